@@ -1,0 +1,37 @@
+"""H2-optimal estimators and controllers for large linearised flows.
+
+The public interface is what this module, ``h2flow.interfaces`` and ``h2flow.testing`` list in
+``__all__``. Every other module, and every name with a leading underscore, is private.
+"""
+
+import logging
+from importlib.metadata import version
+
+from h2flow._errors import (
+    ComputationError,
+    ConvergenceError,
+    H2FlowError,
+    InputError,
+    SingularError,
+    StabilityError,
+)
+from h2flow.design._result import Design
+from h2flow.registry import Backends, Offer, hookimpl
+from h2flow.system import System
+
+__version__ = version("h2flow")
+__all__ = [
+    "Backends",
+    "ComputationError",
+    "ConvergenceError",
+    "Design",
+    "H2FlowError",
+    "InputError",
+    "Offer",
+    "SingularError",
+    "StabilityError",
+    "System",
+    "hookimpl",
+]
+
+logging.getLogger("h2flow").addHandler(logging.NullHandler())

@@ -1,0 +1,1 @@
+"""Eigenmodes, resolvent modes, H2 costs and margins. Private: import from h2flow."""

@@ -1,0 +1,54 @@
+"""What to design, and how."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import numpy as np
+from attrs import field, frozen
+
+from h2flow._errors import InputError
+from h2flow._validate import auto_or, boolean, check_count, count, fraction, one_of, positive
+
+MAX_FREQUENCIES = 2000
+MAX_MODES = 100
+
+
+def _as_frequencies(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list | range | np.ndarray) else value
+
+
+def _check_frequencies(_: Any, attribute: Any, value: Any) -> None:
+    if not isinstance(value, tuple):
+        check_count(attribute.name, value, 3, MAX_FREQUENCIES)
+        return
+    numbers = all(isinstance(v, int | float | np.integer) and np.isfinite(v) for v in value)
+    if not (numbers and 2 <= len(set(value)) <= MAX_FREQUENCIES):
+        raise InputError(f"frequencies must list from 2 to {MAX_FREQUENCIES} different numbers.")
+
+
+def _representable(_: Any, attribute: Any, value: Any) -> None:
+    if not 1e-100 < value < 1e100:
+        raise InputError(f"{attribute.name} = {value!r} must lie between 1e-100 and 1e100.")
+
+
+@frozen(kw_only=True)
+class DesignOptions:
+    """The ``[design]`` table of a case file; docs/case-file.md describes each key."""
+
+    problem: str = field(default="ioc", validator=one_of("oe", "fic", "ioc"))
+    method: str = field(default="direct", validator=one_of("direct", "iterative"))
+    sensor_noise: float = field(default=1e-4, validator=[positive, _representable])
+    control_penalty: float = field(default=1e-4, validator=[positive, _representable])
+    modes: int = field(default=1, validator=count(1, MAX_MODES))
+    max_frequency: float | Literal["auto"] = field(default="auto", validator=auto_or(positive))
+    #: How many to place up to ``max_frequency``, or the list of them.
+    frequencies: int | tuple[float, ...] | Literal["auto"] = field(
+        default="auto", converter=_as_frequencies, validator=auto_or(_check_frequencies)
+    )
+    truncation: float = field(default=1e-6, validator=fraction)
+    tolerance: float = field(default=1e-4, validator=positive)
+    refine: bool = field(default=True, validator=boolean)
+    max_iterations: int = field(default=30, validator=count(1, 1000))
+    #: The largest basis; by default, what fits in memory.
+    max_rank: int | Literal["auto"] = field(default="auto", validator=auto_or(count(1)))

@@ -1,0 +1,247 @@
+"""What a backend implements, and the values that it receives and returns.
+
+A backend holds only its options. The problem is a frozen value; the answer carries its status.
+Blocks of vectors are two-dimensional arrays of columns, and inputs are never changed. Methods
+may be called from several threads at once, unless the backend sets ``thread_safe = False``.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+from attrs import evolve, field, frozen
+
+from h2flow._types import Array, Sparse
+from h2flow._validate import positive
+from h2flow._weight import Weight
+
+if TYPE_CHECKING:
+    from h2flow.linalg._dynamics import Dynamics
+    from h2flow.models._discretization import Discretization
+    from h2flow.models._mesh import Mesh
+
+__all__ = [
+    "Backend",
+    "Basis",
+    "BasisBuilder",
+    "Discretizer",
+    "EigenProblem",
+    "EigenSolution",
+    "EigenSolver",
+    "Factorization",
+    "Factorizer",
+    "LinearSolver",
+    "RiccatiProblem",
+    "RiccatiSolution",
+    "RiccatiSolver",
+    "SVDProblem",
+    "SVDSolution",
+    "SVDSolver",
+    "Weight",
+]
+
+
+class Backend:
+    """What all backends share. The constructor's keywords are the options in a case file."""
+
+    #: False makes h2flow call every backend from one thread.
+    thread_safe: ClassVar[bool] = True
+
+
+class Discretizer(Backend, ABC):
+    """Supplies the Taylor-Hood pieces of the Navier-Stokes equations."""
+
+    @abstractmethod
+    def discretize(self, mesh: Mesh) -> Discretization:
+        """The pieces on the whole mesh. The core applies the boundary conditions."""
+
+
+class Factorization(ABC):
+    """A factorised square matrix."""
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int:
+        """The memory that the factors hold."""
+
+    @abstractmethod
+    def solve(self, block: Array, *, adjoint: bool = False) -> Array:
+        """Solve with the matrix or its conjugate transpose, into a new array.
+
+        The block may be real or complex, whichever the matrix is.
+        """
+
+
+#: Factorises one matrix, or raises ``SingularError``.
+Factorizer = Callable[[Sparse], Factorization]
+
+
+class LinearSolver(Backend, ABC):
+    """Factorises sparse matrices, real or complex, saddle points among them."""
+
+    @abstractmethod
+    def factorize(self, matrix: Sparse) -> Factorization:
+        """Factorise, or raise ``SingularError``."""
+
+    def analyze(self, pattern: Sparse) -> Factorizer:
+        """Prepare for many matrices whose entries all lie among those stored in ``pattern``.
+
+        ``pattern`` is a typical one of them. Override this to order the unknowns only once.
+        """
+        return self.factorize
+
+
+@frozen(eq=False)
+class SVDProblem:
+    """The leading singular values of ``Q^(1/2) R W^(1/2)``, for an operator R.
+
+    The squares are the eigenvalues of ``R^H Q R W``, which is self-adjoint in the inner product
+    W. ``start`` holds guesses of forcing modes.
+    """
+
+    forward: Callable[[Array], Array]
+    adjoint: Callable[[Array], Array]
+    W: Weight
+    Q: Weight
+    count: int
+    start: Array | None = None
+    seed: int = 0
+
+    def normal(self, forcing: Array) -> Array:
+        """``R^H Q R W`` times a block."""
+        return self.adjoint(self.Q.apply(self.forward(self.W.apply(forcing))))
+
+
+@frozen(eq=False)
+class SVDSolution:
+    """``R W forcing = response * values``, descending; forcing is W-, response Q-orthonormal.
+
+    There are fewer than ``count`` values only if the operator's rank is lower. ``residual`` is
+    the largest ``|R^H Q R W f - sigma^2 f| / sigma^2``; ``products`` counts columns sent through
+    R or its adjoint.
+    """
+
+    values: Array
+    forcing: Array
+    response: Array
+    converged: bool
+    residual: float
+    products: int
+
+
+class SVDSolver(Backend, ABC):
+    """Finds resolvent modes."""
+
+    @abstractmethod
+    def solve(self, problem: SVDProblem) -> SVDSolution:
+        """The ``problem.count`` leading singular triplets."""
+
+
+@frozen(eq=False)
+class EigenProblem:
+    """The eigenvalues of largest modulus of an operator, which the core has shifted and inverted.
+
+    ``start`` is one vector. If it is real, so is the operator. ``apply`` takes complex blocks too.
+    """
+
+    apply: Callable[[Array], Array]
+    start: Array
+    count: int
+
+
+@frozen(eq=False)
+class EigenSolution:
+    """The eigenpairs that converged, largest first, and whether all that were asked for did."""
+
+    values: Array
+    vectors: Array
+    converged: bool
+    products: int
+
+
+class EigenSolver(Backend, ABC):
+    """Finds eigenvalues near a point. The core decides where to look, and checks residuals."""
+
+    @abstractmethod
+    def solve(self, problem: EigenProblem) -> EigenSolution:
+        """The ``problem.count`` dominant eigenpairs."""
+
+
+@frozen(eq=False)
+class RiccatiProblem:
+    """``A X E^H + E X A^H - K V K^H + W = 0`` with ``K = E X C^H V^-1`` and ``V = noise^2 I``.
+
+    The wanted K makes ``A - K C`` stable. ``dynamics`` holds A and E, and their factorisations.
+    ``unstable_modes(dynamics)`` returns eigenvectors that span what does not decay.
+    """
+
+    dynamics: Dynamics
+    C: Array
+    W: Weight
+    noise: float = field(validator=positive)
+    unstable_modes: Callable[[Dynamics], Array]
+
+    def restricted_to(self, basis: Basis) -> RiccatiProblem:
+        """The same problem with disturbances in the span of the basis only."""
+        return evolve(self, W=Weight(factor=self.W.apply(basis.vectors)))
+
+
+@frozen(eq=False)
+class RiccatiSolution:
+    """The gain K, and an estimate ``error`` of its relative error.
+
+    ``correction`` is the last change made to the gain, which bounds what is left to change.
+    ``shifts`` are those whose factorisations served; later work on this loop prefers them.
+    """
+
+    gain: Array
+    converged: bool
+    error: float
+    iterations: int
+    correction: Array
+    shifts: tuple[complex, ...] = ()
+
+
+class RiccatiSolver(Backend, ABC):
+    """Finds the optimal gain. The core checks that it stabilises."""
+
+    #: False if W must come as a factor of few columns. Full-rank steps then go to ``kleinman``.
+    full_rank: ClassVar[bool] = True
+
+    @abstractmethod
+    def solve(
+        self, problem: RiccatiProblem, start: RiccatiSolution | None = None
+    ) -> RiccatiSolution:
+        """Solve. ``start``, the solution of a nearby problem, is a hint and may be ignored."""
+
+
+@frozen(eq=False)
+class Basis:
+    """Orthonormal columns, and the energy of the snapshots along each, descending.
+
+    ``discarded`` is the share of the snapshots' energy that lies outside the basis.
+    """
+
+    vectors: Array
+    energies: Array = field(converter=np.asarray)
+    discarded: float
+
+    @property
+    def rank(self) -> int:
+        return int(self.vectors.shape[1])
+
+
+class BasisBuilder(Backend, ABC):
+    """Compresses snapshots into a basis."""
+
+    @abstractmethod
+    def build(
+        self, snapshots: Iterable[Array], weight: Weight, truncation: float, max_rank: int
+    ) -> Basis:
+        """The fewest ``weight``-orthonormal vectors that miss at most ``truncation`` of the energy.
+
+        The snapshots arrive as blocks, once. The rank never exceeds ``max_rank``.
+        """

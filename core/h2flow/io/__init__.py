@@ -1,0 +1,1 @@
+"""Case files, matrices, meshes and results. Private: import from h2flow."""

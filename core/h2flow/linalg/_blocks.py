@@ -1,0 +1,99 @@
+"""Small operations on blocks of column vectors."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from h2flow._types import Array, Sparse
+
+
+def adjoint(matrix: Array | Sparse) -> Array | Sparse:
+    """The conjugate transpose; a view if the matrix is real."""
+    return matrix.conj().T if matrix.dtype.kind == "c" else matrix.T
+
+
+def by_parts(real_map: Callable[[Array], Array], block: Array) -> Array:
+    """Apply a real linear map to a complex block, as a real block of twice the width."""
+    if block.dtype.kind != "c":
+        return real_map(block)
+    pairs = np.ascontiguousarray(block, dtype=np.complex128).view(np.float64)
+    return np.ascontiguousarray(real_map(pairs)).view(np.complex128)
+
+
+def multiply(matrix: Array | Sparse, block: Array) -> Array:
+    """``matrix @ block``, without the complex copy of a real matrix that NumPy and SciPy make."""
+    if matrix.dtype.kind == "c" or block.ndim == 1:
+        return matrix @ block
+    return by_parts(lambda part: matrix @ part, block)
+
+
+def inner(left: Array, right: Array) -> Array:
+    """``left^H right``, conjugating only the narrower block."""
+    if left.dtype.kind != "c":
+        return multiply(left.T, right)
+    if left.shape[1] <= right.shape[1]:
+        return left.conj().T @ right
+    return (right.conj().T @ left).conj().T
+
+
+def dense(matrix: Array | Sparse) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+
+
+def hermitian_part(matrix: Array) -> Array:
+    return (matrix + adjoint(matrix)) / 2
+
+
+def real_span(block: Array) -> Array:
+    """A real block that spans the columns and their conjugates."""
+    return np.hstack([block.real, block.imag]) if block.dtype.kind == "c" else block
+
+
+def gaussian(rng: np.random.Generator, rows: int, columns: int, *, real: bool = True) -> Array:
+    """Independent normal entries of unit variance."""
+    if real:
+        return rng.standard_normal((rows, columns))
+    return rng.standard_normal((rows, 2 * columns)).view(np.complex128) / np.sqrt(2)
+
+
+def orthonormalize(
+    block: Array,
+    metric: Callable[[Array], Array],
+    against: Array | None = None,
+    drop: float = 1e-10,
+) -> Array:
+    """An orthonormal basis, in the inner product ``metric``, of what ``block`` adds to ``against``.
+
+    Directions that shrink to ``drop`` of their column's length are rounding, and are left out.
+    A Gram matrix resolves only 1e-8, so weaker directions than 1e-6 of the strongest are set
+    aside and taken up in a round of their own.
+    """
+    weighted = metric(block)
+    lengths = np.sqrt(np.abs(np.einsum("ij,ij->j", block.conj(), weighted)))
+    scale = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+    rest, weighted = block * scale, weighted * scale
+    found = rest[:, :0]
+
+    def remove_known(vectors: Array, image: Array) -> Array:
+        for known in (against, found):
+            if known is not None and known.shape[1]:
+                vectors = vectors - known @ inner(known, image)
+        return vectors
+
+    while rest.shape[1]:
+        rest = remove_known(rest, weighted)
+        weighted = metric(rest)
+        energies, rotation = np.linalg.eigh(hermitian_part(inner(rest, weighted)))
+        if energies[-1] <= drop**2:
+            break
+        strong = energies > max(1e-12 * energies[-1], drop**2)
+        unit = rotation[:, strong] / np.sqrt(energies[strong])
+        new = rest @ unit
+        if energies[strong][0] < 1e-2:  # Cancellation has cost orthogonality: once more.
+            new = remove_known(new, weighted @ unit)
+            kept, turn = np.linalg.eigh(hermitian_part(inner(new, metric(new))))
+            new = new @ (turn[:, kept > 1e-4] / np.sqrt(kept[kept > 1e-4]))
+        found = np.hstack([found, new]) if found.shape[1] else new
+        rest, weighted = rest @ rotation[:, ~strong], weighted @ rotation[:, ~strong]
+    return found

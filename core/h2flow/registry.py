@@ -1,0 +1,195 @@
+"""Finds backends through the entry-point group ``h2flow``, and hands them out by name.
+
+An entry point names a module with one hook::
+
+    @h2flow.hookimpl
+    def h2flow_backends():
+        return [h2flow.Offer("linear_solver", "mine", "my_package.solver:MySolver")]
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterable, Mapping
+from functools import cache
+from importlib.metadata import entry_points
+from pkgutil import resolve_name
+from typing import Any, Literal
+
+import pluggy
+from attrs import field, frozen
+
+from h2flow import interfaces
+from h2flow._errors import InputError, suggestion
+from h2flow._validate import auto_or, count, one_of, positive
+
+__all__ = ["Backends", "Offer", "hookimpl"]
+
+INTERFACES: dict[str, type] = {
+    "discretizer": interfaces.Discretizer,
+    "linear_solver": interfaces.LinearSolver,
+    "svd": interfaces.SVDSolver,
+    "eigen": interfaces.EigenSolver,
+    "riccati": interfaces.RiccatiSolver,
+    "basis": interfaces.BasisBuilder,
+}
+
+hookimpl = pluggy.HookimplMarker("h2flow")
+_hookspec = pluggy.HookspecMarker("h2flow")
+
+
+@frozen
+class Offer:
+    """A named backend. ``factory`` is ``"module:Class"``, imported on first use.
+
+    ``install`` tells a user how to get the backend's library if that import fails.
+    """
+
+    kind: str = field(validator=one_of(*INTERFACES))
+    name: str
+    factory: str
+    summary: str = ""
+    install: str = ""
+
+
+class _Hooks:
+    @_hookspec
+    def h2flow_backends(self) -> Iterable[Offer]:
+        """Return the backends that this plugin offers, without importing their libraries."""
+        raise NotImplementedError
+
+
+@frozen
+class Catalogue:
+    """Every offer by kind and name, and the reason for each plugin that could not be read."""
+
+    offers: Mapping[tuple[str, str], tuple[Offer, ...]]
+    broken: Mapping[str, str]
+
+
+@frozen
+class Status:
+    """One row of ``h2flow plugins``. ``problem`` is empty if the backend is ready."""
+
+    kind: str
+    name: str
+    summary: str
+    problem: str
+
+
+@cache
+def catalogue() -> Catalogue:
+    offers: dict[tuple[str, str], tuple[Offer, ...]] = {}
+    broken: dict[str, str] = {}
+    for entry in entry_points(group="h2flow"):
+        # A manager each, so that one plugin's fault cannot hide another's offers.
+        manager = pluggy.PluginManager("h2flow")
+        manager.add_hookspecs(_Hooks)
+        try:
+            manager.register(entry.load(), entry.name)
+            manager.check_pending()
+            found = {(o.kind, o.name.lower()): o for r in manager.hook.h2flow_backends() for o in r}
+        except (Exception, SystemExit) as error:
+            broken[entry.name] = f"{type(error).__name__}: {error}"
+            continue
+        for key, offer in found.items():
+            if offer not in offers.get(key, ()):
+                offers[key] = (*offers.get(key, ()), offer)
+    return Catalogue(offers, broken)
+
+
+def _find(kind: str, name: str) -> Offer:
+    known = catalogue()
+    offers = known.offers.get((kind, name.strip().lower()), ())
+    if not offers:
+        names = [n for k, n in known.offers if k == kind]
+        broken = "".join(f" The plugin '{n}' is broken: {why}" for n, why in known.broken.items())
+        raise InputError(f"{kind} = '{name}' is not a backend. {suggestion(name, names)}{broken}")
+    if len(offers) > 1:
+        rivals = " and ".join(offer.factory for offer in offers)
+        raise InputError(f"{kind} = '{name}' is offered by both {rivals}. Uninstall one.")
+    return offers[0]
+
+
+def _load(offer: Offer) -> Any:
+    try:
+        return resolve_name(offer.factory)
+    except (Exception, SystemExit) as error:
+        reason = f"{type(error).__name__}: {error}"
+        message = f"{offer.kind} = '{offer.name}' is not available ({reason}). {offer.install}"
+        raise InputError(message.strip()) from error
+
+
+def create(kind: str, name: str, options: Mapping[str, Any] | None = None) -> Any:
+    """Import a backend and construct it with its options."""
+    factory = _load(_find(kind, name))
+    parameters = inspect.signature(factory).parameters
+    if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        for key in options or {}:
+            if key not in parameters:
+                hint = suggestion(key, parameters)
+                raise InputError(f"options.{kind}.{key} is not an option of '{name}'. {hint}")
+    try:
+        backend = factory(**(options or {}))
+    except InputError as error:
+        raise InputError(f"options.{kind}.{error}") from error
+    if not isinstance(backend, INTERFACES[kind]):
+        raise InputError(f"{kind} = '{name}' does not implement {INTERFACES[kind].__name__}.")
+    return backend
+
+
+def statuses() -> list[Status]:
+    """Try to import every backend."""
+    rows = []
+    known = catalogue()
+    for kind, name in sorted(known.offers, key=lambda key: (list(INTERFACES).index(key[0]), key)):
+        try:
+            _load(_find(kind, name))
+            problem = ""
+        except InputError as error:
+            problem = str(error)
+        rows.append(Status(kind, name, known.offers[kind, name][0].summary, problem))
+    return rows + [Status("plugin", n, "", f"broken: {why}") for n, why in known.broken.items()]
+
+
+def _choice(_: Any, attribute: Any, value: Any) -> None:
+    if isinstance(value, str):
+        _find(attribute.name, value)
+    elif not isinstance(value, INTERFACES[attribute.name]):
+        wanted = INTERFACES[attribute.name].__name__
+        raise InputError(f"{attribute.name} = {value!r} must be a backend's name or a {wanted}.")
+
+
+def _option_tables(_: Any, attribute: Any, value: Any) -> None:
+    if not isinstance(value, Mapping):
+        raise InputError(f"options = {value!r} must be a table for each kind of backend.")
+    for kind, table in value.items():
+        if kind not in INTERFACES:
+            raise InputError(f"options.{kind} is not known. {suggestion(kind, INTERFACES)}")
+        if not isinstance(table, Mapping):
+            raise InputError(f"options.{kind} = {table!r} must be a table of options.")
+
+
+@frozen(kw_only=True)
+class Backends:
+    """Which backend does each job, by name or as an instance, and the resources that they get.
+
+    ``options`` maps a kind to its backend's keywords, as in ``{"svd": {"tolerance": 1e-4}}``.
+    ``workers`` is the number of threads. ``memory`` is the budget for stored factorisations,
+    in GB.
+    """
+
+    discretizer: str | interfaces.Discretizer = field(default="scikit-fem", validator=_choice)
+    linear_solver: str | interfaces.LinearSolver = field(default="superlu", validator=_choice)
+    svd: str | interfaces.SVDSolver = field(default="randomized", validator=_choice)
+    eigen: str | interfaces.EigenSolver = field(default="arpack", validator=_choice)
+    riccati: str | interfaces.RiccatiSolver = field(default="kleinman", validator=_choice)
+    basis: str | interfaces.BasisBuilder = field(default="pod", validator=_choice)
+    options: Mapping[str, Mapping[str, Any]] = field(factory=dict, validator=_option_tables)
+    workers: int | Literal["auto"] = field(default="auto", validator=auto_or(count(1, 1024)))
+    memory: float | Literal["auto"] = field(default="auto", validator=auto_or(positive))
+
+    def create(self, kind: str) -> Any:
+        """The backend of this kind, ready for use."""
+        choice = getattr(self, kind)
+        return create(kind, choice, self.options.get(kind)) if isinstance(choice, str) else choice

@@ -1,0 +1,1 @@
+"""Linear and nonlinear time stepping. Private: import from h2flow."""

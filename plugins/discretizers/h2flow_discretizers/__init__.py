@@ -1,0 +1,15 @@
+"""Finite-element backends. Private: choose them by name."""
+
+from h2flow import Offer, hookimpl
+
+
+@hookimpl
+def h2flow_backends() -> list[Offer]:
+    return [
+        Offer(
+            "discretizer",
+            "scikit-fem",
+            "h2flow_discretizers._skfem:ScikitFem",
+            "Taylor-Hood elements in pure Python",
+        ),
+    ]

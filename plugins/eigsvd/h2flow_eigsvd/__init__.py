@@ -1,0 +1,17 @@
+"""Eigenvalue and singular value solvers. Private: choose them by name."""
+
+from h2flow import Offer, hookimpl
+
+
+@hookimpl
+def h2flow_backends() -> list[Offer]:
+    return [
+        Offer(
+            "svd",
+            "randomized",
+            "h2flow_eigsvd._randomized:Randomized",
+            "block Krylov with warm starts",
+        ),
+        Offer("svd", "arpack", "h2flow_eigsvd._arpack:ArpackSVD", "restarted Arnoldi"),
+        Offer("eigen", "arpack", "h2flow_eigsvd._arpack:ArpackEigen", "restarted Arnoldi"),
+    ]
