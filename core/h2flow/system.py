@@ -1,4 +1,4 @@
-"""The descriptor system ``E x' = A x + B q + W^(1/2) d``, ``y = C x``, with the cost ``x^H Q x``."""
+"""The system ``E x' = A x + B q + W^(1/2) d``, ``y = C x``, with the cost ``x^H Q x``."""
 
 from __future__ import annotations
 

@@ -1,0 +1,1 @@
+"""Systems and independent dense references that several test modules share."""
