@@ -16,11 +16,16 @@ from h2flow._errors import (
     StabilityError,
 )
 from h2flow.design._result import Design
+from h2flow.models._cylinder import cylinder
+from h2flow.models._devices import Actuator, Sensor
+from h2flow.models._flow import flow
+from h2flow.models._ginzburg_landau import ginzburg_landau
 from h2flow.registry import Backends, Offer, hookimpl
 from h2flow.system import System
 
 __version__ = version("h2flow")
 __all__ = [
+    "Actuator",
     "Backends",
     "ComputationError",
     "ConvergenceError",
@@ -28,9 +33,13 @@ __all__ = [
     "H2FlowError",
     "InputError",
     "Offer",
+    "Sensor",
     "SingularError",
     "StabilityError",
     "System",
+    "cylinder",
+    "flow",
+    "ginzburg_landau",
     "hookimpl",
 ]
 

@@ -17,16 +17,17 @@ from attrs import evolve, field, frozen
 from h2flow._types import Array, Sparse
 from h2flow._validate import positive
 from h2flow._weight import Weight
+from h2flow.models._discretization import Discretization
+from h2flow.models._mesh import Mesh
 
 if TYPE_CHECKING:
     from h2flow.linalg._dynamics import Dynamics
-    from h2flow.models._discretization import Discretization
-    from h2flow.models._mesh import Mesh
 
 __all__ = [
     "Backend",
     "Basis",
     "BasisBuilder",
+    "Discretization",
     "Discretizer",
     "EigenProblem",
     "EigenSolution",
@@ -34,6 +35,7 @@ __all__ = [
     "Factorization",
     "Factorizer",
     "LinearSolver",
+    "Mesh",
     "RiccatiProblem",
     "RiccatiSolution",
     "RiccatiSolver",

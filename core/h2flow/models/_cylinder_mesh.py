@@ -1,0 +1,123 @@
+"""A graded, block-structured mesh around a cylinder of diameter 1, symmetric about y = 0.
+
+The upper half has four blocks: a polar one upstream; one from the cylinder's rear to a square; the
+wake behind that square; and the band above both. One density scales all the spacings.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from attrs import frozen
+from scipy.integrate import cumulative_trapezoid
+
+from h2flow._types import Array
+from h2flow.models._mesh import Mesh
+
+RADIUS = 0.5
+#: Half the side of the square. It holds the shear layers where they leave the body.
+SQUARE = 1.2
+
+
+@frozen
+class Domain:
+    """The radius of the inlet, which is half the height too, and the x of the outlet."""
+
+    inlet: float
+    outlet: float
+
+
+@frozen(eq=False)
+class _Lines:
+    """Grid lines: radii inside the square, y outside it, x behind it, and cells along arcs."""
+
+    inner: Array
+    outer: Array
+    wake: Array
+    front: int
+    side: int
+
+    @property
+    def unknowns(self) -> float:
+        inner, outer, wake = (len(line) - 1 for line in (self.inner, self.outer, self.wake))
+        quads = self.front * (inner + outer) + self.side * (2 * inner + outer + wake) + outer * wake
+        fixed, slip, free = 2 * (self.front + self.side), self.side + wake, self.side + outer
+        return 18 * quads - 3 * fixed + slip + 5 * free
+
+
+def _graded(start: float, end: float, spacing: Callable[[Array], Array], density: float) -> Array:
+    x = start + (end - start) * np.linspace(0, 1, 1000) ** 2
+    cells = cumulative_trapezoid(density / spacing(x), x, initial=0)
+    return np.interp(np.linspace(0, cells[-1], max(2, round(cells[-1])) + 1), cells, x)
+
+
+def _lines(domain: Domain, density: float) -> _Lines:
+    """Density 1 is the paper's mesh: 0.01 at the wall."""
+    return _Lines(
+        inner=_graded(RADIUS, SQUARE, lambda r: 0.0095 + 0.1 * (r - RADIUS), density),
+        # The wake's vortices stay within |y| < 3.5. Beyond, the flow is potential and smooth.
+        outer=_graded(
+            SQUARE,
+            domain.inlet,
+            lambda y: 0.085 + 0.06 * (y - SQUARE) + 0.15 * np.maximum(y - 3, 0),
+            density,
+        ),
+        # Waves travel to the outlet undamped, so the spacing levels off.
+        wake=_graded(
+            SQUARE, domain.outlet, lambda x: 0.27 - 0.185 * np.exp((SQUARE - x) / 7), density
+        ),
+        front=max(2, round(19 * density)),
+        side=max(1, round(15 * density)),
+    )
+
+
+def _lines_for(domain: Domain, unknowns: float) -> _Lines:
+    low, high = 0.01, 100.0
+    for _ in range(24):
+        middle = np.sqrt(low * high)
+        low, high = (middle, high) if _lines(domain, middle).unknowns < unknowns else (low, middle)
+    return min((_lines(domain, d) for d in (low, high)), key=lambda x: abs(x.unknowns - unknowns))
+
+
+def _blocks(lines: _Lines) -> list[Array]:
+    """The upper half, as grids of complex positions."""
+    steps = np.linspace(0, SQUARE, lines.side + 1)
+    square = np.concatenate([SQUARE + 1j * steps, steps[-2::-1] + 1j * SQUARE])
+    front = np.linspace(np.pi / 2, np.pi, lines.front + 1)
+    angles = np.concatenate([np.linspace(0, np.pi / 2, square.size), front[1:]])
+    # A polygon with the circle's area: an inscribed one would be a smaller body.
+    arcs = np.gradient(angles)
+    wall = RADIUS * np.sqrt(arcs / np.sin(arcs)) * np.exp(1j * angles)
+    ring = np.concatenate([square, SQUARE * np.exp(1j * front[1:])])
+    share = (lines.inner - RADIUS) / (SQUARE - RADIUS)
+    return [
+        np.outer(wall, 1 - share) + np.outer(ring, share),
+        np.outer(np.exp(1j * front), lines.outer),
+        np.add.outer(lines.wake, 1j * steps),
+        np.add.outer(np.concatenate([steps[:-1], lines.wake]), 1j * lines.outer),
+    ]
+
+
+def _split(grid: Array) -> Array:
+    """Two triangles a quadrilateral, along its shorter diagonal."""
+    quads = np.stack([grid[:-1, :-1], grid[1:, :-1], grid[1:, 1:], grid[:-1, 1:]], -1).reshape(
+        -1, 4
+    )
+    other = abs(quads[:, 1] - quads[:, 3]) < (1 - 1e-9) * abs(quads[:, 0] - quads[:, 2])
+    quads[other] = np.roll(quads[other], 1, axis=1)
+    return quads[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
+
+
+def cylinder_mesh(domain: Domain, unknowns: float) -> Mesh:
+    """The mesh with about so many unknowns. Its boundaries: inlet, sides, outlet, cylinder."""
+    upper = np.concatenate([_split(block) for block in _blocks(_lines_for(domain, unknowns))])
+    # Rounding makes the points that two blocks share equal.
+    corners = np.round(np.concatenate([upper, upper.conj()]), 10) + 0.0
+    points, triangles = np.unique(corners, return_inverse=True)
+    mesh = Mesh.from_cells(np.column_stack([points.real, points.imag]), triangles.reshape(-1, 3))
+    x, y = mesh.nodes[mesh._rim[:, 2]].T
+    body, outlet = np.hypot(x, y) < SQUARE, np.isclose(x, domain.outlet)
+    parts = {"inlet": ~body & (x < 0), "sides": ~body & ~outlet & (x > 0)}
+    parts |= {"outlet": outlet, "cylinder": body}
+    return Mesh(mesh.points, mesh.triangles, {k: mesh._rim[e, :2] for k, e in parts.items()})

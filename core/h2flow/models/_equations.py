@@ -1,0 +1,139 @@
+"""The Navier-Stokes equations on the free unknowns: ``E x' = rate(x)``."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from h2flow._types import Array, Sparse
+from h2flow.models._boundaries import Boundary
+from h2flow.models._discretization import Discretization
+from h2flow.models._problem import FlowProblem
+from h2flow.models._shapes import shape_gradients
+
+
+class NavierStokes:
+    """Holds all that does not depend on the viscosity. A state here is the whole flow's."""
+
+    def __init__(self, problem: FlowProblem, pieces: Discretization) -> None:
+        self.mesh, self.space, self.pieces = problem.mesh, problem.space, pieces
+        self._walls = [b for b in problem.boundaries if b.condition.type == "wall"]
+        self._outflows = [b.edges for b in problem.boundaries if b.condition.type == "outflow"]
+        self._split = 2 * len(self.mesh.nodes)
+        self._restriction = sparse.csr_array(self.space.basis.T)
+        self.scalar_mass = sparse.csr_array(pieces.mass())
+        self._stiffness = self._on_velocity(pieces.stiffness())
+        divergence = sparse.csr_array(pieces.divergence())
+        self._pressure = sparse.block_array(
+            [[None, divergence.T], [divergence, None]], format="csr"
+        )
+
+    def _padded(self, matrix: Sparse) -> Sparse:
+        matrix = sparse.csr_array(matrix, copy=True)
+        matrix.resize((self.space.lift.size,) * 2)
+        return matrix
+
+    def _on_velocity(self, scalar: Sparse) -> Sparse:
+        return self._padded(sparse.block_diag([scalar, scalar], format="csr"))
+
+    def _restricted(self, matrix: Sparse) -> Sparse:
+        matrix = sparse.csr_array(self._restriction @ matrix @ self.space.basis)
+        matrix.sort_indices()
+        return matrix
+
+    def mass(self, cells: Array | None = None) -> Sparse:
+        scalar = self.scalar_mass if cells is None else self.pieces.mass(cells)
+        return self._restricted(self._on_velocity((scalar + scalar.T) / 2))
+
+    def expand(self, state: Array) -> Array:
+        """``[u, v, p]`` at all nodes, boundary values included."""
+        return self.space.lift + self.space.basis @ state
+
+    def restrict(self, values: Array) -> Array:
+        """The free part of a vector or block whose rows are ``[u, v]`` or ``[u, v, p]``."""
+        missing = np.zeros((self.space.lift.size - len(values), *values.shape[1:]))
+        return self._restriction @ np.concatenate([values, missing])
+
+    def _imbalance(self, state: Array, viscosity: float, inertia: bool = True) -> Array:
+        values = self.expand(state)
+        total = self._pressure @ values - viscosity * (self._stiffness @ values)
+        if inertia:
+            total[: self._split] -= self.pieces.convection(values[: self._split])
+        return total
+
+    def rate(self, state: Array, viscosity: float, *, inertia: bool = True) -> Array:
+        """``E x'`` in the rows of the velocity, and the divergence in those of the pressure."""
+        return self._restriction @ self._imbalance(state, viscosity, inertia)
+
+    def convection(self, state: Array) -> Array:
+        """The one nonlinear term. It enters :meth:`rate` with a minus sign."""
+        return self.restrict(self.pieces.convection(self.expand(state)[: self._split]))
+
+    @cached_property
+    def _pattern(self) -> Sparse:
+        """Every pair of unknowns that share a cell, but for pairs of pressures."""
+        nodes, n = self.mesh.cell_nodes, len(self.mesh.nodes)
+
+        def members(columns: Array) -> Sparse:
+            pointers = np.arange(0, columns.size + 1, columns.shape[1])
+            entries = np.ones(columns.size), columns.ravel(), pointers
+            cells = sparse.csr_array(entries, shape=(len(nodes), self.space.lift.size))
+            return cells @ abs(self.space.basis)
+
+        velocity, pressure = members(np.hstack([nodes, nodes + n])), members(nodes[:, :3] + 2 * n)
+        pattern = sparse.csr_array(velocity.T @ (velocity + pressure) + pressure.T @ velocity)
+        pattern.sort_indices()
+        pattern.data[:] = 1
+        return pattern
+
+    def jacobian(self, state: Array, viscosity: float, *, inertia: bool = True) -> Sparse:
+        """The derivative of :meth:`rate`, always stored on the same pattern."""
+        matrix = self._pressure - viscosity * self._stiffness
+        if inertia:
+            velocity = self.expand(state)[: self._split]
+            matrix = matrix - self._padded(self.pieces.convection_jacobian(velocity))
+        # SciPy's sums drop zeros. An imaginary pattern keeps them, and leaves the real part exact.
+        held = self._restricted(matrix) + 1j * self._pattern
+        indices, pointers = held.indices.astype(np.int32), held.indptr.astype(np.int32)
+        return sparse.csr_array((held.data.real.copy(), indices, pointers), shape=held.shape)
+
+    def forces(
+        self, state: Array, viscosity: float, acceleration: Array | None = None
+    ) -> dict[str, Array]:
+        """The force of the fluid on each wall, from what its nodes' equations leave over.
+
+        That converges twice as fast as an integral of the stress.
+        """
+        left = self._imbalance(state, viscosity)[: self._split].reshape(2, -1)
+        if acceleration is not None:
+            change = (self.space.basis @ acceleration)[: self._split].reshape(2, -1)
+            left = left - (self.scalar_mass @ change.T).T
+        values = self.expand(state)
+        return {
+            wall.name: left[:, nodes].sum(axis=1) + self._overlap(values, viscosity, *ends)
+            for wall, (nodes, *ends) in zip(self._walls, self._supports, strict=True)
+        }
+
+    @cached_property
+    def _supports(self) -> list[tuple[Array, Array, Array]]:
+        return [self._support(wall) for wall in self._walls]
+
+    def _support(self, wall: Boundary) -> tuple[Array, Array, Array]:
+        """A wall's nodes; the other edges that bear stress and touch it; and by which end."""
+        nodes = np.unique(self.mesh._rim[wall.edges])
+        touches = np.isin(self.mesh._rim[:, :2], nodes)
+        touches[np.concatenate([wall.edges, *self._outflows])] = False
+        edges, ends = np.nonzero(touches)
+        return nodes, edges, ends
+
+    def _overlap(self, values: Array, viscosity: float, edges: Array, ends: Array) -> Array:
+        """What a wall's last nodes feel of the next boundary. Simpson's rule is exact for it."""
+        mesh = self.mesh
+        cells, sides = (index[edges] for index in mesh._rim_sides)
+        gradients = shape_gradients(mesh, cells, np.eye(3)[(sides + ends) % 3])
+        velocity = values[: self._split].reshape(2, -1)[:, mesh.cell_nodes[cells]]
+        normals = mesh._rim_normals[edges]
+        shear = np.einsum("cei,eid,ed->c", velocity, gradients, normals)
+        return (viscosity * shear - values[self._split + mesh._rim[edges, ends]] @ normals) / 6

@@ -1,0 +1,205 @@
+"""A flow linearised about its steady state."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from attrs import evolve
+from scipy import sparse
+
+from h2flow._errors import ConvergenceError
+from h2flow._types import Array, Checkpoint, NoCheckpoint, Progress, silent
+from h2flow._weight import Weight
+from h2flow.models._devices import COMPONENTS, Actuator, D, Device, Sensor
+from h2flow.models._equations import NavierStokes
+from h2flow.models._mesh import SIDES, Mesh
+from h2flow.models._model import Model, checked_devices
+from h2flow.models._newton import STAGE, TOLERANCE, WAYPOINT_TOLERANCE, Newton
+from h2flow.models._problem import FlowProblem
+from h2flow.models._shapes import QUARTERS, interpolation, locate, shape_gradients
+from h2flow.registry import Backends
+from h2flow.system import System
+
+
+class FlowModel(Model):
+    """``base_flow`` is the steady state. Every other state here is a perturbation of it."""
+
+    kind = "flow"
+    dimension = 2
+
+    def __init__(self, problem: FlowProblem, equations: NavierStokes, base_flow: Array) -> None:
+        self.problem, self.equations, self.base_flow = problem, equations, base_flow
+        self.mesh: Mesh = problem.mesh
+        self.reynolds = float(problem.reynolds)
+        energy = Weight(equations.mass(), name="E")
+        W, Q = (
+            energy if box is None else Weight(equations.mass(problem.cells_in(box)), name=name)
+            for name, box in (("W", problem.disturbance_region), ("Q", problem.cost_region))
+        )
+        A = equations.jacobian(base_flow, 1 / self.reynolds)
+        none = np.zeros((problem.unknowns, 0))
+        self._plant = System(A, energy.matrix, none, none.T, W, Q)
+
+    def at_reynolds(self, reynolds: float, **how: Any) -> System:
+        """The same flow and devices at another Reynolds number. Keywords as for ``linearize``."""
+        problem = evolve(self.problem, reynolds=reynolds)
+        return linearize(problem, self.sensors, self.actuators, start=self, **how)
+
+    def rate(self, state: Array) -> Array:
+        """``E x'`` of the nonlinear equations with no input: ``A x + nonlinear(x)``."""
+        return self.equations.rate(self.base_flow + state, 1 / self.reynolds)
+
+    def nonlinear(self, state: Array) -> Array:
+        """What linearising left out: minus the perturbation's convection of itself."""
+        velocity = (self.problem.space.basis @ state)[: 2 * len(self.nodes)]
+        return -self.equations.restrict(self.equations.pieces.convection(velocity))
+
+    def forces(
+        self, state: Array | None = None, acceleration: Array | None = None
+    ) -> dict[str, Array]:
+        """``[fx, fy]`` on each wall, of the base flow plus a perturbation with its pressure."""
+        whole = self.base_flow if state is None else self.base_flow + state
+        return self.equations.forces(whole, 1 / self.reynolds, acceleration)
+
+    @property
+    def nodes(self) -> Array:
+        return self.mesh.nodes
+
+    @property
+    def triangles(self) -> Array:
+        """Four triangles a cell, which join all the nodes: for plots."""
+        return self.mesh.cell_nodes[:, QUARTERS].reshape(-1, 3)
+
+    @property
+    def outlines(self) -> dict[str, tuple[str, Array]]:
+        """Each boundary's type, and the ends of its edges as k x 2 x 2 coordinates."""
+        ends = self.mesh.points[self.mesh._rim[:, :2]]
+        return {b.name: (b.condition.type, ends[b.edges]) for b in self.problem.boundaries}
+
+    @property
+    def base_velocity(self) -> Array:
+        """n x 2."""
+        return self.equations.expand(self.base_flow)[: 2 * len(self.nodes)].reshape(2, -1).T
+
+    def nodal_values(self, state: Array) -> Array:
+        n = len(self.nodes)
+        values = self.problem.space.basis @ state
+        return np.stack([values[:n], values[n : 2 * n]], axis=1)
+
+    def pressure(self, state: Array) -> Array:
+        """The pressure of a state, or of ``base_flow``, at every node."""
+        values = (self.problem.space.basis @ state)[2 * len(self.nodes) :]
+        return np.concatenate([values, values[self.mesh.edges].mean(axis=1)])
+
+    def vorticity(self, velocity: Array) -> Array:
+        """``dv/dx - du/dy`` of n x 2 nodal velocities: the mean over the cells at each node."""
+        along_x, along_y = self._derivatives
+        return along_x @ velocity[:, 1] - along_y @ velocity[:, 0]
+
+    @cached_property
+    def _derivatives(self) -> list[Any]:
+        nodes = self.mesh.cell_nodes
+        at = np.vstack([np.eye(3), np.eye(3)[SIDES].mean(axis=1)])
+        gradients = shape_gradients(self.mesh, np.arange(len(nodes))[:, None], at)
+        gradients /= np.bincount(nodes.ravel())[nodes][..., None, None]
+        where = np.repeat(nodes, 6, axis=1).ravel(), np.tile(nodes, 6).ravel()
+        return [sparse.csr_array((gradients[..., i].ravel(), where)) for i in (0, 1)]
+
+    def contains(self, at: Any) -> bool:
+        return locate(self.mesh, np.asarray(at, dtype=float)) is not None
+
+    def wall_distance(self, at: Any, *, walls_only: bool = True) -> float:
+        inside = self.contains(at)
+        _, distance = self.problem.nearest(np.asarray(at, float), walls_only=walls_only and inside)
+        return distance if inside else -distance
+
+    def mesh_size(self, at: Any) -> float:
+        cell = locate(self.mesh, np.asarray(at, dtype=float))
+        corners = self.mesh.points[self.mesh.triangles]
+        if cell is None:
+            cell = int(np.hypot(*(corners.mean(axis=1) - at).T).argmin())
+        return float(np.hypot(*(corners[cell] - np.roll(corners[cell], 1, axis=0)).T).max())
+
+    def checked(self, name: str, device: D) -> D:
+        return self.problem.checked(name, device)
+
+    def _probe(self, device: Device) -> Array:
+        weights = self.equations.pieces.probe(np.array(device.at), device.width or 0.0)
+        directions = np.eye(2)[:, [COMPONENTS.index(c) for c in device.components or COMPONENTS]]
+        return np.stack([self.equations.restrict(np.kron(directions, w[:, None])) for w in weights])
+
+    def _arrays(self) -> dict[str, Array]:
+        return self.problem.to_arrays() | {"base_flow": self.base_flow}
+
+    @classmethod
+    def _from_arrays(cls, arrays: Mapping[str, Array], backends: Any) -> Self:
+        problem = FlowProblem.from_arrays(arrays)
+        return cls(problem, _equations(problem, backends), arrays["base_flow"])
+
+
+def linearize(
+    problem: FlowProblem,
+    sensors: Any = (),
+    actuators: Any = (),
+    *,
+    backends: Backends | None = None,
+    progress: Progress | None = None,
+    checkpoint: Checkpoint | None = None,
+    start: FlowModel | None = None,
+) -> System:
+    """Check the devices, find the base flow, and linearise about it.
+
+    ``start`` is a solved flow to begin from, on this mesh or on another of the same domain.
+    """
+    sensors = checked_devices(problem, Sensor, sensors)
+    actuators = checked_devices(problem, Actuator, actuators)
+    backends, progress = backends or Backends(), progress or silent
+    checkpoint = checkpoint or NoCheckpoint()
+    solver = backends.create("linear_solver")
+    is_same = start and (start.mesh, start.problem.conditions) == (problem.mesh, problem.conditions)
+    equations = start.equations if start and is_same else _equations(problem, backends)
+    saved = checkpoint.load("base_flow")
+    if saved is not None and saved["state"].shape == (problem.unknowns,):
+        progress(STAGE, "reused")
+        state = saved["state"]
+    else:
+        progress(STAGE, f"{len(problem.mesh.triangles)} triangles, {problem.unknowns} unknowns")
+        newton = Newton(equations, solver, progress)
+        state = _steady(problem, equations, newton, start, backends, checkpoint)
+        checkpoint.save("base_flow", {"state": state})
+    return FlowModel(problem, equations, state).with_devices(sensors, actuators)
+
+
+def _equations(problem: FlowProblem, backends: Backends | None) -> NavierStokes:
+    discretizer = (backends or Backends()).create("discretizer")
+    return NavierStokes(problem, discretizer.discretize(problem.mesh))
+
+
+def _steady(
+    problem: FlowProblem,
+    equations: NavierStokes,
+    newton: Newton,
+    start: FlowModel | None,
+    backends: Backends,
+    checkpoint: Checkpoint,
+) -> Array:
+    goal = float(problem.reynolds)
+    if start is None and problem.coarser is not None:
+        try:
+            start = linearize(evolve(problem.coarser, reynolds=goal), backends=backends).model
+        except ConvergenceError:
+            start = None  # This mesh may resolve what the coarser one could not.
+    if start is None:
+        return newton.follow(goal, None, checkpoint)
+    if start.equations is equations:
+        return newton.follow(goal, (start.base_flow, start.reynolds), checkpoint)
+    velocity = interpolation(start.mesh, problem.mesh.nodes) @ start.base_velocity
+    guess = equations.restrict(velocity.T.ravel())
+    arrived = start.reynolds == goal
+    state = newton.correct(guess, start.reynolds, TOLERANCE if arrived else WAYPOINT_TOLERANCE)
+    if state is None:
+        return newton.follow(goal, None, checkpoint)
+    return state if arrived else newton.follow(goal, (state, start.reynolds), checkpoint)

@@ -1,0 +1,130 @@
+"""The linear Ginzburg-Landau equation, the usual one-dimensional model of a wake."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import numpy as np
+from attrs import evolve
+from scipy import sparse
+from scipy.special import roots_legendre
+
+from h2flow._errors import InputError
+from h2flow._types import Array, Sparse
+from h2flow._validate import check_count
+from h2flow._weight import Weight
+from h2flow.models._devices import Actuator, D, Device, Sensor
+from h2flow.models._model import Model
+from h2flow.models._values import is_number
+from h2flow.system import System
+
+END, WIDTH = 25.0, 0.4
+ADVECTION, DIFFUSION = 2 + 0.4j, 1 - 1j
+SENSORS, ACTUATORS = (Sensor(1.0),), (Actuator(-1.0),)
+MAX_ELEMENTS = 1_000_000
+
+
+class LineModel(Model):
+    """Equal quadratic elements on [-25, 25]. The unknowns are q at the inner nodes, in order."""
+
+    kind = "ginzburg-landau"
+    dimension = 1
+
+    def __init__(self, mu0: float, elements: int) -> None:
+        if not is_number(mu0):
+            raise InputError(f"mu0 = {mu0!r} must be a finite number.")
+        check_count("elements", elements, 2, MAX_ELEMENTS)
+        self.mu0, self.elements = float(mu0), int(elements)
+        self._step = 2 * END / self.elements
+        self._corners = np.linspace(-END, END, self.elements + 1)
+        x, weights = _gauss(self._corners, 4)
+        values, slopes = self._shapes(x)
+        tests = values.T @ sparse.diags_array(weights)
+        growth = sparse.diags_array(self.mu0 - 0.04 - 0.005 * x**2)
+        stiffness = slopes.T @ sparse.diags_array(weights) @ slopes
+        A = sparse.csr_array(tests @ (growth @ values - ADVECTION * slopes) - DIFFUSION * stiffness)
+        mass = tests @ values
+        E = sparse.csr_array((mass + mass.T) / 2)
+        A.sort_indices()
+        E.sort_indices()
+        energy, none = Weight(E, name="E"), np.zeros((E.shape[0], 0))
+        self._plant = System(A, E, none, none.T, energy, energy)
+
+    def _shapes(self, x: Array) -> list[Sparse]:
+        """The values and the slopes of the shape functions, a row for each x."""
+        cells = np.minimum(((x + END) / self._step).astype(int), self.elements - 1)
+        t = (x + END) / self._step - cells
+        values = np.array([(1 - t) * (1 - 2 * t), 4 * t * (1 - t), t * (2 * t - 1)])
+        slopes = np.array([4 * t - 3, 4 - 8 * t, 4 * t - 1]) / self._step
+        where = np.tile(np.arange(x.size), 3), np.add.outer(np.arange(3), 2 * cells).ravel()
+        shape = (x.size, 2 * self.elements + 1)
+        return [
+            sparse.csr_array((m.ravel(), where), shape=shape)[:, 1:-1] for m in (values, slopes)
+        ]
+
+    def _probe(self, device: Device) -> Array:
+        (at,), width = device.at, device.width
+        if not width:
+            return np.stack([m.toarray().T for m in self._shapes(np.array([at]))])
+        sigmas = np.clip(at + width * np.arange(-9, 10), -END, END)
+        inside = self._corners[(self._corners > sigmas[0]) & (self._corners < sigmas[-1])]
+        x, weights = _gauss(np.union1d(sigmas, inside), 8)
+        bell = weights * np.exp(-(((x - at) / width) ** 2) / 2)
+        values = self._shapes(x)[0].T
+        return np.stack([values @ bell, values @ (bell * (x - at) / width**2)])[..., None]
+
+    def checked(self, name: str, device: D) -> D:
+        if len(device.at) != 1 or not self.contains(device.at):
+            raise InputError(
+                f"{name}.at = {list(device.at)} must be [x], with x between {-END:g} and {END:g}."
+            )
+        if device.components is not None:
+            raise InputError(f"{name}.components does not apply: Ginzburg-Landau has one field.")
+        if device.width and device.width < 1e-6 * self._step:
+            raise InputError(f"{name}.width = {device.width} is too narrow: 0 is a point.")
+        return evolve(device, width=WIDTH if device.width is None else device.width)
+
+    @property
+    def nodes(self) -> Array:
+        return np.linspace(-END, END, 2 * self.elements + 1)[:, None]
+
+    def nodal_values(self, state: Array) -> Array:
+        end = np.zeros_like(state[:1])
+        return np.concatenate([end, state, end])[:, None]
+
+    def contains(self, at: Any) -> bool:
+        return self.wall_distance(at) > 0
+
+    def wall_distance(self, at: Any, *, walls_only: bool = True) -> float:
+        return END - abs(float(np.ravel(at)[0]))
+
+    def mesh_size(self, at: Any) -> float:
+        return self._step
+
+    def _arrays(self) -> dict[str, Array]:
+        return {"mu0": np.array(self.mu0), "elements": np.array(self.elements)}
+
+    @classmethod
+    def _from_arrays(cls, arrays: Mapping[str, Array], backends: Any) -> Self:
+        return cls(float(arrays["mu0"]), int(arrays["elements"]))
+
+
+def _gauss(breaks: Array, order: int) -> tuple[Array, Array]:
+    roots, weights = roots_legendre(order)
+    half = np.diff(breaks)[:, None] / 2
+    return (breaks[:-1, None] + half * (1 + roots)).ravel(), (half * weights).ravel()
+
+
+def ginzburg_landau(
+    mu0: float = 0.41,
+    elements: int = 120,
+    sensors: Iterable[Sensor] = SENSORS,
+    actuators: Iterable[Actuator] = ACTUATORS,
+) -> System:
+    """``q' = -(2 + 0.4j) q_x + (1 - j) q_xx + (mu0 - 0.04 - 0.005 x^2) q`` on [-25, 25].
+
+    It is complex, and unstable above mu0 = 0.3977. q vanishes at both ends. By default there is a
+    sensor at x = 1 and an actuator at x = -1, Gaussians of peak 1 and sigma 0.4.
+    """
+    return LineModel(mu0, elements).with_devices(sensors, actuators)

@@ -1,0 +1,105 @@
+"""What every ``system.model`` offers to reports, simulations and placement."""
+
+from __future__ import annotations
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from copy import copy
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from attrs import asdict, evolve
+
+from h2flow._types import Array
+from h2flow.models._devices import Actuator, D, Device, Sensor, as_devices
+from h2flow.system import System
+
+#: The version of what ``to_arrays`` returns.
+FORMAT = 1
+
+
+class Model(ABC):
+    """The geometry behind a system. It is never changed once its system is out."""
+
+    kind: ClassVar[str]
+    dimension: ClassVar[int]
+    sensors: tuple[Sensor, ...] = ()
+    actuators: tuple[Actuator, ...] = ()
+    #: A, E, W and Q, with no devices.
+    _plant: System
+
+    def with_devices(self, sensors: Any = None, actuators: Any = None) -> System:
+        """The system with these devices, and the very same A, E, W and Q. None keeps a list."""
+        model = copy(self)
+        if sensors is not None:
+            model.sensors = checked_devices(self, Sensor, sensors)
+        if actuators is not None:
+            model.actuators = checked_devices(self, Actuator, actuators)
+        none = np.zeros((self._plant.unknowns, 0))
+        B, C = (
+            np.hstack([none, *map(self.device_vectors, devices)])
+            for devices in (model.actuators, model.sensors)
+        )
+        return evolve(self._plant, B=B, C=np.ascontiguousarray(C.T), model=model)
+
+    def device_vectors(self, device: Device) -> Array:
+        """N x k, real: an actuator's columns of B, or a sensor's rows of C, transposed."""
+        return self._probe(self.checked("device", device))[0]
+
+    def device_gradients(self, device: Device) -> Array:
+        """dimension x N x k: the exact derivatives of those vectors by the device's position."""
+        return self._probe(self.checked("device", device))[1:]
+
+    @property
+    def bounds(self) -> Array:
+        """dimension x 2: the least and the greatest of each coordinate."""
+        return np.column_stack([self.nodes.min(axis=0), self.nodes.max(axis=0)])
+
+    def to_arrays(self) -> dict[str, Array]:
+        """Plain arrays from which ``system_from_arrays`` rebuilds the system without solving."""
+        devices = [[asdict(d) for d in group] for group in (self.sensors, self.actuators)]
+        header = {"format": FORMAT, "kind": self.kind, "devices": json.dumps(devices)}
+        return {key: np.array(value) for key, value in header.items()} | self._arrays()
+
+    @abstractmethod
+    def _arrays(self) -> dict[str, Array]: ...
+
+    @classmethod
+    @abstractmethod
+    def _from_arrays(cls, arrays: Mapping[str, Array], backends: Any) -> Self: ...
+
+    @abstractmethod
+    def _probe(self, device: Device) -> Array:
+        """A checked device's vectors, then their derivatives: (1 + dimension) x N x k."""
+
+    @abstractmethod
+    def checked(self, name: str, device: D) -> D:
+        """The device with this model's defaults filled in, or an ``InputError`` about ``name``."""
+
+    @property
+    @abstractmethod
+    def nodes(self) -> Array:
+        """n x dimension."""
+
+    @abstractmethod
+    def nodal_values(self, state: Array) -> Array:
+        """n x components, and a last axis for a block: a perturbation at every node."""
+
+    @abstractmethod
+    def contains(self, at: Any) -> bool:
+        """Whether the position lies in the domain."""
+
+    @abstractmethod
+    def wall_distance(self, at: Any, *, walls_only: bool = True) -> float:
+        """The distance to the nearest wall, or to any boundary. It is negative outside."""
+
+    @abstractmethod
+    def mesh_size(self, at: Any) -> float:
+        """The longest side of the cell at, or else nearest to, the position."""
+
+
+def checked_devices(geometry: Any, kind: type[D], given: Any) -> tuple[D, ...]:
+    """The devices, each passed through the ``checked`` of a model or a flow problem."""
+    name = f"{kind.__name__.lower()}s"
+    return tuple(geometry.checked(f"{name}[{i}]", d) for i, d in enumerate(as_devices(kind, given)))

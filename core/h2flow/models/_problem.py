@@ -1,0 +1,92 @@
+"""A flow as the user states it, checked, before anything is computed."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from attrs import asdict, evolve, field, frozen
+
+from h2flow._errors import InputError
+from h2flow._types import Array
+from h2flow._validate import positive
+from h2flow.models._boundaries import Boundary, Condition, as_conditions, assign
+from h2flow.models._devices import COMPONENTS, D
+from h2flow.models._mesh import Mesh
+from h2flow.models._shapes import locate, nearest_rim, point_weights
+from h2flow.models._space import Space, free_space
+from h2flow.models._values import as_box, in_box
+
+REGIONS = ("disturbance_region", "cost_region")
+
+
+@frozen(eq=False)
+class FlowProblem:
+    """``coarser`` is the same flow on a coarser mesh, whose base flow is a good first guess."""
+
+    mesh: Mesh
+    reynolds: float = field(validator=positive)
+    conditions: Mapping[str, Condition] = field(converter=as_conditions)
+    disturbance_region: Any = field(default=None, converter=partial(as_box, REGIONS[0]))
+    cost_region: Any = field(default=None, converter=partial(as_box, REGIONS[1]))
+    coarser: FlowProblem | None = field(default=None, kw_only=True, repr=False)
+    boundaries: tuple[Boundary, ...] = field(init=False, repr=False)
+    space: Space = field(init=False, repr=False)
+
+    def __attrs_post_init__(self) -> None:
+        object.__setattr__(self, "boundaries", assign(self.mesh, self.conditions))
+        object.__setattr__(self, "space", free_space(self.mesh, self.boundaries))
+        for name in REGIONS:
+            box = getattr(self, name)
+            if box is not None and not self.cells_in(box).size:
+                raise InputError(f"{name} = {list(box)} holds the centre of no cell.")
+
+    @property
+    def unknowns(self) -> int:
+        return self.space.size
+
+    def cells_in(self, box: tuple[float, ...]) -> Array:
+        return np.flatnonzero(in_box(self.mesh.points[self.mesh.triangles].mean(axis=1), box))
+
+    def nearest(self, at: Array, *, walls_only: bool = False) -> tuple[str, float]:
+        """The nearest boundary's name and distance."""
+        chosen = [b for b in self.boundaries if b.condition.type == "wall" or not walls_only]
+        found = [(nearest_rim(self.mesh, at, b.edges)[1], b.name) for b in chosen]
+        return min(found, default=(np.inf, ""))[::-1]
+
+    def checked(self, name: str, device: D) -> D:
+        """The device with a flow's defaults filled in, if it lies in the fluid."""
+        at, label = np.array(device.at), f"{name}.at = {list(device.at)}"
+        if at.size != 2:
+            raise InputError(f"{label} must be [x, y] in a flow.")
+        cell = locate(self.mesh, at)
+        if cell is None:
+            raise InputError(
+                f"{label} is not in the fluid (nearest boundary: {self.nearest(at)[0]})."
+            )
+        components, width = device.components or COMPONENTS, device.width or 0.0
+        if 0 < width < 1e-6 * np.sqrt(self.mesh._areas[cell]):
+            raise InputError(f"{name}.width = {width} is too narrow to integrate: 0 is a point.")
+        if not width:
+            n = len(self.mesh.nodes)
+            is_free = abs(self.space.basis).sum(axis=1)[: 2 * n].reshape(2, n)
+            reach = is_free @ np.abs(point_weights(self.mesh, at)[0])
+            if all(reach[COMPONENTS.index(c)] < 1e-9 for c in components):
+                raise InputError(
+                    f"{label} lies on the boundary {self.nearest(at)[0]}, where the velocity is "
+                    "prescribed. Move it into the fluid, or give it a width."
+                )
+        return evolve(device, components=components, width=width)
+
+    def to_arrays(self) -> dict[str, Array]:
+        settings = {name: getattr(self, name) for name in REGIONS}
+        settings["reynolds"] = float(self.reynolds)
+        settings["conditions"] = {name: asdict(c) for name, c in self.conditions.items()}
+        return self.mesh._to_arrays() | {"settings": np.array(json.dumps(settings))}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> FlowProblem:
+        return cls(Mesh._from_arrays(arrays), **json.loads(str(arrays["settings"])))

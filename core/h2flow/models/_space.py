@@ -1,0 +1,154 @@
+"""The unknowns that the boundary conditions leave free."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from attrs import frozen
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from h2flow._errors import InputError
+from h2flow._types import Array, Sparse
+from h2flow.models._boundaries import Boundary
+from h2flow.models._mesh import Mesh, place
+
+#: A boundary that turns by more than this has a corner, not a curve.
+CORNER = np.radians(25)
+#: How far the edges of a straight boundary may turn, since files round their coordinates.
+STRAIGHT = 5e-3
+
+
+@frozen(eq=False)
+class Space:
+    """``[u, v, p]`` at all nodes is ``lift + basis @ state``. The basis is orthonormal.
+
+    A state holds the free u, then the free v, then p, each in the mesh's order. On a slanted slip
+    wall the tangential velocity takes the place of its larger component. With no outflow, the
+    pressure at the first point is 0 and is left out. ``velocities`` counts the u and v.
+    """
+
+    basis: Sparse
+    lift: Array
+    velocities: int
+
+    @property
+    def size(self) -> int:
+        return int(self.basis.shape[1])
+
+
+def free_space(mesh: Mesh, boundaries: Sequence[Boundary]) -> Space:
+    n = len(mesh.nodes)
+    velocity, fixed = np.zeros((n, 2)), np.zeros(n, dtype=bool)
+    given = [b for b in boundaries if b.condition.type in ("inflow", "wall")]
+    # Where two meet, the later holds: nothing leaks through a wall at rest.
+    for boundary in sorted(
+        given, key=lambda b: (b.condition.type == "wall", not b.condition.moves)
+    ):
+        nodes = mesh._rim[boundary.edges]
+        velocity[nodes], fixed[nodes] = _prescribed(mesh, boundary), True
+    tangents, corners = _slip(mesh, [b for b in boundaries if b.condition.type == "slip"])
+    fixed |= corners
+    slides = tangents.any(axis=1) & ~fixed
+    closed = all(b.condition.type != "outflow" for b in boundaries)
+    if closed:
+        _check_balance(mesh, velocity)
+    elif not given and not corners.any():
+        raise InputError("boundaries has no inflow and no wall, so nothing determines the flow.")
+
+    free = np.flatnonzero(np.tile(~fixed & ~slides, 2))
+    pressures = 2 * n + np.arange(int(closed), len(mesh.points))
+    sliding = np.flatnonzero(slides)
+    leading = sliding + n * np.abs(tangents[sliding]).argmax(axis=1)
+    rows = np.concatenate([free, pressures, sliding, sliding + n])
+    slots = np.concatenate([free, pressures, leading, leading])
+    values = np.concatenate([np.ones(free.size + pressures.size), *tangents[sliding].T])
+    kept, columns = np.unique(slots, return_inverse=True)
+    shape = (2 * n + len(mesh.points), kept.size)
+    basis = sparse.csr_array((values, (rows, columns)), shape=shape)
+    basis.eliminate_zeros()
+    if free.size + sliding.size <= pressures.size:
+        raise InputError("the mesh is too coarse: its boundary conditions leave no free flow.")
+    lift = np.concatenate([*velocity.T, np.zeros(len(mesh.points))])
+    return Space(basis, lift, free.size + sliding.size)
+
+
+def _stretches(mesh: Mesh, edges: Array) -> tuple[list[Array], Array]:
+    """Split boundary edges at gaps and corners. Also, the points at those corners."""
+    start, end, _ = mesh._rim[edges].T
+    normals = mesh._rim_normals[edges] @ [1, 1j]
+    leaving = np.full(len(mesh.points), -1)
+    leaving[start] = np.arange(edges.size)
+    before = np.flatnonzero(leaving[end] >= 0)
+    after = leaving[end[before]]
+    smooth = np.abs(np.angle(normals[after] / normals[before])) < CORNER
+    links = np.ones(smooth.sum()), (before[smooth], after[smooth])
+    count, labels = connected_components(sparse.coo_array(links, shape=(edges.size,) * 2))
+    return [edges[labels == label] for label in range(count)], end[before[~smooth]]
+
+
+def _direction(mesh: Mesh, stretch: Array) -> Array | None:
+    """The unit tangent of a straight stretch, with its larger component positive."""
+    normals = mesh._rim_normals[stretch] @ [1, 1j]
+    if np.abs(np.angle(normals / normals[np.abs(normals).argmax()])).max() > STRAIGHT:
+        return None
+    total = normals.sum() / abs(normals.sum())
+    tangent = np.array([-total.imag, total.real])
+    tangent[np.abs(tangent) < 1e-12] = 0
+    return tangent * np.sign(tangent[np.abs(tangent).argmax()])
+
+
+def _slip(mesh: Mesh, boundaries: Sequence[Boundary]) -> tuple[Array, Array]:
+    """The tangent at each node of a slip wall, and the corners, where the fluid is at rest."""
+    tangents, corners = np.zeros_like(mesh.nodes), np.zeros(len(mesh.nodes), dtype=bool)
+    if not boundaries:
+        return tangents, corners
+    stretches, turns = _stretches(mesh, np.concatenate([b.edges for b in boundaries]))
+    corners[turns] = True
+    for stretch in stretches:
+        tangent = _direction(mesh, stretch)
+        if tangent is None:
+            # There the viscous term's natural condition is not the absence of shear stress.
+            name = next(b.name for b in boundaries if stretch[0] in b.edges)
+            raise InputError(
+                f"boundaries.{name} is a slip wall that curves, from "
+                f"{place(mesh.points[mesh._rim[stretch[0], 0]])}. Slip walls must be straight "
+                "between corners of 25 degrees or more. For a far field, use an inflow."
+            )
+        tangents[mesh._rim[stretch]] = tangent
+    return tangents, corners
+
+
+def _prescribed(mesh: Mesh, boundary: Boundary) -> Array:
+    """The velocity at the three nodes of each edge."""
+    condition = boundary.condition
+    at = mesh.nodes[mesh._rim[boundary.edges]]
+    shape = np.ones(at.shape[:2])
+    if condition.profile == "parabolic":
+        for stretch in _stretches(mesh, boundary.edges)[0]:
+            tangent = _direction(mesh, stretch)
+            if tangent is None:
+                raise InputError(
+                    f"boundaries.{boundary.name} is curved, but a parabolic profile needs a "
+                    "straight boundary."
+                )
+            mine = np.isin(boundary.edges, stretch)
+            along = at[mine] @ tangent
+            along = (along - along.min()) / np.ptp(along)
+            shape[mine] = 4 * along * (1 - along)
+    lengths = np.hypot(*mesh._rim_normals[boundary.edges].T)
+    arm = at - np.average(at[:, 2], axis=0, weights=lengths)
+    spin = condition.rotation * arm[..., ::-1] * [-1, 1]
+    return shape[..., None] * (condition.velocity or (0, 0)) + spin
+
+
+def _check_balance(mesh: Mesh, velocity: Array) -> None:
+    """With no outflow, what enters must leave: else a source would hide in the dropped equation."""
+    mean = np.array([1, 1, 4]) / 6 @ velocity[mesh._rim]
+    net = np.sum(mean * mesh._rim_normals)
+    if abs(net) > 1e-6 * np.hypot(*mean.T) @ np.hypot(*mesh._rim_normals.T):
+        raise InputError(
+            f"boundaries has no outflow, but its velocities bring a net flux of {-net:.3g} into "
+            "the domain. Make one boundary an outflow."
+        )
