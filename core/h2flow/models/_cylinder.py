@@ -17,7 +17,7 @@ from h2flow.registry import Backends
 from h2flow.system import System
 
 RESOLUTIONS = {"tiny": 2e3, "coarse": 2e4, "medium": 6e4, "paper": 1.2e5, "fine": 2.5e5}
-FEWEST, MOST = 500, 5_000_000
+FEWEST, MOST = 800, 5_000_000
 #: Meshes of fewer unknowns cannot afford the paper's domain.
 FULL_DOMAIN = 5000
 SENSORS, ACTUATORS = (Sensor((7.70, 0.73)),), (Actuator((2.56, 1.18)),)

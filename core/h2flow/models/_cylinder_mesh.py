@@ -68,7 +68,8 @@ def _lines(domain: Domain, density: float) -> _Lines:
             SQUARE, domain.outlet, lambda x: 0.27 - 0.185 * np.exp((SQUARE - x) / 7), density
         ),
         front=max(2, round(19 * density)),
-        side=max(1, round(15 * density)),
+        # With fewer than three cells across each shear layer, the wake is not unstable.
+        side=max(3, round(15 * density)),
     )
 
 
