@@ -7,6 +7,7 @@ The public interface is what this module, ``h2flow.interfaces`` and ``h2flow.tes
 import logging
 from importlib.metadata import version
 
+from h2flow._api import design_lqg, eigenvalues, resolvent
 from h2flow._errors import (
     ComputationError,
     ConvergenceError,
@@ -38,9 +39,12 @@ __all__ = [
     "StabilityError",
     "System",
     "cylinder",
+    "design_lqg",
+    "eigenvalues",
     "flow",
     "ginzburg_landau",
     "hookimpl",
+    "resolvent",
 ]
 
 logging.getLogger("h2flow").addHandler(logging.NullHandler())

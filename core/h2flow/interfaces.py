@@ -213,6 +213,9 @@ class RiccatiSolver(Backend, ABC):
     #: False if W must come as a factor of few columns. Full-rank steps then go to ``kleinman``.
     full_rank: ClassVar[bool] = True
 
+    def check_size(self, unknowns: int) -> None:
+        """Raise ``InputError`` if a system is too large. Called before any long computation."""
+
     @abstractmethod
     def solve(
         self, problem: RiccatiProblem, start: RiccatiSolution | None = None

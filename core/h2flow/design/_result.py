@@ -42,9 +42,9 @@ class LoopDesign:
     #: The leading vectors of the last basis, and the energy along every one.
     _basis_modes: Array | None = field(default=None, repr=False)
     _basis_energies: Array | None = field(default=None, repr=False)
-    #: The last pass's singular values, full and with the basis as the only input, at each of the
-    #: design's frequencies.
+    #: The last pass's singular values, at each of the design's frequencies.
     _spectrum: Array | None = field(default=None, repr=False)
+    #: The open loop's there, with the last basis as its only input (or, for control, output).
     _reduced_spectrum: Array | None = field(default=None, repr=False)
     #: Shifts that suit sweeps with this loop.
     _shifts: tuple[complex, ...] = field(default=(), repr=False)

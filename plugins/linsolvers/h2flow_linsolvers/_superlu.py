@@ -1,35 +1,211 @@
-"""SciPy's SuperLU."""
+"""Sparse LU after nested dissection and scaling.
+
+SuperLU factorises with threshold pivoting. Large matrices first try the compiled kernel in
+``_frontal``, which keeps the order fixed and is several times faster. Every factorisation must
+pass a test solve in both directions, and one that fails is made again with more pivoting.
+"""
+
+from __future__ import annotations
+
+import logging
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from h2flow import SingularError
+from h2flow._team import serial_blas
 from h2flow._types import Array, Sparse
-from h2flow.interfaces import Factorization, LinearSolver
-from h2flow.linalg._blocks import by_parts
+from h2flow._validate import boolean, fraction
+from h2flow.interfaces import Factorization, Factorizer, LinearSolver
+from h2flow.linalg._blocks import by_parts, multiply
+from h2flow_linsolvers._ordering import adjacency, equilibrate, nested_dissection
+
+logger = logging.getLogger("h2flow")
+
+#: Below this many unknowns SuperLU is quick, and the kernel would not repay its loading.
+KERNEL_SIZE = 5000
+#: Backward errors: one that is accepted, and the largest that a refinement step can mend.
+ACCURATE, MENDABLE = 1e-12, 1e-7
+
+
+@frozen(kw_only=True)
+class SuperLU(LinearSolver):
+    """``kernel = false`` leaves every matrix to SuperLU itself, with this pivot threshold."""
+
+    kernel: bool = field(default=True, validator=boolean)
+    pivot_threshold: float = field(default=1e-3, validator=fraction)
+
+    def factorize(self, matrix: Sparse) -> Factorization:
+        return self.analyze(matrix)(matrix)
+
+    def analyze(self, pattern: Sparse) -> Factorizer:
+        return _Analysis(_canonical(pattern), self)
+
+
+def _canonical(matrix: Sparse) -> Sparse:
+    matrix = sparse.csr_array(matrix, dtype=np.result_type(matrix.dtype, float))
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
+class _Analysis:
+    """The order of the unknowns, shared by all matrices of one pattern."""
+
+    def __init__(self, pattern: Sparse, options: SuperLU) -> None:
+        self._indptr, self._indices = pattern.indptr, pattern.indices
+        self._threshold = options.pivot_threshold
+        self._order = self._fronts = None
+        if pattern.shape[0] <= 200:
+            return
+        graph = adjacency(pattern)
+        self._order = nested_dissection(pattern, graph)
+        if options.kernel and pattern.shape[0] >= KERNEL_SIZE:
+            from h2flow_linsolvers._symbolic import analyze
+
+            self._order, self._fronts = analyze(pattern, graph, self._order)
+
+    def __call__(self, matrix: Sparse) -> Factorization:
+        matrix = _canonical(matrix)
+        if not np.isfinite(matrix.data).all():
+            raise SingularError("The matrix holds NaN or infinite entries.")
+        rows, columns = equilibrate(matrix)
+        values = matrix.data * (np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices])
+        scaled = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+        for attempt in self._attempts(scaled):
+            try:
+                with serial_blas():
+                    factors = attempt(scaled, rows, columns)
+                    error = factors.backward_error(scaled)
+            except (RuntimeError, np.linalg.LinAlgError):
+                continue
+            if error <= MENDABLE:
+                factors.matrix = matrix if error > ACCURATE else None
+                return factors
+            logger.debug("A factorisation had backward error %.1e; pivoting more.", error)
+        raise SingularError("The matrix is singular to working precision.")
+
+    def _attempts(self, matrix: Sparse) -> Iterator[Callable[..., _Factors]]:
+        if self._fronts is not None and (entries := self._on_pattern(matrix)) is not None:
+            yield partial(_FrontalFactors, self._order, self._fronts, entries)
+        if self._order is not None:
+            yield partial(_SuperLUFactors, self._order, self._threshold)
+        yield partial(_SuperLUFactors, None, 1.0)
+
+    def _on_pattern(self, matrix: Sparse) -> Array | None:
+        """The matrix's values at the pattern's entries, if it has no others."""
+        structures = ((self._indptr, self._indices), (matrix.indptr, matrix.indices))
+        if all(np.array_equal(a, b) for a, b in zip(*structures, strict=True)):
+            return matrix.data
+        size = matrix.shape[0]
+        known, wanted = (np.repeat(np.arange(size) * size, np.diff(p)) + i for p, i in structures)
+        places = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
+        if not np.array_equal(known[places], wanted):
+            return None
+        values = np.zeros(len(known), dtype=matrix.dtype)
+        values[places] = matrix.data
+        return values
 
 
 class _Factors(Factorization):
-    def __init__(self, matrix: Sparse) -> None:
-        try:
-            self._lu = splu(sparse.csc_array(matrix))
-        except RuntimeError as error:
-            raise SingularError("The matrix is singular.") from error
-        self._real = matrix.dtype.kind != "c"
+    """Factors of ``diag(rows) M diag(columns)``. With ``matrix`` set, solves are refined once."""
+
+    def __init__(self, scaled: Sparse, rows: Array, columns: Array) -> None:
+        self.matrix: Sparse | None = None
+        self._dtype = scaled.dtype
+        self._rows, self._columns = rows, columns
+
+    @abstractmethod
+    def _solve(self, block: Array, before: Array, after: Array, adjoint: bool) -> Array:
+        """Scale the block by ``before``, solve with the scaled matrix, and scale by ``after``."""
+
+    def solve(self, block: Array, *, adjoint: bool = False) -> Array:
+        if self._dtype.kind != "c" and block.dtype.kind == "c":
+            return by_parts(partial(self.solve, adjoint=adjoint), block)
+        block = np.asarray(block, dtype=self._dtype)
+        scales = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
+        solution = self._solve(block, *scales, adjoint)
+        if self.matrix is not None:
+            image = (self.matrix.T @ solution.conj()).conj() if adjoint else self.matrix @ solution
+            solution += self._solve(block - image, *scales, adjoint)
+        return solution
+
+    def backward_error(self, scaled: Sparse) -> float:
+        size = scaled.shape[0]
+        probe = np.random.default_rng(0).standard_normal((size, 1)).astype(self._dtype)
+        ones, errors = np.ones(size), []
+        norm = np.linalg.norm(scaled.data) / np.sqrt(size)
+        for adjoint in (False, True):
+            x = self._solve(probe, ones, ones, adjoint)
+            image = multiply(scaled.T, x.conj()).conj() if adjoint else multiply(scaled, x)
+            size_of = np.linalg.norm
+            with np.errstate(all="ignore"):
+                residual = size_of(image - probe)
+                # No digit of the right-hand side is left: a null space that rounding hid.
+                solved = residual < 0.1 * size_of(probe)
+                errors.append(residual / (norm * size_of(x) + size_of(probe)) if solved else np.inf)
+        return float(max(errors))
+
+
+class _SuperLUFactors(_Factors):
+    def __init__(
+        self, order: Array | None, threshold: float, scaled: Sparse, rows: Array, columns: Array
+    ) -> None:
+        super().__init__(scaled, rows, columns)
+        self._order = np.arange(len(rows)) if order is None else order
+        self._position = np.argsort(self._order)
+        if order is None:
+            self._lu = splu(sparse.csc_array(scaled))
+        else:
+            self._lu = splu(
+                sparse.csc_array(scaled[order][:, order]),
+                permc_spec="NATURAL",
+                diag_pivot_thresh=threshold,
+                options={"SymmetricMode": True, "Equil": False},
+            )
 
     @property
     def nbytes(self) -> int:
-        return int(self._lu.nnz * (12 if self._real else 20))
+        # SuperLU keeps the room that it reserved, which is several times a small factor.
+        return int(self._lu.nnz * (self._dtype.itemsize + 4) * 1.5) + 100 * len(self._order)
 
-    def solve(self, block: Array, *, adjoint: bool = False) -> Array:
-        if self._real:
-            return by_parts(lambda b: self._lu.solve(b, "T" if adjoint else "N"), block)
-        return self._lu.solve(block.astype(np.complex128), "H" if adjoint else "N")
+    def _solve(self, block: Array, before: Array, after: Array, adjoint: bool) -> Array:
+        if not block.shape[1]:
+            return block.copy()
+        solution = self._lu.solve((before[:, None] * block)[self._order], "H" if adjoint else "N")
+        return np.ascontiguousarray(after[:, None] * solution[self._position])
 
 
-@frozen
-class SuperLU(LinearSolver):
-    def factorize(self, matrix: Sparse) -> Factorization:
-        return _Factors(matrix)
+class _FrontalFactors(_Factors):
+    def __init__(
+        self, order: Array, fronts: Any, entries: Array, scaled: Sparse, rows: Array, columns: Array
+    ) -> None:
+        from h2flow_linsolvers import _frontal
+
+        super().__init__(scaled, rows, columns)
+        self._kernels, self._fronts = _frontal, fronts
+        self._order, self._position = order, np.argsort(order)
+        sizes = (fronts.offset[-1], 2 * fronts.largest**2, fronts.stack)
+        self._factors, work, stack = (np.empty(size, self._dtype) for size in sizes)
+        _frontal.factorize(fronts, entries, self._factors, work, stack)
+
+    @property
+    def nbytes(self) -> int:
+        return int(self._factors.nbytes)
+
+    def _solve(self, block: Array, before: Array, after: Array, adjoint: bool) -> Array:
+        block = np.require(block, requirements=["C", "W"])
+        x, solution = np.empty_like(block), np.empty_like(block)
+        if block.shape[1]:
+            work = np.empty((self._fronts.largest, block.shape[1]), self._dtype)
+            self._kernels.gather(block, self._order, before, x, adjoint)
+            self._kernels.solve(self._fronts, self._factors, x, work, adjoint)
+            self._kernels.gather(x, self._position, after[self._order], solution, adjoint)
+        return solution

@@ -1,0 +1,229 @@
+"""The rightmost eigenvalues of a loop, found without being told where they are.
+
+A sweep cannot shrink an unstable mode. So if the sweep of a random vector ends, there is none;
+and if it diverges, it shows where one lies. That one is computed by shift-and-invert and moved
+out of the way, until a sweep ends. The same sweep has then had to resolve the slowest stable
+modes, which says where to look for those.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.linalg
+from attrs import field, frozen
+
+from h2flow._errors import ConvergenceError, SingularError
+from h2flow._team import serial_blas
+from h2flow._types import Array
+from h2flow.interfaces import EigenProblem, EigenSolver
+from h2flow.linalg._blocks import adjoint, gaussian, multiply, orthonormalize, real_span
+from h2flow.linalg._dynamics import Dynamics
+from h2flow.linalg._projection import SMALL, Projection, whole_space
+from h2flow.linalg._ritz import Ritz
+from h2flow.linalg._sweep import Diverged, Sweep
+
+if TYPE_CHECKING:
+    from h2flow._workspace import Workspace
+
+#: An unstable mode escapes with a probability of about this times the root of the size.
+CERTAINTY = 1e-8
+#: The largest relative residual of an accepted eigenpair, in the inverted problem.
+RESIDUAL = 1e-8
+MAX_UNSTABLE = 200
+
+
+@frozen(eq=False)
+class Spectrum:
+    """Eigenvalues, rightmost first, and their modes (of unit energy, where E measures it)."""
+
+    values: Array
+    vectors: Array = field(repr=False)
+    #: How many of the leading ones do not decay, marginal ones included.
+    unstable: int
+    _shifts: tuple[complex, ...] = field(default=(), repr=False)
+
+
+def open_loop_spectrum(workspace: Workspace, count: int = 6) -> Spectrum:
+    workspace.progress("eigenvalues", "searching for the rightmost eigenvalues")
+    with serial_blas():
+        return rightmost(workspace.dynamics, workspace.eigen, count)
+
+
+def rightmost(
+    dynamics: Dynamics, solver: EigenSolver, count: int, shifts: Iterable[complex] = ()
+) -> Spectrum:
+    """The ``count`` rightmost eigenvalues, and more if that many would leave out an unstable one
+    or split a conjugate pair. Fewer, if the stable ones beyond are too ill-conditioned to find.
+    """
+    shifts = tuple(shifts)
+    if dynamics.dimension <= SMALL:
+        values, vectors = _eigenpairs(whole_space(dynamics))
+    else:
+        invariant, sweep = _deflate_unstable(dynamics, solver, shifts)
+        values, vectors = _eigenpairs(Projection.onto(dynamics, invariant))
+        shifts = sweep.shifts
+        if count > len(values):
+            more = _slowest_stable(dynamics, solver, sweep.ritz(240), count - len(values))
+            values, vectors = np.append(values, more[0]), np.hstack([vectors, more[1]])
+    if count and not len(values):
+        raise ConvergenceError("The loop is stable, but its rightmost eigenvalue was not found.")
+    order = np.lexsort((-values.imag, -values.real))
+    unstable = int(_does_not_decay(dynamics, values).sum())
+    kept = min(max(count, unstable), len(values))
+    if dynamics.is_real and 0 < kept < len(values) and values[order[kept - 1]].imag > 0:
+        kept += 1
+    vectors = _normalized(dynamics, vectors[:, order[:kept]])
+    return Spectrum(values[order[:kept]], vectors, unstable, shifts)
+
+
+def _does_not_decay(dynamics: Dynamics, values: Array) -> Array:
+    return values.real > -2e-10 * np.abs(values) - 2e-13 * dynamics.store.pencil.rate
+
+
+def _eigenpairs(projection: Projection) -> tuple[Array, Array]:
+    if not projection.matrix.size:
+        return np.zeros(0, complex), projection.trial.astype(complex)
+    values, vectors = scipy.linalg.eig(projection.matrix)
+    return values, multiply(projection.trial, vectors.astype(complex))
+
+
+def _normalized(dynamics: Dynamics, vectors: Array) -> Array:
+    """Unit length, and a phase that does not depend on how the vector was found."""
+    lengths = np.sqrt(np.einsum("ij,ij->j", vectors.conj(), dynamics.metric(vectors)).real)
+    reference = np.random.default_rng(0).standard_normal(len(vectors)) @ (dynamics.scale * vectors)
+    return vectors * (np.exp(-1j * np.angle(reference)) / lengths)
+
+
+def _deflate_unstable(
+    dynamics: Dynamics, solver: EigenSolver, shifts: tuple[complex, ...]
+) -> tuple[Array, Sweep]:
+    """A basis of all modes that do not decay, and the sweep that shows there are no others."""
+    rng = np.random.default_rng(0)
+    invariant = np.zeros((dynamics.size, 0))
+    deflated = dynamics
+    while invariant.shape[1] <= MAX_UNSTABLE:
+        sweep = Sweep(deflated, deflated.mass(_random_state(deflated, rng)), CERTAINTY, shifts)
+        try:
+            for _ in sweep:
+                pass
+            return invariant, sweep
+        except Diverged as divergence:
+            suspects, shifts = _upper(dynamics, divergence.eigenvalues), sweep.shifts
+        known = invariant.shape[1]
+        for suspect in suspects[:4]:
+            values, vectors, _ = _near(deflated, solver, suspect, 1)
+            vectors = vectors[:, _does_not_decay(dynamics, values)]
+            if not vectors.size:
+                continue
+            if dynamics.is_real:
+                vectors = real_span(vectors) if values[0].imag else _real_part(vectors)
+            new = orthonormalize(vectors, dynamics.metric, invariant, drop=1e-6)
+            invariant = np.hstack([invariant, new])
+            deflated = _moved_left(dynamics, invariant)
+        if invariant.shape[1] == known:
+            raise ConvergenceError(
+                "Perturbations grow without bound, but no unstable eigenvalue could be computed. "
+                "The system is too non-normal for its stability to be decided in double precision."
+            )
+    raise ConvergenceError(f"The system has more than {MAX_UNSTABLE} unstable eigenvalues.")
+
+
+def _random_state(dynamics: Dynamics, rng: np.random.Generator, real: bool = True) -> Array:
+    scale = dynamics.scale
+    noise = gaussian(rng, dynamics.size, 1, real=real and dynamics.is_real)
+    return np.divide(noise, scale, out=np.zeros_like(noise), where=scale > 0)
+
+
+def _real_part(vectors: Array) -> Array:
+    """Real eigenvectors, from multiples of them by any phase."""
+    return (vectors * np.exp(-0.5j * np.angle(np.sum(vectors**2, axis=0)))).real
+
+
+def _upper(dynamics: Dynamics, values: Array) -> Array:
+    return values[values.imag >= 0] if dynamics.is_real else values
+
+
+def _moved_left(dynamics: Dynamics, invariant: Array) -> Dynamics:
+    """The loop with the eigenvalues of this subspace made stable, and the others untouched."""
+    small = Projection.onto(dynamics, invariant).matrix
+    rate = max(2 * np.abs(np.linalg.eigvals(small)).max(), 1e-3 * dynamics.store.pencil.rate)
+    K = dynamics.mass(invariant @ (small + rate * np.eye(len(small))))
+    return dynamics.closed(K, adjoint(dynamics.metric(invariant)))
+
+
+def _slowest_stable(
+    dynamics: Dynamics, solver: EigenSolver, ritz: Ritz, count: int
+) -> tuple[Array, Array]:
+    """Turn the most promising estimates into eigenvalues, until the rest lie further left."""
+    estimates = -np.abs(ritz.values.real) + 1j * ritz.values.imag
+    doubt = ritz.residuals / np.maximum(np.abs(estimates.real), 1e-300)
+    usable = (doubt < max(0.5, 2 * doubt.min())) & ((estimates.imag >= 0) | (not dynamics.is_real))
+    reach = estimates.real + np.minimum(ritz.residuals, 0.1 * np.abs(estimates.real))
+    values: list[complex] = []
+    vectors: list[Array] = []
+    discs: list[tuple[complex, float]] = []
+    for index in np.flatnonzero(usable)[np.argsort(-reach[usable])]:
+        enough = len(values) >= count and reach[index] < np.sort(np.real(values))[-count]
+        if enough or len(discs) >= count + 8:
+            break
+        if any(abs(estimates[index] - centre) <= 1.02 * radius for centre, radius in discs):
+            continue
+        found, modes, centre = _near(dynamics, solver, estimates[index], min(count + 1, 4))
+        discs.append((centre, np.abs(found - centre).max(initial=0)))
+        earlier = np.array(values)
+        for value, mode in zip(found, modes.T, strict=True):
+            if dynamics.is_real and value.imag < 0:
+                if np.any(np.abs(found - value.conjugate()) <= 1e-6 * abs(value)):
+                    continue
+                value, mode = value.conjugate(), mode.conj()
+            if _does_not_decay(dynamics, value) or np.any(
+                abs(earlier - value) <= 1e-6 * abs(value)
+            ):
+                continue
+            is_pair = dynamics.is_real and value.imag != 0
+            values += [value, value.conjugate()] if is_pair else [value]
+            vectors += [mode, mode.conj()] if is_pair else [mode]
+    return np.array(values, complex), np.array(vectors, complex).reshape(-1, dynamics.size).T
+
+
+def _near(
+    dynamics: Dynamics, solver: EigenSolver, estimate: complex, count: int
+) -> tuple[Array, Array, complex]:
+    """Checked eigenpairs beside an estimate, nearest first, and the shift that found them."""
+    offset = 0.05 * abs(estimate.real) + 1e-5 * abs(estimate) + 1e-9 * dynamics.store.pencil.rate
+    for _ in range(4):
+        shift = complex(estimate + offset)
+        try:
+            with dynamics.store.holding(
+                shift.conjugate() if dynamics.is_dual else shift, keep=False
+            ):
+                return *_shift_invert(dynamics, solver, shift, count), shift
+        except SingularError:
+            offset *= 7
+    raise SingularError("A - sE is singular at every shift that was tried: the pencil is singular.")
+
+
+def _shift_invert(
+    dynamics: Dynamics, solver: EigenSolver, shift: complex, count: int
+) -> tuple[Array, Array]:
+    solve, scale = dynamics.at(shift), dynamics.scale
+    unscale = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
+
+    def apply(block: Array) -> Array:
+        return scale * solve(dynamics.mass(unscale * block))
+
+    start = apply(scale * _random_state(dynamics, np.random.default_rng(1), not shift.imag))
+    solution = solver.solve(EigenProblem(apply, start[:, 0], count))
+    inverses, vectors = solution.values.astype(complex), solution.vectors.astype(complex)
+    if not inverses.size:
+        return inverses, vectors
+    images = apply(vectors)
+    residuals = np.linalg.norm(images - vectors * inverses, axis=0)
+    good = residuals < RESIDUAL * np.linalg.norm(images, axis=0)
+    values = shift + 1 / inverses[good]
+    if dynamics.is_real:
+        values = np.where(np.abs(values.imag) < 1e-8 * np.abs(values), values.real, values)
+    return values, unscale * images[:, good]

@@ -1,0 +1,116 @@
+"""Resolvent modes in the energy norm, for open and closed loops."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+from attrs import evolve, field, frozen
+
+from h2flow._errors import ConvergenceError, SingularError
+from h2flow._types import Array
+from h2flow._weight import Weight
+from h2flow._workspace import Workspace
+from h2flow.interfaces import SVDProblem, SVDSolution, SVDSolver
+from h2flow.linalg._dynamics import Loop
+
+Result = TypeVar("Result")
+
+
+@frozen(eq=False)
+class Resolvent:
+    """``gains[i, j]`` is the j-th largest sigma^2 at ``frequencies[i]``.
+
+    ``forcing[i]`` and ``response[i]`` hold the modes as columns of unit energy:
+    ``(1j omega E - A)^-1 W forcing = sigma response``. Past the resolvent's rank they are zero.
+    """
+
+    frequencies: Array
+    gains: Array
+    forcing: Array = field(repr=False)
+    response: Array = field(repr=False)
+
+
+def over_frequencies(
+    workspace: Workspace,
+    omega: Sequence[float] | Array,
+    task: Callable[[int, complex], Result],
+    stage: str = "resolvent",
+    label: str = "",
+) -> list[Result]:
+    """``task(index, s)`` at each ``s = 1j omega``, over the cores, with s factorised meanwhile.
+
+    The primal loops at s and the dual ones at ``conj(s)`` share that factorisation, so a task
+    should do all the work at its frequency. If s lies on an eigenvalue it is moved to the right.
+    """
+    dynamics = workspace.dynamics
+    finished: list[int] = []
+
+    def at(index: int) -> Result:
+        frequency = float(omega[index])
+        nudge = 1e-7 * (abs(frequency) or float(np.abs(omega).max()) or dynamics.store.pencil.rate)
+        for offset in (0.0, nudge, 100 * nudge):
+            s = complex(offset, frequency)
+            try:
+                with dynamics.store.holding(s.conjugate() if dynamics.is_dual else s):
+                    result = task(index, s)
+            except SingularError:
+                continue
+            finished.append(index)
+            workspace.progress(stage, f"{label}frequency {len(finished)} of {len(omega)}")
+            return result
+        raise SingularError(f"A - sE is singular all around s = {frequency:g}j: a singular pencil.")
+
+    return workspace.team.map(at, range(len(omega)))
+
+
+def resolvent_modes(
+    solver: SVDSolver,
+    loop: Loop,
+    s: complex,
+    W: Weight,
+    Q: Weight,
+    count: int,
+    start: Array | None = None,
+) -> SVDSolution:
+    """The leading singular triplets of ``Q^(1/2) (sE - F)^-1 W^(1/2)``, padded to ``count``."""
+    forward, backward = loop.at(s), loop.H.at(s.conjugate())
+    # The two signs cancel in the normal operator, so only the response needs one.
+    solution = checked_svd(solver, SVDProblem(forward, backward, W, Q, count, start), s)
+    np.negative(solution.response, out=solution.response)
+    return solution
+
+
+def checked_svd(solver: SVDSolver, problem: SVDProblem, s: complex) -> SVDSolution:
+    """Solve or raise, and pad with zeros beyond the operator's rank."""
+    solution = solver.solve(problem)
+    if not solution.converged:
+        raise ConvergenceError(
+            f"The resolvent modes at omega = {s.imag:.4g} did not converge (residual "
+            f"{solution.residual:.1e}). Raise backends.options.svd.max_iterations, or its tolerance."
+        )
+    missing = problem.count - len(solution.values)
+    if not missing:
+        return solution
+    return evolve(
+        solution,
+        values=np.pad(solution.values, (0, missing)),
+        forcing=np.pad(solution.forcing, ((0, 0), (0, missing))),
+        response=np.pad(solution.response, ((0, 0), (0, missing))),
+    )
+
+
+def open_loop_modes(workspace: Workspace, omega: Sequence[float] | Array, count: int) -> Resolvent:
+    system, svd = workspace.system, workspace.svd
+    solutions = over_frequencies(
+        workspace,
+        omega,
+        lambda _, s: resolvent_modes(svd, workspace.dynamics, s, system.W, system.Q, count),
+    )
+    return Resolvent(
+        np.array(omega, dtype=float),
+        np.array([solution.values**2 for solution in solutions]),
+        np.array([solution.forcing for solution in solutions], dtype=complex),
+        np.array([solution.response for solution in solutions], dtype=complex),
+    )

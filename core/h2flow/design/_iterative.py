@@ -1,0 +1,148 @@
+"""Algorithm 1 of Jin, Illingworth and Sandberg, for any backends.
+
+The estimator and the controller advance in step, so that each frequency is factorised once a
+pass for both.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from attrs import evolve, frozen
+
+from h2flow._types import Array, Checkpoint
+from h2flow._workspace import Workspace, total_memory
+from h2flow.analysis._frequencies import Grid
+from h2flow.analysis._resolvent import over_frequencies, resolvent_modes
+from h2flow.design._options import DesignOptions
+from h2flow.design._result import Iteration
+from h2flow.design._side import Side
+from h2flow.design._track import Track, track_from_arrays, track_to_arrays
+from h2flow.linalg._blocks import real_span
+
+
+@frozen(eq=False)
+class Algorithm:
+    workspace: Workspace
+    sides: Mapping[str, Side]
+    grid: Grid
+    options: DesignOptions
+    checkpoint: Checkpoint
+
+    def run(self) -> tuple[dict[str, Track], Array]:
+        """Every side's last pass, and the open loop's singular values."""
+        tracks, open_values = self._resume() or self._open_loop()  # Step 2
+        while active := [name for name in tracks if self._goes_on(tracks[name])]:  # Step 3
+            updated = self.workspace.team.map(lambda n: self._new_gain(n, tracks[n]), active)
+            tracks.update(zip(active, updated, strict=True))  # Steps 4, 5 and 7
+            tracks.update(self._closed_loop_modes({name: tracks[name] for name in active}))  # 6
+            for name in active:
+                tracks[name] = self._scored(name, tracks[name])  # Steps 8 and 9
+                self.checkpoint.save(f"pass-{name}", track_to_arrays(tracks[name]))
+        return tracks, open_values
+
+    def _goes_on(self, track: Track) -> bool:
+        has_passes_left = len(track.history) < self.options.max_iterations
+        return has_passes_left and not track.has_converged(self.options.tolerance)
+
+    def _new_gain(self, name: str, track: Track) -> Track:
+        side, options = self.sides[name], self.options
+        workspace, system = side.workspace, side.workspace.system
+        snapshots = _snapshots(track, system.is_real)
+        basis = workspace.basis.build(snapshots, system.W, options.truncation, self._max_rank())
+        workspace.progress("design", f"{self._pass(name, track)}: Riccati, rank {basis.rank}")
+        solution = side.solve(workspace.riccati, side.problem.restricted_to(basis), track.solution)
+        noise_cost = side.response(solution.gain, solution.gain, solution.shifts)
+        return evolve(track, basis=basis, solution=solution, noise_cost=noise_cost)
+
+    def _closed_loop_modes(self, tracks: Mapping[str, Track]) -> dict[str, Track]:
+        loops = {n: self.sides[n].loop(t.solution.gain) for n, t in tracks.items() if t.solution}
+
+        def at(index: int, s: complex) -> dict[str, tuple[Array, Array]]:
+            found = {}
+            for name, loop in loops.items():
+                workspace, start = self.sides[name].workspace, tracks[name].modes[index]
+                W, Q = workspace.system.W, workspace.system.Q
+                point = s.conjugate() if loop.is_dual else s
+                svd = resolvent_modes(workspace.svd, loop, point, W, Q, self.options.modes, start)
+                found[name] = svd.values, svd.forcing.astype(np.complex128)
+            return found
+
+        label = f"pass {max(len(track.history) for track in tracks.values()) + 1}: "
+        found = over_frequencies(self.workspace, self.grid.omega, at, "design", label)
+        return {
+            name: evolve(
+                track,
+                values=np.array([f[name][0] for f in found]),
+                modes=np.array([f.pop(name)[1] for f in found]),
+            )
+            for name, track in tracks.items()
+        }
+
+    def _scored(self, name: str, track: Track) -> Track:
+        assert track.basis is not None
+        gamma2 = float(self.grid.weights @ np.sum(track.values**2, axis=1)) + track.noise_cost
+        theta = None
+        if track.history:
+            previous = track.history[-1].gamma2
+            theta = abs(gamma2 - previous) / (previous or 1.0)
+        change = "" if theta is None else f", theta {theta:.1e}"
+        self.workspace.progress(
+            "design", f"{self._pass(name, track)}: gamma^2 {gamma2:.6g}{change}"
+        )
+        return evolve(track, history=(*track.history, Iteration(track.basis.rank, gamma2, theta)))
+
+    def _open_loop(self) -> tuple[dict[str, Track], Array]:
+        """One SVD serves both sides: the dual's forcing modes are the primal's responses."""
+        workspace, system, count = self.workspace, self.workspace.system, self.options.modes
+        found = over_frequencies(
+            workspace,
+            self.grid.omega,
+            lambda _, s: resolvent_modes(
+                workspace.svd, workspace.dynamics, s, system.W, system.Q, count
+            ),
+            "design",
+            "open loop: ",
+        )
+        values = np.array([svd.values for svd in found])
+        tracks = {}
+        for name in self.sides:
+            modes = [svd.forcing if name == "oe" else svd.response for svd in found]
+            tracks[name] = Track(values, np.array(modes, dtype=np.complex128))
+            self.checkpoint.save(f"pass-{name}", track_to_arrays(tracks[name]))
+        self.checkpoint.save("open-loop", {"omega": self.grid.omega, "values": values})
+        return tracks, values
+
+    def _resume(self) -> tuple[dict[str, Track], Array] | None:
+        start = self.checkpoint.load("open-loop")
+        if start is None or start["omega"].shape != self.grid.omega.shape:
+            return None
+        saved = {name: self.checkpoint.load(f"pass-{name}") for name in self.sides}
+        tracks = {name: track_from_arrays(arrays) for name, arrays in saved.items() if arrays}
+        if len(tracks) < len(saved) or not np.allclose(start["omega"], self.grid.omega, 1e-6, 0):
+            return None
+        passes = max(len(track.history) for track in tracks.values())
+        self.workspace.progress("design", f"going on after pass {passes}")
+        return tracks, start["values"]
+
+    def _max_rank(self) -> int:
+        if self.options.max_rank != "auto":
+            return int(self.options.max_rank)
+        # Each side holds its old basis, the snapshots and the new basis at once.
+        system = self.workspace.system
+        return max(int(total_memory() / 20 / (system.unknowns * (8 if system.is_real else 16))), 50)
+
+    def _pass(self, name: str, track: Track) -> str:
+        return f"pass {len(track.history) + 1}, {self.sides[name].label}"
+
+
+def _snapshots(track: Track, is_real: bool) -> Iterator[Array]:
+    """The matrix H, block by block: the old basis, given the new modes' total energy, and those."""
+    if track.basis is not None and track.basis.rank:
+        level = np.sqrt(track.values.sum() / track.basis.rank)
+        for start in range(0, track.basis.rank, 64):
+            yield level * track.basis.vectors[:, start : start + 64]
+    for values, modes in zip(track.values, track.modes, strict=True):
+        weighted = modes * np.sqrt(values)
+        yield real_span(weighted) if is_real else weighted

@@ -1,0 +1,74 @@
+"""The state of a design between its steps, and that state as plain arrays for a checkpoint."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from attrs import frozen
+
+from h2flow._types import Array
+from h2flow.design._result import Iteration
+from h2flow.interfaces import Basis, RiccatiSolution
+
+
+@frozen(eq=False)
+class Track:
+    """One side's state between passes: its loop's singular values and forcing modes, by frequency."""
+
+    values: Array
+    modes: Array
+    basis: Basis | None = None
+    solution: RiccatiSolution | None = None
+    noise_cost: float = 0.0
+    history: tuple[Iteration, ...] = ()
+
+    def has_converged(self, tolerance: float) -> bool:
+        theta = self.history[-1].theta if self.history else None
+        return theta is not None and theta <= tolerance
+
+
+def track_to_arrays(track: Track) -> dict[str, Array]:
+    arrays = {"values": track.values, "modes": track.modes}
+    if track.basis is not None and track.solution is not None:
+        rows = [(i.rank, i.gamma2, np.nan if i.theta is None else i.theta) for i in track.history]
+        arrays |= {
+            "history": np.array(rows),
+            "basis": track.basis.vectors,
+            "energies": track.basis.energies,
+            "discarded": np.array(track.basis.discarded),
+            **solution_to_arrays(track.solution),
+        }
+    return arrays
+
+
+def track_from_arrays(arrays: Mapping[str, Array]) -> Track:
+    if "basis" not in arrays:
+        return Track(arrays["values"], arrays["modes"])
+    return Track(
+        arrays["values"],
+        arrays["modes"],
+        Basis(arrays["basis"], arrays["energies"], float(arrays["discarded"])),
+        solution_from_arrays(arrays),
+        history=tuple(
+            Iteration(int(rank), float(gamma2), None if np.isnan(theta) else float(theta))
+            for rank, gamma2, theta in arrays["history"]
+        ),
+    )
+
+
+def solution_to_arrays(solution: RiccatiSolution) -> dict[str, Array]:
+    return {
+        "gain": solution.gain,
+        "correction": solution.correction,
+        "status": np.array([solution.error, solution.iterations]),
+        "shifts": np.array(solution.shifts, dtype=complex),
+    }
+
+
+def solution_from_arrays(arrays: Mapping[str, Array]) -> RiccatiSolution:
+    error, iterations = arrays["status"]
+    shifts = tuple(complex(shift) for shift in arrays["shifts"])
+    return RiccatiSolution(
+        arrays["gain"], True, float(error), int(iterations), arrays["correction"], shifts
+    )

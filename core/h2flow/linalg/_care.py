@@ -1,0 +1,80 @@
+"""The small dense Riccati equation ``A X + X A^H - X C^H C X + W = 0``."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+from attrs import frozen
+
+from h2flow._errors import StabilityError
+from h2flow._types import Array
+from h2flow.linalg._blocks import adjoint, hermitian_part
+
+
+@frozen(eq=False)
+class SmallSolution:
+    """The gain ``X C^H``, the last Newton step's change to it, and that change's relative size."""
+
+    gain: Array
+    correction: Array
+    error: float
+    steps: int
+
+
+def solve_care(A: Array, C: Array, W: Array, tolerance: float, max_steps: int) -> SmallSolution:
+    """The stabilising solution, by the Schur method and then up to ``max_steps`` Newton steps."""
+    # With precise sensors X is tiny along C^H. Give those directions coordinates of their own,
+    # so that balancing can keep their digits.
+    rotation = scipy.linalg.qr(adjoint(C))[0]
+    A, C, W = adjoint(rotation) @ A @ rotation, C @ rotation, adjoint(rotation) @ W @ rotation
+    C[:, len(C) :] = 0
+    W = hermitian_part(W)
+    X = _schur_solution(A, C, W)
+    gain = X @ adjoint(C)
+    correction, error, steps = np.zeros_like(gain), np.inf, 0
+    while steps < max_steps and error > tolerance:
+        drift = A @ X
+        residual = drift + adjoint(drift) - gain @ adjoint(gain) + W
+        change = _lyapunov(A - gain @ C, residual)
+        X = X + change
+        correction, gain = change @ adjoint(C), X @ adjoint(C)
+        size, steps = np.linalg.norm(correction), steps + 1
+        error = float(size / max(np.linalg.norm(gain), 1e-300))
+    return SmallSolution(rotation @ gain, rotation @ correction, error, steps)
+
+
+def _schur_solution(A: Array, C: Array, W: Array) -> Array:
+    n = len(A)
+    G = adjoint(C) @ C
+    sizes = np.linalg.norm(W), np.linalg.norm(G), np.linalg.norm(A) or 1.0
+    level = np.sqrt(sizes[0] / sizes[1]) if sizes[0] and sizes[1] else sizes[2] / (sizes[1] or 1)
+    hamiltonian = np.block([[adjoint(A), -level * G], [-W / level, -A]])
+    magnitude = np.abs(hamiltonian)
+    np.fill_diagonal(magnitude, 0)
+    _, (factors, _) = scipy.linalg.matrix_balance(magnitude, permute=False, separate=True)
+    # Only a scaling of the form diag(d, 1/d) keeps the matrix Hamiltonian.
+    d = 2.0 ** np.round(np.log2(factors[:n] / factors[n:]) / 2)
+    scale = np.concatenate([d, 1 / d])
+    failure = StabilityError("The Riccati equation has no stabilising solution.")
+    try:
+        _, vectors, stable = scipy.linalg.schur(hamiltonian / scale[:, None] * scale, sort="lhp")
+        if stable != n:
+            raise failure
+        X = np.linalg.solve(vectors[:n, :n].T, vectors[n:, :n].T).T
+    except (np.linalg.LinAlgError, ValueError):
+        raise failure from None
+    if not np.isfinite(X).all():
+        raise failure
+    return hermitian_part(level * X / d[:, None] / d)
+
+
+def _lyapunov(F: Array, W: Array) -> Array:
+    """X with ``F X + X F^H + W = 0``, for a stable F only."""
+    is_real = np.isrealobj(F) and np.isrealobj(W)
+    triangle, vectors = scipy.linalg.schur(F, output="real" if is_real else "complex")
+    if not triangle.diagonal().real.max() < 0:
+        raise StabilityError("The Riccati equation has no stabilising solution.")
+    trsyl = scipy.linalg.get_lapack_funcs("trsyl", (triangle,))
+    right = -(adjoint(vectors) @ W @ vectors)
+    solution, scale, _ = trsyl(triangle, triangle, right, tranb="T" if is_real else "C")
+    return hermitian_part(vectors @ (solution / scale) @ adjoint(vectors))

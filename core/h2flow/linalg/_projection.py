@@ -1,0 +1,135 @@
+"""Small dense models of a loop, on a subspace of its states."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.linalg
+from attrs import frozen
+
+from h2flow._types import Array
+from h2flow.linalg._blocks import adjoint, dense, inner, multiply, orthonormalize, real_span
+from h2flow.linalg._dynamics import Dynamics, Solve
+from h2flow.linalg._shifts import ShiftPool
+from h2flow.linalg._sweep import solve_near
+
+#: Up to this many states, the whole space is a smaller basis than a Krylov method would build.
+SMALL = 150
+
+
+@frozen(eq=False)
+class Projection:
+    """States ``trial`` and adjoint states ``test`` with ``test^H E trial = I``.
+
+    ``matrix`` is ``test^H F trial``. A force f becomes ``test^H f``, an output C ``C trial``.
+    """
+
+    trial: Array
+    test: Array
+    matrix: Array
+
+    @classmethod
+    def onto(cls, dynamics: Dynamics, orthonormal: Array) -> Projection:
+        test = dynamics.test_vectors(orthonormal)
+        return cls(orthonormal, test, inner(test, dynamics.apply(orthonormal)))
+
+
+def whole_space(dynamics: Dynamics) -> Projection:
+    """The loop itself as an ordinary dense system, with the constraint eliminated."""
+    scale = dynamics.scale[:, 0]
+    free = np.flatnonzero(scale)
+    basis = np.eye(free.size)
+    if dynamics.pressure.size:
+        dynamics.solve_mass(np.zeros((dynamics.size, 1)))  # Refuses a dependent constraint.
+        constraint = dense(dynamics.A.tocsr()[dynamics.H.pressure][:, free]) / scale[free]
+        basis = scipy.linalg.qr(adjoint(constraint))[0][:, dynamics.pressure.size :]
+    states = np.zeros((dynamics.size, basis.shape[1]), dtype=basis.dtype)
+    states[free] = basis / scale[free, None]
+    if dynamics.store.pencil.is_energy:
+        try:
+            root = scipy.linalg.cholesky(inner(states, dynamics.metric(states)))
+            states = scipy.linalg.solve_triangular(root, states.T, trans="T").T
+        except np.linalg.LinAlgError:
+            dynamics.solve_mass(states[:, :1])  # Refuses a singular E by name.
+            raise
+    return Projection.onto(dynamics, np.ascontiguousarray(states))
+
+
+class RationalKrylov:
+    """A growing orthonormal basis of the states that some forces can excite.
+
+    The space is the same for every feedback through those forces, so it is built on the open
+    loop, with poles that its user chooses for the closed one.
+    """
+
+    def __init__(self, dynamics: Dynamics, forces: Array, shifts: Iterable[complex] = ()) -> None:
+        self._dynamics = dynamics
+        self._is_real = dynamics.is_real and np.isrealobj(forces)
+        self.pool = ShiftPool(dynamics.size, self._is_real, shifts)
+        self._solvers: dict[complex, Solve] = {}
+        dtype = float if self._is_real else complex
+        self._trial = np.empty((dynamics.size, 64), dtype=dtype, order="F")
+        self._test = self._trial[:, :0]
+        self._matrix = np.zeros((0, 0), dtype=dtype)
+        self.rank = 0
+        self._front = self._append(dynamics.solve_mass(forces))
+        self._width = self.rank
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether the basis already holds all that the forces can excite."""
+        return not self._front.shape[1] or self.rank >= self._dynamics.dimension
+
+    def extend(self, shifts: Iterable[complex]) -> None:
+        for shift in shifts:
+            if self.is_exhausted:
+                return
+            forces = self._dynamics.mass(self._front)
+            _, states = solve_near(self._dynamics, shift, forces, self.pool, self._solvers)
+            new = self._append(real_span(states) if self._is_real else states)
+            self._front = np.ascontiguousarray(new[:, -self._width :])
+
+    def projection(self) -> Projection:
+        dynamics, known = self._dynamics, len(self._matrix)
+        trial = self._trial[:, : self.rank]
+        new = np.ascontiguousarray(trial[:, known:])
+        new_test = dynamics.test_vectors(new)
+        is_galerkin = new_test is new
+        self._test = trial if is_galerkin else np.hstack([self._test, new_test])
+        matrix = np.pad(self._matrix, (0, self.rank - known))
+        matrix[:, known:] = inner(self._test, dynamics.apply(new))
+        matrix[known:, :known] = inner(dynamics.H.apply(new_test), trial[:, :known])
+        self._matrix = matrix
+        return Projection(trial, self._test, matrix)
+
+    def defect(self, projection: Projection) -> Array:
+        """A few rows g with ``|E^-1 F V y - V F_r y| = |g y|``: in exact arithmetic, one block."""
+        dynamics, trial = self._dynamics, projection.trial
+        mix = np.random.default_rng(0).standard_normal((self.rank, self._width + 1))
+        outside = dynamics.solve_mass(dynamics.apply(multiply(trial, mix)))
+        outside = self._orthonormal(outside, drop=1e-12)
+        return inner(dynamics.H.apply(dynamics.test_vectors(outside)), trial)
+
+    def _orthonormal(self, states: Array, drop: float) -> Array:
+        dynamics, known = self._dynamics, self._trial[:, : self.rank]
+        new = orthonormalize(states, dynamics.metric, known, drop)
+        if not (dynamics.pressure.size and new.shape[1]):
+            return new
+        # Orthogonalisation amplifies the rounding that leaves the constraint. Projection moves
+        # the vectors by no more than that, and keeps them orthogonal to the known ones.
+        is_energy = dynamics.store.pencil.is_energy
+        return orthonormalize(
+            dynamics.project(new), dynamics.metric, None if is_energy else known, 0.5
+        )
+
+    def _append(self, states: Array) -> Array:
+        new = self._orthonormal(states, drop=1e-11)[:, : self._dynamics.dimension - self.rank]
+        end = self.rank + new.shape[1]
+        if end > self._trial.shape[1]:
+            grown = np.empty((len(new), 2 * end), dtype=self._trial.dtype, order="F")
+            grown[:, : self.rank] = self._trial[:, : self.rank]
+            self._trial = grown
+        self._trial[:, self.rank : end] = new
+        self.rank = end
+        return new

@@ -1,0 +1,72 @@
+"""Eigenvalue estimates that a sweep gets for free, from short sketches of its own iterates."""
+
+from __future__ import annotations
+
+import numpy as np
+from attrs import frozen
+from scipy import sparse
+
+from h2flow._types import Array
+from h2flow.linalg._blocks import adjoint, multiply, real_span
+
+
+@frozen(eq=False)
+class Ritz:
+    """Estimated eigenvalues, their residuals, and a given vector's energy along each."""
+
+    values: Array
+    residuals: Array
+    energies: Array
+
+    def damped(self) -> Array:
+        """The values as stable modes. One that is uncertain stands for a band of that width."""
+        width = np.minimum(self.residuals, np.abs(self.values))
+        return -np.hypot(self.values.real, 0.5 * width) + 1j * self.values.imag
+
+
+class Sketch:
+    """Pairs ``(z, E^-1 F z)``, each hashed to a few hundred numbers.
+
+    The iterates of a sweep span a rational Krylov space, and angles survive the hashing, so a
+    Rayleigh-Ritz step costs the same whatever the size of the system.
+    """
+
+    def __init__(self, scale: Array, columns: int, is_real: bool, length: int = 640) -> None:
+        rng = np.random.default_rng(0)
+        size = len(scale)
+        rows = rng.integers(length, size=size) if size > length else np.arange(size)
+        entries = scale[:, 0] * rng.choice([-1.0, 1.0], size)
+        shape = (min(size, length), size)
+        self._hash = sparse.csc_array((entries, rows, np.arange(size + 1)), shape=shape)
+        # All columns see the same shifts, so one mixture of them shows every mode.
+        self._mix = rng.choice([-1.0, 1.0], (columns, 1)) * rng.uniform(0.5, 1.5, (columns, 1))
+        self._is_real = is_real
+        self._vectors: list[Array] = []
+        self._images: list[Array] = []
+
+    def __call__(self, block: Array) -> Array:
+        return multiply(self._hash, multiply(block, self._mix))
+
+    def __len__(self) -> int:
+        return len(self._vectors)
+
+    def add(self, vector: Array, image: Array) -> None:
+        if self._is_real:
+            vector, image = real_span(vector), real_span(image)
+        for z, Fz in zip(vector.T, image.T, strict=True):
+            if length := np.linalg.norm(z):
+                self._vectors.append(z / length)
+                self._images.append(Fz / length)
+
+    def ritz(self, target: Array, window: int) -> Ritz:
+        """The Ritz values of the latest ``window`` vectors, weighed by their share in ``target``."""
+        vectors, images = (np.array(kept[-window:]).T for kept in (self._vectors, self._images))
+        basis, sizes, rotation = np.linalg.svd(vectors, full_matrices=False)
+        rank = int(np.sum(sizes > 1e-7 * sizes[0]))
+        basis, images = basis[:, :rank], images @ (adjoint(rotation[:rank]) / sizes[:rank])
+        small = adjoint(basis) @ images
+        values, modes = np.linalg.eig(small)
+        residuals = np.linalg.norm(multiply(images - basis @ small, modes), axis=0)
+        shares = np.linalg.lstsq(modes, adjoint(basis) @ target, rcond=1e-10)[0][:, 0]
+        energies = np.abs(shares / (np.abs(shares).max() or 1)) ** 2
+        return Ritz(values.astype(complex), residuals, energies)

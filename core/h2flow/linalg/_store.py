@@ -1,0 +1,174 @@
+"""One store of factorisations of ``A - sE``, under a memory budget."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from attrs import define, field
+from scipy import sparse
+
+from h2flow._errors import InputError, SingularError
+from h2flow._team import check_cancelled
+from h2flow._types import Array
+from h2flow.interfaces import Factorization, Factorizer, LinearSolver
+from h2flow.linalg._pencil import Pencil
+
+logger = logging.getLogger("h2flow")
+
+
+@define
+class _Entry:
+    lock: threading.Lock = field(factory=threading.Lock)
+    factors: Factorization | None = None
+    holders: int = 0
+    #: When a sweep last used it; 0 if it has only been held.
+    last_use: int = 0
+
+
+class Store:
+    """Solves with ``A - sE`` at any shift, for any number of threads.
+
+    Sweeps return to a few shifts again and again, so theirs are evicted least recently used
+    first. A pass over frequencies would defeat that rule: it holds each factorisation while it
+    works there, and the store keeps it afterwards only in room that is spare.
+    """
+
+    def __init__(self, pencil: Pencil, solver: LinearSolver, budget: float) -> None:
+        self.pencil = pencil
+        self.budget = budget
+        #: Factorisations made, and solves and columns solved.
+        self.statistics: Counter[str] = Counter()
+        self._solver = solver
+        self._factorizer: Factorizer | None = None
+        self._mass: Factorization | None = None
+        self._entries: dict[complex, _Entry] = {}
+        self._lock = threading.Lock()
+        self._setup = threading.RLock()
+        self._evicted: Counter[complex] = Counter()
+        diagonal = pencil.E.diagonal()
+        is_diagonal = diagonal.all() and pencil.E.count_nonzero() == pencil.size
+        self._diagonal_mass = diagonal[:, None] if is_diagonal else None
+
+    @property
+    def nbytes(self) -> int:
+        held = [self._mass, *(entry.factors for entry in list(self._entries.values()))]
+        return sum(factors.nbytes for factors in held if factors is not None)
+
+    def solve(self, shift: complex, block: Array, *, adjoint: bool = False) -> Array:
+        """``(A - shift E)^-1 block``, or the same with the conjugate transpose."""
+        check_cancelled()
+        key = self._key(shift)
+        with self._lock:
+            entry = self._entries.setdefault(key, _Entry())
+            self.statistics.update(solves=1, columns=block.shape[1])
+            if entry.last_use or not entry.holders:
+                entry.last_use = self.statistics["solves"]
+        factors = self._factors(key, entry)
+        if key == shift:
+            return factors.solve(block, adjoint=adjoint)
+        return factors.solve(block.conj(), adjoint=adjoint).conj()
+
+    def solve_mass(self, block: Array, *, adjoint: bool = False) -> Array:
+        """Solve with E under the constraint."""
+        if self._diagonal_mass is not None:
+            return block / (self._diagonal_mass.conj() if adjoint else self._diagonal_mass)
+        with self._setup:
+            if self._mass is None:
+                self._mass = self._factorize_mass()
+        return self._mass.solve(block, adjoint=adjoint)
+
+    @contextmanager
+    def holding(self, shift: complex, *, keep: bool = True) -> Iterator[None]:
+        """Pin one factorisation. Afterwards it stays only if ``keep``, and if there is room."""
+        key = self._key(shift)
+        with self._lock:
+            entry = self._entries.setdefault(key, _Entry())
+            entry.holders += 1
+        try:
+            self._factors(key, entry)
+            yield
+        finally:
+            with self._lock:
+                entry.holders -= 1
+                unwanted = not keep or entry.factors is None or self.nbytes > self.budget
+                if unwanted and not entry.holders and not entry.last_use:
+                    self._entries.pop(key, None)
+
+    def clear(self) -> None:
+        """Free every factorisation that is not held. They come back when they are needed."""
+        with self._lock:
+            self._entries = {key: entry for key, entry in self._entries.items() if entry.holders}
+
+    def _key(self, shift: complex) -> complex:
+        # Conjugate shifts of a real pencil have conjugate factors.
+        return complex(shift.real, abs(shift.imag)) if self.pencil.is_real else complex(shift)
+
+    def _analysis(self) -> Factorizer:
+        with self._setup:
+            if self._factorizer is None:
+                typical = self.pencil.shifted(complex(self.pencil.rate))
+                self._factorizer = self._solver.analyze(typical)
+            return self._factorizer
+
+    def _factors(self, key: complex, entry: _Entry) -> Factorization:
+        with entry.lock:
+            if entry.factors is None:
+                entry.factors = self._analysis()(self.pencil.shifted(key))
+                with self._lock:
+                    self.statistics["complex" if key.imag else "real"] += 1
+                    if entry.last_use:
+                        self._make_room(entry)
+            return entry.factors
+
+    def _make_room(self, newest: _Entry) -> None:
+        excess = self.nbytes - self.budget
+        if excess <= 0:
+            return
+        for key, entry in sorted(self._entries.items(), key=lambda item: item[1].last_use):
+            if excess > 0 and entry.factors and entry is not newest and not entry.holders:
+                excess -= entry.factors.nbytes
+                del self._entries[key]
+                self._evicted[key] += bool(entry.last_use)
+                if self._evicted[key] == 10 and not self.statistics["warnings"]:
+                    self.statistics["warnings"] += 1
+                    logger.warning(
+                        "Factorisations are being repeated because they do not fit in %.2g GB. "
+                        "A larger backends.memory would be faster.",
+                        self.budget / 1e9,
+                    )
+
+    def _factorize_mass(self) -> Factorization:
+        pencil = self.pencil
+        matrix = pencil.constrained_mass()
+        refusal = InputError(
+            "E is singular on the states that meet the constraint, or the constraint's columns "
+            "are dependent (as when no pressure is fixed in a closed flow). Only a nonsingular E, "
+            "or one with an independent constraint, is supported."
+            if pencil.constraints.any()
+            else "E is singular, but not by zero rows and columns that form a constraint. "
+            "No other singular structure is supported."
+        )
+        try:
+            factors = self._analysis()(matrix)
+        except SingularError:
+            raise refusal from None
+        # Rounding can hide a null space from the pivots, but not from a solve's growth.
+        rows = _border_scale(pencil.row_scale, abs(matrix), pencil.column_scale, pencil.constraints)
+        columns = _border_scale(
+            pencil.column_scale, abs(matrix).T, pencil.row_scale, pencil.multipliers
+        )
+        probe = np.random.default_rng(0).standard_normal((pencil.size, 1))
+        growth = np.linalg.norm(factors.solve(probe / rows[:, None]) / columns[:, None])
+        if not growth < 1e11 * np.linalg.norm(probe):
+            raise refusal
+        return factors
+
+
+def _border_scale(scale: Array, magnitude: sparse.sparray, other: Array, border: Array) -> Array:
+    """Extend a scale to the constraint, so that its rows or columns have unit size too."""
+    return np.where(border, 1 / np.maximum(magnitude @ other, 1e-300), scale)

@@ -1,0 +1,247 @@
+"""ADI sweeps: the Gramian P with ``F P E^H + E P F^H + f f^H = 0``, a few columns at a time.
+
+A sweep is a time integration of the impulse response with steps of very different, and complex,
+lengths. Each step scales an unstable mode by at least one, so a sweep ends only if all that f
+excites decays.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+from attrs import frozen
+
+from h2flow._errors import ConvergenceError, SingularError, StabilityError
+from h2flow._types import Array
+from h2flow.linalg._blocks import multiply
+from h2flow.linalg._dynamics import Loop, Solve
+from h2flow.linalg._ritz import Ritz, Sketch
+from h2flow.linalg._shifts import ShiftPool
+
+MAX_STEPS = 3000
+
+
+class Diverged(StabilityError):
+    """A sweep met modes that do not decay. ``eigenvalues`` are estimates of them."""
+
+    def __init__(self, message: str, eigenvalues: Array | tuple[()] = ()) -> None:
+        super().__init__(message)
+        self.eigenvalues = np.asarray(eigenvalues)
+
+
+@frozen(eq=False)
+class Step:
+    """Columns of the Gramian's factor: P is the sum of ``factor @ factor^H`` over the steps.
+
+    ``factor`` has one column for each of f's, or two such groups side by side where a real loop
+    takes a complex shift together with its conjugate.
+    """
+
+    shift: complex
+    factor: Array
+    is_pair: bool
+
+
+class Sweep:
+    """Iterate over it once, for the steps. ``tolerance`` bounds the relative H2 norm left out.
+
+    ``shifts`` are preferred to new ones; afterwards the attribute holds these and all that were
+    added. ``is_real`` may be set False to work in complex arithmetic on a real loop.
+    """
+
+    def __init__(
+        self,
+        loop: Loop,
+        forces: Array,
+        tolerance: float,
+        shifts: Iterable[complex] = (),
+        *,
+        is_real: bool = True,
+    ) -> None:
+        self._loop = loop
+        self._scale = loop.scale
+        self._is_real = is_real and loop.is_real and np.isrealobj(forces)
+        self._tolerance = tolerance
+        self._pool = ShiftPool(loop.store.pencil.size, self._is_real, shifts)
+        self._solvers: dict[complex, Solve] = {}
+        self._sketch = Sketch(self._scale, forces.shape[1], self._is_real)
+        #: What is left of the impulse, as states.
+        self.remainder = loop.solve_mass(forces)
+        self._remainders = [self._energy(self.remainder)]
+        self._gains: list[float] = []
+
+    @property
+    def shifts(self) -> tuple[complex, ...]:
+        return self._pool.shifts
+
+    def ritz(self, window: int) -> Ritz:
+        """Eigenvalue estimates from the latest iterates."""
+        return self._sketch.ritz(self._sketch(self.remainder), window)
+
+    def __iter__(self) -> Iterator[Step]:
+        plan: list[complex] = []
+        clean = self._remainders[0]
+        while not self._is_finished():
+            if len(self._gains) >= MAX_STEPS:
+                left = np.sqrt(self._remainders[-1] / self._remainders[0])
+                raise ConvergenceError(
+                    f"An ADI sweep did not converge in {MAX_STEPS} steps ({left:.1e} of the "
+                    "impulse is left). The loop has very many lightly damped modes, or is on the "
+                    "edge of stability."
+                )
+            plan = plan or self._plan()
+            step = self._advance(plan.pop(0))
+            energy = self._energy(self.remainder)
+            clean = max(clean, energy)
+            if energy < 1e-12 * clean and self._loop.store.pencil.constraints.any():
+                # Rounding outside the constraint never decays, and would now show.
+                self.remainder = self._loop.solve_mass(self._loop.mass(self.remainder))
+                clean = energy = self._energy(self.remainder)
+            self._remainders.append(energy)
+            self._gains.append(self._energy(step.factor))
+            yield step
+
+    def _energy(self, states: Array) -> float:
+        return float(np.linalg.norm(self._scale * states) ** 2)
+
+    def _is_finished(self) -> bool:
+        if self._remainders[-1] == 0 or not self._gains:
+            return self._remainders[-1] == 0
+        # The remainder will yield energy for no longer than any earlier one has, we assume.
+        tails = np.cumsum(self._gains[::-1])[::-1]
+        duration = max(np.max(tails / self._remainders[:-1]), 0.5 / min(np.real(self.shifts)))
+        return bool(self._remainders[-1] * duration <= self._tolerance**2 * tails[0])
+
+    def _plan(self) -> list[complex]:
+        known = len(self._sketch)
+        if not known:
+            rate = self._loop.solve_mass(self._loop.apply(self.remainder))
+            speed = np.sqrt(self._energy(rate) / self._remainders[-1])
+            return [self._pool.nearest(-(speed or self._loop.store.pencil.rate))]
+        ritz = self.ritz(min(40 + known // 4, 160))
+        self._check_decay(ritz)
+        return self._pool.plan(ritz.damped(), ritz.energies, min(1 + known // 6, 4 + known // 40))
+
+    def _check_decay(self, ritz: Ritz) -> None:
+        growth = np.sqrt(self._remainders[-1] / min(self._remainders))
+        floor = 1e-13 * self._loop.store.pencil.rate
+        margin = 1e-10 * np.abs(ritz.values) + floor
+        stuck = (ritz.values.real > -margin) & (ritz.energies > 1e-2)
+        # Transient growth can mimic an eigenvalue, but not to many digits.
+        sure = ritz.residuals < np.maximum(1e-6 * ritz.values.real, margin)
+        if (stuck & sure).any() or not growth < 1e14:
+            suspects = (ritz.values.real > -margin) & (
+                ritz.residuals < 0.1 * abs(ritz.values) + floor
+            )
+            values = ritz.values[suspects][np.argsort(-ritz.energies[suspects])]
+            where = f": it has an eigenvalue near {values[0]:.4g}" if values.size else ""
+            raise Diverged(f"The loop is not stable{where}.", values)
+
+    def _advance(self, shift: complex) -> Step:
+        shift, z = solve_near(
+            self._loop, shift, self._loop.mass(self.remainder), self._pool, self._solvers
+        )
+        sketch = self._sketch(z)
+        self._sketch.add(sketch, self._sketch(self.remainder) + _scalar(shift) * sketch)
+        root = np.sqrt(2 * shift.real)
+        if not (self._is_real and shift.imag):
+            self.remainder = self.remainder + root**2 * z
+            return Step(shift, root * z, False)
+        # The conjugate shift's solve is a combination of this one's two parts.
+        ratio, root = shift.real / shift.imag, np.sqrt(2) * root
+        first = root * (z.real + ratio * z.imag)
+        self.remainder = self.remainder + root * first
+        return Step(shift, np.hstack([first, root * np.hypot(1, ratio) * z.imag]), True)
+
+
+def _scalar(shift: complex) -> complex | float:
+    return shift if shift.imag else shift.real
+
+
+def solve_near(
+    loop: Loop, shift: complex, forces: Array, pool: ShiftPool, solvers: dict[complex, Solve]
+) -> tuple[complex, Array]:
+    """Solve at the shift, or beside it if it lies on an eigenvalue. ``solvers`` is a cache."""
+    for _ in range(6):
+        try:
+            if shift not in solvers:
+                if len(solvers) > 64:
+                    solvers.clear()
+                solvers[shift] = loop.at(shift)
+            return shift, solvers[shift](forces)
+        except SingularError:
+            shift = pool.move(shift)
+    raise SingularError("A - sE is singular at every shift that was tried: the pencil is singular.")
+
+
+def sweep_back(loop: Loop, steps: list[Step], weight: Callable[[Array], Array]) -> Array:
+    """``X f``, where ``F X E^H + E X F^H + W = 0``, from the steps of the adjoint loop's sweep of f.
+
+    This is that sweep transposed, so W appears only in products and its rank does not matter.
+    ``steps`` is consumed.
+    """
+    solvers: dict[complex, Solve] = {}
+    states = None
+    for step, forces in _weighted(steps, weight):
+        shift = step.shift.conjugate()
+        root = np.sqrt((4 if step.is_pair else 2) * shift.real)
+        first, second = np.hsplit(root * forces, 2) if step.is_pair else (root * forces, None)
+        if states is not None:
+            first = first + root**2 * loop.mass(states)
+        if second is not None:
+            ratio = step.shift.real / step.shift.imag
+            first = first + 1j * (ratio * first + np.hypot(1, ratio) * second)
+        if shift not in solvers:
+            if len(solvers) > 64:
+                solvers.clear()
+            solvers[shift] = loop.at(shift)
+        change = solvers[shift](first)
+        change = change.real if step.is_pair else change
+        states = change if states is None else states + change
+    assert states is not None
+    return states
+
+
+def _weighted(steps: list[Step], weight: Callable[[Array], Array]) -> Iterator[tuple[Step, Array]]:
+    """The steps backwards, weighted in batches, since a dense factor is slow on few columns."""
+    while steps:
+        batch = [steps.pop()]
+        while steps and sum(step.factor.shape[1] for step in batch) < 32:
+            batch.append(steps.pop())
+        weighted = weight(np.hstack([step.factor for step in batch]))
+        ends = np.cumsum([step.factor.shape[1] for step in batch])
+        yield from zip(batch, np.hsplit(weighted, ends[:-1]), strict=True)
+
+
+def apply_gramian(
+    loop: Loop,
+    weight: Callable[[Array], Array],
+    block: Array,
+    tolerance: float,
+    shifts: Iterable[complex] = (),
+) -> tuple[Array, tuple[complex, ...]]:
+    """``X block`` for ``F X E^H + E X F^H + W = 0``, by two sweeps, and the shifts used.
+
+    ``weight`` multiplies by W, which must be real if the loop is. The error is about
+    ``tolerance`` of the result.
+    """
+    sweep = Sweep(loop.H, block, tolerance, shifts)
+    steps = list(sweep)
+    return (sweep_back(loop, steps, weight) if steps else np.zeros_like(block)), sweep.shifts
+
+
+def squared_norm(
+    loop: Loop,
+    forces: Array,
+    energy: Callable[[Array], Array],
+    tolerance: float,
+    shifts: Iterable[complex] = (),
+) -> float:
+    """The squared H2 norm from white noise through ``forces`` to the output that ``energy`` sums."""
+    return float(sum(energy(step.factor).sum() for step in Sweep(loop, forces, tolerance, shifts)))
+
+
+def output_energy(matrix: Array) -> Callable[[Array], Array]:
+    """The ``energy`` of the output ``matrix @ x``."""
+    return lambda states: np.sum(np.abs(multiply(matrix, states)) ** 2, axis=0)

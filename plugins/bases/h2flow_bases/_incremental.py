@@ -1,0 +1,70 @@
+"""POD by updating an SVD, which holds the basis and one batch of snapshots, never all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import scipy.linalg
+from attrs import field, frozen
+
+from h2flow._types import Array
+from h2flow._validate import count
+from h2flow.interfaces import Basis, BasisBuilder, Weight
+from h2flow.linalg._blocks import inner, orthonormalize
+from h2flow_bases._truncation import rank_for
+
+#: The share of the truncation that may be spent before the last snapshot is in.
+EARLY = 0.01
+
+
+@frozen(kw_only=True)
+class Incremental(BasisBuilder):
+    """The snapshots so far are ``vectors @ coefficients``, up to what has been discarded."""
+
+    batch: int = field(default=128, validator=count(1))
+
+    def build(
+        self, snapshots: Iterable[Array], weight: Weight, truncation: float, max_rank: int
+    ) -> Basis:
+        vectors, coefficients = np.zeros((weight.size, 0)), np.zeros((0, 0))
+        total = discarded = 0.0
+        compressed = 0
+        for block in _batches(snapshots, self.batch):
+            total += float(weight.energy(block).sum())
+            vectors = np.hstack([vectors, orthonormalize(block, weight.apply, vectors, drop=1e-7)])
+            coefficients = np.pad(coefficients, ((0, vectors.shape[1] - len(coefficients)), (0, 0)))
+            coefficients = np.hstack([coefficients, inner(vectors, weight.apply(block))])
+            # A rotation costs as much as many batches, so wait until it can shed a good part.
+            if coefficients.shape[1] >= 1.5 * compressed + self.batch:
+                allowed = EARLY * truncation * total - discarded
+                vectors, energies, lost = _compress(
+                    vectors, coefficients, allowed, max_rank + self.batch
+                )
+                coefficients, compressed = np.diag(np.sqrt(energies)), len(energies)
+                discarded += lost
+        allowed = truncation * total - discarded
+        vectors, energies, lost = _compress(vectors, coefficients, allowed, max_rank)
+        return Basis(vectors, energies, (discarded + lost) / (total or 1))
+
+
+def _batches(blocks: Iterable[Array], size: int) -> Iterator[Array]:
+    waiting: list[Array] = []
+    for block in blocks:
+        waiting.append(block)
+        if sum(part.shape[1] for part in waiting) >= size:
+            batch, waiting = np.hstack(waiting), []
+            yield batch
+    if sum(part.shape[1] for part in waiting):
+        yield np.hstack(waiting)
+
+
+def _compress(
+    vectors: Array, coefficients: Array, allowed: float, max_rank: int
+) -> tuple[Array, Array, float]:
+    if not coefficients.size:
+        return vectors, np.zeros(0), 0.0
+    rotation, amplitudes, _ = scipy.linalg.svd(coefficients, full_matrices=False)
+    energies = amplitudes**2
+    rank = rank_for(energies, allowed, max_rank, noise=1e-14)
+    return vectors @ rotation[:, :rank], energies[:rank], float(energies[rank:].sum())

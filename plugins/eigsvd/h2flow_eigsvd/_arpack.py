@@ -1,0 +1,98 @@
+"""ARPACK's restarted Arnoldi method, through SciPy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from attrs import evolve, field, frozen
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
+
+from h2flow._types import Array
+from h2flow._validate import count, fraction
+from h2flow.interfaces import (
+    EigenProblem,
+    EigenSolution,
+    EigenSolver,
+    SVDProblem,
+    SVDSolution,
+    SVDSolver,
+)
+from h2flow.linalg._blocks import gaussian
+from h2flow.linalg._triplets import (
+    NEGLIGIBLE,
+    euclidean_normal,
+    euclidean_start,
+    pulled_back,
+    verified,
+)
+
+
+@frozen(kw_only=True)
+class ArpackEigen(EigenSolver):
+    """``max_iterations`` counts restarts."""
+
+    tolerance: float = field(default=1e-11, validator=fraction)
+    max_iterations: int = field(default=30, validator=count(1))
+
+    def solve(self, problem: EigenProblem) -> EigenSolution:
+        return _dominant(
+            problem.apply, problem.start, problem.count, self.tolerance, self.max_iterations
+        )
+
+
+@frozen(kw_only=True)
+class ArpackSVD(SVDSolver):
+    """One column at a time, on the normal operator. ``max_iterations`` counts restarts."""
+
+    tolerance: float = field(default=1e-6, validator=fraction)
+    max_iterations: int = field(default=300, validator=count(1))
+
+    def solve(self, problem: SVDProblem) -> SVDSolution:
+        rng = np.random.default_rng(problem.seed)
+        start = gaussian(rng, problem.W.root.shape[1], 1, real=False)
+        guesses = euclidean_start(problem)
+        if guesses is not None and guesses.any():
+            guess = guesses.sum(axis=1, keepdims=True)
+            start = start / np.linalg.norm(start) + guess / (np.linalg.norm(guess) or 1)
+        # ARPACK's test of convergence turns absolute for tiny values, so bring them near one.
+        size = np.linalg.norm(euclidean_normal(problem, start)) / np.linalg.norm(start)
+        if not size:
+            return verified(problem, np.zeros((problem.W.size, 0)), self.tolerance, 2)
+        found = _dominant(
+            lambda block: euclidean_normal(problem, block) / size,
+            start[:, 0],
+            problem.count,
+            0.1 * self.tolerance,
+            self.max_iterations,
+        )
+        kept = found.values.real > NEGLIGIBLE * found.values.real.max(initial=0)
+        forcing = pulled_back(problem, found.vectors[:, kept])
+        solution = verified(problem, forcing, self.tolerance, 2 * (found.products + 1))
+        return solution if found.converged else evolve(solution, converged=False, residual=np.inf)
+
+
+def _dominant(
+    apply: Callable[[Array], Array], start: Array, wanted: int, tolerance: float, restarts: int
+) -> EigenSolution:
+    size, products, converged = len(start), 0, True
+    width = 2 * wanted + 10
+
+    def multiply(vector: Array) -> Array:
+        nonlocal products
+        products += 1
+        return apply(vector.reshape(-1, 1))
+
+    if size <= width + 1:  # ARPACK needs room beyond its basis, which would be everything.
+        values, vectors = np.linalg.eig(apply(np.eye(size, dtype=start.dtype)))
+        products = size
+    else:
+        operator = LinearOperator((size, size), multiply, dtype=start.dtype)
+        try:
+            values, vectors = eigs(
+                operator, wanted, v0=start.copy(), ncv=width, tol=tolerance, maxiter=restarts
+            )
+        except ArpackNoConvergence as partial:
+            values, vectors, converged = partial.eigenvalues, partial.eigenvectors, False
+    order = np.argsort(-np.abs(values), kind="stable")[:wanted]
+    return EigenSolution(values[order], vectors[:, order], converged, products)

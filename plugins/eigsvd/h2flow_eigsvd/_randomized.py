@@ -1,0 +1,126 @@
+"""Randomised block Lanczos: few passes through the factors, with several columns in each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from attrs import field, frozen
+
+from h2flow._types import Array
+from h2flow._validate import count, fraction
+from h2flow.interfaces import SVDProblem, SVDSolution, SVDSolver
+from h2flow.linalg._blocks import adjoint, gaussian, hermitian_part, inner, orthonormalize
+from h2flow.linalg._triplets import (
+    NEGLIGIBLE,
+    euclidean_normal,
+    euclidean_start,
+    pulled_back,
+    reference_sizes,
+    triplets,
+)
+
+Operator = Callable[[Array], Array]
+
+
+@frozen(kw_only=True)
+class Randomized(SVDSolver):
+    """Stops when every residual is under ``tolerance``; a value's error is about its square.
+
+    The block holds the guesses and ``oversampling`` random columns, which find what they miss.
+    """
+
+    tolerance: float = field(default=1e-3, validator=fraction)
+    oversampling: int = field(default=2, validator=count(1, 1000))
+    max_iterations: int = field(default=300, validator=count(1))
+
+    def solve(self, problem: SVDProblem) -> SVDSolution:
+        W = problem.W
+        # A large sparse weight serves as the inner product, which spares products with its root.
+        is_euclidean = W.factor is not None or W.size <= 1000
+        size = W.root.shape[1] if is_euclidean else W.size
+        guesses = euclidean_start(problem) if is_euclidean else problem.start
+        known = 0 if guesses is None else min(guesses.shape[1], problem.count)
+        rng = np.random.default_rng(problem.seed)
+        start = gaussian(rng, size, problem.count + self.oversampling - known, real=False)
+        if not is_euclidean:
+            diagonal = W.diagonal()[:, None]
+            start = np.divide(start, np.sqrt(diagonal), where=diagonal > 0, out=0 * start)
+        start = start if guesses is None else np.hstack([guesses, start])
+        if is_euclidean:
+            lanczos = _Lanczos(lambda x: euclidean_normal(problem, x), lambda x: x, start)
+        else:
+            lanczos = _Lanczos(problem.normal, W.apply, start)
+        residual = np.inf
+        for _ in range(self.max_iterations):
+            lanczos.step()
+            residual, is_settled = lanczos.status(problem.count, self.tolerance)
+            if is_settled:
+                break
+        forcing = lanczos.leading_images(problem.count)
+        if is_euclidean:
+            forcing = pulled_back(problem, forcing)
+        values, forcing, response = triplets(problem, forcing)
+        products = 2 * lanczos.columns + len(values) * (3 if is_euclidean else 1)
+        return SVDSolution(values, forcing, response, is_settled, residual, products)
+
+
+class _Lanczos:
+    """``T V = V H + next B``, for a T that is self-adjoint in ``metric``, with thick restarts."""
+
+    def __init__(self, apply: Operator, metric: Operator, start: Array) -> None:
+        self._apply, self._metric = apply, metric
+        self._next = orthonormalize(start.astype(complex), metric, drop=1e-7)
+        width = self._next.shape[1]
+        self._vectors = np.empty((len(start), max(16 * width, 48)), complex, order="F")
+        self._H = np.zeros((0, 0), complex)
+        self._B = np.zeros((width, 0), complex)
+        self._values, self._rotation = np.zeros(0), self._H
+        self.steps = self.columns = 0
+
+    def step(self) -> None:
+        block, width = self._next, self._next.shape[1]
+        if not width:
+            return
+        if len(self._H) + width > self._vectors.shape[1]:
+            self._restart()
+        known = len(self._H)
+        self._vectors[:, known : known + width] = block
+        image = self._apply(block)
+        weighted = self._metric(image)
+        diagonal = hermitian_part(inner(block, weighted))
+        self._H = np.block([[self._H, adjoint(self._B)], [self._B, diagonal]])
+        self._next = orthonormalize(image, self._metric, self._vectors[:, : known + width], 1e-13)
+        self._B = np.pad(inner(self._next, weighted), ((0, 0), (known, 0)))
+        values, rotation = np.linalg.eigh(self._H)
+        self._values, self._rotation = values[::-1], rotation[:, ::-1]
+        self.steps, self.columns = self.steps + 1, self.columns + width
+
+    def status(self, count: int, tolerance: float) -> tuple[float, bool]:
+        """The largest relative residual of the wanted pairs, and whether to stop."""
+        if not self._next.shape[1]:
+            return 0.0, True
+        values = self._values[: count + 1]
+        residuals = np.linalg.norm(self._B @ self._rotation[:, : count + 1], axis=0)
+        relative = residuals / reference_sizes(values, tolerance)
+        worst = float(relative[:count].max())
+        # Good guesses have small residuals at once, even if they miss a larger value. So the
+        # next Ritz value, which the random columns feed, must be seen to stay below them.
+        is_clear = len(values) > count and (
+            relative[count] < 0.05 or values[count] + 3 * residuals[count] < values[count - 1]
+        )
+        return worst, worst <= tolerance and is_clear and self.steps >= 3
+
+    def leading_images(self, count: int) -> Array:
+        """T times the leading Ritz vectors: one more power step, which is already paid for."""
+        values = self._values[:count]
+        kept = np.flatnonzero(values > NEGLIGIBLE * values.max(initial=0))
+        rotation = self._rotation[:, kept]
+        ritz = self._vectors[:, : len(self._H)] @ rotation
+        return ritz + self._next @ (self._B @ rotation / values[kept])
+
+    def _restart(self) -> None:
+        rotation = self._rotation[:, : len(self._H) // 3]
+        kept = rotation.shape[1]
+        self._vectors[:, :kept] = self._vectors[:, : len(self._H)] @ rotation
+        self._H, self._B = np.diag(self._values[:kept]).astype(complex), self._B @ rotation

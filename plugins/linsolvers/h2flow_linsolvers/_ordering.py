@@ -1,0 +1,69 @@
+"""Nested dissection and scaling for saddle-point matrices."""
+
+from __future__ import annotations
+
+import numpy as np
+import pymetis
+from scipy import sparse
+
+from h2flow._types import Array, Sparse
+
+
+def adjacency(matrix: Sparse) -> Sparse:
+    """The graph of the stored entries, made symmetric, without the diagonal."""
+    stored = sparse.csr_array(
+        (np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape
+    )
+    upper = sparse.triu(stored + stored.T, k=1, format="csr")
+    return sparse.csr_array(upper + upper.T)
+
+
+def nested_dissection(matrix: Sparse, graph: Sparse) -> Array:
+    """The unknowns in an order of elimination that has little fill and needs no pivoting."""
+    size = matrix.shape[0]
+    if not graph.nnz:
+        return np.arange(size)
+    _, position = pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))
+    position = np.asarray(position, dtype=float)
+    # A pressure has a zero pivot until some of the velocities that it acts on are eliminated.
+    # Delay it until they make up a fair share of its coupling.
+    pressures = np.flatnonzero(matrix.diagonal() == 0)
+    if pressures.size:
+        coupling = sparse.coo_array(matrix[pressures])
+        weights = np.abs(coupling.data * equilibrate(matrix)[1][coupling.col]) ** 2
+        order = np.lexsort((position[coupling.col], coupling.row))
+        rows, columns, weights = coupling.row[order], coupling.col[order], weights[order]
+        totals = np.bincount(rows, weights, pressures.size)
+        shares = weights / np.where(totals > 0, totals, 1)[rows]
+        before = np.concatenate([[0], np.cumsum(np.bincount(rows, shares, pressures.size))])
+        enough = np.cumsum(shares) - before[rows] >= 0.3
+        ready = np.full(pressures.size, float(size))
+        np.minimum.at(ready, rows[enough], position[columns[enough]] + 0.5)
+        position[pressures] = np.maximum(position[pressures], ready)
+    return np.argsort(position, kind="stable")
+
+
+def equilibrate(matrix: Sparse) -> tuple[Array, Array]:
+    """Row and column scales that bring the pivots near one.
+
+    A velocity is scaled by its diagonal and a pressure by that of the Schur complement.
+    Unscaled, a large shift pivots off the diagonal and fills several times as much.
+    """
+    magnitude = sparse.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+    diagonal = magnitude.diagonal()
+    has_pivot = diagonal > 0
+    scale = np.divide(1, np.sqrt(diagonal), out=np.zeros_like(diagonal), where=has_pivot)
+    scales = []
+    for side in (magnitude, magnitude.T):
+        coupling = side @ scale
+        border = np.divide(1, coupling, out=np.ones_like(coupling), where=coupling > 0)
+        scales.append(np.where(has_pivot, scale, border))
+    rows, columns = scales
+    # A diagonal that is small by accident, or states in wild units, leave some rows far larger.
+    for _ in range(20):
+        row_sums, column_sums = rows * (magnitude @ columns), columns * (magnitude.T @ rows)
+        if max(row_sums.max(), column_sums.max()) < 1e3:
+            break
+        rows = rows / np.sqrt(np.where(row_sums > 0, row_sums, 1))
+        columns = columns / np.sqrt(np.where(column_sums > 0, column_sums, 1))
+    return rows, columns

@@ -1,0 +1,79 @@
+"""Kleinman's Newton iteration on the gain alone, for a weight of any rank."""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+from attrs import field, frozen
+
+from h2flow import StabilityError
+from h2flow._types import Array
+from h2flow._validate import count, fraction
+from h2flow.interfaces import RiccatiProblem, RiccatiSolution, RiccatiSolver
+from h2flow.linalg._blocks import adjoint, inner, multiply
+from h2flow.linalg._sweep import apply_gramian
+from h2flow_riccati._start import starts
+
+logger = logging.getLogger("h2flow")
+
+
+@frozen(kw_only=True)
+class Kleinman(RiccatiSolver):
+    """Each step solves ``F X E^H + E X F^H + W + K V K^H = 0`` for ``X C^H`` only, by two sweeps.
+
+    It stops once a whole step changes the gain by less than ``tolerance``. Steps share no
+    intermediate result, so the last one is an independent check of the one before.
+    ``max_rank`` bounds the basis from which the first gain comes.
+    """
+
+    tolerance: float = field(default=1e-7, validator=fraction)
+    max_iterations: int = field(default=30, validator=count(1))
+    max_rank: int = field(default=800, validator=count(1))
+
+    def solve(
+        self, problem: RiccatiProblem, start: RiccatiSolution | None = None
+    ) -> RiccatiSolution:
+        # A fresh start costs less than one step, and beats the gain of any but the same problem.
+        failure = StabilityError("No stabilising gain was found to start Newton's method from.")
+        for attempt, (gain, shifts) in enumerate(
+            starts(problem, start.shifts if start else (), self.max_rank)
+        ):
+            try:
+                return self._newton(problem, gain, shifts)
+            except StabilityError as error:
+                failure.__cause__ = error
+                if attempt == 3:
+                    break
+        raise failure
+
+    def _newton(
+        self, problem: RiccatiProblem, gain: Array, shifts: tuple[complex, ...]
+    ) -> RiccatiSolution:
+        norm = problem.dynamics.force_norm
+        accuracy, errors = 0.1 * self.tolerance, [np.inf]
+        for iteration in range(1, self.max_iterations + 1):
+            better, shifts = _step(problem, gain, accuracy, shifts)
+            gain, correction = better, better - gain
+            error = norm(correction) / max(norm(gain), 1e-300)
+            logger.debug("Kleinman step %d: change %.1e, %d shifts", iteration, error, len(shifts))
+            is_stalled = len(errors) > 6 and error > 0.9 * min(errors[:-4])
+            if error <= self.tolerance or is_stalled or not np.isfinite(error):
+                break
+            if error < 1e-3:  # What is left may be the sweeps' truncation, not Newton's error.
+                accuracy = max(accuracy / 10, 1e-15)
+            errors.append(error)
+        return RiccatiSolution(gain, error <= self.tolerance, error, iteration, correction, shifts)
+
+
+def _step(
+    problem: RiccatiProblem, gain: Array, accuracy: float, shifts: tuple[complex, ...]
+) -> tuple[Array, tuple[complex, ...]]:
+    variance = problem.noise**2
+
+    def weight(block: Array) -> Array:
+        return problem.W.apply(block) + multiply(gain, variance * inner(gain, block))
+
+    loop = problem.dynamics.closed(gain, problem.C)
+    states, shifts = apply_gramian(loop, weight, adjoint(problem.C), accuracy, shifts)
+    return loop.mass(states) / variance, shifts
