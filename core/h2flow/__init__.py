@@ -16,7 +16,10 @@ from h2flow._errors import (
     SingularError,
     StabilityError,
 )
+from h2flow._pipeline._commands import run
+from h2flow._pipeline._result import Result, load
 from h2flow.design._result import Design
+from h2flow.io._matrices import read_system
 from h2flow.models._cylinder import cylinder
 from h2flow.models._devices import Actuator, Sensor
 from h2flow.models._flow import flow
@@ -34,6 +37,7 @@ __all__ = [
     "H2FlowError",
     "InputError",
     "Offer",
+    "Result",
     "Sensor",
     "SingularError",
     "StabilityError",
@@ -44,7 +48,10 @@ __all__ = [
     "flow",
     "ginzburg_landau",
     "hookimpl",
+    "load",
+    "read_system",
     "resolvent",
+    "run",
 ]
 
 logging.getLogger("h2flow").addHandler(logging.NullHandler())

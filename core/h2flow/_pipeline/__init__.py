@@ -1,0 +1,1 @@
+"""From a case to results on the disk: one function for each command, over saved stages."""

@@ -1,0 +1,144 @@
+"""What each command computes, and which results it writes."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from h2flow._errors import ConvergenceError, InputError
+from h2flow._limits import MAX_FREQUENCIES, MAX_MODES, check_memory
+from h2flow._pipeline._job import Job, open_job
+from h2flow._pipeline._result import Result
+from h2flow._types import Progress
+from h2flow._validate import check_count
+from h2flow.analysis._frequencies import choose_frequencies
+from h2flow.analysis._resolvent import Resolvent, open_loop_modes
+from h2flow.design._result import Design
+from h2flow.io._bundle import pack, unpack
+from h2flow.io._case import read_case
+from h2flow.io._folder import Output
+from h2flow.io._kinds import Matrices
+from h2flow.io._matrices import write_system
+from h2flow.io._stages import FORMAT
+
+GAINS = "gains.npz"
+
+
+def run(
+    case: str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Result:
+    """Do what ``h2flow run`` does with a case file, going on from the stages saved in ``out``.
+
+    ``out`` defaults to ``results/NAME``, after the case file. ``overrides`` are values by keys as
+    in ``--set``, such as ``{"design.sensor_noise": 1e-2}``.
+    """
+    with open_job(read_case(case, overrides), out, overwrite=overwrite, progress=progress) as job:
+        return run_job(job)
+
+
+def run_job(job: Job) -> Result:
+    """The main job. Each step publishes its result before the next begins."""
+    job.folder.claim(job.inputs.design, [GAINS])
+    _publish_design(job)
+    return job.result()
+
+
+def _publish_design(job: Job) -> None:
+    job.check_design()
+    outputs = {"model": job.model_output(), "eigenvalues": _eigenvalues_output(job)}
+    try:
+        design = job.design
+    except ConvergenceError as error:
+        job.publish(outputs | {"design": _unfinished_output(job, error.result)}, finished=False)
+        raise
+    job.publish(outputs | {"design": _design_output(job, design)})
+
+
+def _design_output(job: Job, design: Design) -> Output:
+    gains: dict[str, Any] = {"format": FORMAT}
+    if design.oe is not None:
+        gains["Kf"] = design.Kf
+    if design.fic is not None:
+        gains["Kr"] = design.Kr
+    return Output(job.inputs.design, design.summary(), {GAINS: partial(np.savez, **gains)})
+
+
+def _unfinished_output(job: Job, so_far: Any) -> Output:
+    if isinstance(so_far, Design):
+        job.keep_unfinished(so_far)
+        return _design_output(job, so_far)
+    problem = job.case.design.problem
+    parts = ("oe", "fic", "ioc") if problem == "ioc" else (problem,)
+    return Output(job.inputs.design, {part: {"converged": False} for part in parts})
+
+
+def _eigenvalues_output(job: Job) -> Output:
+    return Output(job.inputs.eigenvalues, {"eigenvalues": job.spectrum.values.astype(complex)})
+
+
+def modes_job(job: Job) -> Result:
+    """The base flow and the rightmost eigenvalues, with their vectors in modes.npz."""
+    job.folder.claim(job.inputs.eigenvalues, ["modes.npz"])
+    spectrum = job.spectrum
+    write = partial(np.savez, format=FORMAT, values=spectrum.values, vectors=spectrum.vectors)
+    job.publish(
+        {
+            "model": job.model_output(),
+            "eigenvalues": _eigenvalues_output(job),
+            "modes": Output(job.inputs.eigenvalues, files={"modes.npz": write}),
+        }
+    )
+    return job.result()
+
+
+def resolvent_job(job: Job, omega: Sequence[float] | None, modes: int | None) -> Result:
+    """Open-loop gains and modes. What is not given follows the case's ``[design]``."""
+    options = job.case.design
+    count = options.modes if modes is None else modes
+    check_count("--modes", count, 1, MAX_MODES)
+    if omega is not None and not (len(omega) <= MAX_FREQUENCIES and np.isfinite(omega).all()):
+        raise InputError(f"--omega takes up to {MAX_FREQUENCIES} finite numbers.")
+    grid = options.max_frequency, options.frequencies
+    where = {"from_design": grid} if omega is None else list(omega)
+    inputs = {**job.inputs.resolvent, "resolvent.omega": where, "resolvent.modes": count}
+    job.folder.claim(inputs, ["resolvent.npz"])
+
+    workspace = job.workspace
+    if omega is None:
+        omega = choose_frequencies(workspace, job.spectrum.values, *grid).omega.tolist()
+    what = f"Keeping {count} modes at each of {len(omega)} frequencies"
+    check_memory(what, 2 * 32 * count * len(omega) * job.system.unknowns)
+    found = job.folder.stages.run(
+        "resolvent",
+        inputs,
+        lambda _: open_loop_modes(workspace, omega, count),
+        pack,
+        lambda arrays: unpack(arrays, [Resolvent]),
+    )
+    summary = {"frequencies": found.frequencies, "gains": found.gains}
+    vectors = {"forcing": found.forcing, "response": found.response}
+    files = {"resolvent.npz": partial(np.savez, format=FORMAT, **summary, **vectors)}
+    output = Output(inputs, {"resolvent": summary}, files)
+    job.publish({"model": job.model_output(), "resolvent": output})
+    return job.result()
+
+
+def assemble_job(job: Job) -> Result:
+    """The matrices, in system.mat."""
+    job.folder.claim(job.inputs.system, ["system.mat"])
+    target = job.folder.path.resolve() / "system.mat"
+    sources = job.case.model.sources.values() if isinstance(job.case.model, Matrices) else ()
+    if any(source.path.resolve() == target for source in sources):
+        raise InputError(f"{target} is this case's own input. Choose another folder with --out.")
+    files = {"system.mat": partial(write_system, system=job.system)}
+    job.publish({"model": job.model_output(), "system": Output(job.inputs.system, files=files)})
+    return job.result()

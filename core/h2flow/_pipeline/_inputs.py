@@ -1,0 +1,86 @@
+"""What each stage depends on. Files count by their contents, and resources not at all."""
+
+from __future__ import annotations
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+from attrs import fields, frozen
+
+from h2flow._errors import InputError
+from h2flow.io._case import Case, blaming
+from h2flow.io._formats import check_readable
+from h2flow.io._kinds import Flow, FlowKind
+from h2flow.io._mesh import mesh_files
+from h2flow.io._schema import Source, unparse
+from h2flow.io._stages import Inputs
+from h2flow.registry import INTERFACES
+
+
+@frozen
+class CaseInputs:
+    """Each includes those of the stages that it builds on."""
+
+    base_flow: Inputs
+    #: A, E and the weights.
+    model: Inputs
+    #: The same with B and C.
+    system: Inputs
+    eigenvalues: Inputs
+    #: All but the frequencies and the number of modes.
+    resolvent: Inputs
+    design: Inputs
+
+    @classmethod
+    def of(cls, case: Case) -> CaseInputs:
+        with blaming(case._path):
+            model = section_inputs("model", case.model)
+        if isinstance(case.model, FlowKind):
+            model |= _backend_inputs(case, "discretizer")
+        base_flow = {key: value for key, value in model.items() if not key.endswith("_region")}
+        system = model | {"sensors": unparse(case.sensors), "actuators": unparse(case.actuators)}
+        eigenvalues = model | _backend_inputs(case, "linear_solver", "eigen")
+        solvers = _backend_inputs(case, *(kind for kind in INTERFACES if kind != "discretizer"))
+        design = system | solvers | section_inputs("design", case.design)
+        # A higher limit goes on from the last pass, and changes no design that converged.
+        del design["design.max_iterations"]
+        resolvent = eigenvalues | _backend_inputs(case, "svd")
+        return cls(base_flow, model, system, eigenvalues, resolvent, design)
+
+
+def section_inputs(name: str, section: Any) -> dict[str, Any]:
+    """A section's values by their keys, as in ``{"design.modes": 1}``."""
+    digests: dict[Path, str] = {}
+
+    def contents(source: Source) -> str:
+        if source.path not in digests:
+            digests[source.path] = _digest(source.path, isinstance(section, Flow))
+        return f"sha256:{digests[source.path]}:{source.variable or ''}".rstrip(":")
+
+    inputs = {f"{name}.kind": section.kind} if hasattr(section, "kind") else {}
+    for field in fields(type(section)):
+        key = f"{name}.{field.name}"
+        try:
+            inputs[key] = unparse(getattr(section, field.name), contents, keep_none=True)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from error
+    return inputs
+
+
+def _backend_inputs(case: Case, *kinds: str) -> dict[str, Any]:
+    inputs = {}
+    for kind in kinds:
+        inputs[f"backends.{kind}"] = getattr(case.backends, kind)
+        inputs[f"backends.options.{kind}"] = unparse(case.backends.options.get(kind, {}))
+    return inputs
+
+
+def _digest(path: Path, is_mesh: bool) -> str:
+    check_readable(path)
+    digest = hashlib.sha256()
+    for part in mesh_files(path) if is_mesh else [path]:
+        check_readable(part)
+        with part.open("rb") as stream:
+            digest.update(hashlib.file_digest(stream, "sha256").digest())
+    return digest.hexdigest()

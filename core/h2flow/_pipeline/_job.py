@@ -1,0 +1,164 @@
+"""One case in one folder. Each stage is computed, or read back, when it is first needed."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from attrs import evolve
+
+from h2flow._errors import InputError
+from h2flow._pipeline._inputs import CaseInputs
+from h2flow._pipeline._packing import pack_design, pack_system, unpack_design
+from h2flow._pipeline._result import Result
+from h2flow._pipeline._systems import build_system
+from h2flow._types import Progress, silent
+from h2flow._workspace import Workspace
+from h2flow.analysis._eigen import Spectrum, open_loop_spectrum
+from h2flow.design._driver import check_problem, design
+from h2flow.design._result import Design
+from h2flow.io._bundle import pack, unpack
+from h2flow.io._case import Case, blaming
+from h2flow.io._folder import Folder, Output, open_folder
+from h2flow.io._kinds import FlowKind, Matrices
+from h2flow.io._stages import differences
+from h2flow.models._flow_model import FlowModel
+from h2flow.registry import INTERFACES
+from h2flow.system import System
+
+
+@contextmanager
+def open_job(
+    case: Case,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Iterator[Job]:
+    """Hold the folder ``out``, by default ``results/NAME`` after the case file, for this case."""
+    path = Path("results", case._path.stem) if out is None else Path(out).expanduser()
+    with open_folder(path, overwrite=overwrite, progress=progress or silent) as folder:
+        yield Job(case, folder)
+
+
+class Job:
+    """``earlier`` is the job of a related case, whose model and factorisations may serve again.
+
+    Jobs may share a folder: their stages do not collide, and only :meth:`publish` writes results.
+    """
+
+    def __init__(self, case: Case, folder: Folder, earlier: Job | None = None) -> None:
+        self.case, self.folder = case, folder
+        self.inputs = CaseInputs.of(case)
+        self.progress = folder.stages.progress
+        _check_backends(case)
+        done = vars(earlier) if earlier is not None else {}
+        same_model = earlier is not None and earlier.inputs.model == self.inputs.model
+        same_backends = earlier is not None and earlier.case.backends == case.backends
+        self._shared: System | None = done.get("system") if same_model else None
+        self._shared_workspace = done.get("workspace") if same_model and same_backends else None
+        self._spectrum = done.get("spectrum") if same_model and same_backends else None
+        self._start: FlowModel | None = None
+        if earlier is not None and "system" in done and _same_domain(earlier, self):
+            self._start = earlier.system.model
+
+    @cached_property
+    def system(self) -> System:
+        case, shared = self.case, self._shared
+        with blaming(case._path):
+            if shared is None:
+                system = build_system(case, self.inputs, self.folder.stages, self._start)
+            elif shared.model is None:
+                system = shared
+            else:
+                system = shared.model.with_devices(case.sensors, case.actuators)
+        self._shared = self._start = None
+        return system
+
+    @cached_property
+    def workspace(self) -> Workspace:
+        if self._shared_workspace is not None:
+            workspace: Workspace = self._shared_workspace.with_system(self.system)
+            return workspace
+        return Workspace.create(self.system, self.case.backends, self.progress)
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """The open loop's rightmost eigenvalues."""
+        workspace = self.workspace
+        return self.folder.stages.run(
+            "eigenvalues",
+            self.inputs.eigenvalues,
+            lambda _: open_loop_spectrum(workspace) if self._spectrum is None else self._spectrum,
+            pack,
+            lambda arrays: unpack(arrays, [Spectrum]),
+        )
+
+    def check_design(self) -> None:
+        """Refuse a problem that lacks its sensors or actuators, before any long computation."""
+        case, problem = self.case, self.case.design.problem
+        with blaming(case._path):
+            for name, other in (("sensors", "fic"), ("actuators", "oe")):
+                if not (
+                    getattr(case, name) or problem == other or isinstance(case.model, Matrices)
+                ):
+                    raise InputError(
+                        f"design.problem = '{problem}' needs {name}: add a [[{name}]] table."
+                    )
+            check_problem(self.system, case.design)
+            self.workspace.riccati.check_size(self.system.unknowns)
+
+    @cached_property
+    def design(self) -> Design:
+        self.check_design()
+        workspace, eigenvalues, options = self.workspace, self.spectrum.values, self.case.design
+        with blaming(self.case._path):
+            found = self.folder.stages.run(
+                "design",
+                self.inputs.design,
+                lambda saved: design(workspace, options, checkpoint=saved, eigenvalues=eigenvalues),
+                pack_design,
+                lambda arrays: unpack_design(arrays, self.system),
+            )
+        return evolve(found, options=options, workspace=workspace)
+
+    def keep_unfinished(self, design: Design) -> None:
+        self.folder.stages.keep_unfinished("design", self.inputs.design, pack_design(design))
+
+    def model_output(self) -> Output:
+        """The keys that every command writes."""
+        summary: dict[str, Any] = {"unknowns": self.system.unknowns}
+        if isinstance(self.system.model, FlowModel):
+            summary["base_flow"] = {"forces": self.system.model.forces()}
+            summary["timings"] = {"base_flow": self.folder.stages.timings.get("base_flow", 0.0)}
+        return Output(self.inputs.model, summary, stages=("system",))
+
+    def publish(self, outputs: Mapping[str, Output], *, finished: bool = True) -> None:
+        """Write results by name. The system is saved too, so that they load without the case."""
+        self.folder.stages.keep("system", self.inputs.system, lambda: pack_system(self.system))
+        self.folder.publish(outputs, case=self.case.to_tables(), finished=finished)
+
+    def result(self) -> Result:
+        """This job's system and design, with the folder's summary."""
+        design, summary = vars(self).get("design"), self.folder.summary
+        return Result(folder=self.folder.path, system=self.system, design=design, summary=summary)
+
+
+def _check_backends(case: Case) -> None:
+    """A missing library or a misspelt option must not wait for the base flow."""
+    for kind in INTERFACES:
+        if kind != "discretizer" or isinstance(case.model, FlowKind):
+            try:
+                case.backends.create(kind)
+            except InputError as error:
+                raise InputError(f"{case._path}: backends.{error}") from error
+
+
+def _same_domain(first: Job, second: Job) -> bool:
+    """Whether both are flows that differ at most in the Reynolds number."""
+    changed = differences(first.inputs.base_flow, second.inputs.base_flow)
+    return isinstance(second.case.model, FlowKind) and changed == ["model.reynolds"]

@@ -1,0 +1,74 @@
+"""The results in a folder, as Python objects."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from attrs import field, frozen
+
+from h2flow._errors import InputError
+from h2flow._pipeline._packing import unpack_design, unpack_system
+from h2flow.design._result import Design
+from h2flow.io._case import Case
+from h2flow.io._folder import STAGES, SUMMARY, read_summary
+from h2flow.io._stages import Bundle, read_bundle
+from h2flow.system import System
+
+Value = TypeVar("Value")
+
+
+@frozen(eq=False, kw_only=True)
+class Result:
+    """What a folder of results holds. ``design`` is None until a ``run`` has made one."""
+
+    folder: Path
+    system: System = field(repr=False)
+    design: Design | None = field(repr=False)
+    #: The contents of summary.json.
+    summary: Mapping[str, Any] = field(repr=False)
+
+    @property
+    def _case(self) -> Case:
+        """The case, whose files need not exist any more."""
+        return Case.from_tables(self.summary["case"], self.folder / SUMMARY)
+
+    def _stage(self, name: str, unpack: Callable[[Bundle], Value]) -> Value | None:
+        """A saved stage behind these results, or None if none of them has it."""
+        return _load_stage(self.folder, self.summary, name, unpack)
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Read the results in a folder. Nothing is computed, and the case's files are not needed."""
+    path = Path(folder)
+    summary = read_summary(path / SUMMARY)
+    if summary is None:
+        cause = "is damaged" if os.path.exists(path / SUMMARY) else "does not exist"
+        raise InputError(f"{path} holds no results of h2flow: {SUMMARY} {cause}.")
+    system = _load_stage(path, summary, "system", unpack_system)
+    if system is None:
+        raise InputError(f"{path} holds an interrupted run. Repeat its command to finish it.")
+    design = _load_stage(path, summary, "design", lambda arrays: unpack_design(arrays, system))
+    return Result(folder=path, system=system, design=design, summary=summary)
+
+
+def _load_stage(
+    folder: Path, summary: Mapping[str, Any], name: str, unpack: Callable[[Bundle], Value]
+) -> Value | None:
+    records = summary["provenance"]
+    # A later command may have had other sensors, which the design does not belong to.
+    order = sorted(records, key=lambda key: (key != name, key != "design"))
+    files = [records[key]["stages"][name] for key in order if name in records[key]["stages"]]
+    if not files:
+        return None
+    path = folder / STAGES / files[0]
+    found = read_bundle(path)
+    refusal = InputError(f"{path} is missing or damaged. Repeat the command that made {folder}.")
+    if found is None:
+        raise refusal
+    try:
+        return unpack(found[1])
+    except (KeyError, TypeError, ValueError) as error:
+        raise refusal from error

@@ -1,0 +1,86 @@
+"""From a case to its system. A flow's steady state is a saved stage."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+
+from attrs import frozen
+
+from h2flow._errors import InputError
+from h2flow._limits import check_job
+from h2flow._pipeline._inputs import CaseInputs
+from h2flow._types import Array
+from h2flow.io._case import Case
+from h2flow.io._kinds import Cylinder, Flow, GinzburgLandau, Matrices
+from h2flow.io._matrices import system_from_sources
+from h2flow.io._stages import Stages
+from h2flow.models._cylinder import cylinder_problem, nominal_unknowns
+from h2flow.models._flow import flow_problem
+from h2flow.models._flow_model import FlowModel, linearize
+from h2flow.models._ginzburg_landau import ginzburg_landau
+from h2flow.models._problem import FlowProblem
+from h2flow.system import System
+
+
+def build_system(
+    case: Case, inputs: CaseInputs, stages: Stages, start: FlowModel | None = None
+) -> System:
+    """Check all that the case reads, then solve. ``start`` is a nearby flow to go on from."""
+    model = case.model
+    if isinstance(model, Matrices):
+        with _timed(stages):
+            return system_from_sources(model.sources, "model.")
+    if isinstance(model, GinzburgLandau):
+        with _timed(stages):
+            return ginzburg_landau(model.mu0, model.elements, case.sensors, case.actuators)
+    assert isinstance(model, Cylinder | Flow)
+    with _timed(stages):
+        problem = _flow_problem(model)
+    solve: Callable[..., System] = partial(
+        linearize, problem, case.sensors, case.actuators, backends=case.backends, start=start
+    )
+    return stages.run(
+        "base_flow",
+        inputs.base_flow,
+        lambda checkpoint: solve(checkpoint=checkpoint, progress=stages.progress),
+        lambda system: {"state": system.model.base_flow},
+        lambda arrays: solve(checkpoint=_Solved(arrays)),
+    )
+
+
+@contextmanager
+def _timed(stages: Stages) -> Iterator[None]:
+    start = time.perf_counter()
+    yield
+    stages.timings["model"] = time.perf_counter() - start
+
+
+def _flow_problem(model: Cylinder | Flow) -> FlowProblem:
+    regions = {"disturbance_region": model.disturbance_region, "cost_region": model.cost_region}
+    key = "resolution" if isinstance(model, Cylinder) else "mesh"
+    try:
+        if isinstance(model, Cylinder):
+            check_job(int(nominal_unknowns(model.resolution)))
+            return cylinder_problem(model.reynolds, model.resolution, **regions)
+        problem = flow_problem(model.mesh, model.reynolds, model.boundaries, **regions)
+        check_job(problem.unknowns)
+    except InputError as error:
+        names_key = str(error).startswith(("boundaries", "reynolds", *regions))
+        raise InputError(f"model.{error}" if names_key else f"model.{key}: {error}") from error
+    return problem
+
+
+@frozen
+class _Solved:
+    """The checkpoint of a base flow that needs no more work."""
+
+    arrays: Mapping[str, Array]
+
+    def load(self, name: str) -> Mapping[str, Array] | None:
+        return self.arrays if name == "base_flow" else None
+
+    def save(self, name: str, arrays: Mapping[str, Array]) -> None:
+        pass

@@ -1,0 +1,18 @@
+"""Write the case's matrices to system.mat."""
+
+import argparse
+
+from h2flow._pipeline._commands import assemble_job
+from h2flow.cli._common import add_case_arguments, job_from, print_heading
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case_arguments(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    with job_from(arguments) as job:
+        result = assemble_job(job)
+    print_heading(result)
+    print(f"Inputs: {result.system.B.shape[1]}. Outputs: {result.system.C.shape[0]}.")
+    print(f"The matrices are in {result.folder / 'system.mat'}")

@@ -1,0 +1,21 @@
+"""Find the base flow and the rightmost eigenvalues."""
+
+import argparse
+
+from h2flow._pipeline._commands import modes_job
+from h2flow.cli._common import add_case_arguments, job_from, print_heading, print_table
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case_arguments(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    with job_from(arguments) as job:
+        result = modes_job(job)
+    print_heading(result)
+    if forces := result.summary.get("base_flow", {}).get("forces"):
+        print_table(["wall", "fx", "fy"], ([name, *force] for name, force in forces.items()))
+    rows = ([i, *value] for i, value in enumerate(result.summary["eigenvalues"], 1))
+    print_table(["mode", "growth rate", "frequency"], rows)
+    print(f"Results are in {result.folder}")

@@ -1,0 +1,35 @@
+"""Find the open loop's resolvent gains and modes."""
+
+import argparse
+
+from h2flow._pipeline._commands import resolvent_job
+from h2flow.cli._common import add_case_arguments, job_from, print_heading, print_table
+
+_SHOWN_MODES = 5
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case_arguments(parser)
+    parser.add_argument(
+        "--omega",
+        metavar="W",
+        type=float,
+        nargs="+",
+        action="extend",
+        help="angular frequencies (default: those that the design would use)",
+    )
+    parser.add_argument(
+        "--modes", metavar="K", type=int, help="modes at each frequency (default: design.modes)"
+    )
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    with job_from(arguments) as job:
+        result = resolvent_job(job, arguments.omega, arguments.modes)
+    print_heading(result)
+    found = result.summary["resolvent"]
+    count = min(len(found["gains"][0]), _SHOWN_MODES)
+    pairs = zip(found["frequencies"], found["gains"], strict=True)
+    rows = ([omega, *gains[:count]] for omega, gains in pairs)
+    print_table(["omega", *(f"sigma_{i + 1}^2" for i in range(count))], rows)
+    print(f"Results are in {result.folder}")

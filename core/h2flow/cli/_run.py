@@ -1,0 +1,35 @@
+"""Design the estimator and the controller of a case."""
+
+import argparse
+
+from h2flow._pipeline._commands import run_job
+from h2flow.cli._common import add_case_arguments, job_from, print_heading, print_table
+
+#: Headings, by the summary's keys. A column that no problem has is left out.
+_COLUMNS = {
+    "converged": "converged",
+    "abscissa": "abscissa",
+    "cost": "J",
+    "cost_error": "+-",
+    "gamma2": "gamma^2",
+    "low_rank_gap": "low-rank gap",
+    "gap": "gap",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case_arguments(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    with job_from(arguments) as job:
+        result = run_job(job)
+    summary = result.summary
+    print_heading(result)
+    for growth, frequency in summary["eigenvalues"][:1]:
+        print(f"Rightmost open-loop eigenvalue: {growth:.6g} {frequency:+.6g}j")
+    parts = {name: summary[name] for name in ("oe", "fic", "ioc") if name in summary}
+    keys = [key for key in _COLUMNS if any(key in part for part in parts.values())]
+    rows = ([name.upper(), *map(part.get, keys)] for name, part in parts.items())
+    print_table(["problem", *(_COLUMNS[key] for key in keys)], rows)
+    print(f"Results are in {result.folder}")

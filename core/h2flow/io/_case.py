@@ -1,0 +1,160 @@
+"""The case file: what to compute, read from TOML and written back to it."""
+
+from __future__ import annotations
+
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from attrs import evolve, field, frozen
+
+from h2flow._errors import InputError
+from h2flow._limits import MAX_CASE_BYTES
+from h2flow.design._options import DesignOptions
+from h2flow.io._formats import check_readable
+from h2flow.io._kinds import Kind, parse_model, with_default_devices
+from h2flow.io._overrides import overridden
+from h2flow.io._schema import VERBATIM, Source, fold, parse, unparse
+from h2flow.io._text import encoding_of
+from h2flow.models._devices import MAX_DEVICES, Actuator, Sensor
+from h2flow.registry import Backends
+
+#: What word processors and web pages put in place of TOML's own characters.
+_TYPOGRAPHY = str.maketrans("\u201c\u201d\u2018\u2019\u00a0\u2212", "\"\"'' -", "\u200b\ufeff\x1a")
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+def _devices(_: Any, attribute: Any, value: Any) -> None:
+    if len(value) > MAX_DEVICES:
+        raise InputError(f"{attribute.name} has {len(value)} entries; the limit is {MAX_DEVICES}.")
+
+
+@frozen(kw_only=True)
+class Case:
+    """A checked case. Each field is a key or a section of the file; add a field to add one."""
+
+    title: str = field(default="", metadata=VERBATIM)
+    model: Kind = field(metadata={"parse": parse_model})
+    sensors: tuple[Sensor, ...] = field(default=(), validator=_devices)
+    actuators: tuple[Actuator, ...] = field(default=(), validator=_devices)
+    design: DesignOptions = field(factory=DesignOptions)
+    backends: Backends = field(factory=Backends)
+    #: The file, for messages and for relative paths.
+    _path: Path = field(default=Path("case"), eq=False)
+
+    @classmethod
+    def from_tables(cls, tables: Mapping[str, Any], path: Path) -> Case:
+        """Check the tables of the file ``path``, and fill in the model's defaults."""
+        with blaming(path):
+            base = path.absolute().parent
+            for key, table in dict(tables).items():
+                if fold(key) == "model":
+                    tables = with_default_devices(tables, parse_model(table, "model", base))
+            case = parse(cls, tables, "", base)
+        return evolve(case, path=path, title=case.title or case.model.title)
+
+    def to_tables(self) -> dict[str, Any]:
+        """Every key with its value, and paths absolute."""
+        tables: dict[str, Any] = unparse(self)
+        return tables
+
+    def to_toml(self, folder: Path) -> str:
+        """The text of a case file that is to lie in ``folder``."""
+
+        def relative(source: Source) -> str:
+            path = source.path
+            with suppress(ValueError):  # On another drive.
+                path = Path(os.path.relpath(path, folder.resolve()))
+            return path.as_posix() + (f":{source.variable}" if source.variable else "")
+
+        return tomli_w.dumps(unparse(self, relative))
+
+    def with_overrides(self, overrides: Mapping[str, Any]) -> Case:
+        """The same case with other values, by keys as in ``--set``."""
+        with blaming(self._path):
+            tables = overridden(self.to_tables(), overrides)
+        return Case.from_tables(tables, self._path)
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Put the case file's name before any refusal."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith((f"{path}: ", "Cannot write")):
+            raise
+        raise InputError(f"{path}: {error}") from error
+
+
+def read_case(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:
+    """Read and check a case file. ``overrides`` are values by keys as in ``--set``."""
+    path = Path(path)
+    check_readable(path)
+    with blaming(path):
+        tables = overridden(_tables(_text(path)), overrides or {})
+    return Case.from_tables(tables, path)
+
+
+def _text(path: Path) -> str:
+    with path.open("rb") as stream:
+        data = stream.read(MAX_CASE_BYTES + 1)
+    if len(data) > MAX_CASE_BYTES:
+        raise InputError(f"this is no case file: it is above {MAX_CASE_BYTES // 2**20} MiB.")
+    try:
+        # Comments may be in any code page, so what is not UTF-8 is only marked for now.
+        text = data.decode(encoding_of(data), errors="surrogateescape")
+    except UnicodeError:
+        text = "\0"
+    if "\0" in text:
+        raise InputError("this is no case file: it is not text.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _tables(text: str) -> dict[str, Any]:
+    try:
+        try:
+            tables = tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            tables = tomllib.loads(text.translate(_TYPOGRAPHY))
+        _check_plain(tables, "", 0)
+    except InputError:
+        raise
+    except RecursionError:
+        raise InputError("its lists or tables are nested too deeply.") from None
+    except ValueError as error:
+        raise InputError(_syntax_message(str(error), text)) from error
+    return tables
+
+
+def _syntax_message(error: str, text: str) -> str:
+    place = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+    hint = ""
+    if "\\" in line:
+        hint = " Write paths with /, or in single quotes."
+    elif re.search(r"=\s*[-+]?\d*,\d", line):
+        hint = " Write numbers with a decimal point and without commas."
+    elif re.search(r"=\s*[^\W\d]", line):
+        hint = " Put text in quotes; true and false are in lower case."
+    shown = f", in {line[:80]!r}" if line else ""
+    return f"this is not valid TOML: {error}{shown}.{hint}"
+
+
+def _check_plain(value: Any, where: str, depth: int) -> None:
+    if depth > 20:
+        raise RecursionError
+    if isinstance(value, dict):
+        for key, item in value.items():
+            _check_plain(key, where or "a key", depth)
+            _check_plain(item, f"{where}.{key}".lstrip("."), depth + 1)
+    elif isinstance(value, list):
+        for item in value:
+            _check_plain(item, where, depth + 1)
+    elif isinstance(value, str) and _UNDECODED.search(value):
+        raise InputError(f"{where} has characters of an unknown code page. Save the file as UTF-8.")

@@ -1,0 +1,115 @@
+"""NumPy's .npy and .npz, and the .npz of ``scipy.sparse.save_npz``. Nothing is unpickled."""
+
+from __future__ import annotations
+
+import math
+import warnings
+import zipfile
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy
+from scipy import sparse
+
+from h2flow._errors import InputError
+from h2flow._limits import MAX_FILE_BYTES, check_memory
+from h2flow._types import Array, Sparse
+from h2flow.io._formats._contents import Contents, check_shape, from_compressed, from_triplets
+
+_SPARSE_KEYS = {"format", "shape", "data"}
+
+
+def read(path: Path, wanted: Collection[str] | None) -> Contents:
+    with path.open("rb") as stream:
+        is_archive = stream.read(2) == b"PK"
+        stream.seek(0)
+        if not is_archive:
+            return Contents.single(_dense(_array(stream, path.stat().st_size)))
+        try:
+            return _archive(zipfile.ZipFile(stream), wanted)
+        except InputError:
+            raise
+        except (RuntimeError, ValueError, OverflowError) as error:  # From zipfile.
+            raise InputError(f"is damaged or encrypted ({error}).") from error
+
+
+def _archive(archive: zipfile.ZipFile, wanted: Collection[str] | None) -> Contents:
+    members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
+    if not members:
+        raise InputError("is a zip archive without NumPy arrays. Unpack it first.")
+    is_sparse = members.keys() >= _SPARSE_KEYS
+    arrays = {}
+    for name, member in members.items():
+        if is_sparse or wanted is None or name in wanted or len(members) == 1:
+            with archive.open(member) as stream:
+                arrays[name] = _array(stream, member.file_size)
+    if is_sparse:
+        return Contents.single(_sparse(arrays))
+    return Contents(list(members), {name: _dense(array) for name, array in arrays.items()})
+
+
+def _array(stream: IO[bytes], size: int) -> Array:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            is_first = npy.read_magic(stream) == (1, 0)
+            read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+            shape, _, dtype = read_header(stream)
+    except Exception as error:  # The header is Python source, whose parser raises anything.
+        raise InputError("is damaged: an array's header cannot be read.") from error
+    if dtype.hasobject:
+        raise InputError(
+            "holds pickled Python objects, which h2flow never loads. Save a sparse matrix with "
+            "scipy.sparse.save_npz, in a file of its own."
+        )
+    needed = math.prod(shape) * dtype.itemsize
+    if min(shape, default=0) < 0 or not dtype.itemsize or needed > min(size, MAX_FILE_BYTES):
+        raise InputError(f"is cut short, or wrongly claims an array of shape {shape}.")
+    check_memory("is so large that reading it", 2 * needed)
+    stream.seek(0)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return npy.read_array(stream, allow_pickle=False)
+    except (ValueError, OverflowError, TypeError) as error:
+        raise InputError("is damaged or cut short.") from error
+
+
+def _dense(array: Array) -> Array | None:
+    if array.dtype.kind not in "biufc" or array.ndim > 2:
+        return None
+    check_shape(array.shape)
+    return array
+
+
+def _sparse(arrays: Mapping[str, Array]) -> Sparse:
+    try:
+        layout = arrays["format"].astype(str).item()
+        shape = [int(size) for size in arrays["shape"]]
+        data = arrays["data"]
+        if layout == "csr":
+            return from_compressed(data, arrays["indices"], arrays["indptr"], shape)
+        if layout == "csc":
+            return from_compressed(data, arrays["indices"], arrays["indptr"], shape[::-1]).T
+        if layout == "coo":
+            rows, columns = arrays.get("coords", (arrays.get("row"), arrays.get("col")))
+            return from_triplets(data, np.asarray(rows), np.asarray(columns), shape)
+        check_shape(shape)
+        if layout == "dia":
+            return _diagonals(data, arrays["offsets"], shape)
+        if layout == "bsr":
+            matrix = sparse.bsr_array((data, arrays["indices"], arrays["indptr"]), tuple(shape))
+            matrix.check_format(full_check=True)
+            return matrix.tocoo()
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, ArithmeticError) as error:
+        raise InputError("is damaged: it holds no whole sparse matrix.") from error
+    raise InputError(f"holds a sparse matrix in the unknown format {layout!r}.")
+
+
+def _diagonals(data: Array, offsets: Array, shape: list[int]) -> Sparse:
+    diagonal, columns = np.nonzero(data)
+    rows = columns - offsets.reshape(len(data))[diagonal]
+    inside = (rows >= 0) & (rows < shape[0]) & (columns < shape[1])
+    return from_triplets(data[diagonal, columns][inside], rows[inside], columns[inside], shape)

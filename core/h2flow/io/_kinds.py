@@ -1,0 +1,152 @@
+"""The ``[model]`` table of a case file, one class for each kind of model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar
+
+from attrs import field, fields, frozen
+
+from h2flow._errors import InputError, suggestion
+from h2flow._validate import count, positive
+from h2flow.io._schema import Source, fold, parse, unparse
+from h2flow.models import _cylinder, _ginzburg_landau
+from h2flow.models._boundaries import Condition
+from h2flow.models._values import as_box, is_number
+
+
+class Kind:
+    """What the kinds share. ``sensor`` and ``actuator`` are the defaults of a device's keys."""
+
+    kind: ClassVar[str]
+    title: ClassVar[str]
+    sensor: ClassVar[Mapping[str, Any]] = {}
+    actuator: ClassVar[Mapping[str, Any]] = {}
+
+
+def _region(_: Any, attribute: Any, value: Any) -> None:
+    as_box(attribute.name, value)
+
+
+def _finite(_: Any, attribute: Any, value: Any) -> None:
+    if not is_number(value):
+        raise InputError(f"{attribute.name} = {value!r} must be a finite number.")
+
+
+def _resolution(_: Any, attribute: Any, value: Any) -> None:
+    _cylinder.nominal_unknowns(value)
+
+
+def _boundaries(table: Any, where: str, base: Path) -> dict[str, Condition]:
+    if not isinstance(table, Mapping):
+        raise InputError(f"{where} = {table!r} must be a table of conditions, by name.")
+    tables = {name: {"type": v} if isinstance(v, str) else v for name, v in table.items()}
+    return {name: parse(Condition, t, f"{where}.{name}", base) for name, t in tables.items()}
+
+
+_POINT = {"components": ["u", "v"], "width": 0.0}
+_BELL = {"width": _ginzburg_landau.WIDTH}
+
+
+@frozen(kw_only=True)
+class FlowKind(Kind):
+    """The regions limit W and Q, and leave the base flow alone."""
+
+    disturbance_region: tuple[float, ...] | None = field(default=None, validator=_region)
+    cost_region: tuple[float, ...] | None = field(default=None, validator=_region)
+
+
+@frozen(kw_only=True)
+class Cylinder(FlowKind):
+    kind = "cylinder"
+    title = "Cylinder wake"
+    sensor = unparse(_cylinder.SENSORS[0]) | _POINT
+    actuator = unparse(_cylinder.ACTUATORS[0]) | _POINT
+
+    reynolds: float = field(default=90.0, validator=positive)
+    resolution: int | str = field(default="coarse", validator=_resolution)
+
+
+@frozen(kw_only=True)
+class Flow(FlowKind):
+    kind = "flow"
+    title = "Flow"
+    sensor = actuator = _POINT
+
+    mesh: Path
+    reynolds: float = field(default=100.0, validator=positive)
+    boundaries: Mapping[str, Condition] = field(factory=dict, metadata={"parse": _boundaries})
+
+
+@frozen(kw_only=True)
+class Matrices(Kind):
+    kind = "matrices"
+    title = "Matrices"
+
+    file: Source | None = None
+    A: Source | None = None
+    E: Source | None = None
+    G: Source | None = None
+    B: Source | None = None
+    C: Source | None = None
+    W: Source | None = None
+    Q: Source | None = None
+    Bd: Source | None = None
+    Cz: Source | None = None
+
+    def __attrs_post_init__(self) -> None:
+        if self.A is None and self.file is None:
+            raise InputError("A is required, or else file, to find the matrices in it by name.")
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        given = {f.name: getattr(self, f.name) for f in fields(Matrices)}
+        return {name: source for name, source in given.items() if source is not None}
+
+
+@frozen(kw_only=True)
+class GinzburgLandau(Kind):
+    kind = "ginzburg-landau"
+    title = "Ginzburg-Landau"
+    sensor = unparse(_ginzburg_landau.SENSORS[0]) | _BELL
+    actuator = unparse(_ginzburg_landau.ACTUATORS[0]) | _BELL
+
+    mu0: float = field(default=0.41, validator=_finite)
+    elements: int = field(default=120, validator=count(2, _ginzburg_landau.MAX_ELEMENTS))
+
+
+KINDS: dict[str, type[Kind]] = {k.kind: k for k in (Cylinder, Flow, Matrices, GinzburgLandau)}
+
+
+def parse_model(table: Any, where: str, base: Path) -> Kind:
+    if not isinstance(table, Mapping):
+        raise InputError(f'{where} = {table!r} must be a table: [model], then kind = "...".')
+    given = [value for key, value in table.items() if fold(key) == "kind"]
+    if len(given) != 1:
+        cause = "given twice" if given else "required"
+        raise InputError(f"{where}.kind is {cause}. Choices: {', '.join(sorted(KINDS))}.")
+    name = str(given[0]).strip().lower().replace("_", "-").replace(" ", "-")
+    if name not in KINDS:
+        raise InputError(f"{where}.kind = {given[0]!r} is not known. {suggestion(name, KINDS)}")
+    return parse(KINDS[name], {k: v for k, v in table.items() if fold(k) != "kind"}, where, base)
+
+
+def with_default_devices(tables: Mapping[str, Any], model: Kind) -> dict[str, Any]:
+    """The case's tables, with the model's default devices and the defaults of their keys."""
+    filled = dict(tables)
+    for name, defaults in (("sensors", model.sensor), ("actuators", model.actuator)):
+        key = next((key for key in tables if fold(key) == name), name)
+        given = tables.get(key, [{}] if "at" in defaults else [])
+        if given and isinstance(model, Matrices):
+            matrix = "rows of C" if name == "sensors" else "columns of B"
+            raise InputError(f"{name} does not apply to matrices, whose {name} are the {matrix}.")
+        entries = given if isinstance(given, list) else [given]
+        filled[key] = [_filled(entry, defaults) for entry in entries]
+    return filled
+
+
+def _filled(entry: Any, defaults: Mapping[str, Any]) -> Any:
+    if not isinstance(entry, Mapping):
+        return entry
+    return {k: v for k, v in defaults.items() if k not in map(fold, entry)} | dict(entry)

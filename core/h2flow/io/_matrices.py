@@ -1,0 +1,182 @@
+"""Systems from matrix files, and back."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from h2flow._errors import InputError
+from h2flow._limits import MAX_SIGNALS, check_job, check_memory
+from h2flow._types import Array, Sparse
+from h2flow._weight import Weight
+from h2flow.io._formats import read_matrices
+from h2flow.io._formats._contents import Contents
+from h2flow.io._schema import Source
+from h2flow.linalg._blocks import adjoint
+from h2flow.system import System
+
+NAMES = ("A", "E", "G", "B", "C", "W", "Q", "Bd", "Cz")
+#: A weight and its factor: naming either sets aside both of a file's.
+_RIVALS = {"W": "Bd", "Bd": "W", "Q": "Cz", "Cz": "Q"}
+Name: TypeAlias = str | os.PathLike[str]
+
+_log = logging.getLogger(__name__)
+
+
+def read_system(
+    file: Name | None = None,
+    *,
+    A: Name | None = None,
+    E: Name | None = None,
+    G: Name | None = None,
+    B: Name | None = None,
+    C: Name | None = None,
+    W: Name | None = None,
+    Q: Name | None = None,
+    Bd: Name | None = None,
+    Cz: Name | None = None,
+) -> System:
+    """Read a system from MAT, Matrix Market, NumPy, SciPy or PETSc binary files.
+
+    ``file`` holds matrices under the names of the keywords. Each keyword gives one, in its place
+    or beside it, as ``"path"`` or ``"path:variable"``. :meth:`System.from_matrices` says what
+    they mean.
+    """
+    given = dict(zip(("file", *NAMES), (file, A, E, G, B, C, W, Q, Bd, Cz), strict=True))
+    sources = {}
+    for key, name in given.items():
+        if name is not None and not isinstance(name, str | os.PathLike):
+            raise InputError(f"{key} must be a file's name. System.from_matrices takes arrays.")
+        if name is not None:
+            sources[key] = Source.parse(os.fspath(name), Path.cwd())
+    return system_from_sources(sources)
+
+
+def system_from_sources(sources: Mapping[str, Source], prefix: str = "") -> System:
+    """``sources`` maps ``file`` and the matrices' names. Messages put ``prefix`` before those."""
+    if "A" not in sources and "file" not in sources:
+        raise InputError(f"{prefix}A is required, or {prefix}file to find the matrices by name.")
+    opened: dict[Path, Contents] = {}
+    matrices: dict[str, Any] = {}
+    origins: dict[str, Source] = {}
+    for key in sorted(sources, key=lambda key: key == "file"):
+        source = sources[key]
+        try:
+            if source.path not in opened:
+                opened[source.path] = read_matrices(source.path, _wanted(sources, source.path))
+            contents = opened[source.path]
+            found = _by_name(source, contents, sources) if key == "file" else {key: source}
+            for name, origin in found.items():
+                matrices[name], origins[name] = _pick(name, origin, contents), origin
+        except InputError as error:
+            raise InputError(f"{prefix}{key}: {error}") from error
+    # MATLAB's [] stands for a matrix that is not there.
+    matrices = {name: m for name, m in matrices.items() if name == "A" or 0 not in m.shape}
+    _check_sizes(matrices, origins, prefix)
+    try:
+        return System.from_matrices(**matrices)
+    except InputError as error:
+        name, _, cause = str(error).partition(" ")
+        culprit = f"{name} (from {origins[name]})" if name in origins else name
+        raise InputError(f"{prefix if name in NAMES else ''}{culprit} {cause}") from error
+
+
+def _wanted(sources: Mapping[str, Source], path: Path) -> set[str]:
+    here = {key: source for key, source in sources.items() if source.path == path}
+    named = {source.variable or key for key, source in here.items()}
+    return named | {*NAMES, "D"} if "file" in here else named
+
+
+def _by_name(file: Source, contents: Contents, given: Mapping[str, Source]) -> dict[str, Source]:
+    """The file's matrices that no key has replaced."""
+    names = set(contents.names)
+    if file.variable is not None:
+        raise InputError(f"{file} names one variable, but this key takes a whole file.")
+    if names == {""}:
+        raise InputError(f"{file} holds one matrix without a name. Give it as A, E, B or C.")
+    if "A" not in names and "A" not in given:
+        raise InputError(f"{file} has no variable A. {_holds(contents)}")
+    used = {source.variable for source in given.values() if source.path == file.path}
+    if "M" in names - used and "E" not in names and "E" not in given:
+        raise InputError(
+            f'{file} has M but no E. If M is the mass matrix, add E = "{file.path.name}:M"; '
+            "if it is not, name each matrix by a key of its own."
+        )
+    D = contents.matrices.get("D")
+    if D is not None and abs(D).sum() > 0:
+        _log.warning("%s holds a feedthrough D, which is ignored: the sensors read y = C x.", file)
+    free = [name for name in NAMES if name not in given and _RIVALS.get(name) not in given]
+    return {name: Source(file.path, name) for name in free if name in names}
+
+
+def _holds(contents: Contents) -> str:
+    names = sorted(name if name.isprintable() else repr(name) for name in contents.names)
+    return f"It holds: {', '.join(names[:30]) or 'nothing'}{', ...' if names[30:] else '.'}"
+
+
+def _pick(key: str, source: Source, contents: Contents) -> Array | Sparse:
+    name = source.variable or (contents.names[0] if len(contents.names) == 1 else key)
+    if name not in contents.names:
+        if list(contents.names) == [""]:
+            raise InputError(f"{source.path} holds one matrix without a name: drop ':{name}'.")
+        how = "" if source.variable else f' Choose one, as in "{source.path.name}:NAME".'
+        raise InputError(f"{source.path} has no variable {name}. {_holds(contents)}{how}")
+    matrix = contents.matrices[name]
+    if matrix is None:
+        raise InputError(f"{source} is not a matrix of numbers.")
+    return matrix
+
+
+def _check_sizes(matrices: Mapping[str, Any], origins: Mapping[str, Source], prefix: str) -> None:
+    """Refuse what is too large, while it is still no larger than its file."""
+    A = matrices["A"]
+    n = max(A.shape, default=1)
+    multipliers = min(matrices["G"].shape, default=1) if "G" in matrices else 0
+    try:
+        check_job(n + multipliers, A.size)
+    except InputError as error:
+        raise InputError(f"{prefix}A (from {origins['A']}): {error}") from error
+    for name, axis, what in (("B", 1, "actuators"), ("C", 0, "sensors")):
+        shape = matrices[name].shape if name in matrices else ()
+        if len(shape) == 2 and shape[1 - axis] == n:
+            culprit = f"{prefix}{name} (from {origins[name]})"
+            if shape[axis] > MAX_SIGNALS:
+                raise InputError(
+                    f"{culprit} has {shape[axis]:,} {what}; the limit is {MAX_SIGNALS}."
+                )
+            check_memory(culprit, 48 * n * shape[axis])
+
+
+def write_system(path: Path, system: System) -> None:
+    """MAT v5 with A, E, B and C, and each weight that is not E."""
+    from scipy.io import savemat
+    from scipy.io.matlab import MatWriteError
+
+    variables = {"A": system.A, "E": system.E, "B": system.B, "C": system.C}
+    if not _equals(system.W, system.E):
+        W = system.W
+        variables |= {"W": W.matrix} if W.factor is None else {"Bd": W.factor}
+    if not _equals(system.Q, system.E):
+        Q = system.Q
+        variables |= {"Q": Q.matrix} if Q.factor is None else {"Cz": adjoint(Q.factor)}
+    for name, matrix in variables.items():
+        if sparse.issparse(matrix):
+            variables[name] = sparse.csc_array(matrix, copy=True)
+            variables[name].sum_duplicates()  # MATLAB needs sorted rows.
+    try:
+        savemat(path, variables, appendmat=False)
+    except (MatWriteError, OverflowError) as error:
+        raise InputError("This system is too large for a MAT v5 file.") from error
+
+
+def _equals(weight: Weight, E: Sparse) -> bool:
+    if weight.matrix is None:
+        return False
+    excess = abs(weight.matrix - E) - 8 * np.finfo(float).eps * (abs(E) + abs(adjoint(E)))
+    return bool(excess.max() <= 0)

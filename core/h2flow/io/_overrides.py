@@ -1,0 +1,85 @@
+"""``--set KEY=VALUE``: changes to a case's tables before they are checked."""
+
+from __future__ import annotations
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from copy import deepcopy
+from typing import Any
+
+from h2flow._errors import InputError
+from h2flow.io._schema import fold
+
+_PART = r"""\[\d+\]|"[^"]*"|'[^']*'|[^.\[\]"'=]+"""
+_KEY = re.compile(rf"(?>{_PART})(?:\.?(?>{_PART}))*+")
+#: Sections that are lists of tables, whose entries a key picks by number.
+_LISTS = ("sensors", "actuators")
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else the bare word."""
+    try:
+        table = tomllib.loads(f"value = {text}")
+    except (ValueError, RecursionError):
+        return text.strip()
+    return table["value"] if len(table) == 1 else text.strip()
+
+
+def parse_setting(setting: str) -> tuple[str, Any]:
+    """Split ``KEY=VALUE``."""
+    key = _KEY.match(setting)
+    if key is None or setting[key.end() : key.end() + 1] != "=":
+        raise InputError(f"--set {setting} must be KEY=VALUE, as in design.sensor_noise=1e-2.")
+    return key.group().strip(), parse_value(setting[key.end() + 1 :])
+
+
+def overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of the tables with new values for keys such as ``sensors[0].at``."""
+    changed = deepcopy(dict(tables))
+    for key, value in overrides.items():
+        if not (isinstance(key, str) and _KEY.fullmatch(key)):
+            raise InputError(f"{key!r} is not a key such as design.sensor_noise or sensors.0.at.")
+        parts = [part.strip().strip("[]\"'") for part in re.findall(_PART, key)]
+        _assign(changed, parts, _as_toml(value), key)
+    return changed
+
+
+def _as_toml(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [_as_toml(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(key): _as_toml(item) for key, item in value.items()}
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _assign(tables: dict[str, Any], parts: list[str], value: Any, key: str) -> None:
+    node: Any = tables
+    for depth, part in enumerate(parts):
+        slot = _slot(node, part, key, ".".join(parts[:depth]))
+        if depth == len(parts) - 1:
+            node[slot] = value
+        elif depth == 0 and fold(part) in _LISTS:
+            entries = node.get(slot, [{}])  # The model's default one.
+            node[slot] = [entries] if isinstance(entries, dict) else entries
+        elif isinstance(node, dict):
+            node.setdefault(slot, {})
+        node = node[slot]
+
+
+def _slot(node: Any, part: str, key: str, parent: str) -> Any:
+    """Where ``part`` lies in a table or a list. The number after a list's last adds an entry."""
+    if isinstance(node, dict):
+        return part if part in node else next((k for k in node if fold(k) == fold(part)), part)
+    if not isinstance(node, list):
+        raise InputError(f"{key} cannot be set: {parent} is a value, not a table.")
+    if not re.fullmatch(r"[0-9]{1,9}", part) or int(part) > len(node):
+        raise InputError(
+            f"{key} cannot be set: {parent} is a list of {len(node)}. Pick an entry by its "
+            f"number from 0, as in {parent}.0."
+        )
+    if int(part) == len(node):
+        node.append({})
+    return int(part)

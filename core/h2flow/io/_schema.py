@@ -1,0 +1,209 @@
+"""Turns TOML tables into attrs classes and back, guided by the classes' annotations.
+
+A ``str`` field is a choice, in any letter case, unless its metadata is ``VERBATIM``. A field
+whose metadata has ``parse`` is read by ``parse(value, key, base)`` instead.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+
+import attrs
+
+from h2flow._errors import InputError, suggestion
+
+Section = TypeVar("Section")
+
+VERBATIM = {"verbatim": True}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
+
+
+class _Mismatch(Exception):
+    """The value is not of the annotated type."""
+
+
+@attrs.frozen
+class Source:
+    """A file that a case reads, and the variable in it if it holds several."""
+
+    path: Path
+    variable: str | None = None
+
+    @classmethod
+    def parse(cls, text: str, base: Path) -> Source:
+        """From ``"file"`` or ``"file:variable"``, relative to the folder ``base``."""
+        name, _, variable = text.strip().rpartition(":")
+        if name and variable.strip().isidentifier() and not os.path.exists(base / text):
+            return cls(locate(name, base), variable.strip())
+        return cls(locate(text, base))
+
+    def __str__(self) -> str:
+        return f"{self.path}:{self.variable}" if self.variable else str(self.path)
+
+
+def locate(text: str, base: Path) -> Path:
+    path = base / os.path.expanduser(text.strip())
+    if not os.path.exists(path):  # Perhaps it was written on Windows.
+        path = base / os.path.expanduser(text.strip().replace("\\", "/"))
+    return Path(os.path.realpath(path.parent), path.name)
+
+
+def fold(key: str) -> str:
+    """What spellings of one key have in common."""
+    return key.strip().lower().replace("-", "_")
+
+
+def parse(cls: type[Section], table: Any, where: str, base: Path) -> Section:
+    """Build ``cls`` from its table. ``where`` is the table's key; paths start at ``base``."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"{where} = {table!r} must be a table.")
+    prefix = f"{where}." if where else ""
+    fields = {fold(f.name): f for f in _public_fields(cls)}
+    hints = get_type_hints(cls)
+    values: dict[str, Any] = {}
+    for key, value in table.items():
+        field = fields.get(fold(key))
+        if field is None:
+            names = [f.name for f in fields.values()]
+            raise InputError(f"{prefix}{key} is not a known key. {suggestion(key, names)}")
+        if field.name in values:
+            raise InputError(f"{prefix}{field.name} is given twice.")
+        values[field.name] = _field_value(field, hints[field.name], value, prefix, base)
+    for field in fields.values():
+        if field.default is attrs.NOTHING and field.name not in values:
+            raise InputError(f"{prefix}{field.name} is required.")
+    try:
+        return cls(**values)
+    except InputError as error:
+        raise InputError(f"{prefix}{error}") from error
+
+
+def _public_fields(cls: Any) -> list[Any]:
+    return [f for f in attrs.fields(cls) if f.init and not f.name.startswith("_")]
+
+
+def _field_value(field: Any, hint: Any, value: Any, prefix: str, base: Path) -> Any:
+    where = prefix + field.name
+    if "parse" in field.metadata:
+        return field.metadata["parse"](value, where, base)
+    try:
+        converted = _convert(hint, value, where, base)
+    except _Mismatch:
+        raise InputError(f"{where} = {value!r} must be {_describe(hint)}.") from None
+    if isinstance(converted, str) and not field.metadata.get("verbatim"):
+        return converted.strip().lower()
+    return converted
+
+
+def _options(hint: Any) -> tuple[Any, ...]:
+    return get_args(hint) if get_origin(hint) in (Union, UnionType) else (hint,)
+
+
+def _convert(hint: Any, value: Any, where: str, base: Path) -> Any:
+    if len(_options(hint)) > 1:
+        for option in _options(hint):
+            try:
+                return _convert(option, value, where, base)
+            except _Mismatch:
+                continue
+        raise _Mismatch
+    origin, arguments = get_origin(hint) or hint, get_args(hint)
+    if hint is Any:
+        return _plain(value, where)
+    if origin is Literal and isinstance(value, str) and value.strip().lower() in arguments:
+        return value.strip().lower()
+    if hint in (Path, Source):
+        if not isinstance(value, str) or not value.strip() or "\0" in value:
+            raise _Mismatch
+        return locate(value, base) if hint is Path else Source.parse(value, base)
+    if origin is tuple:
+        items = value if isinstance(value, list) else [value]
+        if arguments[-1] is not Ellipsis and len(items) != len(arguments):
+            raise _Mismatch
+        return tuple(_convert(arguments[0], v, f"{where}[{i}]", base) for i, v in enumerate(items))
+    if origin in (Mapping, dict) and isinstance(value, Mapping):
+        return {k: _convert(arguments[1], v, f"{where}.{k}", base) for k, v in value.items()}
+    if hint is NoneType and value is None:
+        return None
+    if hint in _WORDS:
+        return _scalar(hint, value)
+    if isinstance(hint, type) and attrs.has(hint):
+        return parse(hint, value, where, base)
+    raise _Mismatch
+
+
+def _unquoted(value: Any) -> Any:
+    """The number or truth value that a text spells, or else the value itself."""
+    if not isinstance(value, str):
+        return value
+    text = value.strip().lower().replace("\N{MINUS SIGN}", "-")
+    if _NUMBER.fullmatch(text) and len(text) < 100:
+        return int(text) if text.lstrip("+-").isdigit() else float(text.replace("d", "e"))
+    return {"true": True, "false": False}.get(text, value)
+
+
+def _scalar(kind: type, value: Any) -> Any:
+    if kind is str:
+        if value is None or isinstance(value, list | Mapping | bool):
+            raise _Mismatch
+        return str(value)
+    value = _unquoted(value)
+    if kind is bool and isinstance(value, bool):
+        return value
+    if kind is not bool and type(value) in (int, float) and not abs(value) > 1e308:
+        if kind is float:
+            return float(value)
+        if value == value and value == int(value):
+            return int(value)
+    raise _Mismatch
+
+
+def _plain(value: Any, where: str) -> Any:
+    """A value of no stated type, such as a backend's option."""
+    if isinstance(value, list):
+        return [_plain(item, where) for item in value]
+    if isinstance(value, Mapping):
+        return {key: _plain(item, f"{where}.{key}") for key, item in value.items()}
+    if not isinstance(value, str | int | float):
+        raise InputError(f"{where} = {value} must be a number, a text, or true or false.")
+    return _unquoted(value)
+
+
+def _describe(hint: Any) -> str:
+    words = []
+    for option in _options(hint):
+        origin, arguments = get_origin(option) or option, get_args(option)
+        if origin is Literal:
+            words += [f"'{argument}'" for argument in arguments]
+        elif origin is tuple:
+            size = "" if arguments[-1] is Ellipsis else f"{len(arguments)} "
+            items = {float: "numbers", int: "whole numbers", str: "names"}
+            words.append(f"a list of {size}{items.get(arguments[0], 'entries')}")
+        elif origin in (Mapping, dict):
+            words.append("a table of tables" if arguments[1] is not Any else "a table")
+        elif option in (Path, Source):
+            words.append("a file's name")
+        elif option is not NoneType and option in _WORDS:
+            words.append(_WORDS[option])
+    return " or ".join(dict.fromkeys(words))
+
+
+def unparse(value: Any, file: Callable[[Source], Any] = str, *, keep_none: bool = False) -> Any:
+    """Plain tables, lists and scalars that :func:`parse` reads back; ``file`` spells the paths."""
+    if isinstance(value, Path | Source):
+        return file(value if isinstance(value, Source) else Source(value))
+    if attrs.has(type(value)):
+        kind = {"kind": value.kind} if hasattr(value, "kind") else {}
+        value = kind | {f.name: getattr(value, f.name) for f in _public_fields(type(value))}
+    if isinstance(value, Mapping):
+        kept = {str(key): item for key, item in value.items() if keep_none or item is not None}
+        return {key: unparse(item, file, keep_none=keep_none) for key, item in kept.items()}
+    if isinstance(value, list | tuple):
+        return [unparse(item, file, keep_none=keep_none) for item in value]
+    return value.item() if hasattr(value, "item") else value

@@ -1,0 +1,162 @@
+"""Saved stages of a computation, each known by the inputs that it depends on."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import logging
+import time
+from collections.abc import Callable, Iterable, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+from urllib.parse import quote
+
+import numpy as np
+from attrs import define, field, frozen
+
+from h2flow._errors import InputError
+from h2flow._types import Array, Checkpoint, Progress, silent
+from h2flow.io import _disk
+
+FORMAT = 1
+#: What a stage or a result depends on: JSON values by key, as in ``{"model.reynolds": 90}``.
+Inputs: TypeAlias = Mapping[str, Any]
+Bundle: TypeAlias = Mapping[str, Array]
+Value = TypeVar("Value")
+
+_HEADER = "h2flow_header"
+_log = logging.getLogger(__name__)
+
+
+def differences(old: Inputs, new: Inputs) -> list[str]:
+    """The inputs that both have, with other values."""
+    return [key for key in new if key in old and old[key] != new[key]]
+
+
+def read_bundle(path: Path, *, header_only: bool = False) -> tuple[dict[str, Any], Bundle] | None:
+    """A saved file's header and arrays, or None if it is missing, damaged or of another format."""
+    try:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+            header = json.loads(archive[_HEADER].tobytes())
+            names = [] if header_only else [name for name in archive if name != _HEADER]
+            arrays = {name: archive[name] for name in names}
+        is_whole = header_only or sorted(arrays) == header["arrays"]
+        return (header, arrays) if header["format"] == FORMAT and is_whole else None
+    except FileNotFoundError:
+        return None
+    except Exception as error:  # Damage surfaces as any error of zipfile, zlib, json or NumPy.
+        _log.info("%s is damaged (%s).", path, error)
+        return None
+
+
+def _write_bundle(path: Path, inputs: Inputs, seconds: float, arrays: Bundle) -> None:
+    header = {"format": FORMAT, "inputs": inputs, "seconds": seconds, "arrays": sorted(arrays)}
+    entries: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items()}
+    if any(array.dtype.hasobject for array in entries.values()):
+        raise TypeError("Only plain arrays can be saved.")
+    entries[_HEADER] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+    _disk.write(path, lambda target: np.savez(target, **entries))
+
+
+@frozen
+class _FileCheckpoint:
+    stem: Path
+    inputs: Inputs
+
+    def _path(self, name: str) -> Path:
+        return self.stem.with_name(f"{self.stem.name}.{quote(name, safe='')}.npz")
+
+    def load(self, name: str) -> Bundle | None:
+        found = read_bundle(self._path(name))
+        return None if found is None else found[1]
+
+    def save(self, name: str, arrays: Bundle) -> None:
+        _write_bundle(self._path(name), self.inputs, 0.0, arrays)
+
+
+@define
+class Stages:
+    """A folder of stages. Those of different inputs have different names, and never collide."""
+
+    folder: Path
+    progress: Progress = silent
+    #: The wall seconds that each stage took when it was computed.
+    timings: dict[str, float] = field(factory=dict, init=False)
+    _latest: dict[str, tuple[str, Inputs]] = field(factory=dict, init=False)
+
+    def files_behind(self, inputs: Inputs, also: Iterable[str] = ()) -> dict[str, str]:
+        """The file of each stage so far that depends on no other inputs, or is named."""
+        return {
+            name: file
+            for name, (file, own) in self._latest.items()
+            if name in also or (own.keys() <= inputs.keys() and not differences(own, inputs))
+        }
+
+    def _stem(self, name: str, inputs: Inputs) -> Path:
+        text = json.dumps([FORMAT, version("h2flow"), inputs], sort_keys=True)
+        return self.folder / f"{name}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+
+    def run(
+        self,
+        name: str,
+        inputs: Inputs,
+        compute: Callable[[Checkpoint], Value],
+        pack: Callable[[Value], Bundle],
+        unpack: Callable[[Bundle], Value],
+    ) -> Value:
+        """The saved value for these inputs, or else ``compute(checkpoint)``, which is then saved.
+
+        What ``compute`` puts in its checkpoint survives a failure, and goes when it succeeds.
+        """
+        stem = self._stem(name, inputs)
+        path = stem.with_suffix(".npz")
+        value = self._reuse(name, path, unpack)
+        if value is None:
+            start = time.perf_counter()
+            try:
+                value = compute(_FileCheckpoint(stem, inputs))
+            finally:
+                self.timings[name] = time.perf_counter() - start
+            _write_bundle(path, inputs, self.timings[name], pack(value))
+        self._latest[name] = path.name, inputs
+        for checkpoint in self.folder.glob(f"{stem.name}.*.npz"):
+            _disk.remove(checkpoint)
+        return value
+
+    def keep(self, name: str, inputs: Inputs, pack: Callable[[], Bundle]) -> None:
+        """Save what is quick to make again, but must load without the case's files."""
+        path = self._stem(name, inputs).with_suffix(".npz")
+        if read_bundle(path) is None:
+            _write_bundle(path, inputs, 0.0, pack())
+        self._latest[name] = path.name, inputs
+
+    def keep_unfinished(self, name: str, inputs: Inputs, arrays: Bundle) -> None:
+        """Save a value that a result may refer to, but that :meth:`run` never reuses."""
+        stem = self._stem(name, inputs)
+        _FileCheckpoint(stem, inputs).save("unfinished", arrays)
+        self._latest[name] = f"{stem.name}.unfinished.npz", inputs
+
+    def _reuse(self, name: str, path: Path, unpack: Callable[[Bundle], Value]) -> Value | None:
+        found = read_bundle(path)
+        try:
+            value = None if found is None else unpack(found[1])
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError) as error:
+            _log.info("%s does not hold what it should (%s).", path, error)
+            value = None
+        if found is not None and value is not None:
+            self.timings[name] = found[0]["seconds"]
+            self.progress(name.replace("_", " "), "reusing the saved result")
+        elif path.exists():
+            self.progress(name, f"{path.name} cannot be read: computing it again")
+        return value
+
+    def discard_others(self, inputs: Inputs, keep: Iterable[str]) -> None:
+        """Remove stages and checkpoints of other inputs, except the files named in ``keep``."""
+        kept = set(keep)
+        for path in self.folder.glob("*.npz"):
+            found = None if path.name in kept else read_bundle(path, header_only=True)
+            if found is not None and differences(found[0]["inputs"], inputs):
+                _disk.remove(path)

@@ -1,0 +1,187 @@
+import bz2
+import gzip
+import io
+import struct
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import linalg, sparse
+from scipy.io import mmwrite, savemat
+
+from h2flow import InputError
+from h2flow.io._formats import read_matrices
+from h2flow.linalg._blocks import dense
+from support.matrix_files import petsc_bytes, save_v73
+
+REAL = np.array([[1.5, 0, -2], [0, 0, 3.25], [4, 0.125, 0], [0, 7, 0]])
+COMPLEX = REAL + 1j * REAL[::-1]
+HEADER = "%%MatrixMarket matrix coordinate real general\n"
+
+
+def single(path):
+    (matrix,) = read_matrices(path).matrices.values()
+    return dense(matrix)
+
+
+def market(matrix, **options):
+    buffer = io.BytesIO()
+    mmwrite(buffer, matrix, **options)
+    return buffer.getvalue()
+
+
+def saved(save, value, **options):
+    buffer = io.BytesIO()
+    save(buffer, value, **options)
+    return buffer.getvalue()
+
+
+ENCODERS = {
+    "market array": market,
+    "market coordinate": lambda m: market(sparse.coo_array(m)),
+    "market gzip": lambda m: gzip.compress(market(sparse.coo_array(m))),
+    "market bzip2": lambda m: bz2.compress(market(m)),
+    "market crlf": lambda m: market(sparse.coo_array(m)).replace(b"\n", b"\r\n"),
+    "market utf-16": lambda m: market(m).decode().encode("utf-16"),
+    "market bom, upper case": lambda m: market(m).decode().upper().encode("utf-8-sig"),
+    "npy": lambda m: saved(np.save, m),
+    "npy fortran": lambda m: saved(np.save, np.asfortranarray(m)),
+    "npz": lambda m: saved(np.savez_compressed, m),
+    "petsc 32": lambda m: petsc_bytes(sparse.csr_array(m)),
+    "petsc 64": lambda m: petsc_bytes(sparse.csr_array(m), ">i8"),
+    "petsc dense": petsc_bytes,
+    **{
+        f"scipy {form}": lambda m, form=form: saved(
+            sparse.save_npz, sparse.coo_array(m).asformat(form)
+        )
+        for form in ("csr", "csc", "coo", "bsr", "dia")
+    },
+}
+
+
+@pytest.mark.parametrize("matrix", [REAL, COMPLEX], ids=["real", "complex"])
+@pytest.mark.parametrize("form", ENCODERS)
+def test_every_format_gives_the_same_matrix_whatever_its_name(tmp_path, form, matrix):
+    (tmp_path / "matrix").write_bytes(ENCODERS[form](matrix))
+    np.testing.assert_array_equal(single(tmp_path / "matrix"), matrix)
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sparse.coo_array])
+@pytest.mark.parametrize(
+    ("symmetry", "mirror"),
+    [
+        ("symmetric", np.transpose),
+        ("skew-symmetric", lambda m: -m.T),
+        ("hermitian", lambda m: m.conj().T),
+    ],
+)
+def test_matrix_market_fills_in_the_other_triangle(tmp_path, layout, symmetry, mirror):
+    matrix = COMPLEX[:3] + mirror(COMPLEX[:3])
+    (tmp_path / "A.mtx").write_bytes(market(layout(matrix), symmetry=symmetry))
+    np.testing.assert_array_equal(single(tmp_path / "A.mtx"), matrix)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (HEADER + "% note\n\n1 2 2\n1 1 1.5D-03\n\n1\t2  +2.d0", [[1.5e-3, 2]]),
+        (HEADER + "1 1 2\n1 1 1\n1 1 2\n", [[3]]),
+        (HEADER + "1 2 0\n", [[0, 0]]),
+        (HEADER.replace("real", "pattern") + "1 2 1\n1 2\n", [[0, 1]]),
+    ],
+)
+def test_matrix_market_as_other_programs_write_it(tmp_path, text, expected):
+    (tmp_path / "A.mtx").write_text(text)
+    np.testing.assert_array_equal(single(tmp_path / "A.mtx"), expected)
+
+
+@pytest.mark.parametrize("save", [savemat, save_v73], ids=["v5", "v7.3"])
+def test_mat_files_keep_every_kind_of_storage(tmp_path, save):
+    variables = {
+        "real": REAL,
+        "complex": COMPLEX,
+        "sparse": sparse.csc_array(REAL),
+        "sparse_complex": sparse.csc_array(COMPLEX),
+        "zeros": sparse.csc_array((4, 3)),
+        "small": (REAL > 0).astype(np.uint8),
+        "logical": REAL > 0,
+    }
+    save(tmp_path / "all.mat", variables)
+    found = read_matrices(tmp_path / "all.mat").matrices
+    assert set(found) == set(variables)
+    for name, matrix in variables.items():
+        np.testing.assert_array_equal(dense(found[name]), dense(matrix))
+
+
+def test_mat_version_4(tmp_path):
+    savemat(tmp_path / "old.mat", {"A": sparse.csc_array(REAL)}, format="4")
+    np.testing.assert_array_equal(single(tmp_path / "old.mat"), REAL)
+
+
+def test_files_that_matlab_and_petsc_wrote(reference_data):
+    found = read_matrices(reference_data / "formats/sparse_v73.mat").matrices
+    expected = np.array([[0, 6, 0], [8, 0, 1], [0, 0, 9]])
+    np.testing.assert_array_equal(dense(found["sparse_random"]), expected)
+    np.testing.assert_array_equal(dense(found["sparse_complex"]), expected * (1 + 1j))
+    np.testing.assert_array_equal(dense(found["sparse_logical"]), np.eye(5))
+    np.testing.assert_array_equal(dense(found["sparse_zeros"]), np.zeros((20, 20)))
+    values = linalg.eigvals(*(single(reference_data / f"formats/bfw62{k}.petsc") for k in "ab"))
+    assert abs(values - (-243874.97870 + 6999.66927j)).min() < 1e-4
+
+
+def npy_claiming(shape):
+    buffer = io.BytesIO()
+    header = {"descr": "<f8", "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(buffer, header)
+    return buffer.getvalue() + bytes(64)
+
+
+def mat_claiming(rows):
+    content = saved(savemat, {"A": sparse.csc_array(REAL)})
+    return content.replace(struct.pack("<4i", 5, 8, 4, 3), struct.pack("<4i", 5, 8, rows, 3))
+
+
+def scipy_with(**changes):
+    arrays = dict(np.load(io.BytesIO(ENCODERS["scipy csr"](REAL))))
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays | changes)
+    return buffer.getvalue()
+
+
+REFUSED = {
+    "1e12 rows": (HEADER + "1000000000000 1000000000000 1\n1 1 1\n", "the limit is"),
+    "1e12 entries": (HEADER + "9 9 1000000000000\n1 1 1\n", "GB of memory"),
+    "huge array": (HEADER.replace("coordinate", "array") + "9999999 9999999\n1\n", "GB of memory"),
+    "huge npy": (npy_claiming((10**12, 3)), "wrongly claims"),
+    "huge petsc": (np.array([1211216, 10**12, 3, 5], ">i8").tobytes(), "the limit is"),
+    "huge scipy": (scipy_with(shape=np.array([10**12, 3])), "the limit is"),
+    "huge mat": (mat_claiming(2**31 - 1), "the limit is"),
+    "mat index": (mat_claiming(2), "damaged"),
+    "scipy index": (scipy_with(indices=np.arange(6) * 99), "outside the matrix"),
+    "decimal comma": (HEADER + "1 1 1\n1 1 2,5\n", "'1 1 2,5'"),
+    "index from 0": (HEADER + "2 2 1\n0 0 1\n", "Indices start at 1"),
+    "too few": (HEADER + "2 2 2\n1 1 1\n", "1 of its 2"),
+    "too many": (HEADER + "2 2 1\n1 1 1\n2 2 1\n", "more than"),
+    "both triangles": (HEADER.replace("general", "symmetric") + "2 2 2\n1 2 1\n2 1 1\n", "both"),
+    "cut gzip": (ENCODERS["market gzip"](REAL)[:-12], "cut short"),
+    "cut petsc": (ENCODERS["petsc 32"](REAL)[:-3], "cut short"),
+    "two petsc": (2 * ENCODERS["petsc 32"](REAL), "more than one"),
+    "pickle": (saved(np.save, np.array([{}])), "never loads"),
+    "octave": ("# Created by Octave 8\n", "save -v7"),
+    "csv": ("1,2\n3,4\n", "no known format"),
+    "empty": ("", "is empty"),
+}
+
+
+@pytest.mark.parametrize("fault", REFUSED)
+def test_bad_files_are_refused_by_name_in_little_memory(tmp_path, fault):
+    content, cause = REFUSED[fault]
+    (tmp_path / "bad").write_bytes(content.encode() if isinstance(content, str) else content)
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=cause) as refusal:
+            read_matrices(tmp_path / "bad")
+        assert tracemalloc.get_traced_memory()[1] < 5e7
+    finally:
+        tracemalloc.stop()
+    assert str(refusal.value).startswith(str(tmp_path / "bad"))
