@@ -21,6 +21,20 @@ test: install
 test-slow: install
 	$(PYTEST) -m "slow and not backends"
 
+.PHONY: backends test-backends bench-backends
+
+backends: install
+	scripts/install-backends.sh $(VENV)
+
+# Here a skipped test is a failure. The second environment has the complex PETSc.
+test-backends: backends
+	H2FLOW_REQUIRE_BACKENDS=1 $(PYTEST) tests/backends -m backends
+	H2FLOW_REQUIRE_BACKENDS=1 $(VENV)-complex/bin/python -m pytest tests/backends -m complex_petsc
+
+bench-backends: backends
+	$(BIN)/python -m pip install --quiet pytest-benchmark
+	$(PYTEST) benchmarks/test_backends.py --benchmark-quiet
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
