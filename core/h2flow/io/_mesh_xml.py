@@ -40,7 +40,7 @@ XDMF_SHAPES = {1: (1, 1), 2: (2, 2), 4: (3, 3), 34: (2, 3), 36: (3, 6)}
 
 
 def _label(cells: Cells, edges: Array, arrays: Mapping[str, Array]) -> None:
-    """Boundaries from whole-number arrays on the edges. Among rivals, a name is ``array:number``."""
+    """Boundaries from whole-number arrays on edges. Among rivals, a name is ``array:number``."""
     tags = {
         name: values.ravel().astype(np.int64)
         for name, values in arrays.items()

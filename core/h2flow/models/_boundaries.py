@@ -121,7 +121,7 @@ def _claim(mesh: Mesh, key: str, condition: Condition) -> Array:
         ends = mesh.points[mesh._rim[:, :2]]
         # Files round their coordinates, and a box may have no thickness.
         slack = min(1e-6 * np.abs(ends).max(), 0.01 * np.hypot(*mesh._rim_normals.T).min())
-        edges = in_box(ends, condition.box, slack).all(axis=1)
+        edges = in_box(ends[:, 0], condition.box, slack) & in_box(ends[:, 1], condition.box, slack)
         if not edges.any():
             raise InputError(
                 f"boundaries.{key}.box = {list(condition.box)} holds no whole boundary edge. "

@@ -7,11 +7,10 @@ from typing import Any
 
 from h2flow._errors import InputError, suggestion
 from h2flow._types import Progress
-from h2flow._validate import check_positive
 from h2flow.models._cylinder_mesh import Domain, cylinder_mesh
 from h2flow.models._devices import Actuator, Sensor
 from h2flow.models._flow_model import linearize
-from h2flow.models._problem import FlowProblem
+from h2flow.models._problem import FlowProblem, check_reynolds
 from h2flow.models._values import is_number
 from h2flow.registry import Backends
 from h2flow.system import System
@@ -47,7 +46,7 @@ def nominal_unknowns(resolution: Any) -> float:
 def cylinder_problem(
     reynolds: float = 90, resolution: Any = "coarse", **regions: Any
 ) -> FlowProblem:
-    check_positive("reynolds", reynolds)
+    check_reynolds(reynolds)
     unknowns = nominal_unknowns(resolution)
     domain = Domain(15, 23) if unknowns >= FULL_DOMAIN else Domain(5, 10)
     coarser = cylinder_problem(reynolds, unknowns / 6) if unknowns >= 6 * FULL_DOMAIN else None

@@ -156,8 +156,9 @@ def linearize(
     """
     sensors = checked_devices(problem, Sensor, sensors)
     actuators = checked_devices(problem, Actuator, actuators)
-    backends, progress = backends or Backends(), progress or silent
-    checkpoint = checkpoint or NoCheckpoint()
+    backends = backends or Backends()
+    progress = silent if progress is None else progress
+    checkpoint = NoCheckpoint() if checkpoint is None else checkpoint
     solver = backends.create("linear_solver")
     is_same = start and (start.mesh, start.problem.conditions) == (problem.mesh, problem.conditions)
     equations = start.equations if start and is_same else _equations(problem, backends)

@@ -29,7 +29,7 @@ class Mesh:
 
     points: Array = field(repr=False)
     triangles: Array = field(repr=False)
-    boundaries: Mapping[str, Array] = field(factory=dict, repr=list)
+    boundaries: Mapping[str, Array] = field(factory=dict, repr=lambda named: str(list(named)))
     numbers: Mapping[str, str] = field(factory=dict, repr=False)
 
     @classmethod

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from attrs import asdict, evolve, field, frozen
 
 from h2flow._errors import InputError
 from h2flow._types import Array
-from h2flow._validate import positive
+from h2flow._validate import check_positive
 from h2flow.models._boundaries import Boundary, Condition, as_conditions, assign
 from h2flow.models._devices import COMPONENTS, D
 from h2flow.models._mesh import Mesh
@@ -23,15 +22,21 @@ from h2flow.models._values import as_box, in_box
 REGIONS = ("disturbance_region", "cost_region")
 
 
+def check_reynolds(value: Any) -> None:
+    check_positive("reynolds", value)
+    if not 1e-12 <= value <= 1e12:
+        raise InputError(f"reynolds = {value!r} must lie between 1e-12 and 1e12.")
+
+
 @frozen(eq=False)
 class FlowProblem:
     """``coarser`` is the same flow on a coarser mesh, whose base flow is a good first guess."""
 
     mesh: Mesh
-    reynolds: float = field(validator=positive)
+    reynolds: float = field(validator=lambda _, __, value: check_reynolds(value))
     conditions: Mapping[str, Condition] = field(converter=as_conditions)
-    disturbance_region: Any = field(default=None, converter=partial(as_box, REGIONS[0]))
-    cost_region: Any = field(default=None, converter=partial(as_box, REGIONS[1]))
+    disturbance_region: Any = field(default=None, converter=lambda box: as_box(REGIONS[0], box))
+    cost_region: Any = field(default=None, converter=lambda box: as_box(REGIONS[1], box))
     coarser: FlowProblem | None = field(default=None, kw_only=True, repr=False)
     boundaries: tuple[Boundary, ...] = field(init=False, repr=False)
     space: Space = field(init=False, repr=False)

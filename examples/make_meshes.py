@@ -1,0 +1,129 @@
+"""Writes channel.msh and cavity.msh: block-structured meshes in gmsh's format 2.2.
+
+    python make_meshes.py [DENSITY]
+
+A density of 2 halves every spacing. The files beside this script have density 1.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from h2flow.interfaces import Mesh
+
+
+def graded(stops, spacings, density):
+    """Grid lines through the stops. The spacing varies linearly from one stop to the next."""
+    lines = [stops[0]]
+    for start, end, first, last in zip(stops, stops[1:], spacings, spacings[1:], strict=False):
+        x = np.linspace(start, end, 2000)
+        cells = np.cumsum(density * (x[1] - x[0]) / np.linspace(first, last, x.size))
+        even = np.linspace(cells[0], cells[-1], max(1, round(cells[-1])) + 1)
+        lines.extend(np.interp(even, cells, x)[1:])
+    return np.array(lines)
+
+
+def quadrilaterals(grid):
+    corners = [grid[:-1, :-1], grid[1:, :-1], grid[1:, 1:], grid[:-1, 1:]]
+    return np.stack(corners, axis=-1).reshape(-1, 4)
+
+
+def triangulate(quads, name_of):
+    """Split quadrilaterals of complex corners. ``name_of(x, y)`` names each boundary edge."""
+    other = abs(quads[:, 1] - quads[:, 3]) < (1 - 1e-9) * abs(quads[:, 0] - quads[:, 2])
+    quads = np.where(other[:, None], np.roll(quads, 1, axis=1), quads)
+    corners = np.round(quads[:, [0, 1, 2, 0, 2, 3]], 7) + 0.0
+    points, triangles = np.unique(corners, return_inverse=True)
+    triangles = triangles.reshape(-1, 3)
+    sides = np.sort(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
+    edges, uses = np.unique(sides, axis=0, return_counts=True)
+    boundaries = {}
+    for edge in edges[uses == 1]:
+        middle = points[edge].mean()
+        boundaries.setdefault(name_of(middle.real, middle.imag), []).append(edge)
+    return Mesh.from_cells(np.column_stack([points.real, points.imag]), triangles, boundaries)
+
+
+def channel(density=1.0):
+    """Schaefer and Turek's channel, 2.2 x 0.41, with a cylinder of diameter 0.1 at (0.2, 0.2)."""
+    centre, radius, side = 0.2 + 0.2j, 0.05, 2 * max(1, round(6 * density))
+    square = np.linspace(0.1, 0.3, side + 1)
+    before = graded([0, 0.1], [0.033, 0.02], density)[:-1]
+    behind = graded([0.3, 2.2], [0.018, 0.07], density)[1:]
+    below = graded([0, 0.1], [0.016, 0.022], density)[:-1]
+    above = graded([0.3, 0.41], [0.022, 0.016], density)[1:]
+    x, y = np.concatenate([before, square, behind]), np.concatenate([below, square, above])
+    outer = quadrilaterals(np.add.outer(x, 1j * y))
+    offset = outer.mean(axis=1) - centre
+    outer = outer[np.maximum(abs(offset.real), abs(offset.imag)) > 0.1]
+
+    ring = np.outer(1j ** np.arange(4), 0.1 + 1j * (square[:-1] - 0.2)).ravel()
+    arc = 2 * np.pi / ring.size
+    # The polygon has the circle's area. An inscribed one would have less drag.
+    wall = (
+        radius * np.sqrt(arc / np.sin(arc)) * np.exp(1j * (arc * np.arange(ring.size) - np.pi / 4))
+    )
+    share = graded([0, 1], [0.045, 0.25], density)
+    inner = centre + np.outer(wall, 1 - share) + np.outer(ring, share)
+
+    def name_of(x, y):
+        if abs(x + 1j * y - centre) < 0.1:
+            return "Cylinder"
+        return "Inlet" if x < 1e-9 else "Outlet" if x > 2.2 - 1e-9 else "Walls"
+
+    return triangulate(np.vstack([outer, quadrilaterals(np.vstack([inner, inner[:1]]))]), name_of)
+
+
+def cavity(density=1.0):
+    """The open square cavity of Sipp and Lebedev, under a channel of height 0.5.
+
+    The cells crowd where the boundary layer starts, at the two edges, and across the shear layer.
+    """
+    x = graded(
+        [-1.2, -0.4, -0.2, 0, 0.1, 0.85, 1, 1.2, 1.75, 2.5],
+        [0.4, 0.008, 0.07, 0.005, 0.035, 0.035, 0.004, 0.05, 0.09, 0.2],
+        density,
+    )
+    y = graded(
+        [-1, -0.8, -0.25, -0.05, 0, 0.05, 0.5],
+        [0.02, 0.085, 0.07, 0.017, 0.0035, 0.017, 0.2],
+        density,
+    )
+    quads = quadrilaterals(np.add.outer(x, 1j * y))
+    middle = quads.mean(axis=1)
+
+    def name_of(x, y):
+        if x < -1.2 + 1e-9 or x > 2.5 - 1e-9:
+            return "Inlet" if x < 0 else "Outlet"
+        return "Wall" if y < 0.25 and -0.4 < x < 1.75 else "Slip"
+
+    return triangulate(quads[(middle.imag > 0) | (abs(middle.real - 0.5) < 0.5)], name_of)
+
+
+def write(path, mesh):
+    names = [f'1 {tag} "{name}"' for tag, name in enumerate(mesh.boundaries, 1)]
+    fluid = len(names) + 1
+    nodes = [f"{i} {x:.8g} {y:.8g} 0" for i, (x, y) in enumerate(mesh.points, 1)]
+    cells = [(1, tag, e) for tag, edges in enumerate(mesh.boundaries.values(), 1) for e in edges]
+    cells += [(2, fluid, triangle) for triangle in mesh.triangles]
+    elements = [
+        " ".join(map(str, [i, kind, 2, tag, tag, *(corners + 1)]))
+        for i, (kind, tag, corners) in enumerate(cells, 1)
+    ]
+    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat"]
+    sections = {
+        "PhysicalNames": [*names, f'2 {fluid} "Fluid"'],
+        "Nodes": nodes,
+        "Elements": elements,
+    }
+    for title, rows in sections.items():
+        lines += [f"${title}", str(len(rows)), *rows, f"$End{title}"]
+    Path(path).write_text("\n".join(lines) + "\n")
+
+
+if __name__ == "__main__":
+    for make in (channel, cavity):
+        mesh = make(*map(float, sys.argv[1:]))
+        write(Path(__file__).with_name(f"{make.__name__}.msh"), mesh)
+        print(f"{make.__name__}.msh: {len(mesh.triangles)} triangles")
