@@ -13,6 +13,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Drawing takes longer than most tests. Those of the report turn it on again.
+os.environ.setdefault("H2FLOW_NO_REPORT", "1")
 
 
 @pytest.fixture(scope="session")

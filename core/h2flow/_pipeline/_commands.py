@@ -12,6 +12,7 @@ import numpy as np
 from h2flow._errors import ConvergenceError, InputError
 from h2flow._limits import MAX_FREQUENCIES, MAX_MODES, check_memory
 from h2flow._pipeline._job import Job, open_job
+from h2flow._pipeline._report import reporting
 from h2flow._pipeline._result import Result
 from h2flow._types import Progress
 from h2flow._validate import check_count
@@ -23,7 +24,7 @@ from h2flow.io._case import read_case
 from h2flow.io._folder import Output
 from h2flow.io._kinds import Matrices
 from h2flow.io._matrices import write_system
-from h2flow.io._stages import FORMAT
+from h2flow.io._stages import FORMAT, Inputs
 
 GAINS = "gains.npz"
 
@@ -48,7 +49,8 @@ def run(
 def run_job(job: Job) -> Result:
     """The main job. Each step publishes its result before the next begins."""
     job.folder.claim(job.inputs.design, [GAINS])
-    _publish_design(job)
+    with reporting(job.folder):
+        _publish_design(job)
     return job.result()
 
 
@@ -88,15 +90,16 @@ def _eigenvalues_output(job: Job) -> Output:
 def modes_job(job: Job) -> Result:
     """The base flow and the rightmost eigenvalues, with their vectors in modes.npz."""
     job.folder.claim(job.inputs.eigenvalues, ["modes.npz"])
-    spectrum = job.spectrum
-    write = partial(np.savez, format=FORMAT, values=spectrum.values, vectors=spectrum.vectors)
-    job.publish(
-        {
-            "model": job.model_output(),
-            "eigenvalues": _eigenvalues_output(job),
-            "modes": Output(job.inputs.eigenvalues, files={"modes.npz": write}),
-        }
-    )
+    with reporting(job.folder):
+        spectrum = job.spectrum
+        write = partial(np.savez, format=FORMAT, values=spectrum.values, vectors=spectrum.vectors)
+        job.publish(
+            {
+                "model": job.model_output(),
+                "eigenvalues": _eigenvalues_output(job),
+                "modes": Output(job.inputs.eigenvalues, files={"modes.npz": write}),
+            }
+        )
     return job.result()
 
 
@@ -111,8 +114,13 @@ def resolvent_job(job: Job, omega: Sequence[float] | None, modes: int | None) ->
     where = {"from_design": grid} if omega is None else list(omega)
     inputs = {**job.inputs.resolvent, "resolvent.omega": where, "resolvent.modes": count}
     job.folder.claim(inputs, ["resolvent.npz"])
+    with reporting(job.folder):
+        _publish_resolvent(job, inputs, omega, count)
+    return job.result()
 
-    workspace = job.workspace
+
+def _publish_resolvent(job: Job, inputs: Inputs, omega: Sequence[float] | None, count: int) -> None:
+    workspace, grid = job.workspace, (job.case.design.max_frequency, job.case.design.frequencies)
     if omega is None:
         omega = choose_frequencies(workspace, job.spectrum.values, *grid).omega.tolist()
     what = f"Keeping {count} modes at each of {len(omega)} frequencies"
@@ -129,7 +137,6 @@ def resolvent_job(job: Job, omega: Sequence[float] | None, modes: int | None) ->
     files = {"resolvent.npz": partial(np.savez, format=FORMAT, **summary, **vectors)}
     output = Output(inputs, {"resolvent": summary}, files)
     job.publish({"model": job.model_output(), "resolvent": output})
-    return job.result()
 
 
 def assemble_job(job: Job) -> Result:

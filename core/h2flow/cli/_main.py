@@ -24,6 +24,7 @@ COMMANDS = (
     "modes",
     "resolvent",
     "assemble",
+    "report",
     "init",
     "plugins",
 )

@@ -1,1 +1,1 @@
-"""Figures and the HTML page. Private: import from h2flow."""
+"""Figures, the HTML page and fields.vtu. Its modules import matplotlib, so import them late."""

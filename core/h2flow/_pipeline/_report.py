@@ -1,0 +1,41 @@
+"""The last step of a command: the report of all that its folder holds."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from h2flow._errors import ComputationError, H2FlowError
+from h2flow._pipeline._result import load
+from h2flow.io._folder import Folder
+
+PAGE, FIELDS = "report.html", "fields.vtu"
+#: Formats of figures beside PNG, which the page needs.
+VECTOR_FORMATS = ("pdf", "svg")
+
+
+@contextmanager
+def reporting(folder: Folder) -> Iterator[None]:
+    """Report what is published inside, also if a computation then fails."""
+    if os.environ.get("H2FLOW_NO_REPORT", "") not in ("", "0"):
+        yield
+        return
+    folder.claim({}, [PAGE, FIELDS])
+    before = folder.summary
+    files = folder.records.get("report", {}).get("files", ())
+    formats = [s for s in VECTOR_FORMATS if any(name.endswith(f".{s}") for name in files)]
+    try:
+        yield
+    except ComputationError:
+        if folder.summary is not before:
+            with suppress(H2FlowError):  # The first failure is the one to tell.
+                draw_report(folder, formats, fresh=False)
+        raise
+    draw_report(folder, formats, fresh=False)
+
+
+def draw_report(folder: Folder, formats: Sequence[str] = (), *, fresh: bool = True) -> None:
+    from h2flow.report._redraw import redraw  # matplotlib is slow to import.
+
+    redraw(folder, load(folder.path), formats, fresh)

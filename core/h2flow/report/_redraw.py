@@ -1,0 +1,89 @@
+"""From the results in a folder to its page, its figures and fields.vtu."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import json
+import time
+from collections.abc import Mapping, Sequence
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+
+from h2flow._pipeline._result import Result
+from h2flow.io._disk import Content
+from h2flow.io._folder import Folder, Output
+from h2flow.report._page import page
+from h2flow.report._section import Plot, Section
+from h2flow.report._style import render
+from h2flow.report._view import view_of
+
+#: In the page's order. Each is a module ``_NAME`` here, with ``section(result) -> Section | None``.
+SECTIONS = ("record",)
+
+_MARK = "h2flow fingerprint"
+
+
+def redraw(
+    folder: Folder, result: Result, formats: Sequence[str] = (), fresh: bool = False
+) -> None:
+    """Publish the report of all that the folder holds. ``formats`` come beside PNG.
+
+    Figures whose results have not changed are kept, unless ``fresh``.
+    """
+    start = time.perf_counter()
+    folder.stages.progress("report", "drawing the figures")
+    try:
+        modules = [import_module(f"h2flow.report._{name}") for name in SECTIONS]
+        sections: list[Section] = [s for m in modules if (s := m.section(result)) and s.blocks]
+        plots = [b for section in sections for b in section.blocks if isinstance(b, Plot)]
+        drawn = {plot.name: _files_of(plot, result, ("png", *formats), fresh) for plot in plots}
+    finally:
+        view_of.cache_clear()
+    files: dict[str, Content] = {
+        f"figures/{name}.{suffix}": data for name in drawn for suffix, data in drawn[name].items()
+    }
+    pngs = {name: saved["png"] for name, saved in drawn.items()}
+    files["report.html"] = page(result.summary["case"]["title"], "", sections, pngs)
+    # It goes stale with any result that it shows, and, being unfinished, never blocks another.
+    shown = [record for name, record in folder.records.items() if name != "report"]
+    inputs = {key: value for record in shown for key, value in record["inputs"].items()}
+    timings = {"timings": {"report": time.perf_counter() - start}}
+    folder.publish({"report": Output(inputs, timings, files)}, finished=False)
+
+
+def _files_of(plot: Plot, result: Result, formats: Sequence[str], fresh: bool) -> dict[str, bytes]:
+    fingerprint = _fingerprint(plot, result.summary)
+    if plot.depends and not fresh:
+        saved = _saved(result.folder / "figures", plot.name, formats, fingerprint)
+        if saved is not None:
+            return saved
+    return render(plot.draw, formats, {_MARK: fingerprint})
+
+
+def _saved(
+    figures: Path, name: str, formats: Sequence[str], fingerprint: str
+) -> dict[str, bytes] | None:
+    """A figure's files, if they are whole and were drawn from the same results."""
+    try:
+        files = {suffix: (figures / f"{name}.{suffix}").read_bytes() for suffix in formats}
+        with Image.open(io.BytesIO(files["png"]), formats=["png"]) as image:
+            image.verify()
+            return files if image.info.get(_MARK) == fingerprint else None
+    except (OSError, SyntaxError, ValueError):  # Pillow calls a wrong checksum a SyntaxError.
+        return None
+
+
+def _fingerprint(plot: Plot, summary: Mapping[str, Any]) -> str:
+    case = summary["case"]
+    parts = [version("h2flow"), plot.caption, case.get("sensors"), case.get("actuators")]
+    for name in plot.depends:
+        record = summary["provenance"].get(name, {"keys": [], "inputs": None})
+        keys = [key.split(".", 1) for key in record["keys"] if not key.startswith("timings.")]
+        values = [summary[key[0]][key[1]] if key[1:] else summary[key[0]] for key in keys]
+        parts += [record["inputs"], values]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,143 @@
+"""The look of every figure: sized for a journal's page, and free of pyplot's state."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from string import ascii_lowercase
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
+from PIL import Image
+from PIL.PngImagePlugin import PngInfo
+
+#: Inches: the text width of a two-column journal.
+WIDTH = 7.0
+DPI = 200
+#: Okabe and Ito's colours, which colour-blind readers can tell apart.
+PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+SIGNED, UNSIGNED = "RdBu_r", "magma_r"
+#: Keywords of ``plot`` for each loop. They differ in print without colour, too.
+LOOPS: dict[str, dict[str, Any]] = {
+    "open": {"color": "#222222", "linestyle": "-", "label": "open loop"},
+    "oe": {"color": PALETTE[0], "linestyle": "--", "label": "OE"},
+    "fic": {"color": PALETTE[1], "linestyle": "-.", "label": "FIC"},
+    "ioc": {"color": PALETTE[2], "linestyle": "-", "label": "IOC"},
+}
+_MARK = {"linestyle": "", "markeredgecolor": "black", "markeredgewidth": 0.7, "zorder": 5}
+SENSOR: dict[str, Any] = _MARK | {"marker": "o", "markersize": 4.5, "color": "white"}
+ACTUATOR: dict[str, Any] = _MARK | {"marker": "^", "markersize": 5.5, "color": "#3ddc84"}
+
+_SETTINGS = {
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "font.size": 9.5,
+    "axes.titlesize": 9.5,
+    "axes.titlelocation": "left",
+    "axes.titlepad": 4,
+    # A fixed height spares a measurement of every axis at each draw.
+    "axes.titley": 1.0,
+    "axes.labelpad": 2.5,
+    "axes.linewidth": 0.6,
+    "axes.axisbelow": True,
+    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.use_mathtext": True,
+    "axes.prop_cycle": cycler(color=PALETTE),
+    "lines.linewidth": 1.2,
+    "lines.markersize": 4,
+    "grid.color": "#e4e4e4",
+    "grid.linewidth": 0.5,
+    "legend.fontsize": 9,
+    "legend.frameon": False,
+    "legend.labelspacing": 0.25,
+    "image.cmap": UNSIGNED,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "h2flow",
+    **{f"{axis}tick.labelsize": 8.5 for axis in "xy"},
+    **{f"{axis}tick.major.size": 2.5 for axis in "xy"},
+    **{f"{axis}tick.major.width": 0.6 for axis in "xy"},
+    **{f"{axis}tick.major.pad": 2 for axis in "xy"},
+    **{f"{axis}tick.minor.size": 1.2 for axis in "xy"},
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """The house style, whatever the user's matplotlibrc says. Draw and save inside it."""
+    with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
+
+
+def literal(text: object) -> str:
+    """A user's text as a label that is never read as mathematics."""
+    return " ".join(str(text).split()).replace("$", r"\$")
+
+
+def lettered(index: int, count: int, title: str) -> str:
+    return f"({ascii_lowercase[index % 26]}) {title}".rstrip() if count > 1 else title
+
+
+def subplots(
+    *titles: str, columns: int = 2, height: float = 2.4, **options: Any
+) -> tuple[Figure, list[Axes]]:
+    """A lettered panel with a light grid for each title, in rows ``height`` inches high."""
+    titles = titles or ("",)
+    columns = min(columns, len(titles))
+    rows = -(-len(titles) // columns)
+    width = WIDTH if columns > 1 or rows > 1 else 0.7 * WIDTH
+    figure = Figure((width, rows * height), dpi=DPI, layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for spare in panels[len(titles) :]:
+        spare.remove()
+    for index, (axes, title) in enumerate(zip(panels, titles, strict=False)):
+        axes.set_title(lettered(index, len(titles), title))
+        axes.grid(True)
+    return figure, panels[: len(titles)]
+
+
+def log_scale(axes: Axes, axis: str = "y") -> None:
+    """Make an axis logarithmic, after plotting. Only a short one gets the slow minor ticks."""
+    low, high = getattr(axes.dataLim, f"minpos{axis}"), getattr(axes.dataLim, f"{axis}1")
+    if not 0 < low <= high < np.inf:
+        return
+    axes.set(**{f"{axis}scale": "log"})
+    if high > 100 * low:
+        getattr(axes, f"{axis}axis").minorticks_off()
+
+
+def pixels(figure: Figure) -> Image.Image:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+
+def render(
+    draw: Callable[[], Figure],
+    formats: Iterable[str] = ("png",),
+    notes: Mapping[str, str] | None = None,
+) -> dict[str, bytes]:
+    """The figure's file in each format: png, pdf or svg. ``notes`` go into the PNG's header."""
+    files = {}
+    with styled():
+        figure = draw()
+        for suffix in formats:
+            stream = io.BytesIO()
+            if suffix == "png":  # savefig would draw it twice.
+                header = PngInfo()
+                for key, text in (notes or {}).items():
+                    header.add_text(key, text)
+                dpi = (figure.dpi, figure.dpi)
+                pixels(figure).save(stream, "png", compress_level=3, dpi=dpi, pnginfo=header)
+            else:
+                undated = {"CreationDate" if suffix == "pdf" else "Date": None}
+                figure.savefig(stream, format=suffix, dpi=300, metadata=undated)
+            files[suffix] = stream.getvalue()
+    return files

@@ -1,0 +1,270 @@
+"""Fields as figures: on a flow's mesh, along a line, or against the number of the unknown."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from h2flow._types import Array
+from h2flow.models._flow_model import FlowModel
+from h2flow.report._raster import Raster, Window, holding, node_areas, window_around
+from h2flow.report._style import (
+    ACTUATOR,
+    DPI,
+    PALETTE,
+    SENSOR,
+    SIGNED,
+    UNSIGNED,
+    WIDTH,
+    lettered,
+    subplots,
+)
+from h2flow.system import System
+
+#: The percentage of the picture that lies within an automatic colour scale. A point sensor's
+#: gain or a corner's vorticity would otherwise leave all the rest blank.
+COVERED = 99.7
+SOLID = "#c9ccd1"
+
+
+@frozen(eq=False)
+class Panel:
+    """One value a node. Of complex ones, a flow shows the real part, and a line the modulus too.
+
+    ``limits`` are those of the colours. By default they lie evenly about 0, or start there.
+    """
+
+    title: str
+    values: Array
+    signed: bool = True
+    limits: tuple[float, float] | None = None
+
+
+def _devices(model: Any) -> list[tuple[str, Array, dict[str, Any]]]:
+    groups = () if model is None else (model.sensors, model.actuators)
+    kinds = zip(("sensor", "actuator"), groups, (SENSOR, ACTUATOR), strict=False)
+    return [(name, np.array([d.at for d in group]), mark) for name, group, mark in kinds if group]
+
+
+class FlowView:
+    """A window on a flow, at true aspect. By default it holds the vorticity and the devices."""
+
+    component = "the velocity v"
+
+    def __init__(self, model: FlowModel, window: Window | None = None) -> None:
+        self.model = model
+        self.raster = Raster(model.mesh, window or window_around(model.mesh, self._landmarks))
+
+    @cached_property
+    def _landmarks(self) -> list[Array]:
+        model = self.model
+        vorticity = np.abs(model.vorticity(model.base_velocity))
+        rounding = 1e-8 * np.abs(model.base_velocity).max() / np.ptp(model.bounds, axis=1).max()
+        sheared = model.bounds.T
+        if vorticity.max() > rounding:
+            # A coarse far field is large, and has a faint vorticity that is all error.
+            amounts = node_areas(model.mesh) * vorticity
+            faint = 0.05 * np.average(vorticity, weights=amounts)
+            sheared = holding(model.mesh, vorticity * (vorticity > faint))
+        return [sheared, *(at for _, at, _ in _devices(model))]
+
+    def including(self, densities: Iterable[Array] = (), points: Any = ()) -> FlowView:
+        """A view that also holds these points, and most of each density at the nodes."""
+        mesh = self.model.mesh
+        more = np.vstack([np.reshape(points, (-1, 2)), *(holding(mesh, d) for d in densities)])
+        low, high = np.reshape(self.raster.window, (2, 2)).T
+        if np.all((low <= more) & (more <= high)):
+            return self
+        return FlowView(self.model, window_around(mesh, [*self._landmarks, more]))
+
+    def scalar(self, state: Array) -> Array:
+        """What a figure shows of a state, at the nodes."""
+        return self.model.nodal_values(state)[:, 1]
+
+    def outline(self, axes: Axes, *, devices: bool = True) -> None:
+        """Set the window at true aspect, and draw the walls, the sensors and the actuators."""
+        for kind, edges in self.model.outlines.values():
+            width = 0.8 if kind == "wall" else 0.3
+            lines = LineCollection(list(edges), colors="black", linewidths=width, capstyle="round")
+            axes.add_collection(lines, autolim=False)
+        for _, at, mark in _devices(self.model) if devices else ():
+            axes.plot(*at.T, **mark)
+        window = self.raster.window
+        axes.set(xlim=window[:2], ylim=window[2:], aspect="equal")
+        axes.grid(False)
+
+    def paint(self, axes: Axes, panel: Panel) -> AxesImage:
+        """Draw a field, without its outline. ``image.set_data(view.raster(values))`` changes it."""
+        low, high = panel.limits or self.limits([panel])
+        colours = colormaps[SIGNED if panel.signed else UNSIGNED].with_extremes(bad=SOLID)
+        return axes.imshow(
+            self.raster(panel.values.real).astype(np.float32),
+            colours,
+            vmin=low,
+            vmax=high,
+            extent=self.raster.window,
+            origin="lower",
+            interpolation="nearest",
+            interpolation_stage="data",
+        )
+
+    def limits(self, panels: Sequence[Panel]) -> tuple[float, float]:
+        """One colour scale for all of these."""
+        sizes = [np.abs(self.raster(panel.values.real)[::2, ::2]) for panel in panels]
+        sizes = [size[np.isfinite(size)] for size in sizes]
+        top = max(size.max(initial=0) for size in sizes)
+        most = max(np.percentile(size, COVERED) if size.size else 0 for size in sizes)
+        high = float(most if 0 < 1.3 * most < top else top) or 1.0
+        return -high if panels[0].signed else 0.0, high
+
+    def figure(self, panels: Sequence[Panel], shared: str | None = None) -> Figure:
+        """Lettered panels, each with a colour bar, or all with one that is labelled ``shared``.
+
+        The first of ``figure.axes`` are the panels'.
+        """
+        figure, boxes, bars = _arrange(len(panels), self.raster.aspect, shared is not None)
+        common = None if shared is None else panels[0].limits or self.limits(panels)
+        images = []
+        for index, (axes, panel) in enumerate(zip(boxes, panels, strict=True)):
+            scaled = Panel("", panel.values, panel.signed, common or panel.limits)
+            images.append(self.paint(axes, scaled))
+            self.outline(axes)
+            axes.set_title(lettered(index, len(panels), panel.title))
+        for index, bar in enumerate(bars):
+            served = images if shared is not None else [images[index]]
+            figure.colorbar(
+                served[0], cax=bar, label=shared, extend=_overflow(served), ticks=MaxNLocator(4)
+            )
+            bar.yaxis.set_offset_position("left")
+        if marks := [Line2D([], [], label=name, **m) for name, _, m in _devices(self.model)]:
+            figure.legend(
+                handles=marks, loc="lower right", ncols=2, borderaxespad=0, handletextpad=0
+            )
+        return figure
+
+
+def _overflow(images: Sequence[AxesImage]) -> str:
+    """Which ends of a colour bar need an arrow."""
+    low, high = images[0].get_clim()
+    slack = 0.02 * (high - low)
+    data: list[Any] = [image.get_array() for image in images]
+    under, over = (
+        min(d.min() for d in data) < low - slack,
+        max(d.max() for d in data) > high + slack,
+    )
+    return "both" if under and over else "min" if under else "max" if over else "neither"
+
+
+def _arrange(count: int, aspect: float, shared: bool) -> tuple[Figure, list[Axes], list[Axes]]:
+    """Place panels and bars in inches. Layout engines are slow, and leave gaps at true aspect."""
+    columns = min(count, 1 if aspect > 4.5 else 2 if aspect > 1.2 or count == 4 else 3)
+    rows = -(-count // columns)
+    left, bottom, title, bar_room = 0.5, 0.5, 0.26, 0.68
+    gap = 0.14 if shared else bar_room
+    width = (WIDTH - left - bar_room - gap * (columns - 1)) / columns
+    width = min(width, aspect * min(3.2, 8 / rows))
+    height = width / aspect
+    size = np.array(
+        [left + columns * (width + gap) - gap + bar_room, bottom + rows * (height + title)]
+    )
+    figure = Figure(tuple(size), dpi=DPI)
+
+    def add(*inches: float) -> Axes:
+        return figure.add_axes(tuple(np.divide(inches, np.tile(size, 2))))
+
+    corners = [
+        (left + column * (width + gap), bottom + (rows - 1 - row) * (height + title))
+        for row, column in (divmod(index, columns) for index in range(count))
+    ]
+    boxes = [add(x, y, width, height) for x, y in corners]
+    for index, axes in enumerate(boxes):
+        is_first, is_lowest = index % columns == 0, index + columns >= count
+        axes.tick_params(labelleft=is_first, labelbottom=is_lowest)
+        axes.set(xlabel="$x$" if is_lowest else "", ylabel="$y$" if is_first else "")
+        for axis, inches in ((axes.xaxis, width), (axes.yaxis, height)):
+            axis.set_major_locator(MaxNLocator(int(2 + 1.8 * inches), steps=[1, 2, 5, 10]))
+    if not shared:
+        return figure, boxes, [add(x + width + 0.07, y, 0.09, height) for x, y in corners]
+    full = rows * (height + title) - title
+    length = min(full, 2.4)
+    return (
+        figure,
+        boxes,
+        [add(size[0] - bar_room + 0.08, bottom + (full - length) / 2, 0.09, length)],
+    )
+
+
+class LineView:
+    """Values along a line. Without a model, the line is the numbering of the unknowns."""
+
+    def __init__(self, system: System) -> None:
+        self.model = model = system.model
+        self.x = np.arange(system.unknowns) if model is None else model.nodes[:, 0]
+        self.component = "each unknown" if model is None else "the state"
+
+    def including(self, densities: Iterable[Array] = (), points: Any = ()) -> LineView:
+        return self
+
+    def scalar(self, state: Array) -> Array:
+        return state if self.model is None else self.model.nodal_values(state)[:, 0]
+
+    def outline(self, axes: Axes, *, devices: bool = True) -> None:
+        """Label the line, and mark the sensors and the actuators on it."""
+        axes.set_xlabel("number of the unknown" if self.model is None else "$x$")
+        if self.model is None:
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        else:
+            axes.set_xlim(self.x[0], self.x[-1])
+        on_axis = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+        for name, at, mark in _devices(self.model) if devices else ():
+            axes.plot(at[:, 0], 0 * at[:, 0], label=name, **on_axis, **mark)
+            for x in at[:20, 0]:
+                axes.axvline(x, color="#999999", linewidth=0.5, zorder=1)
+
+    def paint(self, axes: Axes, panel: Panel) -> None:
+        values, dots = panel.values, "o" if self.x.size <= 40 else ""
+        is_complex = np.abs(values.imag).max() > 1e-9 * np.abs(values).max()
+        if is_complex:
+            axes.plot(self.x, np.abs(values), color="#222222", marker=dots, label="modulus")
+            axes.plot(self.x, values.imag, "--", color=PALETTE[1], label="imaginary part")
+        label = "real part" if is_complex else None
+        axes.plot(self.x, values.real, color=PALETTE[0], marker=dots, label=label)
+
+    def figure(self, panels: Sequence[Panel], shared: str | None = None) -> Figure:
+        """Lettered panels, on one vertical scale if there is a ``shared`` label for it."""
+        columns = 3 if len(panels) % 3 == 0 else 2
+        titles = [panel.title for panel in panels]
+        height = 1.75 if len(panels) > columns else 2.2
+        figure, boxes = subplots(*titles, columns=columns, height=height, sharey=bool(shared))
+        for axes, panel in zip(boxes, panels, strict=True):
+            self.paint(axes, panel)
+            self.outline(axes)
+        for axes, panel in zip(boxes, panels, strict=True):
+            if not panel.signed:
+                axes.set_ylim(bottom=0)
+        for axes in boxes[::columns]:
+            axes.set_ylabel(shared or "")
+        found = {n: h for a in boxes for h, n in zip(*a.get_legend_handles_labels(), strict=True)}
+        if found:
+            figure.legend(found.values(), found, loc="outside lower right", ncols=len(found))
+        return figure
+
+
+View = FlowView | LineView
+
+
+@lru_cache(maxsize=1)
+def view_of(system: System) -> View:
+    """The view that suits a system. Its figures share one grid of pixels."""
+    return FlowView(system.model) if isinstance(system.model, FlowModel) else LineView(system)
