@@ -16,6 +16,7 @@ from h2flow._errors import (
     SingularError,
     StabilityError,
 )
+from h2flow._mpi._session import all_ranks
 from h2flow._pipeline._commands import run
 from h2flow._pipeline._result import Result, load
 from h2flow.design._result import Design
@@ -25,6 +26,7 @@ from h2flow.models._devices import Actuator, Sensor
 from h2flow.models._flow import flow
 from h2flow.models._ginzburg_landau import ginzburg_landau
 from h2flow.registry import Backends, Offer, hookimpl
+from h2flow.simulation._api import simulate, simulate_nonlinear
 from h2flow.system import System
 
 __version__ = version("h2flow")
@@ -42,6 +44,7 @@ __all__ = [
     "SingularError",
     "StabilityError",
     "System",
+    "all_ranks",
     "cylinder",
     "design_lqg",
     "eigenvalues",
@@ -52,6 +55,8 @@ __all__ = [
     "read_system",
     "resolvent",
     "run",
+    "simulate",
+    "simulate_nonlinear",
 ]
 
 logging.getLogger("h2flow").addHandler(logging.NullHandler())

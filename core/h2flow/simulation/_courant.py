@@ -1,0 +1,31 @@
+"""How fast a perturbation crosses the mesh, which is what limits the time step."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from h2flow._types import Array
+from h2flow.models._flow_model import FlowModel
+
+
+class Crossing:
+    """Called with a state, it gives the most gaps between nodes that are crossed in unit time."""
+
+    def __init__(self, model: FlowModel) -> None:
+        mesh = model.mesh
+        self._nodes = np.repeat(mesh.cell_nodes, 3, axis=1).ravel()
+        self._positions = model.nodes
+        # A barycentric coordinate changes by a half from one row of nodes to the next.
+        slopes = 2 * np.tile(mesh._slopes, (1, 6, 1)).reshape(-1, 2)
+        columns = self._nodes[:, None] + [0, len(model.nodes)]
+        entries = slopes.ravel(), columns.ravel(), np.arange(0, slopes.size + 1, 2)
+        basis = model.problem.space.basis
+        self._rates = sparse.csr_array(entries, shape=(len(slopes), basis.shape[0])) @ basis
+
+    def __call__(self, state: Array) -> float:
+        return float(np.abs(self._rates @ state).max())
+
+    def place(self, state: Array) -> Array:
+        """Where that is."""
+        return self._positions[self._nodes[np.abs(self._rates @ state).argmax()]]

@@ -1,0 +1,77 @@
+"""Controllers as an implicit time step sees them, and the limits of their actuators."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from attrs import frozen
+
+from h2flow._errors import ComputationError
+from h2flow._types import Array
+from h2flow.design._controller import Controller
+from h2flow.design._result import Design
+from h2flow.linalg._dynamics import Dynamics
+
+
+@frozen(eq=False)
+class Law:
+    """A controller under the rule ``z' = shift (z - past)``.
+
+    Its new state is ``z = free(past) + from_y y + from_q q``, and it asks for ``C z + D y``.
+    """
+
+    free: Callable[[Array], Array]
+    from_y: Array
+    from_q: Array
+    C: Array
+    D: Array
+
+
+def full_law(design: Design, plant: Dynamics, shift: float) -> Law:
+    """The full estimator is told the input that was applied, so limits do not wind it up."""
+    B, C = design.system.B, design.system.C
+    solve = plant.closed(design.Kf, C).at(shift)
+
+    def free(past: Array) -> Array:
+        return solve(-shift * plant.mass(past[:, None]))[:, 0]
+
+    return Law(free, solve(-design.Kf), solve(-B), -design.Kr, np.zeros((B.shape[1], len(C))))
+
+
+def reduced_law(controller: Controller, shift: float) -> Law:
+    try:
+        inverse = np.linalg.inv(shift * np.eye(controller.order) - controller.A)
+    except np.linalg.LinAlgError:
+        raise ComputationError(
+            f"The controller has a pole at {shift:g}, which this time step cannot follow. "
+            "Use a shorter one."
+        ) from None
+    unaware = np.zeros((controller.order, len(controller.C)))
+    free = shift * inverse
+    return Law(free.dot, inverse @ controller.B, unaware, controller.C, controller.D)
+
+
+def limited(wish: Array, coupling: Array, limit: float) -> Array:
+    """The input q that equals ``wish + coupling q``, clipped to ``+-limit``.
+
+    Clipping the free solution would be wrong: a channel at its limit changes what the others
+    should do. One channel changes sides at a time, the first that is wrong (Murty's rule).
+    """
+    size = len(wish)
+    if limit == 0:
+        return np.zeros(size)
+    sides = np.zeros(size)
+    for _ in range(20 * size + 20):
+        free = sides == 0
+        held = np.where(free, 0, np.copysign(limit, sides))
+        q = np.linalg.solve(np.eye(size) - free[:, None] * coupling, np.where(free, wish, held))
+        asked = wish + coupling @ q
+        wrong = np.where(free, np.abs(q) > limit * (1 + 1e-9), sides * asked < limit)
+        if not wrong.any():
+            return np.clip(q, -limit, limit)
+        first = wrong.argmax()
+        sides[first] = np.sign(q[first]) if free[first] else 0
+    raise ComputationError(
+        "no input within the limits agrees with the controller over one step. Use a shorter step"
+    )

@@ -1,0 +1,184 @@
+"""The linear closed loops in time, and the time averages of their costs."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from attrs import field, frozen
+
+from h2flow._errors import ComputationError, InputError
+from h2flow._limits import check_memory
+from h2flow._types import Array
+from h2flow._workspace import Workspace
+from h2flow.design._result import Design
+from h2flow.linalg._blocks import multiply
+from h2flow.simulation._noisy import NoisyLoop, Trapezoid, noisy_loop
+from h2flow.simulation._options import PROBLEMS, STAGE, LinearOptions, count_steps, round_down
+from h2flow.simulation._settling import Settling, settle, short_steps
+
+LABELS = {"oe": "OE", "fic": "FIC", "ioc": "IOC", "adjoint": "FIC, adjoint"}
+#: An automatic run lasts this many times as long as it takes to settle, within these steps.
+SETTLING_TIMES, FEWEST_STEPS, MOST_STEPS = 4, 500, 100_000
+#: The field's mean square is taken at every so many steps, as neighbours add little.
+_STRIDE = 4
+
+logger = logging.getLogger("h2flow")
+
+
+@frozen(eq=False, kw_only=True)
+class LinearRun:
+    """One loop's runs from rest. ``cost`` is their average from ``settling_time`` on.
+
+    Its expectation lies below J by at most ``bias``, and ``cost_error`` is its standard error.
+    ``effort`` is the part ``q^H R q`` of it.
+    """
+
+    cost: float
+    cost_error: float
+    bias: float
+    effort: float
+    effort_error: float
+    settling_time: float
+    #: The cost at each of the times, in a column for each run.
+    history: Array = field(repr=False)
+    #: The first run's signals, as means over the step that ends at each time.
+    y: Array = field(repr=False)
+    q: Array = field(repr=False)
+    #: The root mean square of the field: at the model's nodes, or without one, of each unknown.
+    rms: Array = field(repr=False)
+
+    def summary(self) -> dict[str, float]:
+        keys = ("cost", "cost_error", "bias", "effort", "effort_error", "settling_time")
+        return {key: getattr(self, key) for key in keys}
+
+
+@frozen(eq=False, kw_only=True)
+class LinearSimulation:
+    """``runs`` holds each of "oe", "fic", "ioc" and "adjoint" that was simulated."""
+
+    time: Array = field(repr=False)
+    runs: Mapping[str, LinearRun]
+
+    def summary(self) -> dict[str, Any]:
+        ensemble = next(iter(self.runs.values())).history.shape[1]
+        scales = {"time_step": self.time[1], "duration": self.time[-1], "ensemble": ensemble}
+        return scales | {name: run.summary() for name, run in self.runs.items()}
+
+
+def problems_of(design: Design, options: LinearOptions) -> list[str]:
+    parts = {"oe": design.oe, "fic": design.fic, "ioc": design.ioc, "adjoint": design.fic}
+    possible = [name for name in PROBLEMS if parts[name] is not None]
+    if options.problem not in ("all", *possible):
+        raise InputError(
+            f"problem = '{options.problem}' cannot be simulated with a design for "
+            f"'{design.options.problem}'. Choices: {', '.join(possible)}."
+        )
+    return possible if options.problem == "all" else [options.problem]
+
+
+def automatic_step(design: Design, leading: complex) -> float:
+    """Thirty or more steps to a period of the leading open-loop and closed-loop modes."""
+    rates = [abs(part.eigenvalues[0]) for part in (design.oe, design.fic) if part is not None]
+    # The average is right at any step, so a far slower mode may lengthen it, to settle sooner.
+    return round_down(max(0.2 / max(abs(leading), *rates), 0.002 / min(rates)))
+
+
+def run_linear(
+    workspace: Workspace, design: Design, options: LinearOptions, time_step: float
+) -> LinearSimulation:
+    names = problems_of(design, options)
+    fixed = None if options.duration == "auto" else count_steps(options.duration, time_step)
+    system = design.system
+    signals = system.B.shape[1] + system.C.shape[0]
+    columns = options.ensemble
+    needed = 16 * len(names) * ((fixed or 0) * (columns + signals) + 12 * columns * system.unknowns)
+    check_memory(f"An ensemble of {columns} runs of this duration", needed)
+    loops = {name: noisy_loop(name, design, workspace.dynamics) for name in names}
+
+    def generator(name: str, purpose: int) -> np.random.Generator:
+        return np.random.default_rng([options.seed, PROBLEMS.index(name), purpose])
+
+    def settled(name: str) -> Settling:
+        workspace.progress(STAGE, f"{LABELS[name]}: finding the settling time")
+        limit = MOST_STEPS // SETTLING_TIMES if fixed is None else fixed // 2
+        return settle(loops[name], time_step, limit, generator(name, 0))
+
+    settling = dict(zip(names, workspace.team.map(settled, names), strict=True))
+    steps = fixed or max(FEWEST_STEPS, SETTLING_TIMES * max(s.steps for s in settling.values()))
+
+    def averaged(name: str) -> LinearRun:
+        rng = generator(name, 1)
+        return _run(workspace, name, loops[name], settling[name], time_step, steps, columns, rng)
+
+    # The longest first, so that the workers end together.
+    order = sorted(names, key=lambda name: name != "ioc")
+    runs = dict(zip(order, workspace.team.map(averaged, order), strict=True))
+    for name, run in runs.items():
+        if run.bias > max(run.cost_error, 0.01 * run.cost):
+            logger.warning(
+                "%s has not settled: its average may lack %.2g%% of J. Use a longer duration.",
+                LABELS[name],
+                100 * settling[name].lack,
+            )
+    time = time_step * np.arange(steps + 1)
+    return LinearSimulation(time=time, runs={name: runs[name] for name in names})
+
+
+def _run(
+    workspace: Workspace,
+    name: str,
+    noisy: NoisyLoop,
+    settling: Settling,
+    time_step: float,
+    steps: int,
+    columns: int,
+    rng: np.random.Generator,
+) -> LinearRun:
+    dtype = float if noisy.loop.is_real else complex
+    states = np.zeros((len(noisy.loop.scale), columns), dtype)
+    for step in short_steps(noisy.loop, settling.short):
+        states = 2 * step.midpoint(states, noisy.noise(rng, columns)) - states
+
+    costs = np.empty((steps + 1, 2, columns))
+    y, q = (np.zeros((steps + 1, len(rows)), dtype) for rows in (noisy.sensing, noisy.actuation))
+    costs[0] = noisy.costs(states)
+    step, size = Trapezoid(noisy.loop, time_step), noisy.Q.size
+    sampled = range(steps, settling.steps, -_STRIDE)
+    squares = _squares(workspace.system.model, 0 * states[:size])
+    for n in range(1, steps + 1):
+        middle = step.midpoint(states, noisy.noise(rng, columns))
+        states = 2 * middle - states
+        costs[n] = noisy.costs(states)
+        # Poles far faster than the step ring at its ends, and average out over it.
+        y[n] = multiply(noisy.sensing, middle[:size, 0])
+        q[n] = multiply(noisy.actuation, middle[:, 0])
+        if n in sampled:
+            squares += _squares(workspace.system.model, states[:size])
+        if n % max(steps // 4, 1) == 0:
+            workspace.progress(STAGE, f"{LABELS[name]}: step {n} of {steps}")
+    if not np.isfinite(costs).all():
+        raise ComputationError(f"The {LABELS[name]} run overflowed: its loop is not stable.")
+
+    # The runs are independent, so their scatter is a fair error whatever the correlation in time.
+    energy, effort = costs[settling.steps :].mean(axis=0)
+    cost = energy + effort
+    return LinearRun(
+        cost=float(cost.mean()),
+        cost_error=float(cost.std(ddof=1) / np.sqrt(columns)),
+        bias=float(cost.mean() * settling.lack / max(1 - settling.lack, 1e-12)),
+        effort=float(effort.mean()),
+        effort_error=float(effort.std(ddof=1) / np.sqrt(columns)),
+        settling_time=settling.steps * time_step,
+        history=costs.sum(axis=1),
+        y=y,
+        q=q,
+        rms=np.sqrt(squares / len(sampled)),
+    )
+
+
+def _squares(model: Any, states: Array) -> Array:
+    values = states[:, None] if model is None else model.nodal_values(states)
+    return np.einsum("ijk,ijk->i", values.conj(), values).real / states.shape[1]

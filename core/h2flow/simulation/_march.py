@@ -1,0 +1,152 @@
+"""The flow from one recorded time to the next: sampling, switching on, and dividing the step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+
+import numpy as np
+
+from h2flow._errors import ComputationError
+from h2flow._types import Array
+from h2flow._workspace import Workspace
+from h2flow.design._controller import Controller
+from h2flow.design._result import Design
+from h2flow.models._mesh import place
+from h2flow.simulation._courant import Crossing
+from h2flow.simulation._laws import Law, full_law, reduced_law
+from h2flow.simulation._options import NonlinearOptions
+from h2flow.simulation._stepper import Instant, Stepper
+
+#: The perturbation's Courant number up to which a step is taken whole. Developed shedding behind
+#: a cylinder is stable at 0.64, and is not at 0.85.
+COURANT = 0.6
+MAX_PARTS = 64
+#: A run has diverged at this many times the largest speed of its base flow, or of its start.
+RUNAWAY = 30
+
+
+class March:
+    """``controller`` is a small one, a design for its full-order one, or None.
+
+    An automatic step is divided into 2, 4, 8... parts while the Courant number asks for it.
+    Failures raise ``ComputationError`` with a clause that gives the reason.
+    """
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        controller: Controller | Design | None,
+        options: NonlinearOptions,
+        time_step: float,
+        state: Array,
+    ) -> None:
+        self._system, self._plant = system, plant = workspace.system, workspace.dynamics
+        self._options, self._length = options, time_step
+        self._crossing = Crossing(system.model)
+        self._fastest = max(np.abs(system.model.base_velocity).max(), self._speed(state))
+        self._rng = np.random.default_rng(options.seed)
+        self._first_on = math.ceil(min(options.switch_on / time_step * (1 - 1e-9), 1e18))
+        self._limit = options.actuator_limit or np.inf
+        self._law: Callable[[float], Law] | None = None
+        self._sampled: Controller | None = None
+        self._observes = isinstance(controller, Design)
+        self._hold, order = 1, 0
+        if isinstance(controller, Design):
+            self._law, order = lru_cache(partial(full_law, controller, plant)), system.unknowns
+        elif controller is not None and controller.sample_time is None:
+            self._law, order = partial(reduced_law, controller), controller.order
+        elif controller is not None and controller.sample_time is not None:
+            self._sampled, self._hold = controller, round(controller.sample_time / time_step)
+        self._memory = np.zeros(self._sampled.order if self._sampled else 0)
+        self._held = np.zeros(system.B.shape[1])
+        self._count = 0
+        self.parts = 1
+        #: The sensors' noise over the last step, and the largest Courant number of a step so far.
+        self.noise, self.courant = np.zeros(len(system.C)), 0.0
+        self._stepper = self._restart(_at_start(workspace, state, np.zeros(order)))
+
+    @property
+    def now(self) -> Instant:
+        return self._stepper.now
+
+    def _restart(self, now: Instant) -> Stepper:
+        # Only the full estimator can be told that the actuators are off, so only it runs early.
+        law = self._law if self._observes or self._count >= self._first_on else None
+        return Stepper(self._system, self._plant, self._length / self.parts, now, law)
+
+    def advance(self) -> None:
+        start, since = self.now, self._count - self._first_on
+        if since % self._hold == 0:
+            level = self._options.sensor_noise / np.sqrt(self._hold * self._length)
+            self.noise = level * self._rng.standard_normal(self.noise.size)
+            if self._sampled is not None and since >= 0:
+                self._sample(self._sampled, self._system.C @ start.x + self.noise)
+        if since == 0 and self._law is not None:  # BDF2 must not reach back across the jump.
+            self._stepper = self._restart(start)
+        is_automatic = self._options.time_step == "auto"
+        while True:
+            courant = self._take(self._limit if since >= 0 else 0.0, is_automatic)
+            if courant <= COURANT or not is_automatic or self.parts == MAX_PARTS:
+                break
+            self.parts *= 2
+            self._stepper = self._restart(start)
+        self._check(courant, is_automatic)
+        self._count += 1
+        self.courant = max(self.courant, courant)
+        if self.parts > 1 and courant < COURANT / 3:
+            self.parts //= 2
+            self._stepper = self._restart(self.now)
+
+    def _sample(self, controller: Controller, y: Array) -> None:
+        wish = controller.C @ self._memory + controller.D @ y
+        self._held = np.clip(wish, -self._limit, self._limit)
+        self._memory = controller.A @ self._memory + controller.B @ y
+
+    def _take(self, limit: float, is_automatic: bool) -> float:
+        """The step in its parts, or as many as it takes to see that they are too long."""
+        worst = 0.0
+        for _ in range(self.parts):
+            self._stepper.advance(limit, self.noise, self._held)
+            courant = self._crossing(self.now.x) * self._stepper.length
+            worst = max(worst, courant if np.isfinite(courant) else np.inf)
+            if is_automatic and worst > COURANT:
+                break
+        return worst
+
+    def _speed(self, state: Array) -> float:
+        return float(np.abs(state[: self._system.model.problem.space.velocities]).max())
+
+    def _check(self, courant: float, is_automatic: bool) -> None:
+        now = self.now
+        if not all(np.abs(z).max(initial=0) < 1e100 for z in (now.z, self._memory)):
+            raise ComputationError(
+                "the controller's state grew without bound. A controller that is unstable on its "
+                "own does that when the loop is lost, as at the actuators' limits"
+            )
+        speed = self._speed(now.x)
+        if speed <= RUNAWAY * self._fastest and (courant <= COURANT or not is_automatic):
+            return
+        what = f"the perturbation reached a speed of {speed:.3g}"
+        what += f" at {place(self._crossing.place(now.x))}"
+        if now.q.any():
+            what += f", under an input of {np.abs(now.q).max():.3g}"
+        if not is_automatic and max(self.courant, courant) > COURANT:
+            raise ComputationError(
+                f"{what}. Its Courant number had passed {COURANT}, so the step may be too long: "
+                "shorten it, or leave it automatic"
+            )
+        cause = "Limit the actuators, or design with a larger control penalty"
+        cause = cause if now.q.any() else "The mesh may be too coarse for this flow"
+        raise ComputationError(f"{what}, at a step of {self._stepper.length:.3g}. {cause}")
+
+
+def _at_start(workspace: Workspace, state: Array, z: Array) -> Instant:
+    """The state, made divergence-free, with the pressure and the acceleration that it implies."""
+    plant, system = workspace.dynamics, workspace.system
+    x = plant.project(state[:, None])[:, 0]
+    rate = system.A @ x + system.model.nonlinear(x)
+    acceleration = plant.store.solve_mass(rate[:, None])[:, 0]
+    x[plant.pressure] = -acceleration[plant.pressure]
+    return Instant(0.0, x, acceleration, z, np.zeros(system.B.shape[1]))

@@ -1,0 +1,116 @@
+"""The four linear loops under white noise, and the trapezoidal rule that advances them.
+
+For ``E x' = F x + noise``, a trapezoidal step of any length maps the stationary distribution onto
+itself: the scheme's discrete Lyapunov equation is the continuous one. So the states at the ends
+of the steps have the exact mean cost, however stiff F is. A scheme that damps stiff modes, such
+as backward Euler, loses their variance instead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from attrs import frozen
+
+from h2flow._types import Array
+from h2flow._weight import Weight
+from h2flow.design._result import Design
+from h2flow.linalg._blocks import adjoint, gaussian, multiply
+from h2flow.linalg._cascade import Cascade
+from h2flow.linalg._dynamics import Dynamics, Loop
+from h2flow.system import System
+
+
+@frozen(eq=False, kw_only=True)
+class NoisyLoop:
+    """A stable loop. The first ``Q.size`` entries of its state are the field that is weighed."""
+
+    loop: Loop
+    #: ``noise(rng, columns)`` draws forces with the noise's intensity as their covariance.
+    noise: Callable[[np.random.Generator, int], Array]
+    Q: Weight
+    #: The matrices that take the whole state to q, and the weighed field to y.
+    actuation: Array
+    sensing: Array
+    penalty: float = 0.0
+    #: Shifts that suit a sweep of this loop.
+    shifts: tuple[complex, ...] = ()
+
+    def costs(self, states: Array) -> Array:
+        """Two rows: the energy and the effort of each column."""
+        effort = np.sum(np.abs(self.penalty * multiply(self.actuation, states)) ** 2, axis=0)
+        return np.array([self.Q.energy(states[: self.Q.size]), effort])
+
+
+def noisy_loop(problem: str, design: Design, plant: Dynamics) -> NoisyLoop:
+    system, options = design.system, design.options
+    alpha, beta = options.sensor_noise, options.control_penalty
+    parts = {"oe": [design.oe], "ioc": [design.oe, design.fic]}.get(problem, [design.fic])
+    shifts = tuple(shift for part in parts if part is not None for shift in part._shifts)
+    if problem == "oe":
+        return _estimation(system, plant, design.Kf, alpha, shifts)
+    if problem == "adjoint":
+        return _estimation(system.dual(), plant.H, adjoint(design.Kr), beta, shifts)
+
+    def disturbance(rng: np.random.Generator, columns: int) -> Array:
+        return system.W.sample(rng, columns, real=system.is_real)
+
+    def both(rng: np.random.Generator, columns: int) -> Array:
+        forces = disturbance(rng, columns)
+        return np.vstack([forces, forces - _misreading(system, design.Kf, alpha, rng, columns)])
+
+    Kr = design.Kr
+    is_full = problem == "fic"
+    return NoisyLoop(
+        loop=plant.closed(system.B, Kr)
+        if is_full
+        else Cascade.feedback(plant, system.B, system.C, design.Kf, Kr),
+        noise=disturbance if is_full else both,
+        Q=system.Q,
+        actuation=-Kr if is_full else np.hstack([-Kr, Kr]),
+        sensing=system.C,
+        penalty=beta,
+        shifts=shifts,
+    )
+
+
+def _estimation(
+    system: System, plant: Dynamics, K: Array, level: float, shifts: tuple[complex, ...]
+) -> NoisyLoop:
+    """The error alone: an unstable plant and its estimate would grow until no digit of it is left."""
+
+    def noise(rng: np.random.Generator, columns: int) -> Array:
+        forces = system.W.sample(rng, columns, real=system.is_real)
+        return forces - _misreading(system, K, level, rng, columns)
+
+    return NoisyLoop(
+        loop=plant.closed(K, system.C),
+        noise=noise,
+        Q=system.Q,
+        actuation=np.zeros((0, system.unknowns)),
+        sensing=system.C,
+        shifts=shifts,
+    )
+
+
+def _misreading(
+    system: System, K: Array, level: float, rng: np.random.Generator, columns: int
+) -> Array:
+    return multiply(K, level * gaussian(rng, K.shape[1], columns, real=system.is_real))
+
+
+class Trapezoid:
+    """Steps of one length, on one real factorisation."""
+
+    def __init__(self, loop: Loop, length: float) -> None:
+        self.length = length
+        self._loop, self._solve = loop, loop.at(2 / length)
+
+    def midpoint(self, states: Array, noise: Array | None = None) -> Array:
+        """The mean of the step's two ends. The step ends at twice this, less ``states``."""
+        forces = self._loop.mass(states)
+        forces *= -2 / self.length
+        if noise is not None:
+            forces = forces - noise / np.sqrt(self.length)
+        return self._solve(forces)

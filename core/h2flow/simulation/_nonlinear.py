@@ -1,0 +1,177 @@
+"""A nonlinear run: its checks, its start, its scales and its record."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from h2flow._errors import ComputationError, InputError
+from h2flow._limits import check_memory
+from h2flow._team import serial_blas
+from h2flow._types import Array
+from h2flow._workspace import Workspace
+from h2flow.analysis._eigen import Spectrum
+from h2flow.design._controller import Controller
+from h2flow.design._result import Design
+from h2flow.models._flow_model import FlowModel
+from h2flow.simulation._courant import Crossing
+from h2flow.simulation._march import March
+from h2flow.simulation._options import STAGE, NonlinearOptions, count_steps, round_down
+from h2flow.simulation._trajectory import Trajectory
+from h2flow.system import System
+
+AMPLITUDE = 1e-3
+#: An automatic run lasts about this many periods of the leading mode, within these steps.
+PERIODS, MOST_STEPS = 25, 20_000
+
+
+def check_setting(
+    system: System, controller: Controller | Design | None, options: NonlinearOptions
+) -> None:
+    """All that can be refused without computing."""
+    if not isinstance(system.model, FlowModel):
+        kind = "matrices" if system.model is None else system.model.kind
+        raise InputError(
+            f"A nonlinear simulation needs a flow, but model.kind is '{kind}', which is linear. "
+            "Use the linear simulation."
+        )
+    if controller is None:
+        for name in ("actuator_limit", "switch_on"):
+            if getattr(options, name):
+                raise InputError(f"{name} is given, but there is no controller.")
+    elif isinstance(controller, Design):
+        if controller.ioc is None:
+            raise InputError(
+                f"A design for '{controller.options.problem}' holds no feedback controller. "
+                "Design with problem = 'ioc', or simulate without a controller."
+            )
+    else:
+        _check_fit(system, controller, options)
+    if options.duration != "auto":
+        if options.switch_on >= options.duration:
+            raise InputError(
+                f"switch_on = {options.switch_on:g} is not before the end of the run, at "
+                f"{options.duration:g}. Give a longer duration."
+            )
+        if options.time_step != "auto":
+            count_steps(options.duration, options.time_step)
+
+
+def _check_fit(system: System, controller: Controller, options: NonlinearOptions) -> None:
+    has, needs = controller.D.shape, (system.B.shape[1], len(system.C))
+    if has != needs:
+        raise InputError(
+            f"The controller takes {has[1]} readings to {has[0]} inputs, but the flow has "
+            f"{needs[1]} and {needs[0]}."
+        )
+    if not controller.is_real:
+        raise InputError("The controller is complex, but a flow is real.")
+    if controller.sample_time is not None and options.time_step != "auto":
+        ratio = controller.sample_time / options.time_step
+        if not (ratio < 1e15 and abs(ratio - round(ratio)) < 1e-6 * ratio):
+            raise InputError(
+                f"time_step = {options.time_step:g} must divide the controller's sample time, "
+                f"{controller.sample_time:g}."
+            )
+
+
+def needs_spectrum(options: NonlinearOptions, start: Array | None) -> bool:
+    return start is None or "auto" in (options.time_step, options.duration)
+
+
+def _scales(
+    model: FlowModel, options: NonlinearOptions, spectrum: Spectrum | None, sample: float | None
+) -> tuple[float, int]:
+    """The time step, and the number of steps."""
+    rate = max(abs(spectrum.values[0]), 1e-100) if spectrum is not None else math.nan
+    step = options.time_step
+    if step == "auto":
+        # BDF2 errs by (rate step)^2 in a growth rate. Where the leading mode is slow, the base
+        # flow still carries perturbations along, and must not skip too many nodes.
+        longest = 0.1 / max(rate, Crossing(model)(model.base_flow) / 80)
+        step = round_down(
+            longest if options.duration == "auto" else min(longest, options.duration / 20)
+        )
+        step = step if sample is None else sample / math.ceil(sample / step * (1 - 1e-9))
+    if options.duration != "auto":
+        return step, count_steps(options.duration, step)
+    span = round_down(min(2 * math.pi * PERIODS / rate, MOST_STEPS * step))
+    return step, count_steps(options.switch_on + max(span, 2 * step), step)
+
+
+def _initial_state(
+    model: FlowModel, options: NonlinearOptions, spectrum: Spectrum | None, start: Array | None
+) -> Array:
+    if start is not None and options.amplitude == "auto":
+        return start
+    if start is None:
+        assert spectrum is not None
+        # The phase at which the mode's largest velocity is positive and greatest.
+        mode = spectrum.vectors[:, 0]
+        start = (mode / mode[np.abs(mode).argmax()]).real
+    speed = np.hypot(*model.nodal_values(start).T).max()
+    amplitude = AMPLITUDE if options.amplitude == "auto" else options.amplitude
+    if amplitude > 1e6:
+        raise InputError(f"amplitude = {amplitude:g} is a speed, and must be at most 1e6.")
+    if amplitude and not speed:
+        raise InputError("amplitude is given, but the start has no perturbation to scale.")
+    return start * (amplitude / (speed or 1))
+
+
+def run_nonlinear(
+    workspace: Workspace,
+    controller: Controller | Design | None,
+    options: NonlinearOptions,
+    spectrum: Spectrum | None,
+    start: Array | None = None,
+) -> Trajectory:
+    """A run that diverges comes back too, with its ``failure``."""
+    system, model = workspace.system, workspace.system.model
+    sample = controller.sample_time if isinstance(controller, Controller) else None
+    step, steps = _scales(model, options, spectrum, sample)
+    stride = math.ceil(steps / options.frames) if options.frames else 0
+    columns = 2 + 2 * len(model.outlines) + len(system.C) + system.B.shape[1]
+    needed = 8 * (steps * (4 * columns + 64) + options.frames * system.unknowns)
+    check_memory(f"A run of {steps:,} steps and {options.frames} frames", needed)
+
+    rows, frames = [], []
+    failure, parts = None, 1
+    with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
+        state = _initial_state(model, options, spectrum, start)
+        march = March(workspace, controller, options, step, state)
+        for n in range(steps + 1):
+            try:
+                if n:
+                    march.advance()
+            except ComputationError as error:
+                failure = f"The run diverged at t = {n * step:.6g}: {str(error).rstrip('.')}."
+                break
+            now, parts = march.now, max(parts, march.parts)
+            energy, forces = now.x @ (system.E @ now.x) / 2, model.forces(now.x, now.acceleration)
+            rows.append(
+                (energy, np.array([*forces.values()]), system.C @ now.x + march.noise, now.q)
+            )
+            if stride and n % stride == 0:
+                frames.append(now.x.astype(np.float32))
+            if n % max(steps // 10, 1) == 0:
+                workspace.progress(
+                    STAGE, f"t = {n * step:g} of {steps * step:g}, energy {energy:.3g}"
+                )
+
+    energies, on_walls, y, q = map(np.array, zip(*rows, strict=True))
+    time = step * np.arange(len(rows))
+    return Trajectory(
+        time=time,
+        energy=energies,
+        forces={name: on_walls[:, index] for index, name in enumerate(forces)},
+        y=y,
+        q=q,
+        frames=np.array(frames, np.float32).reshape(-1, system.unknowns),
+        frame_times=time[::stride] if stride else time[:0],
+        state=now.x,
+        time_step=step,
+        shortest_step=step / parts,
+        courant=march.courant,
+        failure=failure,
+    )

@@ -1,0 +1,72 @@
+"""How soon a run from rest reaches its stationary cost, and how much it still lacks by then.
+
+After n trapezoidal steps the mean cost lacks exactly what an impulse of the noise's covariance
+has yet to yield after the same steps. That shortfall never grows, and it is the only bias.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import chain, islice, repeat
+
+import numpy as np
+from attrs import frozen
+
+from h2flow._types import Array
+from h2flow.linalg._dynamics import Loop
+from h2flow.linalg._sweep import squared_norm
+from h2flow.simulation._noisy import NoisyLoop, Trapezoid
+
+#: The share of the cost that may be lacking when averaging begins.
+SETTLED = 1e-3
+IMPULSES = 8
+#: The ratio between the lengths of the first, short steps, and how many are taken of each.
+RUNG, REPEATS = 8.0, 3
+
+
+@frozen
+class Settling:
+    """After ``short`` steps and then ``steps`` whole ones, the cost lacks the share ``lack``."""
+
+    short: tuple[float, ...]
+    steps: int
+    lack: float
+
+
+def settle(noisy: NoisyLoop, time_step: float, limit: int, rng: np.random.Generator) -> Settling:
+    """Follow random impulses until they have yielded nearly all, or for ``limit`` steps."""
+    loop = noisy.loop
+    impulses = noisy.noise(rng, IMPULSES)
+    total = squared_norm(loop, impulses, noisy.costs, SETTLED**0.5 / 5, noisy.shifts)
+    states = loop.solve_mass(impulses)
+    short = _short_steps(loop, states, time_step)
+    left, taken = total, 0
+    whole = repeat(Trapezoid(loop, time_step))
+    for step in chain(short_steps(loop, short), islice(whole, limit)):
+        if left <= SETTLED * total and taken >= REPEATS * len(short):
+            break
+        middle = step.midpoint(states)
+        states = 2 * middle - states
+        left -= step.length * float(noisy.costs(middle).sum())
+        taken += 1
+    # The sweep's total is itself short by up to the square of its tolerance.
+    lack = max(left / total, 0) + SETTLED / 25 if total else 0.0
+    return Settling(short, taken - REPEATS * len(short), lack)
+
+
+def short_steps(loop: Loop, lengths: tuple[float, ...]) -> Iterator[Trapezoid]:
+    for length in lengths:
+        yield from repeat(Trapezoid(loop, length), REPEATS)
+
+
+def _short_steps(loop: Loop, states: Array, time_step: float) -> tuple[float, ...]:
+    """Lengths down to the fastest pole's, which long steps would take very long to excite."""
+    probe, rate = states[:, :1], 0.0
+    for _ in range(8):
+        size = np.linalg.norm(loop.scale * probe)
+        if not size:
+            break
+        probe = loop.solve_mass(loop.apply(probe / size))
+        rate = float(np.linalg.norm(loop.scale * probe))
+    rungs = round(np.log(max(rate * time_step / 2, 1)) / np.log(RUNG))
+    return tuple(time_step / RUNG**rung for rung in range(rungs, 0, -1))
