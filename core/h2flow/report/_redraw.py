@@ -7,6 +7,7 @@ import io
 import json
 import time
 from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
@@ -14,16 +15,29 @@ from typing import Any
 
 from PIL import Image
 
+from h2flow._pipeline._report import FIELDS, PAGE
 from h2flow._pipeline._result import Result
 from h2flow.io._disk import Content
 from h2flow.io._folder import Folder, Output
+from h2flow.report._model import subtitle
 from h2flow.report._page import page
 from h2flow.report._section import Plot, Section
 from h2flow.report._style import render
 from h2flow.report._view import view_of
+from h2flow.report._vtu import write_fields
 
 #: In the page's order. Each is a module ``_NAME`` here, with ``section(result) -> Section | None``.
-SECTIONS = ("record",)
+SECTIONS = (
+    "answer",
+    "model",
+    "eigenvalues",
+    "spectra",
+    "modes",
+    "convergence",
+    "gains",
+    "maps",
+    "record",
+)
 
 _MARK = "h2flow fingerprint"
 
@@ -48,7 +62,9 @@ def redraw(
         f"figures/{name}.{suffix}": data for name in drawn for suffix, data in drawn[name].items()
     }
     pngs = {name: saved["png"] for name, saved in drawn.items()}
-    files["report.html"] = page(result.summary["case"]["title"], "", sections, pngs)
+    files[PAGE] = page(result.summary["case"]["title"], subtitle(result.system), sections, pngs)
+    if result.system.model is not None:
+        files[FIELDS] = partial(write_fields, result=result)
     # It goes stale with any result that it shows, and, being unfinished, never blocks another.
     shown = [record for name, record in folder.records.items() if name != "report"]
     inputs = {key: value for record in shown for key, value in record["inputs"].items()}

@@ -27,7 +27,8 @@ def spelt(value: Any, digits: int = 4) -> str:
         text = (
             f"{number:,.0f}" if 10 ** (digits - 1) <= abs(number) < 1e6 else f"{number:.{digits}g}"
         )
-        return text.replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
+        text = text.replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
+        return text.replace("-", "\N{MINUS SIGN}")
     return "\N{EN DASH}" if value is None else str(value)
 
 

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -49,6 +49,8 @@ class Panel:
     values: Array
     signed: bool = True
     limits: tuple[float, float] | None = None
+    #: A colour map's name, in place of the usual one for signed or unsigned values.
+    colours: str | None = None
 
 
 def _devices(model: Any) -> list[tuple[str, Array, dict[str, Any]]]:
@@ -59,8 +61,6 @@ def _devices(model: Any) -> list[tuple[str, Array, dict[str, Any]]]:
 
 class FlowView:
     """A window on a flow, at true aspect. By default it holds the vorticity and the devices."""
-
-    component = "the velocity v"
 
     def __init__(self, model: FlowModel, window: Window | None = None) -> None:
         self.model = model
@@ -107,10 +107,10 @@ class FlowView:
     def paint(self, axes: Axes, panel: Panel) -> AxesImage:
         """Draw a field, without its outline. ``image.set_data(view.raster(values))`` changes it."""
         low, high = panel.limits or self.limits([panel])
-        colours = colormaps[SIGNED if panel.signed else UNSIGNED].with_extremes(bad=SOLID)
+        colours = colormaps[panel.colours or (SIGNED if panel.signed else UNSIGNED)]
         return axes.imshow(
             self.raster(panel.values.real).astype(np.float32),
-            colours,
+            colours.with_extremes(bad=SOLID),
             vmin=low,
             vmax=high,
             extent=self.raster.window,
@@ -128,17 +128,18 @@ class FlowView:
         high = float(most if 0 < 1.3 * most < top else top) or 1.0
         return -high if panels[0].signed else 0.0, high
 
-    def figure(self, panels: Sequence[Panel], shared: str | None = None) -> Figure:
+    def figure(
+        self, panels: Sequence[Panel], shared: str | None = None, columns: int = 0
+    ) -> Figure:
         """Lettered panels, each with a colour bar, or all with one that is labelled ``shared``.
 
-        The first of ``figure.axes`` are the panels'.
+        The first of ``figure.axes`` are the panels'. ``columns`` = 2 keeps pairs side by side.
         """
-        figure, boxes, bars = _arrange(len(panels), self.raster.aspect, shared is not None)
+        figure, boxes, bars = _arrange(len(panels), columns, self.raster.aspect, shared is not None)
         common = None if shared is None else panels[0].limits or self.limits(panels)
         images = []
         for index, (axes, panel) in enumerate(zip(boxes, panels, strict=True)):
-            scaled = Panel("", panel.values, panel.signed, common or panel.limits)
-            images.append(self.paint(axes, scaled))
+            images.append(self.paint(axes, evolve(panel, limits=common or panel.limits)))
             self.outline(axes)
             axes.set_title(lettered(index, len(panels), panel.title))
         for index, bar in enumerate(bars):
@@ -166,14 +167,18 @@ def _overflow(images: Sequence[AxesImage]) -> str:
     return "both" if under and over else "min" if under else "max" if over else "neither"
 
 
-def _arrange(count: int, aspect: float, shared: bool) -> tuple[Figure, list[Axes], list[Axes]]:
+def _arrange(
+    count: int, columns: int, aspect: float, shared: bool
+) -> tuple[Figure, list[Axes], list[Axes]]:
     """Place panels and bars in inches. Layout engines are slow, and leave gaps at true aspect."""
-    columns = min(count, 1 if aspect > 4.5 else 2 if aspect > 1.2 or count == 4 else 3)
+    if aspect > 4.5 or (count == 3 and aspect > 1.8):
+        columns = 1
+    columns = min(count, columns or (2 if count == 4 or (aspect > 1.2 and count != 3) else 3))
     rows = -(-count // columns)
     left, bottom, title, bar_room = 0.5, 0.5, 0.26, 0.68
     gap = 0.14 if shared else bar_room
     width = (WIDTH - left - bar_room - gap * (columns - 1)) / columns
-    width = min(width, aspect * min(3.2, 8 / rows))
+    width = min(width, aspect * min(2.2, (4.8 if columns == 1 else 6.6) / rows))
     height = width / aspect
     size = np.array(
         [left + columns * (width + gap) - gap + bar_room, bottom + rows * (height + title)]
@@ -211,7 +216,6 @@ class LineView:
     def __init__(self, system: System) -> None:
         self.model = model = system.model
         self.x = np.arange(system.unknowns) if model is None else model.nodes[:, 0]
-        self.component = "each unknown" if model is None else "the state"
 
     def including(self, densities: Iterable[Array] = (), points: Any = ()) -> LineView:
         return self
@@ -241,12 +245,14 @@ class LineView:
         label = "real part" if is_complex else None
         axes.plot(self.x, values.real, color=PALETTE[0], marker=dots, label=label)
 
-    def figure(self, panels: Sequence[Panel], shared: str | None = None) -> Figure:
+    def figure(
+        self, panels: Sequence[Panel], shared: str | None = None, columns: int = 0
+    ) -> Figure:
         """Lettered panels, on one vertical scale if there is a ``shared`` label for it."""
-        columns = 3 if len(panels) % 3 == 0 else 2
+        columns = 3 if len(panels) == 3 else columns or 2
         titles = [panel.title for panel in panels]
         height = 1.75 if len(panels) > columns else 2.2
-        figure, boxes = subplots(*titles, columns=columns, height=height, sharey=bool(shared))
+        figure, boxes = subplots(*titles, columns=columns, height=height, sharey=shared is not None)
         for axes, panel in zip(boxes, panels, strict=True):
             self.paint(axes, panel)
             self.outline(axes)

@@ -1,0 +1,206 @@
+"""The answer, in plain words: stable or not, the costs, the distance from the optimum."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from h2flow._pipeline._result import Result
+from h2flow.report import _saved
+from h2flow.report._section import Block, Section, Table, Verdict, spelt
+
+#: A gap below this share of the cost counts as none.
+OPTIMAL = 1e-6
+
+Problems = Mapping[str, Mapping[str, Any]]
+
+_NAMES = {
+    "oe": "Estimation (OE)",
+    "fic": "Full-information control (FIC)",
+    "ioc": "Feedback from the sensors (IOC)",
+}
+_STABLE = {
+    "oe": "The estimator is stable",
+    "fic": "The closed loop, with the whole state known, is stable",
+    "ioc": "The closed loop is stable",
+}
+_COSTS = {
+    "ioc": "feedback from the sensors leaves a mean energy of state and effort of J_{IOC} = ",
+    "fic": "a controller that knows the whole state leaves J_{FIC} = ",
+    "oe": "the estimate of the state errs by a mean energy of J_{OE} = ",
+}
+_PARTS = {
+    ("oe", "z1"): "OE: error from disturbances (Z_{1})",
+    ("oe", "z2"): "OE: error from sensor noise (Z_{2})",
+    ("fic", "z1"): "FIC: state (Z_{1})",
+    ("fic", "z2"): "FIC: effort (Z_{2})",
+    ("ioc", "disturbance_state"): "IOC: state, from disturbances",
+    ("ioc", "disturbance_effort"): "IOC: effort, from disturbances",
+    ("ioc", "noise_state"): "IOC: state, from sensor noise",
+    ("ioc", "noise_effort"): "IOC: effort, from sensor noise",
+}
+
+
+def section(result: Result) -> Section:
+    problems = {name: result.summary[name] for name in _NAMES if name in result.summary}
+    open_loop, peak = _open_loop(result), _peak(result.summary)
+    blocks: list[Block | None]
+    if result.design is not None:
+        blocks = [
+            _verdict(result, problems),
+            " ".join(filter(None, [open_loop and open_loop.text, _decay(problems)])),
+            _costs(problems),
+            _low_rank(result, problems),
+            _table(problems),
+            _parts(problems),
+        ]
+    elif problems:
+        failure = (
+            "The design did not converge, and there are no gains. Only the open loop is shown."
+        )
+        blocks = [Verdict(failure, "bad"), open_loop and open_loop.text]
+    else:
+        blocks = [open_loop, peak, "There is no design here yet: the command h2flow run makes one."]
+    return Section("Summary", blocks)
+
+
+def _percent(share: float) -> str:
+    return f"{spelt(100 * share, 2 if share < 0.1 else 3)}%"
+
+
+def _excess(problem: Mapping[str, Any], key: str = "gap") -> float | None:
+    """A gap as a share of the optimum's cost, if that is known."""
+    if problem.get("cost") is None or problem.get(key) is None:
+        return None
+    optimum = problem["cost"] - problem["gap"]
+    return problem[key] / optimum if optimum > 0 else None if problem[key] else 0.0
+
+
+def _verdict(result: Result, problems: Problems) -> Verdict:
+    assert result.design is not None
+    name = result.design.options.problem
+    excess = _excess(problems[name])
+    if excess is None:
+        distance = f"its cost is {spelt(problems[name]['gap'], 2)} above the optimum's"
+    elif excess < OPTIMAL:
+        distance = "its cost is optimal, to one part in a million or better"
+    else:
+        distance = f"its cost is {_percent(excess)} above the optimum's"
+    text = f"{_STABLE[name]}, and {distance}."
+    if result.design.converged:
+        return Verdict(text, "warning" if excess and excess > 0.01 else "good")
+    late = [key.upper() for key, side in _saved.sides(result).items() if not side.converged]
+    return Verdict(
+        f"The design did not converge: the iteration for {' and '.join(late)} stopped at its "
+        f"limit. This page shows the gains so far. {text} Raise design.max_iterations to go on.",
+        "bad",
+    )
+
+
+def _open_loop(result: Result) -> Verdict | None:
+    spectrum = _saved.spectrum(result)
+    if spectrum is None or not spectrum.values.size:
+        return None
+    first, count = complex(spectrum.values[0]), spectrum.unstable
+    frequency = abs(first.imag) if result.system.is_real else first.imag
+    at = f"at the frequency ω = {spelt(frequency)}"
+    if abs(frequency) <= 1e-9 * abs(first):
+        at = "without oscillating"
+    if not count:
+        mode = f"its slowest mode decays at the rate {spelt(-first.real)}, {at}"
+        return Verdict(f"Without control the system is stable: {mode}.", "good")
+    if first.real <= 1e-7 * abs(first):
+        mode = f"a mode neither grows nor decays, {at}"
+        return Verdict(f"Without control the system is marginally stable: {mode}.", "warning")
+    values = "1 eigenvalue" if count == 1 else f"{count} eigenvalues"
+    return Verdict(
+        f"Without control the system is unstable, with {values} outside the stable half-plane. "
+        f"Its leading mode grows at the rate {spelt(first.real)}, {at}.",
+        "warning",
+    )
+
+
+def _peak(summary: Mapping[str, Any]) -> str | None:
+    if "resolvent" not in summary:
+        return None
+    leading = np.array(summary["resolvent"]["gains"], dtype=float)[:, 0]
+    frequency = summary["resolvent"]["frequencies"][leading.argmax()]
+    return (
+        f"The largest gain in energy that was found, from forcing to response, is "
+        f"{spelt(leading.max())}, at ω = {spelt(frequency)}."
+    )
+
+
+def _decay(problems: Problems) -> str:
+    if set(problems) == {"oe"}:
+        rate = spelt(-problems["oe"]["abscissa"])
+        return f"The estimator does not act on it. Its slowest error decays at the rate {rate}."
+    rate = spelt(-max(problem["abscissa"] for problem in problems.values()))
+    return f"With control, the slowest mode decays at the rate {rate}."
+
+
+def _cost(problem: Mapping[str, Any]) -> str:
+    cost, error = problem.get("cost"), problem.get("cost_error")
+    if not (cost and error):
+        return spelt(cost, 6)
+    places = 1 - int(np.floor(np.log10(error)))
+    if 0 < places < 8 and cost < 1e6:
+        return f"{cost:,.{places}f} ± {error:.{places}f}"
+    return f"{spelt(cost)} ± {spelt(error, 2)}"
+
+
+def _costs(problems: Problems) -> str | None:
+    known = [name for name in _COSTS if problems.get(name, {}).get("cost") is not None]
+    clauses = [_COSTS[name] + _cost(problems[name]) for name in known]
+    return f"Under random disturbances, {'; '.join(clauses)}." if clauses else None
+
+
+def _low_rank(result: Result, problems: Problems) -> str | None:
+    assert result.design is not None
+    options = result.design.options
+    excess = _excess(problems[options.problem], "low_rank_gap")
+    if excess is None:
+        return None
+    if options.refine:
+        return (
+            f"The low-rank iteration alone ended {_percent(excess)} above the optimum's cost. "
+            "Full-rank Newton steps then refined its gains, and this page shows the refined ones."
+        )
+    return "These are the gains of the low-rank iteration: design.refine = true closes their gap."
+
+
+def _table(problems: Problems) -> Table:
+    rows = [
+        {
+            "Problem": _NAMES[name],
+            "Decay rate": -problem["abscissa"],
+            "Cost J": _cost(problem) if "cost" in problem else None,
+            "γ^{2}(k, ω_{n})": problem.get("gamma2"),
+            "Gap J − J*": spelt(problem["gap"], 3),
+            "Gap, low rank": spelt(problem["low_rank_gap"], 3)
+            if "low_rank_gap" in problem
+            else None,
+        }
+        for name, problem in problems.items()
+    ]
+    header = [key for key in rows[0] if any(row[key] is not None for row in rows)]
+    notes = ["J* is the least cost that any gain achieves with these sensors and actuators."]
+    if any(problem.get("cost_error") for problem in problems.values()):
+        notes.append("J is estimated from random probes, with one standard error.")
+    if any("gamma2" in problem for problem in problems.values()):
+        notes.append("γ^{2} counts only the k leading resolvent modes, up to the frequency ω_{n}.")
+    caption = " ".join(["What the gains achieve.", *notes])
+    return Table(caption, header, ([row[key] for key in header] for row in rows))
+
+
+def _parts(problems: Problems) -> Table | None:
+    rows = []
+    for (name, key), label in _PARTS.items():
+        problem = problems.get(name, {})
+        if (part := problem.get("cost_parts", {}).get(key)) is not None:
+            rows.append(
+                (label, part, _percent(part / problem["cost"]) if problem["cost"] else None)
+            )
+    return Table("Where each cost comes from.", ["Part", "Cost", "Share"], rows) if rows else None

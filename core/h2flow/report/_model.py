@@ -1,0 +1,93 @@
+"""The system: its base flow, and its sensors and actuators."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from h2flow._pipeline._result import Result
+from h2flow.models._flow_model import FlowModel
+from h2flow.report._section import Plot, Section, Table, spelt
+from h2flow.report._view import FlowView, Panel, view_of
+from h2flow.system import System
+
+_LISTED = 20
+
+
+def subtitle(system: System) -> str:
+    model = system.model
+    if isinstance(model, FlowModel):
+        what = f"Incompressible flow at Re = {model.reynolds:g}"
+    elif model is not None:
+        what = f"Ginzburg-Landau equation at μ₀ = {model.mu0:g}"
+    else:
+        what = f"{'Real' if system.is_real else 'Complex'} system from matrices"
+    counts = {"unknown": system.unknowns, "input": system.B.shape[1], "output": system.C.shape[0]}
+    sizes = [f"{count:,} {word}{'s' * (count != 1)}" for word, count in counts.items()]
+    return " · ".join([what, *sizes])
+
+
+def section(result: Result) -> Section | None:
+    system, model = result.system, result.system.model
+    if model is None:
+        return None
+    if not isinstance(model, FlowModel):
+        return Section("Sensors and actuators", [_devices(system)])
+    (left, right), (bottom, top) = ([spelt(x) for x in ends] for ends in model.bounds)
+    forces = [(name, *_rounded(f)) for name, f in result.summary["base_flow"]["forces"].items()]
+    caption = (
+        "The steady flow about which the equations are linearised: (a) speed, with a dashed line "
+        "around any flow against x; (b) vorticity. Grey is outside the fluid. An arrow on a colour "
+        "bar means that the field goes beyond it in places."
+    )
+    return Section(
+        "Base flow",
+        [
+            f"The mesh has {len(model.mesh.triangles):,} triangles, from x = {left} to {right} and "
+            f"from y = {bottom} to {top}. Figures show the part where the flow is active.",
+            Plot("base-flow", caption, partial(_draw, system), ("model",)),
+            _devices(system),
+            Table("Steady force on each wall.", ["Wall", "f_{x}", "f_{y}"], forces)
+            if forces
+            else None,
+        ],
+    )
+
+
+def _rounded(force: list[float]) -> list[float]:
+    """Without the rounding error that a symmetric body has for a lift."""
+    return [part if abs(part) > 1e-10 * np.hypot(*force) else 0.0 for part in force]
+
+
+def _devices(system: System) -> Table | None:
+    model = system.model
+    rows = [
+        [f"{word} {number}", *device.at, device.width or "point"]
+        + ([", ".join(device.components)] if device.components else [])
+        for word, devices in (("Sensor", model.sensors), ("Actuator", model.actuators))
+        for number, device in enumerate(devices[:_LISTED], 1)
+    ]
+    header = ["Device", *(["x", "y", "Width", "Components"], ["x", "Width"])[model.dimension == 1]]
+    caption = "Sensors and actuators. A width is the sigma of a Gaussian."
+    if max(len(model.sensors), len(model.actuators)) > _LISTED:
+        caption += f" Only the first {_LISTED} of each are listed."
+    return Table(caption, header, rows) if rows else None
+
+
+def _draw(system: System) -> Figure:
+    view, velocity = view_of(system), system.model.base_velocity
+    assert isinstance(view, FlowView)
+    panels = [
+        Panel(r"Speed $|\mathbf{U}|$", np.hypot(*velocity.T), signed=False, colours="viridis"),
+        Panel(r"Vorticity $\partial_x V - \partial_y U$", system.model.vorticity(velocity)),
+    ]
+    figure = view.figure(panels)
+    along = view.raster(velocity[:, 0])
+    # Where the flow is all but at rest, the sign is noise.
+    level = -1e-3 * np.abs(velocity).max()
+    if np.nanmin(along) < level < np.nanmax(along):
+        style = {"colors": "white", "linewidths": 0.6, "linestyles": "dashed"}
+        figure.axes[0].contour(*view.raster.axes, along, [level], **style)
+    return figure

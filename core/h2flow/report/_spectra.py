@@ -1,0 +1,126 @@
+"""Resolvent spectra: open loop, closed loops, and the terminal-reduced system."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from h2flow._pipeline._result import Result
+from h2flow._types import Array
+from h2flow.report import _saved
+from h2flow.report._section import Plot, Section
+from h2flow.report._style import LOOPS, PALETTE, log_scale, subplots
+
+#: How many of the k gains get a panel, and how many a line in one panel.
+_PANELS, _LINES = 4, len(PALETTE)
+_INTRODUCTION = (
+    "The resolvent gain σ^{2} is the energy of the response to a harmonic disturbance of unit "
+    "energy, at the frequency ω. The first gain is that of the worst disturbance."
+)
+
+
+def section(result: Result) -> Section | None:
+    plots = [_open(result), _closed(result), _reduced(result)]
+    return Section("Resolvent spectra", [_INTRODUCTION, *plots]) if any(plots) else None
+
+
+def _open(result: Result) -> Plot | None:
+    if "resolvent" not in result.summary:
+        return None
+    omega, gains = (
+        np.array(result.summary["resolvent"][k], float) for k in ("frequencies", "gains")
+    )
+    caption = "The open loop's leading gains, at the frequencies of h2flow resolvent."
+    return Plot("resolvent", caption, partial(_draw_open, omega, gains), ("resolvent",))
+
+
+def _closed(result: Result) -> Plot | None:
+    evaluation = _saved.evaluation(result)
+    every = {"open": evaluation.open_gains} | {n: p.gains for n, p in evaluation._loops.items()}
+    gains = {name: values for name, values in every.items() if values is not None}
+    if evaluation.frequencies is None or not gains:
+        return None
+    meanings = {
+        "oe": "OE is from disturbances to the error of the estimate",
+        "fic": "FIC is from disturbances to the state",
+        "ioc": "IOC is from disturbances and noise to the state and the effort",
+    }
+    told = "; ".join(text for name, text in meanings.items() if name in gains)
+    draw = partial(_draw_closed, evaluation.frequencies, gains)
+    return Plot("spectra", f"Gains in open and closed loop. {told}.", draw, ("evaluation",))
+
+
+def _reduced(result: Result) -> Plot | None:
+    design, sides = result.design, _saved.sides(result)
+    reduced = {n: s._reduced_spectrum for n, s in sides.items() if s._reduced_spectrum is not None}
+    if (
+        design is None
+        or design._frequencies is None
+        or design._open_spectrum is None
+        or not reduced
+    ):
+        return None
+    caption = (
+        "The open loop's gains (circles), and those of the terminal-reduced system (lines), whose "
+        "disturbances (OE) or outputs (FIC) are only the first pass's basis."
+    )
+    draw = partial(_draw_reduced, design._frequencies, design._open_spectrum, reduced)
+    return Plot("terminal-reduction", caption, draw, ("design",))
+
+
+def _positive(gains: Array) -> Array:
+    """Gains beyond the resolvent's rank are zero, and have no place on a logarithmic axis."""
+    return np.where(gains > 0, gains, np.nan)
+
+
+def _finish(axes: Axes, omega: Array, label: str) -> None:
+    axes.set(xlabel=r"frequency $\omega$", ylabel=label)
+    axes.margins(x=0.02)
+    log_scale(axes)
+    sizes = np.abs(omega[omega != 0])
+    if sizes.size > 4 and np.percentile(sizes, 25) < sizes.max() / 100:
+        axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(np.percentile(sizes, 5))))
+        axes.set_xlim(omega.min(), omega.max())
+
+
+def _draw_open(omega: Array, gains: Array) -> Figure:
+    figure, (axes,) = subplots(height=2.9)
+    order = np.argsort(omega)
+    # Lines between a few scattered frequencies would suggest a shape that nobody computed.
+    style = "o" if omega.size < 8 else ".-"
+    for index, values in enumerate(gains[order].T[:_LINES], 1):
+        axes.plot(omega[order], _positive(values), style, label=rf"$\sigma_{index}^2$")
+    several = gains.shape[1] > 1
+    _finish(axes, omega, r"gain $\sigma_i^2$" if several else r"gain $\sigma_1^2$")
+    if several:
+        figure.legend(loc="outside right upper")
+    return figure
+
+
+def _draw_closed(omega: Array, gains: Mapping[str, Array]) -> Figure:
+    count = min(_PANELS, *(values.shape[1] for values in gains.values()))
+    columns = 3 if count == 3 else 2
+    figure, panels = subplots(*[""] * count, columns=columns, height=2.3 if count > 1 else 2.9)
+    for index, axes in enumerate(panels):
+        for name, values in gains.items():
+            axes.plot(omega, _positive(values[:, index]), **LOOPS[name])
+        _finish(axes, omega, rf"gain $\sigma_{index + 1}^2$")
+    figure.legend(handles=list(panels[0].lines), loc="outside upper right", ncols=4)
+    return figure
+
+
+def _draw_reduced(omega: Array, full: Array, reduced: Mapping[str, Array]) -> Figure:
+    figure, panels = subplots(*map(str.upper, reduced), sharey=True)
+    for axes, values in zip(panels, reduced.values(), strict=True):
+        for index, colour in enumerate(PALETTE[: full.shape[1]]):
+            ring = {"markerfacecolor": "none", "markeredgewidth": 0.6}
+            axes.plot(omega, _positive(full[:, index] ** 2), "o", color=colour, **ring)
+            label = rf"$\sigma_{index + 1}^2$"
+            axes.plot(omega, _positive(values[:, index] ** 2), color=colour, label=label)
+        _finish(axes, omega, r"gain $\sigma_i^2$" if axes is panels[0] else "")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
+    return figure

@@ -1,0 +1,82 @@
+"""fields.vtu: every field of the report on the model's quadratic cells, for ParaView."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from h2flow._pipeline._result import Result
+from h2flow._types import Array
+from h2flow.models._flow_model import FlowModel
+from h2flow.report import _saved
+from h2flow.report._eigenvalues import distinct
+
+#: The most modes, or columns of a gain, of each kind.
+LIMIT = 16
+
+
+def write_fields(path: Path, result: Result) -> None:
+    import meshio
+
+    model = result.system.model
+    if isinstance(model, FlowModel):
+        cells = {"triangle6": model.mesh.cell_nodes}
+    else:  # Both ends, then the middle.
+        cells = {"line3": np.arange(0, len(model.nodes) - 1, 2)[:, None] + [0, 2, 1]}
+    arrays = {}
+    for name, values in _fields(result):
+        if np.iscomplexobj(values):
+            arrays |= {f"{name}_real": values.real, f"{name}_imag": values.imag}
+        else:
+            arrays[name] = values
+    data = {name: _for_vtk(values).astype(np.float32) for name, values in arrays.items()}
+    points = np.pad(model.nodes, ((0, 0), (0, 3 - model.dimension)))
+    meshio.vtu.write(path, meshio.Mesh(points, cells, point_data=data))
+
+
+def _for_vtk(values: Array) -> Array:
+    """A scalar at each node, or a vector, which must have three components."""
+    return values.ravel() if values.size == len(values) else np.pad(values, ((0, 0), (0, 1)))
+
+
+def _fields(result: Result) -> Iterator[tuple[str, Array]]:
+    model = result.system.model
+    if isinstance(model, FlowModel):
+        yield "base_velocity", model.base_velocity
+        yield "base_pressure", model.pressure(model.base_flow)
+        yield "base_vorticity", model.vorticity(model.base_velocity)
+    for name, state in _states(result):
+        yield name, model.nodal_values(state)
+    for name, loop in _saved.loops(result).items():
+        if (maps := loop.maps) is not None:
+            kinds = {"": maps.full, "_modes": maps.modes, "_difference": maps.difference}
+            yield from ((f"epsilon_{name}{k}", v) for k, v in kinds.items() if v is not None)
+
+
+def _numbered(name: str, states: Array) -> Iterator[tuple[str, Array]]:
+    return ((f"{name}_{number}", state) for number, state in enumerate(states.T[:LIMIT], 1))
+
+
+def _states(result: Result) -> Iterator[tuple[str, Array]]:
+    system, evaluation = result.system, _saved.evaluation(result)
+    if (spectrum := _saved.spectrum(result)) is not None:
+        vectors = spectrum.vectors[:, distinct(spectrum.values, system.is_real)]
+        yield from _numbered("eigenmode", vectors.astype(complex))
+    if (resolvent := _saved.resolvent(result)) is not None:
+        at = resolvent.gains[:, 0].argmax()
+        yield from _numbered("resolvent_forcing", resolvent.forcing[at])
+        yield from _numbered("resolvent_response", resolvent.response[at])
+    peaks = {"open": evaluation.open_peak} | {n: p.peak for n, p in evaluation._loops.items()}
+    for name, peak in peaks.items():
+        if peak is not None:
+            yield f"forcing_{name}", peak.forcing.astype(complex)
+            yield f"response_{name}", peak.response.astype(complex)
+    for name, side in _saved.sides(result).items():
+        fields = _saved.gain_fields(system, side.gain[:, :LIMIT])
+        for channel, state in zip(_saved.channels(system, name), fields.T, strict=False):
+            yield ("Kf_" if name == "oe" else "Kr_") + re.sub(r"\W+", "_", channel), state
+        if side._basis_modes is not None:
+            yield from _numbered(f"pod_{name}", side._basis_modes)
