@@ -1,11 +1,10 @@
-"""Spreads independent tasks over the cores."""
+"""Spreads independent tasks over the cores, and over the ranks of an MPI job."""
 
 from __future__ import annotations
 
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
@@ -13,14 +12,14 @@ from typing import TypeVar
 from attrs import frozen
 from threadpoolctl import ThreadpoolController
 
+from h2flow._mpi._launch import own_cores
+from h2flow._mpi._ranks import Cancelled
+from h2flow._mpi._session import current
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _local = threading.local()
-
-
-class Cancelled(BaseException):
-    """Ends a task whose result is no longer wanted."""
 
 
 def check_cancelled() -> None:
@@ -28,12 +27,14 @@ def check_cancelled() -> None:
     stop = getattr(_local, "stop", None)
     if stop is not None and stop.is_set():
         raise Cancelled
+    if (session := current()) is not None:
+        session.check_notices()
 
 
 def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The cores of this process, less those of other MPI ranks."""
+    session = current()
+    return len(own_cores()) if session is None else session.share.cores
 
 
 @cache
@@ -58,17 +59,33 @@ class Team:
     """Threads that share one store of factorisations. The solvers release the GIL.
 
     A task is a pure function of its item, so results do not depend on the number of workers.
+    Under MPI each group of ``ranks`` ranks has such threads, and is dealt a share of the items.
     """
 
     workers: int = 1
+    ranks: int = 1
+
+    @property
+    def width(self) -> int:
+        """How many tasks can run at once."""
+        session = current()
+        return self.workers * (1 if session is None else max(session.world.size // self.ranks, 1))
 
     def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """The results in order. Inside another task, the items run one after another."""
-        items = list(items)
+        items, session = list(items), current()
         with serial_blas():
-            if self.workers == 1 or len(items) < 2 or getattr(_local, "stop", None) is not None:
-                return [task(item) for item in items]
-            return self._in_threads(task, items)
+            if session is None or session.scope != "world" or len(items) < 2:
+                return self._here(task, items)
+            session.group_of(self.ranks)
+            return session.spread(
+                lambda share: self._here(task, [items[index] for index in share]), len(items)
+            )
+
+    def _here(self, task: Callable[[Item], Result], items: list[Item]) -> list[Result]:
+        if self.workers == 1 or len(items) < 2 or getattr(_local, "stop", None) is not None:
+            return [task(item) for item in items]
+        return self._in_threads(task, items)
 
     def _in_threads(self, task: Callable[[Item], Result], items: list[Item]) -> list[Result]:
         stop = threading.Event()
@@ -86,8 +103,11 @@ class Team:
 
         with ThreadPoolExecutor(min(self.workers, len(items))) as pool:
             try:
-                return list(pool.map(run, items))
-            except Cancelled:
-                raise failures[0] from failures[0].__cause__
+                futures = [pool.submit(run, item) for item in items]
+                while wait(futures, timeout=0.2).not_done:
+                    check_cancelled()
             finally:
                 stop.set()
+        if failures:
+            raise failures[0]
+        return [future.result() for future in futures]

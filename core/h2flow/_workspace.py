@@ -9,6 +9,7 @@ from attrs import evolve, frozen
 
 from h2flow import registry
 from h2flow._errors import InputError
+from h2flow._mpi._session import current
 from h2flow._team import Team, available_cores
 from h2flow._types import Progress, silent
 from h2flow.interfaces import BasisBuilder, EigenSolver, RiccatiSolver, SVDSolver
@@ -42,9 +43,9 @@ class Workspace:
         backends = backends or Backends()
         kinds = ("linear_solver", "svd", "eigen", "riccati", "basis")
         solver, *others = made = [backends.create(kind) for kind in kinds]
-        workers = available_cores() if backends.workers == "auto" else backends.workers
-        team = Team(workers if all(backend.thread_safe for backend in made) else 1)
-        budget = total_memory() / 4 if backends.memory == "auto" else 1e9 * backends.memory
+        workers, budget = _resources(backends)
+        is_safe = all(backend.thread_safe for backend in made)
+        team = Team(workers if is_safe else 1, solver._sharing_ranks)
         dynamics = Dynamics(Store(Pencil.of(system), solver, budget), system.is_real)
         svd, eigen, riccati, basis = others
         return cls(system, dynamics, backends, svd, eigen, riccati, basis, team, progress or silent)
@@ -68,6 +69,16 @@ class Workspace:
             dynamics = evolve(self.dynamics, is_real=system.is_real)
             return evolve(self, system=system, dynamics=dynamics)
         return Workspace.create(system, self.backends, self.progress)
+
+
+def _resources(backends: Backends) -> tuple[int, float]:
+    """Threads, and bytes for factorisations. Those of a node are shared out among its ranks."""
+    session = current()
+    ranks = 1 if session is None else session.share.neighbours
+    memory = total_memory() if session is None else session.share.memory
+    workers = available_cores() if backends.workers == "auto" else backends.workers // ranks
+    budget = memory / 4 if backends.memory == "auto" else 1e9 * backends.memory
+    return max(workers, 1), budget / ranks
 
 
 def total_memory() -> float:

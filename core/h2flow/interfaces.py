@@ -84,6 +84,11 @@ Factorizer = Callable[[Sparse], Factorization]
 class LinearSolver(Backend, ABC):
     """Factorises sparse matrices, real or complex, saddle points among them."""
 
+    @property
+    def _sharing_ranks(self) -> int:
+        """How many MPI ranks hold each factorisation, and so must take each task together."""
+        return 1
+
     @abstractmethod
     def factorize(self, matrix: Sparse) -> Factorization:
         """Factorise, or raise ``SingularError``."""

@@ -16,6 +16,7 @@ from typing import Any, NoReturn
 
 from h2flow import __version__
 from h2flow._errors import H2FlowError, InputError, suggestion
+from h2flow._mpi._session import all_ranks, by_one_rank
 
 #: Each is a module ``_NAME`` here, with ``configure(parser)`` and ``execute(arguments)``. The
 #: first line of its docstring is its help.
@@ -82,6 +83,20 @@ def _console() -> Iterator[None]:
             signal.signal(signal.SIGTERM, previous)
 
 
+@contextmanager
+def _as_one_job(argv: Sequence[str]) -> Iterator[None]:
+    """Under an MPI launcher the ranks work together, and the first speaks for all."""
+    with all_ranks() as rank:
+        if rank:
+            sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115  (until the exit)
+        if by_one_rank(lambda: argv)() != argv:
+            raise InputError(
+                "The MPI ranks were given different commands. If each is meant to run a job of "
+                "its own, set H2FLOW_MPI=0."
+            )
+        yield
+
+
 def _fail(message: object, status: int) -> int:
     print(f"h2flow: {message}", file=sys.stderr)
     return status
@@ -89,9 +104,10 @@ def _fail(message: object, status: int) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
+    argv = sys.argv[1:] if argv is None else argv
     try:
-        with _console():
-            arguments = _parse(sys.argv[1:] if argv is None else argv)
+        with _as_one_job(argv), _console():
+            arguments = _parse(argv)
             arguments.execute(arguments)
             sys.stdout.flush()
     except H2FlowError as error:

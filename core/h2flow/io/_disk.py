@@ -1,4 +1,7 @@
-"""Every change that h2flow makes to the disk. A file appears whole, or not at all."""
+"""Every change that h2flow makes to the disk. A file appears whole, or not at all.
+
+Under MPI only the first rank writes.
+"""
 
 from __future__ import annotations
 
@@ -6,12 +9,14 @@ import errno
 import os
 import shutil
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TypeAlias
 
 from h2flow._errors import ComputationError, InputError
+from h2flow._mpi._session import current, is_first, on_first_rank
 
 #: A file's bytes, its text, or a function that writes it to a path with the right suffix.
 Content: TypeAlias = bytes | str | Callable[[Path], object]
@@ -31,6 +36,7 @@ def _writing(path: Path) -> Iterator[None]:
         raise InputError(message) from error
 
 
+@on_first_rank
 def draft(path: Path, content: Content) -> None:
     """Write the file under a hidden name, for :func:`commit` to put in place."""
     hidden = path.with_name(_DRAFT + path.name)
@@ -49,16 +55,28 @@ def draft(path: Path, content: Content) -> None:
         raise
 
 
+@on_first_rank
 def commit(path: Path) -> None:
     with _writing(path):
         path.with_name(_DRAFT + path.name).replace(path)
 
 
 def write(path: Path, content: Content) -> None:
+    if (session := current()) is not None and session.must_relay:
+        session.relay(write, path, _rendered(path, content))
     draft(path, content)
     commit(path)
 
 
+def _rendered(path: Path, content: Content) -> bytes | str:
+    if not callable(content):
+        return content
+    with _writing(path), tempfile.TemporaryDirectory() as scratch:
+        content(Path(scratch, path.name))
+        return Path(scratch, path.name).read_bytes()
+
+
+@on_first_rank
 def remove(path: Path) -> None:
     """Remove a file if it is there, and its folder if that leaves it empty."""
     with _writing(path):
@@ -67,6 +85,7 @@ def remove(path: Path) -> None:
         path.parent.rmdir()
 
 
+@on_first_rank
 def remove_drafts(folder: Path) -> None:
     for path in [*folder.glob(f"{_DRAFT}*"), *folder.glob(f"*/{_DRAFT}*")]:
         with suppress(OSError):
@@ -76,6 +95,9 @@ def remove_drafts(folder: Path) -> None:
 @contextmanager
 def exclusive(folder: Path, lock: Path) -> Iterator[None]:
     """Create the folder and hold it against other runs. The system frees it if this one dies."""
+    if not is_first():
+        yield
+        return
     is_new = not os.path.lexists(folder)
     if not is_new and not os.path.isdir(folder):
         raise InputError(f"Cannot write results to {folder}: it is not a folder.")

@@ -20,6 +20,7 @@ from typing import Any
 from attrs import define, field, frozen
 
 from h2flow._errors import InputError
+from h2flow._mpi._session import by_one_rank
 from h2flow._types import Progress, silent
 from h2flow.io import _disk
 from h2flow.io._stages import FORMAT, Inputs, Stages, differences
@@ -51,6 +52,7 @@ def strict_json(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+@by_one_rank
 def read_summary(path: Path) -> dict[str, Any] | None:
     """A summary that h2flow wrote, or None if the file is missing or anything else."""
     try:
@@ -81,6 +83,7 @@ def open_folder(
         yield Folder(path, overwrite, Stages(path / STAGES, progress), _recover(path, overwrite))
 
 
+@by_one_rank
 def _recover(path: Path, overwrite: bool) -> dict[str, Any]:
     """The summary; if it is lost, its spare copy still tells whose the files are."""
     summary = read_summary(path / SUMMARY)
@@ -117,6 +120,7 @@ class Folder:
         records: dict[str, dict[str, Any]] = self.summary["provenance"]
         return records
 
+    @by_one_rank
     def claim(self, inputs: Inputs, files: Iterable[str] = ()) -> None:
         """Refuse now if results of these inputs would displace others, or somebody's files."""
         if self.overwrite:

@@ -16,6 +16,7 @@ import numpy as np
 from attrs import define, field, frozen
 
 from h2flow._errors import InputError
+from h2flow._mpi._session import by_one_rank, on_first_rank
 from h2flow._types import Array, Checkpoint, Progress, silent
 from h2flow.io import _disk
 
@@ -34,6 +35,7 @@ def differences(old: Inputs, new: Inputs) -> list[str]:
     return [key for key in new if key in old and old[key] != new[key]]
 
 
+@by_one_rank
 def read_bundle(path: Path, *, header_only: bool = False) -> tuple[dict[str, Any], Bundle] | None:
     """A saved file's header and arrays, or None if it is missing, damaged or of another format."""
     try:
@@ -153,6 +155,7 @@ class Stages:
             self.progress(name, f"{path.name} cannot be read: computing it again")
         return value
 
+    @on_first_rank
     def discard_others(self, inputs: Inputs, keep: Iterable[str]) -> None:
         """Remove stages and checkpoints of other inputs, except the files named in ``keep``."""
         kept = set(keep)
