@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest
 
-.PHONY: install demo test test-slow lint
+.PHONY: install demo test test-slow test-browser lint
 
 install: $(VENV)/.installed
 
@@ -34,6 +34,11 @@ test-backends: backends
 bench-backends: backends
 	$(BIN)/python -m pip install --quiet pytest-benchmark
 	$(PYTEST) benchmarks/test_backends.py --benchmark-quiet
+
+# Needs Chromium or Chrome: on the PATH, or named by H2FLOW_BROWSER.
+test-browser: install
+	$(BIN)/python -m pip install --quiet --editable ".[browser]"
+	H2FLOW_REQUIRE_BROWSER=1 $(PYTEST) tests/report -m browser
 
 lint: install
 	$(BIN)/ruff check .
