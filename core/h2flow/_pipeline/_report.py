@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from h2flow._errors import ComputationError, H2FlowError
+from h2flow._errors import ComputationError, H2FlowError, InputError
 from h2flow._pipeline._result import load
 from h2flow.io._folder import Folder
 
 PAGE, FIELDS = "report.html", "fields.vtu"
 #: Formats of figures beside PNG, which the page needs.
 VECTOR_FORMATS = ("pdf", "svg")
+
+_log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -32,7 +35,10 @@ def reporting(folder: Folder) -> Iterator[None]:
             with suppress(H2FlowError):  # The first failure is the one to tell.
                 draw_report(folder, formats, fresh=False)
         raise
-    draw_report(folder, formats, fresh=False)
+    try:
+        draw_report(folder, formats, fresh=False)
+    except InputError as error:  # Such as another command's lost stage, which this cannot mend.
+        _log.warning("The results are saved, but the report was not drawn: %s", error)
 
 
 def draw_report(folder: Folder, formats: Sequence[str] = (), *, fresh: bool = True) -> None:

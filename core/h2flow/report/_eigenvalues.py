@@ -38,7 +38,7 @@ def section(result: Result) -> Section | None:
     for name, side in _saved.sides(result).items():
         loop = _saved.loops(result).get(name)
         found[name] = max(side.eigenvalues, loop.eigenvalues if loop else [], key=len)
-    caption = "The rightmost eigenvalues λ. Modes in the shaded half-plane grow."
+    caption = "The few rightmost eigenvalues λ of each loop. Modes in the shaded half-plane grow."
     if len(found) == 3:
         caption += " The feedback loop (IOC) has those of OE and of FIC together."
     columns = [

@@ -54,7 +54,7 @@ def _draw(system: System, side: str, gain: Array) -> Figure:
         panels = [Panel(name, view.scalar(column)) for name, column in columns]
         return view.figure(panels, divided if system.model else plain)
     panels = [
-        Panel(f"{name.replace(', ', ', $')}$: component ${component}$", values)
+        Panel(f"{name.replace(', ', ', $')}$: ${component}$-component", values)
         for name, column in columns
         for component, values in zip("xy", view.model.nodal_values(column).T, strict=True)
     ]

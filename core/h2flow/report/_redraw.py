@@ -15,6 +15,7 @@ from typing import Any
 
 from PIL import Image
 
+from h2flow._mpi._session import by_one_rank
 from h2flow._pipeline._report import FIELDS, PAGE
 from h2flow._pipeline._result import Result
 from h2flow.io._disk import Content
@@ -51,18 +52,7 @@ def redraw(
     """
     start = time.perf_counter()
     folder.stages.progress("report", "drawing the figures")
-    try:
-        modules = [import_module(f"h2flow.report._{name}") for name in SECTIONS]
-        sections: list[Section] = [s for m in modules if (s := m.section(result)) and s.blocks]
-        plots = [b for section in sections for b in section.blocks if isinstance(b, Plot)]
-        drawn = {plot.name: _files_of(plot, result, ("png", *formats), fresh) for plot in plots}
-    finally:
-        view_of.cache_clear()
-    files: dict[str, Content] = {
-        f"figures/{name}.{suffix}": data for name in drawn for suffix, data in drawn[name].items()
-    }
-    pngs = {name: saved["png"] for name, saved in drawn.items()}
-    files[PAGE] = page(result.summary["case"]["title"], subtitle(result.system), sections, pngs)
+    files = _page_and_figures(result, ("png", *formats), fresh)
     if result.system.model is not None:
         files[FIELDS] = partial(write_fields, result=result)
     # It goes stale with any result that it shows, and, being unfinished, never blocks another.
@@ -70,6 +60,23 @@ def redraw(
     inputs = {key: value for record in shown for key, value in record["inputs"].items()}
     timings = {"timings": {"report": time.perf_counter() - start}}
     folder.publish({"report": Output(inputs, timings, files)}, finished=False)
+
+
+@by_one_rank
+def _page_and_figures(result: Result, formats: Sequence[str], fresh: bool) -> dict[str, Content]:
+    try:
+        modules = [import_module(f"h2flow.report._{name}") for name in SECTIONS]
+        sections: list[Section] = [s for m in modules if (s := m.section(result)) and s.blocks]
+        plots = [b for section in sections for b in section.blocks if isinstance(b, Plot)]
+        drawn = {plot.name: _files_of(plot, result, formats, fresh) for plot in plots}
+    finally:
+        view_of.cache_clear()
+    files: dict[str, Content] = {
+        f"figures/{name}.{suffix}": data for name in drawn for suffix, data in drawn[name].items()
+    }
+    pngs = {name: saved["png"] for name, saved in drawn.items()}
+    files[PAGE] = page(result.summary["case"]["title"], subtitle(result.system), sections, pngs)
+    return files
 
 
 def _files_of(plot: Plot, result: Result, formats: Sequence[str], fresh: bool) -> dict[str, bytes]:

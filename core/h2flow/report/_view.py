@@ -147,6 +147,7 @@ class FlowView:
             figure.colorbar(
                 served[0], cax=bar, label=shared, extend=_overflow(served), ticks=MaxNLocator(4)
             )
+            bar.ticklabel_format(axis="y", scilimits=(-2, 3))  # Long numbers have no room.
             bar.yaxis.set_offset_position("left")
         if marks := [Line2D([], [], label=name, **m) for name, _, m in _devices(self.model)]:
             figure.legend(
@@ -196,7 +197,8 @@ def _arrange(
     for index, axes in enumerate(boxes):
         is_first, is_lowest = index % columns == 0, index + columns >= count
         axes.tick_params(labelleft=is_first, labelbottom=is_lowest)
-        axes.set(xlabel="$x$" if is_lowest else "", ylabel="$y$" if is_first else "")
+        axes.set_xlabel("x" if is_lowest else "", style="italic")
+        axes.set_ylabel("y" if is_first else "", style="italic")
         for axis, inches in ((axes.xaxis, width), (axes.yaxis, height)):
             axis.set_major_locator(MaxNLocator(int(2 + 1.8 * inches), steps=[1, 2, 5, 10]))
     if not shared:
