@@ -25,6 +25,7 @@ COMMANDS = (
     "modes",
     "resolvent",
     "assemble",
+    "simulate",
     "report",
     "init",
     "plugins",

@@ -37,6 +37,7 @@ SECTIONS = (
     "convergence",
     "gains",
     "maps",
+    "simulation",
     "record",
 )
 

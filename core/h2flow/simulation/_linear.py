@@ -182,3 +182,23 @@ def _run(
 def _squares(model: Any, states: Array) -> Array:
     values = states[:, None] if model is None else model.nodal_values(states)
     return np.einsum("ijk,ijk->i", values.conj(), values).real / states.shape[1]
+
+
+def compared(simulation: Mapping[str, Any], summary: Mapping[str, Any]) -> list[list[Any]]:
+    """Rows of label, average, error, bias, computed J, its error, and whether the two agree.
+
+    They agree if they lie within the bias and the equivalent of three standard errors.
+    """
+    from scipy.special import ndtr, stdtrit
+
+    # The error is itself estimated from the ensemble, so its multiple is Student's.
+    reach = stdtrit(simulation["ensemble"] - 1, ndtr(3))
+    rows = []
+    for name in (name for name in PROBLEMS if name in simulation):
+        run, computed = simulation[name], summary.get("fic" if name == "adjoint" else name, {})
+        J, error, agrees = computed.get("cost"), computed.get("cost_error"), None
+        if J is not None:
+            slack = np.hypot(reach * run["cost_error"], 3 * (error or 0))
+            agrees = bool(-slack <= J - run["cost"] <= slack + run["bias"])
+        rows.append([LABELS[name], run["cost"], run["cost_error"], run["bias"], J, error, agrees])
+    return rows

@@ -78,7 +78,7 @@ def noisy_loop(problem: str, design: Design, plant: Dynamics) -> NoisyLoop:
 def _estimation(
     system: System, plant: Dynamics, K: Array, level: float, shifts: tuple[complex, ...]
 ) -> NoisyLoop:
-    """The error alone: an unstable plant and its estimate would grow until no digit of it is left."""
+    """The error alone: as a difference, it would drown in the growth of an unstable plant."""
 
     def noise(rng: np.random.Generator, columns: int) -> Array:
         forces = system.W.sample(rng, columns, real=system.is_real)

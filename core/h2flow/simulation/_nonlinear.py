@@ -26,16 +26,20 @@ AMPLITUDE = 1e-3
 PERIODS, MOST_STEPS = 25, 20_000
 
 
-def check_setting(
-    system: System, controller: Controller | Design | None, options: NonlinearOptions
-) -> None:
-    """All that can be refused without computing."""
+def check_flow(system: System) -> None:
     if not isinstance(system.model, FlowModel):
         kind = "matrices" if system.model is None else system.model.kind
         raise InputError(
             f"A nonlinear simulation needs a flow, but model.kind is '{kind}', which is linear. "
             "Use the linear simulation."
         )
+
+
+def check_setting(
+    system: System, controller: Controller | Design | None, options: NonlinearOptions
+) -> None:
+    """All that can be refused without computing."""
+    check_flow(system)
     if controller is None:
         for name in ("actuator_limit", "switch_on"):
             if getattr(options, name):

@@ -12,7 +12,7 @@ from h2flow._validate import auto_or, count, one_of, positive
 
 #: The linear runs. The last estimates J_FIC as the cost of an estimator for the adjoint system.
 PROBLEMS = ("oe", "fic", "ioc", "adjoint")
-MAX_STEPS = 10_000_000
+MAX_STEPS, MAX_FRAMES = 10_000_000, 5000
 STAGE = "simulation"
 
 Automatic: TypeAlias = float | Literal["auto"]
@@ -57,7 +57,7 @@ class NonlinearOptions:
     sensor_noise: float = field(default=0.0, validator=_zero_or_positive)
     actuator_limit: float | None = field(default=None, validator=_none_or_positive)
     switch_on: float = field(default=0.0, validator=_zero_or_positive)
-    frames: int = field(default=200, validator=count(0, 5000))
+    frames: int = field(default=200, validator=count(0, MAX_FRAMES))
     seed: int = field(default=0, validator=count(0))
 
 

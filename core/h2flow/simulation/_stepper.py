@@ -62,7 +62,7 @@ class Stepper:
     def advance(
         self, limit: float = np.inf, noise: Array | float = 0.0, held: Array | None = None
     ) -> None:
-        """One step. ``noise`` adds to y; ``held`` is the input over the step, if there is no law."""
+        """One step. ``noise`` adds to y. Without a law, ``held`` is the input over the step."""
         now, before, system, shift = self.now, self._before, self._system, self._shift
         # The first step is backward Euler over two thirds of the length, which has the same
         # matrix, and is then drawn out. Its local error is of second order.

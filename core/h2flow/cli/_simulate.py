@@ -1,0 +1,115 @@
+"""Run a finished design's closed loop in time, linear or nonlinear."""
+
+import argparse
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from attrs import fields_dict
+
+from h2flow._errors import InputError
+from h2flow._pipeline._report import reporting
+from h2flow._pipeline._result import load
+from h2flow.cli._common import add_output_arguments, print_heading, print_table, progress_from
+from h2flow.io._folder import open_folder
+from h2flow.simulation._commands import CONTROLLERS, linear_job, nonlinear_job
+from h2flow.simulation._files import key_of
+from h2flow.simulation._linear import compared
+from h2flow.simulation._options import PROBLEMS, LinearOptions, NonlinearOptions
+
+
+def number(text: str) -> float | str:
+    return "auto" if text.lower() == "auto" else float(text)
+
+
+#: Each flag's placeholder, type and help. One that is not given keeps the library's default.
+_SHARED = {
+    "name": ("NAME", str, "keep the run as DIR/simulation-NAME (default: its kind)"),
+    "time_step": ("H", number, "default: from the leading eigenvalues"),
+    "duration": ("T", number, "default: from the system's own time scales"),
+    "seed": ("N", int, "of the noise (default: 0)"),
+}
+_LINEAR = {
+    "problem": ("P", str.lower, f"{' | '.join(PROBLEMS)} (default: all that the design has)"),
+    "ensemble": ("N", int, "independent runs (default: 16)"),
+}
+_NONLINEAR = {
+    "controller": ("C", str, f"{' | '.join(CONTROLLERS)}, or a MAT file (default: full)"),
+    "start": ("RUN", str, "begin where this earlier run ended (default: the leading mode)"),
+    "amplitude": ("U", number, "the initial perturbation's largest speed (default: 1e-3)"),
+    "switch_on": ("T", float, "when control begins (default: 0)"),
+    "actuator_limit": ("Q", float, "clip each input to this size (default: none)"),
+    "sensor_noise": ("ALPHA", float, "white noise of intensity ALPHA^2 (default: 0)"),
+    "frames": ("N", int, "of the animation (default: 200)"),
+    "snapshots": ("N", int, "how many of those frames go to ParaView (default: 40)"),
+}
+
+
+def _flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="a folder of results")
+    parser.add_argument(
+        "--nonlinear", action="store_true", help="integrate the Navier-Stokes equations"
+    )
+    groups = {"all runs": _SHARED, "linear runs": _LINEAR, "nonlinear runs": _NONLINEAR}
+    for title, flags in groups.items():
+        group = parser.add_argument_group(title)
+        for key, (placeholder, kind, text) in flags.items():
+            group.add_argument(_flag(key), metavar=placeholder, type=kind, help=text)
+    add_output_arguments(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    keys = [*_SHARED, *_LINEAR, *_NONLINEAR]
+    given = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
+    for key in _LINEAR if arguments.nonlinear else _NONLINEAR:
+        if key in given:
+            fault = "does not go with" if arguments.nonlinear else "needs"
+            raise InputError(f"{_flag(key)} {fault} --nonlinear.")
+    try:
+        _simulate(arguments, given)
+    except InputError as error:  # The library names its options as Python does.
+        option = rf"(?<![\w./-])({'|'.join(keys)})(?= = [^']| is given)|^({'|'.join(keys)})(?= = )"
+        raise InputError(re.sub(option, lambda m: _flag(m[0]), str(error))) from error
+
+
+def _simulate(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
+    path, name = arguments.folder.expanduser(), given.pop("name", None)
+    kind = NonlinearOptions if arguments.nonlinear else LinearOptions
+    options = kind(**{key: given.pop(key) for key in fields_dict(kind) if key in given})
+    result = load(path)
+    progress = progress_from(arguments)
+    with open_folder(path, overwrite=arguments.overwrite, progress=progress) as folder:
+        with reporting(folder):
+            if isinstance(options, NonlinearOptions):
+                name = nonlinear_job(result, folder, options, name, **given)
+            else:
+                name = linear_job(result, folder, options, name)
+        summary = folder.summary
+    print_heading(result)
+    run = summary["simulations"][name]
+    print(f"Simulated to t = {run['duration']:g} in steps of {run['time_step']:g}.")
+    if arguments.nonlinear:
+        _print_nonlinear(run)
+    else:
+        header = ["run", "time average", "+-", "bias up to", "computed J", "+-", "agree"]
+        print_table(header, compared(run, summary))
+    print(f"Results are in {path / key_of(name)}")
+
+
+def _print_nonlinear(run: Mapping[str, Any]) -> None:
+    if run["shortest_step"] < run["time_step"]:
+        print(f"Steps were divided down to {run['shortest_step']:g}.")
+    energy = run["energy"]
+    print("Perturbation energy:", ", ".join(f"{key} {value:.4g}" for key, value in energy.items()))
+    if run["controller"] != "none":
+        print(f"Largest input: {run['peak_input']:.4g}")
+    if run["frequency"] is not None:
+        print(f"The lift oscillates steadily, at {run['frequency']:.4g} cycles in unit time.")
+    if run["forces"]:
+        rows = ([wall, *f["mean"], f["amplitude"][1]] for wall, f in run["forces"].items())
+        print_table(["wall, last third", "mean drag", "mean lift", "lift amplitude"], rows)

@@ -1,0 +1,61 @@
+"""The vorticity of a nonlinear run, as an animated GIF."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from PIL import Image
+
+from h2flow._types import Array
+from h2flow.models._flow_model import FlowModel
+from h2flow.report._style import styled
+from h2flow.report._view import FlowView, Panel
+from h2flow.simulation._trajectory import Trajectory
+from h2flow.system import System
+
+DPI, MILLISECONDS, COLOURS = 120, 70, 128
+
+
+def vorticity(model: FlowModel, state: Array) -> Array:
+    """Of the whole flow, at the nodes."""
+    return model.vorticity(model.base_velocity + model.nodal_values(state))
+
+
+def vorticity_limits(view: FlowView) -> tuple[float, float]:
+    """A scale that shows the free shear layers, and lets the walls' far stronger ones saturate."""
+    sizes = np.abs(view.raster(view.model.vorticity(view.model.base_velocity)))
+    high = float(np.nanpercentile(sizes, 97)) or 1.0
+    return -high, high
+
+
+def write_animation(system: System, run: Trajectory, switch_on: float | None, path: Path) -> None:
+    """``switch_on`` is None for a run without control."""
+    with styled():
+        frames = _frames(FlowView(system.model), run, switch_on)
+        # One palette for all, so that nothing flickers. The colour bar has every colour in it.
+        first = next(frames).quantize(COLOURS, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+        rest = (frame.quantize(palette=first, dither=Image.Dither.NONE) for frame in frames)
+        options = {"duration": MILLISECONDS, "loop": 0, "optimize": False}
+        first.save(path, "GIF", save_all=True, append_images=rest, **options)
+
+
+def _frames(view: FlowView, run: Trajectory, switch_on: float | None) -> Iterator[Image.Image]:
+    model = view.model
+    panel = Panel("", vorticity(model, run.frames[0]), limits=vorticity_limits(view))
+    figure = view.figure([panel], shared="vorticity")
+    figure.set_dpi(DPI)
+    axes, canvas = figure.axes[0], FigureCanvasAgg(figure)
+    title = axes.text(0, 1.03, "", transform=axes.transAxes)
+    canvas.draw()
+    background = canvas.copy_from_bbox(figure.bbox)
+    for time, state in zip(run.frame_times, run.frames, strict=True):
+        axes.images[0].set_data(view.raster(vorticity(model, state)).astype(np.float32))
+        control = "off" if switch_on is None or time < switch_on else "on"
+        title.set_text(f"Control {control},  t = {time:.6g}")
+        canvas.restore_region(background)
+        for artist in (*axes.images, *axes.collections, *axes.lines, *axes.spines.values(), title):
+            axes.draw_artist(artist)
+        yield Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")

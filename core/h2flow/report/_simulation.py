@@ -1,0 +1,174 @@
+"""The runs of ``h2flow simulate``: time averages beside J, and the nonlinear flow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from h2flow._errors import InputError
+from h2flow._pipeline._result import Result
+from h2flow._types import Array
+from h2flow.report._animation import vorticity, vorticity_limits
+from h2flow.report._section import Block, Link, Plot, Section, Table, Verdict, spelt
+from h2flow.report._style import PALETTE, literal, log_scale, subplots
+from h2flow.report._view import FlowView, Panel, view_of
+from h2flow.simulation._files import ANIMATION, SERIES, TABLE, key_of, read_arrays
+from h2flow.simulation._linear import LABELS, compared
+
+Arrays = Mapping[str, Array]
+Run = Mapping[str, Any]
+
+#: The most curves of one kind in a panel.
+CURVES = 6
+_LINKS = {ANIMATION: "Animation", TABLE: "Table of the signals", SERIES: "Series for ParaView"}
+
+
+def section(result: Result) -> Section:
+    blocks: list[Block] = []
+    for name, run in result.summary.get("simulations", {}).items():
+        key, is_linear = key_of(name), run["kind"] == "linear"
+        blocks += _linear_text(name, run, result) if is_linear else _nonlinear_text(name, run)
+        try:
+            arrays = read_arrays(result.folder / key)
+        except InputError:
+            blocks.append(f"The files in {key} are gone or damaged, so its figures are left out.")
+            continue
+        plots = _linear_plots if is_linear else _nonlinear_plots
+        for suffix, caption, draw in plots(run, arrays, result):
+            # The dot keeps one run's second figure apart from another run's first.
+            depends = (key, "evaluation") if is_linear else (key,)
+            blocks.append(Plot(key + suffix, f'Run "{name}". {caption}', draw, depends))
+        blocks += [
+            Link(f'{text} of "{name}"', f"{key}/{file}")
+            for file, text in _LINKS.items()
+            if (result.folder / key / file).is_file()
+        ]
+    return Section("Simulations", blocks)
+
+
+def _linear_text(name: str, run: Run, result: Result) -> Iterator[Block]:
+    rows = compared(run, result.summary)
+    if apart := [row[0] for row in rows if row[-1] is False]:
+        yield Verdict(f'In "{name}", the time average misses J for {"; ".join(apart)}.', "warning")
+    elif all(row[-1] for row in rows):
+        yield Verdict(f'The time averages of the linear run "{name}" agree with J.', "good")
+    yield Table(
+        f"{run['ensemble']} runs from rest to t = {spelt(run['duration'])} under white noise, in "
+        f"steps of {spelt(run['time_step'])}. The step does not bias the average; the start from "
+        "rest lowers it by up to the bias. Errors are standard errors.",
+        ["Run", "Time average", "Error", "Bias", "Computed J", "Error", "Agree"],
+        [[r[0], r[1], spelt(r[2], 2), spelt(r[3], 2), r[4], spelt(r[5], 2), r[6]] for r in rows],
+    )
+
+
+def _linear_plots(run: Run, arrays: Arrays, result: Result) -> Iterator[tuple[str, str, Any]]:
+    caption = "The cost in time. Averaging begins at the end of the shaded part."
+    yield "", caption, partial(_draw_costs, run, arrays, result.summary)
+    titles = {"oe": "Estimation error", "fic": "State under FIC", "ioc": "State under IOC"}
+    panels = [
+        Panel(titles.get(name, "Adjoint state under FIC"), arrays[f"{name}_rms"], signed=False)
+        for name in LABELS
+        if name in run
+    ]
+    caption = "Root mean square over time and runs."
+    yield ".rms", caption, lambda: view_of(result.system).figure(panels)
+
+
+def _draw_costs(run: Run, arrays: Arrays, summary: Mapping[str, Any]) -> Figure:
+    names, time = [name for name in LABELS if name in run], arrays["time"]
+    figure, panels = subplots(*(LABELS[name] for name in names), height=2.0, sharex=True)
+    for axes, name, row in zip(panels, names, compared(run, summary), strict=True):
+        history = arrays[f"{name}_history"]
+        axes.axvspan(0, run[name]["settling_time"], color="#eeeeee", zorder=0)
+        axes.plot(time, history[:, 0], color=PALETTE[5], linewidth=0.5, label="one run")
+        axes.plot(time, history.mean(axis=1), color=PALETTE[0], linewidth=0.9, label="mean of all")
+        if row[4] is not None:
+            axes.axhline(row[4], color=PALETTE[1], linestyle="--", label="computed $J$")
+        axes.set(xlim=(0, time[-1]), ylim=(0, None), ylabel="cost")
+    for axes in panels[-2:]:
+        axes.set_xlabel("$t$")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower right", ncols=3)
+    return figure
+
+
+def _controlled_by(run: Run) -> str:
+    if run["controller"] == "none":
+        return "without control"
+    words = "under the full-order controller"
+    if run["controller"] != "full":
+        words = f"under a controller of order {run['order']}"
+        words += f", sampled every {spelt(run['sample_time'])}" if run["sample_time"] else ""
+    extras = {"switch_on": "on from t =", "actuator_limit": "limited to"}
+    return ", ".join([words, *(f"{text} {spelt(run[k])}" for k, text in extras.items() if run[k])])
+
+
+def _nonlinear_text(name: str, run: Run) -> Iterator[Block]:
+    lead = f'The nonlinear run "{name}", {_controlled_by(run)}'
+    initial, peak, final = (run["energy"][key] for key in ("initial", "peak", "final"))
+    if not run["completed"]:
+        yield Verdict(f"{lead}. {run['failure']}", "bad")
+        return
+    text = (
+        f"{lead}: the perturbation's energy starts at {spelt(initial, 3)}, peaks at "
+        f"{spelt(peak, 3)}, and is {spelt(final, 3)} at t = {spelt(run['duration'])}."
+    )
+    if run["frequency"] is not None:
+        text += f" The lift oscillates steadily, at {spelt(run['frequency'])} cycles in unit time."
+    if run["sensor_noise"] and run["controller"] != "none":
+        text += f" The sensors' noise is {spelt(run['sensor_noise'])}."
+    is_calmed = run["controller"] != "none" and final < 1e-2 * initial
+    yield Verdict(text, "good") if is_calmed else text
+    if run["forces"]:
+        yield Table(
+            f"Forces over the last third. The time step is {spelt(run['time_step'])}, and its "
+            f"shortest part {spelt(run['shortest_step'])}.",
+            ["Wall", "Mean drag", "Mean lift", "Drag amplitude", "Lift amplitude"],
+            [[wall, *force["mean"], *force["amplitude"]] for wall, force in run["forces"].items()],
+        )
+
+
+def _nonlinear_plots(run: Run, arrays: Arrays, result: Result) -> Iterator[tuple[str, str, Any]]:
+    caption = "The perturbation's kinetic energy, the forces on the walls, and the signals."
+    yield "", caption, partial(_draw_history, run, arrays)
+    yield ".vorticity", "The flow at the end.", partial(_draw_end, arrays, result)
+
+
+def _draw_history(run: Run, arrays: Arrays) -> Figure:
+    time, walls = arrays["time"], [literal(wall).lstrip("_") for wall in arrays["walls"]]
+    curves = {"Energy": (arrays["energy"][:, None], [""])}
+    if walls:
+        curves |= {"Drag": (arrays["forces"][..., 0].T, walls)}
+        curves |= {"Lift": (arrays["forces"][..., 1].T, walls)}
+    for title, letter in (("Sensors", "y"), ("Actuators", "q")):
+        if arrays[letter].any():
+            labels = [f"${letter}_{{{index + 1}}}$" for index in range(CURVES)]
+            curves[title] = arrays[letter], labels
+    figure, panels = subplots(*curves, columns=1, height=1.25, sharex=True)
+    for axes, (values, labels) in zip(panels, curves.values(), strict=True):
+        _plot_curves(axes, time, values[:, :CURVES], labels)
+        if run["switch_on"]:
+            axes.axvline(run["switch_on"], color="#555555", linestyle=":")
+    log_scale(panels[0])
+    panels[-1].set_xlabel("$t$")
+    return figure
+
+
+def _plot_curves(axes: Axes, time: Array, values: Array, labels: list[str]) -> None:
+    lines = axes.plot(time, values, linewidth=0.9)
+    axes.margins(x=0)
+    if len(lines) > 1:
+        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "borderpad": 0}
+        axes.legend(lines, labels[: len(lines)], ncols=len(lines), **place)
+
+
+def _draw_end(arrays: Arrays, result: Result) -> Figure:
+    model, view = result.system.model, view_of(result.system)
+    assert isinstance(view, FlowView)
+    values = vorticity(model, np.subtract(arrays["flow"], model.base_flow))
+    panel = Panel(f"$t$ = {arrays['time'][-1]:.6g}", values, limits=vorticity_limits(view))
+    return view.figure([panel], shared="vorticity")

@@ -1,0 +1,194 @@
+"""Simulations of a folder of results, which are added to that folder under a name."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+import time
+from collections.abc import Iterable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from attrs import asdict
+
+from h2flow._errors import ComputationError, InputError, suggestion
+from h2flow._pipeline._result import Result
+from h2flow._types import Array
+from h2flow._validate import check_count
+from h2flow._workspace import Workspace
+from h2flow.analysis._eigen import Spectrum, open_loop_spectrum
+from h2flow.design._controller import Controller, load_controller
+from h2flow.design._result import Design
+from h2flow.io._bundle import unpack
+from h2flow.io._disk import Content
+from h2flow.io._folder import Folder, Output
+from h2flow.simulation import _files
+from h2flow.simulation._linear import automatic_step, problems_of, run_linear
+from h2flow.simulation._nonlinear import check_flow, check_setting, needs_spectrum, run_nonlinear
+from h2flow.simulation._options import MAX_FRAMES, STAGE, LinearOptions, NonlinearOptions
+
+#: The controllers that ``h2flow export`` writes.
+_EXPORTED = {"reduced": "controller.mat", "sampled": "controller_discrete.mat"}
+CONTROLLERS = ("full", *_EXPORTED, "none")
+
+
+def linear_job(result: Result, folder: Folder, options: LinearOptions, name: str | None) -> str:
+    """Returns the simulation's name, as does :func:`nonlinear_job`."""
+    name = _checked_name(name, "linear" if options.problem == "all" else options.problem)
+    design = _finished_design(result)
+    problems_of(design, options)
+    settings = {"kind": "linear"} | asdict(options)
+    inputs = _inputs(folder, ["design"], name, settings)
+    folder.claim(inputs, _inside(name, [_files.TABLE, _files.ARRAYS]))
+
+    began = time.perf_counter()
+    workspace = Workspace.create(result.system, result._case.backends, folder.stages.progress)
+    step = options.time_step
+    if step == "auto":
+        step = automatic_step(design, _spectrum(result, workspace).values[0])
+    simulation = run_linear(workspace, design, options, step)
+    summary = {"kind": "linear", "seed": options.seed} | simulation.summary()
+    _publish(folder, name, inputs, summary, _files.linear_files(simulation), began)
+    return name
+
+
+def nonlinear_job(
+    result: Result,
+    folder: Folder,
+    options: NonlinearOptions,
+    name: str | None,
+    *,
+    controller: str = "full",
+    start: str | None = None,
+    snapshots: int = 40,
+) -> str:
+    """``controller`` is one of ``CONTROLLERS`` or a MAT file; ``start`` a run's name or folder."""
+    system = result.system
+    check_flow(system)
+    check_count("snapshots", snapshots, 0, MAX_FRAMES)
+    kind, law, behind = _controller(result, folder, controller)
+    name = _checked_name(name, kind)
+    check_setting(system, law, options)
+    state = None if start is None else _start(result, start)
+    # How many pictures are kept changes no result, and so is not among the inputs.
+    chosen = {key: value for key, value in asdict(options).items() if key != "frames"}
+    settings = {"kind": "nonlinear", "controller": kind} | chosen
+    digests = {"start": None if state is None else _digest(state)}
+    if isinstance(law, Controller):
+        digests["matrices"] = _digest(law.A, law.B, law.C, law.D) + f":{law.sample_time}"
+    inputs = _inputs(folder, behind, name, settings | digests)
+    names = [_files.TABLE, _files.ARRAYS, _files.SERIES, _files.ANIMATION]
+    names += map(_files.snapshot_name, range(snapshots + 1))
+    folder.claim(inputs, _inside(name, names))
+
+    began = time.perf_counter()
+    workspace = Workspace.create(system, result._case.backends, folder.stages.progress)
+    spectrum = _spectrum(result, workspace) if needs_spectrum(options, state) else None
+    run = run_nonlinear(workspace, law, options, spectrum, state)
+    files = _files.nonlinear_files(run, system.model, snapshots)
+    if len(run.frames):
+        from h2flow.report._animation import write_animation  # matplotlib is slow to import.
+
+        switch_on = None if law is None else options.switch_on
+        files[_files.ANIMATION] = partial(write_animation, system, run, switch_on)
+    summary = settings | {"start": start} | run.summary()
+    if isinstance(law, Controller):
+        summary |= {"order": law.order, "sample_time": law.sample_time}
+    _publish(folder, name, inputs, summary, files, began, finished=run.failure is None)
+    if run.failure:
+        where = folder.path / _files.key_of(name)
+        raise ComputationError(f"{run.failure} The run up to then is in {where}.")
+    return name
+
+
+def _checked_name(name: str | None, default: str) -> str:
+    # In lower case, since some file systems do not tell the cases apart.
+    name = default if name is None else name.lower()
+    if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}", name):
+        raise InputError(f"name = {name!r} must be up to 40 letters, digits, '-' and '_'.")
+    return name
+
+
+def _finished_design(result: Result) -> Design:
+    design = result.design
+    if design is None or not design.converged:
+        state = "no design" if design is None else "a design that did not converge"
+        raise InputError(f"{result.folder} holds {state}. Finish one with: h2flow run CASE")
+    return design
+
+
+def _controller(
+    result: Result, folder: Folder, choice: str
+) -> tuple[str, Controller | Design | None, list[str]]:
+    """Its kind, itself, and the results without which the simulation would be out of date."""
+    word = choice.lower()
+    if word == "none":
+        return word, None, ["model"]
+    if word == "full":
+        return word, _finished_design(result), ["design"]
+    if word in _EXPORTED:
+        path = result.folder / _EXPORTED[word]
+        if word == "sampled" and not path.exists():
+            advice = f"h2flow export {result.folder} --sample-time T"
+            raise InputError(f"{path} does not exist. Make it with: {advice}")
+        owners = [key for key, record in folder.records.items() if path.name in record["files"]]
+        return word, load_controller(path), ["model", *owners]
+    path = Path(choice).expanduser()
+    if not path.is_file():
+        hint = suggestion(choice, CONTROLLERS)
+        raise InputError(f"controller = {choice!r} is neither a known kind nor a file. {hint}")
+    return "file", load_controller(path), ["model"]
+
+
+def _start(result: Result, start: str) -> Array:
+    simulations = result.summary.get("simulations", {})
+    known = [name for name, entry in simulations.items() if entry["kind"] == "nonlinear"]
+    path = Path(start).expanduser()
+    if start.lower() in known:
+        path = result.folder / _files.key_of(start.lower())
+    elif not path.is_dir():
+        raise InputError(
+            f"start = {start!r} is neither a nonlinear run in {result.folder} nor a run's folder. "
+            f"{suggestion(start, known)}"
+        )
+    return _files.read_end_state(path, result.system.model)
+
+
+def _spectrum(result: Result, workspace: Workspace) -> Spectrum:
+    saved: Spectrum | None = result._stage("eigenvalues", lambda data: unpack(data, [Spectrum]))
+    return saved or open_loop_spectrum(workspace, 1)
+
+
+def _digest(*arrays: Array) -> str:
+    return "sha256:" + hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+
+
+def _inputs(
+    folder: Folder, behind: list[str], name: str, settings: Mapping[str, Any]
+) -> dict[str, Any]:
+    inputs = {
+        key: value for part in behind for key, value in folder.records[part]["inputs"].items()
+    }
+    return inputs | {f"simulations.{name}.{key}": value for key, value in settings.items()}
+
+
+def _inside(name: str, files: Iterable[str]) -> list[str]:
+    return [f"{_files.key_of(name)}/{file}" for file in files]
+
+
+def _publish(
+    folder: Folder,
+    name: str,
+    inputs: Mapping[str, Any],
+    summary: Mapping[str, Any],
+    files: Mapping[str, Content],
+    began: float,
+    *,
+    finished: bool = True,
+) -> None:
+    key = _files.key_of(name)
+    entries = {"simulations": {name: summary}, "timings": {key: time.perf_counter() - began}}
+    folder.stages.progress(STAGE, f"writing {folder.path / key}")
+    placed = dict(zip(_inside(name, files), files.values(), strict=True))
+    folder.publish({key: Output(inputs, entries, placed)}, finished=finished)
