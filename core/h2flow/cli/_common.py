@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from h2flow._pipeline._job import Job, open_job
+from h2flow._pipeline._report import PAGE
 from h2flow._pipeline._result import Result
 from h2flow._types import Progress, silent
 from h2flow.io._case import read_case
@@ -76,3 +77,9 @@ def _cell(value: Any) -> str:
 
 def print_heading(result: Result) -> None:
     print(f"{result.summary['case']['title']}: {result.summary['unknowns']:,} unknowns")
+
+
+def print_location(result: Result) -> None:
+    if "report" in result.summary["provenance"]:
+        print(f"The report is in {result.folder / PAGE}")
+    print(f"Results are in {result.folder}")

@@ -3,7 +3,13 @@
 import argparse
 
 from h2flow._pipeline._commands import modes_job
-from h2flow.cli._common import add_case_arguments, job_from, print_heading, print_table
+from h2flow.cli._common import (
+    add_case_arguments,
+    job_from,
+    print_heading,
+    print_location,
+    print_table,
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -18,4 +24,4 @@ def execute(arguments: argparse.Namespace) -> None:
         print_table(["wall", "fx", "fy"], ([name, *force] for name, force in forces.items()))
     rows = ([i, *value] for i, value in enumerate(result.summary["eigenvalues"], 1))
     print_table(["mode", "growth rate", "frequency"], rows)
-    print(f"Results are in {result.folder}")
+    print_location(result)

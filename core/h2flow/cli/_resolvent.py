@@ -3,7 +3,13 @@
 import argparse
 
 from h2flow._pipeline._commands import resolvent_job
-from h2flow.cli._common import add_case_arguments, job_from, print_heading, print_table
+from h2flow.cli._common import (
+    add_case_arguments,
+    job_from,
+    print_heading,
+    print_location,
+    print_table,
+)
 
 _SHOWN_MODES = 5
 
@@ -32,4 +38,4 @@ def execute(arguments: argparse.Namespace) -> None:
     pairs = zip(found["frequencies"], found["gains"], strict=True)
     rows = ([omega, *gains[:count]] for omega, gains in pairs)
     print_table(["omega", *(f"sigma_{i + 1}^2" for i in range(count))], rows)
-    print(f"Results are in {result.folder}")
+    print_location(result)

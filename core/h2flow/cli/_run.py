@@ -3,7 +3,13 @@
 import argparse
 
 from h2flow._pipeline._commands import run_job
-from h2flow.cli._common import add_case_arguments, job_from, print_heading, print_table
+from h2flow.cli._common import (
+    add_case_arguments,
+    job_from,
+    print_heading,
+    print_location,
+    print_table,
+)
 
 #: Headings, by the summary's keys. A column that no problem has is left out.
 _COLUMNS = {
@@ -32,4 +38,4 @@ def execute(arguments: argparse.Namespace) -> None:
     keys = [key for key in _COLUMNS if any(key in part for part in parts.values())]
     rows = ([name.upper(), *map(part.get, keys)] for name, part in parts.items())
     print_table(["problem", *(_COLUMNS[key] for key in keys)], rows)
-    print(f"Results are in {result.folder}")
+    print_location(result)
