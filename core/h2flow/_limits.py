@@ -16,6 +16,12 @@ MAX_UNKNOWNS = 20_000_000
 MAX_SIGNALS = 1000
 MAX_FREQUENCIES = 2000
 MAX_MODES = 100
+#: Sensors, or actuators. Each has up to two components.
+MAX_DEVICES = MAX_SIGNALS // 2
+#: Of a mesh file. Five million triangles are more than ``MAX_UNKNOWNS``.
+MAX_MESH_BYTES, MAX_CELLS, MAX_BOUNDARIES = 1_000_000_000, 5_000_000, 10_000
+#: Of the Ginzburg-Landau model.
+MAX_ELEMENTS = 1_000_000
 
 #: Entries in a row of a Taylor-Hood Jacobian in two dimensions.
 _FLOW_ROW = 28

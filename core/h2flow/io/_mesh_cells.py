@@ -10,10 +10,8 @@ import numpy as np
 from attrs import Factory, define
 
 from h2flow._errors import InputError
+from h2flow._limits import MAX_BOUNDARIES, MAX_CELLS, MAX_MESH_BYTES
 from h2flow._types import Array
-
-#: Five million triangles are over twenty million unknowns, beyond any direct solver.
-MAX_BYTES, MAX_CELLS, MAX_BOUNDARIES = 1_000_000_000, 5_000_000, 10_000
 
 
 @define
@@ -54,8 +52,8 @@ def check_size(path: Path) -> None:
     if not path.is_file():
         what = "is not a file" if path.exists() else "does not exist"
         raise InputError(f"the mesh file {path.name} {what}.")
-    if path.stat().st_size > MAX_BYTES:
-        raise InputError(f"{path.name} is over {MAX_BYTES / 1e9:g} GB, the limit for a mesh file.")
+    if path.stat().st_size > MAX_MESH_BYTES:
+        raise InputError(f"{path.name} is over {MAX_MESH_BYTES / 1e9:g} GB, the limit for a mesh.")
 
 
 def check_cells(count: int) -> None:

@@ -13,9 +13,9 @@ from xml.etree.ElementTree import Element, ParseError, fromstring
 import numpy as np
 
 from h2flow._errors import InputError
+from h2flow._limits import MAX_CELLS
 from h2flow._types import Array
 from h2flow.io._mesh_cells import (
-    MAX_CELLS,
     Cells,
     Text,
     check_cells,
@@ -73,7 +73,7 @@ def read_vtu(path: Path, content: bytes) -> Cells:
         with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as complaints:
             mesh = meshio.vtu.read(str(path))
     except (Exception, SystemExit) as error:
-        raise damaged("the VTU data cannot be read") from error
+        raise damaged("the VTU file's XML or its arrays cannot be read") from error
     if "cannot handle" in complaints.getvalue():
         raise unsupported("cells of an unusual VTK type")
     cells, lines = Cells(mesh.points), []

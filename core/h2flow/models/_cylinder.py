@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from h2flow._errors import InputError, suggestion
+from h2flow._limits import check_job
 from h2flow._types import Progress
 from h2flow.models._cylinder_mesh import Domain, cylinder_mesh
 from h2flow.models._devices import Actuator, Sensor
@@ -48,6 +49,7 @@ def cylinder_problem(
 ) -> FlowProblem:
     check_reynolds(reynolds)
     unknowns = nominal_unknowns(resolution)
+    check_job(round(unknowns))
     domain = Domain(15, 23) if unknowns >= FULL_DOMAIN else Domain(5, 10)
     coarser = cylinder_problem(reynolds, unknowns / 6) if unknowns >= 6 * FULL_DOMAIN else None
     mesh = cylinder_mesh(domain, unknowns)

@@ -8,11 +8,10 @@ from typing import Any, TypeVar
 from attrs import field, frozen
 
 from h2flow._errors import InputError
+from h2flow._limits import MAX_DEVICES
 from h2flow.models._values import as_numbers, from_table, is_number
 
 COMPONENTS = ("u", "v")
-#: Of each kind. B, C and the gains are dense, with a column for each component.
-MAX_DEVICES = 500
 
 
 def _position(value: Any) -> tuple[float, ...]:

@@ -7,7 +7,9 @@ from os import PathLike
 from typing import Any
 
 from h2flow._errors import InputError
+from h2flow._limits import check_job
 from h2flow._types import Progress
+from h2flow.io._mesh import read_mesh
 from h2flow.models._devices import Actuator, Sensor
 from h2flow.models._flow_model import linearize
 from h2flow.models._mesh import Mesh
@@ -18,8 +20,6 @@ from h2flow.system import System
 
 def flow_problem(mesh: Any, reynolds: float, boundaries: Any, **regions: Any) -> FlowProblem:
     if isinstance(mesh, str | PathLike):
-        from h2flow.io._mesh import read_mesh
-
         mesh = read_mesh(mesh)
     if not isinstance(mesh, Mesh):
         raise InputError(f"mesh must be a file's path or a Mesh, not {type(mesh).__name__}.")
@@ -53,4 +53,5 @@ def flow(
     """
     regions = {"disturbance_region": disturbance_region, "cost_region": cost_region}
     problem = flow_problem(mesh, reynolds, boundaries, **regions)
+    check_job(problem.unknowns)
     return linearize(problem, sensors, actuators, backends=backends, progress=progress)

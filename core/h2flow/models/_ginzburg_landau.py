@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.special import roots_legendre
 
 from h2flow._errors import InputError
+from h2flow._limits import MAX_ELEMENTS
 from h2flow._types import Array, Sparse
 from h2flow._validate import check_count
 from h2flow._weight import Weight
@@ -22,7 +23,6 @@ from h2flow.system import System
 END, WIDTH = 25.0, 0.4
 ADVECTION, DIFFUSION = 2 + 0.4j, 1 - 1j
 SENSORS, ACTUATORS = (Sensor(1.0),), (Actuator(-1.0),)
-MAX_ELEMENTS = 1_000_000
 
 
 class LineModel(Model):

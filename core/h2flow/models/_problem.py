@@ -33,19 +33,21 @@ class FlowProblem:
     """``coarser`` is the same flow on a coarser mesh, whose base flow is a good first guess."""
 
     mesh: Mesh
-    reynolds: float = field(validator=lambda _, __, value: check_reynolds(value))
+    reynolds: float
     conditions: Mapping[str, Condition] = field(converter=as_conditions)
-    disturbance_region: Any = field(default=None, converter=lambda box: as_box(REGIONS[0], box))
-    cost_region: Any = field(default=None, converter=lambda box: as_box(REGIONS[1], box))
+    disturbance_region: Any = None
+    cost_region: Any = None
     coarser: FlowProblem | None = field(default=None, kw_only=True, repr=False)
     boundaries: tuple[Boundary, ...] = field(init=False, repr=False)
     space: Space = field(init=False, repr=False)
 
     def __attrs_post_init__(self) -> None:
+        check_reynolds(self.reynolds)
         object.__setattr__(self, "boundaries", assign(self.mesh, self.conditions))
         object.__setattr__(self, "space", free_space(self.mesh, self.boundaries))
         for name in REGIONS:
-            box = getattr(self, name)
+            box = as_box(name, getattr(self, name))
+            object.__setattr__(self, name, box)
             if box is not None and not self.cells_in(box).size:
                 raise InputError(f"{name} = {list(box)} holds the centre of no cell.")
 
