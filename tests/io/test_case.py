@@ -98,6 +98,7 @@ def test_a_file_as_people_save_it_gives_the_clean_case(case, content):
         ('[model]\nkind = "matrices"\nA = "C:\\Users\\A.mtx"', "single quotes"),
         ('[model]\nkind = "matrices"\nA = "A"\n[[sensors]]\nat = [1]', "rows of C"),
         (('title = "Größe"\n' + CYLINDER).encode("cp1252"), "title .* UTF-8"),
+        (('title = "表題"\n' + CYLINDER).encode("cp932"), "line 1.* UTF-8"),
         (b"\x01\x02\x00\x03", "not text"),
         ("a = " + "[" * 9999, "nested too deeply"),
         ("#" * 2**21, "above 1 MiB"),

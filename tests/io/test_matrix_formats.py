@@ -113,6 +113,18 @@ def test_mat_files_keep_every_kind_of_storage(tmp_path, save):
         np.testing.assert_array_equal(dense(found[name]), dense(matrix))
 
 
+def test_a_matlab_object_does_not_hide_the_matrices_beside_it(tmp_path):
+    def element(kind, data):
+        return struct.pack("<2i", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    names = b"".join(element(1, name) for name in (b"label", b"MCOS", b"string"))
+    handle = saved(savemat, {"x": np.ones((1, 1), np.uint32)})[128:]
+    opaque = element(14, element(6, struct.pack("<2i", 17, 0)) + names + handle)
+    plain = saved(savemat, {"A": REAL})
+    (tmp_path / "workspace.mat").write_bytes(plain[:128] + opaque + plain[128:])
+    np.testing.assert_array_equal(single(tmp_path / "workspace.mat"), REAL)
+
+
 def test_mat_version_4(tmp_path):
     savemat(tmp_path / "old.mat", {"A": sparse.csc_array(REAL)}, format="4")
     np.testing.assert_array_equal(single(tmp_path / "old.mat"), REAL)

@@ -136,7 +136,9 @@ def _syntax_message(error: str, text: str) -> str:
     place = re.search(r"at line (\d+)", error)
     line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
     hint = ""
-    if "\\" in line:
+    if _UNDECODED.search(line):
+        hint = " Save the file as UTF-8."
+    elif "\\" in line:
         hint = " Write paths with /, or in single quotes."
     elif re.search(r"=\s*[-+]?\d*,\d", line):
         hint = " Write numbers with a decimal point and without commas."

@@ -26,7 +26,11 @@ def _classic(path: str) -> Variables:
     from scipy import sparse
     from scipy.io import loadmat, whosmat
 
-    classes = {name: kind for name, _, kind in whosmat(path, appendmat=False)}
+    try:
+        classes = {name: kind for name, _, kind in whosmat(path, appendmat=False)}
+    except TypeError:  # It fails on MATLAB's objects, such as strings, which loadmat skips.
+        everything = loadmat(path, appendmat=False)
+        classes = {name: "double" for name in everything if name != "None"}
 
     def load(name: str) -> Matrix:
         if classes[name] not in _NUMERIC:
