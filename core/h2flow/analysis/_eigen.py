@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from h2flow._workspace import Workspace
 
 #: An unstable mode escapes with a probability of about this times the root of the size.
-CERTAINTY = 1e-8
+CERTAINTY = 1e-7
 #: The largest relative residual of an accepted eigenpair, in the inverted problem.
 RESIDUAL = 1e-8
 MAX_UNSTABLE = 200

@@ -18,7 +18,7 @@ from h2flow.design._feedback import feedback_gap
 from h2flow.design._iterative import Algorithm
 from h2flow.design._options import DesignOptions
 from h2flow.design._result import Design, FeedbackDesign, LoopDesign
-from h2flow.design._side import Side
+from h2flow.design._side import COST_TOLERANCE, ESTIMATE_TOLERANCE, Side
 from h2flow.design._track import Track, solution_from_arrays, solution_to_arrays
 from h2flow.interfaces import RiccatiSolution
 from h2flow.system import System
@@ -124,7 +124,7 @@ def _finish(
         gain=gain,
         converged=track is None or track.has_converged(options.tolerance),
         eigenvalues=_primal(side, spectrum.values),
-        gap=side.response(gain, error, shifts),
+        gap=side.response(gain, error, shifts, _gap_tolerance(options)),
         optimal_gain=optimum.gain,
         shifts=shifts,
     )
@@ -144,6 +144,11 @@ def _finish(
     return _Finished(result, error, low_rank.gain)
 
 
+def _gap_tolerance(options: DesignOptions) -> float:
+    is_optimal = options.method == "direct" or options.refine
+    return ESTIMATE_TOLERANCE if is_optimal else COST_TOLERANCE
+
+
 def _primal(side: Side, values: Array) -> Array:
     dynamics = side.workspace.dynamics
     return values.conj() if dynamics.is_dual and not dynamics.is_real else values
@@ -153,12 +158,14 @@ def _combine(
     workspace: Workspace, options: DesignOptions, oe: _Finished, fic: _Finished
 ) -> FeedbackDesign:
     workspace.progress("design", "IOC: the gap")
-    pairs = [((oe.result.gain, fic.result.gain), (oe.error, fic.error))]
+    shifts = oe.result._shifts + fic.result._shifts
+    pairs = [
+        ((oe.result.gain, fic.result.gain), (oe.error, fic.error), shifts, _gap_tolerance(options))
+    ]
     if options.refine and oe.low_rank_gain is not None and fic.low_rank_gain is not None:
         errors = oe.result.gain - oe.low_rank_gain, fic.result.gain - fic.low_rank_gain
-        pairs.append(((oe.low_rank_gain, fic.low_rank_gain), errors))
-    shifts = oe.result._shifts + fic.result._shifts
-    gaps = workspace.team.map(lambda pair: feedback_gap(workspace, options, *pair, shifts), pairs)
+        pairs.append(((oe.low_rank_gain, fic.low_rank_gain), errors, shifts, COST_TOLERANCE))
+    gaps = workspace.team.map(lambda pair: feedback_gap(workspace, options, *pair), pairs)
     return FeedbackDesign(
         converged=oe.result.converged and fic.result.converged,
         abscissa=max(oe.result.abscissa, fic.result.abscissa),

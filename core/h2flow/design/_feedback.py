@@ -19,6 +19,7 @@ def feedback_gap(
     gains: tuple[Array, Array],
     errors: tuple[Array, Array],
     shifts: tuple[complex, ...],
+    tolerance: float = COST_TOLERANCE,
 ) -> float:
     """``J_IOC - J_IOC*`` for the gains ``(Kf, Kr^H)``, given ``errors`` = optimal gains - these.
 
@@ -31,4 +32,4 @@ def feedback_gap(
     loop = Cascade.feedback(workspace.dynamics, system.B, system.C, Kf, adjoint(KrH))
     forces = options.sensor_noise * np.vstack([Kf + estimator_error, estimator_error])
     output = options.control_penalty * adjoint(np.vstack([controller_error, KrH]))
-    return squared_norm(loop, forces, output_energy(output), COST_TOLERANCE, shifts)
+    return squared_norm(loop, forces, output_energy(output), tolerance, shifts)

@@ -16,6 +16,8 @@ from h2flow.linalg._sweep import squared_norm
 
 #: The relative H2 norm that a sweep may leave out of a cost, whose error is then its square.
 COST_TOLERANCE = 1e-5
+#: The same for a gap that rests on the last Newton step, and is itself an estimate.
+ESTIMATE_TOLERANCE = 3e-2
 
 _WORDS = {
     "oe": ("estimator", "out of the sensors' sight", "sensor", "no disturbance (W) excites it"),
@@ -64,14 +66,20 @@ class Side:
             )
         return solution
 
-    def response(self, gain: Array, columns: Array, shifts: tuple[complex, ...]) -> float:
+    def response(
+        self,
+        gain: Array,
+        columns: Array,
+        shifts: tuple[complex, ...],
+        tolerance: float = COST_TOLERANCE,
+    ) -> float:
         """``|Q^(1/2) (sE - A + KC)^-1 columns V^(1/2)|^2``.
 
         With K as the columns this is the noise's share of the cost; with ``K - K*``, the exact
         distance from the optimum.
         """
         energy = self.workspace.system.Q.energy
-        return squared_norm(self.loop(gain), self.noise * columns, energy, COST_TOLERANCE, shifts)
+        return squared_norm(self.loop(gain), self.noise * columns, energy, tolerance, shifts)
 
     def stable_spectrum(self, gain: Array, shifts: tuple[complex, ...], count: int = 1) -> Spectrum:
         """The closed loop's rightmost eigenvalues, or an error if it is not stable."""

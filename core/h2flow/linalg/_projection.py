@@ -66,7 +66,7 @@ class RationalKrylov:
     def __init__(self, dynamics: Dynamics, forces: Array, shifts: Iterable[complex] = ()) -> None:
         self._dynamics = dynamics
         self._is_real = dynamics.is_real and np.isrealobj(forces)
-        self.pool = ShiftPool(dynamics.size, self._is_real, shifts)
+        self.pool = ShiftPool(dynamics.size, self._is_real, shifts, dynamics.store.pencil.rate)
         self._solvers: dict[complex, Solve] = {}
         dtype = float if self._is_real else complex
         self._trial = np.empty((dynamics.size, 64), dtype=dtype, order="F")

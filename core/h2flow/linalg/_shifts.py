@@ -19,12 +19,15 @@ CHEAP = 400
 #: miss the round eigenvalues of hand-made systems.
 COARSE, FINE = 4.1, 1.0041
 #: A factorisation costs about this many steps.
-PRICE = 20.0
+PRICE = 60.0
+#: Precise sensors bring lone poles this many times faster than the plant. They must be damped
+#: most of all, so the lattice is closer there.
+LONE = 300.0
 
 
-def snap(shift: complex, *, fine: bool) -> complex:
-    """The nearest lattice point in the right half plane."""
-    ratio, spacing = (FINE, 0.0041) if fine else (COARSE, 2.1)
+def snap(shift: complex, ratio: float) -> complex:
+    """The nearest point of a lattice in the right half plane."""
+    spacing = np.sqrt(2 * np.log(ratio) * (ratio - 1) / np.sqrt(ratio))
     real = ratio ** (np.floor(np.log(shift.real) / np.log(ratio)) + 0.5)
     return complex(real, spacing * real * np.round(shift.imag / (spacing * real)))
 
@@ -32,7 +35,10 @@ def snap(shift: complex, *, fine: bool) -> complex:
 class ShiftPool:
     """The shifts that one computation has paid for."""
 
-    def __init__(self, size: int, is_real: bool, shifts: Iterable[complex] = ()) -> None:
+    def __init__(
+        self, size: int, is_real: bool, shifts: Iterable[complex] = (), rate: float = np.inf
+    ) -> None:
+        self._lone = LONE * rate
         self._is_cheap = size <= CHEAP
         self._is_real = is_real
         self._shifts = list(dict.fromkeys(self._canonical(complex(s)) for s in shifts))
@@ -91,10 +97,12 @@ class ShiftPool:
     def _offers(self, eigenvalue: complex) -> list[complex]:
         mirror = complex(max(-eigenvalue.real, 1e-14 * abs(eigenvalue), 1e-290), eigenvalue.imag)
         if self._is_cheap or mirror.real < 0.003 * abs(mirror):
-            offers = [snap(mirror, fine=True)]
+            offers = [snap(mirror, FINE)]
+        elif mirror.real > self._lone:
+            return [self._allowed(self._canonical(snap(mirror, COARSE**0.25)))]
         else:  # A shift further from the axis also serves the mode's neighbours.
-            offers = [snap(mirror + k * mirror.real, fine=False) for k in (0, COARSE - 1)]
-        offers.append(snap(complex(abs(mirror)), fine=self._is_cheap))
+            offers = [snap(mirror + k * mirror.real, COARSE) for k in (0, COARSE - 1)]
+        offers.append(snap(complex(abs(mirror)), FINE if self._is_cheap else COARSE))
         return [self._allowed(self._canonical(shift)) for shift in offers]
 
     def _allowed(self, shift: complex) -> complex:

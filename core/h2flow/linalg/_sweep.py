@@ -63,7 +63,9 @@ class Sweep:
         self._scale = loop.scale
         self._is_real = is_real and loop.is_real and np.isrealobj(forces)
         self._tolerance = tolerance
-        self._pool = ShiftPool(loop.store.pencil.size, self._is_real, shifts)
+        self._pool = ShiftPool(
+            loop.store.pencil.size, self._is_real, shifts, loop.store.pencil.rate
+        )
         self._solvers: dict[complex, Solve] = {}
         self._sketch = Sketch(self._scale, forces.shape[1], self._is_real)
         #: What is left of the impulse, as states.

@@ -1,9 +1,8 @@
-"""Compiled multifrontal kernels, for matrices that need pivoting only within a front.
+"""A compiled multifrontal LU, for matrices that need pivoting only within a front.
 
-SuperLU solves column by column, and its transposed solve is slower still. Here each front
-``[[F11, F12], [F21, F22]]`` leaves two dense panels, ``[D; -F21 D]`` and ``-D F12`` with
-``D = F11^-1``, so a solve in either direction is two matrix products a front, for all columns at
-once, and no index is stored per entry. The caller checks the result.
+Each front ``[[F11, F12], [F21, F22]]`` leaves two dense panels, the tall ``[D; -F21 D]`` and the
+wide ``-D F12``, with ``D = F11^-1``. A solve in either direction is then two matrix products a
+front, and no index is stored per entry. The caller checks the result.
 """
 
 from __future__ import annotations
@@ -41,12 +40,12 @@ def factorize(fronts: Fronts, values: Array, factors: Array, work: Array, stack:
                 for j in range(n):
                     target[places[j]] += source[j]
 
-        start = fronts.offset[k]
+        start, wide = fronts.tall_start[k], fronts.wide_start[k]
         inverse = factors[start : start + w * w].reshape(w, w)
         _copy(np.linalg.inv(front[:w, :w]), 0, 0, inverse, 1.0)
         if r > 0:
             lower = factors[start + w * w : start + m * w].reshape(r, w)
-            upper = factors[start + m * w : start + m * w + w * r].reshape(w, r)
+            upper = factors[wide : wide + w * r].reshape(w, r)
             right, below = spare[: w * r].reshape(w, r), spare[w * r : 2 * w * r].reshape(r, w)
             _copy(front, 0, w, right, -1.0)
             np.dot(inverse, right, upper)
@@ -68,52 +67,3 @@ def _copy(source: Array, row: int, column: int, target: Array, sign: float) -> N
     for i in range(target.shape[0]):
         for j in range(target.shape[1]):
             target[i, j] = sign * source[row + i, column + j]
-
-
-@njit(cache=True, nogil=True)
-def solve(fronts: Fronts, factors: Array, x: Array, work: Array, transposed: bool) -> None:
-    """Solve in place. ``work`` has as many columns as x, and rows for the largest front."""
-    count, columns = len(fronts.parent), x.shape[1]
-    for k in range(count):
-        own = x[fronts.first[k] : fronts.first[k + 1]]
-        rows = fronts.rows[fronts.row_start[k] : fronts.row_start[k + 1]]
-        w, r, start = len(own), len(rows), fronts.offset[k]
-        m = w + r
-        if not transposed:
-            np.dot(factors[start : start + m * w].reshape(m, w), own, work[:m])
-            _copy(work, 0, 0, own, 1.0)
-        elif r > 0:
-            np.dot(factors[start + m * w : start + (m + r) * w].reshape(w, r).T, own, work[w:m])
-        update = work[w:m]
-        for i in range(r):
-            row = rows[i]
-            for j in range(columns):
-                x[row, j] += update[i, j]
-    for k in range(count - 1, -1, -1):
-        own = x[fronts.first[k] : fronts.first[k + 1]]
-        rows = fronts.rows[fronts.row_start[k] : fronts.row_start[k + 1]]
-        w, r, start = len(own), len(rows), fronts.offset[k]
-        m = w + r
-        later = work[w:m]
-        for i in range(r):
-            row = rows[i]
-            for j in range(columns):
-                later[i, j] = x[row, j]
-        if transposed:
-            _copy(own, 0, 0, work[:w], 1.0)
-            np.dot(factors[start : start + m * w].reshape(m, w).T, work[:m], own)
-        elif r > 0:
-            np.dot(factors[start + m * w : start + (m + r) * w].reshape(w, r), later, work[:w])
-            for i in range(w):
-                for j in range(columns):
-                    own[i, j] += work[i, j]
-
-
-@njit(cache=True, nogil=True)
-def gather(block: Array, order: Array, scale: Array, out: Array, conjugate: bool) -> None:
-    """``out = (scale * block)[order]``, conjugated on request, in one pass."""
-    for i in range(len(order)):
-        row = order[i]
-        for j in range(block.shape[1]):
-            value = scale[row] * block[row, j]
-            out[i, j] = np.conj(value) if conjugate else value

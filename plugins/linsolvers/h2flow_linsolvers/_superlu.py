@@ -8,10 +8,8 @@ pass a test solve in both directions, and one that fails is made again with more
 from __future__ import annotations
 
 import logging
-from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 from attrs import field, frozen
@@ -23,8 +21,8 @@ from h2flow._team import serial_blas
 from h2flow._types import Array, Sparse
 from h2flow._validate import boolean, fraction
 from h2flow.interfaces import Factorization, Factorizer, LinearSolver
-from h2flow.linalg._blocks import by_parts, multiply
 from h2flow_linsolvers._ordering import adjacency, equilibrate, nested_dissection
+from h2flow_linsolvers._scaled import ScaledFactors
 
 logger = logging.getLogger("h2flow")
 
@@ -62,15 +60,15 @@ class _Analysis:
     def __init__(self, pattern: Sparse, options: SuperLU) -> None:
         self._indptr, self._indices = pattern.indptr, pattern.indices
         self._threshold = options.pivot_threshold
-        self._order = self._fronts = None
+        self._order = self._kernel = None
         if pattern.shape[0] <= 200:
             return
         graph = adjacency(pattern)
         self._order = nested_dissection(pattern, graph)
         if options.kernel and pattern.shape[0] >= KERNEL_SIZE:
-            from h2flow_linsolvers._symbolic import analyze
+            from h2flow_linsolvers._kernel import Kernel  # Numba is slow to import.
 
-            self._order, self._fronts = analyze(pattern, graph, self._order)
+            self._kernel = Kernel(pattern, graph, self._order)
 
     def __call__(self, matrix: Sparse) -> Factorization:
         matrix = _canonical(matrix)
@@ -92,9 +90,9 @@ class _Analysis:
             logger.debug("A factorisation had backward error %.1e; pivoting more.", error)
         raise SingularError("The matrix is singular to working precision.")
 
-    def _attempts(self, matrix: Sparse) -> Iterator[Callable[..., _Factors]]:
-        if self._fronts is not None and (entries := self._on_pattern(matrix)) is not None:
-            yield partial(_FrontalFactors, self._order, self._fronts, entries)
+    def _attempts(self, matrix: Sparse) -> Iterator[Callable[..., ScaledFactors]]:
+        if self._kernel is not None and (entries := self._on_pattern(matrix)) is not None:
+            yield partial(self._kernel.factorize, entries)
         if self._order is not None:
             yield partial(_SuperLUFactors, self._order, self._threshold)
         yield partial(_SuperLUFactors, None, 1.0)
@@ -114,47 +112,7 @@ class _Analysis:
         return values
 
 
-class _Factors(Factorization):
-    """Factors of ``diag(rows) M diag(columns)``. With ``matrix`` set, solves are refined once."""
-
-    def __init__(self, scaled: Sparse, rows: Array, columns: Array) -> None:
-        self.matrix: Sparse | None = None
-        self._dtype = scaled.dtype
-        self._rows, self._columns = rows, columns
-
-    @abstractmethod
-    def _solve(self, block: Array, before: Array, after: Array, adjoint: bool) -> Array:
-        """Scale the block by ``before``, solve with the scaled matrix, and scale by ``after``."""
-
-    def solve(self, block: Array, *, adjoint: bool = False) -> Array:
-        if self._dtype.kind != "c" and block.dtype.kind == "c":
-            return by_parts(partial(self.solve, adjoint=adjoint), block)
-        block = np.asarray(block, dtype=self._dtype)
-        scales = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
-        solution = self._solve(block, *scales, adjoint)
-        if self.matrix is not None:
-            image = (self.matrix.T @ solution.conj()).conj() if adjoint else self.matrix @ solution
-            solution += self._solve(block - image, *scales, adjoint)
-        return solution
-
-    def backward_error(self, scaled: Sparse) -> float:
-        size = scaled.shape[0]
-        probe = np.random.default_rng(0).standard_normal((size, 1)).astype(self._dtype)
-        ones, errors = np.ones(size), []
-        norm = np.linalg.norm(scaled.data) / np.sqrt(size)
-        for adjoint in (False, True):
-            x = self._solve(probe, ones, ones, adjoint)
-            image = multiply(scaled.T, x.conj()).conj() if adjoint else multiply(scaled, x)
-            size_of = np.linalg.norm
-            with np.errstate(all="ignore"):
-                residual = size_of(image - probe)
-                # No digit of the right-hand side is left: a null space that rounding hid.
-                solved = residual < 0.1 * size_of(probe)
-                errors.append(residual / (norm * size_of(x) + size_of(probe)) if solved else np.inf)
-        return float(max(errors))
-
-
-class _SuperLUFactors(_Factors):
+class _SuperLUFactors(ScaledFactors):
     def __init__(
         self, order: Array | None, threshold: float, scaled: Sparse, rows: Array, columns: Array
     ) -> None:
@@ -181,31 +139,3 @@ class _SuperLUFactors(_Factors):
             return block.copy()
         solution = self._lu.solve((before[:, None] * block)[self._order], "H" if adjoint else "N")
         return np.ascontiguousarray(after[:, None] * solution[self._position])
-
-
-class _FrontalFactors(_Factors):
-    def __init__(
-        self, order: Array, fronts: Any, entries: Array, scaled: Sparse, rows: Array, columns: Array
-    ) -> None:
-        from h2flow_linsolvers import _frontal
-
-        super().__init__(scaled, rows, columns)
-        self._kernels, self._fronts = _frontal, fronts
-        self._order, self._position = order, np.argsort(order)
-        sizes = (fronts.offset[-1], 2 * fronts.largest**2, fronts.stack)
-        self._factors, work, stack = (np.empty(size, self._dtype) for size in sizes)
-        _frontal.factorize(fronts, entries, self._factors, work, stack)
-
-    @property
-    def nbytes(self) -> int:
-        return int(self._factors.nbytes)
-
-    def _solve(self, block: Array, before: Array, after: Array, adjoint: bool) -> Array:
-        block = np.require(block, requirements=["C", "W"])
-        x, solution = np.empty_like(block), np.empty_like(block)
-        if block.shape[1]:
-            work = np.empty((self._fronts.largest, block.shape[1]), self._dtype)
-            self._kernels.gather(block, self._order, before, x, adjoint)
-            self._kernels.solve(self._fronts, self._factors, x, work, adjoint)
-            self._kernels.gather(x, self._position, after[self._order], solution, adjoint)
-        return solution

@@ -16,7 +16,8 @@ class Fronts(NamedTuple):
 
     Front k eliminates ``first[k]:first[k + 1]`` and updates the later unknowns
     ``rows[row_start[k]:row_start[k + 1]]``, which lie at ``places`` in its parent's front.
-    Its factors begin at ``offset[k]``.
+    Its two panels begin at ``tall_start[k]`` and ``wide_start[k]`` in one array, where each kind
+    lies together because a pass of a solve reads only one.
     """
 
     first: Array
@@ -24,7 +25,10 @@ class Fronts(NamedTuple):
     rows: Array
     places: Array
     parent: Array
-    offset: Array
+    tall_start: Array
+    wide_start: Array
+    #: 0, 1, 2, ..., in the type of ``rows``.
+    unknowns: Array
     #: The matrix entries that each front takes in, and where in the front each one goes.
     entry_start: Array
     entries: Array
@@ -41,7 +45,8 @@ def analyze(pattern: Sparse, graph: Sparse, order: Array) -> tuple[Array, Fronts
     order = order[regrouped]
     widths = np.diff(first)
     row_start = np.concatenate([[0], np.cumsum(sizes)])
-    offset = np.concatenate([[0], np.cumsum(widths * (widths + 2 * sizes))])
+    tall_start = np.concatenate([[0], np.cumsum(widths * (widths + sizes))])
+    wide_start = tall_start[-1] + np.concatenate([[0], np.cumsum(widths * sizes)])
     indptr, indices = _structure(graph[order][:, order])
     rows = _update_rows(indptr, indices, first, parent, row_start)
 
@@ -74,7 +79,9 @@ def analyze(pattern: Sparse, graph: Sparse, order: Array) -> tuple[Array, Fronts
         rows.astype(np.uint32),
         place(parent[owner], rows).astype(np.uint32),
         parent,
-        offset,
+        tall_start,
+        wide_start,
+        np.arange(size, dtype=np.uint32),
         entry_start,
         entries,
         targets,

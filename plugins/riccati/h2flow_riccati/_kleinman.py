@@ -27,7 +27,7 @@ class Kleinman(RiccatiSolver):
     ``max_rank`` bounds the basis from which the first gain comes.
     """
 
-    tolerance: float = field(default=1e-7, validator=fraction)
+    tolerance: float = field(default=1e-6, validator=fraction)
     max_iterations: int = field(default=30, validator=count(1))
     max_rank: int = field(default=800, validator=count(1))
 
@@ -51,7 +51,7 @@ class Kleinman(RiccatiSolver):
         self, problem: RiccatiProblem, gain: Array, shifts: tuple[complex, ...]
     ) -> RiccatiSolution:
         norm = problem.dynamics.force_norm
-        accuracy, errors = 0.1 * self.tolerance, [np.inf]
+        accuracy, errors = self.tolerance, [np.inf]
         for iteration in range(1, self.max_iterations + 1):
             better, shifts = _step(problem, gain, accuracy, shifts)
             gain, correction = better, better - gain
@@ -60,7 +60,9 @@ class Kleinman(RiccatiSolver):
             is_stalled = len(errors) > 6 and error > 0.9 * min(errors[:-4])
             if error <= self.tolerance or is_stalled or not np.isfinite(error):
                 break
-            if error < 1e-3:  # What is left may be the sweeps' truncation, not Newton's error.
+            if iteration == 1:  # So that the next change shows this step's truncation too.
+                accuracy /= 100
+            elif error < 1e-3:
                 accuracy = max(accuracy / 10, 1e-15)
             errors.append(error)
         return RiccatiSolution(gain, error <= self.tolerance, error, iteration, correction, shifts)

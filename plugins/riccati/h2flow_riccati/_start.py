@@ -55,7 +55,7 @@ def starts(
     if not krylov.rank:
         yield np.zeros_like(adjoint(problem.C)), shifts
         return
-    target, rate = 3e-3, adjoint_dynamics.store.pencil.rate
+    target, rate = 1e-2, adjoint_dynamics.store.pencil.rate
     while True:
         model = krylov.projection()
         is_last = krylov.is_exhausted or krylov.rank >= max_rank
@@ -77,7 +77,7 @@ def starts(
             if is_last:
                 return
             target = error / 100
-        steps = 1 + krylov.rank // (8 * len(C))
+        steps = 1 + min(krylov.rank // len(C), 3) + krylov.rank // (12 * len(C))
         krylov.extend(krylov.pool.plan(poles, errors, steps))
 
 

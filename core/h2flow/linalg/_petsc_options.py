@@ -1,0 +1,59 @@
+"""PETSc options from a case file, for the backends that hand them to PETSc or SLEPc."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import count
+from typing import Any, TypeAlias
+
+from h2flow._errors import InputError
+
+Options: TypeAlias = Mapping[str, str | float | bool]
+
+_prefixes = (f"h2flow{number}_" for number in count())
+
+
+def valid_options(_: Any, field: Any, options: Any) -> None:
+    if not isinstance(options, Mapping):
+        raise InputError(f"{field.name} = {options!r} must be a table of PETSc's options.")
+    for key, value in options.items():
+        if not re.fullmatch(r"-?[A-Za-z]\w*", str(key), re.ASCII):
+            raise InputError(f"{field.name}.{key} is not the name of a PETSc option.")
+        if not isinstance(value, str | int | float):
+            raise InputError(f"{field.name}.{key} = {value!r} must be a word, a number or true.")
+        if "python" in key.lower() or str(value).lower() == "python":
+            raise InputError(f"{field.name}.{key} would run code, which a case file may not do.")
+
+
+def new_prefix() -> str:
+    """One that keeps an object's options apart from all others in the process."""
+    return next(_prefixes)
+
+
+@contextmanager
+def applied(database: Any, prefix: str, options: Options) -> Iterator[None]:
+    """Hold the options in a ``PETSc.Options``, and refuse any that nothing has read by the end."""
+    names = {prefix + key.lstrip("-"): key for key in options}
+    try:
+        for name, key in names.items():
+            database.setValue(name, options[key])
+        yield
+        # Old releases cannot tell.
+        unread = [n for n in names if hasattr(database, "used") and not database.used(n)]
+    finally:
+        for name in names:
+            database.delValue(name)
+    if unread:
+        raise InputError(
+            f"petsc_options.{names[unread[0]]} was not used by PETSc: it is misspelt, or belongs "
+            "to another solver."
+        )
+
+
+def reason(error: Exception) -> str:
+    """What a ``PETSc.Error`` says, without its stack."""
+    lines = [re.sub(r"^\[\d+\] ", "", line).strip() for line in str(error).splitlines()]
+    said = [line for line in lines[1:] if line and not re.search(r"\(\) (at|line) ", line)]
+    return " ".join(said or lines[:1])

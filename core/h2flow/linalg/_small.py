@@ -1,0 +1,90 @@
+"""Small dense systems: their frequency response, their Gramians, and balancing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from h2flow._errors import StabilityError
+from h2flow._types import Array
+from h2flow.linalg._blocks import adjoint, hermitian_part
+
+
+def transfer(A: Array, B: Array, C: Array) -> Callable[[Array], Array]:
+    """``C (sI - A)^-1 B`` as a function of an array of points s, stacked along the first axis."""
+    triangle, vectors = scipy.linalg.schur(A, output="complex")
+    B, C = adjoint(vectors) @ B, C @ vectors
+    poles = triangle.diagonal()
+    # On a pole, such as an integrator's, a huge value serves where an infinite one would not.
+    nudge = 1e-14 * (np.abs(poles).max(initial=0) or 1.0)
+
+    def at(points: Array) -> Array:
+        states = np.empty((len(A), len(points), B.shape[1]), dtype=complex)
+        for row in reversed(range(len(A))):
+            distance = points - poles[row]
+            known = np.tensordot(triangle[row, row + 1 :], states[row + 1 :], 1)
+            states[row] = (B[row] + known) / np.where(distance == 0, nudge, distance)[:, None]
+        return np.tensordot(C, states, 1).transpose(1, 0, 2)
+
+    def in_batches(points: Array) -> Array:
+        batches = np.array_split(np.atleast_1d(points), 1 + np.size(points) * B.size // 2**17)
+        return np.concatenate([at(batch) for batch in batches])
+
+    return in_batches
+
+
+class Stable:
+    """A matrix F in Schur form, for Lyapunov equations. An unstable one is a ``StabilityError``."""
+
+    def __init__(self, F: Array) -> None:
+        self._triangle, self._vectors = scipy.linalg.schur(F)
+        self.abscissa = float(self._triangle.diagonal().real.max())
+        if not self.abscissa < 0:
+            raise StabilityError("The loop is not stable.")
+
+    def reached(self, B: Array) -> Array:
+        """P with ``F P + P F^H + B B^H = 0``."""
+        return self._solve(B, tranb="C")
+
+    def seen(self, C: Array) -> Array:
+        """Q with ``F^H Q + Q F + C^H C = 0``."""
+        return self._solve(adjoint(C), trana="C")
+
+    def _solve(self, factor: Array, **transposed: str) -> Array:
+        factor = adjoint(self._vectors) @ factor
+        trsyl = scipy.linalg.get_lapack_funcs("trsyl", (self._triangle,))
+        right = -factor @ adjoint(factor)
+        solution, scale, _ = trsyl(self._triangle, self._triangle, right, **transposed)
+        return hermitian_part(self._vectors @ (solution / scale) @ adjoint(self._vectors))
+
+
+def balance(P: Array, Q: Array) -> tuple[Array, Array, Array]:
+    """V, W with ``W^H V = I`` in which both Gramians are one diagonal, and that diagonal.
+
+    Directions too weak for the Gramians to resolve are left out.
+    """
+    left, right = _root(Q), _root(P)
+    U, values, VH = np.linalg.svd(adjoint(left) @ right)
+    rank = int(np.sum(values > 1e-11 * values[0]))
+    root = np.sqrt(values[:rank])
+    return right @ adjoint(VH[:rank]) / root, left @ U[:, :rank] / root, values[:rank]
+
+
+def _root(gramian: Array) -> Array:
+    energies, vectors = np.linalg.eigh(gramian)
+    return vectors * np.sqrt(np.maximum(energies, 0))
+
+
+def resolving_frequencies(poles: Array, is_real: bool, density: int) -> Array:
+    """Frequencies that resolve any function with these poles: ``density`` to each e-fold distance."""
+    widths = np.maximum(np.abs(poles.real), 1e-12 * np.abs(poles) + 1e-300)
+    limit = 1e3 * np.abs(poles).max()
+    omega = [0.0]
+    for sign in (1,) if is_real else (1, -1):
+        here = 0.0
+        while abs(here) < limit:
+            here += sign * np.hypot(widths, here - poles.imag).min() / density
+            omega.append(here)
+    return np.sort(omega)

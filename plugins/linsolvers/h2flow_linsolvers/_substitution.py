@@ -1,0 +1,209 @@
+"""Compiled solves with the panels of ``_frontal``, for all columns in one pass over memory.
+
+A solve reads every factor once and does little with it, so its speed is that of memory. BLAS
+copies each panel before it multiplies, and cannot look ahead to the next; the tile below does
+neither, and is about three times as fast on few columns.
+
+Everything here is real. A complex panel is read as a real one of twice the width, and a complex
+column as two. Rows of x are padded to whole vectors of ``LANES`` numbers.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from h2flow._types import Array
+from h2flow_linsolvers._symbolic import Fronts
+
+#: A tile is LANES rows by LANES columns of the result, which stay in registers.
+LANES = 8
+#: How many numbers ahead of their use the factors are requested from memory.
+AHEAD = 4096
+#: The rows of a panel that a transposed product takes at a time, so that it too reads in order.
+CHUNK = 16
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
+
+
+def _vector_at(builder: Any, address: Any) -> Any:
+    return builder.bitcast(address, _VECTOR.as_pointer())
+
+
+@intrinsic
+def _move(_: Any, target: Any, to: Any, source: Any, at: Any, add: Any) -> Any:
+    """``target.flat[to : to + LANES] = source.flat[at : at + LANES]``, or ``+=`` if ``add``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        out, into = (
+            _vector_at(builder, _address(context, builder, signature.args[i], *values[i : i + 2]))
+            for i in (0, 2)
+        )
+        value = builder.load(into, align=8)
+        total = builder.fadd(builder.load(out, align=8), value)
+        builder.store(builder.select(values[4], total, value), out, align=8)
+
+    return types.void(target, types.intp, source, types.intp, types.boolean), generate
+
+
+@intrinsic
+def _tile(_: Any, out: Any, panel: Any, x: Any, at: Any, steps: Any, add: Any) -> Any:
+    """``out[r] (+)= sum over j < depth of panel[r, j] * x[j]``, for LANES rows r of LANES numbers.
+
+    ``at`` holds the flat offsets into out, panel and x, and the place in the panel to prefetch
+    from; ``steps`` holds the panel's strides in r and j, the row length of out and x, and depth.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        *offsets, early = cgutils.unpack_tuple(builder, values[3])
+        row_step, depth_step, width, depth = cgutils.unpack_tuple(builder, values[4])
+        result, entries, vectors = (
+            _address(context, builder, signature.args[i], values[i], offsets[i]) for i in range(3)
+        )
+        coming = _address(context, builder, signature.args[1], values[1], early)
+        word, byte = ir.IntType(32), ir.IntType(8).as_pointer()
+        hint = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        prefetch = cgutils.get_or_insert_function(builder.module, hint, "llvm.prefetch.p0")
+
+        def advanced(address: Any, count: Any, step: Any) -> Any:
+            return builder.gep(address, [builder.mul(count, step)])
+
+        rows = [depth.type(r) for r in range(LANES)]
+        targets = [_vector_at(builder, advanced(result, r, width)) for r in rows]
+        zero, first = _VECTOR([0.0] * LANES), ir.VectorType(word, LANES)([0] * LANES)
+        sums = [
+            cgutils.alloca_once_value(
+                builder, builder.select(values[5], builder.load(t, align=8), zero)
+            )
+            for t in targets
+        ]
+        with cgutils.for_range(builder, depth) as loop:
+            line = builder.bitcast(advanced(coming, loop.index, depth.type(LANES)), byte)
+            builder.call(prefetch, [line, word(0), word(2), word(1)])
+            vector = builder.load(
+                _vector_at(builder, advanced(vectors, loop.index, width)), align=8
+            )
+            column = advanced(entries, loop.index, depth_step)
+            for r, total in zip(rows, sums, strict=True):
+                entry = builder.insert_element(
+                    zero, builder.load(advanced(column, r, row_step)), word(0)
+                )
+                term = builder.fmul(
+                    builder.shuffle_vector(entry, zero, first), vector, flags=["contract"]
+                )
+                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+        for total, target in zip(sums, targets, strict=True):
+            builder.store(builder.load(total), target, align=8)
+
+    four = types.UniTuple(types.intp, 4)
+    return types.void(out, panel, x, four, four, types.boolean), generate
+
+
+@njit(cache=True, nogil=True)
+def _product(
+    factors: Array, start: int, m: int, n: int, x: Array, out: Array, transposed: bool, way: int
+) -> None:
+    """``out = P x`` or ``P^T x`` for the m x n panel P at ``start``, read upwards or downwards.
+
+    Tiles overrun the panel and ``out`` by less than LANES rows; the callers leave that room.
+    """
+    width = x.shape[1]
+    height = CHUNK if transposed else LANES
+    strips = (m + height - 1) // height
+    ahead = way * max(AHEAD, height * n)
+    for count in range(strips):
+        top = height * (count if way > 0 else strips - 1 - count)
+        at, depth = start + top * n, min(height, m - top)
+        for lane in range(0, width, LANES):
+            if not transposed:
+                _tile(
+                    out,
+                    factors,
+                    x,
+                    (top * width + lane, at, lane, at + ahead),
+                    (n, 1, width, n),
+                    False,
+                )
+                continue
+            for j in range(0, n, LANES):
+                offsets = (j * width + lane, at + j, top * width + lane, at + j * depth + ahead)
+                _tile(out, factors, x, offsets, (1, n, width, depth), count > 0)
+
+
+@njit(cache=True, nogil=True)
+def _load(x: Array, rows: Array, out: Array, at: int, doubled: bool) -> None:
+    """Copy rows of x to ``out``, from row ``at``. ``doubled`` follows each with 1j times itself."""
+    width = x.shape[1]
+    for i in range(len(rows)):
+        row = 2 * (at + i) if doubled else at + i
+        for lane in range(0, width, LANES):
+            _move(out, row * width + lane, x, rows[i] * width + lane, False)
+        if doubled:
+            for j in range(0, width, 2):
+                out[row + 1, j], out[row + 1, j + 1] = -out[row, j + 1], out[row, j]
+
+
+@njit(cache=True, nogil=True)
+def _store(out: Array, at: int, x: Array, rows: Array, doubled: bool, add: bool) -> None:
+    """Copy or add rows of ``out`` to x. ``doubled`` takes them in pairs, as ``a + 1j b``."""
+    width = x.shape[1]
+    for i in range(len(rows)):
+        row = 2 * (at + i) if doubled else at + i
+        if doubled:
+            for j in range(0, width, 2):
+                out[row, j] -= out[row + 1, j + 1]
+                out[row, j + 1] += out[row + 1, j]
+        for lane in range(0, width, LANES):
+            _move(x, rows[i] * width + lane, out, row * width + lane, add)
+
+
+@njit(cache=True, nogil=True)
+def solve(
+    fronts: Fronts, factors: Array, x: Array, given: Array, out: Array, parts: int, transposed: bool
+) -> None:
+    """Solve in place, in the fronts' order. ``parts`` is 2 for complex factors, else 1."""
+    count = len(fronts.parent)
+    before, after = parts == 2 and not transposed, parts == 2 and transposed
+    # Plain constants would have each callee compiled once more for each of them.
+    top, replace, add = np.intp(0), np.bool_(False), np.bool_(True)
+    for step in range(2 * count):
+        way = 1 if step < count else -1
+        k = step if step < count else 2 * count - 1 - step
+        own = fronts.unknowns[fronts.first[k] : fronts.first[k + 1]]
+        rows = fronts.rows[fronts.row_start[k] : fronts.row_start[k + 1]]
+        w, r = len(own), len(rows)
+        tall, wide = parts * fronts.tall_start[k], parts * fronts.wide_start[k]
+        if way > 0 and not transposed:
+            _load(x, own, given, top, before)
+            _product(factors, tall, w + r, parts * w, given, out, transposed, way)
+            _store(out, top, x, own, after, replace)
+            _store(out, w, x, rows, after, add)
+        elif way < 0 and transposed:
+            _load(x, own, given, top, before)
+            _load(x, rows, given, w, before)
+            _product(factors, tall, w + r, parts * w, given, out, transposed, way)
+            _store(out, top, x, own, after, replace)
+        elif r > 0:
+            _load(x, own if transposed else rows, given, top, before)
+            _product(factors, wide, w, parts * r, given, out, transposed, way)
+            _store(out, top, x, rows if transposed else own, after, add)
+
+
+@njit(cache=True, nogil=True)
+def gather(block: Array, order: Array, scale: Array, signs: Array, out: Array) -> None:
+    """``out = (scale * block * signs)[order]`` on the columns of ``signs``, and zero beyond."""
+    for i in range(len(order)):
+        source, target, factor = block[order[i]], out[i], scale[order[i]]
+        for j in range(len(signs)):
+            target[j] = factor * signs[j] * source[j]
+        for j in range(len(signs), len(target)):
+            target[j] = 0.0
