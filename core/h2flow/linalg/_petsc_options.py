@@ -52,7 +52,7 @@ def applied(database: Any, prefix: str, options: Options) -> Iterator[None]:
         )
 
 
-def reason(error: Exception) -> str:
+def reason(error: BaseException) -> str:
     """What a ``PETSc.Error`` says, without its stack."""
     lines = [re.sub(r"^\[\d+\] ", "", line).strip() for line in str(error).splitlines()]
     said = [line for line in lines[1:] if line and not re.search(r"\(\) (at|line) ", line)]

@@ -12,4 +12,11 @@ def h2flow_backends() -> list[Offer]:
             "h2flow_discretizers._skfem:ScikitFem",
             "Taylor-Hood elements in pure Python",
         ),
+        Offer(
+            "discretizer",
+            "firedrake",
+            "h2flow_discretizers._firedrake:Firedrake",
+            "the same elements, from Firedrake's forms",
+            "Run `make backends` in h2flow's folder, or install h2flow beside Firedrake.",
+        ),
     ]

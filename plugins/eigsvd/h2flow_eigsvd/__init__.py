@@ -2,6 +2,8 @@
 
 from h2flow import Offer, hookimpl
 
+_SLEPC = "Run `make backends`, or `pip install '.[slepc]'` in h2flow's folder."
+
 
 @hookimpl
 def h2flow_backends() -> list[Offer]:
@@ -14,4 +16,6 @@ def h2flow_backends() -> list[Offer]:
         ),
         Offer("svd", "arpack", "h2flow_eigsvd._arpack:ArpackSVD", "restarted Arnoldi"),
         Offer("eigen", "arpack", "h2flow_eigsvd._arpack:ArpackEigen", "restarted Arnoldi"),
+        Offer("svd", "slepc", "h2flow_eigsvd._slepc:SlepcSVD", "SLEPc's SVD", _SLEPC),
+        Offer("eigen", "slepc", "h2flow_eigsvd._slepc:SlepcEigen", "Krylov-Schur", _SLEPC),
     ]

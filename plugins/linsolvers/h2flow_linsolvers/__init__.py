@@ -12,4 +12,19 @@ def h2flow_backends() -> list[Offer]:
             "h2flow_linsolvers._superlu:SuperLU",
             "sparse LU after nested dissection",
         ),
+        Offer(
+            "linear_solver",
+            "petsc",
+            "h2flow_linsolvers._petsc:Petsc",
+            "MUMPS through PETSc; can share factors among MPI ranks",
+            "Run `make backends`, or `pip install '.[petsc]'` in h2flow's folder.",
+        ),
+        Offer(
+            "linear_solver",
+            "mumps",
+            "h2flow_linsolvers._mumps:Mumps",
+            "MUMPS without PETSc",
+            "Run `make backends`, or install libmumps-seq-dev and then `pip install '.[mumps]'` "
+            "in h2flow's folder.",
+        ),
     ]

@@ -1,0 +1,197 @@
+"""SLEPc's Krylov-Schur method for eigenvalues, and its thick-restart Lanczos SVD."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+from attrs import evolve, field, frozen
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from h2flow import ComputationError, InputError
+from h2flow._types import Array
+from h2flow._validate import count, fraction
+from h2flow.interfaces import (
+    EigenProblem,
+    EigenSolution,
+    EigenSolver,
+    SVDProblem,
+    SVDSolution,
+    SVDSolver,
+    Weight,
+)
+from h2flow.linalg._blocks import adjoint, gaussian, inner, multiply
+from h2flow.linalg._petsc_options import Options, applied, new_prefix, valid_options
+from h2flow.linalg._triplets import NEGLIGIBLE, euclidean_start, pulled_back, verified
+from h2flow_eigsvd._shell import IS_COMPLEX, Shell
+
+#: An operator whose options are checked before any long computation.
+_TRIAL = 0.7 ** np.arange(80.0)[:, None]
+
+
+def _width(wanted: int) -> int:
+    """The size of the Krylov basis."""
+    return 2 * wanted + 10
+
+
+def _run(solver: Any, options: Options) -> None:
+    prefix = new_prefix()
+    solver.setOptionsPrefix(prefix)
+    with applied(PETSc.Options(), prefix, options):
+        solver.setFromOptions()
+        solver.solve()
+
+
+def _try_options(backend: SlepcEigen | SlepcSVD, problem: Any) -> None:
+    if backend.petsc_options:
+        try:
+            backend.solve(problem)
+        except ComputationError as error:
+            raise InputError(f"petsc_options do not give a working solver: {error}") from error
+
+
+@frozen(kw_only=True)
+class SlepcEigen(EigenSolver):
+    """``max_iterations`` counts restarts. ``petsc_options`` are those of an EPS."""
+
+    thread_safe: ClassVar[bool] = False
+
+    tolerance: float = field(default=1e-11, validator=fraction)
+    max_iterations: int = field(default=30, validator=count(1))
+    petsc_options: Options = field(factory=dict, validator=valid_options)
+
+    def __attrs_post_init__(self) -> None:
+        _try_options(self, EigenProblem(lambda block: _TRIAL * block, np.ones(len(_TRIAL)), 1))
+
+    def solve(self, problem: EigenProblem) -> EigenSolution:
+        size, converged = len(problem.start), True
+        if size <= _width(problem.count) + 1:
+            values, vectors = np.linalg.eig(problem.apply(np.eye(size, dtype=problem.start.dtype)))
+            products = size
+        else:
+            shell = Shell((size, size), np.isrealobj(problem.start), problem.apply, None)
+            values, vectors, converged = self._krylov_schur(shell, problem)
+            products = shell.products
+            if shell.is_split and values.size:
+                values, vectors = _from_real_form(problem, vectors)
+                products += len(values)
+        order = np.argsort(-np.abs(values), kind="stable")[: problem.count]
+        converged = converged and len(order) == min(problem.count, size)
+        return EigenSolution(values[order], vectors[:, order], converged, products)
+
+    def _krylov_schur(self, shell: Shell, problem: EigenProblem) -> tuple[Array, Array, bool]:
+        # The real form has the conjugate of every eigenvalue too.
+        wanted = problem.count * (2 if shell.is_split else 1)
+        with shell.solver(SLEPc.EPS) as (eps, matrix):
+            real, imaginary = matrix.createVecs()
+            shell.write(real, problem.start)
+            eps.setOperators(matrix)
+            eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+            eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+            eps.setDimensions(wanted, _width(problem.count) * (2 if shell.is_split else 1))
+            eps.setTolerances(self.tolerance, self.max_iterations)
+            eps.setInitialSpace([real.copy()])
+            _run(eps, self.petsc_options)
+            values = np.empty(eps.getConverged(), complex)
+            vectors = np.empty((shell.shape[0], len(values)), complex)
+            for index in range(len(values)):
+                values[index] = eps.getEigenpair(index, real, imaginary)
+                vectors[:, index] = real.array_r + (0 if IS_COMPLEX else 1j * imaginary.array_r)
+        return values, vectors, len(values) >= wanted
+
+
+def _from_real_form(problem: EigenProblem, vectors: Array) -> tuple[Array, Array]:
+    """Eigenpairs of a complex operator, from the invariant subspace that its real form has given.
+
+    Of a conjugate pair's two vectors, one folds into an eigenvector and the other into rounding.
+    """
+    folded = vectors[0::2] + 1j * vectors[1::2]
+    folded = folded[:, np.linalg.norm(folded, axis=0) > 0.5]
+    # A real eigenvalue comes twice, and its vectors fold into the same direction.
+    basis, sizes, _ = np.linalg.svd(folded, full_matrices=False)
+    basis = basis[:, sizes > 1e-8]
+    values, rotation = np.linalg.eig(inner(basis, problem.apply(basis)))
+    return values, basis @ rotation
+
+
+@frozen(kw_only=True)
+class SlepcSVD(SVDSolver):
+    """``max_iterations`` counts restarts. ``petsc_options`` are those of an SVD."""
+
+    thread_safe: ClassVar[bool] = False
+
+    tolerance: float = field(default=1e-6, validator=fraction)
+    max_iterations: int = field(default=300, validator=count(1))
+    petsc_options: Options = field(factory=dict, validator=valid_options)
+
+    def __attrs_post_init__(self) -> None:
+        weight = Weight(factor=np.diag(_TRIAL[:, 0]))
+        _try_options(self, SVDProblem(np.copy, np.copy, weight, weight, 1))
+
+    def solve(self, problem: SVDProblem) -> SVDSolution:
+        inputs, outputs = problem.W.root.shape[1], problem.Q.root.shape[1]
+        if min(inputs, outputs) <= _width(2 * problem.count):
+            if inputs <= outputs:
+                forcing = pulled_back(problem, np.eye(inputs, dtype=complex))
+            else:
+                forcing = problem.adjoint(multiply(problem.Q.root, np.eye(outputs, dtype=complex)))
+            return verified(problem, forcing, self.tolerance, 2 * min(inputs, outputs))
+        solution = self._leading(problem, problem.count)
+        if IS_COMPLEX or (solution.converged and len(solution.values) == problem.count):
+            return solution
+        # The real form has every value twice. Lanczos finds a second copy only through rounding.
+        again = self._leading(problem, 2 * problem.count)
+        return evolve(again, products=solution.products + again.products)
+
+    def _leading(self, problem: SVDProblem, wanted: int) -> SVDSolution:
+        before, after = problem.W.root, problem.Q.root
+        rng = np.random.default_rng(problem.seed)
+        start = gaussian(rng, before.shape[1], 1, real=False)
+        start /= np.linalg.norm(start)
+
+        def forward(block: Array) -> Array:
+            return multiply(adjoint(after), problem.forward(multiply(before, block)))
+
+        def backward(block: Array) -> Array:
+            return multiply(adjoint(before), problem.adjoint(multiply(after, block)))
+
+        # Some of SLEPc's tests are absolute, so bring the values near one.
+        size = np.linalg.norm(forward(start))
+        if not size:
+            return verified(problem, np.zeros((problem.W.size, 0)), self.tolerance, 1)
+        if (guesses := euclidean_start(problem)) is not None:
+            guess = guesses.sum(axis=1, keepdims=True)
+            start = start + guess / (np.linalg.norm(guess) or 1)
+        shape = after.shape[1], before.shape[1]
+        shell = Shell(shape, False, lambda x: forward(x) / size, lambda y: backward(y) / size)
+        values, vectors = self._triplets(shell, start[:, 0], wanted)
+        vectors = vectors[:, values**2 > NEGLIGIBLE * values.max(initial=0) ** 2]
+        if (missing := wanted - vectors.shape[1]) > 0:
+            # If the rank is that low, these add nothing. If not, they fail the check below.
+            vectors = np.hstack([vectors, gaussian(rng, shape[1], missing, real=False)])
+        products = 1 + shell.products + 2 * vectors.shape[1]
+        return verified(problem, pulled_back(problem, vectors), self.tolerance, products)
+
+    def _triplets(self, shell: Shell, start: Array, wanted: int) -> tuple[Array, Array]:
+        with shell.solver(SLEPc.SVD) as (svd, matrix):
+            right, left = matrix.createVecs()
+            shell.write(right, start)
+            svd.setOperators(matrix)
+            svd.setType(SLEPc.SVD.Type.TRLANCZOS)
+            svd.setImplicitTranspose(True)
+            svd.setDimensions(wanted, _width(wanted))
+            svd.setTolerances(0.1 * self.tolerance, self.max_iterations)
+            # SLEPc works on the narrower side.
+            if shell.shape[0] < shell.shape[1]:
+                matrix.mult(right, left)
+            # slepc4py has renamed this method.
+            begin = getattr(svd, "setInitialSpace", None) or svd.setInitialSpaces
+            begin([right.copy()], [left] if left.norm() else [])
+            _run(svd, self.petsc_options)
+            values = np.empty(min(svd.getConverged(), wanted))
+            vectors = np.empty((len(start), len(values)), complex)
+            for index in range(len(values)):
+                values[index] = svd.getSingularTriplet(index, None, right)
+                vectors[:, index] = shell.read(right)
+        return values, vectors

@@ -1,0 +1,73 @@
+"""What the solvers of other libraries share: scaling before them, and a test solve after."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from h2flow import SingularError
+from h2flow._team import serial_blas
+from h2flow._types import Array, Sparse
+from h2flow.interfaces import Factorization
+from h2flow_linsolvers._ordering import equilibrate
+from h2flow_linsolvers._scaled import ScaledFactors
+from h2flow_linsolvers._superlu import ACCURATE, MENDABLE, _canonical
+
+#: MUMPS's codes for a singular matrix, for too small a work array, and for a failed allocation.
+SINGULAR, CRAMPED, NO_MEMORY = (-6, -10), (-8, -9, -14, -15, -17, -20), (-5, -7, -13, -19)
+#: The percentages by which MUMPS's work array exceeds its estimate, from one try to the next.
+RELAXATIONS = (30, 100, 400, 2000, 10000)
+
+
+class LU(Protocol):
+    """A library's factors. Blocks have the matrix's own type, and at least one column."""
+
+    nbytes: int
+
+    def solve(self, block: Array, adjoint: bool) -> Array: ...
+
+
+def checked(matrix: Sparse, attempts: Iterable[Callable[[Sparse], LU]]) -> Factorization:
+    """The first of the attempts whose factors of the scaled matrix solve accurately."""
+    matrix = _canonical(matrix)
+    if not np.isfinite(matrix.data).all():
+        raise SingularError("The matrix holds NaN or infinite entries.")
+    rows, columns = equilibrate(matrix)
+    values = matrix.data * (np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices])
+    scaled = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+    for attempt in attempts if values.any() else ():
+        with serial_blas():
+            factors = _Factors(attempt(scaled), scaled, rows, columns)
+            error = factors.backward_error(scaled)
+        if error <= MENDABLE:
+            factors.matrix = matrix if error > ACCURATE else None
+            return factors
+        del factors
+    raise SingularError("The matrix is singular to working precision.")
+
+
+def triples(matrix: Sparse) -> Sparse:
+    """The matrix as a ``coo_array`` that stores every diagonal entry, even a pressure's zero."""
+    entries, diagonal = sparse.coo_array(matrix), np.arange(matrix.shape[0])
+    places = np.append(entries.row, diagonal), np.append(entries.col, diagonal)
+    padded = sparse.coo_array((np.append(entries.data, 0.0 * diagonal), places), matrix.shape)
+    return padded.tocsr().tocoo()
+
+
+class _Factors(ScaledFactors):
+    def __init__(self, lu: LU, scaled: Sparse, rows: Array, columns: Array) -> None:
+        super().__init__(scaled, rows, columns)
+        self._lu = lu
+
+    @property
+    def nbytes(self) -> int:
+        return self._lu.nbytes
+
+    def _solve(self, block: Array, before: Array, after: Array, adjoint: bool) -> Array:
+        if not block.shape[1]:
+            return block.copy()
+        solution = self._lu.solve(before[:, None] * block, adjoint)
+        return np.multiply(after[:, None], solution, order="C")

@@ -1,0 +1,66 @@
+"""Sequential MUMPS through python-mumps, with no PETSc."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+from attrs import field, frozen
+from mumps import Context, MUMPSError, orderings
+
+from h2flow import ComputationError, SingularError
+from h2flow._types import Array, Sparse
+from h2flow._validate import fraction, one_of
+from h2flow.interfaces import Factorization, LinearSolver
+from h2flow_linsolvers._external import CRAMPED, NO_MEMORY, RELAXATIONS, SINGULAR, checked
+
+#: PORD ends the process on a graph that it cannot split, as a small or a dense one may be.
+ORDERINGS = tuple(name for name in orderings if name != "pord")
+
+
+@frozen(kw_only=True)
+class Mumps(LinearSolver):
+    """A factorisation that fails its test is made again with a ``pivot_threshold`` of one half."""
+
+    thread_safe: ClassVar[bool] = False
+
+    ordering: str = field(default="amf", validator=one_of(*ORDERINGS))
+    pivot_threshold: float = field(default=0.01, validator=fraction)
+
+    def factorize(self, matrix: Sparse) -> Factorization:
+        thresholds = (self.pivot_threshold, 0.5)
+        return checked(matrix, (partial(_LU, self.ordering, value) for value in thresholds))
+
+
+class _LU:
+    def __init__(self, ordering: str, threshold: float, matrix: Sparse) -> None:
+        context = self._context = Context()
+        context.set_matrix(matrix)
+        for relaxation in RELAXATIONS:
+            context.mumps_instance.icntl[14] = relaxation
+            try:
+                context.factor(ordering=ordering, pivot_tol=threshold)
+                break
+            except MUMPSError as error:
+                if error.error not in CRAMPED or relaxation == RELAXATIONS[-1]:
+                    raise _explained(error) from error
+        factors = context.factor_stats.nonzeros * matrix.dtype.itemsize
+        copy = context.data.nbytes + context.row.nbytes + context.col.nbytes
+        self.nbytes = int(max(factors, 1e6 * context.factor_stats.memory) + copy)
+
+    def solve(self, block: Array, adjoint: bool) -> Array:
+        self._context.mumps_instance.icntl[9] = int(not adjoint)  # 0: the transpose.
+        given = np.array(block.conj() if adjoint else block, order="F")
+        try:
+            # python-mumps refuses a 1 x 1 block, but takes it as a vector.
+            found = self._context.solve(given[0] if given.size == 1 else given, overwrite_b=True)
+        except MUMPSError as error:
+            raise _explained(error) from error
+        return np.reshape(found.conj() if adjoint else found, block.shape)
+
+
+def _explained(error: MUMPSError) -> Exception:
+    if error.error in SINGULAR:
+        return SingularError("The matrix is singular to working precision.")
+    return (MemoryError if error.error in NO_MEMORY else ComputationError)(str(error))

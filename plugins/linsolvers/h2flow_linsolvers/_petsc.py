@@ -1,0 +1,226 @@
+"""LU through PETSc, by default with MUMPS, on one MPI rank or shared by a group of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from attrs import field, frozen
+from petsc4py import PETSc
+from scipy import sparse
+
+from h2flow import ComputationError, ConvergenceError, InputError, SingularError
+from h2flow._mpi._ranks import Ranks
+from h2flow._mpi._session import current
+from h2flow._types import Array, Sparse
+from h2flow._validate import count
+from h2flow.interfaces import Factorization, LinearSolver
+from h2flow.linalg._petsc_options import Options, applied, new_prefix, reason, valid_options
+from h2flow_linsolvers._external import CRAMPED, NO_MEMORY, RELAXATIONS, SINGULAR, checked, triples
+
+IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
+#: MUMPS's approximate minimum fill. Scotch, its own choice, gives another order on every run.
+AMF = 2
+_SINGULAR = "The matrix is singular to working precision."
+
+
+@frozen(kw_only=True)
+class Petsc(LinearSolver):
+    """``ranks`` MPI ranks share each factorisation. ``petsc_options`` are those of a KSP."""
+
+    thread_safe: ClassVar[bool] = False
+
+    ranks: int = field(default=1, validator=count(1))
+    petsc_options: Options = field(factory=dict, validator=valid_options)
+
+    def __attrs_post_init__(self) -> None:
+        group = self._group()
+        if np.finfo(PETSc.ScalarType).eps != np.finfo(float).eps:
+            raise InputError("h2flow needs a PETSc that was built for double precision.")
+        # PETSc reads options only as it needs them, so a small solve is the way to check them.
+        if self.petsc_options or not PETSc.Sys.hasExternalPackage("mumps"):
+            size = 50 * (group.size if group else 1)
+            trial = sparse.diags_array([-1.0, 4.0, -2.0], offsets=[-1, 0, 1], shape=(size, size))
+            try:
+                self.factorize(trial)
+            except ComputationError as error:
+                raise InputError(f"petsc_options do not give a working solver: {error}") from error
+
+    @property
+    def _sharing_ranks(self) -> int:
+        group = self._group()
+        return group.size if group else 1
+
+    def _group(self) -> Ranks | None:
+        session = current()
+        group = None if session is None else session.group_of(self.ranks)
+        return group if group is not None and group.size > 1 else None
+
+    def factorize(self, matrix: Sparse) -> Factorization:
+        attempt = partial(_LU, self._group(), self.petsc_options)
+        return checked(matrix, (partial(attempt, threshold) for threshold in (0.01, 0.5)))
+
+
+@contextmanager
+def _translated() -> Iterator[None]:
+    try:
+        yield
+    except PETSc.Error as error:
+        kind = MemoryError if error.ierr == 55 else ComputationError
+        raise kind(f"PETSc failed: {reason(error)}") from error
+
+
+class _LU:
+    """Every rank of the group holds some rows of the matrix, and each block whole.
+
+    A real PETSc holds a complex matrix in its real form, of twice the size. There the real and
+    imaginary parts alternate, and the transpose is the adjoint.
+    """
+
+    def __init__(
+        self, group: Ranks | None, options: Options, threshold: float, matrix: Sparse
+    ) -> None:
+        self._group, self._dtype = group, matrix.dtype
+        self._is_split = matrix.dtype.kind == "c" and not IS_COMPLEX
+        self._comm = PETSc.COMM_SELF if group is None else PETSc.Comm(group.comm)
+        size, ranks = matrix.shape[0], group.size if group else 1
+        bounds = np.arange(ranks + 1) * size // ranks
+        self._counts = np.diff(bounds)
+        self._rows = slice(*bounds[group.rank if group else 0 :][:2])
+        self._agree("factorising", size, self._dtype.kind)
+        with _translated():
+            if group is not None:
+                # Destruction is collective. This frees what all the ranks have let go.
+                PETSc.garbage_cleanup(self._comm)
+            self._matrix = self._distributed(matrix)
+            for relaxation in RELAXATIONS:
+                with suppress(_Cramped):
+                    self._factorize(options, threshold, relaxation)
+                    break
+            else:
+                raise ComputationError("MUMPS needs more room: raise mat_mumps_icntl_14.")
+            self.nbytes = self._memory(matrix) // ranks
+
+    def _agree(self, *purpose: object) -> None:
+        if self._group is not None:
+            self._group.agree(purpose)
+
+    def _distributed(self, matrix: Sparse) -> Any:
+        rows = triples(matrix).tocsr()[self._rows]
+        if self._is_split:
+            a, b = rows.data.real, rows.data.imag
+            blocks = np.stack([a, -b, b, a], axis=1).reshape(-1, 2, 2)
+            shape = 2 * rows.shape[0], 2 * rows.shape[1]
+            rows = sparse.bsr_array((blocks, rows.indices, rows.indptr), shape).tocsr()
+        pointers, indices = (part.astype(PETSc.IntType) for part in (rows.indptr, rows.indices))
+        entries = pointers, indices, rows.data.astype(PETSc.ScalarType)
+        return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=entries, comm=self._comm)
+
+    def _factorize(self, options: Options, threshold: float, relaxation: int) -> None:
+        ksp, prefix = PETSc.KSP().create(self._comm), new_prefix()
+        self._ksp, pc = ksp, ksp.getPC()
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(self._matrix)
+        ksp.setType("preonly")
+        ksp.setTolerances(rtol=1e-13, atol=0.0)
+        pc.setType("lu")
+        pc.setFactorSolverType("mumps")
+        with applied(PETSc.Options(), prefix, options):
+            ksp.setFromOptions()
+            self._is_mumps = pc.getType() == "lu" and pc.getFactorSolverType() == "mumps"
+            if self._is_mumps:
+                pc.setFactorSetUpSolverType()
+                factors = pc.getFactorMatrix()
+                # The user's options are read after these, and override them.
+                factors.setMumpsIcntl(7, AMF)
+                factors.setMumpsIcntl(14, relaxation)
+                factors.setMumpsCntl(1, threshold)
+            ksp.setUp()
+            status = factors.getMumpsInfog(1) if self._is_mumps else 0
+            if status in SINGULAR:
+                raise SingularError(_SINGULAR)
+            if status in NO_MEMORY:
+                raise MemoryError("MUMPS could not allocate its factors.")
+            if status in CRAMPED:
+                raise _Cramped
+            if status < 0:
+                raise ComputationError(f"MUMPS failed with error {status}.")
+            if options:  # Some are read, and viewers run, only during a solve.
+                solution, block = self._matrix.createVecs()
+                block.set(1.0)
+                ksp.solve(block, solution)
+
+    def _memory(self, matrix: Sparse) -> int:
+        """Over all ranks, and the same on each, because their stores must evict alike."""
+        width = np.dtype(PETSc.ScalarType).itemsize
+        # PETSc holds the matrix, and MUMPS a copy.
+        copies = 2 * (width + 8) * matrix.nnz * (4 if self._is_split else 1)
+        pc = self._ksp.getPC()
+        if self._is_mumps:
+            entries, megabytes = (pc.getFactorMatrix().getMumpsInfog(i) for i in (29, 22))
+            entries = entries if entries >= 0 else -entries * 10**6
+            return int(copies + max(entries * width, megabytes * 10**6))
+        # Other packages do not all report their size. This is the fill of a plane flow.
+        return int(copies * (1 + np.log2(matrix.shape[0]) / 4))
+
+    def solve(self, block: Array, adjoint: bool) -> Array:
+        self._agree("solving", block.shape, adjoint)
+        local = block[self._rows]
+        local = np.asfortranarray(local.conj() if adjoint and IS_COMPLEX else local)
+        # In Fortran order a complex column is its real form already.
+        local = local.T.view(np.float64).T if self._is_split else local
+        with _translated():
+            is_direct = self._is_mumps and self._ksp.getType() == "preonly"
+            local = (self._all_columns if is_direct else self._each_column)(local, adjoint)
+        if self._is_split:
+            local = local.T.view(np.complex128).T
+        elif IS_COMPLEX:
+            local = local.real if self._dtype.kind != "c" else local.conj() if adjoint else local
+        return self._gathered(local)
+
+    def _all_columns(self, block: Array, transposed: bool) -> Array:
+        sizes = self._matrix.getSizes()[0], (PETSc.DECIDE, block.shape[1])
+        given, wanted = (PETSc.Mat().createDense(sizes, comm=self._comm) for _ in range(2))
+        given.setUp().getDenseArray()[:] = block
+        given.assemble()
+        wanted.setUp().assemble()
+        factors = self._ksp.getPC().getFactorMatrix()
+        # Old releases of petsc4py have no other way to a transposed block solve.
+        factors.setMumpsIcntl(9, int(not transposed))
+        factors.matSolve(given, wanted)
+        solution = np.array(wanted.getDenseArray(), order="F")
+        given.destroy()
+        wanted.destroy()
+        return solution
+
+    def _each_column(self, block: Array, transposed: bool) -> Array:
+        ksp, solution = self._ksp, np.empty(block.shape, PETSc.ScalarType, order="F")
+        wanted, given = self._matrix.createVecs()
+        for index, column in enumerate(block.T):
+            given.array[:] = column
+            (ksp.solveTranspose if transposed else ksp.solve)(given, wanted)
+            if (
+                code := ksp.getConvergedReason()
+            ) == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
+                raise SingularError(_SINGULAR)
+            if code < 0:
+                raise ConvergenceError(f"PETSc's {ksp.getType()} did not converge (reason {code}).")
+            solution[:, index] = wanted.array_r
+        given.destroy()
+        wanted.destroy()
+        return solution
+
+    def _gathered(self, local: Array) -> Array:
+        if self._group is None:
+            return local
+        whole = np.empty((self._counts.sum(), local.shape[1]), self._dtype)
+        counts = self._counts * local.shape[1]
+        self._group.comm.Allgatherv(np.ascontiguousarray(local), (whole, counts))
+        return whole
+
+
+class _Cramped(Exception):
+    """MUMPS's pivoting outgrew the room that it had set aside."""
