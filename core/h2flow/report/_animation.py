@@ -16,7 +16,7 @@ from h2flow.report._view import FlowView, Panel
 from h2flow.simulation._trajectory import Trajectory
 from h2flow.system import System
 
-DPI, MILLISECONDS, COLOURS = 120, 70, 128
+DPI, MILLISECONDS, COLOURS = 120, 70, 255
 
 
 def vorticity(model: FlowModel, state: Array) -> Array:

@@ -142,8 +142,8 @@ def _draw_history(run: Run, arrays: Arrays) -> Figure:
     time, walls = arrays["time"], [literal(wall).lstrip("_") for wall in arrays["walls"]]
     curves = {"Energy": (arrays["energy"][:, None], [""])}
     if walls:
-        curves |= {"Drag": (arrays["forces"][..., 0].T, walls)}
-        curves |= {"Lift": (arrays["forces"][..., 1].T, walls)}
+        curves |= {"Drag force": (arrays["forces"][..., 0].T, walls)}
+        curves |= {"Lift force": (arrays["forces"][..., 1].T, walls)}
     for title, letter in (("Sensors", "y"), ("Actuators", "q")):
         if arrays[letter].any():
             labels = [f"${letter}_{{{index + 1}}}$" for index in range(CURVES)]
@@ -153,7 +153,8 @@ def _draw_history(run: Run, arrays: Arrays) -> Figure:
         _plot_curves(axes, time, values[:, :CURVES], labels)
         if run["switch_on"]:
             axes.axvline(run["switch_on"], color="#555555", linestyle=":")
-    log_scale(panels[0])
+    if arrays["energy"].max() > 30 * arrays["energy"].min():
+        log_scale(panels[0])
     panels[-1].set_xlabel("$t$")
     return figure
 

@@ -40,7 +40,7 @@ def linear_job(result: Result, folder: Folder, options: LinearOptions, name: str
     problems_of(design, options)
     settings = {"kind": "linear"} | asdict(options)
     inputs = _inputs(folder, ["design"], name, settings)
-    folder.claim(inputs, _inside(name, [_files.TABLE, _files.ARRAYS]))
+    _claim(folder, name, inputs, [_files.TABLE, _files.ARRAYS])
 
     began = time.perf_counter()
     workspace = Workspace.create(result.system, result._case.backends, folder.stages.progress)
@@ -80,7 +80,7 @@ def nonlinear_job(
     inputs = _inputs(folder, behind, name, settings | digests)
     names = [_files.TABLE, _files.ARRAYS, _files.SERIES, _files.ANIMATION]
     names += map(_files.snapshot_name, range(snapshots + 1))
-    folder.claim(inputs, _inside(name, names))
+    _claim(folder, name, inputs, names)
 
     began = time.perf_counter()
     workspace = Workspace.create(system, result._case.backends, folder.stages.progress)
@@ -175,6 +175,13 @@ def _inputs(
 
 def _inside(name: str, files: Iterable[str]) -> list[str]:
     return [f"{_files.key_of(name)}/{file}" for file in files]
+
+
+def _claim(folder: Folder, name: str, inputs: Mapping[str, Any], files: Iterable[str]) -> None:
+    try:
+        folder.claim(inputs, _inside(name, files))
+    except InputError as error:  # This command has no --out.
+        raise InputError(str(error).replace("folder with --out", "name with --name")) from error
 
 
 def _publish(

@@ -65,14 +65,14 @@ class Trajectory:
             "energy": {"initial": energy[0], "peak": energy.max(), "final": energy[-1]},
             "peak_input": np.abs(self.q).max(initial=0),
             "frequency": self.frequency,
-            "forces": {
-                name: {
-                    "mean": force[late].mean(axis=0),
-                    "amplitude": np.ptp(force[late], axis=0) / 2,
-                }
-                for name, force in self.forces.items()
-            },
+            "forces": {name: _statistics(force[late]) for name, force in self.forces.items()},
         }
+
+
+def _statistics(force: Array) -> dict[str, Array]:
+    # The window keeps a broken period at either end out of the mean.
+    mean = np.average(force, axis=0, weights=np.hanning(len(force) + 2)[1:-1])
+    return {"mean": mean, "amplitude": np.ptp(force, axis=0) / 2}
 
 
 def _frequency(time: Array, signal: Array) -> float | None:
