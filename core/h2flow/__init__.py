@@ -19,6 +19,11 @@ from h2flow._errors import (
 from h2flow._mpi._session import all_ranks
 from h2flow._pipeline._commands import run
 from h2flow._pipeline._result import Result, load
+from h2flow.analysis._evaluate import evaluate
+from h2flow.analysis._evaluation import Evaluation
+from h2flow.analysis._margins import margins
+from h2flow.design._controller import Controller
+from h2flow.design._placement._api import place, sensitivity
 from h2flow.design._result import Design
 from h2flow.io._matrices import read_system
 from h2flow.models._cylinder import cylinder
@@ -34,8 +39,10 @@ __all__ = [
     "Actuator",
     "Backends",
     "ComputationError",
+    "Controller",
     "ConvergenceError",
     "Design",
+    "Evaluation",
     "H2FlowError",
     "InputError",
     "Offer",
@@ -48,13 +55,17 @@ __all__ = [
     "cylinder",
     "design_lqg",
     "eigenvalues",
+    "evaluate",
     "flow",
     "ginzburg_landau",
     "hookimpl",
     "load",
+    "margins",
+    "place",
     "read_system",
     "resolvent",
     "run",
+    "sensitivity",
     "simulate",
     "simulate_nonlinear",
 ]

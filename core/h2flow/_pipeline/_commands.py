@@ -48,9 +48,10 @@ def run(
 
 def run_job(job: Job) -> Result:
     """The main job. Each step publishes its result before the next begins."""
-    job.folder.claim(job.inputs.design, [GAINS])
+    job.folder.claim(job.inputs.evaluation, [GAINS])
     with reporting(job.folder):
         _publish_design(job)
+        job.publish({"evaluation": Output(job.inputs.evaluation, job.evaluation.summary())})
     return job.result()
 
 

@@ -31,6 +31,7 @@ class CaseInputs:
     #: All but the frequencies and the number of modes.
     resolvent: Inputs
     design: Inputs
+    evaluation: Inputs
 
     @classmethod
     def of(cls, case: Case) -> CaseInputs:
@@ -46,7 +47,8 @@ class CaseInputs:
         # A higher limit goes on from the last pass, and changes no design that converged.
         del design["design.max_iterations"]
         resolvent = eigenvalues | _backend_inputs(case, "svd")
-        return cls(base_flow, model, system, eigenvalues, resolvent, design)
+        evaluation = design | section_inputs("evaluation", case.evaluation)
+        return cls(base_flow, model, system, eigenvalues, resolvent, design, evaluation)
 
 
 def section_inputs(name: str, section: Any) -> dict[str, Any]:

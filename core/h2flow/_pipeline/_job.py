@@ -13,12 +13,14 @@ from attrs import evolve
 
 from h2flow._errors import InputError
 from h2flow._pipeline._inputs import CaseInputs
-from h2flow._pipeline._packing import pack_design, pack_system, unpack_design
+from h2flow._pipeline._packing import pack_design, pack_system, unpack_design, unpack_evaluation
 from h2flow._pipeline._result import Result
 from h2flow._pipeline._systems import build_system
 from h2flow._types import Progress, silent
 from h2flow._workspace import Workspace
 from h2flow.analysis._eigen import Spectrum, open_loop_spectrum
+from h2flow.analysis._evaluate import evaluate_design
+from h2flow.analysis._evaluation import Evaluation
 from h2flow.design._driver import check_problem, design
 from h2flow.design._result import Design
 from h2flow.io._bundle import pack, unpack
@@ -126,6 +128,17 @@ class Job:
             )
         return evolve(found, options=options, workspace=workspace)
 
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        design, eigenvalues = self.design, self.spectrum.values
+        return self.folder.stages.run(
+            "evaluation",
+            self.inputs.evaluation,
+            lambda _: evaluate_design(self.workspace, design, self.case.evaluation, eigenvalues),
+            pack,
+            unpack_evaluation,
+        )
+
     def keep_unfinished(self, design: Design) -> None:
         self.folder.stages.keep_unfinished("design", self.inputs.design, pack_design(design))
 
@@ -145,7 +158,13 @@ class Job:
     def result(self) -> Result:
         """This job's system and design, with the folder's summary."""
         design, summary = vars(self).get("design"), self.folder.summary
-        return Result(folder=self.folder.path, system=self.system, design=design, summary=summary)
+        return Result(
+            folder=self.folder.path,
+            system=self.system,
+            design=design,
+            evaluation=vars(self).get("evaluation"),
+            summary=summary,
+        )
 
 
 def _check_backends(case: Case) -> None:

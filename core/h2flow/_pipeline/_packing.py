@@ -5,6 +5,7 @@ from __future__ import annotations
 import attrs
 
 from h2flow._weight import Weight
+from h2flow.analysis._evaluation import Evaluation, LoopEvaluation, Maps, Peak
 from h2flow.design import _result
 from h2flow.design._result import Design
 from h2flow.io._bundle import pack, unpack
@@ -31,3 +32,8 @@ def pack_design(design: Design) -> Bundle:
 def unpack_design(arrays: Bundle, system: System) -> Design:
     design: Design = unpack(arrays, _DESIGN_CLASSES, system=system)
     return design
+
+
+def unpack_evaluation(arrays: Bundle) -> Evaluation:
+    evaluation: Evaluation = unpack(arrays, [Evaluation, LoopEvaluation, Maps, Peak])
+    return evaluation

@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 from attrs import field, frozen
 
 from h2flow._errors import InputError
-from h2flow._pipeline._packing import unpack_design, unpack_system
+from h2flow._pipeline._packing import unpack_design, unpack_evaluation, unpack_system
+from h2flow.analysis._evaluation import Evaluation
 from h2flow.design._result import Design
 from h2flow.io._case import Case
 from h2flow.io._folder import STAGES, SUMMARY, read_summary
@@ -22,11 +23,12 @@ Value = TypeVar("Value")
 
 @frozen(eq=False, kw_only=True)
 class Result:
-    """What a folder of results holds. ``design`` is None until a ``run`` has made one."""
+    """What a folder of results holds. Only a ``run`` makes a design and its evaluation."""
 
     folder: Path
     system: System = field(repr=False)
     design: Design | None = field(repr=False)
+    evaluation: Evaluation | None = field(default=None, repr=False)
     #: The contents of summary.json.
     summary: Mapping[str, Any] = field(repr=False)
 
@@ -51,7 +53,8 @@ def load(folder: str | os.PathLike[str]) -> Result:
     if system is None:
         raise InputError(f"{path} holds an interrupted run. Repeat its command to finish it.")
     design = _load_stage(path, summary, "design", lambda arrays: unpack_design(arrays, system))
-    return Result(folder=path, system=system, design=design, summary=summary)
+    evaluation = _load_stage(path, summary, "evaluation", unpack_evaluation)
+    return Result(folder=path, system=system, design=design, evaluation=evaluation, summary=summary)
 
 
 def _load_stage(

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from attrs import field, frozen
 
 from h2flow._limits import MAX_MODES
 from h2flow._types import Array
-from h2flow._validate import boolean, count, fraction, one_of
+from h2flow._validate import auto_or, boolean, count, fraction, one_of
 
 
 @frozen(kw_only=True)
@@ -19,12 +19,14 @@ class EvaluationOptions:
 
     method: str = field(default="auto", validator=one_of("auto", "exact", "estimate"))
     #: The relative standard error of an estimated J, and the relative error of gamma^2.
-    tolerance: float = field(default=4e-3, validator=fraction)
+    tolerance: float = field(default=5e-3, validator=fraction)
     seed: int = field(default=0, validator=count(0))
     spectra: bool = field(default=True, validator=boolean)
     maps: bool = field(default=True, validator=boolean)
     #: How many of each closed loop's rightmost eigenvalues to find.
-    eigenvalues: int = field(default=6, validator=count(0, MAX_MODES))
+    eigenvalues: int | Literal["auto"] = field(
+        default="auto", validator=auto_or(count(0, MAX_MODES))
+    )
 
 
 @frozen(eq=False, kw_only=True)
@@ -73,7 +75,7 @@ class LoopEvaluation:
     #: A row of k sigma^2 for each frequency: of Z1, or for IOC of the whole loop.
     gains: Array | None = field(default=None, repr=False)
     peak: Peak | None = field(default=None, repr=False)
-    #: The closed loop's rightmost eigenvalues, rightmost first.
+    #: Some of the closed loop's eigenvalues, rightmost first.
     eigenvalues: Array = field(repr=False)
     #: For OE and FIC, on a system with a mesh.
     maps: Maps | None = field(default=None, repr=False)

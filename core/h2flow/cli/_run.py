@@ -1,4 +1,4 @@
-"""Design the estimator and the controller of a case."""
+"""Design the estimator and the controller of a case, evaluate them, and report."""
 
 import argparse
 

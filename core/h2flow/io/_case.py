@@ -15,7 +15,9 @@ from attrs import evolve, field, frozen
 
 from h2flow._errors import InputError
 from h2flow._limits import MAX_CASE_BYTES
+from h2flow.analysis._evaluation import EvaluationOptions
 from h2flow.design._options import DesignOptions
+from h2flow.design._placement._options import PlacementOptions
 from h2flow.io._formats import check_readable
 from h2flow.io._kinds import Kind, parse_model, with_default_devices
 from h2flow.io._overrides import overridden
@@ -43,6 +45,8 @@ class Case:
     sensors: tuple[Sensor, ...] = field(default=(), validator=_devices)
     actuators: tuple[Actuator, ...] = field(default=(), validator=_devices)
     design: DesignOptions = field(factory=DesignOptions)
+    evaluation: EvaluationOptions = field(factory=EvaluationOptions)
+    placement: PlacementOptions = field(factory=PlacementOptions)
     backends: Backends = field(factory=Backends)
     #: The file, for messages and for relative paths.
     _path: Path = field(default=Path("case"), eq=False)

@@ -1,0 +1,188 @@
+"""The costs J of stabilising gains, optimal or not. Nothing here certifies stability."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from attrs import evolve, field, frozen
+
+from h2flow._team import serial_blas
+from h2flow._types import Array
+from h2flow._workspace import Workspace
+from h2flow.analysis._evaluation import EvaluationOptions
+from h2flow.analysis._impulse import Impulses
+from h2flow.analysis._maps import Density
+from h2flow.analysis._trace import (
+    EXACT,
+    Rounds,
+    Trace,
+    columns_of,
+    dominant_directions,
+    estimated_trace,
+    exact_trace,
+    is_exact,
+    opening_for,
+    together,
+)
+from h2flow.design._options import DesignOptions
+from h2flow.design._side import COST_TOLERANCE, Side
+from h2flow.linalg._blocks import adjoint, inner
+from h2flow.linalg._cascade import Cascade
+from h2flow.linalg._sweep import Sweep, apply_gramian
+
+_DEFAULTS = EvaluationOptions()
+#: The one sweep whose error enters a cost linearly, not as its square.
+_GRAMIAN_TOLERANCE = 1e-8
+
+
+@frozen(eq=False)
+class Cost:
+    """J, its standard error (0 if exact), and the parts that sum to it."""
+
+    value: float
+    error: float
+    parts: Mapping[str, float]
+    probes: int = 0
+    #: Each part's energy at the nodes of a mesh, if that was asked for.
+    nodal: Mapping[str, Array | float] = field(factory=dict, repr=False)
+    shifts: tuple[complex, ...] = field(default=(), repr=False)
+
+
+def side_cost(
+    side: Side,
+    gain: Array,
+    options: EvaluationOptions = _DEFAULTS,
+    shifts: Iterable[complex] = (),
+    guide: Array | None = None,
+    poles: Array | None = None,
+) -> Cost:
+    """J_OE of Kf, or J_FIC of Kr^H. ``guide`` and ``poles`` are as for :func:`costs`."""
+    with serial_blas():
+        rounds = _side_rounds(side, gain, options, tuple(shifts), guide, poles, None)
+        cost: Cost = together(side.workspace.team, {side.name: rounds})[side.name]
+    return cost
+
+
+def costs(
+    workspace: Workspace,
+    noises: DesignOptions,
+    gains: Mapping[str, Array],
+    options: EvaluationOptions = _DEFAULTS,
+    shifts: Iterable[complex] = (),
+    guides: Mapping[str, Array] | None = None,
+    poles: Array | None = None,
+    densities: Mapping[str, Density | None] | None = None,
+) -> dict[str, Cost]:
+    """The costs of ``{"oe": Kf, "fic": Kr^H}``, or of one of them, and with both that of "ioc".
+
+    An estimate's probes follow from the seed, the ``guides`` (stabilising gains; by default the
+    gains themselves) and the ``poles`` (the open loop's rightmost eigenvalues). Gains that share
+    all three get the same probes, so the difference of their costs is far more precise than either.
+    """
+    levels = {"oe": noises.sensor_noise, "fic": noises.control_penalty}
+    shifts, guides, densities = tuple(shifts), guides or {}, densities or {}
+    rounds: dict[str, Rounds[Any]] = {}
+    if len(gains) == 2:
+        rounds["ioc"] = _feedback_rounds(workspace, noises, gains["oe"], gains["fic"], shifts)
+    for name, gain in gains.items():
+        side = Side.of(name, workspace, levels[name])
+        how = guides.get(name), poles, densities.get(name)
+        rounds[name] = _side_rounds(side, gain, options, shifts, *how)
+    with serial_blas():
+        found = together(workspace.team, rounds)
+    if "ioc" in found:
+        fic, parts = found["fic"], found["ioc"]
+        parts["disturbance_state"] += fic.parts["z1"]
+        found["ioc"] = Cost(sum(parts.values()), fic.error, parts, fic.probes)
+    return found
+
+
+def _side_rounds(
+    side: Side,
+    gain: Array,
+    options: EvaluationOptions,
+    shifts: tuple[complex, ...],
+    guide: Array | None,
+    poles: Array | None,
+    density: Density | None,
+) -> Rounds[Cost]:
+    W, Q = side.workspace.system.W, side.workspace.system.Q
+    forward = Impulses(side.loop(gain), Q, shifts, density)
+    side.workspace.progress("evaluation", f"{side.label}: the cost")
+    (z2,) = yield [partial(forward.whole, side.noise * gain, EXACT)]
+    forward = evolve(forward, shifts=z2.shifts)
+    noise = float(z2.columns.sum())
+
+    def estimate() -> Rounds[Trace]:
+        slowest = sorted(z2.shifts, key=np.real)[: len(z2.shifts) // 3 + 1]
+        known = slowest if poles is None else np.conj(poles) if forward.loop.is_dual else poles
+        opening = opening_for(known)
+        pilot = Impulses(side.loop(gain if guide is None else guide).H, W)
+        mirrored = tuple(shift.conjugate() for shift in opening)
+        _ = W.root, Q.root  # Once, not by several threads.
+        (directions,) = yield [partial(dominant_directions, pilot, Q, mirrored, options.seed)]
+        return (yield from estimated_trace(forward, W, directions, opening, options, noise))
+
+    if not is_exact(options.method, W, Q):
+        z1 = yield from estimate()
+    elif columns_of(W) <= columns_of(Q) or (density is not None and is_exact("auto", W, W)):
+        z1 = yield from exact_trace(forward, W)
+    else:
+        mirrored = tuple(shift.conjugate() for shift in z2.shifts)
+        z1 = yield from exact_trace(Impulses(forward.loop.H, W, mirrored), Q)
+        if density is not None:  # Adjoint responses do not show where the energy lies.
+            shape = yield from estimate()
+            z1 = evolve(z1, nodal=shape.nodal * (z1.value / (shape.value or 1)))
+    return Cost(
+        z1.value + noise,
+        z1.error,
+        {"z1": z1.value, "z2": noise},
+        z1.probes,
+        {} if density is None else {"z1": z1.nodal, "z2": z2.nodal},
+        z1.shifts,
+    )
+
+
+def _feedback_rounds(
+    workspace: Workspace, noises: DesignOptions, Kf: Array, KrH: Array, shifts: tuple[complex, ...]
+) -> Rounds[dict[str, float]]:
+    """The parts of J_IOC, exactly, less the Z1 of FIC. Neither gain need be optimal.
+
+    The state obeys the FIC loop with the added force ``B Kr e``. If P is that loop's observability
+    Gramian, this adds ``2 Re E[(B^H P E x)^H Kr e]`` to the state's cost: the covariance of two
+    signals with as few entries as the control itself. One adjoint sweep gives all of those.
+    """
+    system = workspace.system
+    loop = Cascade.feedback(workspace.dynamics, system.B, system.C, Kf, adjoint(KrH)).H
+    controller = workspace.dual().dynamics.closed(KrH, adjoint(system.B))
+    mirrored = tuple(shift.conjugate() for shift in shifts)
+
+    def sensitivity() -> Array:
+        PB, _ = apply_gramian(controller, system.Q.apply, system.B, _GRAMIAN_TOLERANCE, shifts)
+        return controller.mass(PB)
+
+    def covariances(G: Array) -> dict[str, float]:
+        # Signals of one size converge together.
+        size = controller.force_norm(G) / (controller.force_norm(KrH) or 1) or 1.0
+        signals = np.block([[KrH, 0 * KrH, G / size], [-KrH, KrH, 0 * G]])
+        totals = np.zeros((2, 2))
+        for step in Sweep(loop, signals, COST_TOLERANCE, mirrored):
+            x, e = np.vsplit(step.factor, 2)
+            field, noise = x + e, noises.sensor_noise * inner(Kf, e)
+            for total, pair in zip(
+                totals, ((field, system.W.apply(field)), (noise, noise)), strict=True
+            ):
+                left, right = (part.reshape(len(part), -1, 3, KrH.shape[1]) for part in pair)
+                total[0] += 2 * size * np.vdot(left[:, :, 1], right[:, :, 2]).real
+                total[1] += noises.control_penalty**2 * np.vdot(left[:, :, 0], right[:, :, 0]).real
+        totals[1, 0] = max(totals[1, 0], 0)
+        names = ("disturbance_state", "disturbance_effort", "noise_state", "noise_effort")
+        return dict(zip(names, totals.ravel().tolist(), strict=True))
+
+    workspace.progress("evaluation", "IOC: the cost")
+    (G,) = yield [sensitivity]
+    (parts,) = yield [partial(covariances, G)]
+    return dict(parts)
