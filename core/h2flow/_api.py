@@ -9,6 +9,7 @@ import numpy as np
 from attrs import fields_dict
 
 from h2flow._errors import InputError, suggestion
+from h2flow._limits import MAX_FREQUENCIES, MAX_MODES
 from h2flow._types import Array, Progress
 from h2flow._validate import check_count
 from h2flow._workspace import Workspace
@@ -16,7 +17,7 @@ from h2flow.analysis._eigen import Spectrum, open_loop_spectrum
 from h2flow.analysis._frequencies import choose_frequencies
 from h2flow.analysis._resolvent import Resolvent, open_loop_modes
 from h2flow.design._driver import design
-from h2flow.design._options import MAX_FREQUENCIES, MAX_MODES, DesignOptions
+from h2flow.design._options import DesignOptions
 from h2flow.design._result import Design
 from h2flow.registry import Backends
 from h2flow.system import System

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-import psutil
 from attrs import evolve, frozen
 
 from h2flow import registry
 from h2flow._errors import InputError
+from h2flow._limits import machine_memory
 from h2flow._mpi._session import current
 from h2flow._team import Team, available_cores
 from h2flow._types import Progress, silent
@@ -75,19 +75,7 @@ def _resources(backends: Backends) -> tuple[int, float]:
     """Threads, and bytes for factorisations. Those of a node are shared out among its ranks."""
     session = current()
     ranks = 1 if session is None else session.share.neighbours
-    memory = total_memory() if session is None else session.share.memory
+    memory = machine_memory() if session is None else session.share.memory
     workers = available_cores() if backends.workers == "auto" else backends.workers // ranks
     budget = memory / 4 if backends.memory == "auto" else 1e9 * backends.memory
     return max(workers, 1), budget / ranks
-
-
-def total_memory() -> float:
-    """The bytes that this process may use: the machine's, or its control group's limit."""
-    limits = [float(psutil.virtual_memory().total)]
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            with open(path) as file:
-                limits.append(float(file.read()))
-        except (OSError, ValueError):
-            continue
-    return min(limits)

@@ -183,6 +183,8 @@ class RiccatiProblem:
 
     The wanted K makes ``A - K C`` stable. ``dynamics`` holds A and E, and their factorisations.
     ``unstable_modes(dynamics)`` returns eigenvectors that span what does not decay.
+    ``is_final`` is False in a pass of Algorithm 1, whose gain will be measured against the optimum
+    anyway, so that a backend may check it more cheaply.
     """
 
     dynamics: Dynamics
@@ -190,10 +192,11 @@ class RiccatiProblem:
     W: Weight
     noise: float = field(validator=positive)
     unstable_modes: Callable[[Dynamics], Array]
+    is_final: bool = True
 
     def restricted_to(self, basis: Basis) -> RiccatiProblem:
         """The same problem with disturbances in the span of the basis only."""
-        return evolve(self, W=Weight(factor=self.W.apply(basis.vectors)))
+        return evolve(self, W=Weight(factor=self.W.apply(basis.vectors)), is_final=False)
 
 
 @frozen(eq=False)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from h2flow._workspace import Workspace
 
 #: The step between automatic frequencies, as a share of the distance to the nearest pole.
-STEP = 0.45
+STEP = 0.6
 MAX_AUTOMATIC = 201
 
 

@@ -88,7 +88,7 @@ def checked_svd(solver: SVDSolver, problem: SVDProblem, s: complex) -> SVDSoluti
     if not solution.converged:
         raise ConvergenceError(
             f"The resolvent modes at omega = {s.imag:.4g} did not converge (residual "
-            f"{solution.residual:.1e}). Raise backends.options.svd.max_iterations, or its tolerance."
+            f"{solution.residual:.1e}). Raise backends.options.svd.max_iterations or .tolerance."
         )
     missing = problem.count - len(solution.values)
     if not missing:

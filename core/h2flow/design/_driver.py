@@ -111,7 +111,7 @@ def _optimum(side: Side, start: RiccatiSolution | None, checkpoint: Checkpoint) 
 def _finish(
     side: Side, track: Track | None, options: DesignOptions, checkpoint: Checkpoint
 ) -> _Finished:
-    """Solve the full-rank problem, which is the result or else its yardstick, and check the gain."""
+    """Solve the full-rank problem, the result or else its yardstick, and check the gain."""
     low_rank = track.solution if track else None
     optimum = _optimum(side, low_rank, checkpoint)
     gain, error = optimum.gain, optimum.correction
@@ -140,6 +140,7 @@ def _finish(
         basis_modes=track.basis.vectors[:, :KEPT_MODES].copy(),
         basis_energies=track.basis.energies,
         spectrum=track.values,
+        reduced_spectrum=track.reduced,
     )
     return _Finished(result, error, low_rank.gain)
 

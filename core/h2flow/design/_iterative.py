@@ -11,9 +11,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from attrs import evolve, frozen
 
+from h2flow._limits import machine_memory
 from h2flow._types import Array, Checkpoint
-from h2flow._workspace import Workspace, total_memory
+from h2flow._workspace import Workspace
 from h2flow.analysis._frequencies import Grid
+from h2flow.analysis._reduced import reduced_values
 from h2flow.analysis._resolvent import over_frequencies, resolvent_modes
 from h2flow.design._options import DesignOptions
 from h2flow.design._result import Iteration
@@ -58,15 +60,24 @@ class Algorithm:
 
     def _closed_loop_modes(self, tracks: Mapping[str, Track]) -> dict[str, Track]:
         loops = {n: self.sides[n].loop(t.solution.gain) for n, t in tracks.items() if t.solution}
+        first = {
+            name: self.sides[name].problem.restricted_to(track.basis).W
+            for name, track in tracks.items()
+            if track.basis is not None and not track.history
+        }
 
-        def at(index: int, s: complex) -> dict[str, tuple[Array, Array]]:
+        def at(index: int, s: complex) -> dict[str, tuple[Array, Array, Array | None]]:
             found = {}
             for name, loop in loops.items():
                 workspace, start = self.sides[name].workspace, tracks[name].modes[index]
                 W, Q = workspace.system.W, workspace.system.Q
                 point = s.conjugate() if loop.is_dual else s
                 svd = resolvent_modes(workspace.svd, loop, point, W, Q, self.options.modes, start)
-                found[name] = svd.values, svd.forcing.astype(np.complex128)
+                reduced = None
+                if name in first:  # The track still holds the open loop's modes.
+                    values = tracks[name].values[index]
+                    reduced = reduced_values(workspace, first[name], s, values, start)
+                found[name] = svd.values, svd.forcing.astype(np.complex128), reduced
             return found
 
         label = f"pass {max(len(track.history) for track in tracks.values()) + 1}: "
@@ -75,6 +86,7 @@ class Algorithm:
             name: evolve(
                 track,
                 values=np.array([f[name][0] for f in found]),
+                reduced=np.array([f[name][2] for f in found]) if name in first else track.reduced,
                 modes=np.array([f.pop(name)[1] for f in found]),
             )
             for name, track in tracks.items()
@@ -131,7 +143,9 @@ class Algorithm:
             return int(self.options.max_rank)
         # Each side holds its old basis, the snapshots and the new basis at once.
         system = self.workspace.system
-        return max(int(total_memory() / 20 / (system.unknowns * (8 if system.is_real else 16))), 50)
+        return max(
+            int(machine_memory() / 20 / (system.unknowns * (8 if system.is_real else 16))), 50
+        )
 
     def _pass(self, name: str, track: Track) -> str:
         return f"pass {len(track.history) + 1}, {self.sides[name].label}"

@@ -8,10 +8,8 @@ import numpy as np
 from attrs import field, frozen
 
 from h2flow._errors import InputError
+from h2flow._limits import MAX_FREQUENCIES, MAX_MODES
 from h2flow._validate import auto_or, boolean, check_count, count, fraction, one_of, positive
-
-MAX_FREQUENCIES = 2000
-MAX_MODES = 100
 
 
 def _as_frequencies(value: Any) -> Any:

@@ -7,7 +7,8 @@ from typing import Any
 from attrs import asdict, field, frozen
 
 from h2flow._errors import InputError
-from h2flow._types import Array
+from h2flow._types import Array, Progress
+from h2flow.design._controller import Controller
 from h2flow.design._options import DesignOptions
 from h2flow.linalg._blocks import adjoint
 from h2flow.system import System
@@ -44,7 +45,7 @@ class LoopDesign:
     _basis_energies: Array | None = field(default=None, repr=False)
     #: The last pass's singular values, at each of the design's frequencies.
     _spectrum: Array | None = field(default=None, repr=False)
-    #: The open loop's there, with the last basis as its only input (or, for control, output).
+    #: The open loop's there, with the first basis as its only input (or, for control, output).
     _reduced_spectrum: Array | None = field(default=None, repr=False)
     #: Shifts that suit sweeps with this loop.
     _shifts: tuple[complex, ...] = field(default=(), repr=False)
@@ -112,6 +113,24 @@ class Design:
     @property
     def converged(self) -> bool:
         return all(part.converged for part in (self.oe, self.fic) if part is not None)
+
+    def reduce(
+        self,
+        order: int | None = None,
+        *,
+        tolerance: float = 0.01,
+        sample_time: float | None = None,
+        progress: Progress | None = None,
+    ) -> Controller:
+        """A small controller that stabilises the full plant.
+
+        Without an ``order``, it is the smallest found whose J is within ``tolerance`` of the
+        optimum, relatively. With a ``sample_time``, it comes in discrete time. An order or a sample
+        time that does not stabilise raises a ``StabilityError`` that names one that does.
+        """
+        from h2flow.design._reduction import reduce_design  # That module imports this one.
+
+        return reduce_design(self, order, tolerance, sample_time, progress)
 
     def summary(self) -> dict[str, Any]:
         """The design's keys of summary.json."""

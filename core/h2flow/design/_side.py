@@ -108,7 +108,7 @@ class Side:
             if _on_axis(dynamics, value):
                 raise StabilityError(
                     f"No stabilising solution exists for the {what}: the eigenvalue "
-                    f"{self._spelt(value.conjugate())} lies on the imaginary axis, and {unweighted}."
+                    f"{self._spelt(value.conjugate())} is on the imaginary axis, and {unweighted}."
                 )
 
     def _spelt(self, value: complex) -> str:

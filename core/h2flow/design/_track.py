@@ -14,7 +14,7 @@ from h2flow.interfaces import Basis, RiccatiSolution
 
 @frozen(eq=False)
 class Track:
-    """One side's state between passes: its loop's singular values and forcing modes, by frequency."""
+    """One side's state between passes: singular values and forcing modes, by frequency."""
 
     values: Array
     modes: Array
@@ -22,6 +22,8 @@ class Track:
     solution: RiccatiSolution | None = None
     noise_cost: float = 0.0
     history: tuple[Iteration, ...] = ()
+    #: The open loop's singular values with the first basis as its only input.
+    reduced: Array | None = None
 
     def has_converged(self, tolerance: float) -> bool:
         theta = self.history[-1].theta if self.history else None
@@ -30,6 +32,8 @@ class Track:
 
 def track_to_arrays(track: Track) -> dict[str, Array]:
     arrays = {"values": track.values, "modes": track.modes}
+    if track.reduced is not None:
+        arrays["reduced"] = track.reduced
     if track.basis is not None and track.solution is not None:
         rows = [(i.rank, i.gamma2, np.nan if i.theta is None else i.theta) for i in track.history]
         arrays |= {
@@ -50,6 +54,7 @@ def track_from_arrays(arrays: Mapping[str, Array]) -> Track:
         arrays["modes"],
         Basis(arrays["basis"], arrays["energies"], float(arrays["discarded"])),
         solution_from_arrays(arrays),
+        reduced=arrays.get("reduced"),
         history=tuple(
             Iteration(int(rank), float(gamma2), None if np.isnan(theta) else float(theta))
             for rank, gamma2, theta in arrays["history"]

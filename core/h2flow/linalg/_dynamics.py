@@ -181,11 +181,11 @@ class _Shifted:
         """Near an open-loop eigenvalue, two huge terms cancel in Woodbury's formula."""
         dynamics = self._dynamics
         shift = self._shift if self._shift.imag else self._shift.real
-        for _ in range(4):
+        for _ in range(6):
             residual = forces - dynamics.apply(states) + shift * dynamics.mass(states)
             step, _ = self._solve(residual)
             states = states + step
-            if _norm(dynamics.scale, step) <= 1e-7 * _norm(dynamics.scale, states):
+            if _norm(dynamics.scale, step) <= 1e-9 * _norm(dynamics.scale, states):
                 return states
         raise self._singular()
 
@@ -194,5 +194,6 @@ class _Shifted:
 
 
 def _norm(scale: Array, states: Array) -> float:
-    """An estimate, from the first column: one is enough to notice cancellation."""
-    return float(np.linalg.norm(scale[:, 0] * states[:, 0]))
+    """An estimate from one mixture of the columns, which is enough to notice cancellation."""
+    mix = np.sqrt(np.arange(1, states.shape[1] + 1)).astype(states.dtype)
+    return float(np.linalg.norm(scale[:, 0] * (states @ mix)))

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from h2flow._types import Array, Sparse
 from h2flow._weight import Weight, is_hermitian
+from h2flow.linalg._scaling import balance, unit_diagonal
 from h2flow.system import System, constraint_masks
 
 
@@ -37,14 +38,14 @@ class Pencil:
     def of(cls, system: System) -> Pencil:
         A, E = sparse.csr_array(system.A), sparse.csr_array(system.E)
         constraints, multipliers = constraint_masks(E)
-        row_scale, column_scale = _equilibrate(E)
+        row_scale, column_scale = unit_diagonal(E)
         is_energy = is_hermitian(E) and bool(np.all(E.diagonal().real[~constraints] > 0))
         dynamic = sparse.diags_array(row_scale * ~constraints) @ abs(A)
         dynamic = sparse.csr_array(dynamic @ sparse.diags_array(column_scale * ~multipliers))
         if np.array_equal(constraints, multipliers):
             inflow = row_scale * _reach(system.W, system.B)
             outflow = column_scale * _reach(system.Q, system.C.T)
-            units = _balance(dynamic, inflow, outflow)
+            units = balance(dynamic, inflow, outflow)
             if units[~constraints].max() > 1e3 * units[~constraints].min():
                 row_scale, column_scale, is_energy = row_scale / units, column_scale * units, False
                 dynamic = sparse.diags_array(1 / units) @ dynamic @ sparse.diags_array(units)
@@ -104,46 +105,3 @@ def _reach(weight: Weight, terminals: Array) -> Array:
     """How strongly each state is forced, or seen. A weight that covers all states tells best."""
     sizes = np.sqrt(weight.diagonal())
     return np.where(sizes > 0, sizes, np.linalg.norm(terminals, axis=1))
-
-
-def _equilibrate(E: Sparse) -> tuple[Array, Array]:
-    """Scales that bring E's diagonal, or failing that its rows' and columns' maxima, to one."""
-    magnitude = abs(E)
-    diagonal, largest = magnitude.diagonal(), magnitude.max(axis=1).toarray().ravel()
-    if np.array_equal(diagonal > 0, largest > 0) and is_hermitian(E):
-        scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-        return scale, scale
-    rows, columns = np.ones(E.shape[0]), np.ones(E.shape[0])
-    for _ in range(12):
-        scaled = sparse.diags_array(rows) @ magnitude @ sparse.diags_array(columns)
-        for scale, axis in ((rows, 1), (columns, 0)):
-            largest = scaled.max(axis=axis).toarray().ravel()
-            scale /= np.sqrt(np.where(largest > 0, largest, 1))
-    return rows, columns
-
-
-def _balance(magnitude: Sparse, inflow: Array, outflow: Array) -> Array:
-    """Units for the states in which each drives as strongly as it is driven (Osborne's method).
-
-    Inputs and outputs count as one more state, which is all that ties the scale of a state
-    that is coupled to no other.
-    """
-    diagonal = magnitude.diagonal()
-    coupling = sparse.csr_array(magnitude - sparse.diags_array(diagonal))
-    units = np.ones(len(inflow))
-    for _ in range(40):
-        driven, drives = coupling @ units / units, units * (coupling.T @ (1 / units))
-        typical = float(np.mean(diagonal + np.sqrt(driven * drives))) or 1.0
-        forced, seen = inflow / units, outflow * units
-        if forced.any() and seen.any():
-            level = typical / (np.sqrt(np.max(forced * seen)) or np.sqrt(forced.max() * seen.max()))
-            tilt = np.sqrt(seen.max() / forced.max())
-            driven, drives = driven + level * tilt * forced, drives + level / tilt * seen
-        # The diagonal leaves alone a state whose couplings are weak in any units.
-        floor = 1e-3 * diagonal
-        known = (driven + floor > 0) & (drives + floor > 0)
-        step = np.divide(driven + floor, drives + floor, out=np.ones_like(units), where=known)
-        units *= step**0.35
-        if np.abs(np.log(step)).max() < 1:
-            break
-    return units

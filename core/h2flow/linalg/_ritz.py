@@ -59,7 +59,7 @@ class Sketch:
                 self._images.append(Fz / length)
 
     def ritz(self, target: Array, window: int) -> Ritz:
-        """The Ritz values of the latest ``window`` vectors, weighed by their share in ``target``."""
+        """The Ritz values of the last ``window`` vectors, with their shares in ``target``."""
         vectors, images = (np.array(kept[-window:]).T for kept in (self._vectors, self._images))
         basis, sizes, rotation = np.linalg.svd(vectors, full_matrices=False)
         rank = int(np.sum(sizes > 1e-7 * sizes[0]))

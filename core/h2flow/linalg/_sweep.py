@@ -178,7 +178,7 @@ def solve_near(
 
 
 def sweep_back(loop: Loop, steps: list[Step], weight: Callable[[Array], Array]) -> Array:
-    """``X f``, where ``F X E^H + E X F^H + W = 0``, from the steps of the adjoint loop's sweep of f.
+    """``X f``, where ``F X E^H + E X F^H + W = 0``, from the adjoint loop's sweep of f.
 
     This is that sweep transposed, so W appears only in products and its rank does not matter.
     ``steps`` is consumed.
@@ -240,7 +240,7 @@ def squared_norm(
     tolerance: float,
     shifts: Iterable[complex] = (),
 ) -> float:
-    """The squared H2 norm from white noise through ``forces`` to the output that ``energy`` sums."""
+    """The squared H2 norm from white noise through ``forces`` to the output in ``energy``."""
     return float(sum(energy(step.factor).sum() for step in Sweep(loop, forces, tolerance, shifts)))
 
 

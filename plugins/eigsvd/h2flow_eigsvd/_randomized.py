@@ -31,7 +31,7 @@ class Randomized(SVDSolver):
     """
 
     tolerance: float = field(default=1e-3, validator=fraction)
-    oversampling: int = field(default=2, validator=count(1, 1000))
+    oversampling: int = field(default=1, validator=count(1, 1000))
     max_iterations: int = field(default=300, validator=count(1))
 
     def solve(self, problem: SVDProblem) -> SVDSolution:
@@ -50,7 +50,9 @@ class Randomized(SVDSolver):
         if is_euclidean:
             lanczos = _Lanczos(lambda x: euclidean_normal(problem, x), lambda x: x, start)
         else:
-            lanczos = _Lanczos(problem.normal, W.apply, start)
+            lanczos = _Lanczos(
+                lambda f: problem.adjoint(problem.Q.apply(problem.forward(f))), W.apply, start
+            )
         residual = np.inf
         for _ in range(self.max_iterations):
             lanczos.step()
@@ -66,11 +68,15 @@ class Randomized(SVDSolver):
 
 
 class _Lanczos:
-    """``T V = V H + next B``, for a T that is self-adjoint in ``metric``, with thick restarts."""
+    """``T V = V H + next B``, for a T that is self-adjoint in ``metric``, with thick restarts.
+
+    ``apply`` takes ``metric(x)`` to ``T x``.
+    """
 
     def __init__(self, apply: Operator, metric: Operator, start: Array) -> None:
         self._apply, self._metric = apply, metric
         self._next = orthonormalize(start.astype(complex), metric, drop=1e-7)
+        self._weighted = metric(self._next)
         width = self._next.shape[1]
         self._vectors = np.empty((len(start), max(16 * width, 48)), complex, order="F")
         self._H = np.zeros((0, 0), complex)
@@ -86,15 +92,32 @@ class _Lanczos:
             self._restart()
         known = len(self._H)
         self._vectors[:, known : known + width] = block
-        image = self._apply(block)
-        weighted = self._metric(image)
-        diagonal = hermitian_part(inner(block, weighted))
+        image = self._apply(self._weighted)
+        diagonal = hermitian_part(inner(self._weighted, image))
         self._H = np.block([[self._H, adjoint(self._B)], [self._B, diagonal]])
-        self._next = orthonormalize(image, self._metric, self._vectors[:, : known + width], 1e-13)
-        self._B = np.pad(inner(self._next, weighted), ((0, 0), (known, 0)))
+        self._extend(image, self._vectors[:, : known + width], self._H[:, known:])
         values, rotation = np.linalg.eigh(self._H)
         self._values, self._rotation = values[::-1], rotation[:, ::-1]
         self.steps, self.columns = self.steps + 1, self.columns + width
+
+    def _extend(self, image: Array, known: Array, coefficients: Array) -> None:
+        """Find the next block. The recurrence removes all but rounding, and one pass that."""
+        first = int(np.argmax(coefficients.any(axis=1)))
+        rest = image - known[:, first:] @ coefficients[first:]
+        weighted = self._metric(rest)
+        leftovers, gram = inner(known, weighted), hermitian_part(inner(rest, weighted))
+        lengths = np.sqrt(np.abs(gram.diagonal())) + 1e-300
+        energies, rotation = np.linalg.eigh(gram / lengths / lengths[:, None])
+        is_clean = np.linalg.norm(leftovers / lengths) < 1e-9 * np.sqrt(max(energies[0], 0))
+        if is_clean and energies[0] > 1e-6:
+            unit = rotation / lengths[:, None] / np.sqrt(energies)
+            self._next, self._weighted = (rest - known @ leftovers) @ unit, weighted @ unit
+            coupling = adjoint(unit) @ gram
+        else:
+            self._next = orthonormalize(image, self._metric, known, drop=1e-13)
+            self._weighted = self._metric(self._next)
+            coupling = inner(self._weighted, rest)
+        self._B = np.pad(coupling, ((0, 0), (known.shape[1] - image.shape[1], 0)))
 
     def status(self, count: int, tolerance: float) -> tuple[float, bool]:
         """The largest relative residual of the wanted pairs, and whether to stop."""

@@ -46,7 +46,7 @@ class ScaledFactors(Factorization):
             size_of = np.linalg.norm
             with np.errstate(all="ignore"):
                 residual = size_of(image - probe)
-                # No digit of the right-hand side is left: a null space that rounding hid.
-                solved = residual < 0.1 * size_of(probe)
+                # A solution so large that it misses the right side: rounding hid a null space.
+                solved = residual < 1e-4 * size_of(probe)
                 errors.append(residual / (norm * size_of(x) + size_of(probe)) if solved else np.inf)
         return float(max(errors))

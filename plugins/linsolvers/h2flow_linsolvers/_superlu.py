@@ -10,6 +10,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from attrs import field, frozen
@@ -21,6 +22,7 @@ from h2flow._team import serial_blas
 from h2flow._types import Array, Sparse
 from h2flow._validate import boolean, fraction
 from h2flow.interfaces import Factorization, Factorizer, LinearSolver
+from h2flow.linalg._scaling import unit_maxima
 from h2flow_linsolvers._ordering import adjacency, equilibrate, nested_dissection
 from h2flow_linsolvers._scaled import ScaledFactors
 
@@ -60,7 +62,8 @@ class _Analysis:
     def __init__(self, pattern: Sparse, options: SuperLU) -> None:
         self._indptr, self._indices = pattern.indptr, pattern.indices
         self._threshold = options.pivot_threshold
-        self._order = self._kernel = None
+        self._order: Array | None = None
+        self._kernel: Any = None
         if pattern.shape[0] <= 200:
             return
         graph = adjacency(pattern)
@@ -74,10 +77,10 @@ class _Analysis:
         matrix = _canonical(matrix)
         if not np.isfinite(matrix.data).all():
             raise SingularError("The matrix holds NaN or infinite entries.")
-        rows, columns = equilibrate(matrix)
-        values = matrix.data * (np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices])
-        scaled = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
-        for attempt in self._attempts(scaled):
+        for attempt, (rows, columns) in self._attempts(matrix):
+            scales = np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
+            structure = (matrix.data * scales, matrix.indices, matrix.indptr)
+            scaled = sparse.csr_array(structure, matrix.shape)
             try:
                 with serial_blas():
                     factors = attempt(scaled, rows, columns)
@@ -90,12 +93,22 @@ class _Analysis:
             logger.debug("A factorisation had backward error %.1e; pivoting more.", error)
         raise SingularError("The matrix is singular to working precision.")
 
-    def _attempts(self, matrix: Sparse) -> Iterator[Callable[..., ScaledFactors]]:
-        if self._kernel is not None and (entries := self._on_pattern(matrix)) is not None:
-            yield partial(self._kernel.factorize, entries)
+    def _attempts(
+        self, matrix: Sparse
+    ) -> Iterator[tuple[Callable[..., ScaledFactors], tuple[Array, Array]]]:
+        """Ways to factorise, each with its row and column scales, the fastest first."""
+        scales = equilibrate(matrix)
+        if self._kernel is not None and self._on_pattern(matrix) is not None:
+            yield (
+                lambda scaled, *both: self._kernel.factorize(
+                    self._on_pattern(scaled), scaled, *both
+                ),
+                scales,
+            )
         if self._order is not None:
-            yield partial(_SuperLUFactors, self._order, self._threshold)
-        yield partial(_SuperLUFactors, None, 1.0)
+            yield partial(_SuperLUFactors, self._order, self._threshold), scales
+        yield partial(_SuperLUFactors, None, 1.0), scales
+        yield partial(_SuperLUFactors, None, 1.0), unit_maxima(matrix)
 
     def _on_pattern(self, matrix: Sparse) -> Array | None:
         """The matrix's values at the pattern's entries, if it has no others."""

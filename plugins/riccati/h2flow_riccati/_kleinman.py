@@ -60,6 +60,10 @@ class Kleinman(RiccatiSolver):
             is_stalled = len(errors) > 6 and error > 0.9 * min(errors[:-4])
             if error <= self.tolerance or is_stalled or not np.isfinite(error):
                 break
+            if not problem.is_final:
+                rest, shifts = _remaining_error(problem, gain, correction, shifts)
+                if (left := norm(rest) / norm(gain)) <= self.tolerance:
+                    return RiccatiSolution(gain + rest, True, left, iteration, rest, shifts)
             if iteration == 1:  # So that the next change shows this step's truncation too.
                 accuracy /= 100
             elif error < 1e-3:
@@ -79,3 +83,17 @@ def _step(
     loop = problem.dynamics.closed(gain, problem.C)
     states, shifts = apply_gramian(loop, weight, adjoint(problem.C), accuracy, shifts)
     return loop.mass(states) / variance, shifts
+
+
+def _remaining_error(
+    problem: RiccatiProblem, gain: Array, correction: Array, shifts: tuple[complex, ...]
+) -> tuple[Array, tuple[complex, ...]]:
+    """The next step's change, to a digit or two, taking the last step as exact.
+
+    That step left the residual ``-correction V correction^H``.
+    """
+    loop = problem.dynamics.closed(gain, problem.C)
+    states, shifts = apply_gramian(
+        loop, lambda z: multiply(correction, inner(correction, z)), adjoint(problem.C), 3e-2, shifts
+    )
+    return -loop.mass(states), shifts

@@ -1,0 +1,56 @@
+"""Diagonal scalings that make norms and pivots independent of the units of the unknowns."""
+
+import numpy as np
+from scipy import sparse
+
+from h2flow._types import Array, Sparse
+from h2flow._weight import is_hermitian
+
+
+def unit_diagonal(E: Sparse) -> tuple[Array, Array]:
+    """Scales that bring E's diagonal, or failing that its rows' and columns' maxima, to one."""
+    magnitude = abs(E)
+    diagonal, largest = magnitude.diagonal(), magnitude.max(axis=1).toarray().ravel()
+    if np.array_equal(diagonal > 0, largest > 0) and is_hermitian(E):
+        scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+        return scale, scale
+    return unit_maxima(E)
+
+
+def unit_maxima(matrix: Sparse) -> tuple[Array, Array]:
+    """Scales that bring the largest entry of every row and column near one (Ruiz's method)."""
+    magnitude = abs(matrix)
+    rows, columns = np.ones(matrix.shape[0]), np.ones(matrix.shape[0])
+    for _ in range(12):
+        scaled = sparse.diags_array(rows) @ magnitude @ sparse.diags_array(columns)
+        for scale, axis in ((rows, 1), (columns, 0)):
+            largest = scaled.max(axis=axis).toarray().ravel()
+            scale /= np.sqrt(np.where(largest > 0, largest, 1))
+    return rows, columns
+
+
+def balance(magnitude: Sparse, inflow: Array, outflow: Array) -> Array:
+    """Units for the states in which each drives as strongly as it is driven (Osborne's method).
+
+    Inputs and outputs count as one more state, which is all that ties the scale of a state
+    that is coupled to no other.
+    """
+    diagonal = magnitude.diagonal()
+    coupling = sparse.csr_array(magnitude - sparse.diags_array(diagonal))
+    units = np.ones(len(inflow))
+    for _ in range(40):
+        driven, drives = coupling @ units / units, units * (coupling.T @ (1 / units))
+        typical = float(np.mean(diagonal + np.sqrt(driven * drives))) or 1.0
+        forced, seen = inflow / units, outflow * units
+        if forced.any() and seen.any():
+            level = typical / (np.sqrt(np.max(forced * seen)) or np.sqrt(forced.max() * seen.max()))
+            tilt = np.sqrt(seen.max() / forced.max())
+            driven, drives = driven + level * tilt * forced, drives + level / tilt * seen
+        # The diagonal leaves alone a state whose couplings are weak in any units.
+        floor = 1e-3 * diagonal
+        known = (driven + floor > 0) & (drives + floor > 0)
+        step = np.divide(driven + floor, drives + floor, out=np.ones_like(units), where=known)
+        units *= step**0.35
+        if np.abs(np.log(step)).max() < 1:
+            break
+    return units

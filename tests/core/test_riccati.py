@@ -1,0 +1,112 @@
+"""The Riccati backends against dense solutions: the wake, and public benchmark problems."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+from attrs import evolve
+from hypothesis import given, settings
+
+import h2flow
+from h2flow._workspace import Workspace
+from h2flow.design._side import Side
+from h2flow.interfaces import Weight
+from support.dense import DenseSystem, H, relative
+from support.systems import random_system, random_systems, small_cylinder, small_cylinder_dense
+
+slow = pytest.mark.slow
+NOISES = [1e-4, *(pytest.param(noise, marks=slow) for noise in (1e-2, 1.0, 1e2))]
+
+
+def solve(system, name, noise):
+    workspace = Workspace.create(system, h2flow.Backends(riccati=name))
+    solution = workspace.riccati.solve(Side.of("oe", workspace, noise).problem)
+    assert solution.converged
+    return solution.gain
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_direct_and_refined_gains_match_a_dense_solution(noise):
+    system, dense = small_cylinder(), small_cylinder_dense()
+    assert np.linalg.eigvals(dense.A).real.max() > 0
+    Kf, Kr = dense.Kf(noise), dense.Kr(noise)
+    for method in ("direct", "iterative"):
+        design = h2flow.design_lqg(
+            system,
+            method=method,
+            sensor_noise=noise,
+            control_penalty=noise,
+            frequencies=9,
+            tolerance=10,
+        )
+        assert relative(design.Kf, Kf) < 1e-6
+        assert relative(design.Kr, Kr) < 1e-6
+        assert max(design.oe.gap, design.fic.gap, design.ioc.gap) < 1e-3
+    abscissa = np.linalg.eigvals(dense.estimator(Kf)).real.max()
+    assert design.oe.abscissa == pytest.approx(abscissa, rel=1e-5)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_the_three_backends_agree_on_a_factored_weight(noise):
+    system = small_cylinder()
+    factor = system.W.sample(np.random.default_rng(0), 12)
+    system = evolve(system, W=Weight(factor=factor))
+    reference = solve(system, "dense", noise)
+    assert relative(solve(system, "kleinman", noise), reference) < 1e-6
+    assert relative(solve(system, "adi", noise), reference) < 1e-6
+
+
+@settings(max_examples=12)
+@given(system=random_systems())
+def test_adi_matches_a_dense_solution(system):
+    assert relative(solve(system, "adi", 0.1), DenseSystem(system).Kf(0.1)) < 1e-6
+
+
+def test_adi_hands_the_full_rank_step_on():
+    system = random_system(0)
+    design = h2flow.design_lqg(system, sensor_noise=1, backends=h2flow.Backends(riccati="adi"))
+    assert relative(design.Kf, DenseSystem(system).Kf(1)) < 1e-6
+
+
+def test_dense_refuses_a_large_system_at_once():
+    n = 5000
+    system = h2flow.System.from_matrices(-scipy.sparse.eye_array(n), B=np.ones(n), C=np.ones(n))
+    steps = []
+    with pytest.raises(h2flow.InputError, match=r"at most 4000 unknowns.*kleinman"):
+        h2flow.design_lqg(
+            system,
+            method="iterative",
+            backends=h2flow.Backends(riccati="dense"),
+            progress=lambda *step: steps.append(step),
+        )
+    assert not steps
+
+
+@pytest.mark.parametrize("name", ["building", "cdplayer"])
+def test_lightly_damped_slicot_systems(reference_data, name):
+    data = scipy.io.loadmat(reference_data / "slicot" / f"{name}.mat")
+    system = h2flow.System.from_matrices(data["A"], B=data["B"], C=data["C"])
+    dense = DenseSystem(system)
+    for noise in (1.0, 1e-2):
+        design = h2flow.design_lqg(system, sensor_noise=noise, control_penalty=noise)
+        assert relative(design.Kf, dense.Kf(noise)) < 1e-6
+        assert relative(design.Kr, dense.Kr(noise)) < 1e-6
+
+
+CAREX = sorted((Path(scipy.linalg.__file__).parent / "tests" / "data").glob("carex_*_data.npz"))
+
+
+@pytest.mark.parametrize("path", CAREX, ids=lambda path: path.stem)
+def test_carex_examples_match_or_fail_clearly(path):
+    A, B, Q, R = (np.load(path)[name] for name in "ABQR")
+    root = np.linalg.inv(scipy.linalg.cholesky(R))
+    try:
+        system = h2flow.System.from_matrices(A, B=B @ root, Q=Q)
+        Kr = h2flow.design_lqg(system, problem="fic", control_penalty=1).Kr
+    except h2flow.H2FlowError as error:
+        assert any(cause in str(error) for cause in ("indefinite", "ill-conditioned", "stabilis"))
+        assert path.stem not in ("carex_6_data", "carex_15_data", "carex_18_data", "carex_19_data")
+    else:
+        assert relative(Kr, H(B @ root) @ scipy.linalg.solve_continuous_are(A, B, Q, R)) < 1e-6
