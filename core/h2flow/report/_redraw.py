@@ -37,7 +37,10 @@ SECTIONS = (
     "convergence",
     "gains",
     "maps",
+    "controller",
     "simulation",
+    "placement",
+    "sweep",
     "record",
 )
 

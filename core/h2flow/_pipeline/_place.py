@@ -1,0 +1,134 @@
+"""The ``place`` command: a search, and the case file that has its result."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from attrs import evolve, fields_dict
+
+from h2flow._errors import ConvergenceError, InputError
+from h2flow._pipeline._inputs import section_inputs
+from h2flow._pipeline._job import Job
+from h2flow._pipeline._report import reporting
+from h2flow._types import Checkpoint
+from h2flow.design._placement._api import DESIGN_KEYS
+from h2flow.design._placement._driver import find_placement, with_layout
+from h2flow.design._placement._layout import Layout, Slot, kinds_of
+from h2flow.design._placement._options import PlacementOptions
+from h2flow.design._placement._result import Findings, Map, Placement, Trail
+from h2flow.io._bundle import pack, unpack
+from h2flow.io._case import Case, blaming
+from h2flow.io._folder import Output
+from h2flow.io._kinds import GinzburgLandau, Matrices
+from h2flow.io._matrices import write_system
+from h2flow.io._schema import Source
+from h2flow.io._stages import Bundle, Inputs
+from h2flow.models._devices import Actuator, Sensor
+from h2flow.system import System
+
+STAGE = "placement"
+CASE, MATRICES, MAP = "placed.toml", "placed.mat", "placement_map.csv"
+
+
+def place_job(job: Job) -> Placement:
+    """Search from the case's layout. At the limit of evaluations, publish the best so far."""
+    case, inputs = job.case, _inputs(job)
+    _check_early(case)
+    job.folder.claim(inputs, [CASE, MAP, *([MATRICES] if isinstance(case.model, Matrices) else [])])
+    job.check_design()
+
+    def search(checkpoint: Checkpoint) -> Placement:
+        try:
+            return find_placement(
+                job.workspace, case.design, case.placement, case.evaluation, checkpoint
+            )
+        except InputError as error:
+            is_ours = str(error).split()[0] in fields_dict(PlacementOptions)
+            raise InputError(f"placement.{error}" if is_ours else str(error)) from error
+
+    with reporting(job.folder), blaming(case._path):
+        try:
+            found = job.folder.stages.run(
+                STAGE, inputs, search, _pack, partial(unpack_placement, system=job.system)
+            )
+        except ConvergenceError as error:
+            if isinstance(error.result, Placement):
+                job.folder.stages.keep_unfinished(STAGE, inputs, _pack(error.result))
+                _publish(job, inputs, error.result)
+            raise
+        _publish(job, inputs, found)
+    return found
+
+
+def _inputs(job: Job) -> Inputs:
+    used = tuple(f"design.{key}" for key in DESIGN_KEYS)
+    inputs = {
+        k: v for k, v in job.inputs.design.items() if k in used or not k.startswith("design.")
+    }
+    inputs |= section_inputs("placement", job.case.placement)
+    # A higher limit goes on from the last layout.
+    del inputs["placement.max_evaluations"]
+    keys = ("method", "tolerance", "seed")
+    return inputs | {f"evaluation.{key}": getattr(job.case.evaluation, key) for key in keys}
+
+
+def _check_early(case: Case) -> None:
+    """What can be refused without the base flow."""
+    layout = Layout(**{kind: getattr(case, kind) for kind in kinds_of(case.design.problem)})
+    if all(layout.of(kind) for kind in layout.kinds):
+        try:
+            case.placement.check(layout, 1 if isinstance(case.model, GinzburgLandau) else 2)
+        except InputError as error:
+            raise InputError(f"{case._path}: placement.{error}") from error
+
+
+def _pack(placement: Placement) -> Bundle:
+    return pack(placement, omit=["system"])
+
+
+def unpack_placement(arrays: Bundle, system: System) -> Placement:
+    """``system`` has the layout that the search was given."""
+    classes = [Placement, Findings, Layout, Trail, Map, Sensor, Actuator]
+    found: Placement = unpack(arrays, classes, system=system)
+    return evolve(found, system=with_layout(system, found._findings.layout))
+
+
+def _publish(job: Job, inputs: Inputs, found: Placement) -> None:
+    files: dict[str, Any] = {CASE: _case_text(job.case, found, job.folder.path)}
+    if found.system.model is None:
+        files[MATRICES] = partial(write_system, system=found.system)
+    if found._findings.maps:
+        files[MAP] = "".join(f"{','.join(row)}\n" for row in _map_rows(found))
+    output = Output(inputs, {"placement": found.summary()}, files)
+    job.publish({"model": job.model_output(), STAGE: output}, finished=found.converged)
+
+
+def _case_text(case: Case, found: Placement, folder: Path) -> str:
+    remarks = [f"The layout that `h2flow place` found, where J is {found.cost:.6g}.", *found.notes]
+    if not found.converged:
+        remarks.append("The search did not converge: this is its best layout so far.")
+    if found.system.model is None:
+        remarks.append(
+            f"{MATRICES} has the rows {list(found.sensors)} of C and the columns "
+            f"{list(found.actuators)} of B, counted from 0."
+        )
+        model = Matrices(file=Source(folder.resolve() / MATRICES))
+        case = evolve(case, model=model, placement=PlacementOptions())
+    else:
+        case = evolve(case, sensors=found.sensors, actuators=found.actuators)
+    lines = (line for remark in remarks for line in textwrap.wrap(remark, 98))
+    return "".join(f"# {line}\n" for line in lines) + "\n" + case.to_toml(folder)
+
+
+def _map_rows(found: Placement) -> Iterator[list[str]]:
+    model = found.system.model
+    yield ["device", *(["candidate"] if model is None else "xy"[: model.dimension]), "excess"]
+    for map_ in found._findings.maps:
+        for point, excess in zip(map_.points, map_.excess.ravel(), strict=True):
+            if not np.isnan(excess):
+                yield [str(Slot(map_.kind, map_.number)), *(f"{x:.9g}" for x in (*point, excess))]

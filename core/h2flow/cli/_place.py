@@ -1,0 +1,34 @@
+"""Find the best positions of the sensors and actuators, starting from the case's.
+
+The result is a case file for `h2flow run`. The [placement] table says what may move, and where to.
+"""
+
+import argparse
+import math
+
+from h2flow._pipeline._place import CASE, place_job
+from h2flow.cli._common import add_case_arguments, job_from, print_heading, print_table
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case_arguments(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    with job_from(arguments) as job:
+        found = place_job(job)
+        result = job.result()
+    print_heading(result)
+    summary, rows = found.summary(), []
+    for kind, savings in found.savings.items():
+        for number, (at, saving) in enumerate(zip(summary[kind], savings, strict=True)):
+            where = ", ".join(f"{x:.3f}" for x in at) if isinstance(at, list) else at
+            rows.append([f"{kind}[{number}]", where, "stability" if math.isinf(saving) else saving])
+    print_table(["device", "candidate" if result.system.model is None else "at", "buys"], rows)
+    line = f"J_{summary['problem'].upper()} = {found.cost:.6g}"
+    if found.cost_error:
+        line += f" +- {found.cost_error:.2g}"
+    if found.improvement is not None and 0 < found.improvement < math.inf:
+        line += f", which is {found.improvement:.6g} less than with the case's layout"
+    print(f"{line}.", *found.notes, sep="\n")
+    print(f"Next: h2flow run {result.folder / CASE}")

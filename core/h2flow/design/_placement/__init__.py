@@ -1,0 +1,1 @@
+"""Where the sensors and actuators should go. docs/placement.md derives the identities."""

@@ -1,0 +1,133 @@
+"""Where the devices should go: the layout, the map, the search, and what each device buys."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+from h2flow._pipeline._place import CASE, MAP, STAGE, unpack_placement
+from h2flow._pipeline._result import Result
+from h2flow.design._placement._layout import Slot
+from h2flow.design._placement._result import Placement
+from h2flow.report import _placement_figures as figures
+from h2flow.report._section import Block, Link, Plot, Section, Table, Verdict, spelt
+from h2flow.system import System
+
+_ORIGINS = {
+    "case": "the case's layout",
+    "drawn": "a drawn layout",
+    "mesh": "the best so far, with widths fitted to the mesh there",
+    "map": "the map's lowest point",
+}
+
+
+def section(result: Result) -> Section | None:
+    found = result._stage(STAGE, partial(unpack_placement, system=result.system))
+    if found is None:
+        return None
+    findings = found._findings
+    blocks: list[Block | None] = [
+        _verdict(found),
+        " ".join(found.notes),
+        _devices(found, result.system),
+        _map(found),
+        _searches(found),
+        _history(found),
+        _savings(found),
+        Link("The case file with this layout", CASE),
+        Link("The map's values", MAP) if findings.maps else None,
+    ]
+    return Section("Placement", blocks)
+
+
+def _verdict(found: Placement) -> Verdict:
+    error = f" ± {spelt(found.cost_error, 2)}" if found.cost_error else ""
+    text = f"The best layout found has J_{{{found._problem.upper()}}} = {spelt(found.cost)}{error}."
+    gain = found.improvement
+    if gain is not None and 0 < gain < math.inf:
+        share = spelt(100 * gain / (found.cost + gain), 3)
+        text += f" That is {spelt(gain)}, or {share}%, less than the case's layout has."
+    if found.converged:
+        return Verdict(text, "good")
+    return Verdict(f"The search did not converge: raise placement.max_evaluations. {text}", "bad")
+
+
+def _position(at: Any) -> str:
+    text = ", ".join(f"{round(x, 3) + 0.0:.3f}".replace("-", "\N{MINUS SIGN}") for x in at)
+    return f"({text})" if len(at) > 1 else text
+
+
+def _devices(found: Placement, given: System) -> Table:
+    findings, rows = found._findings, []
+    widths = dict(zip(findings.slots, findings.widths, strict=True))
+    for slot in findings.layout.slots:
+        device, saving = findings.layout.device(slot), found.savings[slot.kind][slot.number]
+        cells: list[Any] = [str(device)]
+        if given.model is not None:
+            start = getattr(given.model, slot.kind)[slot.number]
+            cells = [_position(start.at), _position(device.at), widths.get(slot, "fixed")]
+        rows.append([str(slot), *cells, "stability" if math.isinf(saving) else saving])
+    columns = ["Candidate, from 0"] if given.model is None else ["Given", "Best", "Search's σ"]
+    return Table(
+        "The layout. A device buys the fall in J when it is added to those of its kind above it, "
+        "or stability if those alone cannot stabilise the system.",
+        ["Device", *columns, "Buys"],
+        rows,
+    )
+
+
+def _map(found: Placement) -> Plot | None:
+    model, maps = found.system.model, found._findings.maps
+    unstable = " Crosses mark where no stabilising gain was found."
+    unstable *= any((map_.excess == math.inf).any() for map_ in maps)
+    if model is None:
+        if not maps:
+            return None
+        caption = "How much higher J is with each candidate in place of the first one chosen."
+        draw = partial(figures.candidates, found)
+    else:
+        caption = "The path of each search, from its start (□) to its end."
+        if maps:
+            names = " or ".join(str(Slot(map_.kind, map_.number)) for map_ in maps)
+            caption = f"How much J rises when {names} alone moves. {caption}"
+        draw = partial(figures.on_line if model.dimension == 1 else figures.on_flow, found)
+    return Plot("placement_map", caption + unstable, draw, depends=(STAGE,))
+
+
+def _searches(found: Placement) -> Table | None:
+    trails = found._findings.trails
+    if len(trails) < 2:
+        return None
+    rows = (
+        [
+            str(number),
+            _ORIGINS[trail.origin],
+            "; ".join(map(_position, trail.best)),
+            trail.excess.min(),
+            len(trail.excess),
+            trail.converged,
+        ]
+        for number, trail in enumerate(trails, 1)
+    )
+    header = ["Search", "From", "End", "J above the best", "Layouts", "Converged"]
+    return Table("The searches, ranked by exact differences in J.", header, rows)
+
+
+def _history(found: Placement) -> Plot | None:
+    if not any((trail.excess > 0).any() for trail in found._findings.trails):
+        return None
+    caption = "J above the best layout's, at each layout that a search tried."
+    return Plot("placement_search", caption, partial(figures.history, found), depends=(STAGE,))
+
+
+def _savings(found: Placement) -> Plot | None:
+    kinds = [kind for kind, savings in found.savings.items() if any(map(math.isfinite, savings))]
+    if not kinds:
+        return None
+    caption = (
+        "What each added device buys: J with the first few of one kind, and all of the other. "
+        "The devices stay where the whole layout has them."
+    )
+    draw = partial(figures.savings, found, kinds)
+    return Plot("placement_savings", caption, draw, depends=(STAGE,))

@@ -1,0 +1,195 @@
+"""The figures of a placement."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+from h2flow._types import Array
+from h2flow.design._placement._layout import Slot
+from h2flow.design._placement._result import Map, Placement
+from h2flow.report._style import ACTUATOR, PALETTE, SENSOR, UNSIGNED, log_scale, subplots
+from h2flow.report._view import SOLID, FlowView, Panel
+
+_MARKS = {"sensors": SENSOR, "actuators": ACTUATOR}
+_START: dict[str, Any] = {"marker": "s", "markerfacecolor": "white", "markevery": [0], "zorder": 4}
+_CROSS: dict[str, Any] = {"marker": "x", "linestyle": "", "color": "#777777", "markersize": 3.5}
+_CLEAR = ListedColormap(["none"]).with_extremes(bad=SOLID)
+_EXCESS = r"$J - J_\mathrm{best}$"
+#: Searches beyond this many share colours, and have no entry in the legend.
+_NAMED = len(PALETTE)
+
+
+def _panels(found: Placement) -> dict[str, Map | None]:
+    """Each kind that moved, with its map if there is one."""
+    kinds: dict[str, Map | None] = dict.fromkeys(kind for kind, _ in found._findings.moved)
+    return kinds | {map_.kind: map_ for map_ in found._findings.maps}
+
+
+def _titles(panels: dict[str, Map | None]) -> list[str]:
+    return [kind if m is None else str(Slot(kind, m.number)) for kind, m in panels.items()]
+
+
+def _descents(found: Placement, kind: str) -> Iterator[tuple[Array, Array, str]]:
+    """Each device's positions and J's excess at the steps that lowered J, and a colour."""
+    findings = found._findings
+    for number, trail in enumerate(findings.trails):
+        lower = trail.excess <= np.minimum.accumulate(trail.excess)
+        for place, slot in enumerate(findings.slots):
+            if slot.kind == kind:
+                yield trail.positions[lower, place], trail.excess[lower], PALETTE[number % _NAMED]
+
+
+def _ends(found: Placement, kind: str) -> Array:
+    return np.array([device.at for device in getattr(found, kind)])
+
+
+def on_line(found: Placement) -> Figure:
+    panels = _panels(found)
+    figure, boxes = subplots(*_titles(panels), height=2.6)
+    for axes, (kind, map_) in zip(boxes, panels.items(), strict=True):
+        if map_ is not None:
+            _curve(axes, map_, found.cost, color="#222222")
+        for positions, excess, colour in _descents(found, kind):
+            axes.plot(positions[:, 0], found.cost + excess, ":", color=colour, **_START)
+            axes.plot(positions[1:, 0], found.cost + excess[1:], ".", color=colour)
+        ends = _ends(found, kind)[:, 0]
+        axes.plot(ends, np.full(len(ends), found.cost), **_MARKS[kind])
+        axes.set(xlabel="$x$", ylabel="$J$")
+        _scale(axes)
+    return figure
+
+
+def candidates(found: Placement) -> Figure:
+    maps = found._findings.maps
+    figure, boxes = subplots(*(map_.kind for map_ in maps), height=2.4)
+    for axes, map_ in zip(boxes, maps, strict=True):
+        _curve(axes, map_, 0.0, color=PALETTE[0], marker="o", linestyle="")
+        axes.plot(map_.axes[0][map_.excess.argmin()], 0, **_MARKS[map_.kind])
+        matrix = "row of $C$" if map_.kind == "sensors" else "column of $B$"
+        axes.set(xlabel=f"{matrix}, from 0", ylabel="rise in $J$")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        rises = map_.excess[np.isfinite(map_.excess) & (map_.excess > 0)]
+        if rises.size and rises.max() > 30 * np.median(rises):
+            axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.median(rises))))
+            axes.set_ylim(bottom=-0.1 * np.median(rises))
+    return figure
+
+
+def _curve(axes: Axes, map_: Map, level: float, **style: Any) -> None:
+    (x,), failed = map_.axes, np.isinf(map_.excess)
+    axes.plot(x, np.where(failed, np.nan, level + map_.excess), **style)
+    _crosses(axes, x[failed])
+
+
+def _crosses(axes: Axes, x: Array) -> None:
+    """Along the top, for layouts without a J."""
+    if x.size:
+        axes.plot(x, np.ones(x.size), transform=axes.get_xaxis_transform(), clip_on=False, **_CROSS)
+
+
+def _scale(axes: Axes) -> None:
+    if axes.dataLim.y1 > 10 * axes.dataLim.y0:
+        log_scale(axes)
+
+
+def on_flow(found: Placement) -> Figure:
+    panels, model = _panels(found), found.system.model
+    view = FlowView(model, _window(found))
+    shape = min(max(view.raster.aspect, 0.8), 4.0)
+    figure, boxes = subplots(*_titles(panels), columns=1, height=min(0.6 + 5.2 / shape, 3.2))
+    for axes, (kind, map_) in zip(boxes, panels.items(), strict=True):
+        # The fluid is clear and the solids are grey, above the map.
+        solids = view.paint(axes, Panel("", np.zeros(len(model.nodes)), limits=(0, 1)))
+        solids.set(cmap=_CLEAR, zorder=2)
+        if map_ is not None:
+            _cells(axes, map_)
+        for positions, _, colour in _descents(found, kind):
+            axes.plot(*positions.T, color="white", linewidth=2.4, zorder=3)
+            axes.plot(*positions.T, color=colour, **_START)
+            axes.plot(*positions[1:].T, ".", color=colour, zorder=4)
+        view.outline(axes)
+        axes.set(xlabel="$x$", ylabel="$y$")
+    return figure
+
+
+def _window(found: Placement) -> tuple[float, float, float, float]:
+    """Around the maps, the paths and the devices, and any wall near them."""
+    findings, model = found._findings, found.system.model
+    parts = [map_.points for map_ in findings.maps]
+    for kind in findings.layout.kinds:
+        parts += [_ends(found, kind), *(positions for positions, *_ in _descents(found, kind))]
+    points = np.vstack(parts)
+    walls = [edges.reshape(-1, 2) for kind, edges in model.outlines.values() if kind == "wall"]
+    if walls:
+        ends = np.vstack(walls)
+        distances = np.linalg.norm(ends - points.mean(axis=0), axis=1)
+        points = np.vstack([points, ends[distances <= 2 * distances.min()]])
+    margin = max(0.06 * np.ptp(points, axis=0).max(), 2 * max(findings.widths))
+    low = np.maximum(points.min(axis=0) - margin, model.bounds[:, 0])
+    high = np.minimum(points.max(axis=0) + margin, model.bounds[:, 1])
+    return low[0], high[0], low[1], high[1]
+
+
+def _cells(axes: Axes, map_: Map) -> None:
+    """One cell for each position that was computed. Nothing is interpolated."""
+    failed, known = np.isinf(map_.excess), np.isfinite(map_.excess)
+    axes.plot(*map_.points[failed.ravel()].T, zorder=3, **_CROSS)
+    rises = map_.excess[known & (map_.excess > 0)]
+    if not rises.size:
+        return
+    low = max(rises.min(), 1e-2 * np.median(rises))
+    high = max(min(rises.max(), 1e4 * low), 10 * low)
+    values = np.where(known, np.maximum(map_.excess, low), np.nan)
+    spacing = max(np.ptp(axis) / max(len(axis) - 1, 1) for axis in map_.axes) or 0.1
+    edges = [_edges(axis, spacing) for axis in map_.axes]
+    mesh = axes.pcolormesh(*edges, values.T, norm=LogNorm(low, high), cmap=UNSIGNED, zorder=1)
+    bar = axes.figure.colorbar(
+        mesh,
+        cax=axes.inset_axes((1.02, 0, 0.02, 1)),
+        label=_EXCESS,
+        extend="max" if rises.max() > high else "neither",
+        ticks=LogLocator(),
+    )
+    bar.ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _edges(centres: Array, spacing: float) -> Array:
+    step = centres[1] - centres[0] if len(centres) > 1 else spacing
+    return np.append(centres - step / 2, centres[-1] + step / 2)
+
+
+def history(found: Placement) -> Figure:
+    figure, (axes,) = subplots()
+    trails = found._findings.trails
+    for number, trail in enumerate(trails):
+        steps, shown = np.arange(1, len(trail.excess) + 1), trail.excess > 0
+        label = f"search {number + 1}" if number < _NAMED else None
+        style: dict[str, Any] = {"color": PALETTE[number % _NAMED], "label": label}
+        finite = shown & np.isfinite(trail.excess)
+        axes.plot(steps[finite], trail.excess[finite], "o-", markersize=3, **style)
+        _crosses(axes, steps[np.isinf(trail.excess)])
+    axes.set(xlabel="layouts tried", ylabel=_EXCESS)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    log_scale(axes)
+    if len(trails) > 1:
+        figure.legend(loc="outside right upper")
+    return figure
+
+
+def savings(found: Placement, kinds: Sequence[str]) -> Figure:
+    figure, boxes = subplots(*kinds, height=2.2)
+    for axes, kind in zip(boxes, kinds, strict=True):
+        costs = found.cost + np.append(np.cumsum(found.savings[kind][::-1])[::-1], 0)
+        counts = np.flatnonzero(np.isfinite(costs))
+        axes.plot(counts, costs[counts], "o-")
+        axes.set(xlabel=f"number of {kind}", ylabel="$J$")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        _scale(axes)
+    return figure

@@ -1,0 +1,93 @@
+"""Gradients and differences, against dense Riccati solutions."""
+
+import numpy as np
+import pytest
+from attrs import evolve
+
+import h2flow
+from h2flow import Actuator, Sensor
+from support.placement import DenseCosts
+
+PROBLEMS = ["oe", "fic", "ioc"]
+LINE = {"sensor_noise": 1e-3, "control_penalty": 1 / 7}
+PRECISE = {"sensor_noise": 1e-4, "control_penalty": 1e-4}
+
+
+def central_difference(cost, system, direction, step=1e-4):
+    """``direction`` has a row for each sensor, then for each actuator."""
+    model = system.model
+
+    def moved(sign):
+        devices = [
+            evolve(device, at=device.at + sign * step * row)
+            for device, row in zip(model.sensors + model.actuators, direction, strict=True)
+        ]
+        return model.with_devices(devices[: len(model.sensors)], devices[len(model.sensors) :])
+
+    return (cost(moved(1)) - cost(moved(-1))) / (2 * step)
+
+
+def check(system, reference, problem, noises, directions):
+    dense = DenseCosts(system)
+
+    def cost(system):
+        return dense.cost(system, problem, **noises)
+
+    found = h2flow.sensitivity(system, reference, problem=problem, **noises)
+    assert found.difference == pytest.approx(cost(system) - cost(reference), rel=1e-6)
+    gradient = np.vstack([found.sensors, found.actuators])
+    for direction in directions:
+        expected = central_difference(cost, system, direction)
+        assert np.sum(gradient * direction) == pytest.approx(expected, rel=1e-5, abs=1e-12)
+
+
+@pytest.mark.parametrize("problem", PROBLEMS)
+def test_ginzburg_landau(line, problem):
+    check(line([1, -3], [-2.5]), line([0], [0, 2]), problem, LINE, np.eye(3)[:, :, None])
+
+
+@pytest.mark.parametrize("problem", PROBLEMS)
+def test_precise_devices_lose_no_digits(line, problem):
+    direction = np.array([[1.0], [-0.7]])
+    check(line([3], [-3]), line([2.9], [-3.1]), problem, PRECISE, [direction])
+
+
+def wake_pair(wake):
+    system = wake.with_devices(
+        [Sensor((3, 0.8), width=0.5), Sensor((5, -0.4), ["v"], 0.6)],
+        Actuator((1.5, 0.8), width=0.4),
+    )
+    return system, wake.with_devices(Sensor((4, 0.5)), Actuator((2, 1)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("problem", PROBLEMS)
+def test_cylinder(wake, problem):
+    direction = np.random.default_rng(0).standard_normal((3, 2))
+    check(*wake_pair(wake), problem, PRECISE, [direction])
+
+
+def test_cylinder_gradient_is_the_slope_of_the_difference(wake):
+    system, _ = wake_pair(wake)
+    direction = np.random.default_rng(0).standard_normal((3, 2))
+    moved = []
+    central_difference(lambda near: moved.append(near) or 0, system, direction, step=1e-3)
+    slope = h2flow.sensitivity(*moved, problem="oe").difference / 2e-3
+    gradient = h2flow.sensitivity(system, problem="oe").sensors
+    assert np.sum(gradient * direction[:2]) == pytest.approx(slope, rel=1e-5)
+
+
+def test_a_layout_that_misses_the_unstable_mode_has_no_cost(wake):
+    blind = wake.with_devices(Sensor((4, 0), ["u"], 0.6), [])
+    seeing = wake.with_devices(Sensor((4, 0), ["v"], 0.6), [])
+    with pytest.raises(h2flow.StabilityError, match="out of the sensors' sight"):
+        h2flow.sensitivity(blind, seeing, problem="oe", sensor_noise=1)
+
+
+def test_refusals(line, candidates):
+    with pytest.raises(h2flow.InputError, match="same plant"):
+        h2flow.sensitivity(line([0]), h2flow.ginzburg_landau(elements=40))
+    with pytest.raises(h2flow.InputError, match="no positions"):
+        h2flow.sensitivity(candidates())
+    with pytest.raises(h2flow.InputError, match="Did you mean 'sensor_noise'"):
+        h2flow.sensitivity(line([0]), noise_sensor=1)
