@@ -60,7 +60,7 @@ def resolving(omega: Array, poles: Array, limit: int) -> Array:
     while len(poles) and len(omega) < limit:
         lengths, middle = np.diff(omega), _midpoints(omega)
         along = np.maximum(np.abs(middle - poles.imag[:, None]) - lengths / 2, 0)
-        is_long = lengths > 2 * np.hypot(along, poles.real[:, None]).min(axis=0)
+        is_long = lengths > 1.2 * np.hypot(along, poles.real[:, None]).min(axis=0)
         new = middle[is_long & _is_divisible(omega)]
         if not new.size:
             break

@@ -23,7 +23,7 @@ from h2flow._weight import Weight
 from h2flow.analysis._evaluation import EvaluationOptions
 from h2flow.analysis._impulse import Energy, Impulses
 from h2flow.linalg._blocks import dense, hermitian_part, inner, multiply
-from h2flow.linalg._shifts import snap
+from h2flow.linalg._shifts import COARSE, snap
 
 logger = logging.getLogger("h2flow")
 
@@ -76,7 +76,7 @@ def opening_for(poles: Iterable[complex]) -> tuple[complex, ...]:
     size = max(map(abs, leading), default=1.0)
     waves = [z for z in leading if abs(z.imag) > z.real]
     waves += [complex(z.real, 1.3 * z.imag) for z in waves[:1]]
-    shifts = [snap(z, fine=False) for z in (*waves, size / 5, size / 1.2, size / 1.2, 3 * size)]
+    shifts = [snap(z, COARSE) for z in (*waves, size / 5, size / 1.2, size / 1.2, 3 * size)]
     return tuple(islice(cycle(shifts), OPENING_STEPS))
 
 

@@ -1,0 +1,173 @@
+"""One design and evaluation for each of several cases, in one folder of stages."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import logging
+import re
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from attrs import evolve
+
+from h2flow._errors import ComputationError, H2FlowError
+from h2flow._pipeline._job import Job
+from h2flow._pipeline._report import reporting
+from h2flow._pipeline._systems import _flow_problem, build_system
+from h2flow.io._case import Case, blaming
+from h2flow.io._folder import Output, strict_json
+from h2flow.io._kinds import Cylinder, Flow, GinzburgLandau
+from h2flow.io._stages import Inputs
+from h2flow.io._variations import combinations, key_parts
+from h2flow.models._devices import Actuator, Sensor
+from h2flow.models._model import checked_devices
+
+TABLE = "sweep.csv"
+PROBLEMS = ("oe", "fic", "ioc")
+
+_log = logging.getLogger(__name__)
+
+
+def sweep_job(job: Job, varied: dict[str, list[Any]], paired: bool = False) -> list[dict[str, Any]]:
+    """Publish and return a row for each case. A failed one has an ``error``, and stops nothing."""
+    cases = [_without_fields(job.case.with_overrides(p)) for p in combinations(varied, paired)]
+    planned = [Job(case, job.folder) for case in cases]
+    inputs = _inputs(job, [point.inputs.evaluation for point in planned], list(varied))
+    job.folder.claim({**job.inputs.model, **inputs}, [TABLE])
+    _check_models(planned)
+    settings = [_settings(case, varied) for case in cases]
+    with reporting(job.folder):
+        start, rows, earlier = time.perf_counter(), {}, None
+        for count, index in enumerate(_sharing_order(planned), 1):
+            label = ", ".join(f"{key} = {spelt(value)}" for key, value in settings[index].items())
+            job.progress("sweep", f"case {count} of {len(cases)}: {label}")
+            point = Job(cases[index], job.folder, earlier)
+            try:
+                rows[index] = _row(point)
+            except H2FlowError as error:
+                if str(error).startswith("Cannot write"):  # No later case would fare better.
+                    raise
+                _log.warning("%s failed: %s", label, error)
+                rows[index] = {"error": str(error)}
+            earlier = point if "system" in vars(point) else earlier
+        ordered = [{"values": values, **rows[i]} for i, values in enumerate(settings)]
+        job.folder.stages.timings["sweep"] = time.perf_counter() - start
+        summary = {"sweep": {"keys": list(varied), "paired": paired, "rows": ordered}}
+        job.folder.publish(
+            {"sweep": Output(inputs, summary, {TABLE: as_csv(ordered)})},
+            case=job.case.to_tables(),
+            finished=not any("error" in row for row in ordered),
+        )
+        base = Job(job.case, job.folder, earlier)
+        base.publish({"model": base.model_output()})
+    return ordered
+
+
+def raise_failures(rows: Sequence[Mapping[str, Any]]) -> None:
+    if errors := [row["error"] for row in rows if "error" in row]:
+        raise ComputationError(
+            f"{len(errors)} of {len(rows)} cases failed, and {TABLE} says why. "
+            f"The first: {errors[0]}"
+        )
+
+
+def _without_fields(case: Case) -> Case:
+    return evolve(case, evaluation=evolve(case.evaluation, maps=False, eigenvalues=0))
+
+
+def _settings(case: Case, keys: Mapping[str, Any]) -> dict[str, Any]:
+    """The varied values as the case has read them, so that "1e-4" in quotes is a number."""
+    settings = {}
+    for key in keys:
+        node: Any = case.to_tables()
+        for part in key_parts(key):
+            if isinstance(node, dict):
+                node = next((v for k, v in node.items() if key_parts(f"'{k}'") == [part]), None)
+            elif isinstance(node, list) and part.isdigit():
+                node = node[int(part)]
+        settings[key] = node
+    return settings
+
+
+def _inputs(job: Job, points: list[Inputs], keys: list[str]) -> dict[str, Any]:
+    """What all cases share with the one in the file, and what sets each apart."""
+    unused = ("evaluation.maps", "evaluation.eigenvalues")
+    base = {key: value for key, value in job.inputs.evaluation.items() if key not in unused}
+    shared = {k: v for k, v in base.items() if all(point.get(k, v) == v for point in points)}
+    own = [{k: v for k, v in p.items() if k not in shared and k not in unused} for p in points]
+    return shared | {"--vary": {"keys": keys, "cases": own}}
+
+
+def _check_models(points: Sequence[Job]) -> None:
+    """Refuse a bad mesh or position in the last case before the first is solved."""
+    problems: dict[str, Any] = {}
+    for point in {json.dumps(point.inputs.system): point for point in points}.values():
+        case, key = point.case, json.dumps(point.inputs.model | {"model.reynolds": None})
+        with blaming(case._path):
+            if isinstance(case.model, Cylinder | Flow):
+                problems = {key: problems.get(key) or _flow_problem(case.model)}
+                checked_devices(problems[key], Sensor, case.sensors)
+                checked_devices(problems[key], Actuator, case.actuators)
+            elif isinstance(case.model, GinzburgLandau):
+                build_system(case, point.inputs, point.folder.stages)
+
+
+def _sharing_order(points: Sequence[Job]) -> list[int]:
+    """Cases of one model follow each other, and so share its factorisations."""
+    models = [json.dumps(point.inputs.model) for point in points]
+    first = {model: index for index, model in reversed(list(enumerate(models)))}
+    return sorted(range(len(points)), key=lambda index: first[models[index]])
+
+
+def _row(point: Job) -> dict[str, Any]:
+    design, evaluation, leading = point.design, point.evaluation, point.spectrum.values[0]
+    row: dict[str, Any] = {
+        "unknowns": point.system.unknowns,
+        "growth_rate": leading.real,
+        "frequency": leading.imag,
+    }
+    noises = {"oe": design.options.sensor_noise, "fic": design.options.control_penalty}
+    for name, found in evaluation.summary().items():
+        part = design.summary()[name]
+        parts = found.pop("cost_parts")
+        found |= parts
+        if name in noises:
+            found["z2_per_unit"] = parts["z2"] / noises[name] ** 2
+        found |= {key: part[key] for key in ("abscissa", "gap", "low_rank_gap") if key in part}
+        if passes := part.get("iterations"):
+            found |= {"passes": len(passes), "rank": passes[-1]["rank"]}
+        row[name] = found
+    return dict(strict_json(row))
+
+
+def spelt(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
+    flat = []
+    for row in rows:
+        cells = dict(row["values"])
+        cells |= {k: v for k, v in row.items() if k not in ("values", "error", *PROBLEMS)}
+        cells |= {f"{name}.{k}": v for name in PROBLEMS for k, v in row.get(name, {}).items()}
+        flat.append(cells)
+    header = list(dict.fromkeys(key for cells in flat for key in cells))
+    stream = io.StringIO()
+    writer = csv.writer(stream)
+    writer.writerow(map(_cell, [*header, "error"]))
+    for cells, row in zip(flat, rows, strict=True):
+        writer.writerow(map(_cell, [*map(cells.get, header), row.get("error")]))
+    return stream.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    if value is None or type(value) in (int, float):
+        return value
+    text = spelt(value)
+    # A spreadsheet would take it for a formula.
+    return f"'{text}" if re.match(r"[\t\r]|\s*[=+@-]", text) else text

@@ -1,0 +1,39 @@
+"""Design and evaluate once for each value of a key, and tabulate and plot the costs."""
+
+import argparse
+
+from h2flow._pipeline._sweep import PROBLEMS, TABLE, raise_failures, spelt, sweep_job
+from h2flow.cli._common import add_case_arguments, job_from, print_table
+from h2flow.io._variations import parse_variations
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case_arguments(parser)
+    parser.add_argument(
+        "--vary",
+        metavar="KEY=V1,V2,...",
+        action="append",
+        required=True,
+        help="a key as in --set, or alpha, beta, k, omega_n or Re, and its values; "
+        "repeat it for every combination of several keys",
+    )
+    parser.add_argument(
+        "--paired", action="store_true", help="take the keys' values in step, not in combination"
+    )
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    varied = parse_variations(arguments.vary)
+    with job_from(arguments) as job:
+        rows = sweep_job(job, varied, arguments.paired)
+    names = [name for name in PROBLEMS if any(name in row for row in rows)]
+    columns = [(name, key) for name in names for key in ("cost", "cost_error")]
+    print_table(
+        [*varied, *(f"J_{name.upper()}" if key == "cost" else "+-" for name, key in columns)],
+        (
+            [*map(spelt, row["values"].values()), *(row.get(n, {}).get(k) for n, k in columns)]
+            for row in rows
+        ),
+    )
+    print(f"The table is in {job.folder.path / TABLE}")
+    raise_failures(rows)
