@@ -78,7 +78,7 @@ def _root(gramian: Array) -> Array:
 
 
 def resolving_frequencies(poles: Array, is_real: bool, density: int) -> Array:
-    """Frequencies that resolve any function with these poles: ``density`` to each e-fold distance."""
+    """Frequencies a ``density``-th of the way to the nearest pole apart, to far beyond the last."""
     widths = np.maximum(np.abs(poles.real), 1e-12 * np.abs(poles) + 1e-300)
     limit = 1e3 * np.abs(poles).max()
     omega = [0.0]

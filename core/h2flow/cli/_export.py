@@ -1,0 +1,79 @@
+"""Reduce a finished run's compensator to a small controller, and measure its robustness."""
+
+import argparse
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from h2flow._pipeline._export import CONTINUOUS, DISCRETE, export
+from h2flow.analysis._margins_result import MARGIN_HEADER, margin_rows
+from h2flow.analysis._reynolds import described_range
+from h2flow.cli._common import add_output_arguments, print_table, progress_from
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="the results of h2flow run")
+    parser.add_argument(
+        "--order",
+        metavar="R",
+        type=int,
+        help="the number of states (default: the smallest found within the tolerance)",
+    )
+    parser.add_argument(
+        "--tolerance",
+        metavar="X",
+        type=float,
+        default=0.01,
+        help="how far J may exceed the optimum, as a share of it (default: 0.01)",
+    )
+    parser.add_argument(
+        "--sample-time", metavar="T", type=float, help=f"also write {DISCRETE}, for this step"
+    )
+    parser.add_argument(
+        "--no-reynolds-range",
+        action="store_true",
+        help="skip the search over Reynolds numbers, which takes most of a flow's time",
+    )
+    add_output_arguments(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    summary = export(
+        arguments.folder,
+        order=arguments.order,
+        tolerance=arguments.tolerance,
+        sample_time=arguments.sample_time,
+        reynolds=not arguments.no_reynolds_range,
+        overwrite=arguments.overwrite,
+        progress=progress_from(arguments),
+    )
+    controller = summary["controller"]
+    _print_controller(controller)
+    print_table(MARGIN_HEADER, margin_rows(summary["margins"]))
+    for side in ("actuators", "sensors"):
+        peak, disk = (summary["margins"][side][key]["value"] for key in ("sensitivity", "disk"))
+        print(f"At the {side}: sensitivity peak {peak:.3g}, disk margin {disk:.3g} for all at once")
+    if "reynolds_range" in summary:
+        print(described_range(summary["reynolds_range"]))
+    print(f"The controller is in {arguments.folder / CONTINUOUS}")
+    if discrete := controller.get("discrete"):
+        print(
+            f"Sampled every {discrete['sample_time']:g}, with a sensitivity peak of "
+            f"{discrete['sensitivity']:.3g}, it is in {arguments.folder / DISCRETE}"
+        )
+
+
+def _print_controller(controller: Mapping[str, Any]) -> None:
+    excess = controller["gap"] / (controller["optimal_cost"] or 1)
+    print(
+        f"Order {controller['order']} stabilises the full plant: J = {controller['cost']:.6g}, "
+        f"{100 * excess:.3g}% above the optimum"
+    )
+    if excess > controller["tolerance"]:
+        logging.getLogger("h2flow").warning(
+            "J is more than %g%% above the optimum. Without --order, it would not be.",
+            100 * controller["tolerance"],
+        )
+    if unstable := sum(real > 0 for real, _ in controller["poles"]):
+        print(f"Unstable poles of the controller: {unstable}. Run it only in the closed loop.")

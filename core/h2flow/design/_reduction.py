@@ -1,0 +1,169 @@
+"""From a design to a small controller that has been checked on the full plant."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+from attrs import evolve, field, frozen
+
+from h2flow._errors import ComputationError, InputError, StabilityError
+from h2flow._team import serial_blas
+from h2flow._types import Array, Progress
+from h2flow._validate import check_count, check_positive
+from h2flow._workspace import Workspace
+from h2flow.analysis._controlled import controlled, unstable_eigenvalue
+from h2flow.analysis._cost import costs
+from h2flow.design._controller import Controller
+from h2flow.design._reduction_model import SmallModel, optimal_gains, small_model
+from h2flow.design._reduction_search import Search
+from h2flow.design._result import Design
+from h2flow.design._sampling import sampled
+from h2flow.design._side import COST_TOLERANCE
+from h2flow.linalg._blocks import adjoint
+from h2flow.linalg._sweep import output_energy, squared_norm
+
+#: A lower order can do better than a higher one, so the search goes on past this many misses.
+MISSES = 2
+#: How many controllers may pass on the small model and fail on the full plant.
+MAX_REJECTED = 6
+
+_log = logging.getLogger("h2flow")
+
+
+@frozen(eq=False, kw_only=True)
+class Reduction:
+    """A checked controller, and the gaps on the small model of the orders that were tried."""
+
+    controller: Controller
+    #: Rows of the order, the gap after truncation, and after tuning (NaN where that was not done).
+    curve: Array = field(repr=False)
+
+
+def check_request(
+    design: Design, order: int | None, tolerance: float, sample_time: float | None, flag: str = ""
+) -> None:
+    """``flag`` is "--" if the values come from the command line."""
+    if design.ioc is None:
+        lacks = "controller" if design.fic is None else "estimator"
+        raise InputError(
+            f"This design's problem is '{design.options.problem}', so it has no {lacks}, and "
+            "nothing leads from the sensors to the actuators. Design with problem = 'ioc'."
+        )
+    if order is not None:
+        check_count(f"{flag}order", order, 1, design.system.unknowns)
+    check_positive(f"{flag}tolerance", tolerance)
+    if sample_time is not None:
+        check_positive("--sample-time" if flag else "sample_time", sample_time)
+
+
+def workspace_of(design: Design, progress: Progress | None) -> Workspace:
+    workspace: Workspace = design._workspace or Workspace.create(design.system)
+    return workspace if progress is None else evolve(workspace, progress=progress)
+
+
+def reduce_design(
+    design: Design,
+    order: int | None,
+    tolerance: float,
+    sample_time: float | None,
+    progress: Progress | None,
+) -> Controller:
+    check_request(design, order, tolerance, sample_time)
+    workspace = workspace_of(design, progress)
+    with serial_blas():
+        allowed = tolerance * optimal_cost(workspace, design) if order is None else np.inf
+        model = small_model(workspace, design)
+        controller = reduce(workspace, design, model, order, allowed).controller
+        if sample_time is None:
+            return controller
+        return sampled(workspace, model, controller, sample_time).controller
+
+
+def optimal_cost(workspace: Workspace, design: Design) -> float:
+    assert design.oe is not None and design.fic is not None
+    workspace.progress("reduction", "the optimal cost")
+    gains = {"oe": design.oe._optimal_gain, "fic": design.fic._optimal_gain}
+    shifts = design.oe._shifts + design.fic._shifts
+    return float(costs(workspace, design.options, gains, shifts=shifts)["ioc"].value)
+
+
+def reduce(
+    workspace: Workspace, design: Design, model: SmallModel, order: int | None, allowed: float
+) -> Reduction:
+    """The controller of this order, or else the smallest found whose gap is ``allowed``."""
+    search = Search(model)
+    if order is not None and order > model.order:
+        _log.warning(
+            "The optimal compensator has only %d states that matter, so that is the order, not %d.",
+            *(model.order, order),
+        )
+        order = model.order
+    first = order or _smallest_order(workspace, search, model.order, allowed)
+    controller = next(_checked(workspace, design, model, search, first, allowed), None)
+    if controller is None and order is None:
+        raise ComputationError(
+            f"No order up to {model.order} was found to stabilise the full plant within "
+            f"J - J* = {allowed:.3g}. Raise the tolerance."
+        )
+    if controller is None or order not in (None, controller.order):
+        advice = f"Order {controller.order} does." if controller else "Nor was one of any above."
+        raise StabilityError(
+            f"No controller of order {order} was found that stabilises the full plant. {advice}"
+        )
+    orders = range(1, min(max(search.truncated) + 4, model.order) + 1)
+    rows = [(n, search.truncate(n)[0], search.tuned.get(n, [np.nan])[0]) for n in orders]
+    return Reduction(controller=controller, curve=np.array(rows))
+
+
+def _smallest_order(workspace: Workspace, search: Search, limit: int, allowed: float) -> int:
+    """Go up until truncation is good enough, and then down for as long as tuning is."""
+    workspace.progress("reduction", "truncating")
+    smallest = next((n for n in range(1, limit) if search.truncate(n)[0] <= allowed), limit)
+    order = smallest - 1
+    while order >= max(smallest - MISSES, 1):
+        workspace.progress("reduction", f"tuning order {order}")
+        if search.best(order)[0] <= allowed:
+            smallest = order
+        order -= 1
+    return smallest
+
+
+def _checked(
+    workspace: Workspace,
+    design: Design,
+    model: SmallModel,
+    search: Search,
+    first: int,
+    allowed: float,
+) -> Iterator[Controller]:
+    """The controllers from this order upwards that pass on the full plant."""
+    rejected = 0
+    for order in range(first, model.order + 1):
+        gap, matrices = search.best(order)
+        if gap == np.inf or gap > allowed or rejected == MAX_REJECTED:
+            continue
+        workspace.progress("reduction", f"checking order {order} on the full plant")
+        controller = model.controller(matrices)
+        if unstable_eigenvalue(workspace, controller, model.shifts) is None:
+            gap = full_gap(workspace, design, controller, model.shifts)
+            if gap <= allowed:
+                yield evolve(controller, gap=gap)
+                continue
+        rejected += 1
+
+
+def full_gap(
+    workspace: Workspace, design: Design, controller: Controller, shifts: tuple[complex, ...] = ()
+) -> float:
+    """``J - J*`` on the full plant, for a stabilising controller with D = 0.
+
+    It is the variance of ``R^(1/2) (q + Kr* x*)``, where the optimal innovation drives both the
+    optimal estimate x* and the controller. Nothing large is subtracted, and nothing is sampled.
+    """
+    loop, scaled = controlled(workspace, controller)
+    Kf, KrH = optimal_gains(design)
+    forces = np.vstack([Kf, design.options.sensor_noise * scaled.B])
+    output = np.hstack([adjoint(KrH), design.options.control_penalty * scaled.C])
+    return squared_norm(loop, forces, output_energy(output), COST_TOLERANCE, shifts)

@@ -1,0 +1,222 @@
+"""The exported controller: what its order costs, and how robust it is."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from h2flow._pipeline._export import CONTINUOUS, DISCRETE, unpack_stage
+from h2flow._pipeline._result import Result
+from h2flow._types import Array
+from h2flow.analysis._margins import MAX_GAIN, sensitivity
+from h2flow.analysis._margins_result import MARGIN_HEADER, SIGNALS, margin_rows
+from h2flow.analysis._reynolds import described_range
+from h2flow.report._section import Block, Link, Plot, Section, Table, Verdict, spelt
+from h2flow.report._style import PALETTE, log_scale, subplots
+
+#: Loops drawn on each side: those with the smallest disk margins.
+SHOWN_LOOPS = 4
+#: Below this disk margin, about 14 degrees or 2 dB, a loop is called fragile.
+FRAGILE = 0.25
+_DEPENDS = ("export",)
+_DASHES = ("-", "--", "-.", ":")
+_GUIDE: dict[str, Any] = {"color": "#777777", "linewidth": 0.7}
+_TITLES = tuple(f"Opened at the {side}" for side in SIGNALS)
+
+
+def section(result: Result) -> Section | None:
+    summary = result.summary
+    if "export" not in summary["provenance"]:
+        return None
+    blocks = [*_reduction(summary["controller"]), *_robustness(result)]
+    if found := summary.get("reynolds_range"):
+        rows = [(spelt(Re), growth is None, growth) for Re, growth in found["points"]]
+        caption = "The same controller, about the base flow of each Reynolds number."
+        blocks += [described_range(found), Table(caption, ["Re", "Stable", "Growth rate"], rows)]
+    return Section("Small controller", blocks)
+
+
+def _reduction(controller: Mapping[str, Any]) -> Iterator[Block]:
+    excess = controller["gap"] / (controller["optimal_cost"] or 1)
+    yield Verdict(
+        f"A controller of order {controller['order']} stabilises the full plant with "
+        f"J = {spelt(controller['cost'])}, which is {spelt(100 * excess, 3)}% above the optimum.",
+        "good" if excess <= controller["tolerance"] else "warning",
+    )
+    poles = np.array(controller["poles"])
+    unstable = int(np.sum(poles[:, 0] > 0))
+    yield f"Its fastest pole has the modulus {spelt(np.hypot(*poles.T).max(), 3)}." + (
+        f" It is unstable on its own (poles on the right: {unstable}), so it must run only in the "
+        "closed loop, and an actuator that saturates can make it diverge."
+        if unstable
+        else " It is stable on its own."
+    )
+    yield Plot(
+        "cost-against-order",
+        "Cost above the optimum, against order, on a small model of the plant. The star is the "
+        "exported controller on the full plant. Crosses at the top mark orders at which no "
+        "truncation stabilises.",
+        partial(draw_orders, controller),
+        _DEPENDS,
+    )
+    yield Link("The controller, for MATLAB and Octave", CONTINUOUS)
+    if discrete := controller.get("discrete"):
+        longest = discrete["longest_sample_time"]
+        yield (
+            f"Sampled every {spelt(discrete['sample_time'])} with a zero-order hold, the loop is "
+            f"stable, and its sensitivity peaks at {spelt(discrete['sensitivity'], 3)}."
+            + (f" It stays so up to a sample time of about {spelt(longest, 2)}." if longest else "")
+        )
+        yield Link("The controller in discrete time", DISCRETE)
+
+
+def _robustness(result: Result) -> Iterator[Block]:
+    margins = result.summary["margins"]
+    worst = min(loop["disk"]["value"] for side in SIGNALS for loop in margins[side]["loops"])
+    if worst < FRAGILE:
+        yield Verdict(
+            f"The loop is fragile: its smallest disk margin is {spelt(worst, 2)}. LQG guarantees "
+            "no margins; a sensor and an actuator closer together often give larger ones.",
+            "warning",
+        )
+    yield Table(
+        "Margins of one loop at a time, with the others closed, on the full plant. Gains are "
+        f"factors, searched up to {spelt(MAX_GAIN)} either way.",
+        [heading.capitalize() for heading in MARGIN_HEADER],
+        margin_rows(margins),
+    )
+    keys = ("sensitivity", "complementary_sensitivity", "disk")
+    yield Table(
+        "All loops at once, on the full plant.",
+        ["Opened at the", "Peak of S", "Peak of T", "Disk margin"],
+        [(side, *(margins[side][key]["value"] for key in keys)) for side in SIGNALS],
+    )
+    source = (
+        "The curves are a small model's, whose S is within "
+        f"{spelt(margins['model_error'], 1)} of the full plant's, relatively, at the "
+        f"{margins['checked_frequencies']} frequencies measured."
+    )
+    caption = f"Bode plots of each loop's gain L, with the others closed. {source}"
+    yield Plot("bode", caption, partial(draw_bode, result), _DEPENDS)
+    caption = (
+        "Nyquist plots of the same loops, near the critical point. Where the plant or the "
+        "controller is unstable, L must encircle it."
+    ) + " Only positive frequencies are drawn." * result.system.is_real
+    yield Plot("nyquist", caption, partial(draw_nyquist, result), _DEPENDS)
+    caption = "The largest singular values of the sensitivity S and of T = I \N{MINUS SIGN} S."
+    yield Plot("sensitivity", caption, partial(draw_sensitivity, result), _DEPENDS)
+
+
+def draw_orders(controller: Mapping[str, Any]) -> Figure:
+    figure, (axes,) = subplots(height=2.7)
+    keys = ("order", "truncated_gap", "tuned_gap")
+    rows = [[row[key] for key in keys] for row in controller["orders"]]
+    orders, truncated, tuned = np.array(rows, dtype=float).T
+    percent = 100 / (controller["optimal_cost"] or 1)
+    axes.plot(orders, percent * truncated, "o-", label="truncated")
+    if np.isfinite(tuned).any():
+        axes.plot(orders, percent * tuned, "s", label="then tuned")
+    exported = controller["order"], percent * controller["gap"]
+    axes.plot(*exported, "*", color="black", markersize=9, label="exported")
+    axes.axhline(100 * controller["tolerance"], linestyle="--", label="tolerance", **_GUIDE)
+    log_scale(axes)
+    failed = orders[np.isnan(truncated)]
+    top = axes.get_xaxis_transform()
+    axes.plot(failed, np.ones(len(failed)), "x", color=PALETTE[1], transform=top, clip_on=False)
+    axes.set(xlabel="order", ylabel=r"$J / J^* - 1$ (%)", xlim=(0, orders[-1] + 1))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend(loc="lower left")
+    return figure
+
+
+def _curves(result: Result) -> tuple[Array, dict[str, Array]]:
+    """The frequencies at which the loop does something, and S there on each side."""
+    margins = result._stage("margins", unpack_stage)
+    assert margins is not None
+    S = {side: sensitivity(margins._G, margins._K, side) for side in SIGNALS}
+    omega = margins._omega
+    activity = np.linalg.norm(S["sensors"] - np.eye(S["sensors"].shape[1]), axis=(1, 2))
+    active = np.flatnonzero(activity >= 0.01 * min(activity.max(), 1))
+    band = np.arange(active[0], active[-1] + 1)
+    if result.system.is_real:
+        band = band[omega[band] > 0]
+    return omega[band], {side: values[band] for side, values in S.items()}
+
+
+def _loops(result: Result, side: str, S: Array) -> Iterator[tuple[Array, dict[str, Any]]]:
+    """Each shown loop's gain, and its keywords of ``plot``."""
+    disks = [loop["disk"]["value"] for loop in result.summary["margins"][side]["loops"]]
+    for rank, index in enumerate(sorted(np.argsort(disks)[:SHOWN_LOOPS])):
+        label = f"{SIGNALS[side]}[{index}]"
+        style = {"color": PALETTE[rank], "linestyle": _DASHES[rank], "label": label}
+        with np.errstate(all="ignore"):
+            gain = 1 / S[:, index, index] - 1
+        yield gain, style
+
+
+def _frequency_axis(axes: Any, omega: Array) -> None:
+    axes.set_xlabel(r"$\omega$")
+    if omega.size and omega[0] > 0:
+        log_scale(axes, "x")
+        axes.set_xlim(omega[0], omega[-1])
+    elif omega.size > 1:  # A complex loop differs between the two signs.
+        linear = 10 ** np.floor(np.log10(np.median(np.abs(omega))))
+        axes.set_xscale("asinh", linear_width=linear)
+        axes.set_xlim(omega[0], omega[-1])
+        decades = np.arange(np.log10(np.abs(omega).max() / linear))
+        ticks = linear * 10 ** decades[:: 1 + len(decades) // 4]
+        ticks = [tick for tick in (*-ticks, 0, *ticks) if omega[0] <= tick <= omega[-1]]
+        axes.set_xticks(ticks, [spelt(tick) for tick in ticks])
+        axes.minorticks_off()
+
+
+def draw_bode(result: Result) -> Figure:
+    omega, S = _curves(result)
+    figure, panels = subplots(*_TITLES, "", "", height=1.9, sharex=True, sharey="row")
+    for side, size, phase in zip(SIGNALS, panels[:2], panels[2:], strict=True):
+        for gain, style in _loops(result, side, S[side]):
+            size.plot(omega, 20 * np.log10(np.maximum(np.abs(gain), 1e-4)), **style)
+            degrees = np.angle(gain, deg=True) % 360 - 360
+            jumps = 1 + np.flatnonzero(np.abs(np.diff(degrees)) > 180)
+            phase.plot(np.insert(omega, jumps, np.nan), np.insert(degrees, jumps, np.nan), **style)
+        size.axhline(0, **_GUIDE)
+        size.legend()
+        phase.axhline(-180, **_GUIDE)
+        phase.set(ylim=(-360, 0), yticks=range(-360, 1, 90))
+        _frequency_axis(phase, omega)
+    panels[0].set_ylabel("$|L|$ (dB)")
+    panels[2].set_ylabel("phase of $L$ (deg)")
+    return figure
+
+
+def draw_nyquist(result: Result) -> Figure:
+    _, S = _curves(result)
+    figure, panels = subplots(*_TITLES, height=3.2)
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
+    for side, axes in zip(SIGNALS, panels, strict=True):
+        axes.plot(circle.real, circle.imag, **_GUIDE)
+        for gain, style in _loops(result, side, S[side]):
+            axes.plot(gain.real, gain.imag, linewidth=0.9, **style)
+        axes.plot(-1, 0, "+", color="black", markersize=8)
+        axes.set(xlim=(-2.5, 1.1), ylim=(-1.5, 1.5), xlabel="Re $L$", ylabel="Im $L$", aspect=1)
+        axes.legend(loc="upper right")
+    return figure
+
+
+def draw_sensitivity(result: Result) -> Figure:
+    omega, S = _curves(result)
+    figure, panels = subplots(*_TITLES, sharey=True)
+    for side, axes in zip(SIGNALS, panels, strict=True):
+        T = np.eye(S[side].shape[1]) - S[side]
+        for values, dashes, label in ((S[side], "-", "$S$"), (T, "--", "$T$")):
+            axes.plot(omega, np.linalg.norm(values, 2, axis=(1, 2)), dashes, label=label)
+        log_scale(axes)
+        _frequency_axis(axes, omega)
+        axes.legend()
+    panels[0].set_ylabel("largest singular value")
+    return figure
