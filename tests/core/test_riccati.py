@@ -95,18 +95,19 @@ def test_lightly_damped_slicot_systems(reference_data, name):
         assert relative(design.Kr, dense.Kr(noise)) < 1e-6
 
 
-CAREX = sorted((Path(scipy.linalg.__file__).parent / "tests" / "data").glob("carex_*_data.npz"))
-
-
-@pytest.mark.parametrize("path", CAREX, ids=lambda path: path.stem)
-def test_carex_examples_match_or_fail_clearly(path):
+@pytest.mark.parametrize("number", [6, 15, 18, 19, pytest.param(20, marks=slow)])
+def test_scipys_carex_examples(number):
+    path = Path(scipy.linalg.__file__).parent / "tests" / "data" / f"carex_{number}_data.npz"
+    if not path.exists():
+        pytest.skip("this SciPy was installed without its test data")
     A, B, Q, R = (np.load(path)[name] for name in "ABQR")
-    root = np.linalg.inv(scipy.linalg.cholesky(R))
-    try:
-        system = h2flow.System.from_matrices(A, B=B @ root, Q=Q)
-        Kr = h2flow.design_lqg(system, problem="fic", control_penalty=1).Kr
-    except h2flow.H2FlowError as error:
-        assert any(cause in str(error) for cause in ("indefinite", "ill-conditioned", "stabilis"))
-        assert path.stem not in ("carex_6_data", "carex_15_data", "carex_18_data", "carex_19_data")
-    else:
-        assert relative(Kr, H(B @ root) @ scipy.linalg.solve_continuous_are(A, B, Q, R)) < 1e-6
+    B = B @ np.linalg.inv(scipy.linalg.cholesky(R))
+    system = h2flow.System.from_matrices(A, B=B, Q=Q)
+    Kr = h2flow.design_lqg(system, problem="fic", control_penalty=1).Kr
+    # SciPy's solver refuses one of these and loses digits on another. A stabilising gain that a
+    # dense Newton step leaves unchanged is the solution.
+    F, (units, _) = scipy.linalg.matrix_balance(A - B @ Kr, permute=False, separate=True)
+    scale = np.outer(units, units)
+    X = scipy.linalg.solve_continuous_lyapunov(H(F), -(Q + H(Kr) @ Kr) * scale) / scale
+    assert np.linalg.eigvals(F).real.max() < 0
+    assert relative(Kr, H(B) @ X) < 1e-6

@@ -40,6 +40,8 @@ class Sketch:
         self._hash = sparse.csc_array((entries, rows, np.arange(size + 1)), shape=shape)
         # All columns see the same shifts, so one mixture of them shows every mode.
         self._mix = rng.choice([-1.0, 1.0], (columns, 1)) * rng.uniform(0.5, 1.5, (columns, 1))
+        #: The most vectors whose angles are still told truly; a short vector is not hashed at all.
+        self.capacity = length // 3 if size > length else 2 * size
         self._is_real = is_real
         self._vectors: list[Array] = []
         self._images: list[Array] = []

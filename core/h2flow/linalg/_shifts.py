@@ -14,7 +14,7 @@ import numpy as np
 from h2flow._types import Array
 
 #: Up to this many unknowns, a factorisation costs no more than a few solves.
-CHEAP = 400
+CHEAP = 640
 #: The ratio between neighbouring real parts. It is no round number, so that lattice points
 #: miss the round eigenvalues of hand-made systems.
 COARSE, FINE = 4.1, 1.0041

@@ -121,9 +121,12 @@ class Sweep:
             rate = self._loop.solve_mass(self._loop.apply(self.remainder))
             speed = np.sqrt(self._energy(rate) / self._remainders[-1])
             return [self._pool.nearest(-(speed or self._loop.store.pencil.rate))]
-        ritz = self.ritz(min(40 + known // 4, 160))
+        # A long sweep is held up by lightly damped modes, which need a memory of their own length.
+        window = 40 + known // 4 if known < 400 else min(known, self._sketch.capacity)
+        ritz = self.ritz(window)
         self._check_decay(ritz)
-        return self._pool.plan(ritz.damped(), ritz.energies, min(1 + known // 6, 4 + known // 40))
+        steps = min(1 + known // 6, 4 + known // 40) if known < 400 else window // 10
+        return self._pool.plan(ritz.damped(), ritz.energies, steps)
 
     def _check_decay(self, ritz: Ritz) -> None:
         growth = np.sqrt(self._remainders[-1] / min(self._remainders))
