@@ -47,7 +47,9 @@ class Sweep:
     """Iterate over it once, for the steps. ``tolerance`` bounds the relative H2 norm left out.
 
     ``shifts`` are preferred to new ones; afterwards the attribute holds these and all that were
-    added. ``is_real`` may be set False to work in complex arithmetic on a real loop.
+    added. ``is_real`` may be set False to work in complex arithmetic on a real loop. With
+    ``discount``, the norm weighs each step by its length, so that the brief, large response of
+    a very fast pole does not hide the slow one behind it.
     """
 
     def __init__(
@@ -58,6 +60,7 @@ class Sweep:
         shifts: Iterable[complex] = (),
         *,
         is_real: bool = True,
+        discount: bool = False,
     ) -> None:
         self._loop = loop
         self._scale = loop.scale
@@ -72,6 +75,7 @@ class Sweep:
         self.remainder = loop.solve_mass(forces)
         self._remainders = [self._energy(self.remainder)]
         self._gains: list[float] = []
+        self._discounted: float | None = 0.0 if discount else None
 
     @property
     def shifts(self) -> tuple[complex, ...]:
@@ -102,6 +106,8 @@ class Sweep:
                 clean = energy = self._energy(self.remainder)
             self._remainders.append(energy)
             self._gains.append(self._energy(step.factor))
+            if self._discounted is not None:
+                self._discounted += self._gains[-1] / abs(step.shift)
             yield step
 
     def _energy(self, states: Array) -> float:
@@ -113,7 +119,10 @@ class Sweep:
         # The remainder will yield energy for no longer than any earlier one has, we assume.
         tails = np.cumsum(self._gains[::-1])[::-1]
         duration = max(np.max(tails / self._remainders[:-1]), 0.5 / min(np.real(self.shifts)))
-        return bool(self._remainders[-1] * duration <= self._tolerance**2 * tails[0])
+        total = (
+            tails[0] if self._discounted is None else self._discounted * min(np.abs(self.shifts))
+        )
+        return bool(self._remainders[-1] * duration <= self._tolerance**2 * total)
 
     def _plan(self) -> list[complex]:
         known = len(self._sketch)
@@ -225,13 +234,15 @@ def apply_gramian(
     block: Array,
     tolerance: float,
     shifts: Iterable[complex] = (),
+    *,
+    discount: bool = False,
 ) -> tuple[Array, tuple[complex, ...]]:
     """``X block`` for ``F X E^H + E X F^H + W = 0``, by two sweeps, and the shifts used.
 
-    ``weight`` multiplies by W, which must be real if the loop is. The error is about
-    ``tolerance`` of the result.
+    ``weight`` multiplies by W, which must be real if the loop is. Both sweeps damp what
+    is cut off, so the relative error lies between ``tolerance`` and its square.
     """
-    sweep = Sweep(loop.H, block, tolerance, shifts)
+    sweep = Sweep(loop.H, block, tolerance, shifts, discount=discount)
     steps = list(sweep)
     return (sweep_back(loop, steps, weight) if steps else np.zeros_like(block)), sweep.shifts
 

@@ -12,6 +12,7 @@ from h2flow._types import Array
 from h2flow._validate import count, fraction
 from h2flow.interfaces import RiccatiProblem, RiccatiSolution, RiccatiSolver
 from h2flow.linalg._blocks import adjoint, inner, multiply
+from h2flow.linalg._shifts import CHEAP
 from h2flow.linalg._sweep import apply_gramian
 from h2flow_riccati._start import starts
 
@@ -37,7 +38,9 @@ class Kleinman(RiccatiSolver):
         # A fresh start costs less than one step, and beats the gain of any but the same problem.
         failure = StabilityError("No stabilising gain was found to start Newton's method from.")
         for attempt, (gain, shifts) in enumerate(
-            starts(problem, start.shifts if start else (), self.max_rank)
+            starts(
+                problem, start.shifts if start else (), 10 * np.sqrt(self.tolerance), self.max_rank
+            )
         ):
             try:
                 return self._newton(problem, gain, shifts)
@@ -51,7 +54,9 @@ class Kleinman(RiccatiSolver):
         self, problem: RiccatiProblem, gain: Array, shifts: tuple[complex, ...]
     ) -> RiccatiSolution:
         norm = problem.dynamics.force_norm
-        accuracy, errors = self.tolerance, [np.inf]
+        is_brief = not problem.is_final and problem.dynamics.size > CHEAP
+        # The sweeps' error is usually the square of their accuracy. If not, the change shows it.
+        accuracy, errors = (0.1 if is_brief else 0.5) * np.sqrt(self.tolerance), [np.inf]
         for iteration in range(1, self.max_iterations + 1):
             better, shifts = _step(problem, gain, accuracy, shifts)
             gain, correction = better, better - gain
@@ -60,14 +65,12 @@ class Kleinman(RiccatiSolver):
             is_stalled = len(errors) > 6 and error > 0.9 * min(errors[:-4])
             if error <= self.tolerance or is_stalled or not np.isfinite(error):
                 break
-            if not problem.is_final:
+            if is_brief:
                 rest, shifts = _remaining_error(problem, gain, correction, shifts)
                 if (left := norm(rest) / norm(gain)) <= self.tolerance:
                     return RiccatiSolution(gain + rest, True, left, iteration, rest, shifts)
-            if iteration == 1:  # So that the next change shows this step's truncation too.
-                accuracy /= 100
-            elif error < 1e-3:
-                accuracy = max(accuracy / 10, 1e-15)
+            if iteration == 1 or error < 100 * accuracy:
+                accuracy = max(accuracy / (10 if iteration == 1 else 100), 1e-15)
             errors.append(error)
         return RiccatiSolution(gain, error <= self.tolerance, error, iteration, correction, shifts)
 
@@ -81,7 +84,9 @@ def _step(
         return problem.W.apply(block) + multiply(gain, variance * inner(gain, block))
 
     loop = problem.dynamics.closed(gain, problem.C)
-    states, shifts = apply_gramian(loop, weight, adjoint(problem.C), accuracy, shifts)
+    states, shifts = apply_gramian(
+        loop, weight, adjoint(problem.C), accuracy, shifts, discount=True
+    )
     return loop.mass(states) / variance, shifts
 
 
@@ -94,6 +99,11 @@ def _remaining_error(
     """
     loop = problem.dynamics.closed(gain, problem.C)
     states, shifts = apply_gramian(
-        loop, lambda z: multiply(correction, inner(correction, z)), adjoint(problem.C), 3e-2, shifts
+        loop,
+        lambda z: multiply(correction, inner(correction, z)),
+        adjoint(problem.C),
+        0.2,
+        shifts,
+        discount=True,
     )
     return -loop.mass(states), shifts

@@ -43,9 +43,9 @@ def lift(problem: RiccatiProblem, adjoint_model: Projection, gain: Array) -> Arr
 
 
 def starts(
-    problem: RiccatiProblem, shifts: tuple[complex, ...], max_rank: int
+    problem: RiccatiProblem, shifts: tuple[complex, ...], target: float, max_rank: int
 ) -> Iterator[tuple[Array, tuple[complex, ...]]]:
-    """Ever better starting gains, each with the shifts used so far."""
+    """Ever better starting gains, from an error of ``target`` on, with the shifts used so far."""
     adjoint_dynamics = problem.dynamics.H
     if adjoint_dynamics.dimension <= SMALL:
         model = whole_space(adjoint_dynamics)
@@ -55,7 +55,7 @@ def starts(
     if not krylov.rank:
         yield np.zeros_like(adjoint(problem.C)), shifts
         return
-    target, rate = 1e-2, adjoint_dynamics.store.pencil.rate
+    rate = adjoint_dynamics.store.pencil.rate
     while True:
         model = krylov.projection()
         is_last = krylov.is_exhausted or krylov.rank >= max_rank
