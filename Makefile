@@ -3,23 +3,33 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest
 
-.PHONY: install demo test test-slow test-browser lint
+.PHONY: install demo test test-slow test-large bench test-browser lint
 
 install: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+	@# Numba compiles the solver's kernels on first use. Have that behind us.
+	$(BIN)/python -c "import h2flow; h2flow.resolvent(h2flow.cylinder(20, 6000), 1.0)"
 	touch $@
 
 demo: install
 	$(BIN)/h2flow run examples/cylinder.toml --out results/cylinder
 
 test: install
-	$(PYTEST) -n 2 -m "not slow and not backends and not browser"
+	$(PYTEST) -n 2 -m "not (slow or large or backends or browser)"
 
 test-slow: install
-	$(PYTEST) -m "slow and not backends"
+	$(PYTEST) -n 2 -m "slow and not backends and not browser and not large"
+
+# Checks at full size, too long for CI.
+test-large: install
+	$(PYTEST) -m large
+
+bench: install
+	$(BIN)/python -m pip install --quiet --editable ".[bench]"
+	$(BIN)/python benchmarks/speed.py
 
 .PHONY: backends test-backends bench-backends
 

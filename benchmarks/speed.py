@@ -1,0 +1,234 @@
+"""The speed table of docs/performance.md: ``python benchmarks/speed.py [ROW ...]``.
+
+Each job runs in a process of its own, so that its peak memory is its own. Each checks its answer.
+Use a machine that is otherwise idle.
+"""
+
+import argparse
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+from attrs import evolve
+from scipy.sparse.linalg import splu
+
+import h2flow
+from h2flow._team import serial_blas
+from h2flow._workspace import Workspace
+from h2flow.analysis._eigen import open_loop_spectrum
+from h2flow.analysis._frequencies import choose_frequencies
+from h2flow.design._driver import sides_of
+from h2flow.design._iterative import Algorithm
+from h2flow.design._options import DesignOptions
+from h2flow.design._side import Side
+from h2flow.interfaces import Weight
+from h2flow.linalg._blocks import real_span
+
+#: For both sides of the comparison with pyMOR.
+TOLERANCE = 1e-8
+
+
+def apart(job, *arguments):
+    """The job's seconds, its process's peak GB, and its answer."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_measured, job, arguments).result()
+
+
+def _measured(job, arguments):
+    seconds, answer = job(*arguments)
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's ru_maxrss starts from the parent's.
+        peak = 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    else:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return seconds, peak / 1e9, answer
+
+
+def timed(function):
+    start = time.perf_counter()
+    answer = function()
+    return time.perf_counter() - start, answer
+
+
+@cache
+def wake(resolution):
+    system = h2flow.cylinder(resolution=resolution)
+    energy = Weight(system.E)
+    return h2flow.System(system.A, system.E, system.B, system.C, energy, energy)
+
+
+def plain_lu(system):
+    matrix = (system.A - 0.76j * system.E).tocsc()
+    return timed(lambda: splu(matrix).nnz)
+
+
+@cache
+def unit(resolution):
+    seconds = min(apart(plain_lu, wake(resolution))[0] for _ in range(2))
+    print(f"| One plain LU, `{resolution}` | {seconds:.1f} s | | |", flush=True)
+    return seconds
+
+
+def direct(system):
+    seconds, design = timed(lambda: h2flow.design_lqg(system))
+    assert design.ioc.abscissa < 0 and design.ioc.gap < 1e-3
+    return seconds, None
+
+
+@cache
+def direct_at(resolution):
+    return apart(direct, wake(resolution))[:2]
+
+
+def second_pass(system):
+    """A pass like all but the first, whose basis is half the size and whose gain is far off."""
+    options = DesignOptions(method="iterative", modes=3, max_frequency=6.0, max_iterations=2)
+    workspace, marks = Workspace.create(system), {}
+
+    class Stopwatch:
+        def load(self, name):
+            return None
+
+        def save(self, name, arrays):
+            marks[len(arrays.get("history", ()))] = time.perf_counter()
+
+    grid = choose_frequencies(workspace, open_loop_spectrum(workspace).values, 6.0)
+    with serial_blas():
+        tracks, _ = Algorithm(
+            workspace, sides_of(workspace, options), grid, options, Stopwatch()
+        ).run()
+    assert all(t.history[1].gamma2 < t.history[0].gamma2 for t in tracks.values())
+    return marks[2] - marks[1], (marks[1] - marks[0], len(grid.omega))
+
+
+@cache
+def factored(resolution, rank):
+    """The wake with the paper's kind of weight: M times the leading POD modes of the forcing."""
+    system = wake(resolution)
+    modes = h2flow.resolvent(system, np.linspace(0.05, 3, 30), 1 + rank // 40)
+    snapshots = [real_span(f * g**0.25) for f, g in zip(modes.forcing, modes.gains, strict=True)]
+    basis = h2flow.Backends().create("basis").build(snapshots, system.W, 1e-13, rank)
+    assert basis.rank == rank
+    states = Workspace.create(system).dynamics.project(basis.vectors)
+    return evolve(system, W=Weight(factor=system.E @ states))
+
+
+def our_riccati(system):
+    def solve():
+        backends = h2flow.Backends(options={"riccati": {"tolerance": TOLERANCE}})
+        workspace = Workspace.create(system, backends)
+        side = Side.of("oe", workspace, 1.0)
+        with serial_blas():
+            return side.solve(workspace.riccati, side.problem, None).gain
+
+    Workspace.create(system).dynamics.at(1j)(system.B)  # Imports stay off both sides' clocks.
+    return timed(solve)
+
+
+def pymor_riccati(system, with_our_factors):
+    from pymor.core.logger import set_log_levels
+    from pymor.solvers.interface import Solver
+    from pymor.solvers.matrix_equations.equations import RiccatiEquation
+    from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
+    from scipy.sparse import csc_matrix
+
+    set_log_levels({"pymor": "WARNING"})
+    factorize = h2flow.Backends().create("linear_solver").analyze(system.A - system.E)
+
+    class OurFactors(Solver):
+        def _solve(self, operator, V, mu, initial_guess):
+            factors = factorize(operator.assemble(mu).matrix)
+            with serial_blas():
+                return operator.source.from_numpy(factors.solve(V.to_numpy())), {}
+
+    solver = RADIRiccatiSolver(
+        radi_tol=TOLERANCE, shifted_system_solver=OurFactors() if with_our_factors else None
+    )
+    A, E = csc_matrix(system.A), csc_matrix(system.E)
+    equation = RiccatiEquation.from_matrices(A, E, system.W.factor, system.C, trans=False)
+
+    def solve():
+        Z = equation.solve_lr(solver).to_numpy()
+        return E @ (Z @ (system.C @ Z).T)
+
+    return timed(solve)
+
+
+def row(job, seconds, gigabytes, ratio):
+    memory = f"{gigabytes:.1f} GB" if gigabytes else ""
+    print(f"| {job} | {seconds:.1f} s | {memory} | {ratio} |", flush=True)
+
+
+def row_direct(sizes):
+    lu, (seconds, memory) = unit(sizes.large), direct_at(sizes.large)
+    row(
+        f"Exact OE and FIC gains, `{sizes.large}`", seconds, memory, f"{seconds / lu:.1f} plain LUs"
+    )
+
+
+def row_pass(sizes):
+    lu = unit(sizes.large)
+    seconds, memory, (first, count) = apart(second_pass, wake(sizes.large))
+    ratio = f"{seconds / lu:.1f} plain LUs (the first pass: {first / lu:.1f})"
+    row(f"One pass of case (b), {count} frequencies, `{sizes.large}`", seconds, memory, ratio)
+
+
+def row_peer(sizes, rank):
+    system = factored(sizes.small, rank)
+    ours, memory, gain = apart(our_riccati, system)
+    row(f"One Riccati solve, rank {rank}, `{sizes.small}`", ours, memory, "")
+    for name, plugged in (("pyMOR's RADI", False), ("the same with h2flow's factorisation", True)):
+        seconds, memory, theirs = apart(pymor_riccati, system, plugged)
+        difference = np.linalg.norm(gain - theirs) / np.linalg.norm(gain)
+        assert difference < 1e-6, difference
+        ratio = f"{seconds / ours:.0f} times as long; gains differ by {difference:.0e}"
+        row(f"... {name}", seconds, memory, ratio)
+
+
+def row_growth(sizes):
+    small, largest = direct_at(sizes.small), direct_at(sizes.largest)
+    growth = np.log(wake(sizes.largest).unknowns / wake(sizes.small).unknowns)
+    time_power, memory_power = np.log(np.divide(largest, small)) / growth
+    row(f"Exact gains, `{sizes.small}`", *small, "")
+    ratio = f"time N^{time_power:.2f}, memory N^{memory_power:.2f}"
+    row(f"Exact gains, `{sizes.largest}`", *largest, ratio)
+
+
+def row_demo(sizes):
+    case = Path(__file__).parents[1] / "examples" / "cylinder.toml"
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "h2flow", "run", case, "--out", folder, "--quiet"]
+        command += ["--set", f"model.resolution={sizes.small}"]
+        seconds, _ = timed(lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL))
+        timings = h2flow.load(folder).summary["timings"]
+    extra = timings["evaluation"] + timings.get("report", 0)
+    row("The demo", seconds, 0, f"evaluation and report add {extra / (seconds - extra):.0%}")
+
+
+ROWS = {
+    "demo": row_demo,
+    "direct": row_direct,
+    "growth": row_growth,
+    "pass": row_pass,
+    "peer40": lambda sizes: row_peer(sizes, 40),
+    "peer150": lambda sizes: row_peer(sizes, 150),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"{', '.join(ROWS)} (default: all)")
+    parser.add_argument("--small", default="coarse")
+    parser.add_argument("--large", default="paper")
+    parser.add_argument("--largest", default="fine")
+    arguments = parser.parse_args()
+    print(f"| Job ({os.cpu_count()} cores) | Time | Peak memory | Ratio |\n|---|---|---|---|")
+    for name in arguments.rows or ROWS:
+        ROWS[name](arguments)
