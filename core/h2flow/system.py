@@ -106,7 +106,7 @@ def _numeric(name: str, value: Any) -> Array | Sparse:
         raise InputError(f"{name} is not a matrix of numbers.") from error
     if matrix.dtype.kind not in "biufc" or matrix.ndim != 2:
         raise InputError(f"{name} is not a matrix of numbers.")
-    entries = matrix.data if sparse.issparse(matrix) else matrix
+    entries: Any = matrix.data if sparse.issparse(matrix) else matrix
     if not np.isfinite(entries).all():
         raise InputError(f"{name} holds NaN or infinite entries.")
     if entries.dtype.kind == "c" and entries.imag.any():

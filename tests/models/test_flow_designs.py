@@ -6,8 +6,6 @@ import pytest
 import h2flow
 from support.flows import INFLOW, eigenvalues_near, example_flow
 
-pytestmark = pytest.mark.slow
-
 
 def assert_stabilises(design, shifts):
     """Look for closed-loop eigenvalues where the unstable ones were, by a separate method."""
@@ -19,6 +17,7 @@ def assert_stabilises(design, shifts):
             assert eigenvalues_near(system, shift, 1, left, right).real < 0
 
 
+@pytest.mark.slow
 def test_all_four_pairs_of_the_cavity_are_found_and_stabilised():
     system, options = example_flow("cavity")
     values = h2flow.eigenvalues(system).values
@@ -27,6 +26,7 @@ def test_all_four_pairs_of_the_cavity_are_found_and_stabilised():
     assert_stabilises(h2flow.design_lqg(system, **options), unstable + 0.1)
 
 
+@pytest.mark.large
 def test_the_pinball_is_stabilised_at_re_30(reference_data):
     table = {"Inlet": INFLOW, "Freestream": "slip", "Outlet": "outflow"}
     table |= dict.fromkeys(["Cyl1", "Cyl2", "Cyl3"], "wall")

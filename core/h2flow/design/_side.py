@@ -121,7 +121,7 @@ class Side:
         return f"{real:.6g} {sign} {abs(value.imag):.6g}j"
 
 
-def _on_axis(dynamics: Dynamics, values: Array) -> Array:
+def _on_axis(dynamics: Dynamics, values: Array | complex) -> Array:
     return np.abs(values.real) <= 1e-7 * np.abs(values) + 1e-9 * dynamics.store.pencil.rate
 
 

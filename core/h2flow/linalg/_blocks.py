@@ -37,7 +37,7 @@ def inner(left: Array, right: Array) -> Array:
     return (right.conj().T @ left).conj().T
 
 
-def dense(matrix: Array | Sparse) -> Array:
+def dense(matrix: Sparse) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
 
 

@@ -39,7 +39,7 @@ def solve_care(A: Array, C: Array, W: Array, tolerance: float, max_steps: int) -
         X = X + change
         correction, gain = change @ adjoint(C), X @ adjoint(C)
         size, steps = np.linalg.norm(correction), steps + 1
-        error = float(size / max(np.linalg.norm(gain), 1e-300))
+        error = float(size / (np.linalg.norm(gain) or 1e-300))
     return SmallSolution(rotation @ gain, rotation @ correction, error, steps)
 
 

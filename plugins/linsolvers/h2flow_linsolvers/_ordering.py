@@ -23,8 +23,8 @@ def nested_dissection(matrix: Sparse, graph: Sparse) -> Array:
     size = matrix.shape[0]
     if not graph.nnz:
         return np.arange(size)
-    _, position = pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))
-    position = np.asarray(position, dtype=float)
+    _, inverse = pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))
+    position = np.asarray(inverse, dtype=float)
     # A pressure has a zero pivot until some of the velocities that it acts on are eliminated.
     # Delay it until they make up a fair share of its coupling.
     pressures = np.flatnonzero(matrix.diagonal() == 0)

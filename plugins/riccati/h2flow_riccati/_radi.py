@@ -58,7 +58,9 @@ class RADI(RiccatiSolver):
         )
         sensed = dynamics.solve_mass(dynamics.metric(dynamics.H.solve_mass(adjoint(C))))
         initial = size = np.linalg.norm(dynamics.scale * residual)
-        clean, recent, gains, plan = initial, [], [gain], []
+        clean, gains = initial, [gain]
+        recent: list[Array] = []
+        plan: list[complex] = []
         error, steps = 0.0 if not initial else np.inf, 0
         rng = np.random.default_rng(0)
         while error > self.tolerance and steps < self.max_iterations and size < 1e30 * initial:
