@@ -50,7 +50,7 @@ def section(result: Result) -> Section:
     if result.design is not None:
         blocks = [
             _verdict(result, problems),
-            " ".join(filter(None, [open_loop and open_loop.text, _decay(problems)])),
+            f"{open_loop.text} {_decay(problems)}" if open_loop else _decay(problems),
             _costs(problems),
             _low_rank(result, problems),
             _table(problems),
@@ -151,10 +151,12 @@ def _cost(problem: Mapping[str, Any]) -> str:
     return f"{spelt(cost)} ± {spelt(error, 2)}"
 
 
-def _costs(problems: Problems) -> str | None:
+def _costs(problems: Problems) -> str:
     known = [name for name in _COSTS if problems.get(name, {}).get("cost") is not None]
     clauses = [_COSTS[name] + _cost(problems[name]) for name in known]
-    return f"Under random disturbances, {'; '.join(clauses)}." if clauses else None
+    if not clauses:
+        return "The run ended before it had evaluated the costs."
+    return f"Under random disturbances, {'; '.join(clauses)}."
 
 
 def _low_rank(result: Result, problems: Problems) -> str | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -42,7 +43,10 @@ def _draw(histories: Mapping[str, tuple[Iteration, ...]], tolerance: float) -> F
     cost, change, rank = panels
     for name, history in histories.items():
         passes = np.arange(1, len(history) + 1)
-        style = LOOPS[name] | {"marker": "o" if name == "oe" else "s", "markersize": 3.5}
+        style: dict[str, Any] = LOOPS[name] | {
+            "marker": "o" if name == "oe" else "s",
+            "markersize": 3.5,
+        }
         cost.plot(passes, [step.gamma2 for step in history], **style)
         change.plot(passes, [step.theta or np.nan for step in history], **style)
         rank.plot(passes, [step.rank for step in history], **style)

@@ -37,8 +37,10 @@ def section(result: Result) -> Section | None:
     found = {"open": spectrum.values}
     for name, side in _saved.sides(result).items():
         loop = _saved.loops(result).get(name)
-        found[name] = max(side.eigenvalues, loop.eigenvalues if loop else [], key=len)
-    caption = "The few rightmost eigenvalues λ of each loop. Modes in the shaded half-plane grow."
+        found[name] = max(side.eigenvalues, (loop or side).eigenvalues, key=len)
+    caption = "The open loop's rightmost eigenvalues λ. Modes in the shaded half-plane grow."
+    if len(found) > 1:
+        caption += " For a closed loop, the rightmost is shown with some others."
     if len(found) == 3:
         caption += " The feedback loop (IOC) has those of OE and of FIC together."
     columns = [
@@ -46,7 +48,7 @@ def section(result: Result) -> Section | None:
         for values in found.values()
     ]
     rows = [(n, *row) for n, row in enumerate(zip_longest(*(c[:_LISTED] for c in columns)), 1)]
-    header = ["Mode", *("Open loop" if name == "open" else name.upper() for name in found)]
+    header = ["", *("Open loop" if name == "open" else name.upper() for name in found)]
 
     leading = distinct(spectrum.values, system.is_real)
     shown = leading[: np.clip(np.sum(leading < spectrum.unstable), 1, 4)]
@@ -86,13 +88,14 @@ def _draw(found: Mapping[str, Array]) -> Figure:
     figure, (axes,) = subplots(height=2.8)
     everything = np.concatenate(list(found.values()))
     rates = np.abs(everything.real)
-    slow = max(abs(values[0].real) for values in found.values())
+    slow = max(min(abs(values[0].real) for values in found.values()), 1e-6 * rates.max())
     if 0 < 100 * slow < rates.max():  # A fast pole would squeeze the others onto the axis.
         axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(slow)))
     for name, values in found.items():
         frequencies = np.where(np.abs(values.imag) > 1e-9 * np.abs(values), values.imag, 0)
-        axes.plot(frequencies, values.real, **LOOPS[name] | _MARKS[name] | {"linestyle": ""})
-    axes.update_datalim([(0, 0)])
+        style: dict[str, Any] = LOOPS[name] | _MARKS[name] | {"linestyle": ""}
+        axes.plot(frequencies, values.real, **style)
+    axes.update_datalim([(0, 0)], updatex=False)
     axes.margins(0.08, 0.12)
     if not np.any(np.abs(everything.imag) > 1e-9 * np.abs(everything)):
         axes.set(xlim=(-1, 1), xticks=[0])

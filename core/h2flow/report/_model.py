@@ -58,7 +58,7 @@ def section(result: Result) -> Section | None:
 
 def _rounded(force: list[float]) -> list[float]:
     """Without the rounding error that a symmetric body has for a lift."""
-    return [part if abs(part) > 1e-10 * np.hypot(*force) else 0.0 for part in force]
+    return [part if abs(part) > 1e-10 * max(map(abs, force)) else 0.0 for part in force]
 
 
 def _devices(system: System) -> Table | None:
@@ -88,6 +88,7 @@ def _draw(system: System) -> Figure:
     # Where the flow is all but at rest, the sign is noise.
     level = -1e-3 * np.abs(velocity).max()
     if np.nanmin(along) < level < np.nanmax(along):
-        style = {"colors": "white", "linewidths": 0.6, "linestyles": "dashed"}
-        figure.axes[0].contour(*view.raster.axes, along, [level], **style)
+        figure.axes[0].contour(
+            *view.raster.axes, along, [level], colors="white", linewidths=0.6, linestyles="dashed"
+        )
     return figure

@@ -27,7 +27,9 @@ def section(result: Result) -> Section | None:
 def how_shown(system: System) -> str:
     """The end of a caption of :func:`draw_modes`."""
     if isinstance(view_of(system), FlowView):
-        return "Shown is the real part of the named velocity component, scaled to a peak of 1."
+        return (
+            "Shown is the real part of the velocity component in brackets, scaled to a peak of 1."
+        )
     return "Modes are scaled to a peak of 1."
 
 
@@ -40,11 +42,11 @@ def draw_modes(system: System, modes: Sequence[tuple[str, Array]]) -> Figure:
             u, v = view.model.nodal_values(state).T
             # Waves show best in v. But a mode may have none, and that would be drawn as noise.
             name, values = ("u", u) if np.abs(v).max() < 0.2 * np.abs(u).max() else ("v", v)
-            title = f"{title}: ${name}$"
+            title = f"{title}  [${name}$]"
             densities.append(np.abs(values) ** 4)
         peak = values[np.abs(values).argmax()]
         panels.append(Panel(title, values / (peak or 1), limits=(-1, 1)))
-    return view.including(densities).figure(panels, shared="", columns=2)
+    return view.including(densities).figure(panels, shared="amplitude", columns=2)
 
 
 def _resolvent(result: Result) -> Plot | None:

@@ -45,6 +45,9 @@ def page(title: str, subtitle: str, sections: Sequence[Section], pngs: Mapping[s
     environment.filters |= {
         "typeset": _typeset,
         "untagged": lambda text: _SCRIPT.sub(r"\2", text),
+        "unbroken": lambda text: re.sub(
+            " ([=±]) ", "\N{NO-BREAK SPACE}\\1\N{NO-BREAK SPACE}", text
+        ),
         "kind": lambda block: type(block).__name__,
         "address": quote,
     }

@@ -77,7 +77,8 @@ class Raster:
     def _weights(self) -> tuple[Sparse, Array]:
         mesh = self.mesh
         x, y = (grid.ravel() for grid in np.meshgrid(*self.axes))
-        cells = Triangulation(*mesh.points.T, mesh.triangles).get_trifinder()(x, y)
+        triangles = Triangulation(mesh.points[:, 0], mesh.points[:, 1], mesh.triangles)
+        cells = np.asarray(triangles.get_trifinder()(x, y))
         outside = cells < 0
         values = shapes(barycentric(mesh, cells, np.column_stack([x, y])))
         rows = values.ravel(), mesh.cell_nodes[cells].ravel(), 6 * np.arange(x.size + 1)

@@ -32,7 +32,7 @@ def resolvent(result: Result) -> Resolvent | None:
 
 def evaluation(result: Result) -> Evaluation:
     """An empty one, if there is none."""
-    return getattr(result, "evaluation", None) or Evaluation()
+    return result.evaluation or Evaluation()
 
 
 def loops(result: Result) -> dict[str, LoopEvaluation]:

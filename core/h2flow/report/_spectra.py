@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from h2flow._pipeline._result import Result
 from h2flow._types import Array
@@ -82,7 +83,7 @@ def _finish(axes: Axes, omega: Array, label: str) -> None:
     axes.margins(x=0.02)
     log_scale(axes)
     sizes = np.abs(omega[omega != 0])
-    if sizes.size > 4 and np.percentile(sizes, 25) < sizes.max() / 100:
+    if sizes.size > 4 and np.percentile(sizes, 25) < sizes.max() / 30:
         axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(np.percentile(sizes, 5))))
         axes.set_xlim(omega.min(), omega.max())
 
@@ -117,10 +118,14 @@ def _draw_reduced(omega: Array, full: Array, reduced: Mapping[str, Array]) -> Fi
     figure, panels = subplots(*map(str.upper, reduced), sharey=True)
     for axes, values in zip(panels, reduced.values(), strict=True):
         for index, colour in enumerate(PALETTE[: full.shape[1]]):
-            ring = {"markerfacecolor": "none", "markeredgewidth": 0.6}
-            axes.plot(omega, _positive(full[:, index] ** 2), "o", color=colour, **ring)
+            axes.plot(omega, _positive(full[:, index] ** 2), "o", color=colour, mfc="none", mew=0.6)
             label = rf"$\sigma_{index + 1}^2$"
             axes.plot(omega, _positive(values[:, index] ** 2), color=colour, label=label)
         _finish(axes, omega, r"gain $\sigma_i^2$" if axes is panels[0] else "")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
+    kinds = [
+        Line2D([], [], color="black", label="full", linestyle="", marker="o", mfc="none", mew=0.6),
+        Line2D([], [], color="black", label="terminal-reduced"),
+    ]
+    colours = panels[0].get_legend_handles_labels()[0] if full.shape[1] > 1 else []
+    figure.legend(handles=[*kinds, *colours], loc="outside upper right", ncols=2 + _LINES)
     return figure

@@ -15,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from matplotlib.ticker import LogLocator
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
@@ -57,6 +58,9 @@ _SETTINGS = {
     "legend.fontsize": 9,
     "legend.frameon": False,
     "legend.labelspacing": 0.25,
+    "legend.columnspacing": 1.0,
+    "legend.handletextpad": 0.4,
+    "agg.path.chunksize": 10_000,
     "image.cmap": UNSIGNED,
     "pdf.fonttype": 42,
     "svg.hashsalt": "h2flow",
@@ -104,13 +108,16 @@ def subplots(
 
 
 def log_scale(axes: Axes, axis: str = "y") -> None:
-    """Make an axis logarithmic, after plotting. Only a short one gets the slow minor ticks."""
+    """Make an axis logarithmic, after plotting. It gets no minor ticks, which are slow."""
     low, high = getattr(axes.dataLim, f"minpos{axis}"), getattr(axes.dataLim, f"{axis}1")
     if not 0 < low <= high < np.inf:
         return
     axes.set(**{f"{axis}scale": "log"})
-    if high > 100 * low:
-        getattr(axes, f"{axis}axis").minorticks_off()
+    line = getattr(axes, f"{axis}axis")
+    line.minorticks_off()
+    if high < 100 * low:  # Too short for two powers of ten.
+        line.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 10 * low else (1, 2, 3, 5, 7)))
+        line.set_major_formatter("{x:g}")
 
 
 def pixels(figure: Figure) -> Image.Image:

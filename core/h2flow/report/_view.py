@@ -172,12 +172,12 @@ def _arrange(
     count: int, columns: int, aspect: float, shared: bool
 ) -> tuple[Figure, list[Axes], list[Axes]]:
     """Place panels and bars in inches. Layout engines are slow, and leave gaps at true aspect."""
-    if aspect > 4.5 or (count == 3 and aspect > 1.8):
+    if aspect > (4.5 if count <= 4 else 8) or (count == 3 and aspect > 1.8):
         columns = 1
     columns = min(count, columns or (2 if count == 4 or (aspect > 1.2 and count != 3) else 3))
     rows = -(-count // columns)
     left, bottom, title, bar_room = 0.5, 0.5, 0.26, 0.68
-    gap = 0.14 if shared else bar_room
+    gap = 0.28 if shared else bar_room
     width = (WIDTH - left - bar_room - gap * (columns - 1)) / columns
     width = min(width, aspect * min(2.2, (4.8 if columns == 1 else 6.6) / rows))
     height = width / aspect
@@ -227,12 +227,12 @@ class LineView:
 
     def outline(self, axes: Axes, *, devices: bool = True) -> None:
         """Label the line, and mark the sensors and the actuators on it."""
-        axes.set_xlabel("number of the unknown" if self.model is None else "$x$")
+        axes.set_xlabel("index of the unknown" if self.model is None else "$x$")
         if self.model is None:
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         else:
             axes.set_xlim(self.x[0], self.x[-1])
-        on_axis = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+        on_axis: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
         for name, at, mark in _devices(self.model) if devices else ():
             axes.plot(at[:, 0], 0 * at[:, 0], label=name, **on_axis, **mark)
             for x in at[:20, 0]:
@@ -241,6 +241,10 @@ class LineView:
     def paint(self, axes: Axes, panel: Panel) -> None:
         values, dots = panel.values, "o" if self.x.size <= 40 else ""
         is_complex = np.abs(values.imag).max() > 1e-9 * np.abs(values).max()
+        if self.model is None and self.x.size > 400:  # Neighbours may be unrelated: only a haze.
+            shown, label = (np.abs(values), "modulus") if is_complex else (values.real, None)
+            axes.plot(self.x, shown, color=PALETTE[0], linewidth=0.4, label=label)
+            return
         if is_complex:
             axes.plot(self.x, np.abs(values), color="#222222", marker=dots, label="modulus")
             axes.plot(self.x, values.imag, "--", color=PALETTE[1], label="imaginary part")

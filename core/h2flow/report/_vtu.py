@@ -26,7 +26,7 @@ def write_fields(path: Path, result: Result) -> None:
         cells = {"triangle6": model.mesh.cell_nodes}
     else:  # Both ends, then the middle.
         cells = {"line3": np.arange(0, len(model.nodes) - 1, 2)[:, None] + [0, 2, 1]}
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for name, values in _fields(result):
         if np.iscomplexobj(values):
             arrays |= {f"{name}_real": values.real, f"{name}_imag": values.imag}
