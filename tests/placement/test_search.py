@@ -119,11 +119,14 @@ def test_an_unresolved_width_is_told(line):
     assert "stopped at a ripple" in " ".join(place(line([2], width=0.3), width=0).notes)
 
 
-def test_a_step_to_an_unstabilisable_position_is_taken_back(line):
-    # So wide a first step lands where nothing of the unstable mode is left.
-    system = h2flow.ginzburg_landau(elements=8, sensors=[Sensor(6, width=0.4)])
-    found = place(system)
-    assert found.converged
+def test_a_step_to_an_unstabilisable_position_is_taken_back(line, monkeypatch):
+    # So long a first step lands where nothing of the unstable mode is left.
+    monkeypatch.setattr("h2flow.design._placement._descent._FIRST_STEP", 35)
+    found = place(line([5]))
+    (trail,) = found._findings.trails
+    assert trail.positions[1, 0, 0] < -20 and trail.excess[1] == np.inf
+    monkeypatch.undo()
+    assert xs(found.sensors) == pytest.approx(xs(place(line([2])).sensors), abs=0.03)
 
 
 def test_a_start_that_cannot_stabilise_is_replaced(line):

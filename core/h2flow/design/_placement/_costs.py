@@ -59,9 +59,10 @@ class Costs:
         self._sides = {kind: sides[name] for kind, name in SIDES.items() if name in sides}
         self._riccati = workspace.full_rank_riccati
         self._riccati.check_size(workspace.system.unknowns)
-        is_default = "tolerance" not in workspace.backends.options.get("riccati", {})
-        if is_default and attrs.has(type(self._riccati)) and hasattr(self._riccati, "tolerance"):
-            self._riccati = evolve(self._riccati, tolerance=10 * tolerance)
+        # Never looser than the backend's own: a wide sensor's C X is tiny, and a rough Newton
+        # step then fails on a layout that is sound.
+        if attrs.has(type(self._riccati)) and getattr(self._riccati, "tolerance", 0) > tolerance:
+            self._riccati = evolve(self._riccati, tolerance=tolerance)
         self._gains: dict[tuple[str, Any], RiccatiSolution] = {}
         self._latest: _Solutions = {}
 
@@ -166,10 +167,12 @@ class Costs:
         team, kinds = self.workspace.team, layout.kinds
         old = self._optima(reference, self._solve_all(reference))
         changed = [kind for kind in kinds if layout.of(kind) != reference.of(kind)]
+        # A search's steps are many, and its end is checked again.
+        is_final = not moving or self._tolerance < TOLERANCE
         derivatives = {kind: self._derivatives(kind, layout, moving) for kind in kinds}
 
         def solve(kind: str) -> tuple[RiccatiSolution, Array, Array]:
-            optimum = self._optimum(kind, layout, self._solve(kind, layout))
+            optimum = self._optimum(kind, layout, self._solve(kind, layout, is_final))
             seen = old[kind].sensors[:, : None if kind in changed else 0]
             forces, shifts = optimum.covariance(np.hstack([seen, derivatives[kind][0]]))
             of_reference, of_derivatives = np.hsplit(forces, [seen.shape[1]])
@@ -227,7 +230,7 @@ class Costs:
         solutions = self.workspace.team.map(lambda kind: self._solve(kind, layout), layout.kinds)
         return dict(zip(layout.kinds, solutions, strict=True))
 
-    def _solve(self, kind: str, layout: Layout) -> RiccatiSolution:
+    def _solve(self, kind: str, layout: Layout, is_final: bool = True) -> RiccatiSolution:
         if (known := self._gains.get((kind, layout.of(kind)))) is not None:
             return known
         side, start = self.side(kind, layout), self._latest.get(kind)
@@ -237,7 +240,7 @@ class Costs:
         if start is not None:
             gain = start.gain if start.gain.shape == none.shape else none
             start = evolve(start, gain=gain, shifts=start.shifts[:_KEPT_SHIFTS])
-        return side.solve(self._riccati, side.problem, start)
+        return side.solve(self._riccati, evolve(side.problem, is_final=is_final), start)
 
     def _keep(self, layout: Layout, solutions: _Solutions) -> None:
         """Tasks only read these, so that their results do not depend on the order of work."""
