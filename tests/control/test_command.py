@@ -1,5 +1,6 @@
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from scipy.io import savemat
 import h2flow
 from h2flow.cli import main
 from h2flow.design._controller import load_controller
+from h2flow.io._folder import Output, open_folder
 from h2flow.report._controller import section
 from h2flow.report._section import Plot, Table, Verdict
 from h2flow.report._style import render
@@ -89,6 +91,16 @@ def test_a_new_design_takes_the_old_controller_away(cli, tmp_path):
     cli("run case.toml --out out --set design.sensor_noise=1 --overwrite")
     assert not (tmp_path / "copy/out/controller.mat").exists()
     assert not {"controller", "margins"} & set(h2flow.load("out").summary)
+
+
+def test_a_result_that_rests_on_the_controller_is_not_left_stale(cli):
+    with open_folder(Path("out")) as folder:
+        folder.publish({"trial": Output(folder.records["export"]["inputs"], {"trial": 1})})
+    cli("export out --sample-time 0.002")
+    assert "export.order was" in cli("export out --order 10", 2).err
+    assert "trial" in h2flow.load("out").summary
+    cli("export out --order 10 --overwrite")
+    assert "trial" not in h2flow.load("out").summary
 
 
 def test_somebody_elses_file_is_not_replaced_unasked(cli, tmp_path):

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from attrs import asdict
+from attrs import asdict, define, field
 
 from h2flow._errors import InputError
 from h2flow._pipeline._report import reporting
@@ -58,11 +58,9 @@ def export(
     check_request(design, order, tolerance, sample_time, "--")
     workspace = Workspace.create(result.system, result._case.backends, progress)
     with open_folder(path, overwrite=overwrite, progress=progress) as folder, reporting(folder):
-        inputs = folder.records["design"]["inputs"]
-        folder.claim(inputs, [CONTINUOUS] if sample_time is None else [CONTINUOUS, DISCRETE])
+        job = _Export(folder, workspace, design, order, tolerance, sample_time)
         with serial_blas():
-            job = _Export(folder, workspace, design, order, tolerance)
-            job.run(sample_time, reynolds and isinstance(result.system.model, FlowModel))
+            job.run(reynolds and isinstance(result.system.model, FlowModel))
     return folder.summary
 
 
@@ -78,29 +76,40 @@ def _finished_design(result: Result) -> Design:
     return result.design
 
 
+@define
 class _Export:
-    """The options are inputs of the stages only, so that a new export replaces the last."""
+    folder: Folder
+    workspace: Workspace
+    design: Design
+    order: int | None
+    tolerance: float
+    sample_time: float | None
+    stages: list[str] = field(factory=list, init=False)
 
-    def __init__(
-        self,
-        folder: Folder,
-        workspace: Workspace,
-        design: Design,
-        order: int | None,
-        tolerance: float,
-    ) -> None:
-        self._folder, self._workspace, self._design = folder, workspace, design
-        self._order, self._tolerance = order, tolerance
-        self._inputs: Inputs = folder.records["design"]["inputs"]
-        self._stages: list[str] = []
+    @property
+    def _design_inputs(self) -> Inputs:
+        inputs: Inputs = self.folder.records["design"]["inputs"]
+        return inputs
 
-    def run(self, sample_time: float | None, with_reynolds: bool) -> None:
-        workspace, design, order = self._workspace, self._design, self._order
+    @property
+    def _controller_inputs(self) -> Inputs:
+        wanted = self.order or f"within {self.tolerance!r}"
+        return {**self._design_inputs, "export.order": wanted}
+
+    @property
+    def _inputs(self) -> Inputs:
+        rate = {} if self.sample_time is None else {"export.sample_time": self.sample_time}
+        return {**self._controller_inputs, **rate}
+
+    def run(self, with_reynolds: bool) -> None:
+        workspace, design, order = self.workspace, self.design, self.order
+        inputs, sample_time = self._controller_inputs, self.sample_time
+        self.folder.claim(self._inputs, [CONTINUOUS, DISCRETE] if sample_time else [CONTINUOUS])
         optimum = self._optimum()
-        model = self._stage("small_model", self._inputs, lambda: small_model(workspace, design))
-        allowed = self._tolerance * optimum if order is None else np.inf
-        wanted = {"export.order": order} if order else {"export.gap": allowed}
-        inputs = {**self._inputs, **wanted}
+        model = self._stage(
+            "small_model", self._design_inputs, lambda: small_model(workspace, design)
+        )
+        allowed = self.tolerance * optimum if order is None else np.inf
         reduction = self._stage(
             "reduction", inputs, lambda: reduce(workspace, design, model, order, allowed)
         )
@@ -110,7 +119,7 @@ class _Export:
         if sample_time is not None:
             start = time.perf_counter()
             discrete = sampled(workspace, model, controller, sample_time)
-            self._folder.stages.timings["sampling"] = time.perf_counter() - start
+            self.folder.stages.timings["sampling"] = time.perf_counter() - start
             files[DISCRETE] = discrete.controller._write
             summary["controller"]["discrete"] = {
                 "sample_time": sample_time,
@@ -132,18 +141,16 @@ class _Export:
             self._publish(summary | {"reynolds_range": asdict(found)}, files)
 
     def _stage(self, name: str, inputs: Inputs, compute: Callable[[], Value]) -> Value:
-        self._stages.append(name)
-        value: Value = self._folder.stages.run(
-            name, inputs, lambda _: compute(), pack, unpack_stage
-        )
+        self.stages.append(name)
+        value: Value = self.folder.stages.run(name, inputs, lambda _: compute(), pack, unpack_stage)
         return value
 
     def _optimum(self) -> float:
-        known = self._folder.summary.get("ioc", {})
+        known = self.folder.summary.get("ioc", {})
         if known.get("cost") is not None:
             return float(known["cost"] - known["gap"])
         return self._stage(
-            "optimal_cost", self._inputs, lambda: optimal_cost(self._workspace, self._design)
+            "optimal_cost", self._design_inputs, lambda: optimal_cost(self.workspace, self.design)
         )
 
     def _described(self, reduction: Reduction, optimum: float) -> dict[str, Any]:
@@ -155,7 +162,7 @@ class _Export:
             "cost": optimum + controller.gap,
             "optimal_cost": optimum,
             "gap": controller.gap,
-            "tolerance": self._tolerance,
+            "tolerance": self.tolerance,
             "poles": poles[np.lexsort((-poles.imag, -poles.real))],
             "orders": [
                 {"order": int(order), "truncated_gap": truncated, "tuned_gap": tuned}
@@ -164,6 +171,7 @@ class _Export:
         }
 
     def _publish(self, summary: dict[str, Any], files: dict[str, Any]) -> None:
-        timings = {"timings": dict(self._folder.stages.timings)}
-        output = Output(self._inputs, summary | timings, files, tuple(self._stages))
-        self._folder.publish({"export": output})
+        timings = {"timings": dict(self.folder.stages.timings)}
+        output = Output(self._inputs, summary | timings, files, tuple(self.stages))
+        # As unfinished, it gives way to the next export, unless a simulation rests on it.
+        self.folder.publish({"export": output}, finished=False)
