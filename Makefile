@@ -17,6 +17,13 @@ $(VENV)/.installed: pyproject.toml
 demo: install
 	$(BIN)/h2flow run examples/cylinder.toml --out results/cylinder
 
+.PHONY: study
+
+RESOLUTION ?= medium
+
+study: install
+	$(BIN)/h2flow study --resolution $(RESOLUTION)
+
 test: install
 	$(PYTEST) -n 2 -m "not (slow or large or backends or browser)"
 

@@ -26,6 +26,7 @@ COMMANDS = (
     "resolvent",
     "assemble",
     "sweep",
+    "study",
     "place",
     "export",
     "simulate",

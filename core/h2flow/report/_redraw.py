@@ -41,6 +41,7 @@ SECTIONS = (
     "simulation",
     "placement",
     "sweep",
+    "study",
     "record",
 )
 

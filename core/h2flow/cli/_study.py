@@ -1,0 +1,61 @@
+"""Repeat the cylinder study of Jin, Illingworth and Sandberg, beside the exact optimum."""
+
+import argparse
+import textwrap
+from pathlib import Path
+
+from h2flow._pipeline._report import PAGE
+from h2flow._pipeline._study import heading, run_study, study_case
+from h2flow._pipeline._study_tables import CASES, CREDIT, PROBLEMS, caption, cells
+from h2flow.cli._common import add_output_arguments, print_table, progress_from
+from h2flow.io._folder import open_folder
+from h2flow.io._overrides import parse_setting, parse_value
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--resolution",
+        metavar="R",
+        type=parse_value,
+        default="coarse",
+        help="tiny, coarse (the default), medium, paper, fine, or about how many unknowns",
+    )
+    parser.add_argument(
+        "--cases",
+        nargs="+",
+        type=str.lower,
+        choices=list(CASES),
+        default=list(CASES),
+        help="the paper's cases to design (default: all)",
+    )
+    parser.add_argument(
+        "--no-figures", action="store_true", help="compute only what the tables need"
+    )
+    parser.add_argument(
+        "--out", metavar="DIR", type=Path, help="the folder for results (default: results/study-R)"
+    )
+    parser.add_argument(
+        "--set",
+        metavar="KEY=VALUE",
+        action="append",
+        default=[],
+        help="change a key of the cylinder's case, as in backends.memory=4; may be repeated",
+    )
+    add_output_arguments(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    case = study_case(arguments.resolution, dict(map(parse_setting, arguments.set)))
+    out = arguments.out or Path("results", f"study-{case.to_tables()['model']['resolution']}")
+    progress = progress_from(arguments)
+    with open_folder(out.expanduser(), overwrite=arguments.overwrite, progress=progress) as folder:
+        study = run_study(case, folder, arguments.cases, not arguments.no_figures)
+    print(heading(case, folder.summary["unknowns"]))
+    print(textwrap.fill(CREDIT, 100))
+    for problem in PROBLEMS:
+        print(f"\n{caption(study, problem)}")
+        print_table(*cells(study, problem))
+    print()
+    if "report" in folder.records:
+        print(f"The report is in {folder.path / PAGE}")
+    print(f"Results are in {folder.path}")
