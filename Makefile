@@ -48,9 +48,12 @@ test-backends: backends
 	H2FLOW_REQUIRE_BACKENDS=1 $(PYTEST) tests/backends -m backends
 	H2FLOW_REQUIRE_BACKENDS=1 $(VENV)-complex/bin/python -m pytest tests/backends -m complex_petsc
 
+# A resolution of the cylinder, by name or in unknowns.
+SIZE ?= coarse
+
 bench-backends: backends
 	$(BIN)/python -m pip install --quiet pytest-benchmark
-	$(PYTEST) benchmarks/test_backends.py --benchmark-quiet
+	OMP_NUM_THREADS=1 H2FLOW_BENCH_SIZE=$(SIZE) $(PYTEST) benchmarks/test_backends.py --benchmark-quiet
 
 # Needs Chromium or Chrome: on the PATH, or named by H2FLOW_BROWSER.
 test-browser: install
