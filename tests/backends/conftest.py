@@ -2,6 +2,9 @@ import os
 
 import pytest
 
+import h2flow
+from support.backends import CASE
+
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
@@ -10,3 +13,16 @@ def pytest_runtest_makereport(item):
         report.outcome = "failed"
         report.longrepr = f"H2FLOW_REQUIRE_BACKENDS forbids a skip: {report.longrepr}"
     return report
+
+
+@pytest.fixture(scope="session")
+def case(tmp_path_factory):
+    path = tmp_path_factory.mktemp("case") / "case.toml"
+    path.write_text(CASE)
+    return path
+
+
+@pytest.fixture(scope="session")
+def default_run(case):
+    """The case on the default backends, in one process."""
+    return h2flow.run(case, case.parent / "default")

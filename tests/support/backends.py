@@ -6,6 +6,7 @@ import subprocess
 import sys
 from importlib.util import find_spec
 
+import numpy as np
 import pytest
 
 #: By kind and name: the library that `make backends` adds for it, if it needs one.
@@ -17,6 +18,27 @@ BUILT_IN = {
     "riccati": {"kleinman": None, "adi": None, "dense": None},
     "basis": {"pod": None, "incremental": None},
 }
+
+
+#: An unstable cylinder that is small enough for the dense Riccati solver.
+CASE = """
+[model]
+kind = "cylinder"
+reynolds = 90
+resolution = 800
+
+[design]
+method = "iterative"
+sensor_noise = 1e-2
+control_penalty = 1e-2
+max_frequency = 3.0
+frequencies = 12
+tolerance = 0.1
+"""
+
+
+def distance(found, expected):
+    return np.linalg.norm(np.subtract(found, expected)) / np.linalg.norm(expected)
 
 
 def needs(*libraries):
@@ -42,7 +64,7 @@ def choices(kind):
     return [pytest.param(name, marks=needs(library)) for name, library in BUILT_IN[kind].items()]
 
 
-def launch(ranks, *arguments, timeout=600, **options):
+def launch(ranks, *arguments, timeout=400, **options):
     """Run Python with these arguments: directly if ``ranks`` is 0, else under mpiexec."""
     command = [sys.executable, *map(str, arguments)]
     if ranks:
@@ -57,7 +79,7 @@ def launch(ranks, *arguments, timeout=600, **options):
         "OMP_NUM_THREADS": "1",
         **options.pop("env", {}),
     }
-    pipes = dict(stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen(command, env=environment, text=True, **pipes, **options) as process:
         try:
             out, err = process.communicate(timeout=timeout)

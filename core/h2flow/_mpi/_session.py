@@ -58,20 +58,19 @@ class Session:
         groups = world.size // group.size
         results: list[Result] = []
         failure: BaseException | None = None
+        sent = []
         try:
             with self.running_as("task"), self._relaying_warnings():
                 results = run(range(world.rank // group.size, count, groups))
                 group.agree("the end of their tasks")
         except Elsewhere as partner:
-            failure = partner.failure
+            failure, sent = partner.failure, self._notify(partner.failure)
         except BaseException as error:
-            failure = error
+            failure, sent = error, self._notify(error)
             group.meet("a failure", error, math.inf if isinstance(error, Cancelled) else PATIENCE)
 
-        is_mine = failure is not None and not isinstance(failure, Cancelled)
-        sent = [self._notices.Isend(b"", rank) for rank in range(world.size) if is_mine]
         # The caller may have a remedy for a deliberate error, so that one waits as long as it must.
-        is_fatal = is_mine and not isinstance(failure, H2FlowError)
+        is_fatal = not isinstance(failure, H2FlowError | Cancelled | None)
         meeting = self._meet(("tasks", count), failure, PATIENCE if is_fatal else math.inf)
         for rank in meeting.failed:
             self._notices.Recv(bytearray(), rank)
@@ -82,6 +81,11 @@ class Session:
             raise meeting.failure
         shares = world.large.allgather(None if group.rank else results)[:: group.size]
         return [shares[index % groups][index // groups] for index in range(count)]
+
+    def _notify(self, failure: BaseException) -> list[Any]:
+        if isinstance(failure, Cancelled):
+            return []
+        return [self._notices.Isend(b"", rank) for rank in range(self.world.size)]
 
     def check_notices(self) -> None:
         """Raise ``Cancelled`` if a task has failed on another rank."""

@@ -19,7 +19,7 @@ from h2flow.testing._common import (
 
 
 def check_basis_builder(builder: BasisBuilder | str) -> None:
-    """Orthonormal bases that miss no more than the truncation, with hardly more than the SVD's rank."""
+    """Orthonormal bases that miss at most the truncation, at the SVD's rank or one more."""
     backend: BasisBuilder = backend_of("basis", builder)
     rng, size, columns = np.random.default_rng(0), 200, 300
     mass = Weight(mass_matrix(size))
