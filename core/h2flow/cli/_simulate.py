@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,23 +18,25 @@ from h2flow.simulation._files import key_of
 from h2flow.simulation._linear import compared
 from h2flow.simulation._options import PROBLEMS, LinearOptions, NonlinearOptions
 
+Flags = dict[str, tuple[str, Callable[[str], Any], str]]
+
 
 def number(text: str) -> float | str:
     return "auto" if text.lower() == "auto" else float(text)
 
 
 #: Each flag's placeholder, type and help. One that is not given keeps the library's default.
-_SHARED = {
+_SHARED: Flags = {
     "name": ("NAME", str, "keep the run as DIR/simulation-NAME (default: its kind)"),
     "time_step": ("H", number, "default: from the leading eigenvalues"),
     "duration": ("T", number, "default: from the system's own time scales"),
     "seed": ("N", int, "of the noise (default: 0)"),
 }
-_LINEAR = {
+_LINEAR: Flags = {
     "problem": ("P", str.lower, f"{' | '.join(PROBLEMS)} (default: all that the design has)"),
     "ensemble": ("N", int, "independent runs (default: 16)"),
 }
-_NONLINEAR = {
+_NONLINEAR: Flags = {
     "controller": ("C", str, f"{' | '.join(CONTROLLERS)}, or a MAT file (default: full)"),
     "start": ("RUN", str, "begin where this earlier run ended (default: the leading mode)"),
     "amplitude": ("U", number, "the initial perturbation's largest speed (default: 1e-3)"),

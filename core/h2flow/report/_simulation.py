@@ -163,8 +163,8 @@ def _plot_curves(axes: Axes, time: Array, values: Array, labels: list[str]) -> N
     lines = axes.plot(time, values, linewidth=0.9)
     axes.margins(x=0)
     if len(lines) > 1:
-        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "borderpad": 0}
-        axes.legend(lines, labels[: len(lines)], ncols=len(lines), **place)
+        above: dict[str, Any] = {"bbox_to_anchor": (1, 1), "borderaxespad": 0, "borderpad": 0}
+        axes.legend(lines, labels[: len(lines)], ncols=len(lines), loc="lower right", **above)
 
 
 def _draw_end(arrays: Arrays, result: Result) -> Figure:

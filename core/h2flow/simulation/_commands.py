@@ -13,6 +13,7 @@ from typing import Any
 from attrs import asdict
 
 from h2flow._errors import ComputationError, InputError, suggestion
+from h2flow._pipeline._export import CONTINUOUS, DISCRETE
 from h2flow._pipeline._result import Result
 from h2flow._types import Array
 from h2flow._validate import check_count
@@ -28,8 +29,7 @@ from h2flow.simulation._linear import automatic_step, problems_of, run_linear
 from h2flow.simulation._nonlinear import check_flow, check_setting, needs_spectrum, run_nonlinear
 from h2flow.simulation._options import MAX_FRAMES, STAGE, LinearOptions, NonlinearOptions
 
-#: The controllers that ``h2flow export`` writes.
-_EXPORTED = {"reduced": "controller.mat", "sampled": "controller_discrete.mat"}
+_EXPORTED = {"reduced": CONTINUOUS, "sampled": DISCRETE}
 CONTROLLERS = ("full", *_EXPORTED, "none")
 
 
@@ -127,18 +127,20 @@ def _controller(
         return word, None, ["model"]
     if word == "full":
         return word, _finished_design(result), ["design"]
+    # A controller belongs to the design's sensors and actuators.
+    behind = ["design" if "design" in folder.records else "model"]
     if word in _EXPORTED:
         path = result.folder / _EXPORTED[word]
         if word == "sampled" and not path.exists():
             advice = f"h2flow export {result.folder} --sample-time T"
             raise InputError(f"{path} does not exist. Make it with: {advice}")
         owners = [key for key, record in folder.records.items() if path.name in record["files"]]
-        return word, load_controller(path), ["model", *owners]
+        return word, load_controller(path), [*behind, *owners]
     path = Path(choice).expanduser()
     if not path.is_file():
         hint = suggestion(choice, CONTROLLERS)
         raise InputError(f"controller = {choice!r} is neither a known kind nor a file. {hint}")
-    return "file", load_controller(path), ["model"]
+    return "file", load_controller(path), behind
 
 
 def _start(result: Result, start: str) -> Array:

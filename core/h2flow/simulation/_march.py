@@ -22,9 +22,9 @@ from h2flow.simulation._stepper import Instant, Stepper
 #: The perturbation's Courant number up to which a step is taken whole. Developed shedding behind
 #: a cylinder is stable at 0.64, and is not at 0.85.
 COURANT = 0.6
-MAX_PARTS = 64
+MAX_PARTS = 32
 #: A run has diverged at this many times the largest speed of its base flow, or of its start.
-RUNAWAY = 30
+RUNAWAY = 10
 
 
 class March:
@@ -138,7 +138,7 @@ class March:
                 "shorten it, or leave it automatic"
             )
         cause = "Limit the actuators, or design with a larger control penalty"
-        cause = cause if now.q.any() else "The mesh may be too coarse for this flow"
+        cause = cause if now.q.any() else "The start may be too strong, or the mesh too coarse"
         raise ComputationError(f"{what}, at a step of {self._stepper.length:.3g}. {cause}")
 
 

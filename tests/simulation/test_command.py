@@ -1,0 +1,201 @@
+"""``h2flow simulate`` as a user runs it."""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+import pytest
+from PIL import Image
+
+import h2flow
+from h2flow.cli import main
+from h2flow.design._controller import Controller
+from h2flow.report._section import Plot, Verdict
+from h2flow.report._simulation import section
+from h2flow.report._style import render
+from support.flows import rectangle
+
+WALL = '=1+1, "<b>$x^'
+CHANNEL = f"""
+[model]
+kind = "flow"
+mesh = "channel.vtu"
+reynolds = 30
+[model.boundaries]
+in = {{ type = "inflow", velocity = [1, 0], profile = "parabolic", box = [-1, 0, -1, 2] }}
+out = {{ type = "outflow", box = [2, 3, -1, 2] }}
+roof = {{ type = "wall", box = [-1, 3, 1, 2] }}
+'{WALL}' = {{ type = "wall", box = [-1, 3, -1, 0] }}
+[[sensors]]
+at = [1.2, 0.4]
+[[actuators]]
+at = [0.7, 0.6]
+[design]
+sensor_noise = 1
+control_penalty = 1
+"""
+SHORT = ("--nonlinear", "--duration", 1, "--time-step", 0.05, "--frames", 0)
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """Two finished runs, whose case files are gone."""
+    inputs, root = tmp_path_factory.mktemp("cases"), tmp_path_factory.mktemp("finished")
+    mesh = rectangle()
+    points = np.pad(mesh.points, ((0, 0), (0, 1)))
+    meshio.write(inputs / "channel.vtu", meshio.Mesh(points, {"triangle": mesh.triangles}))
+    (inputs / "channel.toml").write_text(CHANNEL)
+    (inputs / "line.toml").write_text('[model]\nkind = "ginzburg-landau"\nelements = 30\n')
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("H2FLOW_NO_REPORT", "1")
+        for name in ("channel", "line"):
+            h2flow.run(inputs / f"{name}.toml", root / name)
+    shutil.rmtree(inputs)
+    return root
+
+
+@pytest.fixture
+def simulate(finished, tmp_path, monkeypatch, capsys):
+    shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        code = main(["simulate", *map(str, arguments), "--quiet"])
+        out, err = capsys.readouterr()
+        assert code == status, err
+        return SimpleNamespace(out=out, err=err)
+
+    return run
+
+
+def simulations(folder):
+    return json.loads(Path(folder, "summary.json").read_text()).get("simulations", {})
+
+
+def table(path):
+    with open(path, newline="", encoding="utf-8") as stream:
+        header, *rows = csv.reader(stream)
+    return dict(zip(header, np.array(rows, float).T, strict=True))
+
+
+def drawn(folder):
+    """The section's verdicts, after drawing each of its figures."""
+    blocks = section(h2flow.load(folder)).blocks
+    pictures = [render(block.draw)["png"] for block in blocks if isinstance(block, Plot)]
+    return len(pictures), [block for block in blocks if isinstance(block, Verdict)]
+
+
+def test_a_linear_run_agrees_with_the_computed_costs(simulate):
+    assert simulate("line").out.count("yes") == 4
+    run, columns = simulations("line")["linear"], table("line/simulation-linear/history.csv")
+    late = columns["time"] >= run["ioc"]["settling_time"] - 1e-9
+    assert columns["ioc_mean_cost"][late].mean() == pytest.approx(run["ioc"]["cost"])
+    assert {"ioc_q1_re", "ioc_q1_im", "oe_y1_re"} <= set(columns)
+    count, verdicts = drawn("line")
+    assert (count, [verdict.tone for verdict in verdicts]) == (2, ["good"])
+
+
+def test_a_nonlinear_run_writes_its_table_series_and_animation(simulate):
+    simulate("channel", *SHORT, "--frames", 4, "--snapshots", 2, "--amplitude", 0.1)
+    folder, design = Path("channel/simulation-full"), h2flow.load("channel").design
+    run = h2flow.simulate_nonlinear(design, duration=1, time_step=0.05, amplitude=0.1)
+    columns = table(folder / "history.csv")
+    assert all(name[0].isalpha() for name in columns)
+    np.testing.assert_allclose(columns[f"lift_{WALL}"], run.forces[WALL][:, 1], rtol=1e-6)
+    np.testing.assert_allclose(columns["energy"], run.energy, rtol=1e-6)
+    np.testing.assert_allclose(columns["q2"], run.q[:, 1], rtol=1e-6)
+
+    entries = list(ElementTree.parse(folder / "flow.pvd").iter("DataSet"))
+    assert [float(entry.get("timestep")) for entry in entries] == [0, 0.5, 1]
+    last, model = meshio.read(folder / entries[-1].get("file")), design.system.model
+    velocity = model.base_velocity + model.nodal_values(run.state)
+    np.testing.assert_allclose(last.point_data["velocity"][:, :2], velocity, atol=1e-6)
+    with Image.open(folder / "vorticity.gif") as animation:
+        assert animation.n_frames == 5
+    assert drawn("channel")[0] == 2
+
+
+def test_a_run_goes_on_where_another_ended(simulate):
+    simulate("channel", *SHORT, "--controller", "None")
+    simulate("channel", *SHORT, "--start", "none")
+    simulate("channel", *SHORT, "--start", "channel/simulation-none", "--name", "Again")
+    runs = simulations("channel")
+    for name in ("full", "again"):
+        assert runs[name]["energy"]["initial"] == pytest.approx(runs["none"]["energy"]["final"])
+
+
+def test_an_exported_controller_is_used_and_a_changed_one_is_noticed(simulate):
+    assert "h2flow export" in simulate("channel", *SHORT, "--controller", "reduced", status=2).err
+    for gain, status in ((0.1, 0), (0.2, 2)):
+        controller = Controller(-np.eye(2), np.eye(2), np.eye(2), gain * np.eye(2))
+        controller.save("channel/controller.mat")
+        simulate("channel", *SHORT, "--controller", "reduced", status=status)
+    simulate("channel", *SHORT, "--controller", "channel/controller.mat")
+    runs = simulations("channel")
+    assert runs["file"]["order"] == 2
+    assert runs["file"]["peak_input"] > runs["reduced"]["peak_input"] > 0
+
+
+def test_results_of_other_inputs_are_kept_unless_asked(simulate):
+    path = Path("channel/simulation-full/history.csv")
+    simulate("channel", *SHORT, "--frames", 2)
+    before = path.read_bytes()
+    assert "--name" in simulate("channel", *SHORT, "--amplitude", 0.1, status=2).err
+    simulate("channel", *SHORT, "--amplitude", 0.1, "--name", "other")
+    assert path.read_bytes() == before
+    simulate("channel", *SHORT, "--amplitude", 0.1, "--overwrite")
+    assert path.read_bytes() != before and not list(path.parent.glob("*.vtu"))
+    assert set(simulations("channel")) == {"full", "other"}
+    assert h2flow.load("channel").design.converged
+
+
+def test_a_diverging_run_fails_and_keeps_what_it_had(simulate):
+    Controller([[20.0]], [[1.0, 1.0]], [[1.0], [1.0]], np.zeros((2, 2))).save("wild.mat")
+    arguments = "channel", "--nonlinear", "--controller", "wild.mat", "--duration", 9, "--frames", 0
+    assert "diverged at t = " in simulate(*arguments, status=1).err
+    run = simulations("channel")["file"]
+    assert not run["completed"]
+    assert (
+        0
+        < table("channel/simulation-file/history.csv")["time"][-1]
+        == pytest.approx(run["duration"])
+    )
+    assert [verdict.tone for verdict in drawn("channel")[1]] == ["bad"]
+    assert "diverged" in simulate("channel", *SHORT, "--start", "file", status=2).err
+    simulate("channel", *SHORT, "--controller", "wild.mat", "--actuator-limit", 0.01)
+
+
+def test_a_deleted_run_leaves_the_report_readable(simulate):
+    simulate("channel", *SHORT)
+    shutil.rmtree("channel/simulation-full")
+    assert drawn("channel")[0] == 0
+    assert "missing or damaged" in simulate("channel", *SHORT, "--start", "full", status=2).err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["nowhere"], "holds no results"),
+        (["line", "--nonlinear"], "'ginzburg-landau'"),
+        (["line", "--amplitude", 1], "--amplitude needs --nonlinear"),
+        (["line", "--time-step", -1], "--time-step = -1.0 must be"),
+        (["line", "--duration", "long"], "invalid number"),
+        (["line", "--problem", "io"], "Did you mean 'ioc'"),
+        (["line", "--name", "../up"], "--name = '../up' must be"),
+        (["channel", *SHORT, "--ensemble", 8], "--ensemble does not go with"),
+        (["channel", *SHORT, "--controller", "reduce"], "Did you mean 'reduced'"),
+        (["channel", *SHORT, "--controller", "sampled"], "--sample-time"),
+        (["channel", *SHORT, "--controller", "channel/summary.json"], "is damaged"),
+        (["channel", *SHORT, "--start", "earlier"], "--start = 'earlier' is neither"),
+        (["channel", *SHORT, "--switch-on", 2], "--switch-on = 2 is not before"),
+        (["channel", *SHORT, "--snapshots", -1], "--snapshots = -1"),
+    ],
+)
+def test_bad_input_is_refused_and_writes_nothing(simulate, arguments, message):
+    assert message in simulate(*arguments, status=2).err
+    assert not list(Path().glob("**/simulation-*"))
