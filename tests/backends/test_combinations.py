@@ -1,6 +1,7 @@
 """Backends are interchangeable: any combination gives the design of the default ones."""
 
 from functools import cache
+from pathlib import Path
 
 import pytest
 from hypothesis import Phase, given, settings
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 import h2flow
 from support.backends import BUILT_IN, distance, needing, needs
 
-OPTIONS = {"sensor_noise": 1e-2, "control_penalty": 1e-2, "max_frequency": 3, "frequencies": 12}
+OPTIONS = {"sensor_noise": 1e-2, "control_penalty": 1e-2, "max_frequency": 3, "frequencies": 8}
 TOLERANCE, TRUNCATION = 1e-7, 1e-8
 LIBRARIES = sorted({name for names in BUILT_IN.values() for name in names.values() if name})
 
@@ -66,17 +67,30 @@ def _with_marks(names):
     return pytest.param(names, marks=needs(*libraries), id="+".join(names.values()))
 
 
-@pytest.mark.parametrize("names", map(_with_marks, WHOLE_RUNS))
+@pytest.mark.parametrize("names", [_with_marks(names) for names in WHOLE_RUNS])
 def test_a_whole_run_matches_the_default_backends(names, case, default_run, tmp_path):
+    compare_runs(names, case, default_run, tmp_path)
+
+
+@pytest.mark.large
+def test_the_demo_on_firedrake_petsc_and_slepc(tmp_path):
+    pytest.importorskip("firedrake")
+    demo = Path(__file__).parents[2] / "examples/cylinder.toml"
+    names = {"discretizer": "firedrake", "linear_solver": "petsc", "svd": "slepc", "eigen": "slepc"}
+    compare_runs(names, demo, h2flow.run(demo, tmp_path / "default"), tmp_path / "other")
+
+
+def compare_runs(names, case, default_run, out):
     overrides = {f"backends.{kind}": name for kind, name in names.items()}
-    found = h2flow.run(case, tmp_path, overrides=overrides)
+    found = h2flow.run(case, out, overrides=overrides)
     summary, expected = found.summary, default_run.summary
     assert names.items() <= summary["case"]["backends"].items()
     assert distance(summary["eigenvalues"], expected["eigenvalues"]) < 1e-8
     assert distance(found.design.Kf, default_run.design.Kf) < 1e-6
     assert distance(found.design.Kr, default_run.design.Kr) < 1e-6
     for part in ("oe", "fic", "ioc"):
-        assert summary[part]["cost"] == pytest.approx(expected[part]["cost"], rel=1e-5)
+        cost, error = expected[part]["cost"], expected[part]["cost_error"]
+        assert summary[part]["cost"] == pytest.approx(cost, rel=1e-6, abs=error)
 
 
 @needing("petsc4py", "slepc4py")

@@ -84,6 +84,28 @@ def test_firedrake_and_sequential_mumps_under_mpi(case, default_run, tmp_path):
     assert distance(found, default_run.summary["eigenvalues"]) < 1e-8
 
 
+@pytest.mark.backends
+@pytest.mark.parametrize("settings", [(), SHARED], ids=["spread", "shared"])
+def test_the_other_commands(settings, tmp_path):
+    pytest.importorskip("petsc4py")
+    case = str(EXAMPLES / "ginzburg-landau.toml")
+    quick = [*settings, "--set", "model.elements=40", "--set", "evaluation.method=estimate"]
+    commands = [
+        ["run", case, "--out", "run", *quick],
+        ["export", "run"],
+        ["simulate", "run"],
+        ["sweep", case, "--out", "sweep", "--vary", "design.sensor_noise=0.1,1", *quick],
+    ]
+    program = f"import sys; from h2flow.cli import main; sys.exit(any(map(main, {commands})))"
+    for ranks in (0, 2):
+        (tmp_path / str(ranks)).mkdir()
+        succeed(ranks, "-c", program, cwd=tmp_path / str(ranks))
+    one, two = tmp_path / "0", tmp_path / "2"
+    assert [p.name for p in sorted(two.glob("*/*"))] == [p.name for p in sorted(one.glob("*/*"))]
+    found, expected = (json.loads((top / "run/summary.json").read_text()) for top in (two, one))
+    assert found["ioc"]["cost"] == pytest.approx(expected["ioc"]["cost"], rel=1e-6)
+
+
 IN_A_TASK = "h2flow.analysis._resolvent.resolvent_modes"
 OUTSIDE = "h2flow.linalg._pencil:Pencil.of"
 IN_A_COLLECTIVE = "h2flow_linsolvers._petsc:_LU._all_columns"

@@ -81,7 +81,7 @@ class DenseRiccati(interfaces.RiccatiSolver):
         W = test @ problem.W.apply(test.conj().T)
         try:
             X = scipy.linalg.solve_continuous_are(
-                F.conj().T, C.conj().T, (W + W.conj().T) / 2, np.eye(len(C))
+                F.conj().T, C.conj().T, (W + W.conj().T) / 2, np.eye(len(C)), balanced=False
             )
         except np.linalg.LinAlgError as error:
             raise h2flow.StabilityError(str(error)) from error
@@ -128,7 +128,7 @@ def with_skewed_jacobian(pieces):
         ("riccati_solver", "riccati", "solve", lambda s: evolve(s, gain=1.001 * s.gain), "gain"),
         ("basis_builder", "basis", "build", lambda b: evolve(b, vectors=b.vectors[:, 1:]), "rank"),
     ],
-    ids=lambda value: value if value in registry.INTERFACES else "",
+    ids=list(registry.INTERFACES),
 )
 def test_the_kit_catches_a_fault(check, kind, method, spoil, complaint):
     right = getattr(h2flow.Backends().create(kind), method)

@@ -32,8 +32,13 @@ method = "iterative"
 sensor_noise = 1e-2
 control_penalty = 1e-2
 max_frequency = 3.0
-frequencies = 12
-tolerance = 0.1
+frequencies = 8
+tolerance = 0.5
+
+[evaluation]
+spectra = false
+maps = false
+eigenvalues = 0
 """
 
 

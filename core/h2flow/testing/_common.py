@@ -37,7 +37,7 @@ def require_close(found: Any, expected: Any, tolerance: float, what: str) -> Non
 
 
 @contextmanager
-def case(name: str, *inputs: Array | Sparse | None) -> Iterator[None]:
+def case(name: str, *inputs: Any) -> Iterator[None]:
     """Name the problem in any failure, and see that the backend leaves its inputs alone."""
     arrays = [
         part

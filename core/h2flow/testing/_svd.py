@@ -60,6 +60,7 @@ def _problems() -> Iterator[tuple[str, SVDProblem]]:
     mass, unit = Weight(mass_matrix(size)), Weight(sparse.eye_array(size, format="csr"))
     window = sparse.diags_array((np.arange(size) < 80) * 1.0)
     partial = Weight(sparse.csr_array(window @ mass.matrix @ window))
+    small = Weight(mass_matrix(3))
     narrow = Weight(factor=gaussian(rng, size, 2, real=False))
     yield "one value", _problem(R, mass, mass, 1)
     yield "three values", _problem(R, mass, unit, 3)
@@ -76,7 +77,7 @@ def _problems() -> Iterator[tuple[str, SVDProblem]]:
     yield "huge values", _problem(1e12 * R, mass, mass, 2)
     steep = (left * 0.02 ** np.arange(size)) @ right.conj().T
     yield "values that fall steeply", _problem(steep, mass, mass, 3)
-    yield "three unknowns", _problem(R[:3, :3], *[Weight(mass_matrix(3))] * 2, 2)
+    yield "three unknowns", _problem(R[:3, :3], small, small, 2)
     yield "exact guesses", evolve(_problem(R, unit, unit, 2), start=right[:, :2].copy())
     yield "a guess of the second mode", evolve(_problem(R, unit, unit, 1), start=right[:, [1]])
 

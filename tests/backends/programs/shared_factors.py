@@ -1,6 +1,7 @@
 """Two ranks hold each factorisation."""
 
 import gc
+import sys
 
 import psutil
 import pytest
@@ -30,4 +31,4 @@ with h2flow.all_ranks() as rank:
         if step == 3:
             settled = psutil.Process().memory_info().rss
     assert psutil.Process().memory_info().rss - settled < 3 * whole / 2
-print("done")
+sys.stdout.write("done\n")

@@ -82,4 +82,4 @@ with pytest.raises(h2flow.ComputationError, match="out of step"), h2flow.all_ran
 
 with pytest.raises(ZeroDivisionError), h2flow.all_ranks():
     Team().map(str, range(3 // rank))
-print("done")
+sys.stdout.write("done\n")
