@@ -223,12 +223,12 @@ def _delay(omega: float, S: complex) -> float:
 
 def _off_real(S: complex | Array) -> Array:
     """Zero where L is real."""
-    return np.imag(S)  # type: ignore[return-value]
+    return np.asarray(S).imag
 
 
 def _off_unit(S: complex | Array) -> Array:
     """Zero where ``|L| = 1``."""
-    return np.real(S) - 0.5  # type: ignore[return-value]
+    return np.asarray(S).real - 0.5
 
 
 def _one_loop(response: _Response, side: str, index: int) -> _Found:

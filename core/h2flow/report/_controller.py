@@ -141,10 +141,8 @@ def _curves(result: Result) -> tuple[Array, dict[str, Array]]:
     S = {side: sensitivity(margins._G, margins._K, side) for side in SIGNALS}
     omega = margins._omega
     activity = np.linalg.norm(S["sensors"] - np.eye(S["sensors"].shape[1]), axis=(1, 2))
-    active = np.flatnonzero(activity >= 0.01 * min(activity.max(), 1))
-    band = np.arange(active[0], active[-1] + 1)
-    if result.system.is_real:
-        band = band[omega[band] > 0]
+    reach = 3 * np.abs(omega[activity >= 0.1 * min(activity.max(), 1)]).max()
+    band = (np.abs(omega) <= reach) & ((omega > 0) | (not result.system.is_real))
     return omega[band], {side: values[band] for side, values in S.items()}
 
 
@@ -218,5 +216,5 @@ def draw_sensitivity(result: Result) -> Figure:
         log_scale(axes)
         _frequency_axis(axes, omega)
         axes.legend()
-    panels[0].set_ylabel("largest singular value")
+    panels[0].set_ylabel(r"$\sigma_{\max}$")
     return figure
