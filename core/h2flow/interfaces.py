@@ -228,7 +228,10 @@ class RiccatiSolver(Backend, ABC):
     def solve(
         self, problem: RiccatiProblem, start: RiccatiSolution | None = None
     ) -> RiccatiSolution:
-        """Solve. ``start``, the solution of a nearby problem, is a hint and may be ignored."""
+        """Solve. ``start``, the solution of a nearby problem, is a hint and may be ignored.
+
+        A ``start`` that has not converged is an attempt at this problem that did not stabilise.
+        """
 
 
 @frozen(eq=False)

@@ -15,14 +15,16 @@ import numpy as np
 import scipy.linalg
 from attrs import field, frozen
 
-from h2flow._errors import ConvergenceError, SingularError
+from h2flow._errors import ConvergenceError
 from h2flow._team import serial_blas
 from h2flow._types import Array
-from h2flow.interfaces import EigenProblem, EigenSolver
-from h2flow.linalg._blocks import adjoint, gaussian, multiply, orthonormalize, real_span
+from h2flow.analysis._nearest import edge_of_cluster, near, random_state
+from h2flow.interfaces import EigenSolver
+from h2flow.linalg._blocks import adjoint, multiply, orthonormalize, real_span
 from h2flow.linalg._dynamics import Dynamics
 from h2flow.linalg._projection import SMALL, Projection, whole_space
 from h2flow.linalg._ritz import Ritz
+from h2flow.linalg._shifts import COARSE, snap
 from h2flow.linalg._sweep import Diverged, Sweep
 
 if TYPE_CHECKING:
@@ -30,8 +32,6 @@ if TYPE_CHECKING:
 
 #: An unstable mode escapes with a probability of about this times the root of the size.
 CERTAINTY = 1e-7
-#: The largest relative residual of an accepted eigenpair, in the inverted problem.
-RESIDUAL = 1e-8
 MAX_UNSTABLE = 200
 
 
@@ -76,6 +76,9 @@ def rightmost(
     if dynamics.is_real and 0 < kept < len(values) and values[order[kept - 1]].imag > 0:
         kept += 1
     vectors = _normalized(dynamics, vectors[:, order[:kept]])
+    slowest = -values.real.max(initial=-np.inf)
+    if not unstable and 30 * slowest < min(np.real(shifts), default=0):
+        shifts += (snap(complex(slowest), COARSE),)  # So that later sweeps wait for this mode.
     return Spectrum(values[order[:kept]], vectors, unstable, shifts)
 
 
@@ -105,7 +108,7 @@ def _deflate_unstable(
     invariant = np.zeros((dynamics.size, 0))
     deflated = dynamics
     while invariant.shape[1] <= MAX_UNSTABLE:
-        sweep = Sweep(deflated, deflated.mass(_random_state(deflated, rng)), CERTAINTY, shifts)
+        sweep = Sweep(deflated, deflated.mass(random_state(deflated, rng)), CERTAINTY, shifts)
         try:
             for _ in sweep:
                 pass
@@ -114,7 +117,7 @@ def _deflate_unstable(
             suspects, shifts = _upper(dynamics, divergence.eigenvalues), sweep.shifts
         known = invariant.shape[1]
         for suspect in suspects[:4]:
-            values, vectors, _ = _near(deflated, solver, suspect, 1)
+            values, vectors, _ = near(deflated, solver, suspect, 1)
             vectors = vectors[:, _does_not_decay(dynamics, values)]
             if not vectors.size:
                 continue
@@ -129,12 +132,6 @@ def _deflate_unstable(
                 "The system is too non-normal for its stability to be decided in double precision."
             )
     raise ConvergenceError(f"The system has more than {MAX_UNSTABLE} unstable eigenvalues.")
-
-
-def _random_state(dynamics: Dynamics, rng: np.random.Generator, real: bool = True) -> Array:
-    scale = dynamics.scale
-    noise = gaussian(rng, dynamics.size, 1, real=real and dynamics.is_real)
-    return np.divide(noise, scale, out=np.zeros_like(noise), where=scale > 0)
 
 
 def _real_part(vectors: Array) -> Array:
@@ -159,7 +156,8 @@ def _slowest_stable(
 ) -> tuple[Array, Array]:
     """Turn the most promising estimates into eigenvalues, until the rest lie further left."""
     estimates = -np.abs(ritz.values.real) + 1j * ritz.values.imag
-    doubt = ritz.residuals / np.maximum(np.abs(estimates.real), 1e-300)
+    distances = np.abs(estimates[:, None] - estimates) + np.diag(np.full(len(estimates), np.inf))
+    doubt = ritz.residuals / np.maximum(-estimates.real, 1e-3 * distances.min(axis=1) + 1e-300)
     usable = (doubt < max(0.5, 2 * doubt.min())) & ((estimates.imag >= 0) | (not dynamics.is_real))
     reach = estimates.real + np.minimum(ritz.residuals, 0.1 * np.abs(estimates.real))
     values: list[complex] = []
@@ -171,7 +169,9 @@ def _slowest_stable(
             break
         if any(abs(estimates[index] - centre) <= 1.02 * radius for centre, radius in discs):
             continue
-        found, modes, centre = _near(dynamics, solver, estimates[index], min(count + 1, 4))
+        found, modes, centre = near(dynamics, solver, estimates[index], count + 1)
+        if not (found.size or values):
+            found, modes, centre = edge_of_cluster(dynamics, solver, estimates[index], count + 1)
         discs.append((centre, np.abs(found - centre).max(initial=0)))
         earlier = np.array(values)
         for value, mode in zip(found, modes.T, strict=True):
@@ -187,43 +187,3 @@ def _slowest_stable(
             values += [value, value.conjugate()] if is_pair else [value]
             vectors += [mode, mode.conj()] if is_pair else [mode]
     return np.array(values, complex), np.array(vectors, complex).reshape(-1, dynamics.size).T
-
-
-def _near(
-    dynamics: Dynamics, solver: EigenSolver, estimate: complex, count: int
-) -> tuple[Array, Array, complex]:
-    """Checked eigenpairs beside an estimate, nearest first, and the shift that found them."""
-    offset = 0.05 * abs(estimate.real) + 1e-5 * abs(estimate) + 1e-9 * dynamics.store.pencil.rate
-    for _ in range(4):
-        shift = complex(estimate + offset)
-        try:
-            with dynamics.store.holding(
-                shift.conjugate() if dynamics.is_dual else shift, keep=False
-            ):
-                return *_shift_invert(dynamics, solver, shift, count), shift
-        except SingularError:
-            offset *= 7
-    raise SingularError("A - sE is singular at every shift that was tried: the pencil is singular.")
-
-
-def _shift_invert(
-    dynamics: Dynamics, solver: EigenSolver, shift: complex, count: int
-) -> tuple[Array, Array]:
-    solve, scale = dynamics.at(shift), dynamics.scale
-    unscale = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
-
-    def apply(block: Array) -> Array:
-        return scale * solve(dynamics.mass(unscale * block))
-
-    start = apply(scale * _random_state(dynamics, np.random.default_rng(1), not shift.imag))
-    solution = solver.solve(EigenProblem(apply, start[:, 0], count))
-    inverses, vectors = solution.values.astype(complex), solution.vectors.astype(complex)
-    if not inverses.size:
-        return inverses, vectors
-    images = apply(vectors)
-    residuals = np.linalg.norm(images - vectors * inverses, axis=0)
-    good = residuals < RESIDUAL * np.linalg.norm(images, axis=0)
-    values = shift + 1 / inverses[good]
-    if dynamics.is_real:
-        values = np.where(np.abs(values.imag) < 1e-8 * np.abs(values), values.real, values)
-    return values, unscale * images[:, good]

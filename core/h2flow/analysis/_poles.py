@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from h2flow._types import Array
-from h2flow.analysis._eigen import _near
 from h2flow.analysis._loops import Loops
+from h2flow.analysis._nearest import near
 from h2flow.design._result import LoopDesign
 
 #: Up to this many unknowns, finer results cost no time that anybody would notice.
@@ -43,7 +43,7 @@ def closed_loop_poles(
                 (open_loop.real > 0) & ((open_loop.imag >= 0) | (not loop.is_real))
             ]
             for mirror in primal(-unstable.conj())[:_AUTOMATIC]:
-                found = primal(_near(loop, side.workspace.eigen, complex(mirror), 1)[0])
+                found = primal(near(loop, side.workspace.eigen, complex(mirror), 1)[0])
                 values = np.concatenate([values, found, found.conj() if loop.is_real else []])
         return _ordered(values), shifts
 

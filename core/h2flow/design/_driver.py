@@ -12,7 +12,7 @@ from h2flow._errors import ComputationError, ConvergenceError, InputError
 from h2flow._team import serial_blas
 from h2flow._types import Array, Checkpoint, NoCheckpoint
 from h2flow._workspace import Workspace
-from h2flow.analysis._eigen import open_loop_spectrum
+from h2flow.analysis._eigen import Spectrum, open_loop_spectrum, rightmost
 from h2flow.analysis._frequencies import choose_frequencies
 from h2flow.design._feedback import feedback_gap
 from h2flow.design._iterative import Algorithm
@@ -99,13 +99,36 @@ def _explained(sides: Mapping[str, Side]) -> Iterator[None]:
         raise
 
 
-def _optimum(side: Side, start: RiccatiSolution | None, checkpoint: Checkpoint) -> RiccatiSolution:
-    if (saved := checkpoint.load(f"optimum-{side.name}")) is not None:
-        return solution_from_arrays(saved)
-    side.workspace.progress("design", f"{side.label}: Riccati, full rank")
-    optimum = side.solve(side.workspace.full_rank_riccati, side.problem, start)
-    checkpoint.save(f"optimum-{side.name}", solution_to_arrays(optimum))
-    return optimum
+def _optimum(
+    side: Side, start: RiccatiSolution | None, checkpoint: Checkpoint
+) -> tuple[RiccatiSolution, Spectrum]:
+    """The full-rank solution, and the rightmost eigenvalue of its stable loop.
+
+    A solver can overlook a mode that the sensors barely see. The stability check cannot, so if it
+    meets an unstable mode, or one far slower than any the solver knew of, the solver tries again.
+    """
+    workspace, name = side.workspace, f"optimum-{side.name}"
+    saved = checkpoint.load(name)
+    optimum = None if saved is None else solution_from_arrays(saved)
+    for attempt in range(4):
+        if optimum is None or attempt:
+            workspace.progress("design", f"{side.label}: Riccati, full rank")
+            optimum = side.solve(workspace.full_rank_riccati, side.problem, start)
+            checkpoint.save(name, solution_to_arrays(optimum))
+        workspace.progress("design", f"{side.label}: checking stability")
+        spectrum = rightmost(side.loop(optimum.gain), workspace.eigen, 1, optimum.shifts)
+        slowest = -spectrum.values[0].real
+        if not spectrum.unstable and 30 * slowest >= min(np.real(optimum.shifts), default=0):
+            return optimum, spectrum
+        if spectrum.unstable and attempt:
+            break
+        if spectrum.unstable:
+            side.check_solvable()
+        start = evolve(optimum, converged=not spectrum.unstable, shifts=spectrum._shifts)
+    side.require_stable(spectrum)
+    raise ConvergenceError(
+        f"{side.label}: the loop is too near the edge of stability to be solved."
+    )
 
 
 def _finish(
@@ -113,12 +136,11 @@ def _finish(
 ) -> _Finished:
     """Solve the full-rank problem, the result or else its yardstick, and check the gain."""
     low_rank = track.solution if track else None
-    optimum = _optimum(side, low_rank, checkpoint)
+    optimum, spectrum = _optimum(side, low_rank, checkpoint)
     gain, error = optimum.gain, optimum.correction
     if low_rank is not None and not options.refine:
         gain, error = low_rank.gain, optimum.gain - low_rank.gain
-    side.workspace.progress("design", f"{side.label}: checking stability and the gap")
-    spectrum = side.stable_spectrum(gain, optimum.shifts)
+        spectrum = side.stable_spectrum(gain, spectrum._shifts)
     shifts = spectrum._shifts
     result = LoopDesign(
         gain=gain,

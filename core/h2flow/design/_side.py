@@ -84,12 +84,15 @@ class Side:
     def stable_spectrum(self, gain: Array, shifts: tuple[complex, ...], count: int = 1) -> Spectrum:
         """The closed loop's rightmost eigenvalues, or an error if it is not stable."""
         spectrum = rightmost(self.loop(gain), self.workspace.eigen, count, shifts)
+        self.require_stable(spectrum)
+        return spectrum
+
+    def require_stable(self, spectrum: Spectrum) -> None:
         if spectrum.unstable:
             raise StabilityError(
                 f"The {_WORDS[self.name][0]}'s gain does not stabilise the system: the closed loop "
                 f"keeps the eigenvalue {self._spelt(spectrum.values[0])}."
             )
-        return spectrum
 
     def check_solvable(self) -> None:
         """Raise if no stabilising optimum exists, naming the mode that is to blame."""

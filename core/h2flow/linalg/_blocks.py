@@ -90,7 +90,7 @@ def orthonormalize(
         strong = energies > max(1e-12 * energies[-1], drop**2)
         unit = rotation[:, strong] / np.sqrt(energies[strong])
         new = rest @ unit
-        if energies[strong][0] < 1e-2:  # Cancellation has cost orthogonality: once more.
+        if energies[strong][0] < 0.5:  # Cancellation has cost orthogonality: once more.
             new = remove_known(new, weighted @ unit)
             kept, turn = np.linalg.eigh(hermitian_part(inner(new, metric(new))))
             new = new @ (turn[:, kept > 1e-4] / np.sqrt(kept[kept > 1e-4]))

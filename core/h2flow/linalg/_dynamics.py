@@ -185,9 +185,12 @@ class _Shifted:
             residual = forces - dynamics.apply(states) + shift * dynamics.mass(states)
             step, _ = self._solve(residual)
             states = states + step
-            if _norm(dynamics.scale, step) <= 1e-9 * _norm(dynamics.scale, states):
-                return states
-        raise self._singular()
+            change = _norm(dynamics.scale, step) / (_norm(dynamics.scale, states) or 1)
+            if change <= 1e-9:
+                break
+        if not change <= 1e-6:  # Between the two lies the residual's own rounding, at a huge gain.
+            raise self._singular()
+        return states
 
     def _singular(self) -> SingularError:
         return SingularError(f"The shift {self._shift:.6g} lies on an eigenvalue.")

@@ -116,12 +116,12 @@ class RationalKrylov:
         new = orthonormalize(states, dynamics.metric, known, drop)
         if not (dynamics.pressure.size and new.shape[1]):
             return new
-        # Orthogonalisation amplifies the rounding that leaves the constraint. Projection moves
-        # the vectors by no more than that, and keeps them orthogonal to the known ones.
-        is_energy = dynamics.store.pencil.is_energy
-        return orthonormalize(
-            dynamics.project(new), dynamics.metric, None if is_energy else known, 0.5
-        )
+        # Orthogonalisation amplifies the rounding that leaves the constraint.
+        projected = dynamics.project(new)
+        moved = np.linalg.norm(dynamics.scale * (projected - new))
+        # In the energy product the projection is orthogonal, and disturbs only to second order.
+        is_intact = moved < (1e-6 if dynamics.store.pencil.is_energy else 1e-12)
+        return projected if is_intact else orthonormalize(projected, dynamics.metric, known, 0.5)
 
     def _append(self, states: Array) -> Array:
         new = self._orthonormal(states, drop=1e-11)[:, : self._dynamics.dimension - self.rank]

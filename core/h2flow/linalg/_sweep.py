@@ -116,12 +116,12 @@ class Sweep:
     def _is_finished(self) -> bool:
         if self._remainders[-1] == 0 or not self._gains:
             return self._remainders[-1] == 0
-        # The remainder will yield energy for no longer than any earlier one has, we assume.
+        # The remainder is taken to last no longer than an earlier one, or than the slowest shift
+        # suggests. Only the shifts of a stability check are sure to know every slow mode.
+        slowest = min(*np.real(self.shifts), self._loop.store.pencil.rate)
         tails = np.cumsum(self._gains[::-1])[::-1]
-        duration = max(np.max(tails / self._remainders[:-1]), 0.5 / min(np.real(self.shifts)))
-        total = (
-            tails[0] if self._discounted is None else self._discounted * min(np.abs(self.shifts))
-        )
+        duration = max(np.max(tails / self._remainders[:-1]), 0.5 / slowest)
+        total = tails[0] if self._discounted is None else self._discounted * slowest
         return bool(self._remainders[-1] * duration <= self._tolerance**2 * total)
 
     def _plan(self) -> list[complex]:

@@ -18,7 +18,7 @@ from h2flow.interfaces import (
     SVDSolution,
     SVDSolver,
 )
-from h2flow.linalg._blocks import gaussian
+from h2flow.linalg._blocks import gaussian, inner
 from h2flow.linalg._triplets import (
     NEGLIGIBLE,
     euclidean_normal,
@@ -59,17 +59,50 @@ class ArpackSVD(SVDSolver):
         size = np.linalg.norm(euclidean_normal(problem, start)) / np.linalg.norm(start)
         if not size:
             return verified(problem, np.zeros((problem.W.size, 0)), self.tolerance, 2)
+
+        def apply(block: Array) -> Array:
+            return euclidean_normal(problem, block) / size
+
         found = _dominant(
-            lambda block: euclidean_normal(problem, block) / size,
-            start[:, 0],
-            problem.count,
-            0.1 * self.tolerance,
-            self.max_iterations,
+            apply, start[:, 0], problem.count, 0.1 * self.tolerance, self.max_iterations
         )
+        found = self._with_copies(apply, found, rng)
         kept = found.values.real > NEGLIGIBLE * found.values.real.max(initial=0)
         forcing = pulled_back(problem, found.vectors[:, kept])
         solution = verified(problem, forcing, self.tolerance, 2 * (found.products + 1))
         return solution if found.converged else evolve(solution, converged=False, residual=np.inf)
+
+    def _with_copies(
+        self, apply: Callable[[Array], Array], found: EigenSolution, rng: np.random.Generator
+    ) -> EigenSolution:
+        """One starting vector sees one copy of a repeated value. Look for others beside those."""
+        size, wanted = found.vectors.shape
+        for _ in range(wanted - 1 if found.converged and wanted < size else 0):
+            known = np.linalg.qr(found.vectors)[0]
+
+            def outside(block: Array, known: Array = known) -> Array:
+                return block - known @ inner(known, block)
+
+            start = outside(gaussian(rng, size, 1, real=False))[:, 0]
+            more = _dominant(
+                lambda block: outside(apply(outside(block))),
+                start,
+                1,
+                0.1 * self.tolerance,
+                self.max_iterations,
+            )
+            found = evolve(found, converged=more.converged, products=found.products + more.products)
+            floor = found.values[-1].real * (1 + self.tolerance) + NEGLIGIBLE * found.values[0].real
+            if not (more.converged and more.values[0].real > floor):
+                break
+            values = np.append(found.values, more.values)
+            order = np.argsort(-values.real)[:wanted]
+            found = evolve(
+                found,
+                values=values[order],
+                vectors=np.hstack([found.vectors, more.vectors])[:, order],
+            )
+        return found
 
 
 def _dominant(

@@ -8,7 +8,7 @@ from h2flow import InputError
 from h2flow._validate import count, fraction
 from h2flow.interfaces import RiccatiProblem, RiccatiSolution, RiccatiSolver
 from h2flow.linalg._projection import whole_space
-from h2flow_riccati._start import lift, solve_projected
+from h2flow_riccati._start import ProjectedEquation, lift
 
 
 @frozen(kw_only=True)
@@ -31,7 +31,7 @@ class Dense(RiccatiSolver):
     ) -> RiccatiSolution:
         self.check_size(problem.dynamics.size)
         model = whole_space(problem.dynamics.H)
-        small = solve_projected(problem, model, self.tolerance, self.max_iterations)
+        small = ProjectedEquation(problem).solve(model, self.tolerance, self.max_iterations)
         gain, correction = (lift(problem, model, g) for g in (small.gain, small.correction))
         converged = small.error <= self.tolerance
         return RiccatiSolution(gain, converged, small.error, small.steps, correction)

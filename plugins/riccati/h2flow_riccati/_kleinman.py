@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from itertools import islice
 
 import numpy as np
 from attrs import field, frozen
@@ -23,31 +24,28 @@ logger = logging.getLogger("h2flow")
 class Kleinman(RiccatiSolver):
     """Each step solves ``F X E^H + E X F^H + W + K V K^H = 0`` for ``X C^H`` only, by two sweeps.
 
-    It stops once a whole step changes the gain by less than ``tolerance``. Steps share no
-    intermediate result, so the last one is an independent check of the one before.
+    It stops once a whole step changes the gain by less than ``tolerance``. Each step starts
+    afresh, with tighter sweeps, and so checks the one before.
     ``max_rank`` bounds the basis from which the first gain comes.
     """
 
     tolerance: float = field(default=1e-6, validator=fraction)
-    max_iterations: int = field(default=30, validator=count(1))
+    max_iterations: int = field(default=50, validator=count(1))
     max_rank: int = field(default=800, validator=count(1))
 
     def solve(
         self, problem: RiccatiProblem, start: RiccatiSolution | None = None
     ) -> RiccatiSolution:
         # A fresh start costs less than one step, and beats the gain of any but the same problem.
+        shifts, target = start.shifts if start else (), min(10 * np.sqrt(self.tolerance), 1e-2)
         failure = StabilityError("No stabilising gain was found to start Newton's method from.")
-        for attempt, (gain, shifts) in enumerate(
-            starts(
-                problem, start.shifts if start else (), 10 * np.sqrt(self.tolerance), self.max_rank
-            )
-        ):
-            try:
-                return self._newton(problem, gain, shifts)
-            except StabilityError as error:
-                failure.__cause__ = error
-                if attempt == 3:
-                    break
+        for is_seeded in (False, True) if start is None or start.converged else (True,):
+            gains = starts(problem, shifts, target, self.max_rank, is_seeded=is_seeded)
+            for gain, used in islice(gains, 3 if is_seeded else 1):
+                try:
+                    return self._newton(problem, gain, used)
+                except StabilityError as error:
+                    failure.__cause__ = error
         raise failure
 
     def _newton(
@@ -56,13 +54,15 @@ class Kleinman(RiccatiSolver):
         norm = problem.dynamics.force_norm
         is_brief = not problem.is_final and problem.dynamics.size > CHEAP
         # The sweeps' error is usually the square of their accuracy. If not, the change shows it.
-        accuracy, errors = (0.1 if is_brief else 0.5) * np.sqrt(self.tolerance), [np.inf]
+        accuracy = (0.1 if is_brief else 0.5) * min(np.sqrt(self.tolerance), 3e-3)
+        changes: list[float] = []
         for iteration in range(1, self.max_iterations + 1):
             better, shifts = _step(problem, gain, accuracy, shifts)
             gain, correction = better, better - gain
             error = norm(correction) / max(norm(gain), 1e-300)
             logger.debug("Kleinman step %d: change %.1e, %d shifts", iteration, error, len(shifts))
-            is_stalled = len(errors) > 6 and error > 0.9 * min(errors[:-4])
+            changes.append(norm(correction))
+            is_stalled = iteration > 7 and changes[-1] > 0.9 * max(changes[-6:-3])
             if error <= self.tolerance or is_stalled or not np.isfinite(error):
                 break
             if is_brief:
@@ -71,7 +71,6 @@ class Kleinman(RiccatiSolver):
                     return RiccatiSolution(gain + rest, True, left, iteration, rest, shifts)
             if iteration == 1 or error < 100 * accuracy:
                 accuracy = max(accuracy / (10 if iteration == 1 else 100), 1e-15)
-            errors.append(error)
         return RiccatiSolution(gain, error <= self.tolerance, error, iteration, correction, shifts)
 
 

@@ -16,42 +16,65 @@ import scipy.linalg
 from h2flow import StabilityError
 from h2flow._types import Array
 from h2flow.interfaces import RiccatiProblem
-from h2flow.linalg._blocks import adjoint, inner, multiply
+from h2flow.linalg._blocks import adjoint, inner, multiply, real_span
 from h2flow.linalg._care import SmallSolution, solve_care
 from h2flow.linalg._projection import SMALL, Projection, RationalKrylov, whole_space
+from h2flow.linalg._shifts import COARSE, snap
 
 logger = logging.getLogger("h2flow")
 
 
-def solve_projected(
-    problem: RiccatiProblem, adjoint_model: Projection, tolerance: float, max_steps: int
-) -> SmallSolution:
-    """The projected equation, given a projection of the adjoint dynamics, with C over the noise."""
-    V = adjoint_model.trial
-    if problem.W.factor is None:
-        W = inner(V, problem.W.apply(V))
-    else:
-        root = multiply(adjoint(problem.W.factor), V)
-        W = inner(root, root)
-    C = multiply(problem.C, adjoint_model.test) / problem.noise
-    return solve_care(adjoint(adjoint_model.matrix), C, W, tolerance, max_steps)
+class ProjectedEquation:
+    """The equation on a basis of adjoint states that may grow, with C divided by the noise."""
+
+    def __init__(self, problem: RiccatiProblem) -> None:
+        self._problem = problem
+        self._W = np.zeros((0, 0))
+        self._root = np.zeros((0 if problem.W.factor is None else problem.W.factor.shape[1], 0))
+
+    def solve(self, adjoint_model: Projection, tolerance: float, max_steps: int) -> SmallSolution:
+        problem, V, known = self._problem, adjoint_model.trial, len(self._W)
+        new = np.ascontiguousarray(V[:, known:])
+        if problem.W.factor is None:
+            added = inner(V, problem.W.apply(new))
+            self._W = np.hstack([np.vstack([self._W, adjoint(added[:known])]), added])
+        else:
+            self._root = np.hstack([self._root, multiply(adjoint(problem.W.factor), new)])
+            self._W = inner(self._root, self._root)
+        C = multiply(problem.C, adjoint_model.test) / problem.noise
+        return solve_care(adjoint(adjoint_model.matrix), C, self._W, tolerance, max_steps)
 
 
 def lift(problem: RiccatiProblem, adjoint_model: Projection, gain: Array) -> Array:
-    """A gain of ``solve_projected``, as one of the full system."""
+    """A gain of the projected equation, as one of the full system."""
     return problem.dynamics.mass(multiply(adjoint_model.test, gain)) / problem.noise
 
 
 def starts(
-    problem: RiccatiProblem, shifts: tuple[complex, ...], target: float, max_rank: int
+    problem: RiccatiProblem,
+    shifts: tuple[complex, ...],
+    target: float,
+    max_rank: int,
+    *,
+    is_seeded: bool,
 ) -> Iterator[tuple[Array, tuple[complex, ...]]]:
-    """Ever better starting gains, from an error of ``target`` on, with the shifts used so far."""
-    adjoint_dynamics = problem.dynamics.H
+    """Ever better starting gains, from an error of ``target`` on, with the shifts used so far.
+
+    ``is_seeded`` pays for the unstable modes first, as the basis may miss a barely seen one.
+    """
+    adjoint_dynamics, equation = problem.dynamics.H, ProjectedEquation(problem)
     if adjoint_dynamics.dimension <= SMALL:
         model = whole_space(adjoint_dynamics)
-        yield lift(problem, model, solve_projected(problem, model, 1e-10, 5).gain), shifts
+        gain = equation.solve(model, 1e-10, 5).gain
+        loop = adjoint(model.matrix) - gain @ multiply(problem.C, model.test) / problem.noise
+        slowest = snap(complex(np.abs(np.linalg.eigvals(loop).real).min()), COARSE)
+        yield lift(problem, model, gain), (*shifts, slowest)
         return
-    krylov = RationalKrylov(adjoint_dynamics, adjoint(problem.C), shifts)
+    forces = adjoint(problem.C)
+    if is_seeded:
+        modes = adjoint_dynamics.mass(problem.unstable_modes(adjoint_dynamics))
+        forces = np.hstack([forces, real_span(modes) if adjoint_dynamics.is_real else modes])
+    krylov = RationalKrylov(adjoint_dynamics, forces, shifts)
     if not krylov.rank:
         yield np.zeros_like(adjoint(problem.C)), shifts
         return
@@ -61,7 +84,7 @@ def starts(
         is_last = krylov.is_exhausted or krylov.rank >= max_rank
         C = multiply(problem.C, model.test) / problem.noise
         try:
-            gain = solve_projected(problem, model, 0, 0).gain
+            gain = equation.solve(model, 0, 0).gain
         except StabilityError:  # A small projection can have unstable modes of its own.
             if is_last:
                 raise

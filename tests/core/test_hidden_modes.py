@@ -1,0 +1,78 @@
+"""Modes that are slow, barely seen or crowded, in systems too large for the dense shortcuts."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import h2flow
+from support.dense import DenseSystem, relative
+
+
+def chain(size=160, bands=(1.0, -2.2, 1.0)):
+    return sparse.diags_array(bands, offsets=[-1, 0, 1], shape=(size, size))
+
+
+def with_block(block, visibility=1.0, size=160):
+    A = sparse.block_diag([np.atleast_2d(block), chain(size)])
+    C = np.random.default_rng(0).standard_normal((1, A.shape[0]))
+    C[:, : len(np.atleast_2d(block))] *= visibility
+    return h2flow.System.from_matrices(A, C=C)
+
+
+@pytest.mark.parametrize(
+    ("block", "visibility", "size"),
+    [
+        (-1e-7, 1e-6, 160),
+        (-1e-7, 1e-6, 2),
+        ([[-1e-6, 1], [-1, -1e-6]], 1e-6, 160),
+        (1e-3, 1e-6, 160),
+        (0.1, 1e-5, 160),
+        (0.0, 1e-3, 160),
+    ],
+)
+def test_a_barely_seen_mode_gets_its_gain(block, visibility, size):
+    system = with_block(block, visibility, size)
+    design = h2flow.design_lqg(system, problem="oe", sensor_noise=1)
+    assert relative(design.Kf, DenseSystem(system).Kf(1)) < 1e-6
+
+
+def test_a_gain_of_millions_is_right_or_a_clear_failure():
+    system = with_block(0.1, 1e-7)
+    try:
+        design = h2flow.design_lqg(system, problem="oe", sensor_noise=1)
+    except h2flow.ConvergenceError as error:
+        assert "too non-normal" in str(error)
+    else:
+        assert relative(design.Kf, DenseSystem(system).Kf(1)) < 1e-6
+
+
+@pytest.mark.parametrize("block", [-1e-9, [[-1e-8, 1], [-1, -1e-8]]])
+def test_a_nearly_marginal_mode_is_the_rightmost(block):
+    found = h2flow.eigenvalues(with_block(block), 1).values[0]
+    assert found.real == pytest.approx(np.ravel(block)[0], rel=1e-4)
+
+
+@pytest.mark.parametrize("size", [160, 700])
+def test_no_eigenvalue_of_a_cluster_is_skipped(size):
+    exact = -2.2 + 2 * np.cos(np.arange(1, 7) * np.pi / (size + 1))
+    assert h2flow.eigenvalues(h2flow.System.from_matrices(chain(size))).values == pytest.approx(
+        exact
+    )
+
+
+@pytest.mark.parametrize("sensor", [10, 80, 150])
+def test_convection_and_diffusion(sensor):
+    system = h2flow.System.from_matrices(chain(160, (1.3, -2.2, 0.7)), C=np.eye(160)[sensor])
+    design = h2flow.design_lqg(system, problem="oe", sensor_noise=1)
+    dense = DenseSystem(system)
+    assert relative(design.Kf, dense.Kf(1)) < 1e-6
+    # These eigenvalues are so sensitive that LAPACK's own have two digits.
+    abscissa = np.linalg.eigvals(dense.estimator(design.Kf)).real.max()
+    assert design.oe.abscissa == pytest.approx(abscissa, rel=0.1)
+
+
+@pytest.mark.parametrize("svd", ["randomized", "arpack"])
+def test_repeated_singular_values(svd):
+    system = h2flow.System.from_matrices(sparse.block_diag([chain(20)] * 3))
+    gains = h2flow.resolvent(system, 0.1, 3, backends=h2flow.Backends(svd=svd)).gains[0]
+    assert gains == pytest.approx(DenseSystem(system).resolvent_gains(0.1)[:3], rel=1e-5)
