@@ -16,7 +16,6 @@ from h2flow.analysis._evaluation import EvaluationOptions
 from h2flow.analysis._impulse import Impulses
 from h2flow.analysis._maps import Density
 from h2flow.analysis._trace import (
-    EXACT,
     Rounds,
     Trace,
     columns_of,
@@ -28,14 +27,15 @@ from h2flow.analysis._trace import (
     together,
 )
 from h2flow.design._options import DesignOptions
-from h2flow.design._side import COST_TOLERANCE, Side
+from h2flow.design._side import Side
 from h2flow.linalg._blocks import adjoint, inner
 from h2flow.linalg._cascade import Cascade
 from h2flow.linalg._sweep import Sweep, apply_gramian
 
 _DEFAULTS = EvaluationOptions()
-#: The one sweep whose error enters a cost linearly, not as its square.
-_GRAMIAN_TOLERANCE = 1e-8
+#: The tolerances of the sweeps with few columns, by whether the rest of J is exact. A cost's error
+#: is below the square of the first. Only one sweep's error enters linearly, and it has the second.
+_TOLERANCES = {True: (1e-5, 1e-8), False: (1e-3, 1e-5)}
 
 
 @frozen(eq=False)
@@ -86,7 +86,8 @@ def costs(
     shifts, guides, densities = tuple(shifts), guides or {}, densities or {}
     rounds: dict[str, Rounds[Any]] = {}
     if len(gains) == 2:
-        rounds["ioc"] = _feedback_rounds(workspace, noises, gains["oe"], gains["fic"], shifts)
+        exact = is_exact(options.method, workspace.system.W, workspace.system.Q)
+        rounds["ioc"] = _feedback_rounds(workspace, noises, gains, shifts, exact)
     for name, gain in gains.items():
         side = Side.of(name, workspace, levels[name])
         how = guides.get(name), poles, densities.get(name)
@@ -112,7 +113,8 @@ def _side_rounds(
     W, Q = side.workspace.system.W, side.workspace.system.Q
     forward = Impulses(side.loop(gain), Q, shifts, density)
     side.workspace.progress("evaluation", f"{side.label}: the cost")
-    (z2,) = yield [partial(forward.whole, side.noise * gain, EXACT)]
+    exact = is_exact(options.method, W, Q)
+    (z2,) = yield [partial(forward.whole, side.noise * gain, _TOLERANCES[exact][0])]
     forward = evolve(forward, shifts=z2.shifts)
     noise = float(z2.columns.sum())
 
@@ -126,7 +128,7 @@ def _side_rounds(
         (directions,) = yield [partial(dominant_directions, pilot, Q, mirrored, options.seed)]
         return (yield from estimated_trace(forward, W, directions, opening, options, noise))
 
-    if not is_exact(options.method, W, Q):
+    if not exact:
         z1 = yield from estimate()
     elif columns_of(W) <= columns_of(Q) or (density is not None and is_exact("auto", W, W)):
         z1 = yield from exact_trace(forward, W)
@@ -147,7 +149,11 @@ def _side_rounds(
 
 
 def _feedback_rounds(
-    workspace: Workspace, noises: DesignOptions, Kf: Array, KrH: Array, shifts: tuple[complex, ...]
+    workspace: Workspace,
+    noises: DesignOptions,
+    gains: Mapping[str, Array],
+    shifts: tuple[complex, ...],
+    exact: bool,
 ) -> Rounds[dict[str, float]]:
     """The parts of J_IOC, exactly, less the Z1 of FIC. Neither gain need be optimal.
 
@@ -155,13 +161,14 @@ def _feedback_rounds(
     Gramian, this adds ``2 Re E[(B^H P E x)^H Kr e]`` to the state's cost: the covariance of two
     signals with as few entries as the control itself. One adjoint sweep gives all of those.
     """
-    system = workspace.system
+    system, Kf, KrH = workspace.system, gains["oe"], gains["fic"]
+    tolerance, linear_tolerance = _TOLERANCES[exact]
     loop = Cascade.feedback(workspace.dynamics, system.B, system.C, Kf, adjoint(KrH)).H
     controller = workspace.dual().dynamics.closed(KrH, adjoint(system.B))
     mirrored = tuple(shift.conjugate() for shift in shifts)
 
     def sensitivity() -> Array:
-        PB, _ = apply_gramian(controller, system.Q.apply, system.B, _GRAMIAN_TOLERANCE, shifts)
+        PB, _ = apply_gramian(controller, system.Q.apply, system.B, linear_tolerance, shifts)
         return controller.mass(PB)
 
     def covariances(G: Array) -> dict[str, float]:
@@ -169,7 +176,7 @@ def _feedback_rounds(
         size = controller.force_norm(G) / (controller.force_norm(KrH) or 1) or 1.0
         signals = np.block([[KrH, 0 * KrH, G / size], [-KrH, KrH, 0 * G]])
         totals = np.zeros((2, 2))
-        for step in Sweep(loop, signals, COST_TOLERANCE, mirrored):
+        for step in Sweep(loop, signals, tolerance, mirrored):
             x, e = np.vsplit(step.factor, 2)
             field, noise = x + e, noises.sensor_noise * inner(Kf, e)
             for total, pair in zip(

@@ -1,9 +1,9 @@
 """``|Q^(1/2) (sE - F)^-1 W^(1/2)|^2`` for weights of any rank: exact, or from random probes.
 
-A few directions of the disturbance cause most of a probe's scatter. They are found first, and
-their responses computed exactly. What scatter is left belongs to slow motions, and ADI steps may
-be taken in any order. So every probe takes a few *opening* steps at slow shifts, its head, and
-only some go on through the many steps of the tail. Neither device biases the estimate.
+The scatter of a probe's energy belongs to slow motions, and ADI steps may be taken in any order.
+So every probe takes a few *opening* steps at slow shifts, its head, and only some go on through
+the many steps of the tail. The directions that dominate the heads are found first, and taken out
+of the probes. Neither device biases the estimate.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from h2flow._team import Team
-from h2flow._types import Array
+from h2flow._types import Array, Sparse
 from h2flow._weight import Weight
 from h2flow.analysis._evaluation import EvaluationOptions
 from h2flow.analysis._impulse import Energy, Impulses
@@ -113,7 +113,7 @@ def dominant_directions(
     adjoint: Impulses, Q: Weight, opening: tuple[complex, ...], seed: int
 ) -> Array:
     """W-orthonormal disturbance fields that cost much: the POD modes of adjoint responses."""
-    probes = _signs(Q, PILOT_PROBES, [seed, 0])
+    probes = _mixed(Q.root, PILOT_PROBES, np.random.default_rng([seed, 0]))
     snapshots = np.hstack([factor for factor, _ in adjoint.steps(probes, opening[:8])])
     gram = hermitian_part(inner(snapshots, adjoint.weight.apply(snapshots)))
     energies, rotation = np.linalg.eigh(gram)
@@ -131,21 +131,23 @@ def estimated_trace(
 ) -> Rounds[Trace]:
     """Add probes until the error is ``options.tolerance`` of the trace plus ``exact_share``."""
     forces, tolerance = W.apply(directions), np.sqrt(options.tolerance) / 2
+    known, tails = Energy(np.zeros(0)), forces
+    if forces.shape[1]:
+        ((known, tails),) = yield [partial(impulses.head, forces, opening)]
+    unmapped = evolve(impulses, density=None)
 
     def probes(is_whole: bool, index: int) -> tuple[Energy, Energy | None]:
-        signs = _signs(
-            W, WHOLE_PROBES if is_whole else HEAD_PROBES, [options.seed, 1 + is_whole, index]
-        )
-        head, rest = impulses.head(signs - multiply(forces, inner(directions, signs)), opening)
-        return head, impulses.whole(rest, tolerance) if is_whole else None
+        rng = np.random.default_rng([options.seed, 1 + is_whole, index])
+        count = WHOLE_PROBES if is_whole else HEAD_PROBES
+        random = _mixed(W.root, count, rng)
+        random = random - multiply(forces, inner(directions, random))
+        head, rest = (impulses if is_whole or not index else unmapped).head(random, opening)
+        if not is_whole:
+            return head, None
+        # The tails of the dominant directions are no longer dominant, and join the probes.
+        return head, impulses.whole(rest + _mixed(tails, count, rng), tolerance)
 
-    def deflated() -> tuple[Energy, Energy]:
-        if not forces.shape[1]:
-            return Energy(np.zeros(0)), Energy(np.zeros(0))
-        head, rest = impulses.head(forces, opening)
-        return head, impulses.whole(rest, tolerance)
-
-    known, *first = yield [deflated, partial(probes, True, 0), partial(probes, False, 0)]
+    first = yield [partial(probes, True, 0), partial(probes, False, 0)]
     sample = _Sample(known, tuple(first), tolerance)
     while sample.error > (goal := options.tolerance * (sample.value + exact_share)):
         wholes, heads = sample.plan(goal)
@@ -166,17 +168,16 @@ def estimated_trace(
     return sample.trace()
 
 
-def _signs(weight: Weight, count: int, seed: list[int]) -> Array:
-    """Columns with the weight as their covariance. Random signs scatter less than normals."""
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (weight.root.shape[1], count))
-    return multiply(weight.root, signs)
+def _mixed(factor: Array | Sparse, count: int, rng: np.random.Generator) -> Array:
+    """Columns of covariance ``factor factor^H``. Random signs scatter less than normals."""
+    return multiply(factor, rng.choice([-1.0, 1.0], (factor.shape[1], count)))
 
 
 @frozen(eq=False)
 class _Sample:
-    """The head and tail of the deflated directions, and of each chunk of probes."""
+    """The heads of the dominant directions, and the heads and any tails of each chunk of probes."""
 
-    known: tuple[Energy, Energy]
+    known: Energy
     chunks: tuple[tuple[Energy, Energy | None], ...]
     sweep_tolerance: float
 
@@ -194,8 +195,7 @@ class _Sample:
 
     @property
     def value(self) -> float:
-        known = sum(part.columns.sum() for part in self.known)
-        return float(known + self.heads.mean() + self.tails.mean())
+        return float(self.known.columns.sum() + self.heads.mean() + self.tails.mean())
 
     @property
     def variances(self) -> Array:
@@ -206,7 +206,7 @@ class _Sample:
     @property
     def error(self) -> float:
         """The scatter, and the bound on what the sweeps left out, in case that is more."""
-        left_out = self.sweep_tolerance**2 * (self.tails.mean() + self.known[1].columns.sum())
+        left_out = self.sweep_tolerance**2 * self.tails.mean()
         scatter = np.sqrt(np.sum(self.variances / [len(self.heads), len(self.tails)]))
         return float(np.hypot(scatter, left_out))
 
@@ -223,9 +223,11 @@ class _Sample:
         return range(done[0], done[0] + wholes), range(done[1], done[1] + others)
 
     def trace(self) -> Trace:
+        # The first heads give the map its shape, and all of them its size.
+        shape = sum(head.nodal for head, _ in self.chunks)
         nodal = (
-            sum(part.nodal for part in self.known)
-            + sum(head.nodal for head, _ in self.chunks) / len(self.heads)
+            self.known.nodal
+            + shape * (self.heads.mean() / (np.sum(shape) or 1))
             + sum(tail.nodal for _, tail in self.wholes) / len(self.tails)
         )
         return Trace(self.value, self.error, nodal, len(self.heads), self.wholes[0][1].shifts)
