@@ -19,7 +19,7 @@ from h2flow.design._result import Design, LoopDesign
 from h2flow.design._side import Side
 
 #: The noises and penalties of the sweep, beside the study's own.
-LEVELS = (0.1, 1.0, 10.0, 100.0, 1000.0)
+LEVELS = (0.1, 1.0, 3.0, 10.0, 100.0)
 _MAP_TOLERANCE = 1e-2
 
 

@@ -118,7 +118,7 @@ class Surveyor:
             if arrays is not None
         }
 
-    def _at(self, _: int, s: complex) -> dict[str, Array]:
+    def _at(self, _index: int, s: complex) -> dict[str, Array]:
         counts = self._counts(s.imag)
         modes = SharedModes(self.workspace, self.options, s, self.gains, counts)
         arrays = {label(key): np.full(n, np.nan) for key, n in self._counts(0.0).items()}

@@ -46,7 +46,10 @@ def section(result: Result) -> Section | None:
         ),
     ]
     for problem in PROBLEMS:
-        text = f"{problem.upper()}: the first four singular values of the open and closed loops."
+        text = (
+            f"{problem.upper()}: the first four singular values of the open and closed loops. "
+            "The frequency axis is linear up to 1, and logarithmic beyond."
+        )
         blocks.append(
             plot(f"study-spectra-{problem}", text, partial(draw.spectra, findings, problem))
         )

@@ -46,6 +46,7 @@ def _over_frequency(axes: Axes, name: str) -> None:
     """The axis is linear up to 1 and logarithmic beyond, to show both the peak and the tail."""
     axes.set_xscale("symlog", linthresh=1, linscale=0.6)
     axes.set_xticks([0, 0.5, 1, 3, 6, 12, 18], ["0", "0.5", "1", "3", "6", "12", "18"])
+    axes.xaxis.minorticks_off()
     axes.set(xlabel=r"$\omega$", ylabel=name, xlim=(0, 19))
     log_scale(axes)
 
@@ -54,7 +55,8 @@ def convergence(findings: Findings, tolerance: float) -> Figure:
     figure, panels = subplots("OE", "OE", "FIC", "FIC", height=2.2)
     for side, cost, change in zip(SIDES, panels[::2], panels[1::2], strict=True):
         for name, passes in findings.passes[side].items():
-            history, style = passes.iterations, _STYLES[name] | {"marker": "o", "markersize": 3}
+            history = passes.iterations
+            style: dict[str, Any] = _STYLES[name] | {"marker": "o", "markersize": 3}
             count = np.arange(1, len(history) + 1)
             cost.plot(count, [step.gamma2 for step in history], **style)
             change.plot(count, [step.theta or np.nan for step in history], **style)
