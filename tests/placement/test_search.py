@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg
+from scipy.optimize import minimize_scalar
 
 import h2flow
 from h2flow import Actuator, Sensor
@@ -9,6 +11,15 @@ from support.placement import DenseCosts
 NOISES = {"sensor_noise": 1e-3, "control_penalty": 1 / 7}
 #: Oehler and Illingworth, J. Fluid Mech. 854 (2018), at mu0 = 0.41.
 PUBLISHED = {"oe": (2.105, 0), "fic": (0, -2.015), "ioc": (1.087, -1.121)}
+
+
+@pytest.fixture(scope="module")
+def best(line):
+    """The best single sensor on the coarse line, by dense solvers."""
+    dense = DenseCosts(line([0]))
+    return minimize_scalar(
+        lambda x: dense.cost(line([x]), "oe", **NOISES), bounds=(1, 3), options={"xatol": 1e-3}
+    ).x
 
 
 def place(system, problem="oe", **options):
@@ -24,7 +35,7 @@ def xs(devices):
 
 
 @pytest.mark.parametrize(
-    "problem", [pytest.param(p, marks=pytest.mark.slow) for p in ("oe", "fic")] + ["ioc"]
+    "problem", ["oe", *(pytest.param(p, marks=pytest.mark.slow) for p in ("fic", "ioc"))]
 )
 def test_published_positions(problem):
     found = place(at_origin(), problem)
@@ -84,6 +95,7 @@ def test_a_start_outside_its_region_is_moved_in(line):
     assert "started from [4]" in found.notes[0]
 
 
+@pytest.mark.slow
 def test_the_first_sensor_of_a_stable_system_buys_a_finite_amount():
     system = h2flow.ginzburg_landau(mu0=0.3, elements=30, sensors=[Sensor(2, width=1)])
     found = place(system, "ioc")
@@ -93,6 +105,7 @@ def test_the_first_sensor_of_a_stable_system_buys_a_finite_amount():
     assert found.savings == {"sensors": (saving,), "actuators": (saving,)}
 
 
+@pytest.mark.slow
 def test_several_starts_and_the_map_escape_a_local_minimum(line):
     # Beside a fixed sensor at the best place for one, J has a minimum on either side.
     system, options = line([2, 6]), {"fixed_sensors": 0, "sensor_region": [-7, 9]}
@@ -119,19 +132,18 @@ def test_an_unresolved_width_is_told(line):
     assert "stopped at a ripple" in " ".join(place(line([2], width=0.3), width=0).notes)
 
 
-def test_a_step_to_an_unstabilisable_position_is_taken_back(line, monkeypatch):
+def test_a_step_to_an_unstabilisable_position_is_taken_back(line, best, monkeypatch):
     # So long a first step lands where nothing of the unstable mode is left.
     monkeypatch.setattr("h2flow.design._placement._descent._FIRST_STEP", 35)
     found = place(line([5]))
     (trail,) = found._findings.trails
     assert trail.positions[1, 0, 0] < -20 and trail.excess[1] == np.inf
-    monkeypatch.undo()
-    assert xs(found.sensors) == pytest.approx(xs(place(line([2])).sensors), abs=0.03)
+    assert xs(found.sensors) == pytest.approx([best], abs=0.03)
 
 
-def test_a_start_that_cannot_stabilise_is_replaced(line):
+def test_a_start_that_cannot_stabilise_is_replaced(line, best):
     found = place(line([-24]))
-    assert xs(found.sensors) == pytest.approx(xs(place(line([2])).sensors), abs=0.03)
+    assert xs(found.sensors) == pytest.approx([best], abs=0.03)
     assert found.improvement == np.inf
     assert "could not stabilise" in " ".join(found.notes)
 

@@ -27,9 +27,13 @@ def central_difference(cost, system, direction, step=1e-4):
     return (cost(moved(1)) - cost(moved(-1))) / (2 * step)
 
 
-def check(system, reference, problem, noises, directions):
+def check(system, reference, problems, noises, directions):
     dense = DenseCosts(system)
+    for problem in problems:
+        check_problem(dense, system, reference, problem, noises, directions)
 
+
+def check_problem(dense, system, reference, problem, noises, directions):
     def cost(system):
         return dense.cost(system, problem, **noises)
 
@@ -43,13 +47,13 @@ def check(system, reference, problem, noises, directions):
 
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_ginzburg_landau(line, problem):
-    check(line([1, -3], [-2.5]), line([0], [0, 2]), problem, LINE, np.eye(3)[:, :, None])
+    check(line([1, -3], [-2.5]), line([0], [0, 2]), [problem], LINE, np.eye(3)[:, :, None])
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_precise_devices_lose_no_digits(line, problem):
     direction = np.array([[1.0], [-0.7]])
-    check(line([3], [-3]), line([2.9], [-3.1]), problem, PRECISE, [direction])
+    check(line([3], [-3]), line([2.9], [-3.1]), [problem], PRECISE, [direction])
 
 
 def wake_pair(wake):
@@ -61,20 +65,21 @@ def wake_pair(wake):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("problem", PROBLEMS)
-def test_cylinder(wake, problem):
+def test_cylinder(wake):
     direction = np.random.default_rng(0).standard_normal((3, 2))
-    check(*wake_pair(wake), problem, PRECISE, [direction])
+    check(*wake_pair(wake), PROBLEMS, PRECISE, [direction])
 
 
+@pytest.mark.slow
 def test_cylinder_gradient_is_the_slope_of_the_difference(wake):
     system, _ = wake_pair(wake)
     direction = np.random.default_rng(0).standard_normal((3, 2))
     moved = []
     central_difference(lambda near: moved.append(near) or 0, system, direction, step=1e-3)
-    slope = h2flow.sensitivity(*moved, problem="oe").difference / 2e-3
-    gradient = h2flow.sensitivity(system, problem="oe").sensors
-    assert np.sum(gradient * direction[:2]) == pytest.approx(slope, rel=1e-5)
+    slope = h2flow.sensitivity(*moved).difference / 2e-3
+    found = h2flow.sensitivity(system)
+    gradient = np.vstack([found.sensors, found.actuators])
+    assert np.sum(gradient * direction) == pytest.approx(slope, rel=1e-5)
 
 
 def test_a_layout_that_misses_the_unstable_mode_has_no_cost(wake):

@@ -23,29 +23,32 @@ class DenseCosts:
         mass = basis.conj().T @ E @ basis
         if np.allclose(mass, mass.conj().T):
             basis = basis @ np.linalg.inv(scipy.linalg.cholesky(mass))
-        self.states = basis
+        self.states, self._solutions = basis, {}
         self.forces = np.linalg.solve(basis.conj().T @ E @ basis, basis.conj().T)
         self.A = self.forces @ A @ basis
         self.W = self.forces @ _dense(system.W) @ self.forces.conj().T
         self.Q = basis.conj().T @ _dense(system.Q) @ basis
 
     def cost(self, system, problem, sensor_noise, control_penalty):
-        """J_IOC is the norm of the coupled loop itself, so no separation is assumed."""
+        """J_IOC comes from the covariances of the state and the input."""
         A, W, Q = self.A, self.W, self.Q
         C, B = system.C @ self.states / sensor_noise, self.forces @ system.B / control_penalty
         if problem != "fic":
-            X = _riccati(A, C, W)
+            X = self._solution("oe", A, C, W)
         if problem != "oe":
-            Y = _riccati(A.conj().T, B.conj().T, Q)
+            Y = self._solution("fic", A.conj().T, B.conj().T, Q)
         if problem != "ioc":
             return np.trace(Q @ X if problem == "oe" else W @ Y).real
+        # The estimate is driven by white innovations, and is uncorrelated with its error.
         Kf, Kr = X @ C.conj().T, B.conj().T @ Y
-        loop = np.block([[A - B @ Kr, B @ Kr], [0 * A, A - Kf @ C]])
-        noise = np.block([[W, W], [W, W + Kf @ Kf.conj().T]])
-        effort = np.hstack([Kr, -Kr])
-        covariance = scipy.linalg.solve_continuous_lyapunov(loop, -noise)
-        states = covariance[: len(A), : len(A)]
-        return (np.trace(Q @ states) + np.trace(effort @ covariance @ effort.conj().T)).real
+        estimate = scipy.linalg.solve_continuous_lyapunov(A - B @ Kr, -Kf @ Kf.conj().T)
+        return (np.trace(Q @ (estimate + X)) + np.trace(Kr @ estimate @ Kr.conj().T)).real
+
+    def _solution(self, name, A, C, W):
+        key = name, C.tobytes()
+        if key not in self._solutions:
+            self._solutions[key] = _riccati(A, C, W)
+        return self._solutions[key]
 
 
 def _riccati(A, C, W):
@@ -53,7 +56,7 @@ def _riccati(A, C, W):
     n, G = len(A), C.conj().T @ C
     _, vectors, _ = scipy.linalg.schur(np.block([[A.conj().T, -G], [-W, -A]]), sort="lhp")
     X = np.linalg.solve(vectors[:n, :n].T, vectors[n:, :n].T).T
-    for _ in range(3):
+    for _ in range(2):
         X = (X + X.conj().T) / 2
         K = X @ C.conj().T
         residual = A @ X + X @ A.conj().T - K @ K.conj().T + W

@@ -91,6 +91,10 @@ def _map(found: Placement) -> Plot | None:
         if maps:
             names = " or ".join(str(Slot(map_.kind, map_.number)) for map_ in maps)
             caption = f"How much J rises when {names} alone moves. {caption}"
+        if found._findings.widths != tuple(
+            found._findings.layout.device(slot).width for slot in found._findings.slots
+        ):
+            caption += " Changes in J are those of the search's Gaussians."
         draw = partial(figures.on_line if model.dimension == 1 else figures.on_flow, found)
     return Plot("placement_map", caption + unstable, draw, depends=(STAGE,))
 

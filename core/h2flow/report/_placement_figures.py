@@ -55,7 +55,7 @@ def on_line(found: Placement) -> Figure:
     figure, boxes = subplots(*_titles(panels), height=2.6)
     for axes, (kind, map_) in zip(boxes, panels.items(), strict=True):
         if map_ is not None:
-            _curve(axes, map_, found.cost, color="#222222")
+            _curve(axes, map_, found.cost, color="#222222", marker=".", markersize=3)
         for positions, excess, colour in _descents(found, kind):
             axes.plot(positions[:, 0], found.cost + excess, ":", color=colour, **_START)
             axes.plot(positions[1:, 0], found.cost + excess[1:], ".", color=colour)

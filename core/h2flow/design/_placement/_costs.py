@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -123,7 +124,9 @@ class Costs:
             optima = self.optima(layout)
             kind = moving[0].kind
             block = np.hstack([optima[kind].sensors, self._derivatives(kind, layout, moving)[0]])
-            return optima[kind].level(self._weight(kind, optima), block)
+            with suppress(*_FAILURES):
+                return optima[kind].level(self._weight(kind, optima), block)
+            return 0.0
 
         return float(self._remembered(("level", layout, tuple(moving)), measure)[0])
 

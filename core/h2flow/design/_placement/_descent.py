@@ -49,10 +49,10 @@ class Descent:
         """The trail's excess is over this search's own best."""
         converged = False
         with suppress(_Spent):
-            if np.isfinite(self._evaluate(self.best)[0]):
-                self._break_symmetry()
-                self._descend()
-                converged = True
+            self._evaluate(self.best)
+            self._break_symmetry()
+            self._descend()
+            converged = True
         positions = np.array([layout.positions(self._moving) for layout in self._tried])
         values = np.array([value for value, _ in self._tried.values()])
         return Trail(origin, positions, values - self._lowest, converged)

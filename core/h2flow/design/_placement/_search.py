@@ -69,7 +69,7 @@ class Search:
         offers = chain([("case", self._best)], (("drawn", layout) for layout in drawn))
         failures = 0
         for origin, start in offers:
-            if self._costs.is_stable(start):
+            if self._is_usable(start):
                 yield origin, start
                 continue
             if origin == "case":
@@ -79,6 +79,11 @@ class Search:
             failures += 1
             if failures > _SPARE_STARTS + len(self._trails):
                 return
+
+    def _is_usable(self, start: Layout) -> bool:
+        """Whether it is stable, and so by a margin that lets its gradient be found."""
+        costs = self._costs
+        return costs.is_stable(start) and costs.compare(start, start, self._space.moving)[0] == 0
 
     def _try_starts(self) -> None:
         count = self._space.options.starts
@@ -119,7 +124,7 @@ class Search:
             if not isinstance(space.options.width, str):
                 return
             start = space.admitted(fitted)
-            if not self._costs.is_stable(start):
+            if not self._is_usable(start):
                 return
             # J depends on the widths, so this search replaces the best without a contest.
             descent = Descent(self._costs, space, start, "fitted to the mesh")
@@ -144,7 +149,8 @@ class Search:
                 lowest, start = excess.min(), layouts[int(excess.argmin())]
         if start is None:
             return
-        if lowest < -10 * space.options.tolerance * self._costs.level(centre, space.moving):
+        noise = 10 * space.options.tolerance * self._costs.level(centre, space.moving)
+        if lowest < -noise and self._is_usable(start):
             self._contend(start, "map", "from the map")
             self._fit_to_mesh()
 
