@@ -34,6 +34,8 @@ def section(result: Result) -> Section | None:
                 " at full rank, and to γ^{2} for the k leading modes. The difference is the root "
                 "of the difference of those squares"
             )
+        if loop.cost_error:
+            caption += ". Fine grain at full rank is the scatter of the random probes"
         draw = partial(_draw, result.system, name, _curves(loop.maps))
         plots.append(Plot(f"epsilon-{name}", f"{caption}.", draw, ("evaluation",)))
     return Section("Where the costs arise", plots) if plots else None

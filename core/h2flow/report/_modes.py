@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from h2flow._pipeline._result import Result
 from h2flow._types import Array
 from h2flow.report import _saved
+from h2flow.report._raster import node_areas
 from h2flow.report._section import Plot, Section, spelt
 from h2flow.report._view import FlowView, Panel, view_of
 from h2flow.system import System
@@ -28,25 +29,27 @@ def how_shown(system: System) -> str:
     """The end of a caption of :func:`draw_modes`."""
     if isinstance(view_of(system), FlowView):
         return (
-            "Shown is the real part of the velocity component in brackets, scaled to a peak of 1."
+            "Shown is the real part of the velocity component in brackets, each on its own scale."
         )
     return "Modes are scaled to a peak of 1."
 
 
 def draw_modes(system: System, modes: Sequence[tuple[str, Array]]) -> Figure:
     """A panel for each title and state, at the phase where its peak is real."""
-    view, panels, densities = view_of(system), [], []
+    view, panels = view_of(system), []
     for title, state in modes:
         values = view.scalar(state)
         if isinstance(view, FlowView):
-            u, v = view.model.nodal_values(state).T
-            # Waves show best in v. But a mode may have none, and that would be drawn as noise.
-            name, values = ("u", u) if np.abs(v).max() < 0.2 * np.abs(u).max() else ("v", v)
+            both = view.model.nodal_values(state)
+            # Waves show best in v. But a steady mode has little, and that would be drawn as noise.
+            u, v = np.sqrt(node_areas(view.model.mesh) @ np.abs(both) ** 2)
+            name, values = ("u", both[:, 0]) if 3 * v < u else ("v", values)
             title = f"{title}  [${name}$]"
-            densities.append(np.abs(values) ** 4)
-        peak = values[np.abs(values).argmax()]
-        panels.append(Panel(title, values / (peak or 1), limits=(-1, 1)))
-    return view.including(densities).figure(panels, shared="amplitude", columns=2)
+        panels.append(Panel(title, values / (values[np.abs(values).argmax()] or 1)))
+    if isinstance(view, FlowView):
+        view = view.including(np.abs(panel.values) ** 6 for panel in panels)
+        panels = [Panel(p.title, p.values / view.limits([p])[1], limits=(-1, 1)) for p in panels]
+    return view.figure(panels, shared="amplitude", columns=2)
 
 
 def _resolvent(result: Result) -> Plot | None:

@@ -20,7 +20,8 @@ from h2flow.report._style import LOOPS, PALETTE, log_scale, subplots
 _PANELS, _LINES = 4, len(PALETTE)
 _INTRODUCTION = (
     "The resolvent gain σ^{2} is the energy of the response to a harmonic disturbance of unit "
-    "energy, at the frequency ω. The first gain is that of the worst disturbance."
+    "energy, at the frequency ω. The first gain is that of the worst disturbance. An unstable "
+    "open loop has these gains too, but its growing modes come on top of that response."
 )
 
 
