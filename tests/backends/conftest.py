@@ -15,6 +15,14 @@ def pytest_runtest_makereport(item):
     return report
 
 
+@pytest.fixture(scope="module", autouse=True)
+def no_report():
+    """The figures take longer than these small cases, and no backend draws them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("H2FLOW_NO_REPORT", "1")
+        yield
+
+
 @pytest.fixture(scope="session")
 def case(tmp_path_factory):
     path = tmp_path_factory.mktemp("case") / "case.toml"
@@ -25,4 +33,6 @@ def case(tmp_path_factory):
 @pytest.fixture(scope="session")
 def default_run(case):
     """The case on the default backends, in one process."""
-    return h2flow.run(case, case.parent / "default")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("H2FLOW_NO_REPORT", "1")
+        return h2flow.run(case, case.parent / "default", overrides={"backends.workers": 1})

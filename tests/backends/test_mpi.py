@@ -104,6 +104,8 @@ def test_the_other_commands(settings, tmp_path):
     assert [p.name for p in sorted(two.glob("*/*"))] == [p.name for p in sorted(one.glob("*/*"))]
     found, expected = (json.loads((top / "run/summary.json").read_text()) for top in (two, one))
     assert found["ioc"]["cost"] == pytest.approx(expected["ioc"]["cost"], rel=1e-6)
+    succeed(2, "-m", "h2flow", "report", two / "run", env={"H2FLOW_NO_REPORT": "0"})
+    assert (two / "run/report.html").is_file()
 
 
 IN_A_TASK = "h2flow.analysis._resolvent.resolvent_modes"

@@ -32,7 +32,7 @@ linear_solver = "petsc"
 [backends.options.linear_solver.petsc_options]
 mat_mumps_icntl_14 = 77
 -mat_mumps_cntl_1 = 0.125
-ksp_view = "ascii:{view}"
+ksp_view = "ascii:{view}:ascii_info_detail"
 """)
     assert main(["modes", str(own), "--out", str(tmp_path / "out"), "--quiet"]) == 0
     lines = [line.split() for line in view.read_text().splitlines()]

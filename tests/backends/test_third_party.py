@@ -75,13 +75,13 @@ class DenseRiccati(interfaces.RiccatiSolver):
         dynamics = problem.dynamics
         identity = np.eye(dynamics.size)
         rates = dynamics.solve_mass(identity)
-        Z = scipy.linalg.orth(rates, 1e-10)
+        Z = scipy.linalg.orth(rates @ dynamics.mass(identity), 1e-10)
         test = Z.conj().T @ rates
         F, C = test @ dynamics.apply(Z), problem.C @ Z / problem.noise
         W = test @ problem.W.apply(test.conj().T)
         try:
             X = scipy.linalg.solve_continuous_are(
-                F.conj().T, C.conj().T, (W + W.conj().T) / 2, np.eye(len(C)), balanced=False
+                F.conj().T, C.conj().T, (W + W.conj().T) / 2, np.eye(len(C))
             )
         except np.linalg.LinAlgError as error:
             raise h2flow.StabilityError(str(error)) from error
