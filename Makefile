@@ -44,9 +44,12 @@ backends: install
 	scripts/install-backends.sh $(VENV)
 
 # Here a skipped test is a failure. The second environment has the complex PETSc.
+test-backends: export H2FLOW_REQUIRE_BACKENDS = 1
+test-backends: export OMP_NUM_THREADS = 1
 test-backends: backends
-	H2FLOW_REQUIRE_BACKENDS=1 $(PYTEST) tests/backends -m backends
-	H2FLOW_REQUIRE_BACKENDS=1 $(VENV)-complex/bin/python -m pytest tests/backends -m complex_petsc
+	$(PYTEST) tests/backends -m backends -n 2 --ignore tests/backends/test_mpi.py
+	$(PYTEST) tests/backends/test_mpi.py
+	$(VENV)-complex/bin/python -m pytest tests/backends -m complex_petsc
 
 # A resolution of the cylinder, by name or in unknowns.
 SIZE ?= coarse

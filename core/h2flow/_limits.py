@@ -57,4 +57,6 @@ def check_job(unknowns: int, entries: int | None = None) -> None:
     real = 8 * 13 * unknowns * math.log2(unknowns + 1)
     if entries is not None:
         real *= min(1, (entries + unknowns) / (_FLOW_ROW * unknowns + 1))
-    check_memory(f"A system of {unknowns:,} unknowns", 3 * real)
+    from h2flow._mpi._session import nodes_to_a_factorization  # It imports this module.
+
+    check_memory(f"A system of {unknowns:,} unknowns", 3 * real / nodes_to_a_factorization())

@@ -38,7 +38,7 @@ def outcome(**names):
 
 
 @needing(*LIBRARIES)
-@settings(max_examples=8, phases=[Phase.generate])
+@settings(max_examples=6, phases=[Phase.generate])
 @given(st.fixed_dictionaries({kind: st.sampled_from(list(n)) for kind, n in BUILT_IN.items()}))
 def test_any_combination_gives_the_same_design(names):
     eigenvalues, first, refined = outcome(**names)

@@ -51,7 +51,7 @@ def needs(*libraries):
     libraries = [name for name in libraries if name]
     missing = [name for name in libraries if not find_spec(name)]
     marks = [pytest.mark.backends] if libraries else []
-    if libraries and set(libraries) <= {"petsc4py", "slepc4py", "mpi4py"}:
+    if set() < set(libraries) - {"mpi4py"} <= {"petsc4py", "slepc4py"}:
         marks.append(pytest.mark.complex_petsc)
     return [*marks, pytest.mark.skipif(bool(missing), reason=f"needs {missing}: make backends")]
 

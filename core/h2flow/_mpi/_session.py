@@ -180,6 +180,11 @@ def current() -> Session | None:
     return _session
 
 
+def nodes_to_a_factorization() -> int:
+    """How many nodes' memory the factors of one matrix may fill."""
+    return 1 if _session is None else math.ceil(_session.group.size / _session.share.neighbours)
+
+
 def is_first() -> bool:
     """Whether this is the process that prints and writes."""
     return _session is None or _session.world.rank == 0
