@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from attrs import evolve, field, frozen
 
+from h2flow._errors import ConvergenceError
 from h2flow._team import serial_blas
 from h2flow._types import Array
 from h2flow._workspace import Workspace
+from h2flow.analysis._eigen import open_loop_spectrum
 from h2flow.analysis._evaluation import EvaluationOptions
 from h2flow.analysis._impulse import Impulses
 from h2flow.analysis._maps import Density
@@ -60,8 +62,11 @@ def side_cost(
     poles: Array | None = None,
 ) -> Cost:
     """J_OE of Kf, or J_FIC of Kr^H. ``guide`` and ``poles`` are as for :func:`costs`."""
+    shifts = tuple(shifts)
     with serial_blas():
-        rounds = _side_rounds(side, gain, options, tuple(shifts), guide, poles, None)
+        primal = side.workspace.dual() if side.name == "fic" else side.workspace
+        leading = _lazy_poles(primal, poles, shifts)
+        rounds = _side_rounds(side, gain, options, shifts, guide, leading, None)
         cost: Cost = together(side.workspace.team, {side.name: rounds})[side.name]
     return cost
 
@@ -84,13 +89,14 @@ def costs(
     """
     levels = {"oe": noises.sensor_noise, "fic": noises.control_penalty}
     shifts, guides, densities = tuple(shifts), guides or {}, densities or {}
+    leading = _lazy_poles(workspace, poles, shifts)
     rounds: dict[str, Rounds[Any]] = {}
     if len(gains) == 2:
         exact = is_exact(options.method, workspace.system.W, workspace.system.Q)
         rounds["ioc"] = _feedback_rounds(workspace, noises, gains, shifts, exact)
     for name, gain in gains.items():
         side = Side.of(name, workspace, levels[name])
-        how = guides.get(name), poles, densities.get(name)
+        how = guides.get(name), leading, densities.get(name)
         rounds[name] = _side_rounds(side, gain, options, shifts, *how)
     with serial_blas():
         found = together(workspace.team, rounds)
@@ -101,13 +107,28 @@ def costs(
     return found
 
 
+def _lazy_poles(
+    workspace: Workspace, known: Array | None, shifts: tuple[complex, ...]
+) -> Callable[[], Array]:
+    """Only an estimate needs them. Poor ones would cost it many probes, but no accuracy."""
+
+    @cache
+    def poles() -> Array:
+        try:
+            return open_loop_spectrum(workspace).values if known is None else known
+        except ConvergenceError:
+            return np.array(sorted(shifts, key=abs)[:2], complex)
+
+    return poles
+
+
 def _side_rounds(
     side: Side,
     gain: Array,
     options: EvaluationOptions,
     shifts: tuple[complex, ...],
     guide: Array | None,
-    poles: Array | None,
+    poles: Callable[[], Array],
     density: Density | None,
 ) -> Rounds[Cost]:
     W, Q = side.workspace.system.W, side.workspace.system.Q
@@ -119,9 +140,7 @@ def _side_rounds(
     noise = float(z2.columns.sum())
 
     def estimate() -> Rounds[Trace]:
-        slowest = sorted(z2.shifts, key=np.real)[: len(z2.shifts) // 3 + 1]
-        known = slowest if poles is None else np.conj(poles) if forward.loop.is_dual else poles
-        opening = opening_for(known)
+        opening = opening_for(np.conj(poles()) if forward.loop.is_dual else poles())
         pilot = Impulses(side.loop(gain if guide is None else guide).H, W)
         mirrored = tuple(shift.conjugate() for shift in opening)
         _ = W.root, Q.root  # Once, not by several threads.
