@@ -124,6 +124,9 @@ def test_points_are_searched_as_gaussians_and_returned_as_points(line):
     found = place(line([0], width=0))
     assert found.summary()["search_widths"] == {"sensors[0]": 0.625}
     assert found.sensors[0].width == 0
+    start, end = (line([x], width=0.625) for x in (0, *xs(found.sensors)))
+    gain = h2flow.sensitivity(start, end, problem="oe", **NOISES).difference
+    assert found.summary()["search_improvement"] == pytest.approx(gain, rel=1e-4)
     assert "Gaussians, of sigma 0.625 for sensors[0]" in found.notes[0]
     assert found.cost == pytest.approx(DenseCosts(found.system).cost(found.system, "oe", **NOISES))
 

@@ -19,7 +19,7 @@ from h2flow.design._placement._costs import STAGE, Costs
 from h2flow.design._placement._greedy import Greedy
 from h2flow.design._placement._layout import SIDES, Layout, kinds_of
 from h2flow.design._placement._options import PlacementOptions
-from h2flow.design._placement._result import Placement, Sensitivity
+from h2flow.design._placement._result import Findings, Placement, Sensitivity
 from h2flow.design._placement._search import Search
 from h2flow.system import System
 
@@ -82,11 +82,7 @@ def find_placement(
         improvement = None if model is None else costs.compare(layout, given)[0]
         savings = {kind: _savings(costs, layout, kind) for kind in layout.kinds}
     if improvement is not None and improvement < -10 * options.tolerance * cost.value:
-        note = (
-            f"With the devices' own widths, the layout that was given has a J lower by "
-            f"{-improvement:.4g}. It is either not allowed, or favoured by the roughness of J."
-        )
-        findings = evolve(findings, notes=(*findings.notes, note))
+        findings = evolve(findings, notes=(*findings.notes, _loss(improvement, findings)))
     sensors, actuators = (getattr(layout, k) or devices_of(system, k) for k in SIDES)
     result = Placement(
         system=placed,
@@ -106,6 +102,20 @@ def find_placement(
             result,
         )
     return result
+
+
+def _loss(improvement: float, findings: Findings) -> str:
+    """Why the best layout has a higher J than the one that was given."""
+    if findings.improvement is None or findings.improvement < 0:
+        return (
+            f"The given layout has a J lower by {-improvement:.4g}, but the search could not start "
+            "from it: it is outside a region, too near a wall, or on a line of symmetry."
+        )
+    return (
+        f"The search lowered the Gaussians' J by {findings.improvement:.4g}. With the devices' own "
+        f"widths J is {-improvement:.4g} higher than at the given layout: on this mesh the "
+        "roughness of J, or the Gaussians' blur, outweighs the gain. A finer mesh lessens the blur."
+    )
 
 
 def _savings(costs: Costs, layout: Layout, kind: str) -> tuple[float, ...]:

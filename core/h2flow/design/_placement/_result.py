@@ -60,6 +60,8 @@ class Findings:
     #: The devices that moved, as ``(kind, number)``, and each one's Gaussian in the search.
     moved: tuple[tuple[str, int], ...] = ()
     widths: tuple[float, ...] = ()
+    #: The fall in J from the given positions, with those Gaussians at both ends.
+    improvement: float | None = None
     trails: tuple[Trail, ...] = ()
     maps: tuple[Map, ...] = ()
     notes: tuple[str, ...] = ()
@@ -116,6 +118,7 @@ class Placement:
         }
         if found.trails:
             summary["search_widths"] = dict(zip(map(str, found.slots), found.widths, strict=True))
+            summary["search_improvement"] = found.improvement
             summary["searches"] = [
                 {
                     "origin": trail.origin,

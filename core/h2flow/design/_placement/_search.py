@@ -45,6 +45,7 @@ class Search:
             converged=self._converged,
             moved=tuple((slot.kind, slot.number) for slot in moving),
             widths=tuple(self._best.device(slot).width for slot in moving),
+            improvement=self._improvement(),
             trails=tuple(self._trails),
             maps=tuple(self._maps),
             notes=(*self._notes, *self._notes_on_the_end()),
@@ -154,6 +155,14 @@ class Search:
             self._contend(start, "map", "from the map")
             self._fit_to_mesh()
 
+    def _improvement(self) -> float:
+        moving, first = self._space.moving, self._trails[0]
+        given = self._given.positions(moving)
+        has_same_widths = all(trail.origin != "mesh" for trail in self._trails)
+        if has_same_widths and np.array_equal(first.positions[0], given):
+            return float(first.excess[0])
+        return self._costs.compare(self._best, self._best.moved(moving, given))[0]
+
     def _notes_on_the_end(self) -> Iterator[str]:
         space, best = self._space, self._best
         widened = [s for s in space.moving if best.device(s).width != self._given.device(s).width]
@@ -161,8 +170,7 @@ class Search:
             widths = ", ".join(f"{best.device(slot).width:g} for {slot}" for slot in widened)
             yield (
                 "J is rough at the scale of the mesh for a point or a narrow device, so the search "
-                f"used Gaussians, of sigma {widths}. J and its changes are given for the devices' "
-                "own widths."
+                f"used Gaussians, of sigma {widths}. J is given for the devices' own widths."
             )
         for slot in space.moving:
             at, length = best.positions([slot])[0], space.length(best, slot)
