@@ -141,6 +141,16 @@ def test_an_exported_controller_is_used_and_a_changed_one_is_noticed(simulate):
     assert runs["file"]["peak_input"] > runs["reduced"]["peak_input"] > 0
 
 
+def test_what_export_writes_runs_and_reaches_the_page(simulate):
+    assert main(["export", "channel", "--order", "2", "--sample-time", "0.1", "--quiet"]) == 0
+    for kind in ("reduced", "sampled"):
+        simulate("channel", *SHORT, "--controller", kind)
+    held = table("channel/simulation-sampled/history.csv")["q1"]
+    assert held.any() and np.array_equal(held[1::2], held[2::2])
+    assert simulations("channel")["reduced"]["order"] == 2
+    assert "sampled every 0.1" in str(section(h2flow.load("channel")).blocks)
+
+
 def test_results_of_other_inputs_are_kept_unless_asked(simulate):
     path = Path("channel/simulation-full/history.csv")
     simulate("channel", *SHORT, "--frames", 2)
