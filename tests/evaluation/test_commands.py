@@ -144,9 +144,8 @@ def test_a_wake_shows_the_papers_trend(caplog):
     assert not caplog.text
     for name in ("oe", "fic"):
         cost, per_unit = column(rows, f"{name}.cost"), column(rows, f"{name}.z2_per_unit")
-        print(name, cost, per_unit)
-        assert cost[:3] == pytest.approx(cost[0], rel=0.05)
-        assert cost[4] > 2 * cost[3] > 4 * cost[2]
+        assert cost[1] == pytest.approx(cost[0], rel=1e-3)
+        assert cost[4] > 2 * cost[3] > 4 * cost[2] > 4 * cost[1]
         assert np.all(np.diff(per_unit) < 0)
 
 

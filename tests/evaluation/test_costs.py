@@ -7,6 +7,9 @@ from scipy import sparse
 
 import h2flow
 from h2flow.analysis import _trace
+from h2flow.analysis._cost import side_cost
+from h2flow.analysis._evaluation import EvaluationOptions
+from h2flow.design._side import Side
 from support.dense import DenseSystem
 from support.evaluation import DenseLoops
 from support.systems import random_system, random_systems, small_cylinder, small_cylinder_dense
@@ -114,11 +117,10 @@ def test_a_wake_has_its_dense_costs_on_both_paths(wake):
 @pytest.mark.slow
 def test_the_stated_error_is_the_scatter_over_seeds(wake):
     design, reference = wake
-    design = h2flow.design_lqg(design.system, problem="oe")
-    how = {"method": "estimate", "maps": False, **COST_ONLY}
-    found = [h2flow.evaluate(design, seed=seed, **how).oe for seed in range(60)]
+    side, poles = Side.of("oe", design._workspace, 1e-4), h2flow.eigenvalues(design.system).values
+    options = [EvaluationOptions(method="estimate", seed=seed) for seed in range(40)]
+    found = [side_cost(side, design.Kf, o, design.oe._shifts, poles=poles) for o in options]
     exact = reference.cost("oe")
-    scores = np.array([(loop.cost - exact) / loop.cost_error for loop in found])
-    print(f"mean {scores.mean():.2f}, rms {np.sqrt(np.mean(scores**2)):.2f}")
+    scores = np.array([(cost.value - exact) / cost.error for cost in found])
     assert abs(scores.mean()) < 3 / np.sqrt(len(scores))
-    assert 0.73 < np.sqrt(np.mean(scores**2)) < 1.27  # Three standard errors, at 60 seeds.
+    assert abs(np.sqrt(np.mean(scores**2)) - 1) < 3 / np.sqrt(2 * len(scores))

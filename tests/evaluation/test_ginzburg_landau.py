@@ -20,7 +20,6 @@ def test_the_published_costs(method):
     apart = h2flow.evaluate(designed(2.105, -2.015, method=method), **how)
     together = h2flow.evaluate(designed(1.087, -1.121, method=method), **how)
     found = apart.oe.cost, apart.fic.cost, together.ioc.cost
-    print(found)
     assert found == pytest.approx((32.539, 34.232, 44.668), rel=0.02)
     assert found[2] - found[1] == pytest.approx(44.668 - 34.232, rel=0.005)
     assert apart.oe.cost_error == apart.fic.cost_error == together.ioc.cost_error == 0
@@ -34,7 +33,6 @@ def test_gamma2_is_the_dense_integral_over_both_signs_of_frequency():
     breaks = [-3, -2, -1.4, -1, -0.75, -0.5, -0.25, 0, 0.5, 1.2, 2, 3]
     for name in ("oe", "fic", "ioc"):
         loop, exact = getattr(found, name), reference.gamma2(name, 2, breaks, order=6)
-        print(name, loop.gamma2 / exact - 1, loop.gamma2_error / exact)
         assert loop.gamma2 == pytest.approx(exact, rel=1e-4)
         assert loop.peak.frequency < 0
     assert np.all(found.oe.gains[:, 0] >= found.oe.gains[:, 1])

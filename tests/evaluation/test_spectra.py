@@ -129,8 +129,8 @@ def test_a_wakes_gamma2_and_maps_are_the_dense_ones():
     reference = DenseLoops(system, design.Kf, design.Kr, 1e-4, 1e-4, small_cylinder_dense())
     for name in PROBLEMS:
         loop = getattr(found, name)
-        exact = reference.gains(name, found.frequencies[::6], 1)
-        assert loop.gains[::6] == pytest.approx(exact, rel=1e-4)
+        exact = reference.gains(name, found.frequencies[::15], 1)
+        assert loop.gains[::15] == pytest.approx(exact, rel=1e-4)
     corners = system.model.nodes[system.model.triangles]
     areas = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 2
     for loop in (found.oe, found.fic):

@@ -11,6 +11,18 @@ def _root(weight):
     return vectors * np.sqrt(np.maximum(values, 0))
 
 
+def _sylvester(S, T, right):
+    """``S X + X T^H = right`` for Schur forms, by halves: LAPACK's own routine is not blocked."""
+    if max(right.shape) <= 64:
+        X, scale, _ = sla.get_lapack_funcs("trsyl", (S, T, right))(S, T, right, tranb="C")
+        return X / scale
+    if len(S) < len(T):
+        return H(_sylvester(T, S, H(right)))
+    k = len(S) // 2 + bool(S[len(S) // 2, len(S) // 2 - 1])
+    lower = _sylvester(S[k:, k:], T, right[k:])
+    return np.vstack([_sylvester(S[:k, :k], T, right[:k] - S[:k, k:] @ lower), lower])
+
+
 class DenseLoops:
     """Each loop as ``(F, inputs, outputs)``: disturbance before noise, and state before effort."""
 
@@ -19,7 +31,7 @@ class DenseLoops:
         K, L, n = H(d.tests) @ Kf, Kr @ d.states, len(d.A)
         W, Q = _root(d.W), H(_root(d.Q))
         coupled = np.block([[d.A, -d.B @ L], [K @ d.C, d.A - d.B @ L - K @ d.C]])
-        self.size = n
+        self.size, self._parts = n, {}
         self.loops = {
             "open": (d.A, W, Q),
             "oe": (d.A - K @ d.C, np.hstack([W, alpha * K]), Q),
@@ -28,14 +40,19 @@ class DenseLoops:
         }
 
     def parts(self, name):
-        F, inputs, outputs = self.loops[name]
-        table = []
-        for forces in np.hsplit(inputs, [self.size])[: 1 if name == "fic" else 2]:
-            X = sla.solve_continuous_lyapunov(F, -forces @ H(forces))
-            rows = np.sum((outputs @ X) * outputs.conj(), axis=1).real
-            table += [part.sum() for part in np.split(rows, [self.size]) if part.size]
-        names = ("disturbance_state", "disturbance_effort", "noise_state", "noise_effort")
-        return dict(zip(names if name == "ioc" else ("z1", "z2"), table, strict=True))
+        if name not in self._parts:
+            F, inputs, outputs = self.loops[name]
+            T, U = sla.schur(F.astype(np.result_type(F, inputs, outputs)))
+            table, outputs = [], outputs @ U
+            for forces in np.hsplit(H(U) @ inputs, [self.size])[: 1 if name == "fic" else 2]:
+                X = _sylvester(T, T, -forces @ H(forces))
+                rows = np.sum((outputs @ X) * outputs.conj(), axis=1).real
+                table += [part.sum() for part in np.split(rows, [self.size]) if part.size]
+            names = ("disturbance_state", "disturbance_effort", "noise_state", "noise_effort")
+            self._parts[name] = dict(
+                zip(names if name == "ioc" else ("z1", "z2"), table, strict=True)
+            )
+        return self._parts[name]
 
     def cost(self, name):
         return sum(self.parts(name).values())
