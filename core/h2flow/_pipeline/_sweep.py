@@ -105,7 +105,7 @@ def _check_models(points: Sequence[Job]) -> None:
     """Refuse a bad mesh or position in the last case before the first is solved."""
     problems: dict[str, Any] = {}
     for point in {json.dumps(point.inputs.system): point for point in points}.values():
-        case, key = point.case, json.dumps(point.inputs.model | {"model.reynolds": None})
+        case, key = point.case, json.dumps({**point.inputs.model, "model.reynolds": None})
         with blaming(case._path):
             if isinstance(case.model, Cylinder | Flow):
                 problems = {key: problems.get(key) or _flow_problem(case.model)}

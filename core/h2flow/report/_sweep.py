@@ -98,6 +98,7 @@ class _Curves:
             labels = [
                 literal(tick if len(tick) < 25 else f"...{tick[-21:]}") for tick in self.ticks
             ]
+            tilt: dict[str, Any]
             tilt = {"rotation": 30, "ha": "right"} if sum(map(len, labels)) > 30 else {}
             axes.set_xticks(range(len(labels)), labels, **tilt)
         elif limits.x1 >= 30 * limits.x0 > 0:
