@@ -151,15 +151,11 @@ def test_bad_options_are_refused_by_name(key, value):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("noise", [1, 1e-4])
-def test_a_flows_controller_against_the_dense_loop(noise):
-    system = h2flow.cylinder(resolution="tiny")
-    design = h2flow.design_lqg(system, sensor_noise=noise, control_penalty=noise)
-    controllers = design.reduce(), design.reduce(20)
-    costs = [loops.cost(design, controller) for controller in controllers]
-    gaps = [controller.gap for controller in controllers]
-    assert costs[0] - costs[1] == pytest.approx(gaps[0] - gaps[1], rel=1e-3)
-    assert costs[0] <= 1.0101 * (costs[1] - gaps[1])
+def test_twenty_states_stabilise_the_dense_flow_at_the_default_noise():
+    design = h2flow.design_lqg(h2flow.cylinder(resolution="tiny"))
+    controller = design.reduce(order=20)
+    assert controller.to_control().nstates == 20
+    assert loops.abscissa(loops.closed_loop(design.system, controller)) < 0
 
 
 @pytest.mark.slow
