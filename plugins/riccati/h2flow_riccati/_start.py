@@ -65,10 +65,10 @@ def starts(
     adjoint_dynamics, equation = problem.dynamics.H, ProjectedEquation(problem)
     if adjoint_dynamics.dimension <= SMALL:
         model = whole_space(adjoint_dynamics)
-        gain = equation.solve(model, 1e-10, 5).gain
-        loop = adjoint(model.matrix) - gain @ multiply(problem.C, model.test) / problem.noise
+        exact = equation.solve(model, 1e-10, 5).gain
+        loop = adjoint(model.matrix) - exact @ multiply(problem.C, model.test) / problem.noise
         slowest = snap(complex(np.abs(np.linalg.eigvals(loop).real).min()), COARSE)
-        yield lift(problem, model, gain), (*shifts, slowest)
+        yield lift(problem, model, exact), (*shifts, slowest)
         return
     forces = adjoint(problem.C)
     if is_seeded:
