@@ -152,7 +152,8 @@ def test_ranks(solver, layouts, row, tmp_path):
             gains.append(found["gains"])
             errors = [distance(*pair) for pair in zip(gains[-1], gains[0], strict=True)]
             note = f"{found['megabytes']:.0f} MB a rank"
-            note += f"; gains within {max(errors):.0e}" if ranks > 1 else ""
+            if ranks > 1:
+                note += f"; gains within {max(errors):.0e}" if any(errors) else "; the same gains"
             task = f"Iterative design on `{solver}`"
             row(task, labels[ranks, sharing], float(found["seconds"]), note)
         assert max(errors) < 1e-8
