@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
-from h2flow import SingularError
-from h2flow._team import serial_blas
 from h2flow._types import Array, Sparse
 from h2flow.interfaces import Factorization
 from h2flow_linsolvers._ordering import equilibrate
-from h2flow_linsolvers._scaled import ScaledFactors
-from h2flow_linsolvers._superlu import ACCURATE, MENDABLE, _canonical
+from h2flow_linsolvers._scaled import ScaledFactors, canonical, first_accurate
 
 #: MUMPS's codes for a singular matrix, for too small a work array, and for a failed allocation.
 SINGULAR, CRAMPED, NO_MEMORY = (-6, -10), (-8, -9, -14, -15, -17, -20), (-5, -7, -13, -19)
@@ -32,21 +30,9 @@ class LU(Protocol):
 
 def checked(matrix: Sparse, attempts: Iterable[Callable[[Sparse], LU]]) -> Factorization:
     """The first of the attempts whose factors of the scaled matrix solve accurately."""
-    matrix = _canonical(matrix)
-    if not np.isfinite(matrix.data).all():
-        raise SingularError("The matrix holds NaN or infinite entries.")
-    rows, columns = equilibrate(matrix)
-    values = matrix.data * (np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices])
-    scaled = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
-    for attempt in attempts if values.any() else ():
-        with serial_blas():
-            factors = _Factors(attempt(scaled), scaled, rows, columns)
-            error = factors.backward_error(scaled)
-        if error <= MENDABLE:
-            factors.matrix = matrix if error > ACCURATE else None
-            return factors
-        del factors
-    raise SingularError("The matrix is singular to working precision.")
+    matrix = canonical(matrix)
+    scales = equilibrate(matrix)
+    return first_accurate(matrix, ((partial(_Factors, attempt), scales) for attempt in attempts))
 
 
 def triples(matrix: Sparse) -> Sparse:
@@ -58,9 +44,11 @@ def triples(matrix: Sparse) -> Sparse:
 
 
 class _Factors(ScaledFactors):
-    def __init__(self, lu: LU, scaled: Sparse, rows: Array, columns: Array) -> None:
+    def __init__(
+        self, factorize: Callable[[Sparse], LU], scaled: Sparse, rows: Array, columns: Array
+    ) -> None:
         super().__init__(scaled, rows, columns)
-        self._lu = lu
+        self._lu = factorize(scaled)
 
     @property
     def nbytes(self) -> int:

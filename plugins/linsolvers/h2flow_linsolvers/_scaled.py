@@ -1,15 +1,23 @@
-"""What the two kinds of factors in ``superlu`` share: scaling, a test solve and refinement."""
+"""What all the linear solvers share: scaling, a test solve and refinement."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable, Iterable
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
+from scipy import sparse
 
+from h2flow import SingularError
+from h2flow._team import serial_blas
 from h2flow._types import Array, Sparse
 from h2flow.interfaces import Factorization
 from h2flow.linalg._blocks import by_parts, multiply
+
+#: Backward errors: one that is accepted, and the largest that a refinement step can mend.
+ACCURATE, MENDABLE = 1e-12, 1e-7
 
 
 class ScaledFactors(Factorization):
@@ -50,3 +58,33 @@ class ScaledFactors(Factorization):
                 solved = residual < 1e-4 * size_of(probe)
                 errors.append(residual / (norm * size_of(x) + size_of(probe)) if solved else np.inf)
         return float(max(errors))
+
+
+#: For the rows and for the columns.
+Scales: TypeAlias = tuple[Array, Array]
+#: Factorises a scaled matrix, given with its scales, or returns None if it cannot.
+Attempt: TypeAlias = Callable[[Sparse, Array, Array], ScaledFactors | None]
+
+
+def canonical(matrix: Sparse) -> Sparse:
+    matrix = sparse.csr_array(matrix, dtype=np.result_type(matrix.dtype, float))
+    if not matrix.hascanonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    if not np.isfinite(matrix.data).all():
+        raise SingularError("The matrix holds NaN or infinite entries.")
+    return matrix
+
+
+def first_accurate(matrix: Sparse, attempts: Iterable[tuple[Attempt, Scales]]) -> Factorization:
+    """The first factors of a canonical matrix that pass the test solve."""
+    for attempt, (rows, columns) in attempts if matrix.data.any() else ():
+        values = matrix.data * (np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices])
+        scaled = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+        with serial_blas():
+            factors = attempt(scaled, rows, columns)
+            if factors is not None and (error := factors.backward_error(scaled)) <= MENDABLE:
+                factors.matrix = matrix if error > ACCURATE else None
+                return factors
+        del factors
+    raise SingularError("The matrix is singular to working precision.")

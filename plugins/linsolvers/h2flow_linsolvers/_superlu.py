@@ -7,8 +7,7 @@ pass a test solve in both directions, and one that fails is made again with more
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -17,21 +16,15 @@ from attrs import field, frozen
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from h2flow import SingularError
-from h2flow._team import serial_blas
 from h2flow._types import Array, Sparse
 from h2flow._validate import boolean, fraction
 from h2flow.interfaces import Factorization, Factorizer, LinearSolver
 from h2flow.linalg._scaling import unit_maxima
 from h2flow_linsolvers._ordering import adjacency, equilibrate, nested_dissection
-from h2flow_linsolvers._scaled import ScaledFactors
-
-logger = logging.getLogger("h2flow")
+from h2flow_linsolvers._scaled import Attempt, ScaledFactors, Scales, canonical, first_accurate
 
 #: Below this many unknowns SuperLU is quick, and the kernel would not repay its loading.
 KERNEL_SIZE = 5000
-#: Backward errors: one that is accepted, and the largest that a refinement step can mend.
-ACCURATE, MENDABLE = 1e-12, 1e-7
 
 
 @frozen(kw_only=True)
@@ -45,15 +38,7 @@ class SuperLU(LinearSolver):
         return self.analyze(matrix)(matrix)
 
     def analyze(self, pattern: Sparse) -> Factorizer:
-        return _Analysis(_canonical(pattern), self)
-
-
-def _canonical(matrix: Sparse) -> Sparse:
-    matrix = sparse.csr_array(matrix, dtype=np.result_type(matrix.dtype, float))
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    return matrix
+        return _Analysis(canonical(pattern), self)
 
 
 class _Analysis:
@@ -74,41 +59,27 @@ class _Analysis:
             self._kernel = Kernel(pattern, graph, self._order)
 
     def __call__(self, matrix: Sparse) -> Factorization:
-        matrix = _canonical(matrix)
-        if not np.isfinite(matrix.data).all():
-            raise SingularError("The matrix holds NaN or infinite entries.")
-        for attempt, (rows, columns) in self._attempts(matrix):
-            scales = np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
-            structure = (matrix.data * scales, matrix.indices, matrix.indptr)
-            scaled = sparse.csr_array(structure, matrix.shape)
-            try:
-                with serial_blas():
-                    factors = attempt(scaled, rows, columns)
-                    error = factors.backward_error(scaled)
-            except (RuntimeError, np.linalg.LinAlgError):
-                continue
-            if error <= MENDABLE:
-                factors.matrix = matrix if error > ACCURATE else None
-                return factors
-            logger.debug("A factorisation had backward error %.1e; pivoting more.", error)
-        raise SingularError("The matrix is singular to working precision.")
+        matrix = canonical(matrix)
+        return first_accurate(matrix, self._attempts(matrix))
 
-    def _attempts(
-        self, matrix: Sparse
-    ) -> Iterator[tuple[Callable[..., ScaledFactors], tuple[Array, Array]]]:
+    def _attempts(self, matrix: Sparse) -> Iterator[tuple[Attempt, Scales]]:
         """Ways to factorise, each with its row and column scales, the fastest first."""
         scales = equilibrate(matrix)
-        if self._kernel is not None and self._on_pattern(matrix) is not None:
-            yield (
-                lambda scaled, *both: self._kernel.factorize(
-                    self._on_pattern(scaled), scaled, *both
-                ),
-                scales,
-            )
+        if self._kernel is not None:
+            yield self._by_kernel, scales
         if self._order is not None:
-            yield partial(_SuperLUFactors, self._order, self._threshold), scales
-        yield partial(_SuperLUFactors, None, 1.0), scales
-        yield partial(_SuperLUFactors, None, 1.0), unit_maxima(matrix)
+            yield partial(_by_superlu, self._order, self._threshold), scales
+        yield partial(_by_superlu, None, 1.0), scales
+        yield partial(_by_superlu, None, 1.0), unit_maxima(matrix)
+
+    def _by_kernel(self, scaled: Sparse, rows: Array, columns: Array) -> ScaledFactors | None:
+        entries = self._on_pattern(scaled)
+        try:
+            return (
+                None if entries is None else self._kernel.factorize(entries, scaled, rows, columns)
+            )
+        except np.linalg.LinAlgError:
+            return None
 
     def _on_pattern(self, matrix: Sparse) -> Array | None:
         """The matrix's values at the pattern's entries, if it has no others."""
@@ -123,6 +94,15 @@ class _Analysis:
         values = np.zeros(len(known), dtype=matrix.dtype)
         values[places] = matrix.data
         return values
+
+
+def _by_superlu(
+    order: Array | None, threshold: float, scaled: Sparse, rows: Array, columns: Array
+) -> ScaledFactors | None:
+    try:
+        return _SuperLUFactors(order, threshold, scaled, rows, columns)
+    except RuntimeError:  # SciPy's word for a zero pivot.
+        return None
 
 
 class _SuperLUFactors(ScaledFactors):
