@@ -68,7 +68,7 @@ Attempt: TypeAlias = Callable[[Sparse, Array, Array], ScaledFactors | None]
 
 def canonical(matrix: Sparse) -> Sparse:
     matrix = sparse.csr_array(matrix, dtype=np.result_type(matrix.dtype, float))
-    if not matrix.hascanonical_format:
+    if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     if not np.isfinite(matrix.data).all():
