@@ -95,19 +95,31 @@ def test_lightly_damped_slicot_systems(reference_data, name):
         assert relative(design.Kr, dense.Kr(noise)) < 1e-6
 
 
-@pytest.mark.parametrize("number", [6, 15, 18, 19, pytest.param(20, marks=slow)])
-def test_scipys_carex_examples(number):
+@pytest.mark.parametrize(
+    ("number", "riccati"),
+    [
+        *((number, "kleinman") for number in (6, 15, 18, 19)),
+        pytest.param(20, "dense", marks=slow),
+        pytest.param(20, "kleinman", marks=pytest.mark.large),  # 211 inputs, 400 ringing modes.
+    ],
+)
+def test_scipys_carex_examples(number, riccati):
     path = Path(scipy.linalg.__file__).parent / "tests" / "data" / f"carex_{number}_data.npz"
     if not path.exists():
         pytest.skip("this SciPy was installed without its test data")
     A, B, Q, R = (np.load(path)[name] for name in "ABQR")
     B = B @ np.linalg.inv(scipy.linalg.cholesky(R))
-    system = h2flow.System.from_matrices(A, B=B, Q=Q)
-    Kr = h2flow.design_lqg(system, problem="fic", control_penalty=1).Kr
-    # SciPy's solver refuses one of these and loses digits on another. A stabilising gain that a
-    # dense Newton step leaves unchanged is the solution.
+    system, backends = h2flow.System.from_matrices(A, B=B, Q=Q), h2flow.Backends(riccati=riccati)
+    Kr = h2flow.design_lqg(system, problem="fic", control_penalty=1, backends=backends).Kr
+    # SciPy's solver refuses one of these and is off by 5e-6 on another. Newton's method from any
+    # stabilising gain, with residuals in extended precision, is the reference.
     F, (units, _) = scipy.linalg.matrix_balance(A - B @ Kr, permute=False, separate=True)
-    scale = np.outer(units, units)
-    X = scipy.linalg.solve_continuous_lyapunov(H(F), -(Q + H(Kr) @ Kr) * scale) / scale
     assert np.linalg.eigvals(F).real.max() < 0
-    assert relative(Kr, H(B) @ X) < 1e-6
+    scale = np.outer(units, units)
+    X, residual = np.zeros(A.shape, np.longdouble), Q + Kr.T @ Kr
+    for _ in range(3):
+        step = scipy.linalg.solve_continuous_lyapunov(F.T, -residual * scale) / scale
+        X += (step + step.T) / 2
+        K, drift = B.T @ X, X @ A
+        residual = (drift + drift.T - K.T @ K + Q).astype(float)
+    assert relative(Kr, K.astype(float)) < 1e-6
