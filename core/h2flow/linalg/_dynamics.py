@@ -166,13 +166,17 @@ class _Shifted:
         if left is None or right is None:
             return self._open(forces), 1.0
         if self._correction is None:
-            response = self._open(left)
+            # A solve's time is that of reading the factors, so a few more columns are free.
+            response, states = np.hsplit(self._open(np.hstack([left, forces])), [left.shape[1]])
+            if self._dynamics.is_real and not self._shift.imag:
+                response = response.real
             return_difference = np.eye(left.shape[1]) - inner(right, response)
             try:
                 self._correction = response @ np.linalg.inv(return_difference)
             except np.linalg.LinAlgError:
                 raise self._singular() from None
-        states = self._open(forces)
+        else:
+            states = self._open(forces)
         before = _norm(scale, states)
         states = states + multiply(self._correction, inner(right, states))
         return states, before / max(_norm(scale, states), 1e-300)
