@@ -55,8 +55,11 @@ def test_two_ranks_give_the_gains_of_one(settings, case, default_run, tmp_path):
     assert distance(gains["Kf"], default_run.design.Kf) < 1e-8
     assert distance(gains["Kr"], default_run.design.Kr) < 1e-8
     for part in ("oe", "fic", "ioc"):
-        for key in ("cost", "gamma2", "low_rank_gap"):
+        for key in ("cost", "low_rank_gap"):
             assert summary[part][key] == pytest.approx(default_run.summary[part][key], rel=1e-6)
+    for part in ("oe", "fic"):
+        found, expected = (s[part]["iterations"][-1] for s in (summary, default_run.summary))
+        assert found["gamma2"] == pytest.approx(expected["gamma2"], rel=1e-6)
     assert {p.name for p in tmp_path.iterdir()} == {p.name for p in default_run.folder.iterdir()}
 
     again = succeed(2, *command)
