@@ -13,7 +13,7 @@ BUDGET = 25
 @pytest.fixture(scope="module")
 def system():
     system = h2flow.cylinder(reynolds=90, resolution="coarse")
-    h2flow.design_lqg(h2flow.cylinder(resolution="tiny"))  # Compiles the solver's kernels.
+    h2flow.resolvent(system, 1.0)  # Compiles the solver's kernels.
     return system
 
 
