@@ -1,5 +1,6 @@
 """Backends are interchangeable: any combination gives the design of the default ones."""
 
+import math
 from functools import cache
 from pathlib import Path
 
@@ -89,8 +90,11 @@ def compare_runs(names, case, default_run, out):
     assert distance(found.design.Kf, default_run.design.Kf) < 1e-6
     assert distance(found.design.Kr, default_run.design.Kr) < 1e-6
     for part in ("oe", "fic", "ioc"):
-        cost, error = expected[part]["cost"], expected[part]["cost_error"]
-        assert summary[part]["cost"] == pytest.approx(cost, rel=1e-6, abs=error)
+        # Another discretizer's mass matrix has another Cholesky factor, and so other probes.
+        error = math.hypot(summary[part]["cost_error"], expected[part]["cost_error"])
+        assert summary[part]["cost"] == pytest.approx(
+            expected[part]["cost"], rel=1e-6, abs=3 * error
+        )
 
 
 @needing("petsc4py", "slepc4py")

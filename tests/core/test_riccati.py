@@ -13,7 +13,7 @@ import h2flow
 from h2flow._workspace import Workspace
 from h2flow.design._side import Side
 from h2flow.interfaces import Weight
-from support.dense import DenseSystem, H, relative
+from support.dense import DenseSystem, relative
 from support.systems import random_system, random_systems, small_cylinder, small_cylinder_dense
 
 slow = pytest.mark.slow

@@ -80,12 +80,15 @@ def costs(
     guides: Mapping[str, Array] | None = None,
     poles: Array | None = None,
     densities: Mapping[str, Density | None] | None = None,
+    *,
+    only: str | None = None,
 ) -> dict[str, Cost]:
     """The costs of ``{"oe": Kf, "fic": Kr^H}``, or of one of them, and with both that of "ioc".
 
     An estimate's probes follow from the seed, the ``guides`` (stabilising gains; by default the
     gains themselves) and the ``poles`` (the open loop's rightmost eigenvalues). Gains that share
     all three get the same probes, so the difference of their costs is far more precise than either.
+    ``only="ioc"`` spares the estimate of J_OE, on which J_IOC does not rest.
     """
     levels = {"oe": noises.sensor_noise, "fic": noises.control_penalty}
     shifts, guides, densities = tuple(shifts), guides or {}, densities or {}
@@ -95,6 +98,8 @@ def costs(
         exact = is_exact(options.method, workspace.system.W, workspace.system.Q)
         rounds["ioc"] = _feedback_rounds(workspace, noises, gains, shifts, exact)
     for name, gain in gains.items():
+        if (name, only) == ("oe", "ioc"):
+            continue
         side = Side.of(name, workspace, levels[name])
         how = guides.get(name), leading, densities.get(name)
         rounds[name] = _side_rounds(side, gain, options, shifts, *how)

@@ -86,7 +86,7 @@ def optimal_cost(workspace: Workspace, design: Design) -> float:
     workspace.progress("reduction", "the optimal cost")
     gains = {"oe": design.oe._optimal_gain, "fic": design.fic._optimal_gain}
     shifts = design.oe._shifts + design.fic._shifts
-    return float(costs(workspace, design.options, gains, shifts=shifts)["ioc"].value)
+    return float(costs(workspace, design.options, gains, shifts=shifts, only="ioc")["ioc"].value)
 
 
 def reduce(

@@ -78,6 +78,7 @@ def find_placement(
             {name: solution.gain for name, solution in solutions.items()},
             evaluation or EvaluationOptions(),
             sum((solution.shifts for solution in solutions.values()), ()),
+            only=design.problem,
         )[design.problem]
         improvement = None if model is None else costs.compare(layout, given)[0]
         savings = {kind: _savings(costs, layout, kind) for kind in layout.kinds}
