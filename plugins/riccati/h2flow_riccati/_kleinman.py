@@ -37,7 +37,8 @@ class Kleinman(RiccatiSolver):
         self, problem: RiccatiProblem, start: RiccatiSolution | None = None
     ) -> RiccatiSolution:
         # A fresh start costs less than one step, and beats the gain of any but the same problem.
-        shifts, target = start.shifts if start else (), min(10 * np.sqrt(self.tolerance), 1e-2)
+        shifts = start.shifts if start else ()
+        target = min(10 * np.sqrt(self.tolerance), 1e-2 if problem.is_final else 0.1)
         failure = StabilityError("No stabilising gain was found to start Newton's method from.")
         for is_seeded in (False, True) if start is None or start.converged else (True,):
             gains = starts(problem, shifts, target, self.max_rank, is_seeded=is_seeded)
@@ -54,7 +55,7 @@ class Kleinman(RiccatiSolver):
         norm = problem.dynamics.force_norm
         is_brief = not problem.is_final and problem.dynamics.size > CHEAP
         # The sweeps' error is usually the square of their accuracy. If not, the change shows it.
-        accuracy = (0.1 if is_brief else 0.5) * min(np.sqrt(self.tolerance), 3e-3)
+        accuracy = min((0.1 if is_brief else 0.5) * np.sqrt(self.tolerance), 1e-3)
         changes: list[float] = []
         for iteration in range(1, self.max_iterations + 1):
             better, shifts = _step(problem, gain, accuracy, shifts)

@@ -24,6 +24,7 @@ from h2flow.design._placement._layout import SIDES, Layout, Slot
 from h2flow.design._side import Side
 from h2flow.interfaces import RiccatiSolution
 from h2flow.linalg._blocks import adjoint
+from h2flow.linalg._shifts import CHEAP
 
 logger = logging.getLogger("h2flow")
 
@@ -60,10 +61,13 @@ class Costs:
         self._sides = {kind: sides[name] for kind, name in SIDES.items() if name in sides}
         self._riccati = workspace.full_rank_riccati
         self._riccati.check_size(workspace.system.unknowns)
-        # Never looser than the backend's own: a wide sensor's C X is tiny, and a rough Newton
-        # step then fails on a layout that is sound.
-        if attrs.has(type(self._riccati)) and getattr(self._riccati, "tolerance", 0) > tolerance:
-            self._riccati = evolve(self._riccati, tolerance=tolerance)
+        # A search's steps need the gain no better than the sweeps that use it. Final ones get at
+        # least that, and the backend's own tolerance if it is tighter.
+        self._rough = self._riccati
+        if attrs.has(type(self._riccati)) and hasattr(self._riccati, "tolerance"):
+            own = self._riccati.tolerance
+            self._riccati = evolve(self._riccati, tolerance=min(own, tolerance))
+            self._rough = evolve(self._riccati, tolerance=tolerance)
         self._gains: dict[tuple[str, Any], RiccatiSolution] = {}
         self._latest: _Solutions = {}
 
@@ -243,7 +247,9 @@ class Costs:
         if start is not None:
             gain = start.gain if start.gain.shape == none.shape else none
             start = evolve(start, gain=gain, shifts=start.shifts[:_KEPT_SHIFTS])
-        return side.solve(self._riccati, evolve(side.problem, is_final=is_final), start)
+        is_rough = not is_final and side.workspace.system.unknowns > CHEAP
+        solver = self._rough if is_rough else self._riccati
+        return side.solve(solver, evolve(side.problem, is_final=is_final), start)
 
     def _keep(self, layout: Layout, solutions: _Solutions) -> None:
         """Tasks only read these, so that their results do not depend on the order of work."""
