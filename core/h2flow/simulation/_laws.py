@@ -69,7 +69,7 @@ def limited(wish: Array, coupling: Array, limit: float) -> Array:
         asked = wish + coupling @ q
         wrong = np.where(free, np.abs(q) > limit * (1 + 1e-9), sides * asked < limit)
         if not wrong.any():
-            return np.clip(q, -limit, limit)
+            return np.where(free, np.clip(q, -limit, limit), held)
         first = wrong.argmax()
         sides[first] = np.sign(q[first]) if free[first] else 0
     raise ComputationError(
