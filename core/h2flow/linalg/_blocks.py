@@ -25,16 +25,25 @@ def multiply(matrix: Array | Sparse, block: Array) -> Array:
     """``matrix @ block``, without the complex copy of a real matrix that NumPy and SciPy make."""
     if matrix.dtype.kind == "c" or block.ndim == 1:
         return matrix @ block
+    if isinstance(matrix, np.ndarray) and matrix.flags.f_contiguous and matrix.shape[1] > 32:
+        # BLAS reads a wide operand a third faster from the right.
+        return by_parts(lambda part: np.ascontiguousarray((part.T @ matrix.T).T), block)
     return by_parts(lambda part: matrix @ part, block)
 
 
 def inner(left: Array, right: Array) -> Array:
     """``left^H right``, conjugating only the narrower block."""
     if left.dtype.kind != "c":
-        return multiply(left.T, right)
+        return by_parts(lambda part: (part.T @ left).T, right)
     if left.shape[1] <= right.shape[1]:
         return left.conj().T @ right
     return (right.conj().T @ left).conj().T
+
+
+def scaled_square(scale: Array, block: Array) -> float:
+    """``|scale * block|^2`` for a column ``scale``. Broadcasting is slow on a narrow block."""
+    parts = np.ascontiguousarray(block).view(block.real.dtype)
+    return float(np.sum(np.square(scale[:, 0]) @ np.square(parts)))
 
 
 def dense(matrix: Sparse) -> Array:
@@ -78,7 +87,7 @@ def orthonormalize(
     def remove_known(vectors: Array, image: Array) -> Array:
         for known in (against, found):
             if known is not None and known.shape[1]:
-                vectors = vectors - known @ inner(known, image)
+                vectors = vectors - multiply(known, inner(known, image))
         return vectors
 
     while rest.shape[1]:

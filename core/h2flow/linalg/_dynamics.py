@@ -15,7 +15,7 @@ from attrs import evolve, frozen
 
 from h2flow._errors import SingularError
 from h2flow._types import Array, Sparse
-from h2flow.linalg._blocks import adjoint, inner, multiply
+from h2flow.linalg._blocks import adjoint, inner, multiply, scaled_square
 from h2flow.linalg._store import Store
 
 #: Takes forces f to the states ``(F - sE)^-1 f``, at one shift s.
@@ -147,6 +147,7 @@ class _Shifted:
         self._dynamics = dynamics
         self._shift = shift
         self._correction: Array | None = None
+        self._overlaps = np.zeros((0, 0))
 
     def __call__(self, forces: Array) -> Array:
         dynamics = self._dynamics
@@ -175,11 +176,14 @@ class _Shifted:
                 self._correction = response @ np.linalg.inv(return_difference)
             except np.linalg.LinAlgError:
                 raise self._singular() from None
+            scaled = scale * self._correction
+            self._overlaps = inner(scaled, scaled)
         else:
             states = self._open(forces)
-        before = _norm(scale, states)
-        states = states + multiply(self._correction, inner(right, states))
-        return states, before / max(_norm(scale, states), 1e-300)
+        signals = inner(right, states)
+        states = states + multiply(self._correction, signals)
+        added = np.sqrt(abs(np.vdot(signals, self._overlaps @ signals)))
+        return states, added / max(_norm(scale, states), 1e-300)
 
     def _refined(self, forces: Array, states: Array) -> Array:
         """Near an open-loop eigenvalue, two huge terms cancel in Woodbury's formula."""
@@ -201,6 +205,4 @@ class _Shifted:
 
 
 def _norm(scale: Array, states: Array) -> float:
-    """An estimate from one mixture of the columns, which is enough to notice cancellation."""
-    mix = np.sqrt(np.arange(1, states.shape[1] + 1)).astype(states.dtype)
-    return float(np.linalg.norm(scale[:, 0] * (states @ mix)))
+    return float(np.sqrt(scaled_square(scale, states)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -11,11 +11,13 @@ from attrs import frozen
 from h2flow._types import Array
 from h2flow.linalg._blocks import adjoint, dense, inner, multiply, orthonormalize, real_span
 from h2flow.linalg._dynamics import Dynamics, Solve
-from h2flow.linalg._shifts import ShiftPool
+from h2flow.linalg._shifts import CHEAP, ShiftPool
 from h2flow.linalg._sweep import solve_near
 
 #: Up to this many states, the whole space is a smaller basis than a Krylov method would build.
 SMALL = 150
+#: The least share of a batch of steps that must be new to the basis, in every direction.
+NEW_SHARE = 1e-7
 
 
 @frozen(eq=False)
@@ -69,10 +71,10 @@ class RationalKrylov:
         self.pool = ShiftPool(dynamics.size, self._is_real, shifts, dynamics.store.pencil.rate)
         self._solvers: dict[complex, Solve] = {}
         dtype = float if self._is_real else complex
-        self._trial = np.empty((dynamics.size, 64), dtype=dtype, order="F")
+        self._trial = np.empty((dynamics.size, 320), dtype=dtype, order="F")
         self._test = self._trial[:, :0]
         self._matrix = np.zeros((0, 0), dtype=dtype)
-        self.rank = 0
+        self.rank, self._batch = 0, 1 if dynamics.size <= CHEAP else 16
         self._front = self._append(dynamics.solve_mass(forces))
         self._width = self.rank
 
@@ -85,10 +87,43 @@ class RationalKrylov:
         for shift in shifts:
             if self.is_exhausted:
                 return
-            forces = self._dynamics.mass(self._front)
-            _, states = solve_near(self._dynamics, shift, forces, self.pool, self._solvers)
-            new = self._append(real_span(states) if self._is_real else states)
+            new = self._append(self._solve(shift, self._dynamics.mass(self._front)))
             self._front = np.ascontiguousarray(new[:, -self._width :])
+
+    def extend_in_batches(self, shifts: Sequence[complex]) -> None:
+        """The same space to some eight digits, with far fewer passes over the basis."""
+        shifts = list(shifts)
+        while shifts and not self.is_exhausted:
+            batch, shifts = shifts[: self._batch], shifts[self._batch :]
+            if len(batch) == 1 or not self._try_batch(batch):
+                self.extend(batch)
+
+    def _try_batch(self, shifts: list[complex]) -> bool:
+        """Keep the steps orthogonal only to each other, unless too little of them is then new."""
+        dynamics, front, width = self._dynamics, self._front, self._front.shape[1]
+        steps = np.empty((len(front), width * (1 + 2 * len(shifts))), front.dtype, order="F")
+        steps[:, :width], end = front, width
+        for shift in shifts:
+            states = self._solve(shift, dynamics.mass(front))
+            new = orthonormalize(states, dynamics.metric, steps[:, :end], drop=NEW_SHARE)
+            if new.shape[1] < states.shape[1]:
+                return False
+            steps[:, end : end + new.shape[1]], end = new, end + new.shape[1]
+            front = np.ascontiguousarray(new[:, -width:])
+        steps = np.ascontiguousarray(steps[:, width:end])
+        new = self._orthonormal(steps, drop=NEW_SHARE)
+        if new.shape[1] < steps.shape[1] or self.rank + new.shape[1] > dynamics.dimension:
+            self._batch = len(shifts) // 2
+            return False
+        # The next step must start from what only the last one has added.
+        turn = np.linalg.qr(inner(new, dynamics.metric(steps)))[0]
+        self._front = new @ turn[:, -width:]
+        self._store(new)
+        return True
+
+    def _solve(self, shift: complex, forces: Array) -> Array:
+        _, states = solve_near(self._dynamics, shift, forces, self.pool, self._solvers)
+        return real_span(states) if self._is_real else states
 
     def projection(self) -> Projection:
         dynamics, known = self._dynamics, len(self._matrix)
@@ -99,7 +134,7 @@ class RationalKrylov:
         self._test = trial if is_galerkin else np.hstack([self._test, new_test])
         matrix = np.pad(self._matrix, (0, self.rank - known))
         matrix[:, known:] = inner(self._test, dynamics.apply(new))
-        matrix[known:, :known] = inner(dynamics.H.apply(new_test), trial[:, :known])
+        matrix[known:, :known] = adjoint(inner(trial[:, :known], dynamics.H.apply(new_test)))
         self._matrix = matrix
         return Projection(trial, self._test, matrix)
 
@@ -107,9 +142,12 @@ class RationalKrylov:
         """A few rows g with ``|E^-1 F V y - V F_r y| = |g y|``: in exact arithmetic, one block."""
         dynamics, trial = self._dynamics, projection.trial
         mix = np.random.default_rng(0).standard_normal((self.rank, self._width + 1))
-        outside = dynamics.solve_mass(dynamics.apply(multiply(trial, mix)))
-        outside = self._orthonormal(outside, drop=1e-12)
-        return inner(dynamics.H.apply(dynamics.test_vectors(outside)), trial)
+        states, inside = np.hsplit(multiply(trial, np.hstack([mix, projection.matrix @ mix])), 2)
+        rates = dynamics.solve_mass(dynamics.apply(states))
+        outside = dynamics.project(orthonormalize(rates - inside, dynamics.metric, drop=1e-6))
+        images = dynamics.H.apply(dynamics.test_vectors(outside)), dynamics.metric(outside)
+        whole, kept = np.vsplit(adjoint(inner(trial, np.hstack(images))), 2)
+        return whole - kept @ projection.matrix
 
     def _orthonormal(self, states: Array, drop: float) -> Array:
         dynamics, known = self._dynamics, self._trial[:, : self.rank]
@@ -125,6 +163,10 @@ class RationalKrylov:
 
     def _append(self, states: Array) -> Array:
         new = self._orthonormal(states, drop=1e-11)[:, : self._dynamics.dimension - self.rank]
+        self._store(new)
+        return new
+
+    def _store(self, new: Array) -> None:
         end = self.rank + new.shape[1]
         if end > self._trial.shape[1]:
             grown = np.empty((len(new), 2 * end), dtype=self._trial.dtype, order="F")
@@ -132,4 +174,3 @@ class RationalKrylov:
             self._trial = grown
         self._trial[:, self.rank : end] = new
         self.rank = end
-        return new

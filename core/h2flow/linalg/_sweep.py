@@ -14,7 +14,7 @@ from attrs import frozen
 
 from h2flow._errors import ConvergenceError, SingularError, StabilityError
 from h2flow._types import Array
-from h2flow.linalg._blocks import multiply
+from h2flow.linalg._blocks import multiply, scaled_square
 from h2flow.linalg._dynamics import Loop, Solve
 from h2flow.linalg._ritz import Ritz, Sketch
 from h2flow.linalg._shifts import ShiftPool
@@ -74,6 +74,8 @@ class Sweep:
         #: What is left of the impulse, as states.
         self.remainder = loop.solve_mass(forces)
         self._remainders = [self._energy(self.remainder)]
+        #: The remainder's sketch. The steps update it, and each plan renews it.
+        self._sketched = self._sketch(self.remainder)
         self._gains: list[float] = []
         self._discounted: float | None = 0.0 if discount else None
 
@@ -104,6 +106,7 @@ class Sweep:
                 # Rounding outside the constraint never decays, and would now show.
                 self.remainder = self._loop.solve_mass(self._loop.mass(self.remainder))
                 clean = energy = self._energy(self.remainder)
+                self._sketched = self._sketch(self.remainder)
             self._remainders.append(energy)
             self._gains.append(self._energy(step.factor))
             if self._discounted is not None:
@@ -111,7 +114,7 @@ class Sweep:
             yield step
 
     def _energy(self, states: Array) -> float:
-        return float(np.linalg.norm(self._scale * states) ** 2)
+        return scaled_square(self._scale, states)
 
     def _is_finished(self) -> bool:
         if self._remainders[-1] == 0 or not self._gains:
@@ -132,7 +135,8 @@ class Sweep:
             return [self._pool.nearest(-(speed or self._loop.store.pencil.rate))]
         # A long sweep is held up by lightly damped modes, which need a memory of their own length.
         window = 40 + known // 4 if known < 400 else min(known, self._sketch.capacity)
-        ritz = self.ritz(window)
+        self._sketched = self._sketch(self.remainder)
+        ritz = self._sketch.ritz(self._sketched, window)
         self._check_decay(ritz)
         steps = min(1 + known // 6, 4 + known // 40) if known < 400 else window // 10
         return self._pool.plan(ritz.damped(), ritz.energies, steps)
@@ -157,15 +161,17 @@ class Sweep:
             self._loop, shift, self._loop.mass(self.remainder), self._pool, self._solvers
         )
         sketch = self._sketch(z)
-        self._sketch.add(sketch, self._sketch(self.remainder) + _scalar(shift) * sketch)
+        self._sketch.add(sketch, self._sketched + _scalar(shift) * sketch)
         root = np.sqrt(2 * shift.real)
         if not (self._is_real and shift.imag):
             self.remainder = self.remainder + root**2 * z
+            self._sketched = self._sketched + root**2 * sketch
             return Step(shift, root * z, False)
         # The conjugate shift's solve is a combination of this one's two parts.
         ratio, root = shift.real / shift.imag, np.sqrt(2) * root
         first = root * (z.real + ratio * z.imag)
         self.remainder = self.remainder + root * first
+        self._sketched = self._sketched + root**2 * (sketch.real + ratio * sketch.imag)
         return Step(shift, np.hstack([first, root * np.hypot(1, ratio) * z.imag]), True)
 
 
@@ -189,7 +195,9 @@ def solve_near(
     raise SingularError("A - sE is singular at every shift that was tried: the pencil is singular.")
 
 
-def sweep_back(loop: Loop, steps: list[Step], weight: Callable[[Array], Array]) -> Array:
+def _sweep_back(
+    loop: Loop, steps: list[Step], weight: Callable[[Array], Array], batch: int
+) -> Array:
     """``X f``, where ``F X E^H + E X F^H + W = 0``, from the adjoint loop's sweep of f.
 
     This is that sweep transposed, so W appears only in products and its rank does not matter.
@@ -197,7 +205,7 @@ def sweep_back(loop: Loop, steps: list[Step], weight: Callable[[Array], Array]) 
     """
     solvers: dict[complex, Solve] = {}
     states = None
-    for step, forces in _weighted(steps, weight):
+    for step, forces in _weighted(steps, weight, batch):
         shift = step.shift.conjugate()
         root = np.sqrt((4 if step.is_pair else 2) * shift.real)
         first, second = np.hsplit(root * forces, 2) if step.is_pair else (root * forces, None)
@@ -217,13 +225,16 @@ def sweep_back(loop: Loop, steps: list[Step], weight: Callable[[Array], Array]) 
     return states
 
 
-def _weighted(steps: list[Step], weight: Callable[[Array], Array]) -> Iterator[tuple[Step, Array]]:
-    """The steps backwards, weighted in batches, since a dense factor is slow on few columns."""
+def _weighted(
+    steps: list[Step], weight: Callable[[Array], Array], columns: int
+) -> Iterator[tuple[Step, Array]]:
+    """The steps backwards, weighted about this many columns at a time."""
     while steps:
         batch = [steps.pop()]
-        while steps and sum(step.factor.shape[1] for step in batch) < 32:
+        while steps and sum(step.factor.shape[1] for step in batch) < columns:
             batch.append(steps.pop())
-        weighted = weight(np.hstack([step.factor for step in batch]))
+        factors = [step.factor for step in batch]
+        weighted = weight(np.hstack(factors) if len(batch) > 1 else factors[0])
         ends = np.cumsum([step.factor.shape[1] for step in batch])
         yield from zip(batch, np.hsplit(weighted, ends[:-1]), strict=True)
 
@@ -236,15 +247,18 @@ def apply_gramian(
     shifts: Iterable[complex] = (),
     *,
     discount: bool = False,
+    batch: int = 1,
 ) -> tuple[Array, tuple[complex, ...]]:
     """``X block`` for ``F X E^H + E X F^H + W = 0``, by two sweeps, and the shifts used.
 
     ``weight`` multiplies by W, which must be real if the loop is. Both sweeps damp what
-    is cut off, so the relative error lies between ``tolerance`` and its square.
+    is cut off, so the relative error lies between ``tolerance`` and its square. A W with a
+    wide, dense factor is faster on a ``batch`` of some dozens of columns.
     """
     sweep = Sweep(loop.H, block, tolerance, shifts, discount=discount)
     steps = list(sweep)
-    return (sweep_back(loop, steps, weight) if steps else np.zeros_like(block)), sweep.shifts
+    states = _sweep_back(loop, steps, weight, batch) if steps else np.zeros_like(block)
+    return states, sweep.shifts
 
 
 def squared_norm(

@@ -41,11 +41,18 @@ class NavierStokes:
     def _restricted(self, matrix: Sparse) -> Sparse:
         matrix = sparse.csr_array(self._restriction @ matrix @ self.space.basis)
         matrix.sort_indices()
+        if matrix.nnz < 2**31:  # Products are bound by memory, so short indices are faster.
+            matrix.indices, matrix.indptr = sparse.safely_cast_index_arrays(matrix)
         return matrix
 
     def mass(self, cells: Array | None = None) -> Sparse:
         scalar = self.scalar_mass if cells is None else self.pieces.mass(cells)
-        return self._restricted(self._on_velocity((scalar + scalar.T) / 2))
+        scalar = sparse.coo_array((scalar + scalar.T) / 2)
+        # On a straight cell, a quarter of the entries are zero but for rounding.
+        root = np.sqrt(scalar.diagonal())
+        scalar.data[np.abs(scalar.data) < 1e-14 * root[scalar.row] * root[scalar.col]] = 0
+        scalar.eliminate_zeros()
+        return self._restricted(self._on_velocity(scalar))
 
     def expand(self, state: Array) -> Array:
         """``[u, v, p]`` at all nodes, boundary values included."""

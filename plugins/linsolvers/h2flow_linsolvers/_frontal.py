@@ -15,8 +15,13 @@ from h2flow_linsolvers._symbolic import Fronts
 
 
 @njit(cache=True, nogil=True)
-def factorize(fronts: Fronts, values: Array, factors: Array, work: Array, stack: Array) -> None:
-    """Fill ``factors``. ``work`` holds two of the largest front, ``stack`` the pending updates."""
+def factorize(
+    fronts: Fronts, values: Array, factors: Array, work: Array, stack: Array, leave_last: bool
+) -> None:
+    """Fill ``factors``. ``work`` holds two of the largest front, ``stack`` the pending updates.
+
+    With ``leave_last``, the last front is only assembled, at the start of ``work``.
+    """
     count = len(fronts.parent)
     waiting, depth, top = np.full(count, 0), 0, 0
     spare = work[fronts.largest**2 :]
@@ -39,6 +44,8 @@ def factorize(fronts: Fronts, values: Array, factors: Array, work: Array, stack:
                 source, target = stack[top + i * n : top + i * n + n], front[places[i]]
                 for j in range(n):
                     target[places[j]] += source[j]
+        if leave_last and k == count - 1:
+            return
 
         start, wide = fronts.tall_start[k], fronts.wide_start[k]
         inverse = factors[start : start + w * w].reshape(w, w)

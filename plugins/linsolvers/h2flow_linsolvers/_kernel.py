@@ -6,12 +6,15 @@ import weakref
 from collections import defaultdict, deque
 
 import numpy as np
+from scipy import sparse
 
 from h2flow._types import Array, Sparse
 from h2flow_linsolvers import _frontal, _substitution
+from h2flow_linsolvers._mirror import Mirror
+from h2flow_linsolvers._ordering import adjacency, nested_dissection
 from h2flow_linsolvers._scaled import ScaledFactors
 from h2flow_linsolvers._substitution import LANES
-from h2flow_linsolvers._symbolic import analyze
+from h2flow_linsolvers._symbolic import Fronts, analyze
 
 #: Wider blocks are solved in parts, so that their rows stay in the cache.
 MAX_WIDTH = 8 * LANES
@@ -20,14 +23,35 @@ MAX_WIDTH = 8 * LANES
 class Kernel:
     """The fronts of one pattern, and memory to use again.
 
+    Row i of a solve holds the unknowns ``sources[i]`` side by side, times ``signs[i]``: one, or
+    with a mirror symmetry that one and its image. The last ``axis`` rows are then shared.
+
     Touching fresh memory can take a third of a factorisation's time, so the last few arrays to
     be released wait here for the next one.
     """
 
-    def __init__(self, pattern: Sparse, graph: Sparse, order: Array) -> None:
-        self.order, self.fronts = analyze(pattern, graph, order)
-        self.position = np.argsort(self.order)
+    def __init__(self, fronts: Fronts, sources: Array, signs: Array, axis: int = 0) -> None:
+        self.fronts, self.sources, self.signs, self.axis = fronts, sources, signs, axis
         self._spare: dict[tuple[int, str], deque[Array]] = defaultdict(lambda: deque(maxlen=2))
+
+    @classmethod
+    def whole(cls, pattern: Sparse, order: Array) -> Kernel:
+        order, fronts = analyze(pattern, adjacency(pattern), order, 0)
+        return cls(fronts, order[:, None], np.ones((len(order), 1)))
+
+    @classmethod
+    def halved(cls, pattern: Sparse, mirror: Mirror) -> Kernel:
+        kept, size = mirror.kept, len(mirror.kept) - mirror.axis
+        numbers = np.arange(1, pattern.nnz + 1)
+        half = sparse.csr_array((numbers, pattern.indices, pattern.indptr), pattern.shape)
+        half = half[kept][:, kept]
+        graph = adjacency(half)
+        order = nested_dissection(pattern[kept[:size]][:, kept[:size]], graph[:size, :size])
+        order, fronts = analyze(half, graph, np.append(order, range(size, len(kept))), mirror.axis)
+        sources = np.column_stack([kept, mirror.images])[order]
+        signs = np.column_stack([np.ones(len(kept)), mirror.signs])[order]
+        fronts = fronts._replace(entries=half.data[fronts.entries] - 1)
+        return cls(fronts, sources, signs, mirror.axis)
 
     def factorize(
         self, entries: Array, scaled: Sparse, rows: Array, columns: Array
@@ -38,11 +62,22 @@ class Kernel:
         factors[used:] = 0
         scratch = self._take(2 * fronts.largest**2 + fronts.stack, entries.dtype)
         work, stack = np.split(scratch, [2 * fronts.largest**2])
-        _frontal.factorize(fronts, entries, factors, work, stack)
+        _frontal.factorize(fronts, entries, factors, work, stack, self.axis > 0)
+        on_axis = self._invert_axis(work, scaled) if self.axis else []
         self._release(scratch)
-        result = _KernelFactors(self, factors, scaled, rows, columns)
+        result = _KernelFactors(self, factors, on_axis, scaled, rows, columns)
         weakref.finalize(result, self._release, factors).atexit = False
         return result
+
+    def _invert_axis(self, work: Array, scaled: Sparse) -> list[Array]:
+        """Invert the axis's front, given with one half eliminated.
+
+        The other half adds as much again between unknowns of one sign, and cancels the rest.
+        """
+        axis = self.sources[-self.axis :, 0]
+        front = 2 * work[: self.axis**2].reshape(self.axis, -1) - scaled[axis][:, axis].toarray()
+        even = int(np.sum(self.signs[-self.axis :, 1] > 0))
+        return [np.linalg.inv(front[:even, :even]), np.linalg.inv(front[even:, even:])]
 
     def _take(self, size: int, dtype: np.dtype) -> Array:
         try:
@@ -56,32 +91,58 @@ class Kernel:
 
 class _KernelFactors(ScaledFactors):
     def __init__(
-        self, kernel: Kernel, factors: Array, scaled: Sparse, rows: Array, columns: Array
+        self,
+        kernel: Kernel,
+        factors: Array,
+        on_axis: list[Array],
+        scaled: Sparse,
+        rows: Array,
+        columns: Array,
     ) -> None:
         super().__init__(scaled, rows, columns)
-        self._kernel, self._factors = kernel, factors.view(np.float64)
+        self._kernel, self._factors, self._on_axis = kernel, factors.view(np.float64), on_axis
 
     @property
     def nbytes(self) -> int:
-        return int(self._factors.nbytes)
+        return int(sum(array.nbytes for array in (self._factors, *self._on_axis)))
 
     def _solve(self, block: Array, before: Array, after: Array, adjoint: bool) -> Array:
         kernel, parts = self._kernel, 2 if self._dtype.kind == "c" else 1
         real = np.require(block, requirements=["C", "W"]).view(np.float64)
-        width = real.shape[1]
+        rows, copies = kernel.sources.shape
+        width = copies * real.shape[1]
         if width > MAX_WIDTH:
-            halves = np.array_split(block, 2, axis=1)
-            return np.hstack([self._solve(half, before, after, adjoint) for half in halves])
+            pieces = np.split(block, [MAX_WIDTH // (copies * parts)], axis=1)
+            return np.hstack([self._solve(piece, before, after, adjoint) for piece in pieces])
         solution, padded = np.empty_like(real), -(-width // LANES) * LANES
         # The adjoint solve is the transposed one, between two conjugations.
-        signs = np.resize([1.0, -1.0 if adjoint and parts == 2 else 1.0], width)
-        x = _aligned(len(real), padded)
+        flips = np.resize([1.0, -1.0 if adjoint and parts == 2 else 1.0], real.shape[1])
+        x = _aligned(rows, padded)
         given, out = (_aligned(parts * kernel.fronts.largest + LANES, padded) for _ in range(2))
         out[:] = 0
-        _substitution.gather(real, kernel.order, before, signs, x)
-        _substitution.solve(kernel.fronts, self._factors, x, given, out, parts, adjoint)
-        _substitution.gather(x, kernel.position, after[kernel.order], signs, solution)
+        count = len(kernel.fronts.parent) - bool(kernel.axis)
+        arguments = kernel.fronts, self._factors, x, given, out, parts, adjoint, count
+        _substitution.gather(real, kernel.sources, kernel.signs, before, flips, x)
+        _substitution.substitute(*arguments, 1)
+        if kernel.axis:
+            loaded = before[kernel.sources[-kernel.axis :, :1]] * flips
+            loaded *= real[kernel.sources[-kernel.axis :, 0]]
+            self._solve_axis(x[-kernel.axis :, :width], loaded, adjoint)
+        _substitution.substitute(*arguments, -1)
+        _substitution.scatter(x, kernel.sources, kernel.signs, after, flips, solution)
         return solution.view(self._dtype)
+
+    def _solve_axis(self, x: Array, loaded: Array, transposed: bool) -> None:
+        """Join the two halves' columns, which each took in the axis's ``loaded`` right side."""
+        near, far = np.hsplit(x, 2)
+        signs = self._kernel.signs[-len(x) :, 1:]
+        joined = (near + signs * far - loaded).view(self._dtype)
+        for inverse, part in zip(
+            self._on_axis, np.split(joined, [len(self._on_axis[0])]), strict=True
+        ):
+            part[:] = (inverse.T if transposed else inverse) @ part
+        near[:] = joined.view(np.float64)
+        far[:] = signs * near
 
 
 def _aligned(rows: int, columns: int) -> Array:

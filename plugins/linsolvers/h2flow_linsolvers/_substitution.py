@@ -28,6 +28,7 @@ AHEAD = 4096
 #: The rows of a panel that a transposed product takes at a time, so that it too reads in order.
 CHUNK = 16
 
+_ZEROS = np.zeros(LANES)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
@@ -167,17 +168,26 @@ def _store(out: Array, at: int, x: Array, rows: Array, doubled: bool, add: bool)
 
 
 @njit(cache=True, nogil=True)
-def solve(
-    fronts: Fronts, factors: Array, x: Array, given: Array, out: Array, parts: int, transposed: bool
+def substitute(
+    fronts: Fronts,
+    factors: Array,
+    x: Array,
+    given: Array,
+    out: Array,
+    parts: int,
+    transposed: bool,
+    count: int,
+    way: int,
 ) -> None:
-    """Solve in place, in the fronts' order. ``parts`` is 2 for complex factors, else 1."""
-    count = len(fronts.parent)
+    """Half of a solve, in place: up through the first ``count`` fronts, or with way = -1 down.
+
+    ``parts`` is 2 for complex factors, else 1.
+    """
     before, after = parts == 2 and not transposed, parts == 2 and transposed
     # Plain constants would have each callee compiled once more for each of them.
     top, replace, add = np.intp(0), np.bool_(False), np.bool_(True)
-    for step in range(2 * count):
-        way = 1 if step < count else -1
-        k = step if step < count else 2 * count - 1 - step
+    for step in range(count):
+        k = step if way > 0 else count - 1 - step
         own = fronts.unknowns[fronts.first[k] : fronts.first[k + 1]]
         rows = fronts.rows[fronts.row_start[k] : fronts.row_start[k + 1]]
         w, r = len(own), len(rows)
@@ -199,11 +209,30 @@ def solve(
 
 
 @njit(cache=True, nogil=True)
-def gather(block: Array, order: Array, scale: Array, signs: Array, out: Array) -> None:
-    """``out = (scale * block * signs)[order]`` on the columns of ``signs``, and zero beyond."""
-    for i in range(len(order)):
-        source, target, factor = block[order[i]], out[i], scale[order[i]]
-        for j in range(len(signs)):
-            target[j] = factor * signs[j] * source[j]
-        for j in range(len(signs), len(target)):
-            target[j] = 0.0
+def gather(
+    block: Array, sources: Array, signs: Array, scale: Array, flips: Array, x: Array
+) -> None:
+    """Row i of x takes the rows ``sources[i]`` of ``scale * block * flips``, and then zeros."""
+    copies, width = sources.shape[1], len(flips)
+    for i in range(len(sources)):
+        for lane in range(0, x.shape[1], LANES):
+            _move(x, i * x.shape[1] + lane, _ZEROS, 0, False)
+        for copy in range(copies):
+            row = sources[i, copy]
+            factor = signs[i, copy] * scale[row]
+            for j in range(width):
+                x[i, copy * width + j] = factor * flips[j] * block[row, j]
+
+
+@njit(cache=True, nogil=True)
+def scatter(
+    x: Array, sources: Array, signs: Array, scale: Array, flips: Array, block: Array
+) -> None:
+    """The way back from ``gather``."""
+    copies, width = sources.shape[1], len(flips)
+    for i in range(len(sources)):
+        for copy in range(copies):
+            row = sources[i, copy]
+            factor = signs[i, copy] * scale[row]
+            for j in range(width):
+                block[row, j] = factor * flips[j] * x[i, copy * width + j]

@@ -37,20 +37,26 @@ class Fronts(NamedTuple):
     stack: int
 
 
-def analyze(pattern: Sparse, graph: Sparse, order: Array) -> tuple[Array, Fronts]:
-    """The order, regrouped without more fill, and the fronts of the matrix in that order."""
+def analyze(pattern: Sparse, graph: Sparse, order: Array, last: int) -> tuple[Array, Fronts]:
+    """The order, regrouped without more fill, and the fronts of the matrix in that order.
+
+    The ``last`` unknowns of the order stay as they are, in a front of their own without panels.
+    """
     permuted = graph[order][:, order]
     parent, counts = _elimination_tree(*_structure(permuted))
-    regrouped, first, parent, sizes = _amalgamate(parent, counts)
+    size, border = len(order), len(order) - last
+    parent[border:-1], counts[border:] = np.arange(border + 1, size), np.arange(last)[::-1]
+    regrouped, first, parent, sizes = _amalgamate(parent, counts, border)
     order = order[regrouped]
     widths = np.diff(first)
     row_start = np.concatenate([[0], np.cumsum(sizes)])
-    tall_start = np.concatenate([[0], np.cumsum(widths * (widths + sizes))])
+    talls = widths * (widths + sizes) * (first[:-1] < border)
+    tall_start = np.concatenate([[0], np.cumsum(talls)])
     wide_start = tall_start[-1] + np.concatenate([[0], np.cumsum(widths * sizes)])
     indptr, indices = _structure(graph[order][:, order])
     rows = _update_rows(indptr, indices, first, parent, row_start)
 
-    size, numbers = len(order), np.arange(len(widths))
+    numbers = np.arange(len(widths))
     front_of = np.repeat(numbers, widths)
     owner = np.repeat(numbers, sizes)
     rows = np.sort(owner * size + rows) - owner * size
@@ -112,9 +118,9 @@ def _elimination_tree(indptr: Array, indices: Array) -> tuple[Array, Array]:
     return parent, counts
 
 
-def _amalgamate(parent: Array, counts: Array) -> tuple[Array, Array, Array, Array]:
+def _amalgamate(parent: Array, counts: Array, border: int) -> tuple[Array, Array, Array, Array]:
     """Merge columns into fronts, and list the fronts so that every subtree is contiguous."""
-    top = _merge(parent, counts)
+    top = _merge(parent, counts, border)
     heads = np.flatnonzero(top == np.arange(len(top)))
     number = np.full(len(top) + 1, -1)
     number[heads] = np.arange(len(heads))
@@ -128,14 +134,14 @@ def _amalgamate(parent: Array, counts: Array) -> tuple[Array, Array, Array, Arra
 
 
 @njit(cache=True, nogil=True)
-def _merge(parent: Array, counts: Array) -> Array:
+def _merge(parent: Array, counts: Array, border: int) -> Array:
     """The last column of each column's front. A few stored zeros buy far fewer, larger products."""
     size = len(parent)
     top, width, zeros = np.full(size, 0), np.full(size, 1), np.full(size, 0)
     for column in range(size):
         top[column] = column
         above = parent[column]
-        if above < 0:
+        if above < 0 or column < border <= above:
             continue
         added = width[column] * (width[above] + counts[above] - counts[column])
         merged = width[column] + width[above]

@@ -84,8 +84,9 @@ def _step(
         return problem.W.apply(block) + multiply(gain, variance * inner(gain, block))
 
     loop = problem.dynamics.closed(gain, problem.C)
+    batch = 24 if isinstance(problem.W.factor, np.ndarray) else 1
     states, shifts = apply_gramian(
-        loop, weight, adjoint(problem.C), accuracy, shifts, discount=True
+        loop, weight, adjoint(problem.C), accuracy, shifts, discount=True, batch=batch
     )
     return loop.mass(states) / variance, shifts
 
