@@ -55,7 +55,9 @@ class Algorithm:
         basis = workspace.basis.build(snapshots, system.W, options.truncation, self._max_rank())
         workspace.progress("design", f"{self._pass(name, track)}: Riccati, rank {basis.rank}")
         solution = side.solve(workspace.riccati, side.problem.restricted_to(basis), track.solution)
-        noise_cost = side.response(solution.gain, solution.gain, solution.shifts)
+        # Its error is the square of this, and must not show in theta.
+        accuracy = min(0.1 * np.sqrt(options.tolerance), 1e-3)
+        noise_cost = side.response(solution.gain, solution.gain, solution.shifts, accuracy)
         return evolve(track, basis=basis, solution=solution, noise_cost=noise_cost)
 
     def _closed_loop_modes(self, tracks: Mapping[str, Track]) -> dict[str, Track]:

@@ -32,9 +32,12 @@ def multiply(matrix: Array | Sparse, block: Array) -> Array:
 
 
 def inner(left: Array, right: Array) -> Array:
-    """``left^H right``, conjugating only the narrower block."""
+    """``left^H right``, without a conjugate copy or with only the narrower one."""
     if left.dtype.kind != "c":
         return by_parts(lambda part: (part.T @ left).T, right)
+    if left.flags.c_contiguous and right.flags.c_contiguous and right.dtype == left.dtype:
+        parts = left.view(left.real.dtype).T @ right.view(left.real.dtype)
+        return parts[::2].view(left.dtype) - 1j * parts[1::2].view(left.dtype)
     if left.shape[1] <= right.shape[1]:
         return left.conj().T @ right
     return (right.conj().T @ left).conj().T

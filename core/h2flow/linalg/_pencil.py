@@ -72,9 +72,11 @@ class Pencil:
 
     def shifted(self, shift: complex) -> Sparse:
         """``A - shift E``, real if it can be."""
-        return self._filled(
-            self._A_entries - (shift if shift.imag else shift.real) * self._E_entries
-        )
+        factor = -shift if shift.imag else -shift.real
+        dtype = np.result_type(factor, self._A_entries, self._E_entries)
+        entries = np.multiply(factor, self._E_entries, dtype=dtype)
+        entries += self._A_entries
+        return self._filled(entries)
 
     def constrained_mass(self) -> Sparse:
         """E bordered by the constraint. Solving with it gives a state that meets the constraint."""
@@ -92,13 +94,12 @@ def _ones(matrix: Sparse) -> Sparse:
 
 
 def _entries_on(pattern: Sparse, matrix: Sparse) -> Array:
-    def keys(of: Sparse) -> Array:
-        rows = np.repeat(np.arange(of.shape[0], dtype=np.int64), np.diff(of.indptr))
-        return rows * of.shape[1] + of.indices
-
-    entries = np.zeros(pattern.nnz, dtype=matrix.dtype)
-    np.add.at(entries, np.searchsorted(keys(pattern), keys(matrix)), matrix.data)
-    return entries
+    if matrix.dtype.kind == "c":
+        return _entries_on(pattern, matrix.real) + 1j * _entries_on(pattern, matrix.imag)
+    # A sum drops its zeros, and the imaginary part leaves none.
+    union = 1j * pattern + matrix
+    union.sort_indices()
+    return np.ascontiguousarray(union.data.real)
 
 
 def _reach(weight: Weight, terminals: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -74,7 +75,7 @@ class RationalKrylov:
         self._trial = np.empty((dynamics.size, 320), dtype=dtype, order="F")
         self._test = self._trial[:, :0]
         self._matrix = np.zeros((0, 0), dtype=dtype)
-        self.rank, self._batch = 0, 1 if dynamics.size <= CHEAP else 16
+        self.rank, self._batch = 0, 1 if dynamics.size <= CHEAP else 12
         self._front = self._append(dynamics.solve_mass(forces))
         self._width = self.rank
 
@@ -83,47 +84,14 @@ class RationalKrylov:
         """Whether the basis already holds all that the forces can excite."""
         return not self._front.shape[1] or self.rank >= self._dynamics.dimension
 
-    def extend(self, shifts: Iterable[complex]) -> None:
-        for shift in shifts:
-            if self.is_exhausted:
-                return
-            new = self._append(self._solve(shift, self._dynamics.mass(self._front)))
-            self._front = np.ascontiguousarray(new[:, -self._width :])
-
-    def extend_in_batches(self, shifts: Sequence[complex]) -> None:
-        """The same space to some eight digits, with far fewer passes over the basis."""
+    def extend(self, shifts: Sequence[complex]) -> None:
+        """One step at each shift. A pass over the basis costs several, so they go in batches."""
         shifts = list(shifts)
         while shifts and not self.is_exhausted:
-            batch, shifts = shifts[: self._batch], shifts[self._batch :]
+            size = math.ceil(len(shifts) / math.ceil(len(shifts) / self._batch))
+            batch, shifts = shifts[:size], shifts[size:]
             if len(batch) == 1 or not self._try_batch(batch):
-                self.extend(batch)
-
-    def _try_batch(self, shifts: list[complex]) -> bool:
-        """Keep the steps orthogonal only to each other, unless too little of them is then new."""
-        dynamics, front, width = self._dynamics, self._front, self._front.shape[1]
-        steps = np.empty((len(front), width * (1 + 2 * len(shifts))), front.dtype, order="F")
-        steps[:, :width], end = front, width
-        for shift in shifts:
-            states = self._solve(shift, dynamics.mass(front))
-            new = orthonormalize(states, dynamics.metric, steps[:, :end], drop=NEW_SHARE)
-            if new.shape[1] < states.shape[1]:
-                return False
-            steps[:, end : end + new.shape[1]], end = new, end + new.shape[1]
-            front = np.ascontiguousarray(new[:, -width:])
-        steps = np.ascontiguousarray(steps[:, width:end])
-        new = self._orthonormal(steps, drop=NEW_SHARE)
-        if new.shape[1] < steps.shape[1] or self.rank + new.shape[1] > dynamics.dimension:
-            self._batch = len(shifts) // 2
-            return False
-        # The next step must start from what only the last one has added.
-        turn = np.linalg.qr(inner(new, dynamics.metric(steps)))[0]
-        self._front = new @ turn[:, -width:]
-        self._store(new)
-        return True
-
-    def _solve(self, shift: complex, forces: Array) -> Array:
-        _, states = solve_near(self._dynamics, shift, forces, self.pool, self._solvers)
-        return real_span(states) if self._is_real else states
+                self._extend_singly(batch)
 
     def projection(self) -> Projection:
         dynamics, known = self._dynamics, len(self._matrix)
@@ -148,6 +116,43 @@ class RationalKrylov:
         images = dynamics.H.apply(dynamics.test_vectors(outside)), dynamics.metric(outside)
         whole, kept = np.vsplit(adjoint(inner(trial, np.hstack(images))), 2)
         return whole - kept @ projection.matrix
+
+    def _extend_singly(self, shifts: Iterable[complex]) -> None:
+        for shift in shifts:
+            if self.is_exhausted:
+                return
+            new = self._append(self._solve(shift, self._dynamics.mass(self._front)))
+            self._front = np.ascontiguousarray(new[:, -self._width :])
+
+    def _try_batch(self, shifts: list[complex]) -> bool:
+        """Keep the steps orthogonal only to each other, unless too little of them is then new."""
+        dynamics, front, width = self._dynamics, self._front, self._front.shape[1]
+        steps = np.empty((len(front), width * (1 + 2 * len(shifts))), front.dtype, order="F")
+        weights = dynamics.scale**2  # A diagonal product keeps them apart just as well.
+        origin = orthonormalize(front, lambda x: weights * x)
+        first = end = origin.shape[1]
+        steps[:, :first] = origin
+        for shift in shifts:
+            states = self._solve(shift, dynamics.mass(front))
+            new = orthonormalize(states, lambda x: weights * x, steps[:, :end], drop=NEW_SHARE)
+            if new.shape[1] < states.shape[1]:
+                return False
+            steps[:, end : end + new.shape[1]], end = new, end + new.shape[1]
+            front = np.ascontiguousarray(new[:, -width:])
+        steps = np.ascontiguousarray(steps[:, first:end])
+        new = self._orthonormal(steps, drop=NEW_SHARE)
+        if new.shape[1] < steps.shape[1] or self.rank + new.shape[1] > dynamics.dimension:
+            self._batch = len(shifts) // 2
+            return False
+        # The next step must start from what only the last one has added.
+        turn = np.linalg.qr(inner(new, dynamics.metric(steps)))[0]
+        self._front = new @ turn[:, -width:]
+        self._store(new)
+        return True
+
+    def _solve(self, shift: complex, forces: Array) -> Array:
+        _, states = solve_near(self._dynamics, shift, forces, self.pool, self._solvers)
+        return real_span(states) if self._is_real else states
 
     def _orthonormal(self, states: Array, drop: float) -> Array:
         dynamics, known = self._dynamics, self._trial[:, : self.rank]

@@ -99,8 +99,11 @@ class _KernelFactors(ScaledFactors):
         rows: Array,
         columns: Array,
     ) -> None:
-        super().__init__(scaled, rows, columns)
         self._kernel, self._factors, self._on_axis = kernel, factors.view(np.float64), on_axis
+        super().__init__(scaled, rows, columns)
+
+    def _prepared(self, scale: Array) -> Array:
+        return self._kernel.signs * scale[self._kernel.sources]
 
     @property
     def nbytes(self) -> int:
@@ -111,8 +114,11 @@ class _KernelFactors(ScaledFactors):
         real = np.require(block, requirements=["C", "W"]).view(np.float64)
         rows, copies = kernel.sources.shape
         width = copies * real.shape[1]
+        if not width:
+            return block.copy()
         if width > MAX_WIDTH:
-            pieces = np.split(block, [MAX_WIDTH // (copies * parts)], axis=1)
+            step = MAX_WIDTH // (copies * parts)
+            pieces = np.hsplit(block, range(step, block.shape[1], step))
             return np.hstack([self._solve(piece, before, after, adjoint) for piece in pieces])
         solution, padded = np.empty_like(real), -(-width // LANES) * LANES
         # The adjoint solve is the transposed one, between two conjugations.
@@ -122,14 +128,14 @@ class _KernelFactors(ScaledFactors):
         out[:] = 0
         count = len(kernel.fronts.parent) - bool(kernel.axis)
         arguments = kernel.fronts, self._factors, x, given, out, parts, adjoint, count
-        _substitution.gather(real, kernel.sources, kernel.signs, before, flips, x)
+        _substitution.gather(real, kernel.sources, before, flips, x)
+        shared = x[rows - kernel.axis :, :width]
+        loaded = shared[:, : len(flips)].copy()
         _substitution.substitute(*arguments, 1)
         if kernel.axis:
-            loaded = before[kernel.sources[-kernel.axis :, :1]] * flips
-            loaded *= real[kernel.sources[-kernel.axis :, 0]]
-            self._solve_axis(x[-kernel.axis :, :width], loaded, adjoint)
+            self._solve_axis(shared, loaded, adjoint)
         _substitution.substitute(*arguments, -1)
-        _substitution.scatter(x, kernel.sources, kernel.signs, after, flips, solution)
+        _substitution.scatter(x, kernel.sources, after, flips, solution)
         return solution.view(self._dtype)
 
     def _solve_axis(self, x: Array, loaded: Array, transposed: bool) -> None:

@@ -26,7 +26,11 @@ class ScaledFactors(Factorization):
     def __init__(self, scaled: Sparse, rows: Array, columns: Array) -> None:
         self.matrix: Sparse | None = None
         self._dtype = scaled.dtype
-        self._rows, self._columns = rows, columns
+        self._rows, self._columns = self._prepared(rows), self._prepared(columns)
+
+    def _prepared(self, scale: Array) -> Array:
+        """A scale in the form that ``_solve`` takes."""
+        return scale
 
     @abstractmethod
     def _solve(self, block: Array, before: Array, after: Array, adjoint: bool) -> Array:
@@ -46,7 +50,7 @@ class ScaledFactors(Factorization):
     def backward_error(self, scaled: Sparse) -> float:
         size = scaled.shape[0]
         probe = np.random.default_rng(0).standard_normal((size, 1)).astype(self._dtype)
-        ones, errors = np.ones(size), []
+        ones, errors = self._prepared(np.ones(size)), []
         norm = np.linalg.norm(scaled.data) / np.sqrt(size)
         for adjoint in (False, True):
             x = self._solve(probe, ones, ones, adjoint)

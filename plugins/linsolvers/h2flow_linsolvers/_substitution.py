@@ -61,12 +61,13 @@ def _tile(_: Any, out: Any, panel: Any, x: Any, at: Any, steps: Any, add: Any) -
     """``out[r] (+)= sum over j < depth of panel[r, j] * x[j]``, for LANES rows r of LANES numbers.
 
     ``at`` holds the flat offsets into out, panel and x, and the place in the panel to prefetch
-    from; ``steps`` holds the panel's strides in r and j, the row length of out and x, and depth.
+    from; ``steps`` holds the panel's strides in r and j, the row length of out and x, depth,
+    and how far the prefetching moves with each j.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         *offsets, early = cgutils.unpack_tuple(builder, values[3])
-        row_step, depth_step, width, depth = cgutils.unpack_tuple(builder, values[4])
+        row_step, depth_step, width, depth, pace = cgutils.unpack_tuple(builder, values[4])
         result, entries, vectors = (
             _address(context, builder, signature.args[i], values[i], offsets[i]) for i in range(3)
         )
@@ -88,7 +89,7 @@ def _tile(_: Any, out: Any, panel: Any, x: Any, at: Any, steps: Any, add: Any) -
             for t in targets
         ]
         with cgutils.for_range(builder, depth) as loop:
-            line = builder.bitcast(advanced(coming, loop.index, depth.type(LANES)), byte)
+            line = builder.bitcast(advanced(coming, loop.index, pace), byte)
             builder.call(prefetch, [line, word(0), word(2), word(1)])
             vector = builder.load(
                 _vector_at(builder, advanced(vectors, loop.index, width)), align=8
@@ -105,8 +106,8 @@ def _tile(_: Any, out: Any, panel: Any, x: Any, at: Any, steps: Any, add: Any) -
         for total, target in zip(sums, targets, strict=True):
             builder.store(builder.load(total), target, align=8)
 
-    four = types.UniTuple(types.intp, 4)
-    return types.void(out, panel, x, four, four, types.boolean), generate
+    four, five = (types.UniTuple(types.intp, count) for count in (4, 5))
+    return types.void(out, panel, x, four, five, types.boolean), generate
 
 
 @njit(cache=True, nogil=True)
@@ -121,23 +122,22 @@ def _product(
     height = CHUNK if transposed else LANES
     strips = (m + height - 1) // height
     ahead = way * max(AHEAD, height * n)
+    # A wide x takes several rounds over a strip. Each fetches its share, so memory never idles.
+    pace = (LANES * LANES + width - 1) // width
     for count in range(strips):
         top = height * (count if way > 0 else strips - 1 - count)
         at, depth = start + top * n, min(height, m - top)
+        early = at + ahead
         for lane in range(0, width, LANES):
             if not transposed:
-                _tile(
-                    out,
-                    factors,
-                    x,
-                    (top * width + lane, at, lane, at + ahead),
-                    (n, 1, width, n),
-                    False,
-                )
+                offsets = (top * width + lane, at, lane, early)
+                _tile(out, factors, x, offsets, (n, 1, width, n, pace), False)
+                early += pace * n
                 continue
             for j in range(0, n, LANES):
-                offsets = (j * width + lane, at + j, top * width + lane, at + j * depth + ahead)
-                _tile(out, factors, x, offsets, (1, n, width, depth), count > 0)
+                offsets = (j * width + lane, at + j, top * width + lane, early)
+                _tile(out, factors, x, offsets, (1, n, width, depth, pace), count > 0)
+                early += pace * depth
 
 
 @njit(cache=True, nogil=True)
@@ -209,30 +209,24 @@ def substitute(
 
 
 @njit(cache=True, nogil=True)
-def gather(
-    block: Array, sources: Array, signs: Array, scale: Array, flips: Array, x: Array
-) -> None:
-    """Row i of x takes the rows ``sources[i]`` of ``scale * block * flips``, and then zeros."""
+def gather(block: Array, sources: Array, scale: Array, flips: Array, x: Array) -> None:
+    """Row i of x takes the rows ``sources[i]`` of ``block * flips``, times ``scale[i]``; then 0."""
     copies, width = sources.shape[1], len(flips)
     for i in range(len(sources)):
         for lane in range(0, x.shape[1], LANES):
             _move(x, i * x.shape[1] + lane, _ZEROS, 0, False)
         for copy in range(copies):
-            row = sources[i, copy]
-            factor = signs[i, copy] * scale[row]
+            row, factor = sources[i, copy], scale[i, copy]
             for j in range(width):
                 x[i, copy * width + j] = factor * flips[j] * block[row, j]
 
 
 @njit(cache=True, nogil=True)
-def scatter(
-    x: Array, sources: Array, signs: Array, scale: Array, flips: Array, block: Array
-) -> None:
+def scatter(x: Array, sources: Array, scale: Array, flips: Array, block: Array) -> None:
     """The way back from ``gather``."""
     copies, width = sources.shape[1], len(flips)
     for i in range(len(sources)):
         for copy in range(copies):
-            row = sources[i, copy]
-            factor = signs[i, copy] * scale[row]
+            row, factor = sources[i, copy], scale[i, copy]
             for j in range(width):
                 block[row, j] = factor * flips[j] * x[i, copy * width + j]

@@ -38,7 +38,8 @@ class Kleinman(RiccatiSolver):
     ) -> RiccatiSolution:
         # A fresh start costs less than one step, and beats the gain of any but the same problem.
         shifts = start.shifts if start else ()
-        target = min(10 * np.sqrt(self.tolerance), 1e-2 if problem.is_final else 0.1)
+        # The first step leaves about a hundredth of the square of the start's error.
+        target = min(7 * np.sqrt(self.tolerance), 1e-2 if problem.is_final else 0.1)
         failure = StabilityError("No stabilising gain was found to start Newton's method from.")
         for is_seeded in (False, True) if start is None or start.converged else (True,):
             gains = starts(problem, shifts, target, self.max_rank, is_seeded=is_seeded)

@@ -103,7 +103,7 @@ def starts(
         # A round costs several steps, so make few of them while the goal is far off.
         blocks = krylov.rank // len(C)
         steps = 1 + min(blocks, 3) + blocks // (3 if error > 1 else 12)
-        krylov.extend_in_batches(krylov.pool.plan(poles, errors, steps))
+        krylov.extend(krylov.pool.plan(poles, errors, steps))
 
 
 def _modal_errors(loop: Array, forces: Array, defect: Array, rate: float) -> tuple[Array, Array]:
