@@ -174,6 +174,15 @@ def row_direct(sizes):
     )
 
 
+def row_asymmetric(sizes):
+    """One entry changed in its sixth digit: the same work, without the mirror symmetry."""
+    system = wake(sizes.large)
+    A = system.A.copy()
+    A[0, 0] *= 1 + 1e-6
+    lu, (seconds, memory, _) = unit(sizes.large), apart(direct, evolve(system, A=A))
+    row("... without the mirror symmetry", seconds, memory, f"{seconds / lu:.1f} plain LUs")
+
+
 def row_pass(sizes):
     lu = unit(sizes.large)
     seconds, memory, (first, count) = apart(second_pass, wake(sizes.large))
@@ -216,8 +225,9 @@ def row_demo(sizes):
 ROWS = {
     "demo": row_demo,
     "direct": row_direct,
-    "growth": row_growth,
+    "asymmetric": row_asymmetric,
     "pass": row_pass,
+    "growth": row_growth,
     "peer40": lambda sizes: row_peer(sizes, 40),
     "peer150": lambda sizes: row_peer(sizes, 150),
 }

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import h2flow
 from h2flow._workspace import Workspace
@@ -34,3 +35,15 @@ def test_the_basis_holds_each_response_and_knows_its_defect(shifts):
     outside = dynamics.solve_mass(dynamics.apply(V)) - V @ model.matrix
     defect = krylov.defect(model)
     assert relative(defect.T @ defect, outside.T @ (system.E @ outside)) < 1e-5
+
+
+def test_a_complex_system_with_real_forces_keeps_complex_steps():
+    A = sparse.diags_array([3 + 1j, -5 - 2j, 1 + 1j], offsets=[-1, 0, 1], shape=(800, 800))
+    system = h2flow.System.from_matrices(A, B=np.eye(800, 1, -100))
+    dynamics = Workspace.create(system).dynamics
+    krylov, shifts = RationalKrylov(dynamics, system.B), [1 + 0j, 2 - 1j] * 4
+    krylov.extend(shifts)
+    model, states = krylov.projection(), system.B
+    for shift in shifts:
+        states = np.linalg.solve(A.toarray() - shift * np.eye(800), states)
+        assert relative(model.trial @ (model.test.conj().T @ states), states) < 1e-9

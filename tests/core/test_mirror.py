@@ -56,7 +56,9 @@ def test_one_entry_off_the_symmetry_counts(change, side):
     matrix = symmetric.copy()
     matrix.data[matrix.indptr[getattr(find_mirror(symmetric), side)[7]]] += change
     assert find_mirror(matrix) is None
-    assert_solves(SuperLU().analyze(symmetric)(matrix), matrix)
+    factors = SuperLU().analyze(symmetric)(matrix)
+    assert not factors._kernel.axis
+    assert_solves(factors, matrix)
 
 
 def test_equal_sizes_with_other_signs_are_no_symmetry():

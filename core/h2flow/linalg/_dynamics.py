@@ -173,11 +173,11 @@ class _Shifted:
                 response = response.real
             return_difference = np.eye(left.shape[1]) - inner(right, response)
             try:
-                self._correction = response @ np.linalg.inv(return_difference)
+                correction = response @ np.linalg.inv(return_difference)
             except np.linalg.LinAlgError:
                 raise self._singular() from None
-            scaled = scale * self._correction
-            self._overlaps = inner(scaled, scaled)
+            scaled = scale * correction
+            self._overlaps, self._correction = inner(scaled, scaled), correction
         else:
             states = self._open(forces)
         signals = inner(right, states)

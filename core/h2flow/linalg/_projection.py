@@ -90,7 +90,10 @@ class RationalKrylov:
         while shifts and not self.is_exhausted:
             size = math.ceil(len(shifts) / math.ceil(len(shifts) / self._batch))
             batch, shifts = shifts[:size], shifts[size:]
-            if len(batch) == 1 or not self._try_batch(batch):
+            if size == 1:
+                self._extend_singly(batch)
+            elif not self._try_batch(batch):
+                self._batch = size // 2
                 self._extend_singly(batch)
 
     def projection(self) -> Projection:
@@ -127,7 +130,7 @@ class RationalKrylov:
     def _try_batch(self, shifts: list[complex]) -> bool:
         """Keep the steps orthogonal only to each other, unless too little of them is then new."""
         dynamics, front, width = self._dynamics, self._front, self._front.shape[1]
-        steps = np.empty((len(front), width * (1 + 2 * len(shifts))), front.dtype, order="F")
+        steps = np.empty((len(front), width * (1 + 2 * len(shifts))), self._trial.dtype, order="F")
         weights = dynamics.scale**2  # A diagonal product keeps them apart just as well.
         origin = orthonormalize(front, lambda x: weights * x)
         first = end = origin.shape[1]
@@ -142,7 +145,6 @@ class RationalKrylov:
         steps = np.ascontiguousarray(steps[:, first:end])
         new = self._orthonormal(steps, drop=NEW_SHARE)
         if new.shape[1] < steps.shape[1] or self.rank + new.shape[1] > dynamics.dimension:
-            self._batch = len(shifts) // 2
             return False
         # The next step must start from what only the last one has added.
         turn = np.linalg.qr(inner(new, dynamics.metric(steps)))[0]

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from h2flow._types import Array, Sparse
 from h2flow_linsolvers import _frontal, _substitution
-from h2flow_linsolvers._mirror import Mirror
+from h2flow_linsolvers._mirror import ROUNDING, Mirror
 from h2flow_linsolvers._ordering import adjacency, nested_dissection
 from h2flow_linsolvers._scaled import ScaledFactors
 from h2flow_linsolvers._substitution import LANES
@@ -52,6 +52,19 @@ class Kernel:
         signs = np.column_stack([np.ones(len(kept)), mirror.signs])[order]
         fronts = fronts._replace(entries=half.data[fronts.entries] - 1)
         return cls(fronts, sources, signs, mirror.axis)
+
+    def suits(self, scaled: Sparse) -> bool:
+        """Whether the half that is never read mirrors the other. A test solve could miss that."""
+        if not self.axis:
+            return True
+
+        def mirrored(vector: Array) -> Array:
+            image = np.empty_like(vector)
+            image[self.sources] = self.signs[:, 1:] * vector[self.sources[:, ::-1]]
+            return image
+
+        probe = np.random.default_rng(0).uniform(-1, 1, scaled.shape[0])
+        return bool(np.abs(scaled @ mirrored(probe) - mirrored(scaled @ probe)).max() <= ROUNDING)
 
     def factorize(
         self, entries: Array, scaled: Sparse, rows: Array, columns: Array

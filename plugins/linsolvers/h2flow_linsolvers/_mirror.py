@@ -15,7 +15,7 @@ from h2flow._types import Array, Sparse
 from h2flow_linsolvers._ordering import equilibrate
 
 #: How far mirrored entries may differ, where the pivots are near one.
-ROUNDING = 1e-12
+ROUNDING = 1e-11
 
 
 @frozen(eq=False)

@@ -95,8 +95,10 @@ class _Analysis:
         self, kernel: Kernel, scaled: Sparse, rows: Array, columns: Array
     ) -> ScaledFactors | None:
         entries = self._on_pattern(scaled)
+        if entries is None or not kernel.suits(scaled):
+            return None
         try:
-            return None if entries is None else kernel.factorize(entries, scaled, rows, columns)
+            return kernel.factorize(entries, scaled, rows, columns)
         except np.linalg.LinAlgError:
             return None
 
