@@ -149,15 +149,31 @@ def pymor_riccati(system, with_our_factors):
             with serial_blas():
                 return operator.source.from_numpy(factors.solve(V.to_numpy())), {}
 
-    solver = RADIRiccatiSolver(
+    class Converged(Exception):
+        pass
+
+    class GainOnly(RADIRiccatiSolver):
+        """Stops at its own test, before the dense factorisation that only X needs."""
+
+        def hamiltonian_shifts(self, A, E, B, residual, K, Z):
+            if np.linalg.norm(residual.gramian(), 2) <= TOLERANCE * scale:
+                raise Converged(K.to_numpy(), len(Z))
+            return super().hamiltonian_shifts(A, E, B, residual, K, Z)
+
+    factor = system.W.factor
+    scale = np.linalg.norm(factor.T @ factor, 2)
+    solver = GainOnly(
         radi_tol=TOLERANCE, shifted_system_solver=OurFactors() if with_our_factors else None
     )
     A, E = csc_matrix(system.A), csc_matrix(system.E)
-    equation = RiccatiEquation.from_matrices(A, E, system.W.factor, system.C, trans=False)
+    equation = RiccatiEquation.from_matrices(A, E, factor, system.C, trans=False)
 
     def solve():
-        Z = equation.solve_lr(solver).to_numpy()
-        return E @ (Z @ (system.C @ Z).T)
+        try:
+            equation.solve_lr(solver)
+        except Converged as result:
+            return result.args
+        raise RuntimeError("pyMOR's RADI did not converge.")
 
     return timed(solve)
 
@@ -195,11 +211,11 @@ def row_peer(sizes, rank):
     ours, memory, gain = apart(our_riccati, system)
     row(f"One Riccati solve, rank {rank}, `{sizes.small}`", ours, memory, "")
     for name, plugged in (("pyMOR's RADI", False), ("the same with h2flow's factorisation", True)):
-        seconds, memory, theirs = apart(pymor_riccati, system, plugged)
+        seconds, memory, (theirs, columns) = apart(pymor_riccati, system, plugged)
         difference = np.linalg.norm(gain - theirs) / np.linalg.norm(gain)
         assert difference < 1e-6, difference
         ratio = f"{seconds / ours:.0f} times as long; gains differ by {difference:.0e}"
-        row(f"... {name}", seconds, memory, ratio)
+        row(f"... {name}, {columns // rank} steps", seconds, memory, ratio)
 
 
 def row_growth(sizes):
