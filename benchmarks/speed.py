@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
@@ -21,6 +22,7 @@ from attrs import evolve
 from scipy.sparse.linalg import splu
 
 import h2flow
+from h2flow._limits import machine_memory
 from h2flow._team import serial_blas
 from h2flow._workspace import Workspace
 from h2flow.analysis._eigen import open_loop_spectrum
@@ -149,33 +151,32 @@ def pymor_riccati(system, with_our_factors):
             with serial_blas():
                 return operator.source.from_numpy(factors.solve(V.to_numpy())), {}
 
-    class Converged(Exception):
+    class TooLarge(Exception):
         pass
 
-    class GainOnly(RADIRiccatiSolver):
-        """Stops at its own test, before the dense factorisation that only X needs."""
+    class Watched(RADIRiccatiSolver):
+        """Notes its last step. A dense factorisation follows, which only X itself needs."""
 
         def hamiltonian_shifts(self, A, E, B, residual, K, Z):
-            if np.linalg.norm(residual.gramian(), 2) <= TOLERANCE * scale:
-                raise Converged(K.to_numpy(), len(Z))
+            last.update(seconds=time.perf_counter() - start, gain=K.to_numpy(), columns=len(Z))
+            last["converged"] = np.linalg.norm(residual.gramian(), 2) <= TOLERANCE * scale
+            if last["converged"] and 8 * len(Z) * (4 * len(Z) + 2 * Z.dim) > machine_memory():
+                raise TooLarge
             return super().hamiltonian_shifts(A, E, B, residual, K, Z)
 
-    factor = system.W.factor
+    factor, last = system.W.factor, {}
     scale = np.linalg.norm(factor.T @ factor, 2)
-    solver = GainOnly(
+    solver = Watched(
         radi_tol=TOLERANCE, shifted_system_solver=OurFactors() if with_our_factors else None
     )
     A, E = csc_matrix(system.A), csc_matrix(system.E)
     equation = RiccatiEquation.from_matrices(A, E, factor, system.C, trans=False)
-
-    def solve():
-        try:
-            equation.solve_lr(solver)
-        except Converged as result:
-            return result.args
-        raise RuntimeError("pyMOR's RADI did not converge.")
-
-    return timed(solve)
+    start, seconds = time.perf_counter(), None
+    with suppress(TooLarge):
+        equation.solve_lr(solver)
+        seconds = time.perf_counter() - start
+    assert last["converged"]  # pyMOR does not say so itself.
+    return seconds, last
 
 
 def row(job, seconds, gigabytes, ratio):
@@ -211,11 +212,16 @@ def row_peer(sizes, rank):
     ours, memory, gain = apart(our_riccati, system)
     row(f"One Riccati solve, rank {rank}, `{sizes.small}`", ours, memory, "")
     for name, plugged in (("pyMOR's RADI", False), ("the same with h2flow's factorisation", True)):
-        seconds, memory, (theirs, columns) = apart(pymor_riccati, system, plugged)
-        difference = np.linalg.norm(gain - theirs) / np.linalg.norm(gain)
+        whole, memory, last = apart(pymor_riccati, system, plugged)
+        difference = np.linalg.norm(gain - last["gain"]) / np.linalg.norm(gain)
         assert difference < 1e-6, difference
-        ratio = f"{seconds / ours:.0f} times as long; gains differ by {difference:.0e}"
-        row(f"... {name}, {columns // rank} steps", seconds, memory, ratio)
+        ratio = f"{last['seconds'] / ours:.0f} times as long; gains differ by {difference:.0e}"
+        steps = last["columns"] // rank
+        row(f"... {name}, to the last of its {steps} steps", last["seconds"], memory, ratio)
+        if whole is None:
+            print("| ... until it returns | | more than the machine's | |", flush=True)
+        else:
+            row("... until it returns", whole, memory, f"{whole / ours:.0f} times as long")
 
 
 def row_growth(sizes):

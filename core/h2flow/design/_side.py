@@ -17,7 +17,7 @@ from h2flow.linalg._sweep import squared_norm
 #: The relative H2 norm that a sweep may leave out of a cost, whose error is then its square.
 COST_TOLERANCE = 1e-5
 #: The same for a gap that rests on the last Newton step, and is itself an estimate.
-ESTIMATE_TOLERANCE = 3e-2
+ESTIMATE_TOLERANCE = 0.1
 
 _WORDS = {
     "oe": ("estimator", "out of the sensors' sight", "sensor", "no disturbance (W) excites it"),

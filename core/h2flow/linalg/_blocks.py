@@ -74,18 +74,19 @@ def orthonormalize(
     metric: Callable[[Array], Array],
     against: Array | None = None,
     drop: float = 1e-10,
+    *,
+    roughly: bool = False,
 ) -> Array:
     """An orthonormal basis, in the inner product ``metric``, of what ``block`` adds to ``against``.
 
     Directions that shrink to ``drop`` of their column's length are rounding, and are left out.
     A Gram matrix resolves only 1e-8, so weaker directions than 1e-6 of the strongest are set
-    aside and taken up in a round of their own.
+    aside and taken up in a round of their own. ``roughly`` gives up a few digits of orthogonality.
     """
     weighted = metric(block)
     lengths = np.sqrt(np.abs(np.einsum("ij,ij->j", block.conj(), weighted)))
     scale = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
-    rest, weighted = block * scale, weighted * scale
-    found = rest[:, :0]
+    rest, found = block, block[:, :0]
 
     def remove_known(vectors: Array, image: Array) -> Array:
         for known in (against, found):
@@ -96,16 +97,20 @@ def orthonormalize(
     while rest.shape[1]:
         rest = remove_known(rest, weighted)
         weighted = metric(rest)
-        energies, rotation = np.linalg.eigh(hermitian_part(inner(rest, weighted)))
+        gram = hermitian_part(inner(rest, weighted))
+        energies, rotation = np.linalg.eigh(scale[:, None] * gram * scale)
         if energies[-1] <= drop**2:
             break
+        rotation = scale[:, None] * rotation
         strong = energies > max(1e-12 * energies[-1], drop**2)
         unit = rotation[:, strong] / np.sqrt(energies[strong])
         new = rest @ unit
-        if energies[strong][0] < 0.5:  # Cancellation has cost orthogonality: once more.
+        if energies[strong][0] < (1e-3 if roughly else 0.5):
+            # Cancellation has cost orthogonality: once more.
             new = remove_known(new, weighted @ unit)
             kept, turn = np.linalg.eigh(hermitian_part(inner(new, metric(new))))
             new = new @ (turn[:, kept > 1e-4] / np.sqrt(kept[kept > 1e-4]))
         found = np.hstack([found, new]) if found.shape[1] else new
         rest, weighted = rest @ rotation[:, ~strong], weighted @ rotation[:, ~strong]
+        scale = np.ones(rest.shape[1])
     return found

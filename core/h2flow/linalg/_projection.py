@@ -4,13 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 from attrs import frozen
 
 from h2flow._types import Array
-from h2flow.linalg._blocks import adjoint, dense, inner, multiply, orthonormalize, real_span
+from h2flow.linalg._blocks import (
+    adjoint,
+    dense,
+    inner,
+    multiply,
+    orthonormalize,
+    real_span,
+    scaled_square,
+)
 from h2flow.linalg._dynamics import Dynamics, Solve
 from h2flow.linalg._shifts import CHEAP, ShiftPool
 from h2flow.linalg._sweep import solve_near
@@ -131,13 +140,13 @@ class RationalKrylov:
         """Keep the steps orthogonal only to each other, unless too little of them is then new."""
         dynamics, front, width = self._dynamics, self._front, self._front.shape[1]
         steps = np.empty((len(front), width * (1 + 2 * len(shifts))), self._trial.dtype, order="F")
-        weights = dynamics.scale**2  # A diagonal product keeps them apart just as well.
-        origin = orthonormalize(front, lambda x: weights * x)
+        metric = partial(np.multiply, dynamics.scale**2)  # A diagonal keeps them apart as well.
+        origin = orthonormalize(front, metric)
         first = end = origin.shape[1]
         steps[:, :first] = origin
         for shift in shifts:
             states = self._solve(shift, dynamics.mass(front))
-            new = orthonormalize(states, lambda x: weights * x, steps[:, :end], drop=NEW_SHARE)
+            new = orthonormalize(states, metric, steps[:, :end], NEW_SHARE, roughly=True)
             if new.shape[1] < states.shape[1]:
                 return False
             steps[:, end : end + new.shape[1]], end = new, end + new.shape[1]
@@ -163,7 +172,7 @@ class RationalKrylov:
             return new
         # Orthogonalisation amplifies the rounding that leaves the constraint.
         projected = dynamics.project(new)
-        moved = np.linalg.norm(dynamics.scale * (projected - new))
+        moved = np.sqrt(scaled_square(dynamics.scale, projected - new))
         # In the energy product the projection is orthogonal, and disturbs only to second order.
         is_intact = moved < (1e-6 if dynamics.store.pencil.is_energy else 1e-12)
         return projected if is_intact else orthonormalize(projected, dynamics.metric, known, 0.5)

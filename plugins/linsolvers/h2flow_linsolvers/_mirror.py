@@ -37,13 +37,15 @@ def find_mirror(matrix: Sparse) -> Mirror | None:
     rows, columns = equilibrate(matrix)
     values = matrix.data * (np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices])
     scaled = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
-    image = _images(abs(scaled))
+    magnitude = abs(scaled)
+    magnitude.eliminate_zeros()
+    image = _images(magnitude)
     if image is None:
         return None
     is_axis = image == np.arange(len(image))
     others, axis = np.flatnonzero(~is_axis), np.flatnonzero(is_axis)
     part = np.full(len(image), -1)
-    part[others] = connected_components(abs(scaled[others][:, others]) > 0, directed=False)[1]
+    part[others] = connected_components(magnitude[others][:, others], directed=False)[1]
     half = np.flatnonzero(part < part[image])
     if not axis.size or 2 * half.size < others.size:
         return None

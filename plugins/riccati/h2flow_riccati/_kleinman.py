@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Generator
+from contextlib import closing
 from itertools import islice
 
 import numpy as np
@@ -15,7 +17,7 @@ from h2flow.interfaces import RiccatiProblem, RiccatiSolution, RiccatiSolver
 from h2flow.linalg._blocks import adjoint, inner, multiply
 from h2flow.linalg._shifts import CHEAP
 from h2flow.linalg._sweep import apply_gramian
-from h2flow_riccati._start import starts
+from h2flow_riccati._start import Start, starts
 
 logger = logging.getLogger("h2flow")
 
@@ -43,7 +45,8 @@ class Kleinman(RiccatiSolver):
         failure = StabilityError("No stabilising gain was found to start Newton's method from.")
         for is_seeded in (False, True) if start is None or start.converged else (True,):
             gains = starts(problem, shifts, target, self.max_rank, is_seeded=is_seeded)
-            for gain, used in islice(gains, 3 if is_seeded else 1):
+            # With no second try, let go of the basis before the sweeps need its memory.
+            for gain, used in islice(gains, 3) if is_seeded else _only_first(gains):
                 try:
                     return self._newton(problem, gain, used)
                 except StabilityError as error:
@@ -74,6 +77,11 @@ class Kleinman(RiccatiSolver):
             if iteration == 1 or error < 100 * accuracy:
                 accuracy = max(accuracy / (10 if iteration == 1 else 100), 1e-15)
         return RiccatiSolution(gain, error <= self.tolerance, error, iteration, correction, shifts)
+
+
+def _only_first(gains: Generator[Start, None, None]) -> list[Start]:
+    with closing(gains):
+        return list(islice(gains, 1))
 
 
 def _step(

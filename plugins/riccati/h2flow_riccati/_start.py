@@ -8,7 +8,8 @@ step adds the rest.
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Generator
+from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -22,6 +23,9 @@ from h2flow.linalg._projection import SMALL, Projection, RationalKrylov, whole_s
 from h2flow.linalg._shifts import COARSE, snap
 
 logger = logging.getLogger("h2flow")
+
+#: A gain, and the shifts used so far.
+Start: TypeAlias = tuple[Array, tuple[complex, ...]]
 
 
 class ProjectedEquation:
@@ -57,8 +61,8 @@ def starts(
     max_rank: int,
     *,
     is_seeded: bool,
-) -> Iterator[tuple[Array, tuple[complex, ...]]]:
-    """Ever better starting gains, from an error of ``target`` on, with the shifts used so far.
+) -> Generator[Start, None, None]:
+    """Ever better starting gains, from an error of ``target`` on.
 
     ``is_seeded`` pays for the unstable modes first, as the basis may miss a barely seen one.
     """
