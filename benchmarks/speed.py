@@ -192,10 +192,10 @@ def row_direct(sizes):
 
 
 def row_asymmetric(sizes):
-    """One entry changed in its sixth digit: the same work, without the mirror symmetry."""
+    """Every entry changed in its sixth digit: the same work, without the mirror symmetry."""
     system = wake(sizes.large)
     A = system.A.copy()
-    A[0, 0] *= 1 + 1e-6
+    A.data *= 1 + 1e-6 * np.random.default_rng(0).standard_normal(A.nnz)
     lu, (seconds, memory, _) = unit(sizes.large), apart(direct, evolve(system, A=A))
     row("... without the mirror symmetry", seconds, memory, f"{seconds / lu:.1f} plain LUs")
 
