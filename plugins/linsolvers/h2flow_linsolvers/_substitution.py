@@ -16,13 +16,16 @@ import numpy as np
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
 from h2flow._types import Array
 from h2flow_linsolvers._symbolic import Fronts
 
-#: A tile is LANES rows by LANES columns of the result, which stay in registers.
+#: A tile is LANES rows by LANES columns of the result.
 LANES = 8
+#: The rows of a tile that are summed at once. Only AVX-512 has registers for them all.
+HELD = LANES if "+avx512f" in get_host_cpu_features() else LANES // 2
 #: How many numbers ahead of their use the factors are requested from memory.
 AHEAD = 4096
 #: The rows of a panel that a transposed product takes at a time, so that it too reads in order.
@@ -79,32 +82,36 @@ def _tile(_: Any, out: Any, panel: Any, x: Any, at: Any, steps: Any, add: Any) -
         def advanced(address: Any, count: Any, step: Any) -> Any:
             return builder.gep(address, [builder.mul(count, step)])
 
-        rows = [depth.type(r) for r in range(LANES)]
-        targets = [_vector_at(builder, advanced(result, r, width)) for r in rows]
         zero, first = _VECTOR([0.0] * LANES), ir.VectorType(word, LANES)([0] * LANES)
-        sums = [
-            cgutils.alloca_once_value(
-                builder, builder.select(values[5], builder.load(t, align=8), zero)
-            )
-            for t in targets
-        ]
-        with cgutils.for_range(builder, depth) as loop:
-            line = builder.bitcast(advanced(coming, loop.index, pace), byte)
-            builder.call(prefetch, [line, word(0), word(2), word(1)])
-            vector = builder.load(
-                _vector_at(builder, advanced(vectors, loop.index, width)), align=8
-            )
-            column = advanced(entries, loop.index, depth_step)
-            for r, total in zip(rows, sums, strict=True):
-                entry = builder.insert_element(
-                    zero, builder.load(advanced(column, r, row_step)), word(0)
+        for top in range(0, LANES, HELD):
+            rows = [depth.type(r) for r in range(top, top + HELD)]
+            targets = [_vector_at(builder, advanced(result, r, width)) for r in rows]
+            sums = [
+                cgutils.alloca_once_value(
+                    builder, builder.select(values[5], builder.load(t, align=8), zero)
                 )
-                term = builder.fmul(
-                    builder.shuffle_vector(entry, zero, first), vector, flags=["contract"]
+                for t in targets
+            ]
+            with cgutils.for_range(builder, depth) as loop:
+                if not top:
+                    line = builder.bitcast(advanced(coming, loop.index, pace), byte)
+                    builder.call(prefetch, [line, word(0), word(2), word(1)])
+                vector = builder.load(
+                    _vector_at(builder, advanced(vectors, loop.index, width)), align=8
                 )
-                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
-        for total, target in zip(sums, targets, strict=True):
-            builder.store(builder.load(total), target, align=8)
+                column = advanced(entries, loop.index, depth_step)
+                for r, total in zip(rows, sums, strict=True):
+                    entry = builder.insert_element(
+                        zero, builder.load(advanced(column, r, row_step)), word(0)
+                    )
+                    term = builder.fmul(
+                        builder.shuffle_vector(entry, zero, first), vector, flags=["contract"]
+                    )
+                    builder.store(
+                        builder.fadd(builder.load(total), term, flags=["contract"]), total
+                    )
+            for total, target in zip(sums, targets, strict=True):
+                builder.store(builder.load(total), target, align=8)
 
     four, five = (types.UniTuple(types.intp, count) for count in (4, 5))
     return types.void(out, panel, x, four, five, types.boolean), generate
