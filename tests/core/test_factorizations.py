@@ -72,17 +72,18 @@ def test_the_budget_holds_and_a_pass_over_frequencies_evicts_nothing():
     system = small_cylinder()
     store = Workspace.create(system).store
     store.solve(1 + 1j, system.B)
-    store.budget = 3.5 * store.nbytes
+    store.budget = 4.5 * store.nbytes
     for _ in range(2):
         for omega in range(1, 7):
             with store.holding(1j * omega):
                 store.solve(1j * omega, system.B)
-            assert store.nbytes <= store.budget
+            assert store.nbytes <= 0.8 * store.budget
     store.solve(1 + 1j, system.B)
     assert store.statistics["complex"] == 1 + 6 + 4
     for shift in range(2, 9):
         store.solve(shift + 1j, system.B)
         assert store.nbytes <= store.budget
+    assert store.nbytes > 0.8 * store.budget  # Only a sweep's shifts fill it.
 
 
 def test_gains_depend_on_neither_memory_nor_workers():

@@ -20,6 +20,10 @@ from h2flow.linalg._pencil import Pencil
 
 logger = logging.getLogger("h2flow")
 
+#: How full the store may be and still keep a frequency. One of those saves a single
+#: factorisation a pass, which is not worth the run's last bytes.
+SPARE = 0.8
+
 
 @define
 class _Entry:
@@ -95,7 +99,8 @@ class Store:
         finally:
             with self._lock:
                 entry.holders -= 1
-                unwanted = not keep or entry.factors is None or self.nbytes > self.budget
+                is_full = self.nbytes > SPARE * self.budget
+                unwanted = not keep or entry.factors is None or is_full
                 if unwanted and not entry.holders and not entry.last_use:
                     self._entries.pop(key, None)
 
@@ -126,12 +131,11 @@ class Store:
             return entry.factors
 
     def _make_room(self, newest: _Entry) -> None:
-        excess = self.nbytes - self.budget
-        if excess <= 0:
-            return
+        used = self.nbytes
         for key, entry in sorted(self._entries.items(), key=lambda item: item[1].last_use):
-            if excess > 0 and entry.factors and entry is not newest and not entry.holders:
-                excess -= entry.factors.nbytes
+            limit = self.budget if entry.last_use else SPARE * self.budget
+            if used > limit and entry.factors and entry is not newest and not entry.holders:
+                used -= entry.factors.nbytes
                 del self._entries[key]
                 self._evicted[key] += bool(entry.last_use)
                 if self._evicted[key] == 10 and not self.statistics["warnings"]:
