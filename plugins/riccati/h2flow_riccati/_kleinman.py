@@ -58,8 +58,9 @@ class Kleinman(RiccatiSolver):
     ) -> RiccatiSolution:
         norm = problem.dynamics.force_norm
         is_brief = not problem.is_final and problem.dynamics.size > CHEAP
-        # The sweeps' error is usually the square of their accuracy. If not, the change shows it.
-        accuracy = min((0.1 if is_brief else 0.5) * np.sqrt(self.tolerance), 1e-3)
+        # The sweeps' error is usually a few times the square of their accuracy. If not, the change
+        # shows it. A margin costs a few solves, and a narrow miss a whole step.
+        accuracy = min((0.1 if is_brief else 0.2) * np.sqrt(self.tolerance), 1e-3)
         changes: list[float] = []
         for iteration in range(1, self.max_iterations + 1):
             better, shifts = _step(problem, gain, accuracy, shifts)
@@ -75,7 +76,7 @@ class Kleinman(RiccatiSolver):
                 if (left := norm(rest) / norm(gain)) <= self.tolerance:
                     return RiccatiSolution(gain + rest, True, left, iteration, rest, shifts)
             if iteration == 1 or error < 100 * accuracy:
-                accuracy = max(accuracy / (10 if iteration == 1 else 100), 1e-15)
+                accuracy = max(accuracy / (4 if iteration == 1 else 100), 1e-15)
         return RiccatiSolution(gain, error <= self.tolerance, error, iteration, correction, shifts)
 
 
