@@ -209,7 +209,8 @@ def row_pass(sizes):
 
 def row_peer(sizes, rank):
     system = factored(sizes.small, rank)
-    ours, memory, gain = apart(our_riccati, system)
+    tries = [apart(our_riccati, system) for _ in range(3)]  # So short a job's time scatters.
+    ours, memory, gain = sorted(tries, key=lambda result: result[0])[1]
     row(f"One Riccati solve, rank {rank}, `{sizes.small}`", ours, memory, "")
     for name, plugged in (("pyMOR's RADI", False), ("the same with h2flow's factorisation", True)):
         whole, memory, last = apart(pymor_riccati, system, plugged)
