@@ -60,6 +60,7 @@ def test_resolvent_chooses_frequencies_if_none_are_given(cli, summary, examples)
     assert max(summary("out")["resolvent"]["frequencies"]) == pytest.approx(4)
 
 
+@pytest.mark.slow
 def test_assemble_then_matrices_gives_the_same_design(cli, summary):
     Path("flow.toml").write_text(
         '[model]\nkind = "cylinder"\ndisturbance_region = [-5, 3, -2, 2]\n'

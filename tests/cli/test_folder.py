@@ -41,6 +41,7 @@ def stages(folder):
     return sorted(path.name.split("-")[0] for path in Path(folder, "stages").glob("*.npz"))
 
 
+@pytest.mark.slow
 def test_a_new_noise_reuses_the_base_flow_and_leaves_nothing_stale(cli, summary):
     Path("c.toml").write_text('[model]\nkind = "cylinder"\nresolution = 800\nreynolds = 40')
     case = ["c.toml", "--out", "out", "--set", "design.sensor_noise=1"]

@@ -49,6 +49,7 @@ def test_direct_and_refined_gains_match_a_dense_solution(noise):
 
 
 @pytest.mark.parametrize("noise", NOISES)
+@slow
 def test_the_three_backends_agree_on_a_factored_weight(noise):
     system = small_cylinder()
     factor = system.W.sample(np.random.default_rng(0), 12)

@@ -63,7 +63,7 @@ def test_resolvent_gains_match_dense_ones(svd, system):
         assert gains == pytest.approx(expected, rel=1e-5, abs=1e-10 * expected[0])
 
 
-@pytest.mark.parametrize("svd", ["randomized", "arpack"])
+@pytest.mark.parametrize("svd", ["randomized", pytest.param("arpack", marks=pytest.mark.slow)])
 def test_the_wakes_resolvent_modes(svd):
     system = h2flow.cylinder(resolution=1100)
     result = h2flow.resolvent(system, [0.78, 4.0], modes=3, backends=h2flow.Backends(svd=svd))
