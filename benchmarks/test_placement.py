@@ -34,5 +34,5 @@ def test_search_against_design(benchmark, system, problem):
         evaluations=sum(part["evaluations"] for part in summary["searches"]),
         **{key: summary[key] for key in ("sensors", "actuators", "cost", "improvement")},
     )
-    assert found.improvement > 0
+    assert summary["search_improvement"] > 0  # That of points also holds the mesh's roughness.
     assert search <= BUDGET * design
