@@ -163,15 +163,11 @@ def _slowest_stable(
     values: list[complex] = []
     vectors: list[Array] = []
     discs: list[tuple[complex, float]] = []
-    for index in np.flatnonzero(usable)[np.argsort(-reach[usable])]:
-        enough = len(values) >= count and reach[index] < np.sort(np.real(values))[-count]
-        if enough or len(discs) >= count + 8:
-            break
-        if any(abs(estimates[index] - centre) <= 1.02 * radius for centre, radius in discs):
-            continue
-        found, modes, centre = near(dynamics, solver, estimates[index], count + 1)
+
+    def search(estimate: complex) -> None:
+        found, modes, centre = near(dynamics, solver, estimate, count + 1)
         if not (found.size or values):
-            found, modes, centre = edge_of_cluster(dynamics, solver, estimates[index], count + 1)
+            found, modes, centre = edge_of_cluster(dynamics, solver, estimate, count + 1)
         discs.append((centre, np.abs(found - centre).max(initial=0)))
         earlier = np.array(values)
         for value, mode in zip(found, modes.T, strict=True):
@@ -184,6 +180,23 @@ def _slowest_stable(
             ):
                 continue
             is_pair = dynamics.is_real and value.imag != 0
-            values += [value, value.conjugate()] if is_pair else [value]
-            vectors += [mode, mode.conj()] if is_pair else [mode]
+            values.extend([value, value.conjugate()] if is_pair else [value])
+            vectors.extend([mode, mode.conj()] if is_pair else [mode])
+
+    for index in np.flatnonzero(usable)[np.argsort(-reach[usable])]:
+        enough = len(values) >= count and reach[index] < np.sort(np.real(values))[-count]
+        if enough or len(discs) >= count + 8:
+            break
+        if any(abs(estimates[index] - centre) <= 1.02 * radius for centre, radius in discs):
+            continue
+        search(estimates[index])
+    # If the leader turned up far from any search, the estimates missed it, and may miss the next.
+    for _ in range(4 if values else 0):
+        leader = max(values, key=lambda value: (value.real, value.imag))
+        if any(abs(leader - centre) <= 0.2 * abs(leader.real) for centre, _ in discs):
+            break
+        searched = len(values)
+        search(leader)
+        if len(values) == searched:
+            break
     return np.array(values, complex), np.array(vectors, complex).reshape(-1, dynamics.size).T
