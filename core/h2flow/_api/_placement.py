@@ -32,6 +32,7 @@ def place(
     map: int | Sequence[int] | str = "auto",
     choose_sensors: int | str = "auto",
     choose_actuators: int | str = "auto",
+    max_sensitivity: float | None = None,
     backends: Backends | None = None,
     progress: Progress | None = None,
 ) -> Placement:
@@ -41,7 +42,7 @@ def place(
 
     A system of matrices has no positions, so there the best rows of C and columns of B are chosen,
     one at a time, and the options from ``sensor_region`` to ``map`` do not apply, except for the
-    fixed devices. The options from ``sensor_region`` to ``choose_actuators`` are the keys of a case
+    fixed devices. The options from ``sensor_region`` to ``max_sensitivity`` are the keys of a case
     file's ``[placement]`` table.
 
     Args:
@@ -71,6 +72,8 @@ def place(
         choose_sensors: For matrices only: how many rows of C to choose, counting the fixed ones.
             "auto" adds one to the fixed ones, or more if stability needs them.
         choose_actuators: The same for the columns of B.
+        max_sensitivity: For "ioc" only: the highest peak of S that the loop may have. The layout
+            is then the one whose J is least among controllers within that limit, of any order.
         backends: The backends to compute with, and their options. None takes the defaults.
         progress: Called as ``progress(stage, message)`` during the work, possibly from several
             threads. None reports nothing.
@@ -82,7 +85,8 @@ def place(
         InputError: If an option is invalid, does not apply to this system, or leaves nothing to
             move or no room to move in.
         StabilityError: If no start can stabilise the system.
-        ConvergenceError: At ``max_evaluations``. The error's ``result`` is the best layout so far.
+        ConvergenceError: At ``max_evaluations``, or if no layout is found that meets
+            ``max_sensitivity``. The error's ``result`` is the best layout so far.
     """
     placement = options_of(PlacementOptions, locals())
     design = DesignOptions(

@@ -30,7 +30,7 @@ from h2flow.placement._sides import options_for
 
 
 def place_job(job: Job) -> Placement:
-    """Search from the case's layout. At the limit of evaluations, publish the best so far."""
+    """Search from the case's layout. If it falls short, publish the best so far."""
     case, inputs = job.case, _inputs(job)
     _check_early(case)
     matrices = [PLACED_MATRICES] if isinstance(case.model, Matrices) else []
@@ -81,11 +81,12 @@ def _inputs(job: Job) -> Inputs:
 def _check_early(case: Case) -> None:
     """Refuse bad placement options before the long computation of the base flow."""
     layout = Layout(**{kind: getattr(case, kind) for kind in kinds_of(case.design.problem)})
-    if all(layout.of(kind) for kind in layout.kinds):
-        try:
+    try:
+        case.placement.check_problem(case.design.problem)
+        if all(layout.of(kind) for kind in layout.kinds):
             case.placement.check(layout, 1 if isinstance(case.model, GinzburgLandau) else 2)
-        except InputError as error:
-            raise InputError(f"{case._path}: {_in_table(error)}") from error
+    except InputError as error:
+        raise InputError(f"{case._path}: {_in_table(error)}") from error
 
 
 def _publish(job: Job, inputs: Inputs, found: Placement) -> None:
@@ -95,11 +96,15 @@ def _publish(job: Job, inputs: Inputs, found: Placement) -> None:
     if found._findings.maps:
         files[PLACEMENT_MAP] = "".join(f"{','.join(row)}\n" for row in _map_rows(found))
     output = Output(inputs, {"placement": found.summary()}, files)
-    job.publish({"model": job.model_output(), "placement": output}, finished=found.converged)
+    job.publish({"model": job.model_output(), "placement": output}, finished=found._is_finished)
 
 
 def _case_text(case: Case, found: Placement, folder: Path) -> str:
     remarks = [f"The layout that `h2flow place` found, where J is {found.cost:.6g}.", *found.notes]
+    if (tradeoff := found._findings.tradeoff) is not None:
+        remarks.insert(1, found._margin_verdict)
+        if tradeoff.is_met and case.export.max_sensitivity is None:
+            case = evolve(case, export=evolve(case.export, max_sensitivity=tradeoff.limit))
     if not found.converged:
         remarks.append("The search did not converge: this is its best layout so far.")
     if found.system.model is None:

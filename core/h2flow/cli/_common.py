@@ -54,8 +54,8 @@ def folder_from(arguments: argparse.Namespace, path: Path) -> Iterator[Folder]:
 
 
 @contextmanager
-def job_from(arguments: argparse.Namespace) -> Iterator[Job]:
-    """The job that the flags of ``add_case_arguments`` describe."""
-    case = read_case(arguments.case, dict(map(parse_setting, arguments.set)))
+def job_from(arguments: argparse.Namespace, *settings: str) -> Iterator[Job]:
+    """The job that the flags of ``add_case_arguments`` describe, with more for ``--set``."""
+    case = read_case(arguments.case, dict(map(parse_setting, [*arguments.set, *settings])))
     with folder_from(arguments, results_path(case, arguments.out)) as folder:
         yield Job(case, folder)

@@ -5,18 +5,26 @@ The result is a case file for `h2flow run`. The [placement] table says what may 
 
 import argparse
 import math
+import textwrap
 from typing import Any
 
 from h2flow._pipeline._place import place_job
 from h2flow.cli._common import add_case_arguments, job_from
 from h2flow.cli._printing import print_heading, print_table, print_terms
 from h2flow.io._names import PLACED_CASE
+from h2flow.placement._result import PRICE_HEADER
 
-configure = add_case_arguments
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case_arguments(parser)
+    peak = "lower J among controllers with at most this peak of S (default: the case's [placement])"
+    parser.add_argument("--max-sensitivity", metavar="S", type=float, help=peak)
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    with job_from(arguments) as job:
+    limit = arguments.max_sensitivity
+    settings = [] if limit is None else [f"placement.max_sensitivity={limit}"]
+    with job_from(arguments, *settings) as job:
         found = place_job(job)
         result = job.result()
     print_heading(result)
@@ -33,6 +41,10 @@ def execute(arguments: argparse.Namespace) -> None:
     if found.improvement is not None and 0 < found.improvement < math.inf:
         line += f", which is {found.improvement:.6g} less than with the case's layout"
     print(f"{line}.", *found.notes, sep="\n")
+    if (tradeoff := found._findings.tradeoff) is not None:
+        print_table(PRICE_HEADER, tradeoff.rows(found.cost))
+        print_terms([*PRICE_HEADER, *tradeoff.prices])
+        print(textwrap.fill(found._margin_verdict, 80))
     print(f"Next: h2flow run {result.folder / PLACED_CASE}")
 
 

@@ -22,6 +22,10 @@ _TERMS = {
     "gap": "J - J*, where J* is the least cost that any gain achieves",
     "bias up to": "how much the average may lack because the run starts from rest",
     "buys": "what the device takes off J, when added to those of its kind above",
+    "unlimited": "the layout that the search finds without max_sensitivity",
+    "lower bound": "no controller has a lower peak of S; few come near it",
+    "optimum's peak": "the peak of S with the optimal controller, whose J is J*",
+    "J in margin": "the least J found within max_sensitivity; - if none was",
 }
 
 

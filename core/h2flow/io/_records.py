@@ -25,7 +25,7 @@ from h2flow.loops._reynolds import Edge, ReynoldsRange
 from h2flow.loops._small_model import SmallModel
 from h2flow.models._devices import Actuator, Sensor, Slot
 from h2flow.placement._layout import Layout
-from h2flow.placement._result import Findings, Map, Placement, Trail
+from h2flow.placement._result import Findings, Map, Placement, Price, Tradeoff, Trail
 from h2flow.study._costs import Level
 from h2flow.study._results import Curves, Passes
 from h2flow.study._spectra import Survey
@@ -85,7 +85,9 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
         Placement,
         "sensors actuators cost cost_error improvement savings problem=_problem findings=_findings",
     ),
-    ("Findings", Findings, "layout converged moved widths improvement trails maps notes"),
+    ("Findings", Findings, "layout converged moved widths improvement trails maps notes tradeoff"),
+    ("Tradeoff", Tradeoff, "limit reached least_bound evaluations prices"),
+    ("Price", Price, "excess bound optimal_peak gap"),
     ("Layout", Layout, "sensors actuators"),
     ("Trail", Trail, "origin positions excess converged"),
     ("Map", Map, "kind number axes excess slot path"),

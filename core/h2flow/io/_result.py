@@ -16,8 +16,8 @@ from h2flow.io._case import Case
 from h2flow.io._folder import STAGES, SUMMARY, read_summary
 from h2flow.io._stages import Bundle, read_bundle
 from h2flow.models._saved import system_from_arrays
-from h2flow.placement._driver import with_layout
 from h2flow.placement._result import Placement
+from h2flow.placement._sides import with_layout
 from h2flow.system import System
 
 Value = TypeVar("Value")

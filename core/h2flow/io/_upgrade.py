@@ -26,6 +26,8 @@ def upgraded(inputs: Any) -> Any:
         inputs.setdefault("direct terms", [])
     if "model.kind" in inputs and inputs.keys() & {"actuators", "backends.eigen"}:
         inputs.setdefault("lags", [])
+    if "placement.starts" in inputs:
+        inputs.setdefault("placement.max_sensitivity", None)
     for key, kind in zip(("sensors", "actuators"), FIELD_KINDS, strict=True):
         if isinstance(inputs.get(key), list):
             inputs[key] = [{"kind": kind} | device for device in inputs[key]]

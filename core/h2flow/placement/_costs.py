@@ -29,7 +29,7 @@ STAGE = "placement"
 #: Of the ADI runs in a search. Differences are then right to about 1e-6 of J, gradients to 1e-5.
 SEARCH_TOLERANCE = 1e-4
 #: What solvers raise on a layout that cannot stabilise the system, or barely can.
-_FAILURES = (ComputationError, np.linalg.LinAlgError)
+FAILURES = (ComputationError, np.linalg.LinAlgError)
 _KEPT_GAINS = 8  # Both gains of a few recent layouts: a search returns only to its best.
 _KEPT_SHIFTS = 60  # Small systems take new shifts freely, and a search would collect thousands.
 _PER_WORKER = 4  # Layouts for each worker between checkpoints, so that workers seldom wait.
@@ -54,7 +54,7 @@ class Costs:
         checkpoint: Checkpoint | None = None,
         tolerance: float = SEARCH_TOLERANCE,
     ) -> None:
-        self.workspace = workspace
+        self.workspace, self.design = workspace, options
         self._tolerance = tolerance
         self._journal = Journal(checkpoint or NoCheckpoint())
         self._sides = Sides(workspace, options)
@@ -85,7 +85,7 @@ class Costs:
             self._keep(layout, solutions)
             return answer
 
-        answer = self._remembered(("compare", reference, layout, tuple(moving)), measure)
+        answer = self.remembered(("compare", reference, layout, tuple(moving)), measure)
         return float(answer[0]), answer[1:].reshape(layout.positions(moving).shape)
 
     def compare_all(self, reference: Layout, layouts: Sequence[Layout], what: str) -> Array:
@@ -116,25 +116,25 @@ class Costs:
             try:
                 self._keep(layout, self._solve_all(layout))
                 self.workspace.team.map(check, layout.kinds)
-            except _FAILURES as error:
+            except FAILURES as error:
                 logger.info("%s fails: %s", layout, error)
                 return False
             return True
 
-        return bool(self._remembered(("stable", layout), measure)[0])
+        return bool(self.remembered(("stable", layout), measure)[0])
 
     def level(self, layout: Layout, moving: Sequence[Handle]) -> float:
         """A lower bound on J, of its order of magnitude. It sets a search's scale."""
 
         def measure() -> float:
             optima = self.optima(layout)
-            kind = moving[0].kind
+            kind = moving[0].kind if moving else layout.kinds[0]
             block = _beside(optima[kind].sensors, self._sides.changes(kind, layout, moving))
-            with suppress(*_FAILURES):
+            with suppress(*FAILURES):
                 return optima[kind].level(self._weight(kind, optima), block)
             return 0.0
 
-        return float(self._remembered(("level", layout, tuple(moving)), measure)[0])
+        return float(self.remembered(("level", layout, tuple(moving)), measure)[0])
 
     def optima(self, layout: Layout) -> dict[str, Optimum]:
         """Each kind's problem with its optimal gain."""
@@ -146,7 +146,7 @@ class Costs:
         """The estimation problem of one kind of device. C's rows are the layout's."""
         return self._sides.of(kind, layout.of(kind))
 
-    def _remembered(self, question: Any, measure: Callable[[], Any]) -> Array:
+    def remembered(self, question: Any, measure: Callable[[], Any]) -> Array:
         """The journal's answer to a question; if it has none, that of ``measure``, saved."""
         if self._journal.get(question) is None:
             self._journal.record([question], [measure()])
@@ -162,7 +162,7 @@ class Costs:
             answer, solutions = self._evaluate(reference, layout, moving)
             if np.isfinite(answer).all():
                 return answer, solutions
-        except _FAILURES as error:
+        except FAILURES as error:
             logger.info("%s fails: %s", layout, error)
         return np.append(np.inf, np.zeros(layout.positions(moving).size)), {}
 

@@ -27,7 +27,7 @@ class _Rescale(Exception):
     """J has fallen by nearly all of the level that it was measured against."""
 
 
-class _Spent(Exception):
+class Spent(Exception):
     """The evaluations are used up."""
 
 
@@ -49,7 +49,7 @@ class Descent:
     def run(self, origin: str) -> Trail:
         """Search, and return the layouts tried, with each J less this search's own best."""
         converged = False
-        with suppress(_Spent):
+        with suppress(Spent):
             self._evaluate(self.best)
             self._break_symmetry()
             self._descend()
@@ -155,7 +155,7 @@ class Descent:
     def _evaluate(self, layout: Layout) -> tuple[float, Array]:
         if layout not in self._tried:
             if len(self._tried) >= self._space.options.max_evaluations:
-                raise _Spent
+                raise Spent
             excess, gradient = self._costs.compare(self.best, layout, self._moving)
             self._tried[layout] = self._lowest + excess, gradient
             if excess < 0:

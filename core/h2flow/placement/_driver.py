@@ -27,7 +27,7 @@ from h2flow.placement._layout import SIDE_OF, Handle, Layout, kinds_of
 from h2flow.placement._options import PlacementOptions
 from h2flow.placement._result import Findings, Placement, Sensitivity
 from h2flow.placement._search import SIGNIFICANT, Search
-from h2flow.placement._sides import options_for
+from h2flow.placement._sides import options_for, with_layout
 from h2flow.system import System
 
 _PRECISE = 1e-7  # The ADI runs' tolerance where a difference or a gradient is itself the answer.
@@ -43,17 +43,6 @@ def layout_of(system: System, problem: str) -> Layout:
     return Layout(**{kind: devices_of(system, kind) for kind in kinds_of(problem)})
 
 
-def with_layout(system: System, layout: Layout) -> System:
-    """The same plant with these devices. A kind that takes no part stays as it is."""
-    if system.model is not None:
-        placed: System = system.model.with_devices(layout.sensors, layout.actuators)
-        return placed
-    rows, columns = (
-        slice(None) if d is None else list(d) for d in (layout.sensors, layout.actuators)
-    )
-    return system._selected(rows, columns)
-
-
 def find_placement(
     workspace: Workspace,
     design: DesignOptions,
@@ -65,6 +54,7 @@ def find_placement(
     system, model = workspace.system, workspace.system.model
     check_problem(system, design)
     given = layout_of(system, design.problem)
+    options.check_problem(design.problem)
     options.check(given, None if model is None else model.dimension)
     costs = Costs(workspace, design, checkpoint)
     with serial_blas():
@@ -88,7 +78,8 @@ def find_placement(
         )[design.problem]
         improvement = None if model is None else costs.compare(layout, given)[0]
         savings = {kind: _savings(costs, layout, kind) for kind in layout.kinds}
-    if improvement is not None and improvement < -SIGNIFICANT * options.tolerance * cost.value:
+    noise = SIGNIFICANT * options.tolerance * cost.value
+    if findings.tradeoff is None and improvement is not None and improvement < -noise:
         findings = evolve(findings, notes=(*findings.notes, _loss(improvement, findings)))
     sensors, actuators = (getattr(layout, k) or devices_of(system, k) for k in SIDE_OF)
     result = Placement(
@@ -108,6 +99,8 @@ def find_placement(
             "Raise placement.max_evaluations to go on, or placement.tolerance.",
             result,
         )
+    if not result._is_finished:
+        raise ConvergenceError(result._margin_verdict, result)
     return result
 
 

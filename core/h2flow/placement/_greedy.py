@@ -1,6 +1,7 @@
 """The best few of some candidate rows of C and columns of B, chosen one at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 import scipy.linalg
@@ -8,6 +9,7 @@ import scipy.linalg
 from h2flow._runtime import Array, StabilityError
 from h2flow.analysis._eigen import rightmost
 from h2flow.linalg import multiply
+from h2flow.placement._contest import Contest
 from h2flow.placement._costs import Costs
 from h2flow.placement._layout import Layout
 from h2flow.placement._options import PlacementOptions
@@ -35,8 +37,22 @@ class Greedy:
             for kind in short:
                 what = f"{kind[:-1]} {len(layout.of(kind)) + 1}"
                 layout, _ = self._best(layout, list(self._additions(layout, kind).values()), what)
+        tradeoff = None
+        if (limit := self._options.max_sensitivity) is not None:
+            contest = Contest(self._costs, limit, layout, self._costs.level(layout, ()))
+            while not contest.is_settled and any(map(contest.offer, self._swaps(contest.best))):
+                pass
+            layout, tradeoff = contest.best, contest.result(None)
         maps, notes = tuple(self._maps.values()), tuple(self._notes.values())
-        return Findings(layout=layout, maps=maps, notes=notes)
+        return Findings(layout=layout, maps=maps, notes=notes, tradeoff=tradeoff)
+
+    def _swaps(self, layout: Layout) -> Iterator[Layout]:
+        """The layouts with another candidate in place of one that is not fixed."""
+        for kind in layout.kinds:
+            held = layout.of(kind)
+            for old, new in product(held, self._candidates.of(kind)):
+                if old not in self._options.fixed(kind) and new not in held:
+                    yield layout.having(kind, (new if n == old else n for n in held))
 
     def _additions(self, layout: Layout, kind: str) -> dict[int, Layout]:
         held = layout.of(kind)

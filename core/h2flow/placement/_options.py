@@ -8,6 +8,7 @@ import numpy as np
 from attrs import field, fields, frozen
 
 from h2flow._runtime import InputError, as_numbers, auto_or, check_count, count, fraction, is_number
+from h2flow.design._export_options import ExportOptions
 from h2flow.placement._layout import SIDE_OF, Handle, Layout
 
 #: The design's options that the optimal J depends on.
@@ -17,7 +18,7 @@ _LINE_MAP = 41  # The default points of a map on a line, where designs are cheap
 
 _BOX = "[xmin, xmax, ymin, ymax], or [xmin, xmax] on a line"
 _FOR_MATRICES = ("choose_sensors", "choose_actuators")
-_FOR_ALL = ("fixed_sensors", "fixed_actuators")
+_FOR_ALL = ("fixed_sensors", "fixed_actuators", "max_sensitivity")
 
 
 def _listed(value: Any) -> Any:
@@ -86,6 +87,9 @@ class PlacementOptions:
     )
     choose_sensors: int | Literal["auto"] = field(default="auto", validator=auto_or(count(1)))
     choose_actuators: int | Literal["auto"] = field(default="auto", validator=auto_or(count(1)))
+    max_sensitivity: float | None = field(
+        default=None, validator=fields(ExportOptions).max_sensitivity.validator
+    )
 
     def fixed(self, kind: str) -> tuple[int, ...]:
         return self.fixed_sensors if kind == "sensors" else self.fixed_actuators
@@ -111,6 +115,13 @@ class PlacementOptions:
         if isinstance(self.map, str):
             return (_LINE_MAP,) if dimension == 1 else ()
         return () if self.map == (0,) else (self.map * dimension)[:dimension]
+
+    def check_problem(self, problem: str) -> None:
+        if self.max_sensitivity is not None and problem != "ioc":
+            raise InputError(
+                f"max_sensitivity needs the problem 'ioc', not '{problem}': only there does a loop "
+                "lead from the sensors to the actuators."
+            )
 
     def check(self, layout: Layout, dimension: int | None) -> None:
         """Refuse what does not fit these devices. Matrices have no ``dimension``."""

@@ -11,6 +11,8 @@ from h2flow._runtime import Array
 from h2flow.placement._layout import SIDE_OF, Handle, Layout
 from h2flow.system import System
 
+PRICE_HEADER = ("layout", "lower bound", "optimum's peak", "J*", "J in margin")
+
 
 @frozen(eq=False)
 class Trail:
@@ -60,6 +62,93 @@ class Map:
         return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(-1, len(self.axes))
 
 
+@frozen
+class Price:
+    """What a limit on the peak of S means at one layout.
+
+    Attributes:
+        excess: Its J* less that of the layout found.
+        bound: No controller has a lower peak.
+        optimal_peak: The optimal controller's peak.
+        gap: The least ``J - J*`` found within the limit; infinite if no controller was found.
+    """
+
+    excess: float
+    bound: float
+    optimal_peak: float
+    gap: float
+
+
+@frozen(eq=False, kw_only=True)
+class Tradeoff:
+    """The outcome of a search within a ``limit`` on the peak of S.
+
+    Attributes:
+        reached: The peak of the best controller found, at the layout found.
+        least_bound: The least of the lower bounds of all layouts at which it was computed.
+        evaluations: How many layouts were tried.
+        prices: Under "found", "unlimited" (found without the limit) and, if stable, "given".
+    """
+
+    limit: float
+    reached: float
+    least_bound: float
+    evaluations: int
+    prices: dict[str, Price]
+
+    @property
+    def is_met(self) -> bool:
+        return self.reached <= self.limit
+
+    def summary(self, optimum: float) -> dict[str, Any]:
+        """``optimum`` is J* at the layout found."""
+        layouts = {
+            name: {
+                "lower_bound": price.bound,
+                "optimal_peak": price.optimal_peak,
+                "optimal_cost": optimum + price.excess,
+                "cost": optimum + price.excess + price.gap,
+            }
+            for name, price in self.prices.items()
+        }
+        return {
+            "max_sensitivity": self.limit,
+            "met": self.is_met,
+            "reached": self.reached,
+            "least_lower_bound": self.least_bound,
+            "evaluations": self.evaluations,
+            "layouts": layouts,
+        }
+
+    def rows(self, optimum: float) -> list[list[Any]]:
+        """The table under ``PRICE_HEADER``. None stands where no controller was found."""
+        return [
+            [name, *(value if value < np.inf else None for value in row.values())]
+            for name, row in self.summary(optimum)["layouts"].items()
+        ]
+
+    def verdict(self, optimum: float) -> str:
+        found, asked = self.prices["found"], f"max_sensitivity = {self.limit:g}"
+        if self.is_met:
+            return (
+                f"With this layout, a controller of high order meets {asked} on a small model, "
+                f"with J = {optimum + found.gap:.6g} = {1 + found.gap / (optimum or 1):.3g} J*. "
+                "h2flow export seeks a small one, and checks it on the full plant. The lower bound "
+                f"on the peak of S, {found.bound:.3g}, is necessary but not sufficient."
+            )
+        reason = (
+            f"no controller has a peak of S below {self.least_bound:.3g} at any of them"
+            if self.limit <= self.least_bound
+            else f"the least lower bound on the peak of S is {self.least_bound:.3g}, which allows "
+            "it, but that bound is not sufficient, and no controller was found"
+        )
+        return (
+            f"None of the layouts tried ({self.evaluations}) meets {asked}: {reason}. The best "
+            f"reaches a peak of {self.reached:.3g}. Ask for a higher peak, or give the devices "
+            "more freedom: the search is local."
+        )
+
+
 @frozen(eq=False, kw_only=True)
 class Findings:
     """The layout that a search or a choice ended with, and how it got there.
@@ -68,6 +157,8 @@ class Findings:
         moved: What moved, as ``(kind, number)``, with a third entry for a slot.
         widths: The width that each of them had in the search.
         improvement: The fall in J from the given positions, with those Gaussians at both ends.
+        tradeoff: With a limit on the peak of S, what it costs. The trails and the maps are then
+            those of the search without it.
     """
 
     layout: Layout
@@ -78,6 +169,7 @@ class Findings:
     trails: tuple[Trail, ...] = ()
     maps: tuple[Map, ...] = ()
     notes: tuple[str, ...] = ()
+    tradeoff: Tradeoff | None = None
 
     @property
     def handles(self) -> tuple[Handle, ...]:
@@ -124,6 +216,22 @@ class Placement:
         """Sentences on what to know about the result, such as devices at the edge of a region."""
         return self._findings.notes
 
+    @property
+    def robustness(self) -> dict[str, Any] | None:
+        """What ``max_sensitivity`` costs, as ``placement.robustness`` in summary.json, or None."""
+        tradeoff = self._findings.tradeoff
+        return tradeoff.summary(self.cost) if tradeoff else None
+
+    @property
+    def _margin_verdict(self) -> str:
+        tradeoff = self._findings.tradeoff
+        return tradeoff.verdict(self.cost) if tradeoff else ""
+
+    @property
+    def _is_finished(self) -> bool:
+        tradeoff = self._findings.tradeoff
+        return self.converged and (tradeoff is None or tradeoff.is_met)
+
     def summary(self) -> dict[str, Any]:
         """The result as plain values, under the keys of ``placement`` in summary.json."""
         found = self._findings
@@ -139,6 +247,8 @@ class Placement:
             "savings": {kind: list(values) for kind, values in self.savings.items()},
             "notes": list(self.notes),
         }
+        if found.tradeoff:
+            summary["robustness"] = self.robustness
         if found.trails:
             summary["search_widths"] = dict(zip(map(str, found.handles), found.widths, strict=True))
             summary["search_improvement"] = found.improvement

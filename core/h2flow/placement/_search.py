@@ -7,11 +7,13 @@ import numpy as np
 from attrs import evolve
 
 from h2flow._runtime import StabilityError
+from h2flow.placement._compass import Compass
+from h2flow.placement._contest import Contest
 from h2flow.placement._costs import Costs
 from h2flow.placement._descent import Descent
 from h2flow.placement._layout import Handle, Layout
 from h2flow.placement._options import PlacementOptions
-from h2flow.placement._result import Findings, Map, Trail
+from h2flow.placement._result import Findings, Map, Tradeoff, Trail
 from h2flow.placement._space import BARELY, Space
 
 _SPARE_STARTS = 8  # Unstable starts, beyond one for each search, after which no more are drawn.
@@ -34,7 +36,7 @@ class Search:
         self._trails: list[Trail] = []
         self._maps: list[Map] = []
         self._notes: list[str] = []
-        self._best = self._first_start()
+        self._best = self._first_start = self._admitted()
         self._converged = False
 
     def run(self) -> Findings:
@@ -42,19 +44,21 @@ class Search:
         self._fit_to_mesh()
         if self._converged:
             self._draw_maps()
-        moving = self._space.moving
+        moving, least = self._space.moving, self._best
+        tradeoff = self._within_margin()
         return Findings(
-            layout=self._given.moved(moving, self._best.positions(moving)),
+            layout=self._space.with_own_widths(self._best),
             converged=self._converged,
             moved=tuple(tuple(h if h.slot is not None else h[:2]) for h in moving),
             widths=tuple(self._best.part(handle).width or 0.0 for handle in moving),
-            improvement=self._improvement(),
+            improvement=self._improvement(self._best == least),
             trails=tuple(self._trails),
             maps=tuple(self._maps),
             notes=(*self._notes, *self._notes_on_the_end()),
+            tradeoff=tradeoff,
         )
 
-    def _first_start(self) -> Layout:
+    def _admitted(self) -> Layout:
         space, given = self._space, self._given
         rows = zip(space.coordinates(given, space.moving), space.moving, strict=True)
         inside = [np.clip(at, *space.box(handle).T) for at, handle in rows]
@@ -162,11 +166,28 @@ class Search:
             self._contend(start, "map", "from the map")
             self._fit_to_mesh()
 
-    def _improvement(self) -> float:
+    def _within_margin(self) -> Tradeoff | None:
+        """Go on from the least J*, or from a search's other end, to the least J in the margin."""
+        costs, space = self._costs, self._space
+        limit, start = space.options.max_sensitivity, space.with_own_widths(self._best)
+        if limit is None or not self._converged or not costs.is_stable(start):
+            return None
+        contest = Contest(costs, limit, start, costs.level(self._best, space.moving))
+        compass = Compass(contest, space, self._best)
+        others = [self._first_start.positions(space.moving), *(t.best for t in self._trails)]
+        self._converged, self._best = compass.run(others), compass.best
+        if len(contest.tried) > 1 and self._best != contest.best:
+            self._notes.append(
+                "The steps within max_sensitivity used the devices' own widths, so they may have "
+                "followed the mesh's ripples. Give the devices their physical width to avoid that."
+            )
+        return contest.result(self._given)
+
+    def _improvement(self, is_at_trails_end: bool) -> float:
         moving, first = self._space.moving, self._trails[0]
         given = self._given.positions(moving)
         has_same_widths = all(trail.origin != "mesh" for trail in self._trails)
-        if has_same_widths and np.array_equal(first.positions[0], given):
+        if is_at_trails_end and has_same_widths and np.array_equal(first.positions[0], given):
             return float(first.excess[0])
         return self._costs.compare(self._best, self._best.moved(moving, given))[0]
 

@@ -129,6 +129,17 @@ class Sides:
         return found
 
 
+def with_layout(system: System, layout: Layout) -> System:
+    """The same plant with these devices. A kind that takes no part stays as it is."""
+    if system.model is not None:
+        placed: System = system.model.with_devices(layout.sensors, layout.actuators)
+        return placed
+    rows, columns = (
+        slice(None) if d is None else list(d) for d in (layout.sensors, layout.actuators)
+    )
+    return system._selected(rows, columns)
+
+
 def levels_of(levels: Levels, devices: Sequence[Any]) -> Levels:
     """A list's entries for these devices: rows or columns by number, or else the first devices."""
     if not isinstance(levels, Sequence):

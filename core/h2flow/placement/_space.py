@@ -86,6 +86,10 @@ class Space:
                 layout = layout.changed(handle, width=max(width, self.given.part(handle).width))
         return layout
 
+    def with_own_widths(self, layout: Layout) -> Layout:
+        """The devices as they were given, at this layout's positions."""
+        return self.given.moved(self.moving, layout.positions(self.moving))
+
     def length(self, layout: Layout, handle: Handle) -> float:
         """The distance over which J is smooth in this device's position."""
         width: float | None = layout.part(handle).width

@@ -8,7 +8,7 @@ from h2flow._runtime import percent
 from h2flow.io._names import PLACED_CASE, PLACEMENT_MAP
 from h2flow.io._result import Result, unpack_placement
 from h2flow.placement._layout import Handle
-from h2flow.placement._result import Placement
+from h2flow.placement._result import PRICE_HEADER, Placement
 from h2flow.report import _placement_figures as figures
 from h2flow.report._section import Block, Link, Plot, Section, Table, Verdict, spelt
 from h2flow.system import System
@@ -30,6 +30,7 @@ def section(result: Result) -> Section | None:
         _verdict(found),
         " ".join(found.notes),
         _devices(found, result.system),
+        _prices(found),
         _map(found),
         _searches(found),
         _history(found),
@@ -47,8 +48,9 @@ def _verdict(found: Placement) -> Verdict:
     if gain is not None and 0 < gain < math.inf:
         share = percent(gain / (found.cost + gain))
         text += f" That is {spelt(gain)}, or {share}, less than the case's layout has."
+    text = f"{text} {found._margin_verdict}".rstrip()
     if found.converged:
-        return Verdict(text, "good")
+        return Verdict(text, "good" if found._is_finished else "bad")
     return Verdict(f"The search did not converge: raise placement.max_evaluations. {text}", "bad")
 
 
@@ -80,6 +82,19 @@ def _devices(found: Placement, given: System) -> Table:
         "kind above it, or says stability if those alone cannot stabilise the system.",
         ["Device", *columns, "Buys"],
         rows,
+    )
+
+
+def _prices(found: Placement) -> Table | None:
+    if (tradeoff := found._findings.tradeoff) is None:
+        return None
+    return Table(
+        f"The price of a peak of S of at most {tradeoff.limit:g}. No controller has a peak below "
+        "the lower bound. The last column is the least J found within the limit, at any order, or "
+        "a dash if no controller was found. The unlimited layout is the best without the limit. "
+        "The maps and the searches below are of J* alone, and count from that layout.",
+        [title[0].upper() + title[1:] for title in PRICE_HEADER],
+        tradeoff.rows(found.cost),
     )
 
 

@@ -50,14 +50,15 @@ def _ends(found: Placement, kind: str) -> Array:
 
 
 def on_line(found: Placement) -> Figure:
-    panels = _panels(found)
+    panels, tradeoff = _panels(found), found._findings.tradeoff
+    least = found.cost + (tradeoff.prices["unlimited"].excess if tradeoff else 0)
     figure, boxes = subplots(*_titles(panels), height=2.6)
     for axes, (kind, map_) in zip(boxes, panels.items(), strict=True):
         if map_ is not None:
-            _curve(axes, map_, found.cost, color="#222222", marker=".", markersize=3)
+            _curve(axes, map_, least, color="#222222", marker=".", markersize=3)
         for positions, excess, colour in _descents(found, kind):
-            axes.plot(positions[:, 0], found.cost + excess, ":", color=colour, **_START)
-            axes.plot(positions[1:, 0], found.cost + excess[1:], ".", color=colour)
+            axes.plot(positions[:, 0], least + excess, ":", color=colour, **_START)
+            axes.plot(positions[1:, 0], least + excess[1:], ".", color=colour)
         ends = _ends(found, kind)[:, 0]
         axes.plot(ends, np.full(len(ends), found.cost), **_MARKS[kind])
         axes.set(xlabel="$x$", ylabel="$J$")
