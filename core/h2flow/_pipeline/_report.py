@@ -8,11 +8,9 @@ from contextlib import contextmanager, suppress
 from h2flow._runtime import ComputationError, H2FlowError, InputError
 from h2flow._runtime._memory import require_room
 from h2flow.io._folder import Folder
-from h2flow.io._names import FIELDS, PAGE
+from h2flow.io._names import FIELDS, PAGE, VECTOR_FORMATS
 from h2flow.io._result import load
 
-#: Optional formats of figures. PNG is always written, since the page needs it.
-VECTOR_FORMATS = ("pdf", "svg")
 _DRAWING = 60e6  # Bytes to load matplotlib and draw. It can crash if it gets less.
 
 _log = logging.getLogger(__name__)

@@ -15,7 +15,7 @@ from h2flow._runtime._disk import Content
 from h2flow.analysis._eigen import Spectrum, open_loop_spectrum
 from h2flow.io import _simulations
 from h2flow.io._folder import Folder, Output
-from h2flow.io._names import CONTINUOUS, DISCRETE
+from h2flow.io._names import CONTROLLERS, EXPORTED
 from h2flow.io._result import Result
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._controller import Controller, load_controller
@@ -24,9 +24,6 @@ from h2flow.simulation._linear import automatic_step, problems_of, run_linear
 from h2flow.simulation._nonlinear import check_flow, check_setting, needs_spectrum, run_nonlinear
 from h2flow.simulation._options import MAX_FRAMES, STAGE, LinearOptions, NonlinearOptions
 from h2flow.simulation._shedding import SHEDDING, developed_state
-
-_EXPORTED = {"reduced": CONTINUOUS, "sampled": DISCRETE}
-CONTROLLERS = ("full", *_EXPORTED, "none")
 
 
 def linear_job(result: Result, folder: Folder, options: LinearOptions, name: str | None) -> str:
@@ -69,7 +66,7 @@ def nonlinear_job(
     check_count("snapshots", snapshots, 0, MAX_FRAMES)
     kind, law, behind = _controller(result, folder, controller)
     name = _checked_name(name, kind)
-    if kind in _EXPORTED and options.actuator_limit is None:
+    if kind in EXPORTED and options.actuator_limit is None:
         limit = result.summary.get("suppression", {}).get("actuator_limit")
         options = evolve(options, actuator_limit=limit)
     check_setting(system, law, options)
@@ -140,8 +137,8 @@ def _controller(
         return word, _finished_gains(result), ["design"]
     # A controller belongs to the design's sensors and actuators.
     behind = ["design" if "design" in folder.records else "model"]
-    if word in _EXPORTED:
-        path = result.folder / _EXPORTED[word]
+    if word in EXPORTED:
+        path = result.folder / EXPORTED[word]
         if word == "sampled" and not path.exists():
             advice = f"h2flow export {result.folder} --sample-time T"
             raise InputError(f"{path} does not exist. Make it with: {advice}")

@@ -1,16 +1,19 @@
 """The flags that commands share, and the folder and the job that they describe."""
 
+from __future__ import annotations
+
 import argparse
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from h2flow._pipeline._job import Job, results_path
 from h2flow._runtime import Progress, silent
 from h2flow.cli._display import showing_progress
-from h2flow.io._case import read_case
-from h2flow.io._folder import Folder, open_folder
-from h2flow.io._overrides import parse_setting
+
+if TYPE_CHECKING:
+    from h2flow._pipeline._job import Job
+    from h2flow.io._folder import Folder
 
 
 def add_case_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,6 +49,8 @@ def progress_from(arguments: argparse.Namespace) -> AbstractContextManager[Progr
 @contextmanager
 def folder_from(arguments: argparse.Namespace, path: Path) -> Iterator[Folder]:
     """The folder ``path``, opened as the flags of ``add_output_arguments`` say."""
+    from h2flow.io._folder import open_folder
+
     with (
         progress_from(arguments) as progress,
         open_folder(path, overwrite=arguments.overwrite, progress=progress) as folder,
@@ -56,6 +61,10 @@ def folder_from(arguments: argparse.Namespace, path: Path) -> Iterator[Folder]:
 @contextmanager
 def job_from(arguments: argparse.Namespace, *settings: str) -> Iterator[Job]:
     """The job that the flags of ``add_case_arguments`` describe, with more for ``--set``."""
+    from h2flow._pipeline._job import Job, results_path
+    from h2flow.io._case import read_case
+    from h2flow.io._overrides import parse_setting
+
     case = read_case(arguments.case, dict(map(parse_setting, [*arguments.set, *settings])))
     with folder_from(arguments, results_path(case, arguments.out)) as folder:
         yield Job(case, folder)

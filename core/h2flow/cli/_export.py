@@ -8,15 +8,11 @@ from typing import Any
 
 from attrs import fields_dict
 
-from h2flow._pipeline._export import export
 from h2flow._runtime import InputError, percent
 from h2flow.cli._common import add_output_arguments, progress_from
 from h2flow.cli._display import say
 from h2flow.cli._printing import print_table, print_tolerance
-from h2flow.design._export_options import BOUNDS, TOLERANCE, ExportOptions, described_bounds
 from h2flow.io._names import CONTINUOUS, DISCRETE
-from h2flow.loops._margins_result import MARGIN_HEADER, SIGNALS, margin_rows
-from h2flow.loops._reynolds import described_range
 
 
 def two_numbers(text: str) -> list[float]:
@@ -35,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--tolerance",
         metavar="X",
         type=float,
-        help=f"how far J may exceed the best found, as a fraction of it (default: {TOLERANCE})",
+        help="how far J may exceed the best found, as a fraction of it (default: 0.01)",
     )
     sampled = f"also write {DISCRETE}, the controller sampled every T"
     parser.add_argument("--sample-time", metavar="T", type=float, help=sampled)
@@ -63,6 +59,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    from h2flow._pipeline._export import export
+    from h2flow.design._export_options import BOUNDS, ExportOptions
+    from h2flow.loops._margins_result import MARGIN_HEADER, margin_rows
+    from h2flow.loops._reynolds import described_range
+
     keys = fields_dict(ExportOptions)
     flags = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
     unset: dict[str, Any] = dict.fromkeys(BOUNDS if arguments.no_bounds else ())
@@ -103,6 +104,9 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _print_controller(summary: Mapping[str, Any]) -> None:
+    from h2flow.design._export_options import described_bounds
+    from h2flow.loops._margins_result import SIGNALS
+
     controller, robustness = summary["controller"], summary.get("robustness")
     excess = controller["gap"] / (controller["optimal_cost"] or 1)
     print(

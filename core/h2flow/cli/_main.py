@@ -20,7 +20,8 @@ from h2flow._ulimit import advice
 from h2flow.cli._display import say
 
 #: Each is a module ``_NAME`` here, with ``configure(parser)`` and ``execute(arguments)``. The
-#: first line of its docstring is its help.
+#: first line of its docstring is its help. All are loaded to parse any command, so each imports
+#: what needs SciPy only in the functions that use it.
 COMMANDS = (
     "run",
     "modes",

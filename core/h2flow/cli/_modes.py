@@ -2,7 +2,6 @@
 
 import argparse
 
-from h2flow._pipeline._commands import modes_job
 from h2flow.cli._common import add_case_arguments, job_from
 from h2flow.cli._printing import print_heading, print_location, print_table
 
@@ -10,6 +9,8 @@ configure = add_case_arguments
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    from h2flow._pipeline._commands import modes_job
+
     with job_from(arguments) as job:
         result = modes_job(job)
     print_heading(result)

@@ -2,14 +2,14 @@
 
 import argparse
 
-from h2flow.registry import statuses
-
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """This command has no flags."""
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    from h2flow.registry import statuses
+
     rows = [("kind", "name", "state", "")]
     for kind, name, state, note in statuses():
         rows.append((kind, name, state, " ".join(note.split())))

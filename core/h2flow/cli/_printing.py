@@ -1,14 +1,17 @@
 """The closing lines of a command, on standard output."""
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from h2flow.cli._display import say
 from h2flow.io._names import PAGE
-from h2flow.io._result import Result
-from h2flow.io._tolerance import tolerance
+
+if TYPE_CHECKING:
+    from h2flow.io._result import Result
 
 _TERMS = {
     "OE": "optimal estimation: estimate the state from noisy sensors",
@@ -57,6 +60,8 @@ def print_heading(result: Result) -> None:
 
 def print_tolerance(summary: Mapping[str, Any]) -> None:
     """What the folder's feedback loop is known to tolerate."""
+    from h2flow.io._tolerance import tolerance
+
     if (found := tolerance(summary)) is not None:
         print(textwrap.fill(f"{found.margins} {found.size}", 80))
         if found.is_thin:

@@ -3,10 +3,8 @@
 import argparse
 from pathlib import Path
 
-from h2flow._pipeline._report import VECTOR_FORMATS, draw_report
 from h2flow.cli._common import add_output_arguments, folder_from
-from h2flow.io._names import PAGE
-from h2flow.io._result import load
+from h2flow.io._names import PAGE, VECTOR_FORMATS
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -23,6 +21,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    from h2flow._pipeline._report import draw_report
+    from h2flow.io._result import load
+
     path = arguments.folder.expanduser()
     load(path)  # Refuses a folder without results before anything is written to it.
     with folder_from(arguments, path) as out:

@@ -2,7 +2,6 @@
 
 import argparse
 
-from h2flow._pipeline._commands import resolvent_job
 from h2flow.cli._common import add_case_arguments, job_from
 from h2flow.cli._printing import print_heading, print_location, print_table
 
@@ -25,6 +24,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    from h2flow._pipeline._commands import resolvent_job
+
     with job_from(arguments) as job:
         result = resolvent_job(job, arguments.omega, arguments.modes)
     print_heading(result)

@@ -3,7 +3,6 @@
 import argparse
 from typing import Any
 
-from h2flow._pipeline._commands import run_job
 from h2flow.cli._common import add_case_arguments, job_from
 from h2flow.cli._printing import (
     print_heading,
@@ -34,6 +33,8 @@ def _shown(part: dict[str, Any], key: str) -> Any:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    from h2flow._pipeline._commands import run_job
+
     with job_from(arguments) as job:
         result = run_job(job)
     summary = result.summary

@@ -8,15 +8,10 @@ from typing import Any
 
 from attrs import fields_dict
 
-from h2flow._pipeline._report import reporting
-from h2flow._pipeline._simulate import CONTROLLERS, linear_job, nonlinear_job
 from h2flow._runtime import InputError
 from h2flow.cli._common import add_output_arguments, folder_from
 from h2flow.cli._printing import print_heading, print_table, print_terms
-from h2flow.io._result import load
-from h2flow.io._simulations import key_of
-from h2flow.simulation._linear import compared
-from h2flow.simulation._options import PROBLEMS, LinearOptions, NonlinearOptions
+from h2flow.io._names import CONTROLLERS
 
 Flags = dict[str, tuple[str, Callable[[str], Any], str]]
 
@@ -37,7 +32,7 @@ _SHARED: Flags = {
     "seed": ("N", int, "the seed of the random noise (default: 0)"),
 }
 _LINEAR: Flags = {
-    "problem": ("P", str.lower, f"{' | '.join(PROBLEMS)} (default: all that the design has)"),
+    "problem": ("P", str.lower, "oe | fic | ioc | adjoint (default: all that the design has)"),
     "ensemble": ("N", int, "how many independent runs to average (default: 16)"),
 }
 _NONLINEAR: Flags = {
@@ -89,6 +84,13 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _simulate(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
+    from h2flow._pipeline._report import reporting
+    from h2flow._pipeline._simulate import linear_job, nonlinear_job
+    from h2flow.io._result import load
+    from h2flow.io._simulations import key_of
+    from h2flow.simulation._linear import compared
+    from h2flow.simulation._options import LinearOptions, NonlinearOptions
+
     path, name = arguments.folder.expanduser(), given.pop("name", None)
     kind = NonlinearOptions if arguments.nonlinear else LinearOptions
     options = kind(**{key: given.pop(key) for key in fields_dict(kind) if key in given})

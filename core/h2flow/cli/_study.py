@@ -4,10 +4,8 @@ import argparse
 import textwrap
 from pathlib import Path
 
-from h2flow._pipeline._study import heading, run_study, study_case
 from h2flow.cli._common import add_run_arguments, folder_from
 from h2flow.cli._printing import print_location, print_table, print_terms
-from h2flow.io._overrides import parse_setting, parse_value
 from h2flow.study._tables import CASES, CREDIT, PROBLEMS, caption, cells
 
 
@@ -15,7 +13,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--resolution",
         metavar="R",
-        type=parse_value,
         default="coarse",
         help="tiny, coarse (the default), medium, paper, fine, or a rough number of unknowns",
     )
@@ -34,7 +31,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    case = study_case(arguments.resolution, dict(map(parse_setting, arguments.set)))
+    from h2flow._pipeline._study import heading, run_study, study_case
+    from h2flow.io._overrides import parse_setting, parse_value
+
+    case = study_case(parse_value(arguments.resolution), dict(map(parse_setting, arguments.set)))
     out = arguments.out or Path("results", f"study-{case.to_tables()['model']['resolution']}")
     with folder_from(arguments, out.expanduser()) as folder:
         study = run_study(case, folder, arguments.cases, not arguments.no_figures)

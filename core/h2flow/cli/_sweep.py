@@ -2,12 +2,9 @@
 
 import argparse
 
-from h2flow._pipeline._sweep import raise_failures, sweep_job
 from h2flow.cli._common import add_case_arguments, job_from
 from h2flow.cli._printing import print_table, print_terms
 from h2flow.io._names import SWEEP_TABLE
-from h2flow.io._sweep_table import PROBLEMS, spelt
-from h2flow.io._variations import parse_variations
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -25,6 +22,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    from h2flow._pipeline._sweep import raise_failures, sweep_job
+    from h2flow.io._sweep_table import PROBLEMS, spelt
+    from h2flow.io._variations import parse_variations
+
     varied = parse_variations(arguments.vary)
     with job_from(arguments) as job:
         rows = sweep_job(job, varied, arguments.paired)

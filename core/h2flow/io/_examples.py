@@ -1,10 +1,9 @@
 """The example cases, which a wheel carries inside the package."""
 
+import tomllib
 from pathlib import Path
 
 from h2flow._runtime import InputError, _disk, suggestion
-from h2flow.io._case import read_case
-from h2flow.io._schema import Source, unparse
 
 
 def _folder() -> Path:
@@ -23,13 +22,16 @@ def copy_example(name: str, target: Path, *, overwrite: bool = False) -> tuple[s
     if stem not in example_names():
         raise InputError(f"'{name}' is not an example. {suggestion(stem, example_names())}")
     case = _folder() / f"{stem}.toml"
-    sources: list[Source] = []
-    unparse(read_case(case), sources.append)
-    originals = dict.fromkeys([case, *(source.path for source in sources)])
+    text = case.read_text(encoding="utf-8")
+    # A case's files are values of [model], as "file" or "file:variable". ``read_case`` would find
+    # them too, but it loads all the numerics.
+    values = (value for value in tomllib.loads(text)["model"].values() if isinstance(value, str))
+    named = (case.parent / value.partition(":")[0] for value in values)
+    originals = dict.fromkeys([case, *filter(Path.is_file, named)])
     copies = {target / path.relative_to(_folder()): path.read_bytes() for path in originals}
     for path, content in copies.items():
         if path.exists() and path.read_bytes() not in (b"", content) and not overwrite:
             raise InputError(f"{path} exists. Choose a folder with --out, or give --overwrite.")
     for path, content in copies.items():
         _disk.write(path, content)
-    return case.read_text(encoding="utf-8"), list(copies)
+    return text, list(copies)
