@@ -18,12 +18,13 @@ from h2flow.system._blocks import (
     hermitian_part,
     inner,
     multiply,
+    offer_product,
     orthonormalize,
     real_span,
 )
 
 __all__ = [
     "Projection", "ShiftPool", "SmallSolution", "adjoint", "apply_gramian", "by_parts", "dense",
-    "gaussian", "hermitian_part", "inner", "multiply", "orthonormalize", "real_span", "shift_for",
-    "singular_triplets", "solve_care", "unit_maxima", "whole_space",
+    "gaussian", "hermitian_part", "inner", "multiply", "offer_product", "orthonormalize",
+    "real_span", "shift_for", "singular_triplets", "solve_care", "unit_maxima", "whole_space",
 ]  # fmt: skip

@@ -1,6 +1,7 @@
 """Small operations on blocks of column vectors."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,19 @@ GRAM_RANGE = 1e-12  # Eigenvalues of a Gram matrix below this share of the large
 #: cost orthogonality. The second value gives up a few digits to save that work.
 REPEAT_BELOW, ROUGHLY_REPEAT_BELOW = 0.5, 1e-3
 SURVIVING = 1e-4  # A vector that keeps less energy even the second time was only rounding.
+LARGE = 20_000  # From this many entries, a sparse matrix is worth an offered product's overhead.
+
+_offered: list[Callable[[Sparse, Array], Array]] = []
+
+
+def offer_product(product: Callable[[Sparse, Array], Array]) -> None:
+    """Give ``multiply`` a faster way with large sparse matrices, for the rest of the process.
+
+    Args:
+        product: Returns ``matrix @ block`` as a new array, for a CSR matrix and a block that are
+            both of real doubles and whose shapes fit. Several threads may call it at once.
+    """
+    _offered[:] = [product]
 
 
 def adjoint(matrix: Array | Sparse) -> Array | Sparse:
@@ -48,7 +62,15 @@ def multiply(matrix: Array | Sparse, block: Array) -> Array:
         return matrix @ block
     if isinstance(matrix, np.ndarray) and matrix.flags.f_contiguous and matrix.shape[1] > WIDE:
         return by_parts(lambda part: np.ascontiguousarray((part.T @ matrix.T).T), block)
-    return by_parts(lambda part: matrix @ part, block)
+    return by_parts(partial(_real_product, matrix), block)
+
+
+def _real_product(matrix: Array | Sparse, block: Array) -> Array:
+    is_large = getattr(matrix, "format", None) == "csr" and matrix.nnz >= LARGE
+    is_plain = matrix.dtype == block.dtype == float and isinstance(block, np.ndarray)
+    if _offered and is_large and is_plain and matrix.shape[1] == len(block):
+        return _offered[0](matrix, block)
+    return matrix @ block
 
 
 def inner(left: Array, right: Array) -> Array:

@@ -11,13 +11,14 @@ from scipy import sparse
 from h2flow.interfaces import Array, Sparse
 from h2flow_linsolvers._multifrontal import _frontal, _substitution
 from h2flow_linsolvers._multifrontal._mirror import ROUNDING, Mirror
-from h2flow_linsolvers._multifrontal._substitution import LANES
 from h2flow_linsolvers._multifrontal._symbolic import COMPILER_BYTES, Fronts, analyze
+from h2flow_linsolvers._multifrontal._vectors import LANES, NARROW_ROWS
 from h2flow_linsolvers._ordering import adjacency, elimination_order
 from h2flow_linsolvers._room import require_room
 from h2flow_linsolvers._scaled import ScaledFactors
 
-MAX_WIDTH = 8 * LANES  # Wider blocks are solved in parts, so that their rows stay in the cache.
+LINE = 8  # The doubles in a cache line.
+MAX_WIDTH = 64  # Wider blocks are solved in parts, so that their rows stay in the cache.
 KEPT = 2  # Released arrays of each size that await reuse. Few, as the memory budget omits them.
 
 
@@ -73,7 +74,7 @@ class Kernel:
     ) -> ScaledFactors:
         fronts = self.fronts
         used = fronts.wide_start[-1]
-        factors = self._take(used + LANES * fronts.largest, entries.dtype)
+        factors = self._take(used + NARROW_ROWS * fronts.largest, entries.dtype)
         factors[used:] = 0
         scratch = self._take(2 * fronts.largest**2 + fronts.stack, entries.dtype)
         work, stack = np.split(scratch, [2 * fronts.largest**2])
@@ -140,7 +141,9 @@ class _KernelFactors(ScaledFactors):
         # The adjoint solve is the transposed one, between two conjugations.
         flips = np.resize([1.0, -1.0 if adjoint and parts == 2 else 1.0], real.shape[1])
         x = _aligned(rows, padded)
-        given, out = (_aligned(parts * kernel.fronts.largest + LANES, padded) for _ in range(2))
+        given, out = (
+            _aligned(parts * kernel.fronts.largest + NARROW_ROWS, padded) for _ in range(2)
+        )
         out[:] = 0
         count = len(kernel.fronts.parent) - bool(kernel.axis)
         arguments = kernel.fronts, self._factors, x, given, out, parts, adjoint, count
@@ -172,6 +175,6 @@ class _KernelFactors(ScaledFactors):
 
 def _aligned(rows: int, columns: int) -> Array:
     """An empty array whose rows begin on cache lines."""
-    raw = np.empty(rows * columns + LANES)
-    start = -raw.ctypes.data % (8 * LANES) // 8
+    raw = np.empty(rows * columns + LINE)
+    start = -raw.ctypes.data % (8 * LINE) // 8
     return raw[start : start + rows * columns].reshape(rows, columns)

@@ -18,7 +18,7 @@ import numpy as np
 from attrs import field, frozen
 
 from h2flow.interfaces import Array, Factorization, Factorizer, LinearSolver, Sparse
-from h2flow.linalg import unit_maxima
+from h2flow.linalg import offer_product, unit_maxima
 from h2flow.runtime import boolean, fraction
 from h2flow_linsolvers._multifrontal._mirror import find_mirror
 from h2flow_linsolvers._ordering import adjacency, elimination_order, equilibrate
@@ -38,7 +38,9 @@ def _kernel_class() -> type[Kernel]:
     """Numba is slow to import, so the kernel is loaded only when it is needed."""
     require_room(0 if "numba" in sys.modules else NUMBA_BYTES)
     from h2flow_linsolvers._multifrontal._kernel import Kernel
+    from h2flow_linsolvers._multifrontal._products import product
 
+    offer_product(product)
     return Kernel
 
 

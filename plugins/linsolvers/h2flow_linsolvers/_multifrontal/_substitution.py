@@ -8,109 +8,27 @@ Everything here is real. A complex panel is read as a real one of twice the widt
 column as two. Rows of x are padded to whole vectors of ``LANES`` numbers.
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic
 
 from h2flow.interfaces import Array
 from h2flow_linsolvers._multifrontal._compiled import compiled
 from h2flow_linsolvers._multifrontal._symbolic import Fronts
+from h2flow_linsolvers._multifrontal._vectors import (
+    LANES,
+    NARROW_ROWS,
+    WIDE_ROWS,
+    add,
+    add_turned,
+    copy,
+    copy_turned,
+    narrow_tile,
+    wide_tile,
+)
 
-LANES = 8  # The doubles in a cache line. A tile is LANES rows by LANES columns of the result.
-#: The rows of a tile that are summed at once. Only AVX-512 has registers for them all.
-HELD = LANES if "+avx512f" in get_host_cpu_features() else LANES // 2
-AHEAD = 4096  # Factors are prefetched this many numbers ahead: in time, yet still cached when used.
-CHUNK = 16  # A transposed product takes this many rows at a time, so that it too reads in order.
+AHEAD = 2048  # Factors are prefetched this many numbers ahead: in time, yet still cached when used.
+CHUNK = 32  # A transposed product takes this many rows at a time, so that it too reads in order.
 
 _ZEROS = np.zeros(LANES)
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-
-
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
-    return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
-
-
-def _vector_at(builder: Any, address: Any) -> Any:
-    return builder.bitcast(address, _VECTOR.as_pointer())
-
-
-@intrinsic
-def _move(_: Any, target: Any, to: Any, source: Any, at: Any, add: Any) -> Any:
-    """``target.flat[to : to + LANES] = source.flat[at : at + LANES]``, or ``+=`` if ``add``."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        out, into = (
-            _vector_at(builder, _address(context, builder, signature.args[i], *values[i : i + 2]))
-            for i in (0, 2)
-        )
-        value = builder.load(into, align=8)
-        total = builder.fadd(builder.load(out, align=8), value)
-        builder.store(builder.select(values[4], total, value), out, align=8)
-
-    return types.void(target, types.intp, source, types.intp, types.boolean), generate
-
-
-@intrinsic
-def _tile(_: Any, out: Any, panel: Any, x: Any, at: Any, steps: Any, add: Any) -> Any:
-    """``out[r] (+)= sum over j < depth of panel[r, j] * x[j]``, for LANES rows r of LANES numbers.
-
-    ``at`` holds the flat offsets into out, panel and x, and the place in the panel to prefetch
-    from; ``steps`` holds the panel's strides in r and j, the row length of out and x, depth,
-    and how far the prefetching moves with each j.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        *offsets, early = cgutils.unpack_tuple(builder, values[3])
-        row_step, depth_step, width, depth, pace = cgutils.unpack_tuple(builder, values[4])
-        result, entries, vectors = (
-            _address(context, builder, signature.args[i], values[i], offsets[i]) for i in range(3)
-        )
-        coming = _address(context, builder, signature.args[1], values[1], early)
-        word, byte = ir.IntType(32), ir.IntType(8).as_pointer()
-        hint = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-        prefetch = cgutils.get_or_insert_function(builder.module, hint, "llvm.prefetch.p0")
-
-        def advanced(address: Any, count: Any, step: Any) -> Any:
-            return builder.gep(address, [builder.mul(count, step)])
-
-        zero, first = _VECTOR([0.0] * LANES), ir.VectorType(word, LANES)([0] * LANES)
-        for top in range(0, LANES, HELD):
-            rows = [depth.type(r) for r in range(top, top + HELD)]
-            targets = [_vector_at(builder, advanced(result, r, width)) for r in rows]
-            sums = [
-                cgutils.alloca_once_value(
-                    builder, builder.select(values[5], builder.load(t, align=8), zero)
-                )
-                for t in targets
-            ]
-            with cgutils.for_range(builder, depth) as loop:
-                if not top:
-                    line = builder.bitcast(advanced(coming, loop.index, pace), byte)
-                    builder.call(prefetch, [line, word(0), word(2), word(1)])
-                vector = builder.load(
-                    _vector_at(builder, advanced(vectors, loop.index, width)), align=8
-                )
-                column = advanced(entries, loop.index, depth_step)
-                for r, total in zip(rows, sums, strict=True):
-                    entry = builder.insert_element(
-                        zero, builder.load(advanced(column, r, row_step)), word(0)
-                    )
-                    term = builder.fmul(
-                        builder.shuffle_vector(entry, zero, first), vector, flags=["contract"]
-                    )
-                    builder.store(
-                        builder.fadd(builder.load(total), term, flags=["contract"]), total
-                    )
-            for total, target in zip(sums, targets, strict=True):
-                builder.store(builder.load(total), target, align=8)
-
-    four, five = (types.UniTuple(types.intp, count) for count in (4, 5))
-    return types.void(out, panel, x, four, five, types.boolean), generate
 
 
 @compiled
@@ -119,27 +37,35 @@ def _product(
 ) -> None:
     """``out = P x`` or ``P^T x`` for the m x n panel P at ``start``, read upwards or downwards.
 
-    Tiles overrun the panel and ``out`` by less than LANES rows; the callers leave that room.
+    Tiles overrun the panel and ``out`` by less than NARROW_ROWS rows; the callers leave that room.
     """
     width = x.shape[1]
-    height = CHUNK if transposed else LANES
+    paired = width - width % (2 * LANES)
+    height = CHUNK if transposed else NARROW_ROWS if paired < width else WIDE_ROWS
     strips = (m + height - 1) // height
     ahead = way * max(AHEAD, height * n)
-    # A wide x takes several rounds over a strip. Spread the prefetching evenly over them.
-    pace = (LANES * LANES + width - 1) // width
+    # Memory and arithmetic overlap only if the prefetching is spread evenly over a strip's tiles.
+    pace, wide_pace = -(-NARROW_ROWS * LANES // width), -(-WIDE_ROWS * 2 * LANES // width)
     for count in range(strips):
         top = height * (count if way > 0 else strips - 1 - count)
-        at, depth = start + top * n, min(height, m - top)
+        at, tall = start + top * n, min(height, m - top)
         early = at + ahead
-        for lane in range(0, width, LANES):
-            if not transposed:
-                offsets = (top * width + lane, at, lane, early)
-                _tile(out, factors, x, offsets, (n, 1, width, n, pace), False)
-                early += pace * n
-                continue
-            for j in range(0, n, LANES):
-                offsets = (j * width + lane, at + j, top * width + lane, early)
-                _tile(out, factors, x, offsets, (1, n, width, depth, pace), count > 0)
+        if transposed:
+            rows, depth, strides, into, source = n, tall, (1, n), 0, top * width
+        else:
+            rows, depth, strides, into, source = tall, n, (n, 1), top * width, 0
+        is_later = transposed and count > 0
+        for lane in range(0, paired, 2 * LANES):
+            steps = (strides[0], strides[1], width, depth, wide_pace)
+            for r in range(0, rows, WIDE_ROWS):
+                offsets = (into + r * width + lane, at + r * strides[0], source + lane, early)
+                wide_tile(out, factors, x, offsets, steps, is_later)
+                early += wide_pace * depth
+        if paired < width:
+            steps = (strides[0], strides[1], width, depth, pace)
+            for r in range(0, rows, NARROW_ROWS):
+                offsets = (into + r * width + paired, at + r * strides[0], source + paired, early)
+                narrow_tile(out, factors, x, offsets, steps, is_later)
                 early += pace * depth
 
 
@@ -147,27 +73,27 @@ def _product(
 def _load(x: Array, rows: Array, out: Array, at: int, doubled: bool) -> None:
     """Copy rows of x to ``out``, from row ``at``. ``doubled`` follows each with 1j times itself."""
     width = x.shape[1]
-    for i in range(len(rows)):
-        row = 2 * (at + i) if doubled else at + i
-        for lane in range(0, width, LANES):
-            _move(out, row * width + lane, x, rows[i] * width + lane, False)
-        if doubled:
-            for j in range(0, width, 2):
-                out[row + 1, j], out[row + 1, j + 1] = -out[row, j + 1], out[row, j]
+    for lane in range(0, width, LANES):
+        for i in range(len(rows)):
+            to, source = (2 if doubled else 1) * (at + i) * width + lane, rows[i] * width + lane
+            copy(out, to, x, source)
+            if doubled:
+                copy_turned(out, to + width, x, source)
 
 
 @compiled
-def _store(out: Array, at: int, x: Array, rows: Array, doubled: bool, add: bool) -> None:
+def _store(out: Array, at: int, x: Array, rows: Array, doubled: bool, is_added: bool) -> None:
     """Copy or add rows of ``out`` to x. ``doubled`` takes them in pairs, as ``a + 1j b``."""
     width = x.shape[1]
-    for i in range(len(rows)):
-        row = 2 * (at + i) if doubled else at + i
-        if doubled:
-            for j in range(0, width, 2):
-                out[row, j] -= out[row + 1, j + 1]
-                out[row, j + 1] += out[row + 1, j]
-        for lane in range(0, width, LANES):
-            _move(x, rows[i] * width + lane, out, row * width + lane, add)
+    for lane in range(0, width, LANES):
+        for i in range(len(rows)):
+            source, to = (2 if doubled else 1) * (at + i) * width + lane, rows[i] * width + lane
+            if is_added:
+                add(x, to, out, source)
+            else:
+                copy(x, to, out, source)
+            if doubled:
+                add_turned(x, to, out, source + width)
 
 
 @compiled
@@ -188,7 +114,7 @@ def substitute(
     """
     before, after = parts == 2 and not transposed, parts == 2 and transposed
     # Plain constants would have each callee compiled once more for each of them.
-    top, replace, add = np.intp(0), np.bool_(False), np.bool_(True)
+    top, replace, added = np.intp(0), np.bool_(False), np.bool_(True)
     for step in range(count):
         k = step if way > 0 else count - 1 - step
         own = fronts.unknowns[fronts.first[k] : fronts.first[k + 1]]
@@ -199,7 +125,7 @@ def substitute(
             _load(x, own, given, top, before)
             _product(factors, tall, w + r, parts * w, given, out, transposed, way)
             _store(out, top, x, own, after, replace)
-            _store(out, w, x, rows, after, add)
+            _store(out, w, x, rows, after, added)
         elif way < 0 and transposed:
             _load(x, own, given, top, before)
             _load(x, rows, given, w, before)
@@ -208,7 +134,7 @@ def substitute(
         elif r > 0:
             _load(x, own if transposed else rows, given, top, before)
             _product(factors, wide, w, parts * r, given, out, transposed, way)
-            _store(out, top, x, rows if transposed else own, after, add)
+            _store(out, top, x, rows if transposed else own, after, added)
 
 
 @compiled
@@ -220,12 +146,11 @@ def gather(block: Array, sources: Array, scale: Array, flips: Array, x: Array) -
     """
     copies, width = sources.shape[1], len(flips)
     for i in range(len(sources)):
-        for lane in range(0, x.shape[1], LANES):
-            _move(x, i * x.shape[1] + lane, _ZEROS, 0, False)
-        for copy in range(copies):
-            row, factor = sources[i, copy], scale[i, copy]
+        copy(x, (i + 1) * x.shape[1] - LANES, _ZEROS, 0)
+        for half in range(copies):
+            row, factor = sources[i, half], scale[i, half]
             for j in range(width):
-                x[i, copy * width + j] = factor * flips[j] * block[row, j]
+                x[i, half * width + j] = factor * flips[j] * block[row, j]
 
 
 @compiled
@@ -233,7 +158,7 @@ def scatter(x: Array, sources: Array, scale: Array, flips: Array, block: Array) 
     """Copy the solution back into the block's order, with the arguments of ``gather``."""
     copies, width = sources.shape[1], len(flips)
     for i in range(len(sources)):
-        for copy in range(copies):
-            row, factor = sources[i, copy], scale[i, copy]
+        for half in range(copies):
+            row, factor = sources[i, half], scale[i, half]
             for j in range(width):
-                block[row, j] = factor * flips[j] * x[i, copy * width + j]
+                block[row, j] = factor * flips[j] * x[i, half * width + j]

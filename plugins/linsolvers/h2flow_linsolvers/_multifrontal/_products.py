@@ -1,0 +1,36 @@
+"""Products of a real CSR matrix with a block, several times as fast as SciPy's."""
+
+import numpy as np
+
+from h2flow.interfaces import Array, Sparse
+from h2flow_linsolvers._multifrontal._compiled import compiled
+from h2flow_linsolvers._multifrontal._vectors import sum_1, sum_2, sum_4, sum_16
+
+
+def product(matrix: Sparse, block: Array) -> Array:
+    # One kind of array, so that the kernel is compiled once for each type of index.
+    block = np.require(block, requirements=["C", "W"])
+    out = np.empty((matrix.shape[0], block.shape[1]))
+    _rows(matrix.indptr, matrix.indices, np.ascontiguousarray(matrix.data), block, out)
+    return out
+
+
+@compiled
+def _rows(pointers: Array, columns: Array, values: Array, x: Array, out: Array) -> None:
+    width = x.shape[1]
+    for row in range(len(out)):
+        first, end, lane = np.intp(pointers[row]), np.intp(pointers[row + 1]), 0
+        while lane < width:
+            at = (row * width + lane, first, end, width, lane)
+            if width - lane >= 16:
+                sum_16(out, values, columns, x, at)
+                lane += 16
+            elif width - lane >= 4:
+                sum_4(out, values, columns, x, at)
+                lane += 4
+            elif width - lane >= 2:
+                sum_2(out, values, columns, x, at)
+                lane += 2
+            else:
+                sum_1(out, values, columns, x, at)
+                lane += 1
