@@ -13,7 +13,8 @@ from h2flow.loops._controller import Controller
 from h2flow.simulation._laws import limited
 from h2flow.simulation._march import March
 from h2flow.simulation._options import NonlinearOptions
-from h2flow.simulation._stepper import Instant, Stepper
+from h2flow.simulation._instant import Instant
+from h2flow.simulation._stepper import Stepper
 from h2flow.simulation._trajectory import _frequency
 from support.flows import grid_mesh
 
@@ -23,7 +24,9 @@ def size(system, state):
 
 
 def integrate(system, start, forcing, steps):
-    now = Instant(0.0, start, 0 * start, np.zeros(0), *np.zeros((2, system.B.shape[1])))
+    now = Instant(
+        system.model, 0.0, start, 0 * start, np.zeros(0), *np.zeros((2, system.B.shape[1]))
+    )
     stepper = Stepper(system, Workspace.create(system).dynamics, 1 / steps, now, forcing=forcing)
     for _ in range(steps):
         stepper.advance()

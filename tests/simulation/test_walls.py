@@ -7,7 +7,8 @@ from scipy.sparse.linalg import splu
 import h2flow
 from h2flow import Actuator, Sensor
 from h2flow.linalg._workspace import Workspace
-from h2flow.simulation._stepper import Instant, Stepper
+from h2flow.simulation._instant import Instant
+from h2flow.simulation._stepper import Stepper
 from support import walls
 from support.walls import read, response
 
@@ -19,7 +20,9 @@ def test_a_small_sinusoid_has_the_linear_response(column):
     model, omega, size, steps = system.model, 6.0, 1e-5, 200
     length, unit = 2 * np.pi / omega / steps, np.eye(5)[column] * size
     periodic = splu((1j * omega * system.E - system.A).tocsc()).solve(system.B @ unit + 0j)
-    start = Instant(0.0, periodic.real, 0 * periodic.real, np.zeros(0), unit, 0 * unit)
+    start = Instant(
+        system.model, 0.0, periodic.real, 0 * periodic.real, np.zeros(0), unit, 0 * unit
+    )
     stepper = Stepper(system, Workspace.create(system).dynamics, length, start)
     base, found = model.equations.expand(model.base_flow), []
     for step in range(2 * steps):

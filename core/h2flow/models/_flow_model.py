@@ -107,13 +107,15 @@ class FlowModel(Model):
 
     def nonlinear(self, state: Array) -> Array:
         """The term that linearising left out: minus the perturbation's convection of itself."""
-        return self.nonlinear_terms(state, None)[0]
+        return self.nonlinear_terms(self.self_convection(self.whole(state)))[0]
 
-    def nonlinear_terms(self, state: Array, inputs: Array | None) -> tuple[Array, Array]:
-        """That term, and its share in the sensors' readings, which a force or a pressure has."""
-        size = 2 * len(self.nodes)
-        term = -self.equations.pieces.convection(self.whole(state, inputs)[:size])
-        return self._padded(self.equations.restrict(term)), term @ self.gauge.test[:size]
+    def self_convection(self, values: Array) -> Array:
+        """That term at all nodes, for a perturbation as ``whole`` gives it."""
+        return -self.equations.pieces.convection(values[: 2 * len(self.nodes)])
+
+    def nonlinear_terms(self, term: Array) -> tuple[Array, Array]:
+        """Its shares in the equations, and in the readings of a force or a pressure."""
+        return self._padded(self.equations.restrict(term)), term @ self.gauge.test[: len(term)]
 
     def forces(
         self,

@@ -1,7 +1,6 @@
 """How fast a perturbation crosses the mesh, which is what limits the time step."""
 
 import numpy as np
-from scipy import sparse
 
 from h2flow._runtime import Array
 from h2flow.models._flow_model import FlowModel
@@ -14,21 +13,26 @@ class Crossing:
     """
 
     def __init__(self, model: FlowModel) -> None:
-        mesh = model.mesh
-        self._nodes = np.repeat(mesh.cell_nodes, 3, axis=1).ravel()
-        self._positions, self._cells = model.nodes, len(mesh.triangles)
+        self._positions, nodes = model.nodes, model.mesh.cell_nodes.T
+        # Cells lie along the last axis, where NumPy is quick. The others are component and node.
+        components = np.arange(model.dimension)[:, None, None]
+        self._places = np.ascontiguousarray(nodes + len(model.nodes) * components)
         # A barycentric coordinate changes by a half from one row of nodes to the next.
-        slopes = 2 * np.tile(mesh._slopes, (1, 6, 1)).reshape(-1, 2)
-        columns = self._nodes[:, None] + [0, len(model.nodes)]
-        entries = slopes.ravel(), columns.ravel(), np.arange(0, slopes.size + 1, 2)
-        self._rates = sparse.csr_array(entries, shape=(len(slopes), model.problem.space.lift.size))
+        self._slopes = np.ascontiguousarray(2 * model.mesh._slopes.transpose(1, 2, 0))
 
     def __call__(self, values: Array) -> float:
-        return float(np.abs(self._rates @ values).max())
+        return float(self.by_cell(values).max())
 
-    def by_cell(self, values: Array) -> Array:
-        return np.abs(self._rates @ values).reshape(self._cells, -1).max(axis=1)
+    def by_cell(self, values: Array, cells: Array | slice = slice(None)) -> Array:
+        return self._rates(values, cells).max(axis=(0, 1))
 
     def place(self, values: Array) -> Array:
         """The position of the node at which that rate is reached."""
-        return self._positions[self._nodes[np.abs(self._rates @ values).argmax()]]
+        rates = self._rates(values, slice(None)).max(axis=0)
+        return self._positions[self._places[0].flat[rates.argmax()]]
+
+    def _rates(self, values: Array, cells: Array | slice) -> Array:
+        """By barycentric coordinate, node and cell."""
+        nodal = values.take(self._places[..., cells])
+        rates = np.einsum("kdc,dnc->knc", self._slopes[..., cells], nodal)
+        return np.abs(rates, out=rates)

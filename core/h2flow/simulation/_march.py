@@ -14,9 +14,10 @@ from h2flow.loops._gains import Gains
 from h2flow.mesh._mesh import place
 from h2flow.simulation._courant import Crossing
 from h2flow.simulation._delay import DelayLine
+from h2flow.simulation._instant import Instant
 from h2flow.simulation._laws import Law, full_law, reduced_law
 from h2flow.simulation._options import ROUNDING, NonlinearOptions
-from h2flow.simulation._stepper import Instant, Stepper
+from h2flow.simulation._stepper import Stepper
 
 #: The perturbation's Courant number up to which a step is taken whole. Developed shedding behind
 #: a cylinder is stable at 0.64, and is not at 0.85.
@@ -56,6 +57,7 @@ class March:
         self._options, self._length = options, time_step
         self._crossing = Crossing(system.model)
         self._fastest = max(np.abs(system.model.base_velocity).max(), self._speed(state))
+        self._reads_linearly = not system.model.gauge.test.any()
         self._rng = np.random.default_rng(options.seed)
         self._first_on = math.ceil(min(options.switch_on / time_step * (1 - ROUNDING), 1e18))
         self._limit = options.actuator_limit or np.inf
@@ -83,10 +85,6 @@ class March:
     @property
     def now(self) -> Instant:
         return self._stepper.now
-
-    @property
-    def _velocity(self) -> Array:
-        return self._system.model.whole(self.now.x, self.now.q)
 
     def _restart(self, now: Instant) -> Stepper:
         # Only the full estimator can be told that the actuators are off, so only it runs early.
@@ -125,8 +123,7 @@ class March:
         """What the sensors read now, noise included."""
         system, now = self._system, self.now
         y = system.C @ now.x + self.noise + (0 if system.D is None else system.D @ now.q)
-        is_linear = not system.model.gauge.test.any()
-        return y if is_linear else y + system.model.nonlinear_terms(now.x, now.q)[1]
+        return y if self._reads_linearly else y + system.model.nonlinear_terms(now.convection)[1]
 
     def _sample(self, controller: Controller, y: Array) -> None:
         wish = controller.C @ self._memory + controller.D @ y
@@ -144,7 +141,7 @@ class March:
         strain = courant = 0.0
         for _ in range(self.parts):
             self._stepper.advance(limit, self.noise, self._held)
-            velocity = self._velocity
+            velocity = self.now.values
             cells = self._crossing.by_cell(velocity) * self._stepper.length
             own = float(cells.max()) if np.isfinite(cells.max()) else np.inf
             courant = max(courant, own)
@@ -163,8 +160,8 @@ class March:
         rest = float(np.quantile(cells, 1 - PATCH_SHARE))
         strain = COURANT * max(rest / LEFT_OUT, cells.max() / PATCH_COURANT)
         if (patch := stepper.patch) is not None:
-            change = self._crossing.by_cell(velocity - patch.velocity) * stepper.length
-            explicit[patch.cells] = change[patch.cells]
+            change = self._crossing.by_cell(velocity - patch.velocity, patch.cells)
+            explicit[patch.cells] = change * stepper.length
         if explicit.max() > RENEWED:
             is_needed = cells.max() > RENEWED and rest < RENEWED
             stepper.make_implicit(np.flatnonzero(is_needed & (cells > max(rest, JOINS))), velocity)
@@ -184,7 +181,7 @@ class March:
         if speed <= RUNAWAY * self._fastest and (strain <= COURANT or not is_automatic):
             return
         what = f"the perturbation reached a speed of {speed:.3g}"
-        what += f" at {place(self._crossing.place(self._velocity))}"
+        what += f" at {place(self._crossing.place(now.values))}"
         if now.q.any():
             what += f", under an input of {np.abs(now.q).max():.3g}"
         if not is_automatic and max(self._strain, strain) > COURANT:
@@ -202,8 +199,8 @@ def _at_start(workspace: Workspace, state: Array, z: Array) -> Instant:
     plant, system = workspace.dynamics, workspace.system
     x = plant.project(state[:, None])[:, 0]
     rest = np.zeros(system.B.shape[1])
-    rate = system.A @ x + system.model.nonlinear_terms(x, rest)[0]
+    rate = system.A @ x + system.model.nonlinear(x)
     acceleration = plant.solve_mass_with_pressure(rate[:, None])[:, 0]
     x[plant.pressure] = -acceleration[plant.pressure]
     x += system.model.added_pressure(acceleration, rest)
-    return Instant(0.0, x, acceleration, z, rest, rest)
+    return Instant(system.model, 0.0, x, acceleration, z, rest, rest)

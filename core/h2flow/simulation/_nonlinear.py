@@ -13,6 +13,7 @@ from h2flow.loops._gains import Gains
 from h2flow.models._flow_model import FlowModel
 from h2flow.models._model import Ability, can
 from h2flow.simulation._courant import Crossing
+from h2flow.simulation._instant import WallForces
 from h2flow.simulation._march import March
 from h2flow.simulation._options import REPORTS, STAGE, NonlinearOptions, count_steps, round_down
 from h2flow.simulation._trajectory import Trajectory
@@ -139,7 +140,7 @@ def run_nonlinear(
     failure, parts = None, 1
     with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
         state = initial_state(model, options, spectrum, start)
-        march = March(workspace, controller, options, step, state)
+        march, forces = March(workspace, controller, options, step, state), WallForces(model)
         for n in range(steps + 1):
             try:
                 if n:
@@ -148,9 +149,7 @@ def run_nonlinear(
                 failure = f"The run diverged at t = {n * step:.6g}: {str(error).rstrip('.')}."
                 break
             now, parts = march.now, max(parts, march.parts)
-            energy = model.energy(now.x, now.q)
-            forces = model.forces(now.x, now.acceleration, now.q, now.q_rate)
-            rows.append((energy, np.array([*forces.values()]), march.reading(), now.q))
+            rows.append((energy := now.energy, forces(now), march.reading(), now.q))
             if stride and n % stride == 0:
                 frames.append(now.x.astype(np.float32))
             if n % max(steps // REPORTS, 1) == 0:
@@ -162,7 +161,7 @@ def run_nonlinear(
     return Trajectory(
         time=time,
         energy=energies,
-        forces={name: on_walls[:, index] for index, name in enumerate(forces)},
+        forces={name: on_walls[:, index] for index, name in enumerate(forces.names)},
         y=y,
         q=q,
         frames=np.array(frames, np.float32).reshape(-1, system.unknowns),

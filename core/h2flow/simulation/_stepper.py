@@ -8,27 +8,13 @@ of itself is extrapolated, and only its velocity limits the step.
 from collections.abc import Callable
 
 import numpy as np
-from attrs import frozen
 
 from h2flow._runtime import Array
 from h2flow.linalg._dynamics import SparseDynamics
-from h2flow.simulation._delay import DelayLine
+from h2flow.simulation._instant import Instant
 from h2flow.simulation._laws import Law, limited
 from h2flow.simulation._patch import Patch
 from h2flow.system import System
-
-
-@frozen(eq=False)
-class Instant:
-    """The perturbation with its pressure, the controller's state z, the input q, and two rates."""
-
-    time: float
-    x: Array
-    acceleration: Array
-    z: Array
-    q: Array
-    q_rate: Array
-    line: DelayLine | None = None
 
 
 class Stepper:
@@ -81,7 +67,7 @@ class Stepper:
         past_z = (4 * now.z - before.z) / 3 if before else now.z
 
         past_q = (4 * now.q - before.q) / 3 if before else now.q
-        latest = system.model.nonlinear_terms(now.x, now.q)
+        latest = system.model.nonlinear_terms(now.convection)
         earlier, self._convection = self._convection or latest, latest
         convection, reading = (2 * new - old for new, old in zip(latest, earlier, strict=True))
         forces = shift * (system.E @ past_x) + convection
@@ -100,13 +86,14 @@ class Stepper:
             sensed = share * self._sensed
             coupling = self._through @ sensed + law.C @ law.from_q
             q = limited(law.C @ z + self._through @ unforced, coupling, limit)
-            x += self._response @ q
+            x += self._response.dot(q)
             z = z + law.from_y @ (unforced + sensed @ q) + law.from_q @ q
         if self.patch is not None:
             self.patch.correct(x, 2 * now.x - before.x if before else now.x)
 
         acceleration, q_rate = shift * (x - past_x), shift * (q - past_q)
-        x += system.model.added_pressure(acceleration, q_rate)
+        if system.model.drive.moves_walls:
+            x += system.model.added_pressure(acceleration, q_rate)
         if before is None:
             moving = self._plant.scale[:, 0] > 0
             x[moving] = (now.x + self.length * acceleration)[moving]
@@ -114,4 +101,4 @@ class Stepper:
         if line is not None:
             direct = 0 if system.D is None else system.D @ q
             line = line.after(time, system.C @ x + direct + reading)
-        self._before, self.now = now, Instant(time, x, acceleration, z, q, q_rate, line)
+        self._before, self.now = now, Instant(now.model, time, x, acceleration, z, q, q_rate, line)

@@ -1,0 +1,66 @@
+"""A flow and its controller at one time, and what several parts of a step need to know of it."""
+
+from functools import cached_property
+
+import numpy as np
+from attrs import field, frozen
+
+from h2flow._runtime import Array
+from h2flow.models._flow_model import FlowModel
+from h2flow.simulation._delay import DelayLine
+
+
+@frozen(eq=False, slots=False)
+class Instant:
+    """The perturbation with its pressure, the controller's state z, the input q, and two rates."""
+
+    model: FlowModel = field(repr=False)
+    time: float
+    x: Array
+    acceleration: Array
+    z: Array
+    q: Array
+    q_rate: Array
+    line: DelayLine | None = None
+
+    @cached_property
+    def values(self) -> Array:
+        """The perturbation as ``[u, v, p]`` at all nodes."""
+        return self.model.whole(self.x, self.q)
+
+    @cached_property
+    def convection(self) -> Array:
+        """Minus its convection of itself, at all nodes."""
+        return self.model.self_convection(self.values)
+
+    @property
+    def energy(self) -> float:
+        return float(self.values @ self.model.equations.whole_mass(self.values)) / 2
+
+
+class WallForces:
+    """``FlowModel.forces`` at an instant, as rows of ``[fx, fy]``, without assembling anything.
+
+    They are linear in the perturbation, but for its convection of itself, which a step finds anyway.
+    """
+
+    def __init__(self, model: FlowModel) -> None:
+        equations, viscosity, steady = model.equations, 1 / model.reynolds, model.forces()
+        self.names, self._steady = tuple(steady), np.reshape([*steady.values()], (-1, 2))
+        none = np.zeros((model.problem.space.lift.size, 0))
+        pairs = [(none, none), *(equations.force_weights(name, viscosity) for name in steady)]
+        tests, direct = map(np.hstack, zip(*pairs, strict=True))
+        momentum = equations.momentum_jacobian(model.base_flow, viscosity)
+        on_values = momentum.T @ tests + equations.divergence(tests) + direct
+        self._on_values, self._on_rates = on_values.T.copy(), equations.whole_mass(tests).T.copy()
+        self._nodes = np.flatnonzero(tests.any(axis=1))
+        self._on_nodes, self._on_load = tests[self._nodes].T, tests.T @ model.drive.load
+
+    def __call__(self, now: Instant) -> Array:
+        change = (
+            self._on_values @ now.values
+            + self._on_nodes @ now.convection[self._nodes]
+            + self._on_load @ now.model.actual(now.x, now.q)
+            - self._on_rates @ now.model.whole(now.acceleration, now.q_rate)
+        )
+        return self._steady + change.reshape(-1, 2)
