@@ -41,7 +41,7 @@ class Instant:
 class WallForces:
     """``FlowModel.forces`` at an instant, as rows of ``[fx, fy]``, without assembling anything.
 
-    They are linear in the perturbation, but for its convection of itself, which a step finds anyway.
+    They are linear in the perturbation, but for its convection of itself, which a step has found.
     """
 
     def __init__(self, model: FlowModel) -> None:
