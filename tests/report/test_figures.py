@@ -93,3 +93,20 @@ def test_nothing_is_cut_off_in_a_channel(channel):
 def test_nothing_is_cut_off_in_the_examples(tmp_path, case, overrides):
     h2flow.run(case, tmp_path, overrides=overrides)
     assert_nothing_is_cut_off(h2flow.load(tmp_path))
+
+
+def test_plain_numbers_are_text_and_their_common_factor_is_mathematics():
+    figures = []
+
+    def draw():
+        figure, (axes,) = subplots()
+        axes.plot([-1, 1], [0, 4e-6])
+        axes.set(xticks=[-0.5, 0.5], yticks=[0, 2e-6, 4e-6])
+        figures.append(figure)
+        return figure
+
+    render(draw)
+    (axes,) = figures[0].axes
+    assert [text.get_text() for text in axes.get_xticklabels()] == ["\N{MINUS SIGN}0.5", "0.5"]
+    assert [text.get_text() for text in axes.get_yticklabels()] == ["0", "2", "4"]
+    assert "10^{" in axes.yaxis.get_offset_text().get_text()

@@ -1,5 +1,6 @@
 """The report's files in a folder: drawn again, kept, replaced and refused."""
 
+import gc
 import shutil
 import subprocess
 import sys
@@ -108,3 +109,8 @@ def test_a_users_matplotlibrc_changes_nothing(out):
     )
     subprocess.run([sys.executable, "-c", script], cwd=out.parent, check=True)
     assert (out / "figures" / "eigenvalues.png").read_bytes() == before
+
+
+def test_a_command_draws_the_system_that_it_has_and_restores_the_collector(out, monkeypatch):
+    monkeypatch.setattr("h2flow.io._result._unpack_system", lambda _: pytest.fail("read again"))
+    assert modes(out) == 0 and gc.isenabled()

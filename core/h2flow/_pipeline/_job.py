@@ -175,7 +175,7 @@ class Job:
 
     def publish(self, outputs: Mapping[str, Output], *, finished: bool = True) -> None:
         """Write results by name. The system is saved too, so that they load without the case."""
-        self.folder.stages.keep("system", self.inputs.system, lambda: pack_system(self.system))
+        self.folder.stages.keep("system", self.inputs.system, self.system, pack_system)
         self.folder.publish(outputs, case=self.case.to_tables(), finished=finished)
 
     def result(self) -> Result:

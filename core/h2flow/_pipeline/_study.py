@@ -90,7 +90,7 @@ def run_study(case: Case, folder: Folder, names: Sequence[str], figures: bool) -
             shown = curves(designs, optimum, survey, noise, study.densities)
             levels = [study.level(optimum, level) for level in LEVELS]
             summary["sweep"] = cost_by_level(single_levels(case.design), optimum, levels)
-            folder.stages.keep("study", study.case_inputs, lambda: pack(shown))
+            folder.stages.keep("study", study.case_inputs, shown, pack)
             study.publish(summary, stages=("study",))
     return summary
 

@@ -1,7 +1,10 @@
 """How much memory this process may use, and how it stops in good order when that runs out."""
 
 import errno
+import gc
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 import psutil
@@ -38,6 +41,18 @@ def require_room(needed: float = 0) -> None:
     """Raise ``MemoryError`` unless ulimit leaves that many bytes, and the margin."""
     if spare_address_space() < needed + MARGIN:
         raise MemoryError("The limit that ulimit sets on this process's memory is reached.")
+
+
+@contextmanager
+def collecting_by_hand() -> Iterator[None]:
+    """Pause the garbage collector. The block calls ``gc.collect(0)`` when it has dropped much."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def reserve_blas_buffers() -> None:

@@ -22,10 +22,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     from h2flow._pipeline._report import draw_report
-    from h2flow.io._result import load
+    from h2flow.io._result import required_summary
 
     path = arguments.folder.expanduser()
-    load(path)  # Refuses a folder without results before anything is written to it.
+    required_summary(path)  # Refuses a folder without results before anything is written to it.
     with folder_from(arguments, path) as out:
         draw_report(out, [name for name in VECTOR_FORMATS if name in arguments.format])
     print(f"The report is in {path / PAGE}")

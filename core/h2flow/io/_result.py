@@ -64,12 +64,13 @@ def load(folder: str | os.PathLike[str]) -> Result:
     Raises:
         InputError: The folder holds no results, or they are damaged or need a newer h2flow.
     """
-    path = Path(folder)
-    summary = read_summary(path / SUMMARY)
-    if summary is None:
-        cause = "is damaged" if os.path.exists(path / SUMMARY) else "does not exist"
-        raise InputError(f"{path} holds no results of h2flow: {SUMMARY} {cause}.")
-    system = _load_stage(path, summary, "system", _unpack_system)
+    return load_with(Path(folder), {})
+
+
+def load_with(path: Path, at_hand: Mapping[str, Any]) -> Result:
+    """``at_hand`` has the values of some stages' files. Reading a flow assembles it again."""
+    summary = required_summary(path)
+    system = _load_stage(path, summary, "system", _unpack_system, at_hand)
     if system is None:
         raise InputError(f"{path} holds an interrupted run. Repeat its command to finish it.")
     design = _load_stage(path, summary, "design", partial(unpack, system=system))
@@ -77,8 +78,20 @@ def load(folder: str | os.PathLike[str]) -> Result:
     return Result(folder=path, system=system, design=design, evaluation=evaluation, summary=summary)
 
 
+def required_summary(path: Path) -> dict[str, Any]:
+    summary = read_summary(path / SUMMARY)
+    if summary is None:
+        cause = "is damaged" if os.path.exists(path / SUMMARY) else "does not exist"
+        raise InputError(f"{path} holds no results of h2flow: {SUMMARY} {cause}.")
+    return summary
+
+
 def _load_stage(
-    folder: Path, summary: Mapping[str, Any], name: str, unpack: Callable[[Bundle], Value]
+    folder: Path,
+    summary: Mapping[str, Any],
+    name: str,
+    unpack: Callable[[Bundle], Value],
+    at_hand: Mapping[str, Value] | None = None,
 ) -> Value | None:
     records = summary["provenance"]
     # Prefer the design's version of a stage: a later command may have used other sensors.
@@ -86,6 +99,8 @@ def _load_stage(
     files = [records[key]["stages"][name] for key in order if name in records[key]["stages"]]
     if not files:
         return None
+    if at_hand and files[0] in at_hand:
+        return at_hand[files[0]]
     path = folder / STAGES / files[0]
     found = read_bundle(path)
     refusal = InputError(f"{path} is missing or damaged. Repeat the command that made {folder}.")

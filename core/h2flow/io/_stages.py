@@ -84,11 +84,13 @@ class Stages:
 
     Attributes:
         timings: The wall seconds that each stage took when it was computed.
+        at_hand: The value last given to ``keep``, by its file's name. It need not be read back.
     """
 
     folder: Path
     progress: Progress = silent
     timings: dict[str, float] = field(factory=dict, init=False)
+    at_hand: dict[str, Any] = field(factory=dict, init=False)
     _latest: dict[str, tuple[str, Inputs]] = field(factory=dict, init=False)
 
     def files_behind(self, inputs: Inputs, also: Iterable[str] = ()) -> dict[str, str]:
@@ -130,11 +132,14 @@ class Stages:
             _disk.remove(checkpoint)
         return value
 
-    def keep(self, name: str, inputs: Inputs, pack: Callable[[], Bundle]) -> None:
+    def keep(
+        self, name: str, inputs: Inputs, value: Value, pack: Callable[[Value], Bundle]
+    ) -> None:
         """Save what is quick to make again, but must load without the case's files."""
         path = self._stem(name, inputs).with_suffix(".npz")
         if read_bundle(path) is None:
-            _write_bundle(path, inputs, 0.0, pack())
+            _write_bundle(path, inputs, 0.0, pack(value))
+        self.at_hand = {path.name: value}
         self._latest[name] = path.name, inputs
 
     def keep_unfinished(self, name: str, inputs: Inputs, arrays: Bundle) -> None:

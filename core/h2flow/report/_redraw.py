@@ -1,5 +1,6 @@
 """From the results in a folder to its page, its figures and fields.vtu."""
 
+import gc
 import hashlib
 import io
 import json
@@ -79,6 +80,7 @@ def _page_and_figures(
         for done, plot in enumerate(plots):
             progress("report", counted(f"figure {done + 1} of {len(plots)}", done, len(plots)))
             drawn[plot.name] = _files_of(plot, result, formats, fresh)
+            gc.collect(0)  # The figure and its pixels, which refer to one another.
     finally:
         view_of.cache_clear()
     files: dict[str, Content] = {

@@ -17,6 +17,8 @@ from matplotlib.ticker import LogLocator
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
+from h2flow.report._ticks import set_numbers_as_text
+
 WIDTH = 7.0  # Inches: the text width of a two-column journal.
 DPI = 200
 WIDE_RANGE = 30  # Values that span a larger factor are easier to read on a logarithmic axis.
@@ -133,6 +135,7 @@ def render(
     files = {}
     with styled():
         figure = draw()
+        set_numbers_as_text(figure)
         for suffix in formats:
             stream = io.BytesIO()
             if suffix == "png":  # savefig would draw it twice.
