@@ -179,7 +179,7 @@ class Search:
         if len(contest.tried) > 1 and self._best != contest.best:
             self._notes.append(
                 "The steps within max_sensitivity used the devices' own widths, so they may have "
-                "followed the mesh's ripples. Give the devices their physical width to avoid that."
+                "followed the mesh's ripples. Wider devices, or a finer mesh, avoid that."
             )
         return contest.result(self._given)
 
