@@ -66,7 +66,7 @@ def multiply(matrix: Array | Sparse, block: Array) -> Array:
 
 
 def _real_product(matrix: Array | Sparse, block: Array) -> Array:
-    is_large = getattr(matrix, "format", None) == "csr" and matrix.nnz >= LARGE
+    is_large = getattr(matrix, "format", None) == "csr" and getattr(matrix, "nnz", 0) >= LARGE
     is_plain = matrix.dtype == block.dtype == float and isinstance(block, np.ndarray)
     if _offered and is_large and is_plain and matrix.shape[1] == len(block):
         return _offered[0](matrix, block)
