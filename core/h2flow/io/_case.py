@@ -15,6 +15,7 @@ from attrs import evolve, field, frozen
 
 from h2flow._runtime import InputError
 from h2flow._runtime._limits import MAX_CASE_BYTES, MAX_DEVICES
+from h2flow._runtime._text import encoding_of, unwrapped
 from h2flow.design._export_options import ExportOptions
 from h2flow.design._options import DesignOptions
 from h2flow.evaluation._result import EvaluationOptions
@@ -22,7 +23,6 @@ from h2flow.io._formats import check_readable
 from h2flow.io._kinds import Kind, parse_model, with_default_devices
 from h2flow.io._overrides import overridden
 from h2flow.io._schema import VERBATIM, Source, fold, parse, plain_word, unparse
-from h2flow.io._text import encoding_of, unwrapped
 from h2flow.models._devices import Actuator, Sensor
 from h2flow.placement._options import PlacementOptions
 from h2flow.registry import Backends

@@ -11,10 +11,10 @@ from typing import TypeAlias
 
 from h2flow._runtime import InputError
 from h2flow._runtime._limits import MAX_FILE_BYTES
+from h2flow._runtime._text import decoded
 from h2flow.io._formats import _market, _matlab, _numpy, _octave, _petsc, _table
 from h2flow.io._formats._contents import UNKNOWN, Contents
 from h2flow.io._formats._packed import open_unpacked, unpacked
-from h2flow.io._text import decoded
 
 Reader: TypeAlias = Callable[[Path, Collection[str] | None], Contents]
 

@@ -14,9 +14,9 @@ import numpy as np
 
 from h2flow._runtime import Array, InputError, Sparse, check_memory
 from h2flow._runtime._limits import MAX_FILE_BYTES
+from h2flow._runtime._text import encoding_of, unwrapped
 from h2flow.io._formats._contents import Contents, check_shape, from_triplets
 from h2flow.io._formats._packed import open_unpacked
-from h2flow.io._text import encoding_of, unwrapped
 
 BANNER = re.compile(r"%matrixmarket", re.IGNORECASE)
 

@@ -14,8 +14,8 @@ from typing import TypeAlias
 import numpy as np
 
 from h2flow._runtime import Array, InputError, Sparse, check_memory
+from h2flow._runtime._text import decoded
 from h2flow.io._formats._contents import Contents, check_shape, from_compressed, from_triplets
-from h2flow.io._text import decoded
 
 BINARY = (b"Octave-1-L", b"Octave-1-B")
 VARIABLE = re.compile(r"^[#%] name: (.*)\n[#%] type: (?:global )?(.*)$", re.MULTILINE)
