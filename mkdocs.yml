@@ -60,6 +60,7 @@ nav:
       - The case file: case-file.md
       - Python: python.md
       - Models: models.md
+      - Mean flows and spanwise waves: base-flows.md
       - Sensors and actuators: devices.md
       - The general plant: plant.md
       - Your own matrices: matrices.md

@@ -1,8 +1,8 @@
-"""Writes channel.msh, cavity.msh and pinball.msh, in gmsh's format 2.2.
+"""Writes channel.msh, cavity.msh, step.msh and pinball.msh, in gmsh's format 2.2.
 
     python make_meshes.py [DENSITY]
 
-A density of 2 halves every spacing. The files beside this script have density 1. The first two
+A density of 2 halves every spacing. The files beside this script have density 1. The first three
 meshes are block-structured. The pinball's is made by gmsh, and needs `pip install gmsh`.
 """
 
@@ -106,6 +106,22 @@ def cavity(density=1.0):
     return triangulate(quads[(middle.imag > 0) | (abs(middle.real - 0.5) < 0.5)], name_of)
 
 
+def step(density=1.0):
+    """The backward-facing step of Barkley, Gomes and Henderson: a channel of height 1 widens to 2.
+
+    The step is at the origin. The inlet is 1 before it, and the outlet 35 behind.
+    """
+    x = graded([-1, 0, 1, 14, 24, 35], [0.4, 0.03, 0.3, 0.35, 0.6, 1.4], density)
+    y = graded([-1, -0.5, 0, 0.5, 1], [0.07, 0.17, 0.03, 0.17, 0.07], density)
+    quads = quadrilaterals(np.add.outer(x, 1j * y))
+    middle = quads.mean(axis=1)
+
+    def name_of(x, y):
+        return "Inlet" if x < -1 + 1e-9 else "Outlet" if x > 35 - 1e-9 else "Walls"
+
+    return triangulate(quads[(middle.real > 0) | (middle.imag > 0)], name_of)
+
+
 def pinball(density=1.0):
     """The fluidic pinball: three unit cylinders on a triangle of side 1.5, in [-6, 20] x [-6, 6].
 
@@ -171,7 +187,7 @@ def write(path, mesh):
 
 
 if __name__ == "__main__":
-    for make in (channel, cavity, pinball):
+    for make in (channel, cavity, step, pinball):
         mesh = make(*map(float, sys.argv[1:]))
         write(Path(__file__).with_name(f"{make.__name__}.msh"), mesh)
         print(f"{make.__name__}.msh: {len(mesh.triangles)} triangles")

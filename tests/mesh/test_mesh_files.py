@@ -248,7 +248,7 @@ def test_a_damaged_part_of_a_mesh_is_read_or_refused(victim, files, rounds, tmp_
     assert refusals > rounds / 4
 
 
-@pytest.mark.parametrize("name", ["channel", "cavity"])
+@pytest.mark.parametrize("name", ["channel", "cavity", "step"])
 def test_the_example_meshes_are_what_their_script_makes(name):
     made, kept = mesh_script()[name](), read_mesh(EXAMPLES / f"{name}.msh")
     np.testing.assert_allclose(kept.nodes, made.nodes, atol=2e-7)

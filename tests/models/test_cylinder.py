@@ -171,7 +171,7 @@ def test_bad_input_is_refused_before_the_base_flow(keywords, message):
 
 @pytest.mark.parametrize(
     "keywords",
-    [{"at": (1, np.nan)}, {"at": "here"}, {"components": ["w"]}, {"components": []}, {"width": -1}],
+    [{"at": (1, np.nan)}, {"at": "here"}, {"components": ["z"]}, {"components": []}, {"width": -1}],
 )
 def test_a_bad_device_is_refused_by_its_key(keywords):
     with pytest.raises(InputError, match=f"^{next(iter(keywords))} = "):

@@ -62,3 +62,22 @@ def test_the_cavity_has_its_four_unstable_pairs():
     found = np.concatenate([eigenvalues_near(system, value + 0.2) for value in CAVITY])
     assert (found.real > 0).all()
     np.testing.assert_allclose(found, CAVITY, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_the_step_turns_unstable_to_a_spanwise_wave_at_re_748():
+    table = {"Inlet": INFLOW | {"profile": "parabolic"}, "Walls": "wall", "Outlet": "outflow"}
+    below = h2flow.flow(EXAMPLES / "step.msh", 0.99 * 748, table, spanwise_wavenumber=0.91)
+    above = below.model.at_reynolds(1.01 * 748)
+    (slower,), (faster,) = (eigenvalues_near(system, 0.002) for system in (below, above))
+    assert slower.real < 0 < faster.real
+    assert abs(faster.imag) < 1e-10
+
+
+@pytest.mark.large
+def test_the_cylinders_mean_flow_is_neutral_at_the_shedding_frequency():
+    system = h2flow.cylinder(100, "coarse")
+    run = h2flow.simulate_nonlinear(system, controller=None, amplitude=0.2, duration=200, frames=0)
+    (value,) = eigenvalues_near(h2flow.cylinder(100, "coarse", base_flow=run.mean_flow), 0.1 + 1j)
+    assert abs(value.real) < 0.02
+    assert value.imag == pytest.approx(2 * np.pi * run.frequency, rel=0.02)

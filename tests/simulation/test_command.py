@@ -159,7 +159,7 @@ def test_results_of_other_inputs_are_kept_unless_asked(simulate):
     simulate("channel", *SHORT, "--amplitude", 0.1, "--name", "other")
     assert path.read_bytes() == before
     simulate("channel", *SHORT, "--amplitude", 0.1, "--overwrite")
-    assert path.read_bytes() != before and not list(path.parent.glob("*.vtu"))
+    assert path.read_bytes() != before and not list(path.parent.glob("flow-*.vtu"))
     assert set(simulations("channel")) == {"full", "other"}
     assert h2flow.load("channel").design.converged
 

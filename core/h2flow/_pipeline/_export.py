@@ -59,7 +59,7 @@ def export(
             partial(developed_shedding, result, folder, workspace),
         )
         with serial_blas():
-            job.run(search_reynolds and can(result.system, Ability.BASE_FLOW))
+            job.run(search_reynolds and can(result.system, Ability.STEADY))
     return folder.summary
 
 

@@ -15,7 +15,7 @@ from attrs import fields, frozen
 from h2flow._runtime import InputError
 from h2flow.io._case import Case, blaming
 from h2flow.io._formats import check_readable, read_matrices
-from h2flow.io._kinds import Flow, FlowKind, Matrices
+from h2flow.io._kinds import FlowKind, Matrices
 from h2flow.io._matrices import DIRECT
 from h2flow.io._schema import Source, unparse
 from h2flow.io._stages import Inputs
@@ -50,7 +50,8 @@ class CaseInputs:
             model["direct terms"] = list(_direct_terms(case.model.file, model["model.file"]))
         if isinstance(case.model, FlowKind):
             model |= _backend_inputs(case, "discretizer")
-        base_flow = {key: value for key, value in model.items() if not key.endswith("_region")}
+        later = ("_region", ".spanwise_wavenumber")  # These concern only the perturbations.
+        base_flow = {key: value for key, value in model.items() if not key.endswith(later)}
         # A lag adds a state, so an actuator that has one is part of A.
         lagged = model | {"lags": unparse([a for a in case.actuators if a.bandwidth])}
         system = lagged | {"sensors": unparse(case.sensors), "actuators": unparse(case.actuators)}
@@ -70,7 +71,7 @@ def section_inputs(name: str, section: Any) -> dict[str, Any]:
 
     def contents(source: Source) -> str:
         if source.path not in digests:
-            digests[source.path] = _digest(source.path, isinstance(section, Flow))
+            digests[source.path] = _digest(source.path, isinstance(section, FlowKind))
         return f"sha256:{digests[source.path]}:{source.variable or ''}".rstrip(":")
 
     inputs = {f"{name}.kind": section.kind} if hasattr(section, "kind") else {}

@@ -71,6 +71,7 @@ class Job:
         self.inputs = CaseInputs.of(case)
         self.progress = folder.stages.progress
         _check_backends(case)
+        _check_sources(case, folder)
         done = vars(earlier) if earlier is not None else {}
         same_model = earlier is not None and earlier.inputs.model == self.inputs.model
         same_backends = earlier is not None and earlier.case.backends == case.backends
@@ -169,7 +170,7 @@ class Job:
         if self.system.recognised is not None:
             summary["recognised"] = self.system.recognised
         if can(self.system, Ability.BASE_FLOW):
-            summary["base_flow"] = {"forces": self.system.model.forces()}
+            summary["base_flow"] = self.system.model.base_summary()
             summary["timings"] = {"base_flow": self.folder.stages.timings.get("base_flow", 0.0)}
         return Output(self.inputs.model, summary, stages=("system",))
 
@@ -223,6 +224,19 @@ def _check_backends(case: Case) -> None:
                 case.backends.create(kind)
             except InputError as error:
                 raise InputError(f"{case._path}: backends.{error}") from error
+
+
+def _check_sources(case: Case, folder: Folder) -> None:
+    """Refuse to read a field from one of this folder's results, which new results would remove."""
+    names = (name for record in folder.records.values() for name in record["files"])
+    if isinstance(case.model, FlowKind) and case.model.sources:
+        owned = {(folder.path / name).resolve() for name in names}
+        for key, source in case.model.sources.items():
+            if source.path.resolve() in owned:
+                raise InputError(
+                    f"{case._path}: model.{key} reads {source.path}, a result that this case would "
+                    f"replace. Choose another folder than {folder.path} with --out, or use a copy."
+                )
 
 
 def _same_domain(first: Job, second: Job) -> bool:

@@ -80,7 +80,7 @@ def nonlinear_job(
         digests["matrices"] = _digest(*law._matrices.values()) + f":{law.sample_time}"
     inputs = _inputs(folder, behind, name, settings | digests)
     names = [_simulations.TABLE, _simulations.ARRAYS, _simulations.SERIES, _simulations.ANIMATION]
-    names += map(_simulations.snapshot_name, range(snapshots + 1))
+    names += [_simulations.MEAN, *map(_simulations.snapshot_name, range(snapshots + 1))]
     _claim(folder, name, inputs, names)
 
     began = time.perf_counter()

@@ -24,28 +24,42 @@ from h2flow.models._model import checked_layout
 _log = logging.getLogger(__name__)
 
 
-def sweep_job(job: Job, varied: dict[str, list[Any]], paired: bool = False) -> list[dict[str, Any]]:
-    """Publish and return a row for each case. A failed case gets an ``error``; the rest go on."""
+def sweep_job(
+    job: Job, varied: dict[str, list[Any]], paired: bool = False, *, designs: bool = True
+) -> list[dict[str, Any]]:
+    """Publish and return a row for each case. A failed case gets an ``error``; the rest go on.
+
+    Without ``designs``, a row has only the leading eigenvalue.
+    """
     cases = [_without_fields(job.case.with_overrides(p)) for p in combinations(varied, paired)]
+    settings = [_settings(case, varied) for case in cases]
+    cases = cases if designs else [_without_devices(case) for case in cases]
     planned = [Job(case, job.folder) for case in cases]
     inputs = _inputs(job, [point.inputs.evaluation for point in planned], list(varied))
+    if not designs:
+        inputs["--vary"]["designs"] = False
     job.folder.claim({**job.inputs.model, **inputs}, [SWEEP_TABLE])
-    _check_models(planned)
-    settings = [_settings(case, varied) for case in cases]
+    _check_models(planned, designs)
+    _warn_of_frozen_flow(planned)
     with reporting(job.folder):
-        start, rows, earlier = time.perf_counter(), {}, None
+        start, earlier = time.perf_counter(), None
+        rows: dict[int, dict[str, Any]] = {}
         for count, index in enumerate(_sharing_order(planned), 1):
             label = ", ".join(f"{key} = {spelt(value)}" for key, value in settings[index].items())
             message = f"case {count} of {len(cases)}: {label}"
             job.progress("sweep", counted(message, count - 1, len(cases)))
             point = Job(cases[index], job.folder, earlier)
+            row = rows.setdefault(index, {})
             try:
-                rows[index] = _row(point)
+                if designs:
+                    point.check_design()
+                row |= _open_loop(point)
+                row |= _closed_loop(point) if designs else {}
             except H2FlowError as error:
                 if str(error).startswith("Cannot write"):  # No later case would fare better.
                     raise
                 _log.warning("%s failed: %s", label, error)
-                rows[index] = {"error": str(error)}
+                row["error"] = str(error)
             earlier = point if "system" in vars(point) else earlier
         ordered = [{"values": values, **rows[i]} for i, values in enumerate(settings)]
         job.folder.stages.timings["sweep"] = time.perf_counter() - start
@@ -72,6 +86,10 @@ def _without_fields(case: Case) -> Case:
     return evolve(case, evaluation=evolve(case.evaluation, maps=False, eigenvalues=0))
 
 
+def _without_devices(case: Case) -> Case:
+    return evolve(case, sensors=(), actuators=())
+
+
 def _settings(case: Case, keys: Mapping[str, Any]) -> dict[str, Any]:
     """The varied values as the case has read them, so that "1e-4" in quotes is a number."""
     settings = {}
@@ -95,9 +113,9 @@ def _inputs(job: Job, points: list[Inputs], keys: list[str]) -> dict[str, Any]:
     return shared | {"--vary": {"keys": keys, "cases": own}}
 
 
-def _check_models(points: Sequence[Job]) -> None:
+def _check_models(points: Sequence[Job], designs: bool) -> None:
     """Refuse a bad mesh, position or list in the last case before the first is solved."""
-    for point in points:
+    for point in points if designs else ():
         with blaming(point.case._path):
             point.check_lists()
     problems: dict[str, Any] = {}
@@ -111,6 +129,18 @@ def _check_models(points: Sequence[Job]) -> None:
                 build_system(case, point.inputs, point.folder.stages)
 
 
+def _warn_of_frozen_flow(points: Sequence[Job]) -> None:
+    numbers: dict[str, set[float]] = {}
+    for point in points:
+        if supplied := point.inputs.model.get("model.base_flow"):
+            numbers.setdefault(supplied, set()).add(point.inputs.model["model.reynolds"])
+    if any(len(each) > 1 for each in numbers.values()):
+        _log.warning(
+            "model.reynolds changes only the perturbations' viscosity here: model.base_flow stays "
+            "as it is. Vary that too, with --paired, to give each Reynolds number its own flow."
+        )
+
+
 def _sharing_order(points: Sequence[Job]) -> list[int]:
     """An order in which cases of one model follow each other, to share its factorisations."""
     models = [json.dumps(point.inputs.model) for point in points]
@@ -118,13 +148,14 @@ def _sharing_order(points: Sequence[Job]) -> list[int]:
     return sorted(range(len(points)), key=lambda index: first[models[index]])
 
 
-def _row(point: Job) -> dict[str, Any]:
-    design, evaluation, leading = point.design, point.evaluation, point.spectrum.values[0]
-    row: dict[str, Any] = {
-        "unknowns": point.system.unknowns,
-        "growth_rate": leading.real,
-        "frequency": leading.imag,
-    }
+def _open_loop(point: Job) -> dict[str, Any]:
+    leading = point.spectrum.values[0]
+    row = {"growth_rate": leading.real, "frequency": leading.imag}
+    return dict(strict_json({"unknowns": point.system.unknowns} | row))
+
+
+def _closed_loop(point: Job) -> dict[str, Any]:
+    design, evaluation, row = point.design, point.evaluation, {}
     for name, found in evaluation.summary().items():
         part = design.summary()[name]
         parts = found.pop("cost_parts")

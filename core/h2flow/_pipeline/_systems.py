@@ -18,7 +18,7 @@ from h2flow.models._cylinder import cylinder_problem, nominal_unknowns
 from h2flow.models._flow import flow_problem
 from h2flow.models._flow_model import FlowModel, linearize
 from h2flow.models._ginzburg_landau import ginzburg_landau
-from h2flow.models._problem import REGIONS, FlowProblem
+from h2flow.models._problem import FlowProblem
 from h2flow.system import System
 
 
@@ -56,22 +56,19 @@ def _timed(stages: Stages) -> Iterator[None]:
 
 
 def _flow_problem(model: Cylinder | Flow) -> FlowProblem:
-    regions = {name: getattr(model, name) for name in REGIONS}
     key = "resolution" if isinstance(model, Cylinder) else "mesh"
     try:
         if isinstance(model, Cylinder):
             check_job(int(nominal_unknowns(model.resolution)))
-            return cylinder_problem(model.reynolds, **model.meshing, **regions)
-        problem = flow_problem(
-            model.mesh, model.reynolds, model.boundaries, model.markers, **regions
+            return cylinder_problem(model.reynolds, **model.meshing, **model.keywords)
+        return flow_problem(
+            model.mesh, model.reynolds, model.boundaries, model.markers, **model.keywords
         )
-        check_job(problem.unknowns)
     except InputError as error:
         if isinstance(model, Flow) and str(error).startswith(f"{model.markers}: "):
             key = "markers"
-        names_key = str(error).startswith(("boundaries", "reynolds", *regions))
+        names_key = str(error).startswith(("boundaries", "reynolds", *model.keywords))
         raise InputError(f"model.{error}" if names_key else f"model.{key}: {error}") from error
-    return problem
 
 
 @frozen

@@ -12,7 +12,7 @@ MAX_UNKNOWNS = 20_000_000
 MAX_SIGNALS = 1000  # Rows of C, or columns of B.
 MAX_FREQUENCIES = 2000
 MAX_MODES = 100
-MAX_DEVICES = MAX_SIGNALS // 2  # Sensors, or actuators. Each has up to two components.
+MAX_DEVICES = MAX_SIGNALS // 2  # Sensors, or actuators. Most have up to two components.
 #: Of a mesh file. Five million triangles give more than ``MAX_UNKNOWNS`` unknowns.
 MAX_MESH_BYTES, MAX_CELLS, MAX_BOUNDARIES = 1_000_000_000, 5_000_000, 10_000
 MAX_ELEMENTS = 1_000_000  # Of the Ginzburg-Landau model.
@@ -21,15 +21,16 @@ _FLOW_ROW = 28  # Entries in a row of a Taylor-Hood Jacobian in two dimensions.
 _FLOW_FILL = 13  # The factors of such a matrix have about this many times N log2(N) entries.
 
 
-def check_job(unknowns: int, entries: int | None = None) -> None:
+def check_job(unknowns: int, entries: int | None = None, components: int = 2) -> None:
     """Refuse a system for which one real and one complex factorisation cannot be held at once.
 
     The factors are taken to be as large as those of a two-dimensional flow, or smaller in
     proportion if the matrix has fewer ``entries``. Complex ones take twice the bytes of real ones.
+    Rows grow in length with the ``components`` of the velocity.
     """
     if unknowns > MAX_UNKNOWNS:
         raise InputError(f"{unknowns:,} unknowns are above the limit of {MAX_UNKNOWNS:,}.")
-    real = 8 * _FLOW_FILL * unknowns * math.log2(unknowns + 1)
+    real = 8 * _FLOW_FILL * unknowns * math.log2(unknowns + 1) * components / 2
     if entries is not None:
         real *= min(1, (entries + unknowns) / (_FLOW_ROW * unknowns + 1))
     check_memory(f"A system of {unknowns:,} unknowns", 3 * real / nodes_to_a_factorization())

@@ -55,7 +55,11 @@ def _cell(value: Any) -> str:
 
 
 def print_heading(result: Result) -> None:
+    from h2flow.models._supplied import statement
+
     print(f"{result.summary['case']['title']}: {result.summary['unknowns']:,} unknowns")
+    if facts := result.summary.get("base_flow", {}).get("supplied"):
+        print(textwrap.fill(statement(facts), 80))
 
 
 def print_tolerance(summary: Mapping[str, Any]) -> None:

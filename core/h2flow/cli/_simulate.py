@@ -87,7 +87,7 @@ def _simulate(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
     from h2flow._pipeline._report import reporting
     from h2flow._pipeline._simulate import linear_job, nonlinear_job
     from h2flow.io._result import load
-    from h2flow.io._simulations import key_of
+    from h2flow.io._simulations import MEAN, key_of
     from h2flow.simulation._linear import compared
     from h2flow.simulation._options import LinearOptions, NonlinearOptions
 
@@ -109,6 +109,8 @@ def _simulate(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
         header = ["run", "time average", "+-", "bias up to", "computed J", "+-", "agree"]
         print_table(header, rows := compared(run, folder.summary))
         print_terms([*header, "J", *(row[0].partition(",")[0] for row in rows)])
+    if arguments.nonlinear:
+        print(f"The mean flow of the last third is {path / key_of(name) / MEAN}:U")
     print(f"Results are in {path / key_of(name)}")
 
 

@@ -8,7 +8,7 @@ from attrs import field, frozen, validators
 
 from h2flow._runtime import InputError, boolean, check_positive, count, positive
 from h2flow.loops._gains import Gains
-from h2flow.models._model import Ability, can
+from h2flow.models._model import Ability, require
 
 BOUNDS = ("max_sensitivity", "min_delay", "reynolds")
 TOLERANCE = 0.01
@@ -69,17 +69,15 @@ class ExportOptions:
         most = max(system.unknowns, MAX_BOUNDED_ORDER) if self.demands else system.unknowns
         if self.order is not None and self.order > most:
             raise InputError(f"order = {self.order} must be a whole number from 1 to {most}.")
-        kind = "matrices" if system.model is None else system.model.kind
-        if self.suppress and not can(system, Ability.TIME_STEPPING):
-            raise InputError(f"suppress needs a flow, but model.kind is '{kind}', which is linear.")
+        if self.suppress:
+            require(system, Ability.TIME_STEPPING, "suppress")
         if self.suppress and self.actuator_limit is None:
             raise InputError("suppress needs an actuator_limit: the largest input to use.")
         if self.actuator_limit is not None and not self.suppress:
             raise InputError("actuator_limit needs suppress: a linear design knows of no limit.")
         if self.reynolds is None:
             return
-        if not can(system, Ability.BASE_FLOW):
-            raise InputError(f"reynolds needs a flow, but model.kind is '{kind}'.")
+        require(system, Ability.STEADY, "reynolds")
         if not self.reynolds[0] <= system.model.reynolds <= self.reynolds[1]:
             raise InputError(
                 f"reynolds = {list(self.reynolds)} must include the design's Reynolds number, "

@@ -7,10 +7,13 @@ from typing import Any, ClassVar
 from attrs import field, fields, frozen
 
 from h2flow._runtime import InputError, as_box, count, is_number, positive, suggestion
-from h2flow.io._schema import Source, fold, parse, unparse
-from h2flow.mesh._boundaries import Condition
+from h2flow.io._schema import Source, fold, locate, parse, unparse, unquoted
+from h2flow.mesh._boundaries import Condition, check_inflows
+from h2flow.mesh._readers._fields import split_name
 from h2flow.models import _cylinder, _ginzburg_landau
 from h2flow.models._devices import FIELD_KINDS, as_word
+from h2flow.models._problem import check_wavenumber
+from h2flow.models._supplied import checked_fills
 
 
 class Kind:
@@ -38,16 +41,50 @@ def _boundaries(table: Any, where: str, base: Path) -> dict[str, Condition]:
     return {name: parse(Condition, t, f"{where}.{name}", base) for name, t in tables.items()}
 
 
+def _field(value: Any, where: str, base: Path) -> Source:
+    if not (isinstance(value, str) and value.strip() and "\0" not in value):
+        raise InputError(f'{where} = {value!r} must name a file and its array, as in "mean.vtu:U".')
+    name, array = split_name(value, base)
+    return Source(locate(name, base), array)
+
+
+def _field_or_number(value: Any, where: str, base: Path) -> Source | float:
+    number = unquoted(value)
+    return number * 1.0 if is_number(number) else _field(value, where, base)
+
+
 _POINT = {"components": ["u", "v"], "width": 0.0}
 _BELL = {"width": _ginzburg_landau.WIDTH}
 
 
 @frozen(kw_only=True)
 class FlowKind(Kind):
-    """The regions limit W and Q, and leave the base flow alone."""
+    """The keys of every flow. They are the keywords of the same names in ``h2flow.flow``."""
 
     disturbance_region: tuple[float, ...] | None = field(default=None, validator=_region)
     cost_region: tuple[float, ...] | None = field(default=None, validator=_region)
+    base_flow: Source | None = field(default=None, metadata={"parse": _field})
+    base_flow_fill: tuple[float, ...] | None = None
+    eddy_viscosity: Source | float | None = field(
+        default=None, metadata={"parse": _field_or_number}
+    )
+    eddy_viscosity_fill: float | None = None
+    spanwise_wavenumber: float = 0.0
+
+    def __attrs_post_init__(self) -> None:
+        checked_fills(self.keywords, 2)
+        check_wavenumber(self.spanwise_wavenumber)
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        given = {f.name: getattr(self, f.name) for f in fields(FlowKind)}
+        return given | {key: str(source) for key, source in self.sources.items()}
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        """The fields that are read from files, by their keys."""
+        given = {f.name: getattr(self, f.name) for f in fields(FlowKind)}
+        return {key: source for key, source in given.items() if isinstance(source, Source)}
 
 
 @frozen(kw_only=True)
@@ -65,6 +102,7 @@ class Cylinder(FlowKind):
     mesh_version: int | None = None
 
     def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
         _cylinder.Meshing(**self.meshing)
 
     @property
@@ -84,6 +122,11 @@ class Flow(FlowKind):
     markers: Path | None = None
     reynolds: float = field(default=100.0, validator=positive)
     boundaries: Mapping[str, Condition] = field(factory=dict, metadata={"parse": _boundaries})
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        if self.base_flow is None:
+            check_inflows(self.boundaries)
 
 
 @frozen(kw_only=True)

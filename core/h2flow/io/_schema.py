@@ -146,7 +146,7 @@ def _convert(hint: Any, value: Any, where: str, base: Path) -> Any:
     raise _Mismatch
 
 
-def _unquoted(value: Any) -> Any:
+def unquoted(value: Any) -> Any:
     """The number or truth value that a text spells, or else the value itself."""
     if not isinstance(value, str):
         return value
@@ -161,7 +161,7 @@ def _scalar(kind: type, value: Any) -> Any:
         if value is None or isinstance(value, list | Mapping | bool):
             raise _Mismatch
         return str(value)
-    value = _unquoted(value)
+    value = unquoted(value)
     if kind is bool and isinstance(value, bool):
         return value
     if kind is not bool and type(value) in (int, float) and not abs(value) > 1e308:
@@ -180,7 +180,7 @@ def _plain(value: Any, where: str) -> Any:
         return {key: _plain(item, f"{where}.{key}") for key, item in value.items()}
     if not isinstance(value, str | int | float):
         raise InputError(f"{where} = {value} must be a number, a text, or true or false.")
-    return _unquoted(value)
+    return unquoted(value)
 
 
 def _describe(hint: Any) -> str:

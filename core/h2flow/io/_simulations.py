@@ -18,6 +18,7 @@ from h2flow.simulation._linear import LinearSimulation
 from h2flow.simulation._trajectory import Trajectory
 
 TABLE, ARRAYS, SERIES, ANIMATION = "history.csv", "history.npz", "flow.pvd", "vorticity.gif"
+MEAN = "mean.vtu"
 
 
 def key_of(name: str) -> str:
@@ -58,7 +59,13 @@ def nonlinear_files(run: Trajectory, model: FlowModel, snapshots: int) -> dict[s
         "mesh": np.array(_fingerprint(model)),
         "completed": np.array(run.failure is None),
     }
-    return _tables(columns, arrays) | _series(run, model, snapshots)
+    files = _tables(columns, arrays) | _series(run, model, snapshots)
+    if run.mean_flow is not None:
+        fields = {"U": run.mean_flow, "vorticity": model.vorticity(run.mean_flow)}
+        if model.problem.supplied.eddy is not None:
+            fields["nut"] = model.problem.supplied.eddy
+        files[MEAN] = partial(_write_fields, model=model, fields=fields, kind=np.float64)
+    return files
 
 
 def _signals(prefix: str, values: Array) -> dict[str, Array]:
@@ -95,21 +102,25 @@ def _series(run: Trajectory, model: FlowModel, snapshots: int) -> dict[str, Cont
 
 
 def _write_snapshot(path: Path, model: FlowModel, state: Array, inputs: Array) -> None:
-    import meshio
-
-    def in_space(planar: Array) -> Array:
-        return np.pad(planar, ((0, 0), (0, 1)))
-
     perturbation = model.nodal_values(state, inputs)
     velocity = model.base_velocity + perturbation
     fields = {
-        "velocity": in_space(velocity),
-        "perturbation": in_space(perturbation),
+        "velocity": velocity,
+        "perturbation": perturbation,
         "pressure": model.pressure(model.base_flow) + model.pressure(state),
         "vorticity": model.vorticity(velocity),
     }
-    data = {name: values.astype(np.float32) for name, values in fields.items()}
-    cells = {"triangle6": model.mesh.cell_nodes.astype(np.int32)}
+    _write_fields(path, model, fields, np.float32)
+
+
+def _write_fields(path: Path, model: FlowModel, fields: Mapping[str, Array], kind: type) -> None:
+    import meshio
+
+    def in_space(values: Array) -> Array:
+        return values if values.ndim == 1 else np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
+
+    data: dict[str, Array] = {name: in_space(each).astype(kind) for name, each in fields.items()}
+    cells = {name: nodes.astype(np.int32) for name, nodes in model.cells.items()}
     meshio.vtu.write(path, meshio.Mesh(in_space(model.nodes), cells, point_data=data))
 
 

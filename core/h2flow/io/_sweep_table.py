@@ -16,6 +16,13 @@ def spelt(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
+def open_loop_keys(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The keys of the leading eigenvalue, unless costs are all that sets the rows apart."""
+    rates = {row["growth_rate"] for row in rows if "growth_rate" in row}
+    has_costs = any(name in row for row in rows for name in PROBLEMS)
+    return ["growth_rate", "frequency"] if len(rates) > has_costs else []
+
+
 def as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
     flat = []
     for row in rows:

@@ -4,9 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from h2flow.models._devices import FIELD_KINDS
+from h2flow.models._supplied import KEYS
 
 #: The cylinder's mesh before it had these keys.
 _FIRST_MESH = {"model.wall_spacing": None, "model.domain": None, "model.mesh_version": 1}
+#: A flow before it had these.
+_PLAIN_FLOW = dict.fromkeys(f"model.{key}" for key in KEYS) | {"model.spanwise_wavenumber": 0.0}
 
 
 def upgraded(inputs: Any) -> Any:
@@ -21,6 +24,8 @@ def upgraded(inputs: Any) -> Any:
     # The inputs that a sweep's cases share lack the keys that it varies, but never all three.
     if inputs.get("model.kind") == "cylinder" and inputs.keys().isdisjoint(_FIRST_MESH):
         inputs |= _FIRST_MESH
+    if inputs.get("model.kind") in ("cylinder", "flow") and inputs.keys().isdisjoint(_PLAIN_FLOW):
+        inputs |= _PLAIN_FLOW
     if inputs.get("model.kind") == "matrices":
         inputs = dict.fromkeys(("model.D", "model.Dz", "model.Dd")) | inputs
         inputs.setdefault("direct terms", [])

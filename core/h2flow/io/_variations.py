@@ -18,6 +18,7 @@ SHORT_KEYS = {
     "k": "design.modes",
     "omega_n": "design.max_frequency",
     "re": "model.reynolds",
+    "kz": "model.spanwise_wavenumber",  # The literature's beta is the control penalty here.
 }
 _TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
 

@@ -56,8 +56,6 @@ class Condition:
     box: tuple[float, ...] | None = field(default=None, converter=_box)
 
     def __attrs_post_init__(self) -> None:
-        if self.type == "inflow" and self.velocity is None:
-            raise InputError("velocity is required for an inflow, as in velocity = [1, 0].")
         if self.type in ("slip", "outflow") and self.velocity is not None:
             raise InputError(f"velocity does not apply to type = '{self.type}'.")
         if self.profile != "uniform" and self.velocity is None:
@@ -85,6 +83,15 @@ def as_conditions(given: Any) -> dict[str, Condition]:
         raise InputError(f"boundaries = {given!r} must be a table of conditions, by name.")
     tables = {str(k): {"type": v} if isinstance(v, str) else v for k, v in given.items()}
     return {name: from_table(Condition, f"boundaries.{name}", t) for name, t in tables.items()}
+
+
+def check_inflows(conditions: Mapping[str, Condition]) -> None:
+    """Refuse an inflow that has no velocity. Only a supplied base flow can do without."""
+    for name, condition in conditions.items():
+        if condition.type == "inflow" and condition.velocity is None:
+            raise InputError(
+                f"boundaries.{name}.velocity is required for an inflow, as in velocity = [1, 0]."
+            )
 
 
 def assign(mesh: Mesh, conditions: Mapping[str, Condition]) -> tuple[Boundary, ...]:
@@ -137,7 +144,7 @@ def _claim(mesh: Mesh, key: str, condition: Condition) -> Array:
         if not edges.any():
             raise InputError(
                 f"boundaries.{key}.box = {list(condition.box)} holds no whole boundary edge. "
-                f"The mesh spans {_span(mesh.points)}."
+                f"The mesh spans {span(mesh.points)}."
             )
         return edges
     alike = [name for name in mesh.boundaries if _word(name) == _word(key)]
@@ -155,9 +162,10 @@ def _claim(mesh: Mesh, key: str, condition: Condition) -> Array:
     return edges
 
 
-def _span(points: Array) -> str:
-    (left, bottom), (right, top) = points.min(axis=0), points.max(axis=0)
-    return f"[{left:.6g}, {right:.6g}, {bottom:.6g}, {top:.6g}]"
+def span(points: Array) -> str:
+    """The box around the points, for a message."""
+    ends = np.column_stack([points.min(axis=0), points.max(axis=0)])
+    return f"[{', '.join(f'{end:.6g}' for end in ends.ravel())}]"
 
 
 def _listing(mesh: Mesh) -> str:
@@ -176,7 +184,7 @@ def _bare_message(mesh: Mesh, bare: Array) -> str:
     """The error for the ``bare`` edges, which no entry gives a condition."""
     names = [f"'{name}'" for name in mesh.boundaries if (_named_edges(mesh, name) & bare).any()]
     what = f"edges of {', '.join(names[:_LISTED_BARE])}" if names else "unnamed edges"
-    span = _span(mesh.points[mesh._rim[bare, :2].ravel()])
+    box = span(mesh.points[mesh._rim[bare, :2].ravel()])
     return (
-        f"boundaries gives no condition to {bare.sum()} {what}, in the box {span}. {_listing(mesh)}"
+        f"boundaries gives no condition to {bare.sum()} {what}, in the box {box}. {_listing(mesh)}"
     )

@@ -14,7 +14,8 @@ from h2flow.models._cylinder_blocks import block_mesh
 from h2flow.models._cylinder_mesh import Domain, cylinder_mesh, fewest_unknowns
 from h2flow.models._devices import Actuator, Sensor
 from h2flow.models._flow_model import linearize
-from h2flow.models._problem import FlowProblem, check_reynolds
+from h2flow.models._given_field import GivenField
+from h2flow.models._problem import FlowProblem, check_reynolds, posed
 from h2flow.registry import Backends
 from h2flow.system import System
 
@@ -125,7 +126,7 @@ def cylinder_problem(
     wall_spacing: float | None = None,
     domain: Iterable[float] | None = None,
     mesh_version: int = MESH_VERSION,
-    **regions: Any,
+    **keys: Any,
 ) -> FlowProblem:
     """The meshed and checked wake. A fine one carries a coarser one, for a cheap first guess."""
     check_reynolds(reynolds)
@@ -133,7 +134,7 @@ def cylinder_problem(
     check_job(round(nominal_unknowns(resolution)))
     guess = meshing.coarser()
     coarser = None if guess is None else cylinder_problem(reynolds, **asdict(guess))
-    return FlowProblem(meshing.mesh(), reynolds, CONDITIONS, coarser=coarser, **regions)
+    return posed(meshing.mesh(), reynolds, CONDITIONS, coarser=coarser, **keys)
 
 
 def cylinder(
@@ -147,6 +148,11 @@ def cylinder(
     mesh_version: int = MESH_VERSION,
     disturbance_region: Iterable[float] | None = None,
     cost_region: Iterable[float] | None = None,
+    base_flow: GivenField | None = None,
+    base_flow_fill: Iterable[float] | None = None,
+    eddy_viscosity: GivenField | float | None = None,
+    eddy_viscosity_fill: float | None = None,
+    spanwise_wavenumber: float = 0.0,
     backends: Backends | None = None,
     progress: Progress | None = None,
 ) -> System:
@@ -172,12 +178,21 @@ def cylinder(
         disturbance_region: ``[xmin, xmax, ymin, ymax]``. Disturbances act only in the cells whose
             centres lie in this box. None is the whole domain.
         cost_region: Such a box for the cells whose kinetic energy counts in the cost.
+        base_flow: The flow to linearise about, in place of the steady one. It is ``"FILE:ARRAY"``
+            for a VTU, XDMF or CSV file on any mesh or grid; or a function ``f(x, y)`` that returns
+            ``(u, v)``; or an array with a row for each of ``model.nodes``.
+        base_flow_fill: ``[u, v]`` for the gaps in that data. With None, a gap is refused.
+        eddy_viscosity: A field in one of those forms, or a number. Its stress is
+            ``nu_t (grad u + grad u^T)``.
+        eddy_viscosity_fill: The value for the gaps in that field.
+        spanwise_wavenumber: With a value beta above 0, a perturbation's u and v go as cos(beta z),
+            and it has a third component w that goes as sin(beta z).
         backends: The backends to compute with, and their options. None takes the defaults.
         progress: Called as ``progress(stage, message)`` during the work, possibly from several
             threads. None reports nothing.
 
     Returns:
-        The real system for perturbations of the steady flow. Its ``model`` holds the mesh and that
+        The real system for perturbations of the base flow. Its ``model`` holds the mesh and that
         flow.
 
     Raises:
@@ -185,13 +200,18 @@ def cylinder(
             fit in memory.
         ConvergenceError: If no steady flow is found.
     """
-    regions: dict[str, Any] = {"disturbance_region": disturbance_region, "cost_region": cost_region}
     problem = cylinder_problem(
         reynolds,
         resolution,
         wall_spacing=wall_spacing,
         domain=domain,
         mesh_version=mesh_version,
-        **regions,
+        disturbance_region=disturbance_region,
+        cost_region=cost_region,
+        base_flow=base_flow,
+        base_flow_fill=base_flow_fill,
+        eddy_viscosity=eddy_viscosity,
+        eddy_viscosity_fill=eddy_viscosity_fill,
+        spanwise_wavenumber=spanwise_wavenumber,
     )
     return linearize(problem, sensors, actuators, backends=backends, progress=progress)

@@ -49,7 +49,10 @@ class Density:
 
 
 def on_triangles(mesh: Mesh, basis: Sparse, region: Array | slice) -> Density:
-    """``basis`` takes a state to u and then v at all nodes. ``region`` lists the cells to use."""
+    """``basis`` takes a state to ``[u, v, p]`` or ``[u, v, w, p]`` at all nodes.
+
+    ``region`` lists the cells to use.
+    """
     # The six-point rule of degree four: three points near the corners, three near the midpoints.
     near, far, light = 0.091576213509770743, 0.445948490915964886, 0.109951743655321868
     corners = near + (1 - 3 * near) * np.eye(3)
@@ -64,7 +67,7 @@ def on_triangles(mesh: Mesh, basis: Sparse, region: Array | slice) -> Density:
         mesh._areas[:, None] * weights,
         shapes(np.vstack([corners, midpoints])),
         shares,
-        [basis[:count], basis[count : 2 * count]],
+        [basis[i * count : (i + 1) * count] for i in range(basis.shape[0] // count)],
         region,
     )
 

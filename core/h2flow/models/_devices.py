@@ -18,7 +18,7 @@ from h2flow._runtime import (
 )
 from h2flow._runtime._limits import MAX_DEVICES
 
-COMPONENTS, FORCES = ("u", "v"), ("drag", "lift")
+COMPONENTS, FORCES = ("u", "v", "w"), ("drag", "lift")
 FIELD_KINDS = ("velocity", "body-force")  # The default kinds, which every model has.
 NARROWEST = 1e-6  # The least sigma, in cell sizes. Rounding spoils a narrower Gaussian's integral.
 
@@ -132,11 +132,13 @@ class Device:
         for key in needed:
             if key not in given:
                 raise InputError(f"{key} is required for kind = '{self.kind}'.")
-        first, second = known = FORCES if self.kind == "force" else COMPONENTS
-        if self.components not in (None, (first,), (second,), known, known[::-1]):
+        known, chosen = FORCES if self.kind == "force" else COMPONENTS, self.components
+        if chosen is not None and not 0 < len(chosen) == len(set(chosen) & set(known)):
+            first, second, *spanwise = known
             raise InputError(
-                f'components = {list(self.components or ())} must be ["{first}"], ["{second}"] or '
+                f'components = {list(chosen)} must be ["{first}"], ["{second}"] or '
                 f'["{first}", "{second}"].'
+                + "".join(f' A spanwise wave also has "{name}".' for name in spanwise)
             )
         if self.kind == "force" and self.components is None:
             object.__setattr__(self, "components", FORCES)
@@ -166,8 +168,8 @@ class Sensor(Device):
             A shear sensor lies on a wall, and a pressure sensor on a wall or in the fluid. A force
             sensor has no position.
         components: For a velocity, "u", "v" or a list of both; for a force, "drag" (along x),
-            "lift" (along y) or both. None is both. Ginzburg-Landau has one field, so there it must
-            be None.
+            "lift" (along y) or both. None is both. With a spanwise wavenumber the list may also
+            hold "w". Ginzburg-Landau has one field, so there it must be None.
         width: For a velocity, 0 for a point or else the sigma of a Gaussian that weights the field.
             The Gaussian has unit integral in a flow, and peak 1 for Ginzburg-Landau. For a pressure
             or a shear, the length of wall over which the mean is taken. None is a point in a flow,
@@ -202,7 +204,8 @@ class Actuator(Device):
         at: A body force's position: ``(x, y)`` in a flow, and x for Ginzburg-Landau. It is stored
             as a tuple.
         components: The directions to force: "u" (along x), "v" (along y) or a list of both. None is
-            both. Ginzburg-Landau has one field, so there it must be None.
+            both. With a spanwise wavenumber the list may also hold "w". Ginzburg-Landau has one
+            field, so there it must be None.
         width: 0 for a point force, or else the sigma of a Gaussian one. The Gaussian has unit
             integral in a flow, and peak 1 for Ginzburg-Landau. None is a point in a flow, and 0.4
             for Ginzburg-Landau.

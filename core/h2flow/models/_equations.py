@@ -9,7 +9,9 @@ from h2flow._runtime import Array, Sparse
 from h2flow.interfaces import Factorization, LinearSolver
 from h2flow.mesh._boundaries import Boundary
 from h2flow.mesh._discretization import Discretization
+from h2flow.mesh._quadrature import linear_to_quadratic
 from h2flow.mesh._shapes import shape_gradients
+from h2flow.models._eddy import eddy_matrix
 from h2flow.models._problem import FlowProblem
 
 _ZERO_MASS = 1e-14  # Of the diagonal. A quarter of a cell's entries are 0 but for rounding.
@@ -20,19 +22,36 @@ class NavierStokes:
 
     A state here is the whole flow's free unknowns, not a perturbation. ``inertia=False`` leaves out
     convection, which gives the Stokes equations.
+
+    With a ``wavenumber`` beta, a state is a wave along the span: u, v and p times cos(beta z), and
+    w times sin(beta z). Convection does not keep that form, so only the linear parts apply: the
+    methods that take no ``state``. Their vectors have w after v.
+
+    Attributes:
+        split: Where the pressure begins, in a vector of values at all nodes.
     """
 
-    def __init__(self, problem: FlowProblem, pieces: Discretization, solver: LinearSolver) -> None:
-        self._solver = solver
-        self.mesh, self.space, self.pieces = problem.mesh, problem.space, pieces
+    def __init__(
+        self, problem: FlowProblem, pieces: Discretization, solver: LinearSolver, wavenumber: float
+    ) -> None:
+        self.solver, self.mesh, self.pieces = solver, problem.mesh, pieces
+        self.space = problem.space if wavenumber else problem.plane_space
         self._walls = [b for b in problem.boundaries if b.condition.type == "wall"]
         self._outflows = [b.edges for b in problem.boundaries if b.condition.type == "outflow"]
-        self._split = 2 * len(self.mesh.nodes)
+        self.split = self.space.lift.size - len(self.mesh.points)
+        self._components = self.split // len(self.mesh.nodes)
         self._restriction = sparse.csr_array(self.space.basis.T)
         self.scalar_mass = sparse.csr_array(pieces.mass())
-        self._stiffness = self._on_velocity(pieces.stiffness()) + self.space.shear
-        div = sparse.csr_array(pieces.divergence())
+        stiffness, div = pieces.stiffness(), sparse.csr_array(pieces.divergence())
+        if wavenumber:
+            stiffness = stiffness + wavenumber**2 * self.scalar_mass
+            along_span = wavenumber * linear_to_quadratic(self.mesh).T @ self.scalar_mass
+            div = sparse.hstack([div, along_span], format="csr")
+        self._stiffness = self._on_velocity(stiffness) + self.space.shear
         self._pressure = sparse.block_array([[None, div.T], [div, None]], format="csr")
+        self._eddy, self._eddy_stress = problem.supplied.eddy, None
+        if self._eddy is not None:
+            self._eddy_stress = self._padded(eddy_matrix(self.mesh, self._eddy, wavenumber))
 
     def _padded(self, matrix: Sparse) -> Sparse:
         matrix = sparse.csr_array(matrix, copy=True)
@@ -40,7 +59,7 @@ class NavierStokes:
         return matrix
 
     def _on_velocity(self, scalar: Sparse) -> Sparse:
-        return self._padded(sparse.block_diag([scalar, scalar], format="csr"))
+        return self._padded(sparse.block_diag([scalar] * self._components, format="csr"))
 
     def _restricted(self, matrix: Sparse) -> Sparse:
         matrix = sparse.csr_array(self._restriction @ matrix @ self.space.basis)
@@ -79,10 +98,33 @@ class NavierStokes:
         """The weak divergence of velocities at all nodes, in the rows of the pressure."""
         return self._pressure @ values
 
-    def momentum_jacobian(self, state: Array, viscosity: float) -> Sparse:
-        """The derivative of viscosity and convection by the velocity, on all nodes."""
-        convection = self.pieces.convection_jacobian(self.expand(state)[: self._split])
-        return -viscosity * self._stiffness - self._padded(convection)
+    def momentum_about(self, velocity: Array, viscosity: float) -> Sparse:
+        """The derivative of viscosity and convection on all nodes, about a flow ``[u, v]``."""
+        return -self._viscous(viscosity) - self._convection_jacobian(velocity)
+
+    def _viscous(self, viscosity: float) -> Sparse:
+        matrix = viscosity * self._stiffness
+        return matrix if self._eddy_stress is None else matrix + self._eddy_stress
+
+    def _convection_jacobian(self, velocity: Array) -> Sparse:
+        matrix = self.pieces.convection_jacobian(velocity)
+        if self.split > len(velocity):
+            matrix = sparse.block_diag([matrix, self._transport(velocity)], format="csr")
+        return self._padded(matrix)
+
+    def _transport(self, velocity: Array) -> Sparse:
+        """``(phi_i, U . grad phi_j)``, which is all that the flow does to w.
+
+        A flow with one component only carries any other along, so it is a block of that Jacobian.
+        """
+        parts, n = velocity.reshape(-1, len(self.mesh.nodes)), len(self.mesh.nodes)
+
+        def by(axis: int) -> Sparse:
+            alone = parts * (np.arange(len(parts)) == axis)[:, None]
+            other = slice(n, 2 * n) if axis == 0 else slice(n)
+            return sparse.csr_array(self.pieces.convection_jacobian(alone.ravel()))[other, other]
+
+        return sum(map(by, range(len(parts))))
 
     def least_energy(self, fixed: Array, sinks: Array) -> tuple[Array, Array]:
         """The velocities v of least energy that equal ``fixed`` where the velocity is prescribed.
@@ -91,20 +133,22 @@ class NavierStokes:
         pressure p with ``M v + G p = 0`` at the free nodes. All are blocks of ``[u, v, p]``.
         """
         imbalance = self.whole_mass(fixed) + self.divergence(fixed)
-        imbalance[self._split :] += sinks[self._split :]
+        imbalance[self.split :] += sinks[self.split :]
         found = self.space.basis @ self._projector.solve(-self.restrict(imbalance))
-        is_velocity = (np.arange(len(found)) < self._split)[:, None]
+        is_velocity = (np.arange(len(found)) < self.split)[:, None]
         return fixed + found * is_velocity, found * ~is_velocity
 
     @cached_property
     def _projector(self) -> Factorization:
-        return self._solver.factorize(self._on_pattern(self._whole_mass + self._pressure))
+        return self.solver.factorize(self._on_pattern(self._whole_mass + self._pressure))
 
     def _imbalance(self, values: Array, viscosity: float, inertia: bool = True) -> Array:
         """The right-hand side at all nodes, including those whose velocity is prescribed."""
         total = self._pressure @ values - viscosity * (self._stiffness @ values)
+        if self._eddy_stress is not None:
+            total -= self._eddy_stress @ values
         if inertia:
-            total[: self._split] -= self.pieces.convection(values[: self._split])
+            total[: self.split] -= self.pieces.convection(values[: self.split])
         return total
 
     def rate(self, state: Array, viscosity: float, *, inertia: bool = True) -> Array:
@@ -113,7 +157,7 @@ class NavierStokes:
 
     def convection(self, state: Array) -> Array:
         """The one nonlinear term. It enters ``rate`` with a minus sign."""
-        return self.restrict(self.pieces.convection(self.expand(state)[: self._split]))
+        return self.restrict(self.pieces.convection(self.expand(state)[: self.split]))
 
     @cached_property
     def _pattern(self) -> Sparse:
@@ -126,7 +170,8 @@ class NavierStokes:
             cells = sparse.csr_array(entries, shape=(len(nodes), self.space.lift.size))
             return cells @ abs(self.space.basis)
 
-        velocity, pressure = members(np.hstack([nodes, nodes + n])), members(nodes[:, :3] + 2 * n)
+        velocity = members(np.hstack([nodes + i * n for i in range(self._components)]))
+        pressure = members(self.mesh.triangles + self.split)
         pattern = sparse.csr_array(velocity.T @ (velocity + pressure) + pressure.T @ velocity)
         pattern.sort_indices()
         pattern.data[:] = 1
@@ -134,10 +179,13 @@ class NavierStokes:
 
     def jacobian(self, state: Array, viscosity: float, *, inertia: bool = True) -> Sparse:
         """The derivative of ``rate``. Its sparsity pattern is fixed, so one analysis serves all."""
-        matrix = self._pressure - viscosity * self._stiffness
-        if inertia:
-            velocity = self.expand(state)[: self._split]
-            matrix = matrix - self._padded(self.pieces.convection_jacobian(velocity))
+        return self.linearised(self.expand(state)[: self.split] if inertia else None, viscosity)
+
+    def linearised(self, velocity: Array | None, viscosity: float) -> Sparse:
+        """A, about a flow with this ``[u, v]`` at all nodes. None leaves out convection."""
+        matrix = self._pressure - self._viscous(viscosity)
+        if velocity is not None:
+            matrix = matrix - self._convection_jacobian(velocity)
         return self._on_pattern(matrix)
 
     def _on_pattern(self, matrix: Sparse) -> Sparse:
@@ -156,14 +204,14 @@ class NavierStokes:
         """
         left = self._imbalance(values, viscosity) + extra
         return {
-            name: on_wall @ left + viscosity * (viscous @ values) + pressure @ values
-            for name, (on_wall, viscous, pressure) in self._force_rows.items()
+            name: on_wall @ left + viscosity * (viscous @ values) + others @ values
+            for name, (on_wall, viscous, others) in self._force_rows.items()
         }
 
     def force_weights(self, wall: str, viscosity: float) -> tuple[Array, Array]:
         """Columns for fx and fy that weigh the residual, and that weigh the flow itself."""
-        on_wall, viscous, pressure = self._force_rows[wall]
-        return on_wall.T.toarray(), (viscosity * viscous + pressure).T.toarray()
+        on_wall, viscous, others = self._force_rows[wall]
+        return on_wall.T.toarray(), (viscosity * viscous + others).T.toarray()
 
     @cached_property
     def _force_rows(self) -> dict[str, tuple[Sparse, Sparse, Sparse]]:
@@ -193,7 +241,8 @@ class NavierStokes:
     def _overlap(self, edges: Array, ends: Array) -> tuple[Sparse, Sparse]:
         """The correction for the stress on adjoining boundaries, which a wall's end nodes include.
 
-        Simpson's rule integrates it exactly. These are its viscous rows, and its pressure's.
+        Simpson's rule integrates it exactly. These are its rows that go with the viscosity, and
+        those of the pressure and the eddy viscosity.
         """
         mesh = self.mesh
         cells, sides = (index[edges] for index in mesh._rim_sides)
@@ -201,7 +250,16 @@ class NavierStokes:
         normals, nodes = mesh._rim_normals[edges] / 6, mesh.cell_nodes[cells]
         shear, points = (
             np.einsum("eid,ed->ei", gradients, normals),
-            self._split + mesh._rim[edges, ends],
+            self.split + mesh._rim[edges, ends],
         )
         viscous = self._two_rows(shear.ravel(), nodes, nodes + len(mesh.nodes))
-        return viscous, self._two_rows(-normals.T, points, points)
+        others = self._two_rows(-normals.T, points, points)
+        if self._eddy is not None:
+            # By row, column, edge and node: the gradient's share, and that of its transpose.
+            local = np.eye(2)[..., None, None] * shear + np.einsum(
+                "eir,ec->rcei", gradients, normals
+            )
+            local *= self._eddy[mesh._rim[edges, ends], None]
+            columns = nodes + len(mesh.nodes) * np.arange(2)[:, None, None]
+            others = others + self._two_rows(local.reshape(2, -1), columns, columns)
+        return viscous, others

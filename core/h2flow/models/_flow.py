@@ -5,18 +5,18 @@ from os import PathLike
 from typing import Any
 
 from h2flow._runtime import InputError, Progress
-from h2flow._runtime._limits import check_job
 from h2flow.mesh._mesh import Mesh
 from h2flow.mesh._readers._read import read_mesh, with_markers
 from h2flow.models._devices import Actuator, Sensor
 from h2flow.models._flow_model import linearize
-from h2flow.models._problem import FlowProblem
+from h2flow.models._given_field import GivenField
+from h2flow.models._problem import FlowProblem, posed
 from h2flow.registry import Backends
 from h2flow.system import System
 
 
 def flow_problem(
-    mesh: Any, reynolds: float, boundaries: Any, markers: Any = None, **regions: Any
+    mesh: Any, reynolds: float, boundaries: Any, markers: Any = None, **keys: Any
 ) -> FlowProblem:
     if not isinstance(markers, str | PathLike | None):
         raise InputError(f"markers must be a file's path, not {type(markers).__name__}.")
@@ -26,7 +26,7 @@ def flow_problem(
         raise InputError(f"mesh must be a file's path or a Mesh, not {type(mesh).__name__}.")
     elif markers is not None:
         mesh = with_markers(mesh, markers)
-    return FlowProblem(mesh, reynolds, boundaries, **regions)
+    return posed(mesh, reynolds, boundaries, **keys)
 
 
 def flow(
@@ -39,6 +39,11 @@ def flow(
     markers: str | PathLike[str] | None = None,
     disturbance_region: Iterable[float] | None = None,
     cost_region: Iterable[float] | None = None,
+    base_flow: GivenField | None = None,
+    base_flow_fill: Iterable[float] | None = None,
+    eddy_viscosity: GivenField | float | None = None,
+    eddy_viscosity_fill: float | None = None,
+    spanwise_wavenumber: float = 0.0,
     backends: Backends | None = None,
     progress: Progress | None = None,
 ) -> System:
@@ -72,21 +77,40 @@ def flow(
         disturbance_region: ``[xmin, xmax, ymin, ymax]``. Disturbances act only in the cells whose
             centres lie in this box. None is the whole domain.
         cost_region: Such a box for the cells whose kinetic energy counts in the cost.
+        base_flow: The flow to linearise about, in place of the steady one. It is ``"FILE:ARRAY"``
+            for a VTU, XDMF or CSV file on any mesh or grid; or a function ``f(x, y)`` that returns
+            ``(u, v)``; or an array with a row for each of ``model.nodes``.
+        base_flow_fill: ``[u, v]`` for the gaps in that data. With None, a gap is refused.
+        eddy_viscosity: A field in one of those forms, or a number. Its stress is
+            ``nu_t (grad u + grad u^T)``.
+        eddy_viscosity_fill: The value for the gaps in that field.
+        spanwise_wavenumber: With a value beta above 0, a perturbation's u and v go as cos(beta z),
+            and it has a third component w that goes as sin(beta z).
         backends: The backends to compute with, and their options. None takes the defaults.
         progress: Called as ``progress(stage, message)`` during the work, possibly from several
             threads. None reports nothing.
 
     Returns:
-        The real system for perturbations of the steady flow. Its ``model`` holds the mesh and that
+        The real system for perturbations of the base flow. Its ``model`` holds the mesh and that
         flow.
 
     Raises:
-        InputError: If the mesh cannot be read, the conditions do not fit it, a device is not in the
-            fluid, or the system would not fit in memory.
+        InputError: If the mesh or a field cannot be read, a field has gaps, the conditions do not
+            fit the mesh, a device is not in the fluid, or the system would not fit in memory.
         ConvergenceError: If no steady flow is found.
         ComputationError: If the Stokes problem on this mesh is singular.
     """
-    regions = {"disturbance_region": disturbance_region, "cost_region": cost_region}
-    problem = flow_problem(mesh, reynolds, boundaries, markers, **regions)
-    check_job(problem.unknowns)
+    problem = flow_problem(
+        mesh,
+        reynolds,
+        boundaries,
+        markers,
+        disturbance_region=disturbance_region,
+        cost_region=cost_region,
+        base_flow=base_flow,
+        base_flow_fill=base_flow_fill,
+        eddy_viscosity=eddy_viscosity,
+        eddy_viscosity_fill=eddy_viscosity_fill,
+        spanwise_wavenumber=spanwise_wavenumber,
+    )
     return linearize(problem, sensors, actuators, backends=backends, progress=progress)

@@ -1,5 +1,6 @@
-"""A flow linearised about its steady state."""
+"""A flow linearised about its steady state, or about a flow that the user supplies."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -8,7 +9,15 @@ import numpy as np
 from attrs import evolve
 from scipy import sparse
 
-from h2flow._runtime import Array, Checkpoint, ConvergenceError, NoCheckpoint, Progress, silent
+from h2flow._runtime import (
+    Array,
+    Checkpoint,
+    ConvergenceError,
+    InputError,
+    NoCheckpoint,
+    Progress,
+    silent,
+)
 from h2flow.mesh._mesh import SIDE_ENDS, Mesh
 from h2flow.mesh._shapes import QUARTERS, interpolation, locate, shape_gradients
 from h2flow.models._assembly import Ports
@@ -19,35 +28,61 @@ from h2flow.models._flow_ports import FlowPorts
 from h2flow.models._model import Ability, Model, checked_layout
 from h2flow.models._newton import GOAL_TOLERANCE, STAGE, WAYPOINT_TOLERANCE, Newton
 from h2flow.models._problem import FlowProblem
+from h2flow.models._supplied import doubts, statement
 from h2flow.models._walls import Spot
 from h2flow.registry import Backends
 from h2flow.system import System, Weight
 
+_log = logging.getLogger(__name__)
+
 
 class FlowModel(Model):
-    """An incompressible flow, linearised about its steady state ``base_flow``.
+    """An incompressible flow, linearised about its steady state, or about a supplied flow.
 
-    Every other state here is a perturbation of that one.
+    ``base_flow`` is that flow, as a state of the equations ``plane``. Every other state here is a
+    perturbation of it, with the ``equations`` that a spanwise wavenumber gives it.
     """
 
     kind = "flow"
     dimension = 2
-    abilities = Ability.BASE_FLOW | Ability.TIME_STEPPING | Ability.PLANE_FIELDS
 
-    def __init__(self, problem: FlowProblem, equations: NavierStokes, base_flow: Array) -> None:
-        self.problem, self.equations, self.base_flow = problem, equations, base_flow
+    def __init__(self, problem: FlowProblem, plane: NavierStokes, base_flow: Array) -> None:
+        self.problem, self.plane, self.base_flow = problem, plane, base_flow
         self.mesh: Mesh = problem.mesh
         self.reynolds = float(problem.reynolds)
+        self.spanwise_wavenumber = wavenumber = float(problem.spanwise_wavenumber)
+        self.equations = equations = (
+            NavierStokes(problem, plane.pieces, plane.solver, wavenumber) if wavenumber else plane
+        )
+        self.abilities = Ability.BASE_FLOW | Ability.PLANE_FIELDS
+        if problem.supplied.velocity is None:
+            self.abilities |= Ability.STEADY | (Ability(0) if wavenumber else Ability.TIME_STEPPING)
         energy = Weight(equations.mass(), name="E")
         W, Q = (
             energy if box is None else Weight(equations.mass(problem.cells_in(box)), name=name)
             for name, box in (("W", problem.disturbance_region), ("Q", problem.cost_region))
         )
-        A = equations.jacobian(base_flow, 1 / self.reynolds)
+        velocity = plane.expand(base_flow)[: plane.split]
+        A = equations.linearised(velocity, 1 / self.reynolds)
         none = np.zeros((problem.unknowns, 0))
         self._plant = System(A, energy.matrix, none, none.T, W, Q)
-        self.ports = FlowPorts(problem, equations, base_flow)
+        self.ports = FlowPorts(problem, equations, velocity)
         self.drive, self.gauge = self.ports.drive(()), self.ports.gauge(())
+
+    def require(self, ability: Ability, what: str) -> None:
+        """Refuse ``what``, with the key that takes this ability away."""
+        if ability in self.abilities:
+            return
+        if Ability.STEADY not in self.abilities:
+            raise InputError(
+                f"{what} needs a steady flow of h2flow's own, but model.base_flow supplies one. "
+                "The forces that hold that flow, and how they change, are not known."
+            )
+        raise InputError(
+            f"{what} needs a plane flow, but model.spanwise_wavenumber is "
+            f"{self.spanwise_wavenumber:g}. One wave along the span is only a linear model: its "
+            "convection of itself makes other waves."
+        )
 
     def _connect(self) -> Ports:
         ports = self.ports
@@ -91,22 +126,25 @@ class FlowModel(Model):
 
     def at_reynolds(self, reynolds: float, **how: Any) -> System:
         """The same flow and devices at another Reynolds number. Keywords as for ``linearize``."""
+        self.require(Ability.STEADY, "Another Reynolds number")
         problem = evolve(self.problem, reynolds=reynolds)
         return linearize(problem, self.sensors, self.actuators, start=self, **how)
 
     def _about(self, perturbation: Array) -> System:
         """The same equations and devices, linearised about another flow, which is not steady."""
         flow = self.base_flow + perturbation[: len(self.base_flow)]
-        model = FlowModel(self.problem, self.equations, flow)
+        model = FlowModel(self.problem, self.plane, flow)
         return model.with_devices(self.sensors, self.actuators)
 
     def rate(self, state: Array) -> Array:
         """``E x'`` of the nonlinear equations with actuators at rest: ``A x + nonlinear(x)``."""
+        self.require(Ability.TIME_STEPPING, "The nonlinear rate")
         whole = self.base_flow + state[: self._plant.unknowns]
         return self._padded(self.equations.rate(whole, 1 / self.reynolds))
 
     def nonlinear(self, state: Array) -> Array:
         """The term that linearising left out: minus the perturbation's convection of itself."""
+        self.require(Ability.TIME_STEPPING, "The nonlinear term")
         return self.nonlinear_terms(self.self_convection(self.whole(state)))[0]
 
     def self_convection(self, values: Array) -> Array:
@@ -125,14 +163,21 @@ class FlowModel(Model):
         input_rates: Array | None = None,
     ) -> dict[str, Array]:
         """``[fx, fy]`` on each wall, of the base flow plus a perturbation with its pressure."""
-        values = self.equations.expand(self.base_flow)
+        is_moving = state is not None or acceleration is not None
+        self.require(Ability.TIME_STEPPING if is_moving else Ability.STEADY, "The whole force")
+        values = self.plane.expand(self.base_flow)
         extra = np.zeros_like(values)
         if state is not None:
             values = values + self.whole(state, inputs)
             extra += 0 if inputs is None else self.drive.load @ self.actual(state, inputs)
         if acceleration is not None:
             extra -= self.equations.whole_mass(self.whole(acceleration, input_rates))
-        return self.equations.forces(values, 1 / self.reynolds, extra)
+        return self.plane.forces(values, 1 / self.reynolds, extra)
+
+    def base_summary(self) -> dict[str, Any]:
+        """What summary.json says of the base flow. A supplied one has no pressure, so no forces."""
+        forces = self.forces() if Ability.STEADY in self.abilities else {}
+        return {"forces": forces, **self.problem.supplied.facts}
 
     @property
     def nodes(self) -> Array:
@@ -140,15 +185,29 @@ class FlowModel(Model):
 
     @property
     def description(self) -> str:
-        return f"Incompressible flow at Re = {self.reynolds:g}"
+        supplied, wavenumber = self.problem.supplied, self.spanwise_wavenumber
+        parts = {
+            f"Incompressible flow at Re = {self.reynolds:g}": True,
+            "supplied base flow": supplied.velocity is not None,
+            "eddy viscosity": supplied.eddy is not None,
+            f"spanwise wavenumber {wavenumber:g}": wavenumber,
+        }
+        return ", ".join(text for text, applies in parts.items() if applies)
 
     @property
     def cells(self) -> dict[str, Array]:
         return {"triangle6": self.mesh.cell_nodes}
 
     def base_fields(self) -> dict[str, Array]:
-        velocity, pressure = self.base_velocity, self.pressure(self.base_flow)
-        return {"velocity": velocity, "pressure": pressure, "vorticity": self.vorticity(velocity)}
+        velocity, is_steady = self.base_velocity, Ability.STEADY in self.abilities
+        pressure = self._at_nodes(self.plane.expand(self.base_flow)) if is_steady else None
+        fields = {
+            "velocity": velocity,
+            "pressure": pressure,
+            "vorticity": self.vorticity(velocity),
+            "eddy_viscosity": self.problem.supplied.eddy,
+        }
+        return {name: values for name, values in fields.items() if values is not None}
 
     def _density(self, region: str) -> Density:
         basis = self.problem.space.basis
@@ -170,16 +229,20 @@ class FlowModel(Model):
 
     @property
     def base_velocity(self) -> Array:
-        """The steady flow's ``[u, v]`` at every node, n x 2."""
-        return self.equations.expand(self.base_flow)[: 2 * len(self.nodes)].reshape(2, -1).T
+        """The base flow's ``[u, v]`` at every node, n x 2."""
+        return self.plane.expand(self.base_flow)[: self.plane.split].reshape(self.dimension, -1).T
 
     def nodal_values(self, state: Array, inputs: Array | None = None) -> Array:
-        n, values = len(self.nodes), self.whole(state, inputs)
-        return np.stack([values[:n], values[n : 2 * n]], axis=1)
+        velocity = self.whole(state, inputs)[: self.equations.split]
+        return np.stack(np.split(velocity, len(self.problem.components)), axis=1)
 
     def pressure(self, state: Array) -> Array:
-        """The pressure of a state, or of ``base_flow``, at every node."""
-        values = self.whole(state)[2 * len(self.nodes) :]
+        """The pressure of a state, or of a plane model's ``base_flow``, at every node."""
+        return self._at_nodes(self.whole(state))
+
+    def _at_nodes(self, whole: Array) -> Array:
+        """The pressure of ``[u, v, p]``, at the midpoints too."""
+        values = whole[-len(self.mesh.points) :]
         return np.concatenate([values, values[self.mesh.edges].mean(axis=1)])
 
     def vorticity(self, velocity: Array) -> Array:
@@ -245,10 +308,20 @@ def linearize(
     progress = silent if progress is None else progress
     checkpoint = NoCheckpoint() if checkpoint is None else checkpoint
     solver = backends.create("linear_solver")
-    is_same = start and (start.mesh, start.problem.conditions) == (problem.mesh, problem.conditions)
-    equations = start.equations if start and is_same else _equations(problem, backends)
-    saved = checkpoint.load("base_flow")
-    if saved is not None and saved["state"].shape == (problem.unknowns,):
+    is_same = start is not None and all(
+        getattr(start.problem, key) == getattr(problem, key)
+        for key in ("mesh", "conditions", "supplied")
+    )
+    equations = start.plane if start and is_same else _equations(problem, backends)
+    if (supplied := problem.supplied.velocity) is not None:
+        facts = problem.supplied.facts["supplied"]
+        progress(STAGE, statement(facts))
+        for doubt in doubts(facts):
+            _log.warning("%s", doubt)
+        state = equations.restrict(supplied.T.ravel())
+    elif (saved := checkpoint.load("base_flow")) and saved["state"].shape == (
+        equations.space.size,
+    ):
         progress(STAGE, "reused")
         state = saved["state"]
     else:
@@ -260,8 +333,9 @@ def linearize(
 
 
 def _equations(problem: FlowProblem, backends: Backends | None) -> NavierStokes:
+    """Those of the base flow."""
     discretizer, solver = map((backends or Backends()).create, ("discretizer", "linear_solver"))
-    return NavierStokes(problem, discretizer.discretize(problem.mesh), solver)
+    return NavierStokes(problem, discretizer.discretize(problem.mesh), solver, 0.0)
 
 
 def _steady(
@@ -284,7 +358,7 @@ def _steady(
             start = None  # This mesh may resolve what the coarser one could not.
     if start is None:
         return newton.follow(goal, None, checkpoint)
-    if start.equations is equations:
+    if start.plane is equations:
         return newton.follow(goal, (start.base_flow, start.reynolds), checkpoint)
     velocity = interpolation(start.mesh, problem.mesh.nodes) @ start.base_velocity
     guess = equations.restrict(velocity.T.ravel())

@@ -1,9 +1,11 @@
 """A flow's sensors and actuators as vectors. docs/devices.md derives the formulas.
 
-Vectors here hold ``[u, v, p]`` at all nodes, those on walls too. The perturbation's velocity is
-``x + L a``: x is zero on the walls, and the *lifting* L is the divergence-free field of least
-energy that has an actuator's wall values. It is orthogonal in energy to every x, so the wall's
-acceleration changes only the pressure, and A and E stay those of the flow without devices.
+Vectors here hold ``[u, v, p]`` at all nodes, those on walls too. A spanwise wave has w after v.
+
+The perturbation's velocity is ``x + L a``: x is zero on the walls, and the *lifting* L is the
+divergence-free field of least energy that has an actuator's wall values. It is orthogonal in energy
+to every x, so the wall's acceleration changes only the pressure, and A and E stay those of the flow
+without devices.
 """
 
 from collections.abc import Sequence
@@ -18,7 +20,7 @@ from h2flow.mesh._mesh import SIDE_ENDS
 from h2flow.mesh._shapes import barycentric, locate, shape_gradients
 from h2flow.models._assembly import Ports
 from h2flow.models._density import on_triangles
-from h2flow.models._devices import COMPONENTS, FORCES, Actuator, Device, Sensor
+from h2flow.models._devices import FORCES, Actuator, Device, Sensor
 from h2flow.models._equations import NavierStokes
 from h2flow.models._problem import FlowProblem
 
@@ -55,16 +57,16 @@ class Gauge:
 
 
 class FlowPorts:
-    """Makes those vectors for checked devices, about one base flow."""
+    """Makes those vectors for checked devices, about the base flow of this ``velocity``."""
 
-    def __init__(self, problem: FlowProblem, equations: NavierStokes, base_flow: Array) -> None:
-        self._problem, self._equations, self._base_flow = problem, equations, base_flow
+    def __init__(self, problem: FlowProblem, equations: NavierStokes, velocity: Array) -> None:
+        self._problem, self._equations, self._velocity = problem, equations, velocity
         self._viscosity = 1 / float(problem.reynolds)
         self._nodes, self._size = len(problem.mesh.nodes), problem.space.lift.size
 
     @cached_property
     def _momentum(self) -> Sparse:
-        return self._equations.momentum_jacobian(self._base_flow, self._viscosity)
+        return self._equations.momentum_about(self._velocity, self._viscosity)
 
     def drive(self, actuators: Sequence[Actuator]) -> Drive:
         parts = [self._drive(actuator) for actuator in actuators]
@@ -107,7 +109,8 @@ class FlowPorts:
     def probe(self, device: Device) -> Array:
         """A velocity sensor's or a body force's vectors, and their derivatives by x and y."""
         weights = self._equations.pieces.probe(np.array(device.at), device.width or 0.0)
-        directions = np.eye(2)[:, [COMPONENTS.index(c) for c in device.components or COMPONENTS]]
+        known = self._problem.components
+        directions = np.eye(len(known))[:, [known.index(c) for c in device.components or ()]]
         return np.stack([self._padded(np.kron(directions, w[:, None])) for w in weights])
 
     def _imbalance(self, drive: Drive) -> Array:
@@ -138,7 +141,7 @@ class FlowPorts:
         else:
             direct = self._pressure(sensor)
             on_wall = 0 * direct
-        pressures = slice(2 * self._nodes, None)
+        pressures = slice(self._equations.split, None)
         if self._problem.walls.is_closed:  # Take the pressure relative to its mean.
             total = (self._equations.divergence(on_wall) + direct)[pressures].sum(axis=0)
             mesh = self._problem.mesh
@@ -152,7 +155,7 @@ class FlowPorts:
 
     def _pressure(self, sensor: Sensor) -> Array:
         mesh, weights = self._problem.mesh, np.zeros((self._size, 1))
-        on_points, at = weights[2 * self._nodes :, 0], np.array(sensor.at)
+        on_points, at = weights[self._equations.split :, 0], np.array(sensor.at)
         if spots := self._problem.walls.spots(sensor):
             rule = spots[0].stretch
             ends = np.column_stack([1 - rule.shares, rule.shares]) * rule.weights[:, None]
@@ -168,10 +171,14 @@ class FlowPorts:
         cells, sides = (index[rule.edges] for index in mesh._rim_sides)
         start, end = np.eye(3)[SIDE_ENDS[sides].T]
         gradients = shape_gradients(mesh, cells, start + rule.shares[:, None] * (end - start))
+        weights = rule.weights
+        if (eddy := self._problem.supplied.eddy) is not None:
+            on_wall = np.sum(rule.shapes * eddy[mesh._rim[rule.edges]], axis=1).clip(0)
+            weights = weights * (1 + on_wall / self._viscosity)
         normals = -mesh._rim_normals[rule.edges]
         normals /= np.hypot(*normals.T)[:, None]
         pairs = (normals[:, ::-1] * [1, -1])[:, :, None] * normals[:, None]
-        local = np.einsum("q,qcd,qid->cqi", rule.weights, pairs + pairs.swapaxes(1, 2), gradients)
+        local = np.einsum("q,qcd,qid->cqi", weights, pairs + pairs.swapaxes(1, 2), gradients)
         nodes = mesh.cell_nodes[cells].ravel()
         parts = [np.bincount(nodes, part.ravel(), self._nodes) for part in local]
         return self._padded(self._viscosity * np.concatenate(parts)[:, None])

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from attrs import asdict, evolve
 
-from h2flow._runtime import Array
+from h2flow._runtime import Array, InputError
 from h2flow.models._assembly import Ports, assembled
 from h2flow.models._density import Density
 from h2flow.models._devices import Actuator, D, Device, Sensor, as_devices, bandwidths_of
@@ -24,8 +24,8 @@ class Ability(Flag):
     """What a model can do beyond the methods of ``Model``. Ask with ``can``.
 
     Attributes:
-        BASE_FLOW: It is linearised about a steady flow, and has ``reynolds``, ``at_reynolds`` and
-            ``forces``.
+        BASE_FLOW: It is linearised about a flow, and has ``reynolds`` and ``base_summary``.
+        STEADY: That flow solves its own steady equations, so it has ``at_reynolds`` and ``forces``.
         TIME_STEPPING: Its nonlinear equations can be stepped in time, with ``nonlinear``, ``rate``
             and ``forces``.
         PLANE_FIELDS: Its fields can be drawn in a plane, with ``mesh``, ``outlines``,
@@ -33,6 +33,7 @@ class Ability(Flag):
     """
 
     BASE_FLOW = auto()
+    STEADY = auto()
     TIME_STEPPING = auto()
     PLANE_FIELDS = auto()
 
@@ -40,6 +41,15 @@ class Ability(Flag):
 def can(system: System, ability: Ability) -> bool:
     """Whether the system has a model, and that model this ability."""
     return system.model is not None and ability in system.model.abilities
+
+
+def require(system: System, ability: Ability, what: str) -> None:
+    """Refuse ``what``, unless the system has this ability, which only flows can have."""
+    if not can(system, Ability.BASE_FLOW):
+        kind = "matrices" if system.model is None else system.model.kind
+        linear = ", which is linear" if ability is Ability.TIME_STEPPING else ""
+        raise InputError(f"{what} needs a flow, but model.kind is '{kind}'{linear}.")
+    system.model.require(ability, what)
 
 
 class Model(ABC):
@@ -58,7 +68,7 @@ class Model(ABC):
 
     kind: ClassVar[str]
     dimension: ClassVar[int]
-    abilities: ClassVar[Ability] = Ability(0)
+    abilities: Ability = Ability(0)
     sensors: tuple[Sensor, ...] = ()
     actuators: tuple[Actuator, ...] = ()
     _plant: System

@@ -9,15 +9,20 @@ from typing import Any
 import numpy as np
 from attrs import asdict, evolve, field, frozen
 
-from h2flow._runtime import Array, InputError, as_box, check_positive, in_box
-from h2flow.mesh._boundaries import Boundary, Condition, as_conditions, assign
+from h2flow._runtime import Array, InputError, as_box, check_positive, in_box, is_number
+from h2flow._runtime._limits import check_job
+from h2flow.mesh._boundaries import Boundary, Condition, as_conditions, assign, check_inflows
 from h2flow.mesh._mesh import Mesh
 from h2flow.mesh._shapes import locate, nearest_rim, point_weights
 from h2flow.models._devices import COMPONENTS, NARROWEST, Actuator, D, Sensor
-from h2flow.models._space import Space, free_space
+from h2flow.models._space import Space, free_space, with_span
+from h2flow.models._supplied import KEYS, Supplied, supply
 from h2flow.models._walls import Walls
 
 REGIONS = ("disturbance_region", "cost_region")
+#: The least wavenumber, times the mesh's extent, in a domain with no outflow. The pressure's mean
+#: is fixed by its square, which must stand out from rounding.
+LONGEST_WAVE = 1e-3
 _NO_WEIGHT = 1e-9  # A point device with less weight on free nodes than this has only rounding.
 
 
@@ -27,14 +32,24 @@ def check_reynolds(value: Any) -> None:
         raise InputError(f"reynolds = {value!r} must lie between 1e-12 and 1e12.")
 
 
+def check_wavenumber(value: Any) -> None:
+    if not (is_number(value) and 0 <= value <= 1e12):
+        raise InputError(
+            f"spanwise_wavenumber = {value!r} must be 0 (a plane flow), or a positive number up to "
+            "1e12."
+        )
+
+
 @frozen(eq=False)
 class FlowProblem:
     """A mesh with its boundary conditions, Reynolds number and regions, all checked.
 
     Attributes:
         coarser: The same flow on a coarser mesh, whose base flow is a good first guess.
+        supplied: The fields that the user gave.
         boundaries: The edges that each of the ``conditions`` applies to.
-        space: The unknowns that those conditions leave free.
+        space: The unknowns of a perturbation, which those conditions leave free.
+        plane_space: Those of the base flow. They are the same without a spanwise wavenumber.
     """
 
     mesh: Mesh
@@ -42,16 +57,34 @@ class FlowProblem:
     conditions: Mapping[str, Condition] = field(converter=as_conditions)
     disturbance_region: Any = None
     cost_region: Any = None
+    spanwise_wavenumber: float = field(default=0.0, kw_only=True)
+    supplied: Supplied = field(factory=Supplied, kw_only=True, repr=False)
     coarser: FlowProblem | None = field(default=None, kw_only=True, repr=False)
     boundaries: tuple[Boundary, ...] = field(init=False, repr=False)
     space: Space = field(init=False, repr=False)
+    plane_space: Space = field(init=False, repr=False)
     walls: Walls = field(init=False, repr=False)
 
     def __attrs_post_init__(self) -> None:
         check_reynolds(self.reynolds)
-        object.__setattr__(self, "boundaries", assign(self.mesh, self.conditions))
-        object.__setattr__(self, "space", free_space(self.mesh, self.boundaries))
-        object.__setattr__(self, "walls", Walls(self.mesh, self.boundaries))
+        check_wavenumber(self.spanwise_wavenumber)
+        if self.supplied.velocity is None:
+            check_inflows(self.conditions)
+        mesh, boundaries = self.mesh, assign(self.mesh, self.conditions)
+        space = plane = free_space(mesh, boundaries, self.supplied.velocity)
+        is_closed = all(boundary.condition.type != "outflow" for boundary in boundaries)
+        if self.spanwise_wavenumber:
+            least = LONGEST_WAVE / np.ptp(mesh.points, axis=0).max()
+            if is_closed and self.spanwise_wavenumber < least:
+                raise InputError(
+                    f"spanwise_wavenumber = {self.spanwise_wavenumber:g} is too small for a domain "
+                    f"with no outflow. Give at least {least:.2g}, or 0 for a plane flow."
+                )
+            space, is_closed = with_span(mesh, boundaries, plane), False
+        object.__setattr__(self, "boundaries", boundaries)
+        object.__setattr__(self, "space", space)
+        object.__setattr__(self, "plane_space", plane)
+        object.__setattr__(self, "walls", Walls(mesh, boundaries, is_closed))
         for name in REGIONS:
             box = as_box(name, getattr(self, name))
             object.__setattr__(self, name, box)
@@ -61,6 +94,11 @@ class FlowProblem:
     @property
     def unknowns(self) -> int:
         return self.space.size
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        """The names of a perturbation's components of velocity."""
+        return COMPONENTS[: self.mesh.points.shape[1] + bool(self.spanwise_wavenumber)]
 
     def cells_in(self, box: tuple[float, ...]) -> Array:
         return np.flatnonzero(in_box(self.mesh.points[self.mesh.triangles].mean(axis=1), box))
@@ -88,12 +126,17 @@ class FlowProblem:
             raise InputError(
                 f"{label} is not in the fluid (nearest boundary: {self.nearest(at)[0]})."
             )
-        components, width = device.components or COMPONENTS, device.width or 0.0
+        components, width = device.components or COMPONENTS[: at.size], device.width or 0.0
+        if absent := [c for c in components if c not in self.components]:
+            raise InputError(
+                f'{name}.components has "{absent[0]}", which a plane flow lacks: it needs a '
+                "spanwise_wavenumber above 0."
+            )
         if 0 < width < NARROWEST * np.sqrt(self.mesh._areas[cell]):
             raise InputError(f"{name}.width = {width} is too narrow to integrate: 0 is a point.")
         if not width:
             n = len(self.mesh.nodes)
-            is_free = abs(self.space.basis).sum(axis=1)[: 2 * n].reshape(2, n)
+            is_free = abs(self.space.basis).sum(axis=1)[: len(self.components) * n].reshape(-1, n)
             reach = is_free @ np.abs(point_weights(self.mesh, at)[0])
             if all(reach[COMPONENTS.index(c)] < _NO_WEIGHT for c in components):
                 raise InputError(
@@ -103,14 +146,29 @@ class FlowProblem:
         return evolve(device, components=components, width=width)
 
     def check_together(self, sensors: Sequence[Sensor], actuators: Sequence[Actuator]) -> None:
-        self.walls.check_together(sensors, actuators, float(np.abs(self.space.lift).max()))
+        self.walls.check_together(sensors, actuators, float(np.abs(self.plane_space.lift).max()))
 
     def to_arrays(self) -> dict[str, Array]:
         settings = {name: getattr(self, name) for name in REGIONS}
         settings["reynolds"] = float(self.reynolds)
         settings["conditions"] = {name: asdict(c) for name, c in self.conditions.items()}
-        return self.mesh._to_arrays() | {"settings": np.array(json.dumps(settings))}
+        if self.spanwise_wavenumber:
+            settings["spanwise_wavenumber"] = float(self.spanwise_wavenumber)
+        arrays = self.mesh._to_arrays() | self.supplied.to_arrays()
+        return arrays | {"settings": np.array(json.dumps(settings))}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> FlowProblem:
-        return cls(Mesh._from_arrays(arrays), **json.loads(str(arrays["settings"])))
+        settings = json.loads(str(arrays["settings"]))
+        return cls(Mesh._from_arrays(arrays), supplied=Supplied.from_arrays(arrays), **settings)
+
+
+def posed(mesh: Mesh, reynolds: float, conditions: Any, **keys: Any) -> FlowProblem:
+    """The problem of the keys that all flows have, with the fields that they name read in."""
+    given = {key: keys.pop(key, None) for key in KEYS}
+    if any(value is not None for value in given.values()):
+        supplied = supply(mesh, assign(mesh, as_conditions(conditions)), given)
+        keys |= {"supplied": supplied, "coarser": None}
+    problem = FlowProblem(mesh, reynolds, conditions, **keys)
+    check_job(problem.unknowns, components=len(problem.components))
+    return problem

@@ -24,7 +24,8 @@ class Space:
 
     A state holds the free u, then the free v, then p, each in the mesh's order. On a slip wall
     the tangential velocity takes the place of its larger component. With no outflow, the pressure
-    at the first point is 0 and is left out. ``velocities`` counts the u and v.
+    at the first point is 0 and is left out. ``velocities`` counts the u and v. A spanwise wave has
+    w after v, at the nodes and in a state.
 
     The basis is orthonormal, except along a curved slip wall. ``shear`` is what such a wall adds to
     the stiffness matrix on all nodes.
@@ -40,16 +41,26 @@ class Space:
         return int(self.basis.shape[1])
 
 
-def free_space(mesh: Mesh, boundaries: Sequence[Boundary]) -> Space:
-    """The free unknowns and the prescribed velocities that these boundary conditions give."""
-    n = len(mesh.nodes)
-    velocity, fixed = np.zeros((n, 2)), np.zeros(n, dtype=bool)
-    given = [b for b in boundaries if b.condition.type in ("inflow", "wall")]
+def prescribed_velocity(mesh: Mesh, given: Sequence[Boundary]) -> tuple[Array, Array]:
+    """The velocity that these walls and inflows give each node, and which nodes get one."""
+    velocity, fixed = np.zeros_like(mesh.nodes), np.zeros(len(mesh.nodes), dtype=bool)
     # At a shared node the last one wins. Walls at rest come last, so nothing leaks through them.
-    given.sort(key=lambda b: (b.condition.type == "wall", not b.condition.moves))
-    for boundary in given:
+    for boundary in sorted(
+        given, key=lambda b: (b.condition.type == "wall", not b.condition.moves)
+    ):
         nodes = mesh._rim[boundary.edges]
         velocity[nodes], fixed[nodes] = _prescribed(mesh, boundary), True
+    return velocity, fixed
+
+
+def free_space(mesh: Mesh, boundaries: Sequence[Boundary], flow: Array | None = None) -> Space:
+    """The free unknowns and the prescribed velocities that these boundary conditions give.
+
+    Those velocities are the ones of ``flow`` instead, if it is given, with a row for each node.
+    """
+    n = len(mesh.nodes)
+    given = [b for b in boundaries if b.condition.type in ("inflow", "wall")]
+    velocity, fixed = prescribed_velocity(mesh, given)
     tangents, corners, curved = _slip(mesh, [b for b in boundaries if b.condition.type == "slip"])
     fixed |= corners
     slides = tangents.any(axis=1) & ~fixed
@@ -57,9 +68,9 @@ def free_space(mesh: Mesh, boundaries: Sequence[Boundary]) -> Space:
     lift = np.concatenate([*velocity.T, np.zeros(len(mesh.points))])
     lift = seal @ lift if curved.size else lift
     closed = all(b.condition.type != "outflow" for b in boundaries)
-    if closed:
+    if closed and flow is None:
         _check_balance(mesh, lift[: 2 * n].reshape(2, n).T)
-    elif not given and not corners.any():
+    elif not closed and not given and not corners.any():
         raise InputError("boundaries has no inflow and no wall, so nothing determines the flow.")
 
     free = np.flatnonzero(np.tile(~fixed & ~slides, 2))
@@ -76,7 +87,26 @@ def free_space(mesh: Mesh, boundaries: Sequence[Boundary]) -> Space:
     basis.eliminate_zeros()
     if free.size + sliding.size <= pressures.size:
         raise InputError("the mesh is too coarse: its boundary conditions leave no free flow.")
+    if flow is not None:
+        lift[: flow.size] = flow.T.ravel()
+        lift -= basis @ (basis.T @ lift)
     return Space(basis, lift, free.size + sliding.size, shear_term(mesh, curved, slides))
+
+
+def with_span(mesh: Mesh, boundaries: Sequence[Boundary], plane: Space) -> Space:
+    """The unknowns of a spanwise wave: those of the ``plane``, the free w, and every pressure.
+
+    w slides along a slip wall, also at its corners. The pressure has no free constant, since its
+    variation along the span is a force.
+    """
+    n, split = len(mesh.nodes), mesh.nodes.size
+    given = [b for b in boundaries if b.condition.type in ("inflow", "wall")]
+    free = np.flatnonzero(~prescribed_velocity(mesh, given)[1])
+    spanwise = sparse.eye_array(n, format="csc")[:, free]
+    blocks = plane.basis[:split, : plane.velocities], spanwise, sparse.eye_array(len(mesh.points))
+    basis, shear = sparse.block_diag(blocks, format="csr"), plane.shear.copy()
+    shear.resize((basis.shape[0],) * 2)
+    return Space(basis, np.zeros(basis.shape[0]), plane.velocities + free.size, shear)
 
 
 def _stretches(mesh: Mesh, edges: Array) -> tuple[list[Array], Array]:

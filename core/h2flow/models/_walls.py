@@ -62,11 +62,15 @@ class Spot:
 
 
 class Walls:
-    """The boundaries of type "wall" of one flow."""
+    """The boundaries of type "wall" of one flow.
 
-    def __init__(self, mesh: Mesh, boundaries: Sequence[Boundary]) -> None:
+    Attributes:
+        is_closed: Whether fluid can leave neither by an outflow nor along the span.
+    """
+
+    def __init__(self, mesh: Mesh, boundaries: Sequence[Boundary], is_closed: bool) -> None:
         self._mesh, self._boundaries = mesh, {boundary.name: boundary for boundary in boundaries}
-        self.is_closed = all(boundary.condition.type != "outflow" for boundary in boundaries)
+        self.is_closed = is_closed
         self.contours = {
             boundary.name: contours(mesh, boundary.name, boundary.edges)
             for boundary in boundaries

@@ -69,6 +69,6 @@ def _draw(system: System, side: str, gain: Array) -> Figure:
     panels = [
         Panel(f"{name}: ${component}$-component", values)
         for name, column in columns
-        for component, values in zip("xy", view.model.nodal_values(column).T, strict=True)
+        for component, values in zip("xyz", view.model.nodal_values(column).T, strict=False)
     ]
-    return view.figure(panels, divided, columns=2)
+    return view.figure(panels, divided, columns=len(view.model.problem.components))

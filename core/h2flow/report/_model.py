@@ -1,14 +1,17 @@
 """The system: its base flow, and its sensors and actuators."""
 
+from collections.abc import Iterator, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from h2flow.io._result import Result
 from h2flow.models._model import Ability, can
+from h2flow.models._supplied import doubts, statement
 from h2flow.report import _devices
-from h2flow.report._section import Plot, Section, Table, spelt
+from h2flow.report._section import Block, Plot, Section, Table, Verdict, spelt
 from h2flow.report._view import FlowView, Panel, view_of
 from h2flow.system import System
 
@@ -29,12 +32,14 @@ def section(result: Result) -> Section | None:
     if not can(system, Ability.BASE_FLOW):
         return Section("Sensors and actuators", [_devices.table(system)])
     (left, right), (bottom, top) = ([spelt(x) for x in ends] for ends in model.bounds)
-    steady = result.summary["base_flow"]["forces"]
+    facts = result.summary["base_flow"]
+    steady, origin = facts["forces"], "supplied" if "supplied" in facts else "steady"
+    eddy = "; (c) the eddy viscosity, over the molecular one" * ("eddy_viscosity" in facts)
     forces = [(_devices.as_text(name), *_rounded(force)) for name, force in steady.items()]
     caption = (
-        "The steady flow about which the equations are linearised: (a) speed, with a dashed line "
-        "around any reversed flow; (b) vorticity. Grey is outside the fluid. An arrow on a colour "
-        "bar means that the field goes beyond it in places."
+        f"The {origin} flow about which the equations are linearised: (a) speed, with a dashed "
+        f"line around any reversed flow; (b) vorticity{eddy}. Grey is outside the fluid. An arrow "
+        "on a colour bar means that the field goes beyond it in places."
     )
     extent = (
         f"The mesh has {len(model.mesh.triangles):,} triangles, from x = {left} to {right} and "
@@ -43,7 +48,30 @@ def section(result: Result) -> Section | None:
     plot = Plot("base-flow", caption, partial(_draw, system), ("model",))
     table = Table("Steady force on each wall.", ["Wall", "f_{x}", "f_{y}"], forces)
     devices = [_devices.close_up(model), _devices.table(system)]
-    return Section("Base flow", [extent, plot, *devices, table if forces else None])
+    remarks = _remarks(facts, model.spanwise_wavenumber)
+    return Section("Base flow", [extent, *remarks, plot, *devices, table if forces else None])
+
+
+def _remarks(facts: Mapping[str, Any], wavenumber: float) -> Iterator[Block]:
+    """What sets the model apart from plane perturbations of a steady, laminar flow."""
+    if supplied := facts.get("supplied"):
+        yield statement(supplied)
+        yield from (Verdict(_devices.as_text(doubt), "warning") for doubt in doubts(supplied))
+        if rows := [(_devices.as_text(name), gap) for name, gap in supplied["boundaries"].items()]:
+            caption = (
+                "How far the data is from each boundary's condition: the root mean square, over "
+                "the top speed. On a wall the condition replaces the data."
+            )
+            yield Table(caption, ["Boundary", "Departure"], rows)
+    if (eddy := facts.get("eddy_viscosity")) is not None:
+        filled = f" Gaps at {eddy['filled']:,} nodes were filled in." * bool(eddy["filled"])
+        yield f"The eddy viscosity reaches {spelt(eddy['largest'])}.{filled}"
+    if wavenumber:
+        yield (
+            f"Perturbations are waves along the span, of wavenumber k = {spelt(wavenumber)} and "
+            f"length {spelt(2 * np.pi / wavenumber)}: u and v go as cos(kz), and w as sin(kz). "
+            "Fields, signals and costs are those of their amplitudes."
+        )
 
 
 def _rounded(force: list[float]) -> list[float]:
@@ -58,6 +86,9 @@ def _draw(system: System) -> Figure:
         Panel(r"Speed $|\mathbf{U}|$", np.hypot(*velocity.T), signed=False, colours="viridis"),
         Panel(r"Vorticity $\partial_x V - \partial_y U$", system.model.vorticity(velocity)),
     ]
+    if (eddy := system.model.problem.supplied.eddy) is not None:
+        ratio = eddy * system.model.reynolds
+        panels.append(Panel(r"Eddy viscosity $\nu_t / \nu$", ratio, signed=False))
     figure = view.figure(panels)
     along = view.raster(velocity[:, 0])
     # Where the flow is all but at rest, the sign is noise.

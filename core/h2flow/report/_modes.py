@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from h2flow._runtime import Array, percent
 from h2flow.evaluation._result import Peak
 from h2flow.io._result import Result
+from h2flow.models._devices import COMPONENTS
 from h2flow.report import _saved
 from h2flow.report._raster import node_areas
 from h2flow.report._section import Plot, Section, spelt
@@ -60,8 +61,10 @@ def draw_modes(system: System, modes: Sequence[Mode | tuple[str, Array]]) -> Fig
         if isinstance(view, FlowView):
             both = mode.nodal_values(view.model)
             # Waves show best in v. But a steady mode has little, and that would be drawn as noise.
-            u, v = np.sqrt(node_areas(view.model.mesh) @ np.abs(both) ** 2)
-            name, values = ("u", both[:, 0]) if 3 * v < u else ("v", values)
+            sizes = np.sqrt(node_areas(view.model.mesh) @ np.abs(both) ** 2)
+            name = "v"
+            if 3 * sizes[1] < sizes.max():
+                name, values = COMPONENTS[sizes.argmax()], both[:, sizes.argmax()]
             title = f"{title}  [${name}$]"
         panels.append(Panel(title, values / (values[np.abs(values).argmax()] or 1)))
     if isinstance(view, FlowView):

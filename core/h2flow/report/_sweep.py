@@ -1,4 +1,4 @@
-"""The costs of ``h2flow sweep`` against the keys that it varied."""
+"""The growth rates and the costs of ``h2flow sweep`` against the keys that it varied."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from h2flow._runtime import Array
 from h2flow.io._names import SWEEP_TABLE
 from h2flow.io._result import Result
-from h2flow.io._sweep_table import PROBLEMS, spelt
+from h2flow.io._sweep_table import PROBLEMS, open_loop_keys, spelt
 from h2flow.report._section import Block, Link, Plot, Section, Table, Verdict
 from h2flow.report._style import PALETTE, WIDE_RANGE, literal, log_scale, subplots
 
@@ -28,6 +28,7 @@ _SYMBOLS = {
     "design.modes": "modes $k$",
     "design.max_frequency": r"$\omega_n$",
     "model.reynolds": "$Re$",
+    "model.spanwise_wavenumber": "spanwise wavenumber",
 }
 _PER_UNIT = {"oe": r"$\|Z_2\|^2 / \alpha^2$", "fic": r"$\|Z_2\|^2 / \beta^2$"}
 
@@ -45,14 +46,25 @@ def section(result: Result) -> Section | None:
     ]
     columns = [(name, key) for name in names for key in ("cost", "cost_error")]
     header = [f"J_{{{name.upper()}}}" if key == "cost" else "Error" for name, key in columns]
+    modal = open_loop_keys(rows)
+    header = [*(key.replace("_", " ").capitalize() for key in modal), *header]
     cells = [
-        [*(spelt(row["values"][key]) for key in keys), *(row.get(n, {}).get(k) for n, k in columns)]
+        [
+            *(spelt(row["values"][key]) for key in keys),
+            *map(row.get, modal),
+            *(row.get(name, {}).get(key) for name, key in columns),
+        ]
         for row in rows[:ROWS]
     ]
     shown = f" These are the first {ROWS} of {len(rows)} cases." if len(rows) > ROWS else ""
-    caption = f"The costs, and their standard errors: 0 where they are exact.{shown}"
+    leading = "The open loop's rightmost eigenvalue. "
+    costs = "The costs, and their standard errors: 0 where they are exact."
+    caption = (leading * bool(modal) + costs * bool(names)).strip() + shown
     blocks += [Table(caption, [*keys, *header], cells), Link("The whole table", SWEEP_TABLE)]
     curves = _Curves.of(rows, keys, sweep["paired"])
+    if modal:
+        caption = f"{leading}Above the dotted line it is unstable.{curves.remark}"
+        blocks.append(Plot("sweep-growth", caption, partial(_draw_growth, curves), ("sweep",)))
     for name in names:
         caption = f"{name.upper()}: the cost, with bars of two standard errors, and its parts."
         draw = partial(_draw, curves, name)
@@ -94,7 +106,7 @@ class _Curves:
             return np.array([self.ticks.index(_tick(row, self.along)) for row in rows])
         return np.array([row["values"][self.along[0]] for row in rows])
 
-    def finish(self, axes: Axes) -> None:
+    def finish(self, axes: Axes, *, signed: bool = False) -> None:
         axes.set_xlabel(", ".join(_SYMBOLS.get(key) or literal(key) for key in self.along))
         limits = axes.dataLim
         if self.ticks:
@@ -108,12 +120,26 @@ class _Curves:
             log_scale(axes, "x")
         elif all(type(r["values"][self.along[0]]) is int for g in self.rows.values() for r in g):
             axes.locator_params(axis="x", integer=True)
-        if limits.y1 > WIDE_RANGE * max(limits.y0, 0):
+        if not signed and limits.y1 > WIDE_RANGE * max(limits.y0, 0):
             log_scale(axes)
 
 
 def _tick(row: Row, keys: Sequence[str]) -> str:
     return ", ".join(spelt(row["values"][key]) for key in keys)
+
+
+def _draw_growth(curves: _Curves) -> Figure:
+    figure, panels = subplots("Growth rate", "Frequency", columns=2, height=2.5)
+    for axes, key in zip(panels, ("growth_rate", "frequency"), strict=True):
+        for color, (label, rows) in zip(PALETTE, curves.rows.items(), strict=False):
+            values, name = [row.get(key, np.nan) for row in rows], literal(label).lstrip("_")
+            axes.plot(curves.places(rows), values, "o-", color=color, markersize=3, label=name)
+        curves.finish(axes, signed=True)
+        axes.ticklabel_format(axis="y", style="plain", useOffset=False)  # It would hide the title.
+    panels[0].axhline(0, color="#555555", linestyle=":", linewidth=0.8)
+    if len(curves.rows) > 1:
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure
 
 
 def _draw(curves: _Curves, name: str) -> Figure:

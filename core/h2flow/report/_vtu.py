@@ -25,14 +25,19 @@ def write_fields(path: Path, result: Result) -> None:
             arrays |= {f"{name}_real": values.real, f"{name}_imag": values.imag}
         else:
             arrays[name] = values
-    data = {name: _for_vtk(values).astype(np.float32) for name, values in arrays.items()}
+    # The base flow keeps all its digits, so that it can be supplied again.
+    data = {
+        name: _for_vtk(values).astype(float if name.startswith("base_") else np.float32)
+        for name, values in arrays.items()
+    }
     points = np.pad(model.nodes, ((0, 0), (0, 3 - model.dimension)))
     meshio.vtu.write(path, meshio.Mesh(points, model.cells, point_data=data))
 
 
 def _for_vtk(values: Array) -> Array:
     """A scalar at each node, or a vector, which must have three components."""
-    return values.ravel() if values.size == len(values) else np.pad(values, ((0, 0), (0, 1)))
+    is_scalar = values.size == len(values)
+    return values.ravel() if is_scalar else np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
 
 
 def _fields(result: Result) -> Iterator[tuple[str, Array]]:

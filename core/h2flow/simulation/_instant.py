@@ -50,7 +50,7 @@ class WallForces:
         none = np.zeros((model.problem.space.lift.size, 0))
         pairs = [(none, none), *(equations.force_weights(name, viscosity) for name in steady)]
         tests, direct = map(np.hstack, zip(*pairs, strict=True))
-        momentum = equations.momentum_jacobian(model.base_flow, viscosity)
+        momentum = equations.momentum_about(model.base_velocity.T.ravel(), viscosity)
         on_values = momentum.T @ tests + equations.divergence(tests) + direct
         self._on_values, self._on_rates = on_values.T.copy(), equations.whole_mass(tests).T.copy()
         self._nodes = np.flatnonzero(tests.any(axis=1))

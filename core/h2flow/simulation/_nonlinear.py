@@ -11,12 +11,12 @@ from h2flow.loops._controlled import check_fit
 from h2flow.loops._controller import Controller
 from h2flow.loops._gains import Gains
 from h2flow.models._flow_model import FlowModel
-from h2flow.models._model import Ability, can
+from h2flow.models._model import Ability, require
 from h2flow.simulation._courant import Crossing
 from h2flow.simulation._instant import WallForces
 from h2flow.simulation._march import March
 from h2flow.simulation._options import REPORTS, STAGE, NonlinearOptions, count_steps, round_down
-from h2flow.simulation._trajectory import Trajectory
+from h2flow.simulation._trajectory import Trajectory, mean_shares
 from h2flow.system import System
 from h2flow.system._noise import check_levels
 
@@ -27,12 +27,10 @@ CROSSING_DIVISOR = 80  # The base flow then crosses at most 8 node spacings in a
 
 
 def check_flow(system: System) -> None:
-    if not can(system, Ability.TIME_STEPPING):
-        kind = "matrices" if system.model is None else system.model.kind
-        raise InputError(
-            f"A nonlinear simulation needs a flow, but model.kind is '{kind}', which is linear. "
-            "Use the linear simulation."
-        )
+    try:
+        require(system, Ability.TIME_STEPPING, "A nonlinear simulation")
+    except InputError as error:
+        raise InputError(f"{error} Use the linear simulation.") from None
 
 
 def check_setting(
@@ -138,6 +136,7 @@ def run_nonlinear(
 
     rows, frames = [], []
     failure, parts = None, 1
+    shares, mean = mean_shares(steps + 1), np.zeros(system.unknowns)
     with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
         state = initial_state(model, options, spectrum, start)
         march, forces = March(workspace, controller, options, step, state), WallForces(model)
@@ -150,6 +149,8 @@ def run_nonlinear(
                 break
             now, parts = march.now, max(parts, march.parts)
             rows.append((energy := now.energy, forces(now), march.reading(), now.q))
+            if shares[n]:
+                mean += shares[n] * now.x
             if stride and n % stride == 0:
                 frames.append(now.x.astype(np.float32))
             if n % max(steps // REPORTS, 1) == 0:
@@ -171,4 +172,5 @@ def run_nonlinear(
         shortest_step=step / parts,
         courant=march.courant,
         failure=failure,
+        mean_flow=None if failure else model.base_velocity + model.nodal_values(mean, shares @ q),
     )

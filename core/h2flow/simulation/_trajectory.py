@@ -32,6 +32,8 @@ class Trajectory:
         shortest_step: The shortest part into which a step was divided.
         courant: The perturbation's largest Courant number in any step.
         failure: Why the run stopped early, or None if it did not.
+        mean_flow: The whole flow's mean ``[u, v]`` over the last third of the run, with a row for
+            each of ``model.nodes``. It can be given as ``base_flow``. None if the run failed.
     """
 
     time: Array = field(repr=False)
@@ -46,6 +48,7 @@ class Trajectory:
     shortest_step: float
     courant: float
     failure: str | None = None
+    mean_flow: Array | None = field(default=None, repr=False)
 
     @property
     def _frame_inputs(self) -> Array:
@@ -88,9 +91,20 @@ class Trajectory:
         }
 
 
+def mean_shares(count: int) -> Array:
+    """The weights of a run's ``count`` times in a mean over its last third."""
+    early = 2 * count // 3
+    return np.pad(_window(count - early), (early, 0))
+
+
+def _window(count: int) -> Array:
+    """Weights that keep a broken period at either end out of a mean."""
+    weights = np.hanning(count + 2)[1:-1]
+    return weights / weights.sum()
+
+
 def _statistics(force: Array) -> dict[str, Array]:
-    # The window keeps a broken period at either end out of the mean.
-    mean = np.average(force, axis=0, weights=np.hanning(len(force) + 2)[1:-1])
+    mean = _window(len(force)) @ force
     return {"mean": mean, "amplitude": np.ptp(force, axis=0) / 2}
 
 

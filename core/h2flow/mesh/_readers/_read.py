@@ -69,9 +69,9 @@ def mesh_files(path: str | PathLike[str]) -> list[Path]:
     path = Path(path)
     with _about(path):
         content = content_of(path)
-        if _is_xml(content, b"Xdmf"):
+        if is_xml(content, b"Xdmf"):
             return [path, *xdmf_companions(path, content)]
-        return [path, *(vtu_companions(path, content) if _is_xml(content, b"VTKFile") else ())]
+        return [path, *(vtu_companions(path, content) if is_xml(content, b"VTKFile") else ())]
 
 
 @contextmanager
@@ -84,7 +84,7 @@ def _about(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: the mesh cannot be read ({error.strerror}).") from error
 
 
-def _is_xml(content: bytes, root: bytes) -> bool:
+def is_xml(content: bytes, root: bytes) -> bool:
     return content.startswith(b"<") and b"<" + root in content[:HEAD]
 
 
@@ -94,9 +94,9 @@ def _parse(path: Path, content: bytes) -> Cells:
         raise InputError("the file is empty.")
     if head.startswith(b"$") and b"$MeshFormat" in head:
         return read_gmsh(content)
-    if _is_xml(content, b"Xdmf"):
+    if is_xml(content, b"Xdmf"):
         return read_xdmf(path, content)
-    if _is_xml(content, b"VTKFile"):
+    if is_xml(content, b"VTKFile"):
         return read_vtu(path, content)
     if re.match(rb"\d+\s+\d+\s+\d+\s", head):
         return _read_freefem(content)

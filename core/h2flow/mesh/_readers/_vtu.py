@@ -31,7 +31,7 @@ _NAMED = {
 
 
 def read_vtu(path: Path, content: bytes) -> Cells:
-    files = (file for _, file in _files(path, content))
+    files = (file for _, file in files_of(path, content))
     pieces = [_piece(f, piece) for f in files for piece in f.root.findall("UnstructuredGrid/Piece")]
     if not pieces:
         raise damaged("the file has no Piece")
@@ -39,10 +39,10 @@ def read_vtu(path: Path, content: bytes) -> Cells:
 
 
 def vtu_companions(path: Path, content: bytes) -> list[Path]:
-    return [name for name, _ in _files(path, content)][1:]
+    return [name for name, _ in files_of(path, content)][1:]
 
 
-def _files(
+def files_of(
     path: Path, content: bytes, kinds: tuple[str, ...] = (*_NAMED, "UnstructuredGrid")
 ) -> Iterator[tuple[Path, VtkFile]]:
     """This file, and then those that it names."""
@@ -59,7 +59,7 @@ def _files(
     names += [piece.get("Source", "") for piece in file.root.findall("PUnstructuredGrid/Piece")]
     for name in dict.fromkeys(names) if kind in _NAMED else ():
         other = companion(path, name)
-        yield from _files(other, content_of(other), _NAMED[kind])
+        yield from files_of(other, content_of(other), _NAMED[kind])
 
 
 def _array(piece: Element, place: str) -> Element:
@@ -69,22 +69,33 @@ def _array(piece: Element, place: str) -> Element:
     return array
 
 
-def _piece(file: VtkFile, piece: Element) -> Grid:
-    size, cells = count(piece, "NumberOfPoints"), count(piece, "NumberOfCells")
-    check_cells(max(size, cells))
-    if not cells:
-        return Grid(np.zeros((0, 3)), np.zeros((0, 3), dtype=int), identities=np.zeros(0))
+def cell_list(file: VtkFile, piece: Element, cells: int) -> tuple[Array, Array, Array]:
+    """Each cell's type, where its nodes end, and the nodes of all."""
 
     def integers(name: str, length: int) -> Array:
         return whole(file.values(_array(piece, f"Cells/DataArray[@Name='{name}']"), length))
 
     types, ends = integers("types", cells), integers("offsets", cells)
-    starts = np.r_[0, ends[:-1]]
-    is_triangle, is_line = _kinds(types, ends - starts)
-    nodes = integers("connectivity", int(ends[-1]))
+    if ends[-1] < 0:
+        raise damaged("a cell has too few nodes")
+    return types, ends, integers("connectivity", int(ends[-1]))
+
+
+def points_of(file: VtkFile, piece: Element, size: int) -> Array:
     coordinates = _array(piece, "Points/DataArray")
     width = 2 if coordinates.get("NumberOfComponents") == "2" else 3
-    points = file.values(coordinates, width * size).reshape(size, width)
+    return file.values(coordinates, width * size).reshape(size, width)
+
+
+def _piece(file: VtkFile, piece: Element) -> Grid:
+    size, cells = count(piece, "NumberOfPoints"), count(piece, "NumberOfCells")
+    check_cells(max(size, cells))
+    if not cells:
+        return Grid(np.zeros((0, 3)), np.zeros((0, 3), dtype=int), identities=np.zeros(0))
+    types, ends, nodes = cell_list(file, piece, cells)
+    starts = np.r_[0, ends[:-1]]
+    is_triangle, is_line = _kinds(types, ends - starts)
+    points = points_of(file, piece, size)
     grid = Grid(points, nodes[starts[is_triangle, None] + np.arange(3)])
     if is_line.any():
         # A polyline has an edge from each of its points to the next.

@@ -38,7 +38,7 @@ _MAX_NUMBERS = 8 * MAX_CELLS  # In one array. A cell of a mixed topology takes u
 
 def read_xdmf(path: Path, content: bytes) -> Cells:
     """The first grid of triangles, and the marked edges of every grid that lies on it."""
-    file = _File(path, content)
+    file = XdmfFile(path, content)
     grids = [grid for domain in file.root.findall("Domain") for grid in file.grids(domain)]
     if not grids:
         raise InputError("the XDMF file has no Grid with a Topology.")
@@ -97,7 +97,7 @@ def _source(path: Path, item: Element) -> tuple[Path, str]:
     return companion(path, name), dataset
 
 
-class _File:
+class XdmfFile:
     def __init__(self, path: Path, content: bytes) -> None:
         self.path, self.root = path, tree(content)
         self._document = Element("document")
@@ -112,20 +112,18 @@ class _File:
         is_series = parent.get("CollectionType", "").lower() == "temporal"
         for child in children[:1] if is_series else children:
             if child.find("Grid") is None:
-                yield from (
-                    self._grid(child, found) for found in self._parts(child, "Topology")[:1]
-                )
+                yield from (self._grid(child, found) for found in self.parts(child, "Topology")[:1])
                 continue
             inner = list(self.grids(child, depth + 1))
             yield from [joined(inner)] if sum(len(g.triangles) > 0 for g in inner) > 1 else inner
 
     def _grid(self, element: Element, topology: Element) -> Grid:
         corners, nodes = self._topology(topology)
-        geometries = self._parts(element, "Geometry") or self.root.findall(".//Geometry/*/..")
-        grid = Grid(self._geometry(geometries[0]) if geometries else None, nodes[corners == 3])
+        geometries = self.parts(element, "Geometry") or self.root.findall(".//Geometry/*/..")
+        grid = Grid(self.geometry(geometries[0]) if geometries else None, nodes[corners == 3])
         if (is_line := corners == 2).any():
-            on_cells = [a for a in self._parts(element, "Attribute") if a.get("Center") == "Cell"]
-            arrays = {a.get("Name", ""): self._arrays(a, 1)[0] for a in on_cells}
+            on_cells = [a for a in self.parts(element, "Attribute") if a.get("Center") == "Cell"]
+            arrays = {a.get("Name", ""): self.arrays(a, 1)[0] for a in on_cells}
             arrays = {k: v[is_line] for k, v in arrays.items() if v.size == corners.size}
             grid.markers = markers_among(nodes[is_line, :2], arrays)
         grid.check()
@@ -147,7 +145,7 @@ class _File:
             raise InputError(f"the XDMF reference {pointer[:100]!r} is not understood.") from error
         return [e for e in elements if not either or e.tag in re.findall(r"\w+", either)]
 
-    def _parts(self, parent: Element, tag: str) -> list[Element]:
+    def parts(self, parent: Element, tag: str) -> list[Element]:
         """The children of this tag, be they written out, included or referred to."""
         parts = []
         for child in parent:
@@ -168,13 +166,13 @@ class _File:
             element = targets[0]
         raise damaged("the references go round in a circle")
 
-    def _geometry(self, geometry: Element) -> Array:
+    def geometry(self, geometry: Element) -> Array:
         if geometry not in self._points:
             layout = (geometry.get("GeometryType") or geometry.get("Type", "XYZ")).upper()
             if layout not in _LAYOUTS:
                 raise InputError(f"the XDMF Geometry is not of type {' or '.join(_LAYOUTS)}.")
             arrays, width = _LAYOUTS[layout]
-            columns = [_rows(values, width) for values in self._arrays(geometry, arrays)]
+            columns = [_rows(values, width) for values in self.arrays(geometry, arrays)]
             if len({len(column) for column in columns}) > 1:
                 raise damaged("the Geometry's coordinates differ in number")
             self._points[geometry] = np.hstack(columns)
@@ -185,7 +183,7 @@ class _File:
         name = topology.get("TopologyType") or topology.get("Type") or ""
         if name.lower() != "mixed" and name.lower() not in NAMES:
             raise _refusal(name)
-        numbers, base = whole(self._arrays(topology, 1)[0]), count(topology, "BaseOffset", "0")
+        numbers, base = whole(self.arrays(topology, 1)[0]), count(topology, "BaseOffset", "0")
         if name.lower() == "mixed":
             sizes, nodes = _mixed(numbers)
             return sizes, nodes - base
@@ -196,8 +194,8 @@ class _File:
         nodes = _rows(numbers, width) - base
         return np.full(len(nodes), corners), nodes[:, np.arange(3) % corners]
 
-    def _arrays(self, parent: Element, number: int) -> list[Array]:
-        items = self._parts(parent, "DataItem")[:number]
+    def arrays(self, parent: Element, number: int) -> list[Array]:
+        items = self.parts(parent, "DataItem")[:number]
         if len(items) < number:
             raise damaged(f"a {parent.tag} lacks a DataItem")
         return [self._numbers(item, f"the {parent.tag}") for item in items]

@@ -1,0 +1,49 @@
+"""A spanwise wave on a supplied flow with an eddy viscosity, with every backend."""
+
+from functools import cache
+
+import pytest
+
+import h2flow
+from h2flow import Actuator, Sensor, Slot
+from support.backends import distance, needs
+from support.flows import POISEUILLE, rectangle
+
+KEYS = {
+    "base_flow": lambda x, y: (
+        4 * y * (1 - y) * (1 + x * (1 - 2 * y) / 4),
+        -((y * (1 - y)) ** 2) / 2,
+    ),
+    "eddy_viscosity": lambda x, y: 0.02 * x * y * (1 - y),
+    "spanwise_wavenumber": 1.5,
+    "sensors": [Sensor((1.4, 0.4), ["u", "w"]), Sensor((1.5, 0), kind="pressure")],
+    "actuators": [
+        Actuator((0.5, 0.6), "w", 0.1),
+        Actuator(kind="jet", boundary="bottom", slots=[Slot((0.5, 0), 0.7)], bandwidth=5),
+    ],
+}
+
+
+@cache
+def design(method="direct", **names):
+    backends = h2flow.Backends(**names)
+    system = h2flow.flow(rectangle(7, 4), 50, POISEUILLE, backends=backends, **KEYS)
+    levels = {"sensor_noise": 0.1, "control_penalty": 0.1}
+    band = {"max_frequency": 3, "frequencies": 6, "tolerance": 0.05}
+    return h2flow.design_lqg(system, method=method, backends=backends, **levels, **band)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        pytest.param({"riccati": "dense"}, marks=pytest.mark.slow),
+        pytest.param({"method": "iterative", "riccati": "adi"}, marks=pytest.mark.slow),
+        pytest.param({"discretizer": "firedrake"}, marks=needs("firedrake")),
+        pytest.param({"linear_solver": "petsc", "eigen": "slepc"}, marks=needs("slepc4py")),
+    ],
+    ids=lambda names: "+".join(names.values()),
+)
+def test_other_backends_give_the_same_gains(names):
+    found, expected = design(**names), design()
+    assert distance(found.Kf, expected.Kf) < 1e-6
+    assert distance(found.Kr, expected.Kr) < 1e-6
