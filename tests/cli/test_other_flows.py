@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import h2flow
+from h2flow.io._stages import Stages
 from support.flows import rectangle
 from support.reports import Page, assert_nothing_is_cut_off, channel_case
 
@@ -90,6 +91,17 @@ def test_a_sweep_over_the_wavenumber_solves_one_base_flow(cli, case, summary):
     cli("modes", case, *WAVE, "--out", "out")
     assert rates[0] != rates[1] == pytest.approx(summary("out")["eigenvalues"][0][0])
     assert "spanwise_wavenumber was 1.5" in cli("modes", case, "--out", "out", status=2).err
+
+
+def test_a_stage_from_before_these_keys_is_reused(tmp_path):
+    earlier, stages = {"model.kind": "flow", "model.reynolds": 30.0}, Stages(tmp_path)
+    plain = earlier | {"model.base_flow": None, "model.spanwise_wavenumber": 0.0}
+    wave = plain | {"model.spanwise_wavenumber": 1.0}
+    found = [
+        stages.run("base_flow", inputs, lambda _, n=number: {"n": np.array(n)}, dict, dict)["n"]
+        for number, inputs in enumerate([earlier, plain, wave])
+    ]
+    assert found == [0, 0, 2]
 
 
 def test_a_sweep_says_that_a_supplied_flow_does_not_follow_the_reynolds_number(cli, case):

@@ -96,6 +96,7 @@ def test_a_failed_case_loses_no_other_and_text_stays_text(capsys):
     failed, done = sweep(*vary, status=1)
     assert "1 of 2 cases failed" in capsys.readouterr().err
     assert "out of the sensors' sight" in failed["error"] and not failed["oe.cost"]
+    assert float(failed["growth_rate"]) == float(done["growth_rate"]) > 0
     assert float(done["oe.cost"]) > 0 and not done["error"]
     assert (failed["title"], done["title"]) == ("'=1+1", "<script>$x^")
     plots = [block for block in section(h2flow.load("out")).blocks if isinstance(block, Plot)]

@@ -16,7 +16,7 @@ from attrs import define, field, frozen
 from h2flow._runtime import Array, Checkpoint, InputError, Progress, _disk, silent
 from h2flow._runtime._mpi._session import by_one_rank, on_first_rank
 from h2flow.io._bundle import pack, unpack
-from h2flow.io._upgrade import upgraded
+from h2flow.io._upgrade import identity, upgraded
 
 FORMAT = 1
 #: What a stage or a result depends on: JSON values by key, as in ``{"model.reynolds": 90}``.
@@ -102,7 +102,7 @@ class Stages:
         }
 
     def _stem(self, name: str, inputs: Inputs) -> Path:
-        text = json.dumps([FORMAT, version("h2flow"), upgraded(inputs)], sort_keys=True)
+        text = json.dumps([FORMAT, version("h2flow"), identity(inputs)], sort_keys=True)
         return self.folder / f"{name}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
 
     def run(

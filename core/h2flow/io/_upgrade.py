@@ -39,6 +39,11 @@ def upgraded(inputs: Any) -> Any:
     return inputs
 
 
+def identity(inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """The inputs that name a stage. A plain flow keeps the names that it had without those keys."""
+    return {k: v for k, v in upgraded(inputs).items() if (k, v) not in _PLAIN_FLOW.items()}
+
+
 def upgraded_summary(summary: Mapping[str, Any]) -> dict[str, Any]:
     """The summary, with a case that names its cylinder's mesh also if its release did not."""
     case = summary.get("case", {})
