@@ -22,7 +22,7 @@ from h2flow.report._view import FlowView, Panel
 LIMIT, DURATION, TIMES = 2, 150, (0, 50, 100, 150)
 PERIOD = 6.0  # Of the shedding, about.
 FINER = {"domain": (-10, 20, -10, 10), "resolution": 90_000, "wall_spacing": 0.0155}
-NOISE, DELAY = 0.01, 0.1
+NOISES, DELAY = (0.001, 0.01), 0.1
 
 
 def phases(system, state, count=4):
@@ -103,10 +103,10 @@ def main():
     if not rows or "phases" in rows:
         for index, start in enumerate(phases(system, state)[1:], 1):
             row(f"{index}/8 of a period later", system, controller, start)
-    if not rows or "noise" in rows:
-        label = f"Noise of {NOISE} and a delay of {DELAY}"
-        row(label, system, controller, state, sensor_noise=NOISE, delay=DELAY)
-    for reynolds in (90, 110) if not rows or "reynolds" in rows else ():
+    for noise in NOISES if not rows or "noise" in rows else ():
+        label = f"Noise of {noise} and a delay of {DELAY}"
+        row(label, system, controller, state, sensor_noise=noise, delay=DELAY)
+    for reynolds in (110, 90) if not rows or "reynolds" in rows else ():
         other = system.model.at_reynolds(reynolds)
         row(f"Re {reynolds}", other, controller, developed(other))
     if not rows or "finer" in rows:

@@ -57,7 +57,15 @@ def test_sampling_keeps_that_observer(direct):
 def test_the_gradients_of_tuning_are_slopes(direct):
     _, model, target = direct
     demands, rng = Demands(model), np.random.default_rng(0)
-    calming = Calming(demands=demands, target=target, optimum=1, scale=SCALE, frequency=1)
+    calming = Calming(
+        demands=demands,
+        target=target,
+        optimum=1,
+        scale=SCALE,
+        frequency=1,
+        shedding=1.3,
+        returning=(),
+    )
     step = Observer(*(rng.standard_normal(part.shape) for part in target))
     penalty = demands.penalty(target.linear(model), 1.2, 0.3, 1.0)
 

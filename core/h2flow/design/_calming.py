@@ -2,10 +2,11 @@
 
 Distance is the relative difference of two ``Observer``s' responses to the readings and the applied
 input, which are their coprime factors. Controllers near in that sense act alike at their limits,
-and on any plant that one of them suits.
+and on any plant that one of them suits. It counts most at the shedding's frequency and above, to
+which control pulls it: a few degrees less lead there leave the loop at its limit for good.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -17,17 +18,18 @@ from attrs import frozen
 from h2flow._runtime import Array, StabilityError
 from h2flow.design._demands import Demands
 from h2flow.design._shaping import Observer
-from h2flow.design._tuning import (
-    CURVATURE_PAIRS,
-    EVALUATIONS,
-    entries,
-    gap_and_gradient,
-    kept_decay,
-)
+from h2flow.design._tuning import CURVATURE_PAIRS, entries, gap_and_gradient, kept_decay
 from h2flow.linalg._small import transfer
+from h2flow.loops._small_model import SmallModel
 
 BAND = np.geomspace(0.05, 20, 400)  # In units of the leading frequency: where distance is measured.
-OWN_DECAY = 1e-3  # Of that frequency: the least rate at which a controller at its limit forgets.
+SHEDDING_BAND, EMPHASIS = (0.85, 1.6), 30  # In units of the shedding's frequency, and its weight.
+#: Of the leading frequency: the decay that tuning aims for in every mode, with the steady flows and
+#: with those on the way back. A slow mode there lets the far wake shed on, unseen by the sensors.
+DECAY, RETURN_DECAY = 0.007, 0.1
+RETURN_WEIGHT = 0.3  # The most that the second aim counts: it may be out of reach.
+EVALUATIONS = 150  # In a round of L-BFGS.
+OWN_DECAY = 1e-3  # Of that too: the least rate at which a controller at its limit forgets.
 COST_WEIGHT = 3e-5  # Of log J, which keeps the loop stable. More would undo the first guess.
 STEP_UNIT = 0.01  # A unit step in one entry changes the controller by about this share.
 FAILED = 3.0  # The objective's rise for an unstable loop: the line search needs it finite.
@@ -44,6 +46,8 @@ class Calming:
         optimum: J*.
         scale: The size of each reading that counts as much as a unit input.
         frequency: That of the leading mode.
+        shedding: The frequency of the developed shedding.
+        returning: Small models of flows on the last part of the way back from it.
     """
 
     demands: Demands
@@ -51,19 +55,37 @@ class Calming:
     optimum: float
     scale: Array
     frequency: float
+    shedding: float
+    returning: Sequence[SmallModel]
+
+    def steadied(self, start: Observer, weight: float) -> Observer:
+        """Lower the distance, with a penalty on growth alone. The start need not hold the flow."""
+        model = self.demands.model
+
+        def growth(trial: Observer) -> tuple[float, Array]:
+            value, slope = self.demands.slowness(trial.linear(model), DECAY * self.frequency)
+            return weight * value, weight * entries(trial.chained(model, slope))
+
+        return self._lowered(start, growth)
 
     def round(self, start: Observer, sensitivity: float, delay: float, weight: float) -> Observer:
         """Lower J and the distance, with a penalty of this weight on missing the bounds."""
         model = self.demands.model.working(len(start.A))
         shift = kept_decay(model, start.linear(model))
         penalty = self.demands.penalty(start.linear(model), sensitivity, delay, weight)
+        aims: list[tuple[float, float, Sequence[SmallModel]]] = [(weight, DECAY, ())]
+        aims += [(min(weight, RETURN_WEIGHT), RETURN_DECAY, [one]) for one in self.returning]
 
         def linear(trial: Observer) -> tuple[float, Array]:
-            gap, by_gap = gap_and_gradient(model, trial.linear(model), shift)
-            excess, slope = penalty(trial.linear(model))
+            matrices = trial.linear(model)
+            gap, by_gap = gap_and_gradient(model, matrices, shift)
+            value, slope = penalty(matrices)
             cost = abs(gap) + self.optimum
-            slope = slope + COST_WEIGHT * by_gap / cost
-            return excess + COST_WEIGHT * np.log(cost), entries(trial.chained(model, slope))
+            value, slope = value + COST_WEIGHT * np.log(cost), slope + COST_WEIGHT * by_gap / cost
+            for share, rate, plants in aims:
+                slow, by_slow = self.demands.slowness(matrices, rate * self.frequency, plants)
+                value, slope = value + share * slow, slope + share * by_slow
+            return value, entries(trial.chained(model, slope))
 
         return self._lowered(start, linear)
 
@@ -118,10 +140,12 @@ class Calming:
     def _wanted(self) -> tuple[Array, Array]:
         factors = self._factors(self.target)[1]
         weights = 1 / (BAND + 1 / BAND) ** 2
-        return factors, weights / weights.sum() / np.linalg.norm(factors, axis=(1, 2)) ** 2
+        low, high = np.multiply(SHEDDING_BAND, self.shedding / self.frequency)
+        weights *= (1 + EMPHASIS * ((low < BAND) & (high > BAND))) / weights.sum()
+        return factors, weights / np.linalg.norm(factors, axis=(1, 2)) ** 2
 
     def distance(self, trial: Observer) -> tuple[float, Array]:
-        """The mean square of the relative difference, and its gradient."""
+        """The weighted mean square of the relative difference, and its gradient."""
         if not np.linalg.eigvals(trial.A).real.max() < -OWN_DECAY * self.frequency:
             raise StabilityError("The controller would wind up.")
         (states, factors), (wanted, weights) = self._factors(trial), self._wanted

@@ -21,6 +21,9 @@ from h2flow.loops._small_model import Matrices, SmallModel
 TUNING_GRID_DENSITY = 5  # Grid points within a pole's width. Results are judged on a finer grid.
 BEYOND = 30  # Grids end this many times beyond the fastest pole, where the loop has rolled off.
 OTHER_DECAY = 0.1  # Of the optimal loops' decay rate: what tuning aims for with the other plants.
+GROWTH_UNIT = (
+    10  # Missing a decay rate by this many times itself counts as much as a factor e on S.
+)
 
 
 def stack_adjoint(matrices: Array) -> Array:
@@ -142,12 +145,25 @@ class Demands:
 
         def penalty(matrices: Matrices) -> tuple[float, Array]:
             parts = [_excess(terms, omega, G, matrices)] if terms else []
-            parts += [_growth(plant, matrices, self.decay) for plant in self._working]
+            parts += [_growth(plant, matrices, OTHER_DECAY * self.decay) for plant in self._working]
             gradient = sum((part[1] for part in parts), np.zeros_like(entries(matrices)))
             value = weight * sum(part[0] for part in parts)
             return value, weight * (gradient.real if self.is_real else gradient)
 
         return penalty
+
+    def slowness(
+        self, matrices: Matrices, rate: float, others: Sequence[SmallModel] = ()
+    ) -> tuple[float, Array]:
+        """A penalty on modes that decay slower than this rate, and its gradient.
+
+        It covers the loops with ``others``, or by default those with all the known plants.
+        """
+        order = len(matrices[0])
+        plants = [self._relative(one.working(order)) for one in others or [self.model]]
+        plants += [] if others else self._working
+        values, gradients = zip(*(_growth(one, matrices, rate) for one in plants), strict=True)
+        return sum(values), np.sum(gradients, axis=0).real
 
 
 def _signals(side: tuple[Array, Array]) -> int:
@@ -182,14 +198,15 @@ def _loop(plant: tuple[Array, ...], matrices: Matrices) -> Array:
     return np.block([[Ap, Bp @ C], [B @ Cp, A + B @ Dp @ C]])
 
 
-def _growth(plant: tuple[Array, ...], matrices: Matrices, decay: float) -> tuple[float, Array]:
-    """The sum of the squared growth rates, from a little left of the axis, and its gradient."""
+def _growth(plant: tuple[Array, ...], matrices: Matrices, rate: float) -> tuple[float, Array]:
+    """The sum of the squared growth rates beyond ``-rate``, and its gradient."""
     (_, Bp, Cp, Dp), (_, B, C), n = plant, matrices, len(plant[0])
     values, vectors = np.linalg.eig(_loop(plant, matrices))
-    excess = np.maximum(values.real / decay + OTHER_DECAY, 0)
+    unit = GROWTH_UNIT * rate
+    excess = np.maximum(values.real + rate, 0) / unit
     on = np.flatnonzero(excess)
     left = np.linalg.solve(vectors.conj().T, np.eye(len(values))[:, on])
-    by_F = (left * 2 * excess[on] / decay) @ vectors[:, on].conj().T
+    by_F = (left * 2 * excess[on] / unit) @ vectors[:, on].conj().T
     by_A = by_F[n:, n:]
     by_B = by_F[n:, :n] @ Cp.conj().T + by_A @ (Dp @ C).conj().T
     by_C = Bp.conj().T @ by_F[:n, n:] + (B @ Dp).conj().T @ by_A

@@ -63,6 +63,16 @@ def typical_response(model: SmallModel, frequency: float) -> Array:
     return np.where(typical > 0, typical, typical.max() or 1.0)
 
 
+def delayed(plant: Matrices, delay: float) -> Matrices:
+    """With each reading this much later, by Pade's approximation of first order."""
+    if not delay:
+        return plant
+    A, B, C = plant
+    rate, lags = 2 / delay, np.eye(len(C))
+    A = np.block([[A, np.zeros(C.T.shape)], [rate * C, -rate * lags]])
+    return A, np.pad(B, ((0, len(C)), (0, 0))), np.hstack([-C, 2 * lags])
+
+
 def loop_shaped(plant: Matrices, scale: Array) -> Observer | None:
     """The LQG controller on the normalised coprime factors of the plant from q to ``y / scale``.
 

@@ -17,7 +17,7 @@ from h2flow.design._bounded_search import AIM, BoundedSearch
 from h2flow.design._calming import Calming
 from h2flow.design._export_options import ExportOptions, described_bounds
 from h2flow.design._reduction_search import MAX_TUNED_ORDER
-from h2flow.design._shaping import Observer, loop_shaped, typical_response
+from h2flow.design._shaping import Observer, delayed, loop_shaped, typical_response
 from h2flow.design._wake import STAGE, Suppression, Wake
 from h2flow.loops._controller import Controller
 from h2flow.simulation._trajectory import Trajectory
@@ -33,9 +33,13 @@ GOOD = 1e-2  # The search ends with a trial that leaves no more than this share 
 SLOW_PERIODS = 48  # For confirming a controller whose trial left more.
 PROMISING = 0.3  # A trial that leaves a larger share of the energy is not worth confirming.
 BATCH, MAX_TRIALS = 2, 12  # Trials run side by side. Their number does not depend on the machine.
-FAITHFUL, SPARE_STATES = 1e-4, 2  # The distance at which truncation stops, and states to tune with.
+DELAY_SHARE = 0.5  # Of min_delay: the delay for which a first guess is made.
+FAITHFUL = 1e-3  # The distance at which truncation stops.
+SPARE_STATES = 2  # To tune with: this many for the steady flow at each Reynolds number.
+STEADYING = (0.1, 0.3, 1, 3, 10)  # Weights of the penalty on growth, until the loop is stable.
 WEIGHTS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)  # Of the penalty on the bounds, round by round.
-INSIDE = AIM**4  # Tuning aims this far inside the bounds, since a light penalty leaves an excess.
+#: Each round aims this far inside the bounds, since a light penalty on a grid leaves an excess.
+INSIDE = AIM ** (4 + 2 * np.arange(len(WEIGHTS)))
 
 _Point = tuple[int, int]  # Indices into SHARES and GAINS.
 
@@ -55,6 +59,7 @@ class Suppressor:
         assert options.actuator_limit is not None
         self._wake, self._bounds, self._optimum = wake, bounds, optimum
         self._options, self._limit = options, options.actuator_limit
+        self._delay = DELAY_SHARE * (options.min_delay or 0.0)
         self._model = bounds.demands.model
         self._typical = typical_response(self._model, wake.frequency)
         self._trials: dict[_Point, _Trial] = {}
@@ -146,7 +151,7 @@ class Suppressor:
                 if 0 <= i + di < len(SHARES) and 0 <= j + dj < len(GAINS):
                     yield i + di, j + dj
         for i in range(FIRST_SHARE, -1, -1):
-            peaks = {j: self._peak(self._guess((i, j))) for j in range(len(GAINS))}
+            peaks = {j: self._peak(self._guess((i, j), 0.0)) for j in range(len(GAINS))}
             lowest = sorted(peaks, key=peaks.__getitem__)[: 2 * BATCH]
             yield from ((i, j) for j in lowest)
 
@@ -156,14 +161,14 @@ class Suppressor:
             return np.inf
         return self._bounds.demands.reached(observer.linear(self._model), 2).sensitivity
 
-    def _first_guess(self, point: _Point) -> Observer | None:
+    def _first_guess(self, point: _Point, delay: float) -> Observer | None:
         share = float(SHARES[point[0]])
-        plant = self._wake.plant(share) if share else self._model.plant
-        found = plant and loop_shaped(plant, self._typical / GAINS[point[1]])
+        model = self._wake.plant(share) if share else self._model
+        found = model and loop_shaped(delayed(model.plant, delay), self._typical / GAINS[point[1]])
         return found.truncated(MAX_TUNED_ORDER) if found else None
 
     def _within_bounds(self, point: _Point) -> Controller | None:
-        if (target := self._guess(point)) is None:
+        if (target := self._guess(point, self._delay)) is None:
             return None
         bounds, model = self._bounds, self._model
         calming = Calming(
@@ -172,11 +177,16 @@ class Suppressor:
             optimum=self._optimum,
             scale=self._typical / GAINS[point[1]],
             frequency=self._wake.frequency,
+            shedding=float(self._wake.cycle["frequency"]),
+            returning=[*filter(None, map(self._wake.plant, SHARES[1 : FIRST_SHARE + 1].tolist()))],
         )
-        with suppress(StabilityError):  # Then the guess does not hold the steady flow.
+        with suppress(StabilityError):  # Then nothing near the guess holds the steady flow.
             observer = self._truncated(calming)
-            for weight in WEIGHTS:
-                aims = INSIDE * bounds.sensitivity, bounds.delay / INSIDE
+            for weight in STEADYING:
+                if model.gap(observer.linear(model)) == np.inf:
+                    observer = calming.steadied(observer, weight)
+            for weight, inside in zip(WEIGHTS, INSIDE, strict=True):
+                aims = inside * bounds.sensitivity, bounds.delay / inside
                 observer = calming.round(observer, *aims, weight)
                 if bounds.judge(observer.linear(model)).miss <= 1:
                     return observer.controller(model.D)
@@ -186,10 +196,9 @@ class Suppressor:
         target = calming.target
         if self._options.order is not None:
             return target.truncated(self._options.order)
+        spare = SPARE_STATES * (1 + len(self._bounds.demands.others))
         for order in range(1, len(target.A)):
-            cut = target.truncated(order + SPARE_STATES)
             with suppress(StabilityError):
-                is_near = calming.distance(target.truncated(order))[0] < FAITHFUL
-                if is_near and self._model.gap(cut.linear(self._model)) < np.inf:
-                    return cut
+                if calming.distance(target.truncated(order))[0] < FAITHFUL:
+                    return target.truncated(order + spare)
         return target

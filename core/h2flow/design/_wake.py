@@ -1,11 +1,12 @@
 """Developed shedding as the ground on which controllers are tried."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from attrs import evolve, field, frozen
+from attrs import asdict, evolve, field, frozen
 
 from h2flow._runtime import Array, Checkpoint, ComputationError, silent
 from h2flow.analysis._eigen import Spectrum
@@ -13,13 +14,14 @@ from h2flow.design._optimum import optimal_gains
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._controller import Controller
 from h2flow.loops._gains import Gains
-from h2flow.loops._small_model import Matrices, small_model
+from h2flow.loops._small_model import SmallModel, small_model
 from h2flow.simulation._nonlinear import run_nonlinear
 from h2flow.simulation._options import NonlinearOptions
 from h2flow.simulation._trajectory import Trajectory
 
 STAGE = "suppression"
 MEAN_PERIODS, MEAN_FRAMES = 3, 60  # The mean flow is taken over this many periods and frames.
+TONES = np.geomspace(0.5, 3, 180)  # Of the leading frequency: where the shedding's is looked for.
 KEPT_POINTS = 400  # Of a run's history, for the summary and the report.
 
 #: Gives the leading eigenvalues and a developed state. It is called only if they are needed.
@@ -71,7 +73,7 @@ class Wake:
         self._spectrum, self.state = shedding()
         self.frequency = float(abs(self._spectrum.values[0]))
         self.period = 2 * math.pi / self.frequency
-        self._plants: dict[float, Matrices | None] = {}
+        self._plants: dict[float, SmallModel | None] = {}
 
     def run(
         self, controller: Controller, limit: float, periods: float, start: Array, label: str | None
@@ -87,8 +89,8 @@ class Wake:
 
     @cached_property
     def cycle(self) -> dict[str, Array]:
-        """The ``mean`` perturbation without control, and a ``later`` state, at another phase."""
-        if (saved := self.checkpoint.load("cycle")) is not None:
+        """Without control: the ``mean`` perturbation, its ``frequency``, and a ``later`` state."""
+        if (saved := self.checkpoint.load("cycle")) is not None and "frequency" in saved:
             return dict(saved)
         self.workspace.progress(STAGE, "the mean of the shedding")
         options = NonlinearOptions(duration=MEAN_PERIODS * self.period, frames=MEAN_FRAMES)
@@ -99,20 +101,26 @@ class Wake:
         window = np.hanning(len(run.frames) + 2)[1:-1]
         # A quarter of the linear period on: the shedding's own period is seldom far from it.
         later = run.frames[MEAN_FRAMES // (4 * MEAN_PERIODS)].astype(float)
-        found = {"mean": np.average(run.frames, axis=0, weights=window), "later": later}
+        mean = np.average(run.frames, axis=0, weights=window)
+        swings = window[:, None] * (run.frames - mean) * self.workspace.dynamics.scale.T
+        waves = np.cos(
+            self.frequency * TONES[:, None, None] * np.subtract.outer(*[run.frame_times] * 2)
+        )
+        strongest = TONES[np.argmax(np.tensordot(waves, swings @ swings.T))]
+        found = {"mean": mean, "frequency": np.array(self.frequency * strongest), "later": later}
         self.checkpoint.save("cycle", found)
         return found
 
-    def plant(self, share: float) -> Matrices | None:
-        """From q to y, linearised this share of the way from the steady flow to the mean.
+    def plant(self, share: float) -> SmallModel | None:
+        """A small model, linearised this share of the way from the steady flow to the mean.
 
         None if that flow cannot be stabilised.
         """
         if share not in self._plants:
-            name = f"plant-{share:.4g}"
+            name = f"model-{share:.4g}"
             if (saved := self.checkpoint.load(name)) is None:
                 self.checkpoint.save(name, saved := self._linearised(share))
-            self._plants[share] = (saved["A"], saved["B"], saved["C"]) if saved else None
+            self._plants[share] = _restored(saved) if saved else None
         return self._plants[share]
 
     def _linearised(self, share: float) -> dict[str, Array]:
@@ -125,4 +133,10 @@ class Wake:
         except ComputationError as error:
             self.workspace.progress(STAGE, f"that flow is left out: {error}")
             return {}
-        return dict(zip("ABC", model.plant, strict=True))
+        return {key: np.asarray(value) for key, value in asdict(model).items() if value is not None}
+
+
+def _restored(arrays: Mapping[str, Array]) -> SmallModel:
+    fields: dict[str, Any] = {key: value[()] for key, value in arrays.items()}
+    fields["shifts"] = tuple(arrays["shifts"])
+    return SmallModel(**fields)
