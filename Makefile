@@ -62,6 +62,7 @@ bench: install
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/recognition.py
+	$(BIN)/python benchmarks/against_release.py
 	$(BIN)/python benchmarks/startup.py
 
 .PHONY: backends test-backends bench-backends

@@ -1,11 +1,10 @@
 """The speed table of docs/performance.md: ``python benchmarks/speed.py [ROW ...]``.
 
 Each job runs in a process of its own, so that its peak memory is its own. Each checks its answer.
-Use a machine that is otherwise idle.
+Use a machine that is otherwise idle. Start it with ``taskset -c 0`` for the times on one core.
 """
 
 import argparse
-import os
 import resource
 import subprocess
 import sys
@@ -23,6 +22,7 @@ from scipy.sparse.linalg import splu
 
 import h2flow
 from h2flow._runtime import machine_memory, serial_blas
+from h2flow._runtime._team import available_cores
 from h2flow.analysis._eigen import open_loop_spectrum
 from h2flow.analysis._frequencies import choose_frequencies
 from h2flow.design._driver import sides_of
@@ -265,19 +265,32 @@ def row_walls(sizes):
         row(name, seconds, memory, f"{seconds / body:.2f} times the body force's")
 
 
-def row_demo(sizes):
+def whole_run(resolution, method):
+    """The demo's case, from the start of the process to the report; and its stages' times."""
     case = Path(__file__).parents[1] / "examples" / "cylinder.toml"
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "h2flow", "run", case, "--out", folder, "--quiet"]
-        command += ["--set", f"model.resolution={sizes.small}"]
+        command += ["--set", f"model.resolution={resolution}", "--set", f"design.method={method}"]
         seconds, _ = timed(lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL))
-        timings = h2flow.load(folder).summary["timings"]
+        return seconds, h2flow.load(folder).summary["timings"]
+
+
+def row_run(sizes):
+    lu, (seconds, timings) = unit(sizes.large), whole_run(sizes.large, "direct")
+    shares = ", ".join(f"{name} {spent / seconds:.0%}" for name, spent in timings.items())
+    ratio = f"{seconds / lu:.1f} plain LUs ({shares})"
+    row(f"`h2flow run`, direct, `{sizes.large}`", seconds, 0, ratio)
+
+
+def row_demo(sizes):
+    seconds, timings = whole_run(sizes.small, "iterative")
     extra = timings["evaluation"] + timings.get("report", 0)
     row("The demo", seconds, 0, f"evaluation and report add {extra / (seconds - extra):.0%}")
 
 
 ROWS = {
     "demo": row_demo,
+    "run": row_run,
     "direct": row_direct,
     "asymmetric": row_asymmetric,
     "pass": row_pass,
@@ -294,6 +307,6 @@ if __name__ == "__main__":
     parser.add_argument("--large", default="paper")
     parser.add_argument("--largest", default="fine")
     arguments = parser.parse_args()
-    print(f"| Job ({os.cpu_count()} cores) | Time | Peak memory | Ratio |\n|---|---|---|---|")
+    print(f"| Job ({available_cores()} cores) | Time | Peak memory | Ratio |\n|---|---|---|---|")
     for name in arguments.rows or ROWS:
         ROWS[name](arguments)

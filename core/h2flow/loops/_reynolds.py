@@ -1,15 +1,17 @@
 """The Reynolds numbers at which one fixed controller still stabilises a flow."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
-from h2flow._runtime import ComputationError
+from h2flow._runtime import ComputationError, silent
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._controlled import unstable_eigenvalue
 from h2flow.loops._controller import Controller
+from h2flow.loops._trace import Rounds, together
 
 LADDER = (1.06, 1.2, 1.5, 2.0)  # Factors on the design's Re, tried in turn upwards and downwards.
 RESOLUTION = 1.02  # Bisection stops at this ratio, since each point costs a new base flow.
@@ -63,14 +65,24 @@ def reynolds_range(
     """
     shifts = tuple(shifts)
     workspace.store.clear()  # Every point needs room for factorisations of its own.
-    (lower, below), (upper, above) = (_edge(workspace, controller, shifts, s) for s in (-1, 1))
+    searches = {str(way): _edge(workspace, controller, shifts, way) for way in (-1, 1)}
+    found = together(evolve(workspace, progress=silent), searches)
+    (lower, below), (upper, above) = (found[name] for name in searches)
     points = {workspace.system.model.reynolds: None} | below | above
     return ReynoldsRange(lower=lower, upper=upper, points=tuple(sorted(points.items())))
 
 
 def _edge(
     workspace: Workspace, controller: Controller, shifts: tuple[complex, ...], direction: int
-) -> tuple[Edge, dict[float, float | None]]:
+) -> Rounds[tuple[Edge, dict[float, float | None]]]:
+    """Only the stability checks are tasks, since a discretizer need not work in threads."""
+
+    def check(other: Workspace) -> complex | ComputationError | None:
+        try:
+            return unstable_eigenvalue(other, controller, shifts)
+        except ComputationError as error:
+            return error  # It ends only this end's search.
+
     flow = workspace.system.model
     ladder = [flow.reynolds * factor**direction for factor in LADDER]
     stable, unstable = float(flow.reynolds), None
@@ -84,7 +96,9 @@ def _edge(
         reynolds = float(f"{reynolds:.4g}")
         try:
             system = flow.at_reynolds(reynolds, backends=workspace.backends)
-            value = unstable_eigenvalue(workspace.with_system(system), controller, shifts)
+            (value,) = yield [partial(check, workspace.with_system(system))]
+            if isinstance(value, ComputationError):
+                raise value
         except ComputationError as error:
             note = f"the search failed at {reynolds:g}: {error}"
             return Edge(stable=stable, unstable=unstable, note=note), points
