@@ -84,7 +84,7 @@ def save_picture(path, model, run):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path, help="the exported jets example")
-    parser.add_argument("rows", nargs="*", help="own, phases, noise, reynolds or finer")
+    parser.add_argument("rows", nargs="*", help="own, phases, noise, floor, reynolds or finer")
     parser.add_argument("--peer", type=Path)
     parser.add_argument("--picture", type=Path)
     arguments = parser.parse_args()
@@ -106,6 +106,10 @@ def main():
     for noise in NOISES if not rows or "noise" in rows else ():
         label = f"Noise of {noise} and a delay of {DELAY}"
         row(label, system, controller, state, sensor_noise=noise, delay=DELAY)
+    if not rows or "floor" in rows:
+        label, noisy = "The lesser noise, from the steady flow", {"sensor_noise": NOISES[0]}
+        row(label, system, controller, 0 * state, delay=DELAY, **noisy)
+        row(f"A delay of {DELAY}", system, controller, state, delay=DELAY)
     for reynolds in (110, 90) if not rows or "reynolds" in rows else ():
         other = system.model.at_reynolds(reynolds)
         row(f"Re {reynolds}", other, controller, developed(other))

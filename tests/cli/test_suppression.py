@@ -60,6 +60,9 @@ def test_an_interrupted_export_goes_on_and_its_controller_stops_the_shedding(
     monkeypatch.setattr(_wake, "run_nonlinear", lambda *given: runs.append(1) or run(*given))
     out = " ".join(command(EXPORT + " --sample-time 0.1").out.split())
     assert len(runs) == 1 and "In one run from developed shedding" in out
+    assert (
+        f"A sensor noise above {0.2 / 3 / summary('out')['suppression']['noise_gain']:.1g}" in out
+    )
 
     result, controller = h2flow.load("out"), load_controller(Path("out/controller.mat"))
     assert loops.abscissa(loops.closed_loop(result.system, controller)) < 0

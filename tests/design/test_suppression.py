@@ -8,8 +8,9 @@ from attrs import evolve
 import h2flow
 from h2flow.design._calming import Calming
 from h2flow.design._demands import Demands
-from h2flow.design._shaping import Observer, loop_shaped
+from h2flow.design._shaping import Observer, delayed, loop_shaped, noise_gain
 from h2flow.design._tuning import entries
+from h2flow.linalg._small import transfer
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._sampling import _discretized
 from h2flow.loops._small_model import small_model
@@ -54,6 +55,31 @@ def test_sampling_keeps_that_observer(direct):
     np.testing.assert_allclose(np.poly(found), np.poly(expected), atol=1e-9)
 
 
+def test_a_delayed_plant_lags_by_that_delay(direct):
+    plant, s = direct[1].plant, np.array([0.5j, 1j])
+    expected = transfer(*plant)(s) * np.exp(-0.1 * s)[:, None, None]
+    np.testing.assert_allclose(transfer(*delayed(plant, 0.1))(s), expected, rtol=1e-4)
+
+
+def test_the_noise_gain_is_an_integral_over_frequency(direct):
+    system, model, observer = direct
+    k, angle = observer.controller(model.D), np.linspace(0, np.pi / 2, 4001)[1::2]
+    s = 1j * np.tan(angle)
+    G, K = transfer(*loops.dense_plant(system)[:3])(s) + system.D, transfer(k.A, k.B, k.C)(s)
+    power = np.sum(abs(K @ np.linalg.inv(np.eye(2) - G @ K)) ** 2, axis=2)
+    variances = np.mean(power / np.cos(angle)[:, None] ** 2, axis=0) / 2
+    assert noise_gain(model, k) == pytest.approx(np.sqrt(variances.max()), rel=1e-4)
+
+
+def test_a_guess_that_does_not_hold_the_plant_is_moved_until_it_does(direct):
+    _, model, good = direct
+    weak = good._replace(B=0.05 * good.B)
+    how = {"optimum": 1, "scale": SCALE, "frequency": 1, "shedding": 1.3, "returning": ()}
+    calming = Calming(demands=Demands(model), target=weak, **how)
+    assert model.gap(weak.linear(model)) == np.inf
+    assert model.gap(calming.steadied(weak, 10).linear(model)) < np.inf
+
+
 def test_the_gradients_of_tuning_are_slopes(direct):
     _, model, target = direct
     demands, rng = Demands(model), np.random.default_rng(0)
@@ -76,7 +102,11 @@ def test_the_gradients_of_tuning_are_slopes(direct):
         value, gradient = penalty(observer.linear(model))
         return value, entries(observer.chained(model, gradient))
 
-    for function in (calming.distance, chained):
+    def slowness(observer):
+        value, gradient = demands.slowness(observer.linear(model), 1.0)
+        return value, entries(observer.chained(model, gradient))
+
+    for function in (calming.distance, chained, slowness):
         slope = (function(at(0.01 + 1e-7))[0] - function(at(0.01 - 1e-7))[0]) / 2e-7
         assert slope and function(at(0.01))[1] @ entries(step) == pytest.approx(slope, rel=1e-4)
 

@@ -5,7 +5,9 @@ import pytest
 from scipy import sparse
 
 import h2flow
+from h2flow.linalg import multiply
 from h2flow.linalg._workspace import Workspace
+from h2flow_linsolvers._multifrontal._products import product
 from h2flow_linsolvers._multifrontal._solver import Multifrontal
 from support.dense import H, relative
 from support.systems import small_cylinder
@@ -23,7 +25,7 @@ def test_saddle_point_solves_in_both_directions(pencil, kernel, shift):
     factors = Multifrontal(kernel=kernel).factorize(matrix)
     assert type(factors).__name__ == ("_KernelFactors" if kernel else "_SuperLUFactors")
     rng = np.random.default_rng(0)
-    for columns, dtype in ((1, float), (5, complex), (70, float)):
+    for columns, dtype in ((1, float), (3, complex), (5, complex), (70, float)):
         block = np.asfortranarray(rng.standard_normal((pencil.size, 2 * columns)).view(dtype))
         assert relative(matrix @ factors.solve(block), block) < 1e-8
         assert relative(H(matrix) @ factors.solve(block, adjoint=True), block) < 1e-8
@@ -40,6 +42,17 @@ def test_the_kernel_on_unstructured_disconnected_patterns(seed):
     assert type(factors).__name__ == "_KernelFactors"
     assert relative(matrix @ factors.solve(block), block) < 1e-12
     assert relative(H(matrix) @ factors.solve(block, adjoint=True), block) < 1e-12
+
+
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+def test_compiled_products_are_scipys(pencil, index):
+    matrix, rng = pencil.E.copy(), np.random.default_rng(0)
+    matrix.indices, matrix.indptr = matrix.indices.astype(index), matrix.indptr.astype(index)
+    for columns in (0, 1, 2, 3, 4, 16, 23):
+        block = np.asfortranarray(rng.standard_normal((pencil.size, columns)))
+        np.testing.assert_allclose(product(matrix, block), matrix @ block, rtol=0, atol=1e-13)
+    with pytest.raises(ValueError, match="mismatch"):
+        multiply(matrix, block[1:])
 
 
 def test_a_matrix_that_needs_pivoting_falls_back(pencil):

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 import h2flow
 from h2flow import Actuator, Sensor
 from h2flow.linalg._workspace import Workspace
-from h2flow.simulation._instant import Instant
+from h2flow.simulation._instant import Instant, WallForces
 from h2flow.simulation._stepper import Stepper
 from support import walls
 from support.walls import read, response
@@ -35,6 +35,15 @@ def test_a_small_sinusoid_has_the_linear_response(column):
     measured = 2 * np.mean(found[steps:], axis=0) / size
     expected = response(system, omega)[:, column]
     np.testing.assert_allclose(measured, expected, rtol=0.01, atol=1e-4 * np.abs(expected).max())
+
+
+def test_a_run_records_the_forces_of_the_assembled_equations():
+    system = walls.wake(20).with_devices(walls.SENSORS, walls.actuators())
+    model, rng = system.model, np.random.default_rng(0)
+    (x, rate), (q, q_rate) = rng.standard_normal((2, system.unknowns)), rng.standard_normal((2, 5))
+    forces, expected = WallForces(model), model.forces(x, rate, q, q_rate)
+    found = forces(Instant(model, 0.0, x, rate, np.zeros(0), q, q_rate))
+    np.testing.assert_allclose(found, [expected[name] for name in forces.names], rtol=1e-10)
 
 
 LIFT = Sensor(kind="force", boundary="cylinder", components="lift")

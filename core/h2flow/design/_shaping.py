@@ -63,6 +63,14 @@ def typical_response(model: SmallModel, frequency: float) -> Array:
     return np.where(typical > 0, typical, typical.max() or 1.0)
 
 
+def noise_gain(model: SmallModel, controller: Controller) -> float:
+    """The largest rms of any input, under white noise of unit intensity on every sensor."""
+    (A, B, C), inner = model.plant, controller._absorbing(model.D)
+    loop = Stable(np.block([[A, B @ inner.C], [inner.B @ C, inner.A]]))
+    states = loop.reached(np.pad(inner.B, ((len(A), 0), (0, 0))))[len(A) :, len(A) :]
+    return float(np.sqrt(np.diag(inner.C @ states @ inner.C.T).max()))
+
+
 def delayed(plant: Matrices, delay: float) -> Matrices:
     """With each reading this much later, by Pade's approximation of first order."""
     if not delay:

@@ -17,7 +17,7 @@ from h2flow.design._bounded_search import AIM, BoundedSearch
 from h2flow.design._calming import Calming
 from h2flow.design._export_options import ExportOptions, described_bounds
 from h2flow.design._reduction_search import MAX_TUNED_ORDER
-from h2flow.design._shaping import Observer, delayed, loop_shaped, typical_response
+from h2flow.design._shaping import Observer, delayed, loop_shaped, noise_gain, typical_response
 from h2flow.design._wake import STAGE, Suppression, Wake
 from h2flow.loops._controller import Controller
 from h2flow.simulation._trajectory import Trajectory
@@ -99,7 +99,7 @@ class Suppressor:
         if (left := self._left(run)) > STOPPED:
             raise self._failure("the best controller", left, periods)
         rows = [(SHARES[i], GAINS[j], trial.left) for (i, j), trial in self._trials.items()]
-        return Suppression.of(run, np.array(rows))
+        return Suppression.of(run, np.array(rows), noise_gain(self._model, controller))
 
     def _failure(self, which: str, left: float, periods: int) -> ComputationError:
         energy = self._wake.workspace.system.model.energy(self._wake.state)

@@ -36,19 +36,20 @@ class Suppression:
         history: Rows of the time and the perturbation's energy.
         effort: The integral of ``|q|^2`` over the run.
         trials: For each controller tried, rows of its share, its gain and the energy left.
+        noise_gain: The largest rms of any input about the steady flow, for a sensor noise of 1.
     """
 
     history: Array = field(repr=False)
     effort: float
     trials: Array = field(repr=False)
+    noise_gain: float | None = None
 
     @classmethod
-    def of(cls, run: Trajectory, trials: Array) -> "Suppression":
+    def of(cls, run: Trajectory, trials: Array, noise_gain: float) -> "Suppression":
         kept = np.unique(np.linspace(0, len(run.time) - 1, KEPT_POINTS).astype(int))
         effort = float(np.sum(run.q**2)) * run.time_step
-        return cls(
-            history=np.column_stack([run.time, run.energy])[kept], effort=effort, trials=trials
-        )
+        history = np.column_stack([run.time, run.energy])[kept]
+        return cls(history=history, effort=effort, trials=trials, noise_gain=noise_gain)
 
     def summary(self) -> dict[str, object]:
         """The keys under ``suppression`` in summary.json."""
@@ -58,6 +59,7 @@ class Suppression:
             "duration": duration,
             "energy": {"initial": initial, "final": final},
             "effort": self.effort,
+            "noise_gain": self.noise_gain,
             "history": self.history,
             "trials": [dict(zip(keys, row, strict=True)) for row in self.trials],
         }

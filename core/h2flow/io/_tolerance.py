@@ -9,6 +9,7 @@ from h2flow.loops._margins_result import SIGNALS
 
 THIN = 0.25  # A disk margin below this, about 14 degrees or 2 dB, is thin.
 CALMED = 1e-2  # Control counts as a success if at most this share of the energy is left.
+CREST = 3  # Noise often reaches this many times its rms.
 
 
 @frozen(kw_only=True)
@@ -29,6 +30,8 @@ class Tolerance:
     @property
     def is_thin(self) -> bool:
         return bool(self.advice)
+
+
 
 
 def tolerance(summary: Mapping[str, Any]) -> Tolerance | None:
@@ -80,6 +83,9 @@ def _size(summary: Mapping[str, Any]) -> str:
             f"{found['energy']['initial']:.3g} to {found['energy']['final']:.2g} by "
             f"t = {found['duration']:.3g}."
         )
+        if gain := found.get("noise_gain"):
+            noise = found["actuator_limit"] / CREST / gain
+            text += f" A sensor noise above {noise:.1g} would keep driving an input to that limit."
         failed = [name for name, run in runs.items() if not is_calmed(run)]
         return text + "".join(f' The run "{name}" did not get so far.' for name in failed[:1])
     for name, run in runs.items():
