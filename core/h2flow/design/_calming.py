@@ -24,8 +24,8 @@ from h2flow.loops._small_model import SmallModel
 
 BAND = np.geomspace(0.05, 20, 400)  # In units of the leading frequency: where distance is measured.
 SHEDDING_BAND, EMPHASIS = (0.85, 1.6), 30  # In units of the shedding's frequency, and its weight.
-#: Of the leading frequency: the decay that tuning aims for in every mode, with the steady flows and
-#: with those on the way back. A slow mode there lets the far wake shed on, unseen by the sensors.
+#: Of the leading frequency: the decay that tuning aims for in every mode, at every Reynolds
+#: number and on the way back. A slow mode there lets the far wake shed on, unseen by the sensors.
 DECAY, RETURN_DECAY = 0.007, 0.1
 RETURN_WEIGHT = 0.3  # The most that the second aim counts: it may be out of reach.
 EVALUATIONS = 150  # In a round of L-BFGS.
@@ -47,7 +47,7 @@ class Calming:
         scale: The size of each reading that counts as much as a unit input.
         frequency: That of the leading mode.
         shedding: The frequency of the developed shedding.
-        returning: Small models of flows on the last part of the way back from it.
+        returning: Small models of flows on the last part of the way back, its end included.
     """
 
     demands: Demands

@@ -20,6 +20,7 @@ from h2flow.design._reduction_search import MAX_TUNED_ORDER
 from h2flow.design._shaping import Observer, delayed, loop_shaped, noise_gain, typical_response
 from h2flow.design._wake import STAGE, Suppression, Wake
 from h2flow.loops._controller import Controller
+from h2flow.loops._small_model import SmallModel
 from h2flow.simulation._trajectory import Trajectory
 
 SHARES = np.arange(6) / 6  # Of the way from the steady flow to the mean of the shedding.
@@ -161,9 +162,11 @@ class Suppressor:
             return np.inf
         return self._bounds.demands.reached(observer.linear(self._model), 2).sensitivity
 
+    def _plant(self, index: int) -> SmallModel | None:
+        return self._wake.plant(float(SHARES[index])) if index else self._model
+
     def _first_guess(self, point: _Point, delay: float) -> Observer | None:
-        share = float(SHARES[point[0]])
-        model = self._wake.plant(share) if share else self._model
+        model = self._plant(point[0])
         found = model and loop_shaped(delayed(model.plant, delay), self._typical / GAINS[point[1]])
         return found.truncated(MAX_TUNED_ORDER) if found else None
 
@@ -178,7 +181,7 @@ class Suppressor:
             scale=self._typical / GAINS[point[1]],
             frequency=self._wake.frequency,
             shedding=float(self._wake.cycle["frequency"]),
-            returning=[*filter(None, map(self._wake.plant, SHARES[1 : FIRST_SHARE + 1].tolist()))],
+            returning=[*filter(None, map(self._plant, range(FIRST_SHARE + 1)))],
         )
         with suppress(StabilityError):  # Then nothing near the guess holds the steady flow.
             observer = self._truncated(calming)

@@ -32,8 +32,6 @@ class Tolerance:
         return bool(self.advice)
 
 
-
-
 def tolerance(summary: Mapping[str, Any]) -> Tolerance | None:
     """None if the summary holds no feedback from the sensors."""
     if "ioc" not in summary:
@@ -78,7 +76,7 @@ def _size(summary: Mapping[str, Any]) -> str:
     }
     if found := summary.get("suppression"):
         text = (
-            f"In one run from developed shedding, on this mesh and with inputs limited to "
+            f"In one run from developed shedding, on this mesh, at this Re and with inputs up to "
             f"{found['actuator_limit']:g}, it brought the perturbation's energy from "
             f"{found['energy']['initial']:.3g} to {found['energy']['final']:.2g} by "
             f"t = {found['duration']:.3g}."
