@@ -4,10 +4,14 @@ import numpy as np
 
 from h2flow.interfaces import Array, Sparse
 from h2flow_linsolvers._multifrontal._compiled import compiled
+from h2flow_linsolvers._multifrontal._symbolic import COMPILER_BYTES
 from h2flow_linsolvers._multifrontal._vectors import sum_1, sum_2, sum_4, sum_16
+from h2flow_linsolvers._room import require_room
 
 
 def product(matrix: Sparse, block: Array) -> Array:
+    if not _rows.signatures:
+        require_room(COMPILER_BYTES)
     # One kind of array, so that the kernel is compiled once for each type of index.
     block = np.require(block, requirements=["C", "W"])
     out = np.empty((matrix.shape[0], block.shape[1]))

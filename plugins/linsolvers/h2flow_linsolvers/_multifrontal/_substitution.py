@@ -1,8 +1,8 @@
 """Compiled solves with the panels of ``_frontal``, reading the factors once for all columns.
 
 A solve reads every factor once and does little with it, so its speed is that of memory. BLAS
-copies each panel before it multiplies, and cannot look ahead to the next; the tile below does
-neither, and is about three times as fast on few columns.
+copies each panel before it multiplies, and cannot look ahead to the next; the tiles of
+``_vectors`` do neither, and are several times as fast on few columns.
 
 Everything here is real. A complex panel is read as a real one of twice the width, and a complex
 column as two. Rows of x are padded to whole vectors of ``LANES`` numbers.

@@ -1,6 +1,7 @@
 """The innermost loops of solves and products, written in LLVM's vectors.
 
 Numba does not vectorise loops as short as these by itself. All offsets are flat, in doubles.
+Its cache does not notice a change to this file: touch the files that import it.
 """
 
 from typing import Any
