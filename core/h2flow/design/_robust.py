@@ -139,7 +139,7 @@ def _refuse_below(bound: LowerBound, options: ExportOptions) -> None:
             f"max_sensitivity = {options.max_sensitivity:g} is out of reach: with these sensors "
             f"and actuators, no controller has a peak of S below {bound.value:.3g}. The plant's "
             "unstable poles and its zeros on the right set that bound. Move a sensor or an "
-            "actuator, usually closer to the other."
+            "actuator, usually closer to the other, or let h2flow place --max-sensitivity do so."
         )
 
 
