@@ -46,7 +46,8 @@ def measured(folder, environment, *settings):
 
     folder.mkdir()
     python("-c", "import h2flow; h2flow.resolvent(h2flow.cylinder(20, 6000), 1.0)")  # Compiles.
-    case = ROOT / "examples" / "cylinder.toml"
+    python("-m", "h2flow", "init", "cylinder")
+    case = "cylinder.toml"
     return {
         "The demo": python("-m", "h2flow", "run", case, "--out", "out", "--quiet", *settings)[0],
         "Its export": python("-m", "h2flow", "export", "out", "--quiet")[0],
