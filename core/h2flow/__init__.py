@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from h2flow.models._devices import Actuator, Sensor, Slot
     from h2flow.models._flow import flow
     from h2flow.models._ginzburg_landau import ginzburg_landau
+    from h2flow.models._sphere import sphere
     from h2flow.placement._result import Placement, Sensitivity
     from h2flow.registry import Backends, Offer, hookimpl
     from h2flow.simulation._linear import LinearRun, LinearSimulation
@@ -54,7 +55,7 @@ __all__ = [
     "Slot", "Spectrum", "StabilityError", "System", "Trajectory", "all_ranks", "cylinder",
     "design_lqg", "eigenvalues", "evaluate", "flow", "ginzburg_landau", "hookimpl", "load",
     "margins", "place", "read_system", "resolvent", "run", "sensitivity", "simulate",
-    "simulate_nonlinear",
+    "simulate_nonlinear", "sphere",
 ]  # fmt: skip
 #: The imports above once more, for the run time: by module, the names that it holds.
 _HOMES = {
@@ -79,6 +80,7 @@ _HOMES = {
     "models._devices": "Actuator Sensor Slot",
     "models._flow": "flow",
     "models._ginzburg_landau": "ginzburg_landau",
+    "models._sphere": "sphere",
     "placement._result": "Placement Sensitivity",
     "registry": "Backends Offer hookimpl",
     "simulation._linear": "LinearRun LinearSimulation",

@@ -44,15 +44,21 @@ class Backend:
 class Discretizer(Backend, ABC):
     """Supplies the finite-element matrices and vectors of the Navier-Stokes equations.
 
-    The elements are Taylor-Hood triangles: quadratic velocity and linear pressure.
+    The elements are Taylor-Hood triangles or tetrahedra: quadratic velocity and linear pressure.
+
+    Attributes:
+        dimensions: Those of the meshes that it takes: 2 for triangles, and 3 for tetrahedra. The
+            core refuses any other mesh.
     """
+
+    dimensions: ClassVar[tuple[int, ...]] = (2,)
 
     @abstractmethod
     def discretize(self, mesh: Mesh) -> Discretization:
         """Assemble on the whole mesh. The core applies the boundary conditions afterwards.
 
         Args:
-            mesh: The triangles, and the numbering of nodes that the result must follow.
+            mesh: The cells, and the numbering of nodes that the result must follow.
         """
 
 

@@ -129,9 +129,10 @@ def test_a_file_saved_on_windows_is_the_same_mesh(name, encoding, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["msh", "vtu", "xdmf"])
-@pytest.mark.parametrize(("kind", "message"), [("quad", "quadrilaterals"), ("tetra", "3D cells")])
+@pytest.mark.parametrize(("kind", "message"), [("quad", "quadrilaterals"), ("wedge", "3D cells")])
 def test_other_cells_are_refused_by_name(suffix, kind, message, tmp_path):
-    mesh = meshio.Mesh(np.eye(4, 3), [("triangle", [[0, 1, 2]]), (kind, [[0, 1, 2, 3]])])
+    nodes = [range(4 if kind == "quad" else 6)]
+    mesh = meshio.Mesh(np.eye(6, 3), [("triangle", [[0, 1, 2]]), (kind, nodes)])
     meshio.write(tmp_path / f"m.{suffix}", mesh, "gmsh22" if suffix == "msh" else None)
     with pytest.raises(InputError, match=message):
         read_mesh(tmp_path / f"m.{suffix}")
@@ -154,7 +155,7 @@ VTU = '<VTKFile type="{0}"><{0}><Piece NumberOfPoints="3" NumberOfCells="{1}"/><
         (HEADER + b"$Nodes\n1000000000000\n$EndNodes\n", "the limit is"),
         (HEADER + b"$Nodes\n0\n$EndNodes\n$Elements\n0\n$EndElements\n", "Physical Surface"),
         (b"1000000000000 5 5\n0 0 0\n", "truncated or damaged"),
-        (b"4 1 0\n" + b"0 0 0 0\n" * 4 + b"1 2 3 4 0\n", "3D FreeFEM"),
+        (b"4 1 0\n" + b"0 0 0 0\n" * 4 + b"1 2 3 4 0\n", "tetrahedron of no volume"),
         (VTU.format("UnstructuredGrid", 10**12).encode(), "the limit"),
         (VTU.format("PolyData", 1).encode(), "not an unstructured grid"),
         (b'<?xml version="1.0"?>\n<dolfin><mesh/></dolfin>', "XDMFFile"),
@@ -213,7 +214,7 @@ def test_a_damaged_file_is_read_or_refused_in_silence(name, rounds, tmp_path, ca
     for _ in range(rounds):
         path.write_bytes(mutated(content, rng))
         try:
-            assert (read_mesh(path)._areas > 0).all()
+            assert (read_mesh(path)._volumes > 0).all()
         except InputError as error:
             assert str(error).startswith(str(path))
             refusals += 1
@@ -241,7 +242,7 @@ def test_a_damaged_part_of_a_mesh_is_read_or_refused(victim, files, rounds, tmp_
         (tmp_path / victim).write_bytes(mutated(content, rng))
         try:
             assert all(mesh_files(tmp_path / name) for name in files)
-            assert (read_mesh(*(tmp_path / name for name in files))._areas > 0).all()
+            assert (read_mesh(*(tmp_path / name for name in files))._volumes > 0).all()
         except InputError as error:
             assert str(error).startswith(str(tmp_path))
             refusals += 1

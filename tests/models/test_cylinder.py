@@ -33,7 +33,7 @@ def test_the_paper_mesh_is_as_the_paper_describes_it():
     assert len(mesh.triangles) == pytest.approx(2.7e4, rel=0.03)
     x, y = mesh.points.T
     assert np.diff(np.sort(x[(y == 0) & (x > 0)]))[0] == pytest.approx(0.01, rel=0.1)
-    assert mesh._areas.sum() == pytest.approx(np.pi * 15**2 / 2 + 23 * 30 - np.pi / 4, rel=1e-3)
+    assert mesh._volumes.sum() == pytest.approx(np.pi * 15**2 / 2 + 23 * 30 - np.pi / 4, rel=1e-3)
 
 
 def test_a_very_small_mesh_has_one_unstable_pair(system):

@@ -66,7 +66,9 @@ def read(model, sensors, values, extra=0.0):
     mesh, n, readings = model.mesh, len(model.nodes), []
     velocity, pressure = values[: 2 * n].reshape(2, n), values[2 * n :]
     if model.problem.walls.is_closed:
-        pressure = pressure - np.average(pressure[mesh.triangles].mean(axis=1), weights=mesh._areas)
+        pressure = pressure - np.average(
+            pressure[mesh.triangles].mean(axis=1), weights=mesh._volumes
+        )
     for sensor in sensors:
         spots = model.problem.walls.spots(sensor)
         if sensor.kind == "velocity":

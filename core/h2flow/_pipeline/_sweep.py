@@ -14,7 +14,7 @@ from h2flow._pipeline._systems import _flow_problem, build_system
 from h2flow._runtime import ComputationError, H2FlowError, counted
 from h2flow.io._case import Case, blaming
 from h2flow.io._folder import Output, strict_json
-from h2flow.io._kinds import Cylinder, Flow, GinzburgLandau
+from h2flow.io._kinds import Cylinder, Flow, GinzburgLandau, Sphere
 from h2flow.io._names import SWEEP_TABLE
 from h2flow.io._stages import Inputs
 from h2flow.io._sweep_table import as_csv, spelt
@@ -122,7 +122,7 @@ def _check_models(points: Sequence[Job], designs: bool) -> None:
     for point in {json.dumps(point.inputs.system): point for point in points}.values():
         case, key = point.case, json.dumps({**point.inputs.model, "model.reynolds": None})
         with blaming(case._path):
-            if isinstance(case.model, Cylinder | Flow):
+            if isinstance(case.model, Cylinder | Sphere | Flow):
                 problems = {key: problems.get(key) or _flow_problem(case.model)}
                 checked_layout(problems[key], case.sensors, case.actuators)
             elif isinstance(case.model, GinzburgLandau):

@@ -11,7 +11,7 @@ from h2flow._pipeline._inputs import CaseInputs
 from h2flow._runtime import Array, InputError
 from h2flow._runtime._limits import check_job
 from h2flow.io._case import Case
-from h2flow.io._kinds import Cylinder, Flow, GinzburgLandau, Matrices
+from h2flow.io._kinds import Cylinder, Flow, GinzburgLandau, Matrices, Sphere
 from h2flow.io._matrices import system_from_sources
 from h2flow.io._stages import Stages
 from h2flow.models._cylinder import cylinder_problem, nominal_unknowns
@@ -19,6 +19,7 @@ from h2flow.models._flow import flow_problem
 from h2flow.models._flow_model import FlowModel, linearize
 from h2flow.models._ginzburg_landau import ginzburg_landau
 from h2flow.models._problem import FlowProblem
+from h2flow.models._sphere import sphere_problem
 from h2flow.system import System
 
 
@@ -33,7 +34,7 @@ def build_system(
     if isinstance(model, GinzburgLandau):
         with _timed(stages):
             return ginzburg_landau(model.mu0, model.elements, case.sensors, case.actuators)
-    assert isinstance(model, Cylinder | Flow)
+    assert isinstance(model, Cylinder | Sphere | Flow)
     with _timed(stages):
         problem = _flow_problem(model)
     solve: Callable[..., System] = partial(
@@ -55,12 +56,14 @@ def _timed(stages: Stages) -> Iterator[None]:
     stages.timings["model"] = time.perf_counter() - start
 
 
-def _flow_problem(model: Cylinder | Flow) -> FlowProblem:
-    key = "resolution" if isinstance(model, Cylinder) else "mesh"
+def _flow_problem(model: Cylinder | Sphere | Flow) -> FlowProblem:
+    key = "mesh" if isinstance(model, Flow) else "resolution"
     try:
         if isinstance(model, Cylinder):
             check_job(int(nominal_unknowns(model.resolution)))
             return cylinder_problem(model.reynolds, **model.meshing, **model.keywords)
+        if isinstance(model, Sphere):
+            return sphere_problem(model.reynolds, model.resolution, model.half, **model.keywords)
         return flow_problem(
             model.mesh, model.reynolds, model.boundaries, model.markers, **model.keywords
         )

@@ -23,4 +23,12 @@ from h2flow._runtime._validate import (
     one_of,
     positive,
 )
-from h2flow._runtime._values import as_box, as_numbers, from_table, in_box, is_number
+from h2flow._runtime._values import (
+    as_box,
+    as_numbers,
+    box_form,
+    from_table,
+    in_box,
+    is_number,
+    point_form,
+)

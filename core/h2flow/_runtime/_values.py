@@ -28,12 +28,26 @@ def as_numbers(name: str, value: Any, lengths: tuple[int, ...], form: str) -> tu
     return tuple(map(float, items))
 
 
-def as_box(name: str, value: Any) -> tuple[float, ...] | None:
+def box_form(dimension: int) -> str:
+    """How a box is written, for a message."""
+    return f"[{', '.join(f'{axis}min, {axis}max' for axis in 'xyz'[:dimension])}]"
+
+
+def point_form(dimension: int, letters: str = "xyz") -> str:
+    """How a position or another vector is written, for a message."""
+    return f"[{', '.join(letters[:dimension])}]"
+
+
+def as_box(name: str, value: Any, dimension: int | None = None) -> tuple[float, ...] | None:
+    """A checked box. Without a ``dimension``, it may be one in a plane or in space."""
     if value is None:
         return None
-    box = as_numbers(name, value, (4,), "[xmin, xmax, ymin, ymax]")
-    if box[0] > box[1] or box[2] > box[3]:
-        raise InputError(f"{name} = {list(box)} is empty: the order is [xmin, xmax, ymin, ymax].")
+    if dimension is None:
+        box = as_numbers(name, value, (4, 6), f"{box_form(2)}, with zmin, zmax on tetrahedra")
+    else:
+        box = as_numbers(name, value, (2 * dimension,), box_form(dimension))
+    if any(low > high for low, high in zip(box[::2], box[1::2], strict=True)):
+        raise InputError(f"{name} = {list(box)} is empty: the order is {box_form(len(box) // 2)}.")
     return box
 
 

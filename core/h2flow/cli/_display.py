@@ -17,7 +17,7 @@ SHORTEST_TIMING = 1.0  # Steps that end within so many seconds ran side by side,
 #: These run other stages many times over, which are shown as their details until the report.
 _ENCLOSING = ("sweep", "study", "placement", "Reynolds range")
 #: Messages that always get a line in a log.
-_MILESTONE = re.compile(r"reusing|cannot be read|going on|gamma\^2|triangles|^case ")
+_MILESTONE = re.compile(r"reusing|cannot be read|going on|gamma\^2|triangles|tetrahedra|^case ")
 
 
 def _minutes(seconds: float) -> str:

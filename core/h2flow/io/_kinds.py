@@ -10,8 +10,8 @@ from h2flow._runtime import InputError, as_box, count, is_number, positive, sugg
 from h2flow.io._schema import Source, fold, locate, parse, unparse, unquoted
 from h2flow.mesh._boundaries import Condition, check_inflows
 from h2flow.mesh._readers._fields import split_name
-from h2flow.models import _cylinder, _ginzburg_landau
-from h2flow.models._devices import FIELD_KINDS, as_word
+from h2flow.models import _cylinder, _ginzburg_landau, _sphere
+from h2flow.models._devices import COMPONENTS, FIELD_KINDS, as_word
 from h2flow.models._problem import check_wavenumber
 from h2flow.models._supplied import checked_fills
 
@@ -72,7 +72,7 @@ class FlowKind(Kind):
     spanwise_wavenumber: float = 0.0
 
     def __attrs_post_init__(self) -> None:
-        checked_fills(self.keywords, 2)
+        checked_fills(self.keywords, (2, 3))
         check_wavenumber(self.spanwise_wavenumber)
 
     @property
@@ -110,6 +110,21 @@ class Cylinder(FlowKind):
         """The keys that choose the mesh, as arguments of ``h2flow.cylinder``."""
         keys = (f.name for f in fields(_cylinder.Meshing))
         return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
+
+
+@frozen(kw_only=True)
+class Sphere(FlowKind):
+    kind = "sphere"
+    title = "Sphere wake"
+    sensor, actuator = unparse(_sphere.SENSORS[0]), unparse(_sphere.ACTUATORS[0])
+
+    reynolds: float = field(default=_sphere.REYNOLDS, validator=positive)
+    resolution: int = _sphere.RESOLUTION
+    half: bool = True
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        _sphere.check_resolution(self.resolution)
 
 
 @frozen(kw_only=True)
@@ -170,7 +185,9 @@ class GinzburgLandau(Kind):
     elements: int = field(default=120, validator=count(2, _ginzburg_landau.MAX_ELEMENTS))
 
 
-KINDS: dict[str, type[Kind]] = {k.kind: k for k in (Cylinder, Flow, Matrices, GinzburgLandau)}
+KINDS: dict[str, type[Kind]] = {
+    k.kind: k for k in (Cylinder, Sphere, Flow, Matrices, GinzburgLandau)
+}
 
 
 def parse_model(table: Any, where: str, base: Path) -> Kind:
@@ -206,4 +223,8 @@ def _filled(entry: Any, defaults: Mapping[str, Any]) -> Any:
     kinds = [as_word(value) for key, value in entry.items() if fold(key) == "kind"]
     if not set(kinds) <= set(FIELD_KINDS):  # The defaults are those of a point in the field.
         return entry
+    if any(
+        fold(key) == "at" and isinstance(at, list) and len(at) == 3 for key, at in entry.items()
+    ):
+        defaults = _POINT | {"components": list(COMPONENTS)}
     return {k: v for k, v in defaults.items() if k not in map(fold, entry)} | dict(entry)

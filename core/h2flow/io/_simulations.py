@@ -13,6 +13,7 @@ import numpy as np
 from h2flow._runtime import Array, InputError
 from h2flow._runtime._disk import Content
 from h2flow.io._stages import FORMAT
+from h2flow.models._devices import FORCES
 from h2flow.models._flow_model import FlowModel
 from h2flow.simulation._linear import LinearSimulation
 from h2flow.simulation._trajectory import Trajectory
@@ -45,13 +46,13 @@ def nonlinear_files(run: Trajectory, model: FlowModel, snapshots: int) -> dict[s
     columns = {"time": run.time, "energy": run.energy}
     for wall, force in run.forces.items():
         # The user's name never begins a cell, where a spreadsheet would take it for a formula.
-        columns |= {f"drag_{wall}": force[:, 0], f"lift_{wall}": force[:, 1]}
+        columns |= {f"{name}_{wall}": part for name, part in zip(FORCES, force.T, strict=False)}
     columns |= _signals("y", run.y) | _signals("q", run.q)
     arrays = {
         "time": run.time,
         "energy": run.energy,
         "walls": np.array(list(run.forces), dtype=str),
-        "forces": np.reshape(list(run.forces.values()), (-1, len(run.time), 2)),
+        "forces": np.reshape(list(run.forces.values()), (-1, len(run.time), model.dimension)),
         "y": run.y,
         "q": run.q,
         "flow": model.base_flow + run.state[: len(model.base_flow)],

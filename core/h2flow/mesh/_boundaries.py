@@ -1,6 +1,6 @@
-"""Boundary conditions, and the edges of a mesh that each one takes."""
+"""Boundary conditions, and the facets of a mesh (its edges or faces) that each one takes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -12,10 +12,12 @@ from h2flow._runtime import (
     InputError,
     as_box,
     as_numbers,
+    box_form,
     from_table,
     in_box,
     is_number,
     one_of,
+    point_form,
     suggestion,
 )
 from h2flow.mesh._mesh import Mesh, place
@@ -30,10 +32,12 @@ def _word(value: Any) -> str:
 
 
 def _velocity(value: Any) -> tuple[float, ...] | None:
-    return None if value is None else as_numbers("velocity", value, (2,), "[u, v]")
+    return None if value is None else as_numbers("velocity", value, (2, 3), "[u, v] or [u, v, w]")
 
 
-def _rotation(value: Any) -> float:
+def _rotation(value: Any) -> float | tuple[float, ...]:
+    if isinstance(value, list | tuple | np.ndarray):
+        return as_numbers("rotation", value, (3,), "one number, or on tetrahedra three")
     if not is_number(value):
         raise InputError(f"rotation = {value!r} must be a finite number.")
     return float(value)
@@ -45,14 +49,17 @@ def _box(value: Any) -> tuple[float, ...] | None:
 
 @frozen
 class Condition:
-    """One entry of ``boundaries``. ``rotation`` is a wall's angular velocity about its centre."""
+    """One entry of ``boundaries``. ``rotation`` is a wall's angular velocity about its centre.
+
+    It is a vector, or one number for a rotation about z.
+    """
 
     type: str = field(converter=_word, validator=one_of("inflow", "wall", "slip", "outflow"))
     velocity: tuple[float, ...] | None = field(default=None, converter=_velocity)
     profile: str = field(
         default="uniform", converter=_word, validator=one_of("uniform", "parabolic")
     )
-    rotation: float = field(default=0.0, converter=_rotation)
+    rotation: float | tuple[float, ...] = field(default=0.0, converter=_rotation)
     box: tuple[float, ...] | None = field(default=None, converter=_box)
 
     def __attrs_post_init__(self) -> None:
@@ -60,21 +67,21 @@ class Condition:
             raise InputError(f"velocity does not apply to type = '{self.type}'.")
         if self.profile != "uniform" and self.velocity is None:
             raise InputError(f"profile = '{self.profile}' needs a velocity, which is its peak.")
-        if self.rotation and self.type != "wall":
+        if np.any(self.rotation) and self.type != "wall":
             raise InputError(f"rotation applies to a wall, not to type = '{self.type}'.")
 
     @property
     def moves(self) -> bool:
-        return bool(self.rotation) or any(self.velocity or ())
+        return bool(np.any(self.rotation)) or any(self.velocity or ())
 
 
 @frozen(eq=False)
 class Boundary:
-    """A named condition, and the boundary edges that have it, as rows of ``mesh._rim``."""
+    """A named condition, and the boundary facets that have it, as rows of ``mesh._rim``."""
 
     name: str
     condition: Condition
-    edges: Array
+    facets: Array
 
 
 def as_conditions(given: Any) -> dict[str, Condition]:
@@ -95,12 +102,14 @@ def check_inflows(conditions: Mapping[str, Condition]) -> None:
 
 
 def assign(mesh: Mesh, conditions: Mapping[str, Condition]) -> tuple[Boundary, ...]:
-    """Give each boundary edge exactly one condition, whatever the order of the table.
+    """Give each boundary facet exactly one condition, whatever the order of the table.
 
-    Where two entries select the same edge, one with a ``box`` wins over one that names a boundary.
-    Otherwise, one whose edges all belong to a larger one wins. Any other overlap of different
-    conditions is an error, and so is an edge with no condition.
+    Where two entries select the same facet, one with a ``box`` wins over one that names a boundary.
+    Otherwise, one whose facets all belong to a larger one wins. Any other overlap of different
+    conditions is an error, and so is a facet with no condition.
     """
+    for name, condition in conditions.items():
+        _check_dimension(mesh, f"boundaries.{name}", condition)
     claims = {name: _claim(mesh, name, condition) for name, condition in conditions.items()}
     kept = {name: claim.copy() for name, claim in claims.items()}
     for pair in combinations(sorted(claims), 2):
@@ -112,15 +121,15 @@ def assign(mesh: Mesh, conditions: Mapping[str, Condition]) -> tuple[Boundary, .
         is_part = shared.sum() == claims[winner].sum() < claims[loser].sum()
         box_on_name = (first.box is None) != (second.box is None)
         if not (is_part or box_on_name or evolve(first, box=None) == evolve(second, box=None)):
-            where = place(mesh.nodes[mesh._rim[shared.argmax(), 2]])
+            where = place(mesh._rim_corners[shared.argmax()].mean(axis=0))
             raise InputError(
                 f"boundaries.{winner} and boundaries.{loser} give different conditions to the "
-                f"edge at {where}."
+                f"{mesh._simplex.facet_name} at {where}."
             )
         kept[loser] &= ~shared
     bare = np.ones(len(mesh._rim), dtype=bool)
-    for edges in kept.values():
-        bare &= ~edges
+    for facets in kept.values():
+        bare &= ~facets
     if bare.any():
         raise InputError(_bare_message(mesh, bare))
     return tuple(
@@ -130,36 +139,55 @@ def assign(mesh: Mesh, conditions: Mapping[str, Condition]) -> tuple[Boundary, .
     )
 
 
-def _named_edges(mesh: Mesh, name: str) -> Array:
-    return np.isin(mesh._rim[:, 2], mesh.midpoints(mesh.boundaries[name]))
+def check_length(mesh: Mesh, name: str, value: Sequence[float] | None, form: str) -> None:
+    """Refuse a position, a velocity or a box that is not of the ``form`` that this mesh needs."""
+    if value is not None and len(value) != len(form.split(",")):
+        raise InputError(
+            f"{name} = {list(value)} must be {form} in a flow on {mesh._simplex.plural}."
+        )
+
+
+def _check_dimension(mesh: Mesh, name: str, condition: Condition) -> None:
+    check_length(mesh, f"{name}.velocity", condition.velocity, point_form(mesh.dimension, "uvw"))
+    check_length(mesh, f"{name}.box", condition.box, box_form(mesh.dimension))
+    if mesh.dimension == 2 and isinstance(condition.rotation, tuple):
+        raise InputError(
+            f"{name}.rotation = {list(condition.rotation)} must be one number on triangles, which "
+            "can turn only about z."
+        )
+
+
+def _named(mesh: Mesh, name: str) -> Array:
+    """A mask of the boundary facets that have this name."""
+    return np.isin(mesh._side_keys[mesh._rim_sides], mesh._facet_keys(mesh.boundaries[name]))
 
 
 def _claim(mesh: Mesh, key: str, condition: Condition) -> Array:
-    """A mask of the boundary edges that one entry selects, by its box, or its name or number."""
+    """A mask of the boundary facets that one entry selects, by its box, or its name or number."""
     if condition.box is not None:
-        ends = mesh.points[mesh._rim[:, :2]]
-        shortest = np.hypot(*mesh._rim_normals.T).min()
-        slack = min(_BOX_ROUNDING * np.abs(ends).max(), _BOX_EDGE_SHARE * shortest)
-        edges = in_box(ends[:, 0], condition.box, slack) & in_box(ends[:, 1], condition.box, slack)
-        if not edges.any():
+        corners = mesh._rim_corners
+        shortest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min()
+        slack = min(_BOX_ROUNDING * np.abs(corners).max(), _BOX_EDGE_SHARE * shortest)
+        facets = np.asarray(in_box(corners, condition.box, slack).all(axis=1))
+        if not facets.any():
             raise InputError(
-                f"boundaries.{key}.box = {list(condition.box)} holds no whole boundary edge. "
-                f"The mesh spans {span(mesh.points)}."
+                f"boundaries.{key}.box = {list(condition.box)} holds no whole boundary "
+                f"{mesh._simplex.facet_name}. The mesh spans {span(mesh.points)}."
             )
-        return edges
+        return facets
     alike = [name for name in mesh.boundaries if _word(name) == _word(key)]
     name = key if key in mesh.boundaries else mesh.numbers.get(key)
     name = alike[0] if name is None and len(alike) == 1 else name
     if name not in mesh.boundaries or name is None:
         hint = suggestion(key, mesh.boundaries).partition("Choices")[0]
         raise InputError(f"boundaries.{key} is not a boundary of the mesh. {hint}{_listing(mesh)}")
-    edges = _named_edges(mesh, name)
-    if not edges.any() or edges.sum() < np.unique(mesh.midpoints(mesh.boundaries[name])).size:
+    facets = _named(mesh, name)
+    if not facets.any() or facets.sum() < np.unique(mesh._facet_keys(mesh.boundaries[name])).size:
         raise InputError(
             f"boundaries.{key} does not lie wholly on the edge of the fluid. A wall inside the "
             "fluid must be a hole in the mesh."
         )
-    return edges
+    return facets
 
 
 def span(points: Array) -> str:
@@ -170,21 +198,22 @@ def span(points: Array) -> str:
 
 def _listing(mesh: Mesh) -> str:
     numbers = {name: f" ({n})" for n, name in mesh.numbers.items() if n != name}
-    names = [n + numbers.get(n, "") for n in mesh.boundaries if _named_edges(mesh, n).any()]
+    names = [n + numbers.get(n, "") for n in mesh.boundaries if _named(mesh, n).any()]
     if not names:
         return (
-            "The mesh names no boundaries: choose edges with box = [xmin, xmax, ymin, ymax], or "
-            "give a separate file of facet markers as markers."
+            f"The mesh names no boundaries: choose {mesh._simplex.facet_name}s with box = "
+            f"{box_form(mesh.dimension)}, or give a separate file of facet markers as markers."
         )
     more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
     return f"The mesh's boundaries: {', '.join(names[:_LISTED])}{more}."
 
 
 def _bare_message(mesh: Mesh, bare: Array) -> str:
-    """The error for the ``bare`` edges, which no entry gives a condition."""
-    names = [f"'{name}'" for name in mesh.boundaries if (_named_edges(mesh, name) & bare).any()]
-    what = f"edges of {', '.join(names[:_LISTED_BARE])}" if names else "unnamed edges"
-    box = span(mesh.points[mesh._rim[bare, :2].ravel()])
+    """The error for the ``bare`` facets, which no entry gives a condition."""
+    names = [f"'{name}'" for name in mesh.boundaries if (_named(mesh, name) & bare).any()]
+    facets = f"{mesh._simplex.facet_name}s"
+    what = f"{facets} of {', '.join(names[:_LISTED_BARE])}" if names else f"unnamed {facets}"
+    box = span(mesh._rim_corners[bare].reshape(-1, mesh.dimension))
     return (
         f"boundaries gives no condition to {bare.sum()} {what}, in the box {box}. {_listing(mesh)}"
     )

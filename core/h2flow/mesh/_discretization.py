@@ -13,8 +13,9 @@ class Discretization(ABC):
 
     Below, phi are the quadratic shape functions, in the order of ``mesh.nodes``, and psi the linear
     ones, in the order of ``mesh.points``. ``(f, g)`` is the integral of ``f g`` over the mesh. A
-    *velocity* is one real vector: u at all n nodes, then v. Matrices are ``scipy.sparse`` arrays,
-    and polynomial integrands must be integrated exactly.
+    *velocity* is one real vector: u at all n nodes, then v, and on tetrahedra then w. Its length is
+    dn, where d is ``mesh.dimension``. Matrices are ``scipy.sparse`` arrays, and polynomial
+    integrands must be integrated exactly.
 
     Args:
         mesh: The mesh to assemble on.
@@ -31,7 +32,7 @@ class Discretization(ABC):
         """The mass matrix of one velocity component.
 
         Args:
-            cells: The indices of the triangles to integrate over, or None for all.
+            cells: The indices of the cells to integrate over, or None for all.
 
         Returns:
             ``(phi_i, phi_j)``, n x n.
@@ -43,17 +44,17 @@ class Discretization(ABC):
 
     @abstractmethod
     def divergence(self) -> Sparse:
-        """The matrix that takes a velocity U to ``(psi_i, div U)``: a row a point, 2n columns."""
+        """The matrix that takes a velocity U to ``(psi_i, div U)``: a row a point, dn columns."""
 
     @abstractmethod
     def convection(self, velocity: Array) -> Array:
         """The nonlinear term. A nonlinear simulation calls it at every time step.
 
         Args:
-            velocity: U, of length 2n.
+            velocity: U, of length dn.
 
         Returns:
-            ``(phi_i, U . grad u)``, then ``(phi_i, U . grad v)``: a vector of length 2n.
+            ``(phi_i, U . grad u)``, and so for each other component: a vector of length dn.
         """
 
     @abstractmethod
@@ -61,19 +62,19 @@ class Discretization(ABC):
         """The derivative of ``convection`` with respect to the velocity.
 
         Args:
-            velocity: The velocity at which to differentiate, of length 2n.
+            velocity: The velocity at which to differentiate, of length dn.
 
         Returns:
-            A 2n x 2n matrix.
+            A dn x dn matrix.
         """
 
     @abstractmethod
-    def load(self, function: Callable[[Array, Array], Array]) -> Array:
+    def load(self, function: Callable[..., Array]) -> Array:
         """Integrate a function against each shape function, by a rule of degree 5 or more.
 
         Args:
-            function: ``f(x, y)``. It takes two arrays of coordinates, and returns one of their
-                shape.
+            function: ``f(x, y)`` or ``f(x, y, z)``. It takes arrays of coordinates, and returns one
+                of their shape.
 
         Returns:
             ``(phi_i, f)``, of length n.
@@ -85,11 +86,11 @@ class Discretization(ABC):
         The mesh fixes the shape functions, so a backend need not override this.
 
         Args:
-            at: The position ``[x, y]``.
+            at: The position ``[x, y]`` or ``[x, y, z]``.
             width: 0 for a point, or else the sigma of a Gaussian g of unit integral, centred there.
 
         Returns:
-            3 x n. The first row is ``phi_i(at)`` for a point, and ``(phi_i, g)`` for a Gaussian.
-            The others are its derivatives by the x and by the y of ``at``.
+            (1 + d) x n. The first row is ``phi_i(at)`` for a point, and ``(phi_i, g)`` for a
+            Gaussian. The others are its derivatives by each coordinate of ``at``.
         """
         return gaussian_weights(self.mesh, at, width) if width else point_weights(self.mesh, at)

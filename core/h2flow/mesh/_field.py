@@ -5,15 +5,15 @@ from attrs import frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, InputError, Sparse
-from h2flow.mesh._mesh import SIDE_ENDS
 from h2flow.mesh._search import nearest_cells
 from h2flow.mesh._shapes import shapes
+from h2flow.mesh._simplex import longest_edges
 
 #: Two polygons for one curved boundary differ. So a point may lie outside a cell by the lesser of
 #: these shares of that cell's longest side, and of the extent of all the points that are asked for.
 _CELL_REACH, _EXTENT_REACH = 0.1, 0.01
 _NO_WEIGHT = 1e-6  # A missing value of less weight is missed only because coordinates are rounded.
-_FLAT = 1e-12  # An area up to this share of a triangle's squared size is rounding: it has none.
+_FLAT = 1e-12  # A volume up to this share of that of a cube around the cell is rounding.
 _MISSING = 1e30  # Programs write numbers of this size where they have no value.
 
 
@@ -34,11 +34,11 @@ class Samples:
 
 @frozen(eq=False)
 class Field:
-    """Values that are linear or quadratic on each triangle. The triangles need not fit together.
+    """Values that are linear or quadratic on triangles or tetrahedra, which need not fit together.
 
     Attributes:
-        points: The triangles' nodes.
-        triangles: Six indices into ``points`` for each, as ``Mesh.cell_nodes``. The last three are
+        points: The cells' nodes.
+        cells: Indices into ``points`` for each, as ``Mesh.cell_nodes``. Those of the midpoints are
             -1 where the field is linear.
         data: The file's values, with a column for each component.
         places: Where each row of ``data`` lies.
@@ -46,7 +46,7 @@ class Field:
     """
 
     points: Array
-    triangles: Array
+    cells: Array
     data: Array
     places: Array
     spread: Sparse
@@ -70,21 +70,18 @@ class Field:
 
     def _weights(self, points: Array) -> tuple[Sparse, Array]:
         """The matrix from ``data`` to the values at the points, and which of them it misses."""
-        corners = self.points[self.triangles[:, :3]]
-        sizes = longest_sides(corners)
-        has_area = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) > _FLAT * sizes**2
-        if not has_area.any():
-            raise InputError("its cells have no area in the plane of x and y.")
+        dimension = self.points.shape[1]
+        corners = self.points[self.cells[:, : dimension + 1]]
+        sizes = longest_edges(corners)
+        is_solid = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) > _FLAT * sizes**dimension
+        if not is_solid.any():
+            size = "area in the plane of x and y" if dimension == 2 else "volume"
+            raise InputError(f"its cells have no {size}.")
         reach = np.minimum(_CELL_REACH * sizes, _EXTENT_REACH * np.ptp(points, axis=0).max())
-        cells, coordinates = nearest_cells(corners[has_area], points, reach[has_area])
-        nodes, linear = self.triangles[has_area][cells], np.pad(coordinates, ((0, 0), (0, 3)))
-        local = np.where(nodes[:, 3:4] < 0, linear, shapes(coordinates)) * (cells >= 0)[:, None]
+        cells, coordinates = nearest_cells(corners[is_solid], points, reach[is_solid])
+        nodes = self.cells[is_solid][cells]
+        linear = np.pad(coordinates, ((0, 0), (0, nodes.shape[1] - dimension - 1)))
+        local = np.where(nodes[:, -1:] < 0, linear, shapes(coordinates)) * (cells >= 0)[:, None]
         where = np.repeat(np.arange(len(points)), nodes.shape[1]), nodes.ravel().clip(0)
         weights = sparse.csr_array((local.ravel(), where), shape=(len(points), len(self.points)))
         return sparse.csr_array(weights @ self.spread), cells < 0
-
-
-def longest_sides(corners: Array) -> Array:
-    """Of triangles that are indexed by triangle, corner and direction."""
-    start, end = SIDE_ENDS.T
-    return np.linalg.norm(corners[:, end] - corners[:, start], axis=2).max(axis=1)

@@ -1,4 +1,4 @@
-"""A triangle mesh, and the order of its Taylor-Hood nodes that every discretizer follows."""
+"""A mesh of triangles or tetrahedra, and the order of its nodes that every discretizer follows."""
 
 from __future__ import annotations
 
@@ -12,31 +12,32 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from h2flow._runtime import Array, InputError
+from h2flow.mesh._simplex import SIMPLICES, Simplex, normals, signed_volumes
 
-#: The corners at the ends of a triangle's three sides. Side i carries the cell's node 3 + i.
-SIDE_ENDS = np.array([[0, 1], [1, 2], [2, 0]])
-_HUGE = 1e100  # Coordinates below this can be multiplied, as areas need, without overflow.
+_HUGE = 1e100  # Coordinates below this can be multiplied, as volumes need, without overflow.
 _PLANAR = 1e-9  # A spread in z up to this share of the mesh's extent is a file's rounding.
-_FLAT = 1e-12  # An area up to this share of a triangle's squared extent is rounding: it has none.
+_FLAT = 1e-12  # A volume up to this share of that of a cube around the cell is rounding.
 
 
 @frozen(eq=False, slots=False)
 class Mesh:
-    """A 2D mesh of straight-sided, anticlockwise triangles. Build one with ``from_cells``.
+    """A mesh of straight-sided triangles or tetrahedra. Build one with ``from_cells``.
 
     The velocity's *nodes* are the ``points``, then the midpoints of the ``edges``. The pressure's
-    nodes are the ``points``. A *cell* is a triangle. All indices start at 0.
+    nodes are the ``points``. A *cell* is an anticlockwise triangle or a right-handed tetrahedron,
+    and its *facets* are its edges or its faces. All indices start at 0.
 
     Attributes:
-        points: The triangles' corners: a row ``[x, y]`` for each.
-        triangles: A row of three indices into ``points`` for each cell.
-        boundaries: The edges of each named boundary: a row of two indices into ``points`` for each.
+        points: The cells' corners: a row ``[x, y]`` or ``[x, y, z]`` for each.
+        cells: A row of three or four indices into ``points`` for each cell.
+        boundaries: The facets of each named boundary: a row of two or three indices into ``points``
+            for each.
         numbers: The name of each boundary that the mesh's file also numbered, by that number as
             text.
     """
 
     points: Array = field(repr=False)
-    triangles: Array = field(repr=False)
+    cells: Array = field(repr=False, alias="triangles")
     boundaries: Mapping[str, Array] = field(factory=dict, repr=lambda named: str(list(named)))
     numbers: Mapping[str, str] = field(factory=dict, repr=False)
 
@@ -50,14 +51,15 @@ class Mesh:
     ) -> Mesh:
         """Check a mesh whose indices start at 0, and make a tidy copy of it.
 
-        Unused points, repeated cells and a constant z are dropped, and clockwise cells are
-        reversed.
+        Unused points, repeated cells and the constant z of triangles are dropped, and cells of the
+        wrong orientation are reversed.
 
         Args:
             points: A row ``[x, y]`` or ``[x, y, z]`` for each point.
-            triangles: A row of three indices into ``points`` for each cell.
+            triangles: A row of three indices into ``points`` for each cell, or of four for
+                tetrahedra.
             boundaries: By name, a row of two indices into ``points`` for each edge of that
-                boundary.
+                boundary, or of three for each face.
             numbers: The boundaries' names by their numbers (as text), so that a boundary condition
                 can use either.
 
@@ -65,47 +67,76 @@ class Mesh:
             The mesh. Its points are renumbered if any were unused.
 
         Raises:
-            InputError: If an array is malformed, or the mesh is empty, not planar, tangled, in
-                separate pieces or has a triangle of no area.
+            InputError: If an array is malformed, or the mesh is empty, tangled, in separate
+                pieces, has a flat cell, or has triangles that do not lie in one plane.
         """
         points = _coordinates(points)
-        triangles = _indices("triangles", triangles, 3, len(points))
-        if not len(triangles):
-            raise InputError("the mesh has no triangles.")
-        _, first = np.unique(np.sort(triangles, axis=1), axis=0, return_index=True)
-        triangles = triangles[np.sort(first)]
-        used = np.unique(triangles)
+        cells = _indices("cells", triangles, (3, 4), len(points))
+        if not len(cells):
+            raise InputError("the mesh has no triangles or tetrahedra.")
+        simplex = SIMPLICES[dimension := cells.shape[1] - 1]
+        _, first = np.unique(np.sort(cells, axis=1), axis=0, return_index=True)
+        cells = cells[np.sort(first)]
+        used = np.unique(cells)
         renumber = np.full(len(points), -1)
         renumber[used] = np.arange(used.size)
         named = {
-            str(name): renumber[_indices(f"edges of '{name}'", pairs, 2, len(points))]
-            for name, pairs in (boundaries or {}).items()
+            str(name): _indices(
+                f"{simplex.facet_name}s of '{name}'", rows, (dimension,), len(points)
+            )
+            for name, rows in (boundaries or {}).items()
         }
-        points = _planar(points[used])
-        named = {name: pairs[(pairs >= 0).all(axis=1)] for name, pairs in named.items()}
-        mesh = cls(points, _anticlockwise(points, renumber[triangles]), named, dict(numbers or {}))
+        named = {
+            name: renumber[rows[(renumber[rows] >= 0).all(axis=1)]] for name, rows in named.items()
+        }
+        points = _in_space(points[used], dimension)
+        mesh = cls(points, _oriented(points, renumber[cells]), named, dict(numbers or {}))
         _check_connections(mesh)
         return mesh
+
+    @property
+    def dimension(self) -> int:
+        """2 for triangles, and 3 for tetrahedra."""
+        return int(self.points.shape[1])
+
+    @property
+    def triangles(self) -> Array:
+        """The ``cells`` of a plane mesh. A mesh of tetrahedra has no such attribute."""
+        if self.dimension != 2:
+            raise AttributeError("A mesh of tetrahedra has no triangles: use its cells.")
+        return self.cells
+
+    @property
+    def _simplex(self) -> Simplex:
+        return SIMPLICES[self.dimension]
 
     def _keys(self, pairs: Array) -> Array:
         """One integer for each pair of points, whichever of the two comes first."""
         return pairs.min(axis=-1) * len(self.points) + pairs.max(axis=-1)
 
+    def _facet_keys(self, facets: Array) -> Array:
+        """One integer for each facet, in any order of its points."""
+        ordered = np.sort(facets, axis=-1)
+        return self.midpoints(ordered[..., :2]) * len(self.points) + ordered[..., -1]
+
     @cached_property
     def edges(self) -> Array:
         """Every edge as a row of two point indices, the lower first, in lexicographic order."""
-        keys = np.unique(self._keys(self.triangles[:, SIDE_ENDS]))
+        keys = np.unique(self._keys(self.cells[:, self._simplex.edges]))
         return np.column_stack(np.divmod(keys, len(self.points)))
 
     @cached_property
     def nodes(self) -> Array:
-        """A row ``[x, y]`` for each of the velocity's nodes: the points, then the midpoints."""
+        """The coordinates of each of the velocity's nodes: the points, then the midpoints."""
         return np.vstack([self.points, self.points[self.edges].mean(axis=1)])
 
     @cached_property
     def cell_nodes(self) -> Array:
-        """Six node indices for each cell: its corners 0, 1, 2, then the midpoints of 01, 12, 20."""
-        return np.hstack([self.triangles, self.midpoints(self.triangles[:, SIDE_ENDS])])
+        """Six node indices for each triangle: its corners, then the midpoints of 01, 12, 20.
+
+        A tetrahedron has ten: its corners, then the midpoints of 01, 12, 20, 03, 13, 23.
+        """
+        return np.hstack([self.cells, self.midpoints(self.cells[:, self._simplex.edges])])
 
     def midpoints(self, pairs: Array) -> Array:
         """Find the node in the middle of each of some edges.
@@ -122,38 +153,55 @@ class Mesh:
         return np.where(known[found] == keys, len(self.points) + found, -1)
 
     @cached_property
+    def _side_keys(self) -> Array:
+        """The key of each facet of each cell."""
+        return self._facet_keys(self.cells[:, self._simplex.facets])
+
+    @cached_property
     def _rim_sides(self) -> tuple[Array, ...]:
-        """The cell, and the number of its side, for each edge on the mesh's boundary (its rim)."""
-        middle = self.cell_nodes[:, 3:]
-        return np.nonzero(np.bincount(middle.ravel())[middle] == 1)
+        """The cell, and the number of its facet, for each facet on the boundary (the rim)."""
+        _, which, counts = np.unique(self._side_keys, return_inverse=True, return_counts=True)
+        return np.nonzero(counts[which].reshape(self.cells.shape) == 1)
 
     @cached_property
     def _rim(self) -> Array:
-        """Start, end and middle node of each boundary edge, with the fluid on its left."""
+        """The corners and then the middle nodes of each boundary facet.
+
+        The fluid is on the left of an edge. A face is anticlockwise if seen from outside the fluid.
+        """
         cells, sides = self._rim_sides
-        return self.cell_nodes[cells[:, None], np.column_stack([SIDE_ENDS[sides], 3 + sides])]
+        return self.cell_nodes[cells[:, None], self._simplex.facet_nodes[sides]]
+
+    @cached_property
+    def _rim_corners(self) -> Array:
+        """Coordinates, indexed by boundary facet, corner and direction."""
+        return self.points[self._rim[:, : self.dimension]]
 
     @cached_property
     def _rim_normals(self) -> Array:
-        """The outward normal of each boundary edge, with the length of that edge."""
-        along = self.points[self._rim[:, 1]] - self.points[self._rim[:, 0]]
-        return np.column_stack([along[:, 1], -along[:, 0]])
+        """The outward normal of each boundary facet, as long as that facet is large."""
+        return normals(self._rim_corners)
 
     @cached_property
-    def _areas(self) -> Array:
-        return _signed_areas(self.points, self.triangles)
+    def _rim_sizes(self) -> Array:
+        """The length or the area of each boundary facet."""
+        return np.hypot.reduce(self._rim_normals, axis=1)
+
+    @cached_property
+    def _volumes(self) -> Array:
+        """The area or the volume of each cell."""
+        return signed_volumes(self.points[self.cells])
 
     @cached_property
     def _slopes(self) -> Array:
         """The gradients of the barycentric coordinates, indexed by cell, corner and direction."""
-        corners = self.points[self.triangles]
-        opposite = corners[:, [2, 0, 1]] - corners[:, [1, 2, 0]]
-        return opposite[..., ::-1] * [-1, 1] / (2 * self._areas[:, None, None])
+        opposite = self.cells[:, self._simplex.facets[self._simplex.opposite]]
+        return normals(self.points[opposite]) / (-self.dimension * self._volumes[:, None, None])
 
     def _to_arrays(self) -> dict[str, Array]:
         arrays = {
             "points": self.points,
-            "triangles": self.triangles,
+            self._simplex.plural: self.cells,
             "boundary_names": np.array(list(self.boundaries), dtype=str),
             "boundary_numbers": np.array(list(self.numbers.items()), dtype=str).reshape(-1, 2),
         }
@@ -164,7 +212,8 @@ class Mesh:
         names = arrays["boundary_names"].tolist()
         boundaries = {name: arrays[f"boundary_{i}"] for i, name in enumerate(names)}
         numbers = dict(arrays["boundary_numbers"].tolist())
-        return cls.from_cells(arrays["points"], arrays["triangles"], boundaries, numbers)
+        cells = arrays["tetrahedra" if "tetrahedra" in arrays else "triangles"]
+        return cls.from_cells(arrays["points"], cells, boundaries, numbers)
 
 
 def place(point: Array) -> str:
@@ -182,56 +231,64 @@ def _coordinates(points: Any) -> Array:
     return array
 
 
-def _indices(name: str, value: Any, width: int, count: int) -> Array:
+def _indices(name: str, value: Any, widths: tuple[int, ...], count: int) -> Array:
     try:
         array = np.asarray(value)
     except ValueError:
         array = np.zeros(1)
     if not array.size:
-        return np.zeros((0, width), dtype=np.int64)
-    if array.ndim != 2 or array.shape[1] != width or array.dtype.kind not in "iu":
+        return np.zeros((0, widths[0]), dtype=np.int64)
+    if array.ndim != 2 or array.shape[1] not in widths or array.dtype.kind not in "iu":
+        width = " or ".join(map(str, widths))
         raise InputError(f"the mesh's {name} must be rows of {width} whole numbers.")
     if array.min() < 0 or array.max() >= count:
         raise InputError(f"the mesh's {name} refer to points that it does not have.")
     return array.astype(np.int64)
 
 
-def _planar(points: Array) -> Array:
+def _in_space(points: Array, dimension: int) -> Array:
+    """The points with as many coordinates as the cells have dimensions."""
     if not (np.abs(points) < _HUGE).all():
         raise InputError("the mesh has NaN or infinite coordinates.")
-    extent = np.ptp(points, axis=0)
-    if extent[2:].sum() > _PLANAR * extent.max():
+    if points.shape[1] < dimension:
         raise InputError(
-            "the mesh does not lie in a plane z = constant. Only 2D meshes are supported: "
-            "bring a 3D flow as matrices."
+            "the mesh's cells must be rows of 3 for points in a plane: tetrahedra need z, and "
+            "quadrilaterals are not supported."
         )
-    return np.ascontiguousarray(points[:, :2])
+    extent = np.ptp(points, axis=0)
+    if extent[dimension:].sum() > _PLANAR * extent.max():
+        raise InputError(
+            "the mesh does not lie in a plane z = constant, but has only triangles. A 3D flow "
+            "needs tetrahedra: in gmsh, mesh with -3 and put the fluid in a Physical Volume."
+        )
+    return np.ascontiguousarray(points[:, :dimension])
 
 
-def _signed_areas(points: Array, triangles: Array) -> Array:
-    first, second = (points[triangles[:, i]] - points[triangles[:, 0]] for i in (1, 2))
-    return (first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]) / 2
-
-
-def _anticlockwise(points: Array, triangles: Array) -> Array:
-    areas = _signed_areas(points, triangles)
-    flat = np.abs(areas) <= _FLAT * np.ptp(points[triangles], axis=1).max(axis=1) ** 2
+def _oriented(points: Array, cells: Array) -> Array:
+    dimension, volumes = points.shape[1], signed_volumes(points[cells])
+    flat = np.abs(volumes) <= _FLAT * np.ptp(points[cells], axis=1).max(axis=1) ** dimension
     if flat.any():
-        where = place(points[triangles[flat.argmax()]].mean(axis=0))
-        raise InputError(f"the mesh has a triangle of no area at {where}.")
-    return np.where(areas[:, None] > 0, triangles, triangles[:, [0, 2, 1]])
+        where = place(points[cells[flat.argmax()]].mean(axis=0))
+        size = "area" if dimension == 2 else "volume"
+        raise InputError(f"the mesh has a {SIMPLICES[dimension].name} of no {size} at {where}.")
+    return np.where(volumes[:, None] > 0, cells, cells[:, [0, 2, 1, 3][: dimension + 1]])
 
 
 def _check_connections(mesh: Mesh) -> None:
-    """Refuse a mesh whose triangles overlap, or that falls into separate pieces."""
-    # Anticlockwise neighbours run along their common side in opposite directions.
-    sides = mesh.triangles[:, SIDE_ENDS].reshape(-1, 2)
-    keys = np.sort(sides[:, 0] * len(mesh.points) + sides[:, 1])
-    repeated = keys[1:][keys[1:] == keys[:-1]]
-    if repeated.size:
-        where = place(mesh.points[repeated[0] // len(mesh.points)])
-        raise InputError(f"the mesh is tangled: its triangles overlap near {where}.")
-    links = sparse.coo_array((np.ones(len(sides)), sides.T), shape=(len(mesh.points),) * 2)
+    """Refuse a mesh whose cells overlap, or that falls into separate pieces."""
+    # Neighbours list the corners of their common facet in orders of opposite parity.
+    facets = mesh.cells[:, mesh._simplex.facets].reshape(-1, mesh.dimension)
+    earlier, later = np.triu_indices(mesh.dimension, 1)
+    parities = np.sum(facets[:, earlier] > facets[:, later], axis=1) % 2
+    _, first, counts = np.unique(
+        2 * mesh._side_keys.ravel() + parities, return_index=True, return_counts=True
+    )
+    if counts.max() > 1:
+        where = place(mesh.points[facets[first[counts.argmax()], 0]])
+        raise InputError(f"the mesh is tangled: its {mesh._simplex.plural} overlap near {where}.")
+    links = sparse.coo_array(
+        (np.ones(len(mesh.edges)), mesh.edges.T), shape=(len(mesh.points),) * 2
+    )
     pieces = connected_components(links, directed=False)[0]
     if pieces > 1:
         raise InputError(

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
 from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._shapes import _triangle_rule, shape_gradients, shapes
+from h2flow.mesh._shapes import shape_gradients, shapes
 
 _ORDER = 4  # Points each way. The rule is exact for a product of three quadratics.
 
@@ -20,9 +20,11 @@ class Quadrature:
     """
 
     def __init__(self, mesh: Mesh) -> None:
-        points, shares = _triangle_rule(_ORDER)
+        # Only a spanwise wave has a product of three. Without it, a far smaller rule is exact.
+        simplex = mesh._simplex
+        points, shares = simplex.rule(_ORDER) if mesh.dimension == 2 else simplex.energy_rule
         nodes = mesh.cell_nodes
-        self.weights = np.outer(mesh._areas, shares).ravel()
+        self.weights = np.outer(mesh._volumes, shares).ravel()
         columns = np.repeat(nodes, len(points), axis=0)
 
         def matrix(local: Array) -> Sparse:

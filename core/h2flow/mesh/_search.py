@@ -1,18 +1,18 @@
-"""Finds the triangle that holds each of many points, among triangles of any size and shape."""
+"""Finds the cell that holds each of many points, among cells of any size and shape."""
 
 import numpy as np
 
 from h2flow._runtime import Array
-from h2flow.mesh._mesh import SIDE_ENDS
+from h2flow.mesh._simplex import SIMPLICES, nearest_places
 
-_PAIRS = 4000  # Groups of points are halved until they form this few pairs with their triangles.
+_PAIRS = 4000  # Groups of points are halved until they form this few pairs with their cells.
 
 
 def nearest_cells(corners: Array, points: Array, reach: Array) -> tuple[Array, Array]:
-    """Each point's triangle, and the barycentric coordinates of its nearest place in there.
+    """Each point's cell, and the barycentric coordinates of its nearest place in there.
 
-    ``corners`` is indexed by triangle, corner and direction. A point may lie outside a triangle by
-    that triangle's ``reach``. One that is beyond every reach gets the triangle -1.
+    ``corners`` is indexed by cell, corner and direction. A point may lie outside a cell by
+    that cell's ``reach``. One that is beyond every reach gets the cell -1.
     """
     low, high = corners.min(axis=1) - reach[:, None], corners.max(axis=1) + reach[:, None]
     cells, coordinates = np.full(len(points), -1), np.zeros((len(points), corners.shape[1]))
@@ -31,20 +31,19 @@ def nearest_cells(corners: Array, points: Array, reach: Array) -> tuple[Array, A
 
 
 def _nearest(corners: Array, points: Array) -> tuple[Array, Array, Array]:
-    """For each point: the nearest of these triangles, the coordinates in it, and the distance."""
+    """For each point: the nearest of these cells, the coordinates in it, and the distance."""
     slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1])
     others = np.einsum("pcd,cdi->pci", points[:, None] - corners[:, 0], slopes)
     coordinates = np.concatenate([1 - others.sum(axis=2, keepdims=True), others], axis=2)
     best = coordinates.min(axis=2).argmax(axis=1)
     found, distances = coordinates[np.arange(len(points)), best], np.zeros(len(points))
     if (outside := np.flatnonzero(found.min(axis=1) < 0)).size:
-        start, end = (corners[:, ends].reshape(-1, points.shape[1]) for ends in SIDE_ENDS.T)
-        offsets, along = points[outside, None] - start, end - start
-        shares = np.clip(np.sum(offsets * along, axis=2) / np.sum(along**2, axis=1), 0, 1)
-        apart = np.linalg.norm(offsets - shares[..., None] * along, axis=2)
-        sides = apart.argmin(axis=1)
-        share = shares[np.arange(len(sides)), sides, None]
-        best[outside], distances[outside] = sides // len(SIDE_ENDS), apart.min(axis=1)
-        first, second = np.eye(corners.shape[1])[SIDE_ENDS[sides % len(SIDE_ENDS)].T]
-        found[outside] = first + share * (second - first)
+        sides = SIMPLICES[points.shape[1]].facets
+        facets = corners[:, sides].reshape(-1, sides.shape[1], points.shape[1])
+        places, apart = nearest_places(facets, points[outside])
+        nearest = apart.argmin(axis=1)
+        best[outside], distances[outside] = nearest // len(sides), apart.min(axis=1)
+        found[outside] = 0
+        where = outside[:, None], sides[nearest % len(sides)]
+        found[where] = places[np.arange(len(nearest)), nearest]
     return best, found, distances

@@ -1,8 +1,9 @@
-"""Slip along a curve that the mesh holds only as a polygon.
+"""Slip along a curved wall that the mesh holds only as a polygon or a polyhedron.
 
-The fluid follows the curve's tangent at the polygon's points, and no fluid crosses any edge. Both
+The fluid follows the curve's tangent at a polygon's points, and no fluid crosses any edge. Both
 hold for the true flow, so the error is that of the polygon itself: the square of the edges' length.
-``edges`` are rows of ``mesh._rim``, and matrices act on ``[u, v, p]`` at all nodes.
+``edges`` and ``facets`` are rows of ``mesh._rim``, and matrices act on the velocity and the
+pressure at all nodes.
 """
 
 import numpy as np
@@ -10,9 +11,7 @@ from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
 from h2flow.mesh._mesh import Mesh
-
-#: The integral along an edge of ``phi_i d phi_j / ds``, for its start, end and middle nodes.
-_ALONG_EDGE = np.array([[-3, -1, 4], [1, 3, -4], [-4, 4, 0]]) / 6
+from h2flow.mesh._shapes import from_facets, shape_gradients
 
 
 def curve_tangents(mesh: Mesh, edges: Array) -> tuple[Array, Array]:
@@ -44,22 +43,29 @@ def without_leaks(mesh: Mesh, edges: Array) -> Sparse:
     return sparse.csr_array(sparse.eye_array(added.shape[0]) + added)
 
 
-def shear_term(mesh: Mesh, edges: Array, slides: Array) -> Sparse:
-    """What makes the shear stress zero on these edges, when added to ``(grad u, grad v)``.
+def shear_term(mesh: Mesh, facets: Array, slides: Array) -> Sparse:
+    """What makes the shear stress zero on these facets, when added to ``(grad u, grad v)``.
 
     That form alone would make the normal derivative zero, which differs by the curvature times the
-    speed. The rest of the stress, ``v . (grad u)^T n``, is ``v_y du_x/ds - v_x du_y/ds`` if u has
-    no divergence, so no curvature need be estimated. Only the nodes marked in ``slides`` get rows,
-    since the others' serve the forces on walls.
+    speed. The rest of the stress, ``v . (grad u)^T n``, is ``v_i (n_j d_i - n_i d_j) u_j`` if u has
+    no divergence. Those derivatives lie along the wall, so no curvature need be estimated. Only the
+    nodes marked in ``slides`` get rows, since the others' serve the forces on walls.
     """
-    n, rim = len(mesh.nodes), mesh._rim[edges]
-    rows, columns = rim[:, :, None], rim[:, None]
-    entries = slides[rows] * _ALONG_EDGE
-    in_y = _assembled(mesh, entries, rows + n, columns)
-    return in_y - _assembled(mesh, entries, rows, columns + n)
+    rim, facet = mesh._rim[facets], mesh._simplex.facet
+    points, weights = facet.rule(2)
+    cells, coordinates = from_facets(mesh, facets[:, None], points)
+    own = mesh._simplex.facet_nodes[mesh._rim_sides[1][facets]][:, None, :, None]
+    gradients = np.take_along_axis(shape_gradients(mesh, cells, coordinates), own, axis=2)
+    tests = slides[rim][:, None] * weights[:, None] * facet.shapes(points)
+    local = np.einsum("fqa,fqbi,fj->fiajb", tests, gradients, mesh._rim_normals[facets])
+    where = rim[:, None] + len(mesh.nodes) * np.arange(mesh.dimension)[:, None]
+    rows, columns = where[..., None, None], where[:, None, None]
+    matrix = _assembled(mesh, local - local.swapaxes(1, 3), rows, columns)
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def _assembled(mesh: Mesh, *triplets: Array) -> Sparse:
     entries, rows, columns = (each.ravel() for each in np.broadcast_arrays(*triplets))
-    size = 2 * len(mesh.nodes) + len(mesh.points)
+    size = mesh.nodes.size + len(mesh.points)
     return sparse.csr_array((entries, (rows, columns)), shape=(size, size))

@@ -52,7 +52,7 @@ def nominal_unknowns(resolution: Any) -> float:
 
 
 def _as_domain(value: Any) -> tuple[float, ...] | None:
-    box = as_box("domain", value)
+    box = as_box("domain", value, 2)
     if box is None:
         return None
     if box[2] != -box[3]:

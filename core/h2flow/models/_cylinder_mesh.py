@@ -59,7 +59,7 @@ def mirrored(upper: Array, domain: Domain) -> Mesh:
     body, outlet = np.hypot(x, y) < SQUARE, np.isclose(x, domain.outlet)
     inlet = ~body & (x < 0 if domain.height is None else np.isclose(x, -domain.inlet))
     parts = {"inlet": inlet, "sides": ~(body | inlet | outlet), "outlet": outlet, "cylinder": body}
-    return Mesh(mesh.points, mesh.triangles, {k: mesh._rim[e, :2] for k, e in parts.items()})
+    return Mesh(mesh.points, mesh.cells, {k: mesh._rim[e, :2] for k, e in parts.items()})
 
 
 def _rings(side: int, wall_spacing: float | None, density: float) -> list[Array]:

@@ -48,24 +48,25 @@ class Density:
         return np.sqrt(nodal_energy / self.areas)
 
 
-def on_triangles(mesh: Mesh, basis: Sparse, region: Array | slice) -> Density:
+def on_cells(mesh: Mesh, basis: Sparse, region: Array | slice) -> Density:
     """``basis`` takes a state to ``[u, v, p]`` or ``[u, v, w, p]`` at all nodes.
 
     ``region`` lists the cells to use.
     """
-    # The six-point rule of degree four: three points near the corners, three near the midpoints.
-    near, far, light = 0.091576213509770743, 0.445948490915964886, 0.109951743655321868
-    corners = near + (1 - 3 * near) * np.eye(3)
-    midpoints = far + (1 - 3 * far) * np.roll(np.eye(3), -1, axis=1)
-    weights = np.repeat([light, 1 / 3 - light], 3)
-    kept = 1 / 12 / light
-    adjacent = np.eye(3) + np.roll(np.eye(3), -1, axis=1)
-    shares = np.block([[kept * np.eye(3), (1 - kept) / 2 * adjacent], [0 * adjacent, np.eye(3)]])
+    simplex, corners = mesh._simplex, mesh.dimension + 1
+    points, weights = simplex.energy_rule
+    # A point near a corner keeps what that corner's hat holds, and passes on the rest.
+    kept = 1 / (corners * len(simplex.children)) / weights[0]
+    adjacent = 2 * simplex.nodes[corners:].T
+    shares = np.eye(len(points), len(simplex.nodes))
+    shares[:corners] = np.hstack([kept * np.eye(corners), (1 - kept) / mesh.dimension * adjacent])
+    on_facets = shares[len(simplex.nodes) :, corners:]
+    on_facets[:] = (1 - adjacent[: len(on_facets)]) / mesh.dimension
     count = len(mesh.nodes)
     return _assembled(
         mesh.cell_nodes,
-        mesh._areas[:, None] * weights,
-        shapes(np.vstack([corners, midpoints])),
+        mesh._volumes[:, None] * weights,
+        shapes(points),
         shares,
         [basis[i * count : (i + 1) * count] for i in range(basis.shape[0] // count)],
         region,

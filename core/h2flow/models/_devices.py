@@ -18,13 +18,21 @@ from h2flow._runtime import (
 )
 from h2flow._runtime._limits import MAX_DEVICES
 
-COMPONENTS, FORCES = ("u", "v", "w"), ("drag", "lift")
+COMPONENTS, FORCES = ("u", "v", "w"), ("drag", "lift", "side")
 FIELD_KINDS = ("velocity", "body-force")  # The default kinds, which every model has.
 NARROWEST = 1e-6  # The least sigma, in cell sizes. Rounding spoils a narrower Gaussian's integral.
 
 
 def _position(value: Any) -> tuple[float, ...] | None:
-    return None if value is None else as_numbers("at", value, (1, 2), "[x, y], or [x] on a line")
+    form = "[x, y], [x, y, z] on tetrahedra, or [x] on a line"
+    return None if value is None else as_numbers("at", value, (1, 2, 3), form)
+
+
+def _axis(value: Any) -> tuple[float, ...] | None:
+    axis = None if value is None else as_numbers("axis", value, (3,), "a direction [x, y, z]")
+    if axis is not None and not any(axis):
+        raise InputError(f"axis = {list(axis)} has no direction.")
+    return axis
 
 
 def as_word(value: Any) -> str:
@@ -58,7 +66,7 @@ def _bandwidth(value: Any) -> float | None:
 
 
 def _slot_centre(value: Any) -> tuple[float, ...]:
-    return as_numbers("at", value, (2,), "[x, y]")
+    return as_numbers("at", value, (2, 3), "[x, y], or [x, y, z] on tetrahedra")
 
 
 def _slot_width(value: Any) -> float:
@@ -77,8 +85,9 @@ class Slot:
     """An opening in a wall, through which a jet blows or sucks.
 
     Attributes:
-        at: Its centre ``(x, y)``. A position within half an edge of the wall counts as on it.
-        width: Its whole length along the wall.
+        at: Its centre, ``(x, y)`` or ``(x, y, z)``. A position within half an edge of the wall
+            counts as on it.
+        width: Its whole length along the wall. On tetrahedra it is round, and this is its diameter.
         sign: 1 if it blows into the fluid for a positive input, and -1 if it then sucks.
     """
 
@@ -134,14 +143,14 @@ class Device:
                 raise InputError(f"{key} is required for kind = '{self.kind}'.")
         known, chosen = FORCES if self.kind == "force" else COMPONENTS, self.components
         if chosen is not None and not 0 < len(chosen) == len(set(chosen) & set(known)):
-            first, second, *spanwise = known
+            first, second, third = known
+            where = "A flow on tetrahedra" + " or a spanwise wave" * (self.kind in FIELD_KINDS)
             raise InputError(
                 f'components = {list(chosen)} must be ["{first}"], ["{second}"] or '
-                f'["{first}", "{second}"].'
-                + "".join(f' A spanwise wave also has "{name}".' for name in spanwise)
+                f'["{first}", "{second}"]. {where} also has "{third}".'
             )
         if self.kind == "force" and self.components is None:
-            object.__setattr__(self, "components", FORCES)
+            object.__setattr__(self, "components", FORCES[:2])
 
     def __repr__(self) -> str:
         """Without the keywords that are at their defaults, most of which do not apply."""
@@ -164,16 +173,18 @@ class Sensor(Device):
     Every model has the kind "velocity", which reads the field itself. The other kinds need a flow.
 
     Attributes:
-        at: The position: ``(x, y)`` in a flow, and x for Ginzburg-Landau. It is stored as a tuple.
-            A shear sensor lies on a wall, and a pressure sensor on a wall or in the fluid. A force
-            sensor has no position.
-        components: For a velocity, "u", "v" or a list of both; for a force, "drag" (along x),
-            "lift" (along y) or both. None is both. With a spanwise wavenumber the list may also
-            hold "w". Ginzburg-Landau has one field, so there it must be None.
+        at: The position: ``(x, y)`` or ``(x, y, z)`` in a flow, and x for Ginzburg-Landau. It is
+            stored as a tuple. A shear sensor lies on a wall, and a pressure sensor on a wall or in
+            the fluid. A force sensor has no position.
+        components: For a velocity, "u", "v" or a list; None is one for each coordinate. "w" needs
+            tetrahedra or a spanwise wavenumber. For a force, "drag" (along x), "lift" (along y) or
+            on tetrahedra "side" (along z); None is drag and lift. For a shear on tetrahedra, those
+            of "u", "v" and "w" along which the stress is read; None is "u". Ginzburg-Landau has one
+            field, so there it must be None.
         width: For a velocity, 0 for a point or else the sigma of a Gaussian that weights the field.
             The Gaussian has unit integral in a flow, and peak 1 for Ginzburg-Landau. For a pressure
-            or a shear, the length of wall over which the mean is taken. None is a point in a flow,
-            and 0.4 for Ginzburg-Landau.
+            or a shear, the length of wall, or the diameter of the spot, over which the mean is
+            taken. None is a point in a flow, and 0.4 for Ginzburg-Landau.
         kind: "velocity", "force" (of the fluid on a wall), "pressure" or "shear" (the wall shear
             stress).
         boundary: The wall's name. A force needs it; a pressure or a shear takes the nearest wall
@@ -188,7 +199,7 @@ class Sensor(Device):
         "velocity": ("at", "components width"),
         "force": ("boundary", "components"),
         "pressure": ("at", "width boundary"),
-        "shear": ("at", "width boundary"),
+        "shear": ("at", "width boundary components"),
     }
 
     kind: str = field(default="velocity", kw_only=True, converter=as_word)
@@ -201,10 +212,10 @@ class Actuator(Device):
     Every model has the kind "body-force". The other kinds need a flow.
 
     Attributes:
-        at: A body force's position: ``(x, y)`` in a flow, and x for Ginzburg-Landau. It is stored
-            as a tuple.
-        components: The directions to force: "u" (along x), "v" (along y) or a list of both. None is
-            both. With a spanwise wavenumber the list may also hold "w". Ginzburg-Landau has one
+        at: A body force's position: ``(x, y)`` or ``(x, y, z)`` in a flow, and x for
+            Ginzburg-Landau. It is stored as a tuple.
+        components: The directions to force: "u" (along x), "v" (along y) or a list. None is one for
+            each coordinate. "w" needs tetrahedra or a spanwise wavenumber. Ginzburg-Landau has one
             field, so there it must be None.
         width: 0 for a point force, or else the sigma of a Gaussian one. The Gaussian has unit
             integral in a flow, and peak 1 for Ginzburg-Landau. None is a point in a flow, and 0.4
@@ -216,6 +227,7 @@ class Actuator(Device):
         profile: The speed across a slot: "parabolic" (the default), "cosine" or "uniform".
         bandwidth: With it, the actuator's value a lags behind its input q, as
             ``a' = bandwidth (q - a)``. Each such a is one more unknown, after all the others.
+        axis: On tetrahedra, the direction ``(x, y, z)`` about which a wall turns. None is z.
 
     Raises:
         InputError: If a value is malformed, or does not apply to the kind. The model checks later
@@ -225,7 +237,7 @@ class Actuator(Device):
     _KINDS: ClassVar = {
         "body-force": ("at", "components width bandwidth"),
         "jet": ("boundary slots", "profile bandwidth"),
-        "rotation": ("boundary", "bandwidth"),
+        "rotation": ("boundary", "bandwidth axis"),
     }
 
     kind: str = field(default="body-force", kw_only=True, converter=as_word)
@@ -237,6 +249,7 @@ class Actuator(Device):
         validator=validators.optional(one_of("parabolic", "cosine", "uniform")),
     )
     bandwidth: float | None = field(default=None, kw_only=True, converter=_bandwidth)
+    axis: tuple[float, ...] | None = field(default=None, kw_only=True, converter=_axis)
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()

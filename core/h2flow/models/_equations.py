@@ -7,11 +7,10 @@ from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
 from h2flow.interfaces import Factorization, LinearSolver
-from h2flow.mesh._boundaries import Boundary
 from h2flow.mesh._discretization import Discretization
 from h2flow.mesh._quadrature import linear_to_quadratic
-from h2flow.mesh._shapes import shape_gradients
 from h2flow.models._eddy import eddy_matrix
+from h2flow.models._forces import ForceRows, force_rows
 from h2flow.models._problem import FlowProblem
 
 _ZERO_MASS = 1e-14  # Of the diagonal. A quarter of a cell's entries are 0 but for rounding.
@@ -25,7 +24,7 @@ class NavierStokes:
 
     With a ``wavenumber`` beta, a state is a wave along the span: u, v and p times cos(beta z), and
     w times sin(beta z). Convection does not keep that form, so only the linear parts apply: the
-    methods that take no ``state``. Their vectors have w after v.
+    methods that take no ``state``. Their vectors have w after v, as all have on tetrahedra.
 
     Attributes:
         split: Where the pressure begins, in a vector of values at all nodes.
@@ -36,8 +35,7 @@ class NavierStokes:
     ) -> None:
         self.solver, self.mesh, self.pieces = solver, problem.mesh, pieces
         self.space = problem.space if wavenumber else problem.plane_space
-        self._walls = [b for b in problem.boundaries if b.condition.type == "wall"]
-        self._outflows = [b.edges for b in problem.boundaries if b.condition.type == "outflow"]
+        self._boundaries = problem.boundaries
         self.split = self.space.lift.size - len(self.mesh.points)
         self._components = self.split // len(self.mesh.nodes)
         self._restriction = sparse.csr_array(self.space.basis.T)
@@ -171,7 +169,7 @@ class NavierStokes:
             return cells @ abs(self.space.basis)
 
         velocity = members(np.hstack([nodes + i * n for i in range(self._components)]))
-        pressure = members(self.mesh.triangles + self.split)
+        pressure = members(self.mesh.cells + self.split)
         pattern = sparse.csr_array(velocity.T @ (velocity + pressure) + pressure.T @ velocity)
         pattern.sort_indices()
         pattern.data[:] = 1
@@ -209,57 +207,15 @@ class NavierStokes:
         }
 
     def force_weights(self, wall: str, viscosity: float) -> tuple[Array, Array]:
-        """Columns for fx and fy that weigh the residual, and that weigh the flow itself."""
+        """A column for each direction: of weights on the residual, and of those on the flow."""
         on_wall, viscous, others = self._force_rows[wall]
         return on_wall.T.toarray(), (viscosity * viscous + others).T.toarray()
 
     @cached_property
-    def _force_rows(self) -> dict[str, tuple[Sparse, Sparse, Sparse]]:
-        rows, n = {}, len(self.mesh.nodes)
-        for wall in self._walls:
-            nodes, edges, ends = self._support(wall)
-            rows[wall.name] = self._two_rows(1.0, nodes, nodes + n), *self._overlap(edges, ends)
-        return rows
-
-    def _two_rows(self, entries: Array | float, first: Array, second: Array) -> Sparse:
-        columns = np.stack([first, second]).reshape(2, -1)
-        where = np.repeat([0, 1], columns.shape[1]), columns.ravel()
-        data = np.broadcast_to(entries, columns.shape).ravel()
-        return sparse.csr_array((data, where), shape=(2, self.space.lift.size))
-
-    def _support(self, wall: Boundary) -> tuple[Array, Array, Array]:
-        """A wall's nodes, the edges of other boundaries that touch it, and which end touches.
-
-        Outflow edges are left out, since they bear no stress.
-        """
-        nodes = np.unique(self.mesh._rim[wall.edges])
-        touches = np.isin(self.mesh._rim[:, :2], nodes)
-        touches[np.concatenate([wall.edges, *self._outflows])] = False
-        edges, ends = np.nonzero(touches)
-        return nodes, edges, ends
-
-    def _overlap(self, edges: Array, ends: Array) -> tuple[Sparse, Sparse]:
-        """The correction for the stress on adjoining boundaries, which a wall's end nodes include.
-
-        Simpson's rule integrates it exactly. These are its rows that go with the viscosity, and
-        those of the pressure and the eddy viscosity.
-        """
-        mesh = self.mesh
-        cells, sides = (index[edges] for index in mesh._rim_sides)
-        gradients = shape_gradients(mesh, cells, np.eye(3)[(sides + ends) % 3])
-        normals, nodes = mesh._rim_normals[edges] / 6, mesh.cell_nodes[cells]
-        shear, points = (
-            np.einsum("eid,ed->ei", gradients, normals),
-            self.split + mesh._rim[edges, ends],
-        )
-        viscous = self._two_rows(shear.ravel(), nodes, nodes + len(mesh.nodes))
-        others = self._two_rows(-normals.T, points, points)
-        if self._eddy is not None:
-            # By row, column, edge and node: the gradient's share, and that of its transpose.
-            local = np.eye(2)[..., None, None] * shear + np.einsum(
-                "eir,ec->rcei", gradients, normals
-            )
-            local *= self._eddy[mesh._rim[edges, ends], None]
-            columns = nodes + len(mesh.nodes) * np.arange(2)[:, None, None]
-            others = others + self._two_rows(local.reshape(2, -1), columns, columns)
-        return viscous, others
+    def _force_rows(self) -> dict[str, ForceRows]:
+        size = self.space.lift.size
+        return {
+            wall.name: force_rows(self.mesh, wall, self._boundaries, self._eddy, size)
+            for wall in self._boundaries
+            if wall.condition.type == "wall"
+        }

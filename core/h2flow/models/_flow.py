@@ -47,9 +47,9 @@ def flow(
     backends: Backends | None = None,
     progress: Progress | None = None,
 ) -> System:
-    """The flow of viscosity ``1 / reynolds`` on a 2D mesh, linearised about its steady state.
+    """The flow of viscosity ``1 / reynolds`` on a mesh, linearised about its steady state.
 
-    Every boundary edge needs a condition, as in a case file:
+    Every boundary edge or face needs a condition, as in a case file:
 
     ```python
     boundaries = {
@@ -60,19 +60,22 @@ def flow(
     }
     ```
 
+    On tetrahedra, positions and velocities have three numbers, and boxes and regions six.
+
     Args:
-        mesh: The path of a gmsh, FreeFEM, XDMF or VTU file of triangles, or an
+        mesh: The path of a gmsh, FreeFEM, XDMF or VTU file of triangles or tetrahedra, or an
             ``h2flow.interfaces.Mesh``.
         reynolds: One over the viscosity, in the mesh's units.
         boundaries: The conditions, by the mesh's names or numbers. Each is a type ("inflow",
             "wall", "slip" or "outflow"), or a dictionary with that ``type`` and any of these keys.
             ``velocity`` is ``[u, v]``, which an inflow needs and which makes a wall move.
             ``profile`` is "uniform", or "parabolic" with that velocity as its peak. ``rotation`` is
-            a wall's anticlockwise angular velocity about its centre. ``box`` is
-            ``[xmin, xmax, ymin, ymax]``, and selects the edges wholly inside it, under any name.
+            a wall's anticlockwise angular velocity about its centre; on tetrahedra it may be a
+            vector. ``box`` is ``[xmin, xmax, ymin, ymax]``, and selects the edges or faces wholly
+            inside it, under any name.
         sensors: The sensors, in the order of C's rows.
         actuators: The actuators, in the order of B's columns.
-        markers: A second file whose marked edges are the boundaries, in place of the mesh's own,
+        markers: A second file whose marked facets are the boundaries, in place of the mesh's own,
             such as the facet markers of FEniCS.
         disturbance_region: ``[xmin, xmax, ymin, ymax]``. Disturbances act only in the cells whose
             centres lie in this box. None is the whole domain.
@@ -85,7 +88,7 @@ def flow(
             ``nu_t (grad u + grad u^T)``.
         eddy_viscosity_fill: The value for the gaps in that field.
         spanwise_wavenumber: With a value beta above 0, a perturbation's u and v go as cos(beta z),
-            and it has a third component w that goes as sin(beta z).
+            and it has a third component w that goes as sin(beta z). It needs triangles.
         backends: The backends to compute with, and their options. None takes the defaults.
         progress: Called as ``progress(stage, message)`` during the work, possibly from several
             threads. None reports nothing.

@@ -18,10 +18,11 @@ from h2flow._runtime import (
     Progress,
     silent,
 )
-from h2flow.mesh._mesh import SIDE_ENDS, Mesh
-from h2flow.mesh._shapes import QUARTERS, interpolation, locate, shape_gradients
+from h2flow.mesh._mesh import Mesh
+from h2flow.mesh._shapes import interpolation, locate, shape_gradients
+from h2flow.mesh._simplex import longest_edges
 from h2flow.models._assembly import Ports
-from h2flow.models._density import Density, on_triangles
+from h2flow.models._density import Density, on_cells
 from h2flow.models._devices import Actuator, D, Device, Sensor
 from h2flow.models._equations import NavierStokes
 from h2flow.models._flow_ports import FlowPorts
@@ -44,11 +45,11 @@ class FlowModel(Model):
     """
 
     kind = "flow"
-    dimension = 2
 
     def __init__(self, problem: FlowProblem, plane: NavierStokes, base_flow: Array) -> None:
         self.problem, self.plane, self.base_flow = problem, plane, base_flow
         self.mesh: Mesh = problem.mesh
+        self.dimension = self.mesh.dimension
         self.reynolds = float(problem.reynolds)
         self.spanwise_wavenumber = wavenumber = float(problem.spanwise_wavenumber)
         self.equations = equations = (
@@ -149,7 +150,7 @@ class FlowModel(Model):
 
     def self_convection(self, values: Array) -> Array:
         """That term at all nodes, for a perturbation as ``whole`` gives it."""
-        return -self.equations.pieces.convection(values[: 2 * len(self.nodes)])
+        return -self.equations.pieces.convection(values[: self.nodes.size])
 
     def nonlinear_terms(self, term: Array) -> tuple[Array, Array]:
         """Its shares in the equations, and in the readings of a force or a pressure."""
@@ -162,7 +163,7 @@ class FlowModel(Model):
         inputs: Array | None = None,
         input_rates: Array | None = None,
     ) -> dict[str, Array]:
-        """``[fx, fy]`` on each wall, of the base flow plus a perturbation with its pressure."""
+        """The force on each wall, of the base flow plus a perturbation with its pressure."""
         is_moving = state is not None or acceleration is not None
         self.require(Ability.TIME_STEPPING if is_moving else Ability.STEADY, "The whole force")
         values = self.plane.expand(self.base_flow)
@@ -196,7 +197,7 @@ class FlowModel(Model):
 
     @property
     def cells(self) -> dict[str, Array]:
-        return {"triangle6": self.mesh.cell_nodes}
+        return {"triangle6" if self.dimension == 2 else "tetra10": self.mesh.cell_nodes}
 
     def base_fields(self) -> dict[str, Array]:
         velocity, is_steady = self.base_velocity, Ability.STEADY in self.abilities
@@ -214,22 +215,24 @@ class FlowModel(Model):
         if region == "cost_region":  # The walls' motion is weighed, but not disturbed.
             lags = sparse.csr_array(self.drive.lifting[:, self.bandwidths > 0])
             basis = sparse.hstack([basis, lags], format="csr")
-        return on_triangles(self.mesh, basis, self.problem.cells_of(region))
+        return on_cells(self.mesh, basis, self.problem.cells_of(region))
 
     @property
     def triangles(self) -> Array:
-        """Each cell split into four triangles, so that plots use all the nodes."""
-        return self.mesh.cell_nodes[:, QUARTERS].reshape(-1, 3)
+        """Each cell of a plane flow split into four triangles, so that plots use all the nodes."""
+        return self.mesh.cell_nodes[:, self.mesh._simplex.children].reshape(
+            4 * len(self.mesh.triangles), 3
+        )
 
     @property
     def outlines(self) -> dict[str, tuple[str, Array]]:
-        """Each boundary's type, and the ends of its edges as k x 2 x 2 coordinates."""
-        ends = self.mesh.points[self.mesh._rim[:, :2]]
-        return {b.name: (b.condition.type, ends[b.edges]) for b in self.problem.boundaries}
+        """Each boundary's type, and its edges or faces, by facet, corner and direction."""
+        corners = self.mesh._rim_corners
+        return {b.name: (b.condition.type, corners[b.facets]) for b in self.problem.boundaries}
 
     @property
     def base_velocity(self) -> Array:
-        """The base flow's ``[u, v]`` at every node, n x 2."""
+        """The base flow's velocity at every node, n x dimension."""
         return self.plane.expand(self.base_flow)[: self.plane.split].reshape(self.dimension, -1).T
 
     def nodal_values(self, state: Array, inputs: Array | None = None) -> Array:
@@ -246,18 +249,26 @@ class FlowModel(Model):
         return np.concatenate([values, values[self.mesh.edges].mean(axis=1)])
 
     def vorticity(self, velocity: Array) -> Array:
-        """``dv/dx - du/dy`` of n x 2 nodal velocities: the mean over the cells at each node."""
-        along_x, along_y = self._derivatives
-        return along_x @ velocity[:, 1] - along_y @ velocity[:, 0]
+        """The curl of nodal velocities, as the mean over the cells at each node.
+
+        In a plane it is the one component ``dv/dx - du/dy``.
+        """
+
+        def about(first: int, second: int) -> Array:
+            along = self._derivatives
+            return along[first] @ velocity[:, second] - along[second] @ velocity[:, first]
+
+        if self.dimension == 2:
+            return about(0, 1)
+        return np.column_stack([about(1, 2), about(2, 0), about(0, 1)])
 
     @cached_property
     def _derivatives(self) -> list[Any]:
-        nodes = self.mesh.cell_nodes
-        at = np.vstack([np.eye(3), np.eye(3)[SIDE_ENDS].mean(axis=1)])
+        nodes, at = self.mesh.cell_nodes, self.mesh._simplex.nodes
         gradients = shape_gradients(self.mesh, np.arange(len(nodes))[:, None], at)
         gradients /= np.bincount(nodes.ravel())[nodes][..., None, None]
-        where = np.repeat(nodes, 6, axis=1).ravel(), np.tile(nodes, 6).ravel()
-        return [sparse.csr_array((gradients[..., i].ravel(), where)) for i in (0, 1)]
+        where = np.repeat(nodes, len(at), axis=1).ravel(), np.tile(nodes, len(at)).ravel()
+        return [sparse.csr_array((each.ravel(), where)) for each in np.moveaxis(gradients, -1, 0)]
 
     def contains(self, at: Any) -> bool:
         return locate(self.mesh, np.asarray(at, dtype=float)) is not None
@@ -269,10 +280,10 @@ class FlowModel(Model):
 
     def mesh_size(self, at: Any) -> float:
         cell = locate(self.mesh, np.asarray(at, dtype=float))
-        corners = self.mesh.points[self.mesh.triangles]
+        points, cells = self.mesh.points, self.mesh.cells
         if cell is None:
-            cell = int(np.hypot(*(corners.mean(axis=1) - at).T).argmin())
-        return float(np.hypot(*(corners[cell] - np.roll(corners[cell], 1, axis=0)).T).max())
+            cell = int(np.linalg.norm(points[cells].mean(axis=1) - at, axis=1).argmin())
+        return float(longest_edges(points[cells[[cell]]])[0])
 
     def checked(self, name: str, device: D) -> D:
         return self.problem.checked(name, device)
@@ -325,7 +336,8 @@ def linearize(
         progress(STAGE, "reused")
         state = saved["state"]
     else:
-        progress(STAGE, f"{len(problem.mesh.triangles)} triangles, {problem.unknowns} unknowns")
+        cells = f"{len(problem.mesh.cells)} {problem.mesh._simplex.plural}"
+        progress(STAGE, f"{cells}, {problem.unknowns} unknowns")
         newton = Newton(equations, solver, progress)
         state = _steady(problem, equations, newton, start, backends, checkpoint)
         checkpoint.save("base_flow", {"state": state})
@@ -334,7 +346,13 @@ def linearize(
 
 def _equations(problem: FlowProblem, backends: Backends | None) -> NavierStokes:
     """Those of the base flow."""
-    discretizer, solver = map((backends or Backends()).create, ("discretizer", "linear_solver"))
+    backends = backends or Backends()
+    discretizer, solver = map(backends.create, ("discretizer", "linear_solver"))
+    if problem.mesh.dimension not in getattr(discretizer, "dimensions", (2,)):
+        raise InputError(
+            f"backends.discretizer = {backends.discretizer!r} does not take "
+            f"{problem.mesh._simplex.plural}. Choose 'scikit-fem'."
+        )
     return NavierStokes(problem, discretizer.discretize(problem.mesh), solver, 0.0)
 
 

@@ -1,6 +1,6 @@
 """A flow's sensors and actuators as vectors. docs/devices.md derives the formulas.
 
-Vectors here hold ``[u, v, p]`` at all nodes, those on walls too. A spanwise wave has w after v.
+Vectors here hold ``[u, v, p]`` at all nodes, those on walls too. Any w comes after v.
 
 The perturbation's velocity is ``x + L a``: x is zero on the walls, and the *lifting* L is the
 divergence-free field of least energy that has an actuator's wall values. It is orthogonal in energy
@@ -16,11 +16,11 @@ from attrs import evolve, frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
-from h2flow.mesh._mesh import SIDE_ENDS
-from h2flow.mesh._shapes import barycentric, locate, shape_gradients
+from h2flow.mesh._pieces import unit_normals
+from h2flow.mesh._shapes import barycentric, from_facets, locate, shape_gradients
 from h2flow.models._assembly import Ports
-from h2flow.models._density import on_triangles
-from h2flow.models._devices import FORCES, Actuator, Device, Sensor
+from h2flow.models._density import on_cells
+from h2flow.models._devices import COMPONENTS, FORCES, Actuator, Device, Sensor
 from h2flow.models._equations import NavierStokes
 from h2flow.models._problem import FlowProblem
 
@@ -100,14 +100,14 @@ class FlowPorts:
         """From ``[u, v, p]`` to the output whose square is the energy in the cost's region."""
         everything = sparse.eye_array(self._size, format="csr")
         cells = self._problem.cells_of("cost_region")
-        return on_triangles(self._problem.mesh, everything, cells).sampling
+        return on_cells(self._problem.mesh, everything, cells).sampling
 
     @cached_property
     def _cost_root(self) -> Sparse:
         return sparse.csr_array(self.weighed @ self._problem.space.basis)
 
     def probe(self, device: Device) -> Array:
-        """A velocity sensor's or a body force's vectors, and their derivatives by x and y."""
+        """A velocity sensor's or a body force's vectors, and their derivatives by its position."""
         weights = self._equations.pieces.probe(np.array(device.at), device.width or 0.0)
         known = self._problem.components
         directions = np.eye(len(known))[:, [known.index(c) for c in device.components or ()]]
@@ -145,7 +145,7 @@ class FlowPorts:
         if self._problem.walls.is_closed:  # Take the pressure relative to its mean.
             total = (self._equations.divergence(on_wall) + direct)[pressures].sum(axis=0)
             mesh = self._problem.mesh
-            shares = np.bincount(mesh.triangles.ravel(), np.repeat(mesh._areas, 3))
+            shares = np.bincount(mesh.cells.ravel(), np.repeat(mesh._volumes, mesh.dimension + 1))
             direct[pressures] -= np.outer(shares / shares.sum(), total)
         # The momentum equations hold at every free node, so any multiple of them may be added.
         # This one cancels the pressure, and the acceleration of x with it.
@@ -158,27 +158,33 @@ class FlowPorts:
         on_points, at = weights[self._equations.split :, 0], np.array(sensor.at)
         if spots := self._problem.walls.spots(sensor):
             rule = spots[0].stretch
-            ends = np.column_stack([1 - rule.shares, rule.shares]) * rule.weights[:, None]
-            np.add.at(on_points, mesh._rim[rule.edges, :2], ends)
+            corners = mesh._rim[rule.facets, : mesh.dimension]
+            np.add.at(on_points, corners, rule.coordinates * rule.weights[:, None])
         else:
             cell = np.array(locate(mesh, at))
-            on_points[mesh.triangles[cell]] = barycentric(mesh, cell, at)
+            on_points[mesh.cells[cell]] = barycentric(mesh, cell, at)
         return weights
 
     def _shear(self, sensor: Sensor) -> Array:
-        """``nu t . (grad u + grad u^T) n``, with n into the fluid, which is on the left of t."""
+        """``nu t . (grad u + grad u^T) n``, with n into the fluid.
+
+        In a plane the fluid is on the left of t. In space, t is an axis less its part along n.
+        """
         mesh, rule = self._problem.mesh, self._problem.walls.spots(sensor)[0].stretch
-        cells, sides = (index[rule.edges] for index in mesh._rim_sides)
-        start, end = np.eye(3)[SIDE_ENDS[sides].T]
-        gradients = shape_gradients(mesh, cells, start + rule.shares[:, None] * (end - start))
+        cells, coordinates = from_facets(mesh, rule.facets, rule.coordinates)
+        gradients = shape_gradients(mesh, cells, coordinates)
         weights = rule.weights
         if (eddy := self._problem.supplied.eddy) is not None:
-            on_wall = np.sum(rule.shapes * eddy[mesh._rim[rule.edges]], axis=1).clip(0)
+            on_wall = np.sum(rule.shapes * eddy[mesh._rim[rule.facets]], axis=1).clip(0)
             weights = weights * (1 + on_wall / self._viscosity)
-        normals = -mesh._rim_normals[rule.edges]
-        normals /= np.hypot(*normals.T)[:, None]
-        pairs = (normals[:, ::-1] * [1, -1])[:, :, None] * normals[:, None]
-        local = np.einsum("q,qcd,qid->cqi", weights, pairs + pairs.swapaxes(1, 2), gradients)
-        nodes = mesh.cell_nodes[cells].ravel()
-        parts = [np.bincount(nodes, part.ravel(), self._nodes) for part in local]
-        return self._padded(self._viscosity * np.concatenate(parts)[:, None])
+        normals = -unit_normals(mesh, rule.facets)
+        axes = np.eye(3)[[COMPONENTS.index(component) for component in sensor.components or ()]]
+        directions = [axis - normals * (normals @ axis)[:, None] for axis in axes]
+        nodes, columns = mesh.cell_nodes[cells].ravel(), []
+        for along in directions or [normals[:, ::-1] * [1, -1]]:
+            pairs = along[:, :, None] * normals[:, None]
+            local = np.einsum("q,qcd,qid->cqi", weights, pairs + pairs.swapaxes(1, 2), gradients)
+            columns.append(
+                np.concatenate([np.bincount(nodes, p.ravel(), self._nodes) for p in local])
+            )
+        return self._padded(self._viscosity * np.column_stack(columns))

@@ -54,7 +54,7 @@ class Quantity:
     def _from_file(self, nodes: Array, given: Any, fill: Array | None, needed: Array) -> Samples:
         name, array = split_name(given)
         path = Path(name).expanduser()
-        field: Field = read_field(path, Wanted(array, self.widths, self.usual))
+        field: Field = read_field(path, Wanted(array, self.widths, self.usual, nodes.shape[1]))
         try:
             self._check_sign(field.data[field.is_valid], field.places[field.is_valid])
             samples = field.at(nodes, None if fill is None else _widened(fill, field.data))
@@ -84,7 +84,8 @@ class Quantity:
             what = f"{width} real numbers" if width > 1 else "a real number"
             raise InputError(
                 f"it must be a file's path, or give {what} at each of the mesh's {count:,} nodes: "
-                "as a function of x and y, or as an array with a row for each."
+                f"as a function of {'x and y' if nodes.shape[1] == 2 else 'x, y and z'}, or as an "
+                "array with a row for each."
             )
         return values
 

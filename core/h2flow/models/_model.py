@@ -28,8 +28,8 @@ class Ability(Flag):
         STEADY: That flow solves its own steady equations, so it has ``at_reynolds`` and ``forces``.
         TIME_STEPPING: Its nonlinear equations can be stepped in time, with ``nonlinear``, ``rate``
             and ``forces``.
-        PLANE_FIELDS: Its fields can be drawn in a plane, with ``mesh``, ``outlines``,
-            ``base_velocity`` and ``vorticity``.
+        PLANE_FIELDS: Its fields can be drawn in a plane, or in slices, with ``mesh``,
+            ``outlines``, ``base_velocity`` and ``vorticity``.
     """
 
     BASE_FLOW = auto()
@@ -67,7 +67,7 @@ class Model(ABC):
     """
 
     kind: ClassVar[str]
-    dimension: ClassVar[int]
+    dimension: int
     abilities: Ability = Ability(0)
     sensors: tuple[Sensor, ...] = ()
     actuators: tuple[Actuator, ...] = ()

@@ -59,7 +59,7 @@ class Newton:
         except SingularError as error:
             raise ComputationError(
                 "The Stokes problem on this mesh is singular. Look for a passage one cell wide, "
-                "or a triangle that hangs on by one corner."
+                "or a cell that hangs on by one corner."
             ) from error
 
     def correct(self, state: Array, reynolds: float, tolerance: float) -> Array | None:

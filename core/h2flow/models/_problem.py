@@ -9,9 +9,25 @@ from typing import Any
 import numpy as np
 from attrs import asdict, evolve, field, frozen
 
-from h2flow._runtime import Array, InputError, as_box, check_positive, in_box, is_number
+from h2flow._runtime import (
+    Array,
+    InputError,
+    as_box,
+    box_form,
+    check_positive,
+    in_box,
+    is_number,
+    point_form,
+)
 from h2flow._runtime._limits import check_job
-from h2flow.mesh._boundaries import Boundary, Condition, as_conditions, assign, check_inflows
+from h2flow.mesh._boundaries import (
+    Boundary,
+    Condition,
+    as_conditions,
+    assign,
+    check_inflows,
+    check_length,
+)
 from h2flow.mesh._mesh import Mesh
 from h2flow.mesh._shapes import locate, nearest_rim, point_weights
 from h2flow.models._devices import COMPONENTS, NARROWEST, Actuator, D, Sensor
@@ -47,7 +63,7 @@ class FlowProblem:
     Attributes:
         coarser: The same flow on a coarser mesh, whose base flow is a good first guess.
         supplied: The fields that the user gave.
-        boundaries: The edges that each of the ``conditions`` applies to.
+        boundaries: The facets that each of the ``conditions`` applies to.
         space: The unknowns of a perturbation, which those conditions leave free.
         plane_space: Those of the base flow. They are the same without a spanwise wavenumber.
     """
@@ -68,6 +84,11 @@ class FlowProblem:
     def __attrs_post_init__(self) -> None:
         check_reynolds(self.reynolds)
         check_wavenumber(self.spanwise_wavenumber)
+        if self.spanwise_wavenumber and self.mesh.dimension == 3:
+            raise InputError(
+                f"spanwise_wavenumber = {self.spanwise_wavenumber:g} needs a mesh of triangles. "
+                "Tetrahedra resolve the span themselves, so leave it out."
+            )
         if self.supplied.velocity is None:
             check_inflows(self.conditions)
         mesh, boundaries = self.mesh, assign(self.mesh, self.conditions)
@@ -87,6 +108,7 @@ class FlowProblem:
         object.__setattr__(self, "walls", Walls(mesh, boundaries, is_closed))
         for name in REGIONS:
             box = as_box(name, getattr(self, name))
+            check_length(mesh, name, box, box_form(mesh.dimension))
             object.__setattr__(self, name, box)
             if box is not None and not self.cells_in(box).size:
                 raise InputError(f"{name} = {list(box)} holds the centre of no cell.")
@@ -98,10 +120,10 @@ class FlowProblem:
     @property
     def components(self) -> tuple[str, ...]:
         """The names of a perturbation's components of velocity."""
-        return COMPONENTS[: self.mesh.points.shape[1] + bool(self.spanwise_wavenumber)]
+        return COMPONENTS[: self.mesh.dimension + bool(self.spanwise_wavenumber)]
 
     def cells_in(self, box: tuple[float, ...]) -> Array:
-        return np.flatnonzero(in_box(self.mesh.points[self.mesh.triangles].mean(axis=1), box))
+        return np.flatnonzero(in_box(self.mesh.points[self.mesh.cells].mean(axis=1), box))
 
     def cells_of(self, region: str) -> Array | slice:
         """The cells of the cost's or the disturbances' region, by its key."""
@@ -111,7 +133,7 @@ class FlowProblem:
     def nearest(self, at: Array, *, walls_only: bool = False) -> tuple[str, float]:
         """The nearest boundary's name and distance."""
         chosen = [b for b in self.boundaries if b.condition.type == "wall" or not walls_only]
-        found = [(nearest_rim(self.mesh, at, b.edges)[1], b.name) for b in chosen]
+        found = [(nearest_rim(self.mesh, at, b.facets)[1], b.name) for b in chosen]
         return min(found, default=(np.inf, ""))[::-1]
 
     def checked(self, name: str, device: D) -> D:
@@ -119,8 +141,7 @@ class FlowProblem:
         if not device._is_in_field:
             return self.walls.checked(name, device)
         at, label = np.array(device.at), f"{name}.at = {list(device.at or ())}"
-        if at.size != 2:
-            raise InputError(f"{label} must be [x, y] in a flow.")
+        check_length(self.mesh, f"{name}.at", device.at, point_form(self.mesh.dimension))
         cell = locate(self.mesh, at)
         if cell is None:
             raise InputError(
@@ -132,7 +153,7 @@ class FlowProblem:
                 f'{name}.components has "{absent[0]}", which a plane flow lacks: it needs a '
                 "spanwise_wavenumber above 0."
             )
-        if 0 < width < NARROWEST * np.sqrt(self.mesh._areas[cell]):
+        if 0 < width < NARROWEST * self.mesh._volumes[cell] ** (1 / at.size):
             raise InputError(f"{name}.width = {width} is too narrow to integrate: 0 is a point.")
         if not width:
             n = len(self.mesh.nodes)

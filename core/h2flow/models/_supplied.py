@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from attrs import Factory, frozen
 
-from h2flow._runtime import Array, InputError, as_numbers, is_number
+from h2flow._runtime import Array, InputError, as_numbers, is_number, point_form
 from h2flow.mesh._boundaries import Boundary
 from h2flow.mesh._mesh import Mesh, place
 from h2flow.mesh._quadrature import Quadrature, linear_to_quadratic
 from h2flow.models._given_field import Quantity
-from h2flow.models._space import prescribed_velocity
+from h2flow.models._prescribed import prescribed_velocity
 
 KEYS = ("base_flow", "base_flow_fill", "eddy_viscosity", "eddy_viscosity_fill")
 #: Above these a warning is given: the divergence, and as shares of the top speed, a departure from
@@ -50,7 +50,9 @@ class Supplied:
         return cls(arrays.get("supplied_velocity"), arrays.get("eddy_viscosity"), facts)
 
 
-def checked_fills(given: Mapping[str, Any], dimension: int) -> tuple[Array | None, Array | None]:
+def checked_fills(
+    given: Mapping[str, Any], dimensions: tuple[int, ...]
+) -> tuple[Array | None, Array | None]:
     """The values for the gaps of the base flow and of the eddy viscosity, from all ``KEYS``."""
     for key in ("base_flow", "eddy_viscosity"):
         if given.get(f"{key}_fill") is not None and given.get(key) is None:
@@ -62,13 +64,14 @@ def checked_fills(given: Mapping[str, Any], dimension: int) -> tuple[Array | Non
             raise InputError(f"{key} = {value!r} must be zero, or a positive, finite number.")
     velocity, eddy = given.get("base_flow_fill"), given.get("eddy_viscosity_fill")
     if velocity is not None:
-        velocity = np.array(as_numbers("base_flow_fill", velocity, (dimension,), "[u, v]"))
+        form = " or ".join(point_form(dimension, "uvw") for dimension in dimensions)
+        velocity = np.array(as_numbers("base_flow_fill", velocity, dimensions, form))
     return velocity, None if eddy is None else np.array([eddy], dtype=float)
 
 
 def supply(mesh: Mesh, boundaries: Sequence[Boundary], given: Mapping[str, Any]) -> Supplied:
     """Read the fields that ``given`` has under ``KEYS``, and interpolate them to the nodes."""
-    fill, eddy_fill = checked_fills(given, mesh.points.shape[1])
+    fill, eddy_fill = checked_fills(given, (mesh.dimension,))
     velocity, eddy, facts = None, None, {}
     if given.get("base_flow") is not None:
         velocity, facts["supplied"] = _base_flow(mesh, boundaries, given["base_flow"], fill)
@@ -85,16 +88,16 @@ def _base_flow(
     mesh: Mesh, boundaries: Sequence[Boundary], given: Any, fill: Array | None
 ) -> tuple[Array, dict[str, Any]]:
     """The data's velocity, but on walls their own. And the facts about it."""
-    dimension = mesh.points.shape[1]
+    dimension = mesh.dimension
     walls = [boundary for boundary in boundaries if boundary.condition.type == "wall"]
-    velocity, on_wall = prescribed_velocity(mesh, walls)
-    quantity = Quantity("base_flow", tuple(range(dimension, 4)), ("u,v,w", "u,v"))
+    velocity, on_wall = prescribed_velocity(mesh, walls, boundaries)
+    quantity = Quantity("base_flow", tuple(range(dimension, 4)), ("u,v,w", "u,v")[: 4 - dimension])
     samples = quantity.at(mesh.nodes, given, fill, ~on_wall)
     data, is_gap = samples.values[:, :dimension], samples.is_outside | samples.is_missing
     velocity[~on_wall] = data[~on_wall]
     speed = float(np.linalg.norm(velocity, axis=1).max()) or 1.0
     known = np.where(is_gap[:, None], np.nan, data)
-    mismatches = {boundary.name: _mismatch(mesh, boundary, known) for boundary in boundaries}
+    mismatches = {b.name: _mismatch(mesh, b, boundaries, known) for b in boundaries}
     divergence, where = _divergence(mesh, velocity, speed)
     return velocity, {
         "divergence": divergence,
@@ -105,17 +108,20 @@ def _base_flow(
     }
 
 
-def _mismatch(mesh: Mesh, boundary: Boundary, data: Array) -> float | None:
+def _mismatch(
+    mesh: Mesh, boundary: Boundary, boundaries: Sequence[Boundary], data: Array
+) -> float | None:
     """The root mean square of the data's departure from the condition, where both say anything."""
-    condition, middles = boundary.condition, mesh._rim[boundary.edges, -1]
-    normals = mesh._rim_normals[boundary.edges]
-    lengths = np.linalg.norm(normals, axis=1)
+    condition, middles = boundary.condition, mesh._rim[boundary.facets, mesh.dimension :]
+    facets = np.repeat(boundary.facets, middles.shape[1])
+    middles, normals, lengths = middles.ravel(), mesh._rim_normals[facets], mesh._rim_sizes[facets]
     if condition.type in ("slip", "outflow"):
         errors = np.sum(data[middles] * normals, axis=1) / lengths
         # Flow that enters by an outflow brings in energy, which nothing bounds.
         errors = errors if condition.type == "slip" else np.minimum(errors, 0)
     elif condition.type == "wall" or condition.velocity is not None:
-        errors = np.linalg.norm((data - prescribed_velocity(mesh, [boundary])[0])[middles], axis=1)
+        wanted = prescribed_velocity(mesh, [boundary], boundaries)[0]
+        errors = np.linalg.norm((data - wanted)[middles], axis=1)
     else:
         return None
     if not (is_known := np.isfinite(errors)).any():

@@ -2,23 +2,28 @@
 
 from collections.abc import Callable, Sequence
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from attrs import evolve, frozen
 
-from h2flow._runtime import Array, InputError, suggestion
-from h2flow.mesh._boundaries import Boundary
-from h2flow.mesh._contours import Contour, Stretch, contours, inflow_rate
+from h2flow._runtime import Array, InputError, point_form, suggestion
+from h2flow.mesh._boundaries import Boundary, check_length
+from h2flow.mesh._contours import Contour, contours
 from h2flow.mesh._mesh import Mesh, place
+from h2flow.mesh._pieces import Piece, Stretch, gross_rate, inflow_rate, unit_normals
 from h2flow.mesh._shapes import locate
-from h2flow.models._devices import Actuator, D, Sensor, Slot
-from h2flow.models._space import rigid_rotation
+from h2flow.mesh._simplex import longest_edges
+from h2flow.mesh._surfaces import surfaces
+from h2flow.models._devices import COMPONENTS, FORCES, Actuator, D, Device, Sensor, Slot
+from h2flow.models._prescribed import rigid_rotation
 
-#: Each profile across a slot, from -1/2 to 1/2, with a peak of 1; and its mean.
-PROFILES: dict[str, tuple[Callable[[Array], Array], float]] = {
-    "parabolic": (lambda s: 1 - 4 * s**2, 2 / 3),
-    "cosine": (lambda s: np.cos(np.pi * s), 2 / np.pi),
-    "uniform": (np.ones_like, 1.0),
+#: Each profile across a slot, from -1/2 to 1/2, with a peak of 1. Then, by the mesh's dimension,
+#: its integral over a slot of width 1: a segment, or a disc.
+PROFILES: dict[str, tuple[Callable[[Array], Array], dict[int, float]]] = {
+    "parabolic": (lambda s: 1 - 4 * s**2, {2: 2 / 3, 3: np.pi / 8}),
+    "cosine": (lambda s: np.cos(np.pi * s), {2: 2 / np.pi, 3: 1 - 2 / np.pi}),
+    "uniform": (np.ones_like, {2: 1.0, 3: np.pi / 4}),
 }
 #: The edges that a slot must span. Two quadratic edges hold a parabola wherever it lies on them.
 EDGES_IN_A_SLOT = 2
@@ -28,15 +33,21 @@ ROUNDING = 0.01
 
 @frozen(eq=False)
 class Spot:
-    """A piece of wall of this ``width``, centred on a station of a contour."""
+    """A part of a wall of this ``width``, centred on a station of one of its pieces."""
 
-    contour: Contour
-    station: float
+    piece: Piece
+    station: Any
     width: float
 
     @property
+    def contour(self) -> Contour:
+        """The piece, which must be that of a plane flow."""
+        assert isinstance(self.piece, Contour)
+        return self.piece
+
+    @property
     def stretch(self) -> Stretch:
-        return self.contour.stretch(self.station, self.width)
+        return self.piece.stretch(self.station, self.width)
 
     def outline(self, points: int = 17) -> Array:
         """Coordinates along it, for figures."""
@@ -44,21 +55,12 @@ class Spot:
 
     def gap(self, other: "Spot") -> float:
         """The length of wall between the two. It is negative if they overlap."""
-        if self.contour is not other.contour:
+        if self.piece is not other.piece:
             return np.inf
-        apart = abs(self.station - other.station)
-        if self.contour.is_closed:
-            apart = min(apart, self.contour.length - apart)
-        return apart - (self.width + other.width) / 2
+        return self.piece.apart(self.station, other.station) - (self.width + other.width) / 2
 
     def overlaps(self, other: "Spot") -> bool:
         return self.gap(other) < -ROUNDING / 10 * (self.width + other.width) / 2
-
-    @property
-    def direction(self) -> Array:
-        """The unit vector along the wall at its centre, with the fluid on its left."""
-        normal = self.contour.mesh._rim_normals[self.contour.stretch(self.station, 0).edges[0]]
-        return normal[::-1] * [-1, 1] / np.hypot(*normal)
 
 
 class Walls:
@@ -71,8 +73,9 @@ class Walls:
     def __init__(self, mesh: Mesh, boundaries: Sequence[Boundary], is_closed: bool) -> None:
         self._mesh, self._boundaries = mesh, {boundary.name: boundary for boundary in boundaries}
         self.is_closed = is_closed
-        self.contours = {
-            boundary.name: contours(mesh, boundary.name, boundary.edges)
+        pieces_of = contours if mesh.dimension == 2 else surfaces
+        self.pieces: dict[str, Sequence[Piece]] = {
+            boundary.name: pieces_of(mesh, boundary.name, boundary.facets)
             for boundary in boundaries
             if boundary.condition.type == "wall"
         }
@@ -82,17 +85,17 @@ class Walls:
 
         A point within half an edge of a wall counts as on it: the mesh only approximates the body.
         """
-        names = self.contours if boundary is None else [boundary]
-        found = [(c, *c.nearest(np.array(at))) for name in names for c in self.contours[name]]
+        names = self.pieces if boundary is None else [boundary]
+        found = [(c, *c.nearest(np.array(at))) for name in names for c in self.pieces[name]]
         if not found:
             return None
-        contour, station, distance, edge = min(found, key=lambda entry: entry[2])
-        return Spot(contour, station, width) if distance <= edge / 2 else None
+        piece, station, distance, edge = min(found, key=lambda entry: entry[2])
+        return Spot(piece, station, width) if distance <= edge / 2 else None
 
     def spots(self, device: Sensor | Actuator) -> list[Spot]:
         """Where a checked device lies: each slot of a jet, a sensor's piece, or a whole wall."""
         if device.kind in ("force", "rotation"):
-            return [Spot(c, c.length / 2, c.length) for c in self.contours[device.boundary or ""]]
+            return [_whole(piece) for piece in self.pieces[device.boundary or ""]]
         if device.kind not in ("jet", "pressure", "shear"):
             return []
         parts = getattr(device, "slots", None) or [device]
@@ -100,31 +103,38 @@ class Walls:
         return [spot for spot in spots if spot is not None]
 
     def velocity(self, actuator: Actuator) -> Array:
-        """n x 2: the velocity that a jet or a rotation gives the wall's nodes, for q = 1."""
+        """A row for each node: the velocity that a jet or a rotation gives the wall, for q = 1."""
         mesh, velocity = self._mesh, np.zeros_like(self._mesh.nodes)
         if actuator.kind == "rotation":
             wall = self._boundaries[actuator.boundary or ""]
-            velocity[mesh._rim[wall.edges]] = rigid_rotation(mesh, wall.edges)
+            axis = np.array(actuator.axis or (0, 0, 1))
+            rate = (axis / np.hypot.reduce(axis)).tolist()
+            velocity[mesh._rim[wall.facets]] = rigid_rotation(mesh, wall.facets, rate)
             # As for the boundary key: where it meets another wall, that one holds.
-            others = (c for name in self.contours.keys() - {wall.name} for c in self.contours[name])
-            for contour in others:
-                velocity[contour.nodes] = 0
+            others = (c for name in self.pieces.keys() - {wall.name} for c in self.pieces[name])
+            for piece in others:
+                velocity[piece.nodes] = 0
             return velocity
-        shape, mean = PROFILES[actuator.profile or ""]
+        shape, integrals = PROFILES[actuator.profile or ""]
         for slot, spot in zip(actuator.slots or (), self.spots(actuator), strict=True):
             rule, loads = spot.stretch, np.zeros_like(velocity)
-            inward = -mesh._rim_normals[rule.edges]
-            inward *= (rule.weights * shape(rule.offsets) / np.hypot(*inward.T))[:, None]
-            np.add.at(loads, mesh._rim[rule.edges], rule.shapes[..., None] * inward[:, None])
-            fitted = spot.contour.fitted(loads)
+            speeds = rule.weights * shape(rule.offsets)
+            inward = -unit_normals(mesh, rule.facets) * speeds[:, None]
+            np.add.at(loads, mesh._rim[rule.facets], rule.shapes[..., None] * inward[:, None])
+            fitted = spot.piece.fitted(loads)
             # The flow rate is the slot's own on every mesh.
-            velocity += fitted * (slot.sign * mean * slot.width / inflow_rate(mesh, fitted))
+            flux = slot.sign * integrals[mesh.dimension] * slot.width ** (mesh.dimension - 1)
+            velocity += fitted * (flux / inflow_rate(mesh, fitted))
         return velocity
 
     def checked(self, name: str, device: D) -> D:
         """A device of a wall's kind with its boundary spelt as the flow does, if it fits there."""
         if device.boundary is not None:
             device = evolve(device, boundary=self._wall_named(name, device.boundary))
+        if self._mesh.dimension == 2:
+            _check_plane(name, device)
+        elif device.kind == "shear":
+            device = evolve(device, components=device.components or COMPONENTS[:1])
         if isinstance(device, Actuator):
             for index, slot in enumerate(device.slots or ()):
                 self._check_slot(f"{name}.slots[{index}]", slot, device.boundary)
@@ -132,7 +142,8 @@ class Walls:
         elif device.kind != "force":
             at, width = device.at or (), device.width or 0.0
             is_free = device.kind == "pressure" and not width and device.boundary is None
-            if not (is_free and len(at) == 2 and locate(self._mesh, np.array(at)) is not None):
+            check_length(self._mesh, f"{name}.at", at, point_form(self._mesh.dimension))
+            if not (is_free and locate(self._mesh, np.array(at)) is not None):
                 self._checked_spot(name, at, width, device.boundary, may_be_in_fluid=is_free)
         return device
 
@@ -149,14 +160,14 @@ class Walls:
         for (first, one), (second, other) in combinations(slots, 2):
             if one.overlaps(other):
                 raise InputError(
-                    f"{first} and {second} overlap on the wall '{one.contour.name}'. Move one, or "
+                    f"{first} and {second} overlap on the wall '{one.piece.name}'. Move one, or "
                     "make them narrower: a width is the slot's whole length along the wall."
                 )
         felt = [i for i, sensor in enumerate(sensors) if sensor.kind in ("force", "pressure")]
         for number, actuator in enumerate(actuators):
             if felt and not actuator._is_in_field and actuator.bandwidth is None:
                 wall = self._boundaries[actuator.boundary or ""]
-                size = np.ptp(self._mesh.nodes[self._mesh._rim[wall.edges, 0]], axis=0).max()
+                size = np.ptp(self._mesh.nodes[self._mesh._rim[wall.facets, 0]], axis=0).max()
                 raise InputError(
                     f"actuators[{number}] needs a bandwidth, because the {sensors[felt[0]].kind} "
                     f"that sensors[{felt[0]}] reads follows the wall's acceleration (added mass). "
@@ -169,14 +180,12 @@ class Walls:
         spellings |= {n for n, name in self._mesh.numbers.items() if name.lower() == given.lower()}
         alike = [name for name in self._boundaries if name.strip().lower() in spellings]
         name = given if given in self._boundaries or len(alike) != 1 else alike[0]
-        if name in self.contours:
+        if name in self.pieces:
             return name
         cause = "is not a boundary of the flow"
         if name in self._boundaries:
             cause = f"is of type '{self._boundaries[name].condition.type}', not a wall"
-        raise InputError(
-            f"{device}.boundary = '{given}' {cause}. {suggestion(given, self.contours)}"
-        )
+        raise InputError(f"{device}.boundary = '{given}' {cause}. {suggestion(given, self.pieces)}")
 
     def _checked_spot(
         self,
@@ -187,8 +196,7 @@ class Walls:
         may_be_in_fluid: bool = False,
     ) -> Spot:
         label = f"{name}.at = {list(at)}"
-        if len(at) != 2:
-            raise InputError(f"{label} must be [x, y] in a flow.")
+        check_length(self._mesh, f"{name}.at", at, point_form(self._mesh.dimension))
         if (spot := self.spot(at, width, boundary)) is None:
             where = "a wall" if boundary is None else f"the wall '{boundary}'"
             cause = (
@@ -197,28 +205,33 @@ class Walls:
                 else f"is not on {where}"
             )
             raise InputError(f"{label} {cause}. {self._nearest_point(at, boundary)}")
-        if not spot.contour.holds(spot.station, width):
-            end = "is longer than" if spot.contour.is_closed else "runs past the end of"
+        if not (piece := spot.piece).holds(spot.station, width):
+            end = "is longer than" if piece.is_closed else "runs past the end of"
+            size = (
+                f", whose length there is {piece.length:.4g}" if isinstance(piece, Contour) else ""
+            )
             raise InputError(
                 f"{name}, of width {width:g} around {list(at)}, {end} the wall "
-                f"'{spot.contour.name}', whose length there is {spot.contour.length:.4g}."
+                f"'{piece.name}'{size}."
             )
         return spot
 
     def _nearest_point(self, at: Sequence[float], boundary: str | None) -> str:
-        names = self.contours if boundary is None else [boundary]
-        found = [(c.nearest(np.array(at)), c) for name in names for c in self.contours[name]]
+        names = self.pieces if boundary is None else [boundary]
+        found = [(c.nearest(np.array(at)), c) for name in names for c in self.pieces[name]]
         if not found:
             return "This flow has no wall."
-        (station, distance, _), contour = min(found, key=lambda entry: entry[0][1])
-        point = place(contour.point(station).round(4) + 0.0)
-        return f"The nearest point of '{contour.name}' is {point}, at a distance of {distance:.3g}."
+        (station, distance, _), piece = min(found, key=lambda entry: entry[0][1])
+        point = place(piece.point(station).round(4) + 0.0)
+        return f"The nearest point of '{piece.name}' is {point}, at a distance of {distance:.3g}."
 
     def _check_slot(self, name: str, slot: Slot, boundary: str | None) -> None:
         rule = self._checked_spot(name, slot.at, slot.width, boundary).stretch
-        # An edge that the slot merely touches has no part in it.
-        edges = [e for e in np.unique(rule.edges) if rule.weights[rule.edges == e].sum() > ROUNDING]
-        longest = np.hypot(*self._mesh._rim_normals[edges or rule.edges].T).max()
+        # A facet that the slot merely touches has no part in it.
+        facets, owners = np.unique(rule.facets, return_inverse=True)
+        shares = np.bincount(owners, rule.weights)
+        facets = facets[shares > ROUNDING] if shares.max() > ROUNDING else facets
+        longest = longest_edges(self._mesh._rim_corners[facets]).max()
         if longest > (1 + ROUNDING) * (needed := slot.width / EDGES_IN_A_SLOT):
             raise InputError(
                 f"{name} is too narrow for the mesh: a slot of width {slot.width:g} needs a "
@@ -231,14 +244,30 @@ class Walls:
         if not self.is_closed:
             return
         velocity = self.velocity(actuator)
-        net, speeds = (
-            inflow_rate(self._mesh, velocity),
-            np.hypot(*velocity[self._mesh._rim[:, 2]].T),
-        )
-        if abs(net) > 1e-6 * speeds @ np.hypot(*self._mesh._rim_normals.T):
+        net = inflow_rate(self._mesh, velocity)
+        if abs(net) > 1e-6 * gross_rate(self._mesh, velocity):
             remedy = "Add a slot of the opposite sign, so that the widths balance"
             remedy = remedy if actuator.kind == "jet" else "Turn a closed wall"
             raise InputError(
                 f"{name} brings a net flux of {net:.3g} for each unit of input into a domain that "
                 f"has no outflow. {remedy}, or make one boundary an outflow."
             )
+
+
+def _whole(piece: Piece) -> Spot:
+    if isinstance(piece, Contour):
+        return Spot(piece, piece.length / 2, piece.length)
+    return Spot(piece, piece.mesh.points[piece.nodes[0, 0]], np.inf)
+
+
+def _check_plane(name: str, device: Device) -> None:
+    """Refuse the keys of a wall's device that only tetrahedra give a meaning."""
+    if getattr(device, "axis", None) is not None:
+        raise InputError(f"{name}.axis needs tetrahedra: on triangles a wall turns about z.")
+    if device.kind == "shear" and device.components is not None:
+        raise InputError(
+            f"{name}.components does not apply to kind = 'shear' on triangles, where the stress "
+            "has one direction."
+        )
+    if FORCES[2] in (device.components or ()):
+        raise InputError(f'{name}.components has "{FORCES[2]}", which needs tetrahedra.')

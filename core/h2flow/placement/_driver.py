@@ -165,13 +165,16 @@ def find_sensitivity(
 
 
 def _gradients(model: Model, kind: str, found: Mapping[Handle, Array]) -> Array:
-    """A row for each device or slot, by x and y also where ``found`` is along a wall."""
+    """A row for each device or slot, along the axes also where ``found`` is along a wall."""
     rows, zero = [], np.zeros(model.dimension)
     for number, device in enumerate(getattr(model, kind)):
         spots = model.spots(device)
         for slot in range(len(spots)) if device.kind == "jet" else [None]:
             row = found.get(Handle(kind, number, slot), zero)
-            rows.append(row[0] * spots[slot or 0].direction if spots else row)
+            if Handle(kind, number, slot) in found and spots:
+                spot = spots[slot or 0]
+                row = row[:-1] @ spot.piece.tangents(spot.station)
+            rows.append(row)
     return np.reshape(rows, (-1, model.dimension))
 
 

@@ -91,7 +91,7 @@ class Sides:
         return system._selected(slice(None), slice(len(bandwidths)))
 
     def changes(self, kind: str, layout: Layout, moving: Sequence[Handle]) -> list[Change]:
-        """A change for each signal and coordinate. On a wall, the one coordinate is the station."""
+        """A change for each signal and coordinate. On a wall, the coordinates run along it."""
         devices, found = layout.of(kind), []
         for place, handle in enumerate(moving):
             if handle.kind != kind:
@@ -113,7 +113,7 @@ class Sides:
         step = _STEP * model.mesh_size(at)
         if spots := model.spots(device):
             spot = spots[handle.slot or 0]
-            pairs = [spot.contour.point(spot.station + np.array([step, -step]))]
+            pairs = list(spot.piece.beside(spot.station, step))
         else:
             pairs = [np.array([at + along, at - along]) for along in step * np.eye(len(at))]
         found: list[tuple[Array, Array | None]] = []

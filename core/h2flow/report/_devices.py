@@ -132,7 +132,7 @@ def _overlapping(boxes: Sequence[Array]) -> Iterator[tuple[int, int]]:
 
 
 def _draw(model: FlowModel, windows: Sequence[Window]) -> Figure:
-    marks, cells = marks_of(model), model.mesh.points[model.mesh.triangles]
+    marks, cells = marks_of(model), model.mesh.points[model.mesh.cells]
     figure, panels = subplots(*[""] * len(windows), height=2.7 if len(windows) > 1 else 3.4)
     # With spare height, the width sets the panels' size. Otherwise their titles can be cut off.
     figure.set_figheight(figure.get_figheight() + _LEGEND_INCHES)

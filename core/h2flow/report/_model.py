@@ -42,7 +42,7 @@ def section(result: Result) -> Section | None:
         "on a colour bar means that the field goes beyond it in places."
     )
     extent = (
-        f"The mesh has {len(model.mesh.triangles):,} triangles, from x = {left} to {right} and "
+        f"The mesh has {len(model.mesh.cells):,} triangles, from x = {left} to {right} and "
         f"from y = {bottom} to {top}. Figures show the part where the flow is active."
     )
     plot = Plot("base-flow", caption, partial(_draw, system), ("model",))

@@ -18,7 +18,7 @@ MARGIN = 0.1  # Around a window, as a share of its longer side.
 
 
 def node_areas(mesh: Mesh) -> Array:
-    return np.bincount(mesh.cell_nodes.ravel(), np.repeat(mesh._areas / 6, 6))
+    return np.bincount(mesh.cell_nodes.ravel(), np.repeat(mesh._volumes / 6, 6))
 
 
 def holding(mesh: Mesh, density: Array) -> Array:
@@ -73,7 +73,7 @@ class Raster:
     def _weights(self) -> tuple[Sparse, Array]:
         mesh = self.mesh
         x, y = (grid.ravel() for grid in np.meshgrid(*self.axes))
-        triangles = Triangulation(mesh.points[:, 0], mesh.points[:, 1], mesh.triangles)
+        triangles = Triangulation(mesh.points[:, 0], mesh.points[:, 1], mesh.cells)
         cells = np.asarray(triangles.get_trifinder()(x, y))
         outside = cells < 0
         values = shapes(barycentric(mesh, cells, np.column_stack([x, y])))

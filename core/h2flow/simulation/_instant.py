@@ -39,14 +39,15 @@ class Instant:
 
 
 class WallForces:
-    """``FlowModel.forces`` at an instant, as rows of ``[fx, fy]``, without assembling anything.
+    """``FlowModel.forces`` at an instant, with a row for each wall, without assembling anything.
 
     They are linear in the perturbation, but for its convection of itself, which a step has found.
     """
 
     def __init__(self, model: FlowModel) -> None:
         equations, viscosity, steady = model.equations, 1 / model.reynolds, model.forces()
-        self.names, self._steady = tuple(steady), np.reshape([*steady.values()], (-1, 2))
+        self.names = tuple(steady)
+        self._steady = np.reshape([*steady.values()], (-1, model.dimension))
         none = np.zeros((model.problem.space.lift.size, 0))
         pairs = [(none, none), *(equations.force_weights(name, viscosity) for name in steady)]
         tests, direct = map(np.hstack, zip(*pairs, strict=True))
@@ -63,4 +64,4 @@ class WallForces:
             + self._on_load @ now.model.actual(now.x, now.q)
             - self._on_rates @ now.model.whole(now.acceleration, now.q_rate)
         )
-        return self._steady + change.reshape(-1, 2)
+        return self._steady + change.reshape(self._steady.shape)

@@ -109,7 +109,7 @@ def initial_state(
         # The phase at which the mode's largest velocity is positive and greatest.
         mode = spectrum.vectors[:, 0]
         start = (mode / mode[np.abs(mode).argmax()]).real
-    speed = np.hypot(*model.nodal_values(start).T).max()
+    speed = np.hypot.reduce(model.nodal_values(start), axis=1).max()
     amplitude = AMPLITUDE if options.amplitude == "auto" else options.amplitude
     if amplitude > MAX_AMPLITUDE:
         raise InputError(f"amplitude = {amplitude:g} is a speed, and must be at most 1e6.")
@@ -130,7 +130,7 @@ def run_nonlinear(
     sample = controller.sample_time if isinstance(controller, Controller) else None
     step, steps = scales(model, options, spectrum, sample)
     stride = math.ceil(steps / options.frames) if options.frames else 0
-    columns = 2 + 2 * len(model.outlines) + len(system.C) + system.B.shape[1]
+    columns = 2 + model.dimension * len(model.outlines) + len(system.C) + system.B.shape[1]
     needed = 8 * (steps * (4 * columns + 64) + options.frames * system.unknowns)
     check_memory(f"A run of {steps:,} steps and {options.frames} frames", needed)
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from h2flow._runtime import Array, ComputationError, Sparse
-from h2flow.mesh._shapes import _triangle_rule, shape_gradients, shapes
+from h2flow.mesh._shapes import shape_gradients, shapes
 from h2flow.models._flow_model import FlowModel
 from h2flow.system import System
 
@@ -55,16 +55,17 @@ class Patch:
 
 def _derivative(model: FlowModel, cells: Array, velocity: Array) -> Sparse:
     """The derivative of ``-(w . grad) w`` in weak form, over these cells, on ``[u, v, p]``."""
-    mesh, (points, weights) = model.mesh, _triangle_rule(3)
-    where = mesh.cell_nodes[cells, None] + len(mesh.nodes) * np.arange(2)[:, None]
+    mesh, (points, weights) = model.mesh, model.mesh._simplex.rule(3)
+    axes = np.arange(mesh.dimension)
+    where = mesh.cell_nodes[cells, None] + len(mesh.nodes) * axes[:, None]
     values, slopes = shapes(points), shape_gradients(mesh, cells[:, None], points)
     nodal = velocity[where]  # By cell, component and node.
     carried = np.einsum("cdq,cqjd->cqj", nodal @ values.T, slopes)
     strain = np.einsum("cak,cqkb->cabq", nodal, slopes)
     tested = weights[:, None] * values
     local = np.tensordot(strain, tested[:, :, None] * values[:, None], 1)
-    local[:, [0, 1], [0, 1]] += (tested.T @ carried)[:, None]
-    local *= -mesh._areas[cells].reshape(-1, 1, 1, 1, 1)
+    local[:, axes, axes] += (tested.T @ carried)[:, None]
+    local *= -mesh._volumes[cells].reshape(-1, 1, 1, 1, 1)
     rows, columns = np.broadcast_arrays(where[:, :, None, :, None], where[:, None, :, None, :])
     entries = local.ravel(), (rows.ravel(), columns.ravel())
     return sparse.csr_array(entries, shape=(len(velocity),) * 2)

@@ -22,7 +22,8 @@ class Trajectory:
     Attributes:
         time: The times, from 0. ``energy``, ``forces``, ``y`` and ``q`` have a row for each.
         energy: The perturbation's kinetic energy, with the motion that wall actuators impose.
-        forces: For each wall by name, the force ``[fx, fy]`` of the whole flow on it.
+        forces: For each wall by name, the force ``[fx, fy]`` of the whole flow on it, and on
+            tetrahedra fz too.
         y: What the sensors read, noise included.
         q: What the actuators applied, after any limit.
         frames: States in single precision, a row for each of ``frame_times``.
@@ -32,7 +33,7 @@ class Trajectory:
         shortest_step: The shortest part into which a step was divided.
         courant: The perturbation's largest Courant number in any step.
         failure: Why the run stopped early, or None if it did not.
-        mean_flow: The whole flow's mean ``[u, v]`` over the last third of the run, with a row for
+        mean_flow: The whole flow's mean velocity over the last third of the run, with a row for
             each of ``model.nodes``. It can be given as ``base_flow``. None if the run failed.
     """
 
@@ -60,10 +61,10 @@ class Trajectory:
         """The strongest lift's frequency over the last third of the run, in cycles per unit time.
 
         It is None unless the run ends in a steady oscillation. For a body of unit size in a flow of
-        unit speed, this is the Strouhal number.
+        unit speed, this is the Strouhal number. On tetrahedra the side force counts as a lift.
         """
         late = slice(2 * len(self.time) // 3, None)
-        lifts = [force[late, 1] for force in self.forces.values()]
+        lifts = [lift for force in self.forces.values() for lift in force[late, 1:].T]
         if not lifts or self.failure:
             return None
         scale = max(np.abs(force[late]).max() for force in self.forces.values())

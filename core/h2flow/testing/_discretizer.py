@@ -1,5 +1,7 @@
 """What a ``Discretizer`` must do."""
 
+from itertools import permutations, product
+
 import numpy as np
 from scipy.special import roots_legendre
 
@@ -13,7 +15,8 @@ ASSEMBLY_ERROR = 1e-11  # Both quadratures are exact, so they may differ only by
 def check_discretizer(discretizer: Discretizer | str) -> None:
     """Check a ``Discretizer`` against a plain quadrature, on an irregular mesh with a slit.
 
-    Every matrix and vector is compared entry by entry, so the numbering must be the mesh's.
+    Every matrix and vector is compared entry by entry, so the numbering must be the mesh's. If
+    the backend's ``dimensions`` include 3, it is checked on tetrahedra too.
 
     Args:
         discretizer: The backend, or the name under which it is offered.
@@ -22,20 +25,31 @@ def check_discretizer(discretizer: Discretizer | str) -> None:
         AssertionError: At the first promise that the backend breaks.
     """
     backend: Discretizer = backend_of("discretizer", discretizer)
-    mesh, rng = _mesh(), np.random.default_rng(0)
+    for dimension in getattr(backend, "dimensions", (2,)):
+        _check_on(backend, _triangles() if dimension == 2 else _tetrahedra())
+
+
+def _check_on(backend: Discretizer, mesh: Mesh) -> None:
+    rng, shape = np.random.default_rng(0), (mesh.dimension, -1)
     places, weights, cell_of, phi, slopes, psi = _tables(mesh)
-    velocity, change = rng.standard_normal((2, 2 * len(mesh.nodes)))
+    velocity, change = rng.standard_normal((2, mesh.nodes.size))
     cells = np.array([7, 0, 12, 3])
 
     def convection(carrier: Array, carried: Array) -> Array:
-        u, v = carrier.reshape(2, -1) @ phi.T
-        along = u[:, None] * slopes[0] + v[:, None] * slopes[1]
-        return ((carried.reshape(2, -1) @ along.T * weights) @ phi).ravel()
+        speeds = carrier.reshape(shape) @ phi.T
+        along = sum(speed[:, None] * slope for speed, slope in zip(speeds, slopes, strict=True))
+        return ((carried.reshape(shape) @ np.transpose(along) * weights) @ phi).ravel()
 
-    def cubic(x: Array, y: Array) -> Array:
-        return 1 + x * x * y - 2 * y**3
+    def cubic(x: Array, y: Array, z: Array | float = 0.0) -> Array:
+        return 1 + x * x * y - 2 * y**3 + x * y * z
 
-    with case("a mesh of 18 triangles", mesh.points, mesh.triangles, velocity, cells):
+    with case(
+        f"a mesh of {len(mesh.cells)} {mesh._simplex.plural}",
+        mesh.points,
+        mesh.cells,
+        velocity,
+        cells,
+    ):
         pieces = backend.discretize(mesh)
         first = pieces.convection(velocity)
         inside = weights * np.isin(cell_of, cells)
@@ -51,14 +65,14 @@ def check_discretizer(discretizer: Discretizer | str) -> None:
                 convection(velocity, change) + convection(change, velocity),
             ),
             "load": (pieces.load(cubic), weights * cubic(*places.T) @ phi),
-            "probe": (pieces.probe(places[5], 0.0), [phi[5], slopes[0][5], slopes[1][5]]),
+            "probe": (pieces.probe(places[5], 0.0), [table[5] for table in (phi, *slopes)]),
         }
         for name, (found, expected) in comparisons.items():
             require_close(found, expected, ASSEMBLY_ERROR, name)
     check_threads(backend, lambda index: pieces.convection(velocity + index), ASSEMBLY_ERROR)
 
 
-def _mesh() -> Mesh:
+def _triangles() -> Mesh:
     """A disturbed grid in shuffled order. Two points coincide, at the mouth of the slit."""
     rng = np.random.default_rng(1)
     points = np.mgrid[:4, :4].reshape(2, -1).T + rng.uniform(-0.2, 0.2, (16, 2))
@@ -72,32 +86,46 @@ def _mesh() -> Mesh:
     )
 
 
+def _tetrahedra() -> Mesh:
+    """Three disturbed cubes in a row, of six tetrahedra each, in shuffled order."""
+    rng = np.random.default_rng(1)
+    points = np.mgrid[:4, :2, :2].reshape(3, -1).T + rng.uniform(-0.15, 0.15, (16, 3))
+    paths = np.cumsum([(0, *steps) for steps in permutations((4, 2, 1))], axis=1)
+    cells, order = np.vstack([paths + 4 * cube for cube in range(3)]), rng.permutation(16)
+    return Mesh.from_cells(
+        points[order], rng.permuted(rng.permutation(np.argsort(order)[cells]), axis=1)
+    )
+
+
 def _tables(mesh: Mesh) -> tuple[Array, Array, Array, Array, list[Array], Array]:
     """At every quadrature point: its place, weight and cell, and phi, its slopes, and psi."""
-    nodes, rule = roots_legendre(4)
-    s, t = (grid.ravel() for grid in np.meshgrid((nodes + 1) / 2, (nodes + 1) / 2))
-    barycentric = np.column_stack([1 - s, s * (1 - t), s * t])
-    corners = mesh.points[mesh.triangles]
-    places = (barycentric @ corners).reshape(-1, 2)
-    areas = np.linalg.det(corners[:, 1:] - corners[:, :1]) / 2
-    weights = np.outer(areas, np.outer(rule, rule).ravel() * s / 2).ravel()
-    cell_of = np.repeat(np.arange(len(corners)), len(s))
-    phi, by_x, by_y = np.zeros((3, len(places), len(mesh.nodes)))
+    dimension, (nodes, rule) = mesh.dimension, roots_legendre(4)
+    cube, shares = (np.array([*product(x, repeat=dimension)]) for x in ((nodes + 1) / 2, rule / 2))
+    left = np.cumprod(cube, axis=1)
+    barycentric = -np.diff(left, prepend=1, append=0)
+    corners = mesh.points[mesh.cells]
+    places = (barycentric @ corners).reshape(-1, dimension)
+    volumes = np.linalg.det(corners[:, 1:] - corners[:, :1])
+    weights = np.outer(volumes, shares.prod(axis=1) * left[:, :-1].prod(axis=1)).ravel()
+    cell_of = np.repeat(np.arange(len(corners)), len(cube))
+    phi, *slopes = np.zeros((1 + dimension, len(places), len(mesh.nodes)))
     psi = np.zeros((len(places), len(mesh.points)))
     for cell, own in enumerate(mesh.cell_nodes):
         rows = np.flatnonzero(cell_of == cell)
-        # Each shape function is the quadratic that is one at its node, and zero at the other five.
+        # Each shape function is the quadratic that is one at its node, and zero at the others.
         coefficients = np.linalg.inv(_monomials(mesh.nodes[own])[0])
-        for table, monomials in zip((phi, by_x, by_y), _monomials(places[rows]), strict=True):
+        for table, monomials in zip((phi, *slopes), _monomials(places[rows]), strict=True):
             table[np.ix_(rows, own)] = monomials @ coefficients
-        psi[np.ix_(rows, own[:3])] = barycentric
-    return places, weights, cell_of, phi, [by_x, by_y], psi
+        psi[np.ix_(rows, mesh.cells[cell])] = barycentric
+    return places, weights, cell_of, phi, slopes, psi
 
 
-def _monomials(places: Array) -> Array:
-    """Those up to degree two, and their derivatives by x and by y."""
-    x, y = places.T
-    one, zero = np.ones_like(x), np.zeros_like(x)
-    values = [one, x, y, x * x, x * y, y * y]
-    by_x, by_y = [zero, one, zero, 2 * x, y, zero], [zero, zero, one, zero, x, 2 * y]
-    return np.array([values, by_x, by_y]).transpose(0, 2, 1)
+def _monomials(places: Array) -> list[Array]:
+    """Those up to degree two, and their derivatives by each coordinate."""
+    factors = np.column_stack([np.ones(len(places)), places])
+    first, second = np.triu_indices(factors.shape[1])
+    slopes = [
+        (first == axis) * factors[:, second] + (second == axis) * factors[:, first]
+        for axis in range(1, factors.shape[1])
+    ]
+    return [factors[:, first] * factors[:, second], *slopes]

@@ -30,7 +30,7 @@ _one_at_a_time = threading.Lock()
 class _TaylorHood(Discretization):
     def __init__(self, mesh: Mesh) -> None:
         super().__init__(mesh)
-        plex = plex_from_cell_list(2, mesh.triangles, mesh.points, fd.COMM_SELF)
+        plex = plex_from_cell_list(mesh.dimension, mesh.cells, mesh.points, fd.COMM_SELF)
         grid = self._grid = fd.Mesh(plex, comm=fd.COMM_SELF)
         self._scalar, self._linear = (fd.FunctionSpace(grid, "CG", degree) for degree in (2, 1))
         self._constant = fd.FunctionSpace(grid, "DG", 0)
@@ -41,7 +41,7 @@ class _TaylorHood(Discretization):
         self._nodes = self._node_numbers()
 
         vector = fd.VectorFunctionSpace(grid, "CG", 2)
-        self._components = np.concatenate([2 * self._nodes, 2 * self._nodes + 1])
+        self._components = np.add.outer(range(mesh.dimension), mesh.dimension * self._nodes).ravel()
         places = fd.Function(vector).interpolate(fd.SpatialCoordinate(grid)).dat.data_ro
         if np.abs(places[self._nodes] - mesh.nodes).max() > SAME_PLACE * np.abs(mesh.nodes).max():
             raise ComputationError("This release of Firedrake numbers its nodes in an unknown way.")
@@ -102,9 +102,10 @@ class _TaylorHood(Discretization):
             self._velocity.dat.data.reshape(-1)[self._components] = velocity
             return self._matrix(self._jacobian, self._components, self._components)
 
-    def load(self, function: Callable[[Array, Array], Array]) -> Array:
+    def load(self, function: Callable[..., Array]) -> Array:
         with _one_at_a_time:
-            element = fd.FiniteElement("Quadrature", fd.triangle, DEGREE, quad_scheme="default")
+            cell = self._grid.ufl_cell()
+            element = fd.FiniteElement("Quadrature", cell, DEGREE, quad_scheme="default")
             places = fd.Function(fd.VectorFunctionSpace(self._grid, element))
             places.interpolate(fd.SpatialCoordinate(self._grid))
             samples = fd.Function(fd.FunctionSpace(self._grid, element))
@@ -124,6 +125,7 @@ class Firedrake(Discretizer):
     """The same matrices as ``scikit-fem``, assembled by Firedrake. It has no options."""
 
     thread_safe: ClassVar[bool] = False
+    dimensions: ClassVar[tuple[int, ...]] = (2, 3)
 
     def discretize(self, mesh: Mesh) -> Discretization:
         if np.dtype(PETSc.ScalarType) != np.float64:

@@ -13,28 +13,29 @@ from h2flow._runtime._limits import MAX_BOUNDARIES, MAX_CELLS, MAX_MESH_BYTES
 
 HEAD = 4096  # The first bytes of a file, which are enough to tell its format.
 EXACT = 2**53  # Doubles hold every whole number below this.
+OTHER_SOLIDS = "hexahedra, prisms or other 3D cells"
 
 
 @define
 class Cells:
-    """A mesh as a file has it, with indices from 0."""
+    """A mesh as a file has it, with indices from 0. ``simplices`` are triangles or tetrahedra."""
 
     points: Array
-    triangles: Array = Factory(lambda: np.zeros((0, 3), dtype=int))
+    simplices: Array = Factory(lambda: np.zeros((0, 3), dtype=int))
     boundaries: dict[str, Array] = Factory(dict)
     numbers: dict[str, str] = Factory(dict)
 
     def label(
-        self, edges: Array, tags: Array, names: Mapping[int, str] | None = None, prefix: str = ""
+        self, facets: Array, tags: Array, names: Mapping[int, str] | None = None, prefix: str = ""
     ) -> None:
-        """Make a boundary of the edges that share each tag."""
+        """Make a boundary of the facets that share each tag."""
         distinct = np.unique(tags).tolist()
         if len(distinct) > MAX_BOUNDARIES:
             raise InputError(f"the mesh has more than {MAX_BOUNDARIES} boundaries, the limit.")
         for tag in distinct:
             name = (names or {}).get(tag) or f"{prefix}{tag}"
-            earlier = self.boundaries.get(name, edges[:0])
-            self.boundaries[name] = np.vstack([earlier, edges[tags == tag]])
+            earlier = self.boundaries.get(name, facets[:0])
+            self.boundaries[name] = np.vstack([earlier, facets[tags == tag]])
             if not prefix:
                 self.numbers[str(tag)] = name
 
@@ -44,9 +45,11 @@ def damaged(what: str) -> InputError:
 
 
 def unsupported(cells: str) -> InputError:
-    """The error for cells that are not supported, such as "quadrilaterals" or "3D cells"."""
-    advice = "Bring a 3D flow as matrices" if "3D" in cells else "Mesh it with triangles alone"
-    return InputError(f"the mesh has {cells}, but only 2D triangles are supported. {advice}.")
+    """The error for cells that are not supported, such as "quadrilaterals" or ``OTHER_SOLIDS``."""
+    return InputError(
+        f"the mesh has {cells}, but only triangles and tetrahedra are supported. Mesh it with one "
+        "of those alone."
+    )
 
 
 def check_size(path: Path) -> None:

@@ -11,6 +11,7 @@ from attrs import frozen
 
 from h2flow._runtime import Array, InputError
 from h2flow.mesh._readers._cells import (
+    OTHER_SOLIDS,
     Binary,
     Cells,
     Stream,
@@ -24,9 +25,11 @@ from h2flow.mesh._readers._cells import (
 #: The number of nodes by element type. The corners always come first.
 LINES = {1: 2, 8: 3, 26: 4, 27: 5, 28: 6}
 TRIANGLES = {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21}
-NODES = {15: 1} | LINES | TRIANGLES
+TETRAHEDRA = {4: 4, 11: 10, 29: 20, 30: 35, 31: 56}
+NODES = {15: 1} | LINES | TRIANGLES | TETRAHEDRA
+SIMPLICES = {1: LINES, 2: TRIANGLES, 3: TETRAHEDRA}  # By dimension.
 QUADRILATERALS = {3, 10, 16, 36, 37, 38}
-SOLIDS = {4, 5, 6, 7, 11, 12, 13, 14, 17, 18, 19, 29, 30, 31, 92, 93}
+SOLIDS = {5, 6, 7, 12, 13, 14, 17, 18, 19, 92, 93}
 
 #: Elements of one type: that type, their nodes, and each one's physical group (or 0) and entity.
 Block = tuple[int, Array, Array, Array]
@@ -53,7 +56,7 @@ class _File:
         return Text(content, f"${name}"), count
 
 
-def read_gmsh(content: bytes) -> Cells:
+def read_gmsh(content: bytes, least: int) -> Cells:
     sections = _sections(content)
     header = re.match(
         rb"\s*(\d)(?:\.(\d))?\s+([01])\s+([48])[ \t]*\r?\n?(.{4})?",
@@ -71,7 +74,9 @@ def read_gmsh(content: bytes) -> Cells:
     file = _File(sections, order, int(header[4]))
     tags, points = _nodes_2(file) if version[0] == 2 else _nodes_4(file)
     blocks = list(_elements_2(file) if version[0] == 2 else _elements_4(file))
-    return _cells(tags, points, blocks, _names(sections.get("PhysicalNames", b"")))
+    dimension = 3 if any(kind in TETRAHEDRA for kind, *_ in blocks) else least
+    names = _names(sections.get("PhysicalNames", b""), dimension - 1)
+    return _cells(tags, points, blocks, names, dimension)
 
 
 def _sections(content: bytes) -> dict[str, bytes]:
@@ -87,12 +92,13 @@ def _sections(content: bytes) -> dict[str, bytes]:
     return sections
 
 
-def _names(section: bytes) -> dict[int, str]:
+def _names(section: bytes, dimension: int) -> dict[int, str]:
     try:
         text = section.decode()
     except UnicodeDecodeError:
         text = section.decode("latin-1")
-    rows = (re.fullmatch(r'1\s+(\d{1,10})\s+"(.*)"', line.strip()) for line in text.splitlines())
+    row_form = str(dimension) + r'\s+(\d{1,10})\s+"(.*)"'
+    rows = (re.fullmatch(row_form, line.strip()) for line in text.splitlines())
     return {int(row[1]): row[2].strip() for row in rows if row}
 
 
@@ -101,7 +107,7 @@ def _width(kind: int) -> int:
         return NODES[kind]
     if kind in QUADRILATERALS:
         raise unsupported("quadrilaterals")
-    raise unsupported("3D cells" if kind in SOLIDS else f"elements of gmsh's type {kind}")
+    raise unsupported(OTHER_SOLIDS if kind in SOLIDS else f"elements of gmsh's type {kind}")
 
 
 def _finish(stream: Stream) -> None:
@@ -181,21 +187,21 @@ def _nodes_4(file: _File) -> tuple[Array, Array]:
     return np.concatenate(tags), np.vstack(points)
 
 
-def _groups_4(file: _File) -> dict[int, list[int]]:
-    """The physical groups of each curve."""
+def _groups_4(file: _File) -> dict[tuple[int, int], list[int]]:
+    """The physical groups of each curve and surface, by its dimension and its number."""
     if "Entities" not in file.sections:
         return {}
     stream, _ = file.stream("Entities")
-    points, curves, _, _ = stream.take("z", 4).tolist()
+    points, curves, surfaces, _ = stream.take("z", 4).tolist()
     for _ in range(points):
         stream.one("i")
         stream.take("d", 3)
         stream.take("i", stream.one("z"))
     groups = {}
-    for _ in range(curves):
-        curve = stream.one("i")
+    for index in range(curves + surfaces):
+        entity = 1 + (index >= curves), stream.one("i")
         stream.take("d", 6)
-        groups[curve] = sorted(set(np.abs(stream.take("i", stream.one("z"))).tolist()))
+        groups[entity] = sorted(set(np.abs(stream.take("i", stream.one("z"))).tolist()))
         stream.take("i", stream.one("z"))
     return groups
 
@@ -207,22 +213,27 @@ def _elements_4(file: _File) -> Iterator[Block]:
     check_cells(total)
     copies = 0
     for _ in range(blocks):
-        _, entity, kind = stream.take("i", 3).tolist()
+        dimension, entity, kind = stream.take("i", 3).tolist()
         count, width = stream.one("z"), 1 + _width(kind)
         nodes = stream.take("z", width * count).reshape(-1, width)[:, 1:]
-        for group in (kind in LINES and groups.get(entity)) or [0]:
+        for group in groups.get((dimension, entity)) or [0]:
             copies += max(count, 1)
             check_cells(copies)
             yield kind, nodes, np.full(count, group), np.full(count, entity)
     _finish(stream)
 
 
-def _cells(tags: Array, points: Array, blocks: list[Block], names: dict[int, str]) -> Cells:
-    triangles = [nodes[:, :3] for kind, nodes, _, _ in blocks if kind in TRIANGLES]
-    if not triangles or not tags.size:
+def _cells(
+    tags: Array, points: Array, blocks: list[Block], names: dict[int, str], dimension: int
+) -> Cells:
+    own, facets = (
+        [(nodes[:, : d + 1], *rest) for kind, nodes, *rest in blocks if kind in SIMPLICES[d]]
+        for d in (dimension, dimension - 1)
+    )
+    if not (own or (facets and dimension == 3)) or not tags.size:
         raise InputError(
-            "the mesh has no triangles. Mesh it in 2D, and put its surface in a Physical Surface: "
-            "once there are physical groups, gmsh saves nothing else."
+            "the mesh has no triangles or tetrahedra. Mesh it in 2D or 3D, and put the fluid in a "
+            "Physical Surface or Volume: once there are physical groups, gmsh saves nothing else."
         )
     order = np.argsort(tags)
     known = tags[order]
@@ -235,14 +246,15 @@ def _cells(tags: Array, points: Array, blocks: list[Block], names: dict[int, str
             raise damaged("an element refers to a node that is missing")
         return found
 
-    cells = Cells(points[order], indices(np.vstack(triangles)))
-    lines = [(nodes[:, :2], *rest) for kind, nodes, *rest in blocks if kind in LINES]
-    if lines:
-        edges, groups, curves = (np.concatenate(part) for part in zip(*lines, strict=True))
+    none = np.zeros((0, dimension + 1), dtype=int)
+    cells = Cells(points[order], indices(np.vstack([none, *(nodes for nodes, *_ in own)])))
+    if facets:
+        nodes, groups, entities = (np.concatenate(part) for part in zip(*facets, strict=True))
         if groups.any():
-            cells.label(indices(edges[groups != 0]), groups[groups != 0], names)
+            cells.label(indices(nodes[groups != 0]), groups[groups != 0], names)
         else:
-            # Format 2 with Mesh.SaveAll keeps the groups' names and loses their members. A
-            # curve's number must not then pass for a group's.
-            cells.label(indices(edges), curves, prefix="curve " if names else "")
+            # Format 2 with Mesh.SaveAll keeps the groups' names and loses their members. An
+            # entity's number must not then pass for a group's.
+            prefix = "curve " if dimension == 2 else "surface "
+            cells.label(indices(nodes), entities, prefix=prefix if names else "")
     return cells

@@ -6,8 +6,8 @@ import numpy as np
 from attrs import Factory, define, evolve, frozen
 
 from h2flow._runtime import Array, InputError
-from h2flow.mesh._mesh import SIDE_ENDS
 from h2flow.mesh._readers._cells import EXACT, Cells, check_cells, damaged
+from h2flow.mesh._simplex import SIMPLICES
 
 #: What converters call the array of boundary numbers, the likeliest first.
 TAG_NAMES = ("gmsh:physical", "medit:ref", "CellEntityIds", "name_to_read")
@@ -18,38 +18,38 @@ _FAR = 1e100  # Distances up to this can be squared.
 
 @frozen
 class Markers:
-    """One array of boundary numbers: a tag for each edge."""
+    """One array of boundary numbers: a tag for each facet."""
 
     name: str
-    edges: Array
+    facets: Array
     tags: Array
 
 
 @define
 class Grid:
-    """Triangles and marked edges. Without ``points``, the indices are those of another file.
+    """Cells and marked facets. Without ``points``, the indices are those of another file.
 
     ``identities`` are the points' numbers in a whole mesh that this is a piece of.
     """
 
     points: Array | None
-    triangles: Array
+    simplices: Array
     markers: list[Markers] = Factory(list)
     identities: Array | None = None
 
     def check(self) -> None:
         if self.points is None:
             return
-        for indices in (self.triangles, *(markers.edges for markers in self.markers)):
+        for indices in (self.simplices, *(markers.facets for markers in self.markers)):
             if indices.size and not 0 <= indices.min() <= indices.max() < len(self.points):
                 raise damaged("a cell refers to a point that is missing")
 
     def cells(self) -> Cells:
         """With several arrays, a boundary is ``array:number``, or a number that only one uses."""
-        cells = Cells(np.zeros((0, 2)) if self.points is None else self.points, self.triangles)
+        cells = Cells(np.zeros((0, 2)) if self.points is None else self.points, self.simplices)
         is_alone = len({markers.name for markers in self.markers}) == 1
         for markers in self.markers:
-            cells.label(markers.edges, markers.tags, prefix="" if is_alone else f"{markers.name}:")
+            cells.label(markers.facets, markers.tags, prefix="" if is_alone else f"{markers.name}:")
         users: dict[str, list[str]] = {}
         for name in cells.boundaries:
             users.setdefault(name.rpartition(":")[2], []).append(name)
@@ -57,14 +57,14 @@ class Grid:
         return cells
 
 
-def markers_among(edges: Array, arrays: Mapping[str, Array]) -> list[Markers]:
-    """Those of the arrays, with a value for each edge, that can be boundary numbers."""
+def markers_among(facets: Array, arrays: Mapping[str, Array]) -> list[Markers]:
+    """Those of the arrays, with a value for each facet, that can be boundary numbers."""
     found = {}
     for name, values in arrays.items():
-        # dolfin gives 2^64 - 1 to an edge without a marker, and VTK gives it NaN.
+        # dolfin gives 2^64 - 1 to a facet without a marker, and VTK gives it NaN.
         is_set = np.abs(values) < EXACT
         if is_set.any() and (values[is_set] == np.floor(values[is_set])).all():
-            found[name] = Markers(name, edges[is_set], values[is_set].astype(np.int64))
+            found[name] = Markers(name, facets[is_set], values[is_set].astype(np.int64))
     return [found[name] for name in TAG_NAMES if name in found][:1] or list(found.values())
 
 
@@ -72,7 +72,7 @@ def joined(pieces: Sequence[Grid]) -> Grid:
     """One grid from the pieces of a parallel run, which repeat the points that they share."""
     if len(pieces) == 1:
         return pieces[0]
-    check_cells(sum(len(piece.triangles) for piece in pieces))
+    check_cells(sum(len(piece.simplices) for piece in pieces))
     has_identities = all(piece.identities is not None for piece in pieces)
     keys = []
     for piece in pieces:
@@ -91,26 +91,27 @@ def joined(pieces: Sequence[Grid]) -> Grid:
     pairs = list(zip(pieces, renumbered, strict=True))
     return Grid(
         distinct[:, :3],
-        np.vstack([new[piece.triangles] for piece, new in pairs]),
-        [evolve(m, edges=new[m.edges]) for piece, new in pairs for m in piece.markers],
+        np.vstack([new[piece.simplices] for piece, new in pairs]),
+        [evolve(m, facets=new[m.facets]) for piece, new in pairs for m in piece.markers],
     )
 
 
-def located(mesh: Cells, points: Array | None, edges: Iterable[Array]) -> list[Array] | None:
-    """Edges between other ``points`` as sides of the mesh's triangles, or None if some are not."""
-    edges = list(edges)
-    sides = mesh.triangles[:, SIDE_ENDS].reshape(-1, 2)
+def located(mesh: Cells, points: Array | None, facets: Iterable[Array]) -> list[Array] | None:
+    """Facets between other ``points`` as those of the mesh's cells, or None if some are not."""
+    facets, dimension = list(facets), mesh.simplices.shape[1] - 1
+    sides = mesh.simplices[:, SIMPLICES[dimension].facets].reshape(-1, dimension)
     size = len(mesh.points if points is None else points)
-    if not len(sides) or not all(((part >= 0) & (part < size)).all() for part in edges):
+    fit = (part.shape[1] == dimension and ((part >= 0) & (part < size)).all() for part in facets)
+    if not len(sides) or not all(fit):
         return None
     if points is not None:
-        numbers = _numbers(mesh.points[:, :2], sides, points[:, :2])
-        edges = [numbers[part] for part in edges]
-
-    def keys(pairs: Array) -> Array:
-        return pairs.min(axis=1) * len(mesh.points) + pairs.max(axis=1)
-
-    return edges if np.isin(keys(np.vstack([sides[:0], *edges])), keys(sides)).all() else None
+        if min(points.shape[1], mesh.points.shape[1]) < dimension:
+            return None
+        numbers = _numbers(mesh.points[:, :dimension], sides, points[:, :dimension])
+        facets = [numbers[part] for part in facets]
+    wanted = np.sort(np.vstack([sides[:0], *facets]), axis=1)
+    near = np.unique(np.sort(sides[np.isin(sides, wanted).all(axis=1)], axis=1), axis=0)
+    return facets if len(np.unique(np.vstack([near, wanted]), axis=0)) == len(near) else None
 
 
 def _numbers(own: Array, sides: Array, others: Array) -> Array:
@@ -118,7 +119,7 @@ def _numbers(own: Array, sides: Array, others: Array) -> Array:
     from scipy.spatial import KDTree
 
     own, others = (np.nan_to_num(p, nan=_FAR).clip(-_FAR, _FAR) for p in (own, others))
-    reach = _SAME_POINT * np.hypot(*(own[sides[:, 0]] - own[sides[:, 1]]).T).min()
+    reach = _SAME_POINT * np.linalg.norm(own[sides[:, 0]] - own[sides[:, 1]], axis=1).min()
     # The same list of points also tells the two sides of a thin plate apart.
     if own.shape == others.shape and (np.abs(own - others) <= reach).all():
         return np.arange(len(own))

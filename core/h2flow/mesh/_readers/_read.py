@@ -1,4 +1,4 @@
-"""Reads a 2D triangle mesh, telling the formats apart by their content."""
+"""Reads a mesh of triangles or tetrahedra, telling the formats apart by their content."""
 
 import re
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ from h2flow.mesh._readers._gmsh import read_gmsh
 from h2flow.mesh._readers._grids import located
 from h2flow.mesh._readers._vtu import read_vtu, vtu_companions
 from h2flow.mesh._readers._xdmf import read_xdmf, xdmf_companions
+from h2flow.mesh._simplex import SIMPLICES
 
 FORMATS = "gmsh 2.2 and 4.1, FreeFEM .msh, XDMF and VTU"
 #: How other files begin, and what to do about them.
@@ -24,7 +25,7 @@ FOREIGN = {
     rb"\x89HDF": "an HDF5 file. Give the .xdmf file that goes with it",
     rb"\x1f\x8b|PK\x03\x04": "compressed. Unpack it",
     rb"\$NOD": "in gmsh's format 1. Save it in format 4.1",
-    rb"(?s).*\bPoint\s*\(": "a gmsh script, not a mesh. Run `gmsh -2` on it",
+    rb"(?s).*\bPoint\s*\(": "a gmsh script, not a mesh. Run `gmsh -2` or `gmsh -3` on it",
     rb"version https://git-lfs": "a Git LFS pointer. Run `git lfs pull`",
 }
 
@@ -36,32 +37,34 @@ def read_mesh(path: str | PathLike[str], markers: str | PathLike[str] | None = N
     """
     path = Path(path)
     with _about(path):
-        cells = _parse(path, content_of(path))
-        if cells.boundaries and not len(cells.triangles):
+        cells = _parse(path, content_of(path), 2)
+        if cells.boundaries and not len(cells.simplices):
             raise InputError(
                 "the file has marked edges, but no triangles. Give it as markers, and the file of "
                 "the triangles as mesh."
             )
-        mesh = Mesh.from_cells(cells.points, cells.triangles, cells.boundaries, cells.numbers)
+        mesh = Mesh.from_cells(cells.points, cells.simplices, cells.boundaries, cells.numbers)
     return mesh if markers is None else with_markers(cells, markers)
 
 
 def with_markers(mesh: Cells | Mesh, markers: str | PathLike[str]) -> Mesh:
     """The mesh with the boundaries of another file, which may number its points otherwise."""
-    path = Path(markers)
+    path, cells = Path(markers), mesh if isinstance(mesh, Cells) else Cells(mesh.points, mesh.cells)
+    simplex = SIMPLICES[cells.simplices.shape[1] - 1]
     with _about(path):
-        marked = _parse(path, content_of(path))
+        marked = _parse(path, content_of(path), simplex.dimension)
         if not marked.boundaries:
-            raise InputError("the file has no markers: whole numbers on line cells, or facets.")
+            kind = "line cells" if simplex.dimension == 2 else "triangles"
+            raise InputError(f"the file has no markers: whole numbers on {kind}, or facets.")
         points = marked.points if len(marked.points) else None
-        edges = located(Cells(mesh.points, mesh.triangles), points, marked.boundaries.values())
-        if edges is None:
+        facets = located(cells, points, marked.boundaries.values())
+        if facets is None:
             raise InputError(
-                "its edges are not all sides of the mesh's triangles. Write both files from the "
-                "same mesh."
+                f"its {simplex.facet_name}s are not all sides of the mesh's {simplex.plural}. "
+                "Write both files from the same mesh."
             )
-        boundaries = dict(zip(marked.boundaries, edges, strict=True))
-        return Mesh.from_cells(mesh.points, mesh.triangles, boundaries, marked.numbers)
+        boundaries = dict(zip(marked.boundaries, facets, strict=True))
+        return Mesh.from_cells(cells.points, cells.simplices, boundaries, marked.numbers)
 
 
 def mesh_files(path: str | PathLike[str]) -> list[Path]:
@@ -88,16 +91,17 @@ def is_xml(content: bytes, root: bytes) -> bool:
     return content.startswith(b"<") and b"<" + root in content[:HEAD]
 
 
-def _parse(path: Path, content: bytes) -> Cells:
+def _parse(path: Path, content: bytes, least: int) -> Cells:
+    """With tetrahedra in the file, or with a ``least`` dimension of 3, triangles are facets."""
     head = content[:HEAD]
     if not head:
         raise InputError("the file is empty.")
     if head.startswith(b"$") and b"$MeshFormat" in head:
-        return read_gmsh(content)
+        return read_gmsh(content, least)
     if is_xml(content, b"Xdmf"):
-        return read_xdmf(path, content)
+        return read_xdmf(path, content, least)
     if is_xml(content, b"VTKFile"):
-        return read_vtu(path, content)
+        return read_vtu(path, content, least)
     if re.match(rb"\d+\s+\d+\s+\d+\s", head):
         return _read_freefem(content)
     for start, what in FOREIGN.items():
@@ -108,13 +112,15 @@ def _parse(path: Path, content: bytes) -> Cells:
 
 def _read_freefem(content: bytes) -> Cells:
     text = Text(content, "the FreeFEM mesh")
-    points, triangles, edges = text.take("i", 3).tolist()
-    if points and text.left == 4 * points + 5 * triangles + 4 * edges:
-        raise InputError("the file is a 3D FreeFEM mesh. Bring a 3D flow as matrices.")
-    if text.left != 3 * points + 4 * triangles + 3 * edges:
+    counts = text.take("i", 3)
+    # A row holds a point's coordinates, a cell's corners or a facet's, and then a label.
+    widths = next((w for w in ([3, 4, 3], [4, 5, 4]) if text.left == counts @ w), None)
+    if widths is None:
         raise damaged("the FreeFEM mesh does not hold what its first line announces")
-    cells = Cells(text.take("d", 3 * points).reshape(-1, 3)[:, :2])
-    cells.triangles = whole(text.take("d", 4 * triangles)).reshape(-1, 4)[:, :3] - 1
-    rows = text.take("i", 3 * edges).reshape(-1, 3)
-    cells.label(rows[:, :2] - 1, rows[:, 2])
+    points, corners, facets = (
+        text.take("d", count * width).reshape(-1, width)
+        for count, width in zip(counts.tolist(), widths, strict=True)
+    )
+    cells = Cells(points[:, :-1], whole(corners)[:, :-1] - 1)
+    cells.label(whole(facets)[:, :-1] - 1, whole(facets)[:, -1])
     return cells

@@ -11,7 +11,15 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from h2flow._runtime import Array, InputError
-from h2flow.mesh._readers._cells import Cells, check_cells, content_of, damaged, unsupported, whole
+from h2flow.mesh._readers._cells import (
+    OTHER_SOLIDS,
+    Cells,
+    check_cells,
+    content_of,
+    damaged,
+    unsupported,
+    whole,
+)
 from h2flow.mesh._readers._grids import Grid, joined, markers_among
 from h2flow.mesh._readers._vtk_arrays import NUMBER_TYPES, VtkFile
 from h2flow.mesh._readers._xml import companion, count
@@ -20,6 +28,7 @@ from h2flow.mesh._readers._xml import companion, count
 VERTICES = (0, 1, 2)
 LINES = (3, 21, 35, 68, 75)
 TRIANGLES = (5, 22, 34, 69, 76)
+TETRAHEDRA = (10, 24, 71, 78)
 POLYLINE, POLYGON = 4, 7
 QUADRILATERALS = (8, 9, 23, 28, 30, 70, 77)
 SOLIDS = (*range(10, 17), *range(24, 28), 29, 31, 32, 33, 37, 41, 42, *range(71, 75), 78, 79, 80)
@@ -30,12 +39,15 @@ _NAMED = {
 }
 
 
-def read_vtu(path: Path, content: bytes) -> Cells:
+def read_vtu(path: Path, content: bytes, least: int) -> Cells:
     files = (file for _, file in files_of(path, content))
-    pieces = [_piece(f, piece) for f in files for piece in f.root.findall("UnstructuredGrid/Piece")]
+    pieces = [(f, piece) for f in files for piece in f.root.findall("UnstructuredGrid/Piece")]
     if not pieces:
         raise damaged("the file has no Piece")
-    return joined(pieces).cells()
+    lists = [_cells_of(*piece) for piece in pieces]
+    dimension = 3 if any(np.isin(types, TETRAHEDRA).any() for types, *_ in lists) else least
+    grids = [_piece(*piece, listed, dimension) for piece, listed in zip(pieces, lists, strict=True)]
+    return joined(grids).cells()
 
 
 def vtu_companions(path: Path, content: bytes) -> list[Path]:
@@ -87,45 +99,53 @@ def points_of(file: VtkFile, piece: Element, size: int) -> Array:
     return file.values(coordinates, width * size).reshape(size, width)
 
 
-def _piece(file: VtkFile, piece: Element) -> Grid:
+def _cells_of(file: VtkFile, piece: Element) -> tuple[Array, Array, Array]:
     size, cells = count(piece, "NumberOfPoints"), count(piece, "NumberOfCells")
     check_cells(max(size, cells))
+    none = np.zeros(0, dtype=int)
+    return cell_list(file, piece, cells) if cells else (none, none, none)
+
+
+def _piece(file: VtkFile, piece: Element, listed: tuple[Array, ...], dimension: int) -> Grid:
+    types, ends, nodes = listed
+    size, cells = count(piece, "NumberOfPoints"), len(types)
     if not cells:
-        return Grid(np.zeros((0, 3)), np.zeros((0, 3), dtype=int), identities=np.zeros(0))
-    types, ends, nodes = cell_list(file, piece, cells)
+        none = np.zeros((0, dimension + 1), dtype=int)
+        return Grid(np.zeros((0, 3)), none, identities=np.zeros(0))
     starts = np.r_[0, ends[:-1]]
-    is_triangle, is_line = _kinds(types, ends - starts)
+    dimensions = _dimensions(types, ends - starts)
     points = points_of(file, piece, size)
-    grid = Grid(points, nodes[starts[is_triangle, None] + np.arange(3)])
-    if is_line.any():
+    grid = Grid(points, nodes[starts[dimensions == dimension, None] + np.arange(dimension + 1)])
+    if (is_facet := dimensions == dimension - 1).any():
         # A polyline has an edge from each of its points to the next.
-        edges = np.where(types == POLYLINE, ends - starts - 1, is_line)
-        owners = np.repeat(np.arange(cells), edges)
-        first = starts[owners] + np.arange(owners.size) - (np.cumsum(edges) - edges)[owners]
+        facets = is_facet * np.where(types == POLYLINE, ends - starts - 1, 1)
+        owners = np.repeat(np.arange(cells), facets)
+        first = starts[owners] + np.arange(owners.size) - (np.cumsum(facets) - facets)[owners]
         arrays = {
             array.get("Name", ""): file.values(array, cells)[owners]
             for array in piece.findall("CellData/DataArray")
             if _is_own_scalar(array)
         }
-        grid.markers = markers_among(nodes[first[:, None] + np.arange(2)], arrays)
+        grid.markers = markers_among(nodes[first[:, None] + np.arange(dimension)], arrays)
     grid.identities = _identities(file, piece, size)
     grid.check()
     return grid
 
 
-def _kinds(types: Array, sizes: Array) -> tuple[Array, Array]:
-    """Which cells are triangles, and which are lines."""
+def _dimensions(types: Array, sizes: Array) -> Array:
+    """Each cell's dimension: 0 for vertices, and 1 to 3 for lines, triangles and tetrahedra."""
     is_triangle = np.isin(types, TRIANGLES) | ((types == POLYGON) & (sizes == 3))
     is_line = np.isin(types, (*LINES, POLYLINE))
-    others = types[~(is_triangle | is_line | np.isin(types, VERTICES))]
+    dimensions = is_line + 2 * is_triangle + 3 * np.isin(types, TETRAHEDRA)
+    others = types[(dimensions == 0) & ~np.isin(types, VERTICES)]
     if np.isin(others, SOLIDS).any():
-        raise unsupported("3D cells")
+        raise unsupported(OTHER_SOLIDS)
     if others.size:
         names = dict.fromkeys(QUADRILATERALS, "quadrilaterals") | {POLYGON: "polygons"}
         raise unsupported(names.get(int(others[0]), f"cells of VTK's type {others[0]}"))
-    if (sizes < 3 * is_triangle + 2 * is_line).any():
+    if (sizes < dimensions + (dimensions > 0)).any():
         raise damaged("a cell has too few nodes")
-    return is_triangle, is_line
+    return dimensions
 
 
 def _is_own_scalar(array: Element) -> bool:

@@ -11,7 +11,15 @@ from attrs import evolve
 
 from h2flow._runtime import Array, InputError
 from h2flow._runtime._limits import MAX_CELLS
-from h2flow.mesh._readers._cells import Cells, Text, check_size, damaged, unsupported, whole
+from h2flow.mesh._readers._cells import (
+    OTHER_SOLIDS,
+    Cells,
+    Text,
+    check_size,
+    damaged,
+    unsupported,
+    whole,
+)
 from h2flow.mesh._readers._grids import Grid, Markers, joined, located, markers_among
 from h2flow.mesh._readers._xml import companion, count, tree
 
@@ -21,11 +29,23 @@ NAMES = {
     "polyline": 2,
     "polygon": 3,
     "triangle": 4,
+    "tetrahedron": 6,
     "edge_3": 34,
     "triangle_6": 36,
     "tri_6": 36,
+    "tetrahedron_10": 38,
+    "tet_10": 38,
 }
-SHAPES = {1: (1, 1), 2: (2, 2), 3: (3, 3), 4: (3, 3), 34: (2, 3), 36: (3, 6)}
+SHAPES = {
+    1: (1, 1),
+    2: (2, 2),
+    3: (3, 3),
+    4: (3, 3),
+    6: (4, 4),
+    34: (2, 3),
+    36: (3, 6),
+    38: (4, 10),
+}
 #: The cells that state their number of nodes, and what they are with another than that above.
 _COUNTED = {1: "cells of several vertices", 2: "lines through several points", 3: "polygons"}
 #: The layouts of a Geometry: how many arrays it has, and the coordinates in each.
@@ -33,16 +53,18 @@ _LAYOUTS = {"XY": (1, 2), "XYZ": (1, 3), "X_Y": (2, 1), "X_Y_Z": (3, 1)}
 _NUMBER_TYPES = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 _INCLUDE = "{http://www.w3.org/2001/XInclude}include"
 _MAX_DEPTH = 20  # Of references and of collections: far more than any writer uses.
-_MAX_NUMBERS = 8 * MAX_CELLS  # In one array. A cell of a mixed topology takes up to seven.
+_MAX_NUMBERS = 11 * MAX_CELLS  # In one array. A cell of a mixed topology takes up to that many.
 
 
-def read_xdmf(path: Path, content: bytes) -> Cells:
-    """The first grid of triangles, and the marked edges of every grid that lies on it."""
+def read_xdmf(path: Path, content: bytes, least: int) -> Cells:
+    """The first grid of cells, and the marked facets of every grid that lies on it."""
     file = XdmfFile(path, content)
-    grids = [grid for domain in file.root.findall("Domain") for grid in file.grids(domain)]
+    domains = file.root.findall("Domain")
+    dimension = max([least, *(d for domain in domains for d in file.dimensions(domain))])
+    grids = [grid for domain in domains for grid in file.grids(domain, dimension)]
     if not grids:
         raise InputError("the XDMF file has no Grid with a Topology.")
-    main = next((grid for grid in grids if len(grid.triangles)), grids[0])
+    main = next((grid for grid in grids if len(grid.simplices)), grids[0])
     found: list[Markers] = []
     for grid in grids:
         markers = grid.markers
@@ -56,17 +78,17 @@ def _moved(grid: Grid, main: Grid) -> list[Markers]:
     """The grid's markers on the main grid's points. Those of another mesh are left out."""
     if main.points is None or grid.points is None or np.array_equal(grid.points, main.points):
         return grid.markers
-    edges = located(
-        Cells(main.points, main.triangles), grid.points, (m.edges for m in grid.markers)
+    facets = located(
+        Cells(main.points, main.simplices), grid.points, (m.facets for m in grid.markers)
     )
-    return [evolve(m, edges=new) for m, new in zip(grid.markers, edges or (), strict=False)]
+    return [evolve(m, facets=new) for m, new in zip(grid.markers, facets or (), strict=False)]
 
 
 def _apart(new: list[Markers], earlier: list[Markers]) -> list[Markers]:
     """A grid's markers. dolfin calls every array f, so a name that is taken becomes f2, f3..."""
 
     def is_repeat(markers: Markers, other: Markers) -> bool:
-        pairs = (markers.edges, other.edges), (markers.tags, other.tags)
+        pairs = (markers.facets, other.facets), (markers.tags, other.tags)
         return markers.name == other.name and all(np.array_equal(*pair) for pair in pairs)
 
     taken = {markers.name for markers in earlier}
@@ -103,29 +125,35 @@ class XdmfFile:
         self._document = Element("document")
         self._document.append(self.root)
         self._points: dict[Element, Array] = {}
+        self._topologies: dict[Element, tuple[Array, Array]] = {}
 
-    def grids(self, parent: Element, depth: int = 0) -> Iterator[Grid]:
-        """The grids in an element. A series gives its first time, and pieces are joined."""
-        if depth > _MAX_DEPTH:
-            raise damaged("the grids are nested too deeply")
-        children = parent.findall("Grid")
-        is_series = parent.get("CollectionType", "").lower() == "temporal"
-        for child in children[:1] if is_series else children:
+    def dimensions(self, parent: Element, depth: int = 0) -> Iterator[int]:
+        """The highest dimension of the cells of each grid in an element."""
+        for child in _children(parent, depth):
+            yield from self.dimensions(child, depth + 1)
+            for found in self.parts(child, "Topology")[:1] if child.find("Grid") is None else ():
+                yield int(self._topology(found)[0].max(initial=1)) - 1
+
+    def grids(self, parent: Element, dimension: int, depth: int = 0) -> Iterator[Grid]:
+        """The grids in an element. Pieces are joined."""
+        for child in _children(parent, depth):
             if child.find("Grid") is None:
-                yield from (self._grid(child, found) for found in self.parts(child, "Topology")[:1])
+                for found in self.parts(child, "Topology")[:1]:
+                    yield self._grid(child, found, dimension)
                 continue
-            inner = list(self.grids(child, depth + 1))
-            yield from [joined(inner)] if sum(len(g.triangles) > 0 for g in inner) > 1 else inner
+            inner = list(self.grids(child, dimension, depth + 1))
+            yield from [joined(inner)] if sum(len(g.simplices) > 0 for g in inner) > 1 else inner
 
-    def _grid(self, element: Element, topology: Element) -> Grid:
+    def _grid(self, element: Element, topology: Element, dimension: int) -> Grid:
         corners, nodes = self._topology(topology)
         geometries = self.parts(element, "Geometry") or self.root.findall(".//Geometry/*/..")
-        grid = Grid(self.geometry(geometries[0]) if geometries else None, nodes[corners == 3])
-        if (is_line := corners == 2).any():
+        points = self.geometry(geometries[0]) if geometries else None
+        grid = Grid(points, nodes[corners == dimension + 1, : dimension + 1])
+        if (is_facet := corners == dimension).any():
             on_cells = [a for a in self.parts(element, "Attribute") if a.get("Center") == "Cell"]
             arrays = {a.get("Name", ""): self.arrays(a, 1)[0] for a in on_cells}
-            arrays = {k: v[is_line] for k, v in arrays.items() if v.size == corners.size}
-            grid.markers = markers_among(nodes[is_line, :2], arrays)
+            arrays = {k: v[is_facet] for k, v in arrays.items() if v.size == corners.size}
+            grid.markers = markers_among(nodes[is_facet, :dimension], arrays)
         grid.check()
         return grid
 
@@ -179,7 +207,12 @@ class XdmfFile:
         return self._points[geometry]
 
     def _topology(self, topology: Element) -> tuple[Array, Array]:
-        """Each cell's number of corners, and up to three of them."""
+        """Each cell's number of corners, and those corners, repeated to make four."""
+        if topology not in self._topologies:
+            self._topologies[topology] = self._read_topology(topology)
+        return self._topologies[topology]
+
+    def _read_topology(self, topology: Element) -> tuple[Array, Array]:
         name = topology.get("TopologyType") or topology.get("Type") or ""
         if name.lower() != "mixed" and name.lower() not in NAMES:
             raise _refusal(name)
@@ -192,7 +225,7 @@ class XdmfFile:
         if code in _COUNTED and count(topology, "NodesPerElement", str(width)) != width:
             raise unsupported(_COUNTED[code])
         nodes = _rows(numbers, width) - base
-        return np.full(len(nodes), corners), nodes[:, np.arange(3) % corners]
+        return np.full(len(nodes), corners), nodes[:, np.arange(4) % corners]
 
     def arrays(self, parent: Element, number: int) -> list[Array]:
         items = self.parts(parent, "DataItem")[:number]
@@ -215,6 +248,14 @@ class XdmfFile:
         if shape and math.prod(shape) != text.left:
             raise damaged(f"{name} does not have its stated Dimensions")
         return text.take("d", text.left)
+
+
+def _children(parent: Element, depth: int) -> list[Element]:
+    """The grids directly in an element. A series gives its first time."""
+    if depth > _MAX_DEPTH:
+        raise damaged("the grids are nested too deeply")
+    is_series = parent.get("CollectionType", "").lower() == "temporal"
+    return parent.findall("Grid")[: 1 if is_series else None]
 
 
 def _dataset(file: Path, name: str) -> Array:
@@ -259,7 +300,7 @@ def _rows(values: Array, width: int) -> Array:
 
 def _refusal(name: str) -> InputError:
     if re.search("tet|hex|wedge|pyramid|polyhedron", name.lower()):
-        return unsupported("3D cells")
+        return unsupported(OTHER_SOLIDS)
     return unsupported("quadrilaterals" if "quad" in name.lower() else f"cells of type '{name}'")
 
 
@@ -274,7 +315,7 @@ def _mixed(numbers: Array) -> tuple[Array, Array]:
             raise unsupported(_COUNTED[code])
         at += 1 + (code in _COUNTED) + width
         sizes.append(corners)
-        starts.append([at - width + i % corners for i in range(3)])
+        starts.append([at - width + i % corners for i in range(4)])
     if at != len(flat):
         raise damaged("the Topology ends in the middle of a cell")
-    return np.array(sizes), numbers[np.array(starts, dtype=int).reshape(-1, 3)]
+    return np.array(sizes), numbers[np.array(starts, dtype=int).reshape(-1, 4)]

@@ -57,9 +57,9 @@ def _parse(path: Path, content: bytes, wanted: Wanted) -> Field:
     if not content:
         raise InputError("the file is empty.")
     if is_xml(content, b"Xdmf"):
-        return field_on(xdmf_pieces(path, content, wanted))
+        return field_on(xdmf_pieces(path, content, wanted), wanted.dimension)
     if is_xml(content, b"VTKFile"):
-        return field_on(vtu_pieces(path, content, wanted))
+        return field_on(vtu_pieces(path, content, wanted), wanted.dimension)
     for start, what in _FOREIGN.items():
         if re.match(start, content[:HEAD]):
             raise InputError(f"the file is {what}. Fields are read from {FORMATS}.")

@@ -18,11 +18,13 @@ class Wanted:
             them. None looks for the ``usual`` names, or for the file's only vector.
         widths: The numbers of components that it may have.
         usual: Such names.
+        dimension: That of the mesh which it is for.
     """
 
     name: str | None
     widths: tuple[int, ...]
     usual: tuple[str, ...]
+    dimension: int = 2
 
     def among(self, arrays: Mapping[str, int]) -> list[str]:
         """The arrays that make the field, given each array's number of components."""
@@ -40,7 +42,8 @@ class Wanted:
 
     def check_width(self, name: str, width: int) -> None:
         if width not in self.widths:
-            hint = " Name one for each, as in FILE:u,v." if width < self.widths[0] else ""
+            example = ",".join("uvw"[: self.dimension])
+            hint = f" Name one for each, as in FILE:{example}." if width < self.widths[0] else ""
             raise InputError(
                 f"{name!r} has {width} component{'s' * (width != 1)}, where "
                 f"{' or '.join(map(str, self.widths))} should be.{hint}"

@@ -1,18 +1,18 @@
-"""From values on the points or the cells of any plane mesh to a field on triangles."""
+"""From values on the points or the cells of any mesh to a field on simplices."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve
 from scipy import sparse
-from scipy.spatial import Delaunay, QhullError
 
-from h2flow._runtime import Array, InputError, Sparse
-from h2flow.mesh._field import Field, longest_sides
-from h2flow.mesh._mesh import SIDE_ENDS
+from h2flow._runtime import Array, InputError
+from h2flow.mesh._field import Field
 from h2flow.mesh._readers._cells import damaged
 from h2flow.mesh._readers._fields._centres import to_points
+from h2flow.mesh._readers._fields._piece import Piece
 from h2flow.mesh._readers._fields._points import field_at, levels_of, linear, not_plane
+from h2flow.mesh._readers._fields._solids import SOLID_CORNERS, cones, in_space, tetrahedra
 from h2flow.mesh._readers._vtu import (
     LINES,
     POLYGON,
@@ -22,59 +22,19 @@ from h2flow.mesh._readers._vtu import (
     TRIANGLES,
     VERTICES,
 )
-from h2flow.mesh._shapes import QUARTERS
+from h2flow.mesh._simplex import SIMPLICES, longest_edges, signed_volumes
 
 _PIXEL = 8  # A quadrilateral whose corners do not go round it.
 _PRISMS = (11, 12, 13, 15, 16, 42)  # The solids that one layer of cells may consist of.
 _STRAIGHT = 1e-3  # A side whose middle node is further off, as a share of its length, is curved.
 
 
-@frozen(eq=False)
-class Piece:
-    """Cells as VTK lists them, with a row of ``values`` for each point, or else for each cell.
-
-    Attributes:
-        types: Each cell's type, by VTK's number.
-        sizes: How many nodes each cell has.
-        nodes: Those of one cell after another, as indices into ``points``.
-    """
-
-    points: Array
-    types: Array
-    sizes: Array
-    nodes: Array
-    values: Array
-    on_cells: bool = False
-
-    @property
-    def owners(self) -> Array:
-        """The cell of each of the ``nodes``."""
-        return np.repeat(np.arange(len(self.sizes)), self.sizes)
-
-    @property
-    def starts(self) -> Array:
-        return np.cumsum(self.sizes) - self.sizes
-
-    def only(self, cells: Array) -> "Piece":
-        """With just the cells of this mask."""
-        values = self.values[cells] if self.on_cells else self.values
-        nodes = self.nodes[cells[self.owners]]
-        return evolve(
-            self, types=self.types[cells], sizes=self.sizes[cells], nodes=nodes, values=values
-        )
-
-    def with_nodes(self, kept: Array) -> "Piece":
-        """With just the ``nodes`` of this mask."""
-        sizes = np.bincount(self.owners[kept], minlength=len(self.sizes))
-        return evolve(self, sizes=sizes, nodes=self.nodes[kept])
-
-
-def field_on(pieces: Sequence[Piece]) -> Field:
+def field_on(pieces: Sequence[Piece], dimension: int) -> Field:
     piece = _joined(pieces)
     has_extent = ~np.isin(piece.types, (*VERTICES, *LINES, POLYLINE))
     if not (has_extent.any() or piece.on_cells):
-        return field_at(piece.points, piece.values)
-    piece = _in_plane(piece.only(has_extent))
+        return field_at(piece.points, piece.values, dimension)
+    piece = _in_plane(piece.only(has_extent)) if dimension == 2 else in_space(piece)
     return _from_centres(piece) if piece.on_cells else _from_points(piece)
 
 
@@ -115,7 +75,7 @@ def _in_plane(piece: Piece) -> Piece:
     if not len(piece.sizes) or (piece.sizes < np.maximum(_corners(piece), 3)).any():
         raise damaged("a cell has too few nodes, or there is none")
     piece = evolve(piece, points=piece.points[:, :2])
-    offsets = piece.points[piece.nodes] - (_averaging(piece) @ piece.points)[piece.owners]
+    offsets = piece.points[piece.nodes] - (piece.averaging @ piece.points)[piece.owners]
     angles = np.arctan2(offsets[:, 1], offsets[:, 0]) * is_shuffled[piece.owners]
     return evolve(piece, nodes=piece.nodes[np.lexsort((angles, piece.owners))])
 
@@ -123,17 +83,14 @@ def _in_plane(piece: Piece) -> Piece:
 def _corners(piece: Piece) -> Array:
     """How many of each cell's nodes are corners. They come first."""
     is_shape = [np.isin(piece.types, TRIANGLES), np.isin(piece.types, QUADRILATERALS)]
-    return np.select(is_shape, [3, 4], piece.sizes)
-
-
-def _averaging(piece: Piece) -> Sparse:
-    """From the values at the points to each cell's mean of them."""
-    entries = 1 / piece.sizes[piece.owners], (piece.owners, piece.nodes)
-    return sparse.csr_array(entries, shape=(len(piece.sizes), len(piece.points)))
+    is_shape += [piece.types == kind for kind in SOLID_CORNERS]
+    return np.select(is_shape, [3, 4, *SOLID_CORNERS.values()], piece.sizes)
 
 
 def _fans(piece: Piece) -> Array:
-    """A triangle from each side of each polygon to its centre. The centres follow the points."""
+    """A simplex from each side of each cell to its centre. The centres follow the points."""
+    if piece.points.shape[1] == 3:
+        return cones(piece)
     following = np.arange(1, len(piece.nodes) + 1)
     following[piece.starts + piece.sizes - 1] = piece.starts
     return np.column_stack([piece.nodes, piece.nodes[following], len(piece.points) + piece.owners])
@@ -141,41 +98,38 @@ def _fans(piece: Piece) -> Array:
 
 def _from_points(piece: Piece) -> Field:
     points, sizes, corners = piece.points, piece.sizes, _corners(piece)
-    is_plain, is_quadratic = sizes == 3, (corners == 3) & (sizes == 6)
-    is_polygon = (sizes == corners) & ~is_plain
-    quadratic = piece.only(is_quadratic).nodes.reshape(-1, 6)
-    ends = points[quadratic[:, SIDE_ENDS]]
-    bulges = np.linalg.norm(points[quadratic[:, 3:]] - ends.mean(axis=2), axis=2)
-    is_curved = bulges.max(axis=1) > _STRAIGHT * longest_sides(points[quadratic[:, :3]])
-    polygons, others = piece.only(is_polygon), piece.only((sizes > corners) & ~is_quadratic)
+    simplex, least = SIMPLICES[points.shape[1]], points.shape[1] + 1
+    is_plain, is_quadratic = sizes == least, (corners == least) & (sizes == len(simplex.nodes))
+    quadratic = piece.only(is_quadratic).nodes.reshape(-1, len(simplex.nodes))
+    ends = points[quadratic[:, simplex.edges]]
+    bulges = np.linalg.norm(points[quadratic[:, least:]] - ends.mean(axis=2), axis=2)
+    is_curved = bulges.max(axis=1) > _STRAIGHT * longest_edges(points[quadratic[:, :least]])
     flat = [
-        piece.only(is_plain).nodes.reshape(-1, 3),
-        quadratic[is_curved][:, QUARTERS].reshape(-1, 3),
-        _fans(polygons),
-        *(_between(points, nodes) for nodes in np.split(others.nodes, others.starts)[1:]),
+        piece.only(is_plain).nodes.reshape(-1, least),
+        quadratic[is_curved][:, simplex.children].reshape(-1, least),
     ]
-    spread = sparse.vstack([sparse.eye_array(len(points)), _averaging(polygons)], format="csr")
-    triangles = np.vstack([linear(np.vstack(flat)), quadratic[~is_curved]])
-    return Field(spread @ points, triangles, piece.values, points, spread)
-
-
-def _between(points: Array, nodes: Array) -> Array:
-    """Triangles between all the nodes of one cell of a high order."""
-    try:
-        return nodes[Delaunay(points[nodes] - points[nodes[0]]).simplices]
-    except QhullError:  # The cell has no area.
-        return np.zeros((0, 3), dtype=int)
+    spread, others = sparse.eye_array(len(points), format="csr"), ~is_plain & ~is_quadratic
+    if simplex.dimension == 3:
+        flat.append(tetrahedra(piece.only(others))[0])
+    else:
+        polygons = piece.only(others & (sizes == corners))
+        flat += [_fans(polygons), piece.only(others & (sizes > corners)).between()[0]]
+        spread = sparse.vstack([spread, polygons.averaging], format="csr")
+    cells = np.vstack([linear(np.vstack(flat)), quadratic[~is_curved]])
+    return Field(spread @ points, cells, piece.values, points, spread)
 
 
 def _from_centres(piece: Piece) -> Field:
     rank = np.arange(len(piece.nodes)) - piece.starts[piece.owners]
     piece = piece.with_nodes(rank < _corners(piece)[piece.owners])
-    fans, averaging = _fans(piece), _averaging(piece)
+    fans, averaging = _fans(piece), piece.averaging
     centres = averaging @ piece.points
     corners = np.vstack([piece.points, centres])[fans]
-    areas = np.linalg.det(corners[:, 1:] - corners[:, :1])
+    volumes = signed_volumes(corners)
+    volumes = volumes if corners.shape[2] == 2 else np.abs(volumes)  # Faces come in any order.
     # A cell's value is its mean, which a linear field takes at the centroid.
-    summing = sparse.csr_array((areas, (piece.owners, np.arange(len(areas)))))
+    where = fans[:, -1] - len(piece.points), np.arange(len(fans))
+    summing = sparse.csr_array((volumes, where), shape=(len(centres), len(fans)))
     totals = summing.sum(axis=1)[:, None]
     np.divide(summing @ corners.mean(axis=1), totals, out=centres, where=totals != 0)
     at_points = to_points(piece.points, centres, averaging)

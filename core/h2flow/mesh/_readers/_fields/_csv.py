@@ -45,7 +45,7 @@ def csv_field(path: Path, wanted: Wanted) -> Field:
         raise InputError(f"line {rows[is_lost.argmax()].line} lacks a coordinate.")
     if VALID in arrays:
         values[_numbers(rows, arrays[VALID], separator)[:, 0] == 0] = np.nan
-    return field_at(points, values)
+    return field_at(points, values, wanted.dimension)
 
 
 def _table(path: Path) -> tuple[list[str], list[Row], str]:

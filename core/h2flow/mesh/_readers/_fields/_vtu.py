@@ -8,7 +8,7 @@ import numpy as np
 from h2flow._runtime import Array, InputError
 from h2flow.mesh._readers._cells import check_cells
 from h2flow.mesh._readers._fields._arrays import VALID, Wanted
-from h2flow.mesh._readers._fields._cells import Piece
+from h2flow.mesh._readers._fields._piece import Piece
 from h2flow.mesh._readers._vtk_arrays import NUMBER_TYPES, VtkFile
 from h2flow.mesh._readers._vtu import cell_list, files_of, points_of
 from h2flow.mesh._readers._xml import count

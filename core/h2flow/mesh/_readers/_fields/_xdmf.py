@@ -10,7 +10,7 @@ import numpy as np
 from h2flow._runtime import Array, InputError
 from h2flow.mesh._readers._cells import damaged, whole
 from h2flow.mesh._readers._fields._arrays import Wanted
-from h2flow.mesh._readers._fields._cells import Piece
+from h2flow.mesh._readers._fields._piece import Piece
 from h2flow.mesh._readers._fields._vtu import several_times
 from h2flow.mesh._readers._xdmf import XdmfFile
 from h2flow.mesh._readers._xml import count
@@ -23,12 +23,14 @@ _CELLS = {
     4: ("triangle", 5, 3),
     5: ("quadrilateral", 9, 4),
     6: ("tetrahedron", 10, 4),
+    7: ("pyramid", 14, 5),
     8: ("wedge", 13, 6),
     9: ("hexahedron", 12, 8),
     34: ("edge_3", 21, 3),
     35: ("quadrilateral_9 quad_9", 28, 9),
     36: ("triangle_6 tri_6", 22, 6),
     37: ("quadrilateral_8 quad_8", 23, 8),
+    38: ("tetrahedron_10 tet_10", 24, 10),
 }
 _WIDTHS = {"scalar": 1, "vector": 3}  # For choosing among arrays that do not state their shape.
 _OTHER = 9  # A tensor's, or any other width that no field here has.
@@ -128,6 +130,6 @@ def _mixed(numbers: list[int]) -> tuple[Array, Array, Array]:
 
 def _unknown(kind: str) -> InputError:
     return InputError(
-        f"its Topology of type {kind} is not read. Save a plane of it as .vtu, in ParaView after "
+        f"its Topology of type {kind} is not read. Save it as .vtu, in ParaView after "
         "the filter Append Datasets, or as CSV."
     )
