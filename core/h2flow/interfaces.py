@@ -117,7 +117,9 @@ class LinearSolver(Backend, ABC):
                 one.
 
         Returns:
-            A function that factorises any of those matrices, as ``factorize`` does.
+            A function that factorises any of those matrices, as ``factorize`` does. It may have a
+                method ``roughly(matrix)``. That gives cheaper factors, whose solves it has tested
+                to a relative error of 5e-5, or None if it cannot.
         """
         return self.factorize
 

@@ -21,6 +21,8 @@ from attrs import field, frozen
 
 from h2flow import interfaces
 from h2flow._runtime import InputError, auto_or, count, one_of, positive, suggestion
+from h2flow._runtime._idle import allow_cores
+from h2flow._runtime._team import threads_for
 
 __all__ = ["Backends", "Offer", "hookimpl"]
 
@@ -210,4 +212,6 @@ class Backends:
             InputError: If the backend cannot be imported, or refuses its options.
         """
         choice = getattr(self, kind)
+        if kind == "linear_solver":
+            allow_cores(threads_for(self.workers))
         return create(kind, choice, self.options.get(kind)) if isinstance(choice, str) else choice

@@ -5,12 +5,14 @@ raise an ``InputError`` that starts with the field's name, and h2flow adds the c
 """
 
 from h2flow._runtime import boolean, count, fraction, one_of, serial_blas
+from h2flow._runtime._idle import on_idle_cores
 from h2flow._runtime._mpi._ranks import Ranks
 from h2flow._runtime._mpi._session import rank_group
 from h2flow._runtime._petsc_options import petsc_message, using_petsc_options, valid_petsc_options
 from h2flow._ulimit import spare_address_space
 
 __all__ = [
-    "Ranks", "boolean", "count", "fraction", "one_of", "petsc_message", "rank_group", "serial_blas",
-    "spare_address_space", "using_petsc_options", "valid_petsc_options",
+    "Ranks", "boolean", "count", "fraction", "on_idle_cores", "one_of", "petsc_message",
+    "rank_group", "serial_blas", "spare_address_space", "using_petsc_options",
+    "valid_petsc_options",
 ]  # fmt: skip

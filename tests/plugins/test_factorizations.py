@@ -7,6 +7,7 @@ from scipy import sparse
 import h2flow
 from h2flow.linalg import multiply
 from h2flow.linalg._workspace import Workspace
+from h2flow_linsolvers._multifrontal import _pieces
 from h2flow_linsolvers._multifrontal._products import product
 from h2flow_linsolvers._multifrontal._solver import Multifrontal
 from support.dense import H, relative
@@ -106,3 +107,42 @@ def test_gains_depend_on_neither_memory_nor_workers():
         for backends in (h2flow.Backends(workers=1, memory=1e-5), h2flow.Backends(workers=2))
     ]
     assert relative(*gains) < 1e-12
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_idle_cores_change_no_bit_of_a_solution(pencil, symmetric, monkeypatch):
+    monkeypatch.setattr(_pieces, "LEAST_ENTRIES", 0)
+    matrix = pencil.shifted(0.76j)
+    matrix.data *= 1 if symmetric else np.linspace(1, 1.001, matrix.nnz)
+    block = np.random.default_rng(0).standard_normal((pencil.size, 3))
+    found = []
+    for workers in (1, 2, 5):
+        factors = h2flow.Backends(workers=workers).create("linear_solver").factorize(matrix)
+        found.append([factors.solve(block, adjoint=adjoint) for adjoint in (False, True)])
+    assert bool(factors._kernel.axis) == symmetric
+    assert [len(wave) > 1 for wave in factors._kernel.plan.waves] == [True, True, False]
+    assert np.array_equal(found[0], found[1]) and np.array_equal(found[0], found[2])
+    assert relative(matrix @ found[0][0], block) < 1e-8
+    assert relative(H(matrix) @ found[0][1], block) < 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1.0, 1e-100, 1e100])
+def test_rough_factors_are_half_the_size_and_nearly_right_in_any_units(pencil, unit):
+    matrix = unit * pencil.shifted(0.76j)
+    factorizer = Multifrontal().analyze(matrix)
+    exact, rough = factorizer(matrix), factorizer.roughly(matrix)
+    assert 2 * rough.nbytes == exact.nbytes
+    block = np.random.default_rng(0).standard_normal((pencil.size, 40)) * np.logspace(-40, 40, 40)
+    for adjoint in (False, True):
+        x, expected = (each.solve(block, adjoint=adjoint) * unit for each in (rough, exact))
+        errors = np.linalg.norm(x - expected, axis=0) / np.linalg.norm(expected, axis=0)
+        assert 1e-9 < errors.max() < 5e-5
+
+
+@pytest.mark.slow
+def test_rough_factors_are_refused_beside_an_eigenvalue(pencil):
+    value = h2flow.eigenvalues(h2flow.cylinder(20, 6000), 1).values[0]
+    factorizer = Multifrontal().analyze(pencil.shifted(1j))
+    assert factorizer.roughly(pencil.shifted(value + 1e-6j)) is None
+    assert factorizer.roughly(pencil.shifted(value + 1j)) is not None

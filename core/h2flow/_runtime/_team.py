@@ -10,6 +10,7 @@ from typing import TypeVar
 from attrs import frozen
 from threadpoolctl import ThreadpoolController
 
+from h2flow._runtime._idle import occupying
 from h2flow._runtime._memory import require_room, reserve_blas_buffers
 from h2flow._runtime._mpi._launch import own_cores
 from h2flow._runtime._mpi._ranks import Cancelled
@@ -40,6 +41,14 @@ def available_cores() -> int:
     """The cores of this process, less those of other MPI ranks."""
     session = current()
     return len(own_cores()) if session is None else session.share.cores
+
+
+def threads_for(workers: int | str) -> int:
+    """This process's share of ``backends.workers``, which applies to a whole node."""
+    if isinstance(workers, str):
+        return available_cores()
+    session = current()
+    return max(workers // (1 if session is None else session.share.neighbours), 1)
 
 
 @cache
@@ -108,13 +117,14 @@ class Team:
             _local.stop = stop
             try:
                 check_cancelled()
-                return task(item)
+                with occupying(1):
+                    return task(item)
             except BaseException as error:
                 failures.append(error)
                 stop.set()
                 raise
 
-        with ThreadPoolExecutor(threads) as pool:
+        with occupying(-1), ThreadPoolExecutor(threads) as pool:
             try:
                 futures = [pool.submit(run, item) for item in items]
                 while wait(futures, timeout=POLL_SECONDS).not_done:

@@ -10,7 +10,7 @@ from attrs import evolve, frozen
 from h2flow import registry
 from h2flow._runtime import InputError, Progress, Team, machine_memory, silent
 from h2flow._runtime._mpi._session import current
-from h2flow._runtime._team import available_cores
+from h2flow._runtime._team import threads_for
 from h2flow._ulimit import spare_address_space
 from h2flow.interfaces import BasisBuilder, EigenSolver, RiccatiSolver, SVDSolver
 from h2flow.linalg._dynamics import SparseDynamics
@@ -89,6 +89,5 @@ def _resources(backends: Backends) -> tuple[int, float]:
     ranks = 1 if session is None else session.share.neighbours
     memory: float = machine_memory() if session is None else session.share.memory
     memory = min(memory, ranks * spare_address_space())
-    workers = available_cores() if backends.workers == "auto" else backends.workers // ranks
     budget = STORE_SHARE * memory if backends.memory == "auto" else 1e9 * backends.memory
-    return max(workers, 1), budget / ranks
+    return threads_for(backends.workers), budget / ranks

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -28,12 +28,12 @@ class ScaledFactors(Factorization):
         self._dtype = scaled.dtype
         self._rows, self._columns = self._prepared(rows), self._prepared(columns)
 
-    def _prepared(self, scale: Array) -> Array:
+    def _prepared(self, scale: Array) -> Any:
         """A scale in the form that ``_solve`` takes."""
         return scale
 
     @abstractmethod
-    def _solve(self, block: Array, before: Array, after: Array, adjoint: bool) -> Array:
+    def _solve(self, block: Array, before: Any, after: Any, adjoint: bool) -> Array:
         """Scale the block by ``before``, solve with the scaled matrix, and scale by ``after``."""
 
     def solve(self, block: Array, *, adjoint: bool = False) -> Array:
@@ -43,8 +43,8 @@ class ScaledFactors(Factorization):
         scales = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
         solution = self._solve(block, *scales, adjoint)
         if self.matrix is not None:
-            image = (self.matrix.T @ solution.conj()).conj() if adjoint else self.matrix @ solution
-            solution += self._solve(block - image, *scales, adjoint)
+            residual = block - _image(self.matrix, solution, adjoint)
+            solution += self._solve(residual, *scales, adjoint)
         return solution
 
     def backward_error(self, scaled: Sparse) -> float:
@@ -55,13 +55,28 @@ class ScaledFactors(Factorization):
         norm = np.linalg.norm(scaled.data) / np.sqrt(size)
         for adjoint in (False, True):
             x = self._solve(probe, ones, ones, adjoint)
-            image = multiply(scaled.T, x.conj()).conj() if adjoint else multiply(scaled, x)
             size_of = np.linalg.norm
             with np.errstate(all="ignore"):
-                residual = size_of(image - probe)
+                residual = size_of(_image(scaled, x, adjoint) - probe)
                 solved = residual < MAX_RESIDUAL * size_of(probe)
                 errors.append(residual / (norm * size_of(x) + size_of(probe)) if solved else np.inf)
         return float(max(errors))
+
+    def forward_error(self, scaled: Sparse) -> float:
+        """The test of rough factors: how much a step of refinement changes a solve, either way."""
+        size = scaled.shape[0]
+        probe = np.random.default_rng(0).standard_normal((size, 1)).astype(self._dtype)
+        ones, errors = self._prepared(np.ones(size)), []
+        for adjoint in (False, True):
+            x = self._solve(probe, ones, ones, adjoint)
+            with np.errstate(all="ignore"):
+                change = self._solve(probe - _image(scaled, x, adjoint), ones, ones, adjoint)
+                errors.append(np.linalg.norm(change) / np.linalg.norm(x))
+        return float(np.max(errors))
+
+
+def _image(matrix: Sparse, x: Array, adjoint: bool) -> Array:
+    return multiply(matrix.T, x.conj()).conj() if adjoint else multiply(matrix, x)
 
 
 Scales: TypeAlias = tuple[Array, Array]  # For the rows and for the columns.

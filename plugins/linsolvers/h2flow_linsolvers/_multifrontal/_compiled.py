@@ -5,10 +5,16 @@ import stat
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from numba import config, njit
+from numba.extending import register_jitable
+
+#: For a function that only compiled code calls, and that allocates nothing. It does not count the
+#: references to its arrays. Those counts are atomic, and threads would fight over shared ones.
+uncounted: Callable[[Callable[..., Any]], Any] = register_jitable(error_model="numpy", _nrt=False)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -17,14 +23,15 @@ def compiled(function: Callable[..., Any]) -> Any:
     Numba caches in ``NUMBA_CACHE_DIR``, beside the source or in the user's home. If it can write
     to none of them, the cache goes to the temporary folder, or else each process compiles anew.
     """
+    jit = partial(njit, nogil=True, no_cfunc_wrapper=True, error_model="numpy")
     with suppress(RuntimeError):
-        return njit(cache=True, nogil=True)(function)
+        return jit(function, cache=True)
     chosen = config.CACHE_DIR
     try:
         config.CACHE_DIR = str(_private_folder())
-        return njit(cache=True, nogil=True)(function)
+        return jit(function, cache=True)
     except (OSError, RuntimeError):
-        return njit(nogil=True)(function)
+        return jit(function)
     finally:
         config.CACHE_DIR = chosen
 

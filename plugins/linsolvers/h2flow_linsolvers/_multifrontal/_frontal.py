@@ -6,70 +6,91 @@ wide ``-D F12``, with ``D = F11^-1``. A solve in either direction then takes two
 each front, and no index is stored per entry. The caller checks the result.
 """
 
-import numpy as np
-
 from h2flow.interfaces import Array
-from h2flow_linsolvers._multifrontal._compiled import compiled
+from h2flow_linsolvers._multifrontal._compiled import compiled, uncounted
+from h2flow_linsolvers._multifrontal._lapack import Lapack, invert, multiply, place
+from h2flow_linsolvers._multifrontal._pieces import Pieces
 from h2flow_linsolvers._multifrontal._symbolic import Fronts
 
 
 @compiled
 def factorize(
-    fronts: Fronts, values: Array, factors: Array, work: Array, stack: Array, leave_last: bool
-) -> None:
-    """Fill ``factors``. ``work`` holds two of the largest front, ``stack`` the pending updates.
+    fronts: Fronts,
+    pieces: Pieces,
+    chosen: Array,
+    values: Array,
+    factors: Array,
+    held: Array,
+    work: Array,
+    waiting: Array,
+    lapack: Lapack,
+    leave_last: bool,
+) -> bool:
+    """Fill the ``chosen`` pieces' part of ``factors``, and of the roots' updates in ``held``.
 
-    With ``leave_last``, the last front is only assembled, at the start of ``work``.
+    ``work`` has room for a piece's largest front and its pending updates, and ``waiting`` for the
+    numbers of all fronts. With ``leave_last``, the tree's last front is only assembled, at the
+    start of ``work``. Returns False if a pivot is zero.
     """
-    count = len(fronts.parent)
-    waiting, depth, top = np.full(count, 0), 0, 0
-    spare = work[fronts.largest**2 :]
-    for k in range(count):
-        w = fronts.first[k + 1] - fronts.first[k]
-        r = fronts.row_start[k + 1] - fronts.row_start[k]
-        m = w + r
-        for i in range(m * m):
-            work[i] = 0
-        for i in range(fronts.entry_start[k], fronts.entry_start[k + 1]):
-            work[fronts.targets[i]] += values[fronts.entries[i]]
-        front = work[: m * m].reshape(m, m)
-        while depth > 0 and fronts.parent[waiting[depth - 1]] == k:
-            depth -= 1
-            child = waiting[depth]
-            places = fronts.places[fronts.row_start[child] : fronts.row_start[child + 1]]
-            n = len(places)
-            top -= n * n
-            for i in range(n):
-                source, target = stack[top + i * n : top + i * n + n], front[places[i]]
-                for j in range(n):
-                    target[places[j]] += source[j]
-        if leave_last and k == count - 1:
-            return
-
-        start, wide = fronts.tall_start[k], fronts.wide_start[k]
-        inverse = factors[start : start + w * w].reshape(w, w)
-        _copy(np.linalg.inv(front[:w, :w]), 0, 0, inverse, 1.0)
-        if r > 0:
-            lower = factors[start + w * w : start + m * w].reshape(r, w)
-            upper = factors[wide : wide + w * r].reshape(w, r)
-            right, below = spare[: w * r].reshape(w, r), spare[w * r : 2 * w * r].reshape(r, w)
-            _copy(front, 0, w, right, -1.0)
-            np.dot(inverse, right, upper)
-            _copy(front, w, 0, below, -1.0)
-            np.dot(below, inverse, lower)
-            update = stack[top : top + r * r].reshape(r, r)
-            np.dot(below, upper, update)
-            for i in range(r):
-                source, target = front[w + i, w:], update[i]
-                for j in range(r):
-                    target[j] = source[j] - target[j]
-            top += r * r
-        waiting[depth] = k
-        depth += 1
+    for piece in chosen:
+        depth, top = 0, pieces.largest[piece] ** 2
+        for member in range(pieces.start[piece], pieces.start[piece + 1]):
+            k = pieces.members[member]
+            if k >= 0:
+                w = fronts.first[k + 1] - fronts.first[k]
+                r = fronts.row_start[k + 1] - fronts.row_start[k]
+                m = w + r
+                for i in range(m * m):
+                    work[i] = 0
+                for i in range(fronts.entry_start[k], fronts.entry_start[k + 1]):
+                    work[fronts.targets[i]] += values[fronts.entries[i]]
+                while depth > 0 and fronts.parent[waiting[depth - 1]] == k:
+                    depth -= 1
+                    child = waiting[depth]
+                    places = fronts.places[fronts.row_start[child] : fronts.row_start[child + 1]]
+                    at = pieces.held[child]
+                    top -= len(places) ** 2 if at < 0 else 0
+                    _add(work[top:] if at < 0 else held[at:], places, work, m)
+                if leave_last and k == len(fronts.parent) - 1:
+                    return True
+                tall = factors[fronts.tall_start[k] :]
+                _copy(work, m, tall, w)
+                if not invert(lapack, w, place(tall, 0)):
+                    return False
+                if r > 0:
+                    at = pieces.held[k]
+                    update = work[top:] if at < 0 else held[at:]
+                    top += r * r if at < 0 else 0
+                    _copy(work[w * m + w :], m, update, r)
+                    inverse, upper = (place(tall, 0), w), (place(factors, fronts.wide_start[k]), r)
+                    right, below = (place(work, w), m), (place(work, w * m), m)
+                    multiply(lapack, (w, r, w), inverse, right, upper, False)
+                    multiply(lapack, (r, w, w), below, inverse, (place(tall, w * w), w), False)
+                    multiply(lapack, (r, r, w), below, upper, (place(update, 0), r), True)
+            waiting[depth] = k if k >= 0 else ~k
+            depth += 1
+    return True
 
 
 @compiled
-def _copy(source: Array, row: int, column: int, target: Array, sign: float) -> None:
-    for i in range(target.shape[0]):
-        for j in range(target.shape[1]):
-            target[i, j] = sign * source[row + i, column + j]
+def inverted(lapack: Lapack, size: int, matrix: Array) -> bool:
+    """Invert a flat matrix in place, and in its own precision. False if a pivot is zero."""
+    return invert(lapack, size, place(matrix, 0))
+
+
+@uncounted
+def _add(update: Array, places: Array, front: Array, stride: int) -> None:
+    n = len(places)
+    for i in range(n):
+        source, target = update[i * n :], front[places[i] * stride :]
+        for j in range(n):
+            target[places[j]] += source[j]
+
+
+@uncounted
+def _copy(front: Array, stride: int, target: Array, n: int) -> None:
+    """Copy the first n rows and columns."""
+    for i in range(n):
+        source, row = front[i * stride :], target[i * n :]
+        for j in range(n):
+            row[j] = source[j]

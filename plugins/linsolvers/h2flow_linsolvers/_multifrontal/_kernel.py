@@ -4,21 +4,27 @@ from __future__ import annotations
 
 import weakref
 from collections import defaultdict, deque
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from h2flow.interfaces import Array, Sparse
+from h2flow.runtime import on_idle_cores
 from h2flow_linsolvers._multifrontal import _frontal, _substitution
+from h2flow_linsolvers._multifrontal._lapack import lapack_for
 from h2flow_linsolvers._multifrontal._mirror import ROUNDING, Mirror
+from h2flow_linsolvers._multifrontal._pieces import Plan
 from h2flow_linsolvers._multifrontal._symbolic import COMPILER_BYTES, Fronts, analyze
-from h2flow_linsolvers._multifrontal._vectors import LANES, NARROW_ROWS
+from h2flow_linsolvers._multifrontal._vectors import NARROW_ROWS, VECTOR
 from h2flow_linsolvers._ordering import adjacency, elimination_order
 from h2flow_linsolvers._room import require_room
 from h2flow_linsolvers._scaled import ScaledFactors
 
-LINE = 8  # The doubles in a cache line.
-MAX_WIDTH = 64  # Wider blocks are solved in parts, so that their rows stay in the cache.
+LINE = 64  # The bytes in a cache line.
+MAX_VECTORS = 16  # Wider blocks are solved in parts, so that their rows stay in the cache.
 KEPT = 2  # Released arrays of each size that await reuse. Few, as the memory budget omits them.
 
 
@@ -35,6 +41,8 @@ class Kernel:
 
     def __init__(self, fronts: Fronts, sources: Array, signs: Array, axis: int = 0) -> None:
         self.fronts, self.sources, self.signs, self.axis = fronts, sources, signs, axis
+        self.plan = Plan(fronts)
+        self.even = int(np.sum(signs[len(signs) - axis :, -1] > 0))
         self._spare: dict[tuple[int, str], deque[Array]] = defaultdict(lambda: deque(maxlen=KEPT))
 
     @classmethod
@@ -72,109 +80,132 @@ class Kernel:
     def factorize(
         self, entries: Array, scaled: Sparse, rows: Array, columns: Array
     ) -> ScaledFactors:
-        fronts = self.fronts
-        used = fronts.wide_start[-1]
-        factors = self._take(used + NARROW_ROWS * fronts.largest, entries.dtype)
+        """Factors in the precision of ``entries``."""
+        fronts, plan, dtype = self.fronts, self.plan, entries.dtype
+        panels = fronts.wide_start[-1]
+        used = panels + self.even**2 + (self.axis - self.even) ** 2
+        factors = self._take(used + NARROW_ROWS * fronts.largest, dtype)
         factors[used:] = 0
-        scratch = self._take(2 * fronts.largest**2 + fronts.stack, entries.dtype)
-        work, stack = np.split(scratch, [2 * fronts.largest**2])
+        needs = plan.pieces.largest**2 + plan.pieces.stack
+        scratch = self._take(plan.held + needs.max(), dtype)
+        held, work = np.split(scratch, [plan.held])
+
+        def eliminate(chosen: Array, share: int) -> None:
+            room = np.empty(needs[chosen].max(), dtype) if share else work
+            arrays = entries, factors, held, room, np.empty_like(fronts.parent)
+            lapack = lapack_for(dtype, fronts.largest)
+            if not _frontal.factorize(fronts, plan.pieces, chosen, *arrays, lapack, self.axis > 0):
+                raise np.linalg.LinAlgError
+
         require_room(COMPILER_BYTES)
-        _frontal.factorize(fronts, entries, factors, work, stack, self.axis > 0)
-        on_axis = self._invert_axis(work, scaled) if self.axis else []
+        for wave in range(len(plan.waves)):
+            self.in_shares(wave, eliminate)
+        if self.axis:
+            self._invert_axis(work, scaled, factors[panels:used])
         self._release(scratch)
-        result = _KernelFactors(self, factors, on_axis, scaled, rows, columns)
+        result = _KernelFactors(self, factors, scaled, rows, columns)
         weakref.finalize(result, self._release, factors).atexit = False
         return result
 
-    def _invert_axis(self, work: Array, scaled: Sparse) -> list[Array]:
-        """Invert the axis's front, given with one half eliminated.
+    def in_shares(self, wave: int, work: Callable[[Array, int], None]) -> None:
+        """``work(pieces, share)`` for all pieces of a wave, on as many cores as are idle."""
+        on_idle_cores(
+            lambda share, shares: work(self.plan.dealt(wave, shares)[share], share),
+            len(self.plan.waves[wave]),
+        )
+
+    def _invert_axis(self, work: Array, scaled: Sparse, out: Array) -> None:
+        """Invert the axis's front into ``out``, given with one half eliminated.
 
         The other half adds as much again between unknowns of one sign, and cancels the rest.
         """
-        axis = self.sources[-self.axis :, 0]
-        front = 2 * work[: self.axis**2].reshape(self.axis, -1) - scaled[axis][:, axis].toarray()
-        even = int(np.sum(self.signs[-self.axis :, 1] > 0))
-        return [np.linalg.inv(front[:even, :even]), np.linalg.inv(front[even:, even:])]
+        axis, even = self.sources[-self.axis :, 0], self.even
+        front = work[: self.axis**2].reshape(self.axis, -1)
+        front *= 2
+        own = sparse.coo_array(scaled[axis][:, axis])
+        front[own.row, own.col] -= own.data
+        groups = front[:even, :even], front[even:, even:]
+        for group, inverse in zip(groups, np.split(out, [even**2]), strict=True):
+            inverse[:] = group.ravel()
+            lapack = lapack_for(out.dtype, self.axis)
+            if group.size and not _frontal.inverted(lapack, len(group), inverse):
+                raise np.linalg.LinAlgError
 
     def _take(self, size: int, dtype: np.dtype) -> Array:
         try:
-            return self._spare[size, dtype.kind].pop()
+            return self._spare[size, dtype.char].pop()
         except IndexError:
             return np.empty(size, dtype)
 
     def _release(self, array: Array) -> None:
-        self._spare[array.size, array.dtype.kind].append(array)
+        self._spare[array.size, array.dtype.char].append(array)
+
+
+class _Scale(NamedTuple):
+    """A scale as it is given, and in the solver's order for a block that enters or leaves."""
+
+    given: Array
+    entering: Array
+    leaving: Array
 
 
 class _KernelFactors(ScaledFactors):
     def __init__(
-        self,
-        kernel: Kernel,
-        factors: Array,
-        on_axis: list[Array],
-        scaled: Sparse,
-        rows: Array,
-        columns: Array,
+        self, kernel: Kernel, factors: Array, scaled: Sparse, rows: Array, columns: Array
     ) -> None:
-        self._kernel, self._factors, self._on_axis = kernel, factors.view(np.float64), on_axis
+        self._kernel, self._factors = kernel, factors.view(factors.real.dtype)
         super().__init__(scaled, rows, columns)
 
-    def _prepared(self, scale: Array) -> Array:
-        return self._kernel.signs * scale[self._kernel.sources]
+    def _prepared(self, scale: Array) -> _Scale:
+        kernel = self._kernel
+        leaving = kernel.signs * scale[kernel.sources]
+        entering = leaving.copy()
+        entering[len(entering) - kernel.axis :] /= 2  # Both halves bring the axis's rows.
+        return _Scale(scale, entering, leaving)
 
     @property
     def nbytes(self) -> int:
-        return int(sum(array.nbytes for array in (self._factors, *self._on_axis)))
+        return int(self._factors.nbytes)
 
-    def _solve(self, block: Array, before: Array, after: Array, adjoint: bool) -> Array:
+    def _solve(self, block: Array, before: _Scale, after: _Scale, adjoint: bool) -> Array:
         kernel, parts = self._kernel, 2 if self._dtype.kind == "c" else 1
-        real = np.require(block, requirements=["C", "W"]).view(np.float64)
-        rows, copies = kernel.sources.shape
-        width = copies * real.shape[1]
+        (rows, copies), plan, kind = kernel.sources.shape, kernel.plan, self._factors.dtype
+        width, lanes = copies * parts * block.shape[1], VECTOR // kind.itemsize
         if not width:
             return block.copy()
-        if width > MAX_WIDTH:
-            step = MAX_WIDTH // (copies * parts)
-            pieces = np.hsplit(block, range(step, block.shape[1], step))
-            return np.hstack([self._solve(piece, before, after, adjoint) for piece in pieces])
-        solution, padded = np.empty_like(real), -(-width // LANES) * LANES
+        if width > MAX_VECTORS * lanes:
+            step = MAX_VECTORS * lanes // (copies * parts)
+            groups = np.hsplit(block, range(step, block.shape[1], step))
+            return np.hstack([self._solve(group, before, after, adjoint) for group in groups])
+        real = np.require(block, requirements=["C", "W"]).view(np.float64)
         # The adjoint solve is the transposed one, between two conjugations.
         flips = np.resize([1.0, -1.0 if adjoint and parts == 2 else 1.0], real.shape[1])
-        x = _aligned(rows, padded)
-        given, out = (
-            _aligned(parts * kernel.fronts.largest + NARROW_ROWS, padded) for _ in range(2)
+        sizes = np.ones(len(flips))
+        if kind != np.float64:  # Single precision has too narrow a range for a user's units.
+            largest = _substitution.column_sizes(real, before.given).reshape(-1, parts).max(axis=1)
+            sizes = np.repeat(np.where(largest > 1e-300, largest, 1.0), parts)
+        x = _aligned(rows + len(plan.pieces.originals), -(-width // lanes) * lanes, kind)
+        job = _substitution.Job(
+            *(self._factors, parts, bool(adjoint), x, kernel.sources),
+            *(real, before.entering, flips / sizes),
+            *(np.empty_like(real), after.leaving, flips * sizes),
+            *(kernel.even, kernel.axis - kernel.even),
         )
-        out[:] = 0
-        count = len(kernel.fronts.parent) - bool(kernel.axis)
-        arguments = kernel.fronts, self._factors, x, given, out, parts, adjoint, count
-        _substitution.gather(real, kernel.sources, before, flips, x)
-        shared = x[rows - kernel.axis :, :width]
-        loaded = shared[:, : len(flips)].copy()
-        _substitution.substitute(*arguments, 1)
-        if kernel.axis:
-            self._solve_axis(shared, loaded, adjoint)
-        _substitution.substitute(*arguments, -1)
-        _substitution.scatter(x, kernel.sources, after, flips, solution)
-        return solution.view(self._dtype)
 
-    def _solve_axis(self, x: Array, loaded: Array, transposed: bool) -> None:
-        """Solve for the unknowns on the axis, in place, from both halves' contributions.
+        def sweep(way: int, chosen: Array, _: int) -> None:
+            room = parts * int(plan.pieces.largest[chosen].max()) + NARROW_ROWS
+            given, out = (_aligned(room, x.shape[1], kind) for _ in range(2))
+            out[:] = 0
+            _substitution.substitute(kernel.fronts, plan.pieces, chosen, job, given, out, way)
 
-        Each half's columns include the axis's own right-hand side, ``loaded``, so subtract one.
-        """
-        near, far = np.hsplit(x, 2)
-        signs = self._kernel.signs[-len(x) :, 1:]
-        joined = (near + signs * far - loaded).view(self._dtype)
-        for inverse, part in zip(
-            self._on_axis, np.split(joined, [len(self._on_axis[0])]), strict=True
-        ):
-            part[:] = (inverse.T if transposed else inverse) @ part
-        near[:] = joined.view(np.float64)
-        far[:] = signs * near
+        for way in (1, -1):
+            for wave in range(len(plan.waves))[::way]:
+                kernel.in_shares(wave, partial(sweep, way))
+        return job.solution.view(self._dtype)
 
 
-def _aligned(rows: int, columns: int) -> Array:
-    """An empty array whose rows begin on cache lines."""
-    raw = np.empty(rows * columns + LINE)
-    start = -raw.ctypes.data % (8 * LINE) // 8
+def _aligned(rows: int, columns: int, dtype: np.dtype) -> Array:
+    """An empty array that begins on a cache line."""
+    raw = np.empty(rows * columns + LINE // dtype.itemsize, dtype)
+    start = -raw.ctypes.data % LINE // dtype.itemsize
     return raw[start : start + rows * columns].reshape(rows, columns)

@@ -19,11 +19,18 @@ from attrs import field, frozen
 
 from h2flow.interfaces import Array, Factorization, Factorizer, LinearSolver, Sparse
 from h2flow.linalg import offer_product, unit_maxima
-from h2flow.runtime import boolean, fraction
+from h2flow.runtime import boolean, fraction, serial_blas
 from h2flow_linsolvers._multifrontal._mirror import find_mirror
 from h2flow_linsolvers._ordering import adjacency, elimination_order, equilibrate
 from h2flow_linsolvers._room import require_room
-from h2flow_linsolvers._scaled import Attempt, ScaledFactors, Scales, canonical, first_accurate
+from h2flow_linsolvers._scaled import (
+    Attempt,
+    ScaledFactors,
+    Scales,
+    canonical,
+    first_accurate,
+    rescaled,
+)
 from h2flow_linsolvers._superlu import by_superlu
 
 if TYPE_CHECKING:
@@ -31,6 +38,7 @@ if TYPE_CHECKING:
 
 KERNEL_SIZE = 5000  # Below this many unknowns, loading the kernel takes longer than it saves.
 ORDERED_SIZE = 200  # Up to this many unknowns there is too little fill to need reordering.
+ROUGH_ERROR = 5e-5  # The relative error that `LinearSolver.analyze` allows rough factors.
 NUMBA_BYTES = 200e6  # The address space that Numba and LLVM take as they load.
 
 
@@ -76,6 +84,23 @@ class _Analysis:
         matrix = canonical(matrix)
         return first_accurate(matrix, self._attempts(matrix))
 
+    def roughly(self, matrix: Sparse) -> Factorization | None:
+        """The kernel's factors in single precision, unless their solves err by too much.
+
+        Real matrices are left out: h2flow solves with those for its exact results anyway.
+        """
+        if not (self._uses_kernel and matrix.dtype.kind == "c"):
+            return None
+        matrix = canonical(matrix)
+        scales = equilibrate(matrix)
+        scaled = rescaled(matrix, *scales)
+        with serial_blas(), np.errstate(over="ignore"):
+            for kernel in self._kernels():
+                factors = self._by_kernel(kernel, scaled, *scales, precision=np.complex64)
+                if factors is not None:
+                    return factors if factors.forward_error(scaled) <= ROUGH_ERROR else None
+        return None
+
     @cached_property
     def _order(self) -> Array:
         return elimination_order(self._pattern, adjacency(self._pattern))
@@ -89,14 +114,18 @@ class _Analysis:
     def _whole(self) -> Kernel:
         return _kernel_class().whole(self._pattern, self._order)
 
-    def _attempts(self, matrix: Sparse) -> Iterator[tuple[Attempt, Scales]]:
-        """Ways to factorise, each with its row and column scales, the fastest first."""
-        scales = equilibrate(matrix)
+    def _kernels(self) -> Iterator[Kernel]:
         for name in ("_halved", "_whole") if self._uses_kernel else ():
             with self._lock:
                 kernel = getattr(self, name)
             if kernel is not None:
-                yield partial(self._by_kernel, kernel), scales
+                yield kernel
+
+    def _attempts(self, matrix: Sparse) -> Iterator[tuple[Attempt, Scales]]:
+        """Ways to factorise, each with its row and column scales, the fastest first."""
+        scales = equilibrate(matrix)
+        for kernel in self._kernels():
+            yield partial(self._by_kernel, kernel), scales
         if matrix.shape[0] > ORDERED_SIZE:
             with self._lock:
                 order = self._order
@@ -105,13 +134,18 @@ class _Analysis:
         yield partial(by_superlu, None, 1.0), unit_maxima(matrix)
 
     def _by_kernel(
-        self, kernel: Kernel, scaled: Sparse, rows: Array, columns: Array
+        self,
+        kernel: Kernel,
+        scaled: Sparse,
+        rows: Array,
+        columns: Array,
+        precision: type | None = None,
     ) -> ScaledFactors | None:
         entries = self._on_pattern(scaled)
         if entries is None or not kernel.suits(scaled):
             return None
         try:
-            return kernel.factorize(entries, scaled, rows, columns)
+            return kernel.factorize(np.asarray(entries, precision), scaled, rows, columns)
         except np.linalg.LinAlgError:
             return None
 

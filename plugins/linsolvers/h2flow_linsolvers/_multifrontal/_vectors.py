@@ -1,6 +1,7 @@
 """The innermost loops of solves and products, written in LLVM's vectors.
 
-Numba does not vectorise loops as short as these by itself. All offsets are flat, in doubles.
+Numba does not vectorise loops as short as these by itself. All offsets are flat, in numbers,
+which are doubles or singles.
 Its cache does not notice a change to this file: touch the files that import it.
 """
 
@@ -12,7 +13,7 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
-LANES = 4  # The doubles in a vector. The rows of a block are padded to whole vectors.
+VECTOR = 32  # The bytes in a vector. The rows of a block are padded to whole vectors.
 #: The rows of a tile that is one vector wide, and of one that is two. All their sums stay in
 #: registers, of which AVX-512 has more.
 NARROW_ROWS, WIDE_ROWS = 8, 8 if "+avx512f" in get_host_cpu_features() else 4
@@ -27,12 +28,22 @@ def _addresses(context: Any, builder: Any, kinds: Any, arrays: Any, offsets: Any
     ]
 
 
-def _vector_at(builder: Any, address: Any, lanes: int = LANES) -> Any:
-    return builder.bitcast(address, ir.VectorType(ir.DoubleType(), lanes).as_pointer())
+def _lanes(array: Any) -> int:
+    return int(8 * VECTOR // array.dtype.bitwidth)
+
+
+@intrinsic
+def lanes_of(_: Any, array: Any) -> Any:
+    """How many of the array's numbers fill a vector, as a constant."""
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, _lanes(array))
+
+
+def _vector_at(builder: Any, address: Any, lanes: int) -> Any:
+    return builder.bitcast(address, ir.VectorType(address.type.pointee, lanes).as_pointer())
 
 
 def _spread(builder: Any, number: Any, lanes: int) -> Any:
-    zero = ir.VectorType(ir.DoubleType(), lanes)([0.0] * lanes)
+    zero = ir.VectorType(number.type, lanes)([0.0] * lanes)
     first = ir.VectorType(_WORD, lanes)([0] * lanes)
     return builder.shuffle_vector(builder.insert_element(zero, number, _WORD(0)), zero, first)
 
@@ -42,25 +53,27 @@ def _mover(*, add: bool, turn: bool) -> Any:
 
     @intrinsic
     def move(_: Any, target: Any, to: Any, source: Any, at: Any) -> Any:
+        lanes = _lanes(target)
+
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
             ends = _addresses(context, builder, signature.args[::2], values[::2], values[1::2])
-            out, into = (_vector_at(builder, end) for end in ends)
-            value = builder.load(into, align=8)
+            out, into = (_vector_at(builder, end, lanes) for end in ends)
+            value = builder.load(into, align=4)
             if turn:
-                swap = ir.VectorType(_WORD, LANES)([lane ^ 1 for lane in range(LANES)])
-                signs = value.type([-1.0, 1.0] * (LANES // 2))
+                swap = ir.VectorType(_WORD, lanes)([lane ^ 1 for lane in range(lanes)])
+                signs = value.type([-1.0, 1.0] * (lanes // 2))
                 value = builder.fmul(builder.shuffle_vector(value, value, swap), signs)
             if add:
-                value = builder.fadd(builder.load(out, align=8), value)
-            builder.store(value, out, align=8)
+                value = builder.fadd(builder.load(out, align=4), value)
+            builder.store(value, out, align=4)
 
         return types.void(target, types.intp, source, types.intp), generate
 
     return move
 
 
-def _tiler(count: int, lanes: int) -> Any:
-    """``out[r] (+)= sum over j < depth of panel[r, j] * x[j]``, for ``count`` rows of ``lanes``.
+def _tiler(count: int, vectors_wide: int) -> Any:
+    """``out[r] (+)= sum over j < depth of panel[r, j] * x[j]``, for ``count`` rows of vectors.
 
     ``at`` holds the offsets into out, panel and x, and the place in the panel to prefetch from;
     ``steps`` holds the panel's strides in r and j, the row length of out and x, depth, and how far
@@ -69,6 +82,8 @@ def _tiler(count: int, lanes: int) -> Any:
 
     @intrinsic
     def tile(_: Any, out: Any, panel: Any, x: Any, at: Any, steps: Any, add: Any) -> Any:
+        lanes = vectors_wide * _lanes(out)
+
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
             *offsets, early = cgutils.unpack_tuple(builder, values[3])
             row_step, depth_step, width, depth, pace = cgutils.unpack_tuple(builder, values[4])
@@ -83,17 +98,17 @@ def _tiler(count: int, lanes: int) -> Any:
 
             rows = [depth.type(r) for r in range(count)]
             targets = [_vector_at(builder, advanced(result, r, width), lanes) for r in rows]
-            zero = ir.VectorType(ir.DoubleType(), lanes)([0.0] * lanes)
+            zero = ir.VectorType(result.type.pointee, lanes)([0.0] * lanes)
             sums = [cgutils.alloca_once_value(builder, zero) for _ in rows]
             with builder.if_then(values[5]):
                 for total, target in zip(sums, targets, strict=True):
-                    builder.store(builder.load(target, align=8), total)
+                    builder.store(builder.load(target, align=4), total)
             with cgutils.for_range(builder, depth) as loop:
                 line = builder.bitcast(advanced(coming, loop.index, pace), byte)
                 builder.call(prefetch, [line, _WORD(0), _WORD(2), _WORD(1)])
                 row = _vector_at(builder, advanced(vectors, loop.index, width), lanes)
                 vector, column = (
-                    builder.load(row, align=8),
+                    builder.load(row, align=4),
                     advanced(entries, loop.index, depth_step),
                 )
                 for r, total in zip(rows, sums, strict=True):
@@ -103,7 +118,7 @@ def _tiler(count: int, lanes: int) -> Any:
                         builder.fadd(builder.load(total), term, flags=["contract"]), total
                     )
             for total, target in zip(sums, targets, strict=True):
-                builder.store(builder.load(total), target, align=8)
+                builder.store(builder.load(total), target, align=4)
 
         four, five = (types.UniTuple(types.intp, length) for length in (4, 5))
         return types.void(out, panel, x, four, five, types.boolean), generate
@@ -145,4 +160,4 @@ def _row_summer(lanes: int) -> Any:
 sum_1, sum_2, sum_4, sum_16 = map(_row_summer, (1, 2, 4, 16))
 copy, add = _mover(add=False, turn=False), _mover(add=True, turn=False)
 copy_turned, add_turned = _mover(add=False, turn=True), _mover(add=True, turn=True)
-narrow_tile, wide_tile = _tiler(NARROW_ROWS, LANES), _tiler(WIDE_ROWS, 2 * LANES)
+narrow_tile, wide_tile = _tiler(NARROW_ROWS, 1), _tiler(WIDE_ROWS, 2)
