@@ -14,7 +14,7 @@ from h2flow._runtime._idle import occupying
 from h2flow._runtime._memory import require_room, reserve_blas_buffers
 from h2flow._runtime._mpi._launch import own_cores
 from h2flow._runtime._mpi._ranks import Cancelled
-from h2flow._runtime._mpi._session import current
+from h2flow._runtime._mpi._session import current, current_crew
 from h2flow._ulimit import affordable_threads
 
 Item = TypeVar("Item")
@@ -90,20 +90,32 @@ class Team:
         session = current()
         return self.workers * (1 if session is None else max(session.world.size // self.ranks, 1))
 
-    def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """The results in order. Inside another task, the items run one after another."""
+    @property
+    def groups(self) -> int:
+        """Among how many groups of ranks ``map`` would divide its items, if it were called here."""
+        session = current()
+        is_shared = session is not None and session.scope == "world"
+        return self.width // self.workers if is_shared else 1
+
+    def map(
+        self, task: Callable[[Item], Result], items: Iterable[Item], *, crews: int | None = None
+    ) -> list[Result]:
+        """The results in order. Inside another task, the items run one after another.
+
+        With ``crews``, the groups join into that many crews, which each take a task together.
+        """
         items, session = list(items), current()
         with serial_blas():
-            if session is None or session.scope != "world" or len(items) < 2:
+            if session is None or session.scope != "world" or (len(items) < 2 and not crews):
                 return self._here(task, items)
             session.group_of(self.ranks)
             return session.spread(
-                lambda share: self._here(task, [items[index] for index in share]), len(items)
+                lambda share: self._here(task, [items[index] for index in share]), len(items), crews
             )
 
     def _here(self, task: Callable[[Item], Result], items: list[Item]) -> list[Result]:
         threads = affordable_threads(min(self.workers, len(items)))
-        if threads < 2 or getattr(_local, "stop", None) is not None:
+        if threads < 2 or getattr(_local, "stop", None) is not None or current_crew():
             return [task(item) for item in items]
         return self._in_threads(task, items, threads)
 

@@ -8,11 +8,12 @@ slowest stable modes, which says where to look for those.
 
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from attrs import field, frozen
 
-from h2flow._runtime import Array, ConvergenceError, SingularError, serial_blas
+from h2flow._runtime import Array, ConvergenceError, SingularError
 from h2flow.analysis._nearest import SAME_MODE, edge_of_cluster, near, null_space
 from h2flow.interfaces import EigenSolver
 from h2flow.linalg import (
@@ -71,8 +72,9 @@ class Spectrum:
 
 def open_loop_spectrum(workspace: Workspace, count: int = 6) -> Spectrum:
     workspace.progress("eigenvalues", "searching for the rightmost eigenvalues")
-    with serial_blas():
-        return rightmost(workspace.dynamics, workspace.eigen, count)
+    return workspace.map_in_crews(partial(rightmost, workspace.dynamics, workspace.eigen), [count])[
+        0
+    ]
 
 
 def rightmost(

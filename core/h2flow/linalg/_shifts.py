@@ -5,13 +5,14 @@ lie on a lattice that is uniform in that measure, so that separate computations 
 the same ones independently. Choices therefore never depend on timing.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import count
 
 import numpy as np
 
 from h2flow._runtime import Array, SingularError
-from h2flow.linalg._dynamics import Loop, Solve
+from h2flow.linalg._dynamics import Loop
+from h2flow.linalg._solvers import Solvers
 
 CHEAP = 640  # Up to this many unknowns, a factorisation costs no more than a few solves.
 #: The ratio between neighbouring real parts, on the usual lattice and on that for exact shifts.
@@ -34,8 +35,6 @@ SLOWER = 30  # A run still resolves a mode that is this many times slower than i
 #: rate. A pencil that is singular even beyond that rate is singular everywhere.
 MOVE_FACTOR, MOVE_SHARE, SHIFT_TRIES = 1.07, 1e-9, 6
 LEAP_FACTOR, LEAP_SHARE = COARSE, 1e-8
-#: How many shifts keep their closed-loop correction, which has as many columns as the gain.
-KEPT_SOLVERS = 64
 
 
 def snap(shift: complex, ratio: float) -> complex:
@@ -81,13 +80,18 @@ class ShiftPool:
         self._shifts = list(dict.fromkeys(self._canonical(complex(s)) for s in shifts))
         self._banned: set[complex] = set()
         self._steps_lost = 0.0
-        self._loop = loop
-        self._solvers: dict[complex, Solve] = {}
+        self._solvers = Solvers(loop)
+        self._takes_rounds = True
 
     @property
     def shifts(self) -> tuple[complex, ...]:
         """The shifts that were given, and all that have been chosen since."""
         return tuple(self._shifts)
+
+    @property
+    def _width(self) -> int:
+        """How many steps at one shift a round can take."""
+        return 1 if (dealer := self._solvers.dealer) is None else dealer.width
 
     def _mirror(self, eigenvalue: complex) -> complex:
         """The shift that removes this stable mode in one step, whatever it costs."""
@@ -99,7 +103,8 @@ class ShiftPool:
     def _move(self, shift: complex, *, is_leap: bool) -> complex:
         """Replace a shift that turned out to lie on an eigenvalue."""
         self._banned.add(shift)
-        far = complex(max(LEAP_FACTOR * shift.real, LEAP_SHARE * self._loop.rate), shift.imag)
+        rate = self._solvers.loop.rate
+        far = complex(max(LEAP_FACTOR * shift.real, LEAP_SHARE * rate), shift.imag)
         moved = self._allowed(far if is_leap else shift)
         self._shifts = [s for s in self._shifts if s not in (shift, moved)] + [moved]
         return moved
@@ -148,13 +153,9 @@ class ShiftPool:
         Returns:
             The shift s that was used, and the states ``(F - sE)^-1 forces``.
         """
-        if loop is not self._loop or len(self._solvers) > KEPT_SOLVERS:
-            self._loop, self._solvers = loop, {}
         for tries in count(1):
             try:
-                if shift not in self._solvers:
-                    self._solvers[shift] = loop.at(shift)
-                return shift, self._solvers[shift](forces)
+                return shift, self._solvers_of(loop).solve([shift], [forces])[0]
             except SingularError:
                 if tries >= SHIFT_TRIES and shift.real > loop.rate:
                     break
@@ -162,6 +163,47 @@ class ShiftPool:
         raise SingularError(
             "A - sE is singular at every shift that was tried: the pencil is singular."
         )
+
+    def rounds(self, shifts: Sequence[complex]) -> list[list[complex]]:
+        """Sort a plan into rounds: sets of shifts at which different MPI ranks can solve at once.
+
+        A shift that the plan repeats may be replaced in part by others close to it. In a single
+        process, each shift is a round of its own, in the order given.
+
+        Args:
+            shifts: Those from ``plan``.
+        """
+        dealer = self._solvers.dealer
+        if dealer is None or not self._takes_rounds:
+            return [[shift] for shift in shifts]
+        return dealer.rounds(shifts, self._solvers.key, is_paired=self._is_real)
+
+    def solve_round(
+        self, loop: Loop, shifts: Sequence[complex], forces: Array
+    ) -> list[tuple[complex, Array]]:
+        """Solve for the same forces at all shifts of a round, side by side.
+
+        Args:
+            loop: The pool's own loop, or another around the same plant.
+            shifts: One of ``rounds``.
+            forces: The right-hand sides.
+
+        Returns:
+            What ``solve`` returns, for each shift. If one of several lies on an eigenvalue, only
+            the first is taken, and the pool's later rounds have one shift each.
+        """
+        if len(shifts) > 1:
+            try:
+                states = self._solvers_of(loop).solve(shifts, [forces] * len(shifts))
+                return list(zip(shifts, states, strict=True))
+            except SingularError:
+                self._takes_rounds = False
+        return [self.solve(loop, shifts[0], forces)]
+
+    def _solvers_of(self, loop: Loop) -> Solvers:
+        if loop is not self._solvers.loop:
+            self._solvers = Solvers(loop)
+        return self._solvers
 
     def _choose(self, rates: Array) -> int:
         """The index of the candidate to take, given how fast each damps. Old shifts come first.

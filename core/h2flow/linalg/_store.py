@@ -4,7 +4,7 @@ import logging
 import threading
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 from attrs import define, field
@@ -12,8 +12,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import structural_rank
 
 from h2flow._runtime import Array, InputError, SingularError, Sparse, check_cancelled
+from h2flow._runtime._mpi._session import current_crew
 from h2flow._ulimit import limits
 from h2flow.interfaces import Factorization, Factorizer, LinearSolver
+from h2flow.linalg._dealer import Dealer, Key
 from h2flow.linalg._pencil import Pencil
 
 logger = logging.getLogger("h2flow")
@@ -22,6 +24,7 @@ logger = logging.getLogger("h2flow")
 #: factorisation in each pass, so the rest is left for the shifts of ADI runs.
 SPARE = 0.8
 WARN_EVICTIONS = 10  # A shift that is evicted this often shows that the budget is costing time.
+OFF_RATE = 1.07  # Times the typical rate, a shift that misses the eigenvalues of hand-made systems.
 SINGULAR_GROWTH = 1e11  # A scaled E whose inverse magnifies more than this counts as singular.
 
 
@@ -48,16 +51,21 @@ class Store:
     factorisation while it works there, and the store keeps it afterwards only if there is room to
     spare.
 
+    In a crew of MPI ranks each factorisation is held by one member, which solves for all.
+
     Attributes:
         budget: The bytes that the factors may take.
         statistics: Counts of "real" and "complex" factorisations, of "solves", and of their
-            "columns".
+            "columns". Under MPI they are this rank's own.
+        unit: The bytes of a real factorisation, once all ranks have agreed on them. Only then does
+            a crew divide the factors.
     """
 
     def __init__(self, pencil: Pencil, solver: LinearSolver, budget: float) -> None:
         self.pencil = pencil
         self.budget = budget
         self.statistics: Counter[str] = Counter()
+        self.unit: int | None = None
         self._solver = solver
         self._factorizer: Factorizer | None = None
         self._mass: Factorization | None = None
@@ -74,10 +82,36 @@ class Store:
         held = [self._mass, *(entry.factors for entry in list(self._entries.values()))]
         return sum(factors.nbytes for factors in held if factors is not None)
 
+    @property
+    def dealer(self) -> Dealer | None:
+        """What divides the factors among the crew that is running the present code, if one is."""
+        if self.unit is None or (crew := current_crew()) is None:
+            return None
+        if self not in crew.notes:
+            held: list[Key] = [] if self._mass is None else [None]
+            held += [key for key, entry in self._entries.items() if entry.last_use]
+            crew.notes[self] = dealer = Dealer(crew, held, self.budget / self.unit)
+            if dealer.is_short_of_room and not dealer.is_own(None):
+                self._mass = None
+        return crew.notes[self]
+
+    def measure_unit(self) -> int:
+        """The bytes of a real factorisation: that of E, which every run needs, if it has one."""
+        if self._diagonal_mass is None:
+            return self._mass_factors().nbytes
+        try:
+            return self._analysis()(
+                self.pencil.shifted(complex(OFF_RATE * self.pencil.rate))
+            ).nbytes
+        except SingularError:  # The run itself will say what is wrong, if anything is.
+            return int(self.pencil.A.data.nbytes + self.pencil.E.data.nbytes)
+
     def solve(self, shift: complex, block: Array, *, adjoint: bool = False) -> Array:
         """``(A - shift E)^-1 block``, or the same with the conjugate transpose."""
         check_cancelled()
-        key = self._key(shift)
+        key = self.key(shift)
+        if (dealer := self.dealer) is not None:
+            return dealer.at_owners([key], lambda _: self.solve(shift, block, adjoint=adjoint))[0]
         with self._lock:
             entry = self._entries.setdefault(key, _Entry())
             self.statistics.update(solves=1, columns=block.shape[1])
@@ -92,22 +126,28 @@ class Store:
         """Solve with E under the constraint."""
         if self._diagonal_mass is not None:
             return block / (self._diagonal_mass.conj() if adjoint else self._diagonal_mass)
-        with self._setup:
-            if self._mass is None:
-                self._mass = self._factorize_mass()
-        return self._mass.solve(block, adjoint=adjoint)
+        if (dealer := self.dealer) is not None:
+            return dealer.at_owners([None], lambda _: self.solve_mass(block, adjoint=adjoint))[0]
+        return self._mass_factors().solve(block, adjoint=adjoint)
 
     def factorize(self, matrix: Sparse) -> Factorization:
         """The factors of some other matrix, which the store does not keep."""
         check_cancelled()
         if structural_rank(matrix) < matrix.shape[0]:  # SuperLU misbehaves on such a pattern.
             raise SingularError("The matrix is singular whatever its entries.")
+        if (dealer := self.dealer) is not None:
+            return dealer.factorize(lambda: self._solver.factorize(matrix))
         return self._solver.factorize(matrix)
 
     @contextmanager
     def holding(self, shift: complex, *, keep: bool = True) -> Iterator[None]:
         """Pin one factorisation. Afterwards it stays only if ``keep``, and if there is room."""
-        key = self._key(shift)
+        key = self.key(shift)
+        if (dealer := self.dealer) is not None:
+            with dealer.briefly(key), ExitStack() as stack:
+                dealer.at_owners([key], lambda _: stack.enter_context(self.holding(key, keep=keep)))
+                yield
+            return
         with self._lock:
             entry = self._entries.setdefault(key, _Entry())
             entry.holders += 1
@@ -127,8 +167,8 @@ class Store:
         with self._lock:
             self._entries = {key: entry for key, entry in self._entries.items() if entry.holders}
 
-    def _key(self, shift: complex) -> complex:
-        # Conjugate shifts of a real pencil have conjugate factors.
+    def key(self, shift: complex) -> complex:
+        """The shift whose factors serve this one: conjugate shifts of a real pencil share them."""
         return complex(shift.real, abs(shift.imag)) if self.pencil.is_real else complex(shift)
 
     def _analysis(self) -> Factorizer:
@@ -165,6 +205,12 @@ class Store:
                         "A larger backends.memory would be faster.",
                         self.budget / 1e9,
                     )
+
+    def _mass_factors(self) -> Factorization:
+        with self._setup:
+            if self._mass is None:
+                self._mass = self._factorize_mass()
+            return self._mass
 
     def _factorize_mass(self) -> Factorization:
         pencil = self.pencil

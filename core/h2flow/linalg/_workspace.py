@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import numpy as np
 from attrs import evolve, frozen
@@ -13,6 +14,7 @@ from h2flow._runtime._mpi._session import current
 from h2flow._runtime._team import threads_for
 from h2flow._ulimit import spare_address_space
 from h2flow.interfaces import BasisBuilder, EigenSolver, RiccatiSolver, SVDSolver
+from h2flow.linalg._dealer import TYPICAL_LOAD
 from h2flow.linalg._dynamics import SparseDynamics
 from h2flow.linalg._pencil import Pencil
 from h2flow.linalg._store import Store
@@ -20,6 +22,10 @@ from h2flow.registry import Backends
 from h2flow.system import System
 from h2flow.system._blocks import dense
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+DEALT_SIZE = 10_000  # With fewer unknowns, a solve takes less time than passing its result on.
 STORE_SHARE = 0.25  # Of the memory, for factors by default. Bases and iterates need the rest.
 
 
@@ -48,7 +54,8 @@ class Workspace:
         solver, *others = made = [backends.create(kind) for kind in kinds]
         workers, budget = _resources(backends)
         is_safe = all(backend.thread_safe for backend in made)
-        team = Team(workers if is_safe else 1, solver.sharing_ranks)
+        # Ranks that share factors must solve in the same order, which threads would not keep.
+        team = Team(workers if is_safe and solver.sharing_ranks == 1 else 1, solver.sharing_ranks)
         dynamics = _open_loop(Store(Pencil.of(system._unlagged or system), solver, budget), system)
         svd, eigen, riccati, basis = others
         return cls(system, dynamics, backends, svd, eigen, riccati, basis, team, progress or silent)
@@ -61,6 +68,20 @@ class Workspace:
     def full_rank_riccati(self) -> Any:
         """The chosen Riccati backend if it takes any weight, else one that does."""
         return self.riccati if self.riccati.full_rank else registry.create("riccati", "kleinman")
+
+    def map_in_crews(self, task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """``team.map`` for one or two long tasks of ADI runs, in which all groups of ranks help.
+
+        Each task gets a crew of its own, which is fastest. But tasks use much the same shifts, so
+        if such a crew's budget would not hold them, one crew of all groups takes the tasks in turn.
+        """
+        items, team, store = list(items), self.team, self.store
+        if team.groups < 2 or store.pencil.size < DEALT_SIZE:
+            return team.map(task, items)
+        if store.unit is None:
+            store.unit = max(team.map(lambda _: store.measure_unit(), range(team.groups)))
+        room = max(team.groups // len(items), 1) * store.budget / store.unit
+        return team.map(task, items, crews=len(items) if room >= TYPICAL_LOAD else 1)
 
     def dual(self) -> Workspace:
         """The dual system, in which control is estimation, on the same factorisations."""

@@ -29,10 +29,14 @@ class Cancelled(BaseException):
 
 
 class Elsewhere(BaseException):
-    """Carries another rank's failure past the handlers that this rank would have for its own."""
+    """Carries another rank's failure past the handlers that this rank would have for its own.
 
-    def __init__(self, failure: BaseException) -> None:
-        self.failure = failure
+    Attributes:
+        among: The ranks that have met and know of it, if any.
+    """
+
+    def __init__(self, failure: BaseException, among: "Ranks | None" = None) -> None:
+        self.failure, self.among = failure, among
 
 
 @frozen
@@ -101,7 +105,7 @@ class Ranks:
                 equal on all of them, and picklable.
         """
         if self.size > 1 and (failure := self._meet(purpose).failure) is not None:
-            raise Elsewhere(failure)
+            raise Elsewhere(failure, self)
 
     def _all_arrive(self, patience: float) -> bool:
         if self._is_waiting:  # A signal broke the last wait, and MPI cannot withdraw from it.

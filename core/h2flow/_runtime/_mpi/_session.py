@@ -11,12 +11,13 @@ from functools import wraps
 from typing import Any, Literal, ParamSpec, TypeVar
 
 from h2flow._runtime._errors import H2FlowError, InputError
+from h2flow._runtime._mpi._crew import Crew
 from h2flow._runtime._mpi._launch import Share, launched_world, share_of_node
 from h2flow._runtime._mpi._ranks import PATIENCE, Cancelled, Elsewhere, Meeting, Ranks
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
-#: Who runs the present code: every rank, the group that was dealt a task, or this rank alone.
+#: Who runs the present code: every rank, those that were dealt a task, or this rank alone.
 Scope = Literal["world", "task", "alone"]
 
 _logger = logging.getLogger("h2flow")
@@ -39,6 +40,8 @@ class Session:
         self.scope: Scope = "world"
         self.group = Ranks(comm.Split(comm.rank))
         self._groups = {1: self.group}
+        self._crew: Crew | None = None
+        self._crews: dict[tuple[int, int], Ranks] = {}
         self._notices = comm.Dup()
         self._thread = threading.get_ident()
         self._relayed: list[tuple[Callable[..., object], tuple[Any, ...]]] = []
@@ -57,29 +60,48 @@ class Session:
         is_together = self.scope != "alone" and self.group.size == size
         return self.group if is_together else self._groups[1]
 
-    def spread(self, run: Callable[[range], list[Result]], count: int) -> list[Result]:
+    @property
+    def crew(self) -> Crew | None:
+        """The groups that are running the present code together, if there are several."""
+        crew = self._crew
+        return crew if crew is not None and self.scope == "task" and not crew.is_apart else None
+
+    def spread(
+        self, run: Callable[[range], list[Result]], count: int, crews: int | None = None
+    ) -> list[Result]:
         """Each group runs its share of ``range(count)``. All ranks get every result, or the error.
 
         The shares are fixed, so that a frequency returns to the ranks that hold its factorisation.
+        With ``crews``, the groups join into that many, and each crew runs a share.
         """
         world, group = self.world, self.group
         groups = world.size // group.size
+        crews = min(crews or groups, groups)
+        number = world.rank // group.size * crews // groups
+        ranks = group if crews == groups else self._crew_ranks(crews, number)
+        crew = Crew(ranks, group) if ranks.size > group.size else None
         results: list[Result] = []
         failure: BaseException | None = None
         sent = []
         try:
+            self._crew = crew
             with self.running_as("task"), self._relaying_warnings():
-                results = run(range(world.rank // group.size, count, groups))
-                group.agree("the end of their tasks")
-        except Elsewhere as partner:
-            failure, sent = partner.failure, self._notify(partner.failure)
+                results = run(range(number, count, crews))
+                (crew or group).agree("the end of their tasks")
         except BaseException as error:
-            failure, sent = error, self._notify(error)
-            group._meet("a failure", error, math.inf if isinstance(error, Cancelled) else PATIENCE)
+            failure, among = (
+                (error.failure, error.among) if isinstance(error, Elsewhere) else (error, None)
+            )
+            sent = self._notify(failure)
+            if among is None:
+                is_cancelled = isinstance(failure, Cancelled)
+                group._meet("a failure", failure, math.inf if is_cancelled else PATIENCE)
+            if crew is not None and among is not ranks:
+                ranks._meet("a failure", failure, _patience(failure))
+        finally:
+            self._crew = None
 
-        # The caller may recover from an H2FlowError, so only other errors may abort the job.
-        is_fatal = not isinstance(failure, H2FlowError | Cancelled | None)
-        meeting = self._meet(("tasks", count), failure, PATIENCE if is_fatal else math.inf)
+        meeting = self._meet(("tasks", count), failure, _patience(failure))
         for rank in meeting.failed:
             self._notices.Recv(bytearray(), rank)
         for request in sent:
@@ -87,8 +109,20 @@ class Session:
         self._deliver()
         if meeting.failure is not None:
             raise meeting.failure
-        shares = world._large.allgather(None if group.rank else results)[:: group.size]
-        return [shares[index % groups][index // groups] for index in range(count)]
+        gathered = world._large.allgather(None if ranks.rank else results)
+        shares = [share for share in gathered if share is not None]
+        return [shares[index % crews][index // crews] for index in range(count)]
+
+    def _crew_ranks(self, crews: int, number: int) -> Ranks:
+        layout = self.group.size, crews
+        self._meet(("forming crews", layout))
+        if layout not in self._crews:
+            self._crews[layout] = Ranks(self.world.comm.Split(number))
+        return self._crews[layout]
+
+    @property
+    def _task_ranks(self) -> Ranks:
+        return self.group if self.crew is None else self.crew.ranks
 
     def _notify(self, failure: BaseException) -> list[Any]:
         if isinstance(failure, Cancelled):
@@ -103,9 +137,11 @@ class Session:
 
     def once(self, function: Callable[[], Result], purpose: str) -> Result:
         """Call the function on the first of the ranks that are here, and give all its result."""
-        ranks = {"world": self.world, "task": self.group}.get(self.scope)
+        ranks = {"world": self.world, "task": self._task_ranks}.get(self.scope)
         if ranks is None or ranks.size == 1:
             return function()
+        if self.crew is not None:
+            self.group.agree(purpose)
         result = failure = None
         if not ranks.rank:
             try:
@@ -115,13 +151,13 @@ class Session:
                 failure = error
         meeting = (self._meet if ranks is self.world else ranks._meet)(purpose, failure)
         if meeting.failure is not None:
-            raise meeting.failure if meeting.agreed else Elsewhere(meeting.failure)
+            raise meeting.failure if meeting.agreed else Elsewhere(meeting.failure, ranks)
         return ranks._large.bcast(result)
 
     @property
     def must_relay(self) -> bool:
         """Whether this rank must send its task's files and warnings to the first rank."""
-        return self.scope == "task" and self.world.rank > 0 and self.group.rank == 0
+        return self.scope == "task" and self.world.rank > 0 and self._task_ranks.rank == 0
 
     def relay(self, function: Callable[..., object], *arguments: Any) -> None:
         """Have the first rank make this call, once the tasks have ended."""
@@ -147,7 +183,7 @@ class Session:
         meeting = self.world._meet(purpose, failure, patience)
         if meeting.failure is not None and not meeting.agreed:
             self._is_over = True
-            raise Elsewhere(meeting.failure)
+            raise Elsewhere(meeting.failure, self.world)
         return meeting
 
     def _deliver(self) -> None:
@@ -174,6 +210,11 @@ class Session:
             _logger.removeHandler(handler)
 
 
+def _patience(failure: BaseException | None) -> float:
+    """The caller may recover from an H2FlowError, so only other errors may abort the job."""
+    return math.inf if isinstance(failure, H2FlowError | Cancelled | None) else PATIENCE
+
+
 class _Relay(logging.Handler):
     def __init__(self, session: Session) -> None:
         super().__init__(logging.WARNING)
@@ -187,6 +228,11 @@ class _Relay(logging.Handler):
 def current() -> Session | None:
     """The session, inside ``all_ranks`` under a launcher."""
     return _session
+
+
+def current_crew() -> Crew | None:
+    """The groups of ranks that are running the present code together, if there are several."""
+    return None if _session is None else _session.crew
 
 
 def nodes_to_a_factorization() -> int:
