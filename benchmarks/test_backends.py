@@ -23,7 +23,7 @@ from support.backends import choices, distance, launch, needing
 SIZE = os.environ.get("H2FLOW_BENCH_SIZE") or "coarse"
 SIZE = int(SIZE) if SIZE.isdecimal() else SIZE
 NOISE = 1e-2
-PROGRAM = Path(__file__).with_name("design_on_ranks.py")
+PROGRAM = Path(__file__).with_name("iterative_on_ranks.py")
 
 pytestmark = pytest.mark.benchmark(timer=time.process_time)
 

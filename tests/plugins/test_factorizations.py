@@ -24,7 +24,7 @@ def pencil():
 def test_saddle_point_solves_in_both_directions(pencil, kernel, shift):
     matrix = pencil.shifted(shift)
     factors = Multifrontal(kernel=kernel).factorize(matrix)
-    assert type(factors).__name__ == ("_KernelFactors" if kernel else "_SuperLUFactors")
+    assert type(factors).__name__ == ("KernelFactors" if kernel else "_SuperLUFactors")
     rng = np.random.default_rng(0)
     for columns, dtype in ((1, float), (3, complex), (5, complex), (70, float)):
         block = np.asfortranarray(rng.standard_normal((pencil.size, 2 * columns)).view(dtype))
@@ -40,7 +40,7 @@ def test_the_kernel_on_unstructured_disconnected_patterns(seed):
     )
     factors = Multifrontal().factorize(matrix)
     block = rng.standard_normal((6000, 3))
-    assert type(factors).__name__ == "_KernelFactors"
+    assert type(factors).__name__ == "KernelFactors"
     assert relative(matrix @ factors.solve(block), block) < 1e-12
     assert relative(H(matrix) @ factors.solve(block, adjoint=True), block) < 1e-12
 

@@ -68,6 +68,11 @@ def test_crews_give_the_dense_gains_and_divide_the_factors(ranks, group, tmp_pat
         assert held.max() <= 0.65 * shifts
 
 
+@needing("mpi4py")
+def test_ranks_divide_the_default_solvers_factors():
+    assert succeed(3, PROGRAMS / "shared_fronts.py").stdout.count("done") == 3
+
+
 @needing("mpi4py", "petsc4py")
 def test_shared_factorisations_conform_and_are_freed():
     assert succeed(2, PROGRAMS / "shared_factors.py").stdout.count("done") == 2

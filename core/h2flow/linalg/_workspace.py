@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -78,6 +79,10 @@ class Workspace:
         items, team, store = list(items), self.team, self.store
         if team.groups < 2 or store.pencil.size < DEALT_SIZE:
             return team.map(task, items)
+        # Factors that are not repeatable, as with Scotch's ordering, leave each group its own
+        # rounding in the matrices. Such groups might take different decisions.
+        if len(set(team.map(lambda _: _checksum(self.system), range(team.groups)))) > 1:
+            return team.map(task, items)
         if store.unit is None:
             store.unit = max(team.map(lambda _: store.measure_unit(), range(team.groups)))
         room = max(team.groups // len(items), 1) * store.budget / store.unit
@@ -93,6 +98,11 @@ class Workspace:
         if theirs.A is ours.A and theirs.E is ours.E and not self.dynamics.is_dual:
             return evolve(self, system=system, dynamics=_open_loop(self.store, system))
         return Workspace.create(system, self.backends, self.progress)
+
+
+def _checksum(system: System) -> tuple[int, ...]:
+    arrays = system.A.data, system.E.data, system.B, system.C
+    return tuple(zlib.crc32(array.tobytes()) for array in arrays)
 
 
 def _open_loop(store: Store, system: System) -> SparseDynamics:

@@ -18,6 +18,7 @@ from h2flow._runtime import (
     Progress,
     silent,
 )
+from h2flow._runtime._mpi._session import as_on_first_rank
 from h2flow.mesh._mesh import Mesh
 from h2flow.mesh._shapes import interpolation, locate, shape_gradients
 from h2flow.mesh._simplex import longest_edges
@@ -339,7 +340,7 @@ def linearize(
         cells = f"{len(problem.mesh.cells)} {problem.mesh._simplex.plural}"
         progress(STAGE, f"{cells}, {problem.unknowns} unknowns")
         newton = Newton(equations, solver, progress)
-        state = _steady(problem, equations, newton, start, backends, checkpoint)
+        state = as_on_first_rank(_steady(problem, equations, newton, start, backends, checkpoint))
         checkpoint.save("base_flow", {"state": state})
     return FlowModel(problem, equations, state).with_devices(sensors, actuators)
 

@@ -63,7 +63,7 @@ def raises(kind: type[Exception]) -> Iterator[None]:
 
 def check_threads(backend: Backend, compute: Callable[[int], Array], tolerance: float) -> None:
     """Unless the backend says otherwise, calls at the same time give what calls in turn do."""
-    if backend.thread_safe:
+    if backend.thread_safe and getattr(backend, "sharing_ranks", 1) == 1:
         with case("several threads, as thread_safe allows"), ThreadPoolExecutor(3) as pool:
             for index, found in enumerate(list(pool.map(compute, range(3)))):
                 require_close(found, compute(index), tolerance, "the answer")

@@ -257,6 +257,12 @@ def by_one_rank(function: Callable[Parameters, Result]) -> Callable[Parameters, 
     return shared
 
 
+@by_one_rank
+def as_on_first_rank(value: Result) -> Result:
+    """For a value that all ranks have computed, but perhaps each with its own rounding."""
+    return value
+
+
 def on_first_rank(function: Callable[Parameters, None]) -> Callable[Parameters, None]:
     """Decorate a function that changes the disk: other ranks skip it, and do not wait."""
 

@@ -78,6 +78,12 @@ def inverted(lapack: Lapack, size: int, matrix: Array) -> bool:
     return invert(lapack, size, place(matrix, 0))
 
 
+@compiled
+def add_update(update: Array, places: Array, front: Array, stride: int) -> None:
+    """Add a child's flat update to these places of a flat front."""
+    _add(update, places, front, stride)
+
+
 @uncounted
 def _add(update: Array, places: Array, front: Array, stride: int) -> None:
     n = len(places)

@@ -42,6 +42,7 @@ class Kernel:
     def __init__(self, fronts: Fronts, sources: Array, signs: Array, axis: int = 0) -> None:
         self.fronts, self.sources, self.signs, self.axis = fronts, sources, signs, axis
         self.plan = Plan(fronts)
+        self.pieces = self.plan.pieces
         self.even = int(np.sum(signs[len(signs) - axis :, -1] > 0))
         self._spare: dict[tuple[int, str], deque[Array]] = defaultdict(lambda: deque(maxlen=KEPT))
 
@@ -103,7 +104,7 @@ class Kernel:
         if self.axis:
             self._invert_axis(work, scaled, factors[panels:used])
         self._release(scratch)
-        result = _KernelFactors(self, factors, scaled, rows, columns)
+        result = KernelFactors(self, factors, scaled, rows, columns)
         weakref.finalize(result, self._release, factors).atexit = False
         return result
 
@@ -149,7 +150,7 @@ class _Scale(NamedTuple):
     leaving: Array
 
 
-class _KernelFactors(ScaledFactors):
+class KernelFactors(ScaledFactors):
     def __init__(
         self, kernel: Kernel, factors: Array, scaled: Sparse, rows: Array, columns: Array
     ) -> None:
@@ -169,7 +170,7 @@ class _KernelFactors(ScaledFactors):
 
     def _solve(self, block: Array, before: _Scale, after: _Scale, adjoint: bool) -> Array:
         kernel, parts = self._kernel, 2 if self._dtype.kind == "c" else 1
-        (rows, copies), plan, kind = kernel.sources.shape, kernel.plan, self._factors.dtype
+        (rows, copies), kind = kernel.sources.shape, self._factors.dtype
         width, lanes = copies * parts * block.shape[1], VECTOR // kind.itemsize
         if not width:
             return block.copy()
@@ -184,27 +185,31 @@ class _KernelFactors(ScaledFactors):
         if kind != np.float64:  # Single precision has too narrow a range for a user's units.
             largest = _substitution.column_sizes(real, before.given).reshape(-1, parts).max(axis=1)
             sizes = np.repeat(np.where(largest > 1e-300, largest, 1.0), parts)
-        x = _aligned(rows + len(plan.pieces.originals), -(-width // lanes) * lanes, kind)
+        x = aligned(rows + len(kernel.pieces.originals), -(-width // lanes) * lanes, kind)
         job = _substitution.Job(
             *(self._factors, parts, bool(adjoint), x, kernel.sources),
             *(real, before.entering, flips / sizes),
             *(np.empty_like(real), after.leaving, flips * sizes),
             *(kernel.even, kernel.axis - kernel.even),
         )
+        self._substitute(job)
+        return job.solution.view(self._dtype)
+
+    def _substitute(self, job: _substitution.Job) -> None:
+        kernel, plan = self._kernel, self._kernel.plan
 
         def sweep(way: int, chosen: Array, _: int) -> None:
-            room = parts * int(plan.pieces.largest[chosen].max()) + NARROW_ROWS
-            given, out = (_aligned(room, x.shape[1], kind) for _ in range(2))
+            room = job.parts * int(plan.pieces.largest[chosen].max()) + NARROW_ROWS
+            given, out = (aligned(room, job.x.shape[1], job.x.dtype) for _ in range(2))
             out[:] = 0
             _substitution.substitute(kernel.fronts, plan.pieces, chosen, job, given, out, way)
 
         for way in (1, -1):
             for wave in range(len(plan.waves))[::way]:
                 kernel.in_shares(wave, partial(sweep, way))
-        return job.solution.view(self._dtype)
 
 
-def _aligned(rows: int, columns: int, dtype: np.dtype) -> Array:
+def aligned(rows: int, columns: int, dtype: np.dtype) -> Array:
     """An empty array that begins on a cache line."""
     raw = np.empty(rows * columns + LINE // dtype.itemsize, dtype)
     start = -raw.ctypes.data % LINE // dtype.itemsize

@@ -58,7 +58,7 @@ class Plan:
         ends = np.cumsum([0, *map(len, roots), 1])
         self.waves = [np.arange(a, b) for a, b in pairwise(ends) if b > a]
         self.held = int(np.sum(sizes[listed] ** 2))
-        self.pieces = _described(fronts, listed, owner)
+        self.pieces = described(fronts, listed, owner)
         self._entries = np.bincount(owner, entries)
         self._dealt: dict[tuple[int, int], list[Array]] = {}
 
@@ -96,7 +96,7 @@ def _cut(parent: Array, entries: Array) -> tuple[list[list[int]], Array]:
     return waves, np.array(owner[:-1])
 
 
-def _described(fronts: Fronts, roots: Array, owner: Array) -> Pieces:
+def described(fronts: Fronts, roots: Array, owner: Array) -> Pieces:
     widths, sizes, parent = np.diff(fronts.first), np.diff(fronts.row_start), fronts.parent
     size, count = fronts.first[-1], len(roots)
     outer = [fronts.rows[fronts.row_start[root] : fronts.row_start[root + 1]] for root in roots]

@@ -19,7 +19,7 @@ from attrs import field, frozen
 
 from h2flow.interfaces import Array, Factorization, Factorizer, LinearSolver, Sparse
 from h2flow.linalg import offer_product, unit_maxima
-from h2flow.runtime import boolean, fraction, serial_blas
+from h2flow.runtime import Ranks, boolean, count, fraction, rank_group, serial_blas
 from h2flow_linsolvers._multifrontal._mirror import find_mirror
 from h2flow_linsolvers._ordering import adjacency, elimination_order, equilibrate
 from h2flow_linsolvers._room import require_room
@@ -60,10 +60,20 @@ class Multifrontal(LinearSolver):
         kernel: False leaves every matrix to SuperLU.
         pivot_threshold: SuperLU keeps a diagonal pivot that is at least this share of the largest
             entry in its column. Larger is more accurate, but makes more fill.
+        ranks: How many MPI ranks share each of the kernel's factorisations.
     """
 
     kernel: bool = field(default=True, validator=boolean)
     pivot_threshold: float = field(default=1e-3, validator=fraction)
+    ranks: int = field(default=1, validator=count(1))
+
+    def __attrs_post_init__(self) -> None:
+        _ = self.sharing_ranks  # Refuses ``ranks`` that do not fit the job.
+
+    @property
+    def sharing_ranks(self) -> int:
+        group = rank_group(self.ranks) if self.ranks > 1 else None
+        return group.size if group else 1
 
     def factorize(self, matrix: Sparse) -> Factorization:
         return self.analyze(matrix)(matrix)
@@ -78,6 +88,8 @@ class _Analysis:
     def __init__(self, pattern: Sparse, options: Multifrontal) -> None:
         self._pattern, self._threshold = pattern, options.pivot_threshold
         self._uses_kernel = options.kernel and pattern.shape[0] >= KERNEL_SIZE
+        self._ranks = options.ranks
+        self._shared: dict[tuple[Kernel, Ranks], Kernel] = {}
         self._lock = threading.Lock()
 
     def __call__(self, matrix: Sparse) -> Factorization:
@@ -119,7 +131,16 @@ class _Analysis:
             with self._lock:
                 kernel = getattr(self, name)
             if kernel is not None:
-                yield kernel
+                yield self._for_group(kernel)
+
+    def _for_group(self, kernel: Kernel) -> Kernel:
+        if self._ranks == 1 or (group := rank_group(self._ranks)) is None:
+            return kernel
+        from h2flow_linsolvers._multifrontal._shared import SharedKernel
+
+        if (kernel, group) not in self._shared:
+            self._shared[kernel, group] = SharedKernel(kernel, group)
+        return self._shared[kernel, group]
 
     def _attempts(self, matrix: Sparse) -> Iterator[tuple[Attempt, Scales]]:
         """Ways to factorise, each with its row and column scales, the fastest first."""

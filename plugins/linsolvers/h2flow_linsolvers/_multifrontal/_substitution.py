@@ -180,6 +180,28 @@ def substitute(
             _scatter(fronts.first, members, x, job.sources, job.after, job.outward, job.solution)
 
 
+@compiled
+def through_panel(
+    job: Job, at: int, rows: Array, columns: Array, replaced: int, given: Array, out: Array
+) -> None:
+    """Multiply by one panel or its transpose, whose rows and columns stand for those rows of x.
+
+    The first ``replaced`` rows of the product replace those of x, and the others are added.
+    """
+    parts, transposed = job.parts, job.transposed
+    source, target = (rows, columns) if transposed else (columns, rows)
+    before, after = parts == 2 and not transposed, parts == 2 and transposed
+    _load(job.x, source, given, 0, before)
+    _product(job.factors, parts * at, len(rows), parts * len(columns), given, out, transposed, 1)
+    _store(out, 0, job.x, target[:replaced], after, False)
+    _store(out, replaced, job.x, target[replaced:], after, True)
+
+
+@compiled
+def join(x: Array, axis: Array, even: int, width: int) -> None:
+    _join(x, axis, even, width)
+
+
 @uncounted
 def _join(x: Array, axis: Array, even: int, width: int) -> None:
     """Add what the two halves contribute to the axis. Each brought half of its right-hand side."""
