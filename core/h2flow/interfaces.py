@@ -123,6 +123,20 @@ class LinearSolver(Backend, ABC):
         """
         return self.factorize
 
+    def predict_fill(self, analysis: Factorizer) -> int | None:
+        """How many numbers one factorisation holds while it is made: its factors and work space.
+
+        Override this if the symbolic factorisation tells. The core asks before it factorises a flow
+        on tetrahedra, and refuses one that would not fit in memory.
+
+        Args:
+            analysis: What ``analyze`` returned.
+
+        Returns:
+            That count, over all ranks. With None, the default, the core guesses it from N.
+        """
+        return None
+
 
 @frozen(eq=False)
 class SVDProblem:

@@ -19,6 +19,7 @@ MAX_ELEMENTS = 1_000_000  # Of the Ginzburg-Landau model.
 
 _FLOW_ROW = 28  # Entries in a row of a Taylor-Hood Jacobian in two dimensions.
 _FLOW_FILL = 13  # The factors of such a matrix have about this many times N log2(N) entries.
+_VOLUME_FILL = 40  # On tetrahedra, about this many times N^(4/3). Wakes have shown 32 to 54.
 
 
 def check_job(unknowns: int, entries: int | None = None, components: int = 2) -> None:
@@ -34,3 +35,11 @@ def check_job(unknowns: int, entries: int | None = None, components: int = 2) ->
     if entries is not None:
         real *= min(1, (entries + unknowns) / (_FLOW_ROW * unknowns + 1))
     check_memory(f"A system of {unknowns:,} unknowns", 3 * real / nodes_to_a_factorization())
+
+
+def check_fill(unknowns: int, fill: int | None) -> None:
+    """The same for a flow on tetrahedra. ``fill`` is the solver's own count, if it has one."""
+    real = 8 * (_VOLUME_FILL * unknowns ** (4 / 3) if fill is None else fill)
+    source = "a typical flow's fill" if fill is None else "its symbolic factorisation"
+    what = f"Judged by {source}, a system of {unknowns:,} unknowns"
+    check_memory(what, 3 * real / nodes_to_a_factorization())

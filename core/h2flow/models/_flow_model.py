@@ -330,6 +330,7 @@ def linearize(
         progress(STAGE, statement(facts))
         for doubt in doubts(facts):
             _log.warning("%s", doubt)
+        Newton(equations, solver, progress).check_memory(problem.reynolds)
         state = equations.restrict(supplied.T.ravel())
     elif (saved := checkpoint.load("base_flow")) and saved["state"].shape == (
         equations.space.size,
@@ -340,7 +341,9 @@ def linearize(
         cells = f"{len(problem.mesh.cells)} {problem.mesh._simplex.plural}"
         progress(STAGE, f"{cells}, {problem.unknowns} unknowns")
         newton = Newton(equations, solver, progress)
+        newton.check_memory(problem.reynolds)
         state = as_on_first_rank(_steady(problem, equations, newton, start, backends, checkpoint))
+        del newton  # Its analysis holds on to the memory of its factors.
         checkpoint.save("base_flow", {"state": state})
     return FlowModel(problem, equations, state).with_devices(sensors, actuators)
 

@@ -12,6 +12,7 @@ from h2flow._runtime import (
     Progress,
     SingularError,
 )
+from h2flow._runtime._limits import check_fill
 from h2flow.interfaces import Factorizer, LinearSolver
 from h2flow.models._equations import NavierStokes
 
@@ -36,6 +37,16 @@ class Newton:
     def __init__(self, equations: NavierStokes, solver: LinearSolver, progress: Progress) -> None:
         self._equations, self._solver, self._progress = equations, solver, progress
         self._factorize: Factorizer | None = None
+
+    def check_memory(self, reynolds: float) -> None:
+        """Refuse a flow on tetrahedra whose factors would not fit. The analysis is kept for use.
+
+        Their size depends too much on the mesh's shape to be known from the number of unknowns.
+        """
+        if self._equations.mesh.dimension == 3:
+            stokes = self._equations.linearised(None, 1 / reynolds)
+            self._factorize = self._solver.analyze(stokes)
+            check_fill(stokes.shape[0], self._solver.predict_fill(self._factorize))
 
     def _solver_at(
         self, state: Array, viscosity: float, inertia: bool = True

@@ -65,6 +65,13 @@ class Kernel:
         fronts = fronts._replace(entries=half.data[fronts.entries] - 1)
         return cls(fronts, sources, signs, mirror.axis)
 
+    @property
+    def fill(self) -> int:
+        """The numbers that ``factorize`` holds on one core: the factors, and its work space."""
+        pieces, on_axis = self.plan.pieces, self.even**2 + (self.axis - self.even) ** 2
+        work = self.plan.held + (pieces.largest**2 + pieces.stack).max()
+        return int(self.fronts.wide_start[-1] + on_axis + work)
+
     def suits(self, scaled: Sparse) -> bool:
         """Whether the half that is never read mirrors the other. A test solve could miss that."""
         if not self.axis:

@@ -16,6 +16,7 @@ from h2flow_linsolvers._scaled import rescaled
 ROUNDING = 1e-11  # How far mirrored entries may differ, once the pivots are scaled to near one.
 MAX_ROUNDS = 12  # Unknowns that look alike to this many neighbours' distance are not told apart.
 SAME_KEY = 1e-9  # Keys this close differ only by rounding, summed over a neighbourhood.
+PLANE_ROW = 30  # Entries in a row of a plane flow's matrix.
 SIGNIFICANT = 1e-8  # A smaller product of two mirrored entries is too weak to fix a sign.
 
 
@@ -38,7 +39,10 @@ def find_mirror(matrix: Sparse) -> Mirror | None:
     scaled = rescaled(matrix, *equilibrate(matrix))
     magnitude = abs(scaled)
     magnitude.eliminate_zeros()
-    image = _images(magnitude)
+    # The axis is a dense block, which must stay small beside the factors. Those are larger where
+    # rows are longer than a plane flow's, as on tetrahedra.
+    longer = max(1, matrix.nnz / matrix.shape[0] / PLANE_ROW)
+    image = _images(magnitude, 2 * matrix.nnz * longer)
     if image is None:
         return None
     is_axis = image == np.arange(len(image))
@@ -58,8 +62,10 @@ def find_mirror(matrix: Sparse) -> Mirror | None:
     return Mirror(kept[listed], image[kept[listed]], signs[listed], axis.size)
 
 
-def _images(magnitude: Sparse) -> Array | None:
+def _images(magnitude: Sparse, most: float) -> Array | None:
     """Each unknown's mirror image, or None if the unknowns do not fall into pairs.
+
+    The square of the number that are their own images may be at ``most`` that.
 
     Each round mixes the neighbours' keys into an unknown's own, by an arbitrary smooth hash, and
     splits the groups (``colours``) whose keys then differ. Mirror images never split.
@@ -72,8 +78,7 @@ def _images(magnitude: Sparse) -> Array | None:
         is_new = (np.diff(colours[order]) > 0) | (np.diff(key[order]) > SAME_KEY)
         colours[order] = np.concatenate([[0], np.cumsum(is_new)])
         counts = np.bincount(colours)
-        # The axis is a dense block, which must stay small beside the factors.
-        if np.sum(counts == 1) ** 2 > 2 * magnitude.nnz:
+        if np.sum(counts == 1) ** 2 > most:
             return None
         if counts.max() <= 2:
             pairs = order[counts[colours[order]] == 2].reshape(-1, 2)

@@ -81,6 +81,9 @@ class Multifrontal(LinearSolver):
     def analyze(self, pattern: Sparse) -> Factorizer:
         return _Analysis(canonical(pattern), self)
 
+    def predict_fill(self, analysis: Factorizer) -> int | None:
+        return analysis.fill() if isinstance(analysis, _Analysis) else None
+
 
 class _Analysis:
     """The orders of the unknowns, shared by all matrices of one pattern and found as needed."""
@@ -112,6 +115,9 @@ class _Analysis:
                 if factors is not None:
                     return factors if factors.forward_error(scaled) <= ROUGH_ERROR else None
         return None
+
+    def fill(self) -> int | None:
+        return next((kernel.fill for kernel in self._kernels()), None)
 
     @cached_property
     def _order(self) -> Array:
