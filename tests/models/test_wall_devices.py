@@ -1,12 +1,14 @@
 """Jets, rotation, forces, pressure and shear, against the nonlinear equations and exact values."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
 from scipy.sparse.linalg import spsolve
 
 import h2flow
 from h2flow import Actuator, Sensor, Slot
-from support import walls
+from support import volumes, walls
 from support.dense import relative
 from support.flows import POISEUILLE, grid_mesh, rectangle
 from support.walls import read, response
@@ -51,14 +53,15 @@ def layouts():
     yield walls.wake().with_devices(walls.SENSORS[::4], walls.actuators(None))
     yield walls.channel().with_devices(floor, [floor_jet(blowing, profile="uniform", bandwidth=4)])
     yield walls.box().with_devices(floor, [floor_jet(blowing, balanced, bandwidth=4)])
+    yield volumes.channel().with_devices(volumes.SENSORS, volumes.actuators())
 
 
-NAMES = ["wake", "wake without lags", "channel", "closed box"]
+NAMES = ["wake", "wake without lags", "channel", "closed box", "tetrahedra"]
 
 
-@pytest.fixture(scope="module", params=range(4), ids=NAMES)
+@pytest.fixture(scope="module", params=range(len(NAMES)), ids=NAMES)
 def system(request):
-    return list(layouts())[request.param]
+    return next(islice(layouts(), request.param, None))
 
 
 def test_the_steady_response_is_a_difference_of_nonlinear_flows(system):

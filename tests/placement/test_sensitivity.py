@@ -6,6 +6,7 @@ from attrs import evolve
 
 import h2flow
 from h2flow import Actuator, Sensor
+from support import volumes
 from support.placement import DenseCosts
 
 PROBLEMS = ["oe", "fic", "ioc"]
@@ -96,3 +97,12 @@ def test_refusals(line, candidates):
         h2flow.sensitivity(candidates())
     with pytest.raises(h2flow.InputError, match="Did you mean 'sensor_noise'"):
         h2flow.sensitivity(line([0]), noise_sensor=1)
+
+
+@pytest.mark.slow
+def test_on_tetrahedra():
+    sensors = [Sensor((1.4, 0.4, 0.3), "v", 0.2), Sensor((1.2, 0, 0.45), width=0.5, kind="shear")]
+    system = volumes.channel(3, 2, 2).with_devices(sensors, [Actuator((0.5, 0.6, 0.4), "w", 0.2)])
+    reference = system.model.with_devices(sensors[:1])
+    directions = np.array([[[0.3, -0.5, 0.8], [0.6, 0, -0.8], [-0.7, 0.4, 0.5]]])
+    check(system, reference, ["ioc"], {"sensor_noise": 0.1, "control_penalty": 0.1}, directions)

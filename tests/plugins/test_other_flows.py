@@ -1,4 +1,4 @@
-"""A spanwise wave on a supplied flow with an eddy viscosity, with every backend."""
+"""A spanwise wave on a supplied flow with an eddy viscosity, and tetrahedra, by backend."""
 
 from functools import cache
 
@@ -6,6 +6,7 @@ import pytest
 
 import h2flow
 from h2flow import Actuator, Sensor, Slot
+from support import volumes
 from support.backends import distance, needs
 from support.flows import POISEUILLE, rectangle
 
@@ -47,3 +48,13 @@ def test_other_backends_give_the_same_gains(names):
     found, expected = design(**names), design()
     assert distance(found.Kf, expected.Kf) < 1e-6
     assert distance(found.Kr, expected.Kr) < 1e-6
+
+
+@pytest.mark.parametrize("name", [pytest.param("firedrake", marks=needs("firedrake"))])
+def test_another_discretizer_gives_the_same_system_on_tetrahedra(name):
+    table = volumes.CHANNEL | {"front": "wall"}
+    arguments = volumes.brick(6, 2, 4), 20, table, volumes.SENSORS, volumes.actuators()
+    found = h2flow.flow(*arguments, backends=h2flow.Backends(discretizer=name))
+    expected = h2flow.flow(*arguments)
+    assert abs(found.A - expected.A).max() < 1e-9 * abs(expected.A).max()
+    assert distance(found.B, expected.B) < 1e-9 and distance(found.C, expected.C) < 1e-9

@@ -64,11 +64,9 @@ def response(system, omega):
 def read(model, sensors, values, extra=0.0):
     """What the sensors read of a whole flow, from its own pressure and forces."""
     mesh, n, readings = model.mesh, len(model.nodes), []
-    velocity, pressure = values[: 2 * n].reshape(2, n), values[2 * n :]
+    velocity, pressure = values[: mesh.nodes.size].reshape(-1, n), values[mesh.nodes.size :]
     if model.problem.walls.is_closed:
-        pressure = pressure - np.average(
-            pressure[mesh.triangles].mean(axis=1), weights=mesh._volumes
-        )
+        pressure = pressure - np.average(pressure[mesh.cells].mean(axis=1), weights=mesh._volumes)
     for sensor in sensors:
         spots = model.problem.walls.spots(sensor)
         if sensor.kind == "velocity":
@@ -78,6 +76,8 @@ def read(model, sensors, values, extra=0.0):
             readings += list(
                 model.equations.forces(whole, 1 / model.reynolds, extra)[sensor.boundary]
             )
+        elif sensor.kind == "pressure" and sensor.width and mesh.dimension == 3:
+            readings += list(np.append(velocity, pressure) @ model.ports._pressure(sensor))
         elif sensor.kind == "pressure":
             at = spots[0].outline(1) if spots else np.array([sensor.at])
             nodal = np.append(pressure, pressure[mesh.edges].mean(axis=1))

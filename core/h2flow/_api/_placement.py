@@ -50,9 +50,9 @@ def place(
         problem: Whose J to lower. "oe" moves the sensors, "fic" the actuators, and "ioc" both.
         sensor_noise: Alpha. One number, or one for each row of C.
         control_penalty: Beta. One number, or one for each column of B.
-        sensor_region: Where sensors may go: ``[xmin, xmax, ymin, ymax]``, or ``[xmin, xmax]`` on a
-            line. Give one box for all, or a list with one for each. Equal ends pin that coordinate.
-            None is the whole domain.
+        sensor_region: Where sensors may go: ``[xmin, xmax, ymin, ymax]``, with ``zmin, zmax`` on
+            tetrahedra, or ``[xmin, xmax]`` on a line. Give one box for all, or a list with one for
+            each. Equal ends pin that coordinate. None is the whole domain.
         actuator_region: The same for the actuators.
         fixed_sensors: The sensors that stay, numbered from 0. For matrices, the rows of C that are
             always kept.
@@ -66,8 +66,9 @@ def place(
         tolerance: A search ends when a step changes J by less than this share of a lower bound on
             J.
         max_evaluations: The most layouts that each search may try.
-        map: The points of a map of J around the best layout: n along each axis, ``[nx, ny]``, or 0
-            for no map. "auto" is 41 on a line and none in a flow. A point that beats the best
+        map: The points of a map of J around the best layout: n along each axis, ``[nx, ny]``,
+            ``[nx, ny, nz]``, or 0 for no map. On tetrahedra, two numbers keep z as it is.
+            "auto" is 41 on a line and none in a flow. A point that beats the best
             layout starts another search.
         choose_sensors: For matrices only: how many rows of C to choose, counting the fixed ones.
             "auto" adds one to the fixed ones, or more if stability needs them.

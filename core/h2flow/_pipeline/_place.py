@@ -123,7 +123,7 @@ def _case_text(case: Case, found: Placement, folder: Path) -> str:
 
 def _map_rows(found: Placement) -> Iterator[list[str]]:
     model = found.system.model
-    yield ["device", *(["candidate"] if model is None else "xy"[: model.dimension]), "excess"]
+    yield ["device", *(["candidate"] if model is None else "xyz"[: model.dimension]), "excess"]
     for map_ in found._findings.maps:
         for point, excess in zip(map_.points, map_.excess.ravel(), strict=True):
             if not np.isnan(excess):

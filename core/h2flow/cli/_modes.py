@@ -15,7 +15,8 @@ def execute(arguments: argparse.Namespace) -> None:
         result = modes_job(job)
     print_heading(result)
     if forces := result.summary.get("base_flow", {}).get("forces"):
-        print_table(["wall", "fx", "fy"], ([name, *force] for name, force in forces.items()))
+        header = ["wall", "fx", "fy", "fz"][: 1 + result.system.model.dimension]
+        print_table(header, ([name, *force] for name, force in forces.items()))
     rows = ([i, *value] for i, value in enumerate(result.summary["eigenvalues"], 1))
     print_table(["mode", "growth rate", "frequency"], rows)
     print_location(result.folder, result.summary)

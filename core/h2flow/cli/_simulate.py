@@ -124,5 +124,7 @@ def _print_nonlinear(run: Mapping[str, Any]) -> None:
     if run["frequency"] is not None:
         print(f"The lift oscillates steadily, at {run['frequency']:.4g} cycles per unit time.")
     if run["forces"]:
-        rows = ([wall, *f["mean"], f["amplitude"][1]] for wall, f in run["forces"].items())
-        print_table(["wall, last third", "mean drag", "mean lift", "lift amplitude"], rows)
+        rows = [[wall, *f["mean"], *f["amplitude"][1:]] for wall, f in run["forces"].items()]
+        names = ["drag", "lift", "side"][: len(rows[0]) // 2]
+        header = [*(f"mean {name}" for name in names), *(f"{n} amplitude" for n in names[1:])]
+        print_table(["wall, last third", *header], rows)

@@ -116,6 +116,8 @@ class Mesh:
 
     def _facet_keys(self, facets: Array) -> Array:
         """One integer for each facet, in any order of its points."""
+        if self.dimension == 2:
+            return self._keys(facets)
         ordered = np.sort(facets, axis=-1)
         return self.midpoints(ordered[..., :2]) * len(self.points) + ordered[..., -1]
 

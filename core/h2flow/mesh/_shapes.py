@@ -9,15 +9,17 @@ from h2flow.mesh._mesh import Mesh
 from h2flow.mesh._simplex import SIMPLICES, nearest_places, signed_volumes
 
 REACH = 8.5  # The number of sigmas beyond which a Gaussian is below rounding.
-#: A Gaussian is integrated on pieces of at most this many sigmas, with this many points each way.
-_PIECE, _PIECE_ORDER = 1.2345, 5  # Not a round size, so rounding never decides a regular split.
+#: By dimension: a Gaussian is integrated on pieces of up to these many sigmas, with these many
+#: points each way. The sizes are not round, so that rounding never decides a regular split. In
+#: space, a finer rule is cheaper than eight smaller pieces.
+_PIECES = {2: ([1.2345], [5]), 3: ([1.2345, 2.469], [5, 7])}
 _ON_SIDE = 1e-9  # A barycentric coordinate this far below 0 is rounding: the point is on a side.
 #: By dimension, the cells searched for a point to interpolate at: about those that touch one cell.
 _NEIGHBOURS = {2: 12, 3: 60}
-_BATCH = 500  # Pieces that are integrated at once, so that their points stay in the cache.
+_BATCH = 30_000  # Points that are integrated at once, so that they stay in the cache.
 
 
-def barycentric(mesh: Mesh, cells: Array | slice, points: Array) -> Array:
+def barycentric(mesh: Mesh, cells: Array | slice | int, points: Array) -> Array:
     """The barycentric coordinates of each point in its cell; one is negative if outside."""
     offsets = points - mesh.points[mesh.cells[cells, 0]]
     return np.einsum("...ij,...j->...i", mesh._slopes[cells], offsets) + mesh._simplex.nodes[0]
@@ -87,25 +89,31 @@ def point_weights(mesh: Mesh, at: Array) -> Array:
 
 def gaussian_weights(mesh: Mesh, at: Array, width: float) -> Array:
     """As ``point_weights``, for a Gaussian of unit integral, even one far narrower than a cell."""
-    simplex, pieces = mesh._simplex, _pieces(mesh, at, width)
-    rule, shares = simplex.rule(_PIECE_ORDER)
-    tested = simplex.shapes(rule) * shares[:, None] / (2 * np.pi) ** (mesh.dimension / 2)
-    weights = np.zeros((1 + mesh.dimension, len(mesh.nodes)))
-    for start in range(0, len(pieces[0]), _BATCH):
-        cells, corners = (part[start : start + _BATCH] for part in pieces)
-        offsets = corners.transpose(2, 0, 1) @ rule.T
-        bell = np.exp(-np.sum(offsets**2, axis=0) / 2) * np.abs(signed_volumes(corners))[:, None]
-        # A cell's shape functions are sums of those of its piece, so only these are integrated.
-        moments = np.concatenate([bell[None], bell / width * offsets]) @ tested
-        own = simplex.nodes @ barycentric(mesh, cells[:, None], at + width * corners)
-        local = moments.transpose(1, 0, 2) @ simplex.shapes(own)
-        for row, part in zip(weights, local.transpose(1, 0, 2), strict=True):
-            np.add.at(row, mesh.cell_nodes[cells].ravel(), part.ravel())
+    weights, (sizes, orders) = (
+        np.zeros((1 + mesh.dimension, len(mesh.nodes))),
+        _PIECES[mesh.dimension],
+    )
+    simplex, (cells, corners) = mesh._simplex, _pieces(mesh, at, width, sizes[-1])
+    kinds = np.digitize(np.ptp(corners, axis=1).max(axis=1), sizes)
+    for kind, order in enumerate(orders):
+        (rule, shares), chosen = simplex.rule(order), np.flatnonzero(kinds == kind)
+        tested = simplex.shapes(rule) * shares[:, None] / (2 * np.pi) ** (mesh.dimension / 2)
+        for batch in np.array_split(chosen, 1 + len(chosen) * len(rule) // _BATCH):
+            offsets = corners[batch].transpose(2, 0, 1) @ rule.T
+            bell = np.exp(np.einsum("dpq,dpq->pq", offsets, offsets) / -2)
+            # A cell's shape functions are sums of those of its piece, so only these are integrated.
+            moments = np.stack([bell @ tested, *(bell * offsets @ tested / width)], axis=1)
+            moments *= np.abs(signed_volumes(corners[batch]))[:, None, None]
+            own = simplex.nodes @ barycentric(mesh, cells[batch, None], at + width * corners[batch])
+            for row, part in zip(
+                weights, (moments @ simplex.shapes(own)).swapaxes(0, 1), strict=True
+            ):
+                np.add.at(row, mesh.cell_nodes[cells[batch]].ravel(), part.ravel())
     return weights
 
 
-def _pieces(mesh: Mesh, at: Array, width: float) -> tuple[Array, Array]:
-    """Halve the edges of the cells near a Gaussian until each piece is small beside its sigma.
+def _pieces(mesh: Mesh, at: Array, width: float, size: float) -> tuple[Array, Array]:
+    """Halve the edges of the cells near a Gaussian until each piece is below ``size`` sigmas.
 
     Returns each piece's cell, and its corners in sigmas from ``at``. How often a cell is split does
     not depend on ``at``, so the integral is a smooth function of the position.
@@ -115,7 +123,7 @@ def _pieces(mesh: Mesh, at: Array, width: float) -> tuple[Array, Array]:
     while cells.size:
         low, high = corners.min(axis=1), corners.max(axis=1)
         near = np.linalg.norm(np.clip(0, low, high), axis=1) < REACH
-        small = (high - low).max(axis=1) < _PIECE
+        small = (high - low).max(axis=1) < size
         done.append((cells[near & small], corners[near & small]))
         cells = np.repeat(cells[near & ~small], len(simplex.children))
         nodes = simplex.nodes @ corners[near & ~small]

@@ -17,8 +17,8 @@ _PER_POINT = 23  # Unknowns: a pressure, and three velocities there and on nearl
 #: Layers and steps along the core, for each cell along an edge of the cube.
 _LAYERS, _STEPS = 1.3, 3.5
 #: Up to about these distances from the sphere, layers and steps are even. Beyond, they grow.
-_NEAR_WALL, _NEAR_WAKE = 0.1, 0.8
-_CORE = 0.5  # The radius to which the core widens.
+_NEAR_WALL, _NEAR_WAKE = 0.07, 0.5
+_CORE = 0.4  # The radius to which the core widens.
 
 
 def sphere_mesh(unknowns: float, half: bool) -> Mesh:

@@ -157,7 +157,7 @@ class Descent:
             if len(self._tried) >= self._space.options.max_evaluations:
                 raise Spent
             excess, gradient = self._costs.compare(self.best, layout, self._moving)
-            self._tried[layout] = self._lowest + excess, gradient
+            self._tried[layout] = self._lowest + excess, self._space.slopes(layout, gradient)
             if excess < 0:
                 self.best, self._lowest = layout, self._lowest + excess
             self._report(layout)

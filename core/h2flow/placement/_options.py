@@ -16,7 +16,7 @@ DESIGN_KEYS = ("problem", "sensor_noise", "control_penalty")
 MAX_STARTS, MAX_MAP_POINTS = 1000, 100_000  # Far above any real need: they catch typing errors.
 _LINE_MAP = 41  # The default points of a map on a line, where designs are cheap: a smooth curve.
 
-_BOX = "[xmin, xmax, ymin, ymax], or [xmin, xmax] on a line"
+_BOX = "[xmin, xmax, ymin, ymax], with zmin, zmax on tetrahedra, or [xmin, xmax] on a line"
 _FOR_MATRICES = ("choose_sensors", "choose_actuators")
 _FOR_ALL = ("fixed_sensors", "fixed_actuators", "max_sensitivity")
 
@@ -39,7 +39,7 @@ def _boxes(value: Any) -> tuple[Any, ...]:
 def _region(_: Any, attribute: Any, value: Any) -> None:
     for given in _boxes(value):
         shown = list(given) if isinstance(given, tuple) else given
-        box = as_numbers(attribute.name, shown, (2, 4), _BOX)
+        box = as_numbers(attribute.name, shown, (2, 4, 6), _BOX)
         if any(low > high for low, high in zip(box[::2], box[1::2], strict=True)):
             raise InputError(f"{attribute.name} = {list(box)} is empty: the order is {_BOX}.")
 
@@ -59,8 +59,10 @@ def _length(_: Any, attribute: Any, value: Any) -> None:
 def _grid(_: Any, attribute: Any, value: Any) -> None:
     if value in ((), (0,)):
         return
-    if isinstance(value, str) or len(value) > 2:
-        raise InputError(f"map = {value!r} must be 'auto', 0, or numbers of points: n or [nx, ny].")
+    if isinstance(value, str) or len(value) > 3:
+        raise InputError(
+            f"map = {value!r} must be 'auto', 0, or numbers of points: n, [nx, ny] or [nx, ny, nz]."
+        )
     for points in value:
         check_count(attribute.name, points, 2, MAX_MAP_POINTS)
 
@@ -110,11 +112,14 @@ class PlacementOptions:
     def map_points(self, dimension: int) -> Sequence[int]:
         """The number of the map's points along each axis, or nothing for no map.
 
-        Every point costs a design, so a flow gets no map by default.
+        Every point costs a design, so a flow gets no map by default. In space, two numbers ask
+        for the plane of x and y through the device.
         """
         if isinstance(self.map, str):
             return (_LINE_MAP,) if dimension == 1 else ()
-        return () if self.map == (0,) else (self.map * dimension)[:dimension]
+        if self.map in ((), (0,)):
+            return ()
+        return self.map * dimension if len(self.map) == 1 else self.map
 
     def check_problem(self, problem: str) -> None:
         if self.max_sensitivity is not None and problem != "ioc":
@@ -171,7 +176,8 @@ class PlacementOptions:
             keys = " and ".join(f"fixed_{kind}" for kind in SIDE_OF if kind in layout.kinds)
             raise InputError(f"{keys} leave nothing to move.")
         if len(self.map) > dimension and not isinstance(self.map, str):
-            raise InputError(f"map = {list(self.map)} must be one number on a line.")
+            form = "one number on a line" if dimension == 1 else "n or [nx, ny] in a plane"
+            raise InputError(f"map = {list(self.map)} must be {form}.")
         if math.prod(self.map_points(dimension)) > MAX_MAP_POINTS:
             raise InputError(f"map = {list(self.map)} has more than {MAX_MAP_POINTS:,} points.")
 

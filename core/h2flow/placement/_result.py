@@ -40,7 +40,7 @@ class Map:
     """J less the best layout's, against one device's position or a candidate's number.
 
     It is infinite where the system could not be stabilised, and NaN where no device is allowed.
-    On a wall the one axis is the station along it, and ``path`` holds those stations' positions.
+    On a wall the axes are coordinates along it, and ``path`` holds the positions of all entries.
     """
 
     kind: str

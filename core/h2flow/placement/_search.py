@@ -150,8 +150,8 @@ class Search:
             map_ = Map(handle.kind, handle.number, axes, blank, handle.slot)
             rows = map_.points
             if handle in space.tracks:
-                rows = rows * [1, 0]
-                map_ = evolve(map_, path=space.tracks[handle].contour.point(axes[0]))
+                rows = np.pad(rows, ((0, 0), (0, 1)))
+                map_ = evolve(map_, path=np.array([space.position(handle, at) for at in rows]))
             allowed = [i for i, at in enumerate(rows) if space.allows(centre, handle, at)]
             layouts = [space.moved(centre, [handle], [at]) for at in rows[allowed]]
             excess = self._costs.compare_all(centre, layouts, f"map of {handle}")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from h2flow.analysis._eigen import rightmost
 from h2flow.linalg._workspace import Workspace
 from h2flow.models._model import Model
 from h2flow.models._walls import Spot
+from h2flow.placement._chart import Chart, chart_around
 from h2flow.placement._layout import Handle, Layout
 from h2flow.placement._options import PlacementOptions
 from h2flow.placement._track import Track, track_around
@@ -31,7 +33,7 @@ class Space:
     """The positions open to the devices that move. A layout gives their widths.
 
     A search works on *coordinates*. In the field they are the position itself. On a wall they are
-    the station along it, and then a zero.
+    those of a ``Track`` or a ``Chart``, and then a zero.
     """
 
     def __init__(self, model: Model, options: PlacementOptions, given: Layout) -> None:
@@ -44,12 +46,20 @@ class Space:
         rows = layout.positions(handles)
         for row, handle in zip(rows, handles, strict=True):
             if handle in self.tracks:
-                row[:] = self.tracks[handle].station(row), 0
+                row[:] = np.append(self.tracks[handle].coordinates(row), 0)
         return rows
 
     def position(self, handle: Handle, at: Array) -> Array:
         """The position that has these coordinates."""
-        return self.tracks[handle].contour.point(at[0]) if handle in self.tracks else at
+        return self.tracks[handle].position(at) if handle in self.tracks else at
+
+    def slopes(self, layout: Layout, gradient: Array) -> Array:
+        """J's derivatives by the moving devices' coordinates, from those along axes and walls."""
+        slopes = gradient.copy()
+        for row, handle in zip(slopes, self.moving, strict=True):
+            if handle in self.tracks:
+                row[:-1] = self.tracks[handle].slopes(layout.positions([handle])[0], row[:-1])
+        return slopes
 
     def moved(self, layout: Layout, handles: Sequence[Handle], rows: Iterable[Array]) -> Layout:
         """The layout with these coordinates. What does not move keeps its position to the digit."""
@@ -61,7 +71,7 @@ class Space:
     def box(self, handle: Handle) -> Array:
         """dimension x 2: the device's region, within the domain's bounds."""
         if handle in self.tracks:
-            return np.array([[self.tracks[handle].low, self.tracks[handle].high], [0, 0]])
+            return np.vstack([self.tracks[handle].box, [0, 0]])
         bounds, region = self.model.bounds, self.options.region(handle)
         bounds = bounds + _INSET * np.ptp(bounds, axis=1)[:, None] * [1, -1]
         if region is None:
@@ -107,7 +117,7 @@ class Space:
             slots = {h: self._spot(layout, h) for h in layout.handles if h.slot is not None}
             own = slots.pop(handle, None)
             gaps = [own.gap(other) for other in slots.values()] if own else []
-            return min([self.tracks[handle].contour.length, *gaps])
+            return min([self._extent(handle), *gaps])
         at = layout.positions([handle])[0]
         to_boundary = self.model.wall_distance(at, walls_only=False)
         if to_boundary < 0:
@@ -172,29 +182,37 @@ class Space:
         """A map's axes: over the device's region, or else around the device."""
         box, counts = self.box(handle), self.options.map_points(self.model.dimension)
         if handle in self.tracks:
-            track = self.tracks[handle]
-            return (np.unique(np.linspace(*track.span, max(counts), endpoint=track.low > -np.inf)),)
+            return self.tracks[handle].grid(list(counts))
         if self.options.region(handle) is None:
             reach = _WINDOW * self.length(layout, handle) * np.array([-1, 1])
             box = np.clip(layout.positions([handle]).T + reach, box[:, :1], box[:, 1:])
-        return tuple(np.unique(np.linspace(a, b, n)) for (a, b), n in zip(box, counts, strict=True))
+        axes = [np.unique(np.linspace(a, b, n)) for (a, b), n in zip(box, counts, strict=False)]
+        return (*axes, *layout.positions([handle]).T[len(axes) :])
+
+    def _extent(self, handle: Handle) -> float:
+        """More than any distance that a device on a wall can move."""
+        track = self.tracks[handle]
+        return track.contour.length if isinstance(track, Track) else np.ptp(self.model.bounds)
 
     def _spot(self, layout: Layout, handle: Handle) -> Spot:
         return self.model.spots(layout.device(handle))[handle.slot or 0]
 
     def _width_on_wall(self, handle: Handle) -> float:
         part = self.given.part(handle)
-        edge = self._spot(self.given, handle).contour.nearest(np.array(part.at))[2]
+        edge = self._spot(self.given, handle).piece.nearest(np.array(part.at))[2]
         needed = 0.0 if handle.slot is not None else float(f"{_EDGES_IN_A_PATCH * edge:.3g}")
         return max(needed, part.width or 0.0)
 
-    def _track(self, handle: Handle) -> Track:
+    def _track(self, handle: Handle) -> Track | Chart:
         spot, region = self._spot(self.given, handle), self.options.region(handle)
-        contour, width = spot.contour, self._width_on_wall(handle)
-        low, high = np.reshape(region or (-np.inf, np.inf) * 2, (-1, 2)).T
+        piece, width = spot.piece, self._width_on_wall(handle)
+        low, high = np.reshape(region or (-np.inf, np.inf), (-1, 2)).T
+        rounding = _ON_SIDE * piece.mesh._rim_sizes[piece.facets].sum() ** (
+            1 / (self.model.dimension - 1)
+        )
 
-        def allows(station: float) -> bool:
-            at, rounding = contour.point(station), _ON_SIDE * contour.length
+        def allows(station: Any) -> bool:
+            at = piece.point(station)
             if not np.all((low - rounding <= at) & (at <= high + rounding)):
                 return False
             try:
@@ -203,14 +221,19 @@ class Space:
                 )
             except InputError:
                 return False
-            return contour.holds(station, width)
+            return piece.holds(station, width)
 
-        track = track_around(contour, spot.station, allows)
+        track: Track | Chart | None
+        if self.model.dimension == 2:
+            track = track_around(spot.contour, spot.station, allows)
+        else:
+            track = chart_around(piece, spot.station, width / 2, allows)
         if track is None:
             key = f"{handle.kind[:-1]}_region = {list(region)}" if region else "The mesh"
+            where = " around its given position" * (self.model.dimension == 3)
             raise InputError(
                 f"{key} has no room for {handle}, which needs a stretch of {width:g} on the wall "
-                f"'{contour.name}' that the mesh resolves."
+                f"'{piece.name}'{where} that the mesh resolves."
             )
         return track
 
@@ -219,8 +242,10 @@ class Space:
         return np.all((low <= points) & (points <= high), axis=1)
 
     def _candidates(self, handle: Handle) -> Array:
-        if handle in self.tracks:
-            return np.outer(np.linspace(*self.tracks[handle].span, _LATTICE**2), [1, 0])
+        if isinstance(track := self.tracks.get(handle), Track):
+            return np.outer(np.linspace(*track.span, _LATTICE**2), [1, 0])
+        if track is not None:
+            return np.array(list(product(*track.grid([_LATTICE] * 2), [0.0])))
         lattice = np.array(
             list(product(*(np.linspace(a, b, _LATTICE) for a, b in self.box(handle))))
         )

@@ -23,13 +23,25 @@ class Track:
     def span(self) -> tuple[float, float]:
         return (0.0, self.contour.length) if np.isinf(self.low) else (self.low, self.high)
 
-    def station(self, at: Array) -> float:
-        """That of the nearest point. On a closed wall, it is counted on the track's own lap."""
-        station, length = self.contour.nearest(at)[0], self.contour.length
-        if not self.contour.is_closed:
-            return station
+    @property
+    def box(self) -> Array:
+        return np.array([[self.low, self.high]])
+
+    def position(self, at: Array) -> Array:
+        return self.contour.point(at[0])
+
+    def coordinates(self, position: Array) -> Array:
+        """The nearest station. On a closed wall, it is counted on the track's own lap."""
+        station, length = self.contour.nearest(position)[0], self.contour.length
         start = (sum(self.span) - length) / 2
-        return start + (station - start) % length
+        return np.array([start + (station - start) % length if self.contour.is_closed else station])
+
+    def slopes(self, position: Array, along: Array) -> Array:
+        """The derivative by the station, which is that along the wall."""
+        return along
+
+    def grid(self, counts: list[int]) -> tuple[Array, ...]:
+        return (np.unique(np.linspace(*self.span, max(counts), endpoint=self.low > -np.inf)),)
 
 
 def track_around(contour: Contour, station: float, allows: Callable[[float], bool]) -> Track | None:

@@ -20,13 +20,17 @@ UNSATURATED = 97  # The percentage of the base flow's picture that lies within t
 
 
 def vorticity(model: FlowModel, state: Array, inputs: Array) -> Array:
-    """The vorticity of the base flow plus a perturbation and its walls' motion, at the nodes."""
-    return model.vorticity(model.base_velocity + model.nodal_values(state, inputs))
+    """At the nodes, that about z of the base flow plus a perturbation and its walls' motion."""
+    return _about_z(model.vorticity(model.base_velocity + model.nodal_values(state, inputs)))
+
+
+def _about_z(vorticity: Array) -> Array:
+    return vorticity if vorticity.ndim == 1 else vorticity[:, 2]
 
 
 def vorticity_limits(view: FlowView) -> tuple[float, float]:
     """A scale that shows the free shear layers, and lets the walls' far stronger ones saturate."""
-    sizes = np.abs(view.raster(view.model.vorticity(view.model.base_velocity)))
+    sizes = np.abs(view.raster(_about_z(view.model.vorticity(view.model.base_velocity))))
     high = float(np.nanpercentile(sizes, UNSATURATED)) or 1.0
     return -high, high
 
@@ -44,12 +48,12 @@ def write_animation(system: System, run: Trajectory, switch_on: float | None, pa
 
 def _frames(view: FlowView, run: Trajectory, switch_on: float | None) -> Iterator[Image.Image]:
     model = view.model
-    panel = Panel(
-        "", vorticity(model, run.frames[0], run._frame_inputs[0]), limits=vorticity_limits(view)
-    )
+    first = vorticity(model, run.frames[0], run._frame_inputs[0])
+    panel = Panel("", first, limits=vorticity_limits(view), seeks=False)
     figure = view.figure([panel], shared="vorticity")
     figure.set_dpi(DPI)
     axes, canvas = figure.axes[0], FigureCanvasAgg(figure)
+    axes.set_title("")
     title = axes.text(0, 1.03, "", transform=axes.transAxes)
     canvas.draw()
     background = canvas.copy_from_bbox(figure.bbox)
@@ -58,7 +62,7 @@ def _frames(view: FlowView, run: Trajectory, switch_on: float | None) -> Iterato
         values = vorticity(model, state, inputs)
         axes.images[0].set_data(view.raster(values).astype(np.float32))
         control = "off" if switch_on is None or time < switch_on else "on"
-        title.set_text(f"Control {control},  t = {time:.6g}")
+        title.set_text(view.titled(f"Control {control},  t = {time:.6g}"))
         canvas.restore_region(background)
         for artist in (*axes.images, *above, title):
             axes.draw_artist(artist)

@@ -49,7 +49,8 @@ def table(system: System) -> Table | None:
         header.remove("Kind")
         notes.append("A width is the sigma of a Gaussian.")
     else:
-        notes.append("A width is a length along the wall, or in the fluid the sigma of a Gaussian.")
+        extent = "a length along" if model.dimension == 2 else "a diameter on"
+        notes.append(f"A width is {extent} the wall, or in the fluid the sigma of a Gaussian.")
     if "Sign" in header:
         notes.append("A slot of sign +1 blows for a positive input.")
     if "Bandwidth" in header:
@@ -74,17 +75,20 @@ def _rows(
             yield {
                 "Device": f"{word} {number}" + (f", slot {index}" if several else ""),
                 "Kind": device.kind.replace("-", " ") + (f", {profile}" if profile else ""),
-                "Wall": as_text(spots[0].contour.name) if spots else None,
-                **dict(zip("xy", [*(part.at or ()), None, None], strict=False)),
+                "Wall": as_text(spots[0].piece.name) if spots else None,
+                **dict(zip("xyz", [*(part.at or ()), None, None, None], strict=False)),
                 "Width": part.at and (part.width or "point"),
                 "Sign": _SIGNS[part.sign] if slots else None,
                 "Components": device.components and ", ".join(device.components),
+                "Axis": ", ".join(f"{x:g}" for x in getattr(device, "axis", None) or ()) or None,
                 "Bandwidth": getattr(device, "bandwidth", None),
                 "Signals": ", ".join(f"{letter}_{{{signal}}}" for signal in own),
             }
 
 
 def close_up(model: FlowModel) -> Plot | None:
+    if model.dimension == 3:  # No one slice holds the devices.
+        return None
     marks = marks_of(model)
     windows = _windows(model, marks)
     if not windows:

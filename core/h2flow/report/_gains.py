@@ -60,15 +60,17 @@ def _titles(system: System, side: str) -> list[str]:
 def _draw(system: System, side: str, gain: Array) -> Figure:
     view, (*_, plain, divided) = view_of(system), _WORDS[side]
     names = _titles(system, side)
-    columns = list(
+    fields = list(
         zip(names, (_saved.gain_fields(system, gain) if system.model else gain).T, strict=False)
     )
     if not isinstance(view, FlowView):
-        panels = [Panel(name, view.scalar(column)) for name, column in columns]
+        panels = [Panel(name, view.scalar(column)) for name, column in fields]
         return view.figure(panels, divided if system.model else plain)
     panels = [
         Panel(f"{name}: ${component}$-component", values)
-        for name, column in columns
+        for name, column in fields
         for component, values in zip("xyz", view.model.nodal_values(column).T, strict=False)
     ]
-    return view.figure(panels, divided, columns=len(view.model.problem.components))
+    # With the name of its slice, a title needs half the page.
+    columns = len(view.model.problem.components) if view.plane is None else 2
+    return view.figure(panels, divided, columns=columns)

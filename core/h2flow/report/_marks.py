@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
@@ -13,14 +13,17 @@ from matplotlib.patheffects import withStroke
 
 from h2flow._runtime import Array, in_box
 from h2flow.mesh._contours import Contour
+from h2flow.mesh._pieces import unit_normals
 from h2flow.models._devices import Actuator, Sensor
 from h2flow.models._flow_model import FlowModel
 from h2flow.models._walls import Spot
 from h2flow.report._raster import Window
+from h2flow.report._slices import Slice, in_plane
 from h2flow.report._style import ACTUATOR, SENSOR
 
 SOLID = "#c9ccd1"
 _ENLARGED = 1.6  # The size of marks in a close-up, beside those of other figures.
+_EDGE_ON = 0.1  # A unit normal whose projection is shorter points at the viewer, and is drawn up.
 #: An arrow from 0 to 1, in the complex plane.
 _ARROW = np.array([0.07j, 0.5 + 0.07j, 0.5 + 0.25j, 1, 0.5 - 0.25j, 0.5 - 0.07j, -0.07j, 0.07j])
 _BAND = {"solid_capstyle": "butt", "marker": ""}
@@ -62,12 +65,14 @@ class Mark:
         tag: S or A, and the device's number from 1.
         spot: The wall that it covers, or None in the fluid.
         sign: That of a slot.
+        projection: On a slice, where it appears, and the direction of its wall's normal.
     """
 
     tag: str
     device: Sensor | Actuator
     spot: Spot | None
     sign: int = 1
+    projection: tuple[complex, complex] | None = None
 
     @property
     def is_whole_wall(self) -> bool:
@@ -76,6 +81,8 @@ class Mark:
     @property
     def points(self) -> Array:
         """k x 2: the line that it covers, or its one position."""
+        if self.projection is not None:
+            return np.array([[self.projection[0].real, self.projection[0].imag]])
         if self.spot is None:
             return np.array([self.device.at])
         if self.is_whole_wall:
@@ -94,7 +101,7 @@ class Mark:
     def inward(self) -> complex:
         """The wall's unit normal there, into the fluid. Up, for a device in the fluid."""
         if self.spot is None:
-            return 1j
+            return 1j if self.projection is None else self.projection[1]
         contour, station = self.spot.contour, self.spot.station
         # A chord, so that the direction at a vertex is the mean of its two edges'.
         ends = contour.point(station + np.array([-0.5, 0.5]) * np.diff(contour.stations).min())
@@ -122,7 +129,8 @@ def _path(outline: Array) -> Path:
     return Path(np.column_stack([outline.real, outline.imag]), closed=True)
 
 
-def marks_of(model: FlowModel) -> list[Mark]:
+def marks_of(model: FlowModel, plane: Slice | None = None) -> list[Mark]:
+    """On a slice, a device is a symbol at its projected centre. A whole wall's is left out."""
     marks = []
     groups: dict[str, Sequence[Sensor | Actuator]] = {"A": model.actuators, "S": model.sensors}
     for letter, devices in groups.items():
@@ -131,19 +139,40 @@ def marks_of(model: FlowModel) -> list[Mark]:
             spots: list[Spot | None] = [*model.problem.walls.spots(device)] or [None]
             for index, spot in enumerate(spots):
                 sign = slots[index].sign if slots else 1
-                marks.append(Mark(f"{letter}{number}", device, spot, sign))
+                mark = Mark(f"{letter}{number}", device, spot, sign)
+                if plane is None or not mark.is_whole_wall:
+                    marks.append(mark if plane is None else _projected(mark, plane))
     return marks
 
 
+def _projected(mark: Mark, plane: Slice) -> Mark:
+    spot, inward = mark.spot, 0j
+    at = np.array(mark.device.at) if spot is None else spot.piece.point(spot.station)
+    if spot is not None:
+        rule = spot.stretch
+        inward = complex(
+            *in_plane(-rule.weights @ unit_normals(spot.piece.mesh, rule.facets), plane)
+        )
+    inward = inward / abs(inward) if abs(inward) > _EDGE_ON else 1j
+    return evolve(mark, spot=None, projection=(complex(*in_plane(at, plane)), inward))
+
+
 def draw_outline(
-    axes: Axes, model: FlowModel, window: Window, marks: list[Mark], *, close: bool = False
+    axes: Axes,
+    model: FlowModel,
+    window: Window,
+    marks: list[Mark],
+    plane: Slice | None = None,
+    *,
+    close: bool = False,
 ) -> None:
     """Set the window at true aspect, and draw the walls and the marks.
 
     A ``close`` view has larger marks, and arrows on turning walls, which would hide a small body.
     """
     scale = _ENLARGED if close else 1.0
-    for kind, edges in model.outlines.values():
+    for kind, facets in model.outlines.values():
+        edges = facets if plane is None else plane.through(model.mesh, facets)
         width = 0.8 if kind == "wall" else 0.3
         lines = LineCollection(list(edges), colors="black", linewidths=width, capstyle="round")
         axes.add_collection(lines, autolim=False)

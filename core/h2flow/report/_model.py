@@ -15,6 +15,12 @@ from h2flow.report._section import Block, Plot, Section, Table, Verdict, spelt
 from h2flow.report._view import FlowView, Panel, view_of
 from h2flow.system import System
 
+_SLICES = (
+    " Each panel is the slice that its title names, with the devices projected on it. A field that "
+    "the usual slice misses is shown on the one through its peak. fields.vtu holds the whole "
+    "volume, for ParaView."
+)
+
 
 def subtitle(system: System) -> str:
     model = system.model
@@ -31,7 +37,6 @@ def section(result: Result) -> Section | None:
         return Section("The matrices", [system.recognised])
     if not can(system, Ability.BASE_FLOW):
         return Section("Sensors and actuators", [_devices.table(system)])
-    (left, right), (bottom, top) = ([spelt(x) for x in ends] for ends in model.bounds)
     facts = result.summary["base_flow"]
     steady, origin = facts["forces"], "supplied" if "supplied" in facts else "steady"
     eddy = "; (c) the eddy viscosity, over the molecular one" * ("eddy_viscosity" in facts)
@@ -41,15 +46,24 @@ def section(result: Result) -> Section | None:
         f"line around any reversed flow; (b) vorticity{eddy}. Grey is outside the fluid. An arrow "
         "on a colour bar means that the field goes beyond it in places."
     )
+    spans = [
+        f"from {axis} = {spelt(low)} to {spelt(high)}"
+        for axis, (low, high) in zip("xyz", model.bounds, strict=False)
+    ]
     extent = (
-        f"The mesh has {len(model.mesh.cells):,} triangles, from x = {left} to {right} and "
-        f"from y = {bottom} to {top}. Figures show the part where the flow is active."
+        f"The mesh has {len(model.mesh.cells):,} {model.mesh._simplex.plural}, "
+        f"{', '.join(spans[:-1])} and {spans[-1]}. Figures show the part where the flow is active."
     )
-    plot = Plot("base-flow", caption, partial(_draw, system), ("model",))
-    table = Table("Steady force on each wall.", ["Wall", "f_{x}", "f_{y}"], forces)
+    plots = [Plot("base-flow", caption, partial(_draw, system), ("model",))]
+    if model.dimension == 3:
+        extent += _SLICES
+        draw = partial(_draw, system, normal=1)
+        plots.append(Plot("base-flow-xz", "The same on a slice across y.", draw, ("model",)))
+    header = ["Wall", *(f"f_{{{axis}}}" for axis in "xyz"[: model.dimension])]
+    table = Table("Steady force on each wall.", header, forces)
     devices = [_devices.close_up(model), _devices.table(system)]
     remarks = _remarks(facts, model.spanwise_wavenumber)
-    return Section("Base flow", [extent, *remarks, plot, *devices, table if forces else None])
+    return Section("Base flow", [extent, *remarks, *plots, *devices, table if forces else None])
 
 
 def _remarks(facts: Mapping[str, Any], wavenumber: float) -> Iterator[Block]:
@@ -79,12 +93,15 @@ def _rounded(force: list[float]) -> list[float]:
     return [part if abs(part) > 1e-10 * max(map(abs, force)) else 0.0 for part in force]
 
 
-def _draw(system: System) -> Figure:
-    view, velocity = view_of(system), system.model.base_velocity
+def _draw(system: System, normal: int = 2) -> Figure:
+    view = view_of(system) if normal == 2 else FlowView(system.model, normal=normal)
     assert isinstance(view, FlowView)
+    velocity = system.model.base_velocity
+    speed, spin = np.hypot.reduce(velocity, axis=1), view.across(system.model.vorticity(velocity))
+    curl = r"\partial_x V - \partial_y U" if normal == 2 else r"\partial_x W - \partial_z U"
     panels = [
-        Panel(r"Speed $|\mathbf{U}|$", np.hypot(*velocity.T), signed=False, colours="viridis"),
-        Panel(r"Vorticity $\partial_x V - \partial_y U$", system.model.vorticity(velocity)),
+        Panel(r"Speed $|\mathbf{U}|$", speed, signed=False, colours="viridis", seeks=False),
+        Panel(f"Vorticity ${curl}$", spin),
     ]
     if (eddy := system.model.problem.supplied.eddy) is not None:
         ratio = eddy * system.model.reynolds

@@ -114,6 +114,8 @@ def _map(found: Placement) -> Plot | None:
             caption = f"How much J rises when {names} alone moves. {caption}"
         if findings.widths != tuple(findings.layout.part(h).width or 0 for h in findings.handles):
             caption += " These changes in J are for devices of the widths used in the search."
+        if model.dimension == 3:
+            caption += " All are seen along z." + " A map shows its layer of least J." * bool(maps)
         draw = partial(figures.on_line if model.dimension == 1 else figures.on_flow, found)
     return Plot("placement_map", caption + unstable, draw, depends=("placement",))
 

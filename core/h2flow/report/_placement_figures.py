@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from attrs import evolve
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
@@ -101,19 +102,22 @@ def _scale(axes: Axes) -> None:
 
 def on_flow(found: Placement) -> Figure:
     panels, model = _panels(found), found.system.model
-    view = FlowView(model, _window(found))
+    level = _ends(found, next(iter(panels)))[0, -1]  # Of the slice, on tetrahedra.
+    view = FlowView(model, _window(found), level=level)
     shape = min(max(view.raster.aspect, 0.8), 4.0)
-    figure, boxes = subplots(*_titles(panels), columns=1, height=min(0.6 + 5.2 / shape, 3.2))
+    figure, boxes = subplots(
+        *map(view.titled, _titles(panels)), columns=1, height=min(0.6 + 5.2 / shape, 3.2)
+    )
     for axes, (kind, map_) in zip(boxes, panels.items(), strict=True):
         # The fluid is clear and the solids are grey, above the map.
         solids = view.paint(axes, Panel("", np.zeros(len(model.nodes)), limits=(0, 1)))
         solids.set(cmap=_CLEAR, zorder=2)
         if map_ is not None:
-            _cells(axes, map_)
+            _cells(axes, _layer(map_))
         for positions, _, colour in _descents(found, kind):
-            axes.plot(*positions.T, color="white", linewidth=2.4, zorder=3)
-            axes.plot(*positions.T, color=colour, **_START)
-            axes.plot(*positions[1:].T, ".", color=colour, zorder=4)
+            axes.plot(*positions.T[:2], color="white", linewidth=2.4, zorder=3)
+            axes.plot(*positions.T[:2], color=colour, **_START)
+            axes.plot(*positions[1:].T[:2], ".", color=colour, zorder=4)
         view.outline(axes)
         axes.set(xlabel="$x$", ylabel="$y$")
     return figure
@@ -126,7 +130,7 @@ def _window(found: Placement) -> tuple[float, float, float, float]:
     for kind in findings.layout.kinds:
         parts += [_ends(found, kind), *(positions for positions, *_ in _descents(found, kind))]
     points = np.vstack(parts)
-    walls = [edges.reshape(-1, 2) for kind, edges in model.outlines.values() if kind == "wall"]
+    walls = [np.vstack(facets) for kind, facets in model.outlines.values() if kind == "wall"]
     if walls:
         ends = np.vstack(walls)
         distances = np.linalg.norm(ends - points.mean(axis=0), axis=1)
@@ -137,10 +141,18 @@ def _window(found: Placement) -> tuple[float, float, float, float]:
     return low[0], high[0], low[1], high[1]
 
 
+def _layer(map_: Map) -> Map:
+    """Of a map in space, the layer along z that holds the lowest J."""
+    if len(map_.axes) < 3:
+        return map_
+    lowest = np.where(np.isnan(map_.excess), np.inf, map_.excess).min(axis=(0, 1)).argmin()
+    return evolve(map_, axes=map_.axes[:2], excess=map_.excess[..., lowest])
+
+
 def _cells(axes: Axes, map_: Map) -> None:
     """One cell, or on a wall one dot, for each computed position. Nothing is interpolated."""
     failed, known = np.isinf(map_.excess), np.isfinite(map_.excess)
-    axes.plot(*map_.points[failed.ravel()].T, zorder=3, **_CROSS)
+    axes.plot(*map_.points[failed.ravel()].T[:2], zorder=3, **_CROSS)
     rises = map_.excess[known & (map_.excess > 0)]
     if not rises.size:
         return
@@ -154,7 +166,9 @@ def _cells(axes: Axes, map_: Map) -> None:
         edges = [_edges(axis, spacing) for axis in map_.axes]
         mesh = axes.pcolormesh(*edges, values.T, zorder=1, **colours)
     else:
-        mesh = axes.scatter(map_.path[:, 0], map_.path[:, 1], c=values, s=70, zorder=2.5, **colours)
+        mesh = axes.scatter(
+            map_.path[:, 0], map_.path[:, 1], c=values.ravel(), s=70, zorder=2.5, **colours
+        )
     bar = axes.figure.colorbar(
         mesh,
         cax=axes.inset_axes((1.02, 0, 0.02, 1)),

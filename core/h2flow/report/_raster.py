@@ -11,6 +11,7 @@ from scipy import sparse
 from h2flow._runtime import Array, Sparse
 from h2flow.mesh._mesh import Mesh
 from h2flow.mesh._shapes import barycentric, shapes
+from h2flow.report._slices import Slice, in_plane
 
 Window = tuple[float, float, float, float]  # xmin, xmax, ymin, ymax.
 TAIL = 0.02  # The share of a density that a window may leave out on each side, before its margin.
@@ -18,25 +19,26 @@ MARGIN = 0.1  # Around a window, as a share of its longer side.
 
 
 def node_areas(mesh: Mesh) -> Array:
-    return np.bincount(mesh.cell_nodes.ravel(), np.repeat(mesh._volumes / 6, 6))
+    count = mesh.cell_nodes.shape[1]
+    return np.bincount(mesh.cell_nodes.ravel(), np.repeat(mesh._volumes / count, count))
 
 
-def holding(mesh: Mesh, density: Array) -> Array:
+def holding(mesh: Mesh, density: Array, tail: float = TAIL) -> Array:
     """Two corners of the box that holds most of a density, given at the nodes. Empty if it is 0."""
     mass = node_areas(mesh) * density
     if not mass.sum() > 0:
-        return np.zeros((0, 2))
+        return np.zeros((0, mesh.dimension))
     corners = []
     for along in mesh.nodes.T:
         order = np.argsort(along)
         share = np.cumsum(mass[order]) / mass.sum()
-        corners.append(along[order[np.searchsorted(share, [TAIL, 1 - TAIL])]])
+        corners.append(along[order[np.searchsorted(share, [tail, 1 - tail])]])
     return np.column_stack(corners)
 
 
-def window_around(mesh: Mesh, groups: Iterable[Array]) -> Window:
+def window_around(mesh: Mesh, groups: Iterable[Array], plane: Slice | None = None) -> Window:
     """The box around groups of points, with a margin. It ends at the domain's edge, if near."""
-    least, most = mesh.points.min(axis=0), mesh.points.max(axis=0)
+    least, most = in_plane(np.array([mesh.points.min(axis=0), mesh.points.max(axis=0)]), plane)
     points = np.vstack([np.zeros((0, 2)), *groups])
     low, high = least, most
     if len(points) and (margin := MARGIN * np.ptp(points, axis=0).max()):
@@ -48,11 +50,15 @@ def window_around(mesh: Mesh, groups: Iterable[Array]) -> Window:
 
 @frozen(eq=False, slots=False)
 class Raster:
-    """About ``count`` square pixels. Finding their cells is the slow part, and is done once."""
+    """About ``count`` square pixels. Finding their cells is the slow part, and is done once.
+
+    In a mesh of tetrahedra they lie on a ``plane``.
+    """
 
     mesh: Mesh
     window: Window
     count: int = 200_000
+    plane: Slice | None = None
 
     @property
     def aspect(self) -> float:
@@ -72,13 +78,16 @@ class Raster:
     @cached_property
     def _weights(self) -> tuple[Sparse, Array]:
         mesh = self.mesh
-        x, y = (grid.ravel() for grid in np.meshgrid(*self.axes))
-        triangles = Triangulation(mesh.points[:, 0], mesh.points[:, 1], mesh.cells)
-        cells = np.asarray(triangles.get_trifinder()(x, y))
-        outside = cells < 0
-        values = shapes(barycentric(mesh, cells, np.column_stack([x, y])))
-        rows = values.ravel(), mesh.cell_nodes[cells].ravel(), 6 * np.arange(x.size + 1)
-        return sparse.csr_array(rows, shape=(x.size, len(mesh.nodes))), outside
+        if self.plane is None:
+            x, y = (grid.ravel() for grid in np.meshgrid(*self.axes))
+            triangles = Triangulation(mesh.points[:, 0], mesh.points[:, 1], mesh.cells)
+            points, cells = np.column_stack([x, y]), np.asarray(triangles.get_trifinder()(x, y))
+        else:
+            points, cells = self.plane.pixels(mesh, *self.axes)
+        values = shapes(barycentric(mesh, cells, points))
+        starts = np.arange(0, values.size + 1, values.shape[1])
+        rows = values.ravel(), mesh.cell_nodes[cells].ravel(), starts
+        return sparse.csr_array(rows, shape=(len(points), len(mesh.nodes))), cells < 0
 
     def __call__(self, values: Array) -> Array:
         """Real nodal values as rows of pixels, the lowest first. NaN is outside the fluid."""

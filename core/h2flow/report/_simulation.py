@@ -11,6 +11,7 @@ from h2flow._runtime import Array, InputError
 from h2flow.io._result import Result
 from h2flow.io._simulations import ANIMATION, SERIES, TABLE, key_of, last_frame, read_arrays
 from h2flow.io._tolerance import is_calmed
+from h2flow.models._devices import FORCES
 from h2flow.report._animation import vorticity, vorticity_limits
 from h2flow.report._devices import as_text
 from h2flow.report._section import Block, Link, Plot, Section, Table, Verdict, spelt
@@ -22,6 +23,7 @@ Arrays = Mapping[str, Array]
 Run = Mapping[str, Any]
 
 CURVES = 6  # The most curves of one kind that a panel can show legibly.
+_FORCES = ("Drag", "Lift", "Side force")
 _LINKS = {ANIMATION: "Animation", TABLE: "Table of the signals", SERIES: "Series for ParaView"}
 
 
@@ -124,10 +126,11 @@ def _nonlinear_text(name: str, run: Run) -> Iterator[Block]:
         text += f" The sensors' noise is {spelt(run['sensor_noise'])}."
     yield Verdict(text, "good") if is_calmed(run) else text
     if run["forces"]:
+        names = _FORCES[: len(next(iter(run["forces"].values()))["mean"])]
         yield Table(
             f"Forces over the last third. The time step is {spelt(run['time_step'])}, and the "
             f"shortest step taken was {spelt(run['shortest_step'])}.",
-            ["Wall", "Mean drag", "Mean lift", "Drag amplitude", "Lift amplitude"],
+            ["Wall", *(f"Mean {n.lower()}" for n in names), *(f"{n} amplitude" for n in names)],
             [
                 [as_text(wall), *force["mean"], *force["amplitude"]]
                 for wall, force in run["forces"].items()
@@ -145,8 +148,8 @@ def _draw_history(run: Run, arrays: Arrays) -> Figure:
     time, walls = arrays["time"], [literal(wall).lstrip("_") for wall in arrays["walls"]]
     curves = {"Energy": (arrays["energy"][:, None], [""])}
     if walls:
-        curves |= {"Drag force": (arrays["forces"][..., 0].T, walls)}
-        curves |= {"Lift force": (arrays["forces"][..., 1].T, walls)}
+        for name, forces in zip(FORCES, arrays["forces"].T, strict=False):
+            curves[f"{name.capitalize()} force"] = forces, walls
     for title, letter in (("Sensors", "y"), ("Actuators", "q")):
         if arrays[letter].any():
             labels = [f"${letter}_{{{index + 1}}}$" for index in range(CURVES)]
@@ -174,5 +177,7 @@ def _draw_end(arrays: Arrays, result: Result) -> Figure:
     model, view = result.system.model, view_of(result.system)
     assert isinstance(view, FlowView)
     values = vorticity(model, *last_frame(arrays, model))
-    panel = Panel(f"$t$ = {arrays['time'][-1]:.6g}", values, limits=vorticity_limits(view))
+    panel = Panel(
+        f"$t$ = {arrays['time'][-1]:.6g}", values, limits=vorticity_limits(view), seeks=False
+    )
     return view.figure([panel], shared="vorticity")

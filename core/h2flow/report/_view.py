@@ -19,8 +19,9 @@ from h2flow.models._flow_model import FlowModel
 from h2flow.models._model import Ability, can
 from h2flow.report._marks import SOLID as SOLID
 from h2flow.report._marks import draw_outline, legend_of, marks_of
-from h2flow.report._raster import Raster, Window, holding, node_areas, window_around
+from h2flow.report._raster import TAIL, Raster, Window, holding, node_areas, window_around
 from h2flow.report._section import REAL_WITHIN
+from h2flow.report._slices import Slice, in_plane
 from h2flow.report._style import (
     ACTUATOR,
     DPI,
@@ -38,6 +39,7 @@ from h2flow.system import System
 #: gain or a corner's vorticity would otherwise leave all the rest blank.
 COVERED = 99.7
 FAINT = 0.05  # Vorticity below this share of its typical size does not widen the window.
+_SEEN = 0.3  # A slice shows a field well enough if it holds this share of the field's peak.
 _ENTRY, _LINE = 1.25, 0.17  # The width and the height of an entry in a legend, in inches.
 
 
@@ -46,7 +48,8 @@ class Panel:
     """Values at the nodes. Of complex ones, a flow shows the real part, a line the modulus too.
 
     ``limits`` are those of the colours. By default they lie evenly about 0, or start there.
-    ``colours`` names a colour map, in place of the usual one for signed or unsigned values.
+    ``colours`` names a colour map, in place of the usual one for signed or unsigned values. On
+    tetrahedra, a panel that ``seeks`` leaves the view's slice if its field lies elsewhere.
     """
 
     title: str
@@ -54,6 +57,7 @@ class Panel:
     signed: bool = True
     limits: tuple[float, float] | None = None
     colours: str | None = None
+    seeks: bool = True
 
 
 def _devices(model: Any) -> list[tuple[str, Array, dict[str, Any]]]:
@@ -64,33 +68,76 @@ def _devices(model: Any) -> list[tuple[str, Array, dict[str, Any]]]:
 
 
 class FlowView:
-    """A window on a flow, at true aspect. By default it holds the vorticity and the devices."""
+    """A window on a flow, at true aspect. By default it holds the vorticity and the devices.
 
-    def __init__(self, model: FlowModel, window: Window | None = None) -> None:
-        self.model, self._marks = model, marks_of(model)
-        self.raster = Raster(model.mesh, window or window_around(model.mesh, self._landmarks))
+    Of tetrahedra it shows a slice across the axis ``normal``, by default through the middle of the
+    vorticity.
+    """
+
+    def __init__(
+        self,
+        model: FlowModel,
+        window: Window | None = None,
+        normal: int = 2,
+        level: float | None = None,
+    ) -> None:
+        self.model, self._normal, self.plane = model, normal, None
+        if model.dimension == 3:
+            level = self._sheared(tail=0.5)[:, normal].mean() if level is None else level
+            self.plane = Slice.near(model.mesh, normal, level)
+        self._marks = marks_of(model, self.plane)
+        window = window or window_around(model.mesh, self._landmarks, self.plane)
+        self.raster = Raster(model.mesh, window, plane=self.plane)
+        self._parallel: dict[float, FlowView] = {}
+
+    def _sheared(self, tail: float = TAIL) -> Array:
+        """Two corners of the box that holds the vorticity, but for this share on each side."""
+        model = self.model
+        vorticity = model.vorticity(model.base_velocity).reshape(len(model.nodes), -1)
+        vorticity = np.linalg.norm(vorticity, axis=1)
+        rounding = 1e-8 * np.abs(model.base_velocity).max() / np.ptp(model.bounds, axis=1).max()
+        if not vorticity.max() > rounding:
+            return model.bounds.T
+        # A coarse far field is large, and has a faint vorticity that is all error.
+        faint = FAINT * np.average(vorticity, weights=node_areas(model.mesh) * vorticity)
+        return holding(model.mesh, vorticity * (vorticity > faint), tail)
 
     @cached_property
     def _landmarks(self) -> list[Array]:
-        model = self.model
-        vorticity = np.abs(model.vorticity(model.base_velocity))
-        rounding = 1e-8 * np.abs(model.base_velocity).max() / np.ptp(model.bounds, axis=1).max()
-        sheared = model.bounds.T
-        if vorticity.max() > rounding:
-            # A coarse far field is large, and has a faint vorticity that is all error.
-            amounts = node_areas(model.mesh) * vorticity
-            faint = FAINT * np.average(vorticity, weights=amounts)
-            sheared = holding(model.mesh, vorticity * (vorticity > faint))
-        return [sheared, *(mark.points for mark in self._marks)]
+        return [in_plane(self._sheared(), self.plane), *(mark.points for mark in self._marks)]
 
     def including(self, densities: Iterable[Array] = (), points: Any = ()) -> FlowView:
         """A view that also holds these points, and most of each density at the nodes."""
-        mesh = self.model.mesh
-        more = np.vstack([np.reshape(points, (-1, 2)), *(holding(mesh, d) for d in densities)])
+        mesh, plane = self.model.mesh, self.plane
+        more = [np.reshape(points, (-1, mesh.dimension)), *(holding(mesh, d) for d in densities)]
+        shown = in_plane(np.vstack(more), plane)
         low, high = np.reshape(self.raster.window, (2, 2)).T
-        if np.all((low <= more) & (more <= high)):
+        if np.all((low <= shown) & (shown <= high)):
             return self
-        return FlowView(self.model, window_around(mesh, [*self._landmarks, more]))
+        window = window_around(mesh, [*self._landmarks, shown], plane)
+        return FlowView(self.model, window, self._normal, plane.level if plane else None)
+
+    def showing(self, panel: Panel) -> FlowView:
+        """This view, or the parallel slice through the peak of a field that this one misses."""
+        if self.plane is None or not panel.seeks:
+            return self
+        sizes = np.abs(panel.values.real)
+        if np.nanmax(np.abs(self.raster(panel.values.real)), initial=0) >= _SEEN * sizes.max():
+            return self
+        level = float(self.model.nodes[sizes.argmax(), self._normal])
+        if level not in self._parallel:
+            self._parallel[level] = FlowView(self.model, self.raster.window, self._normal, level)
+        return self._parallel[level]
+
+    def across(self, vorticity: Array) -> Array:
+        """The component of the vorticity that points at the viewer."""
+        if self.plane is None:
+            return vorticity
+        return vorticity[:, self._normal] * (-1) ** self._normal
+
+    def titled(self, title: str) -> str:
+        """A title, with the slice if there is one."""
+        return ",  ".join(filter(None, [title, str(self.plane or "")]))
 
     def scalar(self, state: Array) -> Array:
         """What a figure shows of a state, at the nodes."""
@@ -98,7 +145,9 @@ class FlowView:
 
     def outline(self, axes: Axes, *, devices: bool = True) -> None:
         """Set the window at true aspect, and draw the walls, the sensors and the actuators."""
-        draw_outline(axes, self.model, self.raster.window, self._marks if devices else [])
+        draw_outline(
+            axes, self.model, self.raster.window, self._marks if devices else [], self.plane
+        )
 
     def paint(self, axes: Axes, panel: Panel) -> AxesImage:
         """Draw a field, without its outline. ``image.set_data(view.raster(values))`` changes it."""
@@ -117,7 +166,7 @@ class FlowView:
 
     def limits(self, panels: Sequence[Panel]) -> tuple[float, float]:
         """One colour scale for all of these."""
-        sizes = [np.abs(self.raster(panel.values.real)[::2, ::2]) for panel in panels]
+        sizes = [np.abs(self.showing(p).raster(p.values.real)[::2, ::2]) for p in panels]
         sizes = [size[np.isfinite(size)] for size in sizes]
         top = max(size.max(initial=0) for size in sizes)
         most = max(np.percentile(size, COVERED) if size.size else 0 for size in sizes)
@@ -139,9 +188,12 @@ class FlowView:
         common = None if shared is None else panels[0].limits or self.limits(panels)
         images = []
         for index, (axes, panel) in enumerate(zip(boxes, panels, strict=True)):
-            images.append(self.paint(axes, evolve(panel, limits=common or panel.limits)))
-            self.outline(axes)
-            axes.set_title(lettered(index, len(panels), panel.title))
+            view = self.showing(panel)
+            images.append(view.paint(axes, evolve(panel, limits=common or panel.limits)))
+            view.outline(axes)
+            axes.set_title(lettered(index, len(panels), view.titled(panel.title)))
+            if self._normal == 1 and axes.get_ylabel():
+                axes.set_ylabel("z")
         for index, bar in enumerate(bars):
             served = images if shared is not None else [images[index]]
             figure.colorbar(
