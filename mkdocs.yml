@@ -61,6 +61,7 @@ nav:
       - Python: python.md
       - Models: models.md
       - Mean flows and spanwise waves: base-flows.md
+      - Three dimensions: three-dimensions.md
       - Sensors and actuators: devices.md
       - The general plant: plant.md
       - Your own matrices: matrices.md
