@@ -117,7 +117,10 @@ class _Analysis:
         return None
 
     def fill(self) -> int | None:
-        return next((kernel.fill for kernel in self._kernels()), None)
+        if not self._uses_kernel:
+            return None
+        with self._lock:
+            return (self._halved or self._whole).fill
 
     @cached_property
     def _order(self) -> Array:
