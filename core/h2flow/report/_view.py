@@ -17,22 +17,13 @@ from matplotlib.ticker import MaxNLocator
 from h2flow._runtime import Array
 from h2flow.models._flow_model import FlowModel
 from h2flow.models._model import Ability, can
+from h2flow.report._arrangement import arrange, legend_columns
 from h2flow.report._marks import SOLID as SOLID
 from h2flow.report._marks import draw_outline, legend_of, marks_of
 from h2flow.report._raster import TAIL, Raster, Window, holding, node_areas, window_around
 from h2flow.report._section import REAL_WITHIN
 from h2flow.report._slices import Slice, in_plane
-from h2flow.report._style import (
-    ACTUATOR,
-    DPI,
-    PALETTE,
-    SENSOR,
-    SIGNED,
-    UNSIGNED,
-    WIDTH,
-    lettered,
-    subplots,
-)
+from h2flow.report._style import ACTUATOR, PALETTE, SENSOR, SIGNED, UNSIGNED, lettered, subplots
 from h2flow.system import System
 
 #: The percentage of the picture that lies within an automatic colour scale. A point sensor's
@@ -40,7 +31,6 @@ from h2flow.system import System
 COVERED = 99.7
 FAINT = 0.05  # Vorticity below this share of its typical size does not widen the window.
 _SEEN = 0.3  # A slice shows a field well enough if it holds this share of the field's peak.
-_ENTRY, _LINE = 1.25, 0.17  # The width and the height of an entry in a legend, in inches.
 
 
 @frozen(eq=False)
@@ -184,7 +174,7 @@ class FlowView:
         # The two short entries of devices in the fluid fit beside the label of the x axis.
         below = 0 if all(mark.device._is_in_field for mark in self._marks) else len(entries)
         aspect = self.raster.aspect
-        figure, boxes, bars = _arrange(len(panels), columns, aspect, shared is not None, below)
+        figure, boxes, bars = arrange(len(panels), columns, aspect, shared is not None, below)
         common = None if shared is None else panels[0].limits or self.limits(panels)
         images = []
         for index, (axes, panel) in enumerate(zip(boxes, panels, strict=True)):
@@ -202,15 +192,10 @@ class FlowView:
             bar.ticklabel_format(axis="y", scilimits=(-2, 3))  # Long numbers have no room.
             bar.yaxis.set_offset_position("left")
         if entries:
-            across = _across(figure.get_figwidth())
+            across = legend_columns(figure.get_figwidth())
             spacing = {"borderaxespad": 0, "handletextpad": 0.3 if below else 0}
             figure.legend(handles=entries, loc="lower right", ncols=across, **spacing)
         return figure
-
-
-def _across(inches: float) -> int:
-    """How many entries of a legend fit side by side."""
-    return max(2, int(inches / _ENTRY))
 
 
 def _overflow(images: Sequence[AxesImage]) -> str:
@@ -223,53 +208,6 @@ def _overflow(images: Sequence[AxesImage]) -> str:
         max(d.max() for d in data) > high + slack,
     )
     return "both" if under and over else "min" if under else "max" if over else "neither"
-
-
-def _arrange(
-    count: int, columns: int, aspect: float, shared: bool, entries: int
-) -> tuple[Figure, list[Axes], list[Axes]]:
-    """Place panels and bars in inches, above a legend of so many ``entries``.
-
-    Layout engines are slow, and leave gaps at true aspect.
-    """
-    if aspect > (4.5 if count <= 4 else 8) or (count == 3 and aspect > 1.8):
-        columns = 1
-    columns = min(count, columns or (2 if count == 4 or (aspect > 1.2 and count != 3) else 3))
-    rows = -(-count // columns)
-    left, bottom, title, bar_room = 0.5, 0.5, 0.26, 0.68
-    gap = 0.28 if shared else bar_room
-    width = (WIDTH - left - bar_room - gap * (columns - 1)) / columns
-    width = min(width, aspect * min(2.2, (4.8 if columns == 1 else 6.6) / rows))
-    height = width / aspect
-    whole = left + columns * (width + gap) - gap + bar_room
-    bottom += _LINE * -(-entries // _across(whole))
-    size = np.array([whole, bottom + rows * (height + title)])
-    figure = Figure(tuple(size), dpi=DPI)
-
-    def add(*inches: float) -> Axes:
-        return figure.add_axes(tuple(np.divide(inches, np.tile(size, 2))))
-
-    corners = [
-        (left + column * (width + gap), bottom + (rows - 1 - row) * (height + title))
-        for row, column in (divmod(index, columns) for index in range(count))
-    ]
-    boxes = [add(x, y, width, height) for x, y in corners]
-    for index, axes in enumerate(boxes):
-        is_first, is_lowest = index % columns == 0, index + columns >= count
-        axes.tick_params(labelleft=is_first, labelbottom=is_lowest)
-        axes.set_xlabel("x" if is_lowest else "", style="italic")
-        axes.set_ylabel("y" if is_first else "", style="italic")
-        for axis, inches in ((axes.xaxis, width), (axes.yaxis, height)):
-            axis.set_major_locator(MaxNLocator(int(2 + 1.8 * inches), steps=[1, 2, 5, 10]))
-    if not shared:
-        return figure, boxes, [add(x + width + 0.07, y, 0.09, height) for x, y in corners]
-    full = rows * (height + title) - title
-    length = min(full, 2.4)
-    return (
-        figure,
-        boxes,
-        [add(size[0] - bar_room + 0.08, bottom + (full - length) / 2, 0.09, length)],
-    )
 
 
 class LineView:
