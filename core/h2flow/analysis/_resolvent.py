@@ -67,7 +67,8 @@ def over_frequencies(
         for offset in (0.0, nudge, SECOND_NUDGE * nudge, *far[far > SECOND_NUDGE * nudge]):
             s = complex(offset, frequency)
             try:
-                with dynamics.store.holding(s.conjugate() if dynamics.is_dual else s):
+                primal = s.conjugate() if dynamics.is_dual else s
+                with dynamics.store.holding(primal, rough=dynamics.is_rough):
                     if offset and not _response(dynamics, s) < MAX_RESPONSE:
                         continue
                     result = task(index, s)

@@ -87,7 +87,11 @@ class Algorithm:
         The first pass also finds the open loop's singular values with the first basis as its only
         input, while each factorisation is at hand.
         """
-        loops = {n: self.sides[n].loop(t.solution.gain) for n, t in tracks.items() if t.solution}
+        sides = {
+            n: evolve(self.sides[n], workspace=self._for_modes(self.sides[n].workspace))
+            for n in tracks
+        }
+        loops = {n: sides[n].loop(t.solution.gain) for n, t in tracks.items() if t.solution}
         first = {
             name: self.sides[name].problem.restricted_to(track.basis).W
             for name, track in tracks.items()
@@ -97,7 +101,7 @@ class Algorithm:
         def at(index: int, s: complex) -> dict[str, tuple[Array, Array, Array | None]]:
             found = {}
             for name, loop in loops.items():
-                workspace, start = self.sides[name].workspace, tracks[name].modes[index]
+                workspace, start = sides[name].workspace, tracks[name].modes[index]
                 W, Q = self.sides[name].unmeasured, workspace.system.Q
                 point = s.conjugate() if loop.is_dual else s
                 svd = resolvent_modes(workspace.svd, loop, point, W, Q, self.options.modes, start)
@@ -109,7 +113,9 @@ class Algorithm:
             return found
 
         label = f"pass {max(len(track.history) for track in tracks.values()) + 1}: "
-        found = over_frequencies(self.workspace, self.grid.omega, at, "design", label)
+        found = over_frequencies(
+            self._for_modes(self.workspace), self.grid.omega, at, "design", label
+        )
         return {
             name: evolve(
                 track,
@@ -119,6 +125,10 @@ class Algorithm:
             )
             for name, track in tracks.items()
         }
+
+    def _for_modes(self, workspace: Workspace) -> Workspace:
+        """Every pass uses the same factors, so their error nearly cancels in theta."""
+        return workspace.for_modes(self.options.tolerance)
 
     def _cost_and_change(self, name: str, track: Track) -> Track:
         """Add this pass's gamma^2, and its relative change theta, to the history."""
@@ -136,7 +146,8 @@ class Algorithm:
 
     def _open_loop_modes(self) -> tuple[dict[str, Track], Array]:
         """One SVD serves both sides: the dual's forcing modes are the primal's responses."""
-        workspace, system, count = self.workspace, self.workspace.system, self.options.modes
+        workspace, system = self._for_modes(self.workspace), self.workspace.system
+        count = self.options.modes
         found = over_frequencies(
             workspace,
             self.grid.omega,

@@ -15,6 +15,7 @@ from h2flow.evaluation._poles import SMALL_SYSTEM, closed_loop_poles
 from h2flow.evaluation._quadrature import resolving
 from h2flow.evaluation._result import Evaluation, EvaluationOptions, LoopEvaluation, Maps
 from h2flow.evaluation._spectra import Band, Spectra, converged_spectra
+from h2flow.linalg._dynamics import NEGLIGIBLE
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._cost import Cost, costs
 from h2flow.loops._gains import Gains
@@ -63,9 +64,10 @@ def evaluate_design(
         if design._open_spectrum is not None:
             known = dict(zip(omega.tolist(), design._open_spectrum**2, strict=True))
         sampled = _Start(omega, poles[names[-1]], _primal_shifts(found))
+        modal = workspace.for_modes(options.tolerance / NEGLIGIBLE)
         spectra = converged_spectra(
-            workspace,
-            loops,
+            modal,
+            evolve(loops, workspace=modal),
             sampled.grid(band, loops.is_real),
             band,
             _quadrature_tolerance(workspace, options.tolerance),

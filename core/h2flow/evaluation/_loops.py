@@ -93,7 +93,7 @@ class Loops:
         system, Kf, KrH = self.workspace.system, self.gains["oe"], self.gains["fic"]
         controller = self.side("fic").loop(KrH)
         solve, solve_adjoint = controller.H.at(s), controller.at(s.conjugate())
-        actuated = solve(system.B)
+        actuated = solve.of_feedback()
         misjudged = self.side("oe").loop(Kf).H.at(s.conjugate())(KrH)
 
         def forward(inputs: Array) -> Array:

@@ -15,7 +15,7 @@ from h2flow._runtime import Array, SingularError, Sparse
 from h2flow.interfaces import Factorization
 from h2flow.linalg._pencil import Pencil
 from h2flow.linalg._store import Store
-from h2flow.system._blocks import adjoint, inner, multiply, scaled_square
+from h2flow.system._blocks import adjoint, inner, multiply, plus_product, scaled_square
 
 #: Takes forces f to the states ``(F - sE)^-1 f``, at one shift s.
 Solve: TypeAlias = Callable[[Array], Array]
@@ -27,6 +27,11 @@ REFINE_TARGET, REFINE_ACCEPT, REFINE_STEPS = 1e-9, 1e-6, 6
 #: After this much cancellation, refinement can stand still at a wrong answer. A return difference
 #: with a condition number above the second can hide its cancellation, so it is always refined.
 HOPELESS, ILL_CONDITIONED = 1e14, 1e10
+ROUGH_ENERGY_ERROR = 1e-4  # Twice the error of a solve that ``LinearSolver.analyze`` calls rough.
+NEGLIGIBLE = 10  # An error this many times below a tolerance does not count against it.
+#: Cancellation magnifies the rounding of rough factors. After this much it nears that error, and a
+#: closed loop goes back to exact ones.
+ROUGH_CANCELLATION = 200
 
 
 class Loop(Protocol):
@@ -57,6 +62,8 @@ class SparseDynamics:
     Every loop around one plant, primal or dual, uses the factorisations in one store. ``pencil``
     is the store's own, unless ``with_states`` has added states after the plant's. ``added`` is
     then their columns of A. They do not depend on the plant, and their block of E is the identity.
+
+    With ``is_rough`` its solves at shifts may come from the store's rough factors.
     """
 
     store: Store
@@ -66,6 +73,7 @@ class SparseDynamics:
     left: Array | None = None
     right: Array | None = None
     added: Array | None = None
+    is_rough: bool = False
 
     @property
     def rate(self) -> float:
@@ -95,6 +103,13 @@ class SparseDynamics:
         return np.flatnonzero(pencil.constraints if self.is_dual else pencil.multipliers)
 
     @cached_property
+    def pressure_rows(self) -> Array | slice:
+        """The same as a slice, if they lie together. That is much faster to assign to."""
+        rows = self.pressure
+        is_run = rows.size and rows[-1] - rows[0] < rows.size
+        return slice(rows[0], rows[-1] + 1) if is_run else rows
+
+    @cached_property
     def scale(self) -> Array:
         pencil = self.pencil
         scale = 1 / (pencil.row_scale if self.is_dual else pencil.column_scale)
@@ -112,6 +127,10 @@ class SparseDynamics:
         is_real = self.is_real and np.isrealobj(K) and np.isrealobj(C)
         left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
         return evolve(self, is_real=is_real, left=left, right=right)
+
+    def allowing(self, error: float) -> SparseDynamics:
+        """The loop for a result whose responses' energies may have this relative error."""
+        return evolve(self, is_rough=error >= ROUGH_ENERGY_ERROR)
 
     def with_states(self, block: Array, coupling: Array | None = None) -> SparseDynamics:
         """The open loop, forced by ``coupling z``, with the states ``z' = block z`` last."""
@@ -131,7 +150,7 @@ class SparseDynamics:
 
     def solve_mass(self, forces: Array) -> Array:
         states = self.solve_mass_with_pressure(forces)
-        states[self.pressure] = 0
+        states[self.pressure_rows] = 0
         return states
 
     def solve_mass_with_pressure(self, forces: Array) -> Array:
@@ -142,7 +161,12 @@ class SparseDynamics:
     def solve_open(self, shift: complex, forces: Array) -> Array:
         """Solve with the open loop at a shift. Unlike ``at``, this keeps the pressure."""
         dual, size = self.is_dual, self.store.pencil.size
-        solve = partial(self.store.solve, shift.conjugate() if dual else shift, adjoint=dual)
+        solve = partial(
+            self.store.solve,
+            shift.conjugate() if dual else shift,
+            adjoint=dual,
+            rough=self.is_rough,
+        )
         if self.added is None:
             return solve(forces)
         coupling, block = np.vsplit(self.added, [size])
@@ -173,7 +197,7 @@ class SparseDynamics:
         scale = pencil.column_scale if self.is_dual else pencil.row_scale
         return float(np.linalg.norm(scale[:, None] * forces))
 
-    def at(self, shift: complex) -> Solve:
+    def at(self, shift: complex) -> _Shifted:
         return _Shifted(self, complex(shift))
 
     @contextmanager
@@ -182,7 +206,7 @@ class SparseDynamics:
         with ExitStack() as stack:
             try:
                 primal = shift.conjugate() if self.is_dual else shift
-                stack.enter_context(self.store.holding(primal, keep=False))
+                stack.enter_context(self.store.holding(primal, keep=False, rough=self.is_rough))
             except SingularError:
                 if self.left is None:  # A closed loop can do without them.
                     raise
@@ -202,6 +226,7 @@ class _Shifted:
         self._shift = shift
         self._correction: Array | None = None
         self._overlaps = np.zeros((0, 0))
+        self._condition = 0.0
         self._is_doubtful = False
         self._bordered: Factorization | None = None
 
@@ -212,7 +237,22 @@ class _Shifted:
         else:
             with np.errstate(over="ignore", invalid="ignore"):  # ``_checked`` notices both.
                 states = self._closed(forces)
-        states[dynamics.pressure] = 0
+        states[dynamics.pressure_rows] = 0
+        return states
+
+    def of_feedback(self) -> Array:
+        """The solve for the loop's own ``left``, in which a high gain cancels many digits.
+
+        Woodbury's correction is that solve, without the cancellation.
+        """
+        left = self._dynamics.left
+        assert left is not None
+        self(left[:, :0])
+        limit = ROUGH_CANCELLATION if self._dynamics.is_rough else CANCELLATION
+        if self._correction is None or self._is_doubtful or not self._condition < limit:
+            return self(left)
+        states = self._correction.copy()
+        states[self._dynamics.pressure_rows] = 0
         return states
 
     def _open(self, forces: Array) -> Array:
@@ -228,9 +268,15 @@ class _Shifted:
 
     def _checked(self, forces: Array) -> Array:
         states, loss = self._solve(forces)
+        if self._is_too_rough(loss):
+            self._dynamics, self._correction = self._dynamics.allowing(0), None
+            states, loss = self._solve(forces)
         if not loss < HOPELESS:
             raise _singular(self._shift)
         return self._refined(forces, states) if loss > CANCELLATION or self._is_doubtful else states
+
+    def _is_too_rough(self, loss: float) -> bool:
+        return self._dynamics.is_rough and (self._is_doubtful or not loss < ROUGH_CANCELLATION)
 
     def _factorize_bordered(self) -> Factorization:
         """The closed loop stays sparse if the signals that feed back are unknowns too."""
@@ -262,15 +308,15 @@ class _Shifted:
                 inverse = np.linalg.inv(return_difference)
             except np.linalg.LinAlgError:
                 raise _singular(self._shift) from None
-            condition = np.linalg.norm(inverse) * np.linalg.norm(return_difference)
-            self._is_doubtful = not condition < ILL_CONDITIONED
+            self._condition = float(np.linalg.norm(inverse) * np.linalg.norm(return_difference))
+            self._is_doubtful = not self._condition < ILL_CONDITIONED
             correction = response @ inverse
             scaled = scale * correction
             self._overlaps, self._correction = inner(scaled, scaled), correction
         else:
             states = self._open(forces)
         signals = inner(right, states)
-        states = states + multiply(self._correction, signals)
+        states = plus_product(states, self._correction, signals)
         added = np.sqrt(abs(np.vdot(signals, self._overlaps @ signals)))
         size = _norm(scale, states)
         return states, added / max(size, 1e-300) if size < np.inf else np.inf

@@ -5,6 +5,7 @@ import threading
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 from attrs import define, field
@@ -12,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import structural_rank
 
 from h2flow._runtime import Array, InputError, SingularError, Sparse, check_cancelled
+from h2flow._runtime._idle import occupying
 from h2flow._runtime._mpi._session import current_crew
 from h2flow._ulimit import limits
 from h2flow.interfaces import Factorization, Factorizer, LinearSolver
@@ -25,7 +27,13 @@ logger = logging.getLogger("h2flow")
 SPARE = 0.8
 WARN_EVICTIONS = 10  # A shift that is evicted this often shows that the budget is costing time.
 OFF_RATE = 1.07  # Times the typical rate, a shift that misses the eigenvalues of hand-made systems.
+ROUGH_SIZE = 10_000  # With fewer unknowns, rough factors save too little to be worth having.
 SINGULAR_GROWTH = 1e11  # A scaled E whose inverse magnifies more than this counts as singular.
+
+
+class _Slot(NamedTuple):
+    key: complex
+    is_rough: bool
 
 
 @define
@@ -51,12 +59,15 @@ class Store:
     factorisation while it works there, and the store keeps it afterwards only if there is room to
     spare.
 
+    A caller that needs only four digits may ask for ``rough`` factors. They are kept apart from
+    the exact ones, so that its result does not depend on what else the store holds.
+
     In a crew of MPI ranks each factorisation is held by one member, which solves for all.
 
     Attributes:
         budget: The bytes that the factors may take.
-        statistics: Counts of "real" and "complex" factorisations, of "solves", and of their
-            "columns". Under MPI they are this rank's own.
+        statistics: Counts of "real" and "complex" factorisations, of the "rough" ones among them, of
+            "solves", and of their "columns". Under MPI they are this rank's own.
         unit: The bytes of a real factorisation, once all ranks have agreed on them. Only then does
             a crew divide the factors.
     """
@@ -69,10 +80,10 @@ class Store:
         self._solver = solver
         self._factorizer: Factorizer | None = None
         self._mass: Factorization | None = None
-        self._entries: dict[complex, _Entry] = {}
+        self._entries: dict[_Slot, _Entry] = {}
         self._lock = threading.Lock()
         self._setup = threading.RLock()
-        self._evicted: Counter[complex] = Counter()
+        self._evicted: Counter[_Slot] = Counter()
         diagonal = pencil.E.diagonal()
         is_diagonal = diagonal.all() and pencil.E.count_nonzero() == pencil.size
         self._diagonal_mass = diagonal[:, None] if is_diagonal else None
@@ -89,7 +100,9 @@ class Store:
             return None
         if self not in crew.notes:
             held: list[Key] = [] if self._mass is None else [None]
-            held += [key for key, entry in self._entries.items() if entry.last_use]
+            held += [
+                s.key for s, entry in self._entries.items() if entry.last_use and not s.is_rough
+            ]
             crew.notes[self] = dealer = Dealer(crew, held, self.budget / self.unit)
             if dealer.is_short_of_room and not dealer.is_own(None):
                 self._mass = None
@@ -106,18 +119,21 @@ class Store:
         except SingularError:  # The run itself will say what is wrong, if anything is.
             return int(self.pencil.A.data.nbytes + self.pencil.E.data.nbytes)
 
-    def solve(self, shift: complex, block: Array, *, adjoint: bool = False) -> Array:
+    def solve(
+        self, shift: complex, block: Array, *, adjoint: bool = False, rough: bool = False
+    ) -> Array:
         """``(A - shift E)^-1 block``, or the same with the conjugate transpose."""
         check_cancelled()
         key = self.key(shift)
         if (dealer := self.dealer) is not None:
             return dealer.at_owners([key], lambda _: self.solve(shift, block, adjoint=adjoint))[0]
+        slot = self._slot(key, rough)
         with self._lock:
-            entry = self._entries.setdefault(key, _Entry())
+            entry = self._entries.setdefault(slot, _Entry())
             self.statistics.update(solves=1, columns=block.shape[1])
             if entry.last_use or not entry.holders:
                 entry.last_use = self.statistics["solves"]
-        factors = self._factors(key, entry)
+        factors = self._factors(slot, entry)
         if key == shift:
             return factors.solve(block, adjoint=adjoint)
         return factors.solve(block.conj(), adjoint=adjoint).conj()
@@ -140,7 +156,7 @@ class Store:
         return self._solver.factorize(matrix)
 
     @contextmanager
-    def holding(self, shift: complex, *, keep: bool = True) -> Iterator[None]:
+    def holding(self, shift: complex, *, keep: bool = True, rough: bool = False) -> Iterator[None]:
         """Pin one factorisation. Afterwards it stays only if ``keep``, and if there is room."""
         key = self.key(shift)
         if (dealer := self.dealer) is not None:
@@ -148,11 +164,12 @@ class Store:
                 dealer.at_owners([key], lambda _: stack.enter_context(self.holding(key, keep=keep)))
                 yield
             return
+        slot = self._slot(key, rough)
         with self._lock:
-            entry = self._entries.setdefault(key, _Entry())
+            entry = self._entries.setdefault(slot, _Entry())
             entry.holders += 1
         try:
-            self._factors(key, entry)
+            self._factors(slot, entry)
             yield
         finally:
             with self._lock:
@@ -160,7 +177,7 @@ class Store:
                 is_full = self.nbytes > SPARE * self.budget
                 unwanted = not keep or entry.factors is None or is_full
                 if unwanted and not entry.holders and not entry.last_use:
-                    self._entries.pop(key, None)
+                    self._entries.pop(slot, None)
 
     def clear(self) -> None:
         """Free every factorisation that is not held. They come back when they are needed."""
@@ -178,12 +195,21 @@ class Store:
                 self._factorizer = self._solver.analyze(typical)
             return self._factorizer
 
-    def _factors(self, key: complex, entry: _Entry) -> Factorization:
-        with entry.lock:
+    def _slot(self, key: complex, rough: bool) -> _Slot:
+        """Real shifts stay exact: those factors are mostly at hand from the ADI runs."""
+        is_worthwhile = rough and key.imag != 0 and self.pencil.size >= ROUGH_SIZE
+        return _Slot(key, is_worthwhile and hasattr(self._analysis(), "roughly"))
+
+    def _factors(self, slot: _Slot, entry: _Entry) -> Factorization:
+        with _waiting_for(entry.lock):
             if entry.factors is None:
-                entry.factors = self._analysis()(self.pencil.shifted(key))
+                factorizer: Any = self._analysis()
+                matrix = self.pencil.shifted(slot.key)
+                rough = factorizer.roughly(matrix) if slot.is_rough else None
+                entry.factors = factorizer(matrix) if rough is None else rough
                 with self._lock:
-                    self.statistics["complex" if key.imag else "real"] += 1
+                    self.statistics["complex" if slot.key.imag else "real"] += 1
+                    self.statistics["rough"] += rough is not None
                     if entry.last_use:
                         self._make_room(entry)
             return entry.factors
@@ -237,6 +263,18 @@ class Store:
         if not growth < SINGULAR_GROWTH * np.linalg.norm(probe):
             raise refusal
         return factors
+
+
+@contextmanager
+def _waiting_for(lock: threading.Lock) -> Iterator[None]:
+    """Hold the lock. While another thread factorises under it, that thread may use this core."""
+    if not lock.acquire(blocking=False):
+        with occupying(-1):
+            lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def _border_scale(scale: Array, magnitude: sparse.sparray, other: Array, border: Array) -> Array:

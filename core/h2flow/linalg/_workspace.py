@@ -16,7 +16,7 @@ from h2flow._runtime._team import threads_for
 from h2flow._ulimit import spare_address_space
 from h2flow.interfaces import BasisBuilder, EigenSolver, RiccatiSolver, SVDSolver
 from h2flow.linalg._dealer import TYPICAL_LOAD
-from h2flow.linalg._dynamics import SparseDynamics
+from h2flow.linalg._dynamics import NEGLIGIBLE, SparseDynamics
 from h2flow.linalg._pencil import Pencil
 from h2flow.linalg._store import Store
 from h2flow.registry import Backends
@@ -91,6 +91,14 @@ class Workspace:
     def dual(self) -> Workspace:
         """The dual system, in which control is estimation, on the same factorisations."""
         return evolve(self, system=self.system.dual(), dynamics=self.dynamics.H)
+
+    def for_modes(self, error: float) -> Workspace:
+        """For resolvent modes whose gains sigma^2 may have this relative error.
+
+        The error also stays far below the SVD backend's own tolerance, if it has a known one.
+        """
+        allowed = min(error, getattr(self.svd, "tolerance", 0) / NEGLIGIBLE)
+        return evolve(self, dynamics=self.dynamics.allowing(allowed))
 
     def with_system(self, system: System) -> Workspace:
         """Another system. If it has this one's A and E, it shares the factorisations."""

@@ -12,6 +12,7 @@ from h2flow.analysis._eigen import open_loop_spectrum
 from h2flow.linalg import adjoint, apply_gramian, inner, multiply
 from h2flow.linalg._adi import AdiRun
 from h2flow.linalg._cascade import Cascade
+from h2flow.linalg._dynamics import NEGLIGIBLE
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._gains import Gains
 from h2flow.loops._impulse import Impulses
@@ -135,7 +136,8 @@ def _side_rounds(
 
     def estimate() -> Rounds[Trace]:
         opening = opening_for(np.conj(poles()) if forward.loop.is_dual else poles())
-        pilot = Impulses(side.loop(gain if guide is None else guide).H, W)
+        guided = side.loop(gain if guide is None else guide)
+        pilot = Impulses(guided.allowing(options.tolerance / NEGLIGIBLE).H, W)
         mirrored = tuple(shift.conjugate() for shift in opening)
         _ = W.root, Q.root  # Cache the roots now, before several threads ask for them.
         (directions,) = yield [partial(dominant_directions, pilot, Q, mirrored, options.seed)]

@@ -19,6 +19,7 @@ from scipy import sparse
 
 from h2flow._runtime import Array, Sparse, count, fraction, one_of, tally
 from h2flow.linalg import hermitian_part, inner, multiply
+from h2flow.linalg._dynamics import NEGLIGIBLE
 from h2flow.linalg._shifts import COARSE, snap
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._impulse import Energy, Impulses
@@ -164,17 +165,18 @@ def estimated_trace(
 ) -> Rounds[Trace]:
     """Add probes until the error is ``options.tolerance`` of the trace plus ``exact_share``."""
     forces, tolerance = W.apply(directions), np.sqrt(options.tolerance) / 2
+    mapped = evolve(impulses, loop=impulses.loop.allowing(options.tolerance / NEGLIGIBLE))
     known, tails = Energy(np.zeros(0)), forces
     if forces.shape[1]:
-        ((known, tails),) = yield [partial(impulses.head, forces, opening)]
-    unmapped = evolve(impulses, density=None)
+        ((known, tails),) = yield [partial(mapped.head, forces, opening)]
+    unmapped = evolve(mapped, density=None)
 
     def probes(is_whole: bool, index: int) -> tuple[Energy, Energy | None]:
         rng = np.random.default_rng([options.seed, 1 + is_whole, index])
         count = WHOLE_PROBES if is_whole else HEAD_PROBES
         random = _mixed(W.root, count, rng)
         random = random - multiply(forces, inner(directions, random))
-        head, rest = (impulses if is_whole or not index else unmapped).head(random, opening)
+        head, rest = (mapped if is_whole or not index else unmapped).head(random, opening)
         if not is_whole:
             return head, None
         # The tails of the dominant directions are no longer dominant, and join the probes.

@@ -1,5 +1,7 @@
 """Where in the domain a state's energy lies."""
 
+from functools import cached_property
+
 import numpy as np
 from attrs import frozen
 from scipy import sparse
@@ -11,8 +13,10 @@ from h2flow.mesh._mesh import Mesh
 from h2flow.mesh._shapes import shapes
 from h2flow.system import Weight
 
+STRIP_POINTS = 8000  # Points sampled at once, so that a wide block's values stay in the cache.
 
-@frozen(eq=False)
+
+@frozen(eq=False, slots=False)
 class Density:
     """Splits the energy of a state among the nodes, so that the parts sum to the exact energy.
 
@@ -39,10 +43,19 @@ class Density:
 
     def energy(self, states: Array) -> tuple[Array, Array]:
         """The total energy of each column, and the energy at each node summed over the columns."""
-        values = np.ascontiguousarray(multiply(self.sampling, states)).view(np.float64)
-        np.square(values, out=values)
-        by_column = (np.ones(len(values)) @ values).reshape(states.shape[1], -1).sum(axis=1)
-        return by_column, self.spreading @ (values @ np.ones(values.shape[1]))
+        states = np.ascontiguousarray(states)
+        by_column, by_point = np.zeros(states.shape[1]), [np.zeros(0)]
+        for strip in self._strips:
+            values = np.ascontiguousarray(multiply(strip, states)).view(np.float64)
+            np.square(values, out=values)
+            by_column += (np.ones(len(values)) @ values).reshape(len(by_column), -1).sum(axis=1)
+            by_point.append(values @ np.ones(values.shape[1]))
+        return by_column, self.spreading @ np.concatenate(by_point)
+
+    @cached_property
+    def _strips(self) -> list[Sparse]:
+        starts = range(0, self.sampling.shape[0], STRIP_POINTS)
+        return [self.sampling[start : start + STRIP_POINTS] for start in starts]
 
     def root_mean_square(self, nodal_energy: Array | float) -> Array:
         return np.sqrt(nodal_energy / self.areas)

@@ -15,6 +15,7 @@ GRAM_RANGE = 1e-12  # Eigenvalues of a Gram matrix below this share of the large
 REPEAT_BELOW, ROUGHLY_REPEAT_BELOW = 0.5, 1e-3
 SURVIVING = 1e-4  # A vector that keeps less energy even the second time was only rounding.
 LARGE = 20_000  # From this many entries, a sparse matrix is worth an offered product's overhead.
+STRIP_BYTES = 2**20  # Work on this much of a tall block at once, so that temporaries stay cached.
 
 _offered: list[Callable[[Sparse, Array], Array]] = []
 
@@ -93,7 +94,21 @@ def inner(left: Array, right: Array) -> Array:
 def scaled_square(scale: Array, block: Array) -> float:
     """``|scale * block|^2`` for a column ``scale``, without broadcasting, which is slow here."""
     parts = np.ascontiguousarray(block).view(block.real.dtype)
-    return float(np.sum(np.square(scale[:, 0]) @ np.square(parts)))
+    weights = np.square(scale[:, 0])
+    return float(sum(np.sum(weights[rows] @ np.square(parts[rows])) for rows in _strips(parts)))
+
+
+def plus_product(block: Array, tall: Array, small: Array) -> Array:
+    """``block + tall @ small``, in the block's own memory if it can hold the result."""
+    out = np.require(block, np.result_type(block, tall, small), ["C", "W"])
+    for rows in _strips(out):
+        out[rows] += multiply(tall[rows], small)
+    return out
+
+
+def _strips(block: Array) -> list[slice]:
+    step = max(STRIP_BYTES // max(block[:1].nbytes, 1), 1)
+    return [slice(start, start + step) for start in range(0, len(block), step)]
 
 
 def dense(matrix: Sparse) -> Array:

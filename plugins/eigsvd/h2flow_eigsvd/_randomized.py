@@ -33,7 +33,7 @@ MAX_BLOCKS, MIN_COLUMNS, RESTART_DIVISOR = 16, 48, 3
 START_DROP, STEP_DROP = 1e-7, 1e-13
 #: One Gram-Schmidt round suffices for a block whose overlap with the basis is below the first,
 #: and whose scaled Gram matrix has no eigenvalue below the second.
-OVERLAP, INDEPENDENT = 1e-9, 1e-6
+OVERLAP, INDEPENDENT = 1e-2, 1e-6
 #: The first unwanted value is known to lie below the wanted ones once its relative residual is
 #: this small, or it is this many residuals lower. Random columns need a few steps to show it.
 RESOLVED, SEPARATION, MIN_STEPS = 0.05, 3, 3
@@ -123,7 +123,7 @@ class _Lanczos:
     def _extend(self, image: Array, known: Array, coefficients: Array) -> None:
         """Find the next block, orthonormal to the ``known`` ones.
 
-        The Lanczos recurrence leaves only rounding along them, which one Gram-Schmidt round
+        The Lanczos recurrence leaves only the solves' error along them, which one Gram-Schmidt round
         removes. A nearly dependent block takes the slower, careful route.
         """
         first = int(np.argmax(coefficients.any(axis=1)))
@@ -134,8 +134,11 @@ class _Lanczos:
         energies, rotation = np.linalg.eigh(gram / lengths / lengths[:, None])
         is_clean = np.linalg.norm(leftovers / lengths) < OVERLAP * np.sqrt(max(energies[0], 0))
         if is_clean and energies[0] > INDEPENDENT:
+            gram = gram - adjoint(leftovers) @ leftovers
+            energies, rotation = np.linalg.eigh(gram / lengths / lengths[:, None])
             unit = rotation / lengths[:, None] / np.sqrt(energies)
-            self._next, self._weighted = (rest - known @ leftovers) @ unit, weighted @ unit
+            self._next = (rest - known @ leftovers) @ unit
+            self._weighted = self._metric(self._next)
             coupling = adjoint(unit) @ gram
         else:
             self._next = orthonormalize(image, self._metric, known, drop=STEP_DROP)

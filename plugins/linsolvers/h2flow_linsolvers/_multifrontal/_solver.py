@@ -100,18 +100,14 @@ class _Analysis:
         return first_accurate(matrix, self._attempts(matrix))
 
     def roughly(self, matrix: Sparse) -> Factorization | None:
-        """The kernel's factors in single precision, unless their solves err by too much.
-
-        Real matrices are left out: h2flow solves with those for its exact results anyway.
-        """
-        if not (self._uses_kernel and matrix.dtype.kind == "c"):
-            return None
+        """The kernel's factors in single precision, unless their solves err by too much."""
+        precision = np.complex64 if matrix.dtype.kind == "c" else np.float32
         matrix = canonical(matrix)
         scales = equilibrate(matrix)
         scaled = rescaled(matrix, *scales)
         with serial_blas(), np.errstate(over="ignore"):
             for kernel in self._kernels():
-                factors = self._by_kernel(kernel, scaled, *scales, precision=np.complex64)
+                factors = self._by_kernel(kernel, scaled, *scales, precision)
                 if factors is not None:
                     return factors if factors.forward_error(scaled) <= ROUGH_ERROR else None
         return None
