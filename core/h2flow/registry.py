@@ -188,8 +188,8 @@ class Backends:
         workers: The number of threads; "auto" is one for each available core. Under MPI, the ranks
             of a node share them.
         memory: The budget for stored factorisations, in GB; "auto" is a quarter of the machine's
-            memory. Under MPI, the ranks of a node share it. Less is slower, but gives the same
-            gains.
+            memory, and more if a design needs it and it is free. Under MPI, the ranks of a node
+            share it. Less is slower, but gives the same gains.
     """
 
     discretizer: str | interfaces.Discretizer = field(default="scikit-fem", validator=_choice)

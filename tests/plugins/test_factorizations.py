@@ -84,7 +84,7 @@ def test_one_factorisation_serves_conjugates_duals_and_closed_loops():
 
 def test_the_budget_holds_and_a_pass_over_frequencies_evicts_nothing():
     system = small_cylinder()
-    store = Workspace.create(system).store
+    store = Workspace.create(system, h2flow.Backends(memory=1)).store
     store.solve(1 + 1j, system.B)
     store.budget = 4.5 * store.nbytes
     for _ in range(2):
@@ -98,6 +98,28 @@ def test_the_budget_holds_and_a_pass_over_frequencies_evicts_nothing():
         store.solve(shift + 1j, system.B)
         assert store.nbytes <= store.budget
     assert store.nbytes > 0.8 * store.budget  # Only a sweep's shifts fill it.
+
+
+def test_a_default_store_overdraws_only_while_there_is_room(monkeypatch):
+    monkeypatch.setattr("h2flow._runtime._memory.LEFT_FREE", 0)
+    system = small_cylinder()
+    store = Workspace.create(system).store
+    store.solve(1 + 0j, system.B)
+    size = store.nbytes
+    store.budget = 2.5 * size
+
+    def fill():
+        for shift in range(1, 7):
+            store.solve(complex(shift), system.B)
+        assert store.nbytes > 5 * size
+
+    fill()
+    Workspace.create(system)
+    assert store.nbytes <= store.budget
+    fill()
+    store.ceiling = 1.0
+    store.solve(6 + 0j, system.B)
+    assert size / 2 < store.nbytes <= store.budget
 
 
 def test_gains_depend_on_neither_memory_nor_workers():

@@ -15,6 +15,7 @@ from h2flow._ulimit import limits, spare_address_space
 
 #: Kept free under ulimit, for the small allocations whose failure compiled libraries do not check.
 MARGIN = 32e6
+LEFT_FREE = 0.2  # Of the machine's memory: what a process leaves, if it has the choice.
 _BLAS_BUFFERS = 70e6  # One for NumPy's OpenBLAS, and one for SciPy's.
 #: How the loader, threads, C++ and SuperLU say that they got no memory.
 _SYMPTOMS = re.compile(
@@ -26,6 +27,16 @@ def machine_memory() -> int:
     """The bytes that this process may hold: the least of the machine's, its groups' and its own."""
     known = [psutil.virtual_memory().total, *cgroup_limits(), *limits().values()]
     return int(min(limit for limit in known if limit > 0))
+
+
+def headroom(ceiling: float) -> float:
+    """The bytes that this process can add and stay below ``ceiling``, and leave others some room.
+
+    It is negative if the process should give some back.
+    """
+    machine = psutil.virtual_memory()
+    own = ceiling - psutil.Process().memory_info().rss
+    return float(min(own, machine.available - LEFT_FREE * machine.total))
 
 
 def check_memory(what: str, needed: float) -> None:

@@ -10,7 +10,9 @@ from attrs import evolve, field, frozen
 from h2flow._runtime import Array, ConvergenceError, SingularError, tally
 from h2flow.interfaces import SVDProblem, SVDSolution, SVDSolver
 from h2flow.linalg._axis import random_state
-from h2flow.linalg._dynamics import Loop, SparseDynamics
+from h2flow.linalg._dynamics import SparseDynamics
+from h2flow.linalg._shifted import Shifted
+from h2flow.linalg._triplets import singular_triplets
 from h2flow.linalg._workspace import Workspace
 from h2flow.system import Weight
 
@@ -90,7 +92,7 @@ def _response(dynamics: SparseDynamics, s: complex) -> float:
 
 def resolvent_modes(
     solver: SVDSolver,
-    loop: Loop,
+    loop: SparseDynamics,
     s: complex,
     W: Weight,
     Q: Weight,
@@ -100,19 +102,28 @@ def resolvent_modes(
     """The leading singular triplets of ``Q^(1/2) (sE - F)^-1 W^(1/2)``, padded to ``count``."""
     forward, backward = loop.at(s), loop.H.at(s.conjugate())
     # ``at`` inverts F - sE, the negative of sE - F. That changes only the response's sign.
-    solution = checked_svd(solver, SVDProblem(forward, backward, W, Q, count, start), s)
+    solution = checked_svd(solver, SVDProblem(forward, backward, W, Q, count, start), s, forward)
     np.negative(solution.response, out=solution.response)
     return solution
 
 
-def checked_svd(solver: SVDSolver, problem: SVDProblem, s: complex) -> SVDSolution:
-    """Solve or raise, and pad with zeros beyond the operator's rank."""
+def checked_svd(
+    solver: SVDSolver, problem: SVDProblem, s: complex, solve: Shifted | None = None
+) -> SVDSolution:
+    """Solve or raise, and pad with zeros beyond the operator's rank.
+
+    ``solve`` is the one in ``problem.forward``. If it is too rough for the values, they are found
+    again from the forcing modes with a sharper one. The modes' own error then enters only squared.
+    """
     solution = solver.solve(problem)
     if not solution.converged:
         raise ConvergenceError(
             f"The resolvent modes at omega = {s.imag:.4g} did not converge (residual "
             f"{solution.residual:.1e}). Raise backends.options.svd.max_iterations or .tolerance."
         )
+    if solve is not None and solve.sharpen():
+        values, forcing, response = singular_triplets(problem, solution.forcing)
+        solution = evolve(solution, values=values, forcing=forcing, response=response)
     missing = problem.count - len(solution.values)
     if not missing:
         return solution

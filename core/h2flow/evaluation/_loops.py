@@ -69,7 +69,7 @@ class Loops:
         for name in names:
             point = s if name == "open" else complex(0, s.imag)
             if name == "ioc":
-                found[name] = checked_svd(self.workspace.svd, self._feedback(point, count), point)
+                found[name] = self._feedback_modes(point, count)
                 continue
             workspace = self.workspace.dual() if name == "fic" else self.workspace
             system, loop = workspace.system, workspace.dynamics
@@ -84,7 +84,7 @@ class Loops:
     def _feedback_weights(self) -> tuple[Weight, Weight]:
         return self.side("oe").noise.joint, self.side("fic").noise.joint
 
-    def _feedback(self, s: complex, count: int) -> SVDProblem:
+    def _feedback_modes(self, s: complex, count: int) -> SVDSolution:
         """The IOC loop at s, from [force, sensor noise] to [state, control].
 
         The estimation error e acts on the plant only through ``Kr e``. So the estimator is solved
@@ -94,7 +94,9 @@ class Loops:
         controller = self.side("fic").loop(KrH)
         solve, solve_adjoint = controller.H.at(s), controller.at(s.conjugate())
         actuated = solve.of_feedback()
-        misjudged = self.side("oe").loop(Kf).H.at(s.conjugate())(KrH)
+        estimate = self.side("oe").loop(Kf).H.at(s.conjugate())
+        estimate.sharpen()
+        misjudged = estimate(KrH)
 
         def forward(inputs: Array) -> Array:
             force, noise = np.vsplit(inputs, [system.unknowns])
@@ -108,4 +110,5 @@ class Loops:
             field = multiply(misjudged, control - inner(actuated, state))
             return np.vstack([-solve_adjoint(state) - field, inner(Kf, field)])
 
-        return SVDProblem(forward, backward, *self._feedback_weights, count)
+        problem = SVDProblem(forward, backward, *self._feedback_weights, count)
+        return checked_svd(self.workspace.svd, problem, s, solve)

@@ -5,7 +5,9 @@ import threading
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 import numpy as np
 from attrs import define, field
@@ -14,6 +16,7 @@ from scipy.sparse.csgraph import structural_rank
 
 from h2flow._runtime import Array, InputError, SingularError, Sparse, check_cancelled
 from h2flow._runtime._idle import occupying
+from h2flow._runtime._memory import headroom
 from h2flow._runtime._mpi._session import current_crew
 from h2flow._ulimit import limits
 from h2flow.interfaces import Factorization, Factorizer, LinearSolver
@@ -29,6 +32,10 @@ WARN_EVICTIONS = 10  # A shift that is evicted this often shows that the budget 
 OFF_RATE = 1.07  # Times the typical rate, a shift that misses the eigenvalues of hand-made systems.
 ROUGH_SIZE = 10_000  # With fewer unknowns, rough factors save too little to be worth having.
 SINGULAR_GROWTH = 1e11  # A scaled E whose inverse magnifies more than this counts as singular.
+
+#: The stores that may be beyond their budgets. They give that back when a new store is made.
+_overdrawn: WeakSet["Store"] = WeakSet()
+_overdrawing = threading.Lock()
 
 
 class _Slot(NamedTuple):
@@ -66,15 +73,19 @@ class Store:
 
     Attributes:
         budget: The bytes that the factors may take.
-        statistics: Counts of "real" and "complex" factorisations, of the "rough" ones among them, of
-            "solves", and of their "columns". Under MPI they are this rank's own.
+        ceiling: The shifts of ADI runs may go beyond the budget, while the whole process stays
+            below this many bytes and the machine has memory to spare.
+        statistics: Counts of "real" and "complex" factorisations, of the "rough" ones among them,
+            of "solves", and of their "columns". Under MPI they are this rank's own.
         unit: The bytes of a real factorisation, once all ranks have agreed on them. Only then does
             a crew divide the factors.
     """
 
-    def __init__(self, pencil: Pencil, solver: LinearSolver, budget: float) -> None:
+    def __init__(
+        self, pencil: Pencil, solver: LinearSolver, budget: float, ceiling: float = 0
+    ) -> None:
         self.pencil = pencil
-        self.budget = budget
+        self.budget, self.ceiling = budget, ceiling
         self.statistics: Counter[str] = Counter()
         self.unit: int | None = None
         self._solver = solver
@@ -87,6 +98,15 @@ class Store:
         diagonal = pencil.E.diagonal()
         is_diagonal = diagonal.all() and pencil.E.count_nonzero() == pencil.size
         self._diagonal_mass = diagonal[:, None] if is_diagonal else None
+        with _overdrawing:
+            others = list(_overdrawn)
+        for other in others:
+            with other._lock:
+                other._make_room(None, may_overdraw=False)
+
+    @property
+    def may_be_rough(self) -> bool:
+        return self.pencil.size >= ROUGH_SIZE
 
     @property
     def nbytes(self) -> int:
@@ -108,7 +128,8 @@ class Store:
                 self._mass = None
         return crew.notes[self]
 
-    def measure_unit(self) -> int:
+    @cached_property
+    def own_unit(self) -> int:
         """The bytes of a real factorisation: that of E, which every run needs, if it has one."""
         if self._diagonal_mass is None:
             return self._mass_factors().nbytes
@@ -133,6 +154,8 @@ class Store:
             self.statistics.update(solves=1, columns=block.shape[1])
             if entry.last_use or not entry.holders:
                 entry.last_use = self.statistics["solves"]
+            if self in _overdrawn:  # The caller's own arrays may have grown.
+                self._make_room(entry)
         factors = self._factors(slot, entry)
         if key == shift:
             return factors.solve(block, adjoint=adjoint)
@@ -197,8 +220,7 @@ class Store:
 
     def _slot(self, key: complex, rough: bool) -> _Slot:
         """Real shifts stay exact: those factors are mostly at hand from the ADI runs."""
-        is_worthwhile = rough and key.imag != 0 and self.pencil.size >= ROUGH_SIZE
-        return _Slot(key, is_worthwhile and hasattr(self._analysis(), "roughly"))
+        return _Slot(key, rough and key.imag != 0 and hasattr(self._analysis(), "roughly"))
 
     def _factors(self, slot: _Slot, entry: _Entry) -> Factorization:
         with _waiting_for(entry.lock):
@@ -214,10 +236,12 @@ class Store:
                         self._make_room(entry)
             return entry.factors
 
-    def _make_room(self, newest: _Entry) -> None:
-        used = self.nbytes
+    def _make_room(self, newest: _Entry | None, *, may_overdraw: bool = True) -> None:
+        used, allowed = self.nbytes, self.budget
+        if may_overdraw and self.ceiling and used > allowed:
+            allowed = max(allowed, used + headroom(self.ceiling))
         for key, entry in sorted(self._entries.items(), key=lambda item: item[1].last_use):
-            limit = self.budget if entry.last_use else SPARE * self.budget
+            limit = allowed if entry.last_use else SPARE * self.budget
             if used > limit and entry.factors and entry is not newest and not entry.holders:
                 used -= entry.factors.nbytes
                 del self._entries[key]
@@ -228,9 +252,12 @@ class Store:
                     self.statistics["warnings"] += 1
                     logger.warning(
                         "Factorisations are being repeated because they do not fit in %.2g GB. "
-                        "A larger backends.memory would be faster.",
-                        self.budget / 1e9,
+                        "%s would be faster.",
+                        allowed / 1e9,
+                        "More memory" if self.ceiling else "A larger backends.memory",
                     )
+        with _overdrawing:
+            (_overdrawn.add if allowed > self.budget else _overdrawn.discard)(self)
 
     def _mass_factors(self) -> Factorization:
         with self._setup:

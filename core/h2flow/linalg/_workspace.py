@@ -10,10 +10,10 @@ import numpy as np
 from attrs import evolve, frozen
 
 from h2flow import registry
-from h2flow._runtime import InputError, Progress, Team, machine_memory, silent
+from h2flow._runtime import InputError, Progress, Team, machine_memory, serial_blas, silent
 from h2flow._runtime._mpi._session import current
 from h2flow._runtime._team import threads_for
-from h2flow._ulimit import spare_address_space
+from h2flow._ulimit import limits, spare_address_space
 from h2flow.interfaces import BasisBuilder, EigenSolver, RiccatiSolver, SVDSolver
 from h2flow.linalg._dealer import TYPICAL_LOAD
 from h2flow.linalg._dynamics import NEGLIGIBLE, SparseDynamics
@@ -27,7 +27,10 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 DEALT_SIZE = 10_000  # With fewer unknowns, a solve takes less time than passing its result on.
-STORE_SHARE = 0.25  # Of the memory, for factors by default. Bases and iterates need the rest.
+#: Of the memory, by default: the share for factors, and that up to which the process may grow to
+#: spare an ADI run from repeating them. The rest is room for the factorisations in progress.
+STORE_SHARE, PROCESS_SHARE = 0.25, 0.75
+TASK_BYTES = 5000  # For each unknown: what one gain's bases and iterates take, with the matrices.
 
 
 @frozen(eq=False)
@@ -53,11 +56,13 @@ class Workspace:
         backends = backends or Backends()
         kinds = ("linear_solver", "svd", "eigen", "riccati", "basis")
         solver, *others = made = [backends.create(kind) for kind in kinds]
-        workers, budget = _resources(backends)
+        workers, budgets = threads_for(backends.workers), _budgets(backends)
         is_safe = all(backend.thread_safe for backend in made)
         # Ranks that share factors must solve in the same order, which threads would not keep.
         team = Team(workers if is_safe and solver.sharing_ranks == 1 else 1, solver.sharing_ranks)
-        dynamics = _open_loop(Store(Pencil.of(system._unlagged or system), solver, budget), system)
+        dynamics = _open_loop(
+            Store(Pencil.of(system._unlagged or system), solver, *budgets), system
+        )
         svd, eigen, riccati, basis = others
         return cls(system, dynamics, backends, svd, eigen, riccati, basis, team, progress or silent)
 
@@ -75,18 +80,28 @@ class Workspace:
 
         Each task gets a crew of its own, which is fastest. But tasks use much the same shifts, so
         if such a crew's budget would not hold them, one crew of all groups takes the tasks in turn.
+        A single process does the same, and its other cores then help with each solve.
         """
         items, team, store = list(items), self.team, self.store
-        if team.groups < 2 or store.pencil.size < DEALT_SIZE:
+        if store.pencil.size < DEALT_SIZE:
             return team.map(task, items)
+        if team.groups < 2:
+            with serial_blas():
+                is_crowded = min(team.workers, len(items)) > 1 and not self._fits(len(items))
+            return (evolve(team, workers=1) if is_crowded else team).map(task, items)
         # Factors that are not repeatable, as with Scotch's ordering, leave each group its own
         # rounding in the matrices. Such groups might take different decisions.
         if len(set(team.map(lambda _: _checksum(self.system), range(team.groups)))) > 1:
             return team.map(task, items)
         if store.unit is None:
-            store.unit = max(team.map(lambda _: store.measure_unit(), range(team.groups)))
+            store.unit = max(team.map(lambda _: store.own_unit, range(team.groups)))
         room = max(team.groups // len(items), 1) * store.budget / store.unit
         return team.map(task, items, crews=len(items) if room >= TYPICAL_LOAD else 1)
+
+    def _fits(self, tasks: int) -> bool:
+        store = self.store
+        room = max(store.budget, store.ceiling - tasks * TASK_BYTES * store.pencil.size)
+        return room >= TYPICAL_LOAD * store.own_unit
 
     def dual(self) -> Workspace:
         """The dual system, in which control is estimation, on the same factorisations."""
@@ -122,11 +137,13 @@ def _open_loop(store: Store, system: System) -> SparseDynamics:
     return dynamics.with_states(block, coupling)
 
 
-def _resources(backends: Backends) -> tuple[int, float]:
-    """Threads, and bytes for factorisations. Those of a node are shared out among its ranks."""
+def _budgets(backends: Backends) -> tuple[float, float]:
+    """A store's budget and ceiling. Those of a node are shared out among its ranks."""
     session = current()
     ranks = 1 if session is None else session.share.neighbours
     memory: float = machine_memory() if session is None else session.share.memory
     memory = min(memory, ranks * spare_address_space())
     budget = STORE_SHARE * memory if backends.memory == "auto" else 1e9 * backends.memory
-    return threads_for(backends.workers), budget / ranks
+    # Ranks that share factors must drop the same ones, so their budget cannot follow free memory.
+    is_elastic = backends.memory == "auto" and session is None and not limits()
+    return budget / ranks, PROCESS_SHARE * memory if is_elastic else 0

@@ -123,8 +123,8 @@ class _Lanczos:
     def _extend(self, image: Array, known: Array, coefficients: Array) -> None:
         """Find the next block, orthonormal to the ``known`` ones.
 
-        The Lanczos recurrence leaves only the solves' error along them, which one Gram-Schmidt round
-        removes. A nearly dependent block takes the slower, careful route.
+        The Lanczos recurrence leaves only the solves' error along them, which one Gram-Schmidt
+        round removes. A nearly dependent block takes the slower, careful route.
         """
         first = int(np.argmax(coefficients.any(axis=1)))
         rest = image - known[:, first:] @ coefficients[first:]

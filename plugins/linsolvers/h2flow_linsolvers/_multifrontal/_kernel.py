@@ -25,7 +25,8 @@ from h2flow_linsolvers._scaled import ScaledFactors
 
 LINE = 64  # The bytes in a cache line.
 MAX_VECTORS = 16  # Wider blocks are solved in parts, so that their rows stay in the cache.
-KEPT = 2  # Released arrays of each size that await reuse. Few, as the memory budget omits them.
+#: Released arrays of each size that await reuse, and their most bytes. The memory budget omits them.
+KEPT, KEPT_BYTES = 2, 250e6
 
 
 class Kernel:
@@ -146,7 +147,8 @@ class Kernel:
             return np.empty(size, dtype)
 
     def _release(self, array: Array) -> None:
-        self._spare[array.size, array.dtype.char].append(array)
+        if array.nbytes <= KEPT_BYTES:
+            self._spare[array.size, array.dtype.char].append(array)
 
 
 class _Scale(NamedTuple):
