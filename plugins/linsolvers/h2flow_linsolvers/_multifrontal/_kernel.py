@@ -25,7 +25,7 @@ from h2flow_linsolvers._scaled import ScaledFactors
 
 LINE = 64  # The bytes in a cache line.
 MAX_VECTORS = 16  # Wider blocks are solved in parts, so that their rows stay in the cache.
-#: Released arrays of each size that await reuse, and their most bytes. The memory budget omits them.
+#: Released arrays of each size that await reuse, and the largest. The memory budget omits them.
 KEPT, KEPT_BYTES = 2, 250e6
 
 
