@@ -74,8 +74,11 @@ def test_ranks_divide_the_default_solvers_factors():
 
 
 @needing("mpi4py", "petsc4py")
-def test_shared_factorisations_conform_and_are_freed():
-    assert succeed(2, PROGRAMS / "shared_factors.py").stdout.count("done") == 2
+def test_shared_factorisations_conform_and_are_freed(tmp_path):
+    done = succeed(2, PROGRAMS / "shared_factors.py", env={"MUMPS_OOC_TMPDIR": str(tmp_path)})
+    assert done.stdout.count("done") == 2
+    assert "OOC" not in done.stdout + done.stderr
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,19 @@ from mumps import Context, MUMPSError, orderings
 
 from h2flow import ComputationError, SingularError
 from h2flow.interfaces import Array, Factorization, LinearSolver, Sparse
-from h2flow.runtime import fraction, one_of
-from h2flow_linsolvers._external import CRAMPED, NO_MEMORY, RELAXATIONS, SINGULAR, checked
+from h2flow.runtime import boolean, fraction, one_of
+from h2flow_linsolvers._external import (
+    CRAMPED,
+    DISK_FAULT,
+    NO_MEMORY,
+    RELAXATIONS,
+    SINGULAR,
+    Storage,
+    checked,
+    valid_compression,
+)
 from h2flow_linsolvers._scaled import MUMPS_THRESHOLD, SINGULAR_MESSAGE, STRICT_THRESHOLD
+from h2flow_linsolvers._scratch import disk_error, writing_factors
 
 #: PORD ends the process on a graph that it cannot split, as a small or a dense one may be.
 ORDERINGS = tuple(name for name in orderings if name != "pord")
@@ -24,33 +34,45 @@ class Mumps(LinearSolver):
     Attributes:
         ordering: How MUMPS orders the unknowns. The default gives the same order on every run.
         pivot_threshold: MUMPS's CNTL(1). Larger is more accurate, but makes more fill.
+        compression: The accuracy of MUMPS's block low-rank factors, or 0 for exact ones. Every
+            solve is then refined until its residual is as small as with exact factors.
+        out_of_core: Whether MUMPS keeps the factors on disk, in ``MUMPS_OOC_TMPDIR`` or else in the
+            temporary folder.
     """
 
     thread_safe: ClassVar[bool] = False
 
     ordering: str = field(default="amf", validator=one_of(*ORDERINGS))
     pivot_threshold: float = field(default=MUMPS_THRESHOLD, validator=fraction)
+    compression: float = field(default=0.0, validator=valid_compression)
+    out_of_core: bool = field(default=False, validator=boolean)
+
+    def __attrs_post_init__(self) -> None:
+        Storage(self.compression, self.out_of_core).prepare()
 
     def factorize(self, matrix: Sparse) -> Factorization:
         thresholds = (self.pivot_threshold, STRICT_THRESHOLD)
-        return checked(matrix, (partial(_LU, self.ordering, value) for value in thresholds))
+        attempts = (partial(_LU, self.ordering, value) for value in thresholds)
+        return checked(matrix, Storage(self.compression, self.out_of_core), attempts)
 
 
 class _LU:
-    def __init__(self, ordering: str, threshold: float, matrix: Sparse) -> None:
+    def __init__(self, ordering: str, threshold: float, storage: Storage, matrix: Sparse) -> None:
         context = self._context = Context()
         context.set_matrix(matrix)
+        instance = context.mumps_instance
+        instance.icntl[35], instance.cntl[7] = storage.low_rank_mode, storage.compression
         for relaxation in RELAXATIONS:
-            context.mumps_instance.icntl[14] = relaxation
+            instance.icntl[14] = relaxation
             try:
-                context.factor(ordering=ordering, pivot_tol=threshold)
+                with writing_factors(to_disk=storage.out_of_core):
+                    context.factor(ordering=ordering, ooc=storage.out_of_core, pivot_tol=threshold)
                 break
             except MUMPSError as error:
                 if error.error not in CRAMPED or relaxation == RELAXATIONS[-1]:
                     raise _explained(error) from error
-        factors = context.factor_stats.nonzeros * matrix.dtype.itemsize
         copy = context.data.nbytes + context.row.nbytes + context.col.nbytes
-        self.nbytes = int(max(factors, 1e6 * context.factor_stats.memory) + copy)
+        self.nbytes = storage.held_bytes(instance.infog.__getitem__, matrix.dtype.itemsize) + copy
 
     def solve(self, block: Array, adjoint: bool) -> Array:
         self._context.mumps_instance.icntl[9] = int(not adjoint)  # 0: the transpose.
@@ -66,4 +88,6 @@ class _LU:
 def _explained(error: MUMPSError) -> Exception:
     if error.error in SINGULAR:
         return SingularError(SINGULAR_MESSAGE)
+    if error.error == DISK_FAULT:
+        return disk_error()
     return (MemoryError if error.error in NO_MEMORY else ComputationError)(str(error))

@@ -1,5 +1,7 @@
 """LU through PETSc, by default with MUMPS, on one MPI rank or shared by a group of them."""
 
+import atexit
+import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -14,14 +16,26 @@ from h2flow import ComputationError, ConvergenceError, InputError, SingularError
 from h2flow.interfaces import Array, Factorization, LinearSolver, Sparse
 from h2flow.runtime import (
     Ranks,
+    boolean,
     count,
     petsc_message,
     rank_group,
     using_petsc_options,
     valid_petsc_options,
 )
-from h2flow_linsolvers._external import CRAMPED, NO_MEMORY, RELAXATIONS, SINGULAR, checked, triples
+from h2flow_linsolvers._external import (
+    CRAMPED,
+    DISK_FAULT,
+    NO_MEMORY,
+    RELAXATIONS,
+    SINGULAR,
+    Storage,
+    checked,
+    triples,
+    valid_compression,
+)
 from h2flow_linsolvers._scaled import MUMPS_THRESHOLD, SINGULAR_MESSAGE, STRICT_THRESHOLD
+from h2flow_linsolvers._scratch import disk_error, writing_factors
 
 IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
 AMF = 2  # Approximate minimum fill. Scotch, MUMPS's own choice, gives another order on every run.
@@ -37,17 +51,27 @@ class Petsc(LinearSolver):
     Attributes:
         ranks: How many MPI ranks share each factorisation.
         petsc_options: Options of the KSP, under PETSc's own names.
+        compression: The accuracy of MUMPS's block low-rank factors, or 0 for exact ones. Every
+            solve is then refined until its residual is as small as with exact factors.
+        out_of_core: Whether MUMPS keeps the factors on disk, in ``MUMPS_OOC_TMPDIR`` or else in the
+            temporary folder.
     """
 
     thread_safe: ClassVar[bool] = False
 
     ranks: int = field(default=1, validator=count(1))
     petsc_options: Mapping[str, Any] = field(factory=dict, validator=valid_petsc_options)
+    compression: float = field(default=0.0, validator=valid_compression)
+    out_of_core: bool = field(default=False, validator=boolean)
 
     def __attrs_post_init__(self) -> None:
         size = TRIAL_ROWS * self.sharing_ranks  # Also refuses ``ranks`` that do not fit the job.
         if np.finfo(PETSc.ScalarType).eps != np.finfo(float).eps:
             raise InputError("h2flow needs a PETSc that was built for double precision.")
+        Storage(self.compression, self.out_of_core).prepare()
+        if self.out_of_core:  # The last to be registered runs first, before the folder is removed.
+            atexit.unregister(_abandon_files)
+            atexit.register(_abandon_files)
         # PETSc reads options only as it needs them, so a small solve is the way to check them.
         if self.petsc_options or not PETSc.Sys.hasExternalPackage("mumps"):
             trial = sparse.diags_array([-1.0, 4.0, -2.0], offsets=[-1, 0, 1], shape=(size, size))
@@ -63,7 +87,8 @@ class Petsc(LinearSolver):
 
     def factorize(self, matrix: Sparse) -> Factorization:
         attempt = partial(_LU, rank_group(self.ranks), self.petsc_options)
-        return checked(matrix, (partial(attempt, t) for t in (MUMPS_THRESHOLD, STRICT_THRESHOLD)))
+        attempts = (partial(attempt, value) for value in (MUMPS_THRESHOLD, STRICT_THRESHOLD))
+        return checked(matrix, Storage(self.compression, self.out_of_core), attempts)
 
 
 @contextmanager
@@ -83,9 +108,14 @@ class _LU:
     """
 
     def __init__(
-        self, group: Ranks | None, options: Mapping[str, Any], threshold: float, matrix: Sparse
+        self,
+        group: Ranks | None,
+        options: Mapping[str, Any],
+        threshold: float,
+        storage: Storage,
+        matrix: Sparse,
     ) -> None:
-        self._group, self._dtype = group, matrix.dtype
+        self._group, self._storage, self._dtype = group, storage, matrix.dtype
         self._is_split = matrix.dtype.kind == "c" and not IS_COMPLEX
         self._comm = PETSc.COMM_SELF if group is None else PETSc.Comm(group.comm)
         size, ranks = matrix.shape[0], group.size if group else 1
@@ -94,17 +124,18 @@ class _LU:
         self._rows = slice(*bounds[group.rank if group else 0 :][:2])
         self._agree("factorising", size, self._dtype.kind)
         with _translated():
-            if group is not None:
-                # Destruction is collective. This frees what all the ranks have let go.
-                PETSc.garbage_cleanup(self._comm)
+            # PETSc puts destruction off, as it is collective. This frees what all have let go.
+            PETSc.garbage_cleanup(self._comm)
             self._matrix = self._distributed(matrix)
             for relaxation in RELAXATIONS:
-                with suppress(_Cramped):
+                with suppress(_Cramped), writing_factors(to_disk=storage.out_of_core):
                     self._factorize(options, threshold, relaxation)
                     break
             else:
                 raise ComputationError("MUMPS needs more room: raise mat_mumps_icntl_14.")
             self.nbytes = self._memory(matrix) // ranks
+        if storage.out_of_core:
+            _on_disk.add(self)
 
     def _agree(self, *purpose: object) -> None:
         """Check that all ranks are about to do the same thing, as otherwise they would hang."""
@@ -123,7 +154,7 @@ class _LU:
         return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=entries, comm=self._comm)
 
     def _factorize(self, options: Mapping[str, Any], threshold: float, relaxation: int) -> None:
-        ksp = PETSc.KSP().create(self._comm)
+        ksp, storage = PETSc.KSP().create(self._comm), self._storage
         self._ksp, pc = ksp, ksp.getPC()
         ksp.setOperators(self._matrix)
         ksp.setType("preonly")
@@ -139,6 +170,14 @@ class _LU:
                 factors.setMumpsIcntl(7, AMF)
                 factors.setMumpsIcntl(14, relaxation)
                 factors.setMumpsCntl(1, threshold)
+                factors.setMumpsIcntl(22, int(storage.out_of_core))
+                factors.setMumpsIcntl(35, storage.low_rank_mode)
+                factors.setMumpsCntl(7, storage.compression)
+            elif storage.compression or storage.out_of_core:
+                raise InputError(
+                    f"{'compression' if storage.compression else 'out_of_core'} needs MUMPS's LU, "
+                    "but petsc_options choose another solver."
+                )
             ksp.setUp()
             status = factors.getMumpsInfog(1) if self._is_mumps else 0
             if status in SINGULAR:
@@ -147,6 +186,8 @@ class _LU:
                 raise MemoryError("MUMPS could not allocate its factors.")
             if status in CRAMPED:
                 raise _Cramped
+            if status == DISK_FAULT:
+                raise disk_error()
             if status < 0:
                 raise ComputationError(f"MUMPS failed with error {status}.")
             if options:  # Some are read, and viewers run, only during a solve.
@@ -164,9 +205,7 @@ class _LU:
         copies = 2 * (width + 8) * matrix.nnz * (4 if self._is_split else 1)
         pc = self._ksp.getPC()
         if self._is_mumps:
-            entries, megabytes = (pc.getFactorMatrix().getMumpsInfog(i) for i in (29, 22))
-            entries = entries if entries >= 0 else -entries * 10**6
-            return int(copies + max(entries * width, megabytes * 10**6))
+            return int(copies + self._storage.held_bytes(pc.getFactorMatrix().getMumpsInfog, width))
         # Other packages do not all report their size. Assume the N log N fill of a 2D mesh.
         return int(copies * (1 + np.log2(matrix.shape[0]) / 4))
 
@@ -194,7 +233,12 @@ class _LU:
         factors = self._ksp.getPC().getFactorMatrix()
         # Old releases of petsc4py have no other way to a transposed block solve.
         factors.setMumpsIcntl(9, int(not transposed))
-        factors.matSolve(given, wanted)
+        try:
+            factors.matSolve(given, wanted)
+        except PETSc.Error:
+            if factors.getMumpsInfog(1) == DISK_FAULT:
+                raise disk_error() from None
+            raise
         solution = np.array(wanted.getDenseArray(), order="F")
         given.destroy()
         wanted.destroy()
@@ -223,6 +267,16 @@ class _LU:
         counts = self._counts * local.shape[1]
         self._group.comm.Allgatherv(np.ascontiguousarray(local), (whole, counts))
         return whole
+
+
+_on_disk: "weakref.WeakSet[_LU]" = weakref.WeakSet()
+
+
+def _abandon_files() -> None:
+    """At exit, keep PETSc from destroying factors later, when MUMPS would miss their files."""
+    for factors in _on_disk:
+        factors._ksp.incRef()
+    PETSc.garbage_cleanup(PETSc.COMM_SELF)
 
 
 class _Cramped(Exception):

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,14 @@ ACCURATE, MENDABLE = 1e-12, 1e-7
 MAX_RESIDUAL = 1e-4  # A singular matrix can have a small backward error, but not a small residual.
 MUMPS_THRESHOLD, STRICT_THRESHOLD = 0.01, 0.5  # For pivots: MUMPS's own, and after a failed test.
 SINGULAR_MESSAGE = "The matrix is singular to working precision."
+
+
+class LU(Protocol):
+    """A library's factors. Blocks have the matrix's own type, and at least one column."""
+
+    nbytes: int
+
+    def solve(self, block: Array, adjoint: bool) -> Array: ...
 
 
 class ScaledFactors(Factorization):

@@ -22,6 +22,11 @@ with h2flow.all_ranks() as rank:
     options = {"ranks": 2, "petsc_options": {"ksp_type": "gmres", "mat_mumps_icntl_14": 200}}
     testing.check_linear_solver(registry.create("linear_solver", "petsc", options))
 
+    options = {"ranks": 2, "compression": 1e-6, "out_of_core": True}
+    on_disk = registry.create("linear_solver", "petsc", options)
+    testing.check_linear_solver(on_disk)
+    kept = on_disk.factorize(grid(150))  # Until the process ends.
+
     # Large enough that MUMPS's message buffers, about 12 MB a rank, do not hide the saving.
     whole = registry.create("linear_solver", "petsc").factorize(grid(300)).nbytes
     assert shared.factorize(grid(300)).nbytes == pytest.approx(whole / 2, rel=0.4)
