@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import get_lapack_funcs
 
 from h2flow.interfaces import Array, Sparse
 from h2flow.runtime import Ranks
 from h2flow_linsolvers._multifrontal import _frontal, _substitution
 from h2flow_linsolvers._multifrontal._division import Division
+from h2flow_linsolvers._multifrontal._inversion import ends_of_slices, invert_columns
 from h2flow_linsolvers._multifrontal._kernel import Kernel, KernelFactors, aligned
 from h2flow_linsolvers._multifrontal._lapack import lapack_for
 from h2flow_linsolvers._multifrontal._symbolic import COMPILER_BYTES
@@ -99,7 +99,7 @@ class SharedKernel(Kernel):
 
     def _reserve(self, span: slice, rows: Array) -> _Slice:
         width, group = span.stop - span.start, self.group
-        part = slice(*(width * rank // group.size for rank in (group.rank, group.rank + 1)))
+        part = slice(*ends_of_slices(width, group)[group.rank : group.rank + 2])
         tall, count = self._used, part.stop - part.start
         wide = tall + (width + len(rows)) * count
         self._used = wide + count * len(rows)
@@ -142,9 +142,8 @@ class SharedKernel(Kernel):
         self.group.agree("adding up a front")
         self.add_up(matrix[:width])
         self.add_up(below)
-        inverse = np.zeros((width, width), matrix.dtype)
-        inverse[:, own.part] = columns = self._invert(matrix[:width, :width], own, factors)
-        self.add_up(inverse)
+        inverse = matrix[:width, :width]
+        columns = self._invert(inverse, own, factors)
         count, rest = columns.shape[1], len(own.rows)
         lower = factors[own.tall + columns.size : own.wide].reshape(rest, count)
         upper = factors[own.wide : own.wide + lower.size].reshape(count, rest)
@@ -169,16 +168,17 @@ class SharedKernel(Kernel):
             self._invert(block, own, factors)
 
     def _invert(self, pivots: Array, own: _Slice, factors: Array) -> Array:
-        """The slice's columns of the inverse, which begin its tall panel."""
+        """Invert in place. Return the slice's columns, which begin its tall panel."""
         width, count = len(pivots), own.part.stop - own.part.start
-        getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (pivots,))
-        lu, order, status = getrf(pivots)
-        if status:
-            raise np.linalg.LinAlgError
         columns = factors[own.tall : own.tall + width * count].reshape(width, count)
-        if count:
-            unit = np.eye(width, count, -own.part.start, pivots.dtype, order="F")
-            columns[:] = getrs(lu, order, unit, overwrite_b=True)[0]
+        columns[:] = pivots[:, own.part]
+        places = invert_columns(columns, self.group)
+        for rows in np.array_split(np.arange(width), -(-(width**2) // MESSAGE)):
+            band = np.zeros((len(rows), width), pivots.dtype)
+            band[:, places] = columns[rows]
+            self.add_up(band)
+            pivots[rows] = band
+        columns[:] = pivots[:, own.part]
         return columns
 
 
