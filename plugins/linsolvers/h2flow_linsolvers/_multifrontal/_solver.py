@@ -101,8 +101,6 @@ class _Analysis:
 
     def roughly(self, matrix: Sparse) -> Factorization | None:
         """The kernel's factors in single precision, unless their solves err by too much."""
-        if self._ranks > 1:
-            return None
         precision = np.complex64 if matrix.dtype.kind == "c" else np.float32
         matrix = canonical(matrix)
         scales = equilibrate(matrix)
