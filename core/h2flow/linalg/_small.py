@@ -30,7 +30,14 @@ def transfer(A: Array, B: Array, C: Array) -> Callable[[Array], Array]:
             states[row] = (B[row] + known) / np.where(distance == 0, nudge, distance)[:, None]
         return np.tensordot(C, states, 1).transpose(1, 0, 2)
 
+    def at_one(point: complex) -> Array:
+        shifted, distance = -triangle, point - poles
+        np.fill_diagonal(shifted, np.where(distance == 0, nudge, distance))
+        return C @ scipy.linalg.solve_triangular(shifted, B, check_finite=False)
+
     def in_batches(points: Array) -> Array:
+        if np.size(points) == 1 and B.size:  # A loop over the rows pays only for many points.
+            return at_one(np.ravel(points)[0])[None]
         batches = np.array_split(
             np.atleast_1d(points), 1 + np.size(points) * B.size // BATCH_ENTRIES
         )
