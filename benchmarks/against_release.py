@@ -1,6 +1,8 @@
 """Today's commands against an earlier commit's: ``python benchmarks/against_release.py [COMMIT]``.
 
-Both run the demo on the same mesh, then its export, and then nonlinear steps. Use an idle machine.
+Both run the demo on the same mesh, then its export, nonlinear steps, and a search for the best
+sensor and actuator. Use an idle machine. With ``none`` for the commit, only today's are run: start
+that with ``taskset -c 0`` for the times on one core, and for what the critical path says of more.
 """
 
 import os
@@ -10,19 +12,33 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+from critical_path import Seconds, command
+
 ROOT = Path(__file__).parents[1]
 RELEASE = "1e1b733"
 #: The difference of two runs leaves out what they share: the factorisations.
 STEPS = """
-import time, h2flow
-system = h2flow.load("out").system
 start, seconds = h2flow.eigenvalues(system).vectors[:, 0].real, []
 for steps in (10, 200, 1200):
-    begun = time.perf_counter()
+    begun = clock()
     options = {"start": start, "time_step": 0.05, "duration": 0.05 * steps, "frames": 0}
     h2flow.simulate_nonlinear(system, None, **options)
-    seconds.append(time.perf_counter() - begun)
-print(seconds[2] - seconds[1])
+    seconds.append(clock() - begun)
+print(*seconds[2] - seconds[1])
+"""
+PLACEMENT = """
+begun = clock()
+found = h2flow.place(system, problem="ioc")
+print(*clock() - begun)
+"""
+COMPILE = "import h2flow; s = h2flow.cylinder(20, 6000); h2flow.resolvent(s, 1.0)"
+ROUGH = "; h2flow.Backends().create('linear_solver').analyze(s.A - s.E).roughly(s.A - 1j * s.E)"
+PREAMBLE = f"""
+import sys, h2flow
+sys.path.append({str(ROOT / "benchmarks")!r})
+from critical_path import clock, watch
+system = h2flow.load("out").system
 """
 
 
@@ -37,33 +53,45 @@ def installed(commit, folder):
     return os.environ | {"PYTHONPATH": str(site)}
 
 
-def measured(folder, environment, *settings):
+def measured(folder, environment=None, settings=()):
+    """Each job's time, with today's code unless an environment is given."""
+
     def python(*words):
-        start = time.perf_counter()
         how = {"cwd": folder, "env": environment, "stdout": subprocess.PIPE, "text": True}
-        printed = subprocess.run([sys.executable, *words], check=True, **how).stdout
-        return time.perf_counter() - start, printed
+        return subprocess.run([sys.executable, *words], check=True, **how).stdout
+
+    def h2flow(*words):
+        if environment is None:
+            return command(*words, cwd=folder)
+        start = time.perf_counter()
+        python("-m", "h2flow", *words, "--quiet")
+        return time.perf_counter() - start
+
+    def script(text):
+        printed = python("-c", PREAMBLE + ("watch()" if environment is None else "") + text)
+        return Seconds.of(np.array(printed.split(), float))
 
     folder.mkdir()
-    python("-c", "import h2flow; h2flow.resolvent(h2flow.cylinder(20, 6000), 1.0)")  # Compiles.
     python("-m", "h2flow", "init", "cylinder")
-    case = "cylinder.toml"
+    python("-c", COMPILE + (ROUGH if environment is None else ""))
     return {
-        "The demo": python("-m", "h2flow", "run", case, "--out", "out", "--quiet", *settings)[0],
-        "Its export": python("-m", "h2flow", "export", "out", "--quiet")[0],
-        "1,000 nonlinear steps": float(python("-c", STEPS)[1]),
+        "The demo": h2flow("run", "cylinder.toml", "--out", "out", *settings),
+        "Its export": h2flow("export", "out"),
+        "1,000 nonlinear steps": script(STEPS),
+        "The IOC placement": script(PLACEMENT),
     }
 
 
 def main(commit=RELEASE):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        then = measured(folder / "then", installed(commit, folder))
-        same_mesh = ("--set", "model.mesh_version=1") if commit == RELEASE else ()
-        now = measured(folder / "now", os.environ, *same_mesh)
+        then = {} if commit == "none" else measured(folder / "then", installed(commit, folder))
+        same_mesh = ("--set", "model.mesh_version=1") if commit in (RELEASE, "none") else ()
+        now = measured(folder / "now", settings=same_mesh)
     print(f"| Job | {commit} | Today | Ratio |\n|---|--:|--:|--:|")
     for job, seconds in now.items():
-        print(f"| {job} | {then[job]:.1f} s | {seconds:.1f} s | {seconds / then[job]:.2f} |")
+        before, ratio = (f"{then[job]:.1f} s", f"{seconds / then[job]:.2f}") if then else ("", "")
+        print(f"| {job} | {before} | {seconds!s} | {ratio} |")
 
 
 if __name__ == "__main__":

@@ -1,13 +1,12 @@
 """The speed table of docs/performance.md: ``python benchmarks/speed.py [ROW ...]``.
 
 Each job runs in a process of its own, so that its peak memory is its own. Each checks its answer.
-Use a machine that is otherwise idle. Start it with ``taskset -c 0`` for the times on one core.
+Use a machine that is otherwise idle. Start it with ``taskset -c 0`` for the times on one core, and
+for what the critical path then says of more.
 """
 
 import argparse
 import resource
-import subprocess
-import sys
 import tempfile
 import time
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
@@ -18,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 from attrs import evolve
+from critical_path import Seconds, clock, command, watch
 from scipy.sparse.linalg import splu
 
 import h2flow
@@ -35,6 +35,7 @@ from h2flow.loops._side import Side
 
 #: For both sides of the comparison with pyMOR.
 TOLERANCE = 1e-8
+MILLION_BYTES = 20e9
 
 
 def apart(job, *arguments):
@@ -44,6 +45,7 @@ def apart(job, *arguments):
 
 
 def _measured(job, arguments):
+    watch()
     seconds, answer = job(*arguments)
     status = Path("/proc/self/status")
     if status.exists():  # Linux's ru_maxrss starts from the parent's.
@@ -54,9 +56,9 @@ def _measured(job, arguments):
 
 
 def timed(function):
-    start = time.perf_counter()
+    start = clock()
     answer = function()
-    return time.perf_counter() - start, answer
+    return Seconds.of(clock() - start), answer
 
 
 @cache
@@ -99,7 +101,7 @@ def second_pass(system):
             return None
 
         def save(self, name, arrays):
-            marks[len(arrays.get("history", ()))] = time.perf_counter()
+            marks[len(arrays.get("history", ()))] = clock()
 
     grid = choose_frequencies(workspace, open_loop_spectrum(workspace).values, 6.0)
     with serial_blas():
@@ -107,7 +109,7 @@ def second_pass(system):
             workspace, sides_of(workspace, options), grid, options, Stopwatch()
         ).run()
     assert all(t.history[1].gamma2 < t.history[0].gamma2 for t in tracks.values())
-    return marks[2] - marks[1], (marks[1] - marks[0], len(grid.omega))
+    return Seconds.of(marks[2] - marks[1]), (marks[1][0] - marks[0][0], len(grid.omega))
 
 
 @cache
@@ -180,7 +182,8 @@ def pymor_riccati(system, with_our_factors):
 
 def row(job, seconds, gigabytes, ratio):
     memory = f"{gigabytes:.1f} GB" if gigabytes else ""
-    print(f"| {job} | {seconds:.1f} s | {memory} | {ratio} |", flush=True)
+    spent = seconds if isinstance(seconds, Seconds) else f"{seconds:.1f} s"
+    print(f"| {job} | {spent!s} | {memory} | {ratio} |", flush=True)
 
 
 def row_direct(sizes):
@@ -206,12 +209,13 @@ def row_pass(sizes):
     row(f"One pass of case (b), {count} frequencies, `{sizes.large}`", seconds, memory, ratio)
 
 
-def row_peer(sizes, rank):
+def row_peer(sizes, rank, variants=(False, True)):
     system = factored(sizes.small, rank)
     tries = [apart(our_riccati, system) for _ in range(3)]  # So short a job's time scatters.
     ours, memory, gain = sorted(tries, key=lambda result: result[0])[1]
     row(f"One Riccati solve, rank {rank}, `{sizes.small}`", ours, memory, "")
-    for name, plugged in (("pyMOR's RADI", False), ("the same with h2flow's factorisation", True)):
+    for plugged in variants:
+        name = "the same with h2flow's factorisation" if plugged else "pyMOR's RADI"
         try:
             whole, memory, last = apart(pymor_riccati, system, plugged)
         except BrokenExecutor:  # As when the system kills it for its memory.
@@ -228,13 +232,20 @@ def row_peer(sizes, rank):
             row("... until it returns", whole, memory, f"{whole / ours:.0f} times as long")
 
 
-def row_growth(sizes):
-    small, largest = direct_at(sizes.small), direct_at(sizes.largest)
-    growth = np.log(wake(sizes.largest).unknowns / wake(sizes.small).unknowns)
-    time_power, memory_power = np.log(np.divide(largest, small)) / growth
-    row(f"Exact gains, `{sizes.small}`", *small, "")
+def row_growth(smaller, larger):
+    first, second = direct_at(smaller), direct_at(larger)
+    growth = np.log(wake(larger).unknowns / wake(smaller).unknowns)
+    time_power, memory_power = np.log(np.divide(second, first)) / growth
+    row(f"Exact gains, {wake(smaller).unknowns:,} unknowns", *first, "")
     ratio = f"time N^{time_power:.2f}, memory N^{memory_power:.2f}"
-    row(f"Exact gains, `{sizes.largest}`", *largest, ratio)
+    row(f"Exact gains, {wake(larger).unknowns:,} unknowns", *second, ratio)
+
+
+def row_million(sizes):
+    if machine_memory() < MILLION_BYTES:
+        print(f"| A million unknowns | | | needs {MILLION_BYTES / 1e9:.0f} GB |")
+    else:
+        row_growth(sizes.large, 1_000_000)
 
 
 def with_devices(sensor, actuator):
@@ -269,9 +280,8 @@ def whole_run(resolution, method):
     """The demo's case, from the start of the process to the report; and its stages' times."""
     case = Path(__file__).parents[1] / "examples" / "cylinder.toml"
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "h2flow", "run", case, "--out", folder, "--quiet"]
-        command += ["--set", f"model.resolution={resolution}", "--set", f"design.method={method}"]
-        seconds, _ = timed(lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL))
+        settings = ["--set", f"model.resolution={resolution}", "--set", f"design.method={method}"]
+        seconds = command("run", case, "--out", folder, *settings)
         return seconds, h2flow.load(folder).summary["timings"]
 
 
@@ -294,9 +304,12 @@ ROWS = {
     "direct": row_direct,
     "asymmetric": row_asymmetric,
     "pass": row_pass,
-    "growth": row_growth,
+    "growth": lambda sizes: row_growth(sizes.small, sizes.largest),
+    "million": row_million,
     "walls": row_walls,
-    "peer40": lambda sizes: row_peer(sizes, 40),
+    "riccati": lambda sizes: row_peer(sizes, 40, ()),
+    "peer40": lambda sizes: row_peer(sizes, 40, (False,)),
+    "plugged40": lambda sizes: row_peer(sizes, 40, (True,)),
     "peer150": lambda sizes: row_peer(sizes, 150),
 }
 

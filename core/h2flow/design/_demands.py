@@ -21,9 +21,8 @@ from h2flow.loops._small_model import Matrices, SmallModel
 TUNING_GRID_DENSITY = 5  # Grid points within a pole's width. Results are judged on a finer grid.
 BEYOND = 30  # Grids end this many times beyond the fastest pole, where the loop has rolled off.
 OTHER_DECAY = 0.1  # Of the optimal loops' decay rate: what tuning aims for with the other plants.
-GROWTH_UNIT = (
-    10  # Missing a decay rate by this many times itself counts as much as a factor e on S.
-)
+#: Missing a decay rate by this many times itself counts as much as a factor e on S.
+GROWTH_UNIT = 10
 
 
 def stack_adjoint(matrices: Array) -> Array:

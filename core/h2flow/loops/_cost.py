@@ -16,10 +16,10 @@ from h2flow.linalg._dynamics import NEGLIGIBLE
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._gains import Gains
 from h2flow.loops._impulse import Impulses
+from h2flow.loops._rounds import Rounds, together
 from h2flow.loops._side import Side
 from h2flow.loops._trace import (
     CostOptions,
-    Rounds,
     Trace,
     columns_of,
     dominant_directions,
@@ -27,7 +27,6 @@ from h2flow.loops._trace import (
     exact_trace,
     is_exact,
     opening_for,
-    together,
 )
 from h2flow.models._density import Density
 

@@ -8,29 +8,24 @@ exactly and removed from the probes. Neither device biases the estimate.
 """
 
 import logging
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Iterable
 from functools import partial
 from itertools import cycle, islice
-from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from attrs import evolve, field, frozen
 from scipy import sparse
 
-from h2flow._runtime import Array, Sparse, count, fraction, one_of, tally
+from h2flow._runtime import Array, Sparse, count, fraction, one_of
 from h2flow.linalg import hermitian_part, inner, multiply
 from h2flow.linalg._dynamics import NEGLIGIBLE
 from h2flow.linalg._shifts import COARSE, snap
-from h2flow.linalg._workspace import Workspace
 from h2flow.loops._impulse import Energy, Impulses
+from h2flow.loops._rounds import Rounds
 from h2flow.system import Weight
 from h2flow.system._updated import columns_in
 
 logger = logging.getLogger("h2flow")
-
-Value = TypeVar("Value")
-#: A computation that yields rounds of independent tasks, and is sent their results.
-Rounds: TypeAlias = Generator[list[Callable[[], Any]], list[Any], Value]
 
 EXACT_TOLERANCE = 1e-4  # Of ADI runs on the exact path. The cost errs by less than its square.
 EXACT_COLUMNS, EXACT_ENTRIES = 100, 1_000_000  # Up to either size, an estimate would save little.
@@ -68,33 +63,6 @@ class Trace:
     nodal: Array | float
     probes: int = 0
     shifts: tuple[complex, ...] = ()
-
-
-def together(workspace: Workspace, computations: Mapping[str, Rounds[Any]]) -> dict[str, Any]:
-    """Run computations in step, so that the tasks of all share the cores."""
-    values: dict[str, Any] = {}
-    results: dict[str, Any] = dict.fromkeys(computations)
-    while results:
-        tasks = {}
-        for name, found in results.items():
-            try:
-                tasks[name] = computations[name].send(found)
-            except StopIteration as finished:
-                values[name] = finished.value
-        done = iter(_run_round(workspace, [task for own in tasks.values() for task in own]))
-        results = {name: list(islice(done, len(own))) for name, own in tasks.items()}
-    return values
-
-
-def _run_round(workspace: Workspace, tasks: list[Callable[[], Any]]) -> list[Any]:
-    finished = tally(workspace.progress, "evaluation", len(tasks))
-
-    def run(task: Callable[[], Any]) -> Any:
-        result = task()
-        finished(f"costs: response {{done}} of {len(tasks)}")
-        return result
-
-    return workspace.team.map(run, tasks)
 
 
 def opening_for(poles: Iterable[complex]) -> tuple[complex, ...]:

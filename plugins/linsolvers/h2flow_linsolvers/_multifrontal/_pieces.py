@@ -48,6 +48,7 @@ class Plan:
 
     Attributes:
         held: How many numbers the roots' updates hold together.
+        entries: How many of the factors' entries each piece holds.
     """
 
     def __init__(self, fronts: Fronts) -> None:
@@ -59,15 +60,15 @@ class Plan:
         self.waves = [np.arange(a, b) for a, b in pairwise(ends) if b > a]
         self.held = int(np.sum(sizes[listed] ** 2))
         self.pieces = described(fronts, listed, owner)
-        self._entries = np.bincount(owner, entries)
+        self.entries = np.bincount(owner, entries)
         self._dealt: dict[tuple[int, int], list[Array]] = {}
 
     def dealt(self, wave: int, shares: int) -> list[Array]:
         """A wave's pieces in shares of about equal size."""
         if (wave, shares) not in self._dealt:
             hands: list[list[int]] = [[] for _ in range(shares)]
-            for piece in sorted(self.waves[wave], key=lambda piece: -self._entries[piece]):
-                min(hands, key=lambda hand: self._entries[hand].sum()).append(piece)
+            for piece in sorted(self.waves[wave], key=lambda piece: -self.entries[piece]):
+                min(hands, key=lambda hand: self.entries[hand].sum()).append(piece)
             self._dealt[wave, shares] = [np.array(sorted(hand), int) for hand in hands]
         return self._dealt[wave, shares]
 
