@@ -55,7 +55,7 @@ def bounded_lu(system, most_seconds, most_bytes):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("unknowns", nargs="?", type=int, default=100_000)
-    parser.add_argument("--memory", type=float, default=8, help="GB for stored factors")
+    parser.add_argument("--memory", type=float, default=6.5, help="GB for stored factors")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--lu-seconds", type=float, default=3600, help="stop the plain LU then")
     parser.add_argument("--lu-memory", type=float, default=11, help="or at so many GB")
