@@ -78,6 +78,20 @@ os.kill(os.getpid(), int(sys.argv[1]))
 
 
 @pytest.mark.parametrize("name", SOLVERS)
+def test_a_disk_without_room_is_named(name, tmp_path):
+    program = f"""
+import resource, scipy.sparse
+from h2flow import registry
+solver = registry.create("linear_solver", "{name}", dict(out_of_core=True))
+resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+solver.factorize(scipy.sparse.diags_array([1.0, 4, 2], offsets=[-1, 0, 1], shape=(999, 999)))
+"""
+    done = launch(0, "-c", program, env={"MUMPS_OOC_TMPDIR": str(tmp_path)}, timeout=60)
+    assert "ComputationError: MUMPS could not write or read" in done.stderr
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -91,6 +105,17 @@ def test_bad_storage_is_refused_at_once(name, options, message, tmp_path, monkey
     monkeypatch.setenv("MUMPS_OOC_TMPDIR", str(tmp_path / "absent"))
     with pytest.raises(h2flow.InputError, match=f"^options.linear_solver.{message}"):
         solver(name, **options)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_design_on_such_factors(name, tmp_path, monkeypatch):
+    monkeypatch.setenv("MUMPS_OOC_TMPDIR", str(tmp_path))
+    options = {"linear_solver": {"compression": 1e-6, "out_of_core": True}}
+    found, expected = (
+        h2flow.design_lqg(h2flow.ginzburg_landau(elements=100), problem="oe", backends=backends).Kf
+        for backends in (h2flow.Backends(linear_solver=name, options=options), None)
+    )
+    assert distance(found, expected) < 1e-7
 
 
 @needing("petsc4py")

@@ -24,6 +24,9 @@ MAX_AMPLIFICATION = 1e3  # A round may cost three of a solve's twelve or more di
 #: A shift gets siblings once its steps have cost as much as a factorisation. A new one gets them at
 #: once if a single plan asks for it this often, since the other members would only wait meanwhile.
 HOT_STEPS, HOT_AT_ONCE = 60, 6
+#: Where room is short, siblings would soon push other factors out, and have them made again. Only
+#: a shift with this share of all steps is then worth it.
+DOMINANT = 0.5
 
 
 class Dealer:
@@ -109,6 +112,8 @@ class Dealer:
         self._steps[key] += steps
         free = [member for member in range(self._crew.size) if member != self._owner(key)]
         if key in self._families or not (is_hot or self._steps[key] >= HOT_STEPS):
+            return
+        if self.is_short_of_room and self._steps[key] < DOMINANT * self._steps.total():
             return
         self._families[key] = 1
         for sibling, member in zip(_family(key)[1:], sorted(free, key=self._load), strict=False):
