@@ -35,7 +35,7 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
     ("System", System, "A E B C W Q model D Dz Dd recognised"),
     ("Weight", Weight, "matrix factor name absence=_absence"),
     ("Sensor", Sensor, "at components width kind boundary"),
-    ("Actuator", Actuator, "at components width kind boundary slots profile bandwidth"),
+    ("Actuator", Actuator, "at components width kind boundary slots profile bandwidth axis"),
     ("Slot", Slot, "at width sign"),
     ("Spectrum", Spectrum, "values vectors unstable shifts=_shifts"),
     ("Resolvent", Resolvent, "frequencies gains forcing response"),

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol, Self
 
 import numpy as np
 from scipy import sparse
 
-from h2flow._runtime import Array, SingularError
+from h2flow._runtime import Array, SingularError, Sparse
 from h2flow.interfaces import Factorization
+from h2flow.linalg._store import Store
 from h2flow.system._blocks import adjoint, inner, plus_product, scaled_square
-
-if TYPE_CHECKING:
-    from h2flow.linalg._dynamics import SparseDynamics
 
 CANCELLATION = 1e4  # A solve that loses more than four digits to cancellation is refined.
 #: Refinement aims at the first relative change, and accepts the second, because at a huge gain the
@@ -26,6 +24,33 @@ HOPELESS, ILL_CONDITIONED = 1e14, 1e10
 SHARPEN_AFTER, ROUGH_CANCELLATION = 10, 200
 
 
+class _Loop(Protocol):
+    """The part of ``SparseDynamics`` that these solves use."""
+
+    @property
+    def store(self) -> Store: ...
+    @property
+    def A(self) -> Sparse: ...
+    @property
+    def E(self) -> Sparse: ...
+    @property
+    def left(self) -> Array | None: ...
+    @property
+    def right(self) -> Array | None: ...
+    @property
+    def scale(self) -> Array: ...
+    @property
+    def pressure_rows(self) -> Array | slice: ...
+    @property
+    def is_real(self) -> bool: ...
+    @property
+    def is_rough(self) -> bool: ...
+    def allowing(self, error: float) -> Self: ...
+    def apply(self, states: Array) -> Array: ...
+    def mass(self, states: Array) -> Array: ...
+    def solve_open(self, shift: complex, forces: Array) -> Array: ...
+
+
 class Shifted:
     """Solves with ``F - sE``: by the open loop's factors, and Woodbury's formula for feedback.
 
@@ -34,7 +59,7 @@ class Shifted:
     closed loop gets factors of its own.
     """
 
-    def __init__(self, dynamics: SparseDynamics, shift: complex) -> None:
+    def __init__(self, dynamics: _Loop, shift: complex) -> None:
         self._dynamics = dynamics
         self._shift = shift
         self._correction: Array | None = None
