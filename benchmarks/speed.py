@@ -83,12 +83,16 @@ def unit(resolution):
 def direct(system):
     seconds, design = timed(lambda: h2flow.design_lqg(system))
     assert design.ioc.abscissa < 0 and design.ioc.gap < 1e-3
-    return seconds, None
+    counts = design._workspace.store.statistics
+    return (
+        seconds,
+        f"{counts['real'] + counts['complex']} factorisations, {counts['solves']} solves",
+    )
 
 
 @cache
 def direct_at(resolution):
-    return apart(direct, wake(resolution))[:2]
+    return apart(direct, wake(resolution))
 
 
 def second_pass(system):
@@ -187,7 +191,7 @@ def row(job, seconds, gigabytes, ratio):
 
 
 def row_direct(sizes):
-    lu, (seconds, memory) = unit(sizes.large), direct_at(sizes.large)
+    lu, (seconds, memory, _) = unit(sizes.large), direct_at(sizes.large)
     row(
         f"Exact OE and FIC gains, `{sizes.large}`", seconds, memory, f"{seconds / lu:.1f} plain LUs"
     )
@@ -235,10 +239,10 @@ def row_peer(sizes, rank, variants=(False, True)):
 def row_growth(smaller, larger):
     first, second = direct_at(smaller), direct_at(larger)
     growth = np.log(wake(larger).unknowns / wake(smaller).unknowns)
-    time_power, memory_power = np.log(np.divide(second, first)) / growth
-    row(f"Exact gains, {wake(smaller).unknowns:,} unknowns", *first, "")
-    ratio = f"time N^{time_power:.2f}, memory N^{memory_power:.2f}"
-    row(f"Exact gains, {wake(larger).unknowns:,} unknowns", *second, ratio)
+    time_power, memory_power = np.log(np.divide(second[:2], first[:2])) / growth
+    row(f"Exact gains, {wake(smaller).unknowns:,} unknowns", *first)
+    ratio = f"time N^{time_power:.2f}, memory N^{memory_power:.2f}; {second[2]}"
+    row(f"Exact gains, {wake(larger).unknowns:,} unknowns", *second[:2], ratio)
 
 
 def row_million(sizes):

@@ -1,6 +1,7 @@
 """One store of factorisations of ``A - sE``, under a memory budget."""
 
 import logging
+import math
 import threading
 from collections import Counter
 from collections.abc import Iterator
@@ -89,6 +90,7 @@ class Store:
         self.statistics: Counter[str] = Counter()
         self.unit: int | None = None
         self._solver = solver
+        self._largest = 0
         self._factorizer: Factorizer | None = None
         self._mass: Factorization | None = None
         self._entries: dict[_Slot, _Entry] = {}
@@ -102,7 +104,7 @@ class Store:
             others = list(_overdrawn)
         for other in others:
             with other._lock:
-                other._make_room(None, may_overdraw=False)
+                other._make_room(None, coming=math.inf)
 
     @property
     def may_be_rough(self) -> bool:
@@ -225,21 +227,26 @@ class Store:
     def _factors(self, slot: _Slot, entry: _Entry) -> Factorization:
         with _waiting_for(entry.lock):
             if entry.factors is None:
+                with self._lock:
+                    if self in _overdrawn:
+                        self._make_room(entry, coming=self._largest)
                 factorizer: Any = self._analysis()
                 matrix = self.pencil.shifted(slot.key)
                 rough = factorizer.roughly(matrix) if slot.is_rough else None
                 entry.factors = factorizer(matrix) if rough is None else rough
                 with self._lock:
                     self.statistics["complex" if slot.key.imag else "real"] += 1
+                    self._largest = max(self._largest, entry.factors.nbytes)
                     self.statistics["rough"] += rough is not None
                     if entry.last_use:
                         self._make_room(entry)
             return entry.factors
 
-    def _make_room(self, newest: _Entry | None, *, may_overdraw: bool = True) -> None:
+    def _make_room(self, newest: _Entry | None, *, coming: float = 0) -> None:
+        """Drop factors. An overdraft must leave the process room for ``coming`` more bytes."""
         used, allowed = self.nbytes, self.budget
-        if may_overdraw and self.ceiling and used > allowed:
-            allowed = max(allowed, used + headroom(self.ceiling))
+        if self.ceiling and used > allowed:
+            allowed = max(allowed, used + headroom(self.ceiling) - coming)
         for key, entry in sorted(self._entries.items(), key=lambda item: item[1].last_use):
             limit = allowed if entry.last_use else SPARE * self.budget
             if used > limit and entry.factors and entry is not newest and not entry.holders:
