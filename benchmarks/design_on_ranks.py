@@ -88,7 +88,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("unknowns", nargs="?", type=int, default=100_000)
     parser.add_argument("--layouts", nargs="+", default=["2x2"], help="to compare with one rank")
-    parser.add_argument("--memory", type=float, default=8, help="GB for all ranks' factors")
+    parser.add_argument("--memory", type=float, default=11, help="GB for all ranks' factors")
     parser.add_argument("--solver", default="multifrontal")
     parser.add_argument("--system", type=Path, help="a file that keeps the matrices between runs")
     parser.add_argument("--job", help=argparse.SUPPRESS)
