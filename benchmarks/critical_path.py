@@ -62,10 +62,10 @@ def watch():
 
     if available_cores() > 1:
         return
-    from h2flow_linsolvers._multifrontal._kernel import Kernel
+    from h2flow_linsolvers._multifrontal._kernel import Kernel, KernelFactors
 
     run_here, in_shares, counts = Team._here, Kernel.in_shares, range(1, max(CORES) + 1)
-    shares = {}
+    substitute, shares = KernelFactors._substitute, {}
 
     def tasks(team, task, items):
         if len(_saved) > 1 or not items:  # Within a task, others run one after another.
@@ -87,16 +87,24 @@ def watch():
             _saved[0][cores - 1] += sum(spent) - _finish(shortened, cores)
         return results
 
-    def wave(kernel, number, work):
-        plan, start = kernel.plan, time.perf_counter()
-        in_shares(kernel, number, work)
+    def spread(plan, numbers, work):
+        start = time.perf_counter()
+        work()
         spent = time.perf_counter() - start
-        if (plan, number) not in shares:  # A piece's time is taken to follow its size.
-            sizes = np.sort(plan.entries[plan.waves[number]])[::-1]
-            shares[plan, number] = np.array([_finish(sizes, n) for n in counts]) / sizes.sum()
-        _saved[-1] += spent * (1 - shares[plan, number])
+        if (plan, numbers) not in shares:  # A piece's time is taken to follow its size.
+            waves = [np.sort(plan.entries[plan.waves[number]])[::-1] for number in numbers]
+            ends = sum(np.array([_finish(sizes, n) for n in counts]) for sizes in waves)
+            shares[plan, numbers] = ends / ends[0]
+        _saved[-1] += spent * (1 - shares[plan, numbers])
 
-    Team._here, Kernel.in_shares = tasks, wave
+    def wave(kernel, number, work):
+        spread(kernel.plan, (number,), lambda: in_shares(kernel, number, work))
+
+    def solve(factors, job):  # On one core it takes all waves at once.
+        plan = factors._kernel.plan
+        spread(plan, range(len(plan.waves)), lambda: substitute(factors, job))
+
+    Team._here, Kernel.in_shares, KernelFactors._substitute = tasks, wave, solve
 
 
 if __name__ == "__main__":

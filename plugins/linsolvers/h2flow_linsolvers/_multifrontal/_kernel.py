@@ -206,20 +206,33 @@ class KernelFactors(ScaledFactors):
 
     def _substitute(self, job: _substitution.Job) -> None:
         kernel, plan = self._kernel, self._kernel.plan
+        rooms: dict[int, tuple[Array, Array]] = {}
+        waves = range(len(plan.waves))
+        left = [(way, wave) for way in (1, -1) for wave in waves[::way]]
 
-        def sweep(way: int, chosen: Array, _: int) -> None:
-            room = job.parts * int(plan.pieces.largest[chosen].max()) + NARROW_ROWS
-            given, out = (aligned(room, job.x.shape[1], job.x.dtype) for _ in range(2))
-            out[:] = 0
-            _substitution.substitute(kernel.fronts, plan.pieces, chosen, job, given, out, way)
+        def sweep(way: int, chosen: Array, share: int) -> None:
+            if share not in rooms:
+                rows = job.parts * kernel.fronts.largest + NARROW_ROWS
+                both = aligned(2 * rows, job.x.shape[1], job.x.dtype)
+                both[rows:] = 0
+                rooms[share] = both[:rows], both[rows:]
+            _substitution.substitute(kernel.fronts, plan.pieces, chosen, job, *rooms[share], way)
 
-        for way in (1, -1):
-            for wave in range(len(plan.waves))[::way]:
-                kernel.in_shares(wave, partial(sweep, way))
+        def begin(share: int, shares: int) -> None:
+            """Alone, take all waves at once: each return to Python must wait for the GIL."""
+            if shares > 1:
+                return sweep(1, plan.dealt(0, shares)[share], share)
+            sweep(1, plan.upwards, 0)
+            sweep(-1, plan.downwards, 0)
+            left.clear()
+
+        on_idle_cores(begin, len(plan.waves[0]))
+        for way, wave in left[1:]:
+            kernel.in_shares(wave, partial(sweep, way))
 
 
 def aligned(rows: int, columns: int, dtype: np.dtype) -> Array:
     """An empty array that begins on a cache line."""
     raw = np.empty(rows * columns + LINE // dtype.itemsize, dtype)
-    start = -raw.ctypes.data % LINE // dtype.itemsize
+    start = -raw.__array_interface__["data"][0] % LINE // dtype.itemsize
     return raw[start : start + rows * columns].reshape(rows, columns)

@@ -47,6 +47,7 @@ class Plan:
     """The pieces, in waves. Those of one wave are independent, and need only earlier waves.
 
     Attributes:
+        upwards: All pieces, wave after wave. ``downwards`` is the reverse.
         held: How many numbers the roots' updates hold together.
         entries: How many of the factors' entries each piece holds.
     """
@@ -58,6 +59,8 @@ class Plan:
         listed = np.concatenate([*roots, [len(owner) - 1]]).astype(int)
         ends = np.cumsum([0, *map(len, roots), 1])
         self.waves = [np.arange(a, b) for a, b in pairwise(ends) if b > a]
+        self.upwards = np.arange(ends[-1])
+        self.downwards = self.upwards[::-1].copy()
         self.held = int(np.sum(sizes[listed] ** 2))
         self.pieces = described(fronts, listed, owner)
         self.entries = np.bincount(owner, entries)
