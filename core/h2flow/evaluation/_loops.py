@@ -75,9 +75,8 @@ class Loops:
             system, loop = workspace.system, workspace.dynamics
             loop = loop if name == "open" else loop.closed(self.gains[name], system.C)
             point = point.conjugate() if loop.is_dual else point
-            found[name] = resolvent_modes(
-                workspace.svd, loop, point, self._disturbances[name], system.Q, count
-            )
+            W, start = self._disturbances[name], _guess(name, found)
+            found[name] = resolvent_modes(workspace.svd, loop, point, W, system.Q, count, start)
         return found
 
     @cached_property
@@ -112,3 +111,11 @@ class Loops:
 
         problem = SVDProblem(forward, backward, *self._feedback_weights, count)
         return checked_svd(self.workspace.svd, problem, s, solve)
+
+
+def _guess(name: str, found: Mapping[str, SVDSolution]) -> Array | None:
+    """Forcing modes to start from. Feedback has low rank, so the loops have similar ones."""
+    like = found.get("open") or found.get("oe")
+    if like is None or name == "open":
+        return None
+    return like.response if name == "fic" else like.forcing
