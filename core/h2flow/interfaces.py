@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import ClassVar, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 from attrs import evolve, field, frozen
@@ -379,6 +379,8 @@ class RiccatiProblem:
             its eigenvectors that do not decay. Each call is a search for eigenvalues, so is costly.
         is_final: False in a pass of Algorithm 1. That gain will be compared with the optimum
             anyway, so a backend may check it more cheaply.
+        notes: Where a backend may leave work that does not depend on W, under a key of its own, for
+            the later passes of Algorithm 1 and its final solve. None if nothing is kept.
     """
 
     dynamics: Dynamics
@@ -387,6 +389,7 @@ class RiccatiProblem:
     noise: float = field(validator=positive)
     unstable_modes: Callable[[Dynamics], Array]
     is_final: bool = True
+    notes: dict[str, Any] | None = field(default=None, kw_only=True, repr=False)
 
     def restricted_to(self, basis: Basis) -> RiccatiProblem:
         """The same problem with disturbances in the span of the basis only.

@@ -1,7 +1,9 @@
 """How much memory this process may use, and how it stops in good order when that runs out."""
 
+import ctypes
 import errno
 import gc
+import platform
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,6 +19,8 @@ from h2flow._ulimit import limits, spare_address_space
 MARGIN = 32e6
 LEFT_FREE = 0.2  # Of the machine's memory: what a process leaves, if it has the choice.
 _BLAS_BUFFERS = 70e6  # One for NumPy's OpenBLAS, and one for SciPy's.
+#: M_TRIM_THRESHOLD, M_TOP_PAD (a whole heap of one thread) and M_MMAP_THRESHOLD (its maximum).
+_MALLOC_OPTIONS = {-1: 256 * 2**20, -2: 64 * 2**20, -3: 32 * 2**20}
 #: How the loader, threads, C++ and SuperLU say that they got no memory.
 _SYMPTOMS = re.compile(
     r"failed to map|cannot (map|allocate)|start new thread|bad_alloc|malloc", re.I
@@ -64,6 +68,18 @@ def collecting_by_hand() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def keep_freed_memory() -> None:
+    """Have glibc keep some freed memory for the next arrays, for the rest of the process.
+
+    By default it returns that at once, and each step of an iteration then pays to touch fresh
+    pages. Only the command calls this: a program that imports h2flow keeps its own settings.
+    """
+    if limits() or platform.libc_ver()[0] != "glibc":
+        return
+    for option, size in _MALLOC_OPTIONS.items():
+        ctypes.CDLL(None).mallopt(option, size)
 
 
 def reserve_blas_buffers() -> None:

@@ -14,7 +14,7 @@ from importlib.metadata import version
 from typing import Any, NoReturn
 
 from h2flow._runtime import H2FlowError, InputError, suggestion
-from h2flow._runtime._memory import is_out_of_memory, reserve_blas_buffers
+from h2flow._runtime._memory import is_out_of_memory, keep_freed_memory, reserve_blas_buffers
 from h2flow._runtime._mpi._session import by_one_rank, joining_ranks
 from h2flow._ulimit import advice
 from h2flow.cli._display import say
@@ -124,6 +124,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _as_one_job(argv), _console():
             arguments = _parse(argv)
             reserve_blas_buffers()
+            keep_freed_memory()
             arguments.execute(arguments)
             sys.stdout.flush()
     except H2FlowError as error:

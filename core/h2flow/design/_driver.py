@@ -16,6 +16,7 @@ from h2flow._runtime import (
     serial_blas,
     tally,
 )
+from h2flow._runtime._mpi._session import current
 from h2flow.analysis._eigen import open_loop_spectrum
 from h2flow.analysis._frequencies import choose_frequencies
 from h2flow.design._iterative import Algorithm
@@ -63,7 +64,10 @@ def check_problem(system: System, options: DesignOptions) -> None:
 def sides_of(workspace: Workspace, options: DesignOptions) -> dict[str, Side]:
     noises = options._levels
     wanted = [name for name in noises if options.problem in (name, "ioc")]
-    return {name: Side.of(name, workspace, noises[name]) for name in wanted}
+    sides = {name: Side.of(name, workspace, noises[name]) for name in wanted}
+    if current() is not None:  # The ranks of a crew must act alike, and only one would have notes.
+        return sides
+    return {name: evolve(side, notes={}) for name, side in sides.items()}
 
 
 def design(

@@ -78,6 +78,11 @@ class Pencil:
     def is_real(self) -> bool:
         return bool(self.A.dtype.kind != "c" and self.E.dtype.kind != "c")
 
+    def has_pattern_of(self, other: Pencil) -> bool:
+        ours, theirs = self._pattern, other._pattern
+        is_same = np.array_equal(ours.indptr, theirs.indptr)
+        return is_same and np.array_equal(ours.indices, theirs.indices)
+
     def extended(self, block: Array, coupling: Array) -> Pencil:
         """With states ``z' = block z`` added, which force the others by ``coupling z``.
 

@@ -71,9 +71,19 @@ class ShiftPool:
         shifts: Shifts that are factorised already, such as an earlier solution's.
         is_real: Whether the iteration takes each complex shift together with its conjugate, and
             so stays real. A complex loop never does.
+        step_cost: How many solves take as long as one whole step of the iteration. The dearer a
+            step, the sooner a new factorisation pays.
     """
 
-    def __init__(self, loop: Loop, shifts: Iterable[complex] = (), *, is_real: bool = True) -> None:
+    def __init__(
+        self,
+        loop: Loop,
+        shifts: Iterable[complex] = (),
+        *,
+        is_real: bool = True,
+        step_cost: float = 1.0,
+    ) -> None:
+        self._price = FACTORIZATION_STEPS / step_cost
         self._fast = FAST_POLE * loop.rate
         self._is_cheap = loop.size <= CHEAP
         self._is_real = is_real and loop.is_real
@@ -218,7 +228,7 @@ class ShiftPool:
         slow, fast = max(rates[owned], 1e-12), max(rates[best], 1e-12)
         self._steps_lost += 1 - slow / fast
         saving = np.log(HORIZON) / slow - np.log(HORIZON) / fast
-        if saving + self._steps_lost > FACTORIZATION_STEPS and fast > MIN_SPEEDUP * slow:
+        if saving + self._steps_lost > self._price and fast > MIN_SPEEDUP * slow:
             self._steps_lost = 0.0
             return best
         return owned

@@ -209,6 +209,11 @@ class Store:
         with self._lock:
             self._entries = {key: entry for key, entry in self._entries.items() if entry.holders}
 
+    def follow(self, other: "Store") -> None:
+        """Use the other store's analysis, if its solver and its pattern are the same."""
+        if self._solver == other._solver and self.pencil.has_pattern_of(other.pencil):
+            self._factorizer = other._analysis()
+
     def key(self, shift: complex) -> complex:
         """The shift whose factors serve this one: conjugate shifts of a real pencil share them."""
         return complex(shift.real, abs(shift.imag)) if self.pencil.is_real else complex(shift)

@@ -116,11 +116,16 @@ class Workspace:
         return evolve(self, dynamics=self.dynamics.allowing(allowed))
 
     def with_system(self, system: System) -> Workspace:
-        """Another system. If it has this one's A and E, it shares the factorisations."""
+        """Another system. If it has this one's A and E, it shares the factorisations.
+
+        With only their pattern, as at another Reynolds number, it shares the order of elimination.
+        """
         theirs, ours = (each._unlagged or each for each in (system, self.system))
         if theirs.A is ours.A and theirs.E is ours.E and not self.dynamics.is_dual:
             return evolve(self, system=system, dynamics=_open_loop(self.store, system))
-        return Workspace.create(system, self.backends, self.progress)
+        other = Workspace.create(system, self.backends, self.progress)
+        other.store.follow(self.store)
+        return other
 
 
 def _checksum(system: System) -> tuple[int, ...]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from attrs import evolve, frozen
@@ -40,11 +41,13 @@ class Side:
         name: "oe" or "fic".
         workspace: That of the system for "oe", and of its dual for "fic".
         levels: The sensor noise alpha for "oe", and the control penalty beta for "fic".
+        notes: The ``notes`` that all its Riccati problems share, if any.
     """
 
     name: str
     workspace: Workspace
     levels: Levels
+    notes: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, name: str, workspace: Workspace, levels: Levels) -> Side:
@@ -91,11 +94,12 @@ class Side:
             assert isinstance(dynamics, SparseDynamics)
             return rightmost(dynamics, workspace.eigen, 0).vectors
 
+        posed = partial(RiccatiProblem, notes=self.notes)
         if (alpha := self.noise.uniform) is not None:
-            return RiccatiProblem(workspace.dynamics, system.C, system.W, alpha, unstable_modes)
+            return posed(workspace.dynamics, system.C, system.W, alpha, unstable_modes)
         dynamics = workspace.dynamics if self.offset is None else self.loop(self.offset)
         C = self.noise.whitened(system.C)
-        return RiccatiProblem(dynamics, C, self.unmeasured, 1.0, unstable_modes)
+        return posed(dynamics, C, self.unmeasured, 1.0, unstable_modes)
 
     def loop(self, gain: Array) -> SparseDynamics:
         return self.workspace.dynamics.closed(gain, self.workspace.system.C)

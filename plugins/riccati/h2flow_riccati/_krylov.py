@@ -10,6 +10,7 @@ from h2flow.interfaces import Array, Dynamics
 from h2flow.linalg import Projection, ShiftPool, adjoint, inner, multiply, orthonormalize, real_span
 
 BATCH, UNBATCHED = 12, 640  # Steps in a batch; and the unknowns up to which batches save nothing.
+STEP_COST = 4  # In solves: a step is also orthogonalised against the basis, and projected on it.
 FIRST_CAPACITY = 320  # Columns reserved at first: enough for most bases, since growing copies them.
 #: The share of a vector that must be new to the basis: above rounding for a single step, and more
 #: for a batch, whose steps build on one another before they are orthogonalised against the basis.
@@ -31,7 +32,7 @@ class RationalKrylov:
     def __init__(self, dynamics: Dynamics, forces: Array, shifts: Iterable[complex] = ()) -> None:
         self._dynamics = dynamics
         self._is_real = dynamics.is_real and np.isrealobj(forces)
-        self.pool = ShiftPool(dynamics, shifts, is_real=self._is_real)
+        self.prefer(shifts)
         dtype = float if self._is_real else complex
         self._trial = np.empty((dynamics.size, FIRST_CAPACITY), dtype=dtype, order="F")
         self._test = self._trial[:, :0]
@@ -41,6 +42,10 @@ class RationalKrylov:
         self.rank, self._batch = 0, 1 if dynamics.size <= UNBATCHED else BATCH
         self._front = self._append(dynamics.solve_mass(forces))
         self._width = self.rank
+
+    def prefer(self, shifts: Iterable[complex]) -> None:
+        """Plan further steps with these shifts at hand."""
+        self.pool = ShiftPool(self._dynamics, shifts, is_real=self._is_real, step_cost=STEP_COST)
 
     @property
     def is_exhausted(self) -> bool:

@@ -36,6 +36,7 @@ RETRY_FACTOR = 100  # The start after one that failed must be this much more acc
 BASE_STEPS, FAR_DIVISOR, NEAR_DIVISOR = 3, 3, 12
 MIN_DAMPING = 1e-8  # A pole on the axis gets this damping ratio, so that it has a decay rate.
 OFF_AXIS = 0.1  # Errors are sampled this many decay rates right of the axis, clear of the poles.
+BASIS = "kleinman.basis"  # Its key in ``RiccatiProblem.notes``.
 
 
 class ProjectedEquation:
@@ -86,11 +87,7 @@ def starts(
         slowest = shift_for(np.abs(np.linalg.eigvals(loop).real).min())
         yield lift(problem, model, exact), (*shifts, slowest)
         return
-    forces = adjoint(problem.C)
-    if is_seeded:
-        modes = adjoint_dynamics.mass(problem.unstable_modes(adjoint_dynamics))
-        forces = np.hstack([forces, real_span(modes) if adjoint_dynamics.is_real else modes])
-    krylov = RationalKrylov(adjoint_dynamics, forces, shifts)
+    krylov = _basis(problem, shifts, is_seeded=is_seeded)
     if not krylov.rank:
         yield np.zeros_like(adjoint(problem.C)), shifts
         return
@@ -121,6 +118,25 @@ def starts(
         krylov.extend(krylov.pool.plan(poles, errors, steps))
 
 
+def _basis(
+    problem: RiccatiProblem, shifts: tuple[complex, ...], *, is_seeded: bool
+) -> RationalKrylov:
+    """A new basis, or that of the pass before: what the sensors see does not depend on W."""
+    dynamics, forces = problem.dynamics.H, adjoint(problem.C)
+    notes = {} if problem.notes is None else problem.notes
+    krylov: RationalKrylov | None = notes.pop(BASIS, None)
+    if is_seeded:
+        modes = dynamics.mass(problem.unstable_modes(dynamics))
+        forces = np.hstack([forces, real_span(modes) if dynamics.is_real else modes])
+    if is_seeded or krylov is None:
+        krylov = RationalKrylov(dynamics, forces, shifts)
+    else:
+        krylov.prefer(shifts)
+    if not problem.is_final:
+        notes[BASIS] = krylov
+    return krylov
+
+
 def _modal_errors(loop: Array, forces: Array, defect: Array, rate: float) -> tuple[Array, Array]:
     """Stable poles to aim at, and the squared error that the projection makes near each.
 
@@ -133,11 +149,9 @@ def _modal_errors(loop: Array, forces: Array, defect: Array, rate: float) -> tup
     poles = -decay + 1j * values.imag
     forces, defect = adjoint(vectors) @ forces, defect @ vectors
     errors = np.empty(len(poles))
-    identity = np.eye(len(poles))
+    shifted = np.asfortranarray(-triangle)
     for index, pole in enumerate(poles):
-        point = complex(-OFF_AXIS * pole.real, pole.imag)
-        response = scipy.linalg.solve_triangular(
-            point * identity - triangle, forces, check_finite=False
-        )
+        np.fill_diagonal(shifted, complex(-OFF_AXIS * pole.real, pole.imag) - values)
+        response = scipy.linalg.solve_triangular(shifted, forces, check_finite=False)
         errors[index] = np.linalg.norm(defect @ response) / np.linalg.norm(response)
     return poles, (errors / np.minimum(-poles.real, rate)) ** 2

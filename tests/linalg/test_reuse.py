@@ -1,0 +1,72 @@
+"""Work that is done once and shared must give the results of doing it anew."""
+
+import platform
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy.sparse.linalg import spsolve
+
+import h2flow
+from h2flow.linalg import ShiftPool
+from h2flow.linalg._workspace import Workspace
+from h2flow_riccati._krylov import RationalKrylov
+from support.dense import relative
+from support.systems import small_cylinder, small_cylinder_dense
+
+
+def test_all_passes_and_the_final_solve_start_from_one_krylov_basis(monkeypatch):
+    made, build = [], RationalKrylov.__init__
+
+    def counted(self, dynamics, *arguments):
+        made.append(dynamics.is_dual)
+        build(self, dynamics, *arguments)
+
+    monkeypatch.setattr(RationalKrylov, "__init__", counted)
+    options = {"modes": 1, "max_frequency": 2, "frequencies": 7, "tolerance": 0.1}
+    levels = {"sensor_noise": 0.1, "control_penalty": 0.1}
+    design = h2flow.design_lqg(small_cylinder(), method="iterative", **options, **levels)
+    assert len(design.oe.iterations) > 1 and sorted(made) == [False, True]
+    direct = h2flow.design_lqg(small_cylinder(), **levels)
+    assert relative(design.Kf, small_cylinder_dense().Kf(0.1)) < 1e-6
+    assert relative(design.Kr, direct.Kr) < 1e-6
+
+
+def test_another_reynolds_number_shares_the_analysis_but_not_the_factors():
+    system = small_cylinder()
+    workspace = Workspace.create(system)
+    workspace.dynamics.at(1j)(system.B)
+    slower, finer = system.model.at_reynolds(60), h2flow.cylinder(resolution=1500)
+    for other, is_shared in ((slower, True), (finer, False)):
+        store = workspace.with_system(other).store
+        assert (store._analysis() is workspace.store._analysis()) == is_shared
+        expected = spsolve((other.A - 1j * other.E).tocsc(), other.B)
+        assert relative(store.solve(1j, other.B), expected) < 1e-9
+
+
+def test_dearer_steps_take_a_new_shift_sooner():
+    dynamics, modes = Workspace.create(small_cylinder()).dynamics, np.array([-8.0 + 0j])
+    waited = []
+    for cost in (1, 4):
+        plan = ShiftPool(dynamics, [1], step_cost=cost).plan(modes, np.ones(1), 100)
+        assert plan[-1] == pytest.approx(8, rel=0.1)
+        waited.append(plan.count(1))
+    assert waited[1] < waited[0] / 4
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="a setting of glibc")
+def test_the_command_reuses_the_memory_of_its_temporaries():
+    script = """
+import resource, numpy as np
+from h2flow._runtime._memory import keep_freed_memory
+keep_freed_memory()
+block, faults = np.ones(2**18), []
+for _ in range(20):
+    temporaries = [block + 1 for _ in range(4)]
+    del temporaries
+    faults.append(resource.getrusage(resource.RUSAGE_SELF).ru_minflt)
+print(faults[-1] - faults[1])
+"""
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
+    assert int(printed) < 512  # The pages of one temporary, of the 72 that were made.
