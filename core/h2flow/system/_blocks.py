@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
+from h2flow._runtime._idle import on_idle_cores
 
 WIDE = 32  # Above this many columns, BLAS is faster with the matrix as its right operand.
 GRAM_RANGE = 1e-12  # Eigenvalues of a Gram matrix below this share of the largest have few digits.
@@ -16,7 +18,9 @@ REPEAT_BELOW, ROUGHLY_REPEAT_BELOW = 0.5, 1e-3
 SURVIVING = 1e-4  # A vector that keeps less energy even the second time was only rounding.
 LARGE = 20_000  # From this many entries, a sparse matrix is worth an offered product's overhead.
 STRIP_BYTES = 2**20  # Work on this much of a tall block at once, so that temporaries stay cached.
+BAND_ENTRIES, MOST_BANDS = 2**19, 16  # A product with a smaller band is not worth another core.
 
+Result = TypeVar("Result")
 _offered: list[Callable[[Sparse, Array], Array]] = []
 
 
@@ -62,8 +66,33 @@ def multiply(matrix: Array | Sparse, block: Array) -> Array:
     if matrix.dtype.kind == "c" or block.ndim == 1:
         return matrix @ block
     if isinstance(matrix, np.ndarray) and matrix.flags.f_contiguous and matrix.shape[1] > WIDE:
-        return by_parts(lambda part: np.ascontiguousarray((part.T @ matrix.T).T), block)
+        return by_parts(partial(_wide_product, matrix), block)
     return by_parts(partial(_real_product, matrix), block)
+
+
+def _wide_product(matrix: Array, block: Array) -> Array:
+    out = np.empty((len(matrix), block.shape[1]), np.result_type(matrix, block))
+
+    def fill(rows: slice) -> None:
+        out[rows] = (block.T @ matrix[rows].T).T
+
+    _by_bands(fill, matrix)
+    return out
+
+
+def _by_bands(work: Callable[[slice], Result], tall: Array) -> list[Result]:
+    """``work`` on bands of rows, on any idle cores. The bands follow from the shape alone."""
+    count = min(tall.size // BAND_ENTRIES, MOST_BANDS, len(tall))
+    if count < 2:
+        return [work(slice(None))]
+    found: dict[int, Result] = {}
+
+    def take(share: int, shares: int) -> None:
+        for band in range(share, count, shares):
+            found[band] = work(slice(len(tall) * band // count, len(tall) * (band + 1) // count))
+
+    on_idle_cores(take, count)
+    return [found[band] for band in range(count)]
 
 
 def _real_product(matrix: Array | Sparse, block: Array) -> Array:
@@ -82,13 +111,20 @@ def inner(left: Array, right: Array) -> Array:
         right: The other block, of shape (N, m). The result has shape (k, m).
     """
     if left.dtype.kind != "c":
-        return by_parts(lambda part: (part.T @ left).T, right)
+        return by_parts(partial(_real_inner, left), right)
     if left.flags.c_contiguous and right.flags.c_contiguous and right.dtype == left.dtype:
         parts = left.view(left.real.dtype).T @ right.view(left.real.dtype)
         return parts[::2].view(left.dtype) - 1j * parts[1::2].view(left.dtype)
     if left.shape[1] <= right.shape[1]:
         return left.conj().T @ right
     return (right.conj().T @ left).conj().T
+
+
+def _real_inner(left: Array, right: Array) -> Array:
+    if not isinstance(left, np.ndarray) or left.shape[-1] <= WIDE or len(left) != len(right):
+        return (right.T @ left).T
+    first, *others = _by_bands(lambda rows: right[rows].T @ left[rows], left)
+    return sum(others, first).T
 
 
 def scaled_square(scale: Array, block: Array) -> float:

@@ -3,10 +3,13 @@
 import numpy as np
 
 from h2flow.interfaces import Array, Sparse
+from h2flow.runtime import on_idle_cores
 from h2flow_linsolvers._multifrontal._compiled import compiled
 from h2flow_linsolvers._multifrontal._symbolic import COMPILER_BYTES
 from h2flow_linsolvers._multifrontal._vectors import sum_1, sum_2, sum_4, sum_16
 from h2flow_linsolvers._room import require_room
+
+SHARE_TERMS = 2**20  # Fewer are not worth another core. Up to four columns cost as much as one.
 
 
 def product(matrix: Sparse, block: Array) -> Array:
@@ -15,7 +18,13 @@ def product(matrix: Sparse, block: Array) -> Array:
     # One kind of array, so that the kernel is compiled once for each type of index.
     block = np.require(block, requirements=["C", "W"])
     out = np.empty((matrix.shape[0], block.shape[1]))
-    _rows(matrix.indptr, matrix.indices, np.ascontiguousarray(matrix.data), block, out)
+    values = np.ascontiguousarray(matrix.data)
+
+    def take(share: int, shares: int) -> None:
+        first, end = len(out) * share // shares, len(out) * (share + 1) // shares
+        _rows(matrix.indptr[first : end + 1], matrix.indices, values, block, out[first:end])
+
+    on_idle_cores(take, len(values) * max(block.shape[1], 4) // SHARE_TERMS)
     return out
 
 
