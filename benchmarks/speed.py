@@ -61,11 +61,17 @@ def timed(function):
     return Seconds.of(clock() - start), answer
 
 
+def _matrices(resolution):
+    system = h2flow.cylinder(resolution=resolution)
+    return 0, (system.A, system.E, system.B, system.C)
+
+
 @cache
 def wake(resolution):
-    system = h2flow.cylinder(resolution=resolution)
-    energy = Weight(system.E)
-    return h2flow.System(system.A, system.E, system.B, system.C, energy, energy)
+    """Its base flow is found apart too, so that this process leaves the memory to the jobs."""
+    A, E, B, C = apart(_matrices, resolution)[2]
+    energy = Weight(E)
+    return h2flow.System(A, E, B, C, energy, energy)
 
 
 def plain_lu(system):

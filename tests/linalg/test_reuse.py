@@ -9,7 +9,7 @@ import pytest
 from scipy.sparse.linalg import spsolve
 
 import h2flow
-from h2flow.linalg import ShiftPool
+from h2flow.linalg import ShiftPool, _solvers
 from h2flow.linalg._workspace import Workspace
 from h2flow_riccati._krylov import RationalKrylov
 from support.dense import relative
@@ -70,3 +70,19 @@ print(faults[-1] - faults[1])
 """
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
     assert int(printed) < 512  # The pages of one temporary, of the 72 that were made.
+
+
+@pytest.mark.slow
+def test_a_run_keeps_to_the_shifts_that_fit_and_gives_the_same_gain(monkeypatch):
+    system = h2flow.cylinder(resolution=11_000)
+    short = h2flow.Backends(memory=7 * Workspace.create(system).store.own_unit / 1e9)
+
+    def designed(backends):
+        design = h2flow.design_lqg(system, problem="oe", backends=backends)
+        counts = design._workspace.store.statistics
+        return design.Kf, counts["real"] + counts["complex"]
+
+    (ample, _), (gain, planned) = designed(None), designed(short)
+    assert relative(gain, ample) < 1e-6
+    monkeypatch.setattr(_solvers, "PLANNED_SIZE", np.inf)
+    assert planned < designed(short)[1] / 2

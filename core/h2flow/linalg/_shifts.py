@@ -60,11 +60,16 @@ def is_covered(decay: float, shifts: tuple[complex, ...]) -> bool:
     return bool(SLOWER * decay >= min(np.real(shifts), default=0))
 
 
+def _units(shift: complex) -> int:
+    """The memory of its factors, in real factorisations."""
+    return 2 if shift.imag else 1
+
+
 class ShiftPool:
     """Chooses the shifts of an ADI or rational Krylov iteration, and solves at them.
 
     It prefers shifts that are factorised already, and takes new ones from a fixed lattice, so that
-    separate computations share factorisations.
+    separate computations share factorisations. If memory is short, it keeps to as few as fit.
 
     Args:
         loop: The ``Dynamics`` that the shifts are for.
@@ -92,6 +97,7 @@ class ShiftPool:
         self._steps_lost = 0.0
         self._solvers = Solvers(loop)
         self._takes_rounds = True
+        self._recent: list[complex] = []  # Those planned so far that still fit, the latest first.
 
     @property
     def shifts(self) -> tuple[complex, ...]:
@@ -144,10 +150,11 @@ class ShiftPool:
             factors = self._factors(candidates, eigenvalues)
             costs = 1 + (self._is_real & (candidates.imag != 0))
             rates = -0.5 * np.log(np.maximum(factors @ energies, 1e-12)) / costs
-            choice = self._choose(rates)
+            choice = self._choose(rates, self._at_hand())
             shift = complex(candidates[choice])
             if shift not in self._shifts:
                 self._shifts.append(shift)
+            self._remember(shift)
             plan.append(shift)
             energies = energies * factors[choice] + 1e-300
         return plan
@@ -215,16 +222,27 @@ class ShiftPool:
             self._solvers = Solvers(loop)
         return self._solvers
 
-    def _choose(self, rates: Array) -> int:
+    def _remember(self, shift: complex) -> None:
+        """Follow what the store will do: it drops the factors that were used longest ago."""
+        recent = [shift, *(s for s in self._recent if s != shift)]
+        fitting = np.sum(np.cumsum([_units(s) for s in recent]) <= self._solvers.room)
+        self._recent = recent[: max(int(fitting), 1)]
+
+    def _at_hand(self) -> list[int]:
+        """The indices of the old shifts that can be used without dropping a recent one."""
+        left = self._solvers.room - sum(map(_units, self._recent))
+        return [i for i, s in enumerate(self._shifts) if s in self._recent or _units(s) <= left]
+
+    def _choose(self, rates: Array, at_hand: list[int]) -> int:
         """The index of the candidate to take, given how fast each damps. Old shifts come first.
 
         Factorise a new shift when the extra solves without it, both past and expected, would cost
         more than the factorisation.
         """
         best = int(np.argmax(rates))
-        if self._is_cheap or not self._shifts or best < len(self._shifts):
+        if self._is_cheap or not at_hand or best in at_hand:
             return best
-        owned = int(np.argmax(rates[: len(self._shifts)]))
+        owned = at_hand[int(np.argmax(rates[at_hand]))]
         slow, fast = max(rates[owned], 1e-12), max(rates[best], 1e-12)
         self._steps_lost += 1 - slow / fast
         saving = np.log(HORIZON) / slow - np.log(HORIZON) / fast

@@ -1,14 +1,17 @@
 """A loop's solves at the shifts of one run, each made by the ranks that hold its factors."""
 
+import math
 from collections.abc import Sequence
 
 from h2flow._runtime import Array
+from h2flow._runtime._mpi._session import current
 from h2flow.linalg._cascade import Cascade
 from h2flow.linalg._dealer import Dealer
 from h2flow.linalg._dynamics import Loop, Solve, SparseDynamics
 
 #: How many shifts keep their closed-loop correction, which has as many columns as the gain.
 KEPT_SOLVERS = 64
+PLANNED_SIZE = 10_000  # With fewer unknowns, it costs little to repeat a factorisation.
 
 
 class Solvers:
@@ -23,6 +26,14 @@ class Solvers:
     def dealer(self) -> Dealer | None:
         """What divides the loop's factors among a crew of MPI ranks, if one is at work."""
         return self._plant.store.dealer if isinstance(self._plant, SparseDynamics) else None
+
+    @property
+    def room(self) -> float:
+        """How many real shifts can stay factorised beside E, if that is worth planning for."""
+        plant = self._plant
+        if not isinstance(plant, SparseDynamics) or plant.size < PLANNED_SIZE or current():
+            return math.inf
+        return plant.store.room(1) - 1
 
     def key(self, shift: complex) -> complex:
         """The store's name for the factors that serve this shift."""

@@ -32,6 +32,8 @@ SPARE = 0.8
 WARN_EVICTIONS = 10  # A shift that is evicted this often shows that the budget is costing time.
 OFF_RATE = 1.07  # Times the typical rate, a shift that misses the eigenvalues of hand-made systems.
 ROUGH_SIZE = 10_000  # With fewer unknowns, rough factors save too little to be worth having.
+#: For each unknown: the matrices with a factorisation in progress, and one gain's iterates.
+MATRIX_BYTES, TASK_BYTES = 2500, 5000
 SINGULAR_GROWTH = 1e11  # A scaled E whose inverse magnifies more than this counts as singular.
 
 #: The stores that may be beyond their budgets. They give that back when a new store is made.
@@ -141,6 +143,11 @@ class Store:
             ).nbytes
         except SingularError:  # The run itself will say what is wrong, if anything is.
             return int(self.pencil.A.data.nbytes + self.pencil.E.data.nbytes)
+
+    def room(self, tasks: int) -> float:
+        """How many real factorisations fit beside this many gains' work, however full it is now."""
+        others = (MATRIX_BYTES + tasks * TASK_BYTES) * self.pencil.size
+        return max(self.budget, self.ceiling - others) / max(self.own_unit, 1)
 
     def solve(
         self, shift: complex, block: Array, *, adjoint: bool = False, rough: bool = False

@@ -30,7 +30,6 @@ DEALT_SIZE = 10_000  # With fewer unknowns, a solve takes less time than passing
 #: Of the memory, by default: the share for factors, and that up to which the process may grow to
 #: spare an ADI run from repeating them. The rest is room for the factorisations in progress.
 STORE_SHARE, PROCESS_SHARE = 0.25, 0.75
-TASK_BYTES = 5000  # For each unknown: what one gain's bases and iterates take, with the matrices.
 
 
 @frozen(eq=False)
@@ -87,7 +86,8 @@ class Workspace:
             return team.map(task, items)
         if team.groups < 2:
             with serial_blas():
-                is_crowded = min(team.workers, len(items)) > 1 and not self._fits(len(items))
+                is_several = min(team.workers, len(items)) > 1
+                is_crowded = is_several and store.room(len(items)) < TYPICAL_LOAD
             return (evolve(team, workers=1) if is_crowded else team).map(task, items)
         # Factors that are not repeatable, as with Scotch's ordering, leave each group its own
         # rounding in the matrices. Such groups might take different decisions.
@@ -97,11 +97,6 @@ class Workspace:
             store.unit = max(team.map(lambda _: store.own_unit, range(team.groups)))
         room = max(team.groups // len(items), 1) * store.budget / store.unit
         return team.map(task, items, crews=len(items) if room >= TYPICAL_LOAD else 1)
-
-    def _fits(self, tasks: int) -> bool:
-        store = self.store
-        room = max(store.budget, store.ceiling - tasks * TASK_BYTES * store.pencil.size)
-        return room >= TYPICAL_LOAD * store.own_unit
 
     def dual(self) -> Workspace:
         """The dual system, in which control is estimation, on the same factorisations."""
