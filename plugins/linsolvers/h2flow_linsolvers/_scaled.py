@@ -56,18 +56,23 @@ class ScaledFactors(Factorization):
         return solution
 
     def backward_error(self, scaled: Sparse) -> float:
-        """The test solve: the larger backward error, of the matrix and its adjoint, on a probe."""
-        size = scaled.shape[0]
+        """The test solve: the largest backward error of the matrix and its adjoint, on a probe.
+
+        The probe is one right-hand side, which shows a singular matrix. It is also the solution of
+        another: the first solution can be so large that it hides the errors of poor pivots.
+        """
+        size, size_of = scaled.shape[0], partial(np.linalg.norm, axis=0)
         probe = np.random.default_rng(0).standard_normal((size, 1)).astype(self._dtype)
         ones, errors = self._prepared(np.ones(size)), []
         norm = np.linalg.norm(scaled.data) / np.sqrt(size)
         for adjoint in (False, True):
-            x = self._solve(probe, ones, ones, adjoint)
-            size_of = np.linalg.norm
+            block = np.hstack([probe, _image(scaled, probe, adjoint)])
+            x = self._solve(block, ones, ones, adjoint)
             with np.errstate(all="ignore"):
-                residual = size_of(_image(scaled, x, adjoint) - probe)
-                solved = residual < MAX_RESIDUAL * size_of(probe)
-                errors.append(residual / (norm * size_of(x) + size_of(probe)) if solved else np.inf)
+                residuals = size_of(_image(scaled, x, adjoint) - block)
+                solved = np.all(residuals < MAX_RESIDUAL * size_of(block))
+                error = np.max(residuals / (norm * size_of(x) + size_of(block)))
+                errors.append(error if solved else np.inf)
         return float(max(errors))
 
     def forward_error(self, scaled: Sparse) -> float:
