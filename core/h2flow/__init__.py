@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         ComputationError,
         ConvergenceError,
         H2FlowError,
+        H2FlowWarning,
         InputError,
         SingularError,
         StabilityError,
@@ -49,13 +50,13 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Actuator", "Backends", "BreakPoint", "ComputationError", "Controller", "ConvergenceError",
-    "Design", "Evaluation", "FeedbackDesign", "H2FlowError", "InputError", "Iteration", "LinearRun",
-    "LinearSimulation", "LoopDesign", "LoopEvaluation", "LoopMargins", "Maps", "Margin", "Margins",
-    "Offer", "Peak", "Placement", "Resolvent", "Result", "Sensitivity", "Sensor", "SingularError",
-    "Slot", "Spectrum", "StabilityError", "System", "Trajectory", "all_ranks", "cylinder",
-    "design_lqg", "eigenvalues", "evaluate", "flow", "ginzburg_landau", "hookimpl", "load",
-    "margins", "place", "read_system", "resolvent", "run", "sensitivity", "simulate",
-    "simulate_nonlinear", "sphere",
+    "Design", "Evaluation", "FeedbackDesign", "H2FlowError", "H2FlowWarning", "InputError",
+    "Iteration", "LinearRun", "LinearSimulation", "LoopDesign", "LoopEvaluation", "LoopMargins",
+    "Maps", "Margin", "Margins", "Offer", "Peak", "Placement", "Resolvent", "Result", "Sensitivity",
+    "Sensor", "SingularError", "Slot", "Spectrum", "StabilityError", "System", "Trajectory",
+    "all_ranks", "cylinder", "design_lqg", "eigenvalues", "evaluate", "flow", "ginzburg_landau",
+    "hookimpl", "load", "margins", "place", "read_system", "resolvent", "run", "sensitivity",
+    "simulate", "simulate_nonlinear", "sphere",
 ]  # fmt: skip
 #: The imports above once more, for the run time: by module, the names that it holds.
 _HOMES = {
@@ -65,7 +66,8 @@ _HOMES = {
     "_api._simulation": "simulate simulate_nonlinear",
     "_pipeline._commands": "run",
     "_runtime": (
-        "ComputationError ConvergenceError H2FlowError InputError SingularError StabilityError"
+        "ComputationError ConvergenceError H2FlowError H2FlowWarning InputError SingularError "
+        "StabilityError"
     ),
     "_runtime._mpi._session": "all_ranks",
     "analysis._eigen": "Spectrum",
@@ -90,6 +92,7 @@ _HOMES = {
 #: These need no import of their own after ``import h2flow``.
 _MODULES = ("interfaces", "linalg", "registry", "runtime", "system", "testing")
 
+# Without a handler, logging would print each warning a second time.
 logging.getLogger("h2flow").addHandler(logging.NullHandler())
 
 if not TYPE_CHECKING:  # A type checker would take any misspelt name for one of these.

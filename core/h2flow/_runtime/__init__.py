@@ -32,3 +32,4 @@ from h2flow._runtime._values import (
     is_number,
     point_form,
 )
+from h2flow._runtime._warnings import H2FlowWarning, warn

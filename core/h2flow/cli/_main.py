@@ -7,13 +7,14 @@ import re
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from h2flow._runtime import H2FlowError, InputError, suggestion
+from h2flow._runtime import H2FlowError, H2FlowWarning, InputError, suggestion
 from h2flow._runtime._memory import is_out_of_memory, keep_freed_memory, reserve_blas_buffers
 from h2flow._runtime._mpi._session import by_one_rank, joining_ranks
 from h2flow._ulimit import advice
@@ -90,7 +91,8 @@ def _console() -> Iterator[None]:
     is_main = threading.current_thread() is threading.main_thread()
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if is_main else None
     try:
-        yield
+        with warnings.catch_warnings(action="ignore", category=H2FlowWarning):  # The log has them.
+            yield
     finally:
         logging.getLogger("h2flow").removeHandler(handler)
         if previous is not None:
