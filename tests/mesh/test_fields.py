@@ -6,7 +6,7 @@ import pytest
 
 from h2flow import InputError
 from h2flow.mesh._readers._fields import read_field, split_name
-from h2flow.mesh._readers._fields._arrays import Wanted
+from h2flow.mesh._readers._fields._arrays import VELOCITY, Wanted
 from support.flows import grid_mesh, rectangle
 
 POINTS = rectangle(7, 5).nodes
@@ -30,7 +30,7 @@ def in_space(values, z=0.0):
 
 
 def sampled(path, name=None, fill=None):
-    return read_field(path, Wanted(name, (2, 3), ("u,v,w", "u,v"))).at(POINTS, fill)
+    return read_field(path, Wanted(name, (2, 3), VELOCITY)).at(POINTS, fill)
 
 
 def assert_field(path, exact, name=None, atol=1e-12):
@@ -184,7 +184,7 @@ def test_tables(tmp_path, name):
     ("text", "message"),
     [
         (table().partition("\n")[2], "does not name its columns"),
-        (table(header="x,y,Vx,Vy"), r"as in FILE:u,v\. Choices: Vx, Vy"),
+        (table(header="x,y,dx,dy"), r"as in FILE:u,v\. Choices: dx, dy"),
         (table(header="x,y,u,v,u").replace("\n", ",1\n").replace("u,1", "u"), "two of its columns"),
         (table() + "0.0,0.0,5,5\n", r"different values at one place, \(0, 0\)"),
         (table() + "3,0,1\n", "has 3 cells in line 65, but names 4 columns in line 1"),

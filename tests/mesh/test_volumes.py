@@ -9,7 +9,7 @@ import pytest
 from h2flow import InputError
 from h2flow.interfaces import Mesh
 from h2flow.mesh._readers._fields import read_field
-from h2flow.mesh._readers._fields._arrays import Wanted
+from h2flow.mesh._readers._fields._arrays import VELOCITY, Wanted
 from h2flow.mesh._readers._read import read_mesh
 from support.flows import rectangle
 from support.volumes import TURN, brick
@@ -92,7 +92,7 @@ def linear(points):
 
 
 def field_in(path):
-    return read_field(path, Wanted(None, (3,), ("u,v,w",), 3))
+    return read_field(path, Wanted(None, (3,), VELOCITY, 3))
 
 
 def blocks():

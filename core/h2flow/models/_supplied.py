@@ -13,6 +13,7 @@ from h2flow._runtime import Array, InputError, as_numbers, is_number, point_form
 from h2flow.mesh._boundaries import Boundary
 from h2flow.mesh._mesh import Mesh, place
 from h2flow.mesh._quadrature import Quadrature, linear_to_quadratic
+from h2flow.mesh._readers._fields._arrays import KINEMATIC_VISCOSITY, VELOCITY
 from h2flow.models._given_field import Quantity
 from h2flow.models._prescribed import prescribed_velocity
 
@@ -22,7 +23,7 @@ KEYS = ("base_flow", "base_flow_fill", "eddy_viscosity", "eddy_viscosity_fill")
 DIVERGENT, MISMATCHED, SWEPT = 0.05, 0.25, 0.05
 _ROUNDING = 1e-9  # A smaller divergence has no place worth naming.
 _UNIFORM = 1e-6  # A gradient whose norm is below this share of the speed is only rounding.
-_EDDY = Quantity("eddy_viscosity", (1,), ("eddy_viscosity", "nu_t", "nut"), is_signed=False)
+_EDDY = Quantity("eddy_viscosity", (1,), KINEMATIC_VISCOSITY, is_signed=False)
 
 
 @frozen(eq=False)
@@ -91,7 +92,7 @@ def _base_flow(
     dimension = mesh.dimension
     walls = [boundary for boundary in boundaries if boundary.condition.type == "wall"]
     velocity, on_wall = prescribed_velocity(mesh, walls, boundaries)
-    quantity = Quantity("base_flow", tuple(range(dimension, 4)), ("u,v,w", "u,v")[: 4 - dimension])
+    quantity = Quantity("base_flow", tuple(range(dimension, 4)), VELOCITY)
     samples = quantity.at(mesh.nodes, given, fill, ~on_wall)
     data, is_gap = samples.values[:, :dimension], samples.is_outside | samples.is_missing
     velocity[~on_wall] = data[~on_wall]

@@ -1,12 +1,44 @@
-"""Which of a file's arrays, or of a table's columns, hold the field."""
+"""Which of a file's arrays, or of a table's columns, hold the field, and at which times."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
-from attrs import frozen
+import numpy as np
+from attrs import field, frozen
 
 from h2flow._runtime import InputError, suggestion
 
 VALID = "vtkValidPointMask"  # ParaView's resampling writes 0 in here, and in a gap's values.
+
+#: One time, "last", "mean", or the two times between which the mean is taken.
+Time: TypeAlias = float | str | tuple[float, ...]
+
+_COMPONENTS = (
+    *((form, "xyz") for form in ("u#", "v#", "vel#", "velocity#", "#vel", "#velocity")),
+    *((form, "uvw") for form in ("vel#", "velocity#", "#vel", "#velocity", "sv#")),
+    ("velocity#", "ijk"),
+    ("#", "uvw"),
+)
+#: The names that say what an array is, as ``plain`` spells them. Commas part the components.
+VELOCITY = (
+    *("u", "v", "vel", "velocity", "velocities", "velocityvector"),
+    *(
+        ",".join(form.replace("#", mark) for mark in marks[:count])
+        for form, marks in _COMPONENTS
+        for count in (3, 2)
+    ),
+)
+KINEMATIC_VISCOSITY = (
+    *("eddy_viscosity", "nuturb", "kinematiceddyviscosity", "viscosityeddykinematic"),
+    *("turbulentkinematicviscosity", "kinematicturbulentviscosity", "nut"),
+)
+_SAME_TIME = 1e-3  # A time this near to a stored one, as a share of the least step, is that one.
+
+
+def plain(name: str) -> str:
+    """A name without capitals, punctuation, or a word that says that it is a mean."""
+    return re.sub(r"[\W_]|mean|averaged?|avg", "", name.lower())
 
 
 @frozen
@@ -15,16 +47,52 @@ class Wanted:
 
     Attributes:
         name: What follows the file's name: an array, or one for each component with commas between
-            them. None looks for the ``usual`` names, or for the file's only vector.
+            them. None looks for the ``usual`` names.
         widths: The numbers of components that it may have.
-        usual: Such names.
+        usual: The names that say that an array is this field. Messages give the last as an example.
         dimension: That of the mesh which it is for.
+        time: What to read of a series. None refuses one.
     """
 
     name: str | None
     widths: tuple[int, ...]
     usual: tuple[str, ...]
     dimension: int = 2
+    time: Time | None = field(default=None, kw_only=True)
+
+    def frames(self, times: Sequence[float]) -> dict[int, float]:
+        """Which of a file's times to read, by their indices, with weights that add up to 1.
+
+        In a mean each frame stands for the time around it, so that equal steps weigh equally.
+        """
+        if len(times) == 0:
+            return {0: 1.0}
+        order = np.argsort(times, kind="stable")
+        stored, time = np.asarray(times, dtype=float)[order], self.time
+        held = f"{len(stored):,} times, from {stored[0]:.9g} to {stored[-1]:.9g}"
+        held = held if len(stored) > 1 else f"only the time {stored[0]:.9g}"
+        if time == "last" or (time is None and len(stored) == 1):
+            return {int(order[-1]): 1.0}
+        if time is None:
+            raise InputError(
+                f'the file holds {held}. Set data.time to one of them, to "last", to "mean", or '
+                "to [from, to] for the mean between two times."
+            )
+        ends = np.array([-np.inf, np.inf] if time == "mean" else np.broadcast_to(time, 2))
+        steps = np.diff(np.unique(stored))
+        slack = _SAME_TIME * (steps.min() if steps.size else abs(stored[0]))
+        slack = np.maximum(slack, np.finfo(np.float32).eps * np.abs(stored))
+        is_read = (stored >= ends[0] - slack) & (stored <= ends[1] + slack)
+        if not is_read.any():
+            raise InputError(
+                f"the file holds {held}, and none at data.time = {np.asarray(time).tolist()}. The "
+                f"nearest is {stored[np.abs(stored - ends[0]).argmin()]:.9g}."
+            )
+        if np.ndim(time) == 0 and time != "mean":
+            return {int(order[np.abs(stored - ends[0]).argmin()]): 1.0}
+        read = stored[is_read]
+        weights = np.gradient(read) if np.ptp(read) else np.ones(len(read))
+        return dict(zip(order[is_read].tolist(), (weights / weights.sum()).tolist(), strict=True))
 
     def among(self, arrays: Mapping[str, int]) -> list[str]:
         """The arrays that make the field, given each array's number of components."""
@@ -50,17 +118,34 @@ class Wanted:
             )
 
     def _likely(self, arrays: Mapping[str, int]) -> str:
-        vectors = [name for name, width in arrays.items() if width > 1 and width in self.widths]
-        usual = [n for n in self.usual if all(_spelt(part, arrays) for part in n.split(","))]
-        if len(candidates := vectors + usual[:1]) == 1:
-            return candidates[0]
+        """The one array, or set of components, whose name says that it is the field."""
         if not arrays:
             raise InputError("the file holds a mesh, but no field on its points or cells.")
-        example = (candidates or self.usual[-1:])[0]
-        cause = "several fields could be meant" if candidates else f"it holds no {example}"
+        candidates = self._candidates(arrays)
+        if len(candidates) == 1:
+            return candidates[0]
+        if candidates:
+            raise InputError(
+                f"several fields could be meant: {' and '.join(map(repr, candidates))}. Name the "
+                f"one to read, as in FILE:{candidates[0]}. {suggestion('', arrays)}"
+            )
+        what = "velocity" if self.widths[0] > 1 else "kinematic eddy viscosity"
         raise InputError(
-            f"{cause}. Name the one to read, as in FILE:{example}. {suggestion('', arrays)}"
+            f"no array's name says that it is the {what}. Name the one to read, as in "
+            f"FILE:{self.usual[-1]}. {suggestion('', arrays)}"
         )
+
+    def _candidates(self, arrays: Mapping[str, int]) -> list[str]:
+        whole = {plain(name) for name in self.usual if "," not in name}
+        found = [name for name in arrays if plain(name) in whole and arrays[name] in self.widths]
+        # A table offers the columns U_x and U_y both apart and as the vector U.
+        apart = [n for n in arrays if arrays[n] == 1 and n[:-1].rstrip(":_ ") not in found]
+        for usual in self.usual:
+            parts = [[n for n in apart if plain(n) == part] for part in usual.split(",")]
+            if len(parts) > 1 and all(parts):
+                found += [",".join(names) for names in zip(*parts, strict=False)]
+                apart = [n for n in apart if not any(n in names for names in parts)]
+        return found
 
 
 def _parts(name: str, arrays: Mapping[str, int]) -> list[str]:
