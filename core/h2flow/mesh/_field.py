@@ -1,7 +1,7 @@
 """A field that comes on a mesh or a grid of its own, and its values at other points."""
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, InputError, Sparse
@@ -43,6 +43,12 @@ class Field:
         data: The file's values, with a column for each component.
         places: Where each row of ``data`` lies.
         spread: The matrix that takes ``data`` to the values at ``points``.
+        name: The arrays that were read, with commas between them.
+        length_units: The unit of each coordinate as the file spells it, if it states any.
+        value_units: The same for each component.
+        times: The times that were read, if the file states any.
+        axes: The file's axes, in the order of the columns of ``points`` and of a vector's ``data``.
+            A layer in the plane of x and z has "xzy".
     """
 
     points: Array
@@ -50,6 +56,11 @@ class Field:
     data: Array
     places: Array
     spread: Sparse
+    name: str = field(default="", kw_only=True)
+    length_units: tuple[str, ...] = field(default=(), kw_only=True)
+    value_units: tuple[str, ...] = field(default=(), kw_only=True)
+    times: tuple[float, ...] = field(default=(), kw_only=True)
+    axes: str = field(default="xyz", kw_only=True)
 
     @property
     def is_valid(self) -> Array:
