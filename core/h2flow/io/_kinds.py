@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from attrs import field, fields, frozen
 
@@ -151,7 +151,7 @@ class Matrices(Kind):
 
     file: Source | None = None
     A: Source | None = None
-    E: Source | None = None
+    E: Literal["identity"] | Source | None = None
     G: Source | None = None
     B: Source | None = None
     C: Source | None = None
@@ -163,10 +163,20 @@ class Matrices(Kind):
     Dz: Source | None = None
     Dd: Source | None = None
     recognise: bool = True
+    #: These settle what has two meanings. None leaves it unsaid, so that a doubt is refused.
+    A_sign: int | None = None
+    dirichlet: bool | tuple[int, ...] | Source | None = None
+    dt: float | None = None
 
     def __attrs_post_init__(self) -> None:
         if self.A is None and self.file is None:
             raise InputError("A is required, or else file, to find the matrices in it by name.")
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The keys that are set, as ``h2flow.read_system`` names them."""
+        given = {f.name: getattr(self, f.name) for f in fields(Matrices)}
+        return {name: value for name, value in given.items() if value is not None}
 
     @property
     def sources(self) -> dict[str, Source]:

@@ -84,9 +84,11 @@ def read_system(
 
 
 def system_from_sources(
-    sources: Mapping[str, Source], prefix: str = "", *, recognise: bool = True
+    keys: Mapping[str, Any], prefix: str = "", *, recognise: bool = True
 ) -> System:
-    """``sources`` maps ``file`` and the matrices' names. Messages put ``prefix`` before those."""
+    """``keys`` are those of ``read_system``. Messages put ``prefix`` before them."""
+    sources = {key: value for key, value in keys.items() if isinstance(value, Source)}
+    recognise = keys.get("recognise", recognise)
     if "A" not in sources and "file" not in sources:
         raise InputError(f"{prefix}A is required, or {prefix}file to find the matrices by name.")
     opened: dict[Path, Contents] = {}
