@@ -170,7 +170,7 @@ def write(path, mesh):
     fluid = len(names) + 1
     nodes = [f"{i} {x:.8g} {y:.8g} 0" for i, (x, y) in enumerate(mesh.points, 1)]
     cells = [(1, tag, e) for tag, edges in enumerate(mesh.boundaries.values(), 1) for e in edges]
-    cells += [(2, fluid, triangle) for triangle in mesh.triangles]
+    cells += [(2, fluid, triangle) for triangle in mesh.cells]
     elements = [
         " ".join(map(str, [i, kind, 2, tag, tag, *(corners + 1)]))
         for i, (kind, tag, corners) in enumerate(cells, 1)
@@ -190,4 +190,4 @@ if __name__ == "__main__":
     for make in (channel, cavity, step, pinball):
         mesh = make(*map(float, sys.argv[1:]))
         write(Path(__file__).with_name(f"{make.__name__}.msh"), mesh)
-        print(f"{make.__name__}.msh: {len(mesh.triangles)} triangles")
+        print(f"{make.__name__}.msh: {len(mesh.cells)} triangles")

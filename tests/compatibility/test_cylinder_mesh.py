@@ -42,7 +42,7 @@ def versions(folder):
 
 def assert_mesh(mesh, expected):
     np.testing.assert_allclose(mesh.points, expected.points, rtol=0, atol=1e-9)
-    np.testing.assert_array_equal(mesh.triangles, expected.triangles)
+    np.testing.assert_array_equal(mesh.cells, expected.cells)
 
 
 def test_version_1_is_the_releases_mesh(old):

@@ -130,11 +130,13 @@ def test_a_wakes_gamma2_and_maps_are_the_dense_ones():
         loop = getattr(found, name)
         exact = reference.gains(name, found.frequencies[::15], 1)
         assert loop.gains[::15] == pytest.approx(exact, rel=1e-4)
-    corners = system.model.nodes[system.model.triangles]
+    mesh = system.model.mesh
+    triangles = mesh.cell_nodes[:, mesh._simplex.children].reshape(-1, 3)
+    corners = mesh.nodes[triangles]
     areas = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 2
     for loop in (found.oe, found.fic):
         for epsilon, cost in ((loop.maps.full, loop.cost), (loop.maps.modes, loop.gamma2)):
-            integral = areas @ (epsilon**2)[system.model.triangles].mean(axis=1)
+            integral = areas @ (epsilon**2)[triangles].mean(axis=1)
             assert integral == pytest.approx(cost, rel=1e-10)
     nearest = np.hypot(*(system.model.nodes - system.model.sensors[0].at).T).argmin()
     assert found.oe.maps.modes[nearest] < 0.7 * found.oe.maps.modes.max()

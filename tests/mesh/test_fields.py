@@ -107,8 +107,8 @@ def test_cell_data_converges_at_second_order(tmp_path):
     errors = []
     for count in (8, 16):
         mesh = rectangle(2 * count, count)
-        data = {"U": [curved(mesh.points[mesh.triangles].mean(axis=1))]}
-        cells = {"triangle": mesh.triangles}
+        data = {"U": [curved(mesh.points[mesh.cells].mean(axis=1))]}
+        cells = {"triangle": mesh.cells}
         meshio.write(tmp_path / "m.vtu", meshio.Mesh(in_space(mesh.points), cells, cell_data=data))
         errors.append(np.abs(sampled(tmp_path / "m.vtu").values - curved(POINTS)).max())
     assert np.log2(errors[0] / errors[1]) > 1.8

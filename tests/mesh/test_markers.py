@@ -25,7 +25,7 @@ SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
 
 
 def assert_sides(mesh, sides):
-    assert (len(mesh.points), len(mesh.triangles)) == (20, 24)
+    assert (len(mesh.points), len(mesh.cells)) == (20, 24)
     assert mesh._volumes.sum() == pytest.approx(3)
     assert mesh.boundaries.keys() - {"0"} == sides.keys()
     for name, (axis, place, edges) in sides.items():

@@ -31,8 +31,8 @@ def drag(mesh, keys=NUMBERS):
 
 def with_meshio(name, arrays=("gmsh:physical", "gmsh:geometrical"), **options):
     def write(folder):
-        cells = [("line", LINES), ("triangle", CLEAN.triangles)]
-        fluid = np.ones(len(CLEAN.triangles), dtype=int)
+        cells = [("line", LINES), ("triangle", CLEAN.cells)]
+        fluid = np.ones(len(CLEAN.cells), dtype=int)
         data = {key: [TAGS + i, fluid] for i, key in enumerate(arrays)}
         points = np.pad(CLEAN.points, ((0, 0), (0, 1)))
         meshio.write(folder / name, meshio.Mesh(points, cells, cell_data=data), **options)
@@ -42,9 +42,9 @@ def with_meshio(name, arrays=("gmsh:physical", "gmsh:geometrical"), **options):
 
 
 def freefem(folder):
-    rows = [(len(CLEAN.points), len(CLEAN.triangles), len(LINES))]
+    rows = [(len(CLEAN.points), len(CLEAN.cells), len(LINES))]
     rows += [(*point, 0) for point in CLEAN.points]
-    rows += [(*triangle, 0) for triangle in CLEAN.triangles + 1]
+    rows += [(*triangle, 0) for triangle in CLEAN.cells + 1]
     rows += np.column_stack([LINES + 1, TAGS]).tolist()
     (folder / "ff.msh").write_text("".join(" ".join(map(str, row)) + "\n" for row in rows))
     return folder / "ff.msh"
@@ -53,7 +53,7 @@ def freefem(folder):
 def two_grids(folder):
     """As FEniCSx lays it out: the edges are a second grid, which includes the first's points."""
     with h5py.File(folder / "grids.h5", "w") as file:
-        file.update(points=CLEAN.points, cells=CLEAN.triangles, lines=LINES, tags=TAGS)
+        file.update(points=CLEAN.points, cells=CLEAN.cells, lines=LINES, tags=TAGS)
     item = '<DataItem Format="HDF">grids.h5:/{}</DataItem>'.format
     (folder / "grids.xdmf").write_text(f"""<?xml version="1.0"?>
         <!DOCTYPE Xdmf SYSTEM "Xdmf.dtd" []>

@@ -38,7 +38,7 @@ def test_gmshs_own_files(name):
     mesh = read_mesh(DATA / f"block-{name}.msh")
     assert mesh.dimension == 3 and mesh._volumes.sum() == pytest.approx(2)
     assert areas(mesh) == pytest.approx({"Inlet": 1, "Outlet": 1, "Walls": 8})
-    assert mesh.numbers["2"] == "Outlet" and not hasattr(mesh, "triangles")
+    assert mesh.numbers["2"] == "Outlet"
 
 
 @pytest.mark.parametrize("suffix", ["vtu", "xdmf"])

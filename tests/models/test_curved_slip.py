@@ -25,7 +25,7 @@ def ring(layers, count):
     layer, around = np.divmod(np.arange(len(cut.points)), count + 1)
     merged = layer * (count + 1) + around % count
     sides = {name: merged[cut.boundaries[name]] for name in ("left", "right")}
-    return Mesh.from_cells(cut.points, merged[cut.triangles], sides)
+    return Mesh.from_cells(cut.points, merged[cut.cells], sides)
 
 
 def disc(layers, count):
@@ -78,7 +78,7 @@ def test_no_fluid_crosses_a_curved_wall_and_the_flow_is_stored_whole():
 
 def test_a_straight_wall_with_rounded_coordinates_stays_straight():
     exact = rectangle(angle=0.4)
-    mesh = Mesh.from_cells(exact.points.round(4), exact.triangles, exact.boundaries)
+    mesh = Mesh.from_cells(exact.points.round(4), exact.cells, exact.boundaries)
     space = h2flow.flow(mesh, 5, POISEUILLE | {"top": "slip"}).model.problem.space
     assert not space.shear.count_nonzero()
     np.testing.assert_allclose(

@@ -30,7 +30,7 @@ def test_the_mesh_is_symmetric_and_of_its_nominal_size(name):
 
 def test_the_paper_mesh_is_as_the_paper_describes_it():
     mesh = cylinder_problem(90, "paper").mesh
-    assert len(mesh.triangles) == pytest.approx(2.7e4, rel=0.03)
+    assert len(mesh.cells) == pytest.approx(2.7e4, rel=0.03)
     x, y = mesh.points.T
     assert np.diff(np.sort(x[(y == 0) & (x > 0)]))[0] == pytest.approx(0.01, rel=0.1)
     assert mesh._volumes.sum() == pytest.approx(np.pi * 15**2 / 2 + 23 * 30 - np.pi / 4, rel=1e-3)

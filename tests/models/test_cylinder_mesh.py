@@ -37,7 +37,7 @@ def test_a_rectangle_is_filled_symmetrically(resolution, domain, wall_spacing):
     assert (ends(problem, "outlet").real == xmax).all()
     assert (abs(ends(problem, "sides").imag) == ymax).all()
     assert abs(np.diff(ends(problem, "cylinder"))).max() <= (wall_spacing or 1)
-    corners = problem.mesh.points[problem.mesh.triangles] @ [1, 1j]
+    corners = problem.mesh.points[problem.mesh.cells] @ [1, 1j]
     sides = corners - np.roll(corners, 1, axis=1)
     assert abs(np.angle(-sides / np.roll(sides, 1, axis=1), deg=True)).max() < 150
 
@@ -62,7 +62,7 @@ def test_a_fine_wall_has_square_cells_and_leaves_the_far_field_its_share():
 def test_the_band_upstream_is_resolved():
     """The optimal forcing is a wave there, 9 long and about 2 wide on each side of the axis."""
     mesh = cylinder_problem(90, "medium").mesh
-    corners = mesh.points[mesh.triangles]
+    corners = mesh.points[mesh.cells]
     x, y = corners.mean(axis=1).T
     assert (np.ptp(corners[(x < -1.2) & (abs(y) < 2)], axis=1).max(axis=0) < [0.7, 0.25]).all()
 

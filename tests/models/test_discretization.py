@@ -22,7 +22,7 @@ def test_the_matrices_integrate_quadratics_exactly(pieces):
 
 
 def test_the_masses_of_two_regions_add_up(pieces):
-    cells = np.arange(len(pieces.mesh.triangles))
+    cells = np.arange(len(pieces.mesh.cells))
     parts = pieces.mass(cells[:7]) + pieces.mass(cells[7:])
     assert abs(parts - pieces.mass()).max() < 1e-15
 

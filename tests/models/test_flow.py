@@ -48,7 +48,7 @@ def test_a_rotating_wall_drives_circular_couette_flow():
     cut = grid_mesh(ring)
     merged = np.arange(ring.size) // 49 * 49 + np.arange(ring.size) % 49 % 48
     sides = {name: merged[cut.boundaries[name]] for name in ("left", "right")}
-    mesh = Mesh.from_cells(cut.points, merged[cut.triangles], sides)
+    mesh = Mesh.from_cells(cut.points, merged[cut.cells], sides)
     model = h2flow.flow(mesh, 5, {"left": {"type": "wall", "rotation": 3}, "right": "wall"}).model
     z = model.nodes @ [1, 1j]
     np.testing.assert_allclose(
@@ -64,7 +64,7 @@ def test_boxes_choose_edges_and_override_names_in_any_order():
         "out": {"type": "outflow", "box": [2, 2, 0, 1]},
     }
     rim = np.vstack(list(MESH.boundaries.values()))
-    named = Mesh.from_cells(MESH.points, MESH.triangles, {"Rim": rim}, {"7": "Rim"})
+    named = Mesh.from_cells(MESH.points, MESH.cells, {"Rim": rim}, {"7": "Rim"})
     ends = {key: boxes[key] for key in ("in", "out")}
     for table in (boxes, dict(reversed(boxes.items())), ends | {7: "wall"}, {"rim": "wall"} | ends):
         assert abs(h2flow.flow(named, 20, table).A - expected.A).max() < 1e-12
@@ -82,7 +82,7 @@ def test_regions_limit_the_weights():
 
 def test_stray_points_clockwise_cells_and_a_z_column_change_nothing():
     points = np.pad(np.vstack([[9, 9], MESH.points]), ((0, 0), (0, 1)))
-    triangles = np.vstack([MESH.triangles, MESH.triangles[:2]]) + 1
+    triangles = np.vstack([MESH.cells, MESH.cells[:2]]) + 1
     triangles[::2] = triangles[::2, ::-1]
     untidy = Mesh.from_cells(points, triangles, {k: e + 1 for k, e in MESH.boundaries.items()})
     clean, found = (h2flow.flow(mesh, 20, POISEUILLE | {"left": INFLOW}) for mesh in (MESH, untidy))
@@ -131,7 +131,7 @@ def test_bad_boundaries_are_refused(change, message):
 
 
 def test_a_line_inside_the_fluid_takes_no_condition():
-    mesh = Mesh.from_cells(MESH.points, MESH.triangles, {**MESH.boundaries, "cut": [[6, 7]]})
+    mesh = Mesh.from_cells(MESH.points, MESH.cells, {**MESH.boundaries, "cut": [[6, 7]]})
     assert h2flow.flow(mesh, 20, POISEUILLE).model.forces().keys() == {"top", "bottom"}
     with pytest.raises(InputError, match="must be a hole"):
         h2flow.flow(mesh, 20, POISEUILLE | {"cut": "wall"})

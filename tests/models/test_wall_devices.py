@@ -133,7 +133,7 @@ def test_a_turning_cylinder_has_the_shear_of_couette_flow():
     ring = grid_mesh(np.outer(radii, np.exp(1j * angles)))
     points, merged = np.unique(ring.points.round(9) + 0.0, axis=0, return_inverse=True)
     names = {name: merged.ravel()[ring.boundaries[name]] for name in ("left", "right")}
-    mesh = type(ring).from_cells(points, merged.ravel()[ring.triangles], names)
+    mesh = type(ring).from_cells(points, merged.ravel()[ring.cells], names)
     system = h2flow.flow(
         mesh,
         10,

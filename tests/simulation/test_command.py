@@ -48,7 +48,7 @@ def finished(tmp_path_factory):
     inputs, root = tmp_path_factory.mktemp("cases"), tmp_path_factory.mktemp("finished")
     mesh = rectangle()
     points = np.pad(mesh.points, ((0, 0), (0, 1)))
-    meshio.write(inputs / "channel.vtu", meshio.Mesh(points, {"triangle": mesh.triangles}))
+    meshio.write(inputs / "channel.vtu", meshio.Mesh(points, {"triangle": mesh.cells}))
     (inputs / "channel.toml").write_text(CHANNEL)
     (inputs / "line.toml").write_text('[model]\nkind = "ginzburg-landau"\nelements = 30\n')
     with pytest.MonkeyPatch.context() as patch:

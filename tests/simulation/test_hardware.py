@@ -87,7 +87,7 @@ def test_anti_windup_is_saved_and_its_shape_is_checked(tmp_path):
 def test_the_patchs_derivative_is_the_discretizers(wake, start):
     model = wake.system.model
     velocity, size = 1e8 * model.whole(start), 2 * len(model.nodes)
-    own = _derivative(model, np.arange(len(model.mesh.triangles)), velocity)[:size, :size]
+    own = _derivative(model, np.arange(len(model.mesh.cells)), velocity)[:size, :size]
     expected = -model.equations.pieces.convection_jacobian(velocity[:size])
     assert abs(own - expected).max() < 1e-12 * abs(expected).max()
 

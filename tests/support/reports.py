@@ -28,7 +28,7 @@ def channel_case(folder, **design):
 
     mesh = rectangle(nx=7, ny=4, length=3.0)
     points = np.pad(mesh.points, ((0, 0), (0, 1)))
-    meshio.write(folder / "channel.vtu", meshio.Mesh(points, {"triangle": mesh.triangles}))
+    meshio.write(folder / "channel.vtu", meshio.Mesh(points, {"triangle": mesh.cells}))
     inflow = {"type": "inflow", "velocity": [1, 0], "profile": "parabolic"}
     boundaries = {
         "inlet": inflow | {"box": [-0.01, 0.01, -1, 2]},

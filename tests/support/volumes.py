@@ -51,7 +51,7 @@ def layered(layers, triangles, boundaries):
 def extruded(plane, levels):
     """A plane mesh drawn out along z. Its ends are named back and front."""
     layers = np.array([np.insert(plane.points, 2, z, axis=1) for z in levels])
-    return layered(layers, plane.triangles, plane.boundaries)
+    return layered(layers, plane.cells, plane.boundaries)
 
 
 def brick(nx=4, ny=2, nz=2, length=2.0, turn=np.eye(3)):  # noqa: B008

@@ -37,7 +37,7 @@ class Mesh:
     """
 
     points: Array = field(repr=False)
-    cells: Array = field(repr=False, alias="triangles")
+    cells: Array = field(repr=False)
     boundaries: Mapping[str, Array] = field(factory=dict, repr=lambda named: str(list(named)))
     numbers: Mapping[str, str] = field(factory=dict, repr=False)
 
@@ -45,7 +45,7 @@ class Mesh:
     def from_cells(
         cls,
         points: Any,
-        triangles: Any,
+        cells: Any,
         boundaries: Mapping[str, Any] | None = None,
         numbers: Mapping[str, str] | None = None,
     ) -> Mesh:
@@ -56,8 +56,8 @@ class Mesh:
 
         Args:
             points: A row ``[x, y]`` or ``[x, y, z]`` for each point.
-            triangles: A row of three indices into ``points`` for each cell, or of four for
-                tetrahedra.
+            cells: A row of three indices into ``points`` for each triangle, or of four for each
+                tetrahedron.
             boundaries: By name, a row of two indices into ``points`` for each edge of that
                 boundary, or of three for each face.
             numbers: The boundaries' names by their numbers (as text), so that a boundary condition
@@ -71,7 +71,7 @@ class Mesh:
                 pieces, has a flat cell, or has triangles that do not lie in one plane.
         """
         points = _coordinates(points)
-        cells = _indices("cells", triangles, (3, 4), len(points))
+        cells = _indices("cells", cells, (3, 4), len(points))
         if not len(cells):
             raise InputError("the mesh has no triangles or tetrahedra.")
         simplex = SIMPLICES[dimension := cells.shape[1] - 1]
@@ -98,13 +98,6 @@ class Mesh:
     def dimension(self) -> int:
         """2 for triangles, and 3 for tetrahedra."""
         return int(self.points.shape[1])
-
-    @property
-    def triangles(self) -> Array:
-        """The ``cells`` of a plane mesh. A mesh of tetrahedra has no such attribute."""
-        if self.dimension != 2:
-            raise AttributeError("A mesh of tetrahedra has no triangles: use its cells.")
-        return self.cells
 
     @property
     def _simplex(self) -> Simplex:

@@ -219,13 +219,6 @@ class FlowModel(Model):
         return on_cells(self.mesh, basis, self.problem.cells_of(region))
 
     @property
-    def triangles(self) -> Array:
-        """Each cell of a plane flow split into four triangles, so that plots use all the nodes."""
-        return self.mesh.cell_nodes[:, self.mesh._simplex.children].reshape(
-            4 * len(self.mesh.triangles), 3
-        )
-
-    @property
     def outlines(self) -> dict[str, tuple[str, Array]]:
         """Each boundary's type, and its edges or faces, by facet, corner and direction."""
         corners = self.mesh._rim_corners
