@@ -7,6 +7,7 @@ import tracemalloc
 import zipfile
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from scipy import linalg, sparse
@@ -120,6 +121,19 @@ def test_mat_files_keep_every_kind_of_storage(tmp_path, save):
     assert set(found) == set(variables)
     for name, matrix in variables.items():
         np.testing.assert_array_equal(dense(found[name]), dense(matrix))
+
+
+@pytest.mark.parametrize("how", ["link", "storage"])
+def test_a_mat_file_does_not_lead_to_another_file(tmp_path, how):
+    save_v73(tmp_path / "other.mat", {"A": REAL})
+    save_v73(tmp_path / "all.mat", {"B": REAL})
+    with h5py.File(tmp_path / "all.mat", "r+") as file:
+        if how == "link":
+            file["A"] = h5py.ExternalLink(tmp_path / "other.mat", "A")
+        else:
+            file.create_dataset("A", (2, 2), "f8", external=[(tmp_path / "other.mat", 0, 32)])
+    with pytest.raises(InputError, match="'A' refers to another file"):
+        read_matrices(tmp_path / "all.mat")
 
 
 def test_a_matlab_object_does_not_hide_the_matrices_beside_it(tmp_path):

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, InputError, Sparse
@@ -24,11 +24,13 @@ UNKNOWN = (
 class Contents:
     """Every variable's name, and those that were read; None if it is no matrix of numbers.
 
-    A format that has no names holds one variable, ``""``.
+    A format that has no names holds one variable, ``""``. ``shapes`` lists the variables that may
+    be matrices, read or not, with None where only reading tells the shape.
     """
 
     names: Sequence[str]
     matrices: Mapping[str, Array | Sparse | None]
+    shapes: Mapping[str, tuple[int, ...] | None] = field(factory=dict)
 
     @classmethod
     def single(cls, matrix: Array | Sparse | None) -> Contents:

@@ -4,6 +4,7 @@ import math
 import warnings
 import zipfile
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -39,17 +40,21 @@ def _archive(archive: zipfile.ZipFile, wanted: Collection[str] | None) -> Conten
     if not members:
         raise InputError("is a zip archive without NumPy arrays. Unpack it first.")
     is_sparse = members.keys() >= _SPARSE_KEYS
-    arrays = {}
+    arrays, shapes = {}, {}
     for name, member in members.items():
         if is_sparse or wanted is None or name in wanted or len(members) == 1:
             with archive.open(member) as stream:
                 arrays[name] = _array(stream, member.file_size)
+        with archive.open(member) as stream, suppress(InputError):
+            shape, dtype = _header(stream)
+            if dtype.kind in "biufc":
+                shapes[name] = shape
     if is_sparse:
         return Contents.single(_sparse(arrays))
-    return Contents(list(members), {name: _dense(array) for name, array in arrays.items()})
+    return Contents(list(members), {name: _dense(array) for name, array in arrays.items()}, shapes)
 
 
-def _array(stream: IO[bytes], size: int) -> Array:
+def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     try:
         with warnings.catch_warnings(action="ignore"):
             is_first = npy.read_magic(stream) == (1, 0)
@@ -57,6 +62,11 @@ def _array(stream: IO[bytes], size: int) -> Array:
             shape, _, dtype = read_header(stream)
     except Exception as error:  # The header is Python source, whose parser raises anything.
         raise InputError("is damaged: an array's header cannot be read.") from error
+    return shape, dtype
+
+
+def _array(stream: IO[bytes], size: int) -> Array:
+    shape, dtype = _header(stream)
     if dtype.hasobject:
         raise InputError(
             "holds pickled Python objects, which h2flow never loads. Save a sparse matrix with "

@@ -45,7 +45,8 @@ def read(path: Path, wanted: Collection[str] | None) -> Contents:
                 loaders[name] = load
             members = max(members - 1, 0) + own_members
         chosen = [name for name in loaders if wanted is None or name in wanted or len(loaders) == 1]
-        return Contents(list(loaders), {name: loaders[name]() for name in chosen})
+        matrices = {name: loaders[name]() for name in chosen}
+        return Contents(list(loaders), matrices, dict.fromkeys(loaders))
     except InputError:
         raise
     except (ValueError, LookupError, ArithmeticError, DeprecationWarning) as error:
