@@ -1,7 +1,9 @@
 """The package loads its parts on first use, and the commands that compute nothing load none."""
 
+import ast
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -38,9 +40,10 @@ def test_help_version_and_init_load_no_heavy_library(tmp_path):
 
 
 def test_the_lazy_names_are_the_public_ones():
-    assert sorted(" ".join(h2flow._HOMES.values()).split()) == sorted(h2flow.__all__)
-    assert all(getattr(h2flow, name) for name in h2flow.__all__)
-    with pytest.raises(AttributeError, match="no attribute 'desing_lqg'"):
+    stub = ast.parse(Path(h2flow.__file__).with_suffix(".pyi").read_text(encoding="utf-8"))
+    assert sorted(ast.literal_eval(stub.body[-1].value)) == sorted(h2flow.__all__)
+    assert all(callable(getattr(h2flow, name)) for name in h2flow.__all__)
+    with pytest.raises(AttributeError, match="desing_lqg"):
         _ = h2flow.desing_lqg
 
 

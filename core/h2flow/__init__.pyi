@@ -1,0 +1,53 @@
+"""The public names and their modules, for type checkers, the docs and the loader alike."""
+
+from . import interfaces as interfaces
+from . import linalg as linalg
+from . import registry as registry
+from . import runtime as runtime
+from . import system as system
+from . import testing as testing
+from ._api._analysis import eigenvalues, resolvent
+from ._api._design import design_lqg, evaluate, margins
+from ._api._placement import place, sensitivity
+from ._api._simulation import simulate, simulate_nonlinear
+from ._pipeline._commands import run
+from ._runtime import (
+    ComputationError,
+    ConvergenceError,
+    H2FlowError,
+    H2FlowWarning,
+    InputError,
+    SingularError,
+    StabilityError,
+)
+from ._runtime._mpi._session import all_ranks
+from ._runtime._version import __version__ as __version__
+from .analysis._eigen import Spectrum
+from .analysis._resolvent import Resolvent
+from .design._result import Design, FeedbackDesign, Iteration, LoopDesign
+from .evaluation._result import Evaluation, LoopEvaluation, Maps, Peak
+from .io._matrices import read_system
+from .io._result import Result, load
+from .loops._controller import Controller
+from .loops._margins_result import BreakPoint, LoopMargins, Margin, Margins
+from .models._cylinder import cylinder
+from .models._devices import Actuator, Sensor, Slot
+from .models._flow import flow
+from .models._ginzburg_landau import ginzburg_landau
+from .models._sphere import sphere
+from .placement._result import Placement, Sensitivity
+from .registry import Backends, Offer, hookimpl
+from .simulation._linear import LinearRun, LinearSimulation
+from .simulation._trajectory import Trajectory
+from .system import System
+
+__all__ = [
+    "Actuator", "Backends", "BreakPoint", "ComputationError", "Controller", "ConvergenceError",
+    "Design", "Evaluation", "FeedbackDesign", "H2FlowError", "H2FlowWarning", "InputError",
+    "Iteration", "LinearRun", "LinearSimulation", "LoopDesign", "LoopEvaluation", "LoopMargins",
+    "Maps", "Margin", "Margins", "Offer", "Peak", "Placement", "Resolvent", "Result", "Sensitivity",
+    "Sensor", "SingularError", "Slot", "Spectrum", "StabilityError", "System", "Trajectory",
+    "all_ranks", "cylinder", "design_lqg", "eigenvalues", "evaluate", "flow", "ginzburg_landau",
+    "hookimpl", "load", "margins", "place", "read_system", "resolvent", "run", "sensitivity",
+    "simulate", "simulate_nonlinear", "sphere",
+]  # fmt: skip
