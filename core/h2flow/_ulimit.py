@@ -117,5 +117,6 @@ def _explain_crashes() -> None:
         ctypes.CDLL(None).signal(int(number), handler)
 
 
-if limits() and _is_the_command():  # A program that imports h2flow keeps its own settings.
+IS_THE_COMMAND = _is_the_command()  # Python changes `sys.argv` once it has imported the package.
+if limits() and IS_THE_COMMAND:  # A program that imports h2flow keeps its own settings.
     _prepare_the_command()

@@ -10,6 +10,7 @@ def h2flow_backends():
 """
 
 import inspect
+import sys
 from collections.abc import Iterable, Mapping
 from functools import cache
 from importlib.metadata import entry_points
@@ -21,6 +22,7 @@ from attrs import field, frozen
 
 from h2flow import interfaces
 from h2flow._runtime import InputError, auto_or, count, one_of, positive, suggestion
+from h2flow._runtime._blas import loaded_libraries
 from h2flow._runtime._idle import allow_cores
 from h2flow._runtime._team import threads_for
 
@@ -111,12 +113,16 @@ def _find(kind: str, name: str) -> Offer:
 
 
 def _load(offer: Offer) -> Any:
+    modules = len(sys.modules)
     try:
-        return resolve_name(offer.factory)
+        factory = resolve_name(offer.factory)
     except (Exception, SystemExit) as error:
         reason = f"{type(error).__name__}: {error}"
         message = f"{offer.kind} = '{offer.name}' is not available ({reason}). {offer.install}"
         raise InputError(message.strip()) from error
+    if len(sys.modules) != modules:  # A library such as PETSc may have a BLAS of its own.
+        loaded_libraries.cache_clear()
+    return factory
 
 
 def create(kind: str, name: str, options: Mapping[str, Any] | None = None) -> Any:

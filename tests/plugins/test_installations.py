@@ -1,5 +1,7 @@
-"""The linear solver without pymetis, and where its kernels cannot be cached in the usual places."""
+"""The linear solver on other installations: without pymetis, with another LAPACK, a bad cache."""
 
+import ctypes
+import errno
 import os
 import runpy
 import sys
@@ -13,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import h2flow
+from h2flow_linsolvers._multifrontal import _compiled, _frontal, _lapack
 from h2flow_linsolvers._multifrontal._solver import Multifrontal
 from h2flow_linsolvers._ordering import adjacency, minimum_degree
 from support.dense import relative
@@ -90,5 +93,82 @@ def test_a_read_only_installation_compiles(temporary, tmp_path, monkeypatch):
         cache.symlink_to(tmp_path)
     (tmp_path / "kernel.py").write_text(KERNEL)
     assert runpy.run_path(str(tmp_path / "kernel.py"))["twice"](21) == 42
-    assert bool(list(tmp_path.glob("*/*/*.nbi"))) == (temporary == "free")
+    assert bool(list(tmp_path.glob("*/*/*.nbc"))) == (temporary == "free")
     assert config.CACHE_DIR == ""
+
+
+INLINING = """
+import pathlib, runpy
+from h2flow_linsolvers._multifrontal._compiled import compiled
+
+FACTOR = runpy.run_path(str(pathlib.Path(__file__).with_name("constants.py")))["FACTOR"]
+
+@compiled
+def scaled(x):
+    return FACTOR * x
+"""
+
+
+@pytest.fixture
+def restart(tmp_path, monkeypatch):
+    """Runs a kernel as a new process would. It gives the result, and whether the cache had it."""
+    monkeypatch.setattr(config, "CACHE_DIR", str(tmp_path / "cache"))
+    (tmp_path / "kernel.py").write_text(INLINING)
+
+    def run(factor, x):
+        (tmp_path / "constants.py").write_text(f"FACTOR = {factor}")
+        _compiled._digest.cache_clear()
+        kernel = runpy.run_path(str(tmp_path / "kernel.py"))["scaled"]
+        return kernel(x), bool(kernel.stats.cache_hits)
+
+    return run
+
+
+def test_the_cache_notices_a_change_to_a_file_that_is_inlined(restart, tmp_path):
+    found = [restart(factor, 7) for factor in (2, 2, 3, 3)]
+    assert found == [(14, False), (14, True), (21, False), (21, True)]
+    assert restart(3, 0.5) == (1.5, False) and restart(3, 7) == (21, True)
+    assert len(list(tmp_path.glob("cache/*/*"))) == 2
+
+
+@pytest.mark.parametrize(
+    "damaged",
+    [lambda code: code[: len(code) // 2], lambda code: code[:600] + bytes(512) + code[1112:]],
+    ids=["cut short", "a block of zeros"],
+)
+def test_a_damaged_cache_is_mended(damaged, restart, tmp_path):
+    restart(2, 7)
+    (path,) = tmp_path.glob("cache/*/*")
+    path.write_bytes(damaged(path.read_bytes()))
+    assert [restart(2, 7), restart(2, 7)] == [(14, False), (14, True)]
+
+
+def test_a_failed_write_leaves_no_earlier_code_in_use(restart, tmp_path, monkeypatch):
+    def over_quota(path, _):
+        path.touch()
+        raise OSError(errno.EDQUOT, "Disk quota exceeded")
+
+    restart(2, 7)
+    monkeypatch.setattr(Path, "write_bytes", over_quota)
+    assert [restart(3, 7), restart(3, 7)] == [(21, False)] * 2
+    assert len(list(tmp_path.glob("cache/*/*"))) == 1
+
+
+def test_a_lapack_with_64_bit_integers(monkeypatch, request):
+    """NumPy's wheels bring one."""
+    paths = list(Path(np.__file__).parents[1].glob("numpy.libs/*openblas64_*.so"))
+    if not paths:
+        pytest.skip("this NumPy has no such library")
+    library, prefix = ctypes.CDLL(str(paths[0])), "scipy_" * ("scipy" in paths[0].name)
+
+    def address(_, routine):
+        return ctypes.cast(library[f"{prefix}{routine}_64_"], ctypes.c_void_p).value
+
+    _lapack._integer.cache_clear()
+    request.addfinalizer(_lapack._integer.cache_clear)
+    monkeypatch.setattr(_lapack, "_address", address)
+    matrix = np.random.default_rng(0).standard_normal((9, 9))
+    inverse, lapack = matrix.flatten(), _lapack.lapack_for(matrix.dtype, 9)
+    assert lapack.pivots.itemsize == 8
+    assert _frontal.inverted(lapack, 9, inverse)
+    assert relative(inverse.reshape(9, 9) @ matrix, np.eye(9)) < 1e-12

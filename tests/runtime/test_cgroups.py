@@ -1,9 +1,11 @@
-"""Memory limits, read from made-up copies of /proc and /sys."""
+"""Memory limits and CPU quotas, read from made-up copies of /proc and /sys."""
 
 import pytest
 
 from h2flow._runtime import _memory
-from h2flow._runtime._cgroups import cgroup_limits
+from h2flow._runtime._cgroups import cpu_quota, memory_limits
+from h2flow._runtime._mpi import _launch
+from h2flow._runtime._team import threads_for
 
 V2 = "35 24 0:30 / /sys/fs/cgroup rw,nosuid shared:9 - cgroup2 cgroup2 rw,nsdelegate\n"
 V1 = "41 32 0:36 {} /sys/fs/cgroup/memory rw master:4 - cgroup cgroup rw,memory\n"
@@ -63,15 +65,60 @@ MACHINES = {
 }
 
 
-@pytest.mark.parametrize("name", MACHINES)
-def test_the_limit_that_holds_is_found(name, tmp_path, monkeypatch):
-    groups, mounts, files, expected = MACHINES[name]
+def lay_out(root, groups, mounts, files):
     texts = {"proc/self/cgroup": groups, "proc/self/mountinfo": mounts}
     for path, text in (texts | {f"sys/fs/{path}": text for path, text in files.items()}).items():
         if text:
-            (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
-            (tmp_path / path).write_text(f"{text}\n")
-    assert min(cgroup_limits(tmp_path), default=None) == expected
+            (root / path).parent.mkdir(parents=True, exist_ok=True)
+            (root / path).write_text(f"{text}\n")
+
+
+@pytest.mark.parametrize("name", MACHINES)
+def test_the_limit_that_holds_is_found(name, tmp_path, monkeypatch):
+    *machine, expected = MACHINES[name]
+    lay_out(tmp_path, *machine)
+    assert min(memory_limits(tmp_path), default=None) == expected
     if expected:
-        monkeypatch.setattr(_memory, "cgroup_limits", lambda: cgroup_limits(tmp_path))
+        monkeypatch.setattr(_memory, "memory_limits", lambda: memory_limits(tmp_path))
         assert _memory.machine_memory() == expected
+
+
+def quota_v1(group, quota, period):
+    folder = f"cgroup/cpu/{group}"
+    return {f"{folder}/cpu.cfs_quota_us": quota, f"{folder}/cpu.cfs_period_us": period}
+
+
+#: The same, with the threads that a machine of 64 cores then runs.
+QUOTAS = {
+    "the tightest ancestor, and not a sibling": (
+        "0::/pods/a/b",
+        V2,
+        {
+            "cgroup/pods/cpu.max": "250000 100000",
+            "cgroup/pods/a/cpu.max": "80000 10000",
+            "cgroup/pods/a/b/cpu.max": "max 100000",
+            "cgroup/pods/c/cpu.max": "100000 100000",
+        },
+        3,
+    ),
+    "version 1, in another group than for memory": (
+        "7:cpu,cpuacct:/job/step\n6:cpuset:/other\n5:memory:/other",
+        CPU + V1.format("/"),
+        quota_v1("job", 200000, 50000) | quota_v1("job/step", -1, 9) | quota_v1("other", 1, 1),
+        4,
+    ),
+    "less than a core": ("0::/", V2, {"cgroup/cpu.max": "10000 100000"}, 1),
+    "more than the machine": ("0::/", V2, {"cgroup/cpu.max": "9900000 100000"}, 64),
+    "none": ("7:cpu,cpuacct:/a", CPU, quota_v1("a", -1, 100000), 64),
+}
+
+
+@pytest.mark.parametrize("name", QUOTAS)
+def test_the_threads_keep_to_the_cpu_quota(name, tmp_path, monkeypatch):
+    *machine, expected = QUOTAS[name]
+    lay_out(tmp_path, *machine)
+    monkeypatch.setattr(_launch, "cpu_quota", lambda: cpu_quota(tmp_path))
+    monkeypatch.setattr(_launch, "_own_cores", lambda: frozenset(range(64)))
+    assert threads_for("auto") == expected
+    assert _launch.usable_cores(rivals=2, neighbours=2) == max(expected // 2, 1)
+    assert threads_for(5) == 5

@@ -1,4 +1,4 @@
-"""Which processes in a Slurm step are MPI ranks. mpi4py is absent, so a rank is refused."""
+"""Which processes are MPI ranks, in Slurm and elsewhere. mpi4py is absent, so a rank is refused."""
 
 import os
 import subprocess
@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+import h2flow
 from h2flow.cli import main
 
 STEP = {"SLURM_STEP_NUM_TASKS": "3", "PMI_SIZE": "3", "SLURM_TASK_PID": "1"}
@@ -66,3 +67,26 @@ def test_a_command_typed_in_the_terminal_of_a_step_is_no_rank():
         [sys.executable, "-c", PROGRAM], env=environment, start_new_session=True, text=True
     )
     assert said.split() == ["rank", "alone", "rank", "rank", "rank"]
+
+
+@pytest.mark.parametrize(
+    ("variables", "least"),
+    [
+        ({"PMI_PORT": "node:1", "PMI_ID": "0", "MPI_LOCALNRANKS": "4"}, 4),
+        ({"PMI_PORT": "node:1", "PMI_ID": "2", "SLURM_STEP_NUM_TASKS": "1"}, 3),
+        ({"PMIX_RANK": "1"}, 2),
+        ({"PALS_RANKID": "7"}, 8),
+        ({"PMIX_RANK": "0"}, None),
+        ({"PMI_PORT": "node:1", "PMI_ID": "0", "MPI_LOCALNRANKS": "1"}, None),
+    ],
+)
+def test_a_launcher_that_tells_no_number_of_ranks(variables, least, monkeypatch):
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    if least:
+        with pytest.raises(h2flow.InputError, match=f"At least {least} ranks"), h2flow.all_ranks():
+            pass
+        monkeypatch.setenv("H2FLOW_MPI", "0")
+    with h2flow.all_ranks() as rank:
+        assert rank == 0

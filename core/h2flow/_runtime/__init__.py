@@ -1,5 +1,7 @@
 """The lowest layer: errors, limits, validation, progress, threads, MPI and atomic writing."""
 
+from h2flow._runtime import _command  # It must act before NumPy is loaded.
+from h2flow._runtime._blas import serial_blas
 from h2flow._runtime._errors import (
     ComputationError,
     ConvergenceError,
@@ -11,7 +13,7 @@ from h2flow._runtime._errors import (
 )
 from h2flow._runtime._memory import check_memory, machine_memory
 from h2flow._runtime._progress import Progress, counted, percent, silent, tally
-from h2flow._runtime._team import Team, check_cancelled, serial_blas
+from h2flow._runtime._team import Team, check_cancelled
 from h2flow._runtime._types import Array, Checkpoint, NoCheckpoint, Sparse
 from h2flow._runtime._validate import (
     auto_or,

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 
+from h2flow._runtime._blas import serial_blas, serial_blas_in_worker
 from h2flow._ulimit import limits
 
 
@@ -52,6 +53,18 @@ def on_idle_cores(task: Callable[[int, int], object], most: int) -> None:
             side. If one raises an error, it is raised here after all have ended.
         most: The largest number of shares that is of use.
     """
+    if most < 2:
+        task(0, 1)
+        return
+    with serial_blas():
+        _divide(task, most)
+
+
+def _divide(task: Callable[[int, int], object], most: int) -> None:
+    def assist(share: int, shares: int) -> None:
+        serial_blas_in_worker()
+        task(share, shares)
+
     cores = _cores
     with cores.lock:
         borrowed = max(min(cores.allowed - cores.busy, most - 1), 0)
@@ -59,7 +72,7 @@ def on_idle_cores(task: Callable[[int, int], object], most: int) -> None:
     shares = []
     try:
         for share in range(1, borrowed + 1):
-            shares.append(cores.helpers.submit(task, share, borrowed + 1))
+            shares.append(cores.helpers.submit(assist, share, borrowed + 1))
         task(0, borrowed + 1)
     finally:
         with cores.lock:

@@ -11,7 +11,7 @@ from functools import cache
 
 import psutil
 
-from h2flow._runtime._cgroups import cgroup_limits
+from h2flow._runtime._cgroups import memory_limits
 from h2flow._runtime._errors import InputError
 from h2flow._ulimit import limits, spare_address_space
 
@@ -29,7 +29,7 @@ _SYMPTOMS = re.compile(
 
 def machine_memory() -> int:
     """The bytes that this process may hold: the least of the machine's, its groups' and its own."""
-    known = [psutil.virtual_memory().total, *cgroup_limits(), *limits().values()]
+    known = [psutil.virtual_memory().total, *memory_limits(), *limits().values()]
     return int(min(limit for limit in known if limit > 0))
 
 

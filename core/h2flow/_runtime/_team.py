@@ -1,18 +1,16 @@
 """Spreads independent tasks over the cores, and over the ranks of an MPI job."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from functools import cache
 from typing import TypeVar
 
 from attrs import frozen
-from threadpoolctl import ThreadpoolController
 
+from h2flow._runtime._blas import serial_blas, serial_blas_in_worker
 from h2flow._runtime._idle import occupying
-from h2flow._runtime._memory import require_room, reserve_blas_buffers
-from h2flow._runtime._mpi._launch import own_cores
+from h2flow._runtime._memory import require_room
+from h2flow._runtime._mpi._launch import usable_cores
 from h2flow._runtime._mpi._ranks import Cancelled
 from h2flow._runtime._mpi._session import current, current_crew
 from h2flow._ulimit import affordable_threads
@@ -40,7 +38,7 @@ def check_cancelled() -> None:
 def available_cores() -> int:
     """The cores of this process, less those of other MPI ranks."""
     session = current()
-    return len(own_cores()) if session is None else session.share.cores
+    return usable_cores() if session is None else session.share.cores
 
 
 def threads_for(workers: int | str) -> int:
@@ -49,28 +47,6 @@ def threads_for(workers: int | str) -> int:
         return available_cores()
     session = current()
     return max(workers // (1 if session is None else session.share.neighbours), 1)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller sees it)
-
-    return ThreadpoolController()
-
-
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """Limit BLAS to one thread inside a ``with`` block.
-
-    h2flow runs its own tasks in parallel, and its products have few columns, so that BLAS's threads
-    only slow them down. The limit holds for the whole process.
-    """
-    if getattr(_local, "stop", None) is not None:  # The limit is global, and already set.
-        yield
-        return
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        reserve_blas_buffers()
-        yield
 
 
 @frozen
@@ -128,6 +104,7 @@ class Team:
         def run(item: Item) -> Result:
             _local.stop = stop
             try:
+                serial_blas_in_worker()
                 check_cancelled()
                 with occupying(1):
                     return task(item)

@@ -1,6 +1,5 @@
 """One store of factorisations of ``A - sE``, under a memory budget."""
 
-import logging
 import math
 import threading
 from collections import Counter
@@ -15,7 +14,7 @@ from attrs import define, field
 from scipy import sparse
 from scipy.sparse.csgraph import structural_rank
 
-from h2flow._runtime import Array, InputError, SingularError, Sparse, check_cancelled
+from h2flow._runtime import Array, InputError, SingularError, Sparse, check_cancelled, warn
 from h2flow._runtime._idle import occupying
 from h2flow._runtime._memory import headroom
 from h2flow._runtime._mpi._session import current_crew
@@ -23,8 +22,6 @@ from h2flow._ulimit import limits
 from h2flow.interfaces import Factorization, Factorizer, LinearSolver
 from h2flow.linalg._dealer import Dealer, Key
 from h2flow.linalg._pencil import Pencil
-
-logger = logging.getLogger("h2flow")
 
 #: The share of the budget up to which a frequency's factors are kept. Keeping them saves only one
 #: factorisation in each pass, so the rest is left for the shifts of ADI runs.
@@ -269,11 +266,10 @@ class Store:
                 is_news = not (self.statistics["warnings"] or limits())
                 if self._evicted[key] == WARN_EVICTIONS and is_news:
                     self.statistics["warnings"] += 1
-                    logger.warning(
-                        "Factorisations are being repeated because they do not fit in %.2g GB. "
-                        "%s would be faster.",
-                        allowed / 1e9,
-                        "More memory" if self.ceiling else "A larger backends.memory",
+                    cure = "More memory" if self.ceiling else "A larger backends.memory"
+                    warn(
+                        "Factorisations are being repeated because they do not fit in "
+                        f"{allowed / 1e9:.2g} GB. {cure} would be faster."
                     )
         with _overdrawing:
             (_overdrawn.add if allowed > self.budget else _overdrawn.discard)(self)

@@ -1,7 +1,9 @@
 """Sequential MUMPS through python-mumps, with no PETSc."""
 
+import inspect
+from contextlib import suppress
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from attrs import field, frozen
@@ -56,9 +58,19 @@ class Mumps(LinearSolver):
         return checked(matrix, Storage(self.compression, self.out_of_core), attempts)
 
 
+def _own_context() -> Any:
+    """One for this process alone. Unless told, python-mumps 0.0.6 takes all MPI ranks for one."""
+    if "comm" in inspect.signature(Context).parameters:
+        with suppress(ImportError):
+            from mpi4py import MPI
+
+            return Context(comm=MPI.COMM_SELF)
+    return Context()
+
+
 class _LU:
     def __init__(self, ordering: str, threshold: float, storage: Storage, matrix: Sparse) -> None:
-        context = self._context = Context()
+        context = self._context = _own_context()
         context.set_matrix(matrix)
         instance = context.mumps_instance
         instance.icntl[35], instance.cntl[7] = storage.low_rank_mode, storage.compression

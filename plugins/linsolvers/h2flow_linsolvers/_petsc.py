@@ -42,6 +42,8 @@ AMF = 2  # Approximate minimum fill. Scotch, MUMPS's own choice, gives another o
 OUT_OF_MEMORY = 55  # PETSC_ERR_MEM.
 TRIAL_ROWS = 50  # For each rank, in the matrix on which options are tried: few, to be quick.
 ITERATIVE_TOLERANCE = 1e-13  # An iterative KSP must be accurate enough to pass the test solve.
+#: MUMPS's switches that need more than setting: refined solves, or a folder that is cleared.
+OWN_OPTIONS = {"mat_mumps_icntl_35": "compression", "mat_mumps_icntl_22": "out_of_core"}
 
 
 @frozen(kw_only=True)
@@ -68,6 +70,9 @@ class Petsc(LinearSolver):
         size = TRIAL_ROWS * self.sharing_ranks  # Also refuses ``ranks`` that do not fit the job.
         if np.finfo(PETSc.ScalarType).eps != np.finfo(float).eps:
             raise InputError("h2flow needs a PETSc that was built for double precision.")
+        for key in self.petsc_options:
+            if own := OWN_OPTIONS.get(key.lstrip("-").lower()):
+                raise InputError(f"petsc_options.{key} is not safe by itself. Set {own} instead.")
         Storage(self.compression, self.out_of_core).prepare()
         if self.out_of_core:  # The last to be registered runs first, before the folder is removed.
             atexit.unregister(_abandon_files)

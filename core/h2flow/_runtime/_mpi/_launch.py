@@ -2,10 +2,12 @@
 
 import os
 import platform
+from collections.abc import Iterator
 from typing import Any
 
 from attrs import frozen
 
+from h2flow._runtime._cgroups import cpu_quota
 from h2flow._runtime._errors import InputError
 from h2flow._runtime._memory import machine_memory
 
@@ -16,6 +18,8 @@ _SIZES: tuple[str, ...] = (
     "MV2_COMM_WORLD_SIZE",
     "SLURM_STEP_NUM_TASKS",
 )
+#: Where launchers that may not tell that number put a rank's own: PMI's, PMIx's and Cray's.
+_RANKS = ("PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
 
 
 @frozen
@@ -38,8 +42,8 @@ def launched_world(*, optional: bool = False) -> Any:
 
     ``optional`` is for work that does no harm if every rank repeats it, and is never refused.
     """
-    size = _launched_size(optional)
-    if size < 2 or os.environ.get("H2FLOW_MPI") == "0":
+    size, least = _launched_size(optional), _least_size()
+    if (size < 2 and least is None) or os.environ.get("H2FLOW_MPI") == "0":
         return None
     try:
         from mpi4py import MPI
@@ -55,10 +59,11 @@ def launched_world(*, optional: bool = False) -> Any:
             "MPI sees only one. Use the launcher of the MPI library that mpi4py has loaded, or "
             "`srun --mpi=pmix`."
         )
-    if optional:
+    if optional or max(size, least or 1) < 2:
         return None
+    started = f"{size}" if size > 1 else f"At least {least}"
     raise InputError(
-        f"{size} ranks were started, but {fault} If this process is meant to run a job of its "
+        f"{started} ranks were started, but {fault} If this process is meant to run a job of its "
         "own, set H2FLOW_MPI=0."
     )
 
@@ -72,8 +77,25 @@ def _launched_size(optional: bool) -> int:
         inherited = ["SLURM_STEP_NUM_TASKS"]
         inherited += [] if "MPI_LOCALNRANKS" in environment else ["PMI_SIZE"]
         names = tuple(name for name in _SIZES if name not in inherited)
-    sizes = (environment.get(name, "") for name in names)
-    return next((int(text) for text in sizes if text.isdecimal()), 1)
+    return next(_numbers(*names), 1)
+
+
+def _least_size() -> int | None:
+    """A bound on the number of ranks, under a launcher that leaves it to MPI to tell the number.
+
+    With the bound 1 this is the first rank, and no other runs the job if MPI cannot join them.
+    """
+    if "PMI_PORT" in os.environ:  # MPICH's `mpiexec -pmi-port`, perhaps within a step of Slurm.
+        return max(next(_numbers("PMI_ID"), 0) + 1, next(_numbers("MPI_LOCALNRANKS"), 1))
+    # Open MPI leaves a rank's variables to the children of a process that no launcher started.
+    if any(_numbers(*_SIZES)) or os.environ.get("OMPI_MCA_ess") == "singleton":  # noqa: SIM112
+        return None
+    return next((rank + 1 for rank in _numbers(*_RANKS)), None)
+
+
+def _numbers(*names: str) -> Iterator[int]:
+    texts = (os.environ.get(name, "") for name in names)
+    return (int(text) for text in texts if text.isdecimal())
 
 
 def _in_srun_terminal() -> bool:
@@ -87,15 +109,24 @@ def _in_srun_terminal() -> bool:
     return True
 
 
-def own_cores() -> frozenset[int]:
+def _own_cores() -> frozenset[int]:
     """The cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return frozenset(os.sched_getaffinity(0))
     return frozenset(range(os.cpu_count() or 1))
 
 
+def usable_cores(rivals: int = 1, neighbours: int = 1) -> int:
+    """How many of those it can keep busy.
+
+    It shares them among ``rivals`` processes, and its control group's quota among ``neighbours``.
+    """
+    cores, quota = len(_own_cores()) // rivals, cpu_quota()
+    return max(cores if quota is None else min(cores, quota // neighbours), 1)
+
+
 def share_of_node(comm: Any) -> Share:
-    node, cores = platform.node(), own_cores()
+    node, cores = platform.node(), _own_cores()
     everyone = comm.allgather((node, cores, machine_memory()))
     nodes = [name for name, _, _ in everyone]
     # A launcher may have bound each rank to cores of its own already.
@@ -103,5 +134,5 @@ def share_of_node(comm: Any) -> Share:
     return Share(
         neighbours=max(map(nodes.count, set(nodes))),
         memory=min(memory for _, _, memory in everyone),
-        cores=max(min(comm.allgather(len(cores) // rivals)), 1),
+        cores=min(comm.allgather(usable_cores(rivals, nodes.count(node)))),
     )

@@ -1,9 +1,11 @@
 """SciPy's BLAS and LAPACK on parts of row-major arrays, from compiled code.
 
 Numba's own ``dot`` and ``inv`` take whole arrays, so each block of a front would be copied first.
-They also take several seconds to compile. Numba's cache does not notice a change to this file.
+They also take several seconds to compile.
 """
 
+import ctypes
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,21 +41,32 @@ class Lapack(NamedTuple):
 def lapack_for(dtype: np.dtype, largest: int) -> Lapack:
     """For matrices of up to ``largest`` rows."""
     prefix = {"f": "s", "d": "d", "F": "c", "D": "z"}[dtype.char]
-    routines = ("blas", "gemm"), ("lapack", "getrf"), ("lapack", "getri")
-    gemm, getrf, getri = (
-        get_cython_function_address(f"scipy.linalg.cython_{library}", prefix + name)
-        for library, name in routines
-    )
     return Lapack(
-        gemm,
-        getrf,
-        getri,
+        _address("blas", f"{prefix}gemm"),
+        _address("lapack", f"{prefix}getrf"),
+        _address("lapack", f"{prefix}getri"),
         np.array([ord("N")], np.uint8),
         np.array([0, 1, -1], dtype),
-        np.zeros(6, np.intc),
-        np.zeros(largest, np.intc),
+        np.zeros(6, _integer()),
+        np.zeros(largest, _integer()),
         np.empty(BLOCK * largest, dtype),
     )
+
+
+def _address(library: str, routine: str) -> int:
+    return int(get_cython_function_address(f"scipy.linalg.cython_{library}", routine))
+
+
+@cache
+def _integer() -> type:
+    """The routines' integer. SciPy can be built with 64-bit ones, from its release 1.18 on.
+
+    LAPACK is asked for its version, and shows how many bytes it writes for each number.
+    """
+    halves = np.full((3, 2), -1, np.int32)
+    version = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(_address("lapack", "ilaver"))
+    version(*(number.ctypes.data for number in halves))
+    return np.int32 if (halves == -1).any() else np.int64
 
 
 @intrinsic

@@ -2,7 +2,6 @@
 
 Numba does not vectorise loops as short as these by itself. All offsets are flat, in numbers,
 which are doubles or singles.
-Its cache does not notice a change to this file: touch the files that import it.
 """
 
 from typing import Any

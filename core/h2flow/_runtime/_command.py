@@ -1,0 +1,67 @@
+"""What the command settles for its whole process, before NumPy's BLAS starts the first threads.
+
+A program that imports h2flow keeps its own settings.
+"""
+
+import atexit
+import os
+import signal
+import threading
+import time
+from types import FrameType
+
+from h2flow._runtime._cgroups import cpu_quota
+from h2flow._ulimit import IS_THE_COMMAND
+
+_STACK_BYTES = 2**18  # For a thread that only waits. Under ulimit its whole stack counts.
+_PAUSE = 0.1  # Seconds between attempts to wake the main thread.
+
+
+def _fit_blas_to_the_quota() -> None:
+    """BLAS starts a thread for each core that it sees, however little time it may have on them."""
+    if (quota := cpu_quota()) is not None and quota < len(os.sched_getaffinity(0)):
+        os.environ.setdefault("OMP_NUM_THREADS", str(quota))
+
+
+def _keep_sigterm_from_libraries() -> None:
+    """Have SIGTERM reach Python's handler, whatever handler a library has put in its place.
+
+    METIS has one while it orders, which takes the signal for an error of its own, and crashes if
+    it runs in another thread. So the signal is blocked here, and thus in all later threads. One of
+    them waits for it, which runs no handler, and wakes the main thread with an unused signal.
+    """
+    main, is_pending = threading.get_ident(), False
+
+    def wait() -> None:
+        nonlocal is_pending
+        while signal.sigwait({signal.SIGTERM}):
+            is_pending = True
+            while is_pending:  # A thread that is just falling asleep sleeps through one signal.
+                signal.pthread_kill(main, signal.SIGVTALRM)
+                time.sleep(_PAUSE)
+
+    def unblock() -> None:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
+
+    def deliver(_: int, frame: FrameType | None) -> None:
+        nonlocal is_pending
+        if not is_pending:
+            return
+        is_pending, handler = False, signal.getsignal(signal.SIGTERM)
+        if callable(handler):
+            handler(signal.SIGTERM, frame)
+        elif handler != signal.SIG_IGN:
+            unblock()
+            signal.raise_signal(signal.SIGTERM)
+
+    signal.signal(signal.SIGVTALRM, deliver)
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
+    atexit.register(unblock)
+    usual = threading.stack_size(_STACK_BYTES)
+    threading.Thread(target=wait, name="h2flow-sigterm", daemon=True).start()
+    threading.stack_size(usual)
+
+
+if IS_THE_COMMAND and os.name == "posix":
+    _fit_blas_to_the_quota()
+    _keep_sigterm_from_libraries()
