@@ -10,7 +10,7 @@ from scipy.special import roots_legendre
 
 from h2flow._runtime import Array
 from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._pieces import Piece, Stretch, unit_normals
+from h2flow.mesh._pieces import ROUNDING, Piece, Stretch, unit_normals
 
 #: Gauss points on each edge. They integrate a half cosine over one edge to 1e-9.
 _ROOTS, _WEIGHTS = roots_legendre(6)
@@ -57,6 +57,9 @@ class Contour(Piece):
     def holds(self, station: float, width: float) -> bool:
         room = self.length / 2 if self.is_closed else min(station, self.length - station)
         return width / 2 <= room + 1e-9 * self.length
+
+    def fits(self, station: float, width: float) -> bool:
+        return self.holds(station, (1 - ROUNDING) * width)
 
     def stretch(self, station: float, width: float) -> Stretch:
         points, weights = np.array([station]), np.ones(1)

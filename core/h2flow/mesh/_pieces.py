@@ -18,6 +18,8 @@ from h2flow.mesh._shapes import shapes
 
 CORNER = np.radians(25)  # A boundary that turns by more than this has a corner, not a curve.
 STRAIGHT = 5e-3  # Radians that a straight boundary may turn, since files round their coordinates.
+#: The share of their size by which lengths may miss a limit, since users and files round them.
+ROUNDING = 0.01
 
 
 @frozen(eq=False)
@@ -81,6 +83,10 @@ class Piece(ABC):
         """Whether a part of this width, centred there, stays within the piece's ends."""
 
     @abstractmethod
+    def fits(self, station: Any, width: float) -> bool:
+        """Whether it holds that part, or would if its facets followed the true, curved wall."""
+
+    @abstractmethod
     def stretch(self, station: Any, width: float) -> Stretch:
         """The part of this width that is centred on the station. A width of 0 is a point."""
 
@@ -141,6 +147,11 @@ def groups(count: int, pairs: Array) -> Array:
     """A label for each of so many things, which those that the pairs link have in common."""
     links = sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(count, count))
     return connected_components(links, directed=False)[1]
+
+
+def connected_parts(mesh: Mesh, facets: Array) -> list[Array]:
+    labels = groups(len(facets), joints(mesh, facets)[0])
+    return [facets[labels == label] for label in range(labels.max() + 1)]
 
 
 def smooth_parts(mesh: Mesh, facets: Array) -> list[Array]:

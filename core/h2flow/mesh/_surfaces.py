@@ -10,7 +10,15 @@ from scipy.special import roots_legendre
 
 from h2flow._runtime import Array
 from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._pieces import Piece, Stretch, groups, joints, unit_normals
+from h2flow.mesh._pieces import (
+    ROUNDING,
+    Piece,
+    Stretch,
+    connected_parts,
+    groups,
+    joints,
+    unit_normals,
+)
 from h2flow.mesh._simplex import longest_edges, nearest_places
 
 #: Gauss points each way, from 0 to 1. They integrate a quadratic over half a disc to 1e-9.
@@ -55,11 +63,21 @@ class Surface(Piece):
         if not width:
             return True
         radius = (1 - _ROUNDING) * width / 2
-        nodes = self.nodes[self._covered(station, radius)]
         if self.is_closed:
             return bool(np.linalg.norm(self._corners - station, axis=2).max() > radius)
-        ends = self.mesh.points[self.border[np.isin(self.border[:, -1], nodes), :2]]
-        return bool((nearest_places(ends, station[None])[1] >= radius).all())
+        return bool((nearest_places(self._ends(station, radius), station[None])[1] >= radius).all())
+
+    def fits(self, station: Array, width: float) -> bool:
+        if self.holds(station, (1 - ROUNDING) * width):
+            return True
+        # The border of a round marker is a polygon, of which only the corners lie on the circle.
+        distances = np.linalg.norm(self._ends(station, width / 2) - station, axis=2)
+        return distances.size > 0 and np.allclose(distances, width / 2, 2 * ROUNDING, 0)
+
+    def _ends(self, station: Array, radius: float) -> Array:
+        """The corners of the border's edges on the faces that the ball reaches."""
+        nodes = self.nodes[self._covered(station, radius)]
+        return self.mesh.points[self.border[np.isin(self.border[:, -1], nodes), :2]]
 
     def stretch(self, station: Array, width: float) -> Stretch:
         if not width:
@@ -99,8 +117,7 @@ class Surface(Piece):
 
 def surfaces(mesh: Mesh, name: str, faces: Array) -> list[Surface]:
     """The connected pieces of the boundary that has these faces of the mesh's rim."""
-    labels = groups(len(faces), joints(mesh, faces)[0])
-    return [Surface(mesh, name, faces[labels == label]) for label in range(labels.max() + 1)]
+    return [Surface(mesh, name, part) for part in connected_parts(mesh, faces)]
 
 
 def _frames(normals: Array) -> Array:

@@ -7,45 +7,59 @@ import numpy as np
 from h2flow._runtime import Array, InputError
 from h2flow.mesh._boundaries import Boundary
 from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._pieces import STRAIGHT, border, is_flat, smooth_parts
+from h2flow.mesh._pieces import STRAIGHT, border, connected_parts, is_flat, smooth_parts
+from h2flow.models._sliding import centroid, facets_of, sealed, sliding, spin, stopped_at_corners
 from h2flow.models._slip import tangent_of
 
 _FULL_DISC = 0.89  # The least share of its circle that a mesh of a disc fills: an octagon's.
 
 
 def prescribed_velocity(
-    mesh: Mesh, given: Sequence[Boundary], boundaries: Sequence[Boundary]
-) -> tuple[Array, Array]:
-    """The velocity that some of the ``boundaries`` give each node, and which nodes get one."""
-    velocity, fixed = np.zeros_like(mesh.nodes), np.zeros(len(mesh.nodes), dtype=bool)
-    on_slip = np.zeros_like(fixed)
-    for boundary in boundaries:
-        on_slip[mesh._rim[boundary.facets]] |= boundary.condition.type == "slip"
+    mesh: Mesh, given: Sequence[Boundary], boundaries: Sequence[Boundary], *, is_tight: bool = True
+) -> Array:
+    """The velocity that some of the ``boundaries`` give each node. See ``FlowProblem.is_tight``."""
+    velocity = np.zeros_like(mesh.nodes)
+    on_slip = is_on(mesh, boundaries, "slip")
     # At a shared node the last one wins. Walls at rest come last, so nothing leaks through them.
     for boundary in sorted(
         given, key=lambda b: (b.condition.type == "wall", not b.condition.moves)
     ):
-        condition, nodes = boundary.condition, mesh._rim[boundary.facets]
-        shape = np.ones(len(fixed))
+        condition, facets, nodes = boundary.condition, boundary.facets, mesh._rim[boundary.facets]
+        shape = np.ones(len(mesh.nodes))
         if condition.profile == "parabolic":
-            for part in smooth_parts(mesh, boundary.facets):
+            for part in smooth_parts(mesh, facets):
                 shape[mesh._rim[part]] = _parabolic(mesh, boundary.name, part, on_slip)
-        spin = rigid_rotation(mesh, boundary.facets, condition.rotation)
-        velocity[nodes] = shape[nodes, None] * (condition.velocity or 0.0) + spin
-        fixed[nodes] = True
-    return velocity, fixed
+        velocity[nodes] = shape[nodes, None] * (condition.velocity or 0.0)
+        if not is_tight:
+            velocity[nodes] += spin(mesh, facets, condition.rotation, centroid(mesh, facets))
+        elif condition.type == "wall" and condition.moves:
+            velocity[nodes] += _turning(mesh, boundary, boundaries)[nodes]
+    if not is_tight:
+        return velocity
+    on_wall = is_on(mesh, given, "wall")
+    velocity[on_wall] = stopped_at_corners(mesh, boundaries, velocity)[on_wall]
+    return sealed(mesh, facets_of([b for b in given if b.condition.moves], "wall"), velocity)
 
 
-def rigid_rotation(mesh: Mesh, facets: Array, rate: float | Sequence[float]) -> Array:
-    """The velocity at each facet's nodes, as they turn about their centre.
+def is_on(mesh: Mesh, boundaries: Sequence[Boundary], *types: str) -> Array:
+    """Whether each node lies on a boundary of one of these types."""
+    nodes = mesh._rim[facets_of(boundaries, *types)]
+    return np.bincount(nodes.ravel(), minlength=len(mesh.nodes)) > 0
 
-    The angular velocity is a vector, or one number for a rotation about z.
-    """
-    middles = mesh._rim_corners[facets].mean(axis=1)
-    arms = mesh.nodes[mesh._rim[facets]] - np.average(middles, 0, mesh._rim_sizes[facets])
-    arms = np.pad(arms, ((0, 0), (0, 0), (0, 3 - mesh.dimension)))
-    vector = np.multiply(rate, 1 if np.ndim(rate) else [0, 0, 1])
-    return np.cross(vector, arms)[..., : mesh.dimension]
+
+def _turning(mesh: Mesh, wall: Boundary, boundaries: Sequence[Boundary]) -> Array:
+    """The velocity of a wall's rotation. Walls that move alike and touch are one body."""
+
+    def motion(boundary: Boundary) -> tuple[float, ...]:
+        rate, shift = boundary.condition.rotation, boundary.condition.velocity
+        rates = rate if isinstance(rate, tuple) else (0, 0, rate)
+        return *rates, *(shift or (0,) * mesh.dimension)
+
+    alike = facets_of([other for other in boundaries if motion(other) == motion(wall)], "wall")
+    bodies = [part for part in connected_parts(mesh, alike) if np.isin(part, wall.facets).any()]
+    condition = wall.condition
+    name = f"boundaries.{wall.name}.{'velocity' if any(condition.velocity or ()) else 'rotation'}"
+    return sliding(mesh, name, np.concatenate(bodies), condition.rotation, condition.velocity)
 
 
 def _parabolic(mesh: Mesh, name: str, facets: Array, on_slip: Array) -> Array:

@@ -44,8 +44,8 @@ _NO_WEIGHT = 1e-9  # A point device with less weight on free nodes than this has
 
 def check_reynolds(value: Any) -> None:
     check_positive("reynolds", value)
-    if not 1e-12 <= value <= 1e12:
-        raise InputError(f"reynolds = {value!r} must lie between 1e-12 and 1e12.")
+    if not 1e-20 <= value <= 1e20:  # It is one over the viscosity, in whichever units.
+        raise InputError(f"reynolds = {value!r} must lie between 1e-20 and 1e20.")
 
 
 def check_wavenumber(value: Any) -> None:
@@ -63,6 +63,8 @@ class FlowProblem:
     Attributes:
         coarser: The same flow on a coarser mesh, whose base flow is a good first guess.
         supplied: The fields that the user gave.
+        is_tight: Whether no wall lets fluid through. It is false only for a flow that release 0.1
+            or 0.2 stored, whose walls each turn about their centroid, whatever their shape.
         boundaries: The facets that each of the ``conditions`` applies to.
         space: The unknowns of a perturbation, which those conditions leave free.
         plane_space: Those of the base flow. They are the same without a spanwise wavenumber.
@@ -76,6 +78,7 @@ class FlowProblem:
     spanwise_wavenumber: float = field(default=0.0, kw_only=True)
     supplied: Supplied = field(factory=Supplied, kw_only=True, repr=False)
     coarser: FlowProblem | None = field(default=None, kw_only=True, repr=False)
+    is_tight: bool = field(default=True, kw_only=True, repr=False)
     boundaries: tuple[Boundary, ...] = field(init=False, repr=False)
     space: Space = field(init=False, repr=False)
     plane_space: Space = field(init=False, repr=False)
@@ -92,7 +95,7 @@ class FlowProblem:
         if self.supplied.velocity is None:
             check_inflows(self.conditions)
         mesh, boundaries = self.mesh, assign(self.mesh, self.conditions)
-        space = plane = free_space(mesh, boundaries, self.supplied.velocity)
+        space = plane = free_space(mesh, boundaries, self.supplied.velocity, is_tight=self.is_tight)
         is_closed = all(boundary.condition.type != "outflow" for boundary in boundaries)
         if self.spanwise_wavenumber:
             least = LONGEST_WAVE / np.ptp(mesh.points, axis=0).max()
@@ -105,7 +108,8 @@ class FlowProblem:
         object.__setattr__(self, "boundaries", boundaries)
         object.__setattr__(self, "space", space)
         object.__setattr__(self, "plane_space", plane)
-        object.__setattr__(self, "walls", Walls(mesh, boundaries, is_closed))
+        walls = Walls(mesh, boundaries, is_closed=is_closed, is_tight=self.is_tight)
+        object.__setattr__(self, "walls", walls)
         for name in REGIONS:
             box = as_box(name, getattr(self, name))
             check_length(mesh, name, box, box_form(mesh.dimension))
@@ -171,7 +175,7 @@ class FlowProblem:
 
     def to_arrays(self) -> dict[str, Array]:
         settings = {name: getattr(self, name) for name in REGIONS}
-        settings["reynolds"] = float(self.reynolds)
+        settings |= {"reynolds": float(self.reynolds), "is_tight": self.is_tight}
         settings["conditions"] = {name: asdict(c) for name, c in self.conditions.items()}
         if self.spanwise_wavenumber:
             settings["spanwise_wavenumber"] = float(self.spanwise_wavenumber)
@@ -180,7 +184,7 @@ class FlowProblem:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> FlowProblem:
-        settings = json.loads(str(arrays["settings"]))
+        settings = {"is_tight": False} | json.loads(str(arrays["settings"]))
         return cls(Mesh._from_arrays(arrays), supplied=Supplied.from_arrays(arrays), **settings)
 
 

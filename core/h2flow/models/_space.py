@@ -11,7 +11,8 @@ from h2flow.mesh._boundaries import Boundary
 from h2flow.mesh._mesh import Mesh, place
 from h2flow.mesh._pieces import gross_rate, inflow_rate
 from h2flow.models._curved_slip import shear_term, without_leaks
-from h2flow.models._prescribed import prescribed_velocity
+from h2flow.models._prescribed import is_on, prescribed_velocity
+from h2flow.models._sliding import facets_of, sealed
 from h2flow.models._slip import slip_of
 
 _BALANCED = 1e-6  # A net flux below this share of the boundary's speed times size is rounding.
@@ -40,20 +41,25 @@ class Space:
         return int(self.basis.shape[1])
 
 
-def free_space(mesh: Mesh, boundaries: Sequence[Boundary], flow: Array | None = None) -> Space:
+def free_space(
+    mesh: Mesh, boundaries: Sequence[Boundary], flow: Array | None, *, is_tight: bool
+) -> Space:
     """The free unknowns and the prescribed velocities that these boundary conditions give.
 
     Those velocities are the ones of ``flow`` instead, if it is given, with a row for each node.
     """
     n, split = len(mesh.nodes), mesh.nodes.size
     given = [b for b in boundaries if b.condition.type in ("inflow", "wall")]
-    velocity, fixed = prescribed_velocity(mesh, given, boundaries)
+    velocity = prescribed_velocity(mesh, given, boundaries, is_tight=is_tight)
     frames, on_slip, curved = slip_of(mesh, boundaries)
-    frames[fixed] = 0
+    frames[is_on(mesh, boundaries, "inflow", "wall")] = 0
     moves = np.asarray(frames.any(axis=(1, 2)))
     seal = without_leaks(mesh, curved) if curved.size and mesh.dimension == 2 else None
     lift = np.concatenate([*velocity.T, np.zeros(len(mesh.points))])
     lift = lift if seal is None else seal @ lift
+    if is_tight:  # Where a slip wall ends, its nodes may have a velocity that is not along it.
+        ends = lift[:split].reshape(-1, n).T
+        ends[:] = sealed(mesh, facets_of(boundaries, "slip"), ends)
     closed = all(b.condition.type != "outflow" for b in boundaries)
     if closed and flow is None:
         _check_balance(mesh, lift[:split].reshape(-1, n).T)
@@ -84,8 +90,7 @@ def with_span(mesh: Mesh, boundaries: Sequence[Boundary], plane: Space) -> Space
     variation along the span is a force.
     """
     n, split = len(mesh.nodes), mesh.nodes.size
-    given = [b for b in boundaries if b.condition.type in ("inflow", "wall")]
-    free = np.flatnonzero(~prescribed_velocity(mesh, given, boundaries)[1])
+    free = np.flatnonzero(~is_on(mesh, boundaries, "inflow", "wall"))
     spanwise = sparse.eye_array(n, format="csc")[:, free]
     blocks = plane.basis[:split, : plane.velocities], spanwise, sparse.eye_array(len(mesh.points))
     basis, shear = sparse.block_diag(blocks, format="csr"), plane.shear.copy()

@@ -15,7 +15,7 @@ from h2flow.mesh._mesh import Mesh, place
 from h2flow.mesh._quadrature import Quadrature, linear_to_quadratic
 from h2flow.mesh._readers._fields._arrays import KINEMATIC_VISCOSITY, VELOCITY
 from h2flow.models._given_field import Quantity
-from h2flow.models._prescribed import prescribed_velocity
+from h2flow.models._prescribed import is_on, prescribed_velocity
 
 KEYS = ("base_flow", "base_flow_fill", "eddy_viscosity", "eddy_viscosity_fill")
 #: Above these a warning is given: the divergence, and as shares of the top speed, a departure from
@@ -91,7 +91,7 @@ def _base_flow(
     """The data's velocity, but on walls their own. And the facts about it."""
     dimension = mesh.dimension
     walls = [boundary for boundary in boundaries if boundary.condition.type == "wall"]
-    velocity, on_wall = prescribed_velocity(mesh, walls, boundaries)
+    velocity, on_wall = prescribed_velocity(mesh, walls, boundaries), is_on(mesh, walls, "wall")
     quantity = Quantity("base_flow", tuple(range(dimension, 4)), VELOCITY)
     samples = quantity.at(mesh.nodes, given, fill, ~on_wall)
     data, is_gap = samples.values[:, :dimension], samples.is_outside | samples.is_missing
@@ -121,7 +121,7 @@ def _mismatch(
         # Flow that enters by an outflow brings in energy, which nothing bounds.
         errors = errors if condition.type == "slip" else np.minimum(errors, 0)
     elif condition.type == "wall" or condition.velocity is not None:
-        wanted = prescribed_velocity(mesh, [boundary], boundaries)[0]
+        wanted = prescribed_velocity(mesh, [boundary], boundaries)
         errors = np.linalg.norm((data - wanted)[middles], axis=1)
     else:
         return None

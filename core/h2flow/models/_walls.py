@@ -11,12 +11,12 @@ from h2flow._runtime import Array, InputError, point_form, suggestion
 from h2flow.mesh._boundaries import Boundary, check_length
 from h2flow.mesh._contours import Contour, contours
 from h2flow.mesh._mesh import Mesh, place
-from h2flow.mesh._pieces import Piece, Stretch, gross_rate, inflow_rate, unit_normals
+from h2flow.mesh._pieces import ROUNDING, Piece, Stretch, gross_rate, inflow_rate, unit_normals
 from h2flow.mesh._shapes import locate
 from h2flow.mesh._simplex import longest_edges
 from h2flow.mesh._surfaces import surfaces
 from h2flow.models._devices import COMPONENTS, FORCES, Actuator, D, Device, Sensor, Slot
-from h2flow.models._prescribed import rigid_rotation
+from h2flow.models._sliding import centroid, sealed, sliding, spin, stopped_at_corners
 
 #: Each profile across a slot, from -1/2 to 1/2, with a peak of 1. Then, by the mesh's dimension,
 #: its integral over a slot of width 1: a segment, or a disc.
@@ -27,8 +27,6 @@ PROFILES: dict[str, tuple[Callable[[Array], Array], dict[int, float]]] = {
 }
 #: The edges that a slot must span. Two quadratic edges hold a parabola wherever it lies on them.
 EDGES_IN_A_SLOT = 2
-#: The share of their size by which lengths may miss a limit, since users and files round them.
-ROUNDING = 0.01
 
 
 @frozen(eq=False)
@@ -70,9 +68,11 @@ class Walls:
         is_closed: Whether fluid can leave neither by an outflow nor along the span.
     """
 
-    def __init__(self, mesh: Mesh, boundaries: Sequence[Boundary], is_closed: bool) -> None:
+    def __init__(
+        self, mesh: Mesh, boundaries: Sequence[Boundary], *, is_closed: bool, is_tight: bool
+    ) -> None:
         self._mesh, self._boundaries = mesh, {boundary.name: boundary for boundary in boundaries}
-        self.is_closed = is_closed
+        self.is_closed, self._is_tight = is_closed, is_tight
         pieces_of = contours if mesh.dimension == 2 else surfaces
         self.pieces: dict[str, Sequence[Piece]] = {
             boundary.name: pieces_of(mesh, boundary.name, boundary.facets)
@@ -106,15 +106,7 @@ class Walls:
         """A row for each node: the velocity that a jet or a rotation gives the wall, for q = 1."""
         mesh, velocity = self._mesh, np.zeros_like(self._mesh.nodes)
         if actuator.kind == "rotation":
-            wall = self._boundaries[actuator.boundary or ""]
-            axis = np.array(actuator.axis or (0, 0, 1))
-            rate = (axis / np.hypot.reduce(axis)).tolist()
-            velocity[mesh._rim[wall.facets]] = rigid_rotation(mesh, wall.facets, rate)
-            # As for the boundary key: where it meets another wall, that one holds.
-            others = (c for name in self.pieces.keys() - {wall.name} for c in self.pieces[name])
-            for piece in others:
-                velocity[piece.nodes] = 0
-            return velocity
+            return self._rotation("the actuator", actuator)
         shape, integrals = PROFILES[actuator.profile or ""]
         for slot, spot in zip(actuator.slots or (), self.spots(actuator), strict=True):
             rule, loads = spot.stretch, np.zeros_like(velocity)
@@ -126,6 +118,23 @@ class Walls:
             flux = slot.sign * integrals[mesh.dimension] * slot.width ** (mesh.dimension - 1)
             velocity += fitted * (flux / inflow_rate(mesh, fitted))
         return velocity
+
+    def _rotation(self, name: str, actuator: Actuator) -> Array:
+        mesh, wall = self._mesh, self._boundaries[actuator.boundary or ""]
+        axis = np.array(actuator.axis or (0, 0, 1))
+        rate, facets = (axis / np.hypot.reduce(axis)).tolist(), wall.facets
+        if self._is_tight:
+            velocity = sliding(mesh, f"{name}, which turns '{wall.name}',", facets, rate)
+        else:
+            velocity = np.zeros_like(mesh.nodes)
+            velocity[mesh._rim[facets]] = spin(mesh, facets, rate, centroid(mesh, facets))
+        # As for the boundary key: where it meets another wall, that one holds.
+        for other in self.pieces.keys() - {wall.name}:
+            velocity[mesh._rim[self._boundaries[other].facets]] = 0
+        if not self._is_tight:
+            return velocity
+        velocity = stopped_at_corners(mesh, list(self._boundaries.values()), velocity)
+        return sealed(mesh, facets, velocity)
 
     def checked(self, name: str, device: D) -> D:
         """A device of a wall's kind with its boundary spelt as the flow does, if it fits there."""
@@ -205,7 +214,7 @@ class Walls:
                 else f"is not on {where}"
             )
             raise InputError(f"{label} {cause}. {self._nearest_point(at, boundary)}")
-        if not (piece := spot.piece).holds(spot.station, width):
+        if not (piece := spot.piece).fits(spot.station, width):
             end = "is longer than" if piece.is_closed else "runs past the end of"
             size = (
                 f", whose length there is {piece.length:.4g}" if isinstance(piece, Contour) else ""
@@ -221,8 +230,9 @@ class Walls:
         found = [(c.nearest(np.array(at)), c) for name in names for c in self.pieces[name]]
         if not found:
             return "This flow has no wall."
-        (station, distance, _), piece = min(found, key=lambda entry: entry[0][1])
-        point = place(piece.point(station).round(4) + 0.0)
+        (station, distance, edge), piece = min(found, key=lambda entry: entry[0][1])
+        digits = 3 - int(np.floor(np.log10(edge)))  # So that rounding error shows as 0.
+        point = place(piece.point(station).round(digits) + 0.0)
         return f"The nearest point of '{piece.name}' is {point}, at a distance of {distance:.3g}."
 
     def _check_slot(self, name: str, slot: Slot, boundary: str | None) -> None:
@@ -241,16 +251,18 @@ class Walls:
             )
 
     def _check_flux(self, name: str, actuator: Actuator) -> None:
+        if actuator.kind == "rotation":
+            self._rotation(name, actuator)
+            return
         if not self.is_closed:
             return
         velocity = self.velocity(actuator)
         net = inflow_rate(self._mesh, velocity)
         if abs(net) > 1e-6 * gross_rate(self._mesh, velocity):
-            remedy = "Add a slot of the opposite sign, so that the widths balance"
-            remedy = remedy if actuator.kind == "jet" else "Turn a closed wall"
             raise InputError(
                 f"{name} brings a net flux of {net:.3g} for each unit of input into a domain that "
-                f"has no outflow. {remedy}, or make one boundary an outflow."
+                "has no outflow. Add a slot of the opposite sign, so that the widths balance, or "
+                "make one boundary an outflow."
             )
 
 
