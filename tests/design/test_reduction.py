@@ -48,10 +48,28 @@ def test_the_whole_order_is_the_optimal_compensator():
     np.testing.assert_allclose(controller.to_control()(0.7j), expected, rtol=1e-6)
 
 
-def test_an_order_beyond_the_states_that_matter_is_lowered_with_a_warning(caplog):
-    controller = loops.ginzburg_landau_design().reduce(70)
+def test_an_order_beyond_the_states_that_matter_is_lowered_with_a_warning():
+    with pytest.warns(h2flow.H2FlowWarning) as caught:
+        controller = loops.ginzburg_landau_design().reduce(70)
     assert controller.order < 70
-    assert f"only {controller.order} states" in caplog.text
+    assert f"only {controller.order} states" in str(caught[0].message)
+    assert caught[0].filename == __file__
+
+
+def test_an_order_that_misses_a_stated_tolerance_fails():
+    design = loops.ginzburg_landau_design()
+    excess = loops.cost(design, design.reduce(2)) / loops.optimal_cost(design) - 1
+    assert design.reduce(2, tolerance=1.1 * excess).order == 2
+    with pytest.raises(h2flow.ComputationError, match="Raise the order or the tolerance"):
+        design.reduce(2, tolerance=0.9 * excess)
+
+
+def test_more_signals_than_states_give_the_dense_gap():
+    design = loops.random_design(2, n=8, inputs=12, outputs=14)
+    controller = design.reduce(tolerance=0.05)
+    gap = loops.cost(design, controller) - loops.optimal_cost(design)
+    assert controller.gap == pytest.approx(gap, rel=1e-4, abs=1e-8)
+    assert gap <= 0.05 * loops.optimal_cost(design)
 
 
 def test_an_order_that_does_not_stabilise_names_one_that_does():

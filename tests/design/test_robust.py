@@ -146,9 +146,46 @@ def test_a_peak_that_was_merely_not_reached_fails_with_the_best_found(hard):
     assert float(re.search(r"peak of S of ([\d.]+) ", str(failure.value))[1]) > 1.68
 
 
-def test_sampling_that_breaks_the_bound_is_told(hard, caplog):
-    hard.reduce(max_sensitivity=3, sample_time=0.02)
-    assert "above max_sensitivity = 3" in caplog.text
+def sampled_loops(system, controller):
+    """``-L`` at both break points, by python-control. A reading holds the input before it."""
+    step, (A, B, C) = controller.sample_time, loops.dense_plant(system)[:3]
+    omega = np.linspace(1e-4, np.pi / step, 20_000)
+    z = np.exp(1j * omega * step)
+    G, K = control.ss(A, B, C, 0 * C @ B).sample(step), controller.to_control()
+    G, K = (np.moveaxis(part(z, squeeze=False), -1, 0) for part in (G, K))
+    G = G if system.D is None else G + system.D / z[:, None, None]
+    return omega, (G @ K, K @ G)
+
+
+@pytest.mark.parametrize("D", [None, pytest.param([[0.02]], marks=slow)])
+def test_bounds_hold_for_the_sampled_loop(hard, D):
+    plant = hard.system
+    system = h2flow.System.from_matrices(
+        plant.A, B=plant.B, C=plant.C, D=D, W=np.eye(3), Q=np.eye(3)
+    )
+    design = h2flow.design_lqg(system, sensor_noise=0.3, control_penalty=0.3)
+    controller = design.reduce(3, max_sensitivity=3, min_delay=0.15, sample_time=0.05)
+    omega, (L, _) = sampled_loops(system, controller)
+    L = L.ravel()
+    assert 2.5 < np.abs(1 / (1 - L)).max() <= 3
+    crossings = np.flatnonzero(np.diff(np.sign(abs(L) - 1)))
+    assert min(np.angle(L[crossings]) % (2 * np.pi) / omega[crossings]) >= 0.15
+
+
+@slow
+def test_a_sampled_loop_of_several_signals_meets_its_bound_at_both_break_points():
+    design = loops.random_design(1)
+    bound = 0.9 * peak(design.system, design.reduce())
+    controller = design.reduce(6, max_sensitivity=bound, sample_time=0.05)
+    assert loops.sampled_radius(design.system, controller) < 1
+    for L in sampled_loops(design.system, controller)[1]:
+        assert 1 / np.linalg.svd(np.eye(2) - L, compute_uv=False).min() <= bound
+
+
+@slow
+def test_a_bound_that_no_sampled_loop_meets_fails(hard):
+    with pytest.raises(h2flow.ComputationError, match=r"Sampled every 0.25, .* max_sensitivity"):
+        hard.reduce(3, max_sensitivity=1.95, sample_time=0.25)
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -156,7 +193,7 @@ def test_the_penaltys_gradient_is_its_slope(is_complex):
     _, model = modelled(loops.random_design(1, is_complex=is_complex))
     other = evolve(model, A=model.A + 1.5 * np.eye(model.order), D=np.full((2, 2), 0.05))
     near, rng = model.compensator, np.random.default_rng(0)
-    penalty = Demands(model, [other]).penalty(near, 1.5, 0.3, 1.0)
+    penalty = Demands(model, [other], 0.05).penalty(near, 1.5, 0.3, 1.0)
     steps = [rng.standard_normal(m.shape) for m in near]
     steps = [step * (1 + 0.7j) for step in steps] if is_complex else steps
     up, down = (

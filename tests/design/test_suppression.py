@@ -10,7 +10,7 @@ from h2flow.design._calming import Calming
 from h2flow.design._demands import Demands
 from h2flow.design._shaping import Observer, delayed, loop_shaped, noise_gain
 from h2flow.design._tuning import entries
-from h2flow.linalg._small import transfer
+from h2flow.linalg._small import Transfer
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._sampling import _discretized
 from h2flow.loops._small_model import small_model
@@ -57,15 +57,15 @@ def test_sampling_keeps_that_observer(direct):
 
 def test_a_delayed_plant_lags_by_that_delay(direct):
     plant, s = direct[1].plant, np.array([0.5j, 1j])
-    expected = transfer(*plant)(s) * np.exp(-0.1 * s)[:, None, None]
-    np.testing.assert_allclose(transfer(*delayed(plant, 0.1))(s), expected, rtol=1e-4)
+    expected = Transfer(*plant)(s) * np.exp(-0.1 * s)[:, None, None]
+    np.testing.assert_allclose(Transfer(*delayed(plant, 0.1))(s), expected, rtol=1e-4)
 
 
 def test_the_noise_gain_is_an_integral_over_frequency(direct):
     system, model, observer = direct
     k, angle = observer.controller(model.D), np.linspace(0, np.pi / 2, 4001)[1::2]
     s = 1j * np.tan(angle)
-    G, K = transfer(*loops.dense_plant(system)[:3])(s) + system.D, transfer(k.A, k.B, k.C)(s)
+    G, K = Transfer(*loops.dense_plant(system)[:3])(s) + system.D, Transfer(k.A, k.B, k.C)(s)
     power = np.sum(abs(K @ np.linalg.inv(np.eye(2) - G @ K)) ** 2, axis=2)
     variances = np.mean(power / np.cos(angle)[:, None] ** 2, axis=0) / 2
     assert noise_gain(model, k) == pytest.approx(np.sqrt(variances.max()), rel=1e-4)

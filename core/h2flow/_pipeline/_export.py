@@ -135,7 +135,7 @@ class _Export:
         files = {CONTINUOUS: controller._write}
         if sample_time is not None:
             start = time.perf_counter()
-            discrete = in_discrete_time(workspace, model, controller, options)
+            discrete = in_discrete_time(workspace, gains, model, reduction, options)
             self.folder.stages.timings["sampling"] = time.perf_counter() - start
             files[DISCRETE] = discrete.controller._write
             summary["controller"]["discrete"] = {

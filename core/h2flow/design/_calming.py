@@ -19,7 +19,7 @@ from h2flow._runtime import Array, StabilityError
 from h2flow.design._demands import Demands
 from h2flow.design._shaping import Observer
 from h2flow.design._tuning import CURVATURE_PAIRS, entries, gap_and_gradient, kept_decay
-from h2flow.linalg._small import transfer
+from h2flow.linalg._small import Transfer
 from h2flow.loops._small_model import SmallModel
 
 BAND = np.geomspace(0.05, 20, 400)  # In units of the leading frequency: where distance is measured.
@@ -129,7 +129,7 @@ class Calming:
     def _factors(self, observer: Observer) -> tuple[Array, Array]:
         """The responses of the states, and of the wish less the input, to readings and input."""
         A, B, told, C = observer
-        states = transfer(A, np.hstack([B * self.scale, told]), np.eye(len(A)))(self._points)
+        states = Transfer(A, np.hstack([B * self.scale, told]), np.eye(len(A)))(self._points)
         return states, C @ states - np.eye(len(C), states.shape[2], len(self.scale))
 
     @property
@@ -150,7 +150,7 @@ class Calming:
             raise StabilityError("The controller would wind up.")
         (states, factors), (wanted, weights) = self._factors(trial), self._wanted
         pull = 2 * weights[:, None, None] * (factors - wanted)
-        back = transfer(trial.A.T, trial.C.T, np.eye(len(trial.A)))(self._points).conj() @ pull
+        back = Transfer(trial.A.T, trial.C.T, np.eye(len(trial.A)))(self._points).conj() @ pull
         by_A, by_C = (np.tensordot(x, states.conj(), ((0, 2), (0, 2))) for x in (back, pull))
         by_B, by_told = np.hsplit(back.sum(axis=0), [len(self.scale)])
         slope = entries((by_A, by_B * self.scale, by_told, by_C)).real

@@ -2,11 +2,14 @@
 
 U is the closed loop's response from a disturbance on the readings to the input. S and T are
 affine in U, so a bound on either is a ``Term``: ``|fixed + left U right| <= 1`` at each frequency.
+
+With a sample time the bounds hold for two loops. Tustin's form of a controller is, in the w-plane,
+the continuous controller itself. So the sampled loop is that controller with another plant.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -14,8 +17,9 @@ from attrs import frozen
 
 from h2flow._runtime import Array
 from h2flow.design._tuning import Penalty, entries
-from h2flow.linalg._small import resolving_frequencies, transfer
+from h2flow.linalg._small import Transfer, resolving_frequencies
 from h2flow.loops._margins import MARGIN_GRID_DENSITY, MIN_WIDTH, delay_on_grid
+from h2flow.loops._sampling import in_w_plane, unwarped
 from h2flow.loops._small_model import Matrices, SmallModel
 
 TUNING_GRID_DENSITY = 5  # Grid points within a pole's width. Results are judged on a finer grid.
@@ -23,6 +27,8 @@ BEYOND = 30  # Grids end this many times beyond the fastest pole, where the loop
 OTHER_DECAY = 0.1  # Of the optimal loops' decay rate: what tuning aims for with the other plants.
 #: Missing a decay rate by this many times itself counts as much as a factor e on S.
 GROWTH_UNIT = 10
+
+Plant = tuple[Array, Array, Array, Array]
 
 
 def stack_adjoint(matrices: Array) -> Array:
@@ -50,13 +56,13 @@ class Term:
 
 @frozen
 class Reached:
-    """What a controller achieves on the small models.
+    """What a controller achieves on the small models; with a sample time, in the worse loop.
 
     Attributes:
         gap: ``J - J*``; infinite if the loop is unstable.
         sensitivity: The peak of S, at the sensors or the actuators, whichever is higher.
         delay: The least delay margin of any one signal.
-        growth: The largest growth rate of its loops with the other plants.
+        growth: The largest growth rate of its loops with the other plants, and its sampled loop.
     """
 
     gap: float
@@ -68,9 +74,12 @@ class Reached:
 class Demands:
     """A small model, and the small models of other plants that must be stable in the loop too."""
 
-    def __init__(self, model: SmallModel, others: Sequence[SmallModel] = ()) -> None:
+    def __init__(
+        self, model: SmallModel, others: Sequence[SmallModel] = (), sample_time: float | None = None
+    ) -> None:
         self.model, self.is_real = model, np.isrealobj(model.A)
-        self._plant, self._direct = transfer(model.A, model.B, model.C), model.scaled(model)[3]
+        self.others, self.sample_time = others, sample_time
+        self._plant, self._direct = Transfer(model.A, model.B, model.C), model.scaled(model)[3]
         self.optimal_poles = np.concatenate([np.linalg.eigvals(F) for F in model.optimal_loops])
         self.decay = -float(self.optimal_poles.real.max())
         # A robust controller cancels much of the plant, so its zeros set scales as its poles do.
@@ -78,12 +87,23 @@ class Demands:
         zeros = zeros[np.abs(zeros) < np.abs(self.optimal_poles).max()]
         poles: Array = np.append(np.linalg.eigvals(model.A), zeros)
         self._poles = np.maximum(np.abs(poles.real), MIN_WIDTH * self.decay) + 1j * poles.imag
-        self.others = [self._relative(other) for other in others]
+        self._judged = [self._relative(other) for other in others]
         self._working = [self._relative(other.working(0)) for other in others]
+        #: The plant's response in each loop that is bounded, by the loop's sample time.
+        self._responses: dict[float | None, Callable[[Array], Array]] = {None: self._plant}
+        if sample_time is not None:
+            A, B, C, D = held = self._relative(model, sample_time)
+            dynamic = Transfer(A, B, C)
+            self._responses[sample_time] = lambda w: dynamic(w) + D
+            self._judged += [held, *(self._relative(one, sample_time) for one in others)]
+            self._working += [
+                self._relative(one.working(0), sample_time) for one in (model, *others)
+            ]
 
-    def _relative(self, other: SmallModel) -> tuple[Array, ...]:
-        """Another plant, whose readings lack the model's ``D q`` as the model's own do."""
-        A, B, C, D = self.model.scaled(other)
+    def _relative(self, other: SmallModel, step: float | None = None) -> Plant:
+        """A plant, sampled or not, whose readings lack the model's ``D q`` as its own do."""
+        plant = self.model.scaled(other)
+        A, B, C, D = plant if step is None else in_w_plane(plant, step)
         return A, B, C, D - self._direct
 
     def grid(self, poles: Array, density: int) -> Array:
@@ -93,15 +113,19 @@ class Demands:
         omega = (omega[1:] + omega[:-1]) / 2
         return omega[abs(omega) <= BEYOND * abs(poles).max()]
 
-    def terms(self, omega: Array, sensitivity: float, delay: float) -> list[Term]:
+    def terms(
+        self, omega: Array, sensitivity: float, delay: float, step: float | None = None
+    ) -> list[Term]:
         """For a peak of S of ``sensitivity``, which may be infinite, and a delay margin.
 
         A delay of t multiplies a signal by ``1 + d``, with ``|d| = 2 |sin(omega t / 2)|``. No
         shorter delay makes the loop singular if ``|d T| < 1``, which is sufficient and convex.
+        With a ``step`` they are for the sampled loop, and ``omega`` lies in the w-plane.
         """
-        reach = 2 * np.sin(np.minimum(abs(omega) * delay, np.pi) / 2)[:, None, None]
+        lag = np.minimum(abs(unwarped(omega, step)) * delay, np.pi)
+        reach = 2 * np.sin(lag / 2)[:, None, None]
         found: list[Term] = []
-        for left, right in self._sides(self._plant(1j * omega)):
+        for left, right in self._sides(self._responses[step](1j * omega)):
             identity = np.eye(size := left.shape[1])
             if sensitivity < np.inf and (size > 1 or not found):
                 found.append(Term(identity / sensitivity, left / sensitivity, right))
@@ -124,26 +148,34 @@ class Demands:
         gap = self.model.gap(matrices)
         if gap == np.inf:
             return Reached(gap)
-        omega = self.grid(np.linalg.eigvals(self.model.loop(matrices)[0]), density)
-        G, K = self._plant(1j * omega), transfer(*matrices)(1j * omega)
-        U = K @ np.linalg.inv(np.eye(G.shape[1]) - G @ K)
-        S = [np.eye(left.shape[1]) + left @ U @ right for left, right in self._sides(G)]
-        loops = (_loop(plant, matrices) for plant in self.others)
-        return Reached(
-            gap,
-            max(float(np.linalg.norm(side, 2, axis=(1, 2)).max()) for side in S),
-            min(delay_on_grid(omega, one) for side in S for one in side.diagonal(0, 1, 2).T),
-            max((float(np.linalg.eigvals(F).real.max()) for F in loops), default=-np.inf),
-        )
+        peaks, delays = [], []
+        for step, response in self._responses.items():
+            omega = self._resolving(self.model, step, matrices, density)
+            G, K = response(1j * omega), Transfer(*matrices)(1j * omega)
+            U = K @ np.linalg.inv(np.eye(G.shape[1]) - G @ K)
+            for left, right in self._sides(G):
+                S = np.eye(left.shape[1]) + left @ U @ right
+                peaks.append(float(np.linalg.norm(S, 2, axis=(1, 2)).max()))
+                delays += [delay_on_grid(unwarped(omega, step), s) for s in S.diagonal(0, 1, 2).T]
+        growths = (np.linalg.eigvals(_loop(plant, matrices)).real.max() for plant in self._judged)
+        return Reached(gap, max(peaks), min(delays), float(max(growths, default=-np.inf)))
+
+    def _resolving(
+        self, model: SmallModel, step: float | None, matrices: Matrices, density: int
+    ) -> Array:
+        return self.grid(np.linalg.eigvals(_loop(self._relative(model, step), matrices)), density)
 
     def penalty(self, near: Matrices, sensitivity: float, delay: float, weight: float) -> Penalty:
         """The weighted squares of all excesses, on a grid that suits controllers near this one."""
-        poles = np.linalg.eigvals(self.model.working(len(near[0])).loop(near)[0])
-        omega = self.grid(poles, TUNING_GRID_DENSITY)
-        G, terms = self._plant(1j * omega), self.terms(omega, sensitivity, delay)
+        bounded = []
+        for step, response in self._responses.items():
+            model = self.model.working(len(near[0]))
+            omega = self._resolving(model, step, near, TUNING_GRID_DENSITY)
+            if terms := self.terms(omega, sensitivity, delay, step):
+                bounded.append((terms, omega, response(1j * omega)))
 
         def penalty(matrices: Matrices) -> tuple[float, Array]:
-            parts = [_excess(terms, omega, G, matrices)] if terms else []
+            parts = [_excess(*loop, matrices) for loop in bounded]
             parts += [_growth(plant, matrices, OTHER_DECAY * self.decay) for plant in self._working]
             gradient = sum((part[1] for part in parts), np.zeros_like(entries(matrices)))
             value = weight * sum(part[0] for part in parts)
@@ -172,7 +204,7 @@ def _signals(side: tuple[Array, Array]) -> int:
 def _excess(terms: list[Term], omega: Array, G: Array, matrices: Matrices) -> tuple[float, Array]:
     """The sum of the squared logarithms of the terms that exceed 1, and its gradient."""
     A, B, C = matrices
-    states = transfer(A, B, np.eye(len(A)))(1j * omega)
+    states = Transfer(A, B, np.eye(len(A)))(1j * omega)
     K = C @ states
     at_sensors = np.linalg.inv(np.eye(G.shape[1]) - G @ K)
     U = K @ at_sensors
@@ -187,17 +219,17 @@ def _excess(terms: list[Term], omega: Array, G: Array, matrices: Matrices) -> tu
         return 0.0, np.zeros_like(entries(matrices))
     at_actuators = np.eye(G.shape[2]) + U[on] @ G[on]
     by_K = stack_adjoint(at_actuators) @ by_U[on] @ stack_adjoint(at_sensors[on])
-    by_B = transfer(A.T, C.T, np.eye(len(A)))(1j * omega[on]).conj() @ by_K
+    by_B = Transfer(A.T, C.T, np.eye(len(A)))(1j * omega[on]).conj() @ by_K
     by_A, by_C = (np.tensordot(x, states[on].conj(), ((0, 2), (0, 2))) for x in (by_B, by_K))
     return total, entries((by_A, by_B.sum(axis=0), by_C))
 
 
-def _loop(plant: tuple[Array, ...], matrices: Matrices) -> Array:
+def _loop(plant: Plant, matrices: Matrices) -> Array:
     (Ap, Bp, Cp, Dp), (A, B, C) = plant, matrices
     return np.block([[Ap, Bp @ C], [B @ Cp, A + B @ Dp @ C]])
 
 
-def _growth(plant: tuple[Array, ...], matrices: Matrices, rate: float) -> tuple[float, Array]:
+def _growth(plant: Plant, matrices: Matrices, rate: float) -> tuple[float, Array]:
     """The sum of the squared growth rates beyond ``-rate``, and its gradient."""
     (_, Bp, Cp, Dp), (_, B, C), n = plant, matrices, len(plant[0])
     values, vectors = np.linalg.eig(_loop(plant, matrices))

@@ -1,13 +1,12 @@
 """From a design to a small controller that has been checked on the full plant."""
 
-import logging
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from attrs import asdict, evolve, field, frozen
 
-from h2flow._runtime import Array, ComputationError, StabilityError
+from h2flow._runtime import Array, ComputationError, StabilityError, percent, warn
 from h2flow.design._reduction_search import Search
 from h2flow.design._wake import Suppression
 from h2flow.linalg import adjoint
@@ -25,8 +24,6 @@ from h2flow.loops._small_model import SmallModel
 MISSES = 2  # A lower order can beat a higher one, so the search stops only after this many misses.
 MAX_REJECTED = 6  # Checks on the full plant are costly, so give up after this many have failed.
 EXTRA_ORDERS = 4  # The curve of gaps goes this far beyond the orders tried, to show the trend.
-
-_log = logging.getLogger("h2flow")
 
 
 @frozen(eq=False, kw_only=True)
@@ -73,6 +70,18 @@ class Reduction:
     curve: Array = field(repr=False)
     robustness: Robustness | None = None
 
+    def check_within(self, optimum: float, tolerance: float) -> None:
+        """For a user who stated both an order and a tolerance."""
+        controller, best = self.controller, self.robustness.best_gap if self.robustness else 0.0
+        assert controller.gap is not None
+        if (excess := (controller.gap - best) / (optimum + best)) > tolerance:
+            least = "the least found within the bounds" if self.robustness else "the optimum"
+            raise ComputationError(
+                f"The best controller found of order {controller.order} has a J that exceeds "
+                f"{least} by {percent(excess)}, where tolerance = {tolerance:g}. Raise the order "
+                "or the tolerance, or leave one of them out."
+            )
+
     def summary(self, optimum: float, tolerance: float) -> dict[str, Any]:
         """The keys under ``controller`` in summary.json, given the optimal J."""
         controller = self.controller
@@ -103,9 +112,9 @@ def reduce(
     """The controller of this order, or else the smallest found with a gap within ``allowed``."""
     search = Search(model)
     if order is not None and order > model.order:
-        _log.warning(
-            "The optimal compensator has only %d states that matter, so that is the order, not %d.",
-            *(model.order, order),
+        warn(
+            f"The optimal compensator has only {model.order} states that matter, so that is the "
+            f"order, not {order}."
         )
         order = model.order
     first = order or _smallest_order(workspace, search, model.order, allowed)

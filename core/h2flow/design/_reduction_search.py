@@ -8,7 +8,7 @@ import numpy as np
 from h2flow._runtime import Array, StabilityError
 from h2flow.design._tuning import tune
 from h2flow.linalg import adjoint, solve_care
-from h2flow.linalg._small import Stable, balance, resolving_frequencies, transfer
+from h2flow.linalg._small import Stable, Transfer, balance, resolving_frequencies
 from h2flow.loops._small_model import Matrices, SmallModel
 
 MAX_TUNED_ORDER = 40  # Above this order, truncation leaves too little for an optimiser to gain.
@@ -74,7 +74,7 @@ class Search:
 
 def _peak(A: Array, B: Array, C: Array) -> float:
     omega = resolving_frequencies(np.linalg.eigvals(A), np.isrealobj(A), 1)
-    return float(np.linalg.norm(transfer(A, B, C)(1j * omega), axis=(1, 2)).max())
+    return float(np.linalg.norm(Transfer(A, B, C)(1j * omega), axis=(1, 2)).max())
 
 
 def _noisier(A: Array, C: Array, K: Array, extra: float) -> tuple[Array, Array, float]:

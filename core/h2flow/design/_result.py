@@ -162,7 +162,7 @@ class Design:
         self,
         order: int | None = None,
         *,
-        tolerance: float = TOLERANCE,
+        tolerance: float | None = None,
         sample_time: float | None = None,
         max_sensitivity: float | None = None,
         min_delay: float | None = None,
@@ -177,11 +177,12 @@ class Design:
             order: Its number of states. By default, the smallest found that meets ``tolerance``. An
                 order above the number of states that matter is lowered, with a warning.
             tolerance: How far its J may exceed the optimal J, as a share of that. With bounds it
-                counts from the best J found within them. It is ignored if ``order`` is given.
+                counts from the best J found within them. By default it is 0.01, or unlimited if
+                ``order`` is given.
             sample_time: If given, the controller is converted to discrete time by Tustin's rule,
                 and checked with its output held between samples.
             max_sensitivity: A bound on the peak of S, at the sensors and at the actuators. Like the
-                next two, it holds for the controller in continuous time.
+                next two, it holds for the sampled loop too.
             min_delay: The least delay margin of each signal.
             reynolds: The lowest and highest Reynolds numbers at which a flow must stay stable.
             actuator_limit: The largest input that ``suppress`` may use. They go together.
@@ -198,12 +199,13 @@ class Design:
             StabilityError: The order or the sample time does not stabilise the plant. The message
                 names one that does, if one was found.
             ComputationError: No order was found that meets the tolerance or the bounds, or that
-                stops the shedding; or the sampled loop is too close to instability to be checked.
+                stops the shedding; or the sampled loop misses a bound, or is too close to
+                instability to be checked.
         """
         gains = self._gains(optimal=True)
         options = ExportOptions(
             order=order,
-            tolerance=tolerance,
+            tolerance=TOLERANCE if tolerance is None else tolerance,
             sample_time=sample_time,
             max_sensitivity=max_sensitivity,
             min_delay=min_delay,
@@ -219,14 +221,17 @@ class Design:
             return spectrum, developed_state(workspace, spectrum)
 
         with serial_blas():
-            optimum = optimal_cost(workspace, gains) if order is None or options.demands else np.inf
+            needs_optimum = order is None or tolerance is not None or options.demands
+            optimum = optimal_cost(workspace, gains) if needs_optimum else np.inf
             model = small_model(workspace, gains)
-            controller = small_controller(
+            found = small_controller(
                 workspace, gains, model, options, optimum, shedding, NoCheckpoint()
-            ).controller
+            )
+            if order is not None and tolerance is not None:
+                found.check_within(optimum, tolerance)
             if sample_time is None:
-                return controller
-            return in_discrete_time(workspace, model, controller, options).controller
+                return found.controller
+            return in_discrete_time(workspace, gains, model, found, options).controller
 
     @property
     def _parts(self) -> dict[str, LoopDesign]:

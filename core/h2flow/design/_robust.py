@@ -1,7 +1,8 @@
 """The small controller of least J within bounds on robustness, each checked on the full plant."""
 
-import logging
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from attrs import evolve
@@ -32,8 +33,6 @@ WITHIN = 1.01  # The convex optimum meets its bounds on a grid, and so only this
 RELAXATIONS = (1, 1.05, 1.15, 1.4, 2, 4)  # Factors on bounds out of reach, to find a start.
 DELAY_SHARES = (0.5, 0.25)  # The convex bound on delay is cautious, so less of it often suffices.
 
-_log = logging.getLogger("h2flow")
-
 
 def small_controller(
     workspace: Workspace,
@@ -44,22 +43,43 @@ def small_controller(
     shedding: Shedding,
     checkpoint: Checkpoint,
 ) -> Reduction:
-    """The controller that the options ask for, in continuous time. ``optimum`` is J*."""
+    """The controller that the options ask for, in continuous time. ``optimum`` is J*.
+
+    With bounds and a sample time, its sampled loop meets them too, if the search finds such a one.
+    If not, it still meets them in continuous time, and ``in_discrete_time`` says what is missed.
+    """
     if not options.demands:
         allowed = options.tolerance * optimum if options.order is None else np.inf
         return reduce(workspace, gains, model, options.order, allowed)
     bound = lower_bound(workspace, model)
     _refuse_below(bound, options)
     wake = Wake(workspace, gains, shedding, checkpoint) if options.suppress else None
+    search = partial(_within_bounds, workspace, gains, model, optimum, bound, wake, {})
+    if options.sample_time is not None:
+        with suppress(ComputationError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            return search(options)
+        workspace.progress("robustness", "none found for this sample time: trying without it")
+    return search(evolve(options, sample_time=None))
+
+
+def _within_bounds(
+    workspace: Workspace,
+    gains: Gains,
+    model: SmallModel,
+    optimum: float,
+    bound: LowerBound,
+    wake: Wake | None,
+    others: dict[float, SmallModel],
+    options: ExportOptions,
+) -> Reduction:
+    """``others`` holds the small models at other Reynolds numbers. New ones are added."""
     sensitivity, delay = options.max_sensitivity or np.inf, options.min_delay or 0.0
     large, price = _large_controllers(workspace, model, bound, options, optimum)
-    others: dict[float, SmallModel] = {}
     wanted = set(options.reynolds or ())
     while True:
         for reynolds, other in plants_between(workspace, sorted(wanted - others.keys())):
-            workspace.progress("robustness", f"a small model at Re {reynolds:g}")
-            others[reynolds] = small_model(other, optimal_gains(other, gains.levels))
-        demands = Demands(model, list(others.values()))
+            others[reynolds] = _model_at(other, gains)
+        demands = Demands(model, list(others.values()), options.sample_time)
         slack = options.tolerance * optimum
         search = BoundedSearch(demands, sensitivity, delay, large, slack, workspace.progress)
         suppressor = wake and Suppressor(wake, search, options, optimum)
@@ -92,6 +112,11 @@ def small_controller(
             )
 
 
+def _model_at(other: Workspace, gains: Gains) -> SmallModel:
+    other.progress("robustness", f"a small model at Re {other.system.model.reynolds:g}")
+    return small_model(other, optimal_gains(other, gains.levels))
+
+
 def _checked(
     workspace: Workspace, model: SmallModel, controller: Controller, options: ExportOptions
 ) -> tuple[Margins | None, tuple[float, ...], float | None]:
@@ -115,17 +140,37 @@ def _checked(
 
 
 def in_discrete_time(
-    workspace: Workspace, model: SmallModel, controller: Controller, options: ExportOptions
+    workspace: Workspace,
+    gains: Gains,
+    model: SmallModel,
+    reduction: Reduction,
+    options: ExportOptions,
 ) -> Sampled:
-    """The controller at ``options.sample_time``, with a warning if sampling breaks a bound."""
-    assert options.sample_time is not None
-    found = sampled(workspace, model, controller, options.sample_time)
-    if found.sensitivity > (options.max_sensitivity or np.inf):
-        _log.warning(
-            "Sampled every %g, the loop has a peak of S of %.4g, above max_sensitivity = %g, which "
-            "holds in continuous time. Sample faster, or ask for a lower peak.",
-            *(options.sample_time, found.sensitivity, options.max_sensitivity),
+    """The controller at ``options.sample_time``. Its loop must be stable, and meet every bound."""
+    step, controller = options.sample_time, reduction.controller
+    assert step is not None
+    found = sampled(workspace, model, controller, step)
+
+    def missed(what: str, key: str) -> ComputationError:
+        return ComputationError(
+            f"Sampled every {step:g}, the loop {what}, and no controller was found whose sampled "
+            f"loop meets {described_bounds({key: options.demands[key]})}. Sample faster, or relax "
+            "that bound."
         )
+
+    peak = max(found.sensitivity, found.sensitivity_at_actuators)
+    if peak > (options.max_sensitivity or np.inf):
+        raise missed(f"has a peak of S of {peak:.4g}", "max_sensitivity")
+    if found.delay < (options.min_delay or 0):
+        raise missed(f"has a delay margin of {found.delay:.4g}", "min_delay")
+    for reynolds, other in plants_between(workspace, options.reynolds or (), fill=True):
+        try:
+            sampled(other, _model_at(other, gains), controller, step)
+        except StabilityError as error:
+            raise missed(f"is unstable at Re {reynolds:g}", "reynolds") from error
+    suppression = reduction.robustness and reduction.robustness.suppression
+    if suppression and suppression.sample_time != step:
+        raise missed("was not seen to stop the shedding", "actuator_limit")
     return found
 
 
@@ -167,7 +212,8 @@ def _large_controllers(
             break
 
     sensitivity = AIM**2 * (options.max_sensitivity or np.inf)
-    delay = (options.min_delay or 0) / AIM**2
+    # To the convex problem, the hold between two samples is a delay of half their distance.
+    delay = ((options.min_delay or 0) + (options.sample_time or 0) / 2) / AIM**2
 
     def within(share: float) -> Iterator[Matrices]:
         for factor in RELAXATIONS:
@@ -179,8 +225,8 @@ def _large_controllers(
 
     workspace.progress("robustness", "the best controller of any order within the bounds")
     large = [found for share in (1, *(DELAY_SHARES if delay else ())) for found in within(share)]
-    # A low peak of S often buys a range of Reynolds numbers too.
-    large += tighter[::2] if options.reynolds else []
+    # A low peak of S often buys a range of Reynolds numbers too, or what sampling takes away.
+    large += tighter[::2] if options.reynolds or options.sample_time else []
     return large or tighter[-1:] or [optimal], sorted(price)
 
 

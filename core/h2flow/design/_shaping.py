@@ -7,7 +7,7 @@ import numpy as np
 
 from h2flow._runtime import Array, StabilityError
 from h2flow.linalg import solve_care
-from h2flow.linalg._small import Stable, balance, transfer
+from h2flow.linalg._small import Stable, Transfer, balance
 from h2flow.loops._controller import Controller
 from h2flow.loops._small_model import Matrices, SmallModel
 
@@ -58,7 +58,7 @@ class Observer(NamedTuple):
 
 def typical_response(model: SmallModel, frequency: float) -> Array:
     """For each sensor, its median reading under a unit input near this frequency."""
-    sizes = np.linalg.norm(transfer(*model.plant)(1j * frequency * BAND), axis=2)
+    sizes = np.linalg.norm(Transfer(*model.plant)(1j * frequency * BAND), axis=2)
     typical = np.median(sizes, axis=0)
     return np.where(typical > 0, typical, typical.max() or 1.0)
 

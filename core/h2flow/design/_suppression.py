@@ -95,12 +95,13 @@ class Suppressor:
         """A longer run from another phase of the cycle, which must stop the shedding."""
         left = next(one.left for one in self._trials.values() if one.controller is controller)
         periods = CONFIRMING_PERIODS if left <= GOOD else SLOW_PERIODS
-        start = self._wake.cycle["later"]
-        run = self._wake.run(controller, self._limit, periods, start, "confirming")
+        start, step = self._wake.cycle["later"], self._options.sample_time
+        run = self._wake.run(controller, self._limit, periods, start, "confirming", step)
         if (left := self._left(run)) > STOPPED:
             raise self._failure("the best controller", left, periods)
         rows = [(SHARES[i], GAINS[j], trial.left) for (i, j), trial in self._trials.items()]
-        return Suppression.of(run, np.array(rows), noise_gain(self._model, controller))
+        gain = noise_gain(self._model, controller)
+        return Suppression.of(run, trials=np.array(rows), noise_gain=gain, sample_time=step)
 
     def _failure(self, which: str, left: float, periods: int) -> ComputationError:
         energy = self._wake.workspace.system.model.energy(self._wake.state)
@@ -126,7 +127,8 @@ class Suppressor:
 
     def _try(self, batch: dict[_Point, Controller]) -> None:
         wake, others = self._wake, len(self._bounds.demands.others)
-        names = {point: f"trial-{point[0]}-{point[1]}-{others}" for point in batch}
+        kind = "trial" if self._options.sample_time is None else "sampled-trial"
+        names = {point: f"{kind}-{point[0]}-{point[1]}-{others}" for point in batch}
         saved = {point: wake.checkpoint.load(name) for point, name in names.items()}
         new = [point for point in batch if saved[point] is None]
         label = f"trying {len(new)} controller{'s' * (len(new) > 1)}"

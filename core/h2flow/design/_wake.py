@@ -14,6 +14,7 @@ from h2flow.design._optimum import optimal_gains
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._controller import Controller
 from h2flow.loops._gains import Gains
+from h2flow.loops._sampling import tustin
 from h2flow.loops._small_model import SmallModel, small_model
 from h2flow.simulation._nonlinear import run_nonlinear
 from h2flow.simulation._options import NonlinearOptions
@@ -22,6 +23,8 @@ from h2flow.simulation._trajectory import Trajectory
 STAGE = "suppression"
 MEAN_PERIODS, MEAN_FRAMES = 3, 60  # The mean flow is taken over this many periods and frames.
 TONES = np.geomspace(0.5, 3, 180)  # Of the leading frequency: where the shedding's is looked for.
+#: With more samples than this to a period, a run takes the hold for a delay of half a sample.
+MOST_SAMPLES = 500
 KEPT_POINTS = 400  # Of a run's history, for the summary and the report.
 
 #: Gives the leading eigenvalues and a developed state. It is called only if they are needed.
@@ -37,19 +40,21 @@ class Suppression:
         effort: The integral of ``|q|^2`` over the run.
         trials: For each controller tried, rows of its share, its gain and the energy left.
         noise_gain: The largest rms of any input about the steady flow, for a sensor noise of 1.
+        sample_time: That of the controller in this run, or None in continuous time.
     """
 
     history: Array = field(repr=False)
     effort: float
     trials: Array = field(repr=False)
     noise_gain: float | None = None
+    sample_time: float | None = None
 
     @classmethod
-    def of(cls, run: Trajectory, trials: Array, noise_gain: float) -> "Suppression":
+    def of(cls, run: Trajectory, **others: Any) -> "Suppression":
         kept = np.unique(np.linspace(0, len(run.time) - 1, KEPT_POINTS).astype(int))
         effort = float(np.sum(run.q**2)) * run.time_step
         history = np.column_stack([run.time, run.energy])[kept]
-        return cls(history=history, effort=effort, trials=trials, noise_gain=noise_gain)
+        return cls(history=history, effort=effort, **others)
 
     def summary(self) -> dict[str, object]:
         """The keys under ``suppression`` in summary.json."""
@@ -78,7 +83,13 @@ class Wake:
         self._plants: dict[float, SmallModel | None] = {}
 
     def run(
-        self, controller: Controller, limit: float, periods: float, start: Array, label: str | None
+        self,
+        controller: Controller,
+        limit: float,
+        periods: float,
+        start: Array,
+        label: str | None,
+        sample_time: float | None = None,
     ) -> Trajectory:
         """Without a label it reports no progress."""
 
@@ -87,6 +98,10 @@ class Wake:
 
         workspace = evolve(self.workspace, progress=progress if label else silent)
         options = NonlinearOptions(duration=periods * self.period, actuator_limit=limit, frames=0)
+        if sample_time is not None and sample_time * MOST_SAMPLES > self.period:
+            controller = tustin(controller, sample_time)
+        elif sample_time is not None:
+            options = evolve(options, delay=sample_time / 2)
         return run_nonlinear(workspace, controller, options, self._spectrum, start)
 
     @cached_property

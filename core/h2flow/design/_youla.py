@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 
 from h2flow._runtime import Array
 from h2flow.design._demands import Demands, stack_adjoint
-from h2flow.linalg._small import transfer
+from h2flow.linalg._small import Transfer
 from h2flow.loops._small_model import Matrices
 
 MAX_COEFFICIENTS, MIN_POLES = 400, 8  # The basis is thinned to keep the problem about this small.
@@ -35,11 +35,11 @@ class Youla:
         self._basis = A, b = _orthonormal(poles, demands.is_real)
         self._omega = demands.grid(np.append(poles, demands.optimal_poles), GRID_DENSITY)
         s, (regulator, estimator) = 1j * self._omega, model.optimal_loops
-        self._functions = transfer(A, b, np.eye(len(A)))(s)[..., 0]
+        self._functions = Transfer(A, b, np.eye(len(A)))(s)[..., 0]
         # U = (fixed + after Q) before, where ``before`` makes the innovation.
-        self._fixed = -transfer(regulator, Kf, Kr)(s)
-        self._after = np.eye(len(Kr)) - transfer(regulator, B, Kr)(s)
-        self._before = np.eye(len(C)) - transfer(estimator, Kf, C)(s)
+        self._fixed = -Transfer(regulator, Kf, Kr)(s)
+        self._after = np.eye(len(Kr)) - Transfer(regulator, B, Kr)(s)
+        self._before = np.eye(len(C)) - Transfer(estimator, Kf, C)(s)
 
     def solve(self, sensitivity: float, delay: float) -> tuple[float, Matrices] | None:
         """The least gap and its controller, or None if none in the basis meets the bounds.

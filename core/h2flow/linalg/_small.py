@@ -1,7 +1,5 @@
 """Small dense systems: their frequency response, their Gramians, and balancing."""
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.linalg
 
@@ -15,35 +13,36 @@ MIN_WIDTH = 1e-12  # The least damping ratio that a grid resolves, so that it ca
 ROLL_OFF = 1e3  # This many times beyond the fastest pole, a response has reached its asymptote.
 
 
-def transfer(A: Array, B: Array, C: Array) -> Callable[[Array], Array]:
+class Transfer:
     """``C (sI - A)^-1 B`` as a function of an array of points s, stacked along the first axis."""
-    triangle, vectors = scipy.linalg.schur(A, output="complex")
-    B, C = adjoint(vectors) @ B, C @ vectors
-    poles = triangle.diagonal()
-    nudge = POLE_OFFSET * (np.abs(poles).max(initial=0) or 1.0)
 
-    def at(points: Array) -> Array:
-        states = np.empty((len(A), len(points), B.shape[1]), dtype=complex)
-        for row in reversed(range(len(A))):
-            distance = points - poles[row]
+    def __init__(self, A: Array, B: Array, C: Array) -> None:
+        self._triangle, vectors = scipy.linalg.schur(A, output="complex")
+        self._B, self._C = adjoint(vectors) @ B, C @ vectors
+        self._poles = self._triangle.diagonal()
+        self._nudge = POLE_OFFSET * (np.abs(self._poles).max(initial=0) or 1.0)
+
+    def __call__(self, points: Array) -> Array:
+        if np.size(points) == 1 and self._B.size:  # A loop over the rows pays only for many points.
+            return self.block(np.ravel(points)[0], slice(None), slice(None))[None]
+        count = 1 + np.size(points) * self._B.size // BATCH_ENTRIES
+        return np.concatenate([self._at(part) for part in np.array_split(np.ravel(points), count)])
+
+    def block(self, point: complex, outputs: slice, inputs: slice) -> Array:
+        """Some of its entries, at one point."""
+        shifted, distance = -self._triangle, point - self._poles
+        np.fill_diagonal(shifted, np.where(distance == 0, self._nudge, distance))
+        states = scipy.linalg.solve_triangular(shifted, self._B[:, inputs], check_finite=False)
+        return self._C[outputs] @ states
+
+    def _at(self, points: Array) -> Array:
+        B, triangle = self._B, self._triangle
+        states = np.empty((len(B), len(points), B.shape[1]), dtype=complex)
+        for row in reversed(range(len(B))):
+            distance = points - self._poles[row]
             known = np.tensordot(triangle[row, row + 1 :], states[row + 1 :], 1)
-            states[row] = (B[row] + known) / np.where(distance == 0, nudge, distance)[:, None]
-        return np.tensordot(C, states, 1).transpose(1, 0, 2)
-
-    def at_one(point: complex) -> Array:
-        shifted, distance = -triangle, point - poles
-        np.fill_diagonal(shifted, np.where(distance == 0, nudge, distance))
-        return C @ scipy.linalg.solve_triangular(shifted, B, check_finite=False)
-
-    def in_batches(points: Array) -> Array:
-        if np.size(points) == 1 and B.size:  # A loop over the rows pays only for many points.
-            return at_one(np.ravel(points)[0])[None]
-        batches = np.array_split(
-            np.atleast_1d(points), 1 + np.size(points) * B.size // BATCH_ENTRIES
-        )
-        return np.concatenate([at(batch) for batch in batches])
-
-    return in_batches
+            states[row] = (B[row] + known) / np.where(distance == 0, self._nudge, distance)[:, None]
+        return np.tensordot(self._C, states, 1).transpose(1, 0, 2)
 
 
 class Stable:

@@ -15,7 +15,7 @@ from attrs import field, frozen
 
 from h2flow._runtime import Array, ComputationError
 from h2flow.linalg import adjoint, multiply
-from h2flow.linalg._small import transfer
+from h2flow.linalg._small import Transfer
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._small_model import SmallModel
 
@@ -79,7 +79,7 @@ def lower_bound(workspace: Workspace, model: SmallModel) -> LowerBound:
         points = [s + share * s.real for s, _ in filter(None, found) for share in NEAR_POLE]
         zeros = both([(s, response(s)[0]) for s in points])
     elif poles:
-        modelled = transfer(A, B, C)
+        modelled = Transfer(A, B, C)
         guesses = [(s, modelled(np.array(s))[0] + D) for s in on_right(model.zeros)]
         chosen = _strongest(guesses, lambda some: max(_bounds(poles, both(some))))
         found = workspace.team.map(lambda guess: _zero(response, guess[0]), chosen)

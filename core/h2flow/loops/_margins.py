@@ -14,7 +14,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from h2flow._runtime import Array, ConvergenceError, SingularError
 from h2flow.linalg import multiply
-from h2flow.linalg._small import resolving_frequencies, transfer
+from h2flow.linalg._small import Transfer, resolving_frequencies
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._controlled import plant_response
 from h2flow.loops._controller import Controller
@@ -53,15 +53,27 @@ def _from_closed_loop(closed: Callable[[Array], Array], K: Array, D: Array, wher
     return S if where == "actuators" else np.eye(len(D)) + (response + D @ S) @ K
 
 
+def _closed(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+    """A, B, C and D of ``S = (I - second first)^-1``, given those of the two."""
+    (A1, B1, C1, D1), (A2, B2, C2, D2) = first, second
+    direct = np.linalg.inv(np.eye(len(D2)) - D2 @ D1)
+    B, C = np.vstack([B1, B2 @ D1]), direct @ np.hstack([D2 @ C1, C2])
+    series = np.block([[A1, np.zeros((len(A1), len(A2)))], [B2 @ C1, A2]])
+    return series + B @ C, B @ direct, C, direct
+
+
 class _Response:
     """S at the actuators or the sensors, from the small model or from the full plant."""
 
     def __init__(self, workspace: Workspace, model: SmallModel, controller: Controller) -> None:
         A, B, C = model.plant
-        inner = controller._absorbing(model.D)
-        F = np.block([[A + B @ inner.D @ C, B @ inner.C], [inner.B @ C, inner.A]])
         self._direct = np.zeros(controller.D.T.shape) if model.D is None else model.D
-        self.is_real = np.isrealobj(F)
+        parts = (A, B, C, self._direct), (controller.A, controller.B, controller.C, controller.D)
+        loops = {"actuators": _closed(*parts), "sensors": _closed(*parts[::-1])}
+        self._S = {where: Transfer(*loop[:3]) for where, loop in loops.items()}
+        #: It differs from I only if both the plant and the controller have a feedthrough.
+        self.at_infinity = {where: loop[3] for where, loop in loops.items()}
+        self.is_real = np.isrealobj(F := loops["actuators"][0])
         closed = np.linalg.eigvals(F)
         # The open loop's poles are the peaks of L, and they may lie on the axis.
         others = np.concatenate([np.linalg.eigvals(A), np.linalg.eigvals(controller.A)])
@@ -69,35 +81,17 @@ class _Response:
         poles = np.concatenate([closed, widths + 1j * others.imag])
         self.omega = resolving_frequencies(poles, self.is_real, MARGIN_GRID_DENSITY)
         self._workspace, self._feedthrough = workspace, controller.D
-        self._matrices, self._plant = (A, B, C), transfer(A, B, C)
-        self._controller = transfer(controller.A, controller.B, controller.C)
-        self.G, self.K = self._pair(self.omega)
+        self._controller = Transfer(controller.A, controller.B, controller.C)
+        self.G = Transfer(A, B, C)(1j * self.omega) + self._direct
+        self.K = self._controller(1j * self.omega) + controller.D
+        self.on_grid = {
+            where: S(1j * self.omega) + self.at_infinity[where] for where, S in self._S.items()
+        }
 
-    def _pair(self, omega: Array | float) -> tuple[Array, Array]:
-        points = 1j * np.atleast_1d(omega)
-        return self._plant(points) + self._direct, self._controller(points) + self._feedthrough
-
-    def at_infinity(self, where: str) -> Array:
-        """It differs from I only if both the plant and the controller have a feedthrough."""
-        return sensitivity(self._direct, self._feedthrough, where)
-
-    def model(self, where: str, omega: float) -> Array:
-        return self._modelled(np.atleast_1d(omega), *self._pair(omega), where)[0]
-
-    def on_grid(self, where: str) -> Array:
-        return self._modelled(self.omega, self.G, self.K, where)
-
-    def _modelled(self, omega: Array, G: Array, K: Array, where: str) -> Array:
-        A, B, C = self._matrices
-
-        def closed(s: complex, k: Array) -> Array:
-            return C @ np.linalg.solve(s * np.eye(len(A)) - A - B @ k @ C, B)
-
-        is_huge = _is_huge(G, K)
-        S = sensitivity(np.where(is_huge[:, None, None], 0, G), K, where)
-        for i in np.flatnonzero(is_huge):
-            S[i] = _from_closed_loop(partial(closed, 1j * omega[i]), K[i], self._direct, where)
-        return S
+    def model(self, where: str, omega: float, signals: slice = slice(None)) -> Array:
+        """The block of S that belongs to these signals."""
+        dynamic = self._S[where].block(1j * omega, signals, signals)
+        return dynamic + self.at_infinity[where][signals, signals]
 
     def _measured(self, where: str, omega: float, K: Array) -> Array:
         system = self._workspace.system
@@ -114,7 +108,9 @@ class _Response:
 
     def full(self, where: str, omega: float) -> tuple[Array, float]:
         """The full plant's S, and the small model's relative error in it."""
-        S = self._measured(where, omega, self._pair(omega)[1][0])
+        S = self._measured(
+            where, omega, self._controller(np.array([1j * omega]))[0] + self._feedthrough
+        )
         error = np.abs(S - self.model(where, omega)).max() / max(np.abs(S).max(), 1)
         return S, float(error)
 
@@ -178,26 +174,28 @@ def _structured(matrices: Array) -> Array:
     return _largest(matrices)
 
 
-def _peak(response: _Response, where: str, size: Callable[[Array], Array]) -> tuple[Margin, float]:
-    """The maximum of ``size(S)`` over frequency, and the small model's error there.
+def _peak(
+    response: _Response, where: str, size: Callable[[Array], Array], signals: slice = slice(None)
+) -> tuple[Margin, float]:
+    """The maximum of ``size(S)`` for these signals, and the small model's error there.
 
     The small model locates it and the full plant gives its value. At a maximum, an error in the
     frequency hardly changes the value.
     """
-    values = size(response.on_grid(where))
+    values = size(response.on_grid[where][:, signals, signals])
     padded = np.pad(values, 1)
     best = values.max(), response.omega[np.argmax(values)]
     is_top = (values >= padded[:-2]) & (values >= padded[2:]) & (values >= RIVAL_HEIGHT * best[0])
     for index in sorted(np.flatnonzero(is_top), key=lambda i: -values[i])[:RIVAL_PEAKS]:
         low, high = response.around(response.omega[index])
         top = minimize_scalar(
-            lambda omega: -size(response.model(where, omega)),
+            lambda omega: -size(response.model(where, omega, signals)),
             bounds=(low, high),
             options={"xatol": PEAK_XTOL * (high - low)},
         )
         best = max(best, (-top.fun, top.x))
     S, error = response.full(where, best[1])
-    at_infinity = float(size(response.at_infinity(where)))
+    S, at_infinity = S[signals, signals], float(size(response.at_infinity[where][signals, signals]))
     if at_infinity >= size(S):
         return Margin(at_infinity), error
     return Margin(float(size(S)), float(best[1])), error
@@ -213,7 +211,7 @@ def _all_loops(response: _Response, where: str) -> _Found:
     The small model is also checked across the band. The two break points take alternate
     frequencies.
     """
-    on_grid = response.on_grid(where)
+    on_grid = response.on_grid[where]
     identity = np.eye(on_grid.shape[-1])
     peaks = {
         "sensitivity": _peak(response, where, _largest),
@@ -222,7 +220,7 @@ def _all_loops(response: _Response, where: str) -> _Found:
     }
     found = {name: margin for name, (margin, _) in peaks.items()}
     errors = [error for _, error in peaks.values()]
-    activity = _largest(on_grid - identity)
+    activity = np.linalg.norm(on_grid - identity, axis=(1, 2))
     band = response.omega[activity >= ACTIVE * min(activity.max(), 1)]
     spread = band[np.linspace(0, len(band) - 1, BAND_CHECKS).astype(int)][where == "sensors" :: 2]
     errors += [response.full(where, omega)[1] for omega in spread]
@@ -273,19 +271,20 @@ def _off_unit(S: complex | Array) -> Array:
 
 def _one_loop(response: _Response, where: str, index: int) -> _Found:
     """The margins of one signal, with all other loops closed."""
+    own = slice(index, index + 1)
 
     def model(omega: float) -> complex:
-        return complex(response.model(where, omega)[index, index])
+        return complex(response.model(where, omega, own).item())
 
-    on_grid = response.on_grid(where)[:, index, index]
-    disk, error = _peak(response, where, lambda S: np.abs(S[..., index, index] - 0.5))
+    on_grid = response.on_grid[where][:, index, index]
+    disk, error = _peak(response, where, lambda S: np.abs(S[..., 0, 0] - 0.5), own)
     found, errors = {"disk": _inverse(disk)}, [error]
     for offset, kinds in (
         (_off_real, {"gain_increase": _increase, "gain_decrease": _decrease}),
         (_off_unit, {"phase": _phase, "delay": _delay}),
     ):
         crossings = [(w, model(w)) for w in _crossings(response, on_grid, model, offset)]
-        refine = partial(_refined, response, where, index, offset, errors)
+        refine = partial(_refined, response, where, index, model, offset, errors)
         refined: dict[float, tuple[float, complex]] = {}
         for name, margin in kinds.items():
             worst = min(crossings, key=lambda pair: margin(*pair), default=None)
@@ -293,7 +292,7 @@ def _one_loop(response: _Response, where: str, index: int) -> _Found:
             if worst is not None and margin(*worst) < np.inf:
                 omega, S = refined[worst[0]] = refined.get(worst[0]) or refine(worst[0])
                 found[name] = Margin(margin(omega, S), omega)
-    limit = complex(response.at_infinity(where)[index, index])
+    limit = complex(response.at_infinity[where][index, index])
     for name, margin in {"gain_increase": _increase, "gain_decrease": _decrease}.items():
         if not limit.imag and margin(np.inf, limit) < found[name].value:
             found[name] = Margin(margin(np.inf, limit))
@@ -329,6 +328,7 @@ def _refined(
     response: _Response,
     where: str,
     index: int,
+    model: Callable[[float], complex],
     offset: Callable[[complex | Array], Array],
     errors: list[float],
     omega: float,
@@ -342,8 +342,8 @@ def _refined(
         value = complex(S[index, index])
         if omega == 0 and response.is_real:
             break
-        below, above = (response.model(where, omega + k * SMALL_STEP * width) for k in (-1, 1))
-        slope = complex((above - below)[index, index]) / (2 * SMALL_STEP * width)
+        below, above = (model(omega + k * SMALL_STEP * width) for k in (-1, 1))
+        slope = (above - below) / (2 * SMALL_STEP * width)
         rate = offset(value + slope * width) - offset(value)
         step = float(np.clip(-offset(value) / rate, -1, 1)) * width if rate else 0.0
         omega, value = omega + step, value + slope * step

@@ -9,17 +9,19 @@ from functools import partial
 
 import numpy as np
 from attrs import evolve, frozen
+from scipy.linalg import expm
 
 from h2flow._runtime import Array, ConvergenceError, InputError, StabilityError
-from h2flow.linalg._small import resolving_frequencies, transfer
+from h2flow.linalg._small import Transfer, resolving_frequencies
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._controlled import plant_response
 from h2flow.loops._controller import Controller
+from h2flow.loops._margins import MARGIN_GRID_DENSITY, delay_on_grid, sensitivity
+from h2flow.loops._margins_result import SIGNALS
 from h2flow.loops._small_model import Matrices, SmallModel
 
 MAX_ERROR = 0.1  # The limit on that product: well below one, as few frequencies are measured.
 PEAK_CHECKS, EVEN_CHECKS = 6, 6  # Frequencies measured: the most sensitive, and across the band.
-SAMPLED_GRID_DENSITY = 12  # Grid points within a pole's width, so that no peak falls between two.
 MIN_DECAY = 1e-9  # The slowest mode must decay this much in a sample, or rounding would hide it.
 STABLE_SPAN, SEARCH_SPAN = 1e11, 1e12  # In shortest sample times: far beyond the slowest mode.
 BISECTIONS = 7  # They narrow a factor of two to 0.5%, enough for advice with two digits.
@@ -32,6 +34,8 @@ class Sampled:
     Attributes:
         controller: The controller, with its sample time.
         sensitivity: The peak of the sampled loop's sensitivity at the sensors.
+        sensitivity_at_actuators: The same at the actuators.
+        delay: The least delay margin of any one signal, beyond the delay of the hold.
         error: The largest measured product of the model's error and the loop's response to it.
         frequencies: At how many frequencies that product was measured.
         longest: About the sample time at which the loop turns unstable; infinite if none was found.
@@ -39,9 +43,23 @@ class Sampled:
 
     controller: Controller
     sensitivity: float
+    sensitivity_at_actuators: float
+    delay: float
     error: float
     frequencies: int
     longest: float
+
+    def summary(self) -> dict[str, float | None]:
+        """The keys under ``controller.discrete`` in summary.json."""
+        return {
+            "sample_time": self.controller.sample_time,
+            "longest_sample_time": self.longest,
+            "sensitivity": self.sensitivity,
+            "sensitivity_at_actuators": self.sensitivity_at_actuators,
+            "delay": self.delay,
+            "model_error": self.error,
+            "checked_frequencies": self.frequencies,
+        }
 
 
 def sampled(
@@ -68,42 +86,79 @@ def sampled(
     discrete, held = _discretized(model, controller, sample_time)
     omega = _band(_multipliers(discrete, held), sample_time, np.isrealobj(loop))
     z = np.exp(1j * omega * sample_time)
-    K = transfer(discrete.A, discrete.B, discrete.C)(z) + discrete.D
-    S = np.linalg.inv(np.eye(len(C)) - transfer(*held)(z) @ K)
-    chosen = _worth_checking(np.linalg.norm(K @ S, 2, axis=(1, 2)))
+    G, K = Transfer(*held)(z), Transfer(discrete.A, discrete.B, discrete.C)(z) + discrete.D
+    S = {where: sensitivity(G, K, where) for where in SIGNALS}
+    sizes = {where: _largest(S[where]) for where in SIGNALS}
+    response = K @ S["sensors"]
+    chosen = np.union1d(_worth_checking(_largest(response)), [s.argmax() for s in sizes.values()])
     difference = partial(_held_difference, workspace, model, sample_time)
     differences = np.array(workspace.team.map(difference, omega[chosen]))
-    error = float(np.linalg.norm((K @ S)[chosen] @ differences, 2, axis=(1, 2)).max())
+    error = float(_largest(response[chosen] @ differences).max())
     if not error < MAX_ERROR:
         raise ConvergenceError(
             f"With a sample time of {sample_time:g} the loop is too close to instability for its "
             "stability on the full plant to be decided. Sample faster."
         )
-    peak = float(np.linalg.norm(S, 2, axis=(1, 2)).max())
+    for where in SIGNALS:
+        sizes[where][chosen] = _largest(sensitivity(G[chosen] + differences, K[chosen], where))
     return Sampled(
-        controller=discrete, sensitivity=peak, error=error, frequencies=len(chosen), longest=longest
+        controller=discrete,
+        sensitivity=float(sizes["sensors"].max()),
+        sensitivity_at_actuators=float(sizes["actuators"].max()),
+        delay=min(delay_on_grid(omega, s) for side in S.values() for s in side.diagonal(0, 1, 2).T),
+        error=error,
+        frequencies=len(chosen),
+        longest=longest,
     )
+
+
+def _largest(matrices: Array) -> Array:
+    return np.linalg.norm(matrices, 2, axis=(1, 2))
+
+
+def tustin(controller: Controller, step: float) -> Controller:
+    from scipy.signal import cont2discrete  # It is slow to import.
+
+    matrices = controller.A, controller.B, controller.C, controller.D
+    discrete = Controller(*cont2discrete(matrices, step, "bilinear")[:4], sample_time=float(step))
+    if controller.Baw is None:
+        return discrete
+    # The rule passes what was clipped straight on to q. Here that loop is solved beforehand.
+    clipped = controller.A, controller.Baw, controller.C, 0 * controller.C @ controller.Baw
+    _, Baw, _, direct, _ = cont2discrete(clipped, step, "bilinear")
+    return evolve(discrete, Baw=Baw @ np.linalg.inv(np.eye(len(direct)) + direct))
+
+
+def _held(plant: Matrices, feedthrough: Array | None, step: float) -> Matrices:
+    """The plant from one sample to the next, with its input held between them."""
+    A, B, C = plant
+    states, inputs = B.shape
+    A, B = np.hsplit(
+        expm(step * np.pad(np.hstack([A, B]), ((0, inputs), (0, 0))))[:states], [states]
+    )
+    if feedthrough is None or not feedthrough.any():
+        return A, B, C
+    # A reading is taken before the input that it sets, so the input before that one feeds through.
+    return np.pad(A, (0, inputs)), np.vstack([B, np.eye(inputs)]), np.hstack([C, feedthrough])
+
+
+def in_w_plane(plant: tuple[Array, ...], step: float) -> tuple[Array, Array, Array, Array]:
+    """The sampled plant A, B, C, D as a continuous one in ``w = (2 / step) (z - 1) / (z + 1)``."""
+    A, B, C = _held((plant[0], plant[1], plant[2]), plant[3], step)
+    inverse = np.linalg.inv(A + (identity := np.eye(len(A))))
+    B = inverse @ B
+    return 2 / step * inverse @ (A - identity), 2 / step * B, 2 * C @ inverse, -C @ B
+
+
+def unwarped(omega: Array, step: float | None) -> Array:
+    """The frequencies that these stand for in the w-plane; without a step, they themselves."""
+    return omega if step is None else 2 / step * np.arctan(omega * step / 2)
 
 
 def _discretized(
     model: SmallModel, controller: Controller, step: float
 ) -> tuple[Controller, Matrices]:
-    from scipy.signal import cont2discrete  # It is slow to import.
-
-    matrices = controller.A, controller.B, controller.C, controller.D
-    discrete = Controller(*cont2discrete(matrices, step, "bilinear")[:4], sample_time=float(step))
-    if controller.Baw is not None:
-        # The rule passes what was clipped straight on to q. Here that loop is solved beforehand.
-        clipped = controller.A, controller.Baw, controller.C, 0 * controller.C @ controller.Baw
-        _, Baw, _, direct, _ = cont2discrete(clipped, step, "bilinear")
-        discrete = evolve(discrete, Baw=Baw @ np.linalg.inv(np.eye(len(direct)) + direct))
-    A, B, C = cont2discrete((*model.plant, controller.D.T), step, "zoh")[:3]
-    if model.D is None:
-        return discrete, (A, B, C)
-    # A reading is taken before the input that it sets, so the input before that one feeds through.
-    inputs = B.shape[1]
-    A, B, C = np.pad(A, (0, inputs)), np.vstack([B, np.eye(inputs)]), np.hstack([C, model.D])
-    return discrete, (A, B, C)
+    return tustin(controller, step), _held(model.plant, model.D, step)
 
 
 def _multipliers(controller: Controller, held: Matrices) -> Array:
@@ -146,7 +201,7 @@ def _band(multipliers: Array, step: float, is_real: bool) -> Array:
     covers the whole circle even if no other is left.
     """
     poles = np.log(np.append(multipliers[np.abs(multipliers) > 1e-9], 0.1).astype(complex))
-    angles = resolving_frequencies(poles, is_real, SAMPLED_GRID_DENSITY)
+    angles = resolving_frequencies(poles, is_real, MARGIN_GRID_DENSITY)
     return np.unique(np.clip(angles, -np.pi, np.pi)) / step
 
 
@@ -164,4 +219,4 @@ def _held_difference(workspace: Workspace, model: SmallModel, step: float, omega
     hold = np.exp(-0.5j * aliases * step) * np.sinc(aliases * step / (2 * np.pi))
     full = np.array([plant_response(workspace, alias) for alias in aliases])
     full = full if model.D is None else full - model.D
-    return np.tensordot(hold, full - transfer(*model.plant)(1j * aliases), 1)
+    return np.tensordot(hold, full - Transfer(*model.plant)(1j * aliases), 1)

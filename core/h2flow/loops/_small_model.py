@@ -28,6 +28,9 @@ MIN_IMPORTANCE = 1e-7  # States that change the loop's gain by less than this ar
 HANKEL_CUT = (1e-13, 1e-10)  # Bounds on that cut, relative to the largest: just above rounding.
 SIGNIFICANT, SPARE_STATES = 3e-4, 20  # For speed, searches omit most states of less importance.
 BATCH_COLUMNS = 96  # ADI steps are joined into blocks this wide, for fast matrix products.
+#: With many signals a Gramian's factor has far more columns than rank, and the SVD outlasts the
+#: solves. From this many columns on, the factor loses the directions that are only rounding.
+WIDE, ROUNDING = 2000, 1e-14
 Matrices = tuple[Array, Array, Array]  # A controller's A, B, C, from ``y / alpha`` to ``beta q``.
 
 
@@ -157,7 +160,7 @@ def small_model(workspace: Workspace, gains: Gains) -> SmallModel:
     workspace.progress("reduction", "Gramians of the two optimal loops")
     regulator = plant.closed(B, adjoint(KrH))
     forward = AdiRun(regulator, np.hstack([Kf, weight * B]), MODEL_TOLERANCE, gains.shifts)
-    reached = list(_batches(forward))
+    reached = _compact(_batches(forward), plant.scale)
     estimator = plant.closed(Kf, adjoint(CH)).H
     backward = AdiRun(estimator, np.hstack([KrH, weight * CH]), MODEL_TOLERANCE, forward.shifts)
     # The second Gramian's factor is multiplied out block by block, which halves the memory.
@@ -193,6 +196,21 @@ def small_model(workspace: Workspace, gains: Gains) -> SmallModel:
         shifts=backward.shifts,
         D=system.D,
     )
+
+
+def _compact(blocks: Iterable[Array], scale: Array) -> list[Array]:
+    """Blocks with the same sum of ``block @ block^H``, and not many more columns than its rank."""
+    kept: list[Array] = []
+    most = min(WIDE, 2 * len(scale) + BATCH_COLUMNS)
+    for block in blocks:
+        kept.append(block)
+        if sum(each.shape[1] for each in kept) > most:
+            factor = np.hstack(kept)
+            triangle = np.linalg.qr(scale * factor, mode="r")
+            _, sizes, directions = np.linalg.svd(triangle, full_matrices=False)
+            kept = [factor @ adjoint(directions[sizes > ROUNDING * sizes[0]])]
+            most = max(most, 2 * kept[0].shape[1])
+    return kept
 
 
 def _batches(steps: Iterable[Step]) -> Iterator[Array]:
