@@ -5,6 +5,7 @@ Such a file does not state where its numbers begin. No cell is guessed or filled
 
 import re
 from collections.abc import Collection
+from itertools import dropwhile
 from pathlib import Path
 
 from h2flow._runtime import Array, InputError
@@ -22,20 +23,47 @@ from h2flow._runtime._table import (
 from h2flow.io._formats._contents import UNKNOWN, Contents, check_shape
 
 _PAIR = re.compile(r"\(\s*([^\s(),]+)\s*,\s*([^\s(),]+)\s*\)")
+#: The sign in a complex number as MATLAB displays it, 1 + 2i.
+_LOOSE_SIGN = re.compile(r"(?<=\S) +([+-]) +(?=\S+[ij]\b)")
+_COMMA_NUMBER = re.compile(r"([+-]?\d+)(?:,(\d+)(?:[eE][+-]?\d+)?)?")
+#: For these keys, so many lines such as 1,5 can only be two columns: one would not fit the system.
+_TWO_COLUMNS = {"A": 2, "E": 2, "W": 2, "Q": 2, "C": 1}
+_GROWTH = 40  # Each cell becomes a string.
 
 
 def read(path: Path, wanted: Collection[str] | None) -> Contents:
-    lines, _, stated = lines_of(path)
+    lines, _, stated = lines_of(path, _GROWTH)
+    lines = {n: _LOOSE_SIGN.sub(r"\1", line) if "i" in line or "j" in line else line for n, line in lines.items()}
     numeric = [line for line in lines.values() if has_numbers(line)]
     if not numeric:
         raise InputError(f"has no numbers, or {UNKNOWN}")
     if all(not _PAIR.sub("", line).strip(" \t,;") for line in numeric):  # As C++ writes them.
         lines = {place: _PAIR.sub(r"\1+\2j", line) for place, line in lines.items()}
         numeric = list(lines.values())
-    separator = stated or separator_of(numeric, path.name)
-    matrix = _matrix(_body(rows_of(lines, separator), separator), separator)
+    separator = stated or ("\t" if _is_column(numeric, wanted) else separator_of(numeric[-1]))
+    matrix = _matrix(_body(list(rows_of(lines, separator)), separator), separator)
     check_shape(matrix.shape)
     return Contents.single(matrix)
+
+
+def _is_column(lines: list[str], keys: Collection[str] | None) -> bool:
+    """Whether lines such as ``1,5`` are one column, which a spreadsheet saves with no semicolon."""
+    lines = list(dropwhile(lambda line: line[0].isalpha(), map(str.strip, lines)))
+    found = [match for line in lines if (match := _COMMA_NUMBER.fullmatch(line))]
+    fractions = [match[2] for match in found if match[2]]
+    if len(found) < len(lines) or not fractions:
+        return False
+    # As two columns, these would have a short row, or numbers such as 05 or -0.
+    if len(fractions) < len(found) or any(re.match(r"0\d", digits) for digits in fractions):
+        return True
+    if any(match[1] == "-0" and match[2] != "0" for match in found):
+        return True
+    if any(_TWO_COLUMNS.get(key) == len(lines) for key in keys or ()):
+        return False
+    raise InputError(
+        f"has only lines such as {lines[0][:60]!r}, of two meanings. Put a first line sep=, for "
+        "two columns, or sep=; for one with decimal commas."
+    )
 
 
 def _counts(cells: list[str]) -> bool:
