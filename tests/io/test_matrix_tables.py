@@ -37,6 +37,8 @@ READ = {
     "column with a zero after the comma": ("1,05\n2,50\n3,25\n", [[1.05], [2.5], [3.25]]),
     "column as stated": ("sep=;\n1,5\n2,5\n3,5\n", [[1.5], [2.5], [3.5]]),
     "two columns as stated": ("sep=,\n1,5\n2,5\n3,5\n", [[1, 5], [2, 5], [3, 5]]),
+    "code fence": ("```csv\n1.5,0,-2\n1234.5,0.001,4\n```\n", WIDE),
+    "stray quote": ('"Run 7\n1.5,0,-2\n1234.5,0.001,4\n', WIDE),
     "three decimals": ("1,250;2\n", [[1.25, 2]]),
 }
 
@@ -54,15 +56,39 @@ def test_a_table_with_one_meaning_is_read_in_silence(tmp_path, caplog, form):
     assert not caplog.text
 
 
-def test_two_columns_of_whole_numbers_are_read_with_a_warning(tmp_path, caplog):
-    assert read(tmp_path, "1,0\n0,1\n1,1\n").tolist() == [[1, 0], [0, 1], [1, 1]]
-    assert "two columns" in caplog.text
+def test_lines_of_two_meanings_are_read_where_only_one_fits_the_system(tmp_path):
+    for name, text in {"A": "0,1\n2,3\n", "B": "0\n1\n", "C": "1,0\n"}.items():
+        (tmp_path / name).write_text(text)
+    files = {name: tmp_path / name for name in "ABC"}
+    system = read_system(**files)
+    assert (system.A.toarray().tolist(), system.C.tolist()) == ([[0, 1], [2, 3]], [[1, 0]])
+    files["B"].write_text("2,0\n1,5\n")
+    with pytest.raises(InputError, match="two meanings"):
+        read_system(**files)
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+def test_a_short_text_is_never_taken_for_another_encoding(tmp_path, encoding):
+    assert read(tmp_path, "\N{MINUS SIGN}2\n".encode("utf-8")).tolist() == [[-2]]
+    assert read(tmp_path, "1;\N{MINUS SIGN}2\n".encode(encoding)).tolist() == [[1, -2]]
+
+
+def test_the_decimal_mark_is_judged_by_the_whole_file(tmp_path):
+    rows = "1,250\t2\n" * 10_001
+    assert read(tmp_path, rows + "0,5\t2\n")[0].tolist() == [1.25, 2]
+    with pytest.raises(InputError, match=r"'1,250' in line 1,"):
+        read(tmp_path, rows + "0.5\t2\n")
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         ("1,5\n2,5\n3,5\n", "two meanings.*sep=;"),
+        ("2,0\n0,0\n", "two meanings"),
+        ("1,234\n56\n", "'1,234' in line 1.*thousands"),
+        ("7;8\n1.234;5\n", "'1.234' in line 2.*thousands"),
         ("1.234;0,5\n", "'1.234' in line 1.*thousands"),
         ("1,234\t2\n", "'1,234' in line 1.*thousands"),
         ("0,1,2\n1.5,0.0,2.5\n", "pandas"),

@@ -33,7 +33,10 @@ _GROWTH = 40  # Each cell becomes a string.
 
 def read(path: Path, wanted: Collection[str] | None) -> Contents:
     lines, _, stated = lines_of(path, _GROWTH)
-    lines = {n: _LOOSE_SIGN.sub(r"\1", line) if "i" in line or "j" in line else line for n, line in lines.items()}
+    lines = {
+        n: _LOOSE_SIGN.sub(r"\1", line) if "i" in line or "j" in line else line
+        for n, line in lines.items()
+    }
     numeric = [line for line in lines.values() if has_numbers(line)]
     if not numeric:
         raise InputError(f"has no numbers, or {UNKNOWN}")

@@ -9,7 +9,7 @@ from h2flow.mesh._field import Field
 from h2flow.mesh._readers._cells import HEAD, content_of
 from h2flow.mesh._readers._fields._arrays import Wanted
 from h2flow.mesh._readers._fields._cells import field_on
-from h2flow.mesh._readers._fields._csv import csv_field
+from h2flow.mesh._readers._fields._tables import table_field
 from h2flow.mesh._readers._fields._vtu import vtu_pieces
 from h2flow.mesh._readers._fields._xdmf import xdmf_pieces
 from h2flow.mesh._readers._read import is_xml
@@ -18,12 +18,10 @@ FORMATS = "VTU, XDMF and CSV"
 #: How other files begin, and what they are.
 _FOREIGN = {
     rb"# vtk DataFile": "a legacy VTK file. Save it as .vtu",
-    rb"\x89HDF": "an HDF5 file. Give the .xdmf file that goes with it",
-    rb"\x1f\x8b|PK\x03\x04": "compressed, or a workbook. Unpack it, or save the sheet as CSV",
+    rb"\x1f\x8b": "compressed. Unpack it",
     rb"version https://git-lfs": "a Git LFS pointer. Run `git lfs pull`",
     rb"\$MeshFormat": "a gmsh mesh",
     rb"<": "XML of another kind",
-    rb"(?s).*[\x01-\x08]": "binary",
 }
 
 
@@ -63,4 +61,4 @@ def _parse(path: Path, content: bytes, wanted: Wanted) -> Field:
     for start, what in _FOREIGN.items():
         if re.match(start, content[:HEAD]):
             raise InputError(f"the file is {what}. Fields are read from {FORMATS}.")
-    return csv_field(path, wanted)
+    return table_field(path, wanted)
