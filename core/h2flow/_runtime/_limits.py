@@ -37,9 +37,11 @@ def check_job(unknowns: int, entries: int | None = None, components: int = 2) ->
     check_memory(f"A system of {unknowns:,} unknowns", 3 * real / nodes_to_a_factorization())
 
 
-def check_fill(unknowns: int, fill: int | None) -> None:
-    """The same for a flow on tetrahedra. ``fill`` is the solver's own count, if it has one."""
-    real = 8 * (_VOLUME_FILL * unknowns ** (4 / 3) if fill is None else fill)
-    source = "a typical flow's fill" if fill is None else "its symbolic factorisation"
-    what = f"Judged by {source}, a system of {unknowns:,} unknowns"
-    check_memory(what, 3 * real / nodes_to_a_factorization())
+def check_fill(unknowns: int, fill: float | None, *, is_least: bool = False) -> None:
+    """The same from the solver's own count, or a bound on it. None stands for a typical 3D flow."""
+    if fill is None:
+        fill, source = _VOLUME_FILL * unknowns ** (4 / 3), "Judged by a typical flow's fill"
+    else:
+        source = "Even on a low estimate" if is_least else "Judged by its symbolic factorisation"
+    what = f"{source}, a system of {unknowns:,} unknowns"
+    check_memory(what, 3 * 8 * fill / nodes_to_a_factorization())

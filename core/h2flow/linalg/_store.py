@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import structural_rank
 
 from h2flow._runtime import Array, InputError, SingularError, Sparse, check_cancelled, warn
 from h2flow._runtime._idle import occupying
+from h2flow._runtime._limits import check_fill
 from h2flow._runtime._memory import headroom
 from h2flow._runtime._mpi._session import current_crew
 from h2flow._ulimit import limits
@@ -226,7 +227,10 @@ class Store:
         with self._setup:
             if self._factorizer is None:
                 typical = self.pencil.shifted(complex(self.pencil.rate))
-                self._factorizer = self._solver.analyze(typical)
+                analysis = self._solver.analyze(typical)
+                if (fill := self._solver.predict_fill(analysis)) is not None:
+                    check_fill(self.pencil.size, fill)
+                self._factorizer = analysis
             return self._factorizer
 
     def _slot(self, key: complex, rough: bool) -> _Slot:
