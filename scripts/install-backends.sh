@@ -15,7 +15,7 @@ PYTHON_MUMPS=0.0.4
 SYSTEM_PACKAGES=(
   g++ gfortran make pkg-config zlib1g-dev libopenblas-dev openmpi-bin libopenmpi-dev
   libhdf5-openmpi-dev libscalapack-openmpi-dev libptscotch-dev libmumps-dev libmumps-seq-dev
-  python3-venv python3-petsc4py-complex python3-slepc4py-complex
+  libpetsc-complex-dev libslepc-complex-dev
 )
 
 project=$(cd "$(dirname "$0")/.." && pwd)
@@ -107,20 +107,39 @@ install_real() {
 assert firedrake.PETSc.Sys.hasExternalPackage("mumps"), "PETSc was built without MUMPS"'
 }
 
-# Debian's bindings are compiled for its own Python, and for NumPy 1.
-install_complex() {
-  local python=$1/bin/python
+# release_in DIR NAME: that of the PETSc or SLEPc there, as in 3.18.
+release_in() {
+  awk '/^#define [A-Z]+_VERSION_M(AJ|IN)OR/ { print $3 }' "$1/include/$2version.h" | paste -sd.
+}
+
+# Debian's own bindings are compiled for NumPy 1, so these are built anew on its libraries.
+install_complex() (
+  local name release
+  [[ -x $1/bin/python ]] || python -m venv "$1"
+  PETSC_DIR=$(echo /usr/lib/petscdir/petsc3*/*-complex)
+  SLEPC_DIR=$(echo /usr/lib/slepcdir/slepc3*/*-complex)
+  export PATH=$1/bin:$PATH VIRTUAL_ENV=$1 PETSC_DIR SLEPC_DIR CFLAGS='-O0 -g0'
+  site=$(site_of python) wheels=$wheels/complex
   if ! [[ $1/.installed -nt $project/pyproject.toml ]]; then
     say "making $1"
-    [[ -x $python ]] || /usr/bin/python3 -m venv "$1"
-    "$python" -m pip install --quiet 'numpy<2' --editable "$project[mpi,test]"
-    printf '%s\n' /usr/lib/{petsc,slepc}dir/*/*-complex/lib/python3/dist-packages \
-      >"$(site_of "$python")/complex-petsc.pth"
+    python -m pip install --quiet --editable "$project[mpi,test]"
     touch "$1/.installed"
   fi
-  "$python" -c 'import numpy, slepc4py.SLEPc, petsc4py.PETSc as PETSc
+  for name in petsc slepc; do
+    release=$(release_in "$(printenv "${name^^}_DIR")" $name)
+    is_installed ${name}4py "$release.*" && continue
+    if ! cached_wheel ${name}4py "$release.*" >/dev/null; then
+      say "compiling the complex ${name}4py $release, once"
+      python -m pip install --quiet 'cython<3' 'setuptools<72' wheel # As Debian 12's release needs.
+      python -m pip wheel --no-deps --no-cache-dir --no-build-isolation --wheel-dir "$wheels" \
+        "${name}4py==$release.*"
+    fi
+    python -m pip install --quiet --no-deps "$(cached_wheel ${name}4py "$release.*" | head -n 1)"
+  done
+  unset PETSC_DIR SLEPC_DIR
+  python -c 'import numpy, slepc4py.SLEPc, petsc4py.PETSc as PETSc
 assert PETSc.ScalarType is numpy.complex128, "PETSc is not complex"'
-}
+)
 
 site_of() { "$1" -c 'import sysconfig; print(sysconfig.get_path("platlib"))'; }
 
