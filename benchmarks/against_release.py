@@ -1,6 +1,6 @@
 """Today's commands against an earlier commit's: ``python benchmarks/against_release.py [COMMIT]``.
 
-Both run the demo on the same mesh, then its export, nonlinear steps, and a search for the best
+Both run the demo, then its export, nonlinear steps, and a search for the best
 sensor and actuator. Use an idle machine. With ``none`` for the commit, only today's are run: start
 that with ``taskset -c 0`` for the times on one core, and for what the critical path says of more.
 """
@@ -16,7 +16,7 @@ import numpy as np
 from critical_path import Seconds, command
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "1e1b733"
+RELEASE = "dc005e9"
 #: The difference of two runs leaves out what they share: the factorisations.
 STEPS = """
 start, seconds = h2flow.eigenvalues(system).vectors[:, 0].real, []
@@ -53,7 +53,7 @@ def installed(commit, folder):
     return os.environ | {"PYTHONPATH": str(site)}
 
 
-def measured(folder, environment=None, settings=()):
+def measured(folder, environment=None):
     """Each job's time, with today's code unless an environment is given."""
 
     def python(*words):
@@ -75,7 +75,7 @@ def measured(folder, environment=None, settings=()):
     python("-m", "h2flow", "init", "cylinder")
     python("-c", COMPILE + (ROUGH if environment is None else ""))
     return {
-        "The demo": h2flow("run", "cylinder.toml", "--out", "out", *settings),
+        "The demo": h2flow("run", "cylinder.toml", "--out", "out"),
         "Its export": h2flow("export", "out"),
         "1,000 nonlinear steps": script(STEPS),
         "The IOC placement": script(PLACEMENT),
@@ -86,8 +86,7 @@ def main(commit=RELEASE):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         then = {} if commit == "none" else measured(folder / "then", installed(commit, folder))
-        same_mesh = ("--set", "model.mesh_version=1") if commit in (RELEASE, "none") else ()
-        now = measured(folder / "now", settings=same_mesh)
+        now = measured(folder / "now")
     print(f"| Job | {commit} | Today | Ratio |\n|---|--:|--:|--:|")
     for job, seconds in now.items():
         before, ratio = (f"{then[job]:.1f} s", f"{seconds / then[job]:.2f}") if then else ("", "")

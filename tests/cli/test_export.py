@@ -11,7 +11,7 @@ from h2flow.cli import main
 from h2flow.io._folder import Output, open_folder
 from h2flow.loops._controller import load_controller
 from h2flow.report._controller import section
-from h2flow.report._section import Plot, Table, Verdict
+from h2flow.report._section import Heading, Link, Plot, Table, Verdict
 from h2flow.report._style import render
 from support import loops
 
@@ -71,21 +71,105 @@ def test_the_files_and_the_summary_describe_one_checked_controller(finished):
     assert "reynolds_range" not in result.summary
 
 
-def test_a_new_export_replaces_the_last_and_reuses_its_model(cli, tmp_path):
-    streams = cli("export out --order 10")
+def controllers(folder="out"):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*.mat")}
+
+
+@pytest.mark.parametrize(
+    ("flags", "change"),
+    [
+        ("--order 10", "export.order was not set, and is now 10"),
+        ("--tolerance 0.5", "export.tolerance was 0.01, and is now 0.5"),
+        ("--sample-time 0.001", "export.sample_time was 0.002, and is now 0.001"),
+        ("--min-delay 0.01", "export.min_delay was not set"),
+    ],
+)
+def test_other_settings_are_refused_before_any_work(cli, flags, change):
+    before = controllers()
+    (message,) = cli(f"export out {flags}", 2).err.splitlines()
+    assert change in message and "--name" in message and controllers() == before
+
+
+def test_overwriting_replaces_the_last_export_and_reuses_its_model(cli):
+    streams = cli("export out --order 10 --overwrite")
     assert "Order 10 stabilises the full plant" in streams.out
     assert "small model: reusing" in streams.err
-    assert load_controller(tmp_path / "copy/out/controller.mat").order == 10
-    assert not (tmp_path / "copy/out/controller_discrete.mat").exists()
+    assert h2flow.load("out").controller().order == 10
+    assert not Path("out/controller_discrete.mat").exists()
     assert "discrete" not in h2flow.load("out").summary["controller"]
 
 
-def test_a_failure_names_what_works_and_keeps_the_last_export(cli, tmp_path):
-    before = (tmp_path / "copy/out/controller.mat").read_bytes()
-    assert "stable up to about" in cli("export out --sample-time 10", 1).err
-    named = re.search(r"Order (\d+) does", cli("export out --order 1", 1).err)[1]
-    assert (tmp_path / "copy/out/controller.mat").read_bytes() == before
-    assert "warning: J is further above" in cli(f"export out --order {named}").err
+def test_a_sampled_form_may_be_added_and_is_not_dropped(cli, summary):
+    cli("export plain")
+    cli("export plain --sample-time 0.002")
+    cli("export plain")
+    assert h2flow.load("plain").controller(sampled=True).sample_time == 0.002
+    assert summary("plain")["controller"] == summary("out")["controller"]
+
+
+def test_a_failure_names_what_works_and_keeps_the_last_export(cli):
+    before = controllers()
+    named = re.search(r"Order (\d+) does", cli("export out --order 1 --overwrite", 1).err)[1]
+    missed = cli(f"export out --order {named} --tolerance 0.01 --overwrite", 1).err
+    assert "tolerance = 0.01" in missed and controllers() == before
+    assert "above the optimum" in cli(f"export out --order {named} --overwrite").out
+    cli("run case.toml --out plain")
+    Path("case.toml").write_text(CASE + f"[export]\norder = {named}\ntolerance = 0.01")
+    assert "tolerance = 0.01" in cli("export plain", 1).err
+
+
+@pytest.mark.parametrize(
+    "bounds", ["", pytest.param("--max-sensitivity 2.5 --order 6", marks=pytest.mark.slow)]
+)
+def test_an_unstable_sample_time_leaves_the_continuous_controller(cli, bounds):
+    message = cli(f"export plain {bounds} --sample-time 10", 1).err
+    assert "stable up to about" in message and "controller.mat" in message
+    result = h2flow.load("plain")
+    assert (
+        np.isfinite(loops.cost(result.design, result.controller())) and "margins" in result.summary
+    )
+    assert list(controllers("plain")) == [Path("plain/controller.mat")]
+    cli(f"export plain {bounds} --sample-time 0.002")
+    cli(f"export plain {bounds} --sample-time 0.001", 2)
+    cli("export plain --order 10", 2)
+
+
+def test_named_exports_stand_side_by_side(cli, summary):
+    before, files = summary("out"), controllers()
+    out = cli("export out --name Big --order 10 --sample-time 0.001").out
+    assert str(Path("out/export-big/controller_discrete.mat")) in out and "Order 10 " in out
+    assert "reduction: reusing" in cli("export out --name twin").err
+    assert "exports.big.order was 10" in cli("export out --name big --order 9", 2).err
+    assert "--name = '../x'" in cli("export out --name ../x", 2).err
+    result = h2flow.load("out")
+    assert files.items() < controllers().items()
+    assert all(result.summary[key] == before[key] for key in ("controller", "margins"))
+    big = result.summary["exports"]["big"]["controller"]
+    assert big["cost"] == pytest.approx(loops.cost(result.design, result.controller("big")))
+    assert result.controller("BIG", sampled=True).sample_time == 0.001
+    with pytest.raises(h2flow.InputError, match="Did you mean 'big'"):
+        result.controller("bug")
+
+    cli("export out --name big --order 9 --overwrite")
+    assert files.items() < controllers().items()
+    assert list(controllers("out/export-big")) == [Path("out/export-big/controller.mat")]
+    assert "discrete" not in summary("out")["exports"]["big"]["controller"]
+    cli("run case.toml --out out --set design.sensor_noise=1 --overwrite")
+    assert not list(Path("out").glob("export*")) and "exports" not in summary("out")
+
+
+def test_the_report_shows_each_export_with_its_own_margins(cli):
+    cli("export out --name big --order 10")
+    result = h2flow.load("out")
+    blocks = section(result).blocks
+    assert [b.text for b in blocks if isinstance(b, Heading)][1] == 'The export "big"'
+    assert [b.path for b in blocks if isinstance(b, Link)][2] == "export-big/controller.mat"
+    plots = {block.name: block for block in blocks if isinstance(block, Plot)}
+    for name, controller in (("bode", None), ("export-big.bode", "big")):
+        margins = plots[name].draw.args[0]._stage("margins")
+        K = result.controller(controller)
+        response = K.C @ np.linalg.solve(1j * margins._omega[5] * np.eye(K.order) - K.A, K.B)
+        np.testing.assert_allclose(margins._K[5], response, rtol=1e-8)
 
 
 def test_a_new_design_takes_the_old_controller_away(cli, tmp_path):
@@ -157,20 +241,55 @@ def test_the_cases_bounds_are_met_and_priced(cli, summary):
     assert render(plots["cost-against-order"].draw)["png"]
 
     assert "reduction: reusing" in cli("export plain").err
-    cli("export plain --no-bounds")
+    cli("export plain --no-bounds --overwrite")
     assert "robustness" not in summary("plain")
     assert summary("plain")["controller"] | {"discrete": 0} == summary("out")["controller"] | {
         "discrete": 0
     }
 
 
-def test_a_table_that_changed_since_the_run_is_told(cli):
+@pytest.mark.parametrize(
+    ("then", "settings", "now", "order"),
+    [
+        ("", "", "order = 10", 10),
+        ("order = 9", "--set export.order=10", "order = 9", 10),
+        ("order = 8", "--set export.order=10", "order = 9", 9),
+        ("order = 9", "--set export.order=10", "", None),
+    ],
+)
+def test_the_latest_word_on_each_key_of_the_table_holds(cli, summary, then, settings, now, order):
+    Path("case.toml").write_text(f"{CASE}[export]\n{then}")
+    cli(f"run case.toml --out plain {settings}")
+    Path("case.toml").write_text(f"{CASE}[export]\n{now}")
+    cli("modes case.toml --out plain")
+    cli("export plain")
+    assert summary("plain")["provenance"]["export"]["inputs"]["export.order"] == order
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"), [("oder = 6", "Did you mean 'order'"), ("order = ", "not valid TOML")]
+)
+def test_a_table_that_has_become_faulty_is_refused(cli, table, cause):
     cli("run case.toml --out plain")
-    Path("case.toml").write_text(CASE + "[export]\norder = 6\n")
-    assert "has changed since the run" in cli("export plain").err
+    Path("case.toml").write_text(f"{CASE}[export]\n{table}")
+    assert cause in cli("export plain", 2).err
+
+
+def test_a_table_that_is_edited_during_the_run_is_followed(cli):
+    def edit(*_):
+        Path("case.toml").write_text(f"{CASE}[export]\norder = 10")
+
+    h2flow.run("case.toml", "plain", progress=edit)
+    assert "Order 10 " in cli("export plain").out
+
+
+def test_the_case_file_is_found_where_it_has_moved_with_the_results(cli, tmp_path, monkeypatch):
     cli("run case.toml --out plain")
-    streams = cli("export plain")
-    assert "has changed" not in streams.err and "Order 6 " in streams.out
+    monkeypatch.chdir(shutil.copytree(".", tmp_path / "moved"))
+    Path("case.toml").write_text(f"{CASE}[export]\norder = 10")
+    assert "[export] differs between" in cli("export plain", 2).err
+    (tmp_path / "copy/case.toml").unlink()
+    assert "Order 10 " in cli("export plain").out
 
 
 def test_a_bad_bound_is_blamed_on_its_flag_or_its_key(cli):

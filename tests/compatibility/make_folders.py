@@ -1,8 +1,9 @@
 """Archive folders of results, with the numbers that the release which wrote them reads from them.
 
-Run it with the release's own Python: ``python make_folders.py /case data/1e1b733-folders.tar.xz``.
+Run it with the release's own Python: ``python make_folders.py /case data/dc005e9-folders.tar.xz``.
 The scratch folder must not exist. Its path is recorded in the results, so choose a neutral one.
-A later release gets an archive of its own; never make an old one again with newer code.
+A later release gets an archive of its own; never make an old one again with newer code. Each
+archive lists the commands that made it, in commands.json.
 """
 
 import json
@@ -19,39 +20,70 @@ from scipy import sparse
 
 import h2flow
 
-NOISES = "sensor_noise = 0.1\ncontrol_penalty = 0.1\n"
-BRIEF = "[evaluation]\nspectra = false\nmaps = false\neigenvalues = 0\n"
-SUPERLU = '[backends]\nlinear_solver = "superlu"\n'
-LINE = '[model]\nkind = "ginzburg-landau"\nelements = 12\n[placement]\nmap = 3\ntolerance = 1e-2\n'
+NOISES = "[design]\nsensor_noise = 0.1\ncontrol_penalty = 0.1\n"
+BRIEF = "[evaluation]\nspectra = false\nmaps = false\neigenvalues = 0\ntolerance = 0.1\n"
+WAKE = '[model]\nkind = "cylinder"\nresolution = 800\n'
 CASES = {
-    "line.toml": f"{LINE}[design]\n{NOISES}",
-    "line-superlu.toml": f"{LINE}[design]\n{NOISES}{SUPERLU}",
-    "flow.toml": '[model]\nkind = "cylinder"\nresolution = 800\n'
-    f"[design]\n{NOISES}max_frequency = 3\nfrequencies = 4\n{BRIEF}",
+    "line.toml": '[model]\nkind = "ginzburg-landau"\nelements = 12\n'
+    f"[placement]\nmap = 3\ntolerance = 1e-2\n{NOISES}",
+    "bounded.toml": f'[model]\nkind = "matrices"\nfile = "plant.npz"\n{NOISES}'
+    "[export]\nmax_sensitivity = 2\nmin_delay = 0.01\n",
+    "flow.toml": f"{WAKE}reynolds = 40\n{NOISES}{BRIEF}"
+    "[placement]\nsensor_region = [3, 4, 0.5, 0.5]\ntolerance = 0.1\n",
+    "walls.toml": f'{WAKE}reynolds = 20\n[[sensors]]\nkind = "force"\nboundary = "cylinder"\n'
+    'components = ["lift"]\n[[actuators]]\nkind = "rotation"\nboundary = "cylinder"\n'
+    f"bandwidth = 5\n{NOISES}{BRIEF}",
+    "mean.toml": f'{WAKE}reynolds = 40\nbase_flow = "mean.vtu:U"\neddy_viscosity = 0.01\n'
+    "spanwise_wavenumber = 1\n",
+    "sphere.toml": '[model]\nkind = "sphere"\nresolution = 1500\nreynolds = 20\n',
+    "shedding.toml": '[model]\nkind = "cylinder"\nreynolds = 65\nresolution = 2500\n'
+    '[[sensors]]\nat = [2.5, 0]\ncomponents = ["v"]\n'
+    '[[actuators]]\nat = [1.2, 0]\ncomponents = ["v"]\nwidth = 0.4\n'
+    f"[design]\nsensor_noise = 0.1\ncontrol_penalty = 1\n{BRIEF}"
+    "[export]\nmax_sensitivity = 4\nsuppress = true\nactuator_limit = 0.2\n",
 }
+PLANT = {"A": [[0.1, 1], [0, -1]], "B": [0, 1], "C": [1, 0], "D": [[0.1]]}
 ITERATIVE = "--set design.method=iterative --set design.tolerance=0.1"
-SWEEP = "--vary alpha=0.1,1 --set evaluation.spectra=false --set evaluation.maps=false"
-#: The commands that make each folder, in order.
+NONLINEAR = "--nonlinear --duration 1 --frames 2 --snapshots 0"
+#: The commands that make each folder, in order. Only ``report`` draws.
 COMMANDS = {
     "matrices-direct": [
-        "run matrices.toml --out matrices-direct",
-        "export matrices-direct --sample-time 0.001",
+        "run matrices.toml --out matrices-direct --set backends.linear_solver=superlu",
+        "export matrices-direct --order 4 --sample-time 0.001",
         "simulate matrices-direct --duration 2 --ensemble 4",
     ],
-    "matrices-iterative": [f"run matrices-superlu.toml --out matrices-iterative {ITERATIVE}"],
-    "line-direct": ["run line-superlu.toml --out line-direct", "export line-direct"],
-    "line-iterative": [f"run line.toml --out line-iterative {ITERATIVE} --set design.refine=false"],
+    "matrices-bounded": [
+        "run bounded.toml --out matrices-bounded",
+        "export matrices-bounded --sample-time 0.001",
+    ],
+    "matrices-open": [
+        "modes matrices.toml --out matrices-open",
+        "report matrices-open",
+        "assemble matrices.toml --out matrices-open",
+    ],
+    "resolvent": ["resolvent matrices.toml --out resolvent --omega 1 2"],
+    "matrices-placement": ["place bounded.toml --out matrices-placement --max-sensitivity 2"],
+    "line-iterative": [f"run line.toml --out line-iterative {ITERATIVE}"],
     "flow-direct": [
         "run flow.toml --out flow-direct",
-        "export flow-direct --no-reynolds-range",
-        "simulate flow-direct --nonlinear --duration 1 --frames 2 --snapshots 0",
+        "export flow-direct --sample-time 0.01",
+        f"simulate flow-direct {NONLINEAR} --controller sampled",
     ],
-    "flow-iterative": [f"run flow.toml --out flow-iterative {ITERATIVE} --set design.problem=oe"],
-    "sweep": [f"sweep matrices.toml --out sweep {SWEEP}"],
-    "placement": ["place line.toml --out placement --set design.problem=oe"],
+    "flow-walls": ["run walls.toml --out flow-walls", f"simulate flow-walls {NONLINEAR}"],
+    "flow-mean": ["resolvent mean.toml --out flow-mean --omega 1 --modes 1"],
+    "flow-shedding": [
+        "run shedding.toml --out flow-shedding",
+        "export flow-shedding --no-reynolds-range",
+    ],
+    "sphere": ["resolvent sphere.toml --out sphere --omega 1 --modes 1"],
+    "placement": ["place flow.toml --out placement --set design.problem=oe"],
+    "sweep": ["sweep flow.toml --out sweep --vary re=30,40 --no-design"],
+    "sweep-meshes": [
+        "sweep flow.toml --out sweep-meshes --vary model.mesh_version=1,2 --no-design"
+    ],
     "study": [
-        "study --resolution 800 --cases a --no-figures --out study --set design.frequencies=4"
-        " --set design.tolerance=0.5"
+        "study --resolution 800 --cases a --out study --set design.frequencies=4"
+        " --set design.tolerance=0.5 --set evaluation.tolerance=0.1"
     ],
 }
 
@@ -112,10 +144,12 @@ def main(scratch, archive):
     scratch.mkdir()
     os.chdir(scratch)
     h2flow_command("init matrices")
-    cases = CASES | {"matrices-superlu.toml": Path("matrices.toml").read_text() + SUPERLU}
-    for name, text in cases.items():
+    np.savez("plant.npz", **PLANT)
+    for name, text in CASES.items():
         Path(name).write_text(text)
-    for lines in COMMANDS.values():
+    for folder, lines in COMMANDS.items():
+        if folder == "flow-mean":
+            shutil.copy("flow-direct/simulation-sampled/mean.vtu", "mean.vtu")
         for line in lines:
             h2flow_command(f"{line} --quiet")
     Path("commands.json").write_text(json.dumps(COMMANDS, indent=1))

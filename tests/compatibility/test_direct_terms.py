@@ -14,6 +14,8 @@ def as_released(folder):
     for record in summary["provenance"].values():
         for key in ("model.D", "model.Dz", "model.Dd", "direct terms", "lags"):
             record["inputs"].pop(key, None)
+    summary["versions"]["h2flow"] = "0.1.0"
+    del summary["case_file"]
     path.write_text(json.dumps(summary))
 
 

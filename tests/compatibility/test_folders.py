@@ -1,44 +1,69 @@
-"""The first promise: a folder that a release wrote loads, is drawn, and can be worked in."""
+"""A folder that a release wrote loads, is drawn, and can be worked in."""
 
 import json
 import math
 import re
 import tarfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
-from compatibility.make_folders import COMMANDS, fingerprint
+from compatibility.make_folders import fingerprint
 from scipy import sparse
 
 import h2flow
+from h2flow._pipeline._inputs import CaseInputs
+from h2flow.io._case import read_case
 from support.dense import relative
 
-ARCHIVE = Path(__file__).parent / "data" / "1e1b733-folders.tar.xz"
-RUNS = [name for name, lines in COMMANDS.items() if lines[0].startswith("run")]
 #: What describes a command and its machine, rather than its results.
-CIRCUMSTANCES = ("timings", "versions", "provenance", "case")
+CIRCUMSTANCES = ("timings", "versions", "provenance", "case", "case_file")
 #: How well an unrefined gain repeats on another processor. It inherits the errors of the resolvent
 #: modes: the release's own gain moves by up to 2.6e-6 with OPENBLAS_CORETYPE.
-UNREFINED = 1e-5
+UNREFINED = {"1e1b733/line-iterative": 1e-5}
 
 
-def folders(*quick, among=COMMANDS):
-    return [pytest.param(n, marks=() if n in quick else pytest.mark.slow) for n in among]
-
-
-@pytest.fixture(scope="module")
-def archived():
-    with tarfile.open(ARCHIVE) as archive:
+@cache
+def archived(release):
+    with tarfile.open(Path(__file__).parent / "data" / f"{release}-folders.tar.xz") as archive:
         return {e.name: archive.extractfile(e).read() for e in archive if e.isfile()}
 
 
-@pytest.fixture(autouse=True)
-def unpacked(archived, tmp_path, monkeypatch):
+#: The commands that made each folder, by "release/folder".
+COMMANDS = {
+    f"{release}/{name}": lines
+    for release in ("1e1b733", "dc005e9")
+    for name, lines in json.loads(archived(release)["commands.json"]).items()
+}
+RUNS = [key for key, lines in COMMANDS.items() if lines[0].startswith("run")]
+
+
+def folders(*quick, among=COMMANDS):
+    return [pytest.param(key, marks=() if key in quick else pytest.mark.slow) for key in among]
+
+
+@pytest.fixture
+def unpack(tmp_path, monkeypatch):
+    """Unpack a folder with the cases, and return its name."""
     monkeypatch.chdir(tmp_path)
-    for name, content in archived.items():
-        Path(name).parent.mkdir(parents=True, exist_ok=True)
-        Path(name).write_bytes(content)
+
+    def unpack(key):
+        release, name = key.split("/")
+        for path, content in archived(release).items():
+            top = path.partition("/")[0]
+            if top == name or f"{release}/{top}" not in COMMANDS:
+                Path(path).parent.mkdir(parents=True, exist_ok=True)
+                Path(path).write_bytes(content)
+        return name
+
+    return unpack
+
+
+def upgraded(line):
+    """The command, with the changelog's step for the solver's name."""
+    words = line.replace("=superlu", "=multifrontal").split()
+    return words + ["--set=backends.linear_solver=multifrontal"] * ("superlu.toml" in line)
 
 
 def follow(value, path):
@@ -66,12 +91,10 @@ def files_in(folder):
     return {path for path in Path(folder).rglob("*") if "stages" not in path.parts}
 
 
-def test_the_script_describes_the_archive():
-    assert json.loads(Path("commands.json").read_text()) == COMMANDS
-
-
-@pytest.mark.parametrize("name", COMMANDS)
-def test_it_loads_with_the_same_numbers(name):
+@pytest.mark.parametrize("key", COMMANDS)
+def test_it_loads_with_the_same_numbers(key, unpack):
+    name = unpack(key)
+    text = Path(name, "summary.json").read_text()
     result = h2flow.load(name)
     for path, expected in json.loads(Path("numbers.json").read_text())[name].items():
         value = follow(result, path)
@@ -84,13 +107,27 @@ def test_it_loads_with_the_same_numbers(name):
             assert value == pytest.approx(expected, rel=1e-14, abs=0), path
         else:
             assert value == expected, path
-    stored = json.loads(Path(name, "summary.json").read_text())
-    assert dict(leaves(stored)).items() <= dict(leaves(dict(result.summary))).items()
+    assert results_in(name).items() <= dict(leaves(dict(result.summary))).items()
+    assert result._case.backends.linear_solver == "multifrontal"
+    stored, records = json.loads(text)["provenance"], result.summary["provenance"]
+    for part in ("keys", "files"):
+        then, now = ([x for record in r.values() for x in record[part]] for r in (stored, records))
+        assert sorted(then) == sorted(now)
+    assert Path(name, "summary.json").read_text() == text
 
 
-@pytest.mark.parametrize("name", folders("sweep"))
-def test_it_is_drawn(name, cli, caplog):
-    before = results_in(name)
+@pytest.mark.parametrize("key", [key for key in RUNS if "--set" not in COMMANDS[key][0]])
+def test_its_migrated_inputs_are_those_that_its_case_has_today(key, unpack):
+    """An input that the migration leaves out would let a run with another value replace it."""
+    name = unpack(key)
+    case = read_case(COMMANDS[key][0].split()[1], {"backends.linear_solver": "multifrontal"})
+    today = json.loads(json.dumps(CaseInputs.of(case).evaluation))
+    assert h2flow.load(name).summary["provenance"]["evaluation"]["inputs"] == today
+
+
+@pytest.mark.parametrize("key", folders("dc005e9/sweep-meshes"))
+def test_it_is_drawn(key, unpack, cli, caplog):
+    before = results_in(name := unpack(key))
     done = cli("report", name, "--quiet")
     assert not done.err and not caplog.records
     page = Path(name, "report.html").read_text(encoding="utf-8")
@@ -98,58 +135,98 @@ def test_it_is_drawn(name, cli, caplog):
     assert results_in(name) == before
 
 
-@pytest.mark.parametrize("name", folders("matrices-direct", "matrices-iterative", "sweep"))
-def test_repeating_a_command_is_not_refused_and_drops_nothing(name, cli):
-    """The cases of line-direct and matrices-iterative name superlu, and the others no solver."""
+#: A key that is gone; minutes of work; and files that may have been edited.
+UNREPEATED = ("sweep-meshes", "flow-shedding", "sphere", "dc005e9/study", "placement")
+QUICK = ("1e1b733/matrices-direct", "1e1b733/sweep", "dc005e9/matrices-direct")
+
+
+@pytest.mark.parametrize(
+    "key", folders(*QUICK, among=[key for key in COMMANDS if not key.endswith(UNREPEATED)])
+)
+def test_repeating_a_command_is_not_refused_and_drops_nothing(key, unpack, cli):
+    name = unpack(key)
     results, files, design = results_in(name), files_in(name), h2flow.load(name).design
-    for line in COMMANDS[name]:
-        cli(*line.split())
+    for line in COMMANDS[key]:
+        cli(*upgraded(line))
         found = results_in(name)
-        assert not results.keys() - found.keys(), line
+        # The lengths of lists may change with the numerics.
+        assert not {re.sub(r"/\d+.*", "", k) for k in results} - {
+            re.sub(r"/\d+.*", "", k) for k in found
+        }, line
         assert not files - files_in(name), line
-        costs = {key: value for key, value in results.items() if key.endswith("/cost")}
-        assert {key: found[key] for key in costs} == pytest.approx(costs, rel=1e-6), line
-        again = h2flow.load(name).design
-        assert (again is None) == (design is None)
-        if design is not None:
-            assert relative(again.Kf, design.Kf) < (UNREFINED if name == "line-iterative" else 1e-6)
+        costs = {k: v for k, v in results.items() if k.endswith("/cost") and "controller" not in k}
+        assert {k: found[k] for k in costs} == pytest.approx(costs, rel=1e-6), line
         for record in json.loads(Path(name, "summary.json").read_text())["provenance"].values():
             assert all(Path(name, "stages", file).exists() for file in record["stages"].values())
+    again = h2flow.load(name).design
+    assert (again is None) == (design is None)
+    if design is not None:
+        assert relative(again.Kf, design.Kf) < UNREFINED.get(key, 1e-6)
 
 
-@pytest.mark.parametrize("solver", ["superlu", "multifrontal", "SuperLU"])
-def test_either_name_of_the_solver_repeats_a_run(solver, cli):
-    results = results_in("matrices-direct")
-    cli(*COMMANDS["matrices-direct"][0].split(), f"--set=backends.linear_solver={solver}")
-    assert results.keys() <= results_in("matrices-direct").keys()
+@pytest.mark.parametrize(
+    ("key", "line", "cause"),
+    [
+        (
+            "1e1b733/matrices-direct",
+            "run matrices.toml --set=design.sensor_noise=1",
+            "sensor_noise",
+        ),
+        ("1e1b733/matrices-direct", "export --order 5", "export.order was not set"),
+        ("dc005e9/matrices-direct", "export --order 4 --sample-time 0.002", "was 0.001"),
+        ("dc005e9/matrices-bounded", "export --no-bounds", "max_sensitivity was 2.0"),
+        ("dc005e9/flow-shedding", "export --no-suppress", "actuator_limit was 0.2"),
+        ("dc005e9/sweep", "sweep flow.toml --vary re=30 --no-design", "--vary"),
+        ("dc005e9/placement", "place flow.toml --set design.problem=oe", "no record of edits"),
+        ("dc005e9/study", "--no-figures", "figures was true"),
+    ],
+)
+def test_what_it_holds_is_not_replaced_unasked(key, line, cause, unpack, cli):
+    name = unpack(key)
+    words = (COMMANDS[key][0].split() if name == "study" else []) + line.split()
+    assert cause in cli(*words, *([] if "export" in words else ["--out"]), name, status=2).err
 
 
-def test_other_inputs_are_still_refused(cli):
-    line = COMMANDS["matrices-direct"][0].split()
-    assert "--overwrite" in cli(*line, "--set=design.sensor_noise=1", status=2).err
-
-
-@pytest.mark.parametrize("name", folders("matrices-iterative", among=RUNS))
-def test_it_is_exported_and_simulated_further(name, cli, summary):
+@pytest.mark.parametrize(
+    "key",
+    folders("dc005e9/matrices-bounded", among=[key for key in RUNS if "shedding" not in key]),
+)
+def test_it_is_exported_and_simulated_further(key, unpack, cli, summary):
+    name = unpack(key)
     before, design = results_in(name), h2flow.load(name).design
     cli("simulate", name, "--name", "further", "--duration", 1, "--ensemble", 4)
     assert "further" in summary(name)["simulations"]
     if design.options.problem == "ioc":
-        cli("export", name, "--no-reynolds-range", "--tolerance", 0.005, "--overwrite")
-        assert summary(name)["controller"]["tolerance"] == 0.005
-    kept = {k: v for k, v in before.items() if not k.startswith(("/controller", "/margins"))}
-    assert kept.items() <= results_in(name).items()
+        cli("export", name, "--no-reynolds-range", "--tolerance", 0.005, "--name", "further")
+        assert summary(name)["exports"]["further"]["controller"]["tolerance"] == 0.005
+    assert before.items() <= results_in(name).items()
     np.testing.assert_array_equal(h2flow.load(name).design.Kf, design.Kf)
+    if name == "matrices-bounded":  # Its case file is not where it was, so the stored table holds.
+        bounds = summary(name)["exports"]["further"]["robustness"]["bounds"]
+        assert bounds == {"max_sensitivity": 2, "min_delay": 0.01}
 
 
-@pytest.mark.slow
-def test_a_nonlinear_run_goes_on_with_the_stored_controller(cli, summary):
-    flags = "--nonlinear --start full --controller reduced --duration 1 --frames 0"
-    cli("simulate", "flow-direct", *flags.split())
-    assert {"full", "reduced"} <= summary("flow-direct")["simulations"].keys()
+@pytest.mark.parametrize(
+    ("key", "start"),
+    [
+        pytest.param("1e1b733/flow-direct", "full", marks=pytest.mark.slow),
+        ("dc005e9/flow-direct", "sampled"),
+    ],
+)
+def test_a_nonlinear_run_goes_on_with_the_stored_controller(key, start, unpack, cli, summary):
+    flags = f"--nonlinear --start {start} --controller reduced --duration 1 --frames 0"
+    cli("simulate", unpack(key), *flags.split())
+    assert {start, "reduced"} <= summary("flow-direct")["simulations"].keys()
 
 
-def test_the_placed_case_runs(cli, summary):
-    cli("run", "placement/placed.toml", "--out", "placed", "--set=evaluation.spectra=false")
-    expected = summary("placement")["placement"]["cost"]
-    assert summary("placed")["oe"]["cost"] == pytest.approx(expected, rel=1e-6)
+@pytest.mark.parametrize(
+    "key", folders("1e1b733/placement", among=[key for key in COMMANDS if "placement" in key])
+)
+def test_the_placed_case_runs(key, unpack, cli, summary):
+    """It spells out the defaults of its day, such as superlu or mesh_version."""
+    name = unpack(key)
+    cli("run", f"{name}/placed.toml", "--out", "placed", "--set=evaluation.spectra=false")
+    expected = summary(name)["placement"]
+    found = summary("placed")[expected["problem"]]
+    error = 4 * math.hypot(found["cost_error"], expected["cost_error"])
+    assert found["cost"] == pytest.approx(expected["cost"], rel=1e-6, abs=error)

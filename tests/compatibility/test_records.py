@@ -12,14 +12,15 @@ from h2flow.io import _records
 from h2flow.io._bundle import pack, unpack
 from h2flow.io._records import RECORDS
 
-RELEASE = json.loads((Path(__file__).parent / "data" / "1e1b733-interface.json").read_text())
+FILES = sorted((Path(__file__).parent / "data").glob("*-records.json"))
+RELEASED = [record for path in FILES for record in json.loads(path.read_text())]
 UNSTORED = {"Design": {"system", "workspace"}, "Placement": {"system"}}
 # Only a model's system has these, and that is stored as its model.
 UNSTORED |= {"System": {"unlagged"}, "Weight": {"exact_root"}}
 
 
-@pytest.mark.parametrize(("name", "keys"), RELEASE["records"], ids=lambda v: str(v)[:20])
-def test_each_record_of_the_release_has_one_row_that_can_build_it(name, keys):
+@pytest.mark.parametrize(("name", "keys"), RELEASED, ids=lambda v: str(v)[:20])
+def test_each_record_of_a_release_has_one_row_that_can_build_it(name, keys):
     ((cls, attributes),) = (
         (cls, attributes)
         for cls, (stored, attributes) in RECORDS.items()

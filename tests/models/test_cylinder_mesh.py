@@ -86,10 +86,6 @@ def test_the_keys_of_a_case_make_the_same_mesh_as_the_arguments(cli):
         ({"domain": [-10, 20, -5, 10]}, "domain = .* symmetric about y = 0"),
         ({"domain": [0, 20, -10, 10]}, "domain = .* between 2 and 200 on each side"),
         ({"domain": [-10, 1e9, -10, 10]}, "domain = .* between 2 and 200 on each side"),
-        ({"mesh_version": 0}, "mesh_version = 0 must be a whole number from 1 to 2"),
-        ({"mesh_version": 3}, "mesh_version = 3 must be a whole number from 1 to 2"),
-        ({"mesh_version": 1, "wall_spacing": 0.1}, "mesh_version = 1 cannot have wall_spacing"),
-        ({"mesh_version": 1, "domain": [-5, 9, -4, 4]}, "mesh_version = 1 cannot have domain"),
         ({"resolution": "tiny", **JETS}, r"resolution = 'tiny' is too low .* has \d+ unknowns"),
     ],
 )

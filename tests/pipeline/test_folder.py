@@ -122,7 +122,8 @@ def test_damaged_files_are_made_again(cli, case, summary, damage, victims):
     for path in Path("out").glob(victims):
         path.write_bytes(damage(path.read_bytes()))
     Path("out/.partial-gains.npz").write_text("half")
-    cli("run", *case)
+    # Damage to a result cannot be told from an edit.
+    cli("run", *case, *["--overwrite"] * (victims == "*.*"))
     np.testing.assert_allclose(gains("out"), before, rtol=1e-8)
     np.testing.assert_allclose(h2flow.load("out").design.Kf, before[:, :1], rtol=1e-8)
     assert summary("out")["ioc"]["converged"] and not list(Path("out").rglob(".partial*"))

@@ -27,6 +27,8 @@ def test_a_folder_that_recorded_it_is_drawn(sweep, cli, summary):
     recorded = summary("out")  # As release 0.1 wrote it.
     (design,) = Path("out/stages").glob("design-*.npz")
     recorded["provenance"]["sweep"]["stages"]["design"] = design.name
+    recorded["versions"]["h2flow"] = "0.1.0"
+    Path("out/stages/summary.json").unlink()
     Path("out/summary.json").write_text(json.dumps(recorded))
     cli("report", "out", "--quiet")
     assert "The whole table" in Path("out/report.html").read_text(encoding="utf-8")

@@ -5,6 +5,7 @@ import pytest
 
 import h2flow
 from h2flow import InputError, Sensor
+from h2flow.io._case import read_case
 from h2flow.mesh._surfaces import surfaces
 from h2flow.placement._chart import chart_around
 from support import volumes
@@ -57,3 +58,29 @@ def test_a_region_needs_six_numbers():
     system = volumes.channel(3, 2, 2).with_devices([Sensor((1.4, 0.4, 0.3))])
     with pytest.raises(InputError, match="with zmin, zmax on tetrahedra"):
         h2flow.place(system, problem="oe", sensor_region=[0, 1, 0, 1])
+
+
+@pytest.mark.parametrize("case", ["duct", "sphere"])
+def test_the_command_checks_a_region_in_space_before_the_base_flow(case, cli, tmp_path):
+    path = volumes.duct_case(tmp_path)
+    if case == "sphere":
+        path.write_text('[model]\nkind = "sphere"')
+    flat = cli("place", path, "--set=placement.sensor_region=[1, 2, 0, 1]", status=2).err
+    assert "placement.sensor_region" in flat and len(flat.splitlines()) == 1
+
+
+@pytest.mark.slow
+def test_the_command_places_within_a_box_and_maps_it(cli, tmp_path, summary, monkeypatch):
+    monkeypatch.delenv("H2FLOW_NO_REPORT")
+    box = [1.2, 1.5, 0.35, 0.6, 0.3, 0.6]
+    settings = {
+        "design.problem": "oe",
+        "sensors": "[{at = [1.4, 0.4, 0.4], components = ['v'], width = 0.2}]",
+        "placement": f"{{sensor_region = {box}, map = [2, 2, 2], tolerance = 0.01}}",
+    }
+    flags = [f"--set={key}={value}" for key, value in settings.items()]
+    cli("place", volumes.duct_case(tmp_path), "--out", "out", *flags)
+    (at,) = summary("out")["placement"]["sensors"]
+    assert np.all((box[::2] <= np.array(at)) & (np.array(at) <= box[1::2]))
+    assert (tmp_path / "out/placement_map.csv").read_text().startswith("device,x,y,z,excess")
+    assert read_case("out/placed.toml").sensors[0].at == tuple(at)

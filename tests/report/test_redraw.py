@@ -55,7 +55,7 @@ def test_only_changed_or_damaged_figures_are_drawn_again(out, drawn):
     path = out / "figures" / "eigenmodes.png"
     whole = path.read_bytes()
     path.write_bytes(whole[: len(whole) // 2])
-    assert modes(out) == 0
+    assert modes(out) == 2 and modes(out, "--overwrite") == 0
     assert len(drawn) == 1
     assert path.read_bytes() == whole
 
@@ -83,11 +83,12 @@ def test_somebody_elses_page_is_refused_before_the_work(tmp_path):
     assert not list(tmp_path.rglob("*.npz"))
 
 
-def test_another_commands_lost_stage_does_not_fail_this_one(out, capsys):
+def test_another_commands_lost_stage_fails_the_report_but_spares_the_results(out, capsys):
     case = str(out.parent / MATRICES.name)
     next(out.glob("stages/eigenvalues-*")).unlink()
-    assert main(["resolvent", case, "--out", str(out), "--omega", "1"]) == 0
+    assert main(["resolvent", case, "--out", str(out), "--omega", "1"]) == 1
     assert "the report was not drawn" in capsys.readouterr().err
+    assert (out / "resolvent.npz").exists()
     assert main(["report", str(out)]) == 2
     assert "is missing or damaged" in capsys.readouterr().err
 

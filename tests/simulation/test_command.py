@@ -151,6 +151,29 @@ def test_what_export_writes_runs_and_reaches_the_page(simulate):
     assert "sampled every 0.1" in str(section(h2flow.load("channel")).blocks)
 
 
+def test_a_named_export_runs_and_takes_only_its_own_runs_away(simulate):
+    export = ["export", "channel", "--no-reynolds-range", "--quiet", "--name"]
+    for name, order in (("two", "2"), ("three", "3")):
+        assert main([*export, name, "--order", order, "--sample-time", "0.1"]) == 0
+    assert "(two, three)" in simulate("channel", *SHORT, "--controller=reduced", status=2).err
+    assert "--export two" in simulate("channel", *SHORT, "--controller=two", status=2).err
+    assert "Did you mean 'two'" in simulate("channel", *SHORT, "--export=tow", status=2).err
+    simulate("channel", *SHORT, "--export=two", "--controller=full", status=2)
+    simulate("channel", *SHORT, "--export=Two")
+    simulate("channel", *SHORT, "--export=three", "--controller=sampled")
+    found = {name: (r["order"], r["sample_time"]) for name, r in simulations("channel").items()}
+    assert found == {"two-reduced": (2, None), "three-sampled": (3, 0.1)}
+    assert 'the export "three" of order 3' in str(section(h2flow.load("channel")).blocks)
+    assert main([*export, "two", "--order", "1", "--overwrite"]) == 0
+    assert list(simulations("channel")) == ["three-sampled"]
+
+
+def test_a_run_replaces_neither_its_own_start_nor_its_pictures(simulate):
+    simulate("channel", *SHORT, "--frames", 2)
+    assert "own input" in simulate("channel", *SHORT, "--start=full", "--overwrite", status=2).err
+    assert "frames was 2" in simulate("channel", *SHORT, status=2).err
+
+
 def test_results_of_other_inputs_are_kept_unless_asked(simulate):
     path = Path("channel/simulation-full/history.csv")
     simulate("channel", *SHORT, "--frames", 2)

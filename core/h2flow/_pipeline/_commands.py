@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from h2flow._pipeline._export_table import case_file_entry
 from h2flow._pipeline._job import Job, open_job
 from h2flow._pipeline._report import reporting
 from h2flow._runtime import ConvergenceError, InputError, Progress, check_count, check_memory
@@ -14,9 +15,8 @@ from h2flow._runtime._limits import MAX_FREQUENCIES, MAX_MODES
 from h2flow.analysis._frequencies import choose_frequencies
 from h2flow.analysis._resolvent import open_loop_modes
 from h2flow.design._result import Design
-from h2flow.io._case import blaming, read_case, written_export
+from h2flow.io._case import blaming, read_case
 from h2flow.io._folder import Output
-from h2flow.io._kinds import Matrices
 from h2flow.io._matrices import write_system
 from h2flow.io._names import GAINS
 from h2flow.io._result import Result
@@ -41,7 +41,8 @@ def run(
         out: The folder for results. The default is ``results/NAME`` for ``NAME.toml``.
         overrides: Values that replace the file's, by keys as in ``--set``, such as
             ``{"design.sensor_noise": 1e-2}``.
-        overwrite: Whether to replace finished results that were computed from other inputs.
+        overwrite: Whether to replace finished results of other inputs, and files that you wrote
+            or edited. The case's own files are never replaced.
         progress: Called as ``progress(stage, message)`` with two strings, possibly from several
             threads. ``print`` will do. By default nothing is shown.
 
@@ -59,38 +60,39 @@ def run(
 def run_job(job: Job) -> Result:
     """Design, evaluate and report. Each step writes its result before the next begins."""
     job.folder.claim(job.inputs.evaluation, [GAINS])
+    origin = case_file_entry(job.case, job.folder.path)  # The file may change during the design.
     with reporting(job.folder):
-        _publish_design(job)
+        _publish_design(job, origin)
         job.publish({"evaluation": Output(job.inputs.evaluation, job.evaluation.summary())})
     return job.result()
 
 
-def _publish_design(job: Job) -> None:
+def _publish_design(job: Job, origin: Mapping[str, Any]) -> None:
     job.check_design()
     outputs = open_loop_outputs(job)
     try:
         design = job.design
     except ConvergenceError as error:
-        job.publish(outputs | {"design": _unfinished_output(job, error.result)}, finished=False)
+        so_far = _unfinished_output(job, error.result, origin)
+        job.publish(outputs | {"design": so_far}, finished=False)
         raise
-    job.publish(outputs | {"design": _design_output(job, design)})
+    job.publish(outputs | {"design": _design_output(job, design, origin)})
 
 
-def _design_output(job: Job, design: Design) -> Output:
+def _design_output(job: Job, design: Design, origin: Mapping[str, Any]) -> Output:
     gains: dict[str, Any] = {"format": FORMAT}
     if design.oe is not None:
         gains["Kf"] = design.Kf
     if design.fic is not None:
         gains["Kr"] = design.Kr
-    path = job.case._path.absolute()
-    summary = design.summary() | {"case_file": {"path": str(path), "export": written_export(path)}}
+    summary = design.summary() | {"case_file": origin}
     return Output(job.inputs.design, summary, {GAINS: partial(np.savez, **gains)})
 
 
-def _unfinished_output(job: Job, so_far: Any) -> Output:
+def _unfinished_output(job: Job, so_far: Any, origin: Mapping[str, Any]) -> Output:
     if isinstance(so_far, Design):
         job.keep_unfinished(so_far)
-        return _design_output(job, so_far)
+        return _design_output(job, so_far, origin)
     problem = job.case.design.problem
     parts = ("oe", "fic", "ioc") if problem == "ioc" else (problem,)
     return Output(job.inputs.design, {part: {"converged": False} for part in parts})
@@ -150,10 +152,6 @@ def _publish_resolvent(job: Job, inputs: Inputs, omega: Sequence[float] | None, 
 def assemble_job(job: Job) -> Result:
     """The matrices, in system.mat."""
     job.folder.claim(job.inputs.system, ["system.mat"])
-    target = job.folder.path.resolve() / "system.mat"
-    sources = job.case.model.sources.values() if isinstance(job.case.model, Matrices) else ()
-    if any(source.path.resolve() == target for source in sources):
-        raise InputError(f"{target} is this case's own input. Choose another folder with --out.")
     files = {"system.mat": partial(write_system, system=job.system)}
     job.publish({"model": job.model_output(), "system": Output(job.inputs.system, files=files)})
     return job.result()

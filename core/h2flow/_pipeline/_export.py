@@ -1,77 +1,62 @@
 """A finished run's small controller, with its robustness."""
 
-import logging
 import time
 from collections.abc import Callable, Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar
 
-from attrs import define, evolve, field
+from attrs import define, field
 
+from h2flow._pipeline._export_table import stated_options
 from h2flow._pipeline._report import reporting
 from h2flow._pipeline._simulate import developed_shedding
-from h2flow._runtime import InputError, Progress, serial_blas, silent
-from h2flow.design._export_options import ExportOptions, check_has_controller, described_bounds
-from h2flow.design._reduction import optimal_cost
+from h2flow._runtime import ComputationError, InputError, serial_blas
+from h2flow.design._export_options import ExportOptions, check_has_controller
+from h2flow.design._reduction import Reduction, optimal_cost
 from h2flow.design._robust import in_discrete_time, small_controller
 from h2flow.design._wake import Shedding
-from h2flow.io._case import written_export
-from h2flow.io._folder import Folder, Output, open_folder
+from h2flow.io._exports import Export, controller_settings
+from h2flow.io._folder import Folder, Output
 from h2flow.io._names import CONTINUOUS, DISCRETE
 from h2flow.io._result import Result, load
 from h2flow.io._stages import Inputs
 from h2flow.linalg._workspace import Workspace
+from h2flow.loops._controller import Controller
 from h2flow.loops._gains import Gains
 from h2flow.loops._margins import find_margins
 from h2flow.loops._reynolds import reynolds_range
-from h2flow.loops._small_model import small_model
+from h2flow.loops._small_model import SmallModel, small_model
 from h2flow.models._model import Ability, can
 
 Value = TypeVar("Value")
-_log = logging.getLogger("h2flow")
 
 
-def export(
-    path: Path,
-    given: Mapping[str, Any] | None = None,
-    *,
-    search_reynolds: bool = True,
-    overwrite: bool = False,
-    progress: Progress = silent,
+def export_job(
+    folder: Folder, export: Export, given: Mapping[str, Any], *, search_reynolds: bool = True
 ) -> dict[str, Any]:
-    """Write the controller into a run's folder, in place of an earlier one. Returns the summary.
+    """Write a small controller into a run's folder. Returns the export's view of the summary.
 
     ``given`` holds values that replace those of the case's ``[export]``, by their keys.
     """
-    result = load(path)
+    result, progress = load(folder.path), folder.stages.progress
     gains = _optimal_gains(result)
-    options = evolve(result._case.export, **(given or {}))
+    stated = stated_options(folder, given, progress)
+    options = ExportOptions(**stated)
     options.check_fit(gains)
-    _warn_if_changed(result)
     workspace = Workspace.create(result.system, result._case.backends, progress)
-    with open_folder(path, overwrite=overwrite, progress=progress) as folder, reporting(folder):
-        job = _Export(
-            folder,
-            workspace,
-            gains,
-            options,
-            partial(developed_shedding, result, folder, workspace),
-        )
-        with serial_blas():
-            job.run(search_reynolds and can(result.system, Ability.STEADY))
-    return folder.summary
-
-
-def _warn_if_changed(result: Result) -> None:
-    then = result.summary.get("case_file", {})
-    now = written_export(Path(then["path"])) if then.get("export") else None
-    if now is not None and now != then["export"]:
-        _log.warning(
-            "[export] in %s has changed since the run, and this export follows the table as it was "
-            "then. To take in the change, repeat h2flow run, which reuses the design.",
-            then["path"],
-        )
+    shedding = partial(developed_shedding, result, folder, workspace)
+    job = _Job(folder, export, workspace, gains, options, shedding)
+    files = [CONTINUOUS] if options.sample_time is None else [CONTINUOUS, DISCRETE]
+    folder.claim(job.inputs(sampled=True), map(export.file, files))
+    with reporting(folder), serial_blas():
+        model = job.small_model()
+        # Each part is on the disk before the next begins, which may fail or take long.
+        reduction = job.publish_controller(model, must_be_within="tolerance" in stated)
+        if options.sample_time is not None:
+            job.publish_sampled(model, reduction)
+        if search_reynolds and can(result.system, Ability.STEADY):
+            job.publish_range(model, reduction.controller)
+    return export.view(folder.summary)
 
 
 def _optimal_gains(result: Result) -> Gains:
@@ -88,43 +73,51 @@ def _optimal_gains(result: Result) -> Gains:
 
 
 @define
-class _Export:
+class _Job:
+    """The steps of one export.
+
+    Attributes:
+        stages: Those run since the last result was made.
+        awaiting: The controller's result, while it is not final.
+    """
+
     folder: Folder
+    export: Export
     workspace: Workspace
     gains: Gains
     options: ExportOptions
     shedding: Shedding
     stages: list[str] = field(factory=list, init=False)
+    awaiting: dict[str, Output] = field(factory=dict, init=False)
 
     @property
     def _design_inputs(self) -> Inputs:
         return dict(self.folder.records["design"]["inputs"])
 
     @property
-    def _controller_inputs(self) -> Inputs:
-        options = self.options
-        wanted = options.order or f"within {options.tolerance!r}"
-        if options.demands:  # In the same input, which the records of all earlier exports have.
-            wanted = f"{wanted} for {described_bounds(options.demands)}"
-        return {**self._design_inputs, "export.order": wanted}
+    def _stage_inputs(self) -> Inputs:
+        """Without the export's name, so that all exports share their stages."""
+        return {**self._design_inputs, **Export().inputs(controller_settings(self.options))}
 
-    @property
-    def _inputs(self) -> Inputs:
-        sample_time = self.options.sample_time
-        rate = {} if sample_time is None else {"export.sample_time": sample_time}
-        return {**self._controller_inputs, **rate}
+    def inputs(self, *, sampled: bool = False) -> Inputs:
+        settings = controller_settings(self.options)
+        if sampled and self.options.sample_time is not None:
+            settings["sample_time"] = self.options.sample_time
+        return {**self._design_inputs, **self.export.inputs(settings)}
 
-    def run(self, with_reynolds: bool) -> None:
-        workspace, gains, options = self.workspace, self.gains, self.options
-        inputs, sample_time = self._controller_inputs, options.sample_time
-        self.folder.claim(self._inputs, [CONTINUOUS, DISCRETE] if sample_time else [CONTINUOUS])
-        optimum = self._optimum()
-        model = self._stage(
-            "small_model", self._design_inputs, lambda: small_model(workspace, gains)
-        )
+    def small_model(self) -> SmallModel:
+        compute = partial(small_model, self.workspace, self.gains)
+        return self._stage("small_model", self._design_inputs, compute)
+
+    def publish_controller(self, model: SmallModel, *, must_be_within: bool) -> Reduction:
+        workspace, options, optimum = self.workspace, self.options, self._optimum()
         self.stages.append("reduction")
-        search = partial(small_controller, workspace, gains, model, options, optimum, self.shedding)
-        reduction = self.folder.stages.run("reduction", inputs, search)
+        search = partial(
+            small_controller, workspace, self.gains, model, options, optimum, self.shedding
+        )
+        reduction: Reduction = self.folder.stages.run("reduction", self._stage_inputs, search)
+        if must_be_within and options.order is not None:
+            reduction.check_within(optimum, options.tolerance)
         controller, robustness = reduction.controller, reduction.robustness
         summary: dict[str, Any] = {"controller": reduction.summary(optimum, options.tolerance)}
         if robustness is not None:
@@ -132,34 +125,40 @@ class _Export:
             if robustness.suppression is not None:
                 limit = {"actuator_limit": options.actuator_limit}
                 summary["suppression"] = limit | robustness.suppression.summary()
-        files = {CONTINUOUS: controller._write}
-        if sample_time is not None:
-            start = time.perf_counter()
-            discrete = in_discrete_time(workspace, gains, model, reduction, options)
-            self.folder.stages.timings["sampling"] = time.perf_counter() - start
-            files[DISCRETE] = discrete.controller._write
-            summary["controller"]["discrete"] = {
-                "sample_time": sample_time,
-                "longest_sample_time": discrete.longest,
-                "sensitivity": discrete.sensitivity,
-                "model_error": discrete.error,
-                "checked_frequencies": discrete.frequencies,
-            }
         known = robustness and robustness.margins
         margins = self._stage(
-            "margins", inputs, lambda: known or find_margins(workspace, model, controller)
+            "margins",
+            self._stage_inputs,
+            lambda: known or find_margins(workspace, model, controller),
         )
         summary["margins"] = margins.summary()
-        # The controller is on the disk before the longest step begins.
-        self._publish(summary, files)
-        if with_reynolds:
-            workspace.progress("Reynolds range", "searching for the limits of stability")
-            found = self._stage(
-                "reynolds_range",
-                inputs,
-                lambda: reynolds_range(workspace, controller, model.shifts),
-            )
-            self._publish(summary | {"reynolds_range": found.summary()}, files)
+        # Bounds hold for the sampled loop too, so such a controller awaits that verdict.
+        is_final = options.sample_time is None or not options.demands
+        outputs = {self.export.record: self._output(summary, {CONTINUOUS: controller._write})}
+        self.folder.publish(outputs, finished=is_final)
+        self.awaiting = {} if is_final else outputs
+        return reduction
+
+    def publish_sampled(self, model: SmallModel, reduction: Reduction) -> None:
+        start = time.perf_counter()
+        try:
+            found = in_discrete_time(self.workspace, self.gains, model, reduction, self.options)
+        except ComputationError as error:
+            path = self.folder.path / self.export.file(CONTINUOUS)
+            raise ComputationError(f"{error} The continuous controller is in {path}.") from error
+        summary = {
+            "controller": {"discrete": found.summary()},
+            "timings": {"sampling": time.perf_counter() - start},
+        }
+        output = self._output(summary, {DISCRETE: found.controller._write})
+        self.folder.publish(self.awaiting | {self.export.sampled_record: output})
+
+    def publish_range(self, model: SmallModel, controller: Controller) -> None:
+        self.workspace.progress("Reynolds range", "searching for the limits of stability")
+        compute = partial(reynolds_range, self.workspace, controller, model.shifts)
+        found = self._stage("reynolds_range", self._stage_inputs, compute)
+        output = self._output({"reynolds_range": found.summary()}, {})
+        self.folder.publish({self.export.range_record: output})
 
     def _stage(self, name: str, inputs: Inputs, compute: Callable[[], Value]) -> Value:
         self.stages.append(name)
@@ -173,8 +172,10 @@ class _Export:
             "optimal_cost", self._design_inputs, lambda: optimal_cost(self.workspace, self.gains)
         )
 
-    def _publish(self, summary: dict[str, Any], files: dict[str, Any]) -> None:
-        timings = {"timings": dict(self.folder.stages.timings)}
-        output = Output(self._inputs, summary | timings, files, tuple(self.stages))
-        # Marked unfinished, so that the next export replaces it unless a simulation used it.
-        self.folder.publish({"export": output}, finished=False)
+    def _output(self, summary: Mapping[str, Any], files: Mapping[str, Any]) -> Output:
+        export, stages = self.export, tuple(self.stages)
+        self.stages.clear()
+        timings = {"timings": {name: self.folder.stages.timings[name] for name in stages}}
+        placed = {export.file(name): content for name, content in files.items()}
+        inputs = self.inputs(sampled=DISCRETE in files)
+        return Output(inputs, timings | dict(summary), placed, stages, export.within)

@@ -102,10 +102,26 @@ def _backend_inputs(case: Case, *kinds: str) -> dict[str, Any]:
     return inputs
 
 
-def _digest(path: Path, is_mesh: bool) -> str:
+def input_files(case: Case) -> dict[Path, str]:
+    """Every file that the case is read from, with its key."""
+    files = {case._path: "the case file"}
+    for field in fields(type(case.model)):
+        sources: list[Source] = []
+        unparse(getattr(case.model, field.name), sources.append)
+        for source in sources:
+            parts = _parts(source.path, isinstance(case.model, FlowKind))
+            files |= dict.fromkeys(parts, f"model.{field.name}")
+    return files
+
+
+def _parts(path: Path, is_mesh: bool) -> list[Path]:
     check_readable(path)
+    return mesh_files(path) if is_mesh else [path]
+
+
+def _digest(path: Path, is_mesh: bool) -> str:
     digest = hashlib.sha256()
-    for part in mesh_files(path) if is_mesh else [path]:
+    for part in _parts(path, is_mesh):
         check_readable(part)
         with part.open("rb") as stream:
             digest.update(hashlib.file_digest(stream, "sha256").digest())

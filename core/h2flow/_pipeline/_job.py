@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,7 +11,7 @@ from typing import Any
 
 from attrs import evolve
 
-from h2flow._pipeline._inputs import CaseInputs
+from h2flow._pipeline._inputs import CaseInputs, input_files
 from h2flow._pipeline._systems import build_system
 from h2flow._runtime import InputError, Progress, silent
 from h2flow.analysis._eigen import Spectrum, open_loop_spectrum
@@ -23,20 +22,16 @@ from h2flow.evaluation._result import Evaluation
 from h2flow.io._bundle import pack, unpack
 from h2flow.io._case import Case, blaming
 from h2flow.io._folder import Folder, Output, open_folder
-from h2flow.io._kinds import Cylinder, FlowKind, Matrices
+from h2flow.io._kinds import FlowKind, Matrices
 from h2flow.io._result import Result, pack_system
 from h2flow.io._stages import differences
-from h2flow.io._upgrade import upgraded
 from h2flow.linalg._workspace import Workspace
-from h2flow.models._cylinder import MESH_VERSION
 from h2flow.models._devices import signal_count
 from h2flow.models._flow_model import FlowModel
 from h2flow.models._model import Ability, can
 from h2flow.registry import INTERFACES
 from h2flow.system import System
 from h2flow.system._noise import check_levels
-
-_log = logging.getLogger(__name__)
 
 
 def results_path(case: Case, out: str | os.PathLike[str] | None) -> Path:
@@ -66,12 +61,11 @@ class Job:
     """
 
     def __init__(self, case: Case, folder: Folder, earlier: Job | None = None) -> None:
-        case = _with_mesh_version(case, folder)
         self.case, self.folder = case, folder
         self.inputs = CaseInputs.of(case)
         self.progress = folder.stages.progress
         _check_backends(case)
-        _check_sources(case, folder)
+        folder.sources |= input_files(case)
         done = vars(earlier) if earlier is not None else {}
         same_model = earlier is not None and earlier.inputs.model == self.inputs.model
         same_backends = earlier is not None and earlier.case.backends == case.backends
@@ -191,31 +185,6 @@ class Job:
         )
 
 
-def _with_mesh_version(case: Case, folder: Folder) -> Case:
-    """The case with its cylinder's mesh named, so that every stage and result records it.
-
-    A case that names none goes on with the mesh of the folder's results, unless it may replace
-    them, or asks for a wall or domain that only the newest mesh has.
-    """
-    model = case.model
-    if not isinstance(model, Cylinder) or model.mesh_version is not None:
-        return case
-    version = MESH_VERSION
-    if not folder.overwrite and model.wall_spacing is None and model.domain is None:
-        inputs = (upgraded(record["inputs"]) for record in folder.records.values())
-        held = [own.get("model.mesh_version") for own in inputs]
-        version = next((v for v in range(1, MESH_VERSION) if v in held), MESH_VERSION)
-    if version != MESH_VERSION:
-        _log.warning(
-            "%s holds results of the cylinder's earlier mesh, so this goes on with "
-            "model.mesh_version = %d. For the newest mesh, choose another folder with --out, or "
-            "replace them with --overwrite.",
-            folder.path,
-            version,
-        )
-    return evolve(case, model=evolve(model, mesh_version=version))
-
-
 def _check_backends(case: Case) -> None:
     """Report a missing library or a misspelt option now, not after the long base flow."""
     for kind in INTERFACES:
@@ -224,19 +193,6 @@ def _check_backends(case: Case) -> None:
                 case.backends.create(kind)
             except InputError as error:
                 raise InputError(f"{case._path}: backends.{error}") from error
-
-
-def _check_sources(case: Case, folder: Folder) -> None:
-    """Refuse to read a field from one of this folder's results, which new results would remove."""
-    names = (name for record in folder.records.values() for name in record["files"])
-    if isinstance(case.model, FlowKind) and case.model.sources:
-        owned = {(folder.path / name).resolve() for name in names}
-        for key, source in case.model.sources.items():
-            if source.path.resolve() in owned:
-                raise InputError(
-                    f"{case._path}: model.{key} reads {source.path}, a result that this case would "
-                    f"replace. Choose another folder than {folder.path} with --out, or use a copy."
-                )
 
 
 def _same_domain(first: Job, second: Job) -> bool:

@@ -1,24 +1,28 @@
 """The ``place`` command: a search, and the case file that has its result."""
 
 import textwrap
+import tomllib
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 from attrs import evolve, fields_dict
 
 from h2flow._pipeline._inputs import section_inputs
 from h2flow._pipeline._job import Job
 from h2flow._pipeline._report import reporting
+from h2flow._pipeline._systems import dimension_of
 from h2flow._runtime import Checkpoint, ConvergenceError, InputError
+from h2flow.design._export_options import TOLERANCE
 from h2flow.io._bundle import pack
 from h2flow.io._case import Case, blaming
 from h2flow.io._folder import Output
-from h2flow.io._kinds import GinzburgLandau, Matrices
+from h2flow.io._kinds import Matrices
 from h2flow.io._matrices import write_system
-from h2flow.io._names import PLACED_CASE, PLACED_MATRICES, PLACEMENT_MAP
+from h2flow.io._names import PLACED_CASE, PLACED_HEADING, PLACED_MATRICES, PLACEMENT_MAP
 from h2flow.io._result import unpack_placement
 from h2flow.io._schema import Source
 from h2flow.io._stages import Inputs
@@ -32,10 +36,9 @@ from h2flow.placement._sides import options_for
 def place_job(job: Job) -> Placement:
     """Search from the case's layout. If it falls short, publish the best so far."""
     case, inputs = job.case, _inputs(job)
-    _check_early(case)
     matrices = [PLACED_MATRICES] if isinstance(case.model, Matrices) else []
     job.folder.claim(inputs, [PLACED_CASE, PLACEMENT_MAP, *matrices])
-    job.check_design()
+    _check_early(case)
 
     def search(checkpoint: Checkpoint) -> Placement:
         job.progress("placement", "searching for the best layout")
@@ -46,11 +49,12 @@ def place_job(job: Job) -> Placement:
         except InputError as error:
             raise InputError(_in_table(error)) from error
 
-    with reporting(job.folder), blaming(case._path):
+    with reporting(job.folder):
+        job.check_design()
+        unpack = partial(unpack_placement, system=job.system)
         try:
-            found = job.folder.stages.run(
-                "placement", inputs, search, pack, partial(unpack_placement, system=job.system)
-            )
+            with blaming(case._path):
+                found = job.folder.stages.run("placement", inputs, search, pack, unpack)
         except ConvergenceError as error:
             if isinstance(error.result, Placement):
                 job.folder.stages.keep_unfinished("placement", inputs, pack(error.result))
@@ -81,10 +85,12 @@ def _inputs(job: Job) -> Inputs:
 def _check_early(case: Case) -> None:
     """Refuse bad placement options before the long computation of the base flow."""
     layout = Layout(**{kind: getattr(case, kind) for kind in kinds_of(case.design.problem)})
+    with blaming(case._path):
+        dimension = dimension_of(case.model)
     try:
         case.placement.check_problem(case.design.problem)
         if all(layout.of(kind) for kind in layout.kinds):
-            case.placement.check(layout, 1 if isinstance(case.model, GinzburgLandau) else 2)
+            case.placement.check(layout, dimension)
     except InputError as error:
         raise InputError(f"{case._path}: {_in_table(error)}") from error
 
@@ -100,7 +106,7 @@ def _publish(job: Job, inputs: Inputs, found: Placement) -> None:
 
 
 def _case_text(case: Case, found: Placement, folder: Path) -> str:
-    remarks = [f"The layout that `h2flow place` found, where J is {found.cost:.6g}.", *found.notes]
+    remarks = [f"{PLACED_HEADING}, where J is {found.cost:.6g}.", *found.notes]
     if (tradeoff := found._findings.tradeoff) is not None:
         remarks.insert(1, found._margin_verdict)
         if tradeoff.is_met and case.export.max_sensitivity is None:
@@ -118,7 +124,10 @@ def _case_text(case: Case, found: Placement, folder: Path) -> str:
     else:
         case = evolve(case, sensors=found.sensors, actuators=found.actuators)
     lines = (line for remark in remarks for line in textwrap.wrap(remark, 98))
-    return "".join(f"# {line}\n" for line in lines) + "\n" + case.to_toml(folder)
+    tables = tomllib.loads(case.to_toml(folder))
+    if case.export.tolerance == TOLERANCE:  # Spelt out, it would bind an export of a given order.
+        del tables["export"]["tolerance"]
+    return "".join(f"# {line}\n" for line in lines) + "\n" + tomli_w.dumps(tables)
 
 
 def _map_rows(found: Placement) -> Iterator[list[str]]:

@@ -1,6 +1,5 @@
 """The last step of a command: the report of all that its folder holds."""
 
-import logging
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -13,8 +12,6 @@ from h2flow.io._result import load_with
 
 _DRAWING = 60e6  # Bytes to load matplotlib and draw. It can crash if it gets less.
 
-_log = logging.getLogger(__name__)
-
 
 @contextmanager
 def reporting(folder: Folder) -> Iterator[None]:
@@ -24,8 +21,7 @@ def reporting(folder: Folder) -> Iterator[None]:
         return
     folder.claim({}, [PAGE, FIELDS])
     before = folder.summary
-    files = folder.records.get("report", {}).get("files", ())
-    formats = [s for s in VECTOR_FORMATS if any(name.endswith(f".{s}") for name in files)]
+    formats = drawn_formats(folder)
     try:
         yield
     except ComputationError:
@@ -36,7 +32,14 @@ def reporting(folder: Folder) -> Iterator[None]:
     try:
         draw_report(folder, formats, fresh=False)
     except InputError as error:  # For example, a stage that another command saved is missing.
-        _log.warning("The results are saved, but the report was not drawn: %s", error)
+        message = f"The results are saved in {folder.path}, but the report was not drawn: {error}"
+        raise ComputationError(message) from error
+
+
+def drawn_formats(folder: Folder) -> list[str]:
+    """The vector formats that the folder's figures have."""
+    files = folder.records.get("report", {}).get("files", ())
+    return [s for s in VECTOR_FORMATS if any(name.endswith(f".{s}") for name in files)]
 
 
 def draw_report(folder: Folder, formats: Sequence[str] = (), *, fresh: bool = True) -> None:

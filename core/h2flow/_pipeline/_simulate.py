@@ -1,7 +1,6 @@
 """Simulations of a folder of results, which are added to that folder under a name."""
 
 import hashlib
-import re
 import time
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -14,8 +13,9 @@ from h2flow._runtime import Array, ComputationError, InputError, check_count, su
 from h2flow._runtime._disk import Content
 from h2flow.analysis._eigen import Spectrum, open_loop_spectrum
 from h2flow.io import _simulations
+from h2flow.io._exports import Export, held_export
 from h2flow.io._folder import Folder, Output
-from h2flow.io._names import CONTROLLERS, EXPORTED
+from h2flow.io._names import CONTROLLERS, EXPORTED, checked_name
 from h2flow.io._result import Result
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._controller import Controller, load_controller
@@ -28,12 +28,13 @@ from h2flow.simulation._shedding import SHEDDING, developed_state
 
 def linear_job(result: Result, folder: Folder, options: LinearOptions, name: str | None) -> str:
     """Simulate the linear closed loop under noise, save the run, and return its name."""
-    name = _checked_name(name, "linear" if options.problem == "all" else options.problem)
+    default = "linear" if options.problem == "all" else options.problem
+    name = default if name is None else checked_name(name)
     gains = _finished_gains(result)
     problems_of(gains, options)
     settings = {"kind": "linear"} | asdict(options)
     inputs = _inputs(folder, ["design"], name, settings)
-    _claim(folder, name, inputs, [_simulations.TABLE, _simulations.ARRAYS])
+    folder.claim(inputs, _inside(name, [_simulations.TABLE, _simulations.ARRAYS]))
 
     began = time.perf_counter()
     workspace = Workspace.create(result.system, result._case.backends, folder.stages.progress)
@@ -52,36 +53,40 @@ def nonlinear_job(
     options: NonlinearOptions,
     name: str | None,
     *,
-    controller: str = "full",
+    controller: str | None = None,
+    export: str | None = None,
     start: str | None = None,
     snapshots: int = 40,
 ) -> str:
     """Simulate the Navier-Stokes equations, save the run, and return its name.
 
-    ``controller`` is one of ``CONTROLLERS`` or a MAT file. ``start`` is an earlier run's name or
-    folder, or else "shedding". ``snapshots`` is the number of frames that are written for ParaView.
+    ``controller`` is one of ``CONTROLLERS`` or a MAT file, and ``export`` the name of the export
+    that it is from. ``start`` is an earlier run's name or folder, or else "shedding". ``snapshots``
+    is the number of frames that are written for ParaView.
     """
     system = result.system
     check_flow(system)
     check_count("snapshots", snapshots, 0, MAX_FRAMES)
-    kind, law, behind = _controller(result, folder, controller)
-    name = _checked_name(name, kind)
+    source = held_export(result.summary, export, "export")
+    choice = controller or ("reduced" if source.name else "full")
+    kind, law, behind = _controller(result, folder, choice, source)
+    name = "-".join(filter(None, [source.name, kind])) if name is None else checked_name(name)
     if kind in EXPORTED and options.actuator_limit is None:
-        limit = result.summary.get("suppression", {}).get("actuator_limit")
+        limit = source.view(result.summary).get("suppression", {}).get("actuator_limit")
         options = evolve(options, actuator_limit=limit)
     check_setting(system, law, options)
-    state = None if start is None else _start(result, start)
+    state = None if start is None else _start(result, folder, start)
     develops = start is not None and state is None
-    # How many pictures are kept changes no result, and so is not among the inputs.
     chosen = {key: value for key, value in asdict(options).items() if key != "frames"}
     settings = {"kind": "nonlinear", "controller": kind} | chosen
     digests = {"start": SHEDDING if develops else None if state is None else _digest(state)}
     if isinstance(law, Controller):
         digests["matrices"] = _digest(*law._matrices.values()) + f":{law.sample_time}"
-    inputs = _inputs(folder, behind, name, settings | digests)
+    kept = {"export": source.name, "frames": options.frames, "snapshots": snapshots}
+    inputs = _inputs(folder, behind, name, settings | digests | kept)
     names = [_simulations.TABLE, _simulations.ARRAYS, _simulations.SERIES, _simulations.ANIMATION]
     names += [_simulations.MEAN, *map(_simulations.snapshot_name, range(snapshots + 1))]
-    _claim(folder, name, inputs, names)
+    folder.claim(inputs, _inside(name, names))
 
     began = time.perf_counter()
     workspace = Workspace.create(system, result._case.backends, folder.stages.progress)
@@ -97,7 +102,7 @@ def nonlinear_job(
 
         switch_on = None if law is None else options.switch_on
         files[_simulations.ANIMATION] = partial(write_animation, system, run, switch_on)
-    summary = settings | {"start": start} | run.summary()
+    summary = settings | {"start": start, "export": source.name} | run.summary()
     earlier = result.summary.get("simulations", {}).get((start or "").lower(), {})
     was_shedding = earlier.get("controller") == "none" and earlier.get("frequency") is not None
     summary["from_shedding"] = (develops or was_shedding) and options.amplitude == "auto"
@@ -110,14 +115,6 @@ def nonlinear_job(
     return name
 
 
-def _checked_name(name: str | None, default: str) -> str:
-    # In lower case, since some file systems do not tell the cases apart.
-    name = default if name is None else name.lower()
-    if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}", name):
-        raise InputError(f"name = {name!r} must be up to 40 letters, digits, '-' and '_'.")
-    return name
-
-
 def _finished_gains(result: Result) -> Gains:
     design = result.design
     if design is None or not design.converged:
@@ -127,10 +124,14 @@ def _finished_gains(result: Result) -> Gains:
 
 
 def _controller(
-    result: Result, folder: Folder, choice: str
+    result: Result, folder: Folder, choice: str, export: Export
 ) -> tuple[str, Controller | Gains | None, list[str]]:
     """The controller's kind, the controller, and the names of the results that it depends on."""
     word = choice.lower()
+    if export.name and word not in EXPORTED:
+        raise InputError(
+            f"export = {export.name!r} goes only with the controller 'reduced' or 'sampled'."
+        )
     if word == "none":
         return word, None, ["model"]
     if word == "full":
@@ -138,16 +139,15 @@ def _controller(
     # A controller belongs to the design's sensors and actuators.
     behind = ["design" if "design" in folder.records else "model"]
     if word in EXPORTED:
-        path = result.folder / EXPORTED[word]
-        if word == "sampled" and not path.exists():
-            advice = f"h2flow export {result.folder} --sample-time T"
-            raise InputError(f"{path} does not exist. Make it with: {advice}")
-        owners = [key for key, record in folder.records.items() if path.name in record["files"]]
-        return word, load_controller(path), [*behind, *owners]
+        file = export.file(EXPORTED[word])
+        owners = [key for key, record in folder.records.items() if file in record["files"]]
+        return word, result.controller(export.name, sampled=word == "sampled"), [*behind, *owners]
     path = Path(choice).expanduser()
     if not path.is_file():
-        hint = suggestion(choice, CONTROLLERS)
+        is_export = word in result.summary.get("exports", ())
+        hint = f"Use --export {word}." if is_export else suggestion(choice, CONTROLLERS)
         raise InputError(f"controller = {choice!r} is neither a known kind nor a file. {hint}")
+    folder.sources[path] = "the controller"
     return "file", load_controller(path), behind
 
 
@@ -165,7 +165,7 @@ def developed_shedding(
     )
 
 
-def _start(result: Result, start: str) -> Array | None:
+def _start(result: Result, folder: Folder, start: str) -> Array | None:
     """The end of that run, or None for developed shedding."""
     simulations = result.summary.get("simulations", {})
     known = [name for name, entry in simulations.items() if entry["kind"] == "nonlinear"]
@@ -179,6 +179,7 @@ def _start(result: Result, start: str) -> Array | None:
             f"start = {start!r} is neither a nonlinear run in {result.folder} nor a run's folder. "
             f"{suggestion(start, [*known, SHEDDING])}"
         )
+    folder.sources[path / _simulations.ARRAYS] = "the start"
     return _simulations.read_end_state(path, result.system.model)
 
 
@@ -202,13 +203,6 @@ def _inputs(
 
 def _inside(name: str, files: Iterable[str]) -> list[str]:
     return [f"{_simulations.key_of(name)}/{file}" for file in files]
-
-
-def _claim(folder: Folder, name: str, inputs: Mapping[str, Any], files: Iterable[str]) -> None:
-    try:
-        folder.claim(inputs, _inside(name, files))
-    except InputError as error:  # This command has no --out.
-        raise InputError(str(error).replace("folder with --out", "name with --name")) from error
 
 
 def _publish(

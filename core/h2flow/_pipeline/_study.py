@@ -73,14 +73,17 @@ def _check_plain(case: Case) -> None:
 def run_study(case: Case, folder: Folder, names: Sequence[str], figures: bool) -> dict[str, Any]:
     """Publish the tables, and then what the figures need. Returns the summary's ``study``."""
     job = Job(case, folder)
-    # The choice of cases is no input: changing it needs no --overwrite, as no stage is lost.
     inputs = {key: value for key, value in job.inputs.evaluation.items() if key not in _VARIED}
-    folder.claim(inputs, tables.FILES)
-    job.check_design()
+    # Only the parts that it has are recorded, so a study may grow, but not shrink, unasked.
+    parts = {f"the study's case {name}": name in names for name in CASES}
+    parts["the study's figures"] = figures
+    folder.claim(inputs | parts, tables.FILES)
     with reporting(folder):
+        job.check_design()
         job.publish(open_loop_outputs(job))
         designs = {name: _design(job, name) for name in CASES if name in names}
-        study = _Study(job, inputs, designs, densities_of(job.system) if figures else {})
+        densities = densities_of(job.system) if figures else {}
+        study = _Study(job, inputs, {k: v for k, v in parts.items() if v}, designs, densities)
         optimum, survey = study.optimum(), study.survey()
         summary: dict[str, Any] = {"cases": list(designs), "frequencies": len(survey.omega)}
         summary |= {name: table_rows(designs, name, optimum[name], survey) for name in PROBLEMS}
@@ -117,6 +120,7 @@ class _Study:
 
     job: Job
     inputs: Inputs
+    parts: Inputs
     designs: Mapping[str, Design]
     densities: Mapping[str, Density]
 
@@ -157,7 +161,8 @@ class _Study:
         files = tables.files(summary, heading(self.job.case, self.job.system.unknowns))
         timings = self.job.folder.stages.timings
         spent = {name: timings[name] for name in ("optimal_costs", "study_spectra")}
-        output = Output(self.inputs, {"study": summary, "timings": spent}, files, stages)
+        entries = {"study": summary, "timings": spent}
+        output = Output({**self.inputs, **self.parts}, entries, files, stages)
         self.job.publish({"study": output})
 
     def noise_maps(self, name: str) -> dict[str, Array]:

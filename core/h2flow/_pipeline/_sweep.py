@@ -1,7 +1,6 @@
 """One design and evaluation for each of several cases, in one folder of stages."""
 
 import json
-import logging
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,7 +10,7 @@ from attrs import evolve
 from h2flow._pipeline._job import Job
 from h2flow._pipeline._report import reporting
 from h2flow._pipeline._systems import _flow_problem, build_system
-from h2flow._runtime import ComputationError, H2FlowError, counted
+from h2flow._runtime import ComputationError, H2FlowError, counted, warn
 from h2flow.io._case import Case, blaming
 from h2flow.io._folder import Output, strict_json
 from h2flow.io._kinds import Cylinder, Flow, GinzburgLandau, Sphere
@@ -20,8 +19,6 @@ from h2flow.io._stages import Inputs
 from h2flow.io._sweep_table import as_csv, spelt
 from h2flow.io._variations import combinations, key_parts
 from h2flow.models._model import checked_layout
-
-_log = logging.getLogger(__name__)
 
 
 def sweep_job(
@@ -58,7 +55,7 @@ def sweep_job(
             except H2FlowError as error:
                 if str(error).startswith("Cannot write"):  # No later case would fare better.
                     raise
-                _log.warning("%s failed: %s", label, error)
+                job.progress("sweep", f"case {count} failed: {error}")
                 row["error"] = str(error)
             earlier = point if "system" in vars(point) else earlier
         ordered = [{"values": values, **rows[i]} for i, values in enumerate(settings)]
@@ -67,7 +64,7 @@ def sweep_job(
         job.folder.publish(
             {"sweep": Output(inputs, summary, {SWEEP_TABLE: as_csv(ordered)})},
             case=job.case.to_tables(),
-            finished=not any("error" in row for row in ordered),
+            finished=not all("error" in row for row in ordered),
         )
         base = Job(job.case, job.folder, earlier)
         base.publish({"model": base.model_output()})
@@ -135,7 +132,7 @@ def _warn_of_frozen_flow(points: Sequence[Job]) -> None:
         if supplied := point.inputs.model.get("model.base_flow"):
             numbers.setdefault(supplied, set()).add(point.inputs.model["model.reynolds"])
     if any(len(each) > 1 for each in numbers.values()):
-        _log.warning(
+        warn(
             "model.reynolds changes only the perturbations' viscosity here: model.base_flow stays "
             "as it is. Vary that too, with --paired, to give each Reynolds number its own flow."
         )

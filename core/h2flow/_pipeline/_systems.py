@@ -11,7 +11,7 @@ from h2flow._pipeline._inputs import CaseInputs
 from h2flow._runtime import Array, InputError
 from h2flow._runtime._limits import check_job
 from h2flow.io._case import Case
-from h2flow.io._kinds import Cylinder, Flow, GinzburgLandau, Matrices, Sphere
+from h2flow.io._kinds import Cylinder, Flow, GinzburgLandau, Kind, Matrices, Sphere
 from h2flow.io._matrices import system_from_sources
 from h2flow.io._stages import Stages
 from h2flow.models._cylinder import cylinder_problem, nominal_unknowns
@@ -30,7 +30,7 @@ def build_system(
     model = case.model
     if isinstance(model, Matrices):
         with _timed(stages):
-            return system_from_sources(model.sources, "model.", recognise=model.recognise)
+            return system_from_sources(model.keywords, "model.")
     if isinstance(model, GinzburgLandau):
         with _timed(stages):
             return ginzburg_landau(model.mu0, model.elements, case.sensors, case.actuators)
@@ -54,6 +54,13 @@ def _timed(stages: Stages) -> Iterator[None]:
     start = time.perf_counter()
     yield
     stages.timings["model"] = time.perf_counter() - start
+
+
+def dimension_of(model: Kind) -> int | None:
+    """That of the model's space, without solving anything. Matrices have none."""
+    if isinstance(model, Flow):
+        return _flow_problem(model).mesh.dimension
+    return {GinzburgLandau: 1, Cylinder: 2, Sphere: 3}.get(type(model))
 
 
 def _flow_problem(model: Cylinder | Sphere | Flow) -> FlowProblem:

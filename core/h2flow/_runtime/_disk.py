@@ -47,10 +47,15 @@ def _close_quietly(error: BaseException | None) -> None:
         sys.unraisablehook = hook
 
 
+def drafted(path: Path) -> Path:
+    """Where a file lies between ``draft`` and ``commit``."""
+    return path.with_name(_DRAFT + path.name)
+
+
 @on_first_rank
 def draft(path: Path, content: Content) -> None:
     """Write the file under a hidden name, for ``commit`` to put in place."""
-    hidden = path.with_name(_DRAFT + path.name)
+    hidden = drafted(path)
     try:
         with _writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -69,7 +74,7 @@ def draft(path: Path, content: Content) -> None:
 @on_first_rank
 def commit(path: Path) -> None:
     with _writing(path):
-        path.with_name(_DRAFT + path.name).replace(path)
+        drafted(path).replace(path)
 
 
 def write(path: Path, content: Content) -> None:

@@ -35,7 +35,8 @@ def add_run_arguments(parser: argparse.ArgumentParser, default_folder: str) -> N
 
 
 def add_output_arguments(
-    parser: argparse.ArgumentParser, replaced: str = "results that were computed from other inputs"
+    parser: argparse.ArgumentParser,
+    replaced: str = "results of other inputs, and files that you wrote or edited",
 ) -> None:
     parser.add_argument("--overwrite", action="store_true", help=f"replace {replaced}")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
@@ -55,6 +56,19 @@ def folder_from(arguments: argparse.Namespace, path: Path) -> Iterator[Folder]:
         progress_from(arguments) as progress,
         open_folder(path, overwrite=arguments.overwrite, progress=progress) as folder,
     ):
+        yield folder
+
+
+@contextmanager
+def results_from(arguments: argparse.Namespace) -> Iterator[Folder]:
+    """The same for the argument DIR, to which a command adds results under a name."""
+    from h2flow.io._folder import ANOTHER_NAME
+    from h2flow.io._result import required_summary
+
+    path = arguments.folder.expanduser()
+    required_summary(path)  # Refuses a folder without results before anything is written to it.
+    with folder_from(arguments, path) as folder:
+        folder.elsewhere = ANOTHER_NAME
         yield folder
 
 

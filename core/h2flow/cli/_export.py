@@ -9,10 +9,9 @@ from typing import Any
 from attrs import fields_dict
 
 from h2flow._runtime import InputError, percent
-from h2flow.cli._common import add_output_arguments, progress_from
-from h2flow.cli._display import say
+from h2flow.cli._common import add_output_arguments, results_from
 from h2flow.cli._printing import print_table, print_tolerance
-from h2flow.io._names import CONTINUOUS, DISCRETE
+from h2flow.io._names import CONTINUOUS, DISCRETE, checked_name
 
 
 def two_numbers(text: str) -> list[float]:
@@ -21,6 +20,8 @@ def two_numbers(text: str) -> list[float]:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="the results of h2flow run")
+    beside = "keep the export as DIR/export-NAME, beside others (default: in DIR itself)"
+    parser.add_argument("--name", metavar="NAME", help=beside)
     parser.add_argument(
         "--order",
         metavar="R",
@@ -59,8 +60,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from h2flow._pipeline._export import export
+    from h2flow._pipeline._export import export_job
     from h2flow.design._export_options import BOUNDS, ExportOptions
+    from h2flow.io._exports import Export
     from h2flow.loops._margins_result import MARGIN_HEADER, margin_rows
     from h2flow.loops._reynolds import described_range
 
@@ -69,15 +71,11 @@ def execute(arguments: argparse.Namespace) -> None:
     unset: dict[str, Any] = dict.fromkeys(BOUNDS if arguments.no_bounds else ())
     if arguments.suppress is False or (arguments.no_bounds and not arguments.suppress):
         unset |= {"suppress": False, "actuator_limit": None}
+    export = Export(None if arguments.name is None else checked_name(arguments.name, "--name"))
     try:
-        with progress_from(arguments) as progress:
-            summary = export(
-                arguments.folder,
-                unset | flags,
-                search_reynolds=not arguments.no_reynolds_range,
-                overwrite=arguments.overwrite,
-                progress=progress,
-            )
+        with results_from(arguments) as folder:
+            search = not arguments.no_reynolds_range
+            summary = export_job(folder, export, unset | flags, search_reynolds=search)
     except InputError as error:  # Name the flag or the case's key, whichever gave the value.
 
         def source(key: re.Match[str]) -> str:
@@ -95,11 +93,11 @@ def execute(arguments: argparse.Namespace) -> None:
     if "reynolds_range" in summary:
         print(described_range(summary["reynolds_range"]))
     print_tolerance(summary)
-    print(f"The controller is in {arguments.folder / CONTINUOUS}")
+    print(f"The controller is in {folder.path / export.file(CONTINUOUS)}")
     if discrete := controller.get("discrete"):
         print(
             f"Sampled every {discrete['sample_time']:g}, with a sensitivity peak of "
-            f"{discrete['sensitivity']:.3g}, it is in {arguments.folder / DISCRETE}"
+            f"{discrete['sensitivity']:.3g}, it is in {folder.path / export.file(DISCRETE)}"
         )
 
 
@@ -122,9 +120,5 @@ def _print_controller(summary: Mapping[str, Any]) -> None:
         print(f"No controller with these devices has a sensitivity peak below {least:.3g}")
     if "suppression" in summary:
         print("It was chosen to stop the shedding, not for its J. Use it with its Baw.")
-    elif controller["cost"] > (1 + controller["tolerance"]) * best:
-        goal = "best found" if robustness else "optimum"
-        advice = "" if robustness else " Omit --order to meet it."
-        say(f"warning: J is further above the {goal} than --tolerance.{advice}")
     if unstable := sum(real > 0 for real, _ in controller["poles"]):
         print(f"Unstable poles of the controller: {unstable}. Run it only in the closed loop.")

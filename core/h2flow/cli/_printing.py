@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from h2flow.cli._display import say
+from h2flow._runtime import warn
 from h2flow.io._names import PAGE
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ def print_tolerance(summary: Mapping[str, Any]) -> None:
     if (found := tolerance(summary)) is not None:
         print(textwrap.fill(f"{found.margins} {found.size}", 80))
         if found.is_thin:
-            say(f"warning: {found.advice}")
+            warn(found.advice)
 
 
 def print_location(folder: Path, summary: Mapping[str, Any]) -> None:

@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from h2flow.cli._common import add_output_arguments, folder_from
-from h2flow.io._names import PAGE, VECTOR_FORMATS
+from h2flow.cli._common import add_output_arguments, results_from
+from h2flow.io._names import FIELDS, PAGE, VECTOR_FORMATS
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -17,15 +17,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="save the figures in this format too, as well as PNG; may be repeated",
     )
-    add_output_arguments(parser, "files that h2flow did not write")
+    add_output_arguments(parser, "files that you wrote or edited, and drop formats not asked for")
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from h2flow._pipeline._report import draw_report
-    from h2flow.io._result import required_summary
+    from h2flow._pipeline._report import draw_report, drawn_formats
 
-    path = arguments.folder.expanduser()
-    required_summary(path)  # Refuses a folder without results before anything is written to it.
-    with folder_from(arguments, path) as out:
-        draw_report(out, [name for name in VECTOR_FORMATS if name in arguments.format])
-    print(f"The report is in {path / PAGE}")
+    with results_from(arguments) as out:
+        out.claim({}, [PAGE, FIELDS])
+        wanted = [*arguments.format, *(() if arguments.overwrite else drawn_formats(out))]
+        draw_report(out, [name for name in VECTOR_FORMATS if name in wanted])
+    print(f"The report is in {out.path / PAGE}")

@@ -9,7 +9,7 @@ from typing import Any
 from attrs import fields_dict
 
 from h2flow._runtime import InputError
-from h2flow.cli._common import add_output_arguments, folder_from
+from h2flow.cli._common import add_output_arguments, results_from
 from h2flow.cli._printing import print_heading, print_table, print_terms
 from h2flow.io._names import CONTROLLERS
 
@@ -27,7 +27,11 @@ def levels(text: str) -> float | list[float]:
 #: Each flag's placeholder, type and help. One that is not given keeps the library's default.
 _SHARED: Flags = {
     "name": ("NAME", str, "keep the run as DIR/simulation-NAME (default: its kind)"),
-    "time_step": ("H", number, "the time step (default: from the leading eigenvalues)"),
+    "time_step": (
+        "H",
+        number,
+        "the time step (default: from the rightmost modes of the flow and its loop)",
+    ),
     "duration": ("T", number, "the time to simulate (default: from the system's time scales)"),
     "seed": ("N", int, "the seed of the random noise (default: 0)"),
 }
@@ -37,8 +41,13 @@ _LINEAR: Flags = {
 }
 _NONLINEAR: Flags = {
     "controller": ("C", str, f"{' | '.join(CONTROLLERS)}, or a MAT file (default: full)"),
+    "export": ("NAME", str, "the named export whose reduced or sampled controller to use"),
     "start": ("RUN", str, "an earlier run to go on from, or shedding (default: the leading mode)"),
-    "amplitude": ("U", number, "the initial perturbation's largest speed (default: 1e-3)"),
+    "amplitude": (
+        "U",
+        number,
+        "the initial perturbation's largest speed (default: 1e-3 of the flow's own)",
+    ),
     "switch_on": ("T", float, "when control begins (default: 0)"),
     "actuator_limit": ("Q", float, "clip each input to this size (default: the export's, or none)"),
     "delay": ("T", float, "delay each reading by this time (default: 0)"),
@@ -94,15 +103,15 @@ def _simulate(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
     path, name = arguments.folder.expanduser(), given.pop("name", None)
     kind = NonlinearOptions if arguments.nonlinear else LinearOptions
     options = kind(**{key: given.pop(key) for key in fields_dict(kind) if key in given})
-    result = load(path)
-    with folder_from(arguments, path) as folder, reporting(folder):
+    with results_from(arguments) as folder, reporting(folder):
+        result = load(path)
         if isinstance(options, NonlinearOptions):
             name = nonlinear_job(result, folder, options, name, **given)
         else:
             name = linear_job(result, folder, options, name)
     print_heading(result)
     run = folder.summary["simulations"][name]
-    print(f"Simulated to t = {run['duration']:g} in steps of {run['time_step']:g}.")
+    print(f"Simulated to t = {run['duration']:.4g} in steps of {run['time_step']:.3g}.")
     if arguments.nonlinear:
         _print_nonlinear(run)
     else:
@@ -116,7 +125,7 @@ def _simulate(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
 
 def _print_nonlinear(run: Mapping[str, Any]) -> None:
     if run["shortest_step"] < run["time_step"]:
-        print(f"The time step had to be shortened, at most to {run['shortest_step']:g}.")
+        print(f"The time step had to be shortened, at most to {run['shortest_step']:.3g}.")
     energy = run["energy"]
     print("Perturbation energy:", ", ".join(f"{key} {value:.4g}" for key, value in energy.items()))
     if run["controller"] != "none":

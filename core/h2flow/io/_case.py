@@ -21,6 +21,7 @@ from h2flow.design._options import DesignOptions
 from h2flow.evaluation._result import EvaluationOptions
 from h2flow.io._formats import check_readable
 from h2flow.io._kinds import Kind, parse_model, with_default_devices
+from h2flow.io._migration import migrated_case
 from h2flow.io._overrides import overridden
 from h2flow.io._schema import VERBATIM, Source, fold, parse, plain_word, unparse
 from h2flow.models._devices import Actuator, Sensor
@@ -120,18 +121,20 @@ def read_case(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None 
     path = Path(path)
     check_readable(path)
     with blaming(path):
-        tables = overridden(_tables(_text(path)), overrides or {})
+        text = _text(path)
+        tables = overridden(migrated_case(text, _tables(text)), overrides or {})
     return Case.from_tables(tables, path)
 
 
-def written_export(path: Path) -> dict[str, Any] | None:
-    """The ``[export]`` table as this file has it, in plain form; None if it cannot be read."""
-    try:
-        check_readable(path)
-        tables = {fold(key): table for key, table in _tables(_text(path)).items()}
-        return dict(unparse(parse(ExportOptions, tables.get("export", {}), "export", path.parent)))
-    except (InputError, OSError):
-        return None
+def written_export(path: Path) -> dict[str, Any]:
+    """The keys that this file's ``[export]`` table gives, checked and in plain form."""
+    check_readable(path)
+    with blaming(path):
+        text = _text(path)
+        tables = {fold(key): table for key, table in migrated_case(text, _tables(text)).items()}
+        table = tables.get("export", {})
+        options = unparse(parse(ExportOptions, table, "export", path.parent))
+    return {key: options[key] for key in map(fold, table)}
 
 
 def _text(path: Path) -> str:

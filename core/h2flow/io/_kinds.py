@@ -98,8 +98,6 @@ class Cylinder(FlowKind):
     resolution: int | str = "coarse"
     wall_spacing: float | None = None
     domain: tuple[float, ...] | None = None
-    #: None leaves it to the folder of results: the version that it holds, or else the newest.
-    mesh_version: int | None = None
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()

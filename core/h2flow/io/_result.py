@@ -13,8 +13,11 @@ from h2flow.design._result import Design
 from h2flow.evaluation._result import Evaluation
 from h2flow.io._bundle import pack, unpack
 from h2flow.io._case import Case
+from h2flow.io._exports import held_export
 from h2flow.io._folder import STAGES, SUMMARY, read_summary
+from h2flow.io._names import CONTINUOUS, DISCRETE
 from h2flow.io._stages import Bundle, read_bundle
+from h2flow.loops._controller import Controller, load_controller
 from h2flow.models._saved import system_from_arrays
 from h2flow.placement._result import Placement
 from h2flow.placement._sides import with_layout
@@ -41,6 +44,30 @@ class Result:
     design: Design | None = field(repr=False)
     evaluation: Evaluation | None = field(default=None, repr=False)
     summary: Mapping[str, Any] = field(repr=False)
+
+    def controller(self, name: str | None = None, *, sampled: bool = False) -> Controller:
+        """Read a controller that ``h2flow export`` wrote into the folder.
+
+        Args:
+            name: The export's ``--name``. None is the export without a name.
+            sampled: Whether to read its form in discrete time.
+
+        Returns:
+            The controller.
+
+        Raises:
+            InputError: The folder has no such export, or its file is missing or damaged.
+        """
+        export = held_export(self.summary, name, "name")
+        path = self.folder / export.file(DISCRETE if sampled else CONTINUOUS)
+        if not path.exists():
+            flags = export.flag + " --sample-time T" * sampled
+            named = ", ".join(() if name else self.summary.get("exports", ()))
+            advice = f"Name one of the exports ({named}), or make" if named else "Make"
+            raise InputError(
+                f"{path} does not exist. {advice} it with: h2flow export {self.folder}{flags}"
+            )
+        return load_controller(path)
 
     @property
     def _case(self) -> Case:

@@ -16,7 +16,6 @@ from attrs import define, field, frozen
 from h2flow._runtime import Array, Checkpoint, InputError, Progress, _disk, silent
 from h2flow._runtime._mpi._session import by_one_rank, on_first_rank
 from h2flow.io._bundle import pack, unpack
-from h2flow.io._upgrade import identity, upgraded
 
 FORMAT = 1
 #: What a stage or a result depends on: JSON values by key, as in ``{"model.reynolds": 90}``.
@@ -30,7 +29,6 @@ _log = logging.getLogger(__name__)
 
 def differences(old: Inputs, new: Inputs) -> list[str]:
     """The inputs that both have, with other values."""
-    old, new = upgraded(old), upgraded(new)
     return [key for key in new if key in old and old[key] != new[key]]
 
 
@@ -55,6 +53,7 @@ def read_bundle(path: Path, *, header_only: bool = False) -> tuple[dict[str, Any
 
 def _write_bundle(path: Path, inputs: Inputs, seconds: float, arrays: Bundle) -> None:
     header = {"format": FORMAT, "inputs": inputs, "seconds": seconds, "arrays": sorted(arrays)}
+    header["version"] = version("h2flow")
     entries: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items()}
     if any(array.dtype.hasobject for array in entries.values()):
         raise TypeError("Only plain arrays can be saved.")
@@ -102,7 +101,7 @@ class Stages:
         }
 
     def _stem(self, name: str, inputs: Inputs) -> Path:
-        text = json.dumps([FORMAT, version("h2flow"), identity(inputs)], sort_keys=True)
+        text = json.dumps([FORMAT, version("h2flow"), inputs], sort_keys=True)
         return self.folder / f"{name}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
 
     def run(
@@ -166,9 +165,12 @@ class Stages:
 
     @on_first_rank
     def discard_others(self, inputs: Inputs, keep: Iterable[str]) -> None:
-        """Remove stages and checkpoints of other inputs, except the files named in ``keep``."""
+        """Remove stages and checkpoints of other inputs or versions, except those in ``keep``."""
         kept = set(keep)
         for path in self.folder.glob("*.npz"):
             found = None if path.name in kept else read_bundle(path, header_only=True)
-            if found is not None and differences(found[0]["inputs"], inputs):
+            if found is None:
+                continue
+            header = found[0]
+            if header.get("version") != version("h2flow") or differences(header["inputs"], inputs):
                 _disk.remove(path)

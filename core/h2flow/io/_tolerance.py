@@ -5,6 +5,7 @@ from typing import Any
 
 from attrs import frozen
 
+from h2flow.io._exports import Export, exports_in
 from h2flow.loops._margins_result import SIGNALS
 
 THIN = 0.25  # A disk margin below this, about 14 degrees or 2 dB, is thin.
@@ -33,9 +34,12 @@ class Tolerance:
 
 
 def tolerance(summary: Mapping[str, Any]) -> Tolerance | None:
-    """None if the summary holds no feedback from the sensors."""
+    """That of the folder's first export. None if it holds no feedback from the sensors."""
     if "ioc" not in summary:
         return None
+    export = next(iter(exports_in(summary)), Export())
+    summary = export.view(summary)
+    which = "the exported controller" if export.name is None else f'the export "{export.name}"'
     if (margins := summary.get("margins")) is None:
         unknown = "The loop's margins may be very thin: h2flow export measures them."
         return Tolerance(margins=unknown, size=_size(summary), is_measured=False)
@@ -48,7 +52,7 @@ def tolerance(summary: Mapping[str, Any]) -> Tolerance | None:
     peak = max(margins[side]["sensitivity"]["value"] for side in SIGNALS)
     disk = min(loop["disk"]["value"] for loop in loops)
     text = (
-        f"With the exported controller, each signal tolerates a phase shift of "
+        f"With {which}, each signal tolerates a phase shift of "
         f"{least('phase', ' degrees')} or a delay of {least('delay')}, and the sensitivity peaks "
         f"at {peak:.3g}."
     )

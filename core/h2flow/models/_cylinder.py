@@ -7,7 +7,7 @@ from typing import Any
 
 from attrs import asdict, evolve, field, frozen
 
-from h2flow._runtime import InputError, Progress, as_box, check_count, is_number, suggestion
+from h2flow._runtime import InputError, Progress, as_box, is_number, suggestion
 from h2flow._runtime._limits import check_job
 from h2flow.mesh._mesh import Mesh
 from h2flow.models._cylinder_blocks import block_mesh
@@ -23,7 +23,6 @@ RESOLUTIONS = {"tiny": 2e3, "coarse": 2e4, "medium": 6e4, "paper": 1.2e5, "fine"
 FEWEST, MOST = 800, 5_000_000  # The range of a resolution that is given as a number of unknowns.
 FULL_DOMAIN = 5000  # With fewer unknowns the paper's domain is too coarse, so it is made smaller.
 _COARSENING = 6  # Newton starts from the flow on a mesh with this many times fewer unknowns.
-MESH_VERSION = 2  # The newest. Version 1 is the mesh of h2flow 0.1.
 _NEAREST = 2  # A domain must leave room for cells outside the rings around the cylinder.
 # Between these two scales the triangulation still tells neighbouring points apart.
 _FINEST_WALL, _FARTHEST = 0.001, 200
@@ -72,20 +71,13 @@ class Meshing:
     resolution: Any = "coarse"
     wall_spacing: float | None = None
     domain: tuple[float, ...] | None = field(default=None, converter=_as_domain)
-    mesh_version: int = MESH_VERSION
 
     def __attrs_post_init__(self) -> None:
         unknowns, spacing = nominal_unknowns(self.resolution), self.wall_spacing
-        check_count("mesh_version", self.mesh_version, 1, MESH_VERSION)
         if spacing is not None and not (is_number(spacing) and spacing >= _FINEST_WALL):
             raise InputError(f"wall_spacing = {spacing!r} must be a number from {_FINEST_WALL}.")
         if not self._chosen:
             return
-        if self.mesh_version == 1:
-            raise InputError(
-                f"mesh_version = 1 cannot have {self._chosen}: its wall and domain are fixed. "
-                f"Use mesh_version = {MESH_VERSION}."
-            )
         fewest = fewest_unknowns(self._outline, spacing)
         if unknowns < fewest:
             raise InputError(
@@ -107,7 +99,7 @@ class Meshing:
 
     def mesh(self) -> Mesh:
         unknowns = nominal_unknowns(self.resolution)
-        if self.mesh_version == 1 or (unknowns < FULL_DOMAIN and not self._chosen):
+        if unknowns < FULL_DOMAIN and not self._chosen:
             return block_mesh(self._outline, unknowns)
         return cylinder_mesh(self._outline, unknowns, self.wall_spacing)
 
@@ -125,12 +117,11 @@ def cylinder_problem(
     *,
     wall_spacing: float | None = None,
     domain: Iterable[float] | None = None,
-    mesh_version: int = MESH_VERSION,
     **keys: Any,
 ) -> FlowProblem:
     """The meshed and checked wake. A fine one carries a coarser one, for a cheap first guess."""
     check_reynolds(reynolds)
-    meshing = Meshing(resolution, wall_spacing, domain, mesh_version)
+    meshing = Meshing(resolution, wall_spacing, domain)
     check_job(round(nominal_unknowns(resolution)))
     guess = meshing.coarser()
     coarser = None if guess is None else cylinder_problem(reynolds, **asdict(guess))
@@ -145,7 +136,6 @@ def cylinder(
     *,
     wall_spacing: float | None = None,
     domain: Iterable[float] | None = None,
-    mesh_version: int = MESH_VERSION,
     disturbance_region: Iterable[float] | None = None,
     cost_region: Iterable[float] | None = None,
     base_flow: GivenField | None = None,
@@ -173,8 +163,6 @@ def cylinder(
             cells count towards ``resolution``. None leaves the wall to ``resolution`` alone.
         domain: ``[xmin, xmax, ymin, ymax]``, a rectangle that is symmetric about y = 0, with
             uniform inflow, slip sides and an outflow. None is that paper's domain.
-        mesh_version: 2, or 1 for the mesh of h2flow 0.1, which is too coarse upstream and takes
-            neither ``wall_spacing`` nor ``domain``.
         disturbance_region: ``[xmin, xmax, ymin, ymax]``. Disturbances act only in the cells whose
             centres lie in this box. None is the whole domain.
         cost_region: Such a box for the cells whose kinetic energy counts in the cost.
@@ -205,7 +193,6 @@ def cylinder(
         resolution,
         wall_spacing=wall_spacing,
         domain=domain,
-        mesh_version=mesh_version,
         disturbance_region=disturbance_region,
         cost_region=cost_region,
         base_flow=base_flow,

@@ -1,10 +1,8 @@
-"""The block-structured mesh around the cylinder: version 1, and the small domain of version 2.
+"""The block-structured mesh of the cylinder's small domain, for fewer than 5000 unknowns.
 
-The upper half has four blocks: a polar one upstream; one from the cylinder's rear to a square; the
-wake behind that square; and the band above both. One density scales all the spacings.
-
-Its cells grow too long upstream for the optimal forcing, which leaves the resolvent's gain 3% high
-in the paper's domain. Stored results rest on its points, so it must not change.
+It goes down to 800 unknowns, where the mesh of rings and rows needs over 1200. The upper half has
+four blocks: a polar one upstream; one from the cylinder's rear to a square; the wake behind that
+square; and the band above both. One density scales all the spacings.
 """
 
 import numpy as np

@@ -125,10 +125,7 @@ def _row(y: float, inlet: float, domain: Domain, steps: Array, density: float) -
 
 
 def _points(domain: Domain, wall_spacing: float | None, density: float) -> list[Array]:
-    """The upper half as complex positions, line by line. The first line is the wall.
-
-    The numbers here and in the rings and rows define the mesh: changing one makes a new version.
-    """
+    """The upper half as complex positions, line by line. The first line is the wall."""
     # With fewer than three cells across each shear layer, the wake is not unstable.
     side = max(3, round(15 * density))
     steps = np.linspace(0, SQUARE, side + 1)

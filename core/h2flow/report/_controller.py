@@ -5,10 +5,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from attrs import evolve
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from h2flow._runtime import Array, percent
+from h2flow.io._exports import Export, exports_in
 from h2flow.io._names import CONTINUOUS, DISCRETE
 from h2flow.io._result import Result
 from h2flow.io._tolerance import tolerance
@@ -16,7 +18,7 @@ from h2flow.loops._margins import MAX_GAIN, sensitivity
 from h2flow.loops._margins_result import MARGIN_HEADER, SIGNALS, margin_rows
 from h2flow.loops._reynolds import described_range
 from h2flow.report._price import price_blocks
-from h2flow.report._section import Block, Link, Plot, Section, Table, Verdict, spelt
+from h2flow.report._section import Block, Heading, Link, Plot, Section, Table, Verdict, spelt
 from h2flow.report._style import PALETTE, log_scale, subplots
 from h2flow.report._suppression import suppression_blocks
 
@@ -28,16 +30,33 @@ _TITLES = tuple(f"Opened at the {side}" for side in SIGNALS)
 
 
 def section(result: Result) -> Section | None:
+    exports = exports_in(result.summary)
+    blocks: list[Block] = []
+    for export in exports:
+        if export.name or len(exports) > 1:
+            name = f'"{export.name}"' if export.name else "without a name"
+            blocks.append(Heading(f"The export {name}"))
+        own = _blocks(evolve(result, summary=export.view(result.summary)))
+        blocks += [_placed(block, export) for block in own]
+    return Section("Small controller" + "s" * (len(exports) > 1), blocks) if exports else None
+
+
+def _placed(block: Block, export: Export) -> Block:
+    """The block with the paths and the record of its export."""
+    if isinstance(block, Plot) and export.name:
+        return evolve(block, name=f"{export.record}.{block.name}", depends=(export.record,))
+    return evolve(block, path=export.file(block.path)) if isinstance(block, Link) else block
+
+
+def _blocks(result: Result) -> list[Block]:
     summary = result.summary
-    if "export" not in summary["provenance"]:
-        return None
     blocks = [*_reduction(summary), *suppression_blocks(summary), *price_blocks(summary)]
     blocks += _robustness(result)
     if found := summary.get("reynolds_range"):
         rows = [(spelt(Re), growth is None, growth) for Re, growth in found["points"]]
         caption = "The same controller, about the base flow of each Reynolds number."
         blocks += [described_range(found), Table(caption, ["Re", "Stable", "Growth rate"], rows)]
-    return Section("Small controller", blocks)
+    return blocks
 
 
 def _reduction(summary: Mapping[str, Any]) -> Iterator[Block]:

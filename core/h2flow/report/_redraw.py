@@ -17,7 +17,7 @@ from PIL import Image
 from h2flow._runtime import Progress, counted
 from h2flow._runtime._disk import Content
 from h2flow._runtime._mpi._session import by_one_rank
-from h2flow.io._folder import Folder, Output
+from h2flow.io._folder import Folder, Output, entry
 from h2flow.io._names import FIELDS, PAGE
 from h2flow.io._result import Result
 from h2flow.report._model import subtitle
@@ -118,7 +118,6 @@ def _fingerprint(plot: Plot, summary: Mapping[str, Any]) -> str:
     parts = [version("h2flow"), plot.caption, case.get("sensors"), case.get("actuators")]
     for name in plot.depends:
         record = summary["provenance"].get(name, {"keys": [], "inputs": None})
-        keys = [key.split(".", 1) for key in record["keys"] if not key.startswith("timings.")]
-        values = [summary[key[0]][key[1]] if key[1:] else summary[key[0]] for key in keys]
+        values = [entry(summary, key) for key in record["keys"] if "timings" not in key.split(".")]
         parts += [record["inputs"], values]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()

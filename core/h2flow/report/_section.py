@@ -76,6 +76,13 @@ class Verdict:
 
 
 @frozen
+class Heading:
+    """The title of a part of a section."""
+
+    text: str
+
+
+@frozen
 class Link:
     """A file in the folder of results, by its path from there."""
 
@@ -84,7 +91,7 @@ class Link:
 
 
 #: A string is a paragraph. In page text, ``J_{OE}`` and ``x^{2}`` are lowered and raised.
-Block = str | Verdict | Table | Plot | Listing | Link
+Block = str | Verdict | Table | Plot | Listing | Heading | Link
 
 
 def _present(blocks: Iterable[Block | None]) -> tuple[Block, ...]:

@@ -102,7 +102,8 @@ def _controlled_by(run: Run) -> str:
         return "without control"
     words = "under the full-order controller"
     if run["controller"] != "full":
-        words = f"under a controller of order {run['order']}"
+        which = f'the export "{run["export"]}"' if run.get("export") else "a controller"
+        words = f"under {which} of order {run['order']}"
         words += f", sampled every {spelt(run['sample_time'])}" if run["sample_time"] else ""
     extras = {"switch_on": "on from t =", "actuator_limit": "limited to", "delay": "delayed by"}
     given = (f"{text} {spelt(run[key])}" for key, text in extras.items() if run.get(key))
