@@ -1,4 +1,4 @@
-"""Fields in VTU, XDMF and CSV files, sampled at points that are not their own."""
+"""Fields in VTU and XDMF files, sampled at points that are not their own."""
 
 import meshio
 import numpy as np
@@ -9,6 +9,7 @@ from h2flow.mesh._readers._fields import read_field, split_name
 from h2flow.mesh._readers._fields._arrays import VELOCITY, Wanted
 from support.flows import grid_mesh, rectangle
 
+pytestmark = pytest.mark.usefixtures("in_process")
 POINTS = rectangle(7, 5).nodes
 X, Y = 2 * np.linspace(0, 1, 9) ** 1.5, np.linspace(0, 1, 7) ** 0.8
 GRID = np.stack(np.meshgrid(X, Y, indexing="ij"), axis=-1).reshape(-1, 2)
@@ -35,11 +36,6 @@ def sampled(path, name=None, fill=None):
 
 def assert_field(path, exact, name=None, atol=1e-12):
     np.testing.assert_allclose(sampled(path, name).values[:, :2], exact(POINTS), atol=atol)
-
-
-def table(points=GRID, exact=plane, header="x,y,u,v", separator=","):
-    rows = np.hstack([points, exact(points)]).tolist()
-    return "\n".join([header, *(separator.join(map(repr, row)) for row in rows)]) + "\n"
 
 
 def layer(cells):
@@ -155,75 +151,8 @@ def test_a_volume_is_refused(tmp_path):
     cells = np.hstack([QUADS, QUADS + 63])
     mesh = meshio.Mesh(points, {"hexahedron": np.vstack([cells, cells + 63])}, {"U": points})
     meshio.write(path := tmp_path / "les.vtu", mesh)
-    with pytest.raises(InputError, match="does not lie in a plane z = constant"):
+    with pytest.raises(InputError, match="does not lie in a plane"):
         sampled(path)
-
-
-SHUFFLED = np.random.default_rng(0).permutation(GRID)
-CLOUD = np.vstack([GRID, np.random.default_rng(0).uniform([0, 0], [2, 1], (80, 2))])
-TABLES = {
-    "plain": table(),
-    "shuffled, with repeats": table(np.vstack([SHUFFLED, GRID[:5]])),
-    "cloud": table(CLOUD),
-    "units and a title": "Run 7, 12 Hz\n" + table(header="X [m],Y (m),U [m/s],V [m/s]"),
-    "a row of units": table(header="x,y,u,v\nm,m,m/s,m/s"),
-    "savetxt": table(header="# x y u v", separator=" "),
-    "decimal commas": table(header="x;y;u;v", separator=";").replace(".", ","),
-    "paraview": table(in_space(GRID), header='"Points:0","Points:1","Points:2","U:0","U:1"'),
-    "other columns": table(header="x,y,u,v,flag").replace("\n", ",ok\n").replace(",ok", "", 1),
-}
-
-
-@pytest.mark.parametrize("name", TABLES)
-def test_tables(tmp_path, name):
-    (path := tmp_path / "piv.csv").write_text(TABLES[name])
-    assert_field(path, plane)
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        (table().partition("\n")[2], "does not name its columns"),
-        (table(header="x,y,dx,dy"), r"as in FILE:u,v\. Choices: dx, dy"),
-        (table(header="x,y,u,v,u").replace("\n", ",1\n").replace("u,1", "u"), "two of its columns"),
-        (table() + "0.0,0.0,5,5\n", r"different values at one place, \(0, 0\)"),
-        (table() + "3,0,1\n", "has 3 cells in line 65, but names 4 columns in line 1"),
-        (table() + "3,0,1,five\n", "'five' in line 65"),
-        (table() + ",0,1,1\n", "line 65 lacks a coordinate"),
-        (table(GRID[:7]), "on one line"),
-        ("x,y,u,v\n", "has no numbers"),
-        ("# vtk DataFile Version 2.0\n", "legacy VTK"),
-    ],
-    ids=range(10),
-)
-def test_bad_tables(tmp_path, text, message):
-    (path := tmp_path / "piv.csv").write_text(text)
-    with pytest.raises(InputError, match=f"^{path}: .*{message}"):
-        sampled(path)
-
-
-@pytest.mark.parametrize("cells", ["nan,nan", ",", "1,NA", "9.99e37,0", None])
-def test_a_gap_in_a_grid_reaches_only_the_cells_around_it(tmp_path, cells):
-    lines = table().split("\n")
-    lines[1 + 31] = "" if cells is None else f"{X[4]},{Y[3]},{cells}"
-    (path := tmp_path / "piv.csv").write_text("\n".join(lines))
-    found = sampled(path)
-    is_near = (([X[3], Y[2]] < POINTS) & ([X[5], Y[4]] > POINTS)).all(axis=1)
-    assert is_near.any() and not found.is_outside.any()
-    np.testing.assert_array_equal(found.is_missing, is_near)
-    np.testing.assert_allclose(found.values[~is_near], plane(POINTS)[~is_near], atol=1e-12)
-    filled = sampled(path, fill=plane(GRID)[31])
-    np.testing.assert_allclose(filled.values, plane(POINTS), atol=1e-12)
-
-
-@pytest.mark.parametrize("shake", [0, 0.005])
-def test_a_band_without_points_is_not_bridged(tmp_path, shake):
-    points = np.mgrid[-0.1:2.1:45j, -0.1:1.1:25j].reshape(2, -1).T
-    points = points[np.abs(points[:, 0] - 1) > 0.32]
-    points += np.random.default_rng(0).uniform(-shake, shake, points.shape)
-    (path := tmp_path / "piv.csv").write_text(table(points))
-    is_outside, distance = sampled(path).is_outside, np.abs(POINTS[:, 0] - 1)
-    assert is_outside[distance < 0.3].all() and not is_outside[distance > 0.36].any()
 
 
 def test_paraviews_mask_marks_gaps(tmp_path):
@@ -238,23 +167,3 @@ def test_a_colon_may_be_in_either_name(tmp_path):
     assert split_name("12:30.csv:U:0,U:1", tmp_path) == ("12:30.csv", "U:0,U:1")
     assert split_name("gone.vtu:Mean U") == ("gone.vtu", "Mean U")
     assert split_name("C:\\runs\\gone.vtu") == ("C:\\runs\\gone.vtu", None)
-
-
-@pytest.mark.parametrize("name", ["m.vtu", "m.xdmf", "m.csv"])
-def test_a_damaged_file_is_read_or_refused(tmp_path, name):
-    path, rng = tmp_path / name, np.random.default_rng(0)
-    cells = [("quad", QUADS[:20]), ("triangle", TRIANGLES[40:])]
-    mesh = meshio.Mesh(in_space(GRID), cells, {"U": plane(GRID)})
-    if name == "m.csv":
-        path.write_text(table())
-    else:
-        meshio.write(path, mesh, **({"binary": False} if "vtu" in name else {"data_format": "XML"}))
-    whole, refusals = path.read_bytes(), 0
-    for start in rng.integers(len(whole), size=40):
-        filler = rng.choice([b"", b"-", b"9", b"nan", b" 0 ", b"\n"])
-        path.write_bytes(whole[:start] + filler + whole[start + rng.integers(4) :])
-        try:
-            sampled(path)
-        except InputError:
-            refusals += 1
-    assert refusals

@@ -16,6 +16,7 @@ from h2flow.io._case import read_case
 from h2flow.mesh._readers._read import mesh_files, read_mesh
 from support.flows import INFLOW
 
+pytestmark = pytest.mark.usefixtures("in_process")
 DATA = Path(__file__).parent / "data"
 #: Each side's axis, its place on that, and its number of edges.
 LEFT, RIGHT, BOTTOM, TOP = (0, 0, 3), (0, 3, 3), (1, 0, 4), (1, 1, 4)
@@ -164,16 +165,18 @@ def test_a_collection_is_joined_in_space_but_not_in_time(tmp_path, kind, area):
 
 
 def test_a_polyline_marks_each_of_its_edges(tmp_path):
-    def array(name, values):
+    def array(name, values, kind="Float32", width=1):
         text = " ".join(map(str, np.ravel(values)))
-        return f'<DataArray type="Float32" Name="{name}" format="ascii">{text}</DataArray>'
+        more = f'NumberOfComponents="{width}" format="ascii"'
+        return f'<DataArray type="{kind}" Name="{name}" {more}>{text}</DataArray>'
 
     (tmp_path / "m.vtu").write_text(f"""<VTKFile type="UnstructuredGrid"><UnstructuredGrid>
         <Piece NumberOfPoints="4" NumberOfCells="4">
-        <Points>{array("Points", np.pad(SQUARE, ((0, 0), (0, 1))))}</Points>
-        <Cells>{array("connectivity", [0, 1, 2, 1, 2, 3, 0, 0, 2, 3, 0, 1])}
-        {array("offsets", [3, 7, 10, 12])}{array("types", [7, 4, 5, 3])}</Cells>
-        <CellData>{array("id", [0, 8, 0, np.nan])}{array("vtkGhostType", [0] * 4)}</CellData>
+        <Points>{array("Points", np.pad(SQUARE, ((0, 0), (0, 1))), width=3)}</Points>
+        <Cells>{array("connectivity", [0, 1, 2, 1, 2, 3, 0, 0, 2, 3, 0, 1], "Int32")}
+        {array("offsets", [3, 7, 10, 12], "Int32")}{array("types", [7, 4, 5, 3], "UInt8")}</Cells>
+        <CellData>{array("id", [0, 8, 0, np.nan])}
+        {array("vtkGhostType", [0] * 4, "UInt8")}</CellData>
         </Piece></UnstructuredGrid></VTKFile>""")
     (name, edges), *others = read_mesh(tmp_path / "m.vtu").boundaries.items()
     assert (name, edges.tolist(), others) == ("8", [[1, 2], [2, 3], [3, 0]], [])

@@ -1,6 +1,4 @@
 import gzip
-import re
-import shutil
 from pathlib import Path
 
 import h5py
@@ -12,11 +10,13 @@ import h2flow
 from h2flow import InputError
 from h2flow.mesh._readers._read import mesh_files, read_mesh
 from support.flows import EXAMPLES, INFLOW, mesh_script
+from support.readers import mutated
 
 DATA = Path(__file__).parent / "data"
 GMSH = ["22", "22-bin", "22-order2", "41", "41-all", "41-bin-all-order2-parametric"]
 GMSH += ["22-parametric", "22-bin-parametric"]
 VTK = ["text", "inline-lzma", "base64-zlib", "raw-big-endian", "raw-lz4"]
+pytestmark = pytest.mark.usefixtures("in_process")
 CLEAN = read_mesh(DATA / "41.msh")
 NUMBERS = (11, 12, 13, 14)
 EDGES = [CLEAN.boundaries[CLEAN.numbers[str(number)]] for number in NUMBERS]
@@ -50,6 +50,18 @@ def freefem(folder):
     return folder / "ff.msh"
 
 
+def su2(folder):
+    def lines(start, rows):
+        return "".join(f"{start}{' '.join(map(repr, row))}\n" for row in rows.tolist())
+
+    text = f"% A remark\nNDIME= 2\nNPOIN= {len(CLEAN.points)} 0\n{lines('', CLEAN.points)}"
+    text += f"NELEM={len(CLEAN.cells)}\n{lines('5 ', CLEAN.cells)}NMARK= 4\n"
+    for number, edges in zip(NUMBERS, EDGES, strict=True):
+        text += f"MARKER_TAG= {number}\nMARKER_ELEMS= {len(edges)}\n{lines('3 ', edges)}"
+    (folder / "m.su2").write_text(text)
+    return folder / "m.su2"
+
+
 def two_grids(folder):
     """As FEniCSx lays it out: the edges are a second grid, which includes the first's points."""
     with h5py.File(folder / "grids.h5", "w") as file:
@@ -75,9 +87,10 @@ def copied(name):
 
 
 WRITERS = {name: copied(f"{name}.msh") for name in GMSH}
+WRITERS |= {"freefem": freefem, "medit": with_meshio("m.mesh", ["medit:ref"]), "su2": su2}
+OURS = list(WRITERS)  # test_damaged_grids.py has the others.
 WRITERS |= {f"vtk-{name}": copied(f"vtk/{name}.vtu") for name in VTK}
 WRITERS |= {
-    "freefem": freefem,
     "vtu": with_meshio("m.vtu"),
     "vtu-text": with_meshio("m.vtu", ["marker"], binary=False),
     "xdmf": with_meshio("m.xdmf"),
@@ -116,8 +129,8 @@ def test_an_xdmf_file_names_its_companion(tmp_path):
         read_mesh(path)
 
 
-@pytest.mark.parametrize("name", ["22", "41", "freefem", "xdmf-text", "vtu-text"])
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", ["22", "41", "freefem", "su2", "medit", "xdmf-text", "vtu-text"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
 def test_a_file_saved_on_windows_is_the_same_mesh(name, encoding, tmp_path):
     path = WRITERS[name](tmp_path)
     clean = read_mesh(path)
@@ -128,16 +141,6 @@ def test_a_file_saved_on_windows_is_the_same_mesh(name, encoding, tmp_path):
     assert list(mesh.boundaries) == [n.replace("Body", "Körper") for n in clean.boundaries]
 
 
-@pytest.mark.parametrize("suffix", ["msh", "vtu", "xdmf"])
-@pytest.mark.parametrize(("kind", "message"), [("quad", "quadrilaterals"), ("wedge", "3D cells")])
-def test_other_cells_are_refused_by_name(suffix, kind, message, tmp_path):
-    nodes = [range(4 if kind == "quad" else 6)]
-    mesh = meshio.Mesh(np.eye(6, 3), [("triangle", [[0, 1, 2]]), (kind, nodes)])
-    meshio.write(tmp_path / f"m.{suffix}", mesh, "gmsh22" if suffix == "msh" else None)
-    with pytest.raises(InputError, match=message):
-        read_mesh(tmp_path / f"m.{suffix}")
-
-
 HEADER = b"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
 VTU = '<VTKFile type="{0}"><{0}><Piece NumberOfPoints="3" NumberOfCells="{1}"/></{0}></VTKFile>'
 
@@ -146,8 +149,8 @@ VTU = '<VTKFile type="{0}"><{0}><Piece NumberOfPoints="3" NumberOfCells="{1}"/><
     ("content", "message"),
     [
         (b"", "empty"),
-        (b'(0 "Grid")\n(2 2)\n', "Fluent"),
-        (b"MeshVersionFormatted 1\n", "Medit"),
+        (b'(0 "Grid")\n(2 2)\n', "no cells"),
+        (b"MeshVersionFormatted 1\n", "Dimension ends early"),
         ((DATA / "holed.geo").read_bytes(), "gmsh script"),
         (gzip.compress(HEADER, mtime=0), "compressed"),
         (b"x,y\n1,2\n", "not a mesh in a known format"),
@@ -157,7 +160,7 @@ VTU = '<VTKFile type="{0}"><{0}><Piece NumberOfPoints="3" NumberOfCells="{1}"/><
         (b"1000000000000 5 5\n0 0 0\n", "truncated or damaged"),
         (b"4 1 0\n" + b"0 0 0 0\n" * 4 + b"1 2 3 4 0\n", "tetrahedron of no volume"),
         (VTU.format("UnstructuredGrid", 10**12).encode(), "the limit"),
-        (VTU.format("PolyData", 1).encode(), "not an unstructured grid"),
+        (VTU.format("PolyData", 1).encode(), "missing its Points"),
         (b'<?xml version="1.0"?>\n<dolfin><mesh/></dolfin>', "XDMFFile"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -178,7 +181,7 @@ def test_a_missing_or_huge_file_is_refused_unread(tmp_path):
         read_mesh(tmp_path / "m.msh")
 
 
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("name", OURS)
 def test_a_truncated_file_is_refused(name, tmp_path):
     path = WRITERS[name](tmp_path)
     content = path.read_bytes()
@@ -188,25 +191,9 @@ def test_a_truncated_file_is_refused(name, tmp_path):
             read_mesh(path)
 
 
-def mutated(content, rng):
-    start = int(rng.integers(len(content)))
-    choice = rng.integers(4)
-    if choice == 0:
-        return content[:start] + rng.bytes(1) + content[start + 1 :]
-    if choice == 1:
-        return content[:start] + content[start + int(rng.integers(1, 60)) :]
-    if choice == 2:
-        return content[:start] + rng.choice([b"\xff", b"\x7f", b"\1"]) * 4 + content[start + 4 :]
-    numbers = list(re.finditer(rb"\d+", content))
-    # Squaring favours the front, where the counts are.
-    number = numbers[int(rng.random() ** 2 * len(numbers))]
-    other = rng.choice([b"0", b"-1", b"3", b"1e400", b"nan", b"1.5", b"4000000", b"9" * 25])
-    return content[: number.start()] + other + content[number.end() :]
-
-
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("rounds", [60, pytest.param(1000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("name", OURS)
 def test_a_damaged_file_is_read_or_refused_in_silence(name, rounds, tmp_path, capfd):
     path, rng = WRITERS[name](tmp_path), np.random.default_rng(rounds)
     content, refusals = path.read_bytes(), 0
@@ -220,33 +207,6 @@ def test_a_damaged_file_is_read_or_refused_in_silence(name, rounds, tmp_path, ca
             refusals += 1
     assert refusals
     assert capfd.readouterr() == ("", "")
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("rounds", [40, pytest.param(250, marks=pytest.mark.slow)])
-@pytest.mark.parametrize(
-    ("victim", "files"),
-    [
-        ("dolfin/collection.xdmf", ["dolfin/collection.xdmf"]),
-        ("dolfin/unset.xdmf", ["dolfinx/two.xdmf", "dolfin/unset.xdmf"]),
-        ("dolfinx/tags.xdmf", ["dolfinx/two.xdmf", "dolfinx/tags.xdmf"]),
-        ("dolfinx/two.xdmf", ["dolfinx/two.xdmf"]),
-        ("dolfinx/mesh000000.pvtu", ["dolfinx/mesh.pvd"]),
-        ("dolfinx/mesh_p1_000000.vtu", ["dolfinx/mesh.pvd", "dolfin/facets.pvd"]),
-    ],
-)
-def test_a_damaged_part_of_a_mesh_is_read_or_refused(victim, files, rounds, tmp_path):
-    shutil.copytree(DATA, tmp_path, dirs_exist_ok=True)
-    content, rng, refusals = (DATA / victim).read_bytes(), np.random.default_rng(rounds), 0
-    for _ in range(rounds):
-        (tmp_path / victim).write_bytes(mutated(content, rng))
-        try:
-            assert all(mesh_files(tmp_path / name) for name in files)
-            assert (read_mesh(*(tmp_path / name for name in files))._volumes > 0).all()
-        except InputError as error:
-            assert str(error).startswith(str(tmp_path))
-            refusals += 1
-    assert refusals > rounds / 4
 
 
 @pytest.mark.parametrize("name", ["channel", "cavity", "step"])

@@ -14,6 +14,7 @@ from h2flow.mesh._readers._read import read_mesh
 from support.flows import rectangle
 from support.volumes import TURN, brick
 
+pytestmark = pytest.mark.usefixtures("in_process")
 DATA = Path(__file__).parent / "data"
 MESH = brick(3)
 FACES = np.vstack([*MESH.boundaries.values()])

@@ -99,7 +99,7 @@ def test_gaps_are_refused_with_their_place_or_filled(tmp_path, key, grid, messag
     [
         ({"base_flow": np.zeros((5, 2))}, "^base_flow: .* at each of the mesh's 187 nodes"),
         ({"base_flow": lambda x, y: (1j * x, y)}, "^base_flow: .* 2 real numbers"),
-        ({"base_flow": "gone.vtu:U"}, "^base_flow: gone.vtu: it does not exist"),
+        ({"base_flow": "gone.vtu:U"}, "^base_flow: gone.vtu: .*does not exist"),
         ({"base_flow": lambda x, y: (np.where(x > 1, np.nan, 1), 0)}, "the data has gaps"),
         ({"base_flow_fill": [0, 0]}, "^base_flow_fill needs base_flow"),
         ({"base_flow": parabola, "base_flow_fill": 0}, r"^base_flow_fill = 0 must be \[u, v\]"),

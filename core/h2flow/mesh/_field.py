@@ -7,14 +7,20 @@ from scipy import sparse
 from h2flow._runtime import Array, InputError, Sparse
 from h2flow.mesh._search import nearest_cells
 from h2flow.mesh._shapes import shapes
-from h2flow.mesh._simplex import longest_edges
+from h2flow.mesh._simplex import SIMPLICES, longest_edges
 
 #: Two polygons for one curved boundary differ. So a point may lie outside a cell by the lesser of
 #: these shares of that cell's longest side, and of the extent of all the points that are asked for.
 _CELL_REACH, _EXTENT_REACH = 0.1, 0.01
 _NO_WEIGHT = 1e-6  # A missing value of less weight is missed only because coordinates are rounded.
 _FLAT = 1e-12  # A volume up to this share of that of a cube around the cell is rounding.
-_MISSING = 1e30  # Programs write numbers of this size where they have no value.
+MISSING = 1e30  # Programs write numbers of this size where they have no value.
+
+
+def linear(cells: Array) -> Array:
+    """Rows of corners, as those of a ``Field``."""
+    middles = len(SIMPLICES[cells.shape[1] - 1].edges)
+    return np.pad(cells, ((0, 0), (0, middles)), constant_values=-1)
 
 
 @frozen(eq=False)
@@ -65,7 +71,7 @@ class Field:
     @property
     def is_valid(self) -> Array:
         """For each row of ``data``, whether it has all its numbers."""
-        return np.asarray((np.abs(self.data) < _MISSING).all(axis=1))
+        return np.asarray((np.abs(self.data) < MISSING).all(axis=1))
 
     def at(self, points: Array, fill: Array | None = None) -> Samples:
         """The values at these points. ``fill`` stands for missing data, and for any beyond it."""

@@ -1,8 +1,6 @@
-"""What the mesh readers share: their result, their limits, and streams of numbers."""
+"""What the readers share: their limits, streams of numbers, and a mesh as a file has it."""
 
-import codecs
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,71 +8,81 @@ from attrs import Factory, define
 
 from h2flow._runtime import Array, InputError
 from h2flow._runtime._limits import MAX_BOUNDARIES, MAX_CELLS, MAX_MESH_BYTES
+from h2flow._runtime._text import decoded, encoding_of
+from h2flow.mesh._polytopes import Polytopes, check_finite, stacked
 
 HEAD = 4096  # The first bytes of a file, which are enough to tell its format.
 EXACT = 2**53  # Doubles hold every whole number below this.
-OTHER_SOLIDS = "hexahedra, prisms or other 3D cells"
 
 
 @define
 class Cells:
-    """A mesh as a file has it, with indices from 0. ``simplices`` are triangles or tetrahedra."""
+    """A mesh in space, with indices from 0. A boundary has a row of corners for each facet."""
 
     points: Array
-    simplices: Array = Factory(lambda: np.zeros((0, 3), dtype=int))
+    body: Polytopes
     boundaries: dict[str, Array] = Factory(dict)
     numbers: dict[str, str] = Factory(dict)
+
+    @classmethod
+    def of(cls, points: Array, dimension: int, corners: Sequence[Array]) -> "Cells":
+        """From an array of corners for each shape of cell."""
+        ends = np.cumsum([len(rows) for rows in corners], dtype=int)
+        parts = (
+            Polytopes.of(dimension, rows, np.arange(end - len(rows), end))
+            for rows, end in zip(corners, ends, strict=True)
+        )
+        return cls(in_space(points), Polytopes.among(dimension, parts))
+
+    def add(self, name: str, facets: Array) -> None:
+        self.boundaries[name] = stacked([self.boundaries.get(name, facets[:0]), facets])
+        if len(self.boundaries) > MAX_BOUNDARIES:
+            raise InputError(f"the mesh has more than {MAX_BOUNDARIES} boundaries, the limit.")
 
     def label(
         self, facets: Array, tags: Array, names: Mapping[int, str] | None = None, prefix: str = ""
     ) -> None:
         """Make a boundary of the facets that share each tag."""
-        distinct = np.unique(tags).tolist()
-        if len(distinct) > MAX_BOUNDARIES:
-            raise InputError(f"the mesh has more than {MAX_BOUNDARIES} boundaries, the limit.")
-        for tag in distinct:
-            name = (names or {}).get(tag) or f"{prefix}{tag}"
-            earlier = self.boundaries.get(name, facets[:0])
-            self.boundaries[name] = np.vstack([earlier, facets[tags == tag]])
+        for tag in np.unique(tags).tolist():
+            self.add(name := (names or {}).get(tag) or f"{prefix}{tag}", facets[tags == tag])
             if not prefix:
                 self.numbers[str(tag)] = name
+
+
+def in_space(points: Array) -> Array:
+    check_finite(points)
+    return np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))
 
 
 def damaged(what: str) -> InputError:
     return InputError(f"{what}: the file is truncated or damaged.")
 
 
-def unsupported(cells: str) -> InputError:
-    """The error for cells that are not supported, such as "quadrilaterals" or ``OTHER_SOLIDS``."""
-    return InputError(
-        f"the mesh has {cells}, but only triangles and tetrahedra are supported. Mesh it with one "
-        "of those alone."
-    )
-
-
 def check_size(path: Path) -> None:
     if not path.is_file():
-        what = "is not a file" if path.exists() else "does not exist"
-        raise InputError(f"the mesh file {path.name} {what}.")
+        raise InputError(f"{path.name} {'is not a file' if path.exists() else 'does not exist'}.")
     if path.stat().st_size > MAX_MESH_BYTES:
         raise InputError(f"{path.name} is over {MAX_MESH_BYTES / 1e9:g} GB, the limit for a mesh.")
 
 
-def content_of(path: Path) -> bytes:
-    """The file's bytes, in UTF-8 if it is text."""
+def content_of(path: Path, size: int = -1) -> bytes:
+    """The file's first ``size`` bytes, or all. UTF-16 becomes UTF-8, and loses its mark."""
     check_size(path)
-    content = path.read_bytes()
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = content.decode("utf-16", errors="replace").encode()
-    elif content[1:8:2] == bytes(4) and all(content[0:8:2]):
-        content = content.decode("utf-16-le", errors="replace").encode()
-    # 0x1a is the mark that DOS tools leave at the end of a text file.
-    return content.removeprefix(codecs.BOM_UTF8).lstrip().rstrip(b"\x1a")
+    with path.open("rb") as stream:
+        content = stream.read(size)
+    content = content if encoding_of(content) == "utf-8" else decoded(content).encode()
+    return content.lstrip().rstrip(b"\x1a")  # DOS ends a text file with that.
 
 
 def check_cells(count: int) -> None:
     if count > MAX_CELLS:
         raise InputError(f"the mesh announces {count} points or cells; the limit is {MAX_CELLS}.")
+
+
+def check_indices(indices: Array, count: int) -> Array:
+    if indices.size and not 0 <= indices.min() <= indices.max() < count:
+        raise damaged("a cell refers to a point that is missing")
+    return indices
 
 
 def whole(values: Array) -> Array:
@@ -83,65 +91,34 @@ def whole(values: Array) -> Array:
     return values.astype(np.int64)
 
 
-class Stream(ABC):
-    """A stream of numbers, read by kind: ``i`` an int, ``z`` a size, ``d`` a double."""
+class Stream:
+    """Numbers as text, or in these binary ``types``: ``i`` an int, ``z`` a size, ``d`` a double."""
 
-    def __init__(self, name: str) -> None:
-        self.name, self._position = name, 0
-
-    @abstractmethod
-    def take(self, kind: str, count: int) -> Array: ...
-
-    @abstractmethod
-    def rest(self) -> Array:
-        """All that is left, as ints."""
-
-    def one(self, kind: str) -> int:
-        return int(self.take(kind, 1)[0])
-
-    def _advance(self, length: int, end: int) -> slice:
-        # Checked before anything is allocated, so that a false count cannot exhaust memory.
-        if not 0 <= length <= end - self._position:
-            raise damaged(f"{self.name} ends early")
-        self._position += length
-        return slice(self._position - length, self._position)
-
-
-class Text(Stream):
-    def __init__(self, content: bytes | str, name: str) -> None:
-        super().__init__(name)
-        content = content.strip()
+    def __init__(self, content: bytes, name: str, types: Mapping[str, str] | None = None) -> None:
+        self.name, self.types = name, types
         try:
-            self._values = np.fromstring(content, sep=" ") if content else np.zeros(0)
+            is_text = types is None and content.strip()
+            self.rest = np.fromstring(content, sep=" ") if is_text else np.zeros(0)
         except (ValueError, DeprecationWarning):
             raise damaged(f"{name} holds something that is not a number") from None
+        if types:
+            self.rest = np.frombuffer(content, np.uint8)
 
-    @property
-    def left(self) -> int:
-        return self._values.size - self._position
+    def rows(self, kinds: str, count: int) -> Array:
+        """``count`` rows with a number of each of these kinds, as ints if none is a double."""
+        record = np.dtype([("", self.types[kind] if self.types else "f8") for kind in kinds])
+        length = count * (record.itemsize if self.types else len(kinds))
+        # Checked before anything is allocated, so that a false count cannot exhaust memory.
+        if not 0 <= length <= len(self.rest):
+            raise damaged(f"{self.name} ends early")
+        records, self.rest = self.rest[:length].view(record), self.rest[length:]
+        with np.errstate(invalid="ignore"):
+            values = np.column_stack([records[name].astype(float) for name in record.names or ()])
+        return values if "d" in kinds else whole(values)
 
-    def take(self, kind: str, count: int) -> Array:
-        values = self._values[self._advance(count, self._values.size)]
-        return values if kind == "d" else whole(values)
+    def take(self, kinds: str) -> list[int]:
+        return list(self.rows(kinds, 1)[0].tolist())
 
-    def rest(self) -> Array:
-        return self.take("i", self.left)
-
-
-class Binary(Stream):
-    def __init__(self, content: bytes, name: str, order: str, size: int) -> None:
-        super().__init__(name)
-        self._content = memoryview(content)
-        self.types = {
-            k: np.dtype(order + t) for k, t in {"i": "i4", "z": f"i{size}", "d": "f8"}.items()
-        }
-
-    def records(self, dtype: np.dtype, count: int) -> Array:
-        span = self._advance(count * dtype.itemsize, len(self._content))
-        return np.frombuffer(self._content[span], dtype)
-
-    def take(self, kind: str, count: int) -> Array:
-        return self.records(self.types[kind], count).astype(float if kind == "d" else np.int64)
-
-    def rest(self) -> Array:
-        return self.take("i", (len(self._content) - self._position) // 4)
+    def finish(self) -> None:
+        if len(self.rest) and not self.types:
+            raise damaged(f"{self.name} holds more than it announces")

@@ -1,129 +1,107 @@
-"""Meshes that come in parts: pieces to join, and markers with points of their own."""
+"""A file that is read through VTK, and the mesh among its blocks."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
-from attrs import Factory, define, evolve, frozen
+from attrs import evolve
 
 from h2flow._runtime import Array, InputError
-from h2flow.mesh._readers._cells import EXACT, Cells, check_cells, damaged
-from h2flow.mesh._simplex import SIMPLICES
+from h2flow._runtime._isolated import isolated
+from h2flow.mesh._blocks import Block, Choice, Series, appended
+from h2flow.mesh._polytopes import are_sides, matching, stacked
+from h2flow.mesh._readers._cells import EXACT, Cells, check_cells
+from h2flow.mesh._readers._files import files_of, format_of
 
+Result = TypeVar("Result")
 #: What converters call the array of boundary numbers, the likeliest first.
-TAG_NAMES = ("gmsh:physical", "medit:ref", "CellEntityIds", "name_to_read")
-#: Two files' points are the same within this share of the shortest side: rounding, but no more.
-_SAME_POINT = 0.01
-_FAR = 1e100  # Distances up to this can be squared.
+_TAG_NAMES = ("gmsh:physical", "medit:ref", "CellEntityIds", "name_to_read")
 
 
-@frozen
-class Markers:
-    """One array of boundary numbers: a tag for each facet."""
-
-    name: str
-    facets: Array
-    tags: Array
+def through_vtk(read: Callable[[Path, Any], Result], path: Path, argument: Any) -> Result:
+    """Call a function that uses ``series_of``, in a process of its own."""
+    size = sum(file.stat().st_size for file in files_of(path, read is not grid_cells))
+    return isolated(read, path, argument, size=size, damaged="the file is truncated or damaged")
 
 
-@define
-class Grid:
-    """Cells and marked facets. Without ``points``, the indices are those of another file.
+def series_of(path: Path, choose: Choice | None) -> Series:
+    """The file for a field, or without ``choose`` for a mesh."""
+    from h2flow.mesh._readers import _vtk, _xdmf
 
-    ``identities`` are the points' numbers in a whole mesh that this is a piece of.
-    """
-
-    points: Array | None
-    simplices: Array
-    markers: list[Markers] = Factory(list)
-    identities: Array | None = None
-
-    def check(self) -> None:
-        if self.points is None:
-            return
-        for indices in (self.simplices, *(markers.facets for markers in self.markers)):
-            if indices.size and not 0 <= indices.min() <= indices.max() < len(self.points):
-                raise damaged("a cell refers to a point that is missing")
-
-    def cells(self) -> Cells:
-        """With several arrays, a boundary is ``array:number``, or a number that only one uses."""
-        cells = Cells(np.zeros((0, 2)) if self.points is None else self.points, self.simplices)
-        is_alone = len({markers.name for markers in self.markers}) == 1
-        for markers in self.markers:
-            cells.label(markers.facets, markers.tags, prefix="" if is_alone else f"{markers.name}:")
-        users: dict[str, list[str]] = {}
-        for name in cells.boundaries:
-            users.setdefault(name.rpartition(":")[2], []).append(name)
-        cells.numbers = {number: names[0] for number, names in users.items() if len(names) == 1}
-        return cells
+    is_xdmf = format_of(path) == "XDMF"
+    return _xdmf.series(path, choose) if is_xdmf else _vtk.series(path, choose is not None)
 
 
-def markers_among(facets: Array, arrays: Mapping[str, Array]) -> list[Markers]:
-    """Those of the arrays, with a value for each facet, that can be boundary numbers."""
-    found = {}
-    for name, values in arrays.items():
-        # dolfin gives 2^64 - 1 to a facet without a marker, and VTK gives it NaN.
-        is_set = np.abs(values) < EXACT
-        if is_set.any() and (values[is_set] == np.floor(values[is_set])).all():
-            found[name] = Markers(name, facets[is_set], values[is_set].astype(np.int64))
-    return [found[name] for name in TAG_NAMES if name in found][:1] or list(found.values())
-
-
-def joined(pieces: Sequence[Grid]) -> Grid:
-    """One grid from the pieces of a parallel run, which repeat the points that they share."""
-    if len(pieces) == 1:
-        return pieces[0]
-    check_cells(sum(len(piece.simplices) for piece in pieces))
-    has_identities = all(piece.identities is not None for piece in pieces)
-    keys = []
-    for piece in pieces:
-        if piece.points is None:
-            raise damaged("a piece of the mesh has no points")
-        key = np.pad(piece.points, ((0, 0), (0, 4 - piece.points.shape[1])))
-        key[:, 3] = piece.identities if has_identities else 0
-        if len(np.unique(key, axis=0)) < len(key):
+def grid_cells(path: Path, least: int) -> Cells:
+    """The first grid of cells, and the marked facets of every block that lies on it."""
+    blocks = [block for block in series_of(path, None)[1](0) if block.groups]
+    if not blocks:
+        raise InputError("the file holds no cells.")
+    dimension = max(least, *(block.dimension for block in blocks))
+    pieces = [block for block in blocks if block.dimension == dimension] or blocks
+    pieces = [block for block in pieces if block.family == pieces[0].family]
+    check_cells((whole := appended(pieces)).size)
+    body, numbers, points = whole.cells(dimension), np.arange(len(whole.points)), whole.points
+    if len(body.rows) and len(points):
+        numbers, is_closed = whole.seams(body)
+        if is_closed:
             raise InputError(
                 "the mesh comes in pieces, which cannot be joined because it has two points in "
                 "one place. Save it in one piece."
             )
-        keys.append(key)
-    distinct, numbers = np.unique(np.vstack(keys), axis=0, return_inverse=True)
-    renumbered = np.split(numbers.ravel(), np.cumsum([len(key) for key in keys])[:-1])
-    pairs = list(zip(pieces, renumbered, strict=True))
-    return Grid(
-        distinct[:, :3],
-        np.vstack([new[piece.simplices] for piece, new in pairs]),
-        [evolve(m, facets=new[m.facets]) for piece, new in pairs for m in piece.markers],
-    )
+        if (numbers != np.arange(len(points))).any():  # In an order that does not tell the pieces.
+            order = np.lexsort(points.T[::-1])
+            numbers, points = np.argsort(order)[numbers], points[order]
+        body = evolve(body, rows=numbers[body.rows])
+    cells = Cells(points, body)
+    starts = dict(zip(pieces, np.cumsum([0, *(len(p.points) for p in pieces)]), strict=False))
+    found: dict[tuple[int, str], list[tuple[Array, Array]]] = {}
+    for block in blocks:
+        if not len(rows := (facets := block.cells(dimension - 1)).rows):
+            continue
+        if len(block.points) and (block in starts or np.array_equal(block.points, whole.points)):
+            rows = numbers[rows + starts.get(block, 0)]
+        elif len(block.points):
+            if not len(body.rows):
+                continue
+            rows = matching(points, body.rows, block.points)[rows]
+            if not are_sides(rows, body.rows):  # It belongs to another mesh.
+                continue
+        if block.name and block.dimension < dimension:
+            cells.add(block.name, rows)
+            continue
+        for name, tags in _markers(block, facets.cells).items():
+            # dolfin gives 2^64 - 1 to a facet without a marker, and VTK gives it NaN.
+            is_set = np.abs(tags) < EXACT
+            found.setdefault((block.family, name), []).append((rows[is_set], tags[is_set]))
+    _label(cells, found)
+    return cells
 
 
-def located(mesh: Cells, points: Array | None, facets: Iterable[Array]) -> list[Array] | None:
-    """Facets between other ``points`` as those of the mesh's cells, or None if some are not."""
-    facets, dimension = list(facets), mesh.simplices.shape[1] - 1
-    sides = mesh.simplices[:, SIMPLICES[dimension].facets].reshape(-1, dimension)
-    size = len(mesh.points if points is None else points)
-    fit = (part.shape[1] == dimension and ((part >= 0) & (part < size)).all() for part in facets)
-    if not len(sides) or not all(fit):
-        return None
-    if points is not None:
-        if min(points.shape[1], mesh.points.shape[1]) < dimension:
-            return None
-        numbers = _numbers(mesh.points[:, :dimension], sides, points[:, :dimension])
-        facets = [numbers[part] for part in facets]
-    wanted = np.sort(np.vstack([sides[:0], *facets]), axis=1)
-    near = np.unique(np.sort(sides[np.isin(sides, wanted).all(axis=1)], axis=1), axis=0)
-    return facets if len(np.unique(np.vstack([near, wanted]), axis=0)) == len(near) else None
+def _markers(block: Block, facets: Array) -> dict[str, Array]:
+    """Those of the arrays that can be the boundaries' numbers."""
+    arrays = {n: a[facets, 0] for n, a in block.on_cells.items() if a.shape[1] == 1}
+    found = {
+        name: tags
+        for name, tags in arrays.items()
+        if not name.startswith("vtk") and not (tags[np.abs(tags) < EXACT] % 1).any()
+    }
+    return next(({name: found[name]} for name in _TAG_NAMES if name in found), found)
 
 
-def _numbers(own: Array, sides: Array, others: Array) -> Array:
-    """Each other point's index among the own, or -1 unless exactly one lies in its place."""
-    from scipy.spatial import KDTree
-
-    own, others = (np.nan_to_num(p, nan=_FAR).clip(-_FAR, _FAR) for p in (own, others))
-    reach = _SAME_POINT * np.linalg.norm(own[sides[:, 0]] - own[sides[:, 1]], axis=1).min()
-    # The same list of points also tells the two sides of a thin plate apart.
-    if own.shape == others.shape and (np.abs(own - others) <= reach).all():
-        return np.arange(len(own))
-    used = np.unique(sides)
-    distances, nearest = KDTree(own[used]).query(others, k=2)
-    is_clear = (distances[:, 0] <= reach) & (distances[:, 1] > reach)
-    return np.where(is_clear, used[nearest[:, 0]], -1)
+def _label(cells: Cells, found: dict[tuple[int, str], list[tuple[Array, Array]]]) -> None:
+    """With several arrays, a boundary is ``array:number``, or a number that only one uses."""
+    sets: dict[str, tuple[Array, Array]] = {}
+    for (_, name), parts in found.items():
+        new = stacked(rows for rows, _ in parts), np.concatenate([t for _, t in parts]).astype(int)
+        # dolfin calls every array f, so a name that is taken becomes f2, f3...
+        for key in (name, *(f"{name}{i + 2}" for i in range(len(sets)))) if len(new[1]) else ():
+            if all(map(np.array_equal, sets.setdefault(key, new), new)):
+                break
+    for name, (rows, tags) in sets.items():
+        cells.label(rows, tags, prefix=f"{name}:" if len(sets) > 1 else "")
+    for name in cells.boundaries if len(sets) > 1 else ():
+        number = name.rpartition(":")[2]
+        if sum(other.endswith(f":{number}") for other in cells.boundaries) == 1:
+            cells.numbers[number] = name

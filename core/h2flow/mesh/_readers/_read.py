@@ -1,4 +1,4 @@
-"""Reads a mesh of triangles or tetrahedra, telling the formats apart by their content."""
+"""Reads a mesh, telling the formats apart by their content."""
 
 import re
 from collections.abc import Iterator
@@ -8,25 +8,29 @@ from pathlib import Path
 
 from h2flow._runtime import InputError
 from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._readers._cells import HEAD, Cells, Text, content_of, damaged, whole
+from h2flow.mesh._polytopes import are_sides, conforming, matching, plane_of
+from h2flow.mesh._readers._cells import HEAD, Cells, check_indices, content_of
+from h2flow.mesh._readers._files import files_of, format_of
 from h2flow.mesh._readers._gmsh import read_gmsh
-from h2flow.mesh._readers._grids import located
-from h2flow.mesh._readers._vtu import read_vtu, vtu_companions
-from h2flow.mesh._readers._xdmf import read_xdmf, xdmf_companions
+from h2flow.mesh._readers._grids import grid_cells, through_vtk
+from h2flow.mesh._readers._plain import read_freefem, read_medit, read_su2
 from h2flow.mesh._simplex import SIMPLICES
 
-FORMATS = "gmsh 2.2 and 4.1, FreeFEM .msh, XDMF and VTU"
+_READERS = {
+    rb"(?s)(\$.*)?\$MeshFormat": read_gmsh,
+    rb"\d+\s+\d+\s+\d+\s": read_freefem,
+    rb"(#.*\s+)*+MeshVersionFormatted": read_medit,
+    rb"(%.*\s+)*+(NDIME|NZONE)\s*=": read_su2,
+}
 #: How other files begin, and what to do about them.
-FOREIGN = {
-    rb"\(\s*\d+\s": "a Fluent mesh. Convert it with `meshio convert -i ansys`",
-    rb"MeshVersionFormatted": "a Medit mesh. In FreeFEM, save it with the suffix .msh",
-    rb"# vtk DataFile": "a legacy VTK file. Save it as .vtu",
-    rb"(?s)<.*<dolfin\b": "in dolfin's old XML format. Write it with XDMFFile",
+_FOREIGN = {
     rb"\x89HDF": "an HDF5 file. Give the .xdmf file that goes with it",
     rb"\x1f\x8b|PK\x03\x04": "compressed. Unpack it",
     rb"\$NOD": "in gmsh's format 1. Save it in format 4.1",
+    rb"\x01\0\0\0[\1-\4]\0\0\0": "a binary Medit mesh. Save it as text, with the suffix .mesh",
     rb"(?s).*\bPoint\s*\(": "a gmsh script, not a mesh. Run `gmsh -2` or `gmsh -3` on it",
-    rb"version https://git-lfs": "a Git LFS pointer. Run `git lfs pull`",
+    rb"": "not a mesh in a known format: those of gmsh, FreeFEM, Medit, SU2, XDMF, VTK, OpenFOAM, "
+    "Fluent, CGNS, Tecplot, EnSight, Exodus and Nek5000",
 }
 
 
@@ -35,92 +39,78 @@ def read_mesh(path: str | PathLike[str], markers: str | PathLike[str] | None = N
 
     Every failure is an ``InputError`` that begins with the name of the file at fault.
     """
-    path = Path(path)
-    with _about(path):
-        cells = _parse(path, content_of(path), 2)
-        if cells.boundaries and not len(cells.simplices):
+    with about(path := Path(path)):
+        cells = _parse(path, 2)
+        if cells.boundaries and not len(cells.body.rows):
             raise InputError(
                 "the file has marked edges, but no triangles. Give it as markers, and the file of "
                 "the triangles as mesh."
             )
-        mesh = Mesh.from_cells(cells.points, cells.simplices, cells.boundaries, cells.numbers)
+        mesh = _mesh(cells)
     return mesh if markers is None else with_markers(cells, markers)
 
 
 def with_markers(mesh: Cells | Mesh, markers: str | PathLike[str]) -> Mesh:
     """The mesh with the boundaries of another file, which may number its points otherwise."""
-    path, cells = Path(markers), mesh if isinstance(mesh, Cells) else Cells(mesh.points, mesh.cells)
-    simplex = SIMPLICES[cells.simplices.shape[1] - 1]
-    with _about(path):
-        marked = _parse(path, content_of(path), simplex.dimension)
-        if not marked.boundaries:
-            kind = "line cells" if simplex.dimension == 2 else "triangles"
+    cells = mesh if isinstance(mesh, Cells) else Cells.of(mesh.points, mesh.dimension, [mesh.cells])
+    simplex = SIMPLICES[cells.body.dimension]
+    with about(path := Path(markers)):
+        marked = _parse(path, simplex.dimension)
+        if not (facets := marked.boundaries):
+            kind = "line cells" if simplex.dimension == 2 else "faces"
             raise InputError(f"the file has no markers: whole numbers on {kind}, or facets.")
-        points = marked.points if len(marked.points) else None
-        facets = located(cells, points, marked.boundaries.values())
-        if facets is None:
+        if len(marked.points):
+            numbers = matching(cells.points, cells.body.rows, marked.points)
+            facets = {n: numbers[check_indices(rows, len(numbers))] for n, rows in facets.items()}
+        is_alike = marked.body.dimension == simplex.dimension
+        if not (is_alike and all(are_sides(rows, cells.body.rows) for rows in facets.values())):
             raise InputError(
                 f"its {simplex.facet_name}s are not all sides of the mesh's {simplex.plural}. "
                 "Write both files from the same mesh."
             )
-        boundaries = dict(zip(marked.boundaries, facets, strict=True))
-        return Mesh.from_cells(cells.points, cells.simplices, boundaries, marked.numbers)
+        return _mesh(Cells(cells.points, cells.body, facets, marked.numbers))
 
 
-def mesh_files(path: str | PathLike[str]) -> list[Path]:
-    """Every file that the mesh is read from."""
-    path = Path(path)
-    with _about(path):
-        content = content_of(path)
-        if is_xml(content, b"Xdmf"):
-            return [path, *xdmf_companions(path, content)]
-        return [path, *(vtu_companions(path, content) if is_xml(content, b"VTKFile") else ())]
+def mesh_files(path: str | PathLike[str], is_field: bool = False) -> list[Path]:
+    """Every file that the mesh is read from, or that a field may be read from."""
+    with about(path := Path(path)):
+        return files_of(path, is_field)
 
 
 @contextmanager
-def _about(path: Path) -> Iterator[None]:
+def about(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except OSError as error:
-        raise InputError(f"{path}: the mesh cannot be read ({error.strerror}).") from error
+        raise InputError(f"{path}: it cannot be read ({error.strerror}).") from error
 
 
-def is_xml(content: bytes, root: bytes) -> bool:
-    return content.startswith(b"<") and b"<" + root in content[:HEAD]
-
-
-def _parse(path: Path, content: bytes, least: int) -> Cells:
-    """With tetrahedra in the file, or with a ``least`` dimension of 3, triangles are facets."""
-    head = content[:HEAD]
-    if not head:
-        raise InputError("the file is empty.")
-    if head.startswith(b"$") and b"$MeshFormat" in head:
-        return read_gmsh(content, least)
-    if is_xml(content, b"Xdmf"):
-        return read_xdmf(path, content, least)
-    if is_xml(content, b"VTKFile"):
-        return read_vtu(path, content, least)
-    if re.match(rb"\d+\s+\d+\s+\d+\s", head):
-        return _read_freefem(content)
-    for start, what in FOREIGN.items():
+def _parse(path: Path, least: int) -> Cells:
+    """With solids in the file, or with a ``least`` dimension of 3, polygons are facets."""
+    if format_of(path):
+        return through_vtk(grid_cells, path, least)
+    head = content_of(path, HEAD)
+    for start, read in _READERS.items():
         if re.match(start, head):
-            raise InputError(f"the file is {what}. Readable meshes: {FORMATS}.")
-    raise InputError(f"the file is not a mesh in a known format: {FORMATS}.")
+            return read(content_of(path), least)
+    raise InputError(f"the file is {next(w for s, w in _FOREIGN.items() if re.match(s, head))}.")
 
 
-def _read_freefem(content: bytes) -> Cells:
-    text = Text(content, "the FreeFEM mesh")
-    counts = text.take("i", 3)
-    # A row holds a point's coordinates, a cell's corners or a facet's, and then a label.
-    widths = next((w for w in ([3, 4, 3], [4, 5, 4]) if text.left == counts @ w), None)
-    if widths is None:
-        raise damaged("the FreeFEM mesh does not hold what its first line announces")
-    points, corners, facets = (
-        text.take("d", count * width).reshape(-1, width)
-        for count, width in zip(counts.tolist(), widths, strict=True)
-    )
-    cells = Cells(points[:, :-1], whole(corners)[:, :-1] - 1)
-    cells.label(whole(facets)[:, :-1] - 1, whole(facets)[:, -1])
-    return cells
+def _mesh(cells: Cells) -> Mesh:
+    """The mesh of simplices. One in a plane, or of one layer, has that plane's coordinates."""
+    points, body, named = cells.points, cells.body, cells.boundaries
+    for rows in (body.rows, *named.values()):
+        check_indices(rows, len(points))
+    if not len(body.rows):
+        raise InputError("the mesh has no cells with an area or a volume.")
+    if plane := plane_of(points, body):
+        if body.dimension == 3:
+            named = {
+                n: edges for n, rows in named.items() if len(edges := plane.edges(points, rows))
+            }
+        points, body = points @ plane.frame[:2].T, plane.section(points, body)
+    points, simplices, facets = conforming(points, body, list(named.values()))
+    numbers = {number: name for number, name in cells.numbers.items() if name in named}
+    return Mesh.from_cells(points, simplices, dict(zip(named, facets, strict=True)), numbers)

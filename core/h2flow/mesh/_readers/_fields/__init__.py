@@ -1,4 +1,4 @@
-"""Reads a field from VTU, XDMF or CSV, telling the formats apart by their content."""
+"""Reads a field from a file of grids or a table, telling the formats apart by their content."""
 
 import re
 from os import PathLike, fspath
@@ -8,18 +8,15 @@ from h2flow._runtime import InputError
 from h2flow.mesh._field import Field
 from h2flow.mesh._readers._cells import HEAD, content_of
 from h2flow.mesh._readers._fields._arrays import Wanted
-from h2flow.mesh._readers._fields._cells import field_on
+from h2flow.mesh._readers._fields._grids import grid_field, grid_times
 from h2flow.mesh._readers._fields._tables import table_field
-from h2flow.mesh._readers._fields._vtu import vtu_pieces
-from h2flow.mesh._readers._fields._xdmf import xdmf_pieces
-from h2flow.mesh._readers._read import is_xml
+from h2flow.mesh._readers._files import format_of
+from h2flow.mesh._readers._grids import through_vtk
+from h2flow.mesh._readers._read import about
 
-FORMATS = "VTU, XDMF and CSV"
 #: How other files begin, and what they are.
 _FOREIGN = {
-    rb"# vtk DataFile": "a legacy VTK file. Save it as .vtu",
     rb"\x1f\x8b": "compressed. Unpack it",
-    rb"version https://git-lfs": "a Git LFS pointer. Run `git lfs pull`",
     rb"\$MeshFormat": "a gmsh mesh",
     rb"<": "XML of another kind",
 }
@@ -31,7 +28,7 @@ def split_name(text: str | PathLike[str], base: Path = Path()) -> tuple[str, str
     colons = [found.start() for found in re.finditer(r"(?<=..):(?![/\\])", text)]
     for end in [len(text), *reversed(colons)]:
         try:
-            if (base / text[:end]).expanduser().is_file():
+            if (base / text[:end]).expanduser().exists():
                 return text[:end], text[end + 1 :].strip() or None
         except (OSError, RuntimeError):  # The name is too long, or its user is unknown.
             continue
@@ -41,24 +38,24 @@ def split_name(text: str | PathLike[str], base: Path = Path()) -> tuple[str, str
 
 def read_field(path: Path, wanted: Wanted) -> Field:
     """The field. Every failure is an ``InputError`` that begins with the file's name."""
-    try:
-        if not path.is_file():
-            raise InputError(f"it {'is not a file' if path.exists() else 'does not exist'}.")
-        return _parse(path, content_of(path), wanted)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    except OSError as error:
-        raise InputError(f"{path}: it cannot be read ({error.strerror}).") from error
+    with about(path):
+        if _is_grid(path):
+            return through_vtk(grid_field, path, wanted)
+        for start, what in _FOREIGN.items():
+            if re.match(start, content_of(path, HEAD)):
+                raise InputError(f"the file is {what}.")
+        return table_field(path, wanted)
 
 
-def _parse(path: Path, content: bytes, wanted: Wanted) -> Field:
-    if not content:
-        raise InputError("the file is empty.")
-    if is_xml(content, b"Xdmf"):
-        return field_on(xdmf_pieces(path, content, wanted), wanted.dimension)
-    if is_xml(content, b"VTKFile"):
-        return field_on(vtu_pieces(path, content, wanted), wanted.dimension)
-    for start, what in _FOREIGN.items():
-        if re.match(start, content[:HEAD]):
-            raise InputError(f"the file is {what}. Fields are read from {FORMATS}.")
-    return table_field(path, wanted)
+def times_of(path: Path, wanted: Wanted) -> tuple[float, ...]:
+    """The times at which a file of grids holds the field, in their order."""
+    with about(path):
+        return through_vtk(grid_times, path, wanted) if _is_grid(path) else ()
+
+
+def _is_grid(path: Path) -> bool:
+    """Tecplot's zones are a table, unless they list their cells or hold one variable at a time."""
+    if (form := format_of(path)) != "Tecplot":
+        return form is not None
+    zones = rb'(?i)\b(F|DATAPACKING|ZONETYPE)\s*=\s*"?(BLOCK|FE)'
+    return bool(re.search(zones, content_of(path, 4 * HEAD)))

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
 from h2flow._runtime import Array, InputError, Sparse
-from h2flow.mesh._field import Field
+from h2flow.mesh._field import Field, linear
 from h2flow.mesh._mesh import place
-from h2flow.mesh._simplex import SIMPLICES, longest_edges
+from h2flow.mesh._simplex import longest_edges
 
 _FULL = 0.2  # Points that fill less of a grid's places are no grid.
 _HOLE = 3  # A cell this many times as long as any around its corners spans a hole.
@@ -30,21 +30,6 @@ def not_plane() -> InputError:
 
 def not_solid() -> InputError:
     return InputError("the data covers no volume, which a mesh of tetrahedra needs.")
-
-
-def levels_of(points: Array) -> Array:
-    """For each point, 0 if it has the lowest z, else 1 if it has the highest, else 2."""
-    if not (np.abs(points) < _HUGE).all():
-        raise InputError("it has NaN or infinite coordinates.")
-    heights, rounding = points[:, 2:].sum(axis=1), _SAME * np.ptp(points, axis=0).max()
-    is_on = [np.abs(heights - end) <= rounding for end in (heights.min(), heights.max())]
-    return np.select(is_on, [0, 1], 2)
-
-
-def linear(cells: Array) -> Array:
-    """Rows of corners, as those of a ``Field``."""
-    middles = len(SIMPLICES[cells.shape[1] - 1].edges)
-    return np.pad(cells, ((0, 0), (0, middles)), constant_values=-1)
 
 
 def field_at(points: Array, values: Array, dimension: int, at_centres: bool = False) -> Field:
