@@ -168,7 +168,7 @@ def test_a_polyline_marks_each_of_its_edges(tmp_path):
     def array(name, values, kind="Float32", width=1):
         text = " ".join(map(str, np.ravel(values)))
         more = f'NumberOfComponents="{width}" format="ascii"'
-        return f'<DataArray type="{kind}" Name="{name}" {more}>{text}</DataArray>'
+        return f'<DataArray type="{kind}" Name="{name}" {more}> {text} </DataArray>'
 
     (tmp_path / "m.vtu").write_text(f"""<VTKFile type="UnstructuredGrid"><UnstructuredGrid>
         <Piece NumberOfPoints="4" NumberOfCells="4">

@@ -6,6 +6,7 @@ Files are compared by their contents. Limits on memory and workers are not input
 from __future__ import annotations
 
 import hashlib
+import os
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -67,12 +68,11 @@ class CaseInputs:
 
 def section_inputs(name: str, section: Any) -> dict[str, Any]:
     """A section's values by their keys, as in ``{"design.modes": 1}``."""
-    digests: dict[Path, str] = {}
+    digest = cache(_digest)
 
     def contents(source: Source) -> str:
-        if source.path not in digests:
-            digests[source.path] = _digest(source.path, isinstance(section, FlowKind))
-        return f"sha256:{digests[source.path]}:{source.variable or ''}".rstrip(":")
+        found = digest(source.path, _parts(section, field.name, source.path))
+        return f"sha256:{found}:{source.variable or ''}".rstrip(":")
 
     inputs = {f"{name}.kind": section.kind} if hasattr(section, "kind") else {}
     for field in fields(type(section)):
@@ -109,20 +109,24 @@ def input_files(case: Case) -> dict[Path, str]:
         sources: list[Source] = []
         unparse(getattr(case.model, field.name), sources.append)
         for source in sources:
-            parts = _parts(source.path, isinstance(case.model, FlowKind))
+            parts = _parts(case.model, field.name, source.path)
             files |= dict.fromkeys(parts, f"model.{field.name}")
     return files
 
 
-def _parts(path: Path, is_mesh: bool) -> list[Path]:
-    check_readable(path)
-    return mesh_files(path) if is_mesh else [path]
+def _parts(section: Any, key: str, path: Path) -> tuple[Path, ...]:
+    """Every file that is read for the path which this key gives."""
+    if isinstance(section, FlowKind):
+        return tuple(mesh_files(path, is_field=key not in ("mesh", "markers")))
+    return (path,)
 
 
-def _digest(path: Path, is_mesh: bool) -> str:
+def _digest(path: Path, parts: tuple[Path, ...]) -> str:
     digest = hashlib.sha256()
-    for part in _parts(path, is_mesh):
+    for part in parts:
         check_readable(part)
         with part.open("rb") as stream:
             digest.update(hashlib.file_digest(stream, "sha256").digest())
+        if path not in parts:  # An OpenFOAM case, in which names tell the times and the fields.
+            digest.update(os.fsencode(part.relative_to(path if path.is_dir() else path.parent)))
     return digest.hexdigest()

@@ -140,7 +140,9 @@ def files_of(path: Path, is_field: bool) -> list[Path]:
             files += [
                 f for _, folders in times[1:] for at in folders for f in at.glob("*") if is_field
             ]
-            files = sorted(filter(Path.is_file, files))
+            files = sorted(
+                f for f in files if f.is_file() and f.stat().st_size and f.name[0] != "."
+            )
         case "Fluent" | "Fluent CFF":
             ends = ["cas", "dat"][: 1 + is_field]
             patterns = [re.sub(r"(cas|dat)(?=(\.h5)?$)", end, escape(path.name)) for end in ends]
