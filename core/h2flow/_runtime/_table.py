@@ -20,7 +20,7 @@ from h2flow._runtime._numerals import EITHER, decimal_marks, number, tidied
 from h2flow._runtime._text import decoded
 from h2flow._runtime._types import Array
 
-_BLOCK = 10_000  # Rows whose cells become numbers at once.
+_BLOCK = 200  # Rows whose cells become numbers at once.
 #: A remark or a Markdown code fence, but not a spreadsheet's #DIV/0!.
 _REMARK = re.compile(r"\s*(%|```|#(?![A-Z/0]+[!?]|N/A|##))")
 _SEPARATOR = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
