@@ -37,6 +37,7 @@ READ = {
     "column with a zero after the comma": ("1,05\n2,50\n3,25\n", [[1.05], [2.5], [3.25]]),
     "column as stated": ("sep=;\n1,5\n2,5\n3,5\n", [[1.5], [2.5], [3.5]]),
     "two columns as stated": ("sep=,\n1,5\n2,5\n3,5\n", [[1, 5], [2, 5], [3, 5]]),
+    "two named columns": ("u,v\n1,5\n2,5\n3,5\n", [[1, 5], [2, 5], [3, 5]]),
     "code fence": ("```csv\n1.5,0,-2\n1234.5,0.001,4\n```\n", WIDE),
     "stray quote": ('"Run 7\n1.5,0,-2\n1234.5,0.001,4\n', WIDE),
     "three decimals": ("1,250;2\n", [[1.25, 2]]),
@@ -86,6 +87,7 @@ def test_the_decimal_mark_is_judged_by_the_whole_file(tmp_path):
     ("content", "message"),
     [
         ("1,5\n2,5\n3,5\n", "two meanings.*sep=;"),
+        ("a,1,2\nb,3,4\nTotal,4,6\n", "row of totals in line 3"),
         ("2,0\n0,0\n", "two meanings"),
         ("1,234\n56\n", "'1,234' in line 1.*thousands"),
         ("7;8\n1.234;5\n", "'1.234' in line 2.*thousands"),

@@ -61,6 +61,7 @@ TABLES = {
     "savetxt with other separators": (table("# x y u v"), "", ""),
     "decimal commas": (table("x;y;u;v", separator=";").replace(".", ","), "", ""),
     "other columns": (table("x,y,u,v,flag", [X, Y, U, V, ["ok"] * 63]), "", ""),
+    "a clock": (table("Time,x,y,u,v", [["12:30:05"] * 63, X, Y, U, V]), "", ""),
     "a temperature": (table("x,y,u,v,t", [X, Y, U, V, X]), "", ""),
     "paraview": (
         table('"U:0","U:1","Points:0","Points:1","Points:2"', [U, V, X, Y, ONE]),
@@ -176,10 +177,11 @@ def test_a_name_may_have_its_unit_and_needs_it_only_to_differ(read):
             table("VARIABLES=x,y,u,v\nZONE I=9, J=8, F=POINT"),
             "63 points, but its zones announce 72",
         ),
+        (table("a,x,y,u,v", [["a"] * 63, X, Y, U, V]) + "Total,9,9,9,9", "'Total', in line 65"),
         ("x,y,u,v\n", "has no numbers"),
         ("\1\2\3\4 5", "is binary"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_bad_tables(read, text, message):
     with pytest.raises(InputError, match=rf"piv\.csv: .*{message}"):
@@ -317,9 +319,9 @@ def save_npz(path, arrays):
 GRIDS = dict(zip("xyuv", np.reshape([X, Y, U, V], (4, 7, 9)), strict=True))
 VECTORS = GRIDS | {"x": XS, "y": YS}
 ARRAYS = {
-    "meshgrid in 7.3": (save_v73, VECTORS | {"Re": np.array(90.0)}),
+    "meshgrid in 7.3": (save_v73, VECTORS | {"Re": np.array(90.0), "t": XS}),
     "ndgrid in a struct": (savemat, {"flow": {k: a.T for k, a in VECTORS.items()}, "note": "a"}),
-    "grids in groups": (save_hdf5, {f"{'ab'[k < 'x']}/{k}": a for k, a in GRIDS.items()}),
+    "grids in groups": (save_hdf5, {f"a/{k}": a for k, a in GRIDS.items()} | {"b/x": GRIDS["x"]}),
     "lists": (save_npz, {"points": np.c_[X, Y], "velocity": np.array([U, V]), "a": {"b": 1}}),
 }
 

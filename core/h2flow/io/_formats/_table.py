@@ -26,6 +26,7 @@ _PAIR = re.compile(r"\(\s*([^\s(),]+)\s*,\s*([^\s(),]+)\s*\)")
 #: The sign in a complex number as MATLAB displays it, 1 + 2i.
 _LOOSE_SIGN = re.compile(r"(?<=\S) +([+-]) +(?=\S+[ij]\b)")
 _COMMA_NUMBER = re.compile(r"([+-]?\d+)(?:,(\d+)(?:[eE][+-]?\d+)?)?")
+_TWO_NAMES = re.compile(r'"?[^\W\d]\w*"?,"?[^\W\d]\w*"?')
 #: For these keys, so many lines such as 1,5 can only be two columns: one would not fit the system.
 _TWO_COLUMNS = {"A": 2, "E": 2, "W": 2, "Q": 2, "C": 1}
 _GROWTH = 40  # Each cell becomes a string.
@@ -43,7 +44,9 @@ def read(path: Path, wanted: Collection[str] | None) -> Contents:
     if all(not _PAIR.sub("", line).strip(" \t,;") for line in numeric):  # As C++ writes them.
         lines = {place: _PAIR.sub(r"\1+\2j", line) for place, line in lines.items()}
         numeric = list(lines.values())
-    separator = stated or ("\t" if _is_column(numeric, wanted) else separator_of(numeric[-1]))
+    is_named = any(_TWO_NAMES.fullmatch(line.strip()) for line in lines.values())
+    is_column = not (stated or is_named) and _is_column(numeric, wanted)
+    separator = stated or ("\t" if is_column else separator_of(numeric[-1]))
     matrix = _matrix(_body(list(rows_of(lines, separator)), separator), separator)
     check_shape(matrix.shape)
     return Contents.single(matrix)
@@ -86,6 +89,11 @@ def _body(rows: list[Row], separator: str) -> list[Row]:
     rows = [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows]
     kept = [i for i in range(width) if not all(is_label(row.cells[i]) for row in rows)]
     _check_labels(rows, [*range(kept[0]), *range(kept[-1] + 1, width)])
+    if rows[1:] and rows[-1].cells[0].lower() == "total":
+        raise InputError(
+            f"ends with a row of totals in line {rows[-1].line}. Delete it, or give it another "
+            "name if it belongs to the matrix."
+        )
     first = kept[0] or _numbers_rows([row.cells[0] for row in rows], names, width)
     return [Row(row.line, row.cells[first : kept[-1] + 1]) for row in rows]
 

@@ -18,17 +18,18 @@ SIGNATURE = re.compile(rb"MATLAB \d|PK\x03\x04|\x89HDF")
 def array_columns(path: Path, order: str | None) -> Columns:
     """``order`` names the axes of the values, as in "yx", where their sizes do not tell them."""
     found = isolated(_load, path, size=path.stat().st_size, damaged="it is damaged or cut short")
-    ends = [name.rpartition("/")[2] for name in found]
-    short = {n: n if ends.count(end) > 1 else end for n, end in zip(found, ends, strict=True)}
-    lengths = {n for i in axes_in(ends) for n in list(found.values())[i][0].shape}
+    # An array is named without its group, unless another of that name differs from it.
+    ends = {name: name.rpartition("/")[2] for name in found}
+    last = {end: found[name][0] for name, end in ends.items()}
+    unlike = {end for n, end in ends.items() if not np.array_equal(found[n][0], last[end], True)}
+    found = {name if end in unlike else end: found[name] for name, end in ends.items()}
+    lengths = {n for i in axes_in(list(found)) for n in list(found.values())[i][0].shape}
     columns: list[tuple[str, Array, str]] = []
     for name, (array, unit) in found.items():
         # The components of a vector lie along its last axis or its first.
         ways = [a for a in (-1, 0) if array.ndim > 1 and array.shape[a] in {2, 3} - lengths]
         parts = enumerate(np.moveaxis(array, ways[0], 0)) if ways else ()
-        columns += [(f"{short[name]}:{i}", part, unit) for i, part in parts] or [
-            (short[name], array, unit)
-        ]
+        columns += [(f"{name}:{i}", part, unit) for i, part in parts] or [(name, array, unit)]
     names = [column[0] for column in columns]
     if not axes_in(names):
         raise InputError(f"it has no arrays named x and y, among: {', '.join(names) or 'none'}.")
@@ -52,24 +53,21 @@ def array_columns(path: Path, order: str | None) -> Columns:
 
 def _spread(coordinates: Mapping[str, Array], shape: tuple[int, ...], order: str | None) -> Array:
     """A column for each coordinate, which may vary along some of the axes of ``shape`` only."""
-    names, arrays = list(coordinates), list(coordinates.values())
+    names, arrays, axes = list(coordinates), list(coordinates.values()), list(range(len(shape)))
     if any(array.dtype.kind == "c" for array in arrays):
         raise InputError("its coordinates are complex.")
-    choices = [
-        [
-            on
-            for on in combinations(range(len(shape)), a.ndim)
-            if a.shape == tuple(shape[i] for i in on)
+    space, layouts = len(axes_in(names)), {}
+    for count in dict.fromkeys([space, len(names)]):  # The time counts only if it is needed.
+        choices = [
+            [on for on in combinations(axes, a.ndim) if a.shape == tuple(shape[i] for i in on)]
+            for a in arrays[:count]
         ]
-        for a in arrays
-    ]
-    layouts = {}
-    for layout in product(*choices):
-        # Each axis belongs to one vector, or to grids that share all their axes.
-        owned = [*(on for on in layout if len(on) == 1), *{on for on in layout if len(on) > 1}]
-        if sorted(sum(owned, ())) == list(range(len(shape))) or (len(shape) == 1 and owned):
-            owners = [next(n for n, on in enumerate(layout) if i in on) for i in range(len(shape))]
-            layouts["".join("xyz"[n] if n in axes_in(names) else "t" for n in owners)] = layout
+        for layout in () if layouts else product(*choices):
+            # Coordinates share all their axes or none, and the time has its own.
+            if sorted(sum((*set(layout[:space]), *layout[space:]), ())) == axes:
+                marks = "xyz"[:space] + "t"
+                owners = (next(n for n, on in enumerate(layout) if i in on) for i in axes)
+                layouts["".join(marks[n] for n in owners)] = layout
     sizes = ", ".join(f"{name} {array.shape}" for name, array in coordinates.items())
     if not layouts:
         raise InputError(f"its values have the shape {shape}, which does not fit {sizes}.")
@@ -80,8 +78,8 @@ def _spread(coordinates: Mapping[str, Array], shape: tuple[int, ...], order: str
             "meshgrid have yx, and those of ndgrid xy."
         )
     spread = (
-        np.broadcast_to(np.expand_dims(array, [i for i in range(len(shape)) if i not in on]), shape)
-        for array, on in zip(arrays, layouts[order or next(iter(layouts))], strict=True)
+        np.broadcast_to(np.expand_dims(array, [i for i in axes if i not in on]), shape)
+        for array, on in zip(arrays, layouts[order or next(iter(layouts))], strict=False)
     )
     return np.column_stack([each.ravel() for each in spread]).astype(float)
 

@@ -11,13 +11,13 @@ from h2flow._runtime._numerals import tidied
 #: A unit in brackets, which STAR-CCM+'s [i] is not, or after a space as TSI Insight writes it.
 #: COMSOL adds a parameter's value, as in u (m/s) @ t=1.
 _UNIT = re.compile(
-    r"(?:\s*(?:\[(?![ijkxyzXYZ012]\])([^\[\]]*)\]|\(([^()]*)\))|\s([cm]?m|pixels?|\w+/s)$)+"
+    r"(?:\s*(?:(?!(?<=\S)\[[ijkxyzIJKXYZ012]\])[\[(\uff08]([^][()\uff08]*)[])\uff09])|\s([cm]?m|pixels?|\w+/s)$)+"
     r"(?: @ .*)?$| @ .*"
 )
 #: The coordinates: plain, or as Fluent, ParaView, Tecplot and STAR-CCM+ name them.
 _AXIS = re.compile(
-    r"(?:.*/)?(?:(?:coordinate)?([xyz])(?:[-_ ]coordinate)?"
-    r"|(?:points|coordinates|coords|cellcenters|centroid|position)[:_\[]([012xyz])\]?)"
+    r"(?:coordinate)?([xyz])(?:[-_ ]coordinate)?"
+    r"|(?:points|coordinates|coords|cellcenters|centroid|position)[:_\[]([012xyz])\]?"
 )
 _COMPONENT = re.compile(r"(.+)[:_\[]([012xyz]|[ijk](?=\]))\]?", re.IGNORECASE)  # U:0, U_x or U[i]
 

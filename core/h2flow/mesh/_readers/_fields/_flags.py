@@ -48,7 +48,7 @@ def gaps(
     flags: Mapping[str, Array], values: Array, rules: Mapping[str, str], names: list[str]
 ) -> Array:
     """Which rows of ``values`` the flags mark. ``names`` are those of all the file's columns."""
-    is_openpiv = sum(bool(re.fullmatch(*_OPENPIV, name)) for name in names) > 1
+    is_openpiv = sum(bool(re.fullmatch(*_OPENPIV, _folded(name))) for name in names) > 1
     meanings = _MEANINGS | (_OPENPIV if is_openpiv else {})
     is_blank = ~np.nan_to_num(values, posinf=0, neginf=0).any(axis=1)
     is_gap, uncertain = np.zeros(len(values), bool), {}

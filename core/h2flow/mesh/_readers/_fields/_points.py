@@ -84,7 +84,7 @@ def _distinct(points: Array, values: Array) -> tuple[Array, Array]:
     if not (agrees := np.isclose(values, first, _AGREE, slack, equal_nan=True).all(axis=1)).all():
         raise InputError(
             f"it has different values at one place, {place(points[agrees.argmin()])}. "
-            f"Give one time{' and one plane' * (points.shape[1] == 2)}."
+            f"Give one time{' and one plane' * (points.shape[1] == 2)}, with enough digits."
         )
     return points[is_first], values[is_first]
 

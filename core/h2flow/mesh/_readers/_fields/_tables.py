@@ -31,7 +31,9 @@ def table_field(path: Path, wanted: Wanted) -> Field:
     arrays = arrays_in(names, axes)
     if wanted.name and wanted.name not in arrays:
         parts = (part.strip() for part in wanted.name.split(","))
-        spelt = (part if part in arrays else name_and_unit(part)[0] for part in parts)
+        spelt = (
+            part if part in arrays else name_and_unit(part)[0].split("/")[-1] for part in parts
+        )
         wanted = evolve(wanted, name=",".join(spelt))
     grouped = {names[i] for each in arrays.values() if each[1:] and not wanted.name for i in each}
     chosen = wanted.among({name: len(arrays[name]) for name in arrays if name not in grouped})

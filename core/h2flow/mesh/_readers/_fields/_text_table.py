@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from h2flow._runtime import Array, InputError
+from h2flow._runtime._numerals import number
 from h2flow._runtime._table import (
     Row,
     has_numbers,
@@ -34,6 +35,7 @@ _DAVIS = re.compile(r'#DaVis .* ([23])[DC][- ]vector[^"]*"[^"]*" "([^"]*)".*"([^
 _DAVIS_NAMES = {("2", 4): "xyuv", ("3", 5): "xyuvw", ("3", 6): "xyzuvw"}
 #: DaVis writes zero where it has no vector. These show that a file comes from it.
 _FROM_DAVIS = re.compile(r'#DaVis|ZONE T="Frame \d|[Vv]elocity u \[')
+_TOTAL = re.compile(r"\b(total|sum|average)\b", re.IGNORECASE)
 _LENGTH_UNIT = re.compile(r"% Length unit[:,;]\s*(\S+)")  # COMSOL's
 
 
@@ -58,6 +60,8 @@ def text_columns(path: Path) -> Columns:
     last = next((n for n in reversed(lines) if has_numbers(lines[n])), None)
     if last is None:
         raise InputError("has no numbers.")
+    if (total := _TOTAL.search(lines[last])) and not _TOTAL.search(lines.get(last - 1, "")):
+        raise InputError(f"ends with a row {total[1]!r}, in line {last}. Delete it.")
     separator = stated or separator_of(lines[last])
     width = len(next(rows_of({last: lines[last]}, separator), Row(last, [])).cells)
     header = _header(lines, remarks, separator, width)
@@ -65,7 +69,7 @@ def text_columns(path: Path) -> Columns:
     if records:
         header = Row(0, _variables("\n".join(records.values())))
         lines = _zones(lines, "\n".join(records.values()), separator, len(header.cells))
-    elif (davis := _DAVIS.match(above)) and (davis[1], width) in _DAVIS_NAMES:
+    elif (davis := _DAVIS.search(above)) and (davis[1], width) in _DAVIS_NAMES:
         header = Row(0, list(_DAVIS_NAMES[davis[1], width]))
         units = [davis[2] if name in "xyz" else davis[3] for name in header.cells]
     if header is None or not axes_in(header.cells):
@@ -78,7 +82,7 @@ def text_columns(path: Path) -> Columns:
     ):
         units = units if any(units) else [cell.strip("[]()") for cell in row.cells]
         del lines[row.line]
-    if next(rows_of(lines, separator), None) is None:
+    if (top := next(_whole_rows(lines, separator, header), None)) is None:
         raise InputError("has no numbers below the names of its columns.")
     units = [name_and_unit(n)[1] or "".join(units[i : i + 1]) for i, n in enumerate(header.cells)]
     for axis in axes_in(header.cells) if (length := _LENGTH_UNIT.search(above)) else ():
@@ -90,6 +94,8 @@ def text_columns(path: Path) -> Columns:
     ) -> tuple[Array, Array, list[Array]]:
         marks: list[list[str]] = [[] for _ in flags]
         places: list[int] = []
+        count = len(axes_in(header.cells))  # A time that follows them may be text, and is left out.
+        axes = axes[:count] + [i for i in axes[count:] if number(top.cells[i]) is not None]
 
         def picked() -> Iterator[Row]:
             for line, cells in _whole_rows(lines, separator, header):
@@ -102,7 +108,7 @@ def text_columns(path: Path) -> Columns:
         table = numbers(picked(), separator)
         if np.iscomplexobj(table):
             raise InputError(f"has a complex number in line {places[table.imag.any(1).argmax()]}.")
-        if (is_lost := ~np.isfinite(table[:, : len(axes_in(header.cells))]).all(axis=1)).any():
+        if (is_lost := ~np.isfinite(table[:, :count]).all(axis=1)).any():
             raise InputError(f"is incomplete: line {places[is_lost.argmax()]} lacks a coordinate.")
         return table[:, : len(axes)], table[:, len(axes) :], [np.array(each) for each in marks]
 
