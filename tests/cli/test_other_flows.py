@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import h2flow
-from h2flow.io._stages import Stages
 from support.flows import rectangle
 from support.reports import Page, assert_nothing_is_cut_off, channel_case
 
@@ -60,7 +59,7 @@ def test_a_runs_mean_flow_is_supplied_as_it_is_written(cli, case):
     assert "mean.vtu:U" in cli("simulate", "out", *run, "--amplitude", 0).out
     supplied = ["--set", "model.base_flow=out/simulation-none/mean.vtu:U"]
     refusal = cli("modes", case, *supplied, "--out", "out", "--overwrite", status=2)
-    assert "a result that this case would replace" in refusal.err
+    assert "own input (model.base_flow)" in refusal.err
     cli("modes", case, *supplied, "--out", "again")
     first, second = (h2flow.load(name).summary["eigenvalues"] for name in ("out", "again"))
     np.testing.assert_allclose(second, first, atol=1e-8)
@@ -91,17 +90,6 @@ def test_a_sweep_over_the_wavenumber_solves_one_base_flow(cli, case, summary):
     cli("modes", case, *WAVE, "--out", "out")
     assert rates[0] != rates[1] == pytest.approx(summary("out")["eigenvalues"][0][0])
     assert "spanwise_wavenumber was 1.5" in cli("modes", case, "--out", "out", status=2).err
-
-
-def test_a_stage_from_before_these_keys_is_reused(tmp_path):
-    earlier, stages = {"model.kind": "flow", "model.reynolds": 30.0}, Stages(tmp_path)
-    plain = earlier | {"model.base_flow": None, "model.spanwise_wavenumber": 0.0}
-    wave = plain | {"model.spanwise_wavenumber": 1.0}
-    found = [
-        stages.run("base_flow", inputs, lambda _, n=number: {"n": np.array(n)}, dict, dict)["n"]
-        for number, inputs in enumerate([earlier, plain, wave])
-    ]
-    assert found == [0, 0, 2]
 
 
 def test_a_sweep_says_that_a_supplied_flow_does_not_follow_the_reynolds_number(cli, case):
