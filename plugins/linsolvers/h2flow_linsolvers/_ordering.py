@@ -1,5 +1,8 @@
 """An order of elimination, and scaling, for saddle-point matrices."""
 
+import os
+import signal
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
@@ -35,7 +38,22 @@ def nested_dissection(graph: Sparse) -> Array | None:
         from pymetis import CSRAdjacency, nested_dissection
     except ImportError:
         return None
-    return np.asarray(nested_dissection(CSRAdjacency(graph.indptr, graph.indices))[1])
+    while True:
+        blocked = _blocked_signals()
+        try:
+            return np.asarray(nested_dissection(CSRAdjacency(graph.indptr, graph.indices))[1])
+        except RuntimeError as error:
+            # METIS gives up by jumping out of a signal's handler, which leaves that signal blocked.
+            if not (caught := _blocked_signals() - blocked):
+                raise
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, caught)
+            if signal.SIGTERM not in caught:
+                raise MemoryError("METIS could not allocate its work space.") from error
+        signal.raise_signal(signal.SIGTERM)  # It was meant for the program, which may go on.
+
+
+def _blocked_signals() -> set[int]:
+    return set(signal.pthread_sigmask(signal.SIG_BLOCK, ())) if os.name == "posix" else set()
 
 
 def minimum_degree(graph: Sparse) -> Array:
