@@ -51,4 +51,7 @@ with h2flow.all_ranks():
     )
     with pytest.raises(h2flow.SingularError):
         shared.factorize(blank)
+if world.rank == 0:  # The others will not come.
+    with pytest.raises(h2flow.InputError, match="only inside"):
+        factors.solve(np.ones((apart.shape[0], 1)))
 sys.stdout.write("done\n")

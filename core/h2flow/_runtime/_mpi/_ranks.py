@@ -74,7 +74,7 @@ class Ranks:
         self.comm = comm
         self.rank, self.size = int(comm.rank), int(comm.size)
         self._large = pkl5.Intracomm(comm)  # The same ranks, for values of more than 2 GB.
-        self._is_waiting = False
+        self._is_waiting = self._has_parted = False
 
     def _meet(
         self, purpose: Hashable, failure: BaseException | None = None, patience: float = math.inf
@@ -103,7 +103,15 @@ class Ranks:
         Args:
             purpose: What the ranks are about to do, such as ``("solve", block.shape)``. It must be
                 equal on all of them, and picklable.
+
+        Raises:
+            InputError: After the block of ``all_ranks`` in which the group was formed.
         """
+        if self._has_parted:
+            raise InputError(
+                "These factorisations are shared among MPI ranks, and can be used only inside the "
+                "`with h2flow.all_ranks()` block that made them."
+            )
         if self.size > 1 and (failure := self._meet(purpose).failure) is not None:
             raise Elsewhere(failure, self)
 

@@ -165,6 +165,8 @@ class Session:
 
     def end(self, failure: BaseException | None) -> BaseException | None:
         """Wait for all ranks, and return the failure that all should raise."""
+        for group in self._groups.values():
+            group._has_parted = True
         is_known = isinstance(failure, Elsewhere)
         failure = failure.failure if isinstance(failure, Elsewhere) else failure
         if self._is_over:
