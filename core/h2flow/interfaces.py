@@ -126,8 +126,8 @@ class LinearSolver(Backend, ABC):
     def predict_fill(self, analysis: Factorizer) -> int | None:
         """How many numbers one factorisation holds while it is made: its factors and work space.
 
-        Override this if the symbolic factorisation tells. The core asks before it factorises a flow
-        on tetrahedra, and refuses one that would not fit in memory.
+        Override this if the symbolic factorisation tells. The core asks before it factorises a
+        system, and refuses one that would not fit in memory.
 
         Args:
             analysis: What ``analyze`` returned.
