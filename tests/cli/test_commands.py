@@ -121,7 +121,7 @@ def test_init_writes_an_example_and_spares_an_edited_one(cli, examples, name):
 
 
 def test_plugins_lists_the_backends(cli):
-    assert ["linear_solver", "superlu", "ready"] in [
+    assert ["linear_solver", "multifrontal", "ready"] in [
         line.split()[:3] for line in cli("plugins").out.splitlines()
     ]
 

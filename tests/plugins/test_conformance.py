@@ -11,7 +11,6 @@ def test_the_table_lists_every_built_in_backend():
     packages = ("bases", "discretizers", "eigsvd", "linsolvers", "riccati")
     ours = tuple(f"h2flow_{name}." for name in packages)
     offered = {(offer.kind, offer.name) for offer in offers if offer.factory.startswith(ours)}
-    offered.remove(("linear_solver", "superlu"))  # Another name for multifrontal.
     assert offered == {(kind, name) for kind, names in BUILT_IN.items() for name in names}
 
 

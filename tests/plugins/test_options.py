@@ -15,8 +15,7 @@ from h2flow_linsolvers._multifrontal._solver import KERNEL_SIZE
 from support.backends import BUILT_IN, distance, launch, needing, needs
 
 
-@pytest.mark.parametrize("named", [{"linear_solver": "superlu"}, {}], ids=["superlu", "unnamed"])
-def test_the_options_of_superlu_reach_superlu(named, monkeypatch):
+def test_the_options_of_superlu_reach_superlu(monkeypatch):
     thresholds = []
 
     def splu(matrix, **options):
@@ -27,19 +26,16 @@ def test_the_options_of_superlu_reach_superlu(named, monkeypatch):
     # Large enough for the kernel, which would leave SuperLU uncalled.
     matrix = sparse.diags_array([1j, 5.0, -2.0], offsets=[-1, 0, 1], shape=(KERNEL_SIZE,) * 2)
     options = {"linear_solver": {"kernel": False, "pivot_threshold": 0.25}}
-    factors = h2flow.Backends(**named, options=options).create("linear_solver").factorize(matrix)
+    factors = h2flow.Backends(options=options).create("linear_solver").factorize(matrix)
     block = np.ones((KERNEL_SIZE, 1))
     assert distance(matrix @ factors.solve(block), block) < 1e-12
     assert thresholds == [0.25]
 
 
-@pytest.mark.parametrize("named", ['linear_solver = "superlu"', ""], ids=["superlu", "unnamed"])
-def test_a_case_file_may_give_the_options_of_superlu(named, tmp_path, capsys):
+def test_a_case_file_may_give_the_options_of_superlu(tmp_path, capsys):
     case = tmp_path / "case.toml"
-    case.write_text(f"""[model]
+    case.write_text("""[model]
 kind = "ginzburg-landau"
-[backends]
-{named}
 [backends.options.linear_solver]
 kernel = false
 pivot_threshold = 0.25
@@ -105,6 +101,7 @@ def test_other_petsc_solvers(options):
     ("kind", "name", "options", "message"),
     [
         ("linear_solver", "petsc", {"pc_type": "lux"}, "lux"),
+        ("linear_solver", "petsc", {"-mat_mumps_icntl_35": 2}, "Set compression instead"),
         ("linear_solver", "petsc", {"pc_type": "jacobi"}, "working solver"),
         ("linear_solver", "petsc", {"ksp_type": "cg", "pc_type": "none"}, "did not converge"),
         ("linear_solver", "petsc", {"pc_type": "python"}, "would run code"),

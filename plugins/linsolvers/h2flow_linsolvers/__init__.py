@@ -15,7 +15,6 @@ _GET_MUMPS = (
 def h2flow_backends() -> list[Offer]:
     return [
         Offer("linear_solver", "multifrontal", _MULTIFRONTAL, "built-in LU; SuperLU as fallback"),
-        Offer("linear_solver", "superlu", _MULTIFRONTAL, "another name for multifrontal"),
         Offer("linear_solver", "petsc", _PETSC, "MUMPS through PETSc, also over MPI", _GET_PETSC),
         Offer("linear_solver", "mumps", _MUMPS, "MUMPS without PETSc", _GET_MUMPS),
     ]
