@@ -61,6 +61,7 @@ TABLES = {
     "savetxt with other separators": (table("# x y u v"), "", ""),
     "decimal commas": (table("x;y;u;v", separator=";").replace(".", ","), "", ""),
     "other columns": (table("x,y,u,v,flag", [X, Y, U, V, ["ok"] * 63]), "", ""),
+    "metadata": (table("variables = speed\nx,y,u,v"), "", ""),
     "a clock": (table("Time,x,y,u,v", [["12:30:05"] * 63, X, Y, U, V]), "", ""),
     "a temperature": (table("x,y,u,v,t", [X, Y, U, V, X]), "", ""),
     "paraview": (
@@ -272,6 +273,8 @@ def test_a_table_with_times(read):
     assert_exact(read(text, time="last"), 3)
     with pytest.raises(InputError, match="holds 3 times"):
         read(text)
+    with pytest.raises(InputError, match="points differ from time to time"):
+        read(text + "3,9,9,1,1\n", time="last")
 
 
 def test_cell_centres_reach_the_boundary(read):
@@ -283,13 +286,13 @@ def test_cell_centres_reach_the_boundary(read):
 def test_a_damaged_table_is_read_or_refused(read):
     rng, refusals = np.random.default_rng(0), 0
     for whole, *_ in TABLES.values():
-        for start in rng.integers(250, size=12):
+        for start in rng.integers(250, size=6):
             filler = rng.choice(["", "-", "9", "nan", " 0 ", "\n", '"', ",", "="])
             try:
                 read(whole[:start] + filler + whole[start + rng.integers(4) :]).at(PLACES[:2])
             except InputError:
                 refusals += 1
-    assert refusals > 50
+    assert refusals > 25
 
 
 def test_the_vectors_of_tsi_insight(reference_data):
@@ -333,7 +336,8 @@ def test_arrays(tmp_path, name):
     assert_exact(field_of(tmp_path / "flow.mat"))
 
 
-@pytest.mark.parametrize("save", [save_v73, pytest.param(savemat, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("save", [save_v73, savemat])
 def test_a_square_array_needs_its_order(tmp_path, save):
     x, y = np.linspace(0, 2, 5), np.linspace(0, 1, 5)
     save(

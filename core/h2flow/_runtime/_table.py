@@ -62,7 +62,8 @@ def has_numbers(line: str) -> bool:
 def separator_of(line: str) -> str:
     """What stands between the numbers of this line. A space stands for any white space.
 
-    A comma does so only where nothing else does, since it may be the decimal mark.
+    A comma does so only where nothing else does, since it may be the decimal mark. That
+    takes knowing what a number is: ``csv.Sniffer`` splits 1,250;2 at its comma.
     """
     line = re.sub(r'"[^"]*"', "0", line).strip(" ")
     if ";" in line:

@@ -10,7 +10,7 @@ import numpy as np
 
 from h2flow._runtime import Array, InputError, check_memory
 from h2flow._runtime._isolated import isolated
-from h2flow.mesh._readers._fields._columns import Columns, axes_in
+from h2flow.mesh._readers._fields._columns import Columns, Read, axes_in
 
 SIGNATURE = re.compile(rb"MATLAB \d|PK\x03\x04|\x89HDF")
 
@@ -34,9 +34,7 @@ def array_columns(path: Path, order: str | None) -> Columns:
     if not axes_in(names):
         raise InputError(f"it has no arrays named x and y, among: {', '.join(names) or 'none'}.")
 
-    def read(
-        axes: list[int], values: list[int], flags: list[int]
-    ) -> tuple[Array, Array, list[Array]]:
+    def read(axes: list[int], values: list[int], flags: list[int]) -> Read:
         shape = columns[values[0]][1].shape
         for name, array, _ in (columns[i] for i in values + flags):
             if array.dtype.kind == "c" or array.shape not in (shape, ()):
@@ -96,9 +94,7 @@ def _load(path: Path) -> dict[str, tuple[Array, str]]:
             return dict(_numeric(loadmat(path, appendmat=False, simplify_cells=True), ""))
     archive = np.load(path, allow_pickle=False)
     if not any(name.endswith(".npy") for name in archive.zip.namelist()):
-        raise InputError(
-            "the file is a workbook or an archive. Save the sheet as CSV, or unpack it."
-        )
+        raise InputError("it is a workbook or an archive. Save the sheet as CSV, or unpack it.")
     return dict(_numeric(archive, ""))
 
 

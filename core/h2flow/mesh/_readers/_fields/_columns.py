@@ -2,11 +2,15 @@
 
 import re
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 from attrs import frozen
 
 from h2flow._runtime import Array
 from h2flow._runtime._numerals import tidied
+
+#: A matrix of coordinates, one of values, and a column of numbers or of text for each flag.
+Read: TypeAlias = tuple[Array, Array, list[Array]]
 
 #: A unit in brackets, which STAR-CCM+'s [i] is not, or after a space as TSI Insight writes it.
 #: COMSOL adds a parameter's value, as in u (m/s) @ t=1.
@@ -29,14 +33,14 @@ class Columns:
     Attributes:
         names: Their names as the file has them.
         units: The unit of each, or "".
-        read: Given the columns of the coordinates, of the values and of the flags, it returns a
-            matrix for each of the first two, and a list of columns of numbers or of text.
+        read: Reads the columns of the coordinates, of the values and of the flags. The time may
+            follow the coordinates, and is left out if it is no use.
         zero_is_gap: Whether the file's program writes a zero vector where it has none.
     """
 
     names: list[str]
     units: list[str]
-    read: Callable[[list[int], list[int], list[int]], tuple[Array, Array, list[Array]]]
+    read: Callable[[list[int], list[int], list[int]], Read]
     zero_is_gap: bool = False
 
 

@@ -11,31 +11,21 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 from h2flow._runtime import Array, InputError, Sparse
 from h2flow.mesh._field import Field, linear
 from h2flow.mesh._mesh import place
+from h2flow.mesh._polytopes import check_finite
 from h2flow.mesh._simplex import longest_edges
 
 _FULL = 0.2  # Points that fill less of a grid's places are no grid.
 _HOLE = 3  # A cell this many times as long as any around its corners spans a hole.
 _SAME = 1e-6  # Coordinates that differ by this share of their range differ by rounding.
 _AGREE = 1e-3  # Values at one place may differ by this share of the field's size.
-_HUGE = 1e100  # Coordinates below this can be multiplied, as areas need, without overflow.
-_LEVERAGE = 2.0  # A value is extrapolated only where that amplifies noise by less than this.
-
-
-def not_plane() -> InputError:
-    return InputError(
-        "the data does not lie in a plane z = constant, or in one layer of cells along z. Average "
-        "it along the span, or take a slice."
-    )
-
-
-def not_solid() -> InputError:
-    return InputError("the data covers no volume, which a mesh of tetrahedra needs.")
+#: A value is extrapolated where that amplifies noise by less: beyond centres, and within the hull.
+_LEVERAGE, _HULL_LEVERAGE = 2, 4
+_NOT_SOLID = "the data covers no volume, which a mesh of tetrahedra needs."
 
 
 def field_at(points: Array, values: Array, dimension: int, at_centres: bool = False) -> Field:
     """The field. If the points are ``at_centres`` of cells, it reaches to those cells' sides."""
-    if not (np.abs(points) < _HUGE).all():
-        raise InputError("it has NaN or infinite coordinates.")
+    check_finite(points)
     points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     order = _axes(points, dimension, values.shape[1])
     values = values[:, order] if values.shape[1] == 3 else values
@@ -63,11 +53,14 @@ def _axes(points: Array, dimension: int, width: int) -> list[int]:
     is_layer = (low | high).all(axis=0) & (low.sum(axis=0) == high.sum(axis=0))
     if dimension == 3:
         if is_plane.any():
-            raise not_solid()
+            raise InputError(_NOT_SOLID)
         return [0, 1, 2]
     normals = np.flatnonzero(is_plane if is_plane.any() else is_layer)
     if not normals.size:
-        raise not_plane()
+        raise InputError(
+            "the data does not lie in a plane across x, y or z, or in one layer of cells. Average "
+            "it along the span, or take a slice."
+        )
     if normals[-1] != 2 and width == 2:
         raise InputError("its plane is not that of x and y, so give all three components.")
     return [*(axis for axis in range(3) if axis != normals[-1]), int(normals[-1])]
@@ -151,9 +144,8 @@ def _triangulated(points: Array) -> Array:
     try:
         cells = Delaunay(points - points.mean(axis=0)).simplices
     except QhullError as error:
-        if points.shape[1] == 3:
-            raise not_solid() from error
-        raise InputError("its points lie on one line, so they cover no area.") from error
+        flat = "its points lie on one line, so they cover no area."
+        raise InputError(_NOT_SOLID if points.shape[1] == 3 else flat) from error
     lengths, spacing = longest_edges(points[cells]), np.full(len(points), np.inf)
     np.minimum.at(spacing, cells, lengths[:, None])
     for _ in range(2):  # Among scattered points, the nearest say little about the spacing.
@@ -190,7 +182,9 @@ class _Points(Field):
         steps, sizes = points[rows] - self.points[nearest], np.trace(moments, axis1=1, axis2=2)
         moments += 1e-14 * sizes[:, None, None] * np.eye(steps.shape[1])
         duals = np.linalg.solve(moments, steps[:, :, None])[:, :, 0]
-        is_near = (duals * steps).sum(axis=1) < _LEVERAGE**2
+        is_near = (duals * steps).sum(axis=1) < (
+            _LEVERAGE if self.at_centres else _HULL_LEVERAGE
+        ) ** 2
         if not self.at_centres:
             sides = ConvexHull(self.points[used]).equations
             depths = np.array([-(sides @ [*point, 1]).max() for point in points[rows[is_near]]])

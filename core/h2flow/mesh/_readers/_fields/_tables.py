@@ -76,10 +76,12 @@ def _at_time(
 ) -> tuple[Array, Array, tuple[float, ...]]:
     """The rows at the wanted time, if the same points are there at each."""
     times = np.unique(clock)
-    if not times.size or len(points) % len(times) or not np.isfinite(times).all():
+    if not times.size or not np.isfinite(times).all():
         return points, values, ()
-    order = np.lexsort((*points.T, clock)).reshape(len(times), -1)
-    if (points[order] != points[order[0]]).any():
+    order = np.resize(np.lexsort((*points.T, clock)), (len(times), len(points) // len(times)))
+    if order.size < len(points) or (points[order] != points[order[0]]).any():
+        if wanted.time is not None:
+            raise InputError("its points differ from time to time. Save the one time to read.")
         return points, values, ()
     frames = wanted.frames(times.tolist())
     mean = np.sum([weight * values[order[frame]] for frame, weight in frames.items()], axis=0)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from h2flow._runtime import Array, InputError
+from h2flow._runtime import InputError
 from h2flow._runtime._numerals import number
 from h2flow._runtime._table import (
     Row,
@@ -20,7 +20,7 @@ from h2flow._runtime._table import (
     rows_of,
     separator_of,
 )
-from h2flow.mesh._readers._fields._columns import Columns, axes_in, name_and_unit
+from h2flow.mesh._readers._fields._columns import Columns, Read, axes_in, name_and_unit
 
 _GROWTH = 15  # Bytes of memory for each of the file's.
 _HEAD = 1000  # Lines among which the names are looked for.
@@ -55,7 +55,8 @@ def text_columns(path: Path) -> Columns:
     if re.search("[\0-\x08]", head):
         raise InputError("is binary, in no format that h2flow reads.")
     records = {}
-    if _VARIABLES.search(head):
+    declared = "\n".join(filter(_RECORD.match, head.split("\n")))
+    if _VARIABLES.search(declared) and axes_in(_variables(declared)):
         records = {place: lines.pop(place) for place in list(lines) if _RECORD.match(lines[place])}
     last = next((n for n in reversed(lines) if has_numbers(lines[n])), None)
     if last is None:
@@ -77,9 +78,8 @@ def text_columns(path: Path) -> Columns:
             "does not name its columns x and y. Put a line such as x,y,u,v above the numbers."
         )
     lines = {place: line for place, line in lines.items() if place > header.line}
-    for row in list(
-        takewhile(lambda row: all(map(is_label, row.cells)), rows_of(lines, separator))
-    ):
+    labels = takewhile(lambda row: all(map(is_label, row.cells)), rows_of(lines, separator))
+    for row in list(labels):
         units = units if any(units) else [cell.strip("[]()") for cell in row.cells]
         del lines[row.line]
     if (top := next(_whole_rows(lines, separator, header), None)) is None:
@@ -89,9 +89,7 @@ def text_columns(path: Path) -> Columns:
         units[axis] = units[axis] or length[1]
 
     @_about_the_file()
-    def read(
-        axes: list[int], values: list[int], flags: list[int]
-    ) -> tuple[Array, Array, list[Array]]:
+    def read(axes: list[int], values: list[int], flags: list[int]) -> Read:
         marks: list[list[str]] = [[] for _ in flags]
         places: list[int] = []
         count = len(axes_in(header.cells))  # A time that follows them may be text, and is left out.
