@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import h2flow
+from h2flow.report._model import section
 from support.flows import rectangle
 from support.reports import Page, assert_nothing_is_cut_off, channel_case
 
@@ -65,9 +66,29 @@ def test_a_runs_mean_flow_is_supplied_as_it_is_written(cli, case):
     np.testing.assert_allclose(second, first, atol=1e-8)
 
 
+@pytest.mark.usefixtures("in_process")
+def test_data_in_other_units_is_refused_or_scaled_and_the_report_names_it(cli, case, summary):
+    write_mean(peak=0.2)
+    given = ["--set", "model.base_flow=mean.xdmf", "--out", "out"]
+    assert "data.velocity_factor = 5." in cli("modes", case, *given, status=2).err
+    given += ["--set", "model.data.velocity_factor=5", "--set", "model.data.project=true"]
+    assert "read from 'U'" in cli("modes", case, *given).out
+    facts = summary("out")["base_flow"]["supplied"]
+    assert facts["array"] == "U" and facts["projection"] < 1e-12
+    model = h2flow.load("out").system.model
+    y = model.nodes[:, 1]
+    np.testing.assert_allclose(model.base_velocity[:, 0], 4 * y * (1 - y), atol=1e-12)
+    (text,) = (block for block in section(h2flow.load("out")).blocks if "read from" in str(block))
+    assert "read from 'U'" in text and "projected" in text
+    changed = cli("modes", case, *given, "--set", "model.data.velocity_factor=5.1", status=2)
+    assert "model.data" in changed.err
+
+
 @pytest.mark.parametrize(
     ("setting", "message"),
     [
+        ("data.axes=x,y", "model.data.axes needs base_flow"),
+        ("data.time=[3,1]", "model.data.time = [3.0, 1.0] must have the earlier time first"),
         ("base_flow=mean.xdmf:Umean", "model.base_flow: {}: it holds nothing named 'Umean'"),
         ("base_flow=gone.vtu:U", "gone.vtu does not exist"),
         ("base_flow=1", "model.base_flow = 1 must name a file"),

@@ -33,19 +33,14 @@ def test_the_steady_flow_supplied_again_gives_the_same_system():
     assert max(facts(again)["boundaries"].values()) < 1e-12
 
 
-def test_the_data_holds_at_an_inflow_and_the_condition_on_a_wall(caplog):
-    model = h2flow.flow(MESH, 10, POISEUILLE, base_flow=lambda x, y: (2, 0)).model
+def test_the_data_holds_at_an_inflow_and_the_condition_on_a_wall():
+    def sliding(x, y):
+        return 0.9 * parabola(x, y)[0] + 0.1, 0
+
+    model = h2flow.flow(MESH, 10, POISEUILLE, base_flow=sliding).model
     on_wall = np.isin(MESH.nodes[:, 1], (0, 1))
-    np.testing.assert_array_equal(model.base_velocity[:, 0], 2 * ~on_wall)
-    assert model.base_summary()["supplied"]["boundaries"]["top"] == pytest.approx(1)
-    assert "departs from the condition of the boundary 'top' by 100%" in caplog.text
-
-
-def test_flow_that_enters_by_an_outflow_is_reported(caplog):
-    table = WINDOW | {"left": "outflow", "right": "outflow"}
-    system = h2flow.flow(MESH, 10, table, base_flow=lambda x, y: (1, 0))
-    assert facts(system)["boundaries"] == pytest.approx({"left": 1, "right": 0})
-    assert "boundary 'left'" in caplog.text
+    np.testing.assert_array_equal(model.base_velocity[:, 0], sliding(*MESH.nodes.T)[0] * ~on_wall)
+    assert model.base_summary()["supplied"]["boundaries"]["top"] == pytest.approx(0.1)
 
 
 def test_only_a_supplied_flow_may_have_an_inflow_without_a_velocity():
@@ -55,16 +50,13 @@ def test_only_a_supplied_flow_may_have_an_inflow_without_a_velocity():
         h2flow.flow(MESH, 10, WINDOW)
 
 
-def test_the_divergence_is_measured_against_the_gradient(caplog):
+def test_the_divergence_is_measured_against_the_gradient():
     strain = h2flow.flow(MESH, 10, WINDOW, base_flow=lambda x, y: (x, -y, 0.01))
     stream = h2flow.flow(MESH, 10, WINDOW, base_flow=lambda x, y: (1, 0.3))
     assert facts(strain)["divergence"] < 1e-14 and facts(stream)["divergence"] < 1e-7
-    assert not caplog.text
-    source = h2flow.flow(MESH, 10, WINDOW, base_flow=lambda x, y: (3 * x + 4 * y, 0, 5))
-    assert facts(source)["divergence"] == pytest.approx(3 / 5)
-    assert "far from divergence-free: by 60%" in caplog.text
-    assert "along z of up to 50% of its top speed" in caplog.text
-    growing = h2flow.flow(MESH, 10, WINDOW, base_flow=lambda x, y: (x**2, 0))
+    source = h2flow.flow(MESH, 10, WINDOW, base_flow=lambda x, y: (0.13 * x + 0.84 * y, 0))
+    assert facts(source)["divergence"] == pytest.approx(13 / 85)
+    growing = h2flow.flow(MESH, 10, WINDOW, base_flow=lambda x, y: (0.01 * x**2 + y, 0))
     assert facts(growing)["divergence_at"][0] == 2
 
 
@@ -88,10 +80,10 @@ def test_gaps_are_refused_with_their_place_or_filled(tmp_path, key, grid, messag
     given = {key: write_grid(tmp_path / "piv.csv", **grid)}
     with pytest.raises(InputError, match=f"^{key}: .*piv.csv: the data has gaps.*{message}"):
         h2flow.flow(MESH, 10, POISEUILLE, **given)
-    given[f"{key}_fill"] = [7, 0] if key == "base_flow" else 7
+    given[f"{key}_fill"] = [1.1, 0] if key == "base_flow" else 1.1
     model = h2flow.flow(MESH, 10, POISEUILLE, **given).model
     assert model.base_summary()["supplied" if key == "base_flow" else key]["filled"] > 0
-    assert 2 < model.base_fields()["velocity" if key == "base_flow" else key].max() <= 7
+    assert 1 < model.base_fields()["velocity" if key == "base_flow" else key].max() <= 1.1
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,8 @@ def manufactured_order(beta, backends=None):
     """
 
     def base(x, y, z=0):
-        return np.array([np.sin(np.pi * x) * np.sin(np.pi * y), x * (1 - x) * y * (1 - y), 0 * x])
+        a, b = x * (1 - x), y * (1 - y)
+        return 100 * a * b * np.array([a * (1 - 2 * y), -b * (1 - 2 * x), 0 * x])
 
     def eddy(x, y, z=0):
         return 0.3 * (1.1 + np.sin(3 * x + 2 * y))

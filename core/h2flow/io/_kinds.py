@@ -11,9 +11,10 @@ from h2flow.io._schema import Source, fold, locate, parse, unparse, unquoted
 from h2flow.mesh._boundaries import Condition, check_inflows
 from h2flow.mesh._readers._fields import split_name
 from h2flow.models import _cylinder, _ginzburg_landau, _sphere
+from h2flow.models._data import Data
 from h2flow.models._devices import COMPONENTS, FIELD_KINDS, as_word
 from h2flow.models._problem import check_wavenumber
-from h2flow.models._supplied import checked_fills
+from h2flow.models._supplied import checked_data, checked_fills
 
 
 class Kind:
@@ -69,10 +70,12 @@ class FlowKind(Kind):
         default=None, metadata={"parse": _field_or_number}
     )
     eddy_viscosity_fill: float | None = None
+    data: Data | None = None
     spanwise_wavenumber: float = 0.0
 
     def __attrs_post_init__(self) -> None:
         checked_fills(self.keywords, (2, 3))
+        checked_data(self.keywords)
         check_wavenumber(self.spanwise_wavenumber)
 
     @property

@@ -43,6 +43,7 @@ def flow(
     base_flow_fill: Iterable[float] | None = None,
     eddy_viscosity: GivenField | float | None = None,
     eddy_viscosity_fill: float | None = None,
+    data: Mapping[str, Any] | None = None,
     spanwise_wavenumber: float = 0.0,
     backends: Backends | None = None,
     progress: Progress | None = None,
@@ -81,12 +82,15 @@ def flow(
             centres lie in this box. None is the whole domain.
         cost_region: Such a box for the cells whose kinetic energy counts in the cost.
         base_flow: The flow to linearise about, in place of the steady one. It is ``"FILE:ARRAY"``
-            for a VTU, XDMF or CSV file on any mesh or grid; or a function ``f(x, y)`` that returns
+            for a file of data on any mesh or grid; or a function ``f(x, y)`` that returns
             ``(u, v)``; or an array with a row for each of ``model.nodes``.
         base_flow_fill: ``[u, v]`` for the gaps in that data. With None, a gap is refused.
         eddy_viscosity: A field in one of those forms, or a number. Its stress is
             ``nu_t (grad u + grad u^T)``.
         eddy_viscosity_fill: The value for the gaps in that field.
+        data: How those fields are read, as the table ``[model.data]`` of a case file: with any of
+            the keys ``time``, ``origin``, ``axes``, ``length_factor``, ``velocity_factor``,
+            ``viscosity_factor`` and ``project``. None takes them as they are.
         spanwise_wavenumber: With a value beta above 0, a perturbation's u and v go as cos(beta z),
             and it has a third component w that goes as sin(beta z). It needs triangles.
         backends: The backends to compute with, and their options. None takes the defaults.
@@ -114,6 +118,7 @@ def flow(
         base_flow_fill=base_flow_fill,
         eddy_viscosity=eddy_viscosity,
         eddy_viscosity_fill=eddy_viscosity_fill,
+        data=data,
         spanwise_wavenumber=spanwise_wavenumber,
     )
     return linearize(problem, sensors, actuators, backends=backends, progress=progress)

@@ -1,8 +1,8 @@
 """A flow linearised about its steady state, or about a flow that the user supplies."""
 
-import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from os import PathLike
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from h2flow._runtime import (
     InputError,
     NoCheckpoint,
     Progress,
+    from_table,
     silent,
 )
 from h2flow._runtime._mpi._session import as_on_first_rank
@@ -23,19 +24,22 @@ from h2flow.mesh._mesh import Mesh
 from h2flow.mesh._shapes import interpolation, locate, shape_gradients
 from h2flow.mesh._simplex import longest_edges
 from h2flow.models._assembly import Ports
+from h2flow.models._data import Data
 from h2flow.models._density import Density, on_cells
 from h2flow.models._devices import Actuator, D, Device, Sensor
 from h2flow.models._equations import NavierStokes
+from h2flow.models._fill import check_mesh_fill
 from h2flow.models._flow_ports import FlowPorts
 from h2flow.models._model import Ability, Model, checked_layout
 from h2flow.models._newton import GOAL_TOLERANCE, STAGE, WAYPOINT_TOLERANCE, Newton
 from h2flow.models._problem import FlowProblem
-from h2flow.models._supplied import doubts, statement
+from h2flow.models._projection import projected
+from h2flow.models._supplied import statement, velocity_quantity
 from h2flow.models._walls import Spot
 from h2flow.registry import Backends
 from h2flow.system import System, Weight
 
-_log = logging.getLogger(__name__)
+_LEAK = 0.01  # The share of the flux around a point that may go astray in a saved base flow.
 
 
 class FlowModel(Model):
@@ -229,6 +233,19 @@ class FlowModel(Model):
         """The base flow's velocity at every node, n x dimension."""
         return self.plane.expand(self.base_flow)[: self.plane.split].reshape(self.dimension, -1).T
 
+    def frames(
+        self, series: str | PathLike[str], data: Mapping[str, Any] | None = None
+    ) -> Iterator[tuple[float, Array]]:
+        """Each time of a file's velocity, and its values at the nodes, with NaN in any gaps.
+
+        ``series`` and ``data`` are as ``base_flow`` and ``data`` of ``h2flow.flow``.
+        """
+        keys = from_table(Data, "data", {} if data is None else data)
+        if keys.project:
+            raise InputError("data.project applies to a base flow, not to frames.")
+        found = velocity_quantity("series", self.dimension).frames(self.nodes, series, keys)
+        return ((time, values[:, : self.dimension]) for time, values in found)
+
     def nodal_values(self, state: Array, inputs: Array | None = None) -> Array:
         velocity = self.whole(state, inputs)[: self.equations.split]
         return np.stack(np.split(velocity, len(self.problem.components)), axis=1)
@@ -313,23 +330,26 @@ def linearize(
     progress = silent if progress is None else progress
     checkpoint = NoCheckpoint() if checkpoint is None else checkpoint
     solver = backends.create("linear_solver")
+    check_mesh_fill(problem.mesh, problem.unknowns, solver)
     is_same = start is not None and all(
         getattr(start.problem, key) == getattr(problem, key)
         for key in ("mesh", "conditions", "supplied")
     )
     equations = start.plane if start and is_same else _equations(problem, backends)
-    if (supplied := problem.supplied.velocity) is not None:
-        facts = problem.supplied.facts["supplied"]
-        progress(STAGE, statement(facts))
-        for doubt in doubts(facts):
-            _log.warning("%s", doubt)
+    if problem.supplied.velocity is not None:
         Newton(equations, solver, progress).check_memory(problem.reynolds)
+    if problem.supplied.is_raw:
+        problem = projected(problem, equations)
+        equations = NavierStokes(problem, equations.pieces, equations.solver, 0.0)
+    if (supplied := problem.supplied.velocity) is not None:
+        progress(STAGE, statement(problem.supplied.facts["supplied"]))
         state = equations.restrict(supplied.T.ravel())
     elif (saved := checkpoint.load("base_flow")) and saved["state"].shape == (
         equations.space.size,
     ):
         progress(STAGE, "reused")
         state = saved["state"]
+        _check_saved(equations, state)
     else:
         cells = f"{len(problem.mesh.cells)} {problem.mesh._simplex.plural}"
         progress(STAGE, f"{cells}, {problem.unknowns} unknowns")
@@ -339,6 +359,18 @@ def linearize(
         del newton  # Its analysis holds on to the memory of its factors.
         checkpoint.save("base_flow", {"state": state})
     return FlowModel(problem, equations, state).with_devices(sensors, actuators)
+
+
+def _check_saved(equations: NavierStokes, state: Array) -> None:
+    """Refuse a saved flow whose fluxes do not balance with those of today's boundaries."""
+    values = equations.expand(state)
+    imbalance = equations.restrict(equations.divergence(values))[equations.space.velocities :]
+    fluxes = abs(equations.pieces.divergence()) @ np.abs(values[: equations.split])
+    if (np.abs(imbalance) > _LEAK * np.maximum(fluxes[-len(imbalance) :], fluxes.mean())).any():
+        raise InputError(
+            "the saved base flow was computed with walls that let fluid through. Run the case "
+            "into a new folder."
+        )
 
 
 def _equations(problem: FlowProblem, backends: Backends | None) -> NavierStokes:

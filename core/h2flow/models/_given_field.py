@@ -1,22 +1,28 @@
 """A field that the user gives as a file, a function or numbers, at the nodes of a mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from h2flow._runtime import Array, InputError
 from h2flow.mesh._boundaries import span
 from h2flow.mesh._field import Field, Samples
 from h2flow.mesh._mesh import place
-from h2flow.mesh._readers._fields import read_field, split_name
+from h2flow.mesh._readers._fields import read_field, split_name, times_of
 from h2flow.mesh._readers._fields._arrays import Wanted
+from h2flow.models._data import Data
 
 #: ``"FILE:ARRAY"``, a function of the coordinates, or the values at the nodes.
 GivenField: TypeAlias = str | PathLike[str] | Callable[..., Any] | Array
+
+#: A mesh that is this many times smaller than the data must hold some of the data's points. The
+#: second ratio is one that only other units explain, whichever of the two is the larger.
+_SMALLER, _OTHER_UNITS = 3, 100
+_PLACING = "data.length_factor, data.origin and data.axes"
 
 
 @frozen
@@ -35,39 +41,72 @@ class Quantity:
     usual: tuple[str, ...]
     is_signed: bool = True
 
-    def at(self, nodes: Array, given: Any, fill: Array | None, needed: Array) -> Samples:
-        """Its values at the nodes. Without ``fill``, a gap at a ``needed`` one is refused."""
+    def at(
+        self, nodes: Array, given: Any, keys: Data, fill: Array | None, needed: Array
+    ) -> tuple[Samples, dict[str, Any]]:
+        """Its values at the nodes, and what summary.json says of their source.
+
+        Both ``fill`` and the values are in the case's units and axes. Without ``fill``, a gap at a
+        ``needed`` node is refused.
+        """
         try:
             if isinstance(given, str | PathLike):
-                return self._from_file(nodes, given, fill, needed)
-            values = self._from_numbers(nodes, given)
+                return self._from_file(nodes, given, keys, fill, needed)
+            values = self._from_numbers(keys.places(nodes, "xyz"), given)
             self._check_sign(values, nodes)
             is_missing = ~np.asarray(np.isfinite(values).all(axis=1))
+            values[is_missing] = 0
+            values = values @ keys.conversion(values.shape[1], nodes.shape[1], "xyz").T
             values[is_missing] = np.nan if fill is None else _widened(fill, values)
             samples = Samples(values, np.zeros_like(is_missing), is_missing)
             if fill is None:
-                self._check_gaps(samples, nodes, needed, nodes)
+                self._check_gaps(samples, nodes, needed, "")
         except InputError as error:
             raise InputError(f"{self.key}: {error}") from error
-        return samples
+        return samples, {"array": None}
 
-    def _from_file(self, nodes: Array, given: Any, fill: Array | None, needed: Array) -> Samples:
+    def frames(self, nodes: Array, given: Any, keys: Data) -> Iterator[tuple[float, Array]]:
+        """Each time of a file that ``keys`` selects, or every one, and the values at the nodes."""
+        if not isinstance(given, str | PathLike):
+            raise InputError(f'{self.key} must be "FILE:ARRAY", not {type(given).__name__}.')
+        every = evolve(keys, time="mean" if keys.time is None else keys.time)
+        path, wanted = self._wanted(given, every, nodes.shape[1])
+        # A file of grids lists its times. A table must be read for them.
+        if not (times := times_of(path, wanted) or read_field(path, wanted).times):
+            raise InputError(f"{self.key}: {path}: the file states no times.")
+        nowhere = np.zeros(len(nodes), dtype=bool)
+        for time in sorted(times[index] for index in wanted.frames(times)):
+            yield time, self.at(nodes, given, evolve(keys, time=time), None, nowhere)[0].values
+
+    def _wanted(self, given: Any, keys: Data, dimension: int) -> tuple[Path, Wanted]:
         name, array = split_name(given)
-        path = Path(name).expanduser()
-        field: Field = read_field(path, Wanted(array, self.widths, self.usual, nodes.shape[1]))
+        is_scaled = bool(keys.velocity_factor if self.is_signed else keys.viscosity_factor)
+        wanted = Wanted(
+            array, self.widths, self.usual, dimension, time=keys.time, is_scaled=is_scaled
+        )
+        return Path(name).expanduser(), wanted
+
+    def _from_file(
+        self, nodes: Array, given: Any, keys: Data, fill: Array | None, needed: Array
+    ) -> tuple[Samples, dict[str, Any]]:
+        path, wanted = self._wanted(given, keys, dimension := nodes.shape[1])
+        field: Field = read_field(path, wanted)
         try:
+            keys.check_units(field)
             self._check_sign(field.data[field.is_valid], field.places[field.is_valid])
-            samples = field.at(nodes, None if fill is None else _widened(fill, field.data))
-            if (samples.is_outside | samples.is_missing).all():
-                raise InputError(
-                    f"it has no value anywhere on the mesh. Its data lies in the box "
-                    f"{span(field.places)}, and the mesh in {span(nodes)}."
-                )
+            places = keys.places(nodes, field.axes)
+            conversion = keys.conversion(field.data.shape[1], dimension, field.axes)
+            own_fill = (
+                None if fill is None else np.linalg.pinv(conversion) @ _widened(fill, field.data)
+            )
+            samples = field.at(places, own_fill)
+            _check_sizes(field, places, samples)
             if fill is None:
-                self._check_gaps(samples, nodes, needed, field.points)
+                self._check_gaps(samples, nodes, needed, _extents(field, places, nodes))
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
-        return samples
+        source = {"array": field.name} | ({"times": list(field.times)} if field.times else {})
+        return evolve(samples, values=samples.values @ conversion.T), source
 
     def _from_numbers(self, nodes: Array, given: Any) -> Array:
         count, width = len(nodes), self.widths[0]
@@ -99,10 +138,10 @@ class Quantity:
                 f"{values.flat[lowest]:.3g} at {place(places[lowest])}. Set them to zero."
             )
 
-    def _check_gaps(self, samples: Samples, nodes: Array, needed: Array, data: Array) -> None:
+    def _check_gaps(self, samples: Samples, nodes: Array, needed: Array, extents: str) -> None:
         causes = {
             "lie at NaN or missing values": samples.is_missing & needed,
-            f"lie outside the data's cells (which span {span(data)})": samples.is_outside & needed,
+            f"lie outside the data's cells ({extents})": samples.is_outside & needed,
         }
         gaps = [
             f"{gap.sum():,} {cause}, such as {place(nodes[gap.argmax()])}, all in the box "
@@ -116,7 +155,35 @@ class Quantity:
                 f"the data has gaps. Of the mesh's {len(nodes):,} nodes, {'; and '.join(gaps)}. "
                 f"Mesh only what the data covers, or give a value for the gaps, as in "
                 f"{self.key}_fill = {example}."
+                + f" If the data lies elsewhere, set {_PLACING}."
+                * bool(samples.is_outside.any())
             )
+
+
+def _extents(field: Field, places: Array, nodes: Array) -> str:
+    moved = f", and the mesh {span(places)} in their coordinates"
+    return f"which span {span(field.points)}" + moved * (not np.array_equal(places, nodes))
+
+
+def _check_sizes(field: Field, places: Array, samples: Samples) -> None:
+    """Refuse data that lies beside the mesh, or is of quite another size."""
+    ratio = np.ptp(field.points, axis=0).max() / np.ptp(places, axis=0).max()
+    is_within = (field.places >= places.min(axis=0)) & (field.places <= places.max(axis=0))
+    dimension = places.shape[1]
+    # A few points around the mesh are a fair way to give a linear flow, but not many far beyond it.
+    is_few = is_within.all(axis=1).sum() < 2**dimension * max(1, ratio / _OTHER_UNITS)
+    if (samples.is_outside | samples.is_missing).all():
+        cause = "it has no value anywhere on the mesh"
+    elif ratio < 1 / _OTHER_UNITS:
+        cause = f"the mesh is {1 / ratio:,.0f} times as large, so the two are in other units"
+    elif ratio > _SMALLER and is_few and len(field.places) > 3**dimension:
+        cause = f"it is {ratio:,.0f} times as large as the mesh, which lies in about one cell of it"
+    else:
+        return
+    raise InputError(
+        f"{cause}. Its data lies in the box {span(field.places)}, and the mesh in {span(places)} "
+        f"of those coordinates. If its units or axes are not the mesh's, set {_PLACING}."
+    )
 
 
 def _widened(fill: Array, values: Array) -> Array:

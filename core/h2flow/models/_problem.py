@@ -192,7 +192,8 @@ def posed(mesh: Mesh, reynolds: float, conditions: Any, **keys: Any) -> FlowProb
     """The problem of the keys that all flows have, with the fields that they name read in."""
     given = {key: keys.pop(key, None) for key in KEYS}
     if any(value is not None for value in given.values()):
-        supplied = supply(mesh, assign(mesh, as_conditions(conditions)), given)
+        check_wavenumber(wavenumber := keys.get("spanwise_wavenumber", 0.0))
+        supplied = supply(mesh, assign(mesh, as_conditions(conditions)), given, wavenumber)
         keys |= {"supplied": supplied, "coarser": None}
     problem = FlowProblem(mesh, reynolds, conditions, **keys)
     check_job(problem.unknowns, components=len(problem.components))

@@ -63,7 +63,7 @@ def free_space(
     closed = all(b.condition.type != "outflow" for b in boundaries)
     if closed and flow is None:
         _check_balance(mesh, lift[:split].reshape(-1, n).T)
-    elif not closed and not given and moves.all():
+    elif flow is None and not given and moves.all():
         raise InputError("boundaries has no inflow and no wall, so nothing determines the flow.")
 
     nodes, places, components = np.nonzero(frames)

@@ -1,10 +1,10 @@
 """The wake of a sphere."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from h2flow._runtime import InputError, Progress, is_number
-from h2flow._runtime._limits import check_job
+from h2flow._runtime._limits import check_fill
 from h2flow.models._devices import Actuator, Sensor
 from h2flow.models._flow_model import linearize
 from h2flow.models._given_field import GivenField
@@ -17,6 +17,7 @@ REYNOLDS, RESOLUTION = 250.0, 25_000
 FEWEST, MOST = 1500, 20_000_000
 _COARSENING = 4  # Newton starts from the flow on a mesh with this many times fewer unknowns,
 _FEWEST_FOR_A_GUESS = 15_000  # unless that mesh is too coarse to have the right wake.
+_LEAST_FILL = 25  # Times N^(4/3), a bound on the factors' entries. This mesh has shown 46 to 66.
 SENSORS = (Sensor((2.0, 0.0, 0.2), ("v",), 0.2),)
 ACTUATORS = (Actuator((1.0, 0.0, 0.2), ("v",), 0.2),)
 CONDITIONS = {
@@ -42,7 +43,7 @@ def sphere_problem(
     check_resolution(resolution)
     if not isinstance(half, bool):
         raise InputError(f"half = {half!r} must be true or false.")
-    check_job(round(resolution), components=3)
+    check_fill(round(resolution), _LEAST_FILL * resolution ** (4 / 3), is_least=True)
     fewer = resolution / _COARSENING
     coarser = sphere_problem(reynolds, fewer, half) if fewer >= _FEWEST_FOR_A_GUESS else None
     conditions = CONDITIONS | ({"symmetry": {"type": "slip"}} if half else {})
@@ -62,6 +63,7 @@ def sphere(
     base_flow_fill: Iterable[float] | None = None,
     eddy_viscosity: GivenField | float | None = None,
     eddy_viscosity_fill: float | None = None,
+    data: Mapping[str, Any] | None = None,
     backends: Backends | None = None,
     progress: Progress | None = None,
 ) -> System:
@@ -84,12 +86,15 @@ def sphere(
             cells whose centres lie in this box. None is the whole domain.
         cost_region: Such a box for the cells whose kinetic energy counts in the cost.
         base_flow: The flow to linearise about, in place of the steady one. It is ``"FILE:ARRAY"``
-            for a VTU, XDMF or CSV file on any mesh or grid; or a function ``f(x, y, z)`` that
+            for a file of data on any mesh or grid; or a function ``f(x, y, z)`` that
             returns ``(u, v, w)``; or an array with a row for each of ``model.nodes``.
         base_flow_fill: ``[u, v, w]`` for the gaps in that data. With None, a gap is refused.
         eddy_viscosity: A field in one of those forms, or a number. Its stress is
             ``nu_t (grad u + grad u^T)``.
         eddy_viscosity_fill: The value for the gaps in that field.
+        data: How those fields are read, as the table ``[model.data]`` of a case file: with any of
+            the keys ``time``, ``origin``, ``axes``, ``length_factor``, ``velocity_factor``,
+            ``viscosity_factor`` and ``project``. None takes them as they are.
         backends: The backends to compute with, and their options. None takes the defaults.
         progress: Called as ``progress(stage, message)`` during the work, possibly from several
             threads. None reports nothing.
@@ -113,5 +118,6 @@ def sphere(
         base_flow_fill=base_flow_fill,
         eddy_viscosity=eddy_viscosity,
         eddy_viscosity_fill=eddy_viscosity_fill,
+        data=data,
     )
     return linearize(problem, sensors, actuators, backends=backends, progress=progress)

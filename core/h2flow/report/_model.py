@@ -8,8 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from h2flow.io._result import Result
+from h2flow.models._fit import DIVERGENT, MISMATCHED, SWEPT
 from h2flow.models._model import Ability, can
-from h2flow.models._supplied import doubts, statement
+from h2flow.models._supplied import origin, statement
 from h2flow.report import _devices
 from h2flow.report._section import Block, Plot, Section, Table, Verdict, spelt
 from h2flow.report._view import FlowView, Panel, view_of
@@ -38,11 +39,11 @@ def section(result: Result) -> Section | None:
     if not can(system, Ability.BASE_FLOW):
         return Section("Sensors and actuators", [_devices.table(system)])
     facts = result.summary["base_flow"]
-    steady, origin = facts["forces"], "supplied" if "supplied" in facts else "steady"
+    steady, source = facts["forces"], "supplied" if "supplied" in facts else "steady"
     eddy = "; (c) the eddy viscosity, over the molecular one" * ("eddy_viscosity" in facts)
     forces = [(_devices.as_text(name), *_rounded(force)) for name, force in steady.items()]
     caption = (
-        f"The {origin} flow about which the equations are linearised: (a) speed, with a dashed "
+        f"The {source} flow about which the equations are linearised: (a) speed, with a dashed "
         f"line around any reversed flow; (b) vorticity{eddy}. Grey is outside the fluid. An arrow "
         "on a colour bar means that the field goes beyond it in places."
     )
@@ -69,8 +70,14 @@ def section(result: Result) -> Section | None:
 def _remarks(facts: Mapping[str, Any], wavenumber: float) -> Iterator[Block]:
     """What sets the model apart from plane perturbations of a steady, laminar flow."""
     if supplied := facts.get("supplied"):
-        yield statement(supplied)
-        yield from (Verdict(_devices.as_text(doubt), "warning") for doubt in doubts(supplied))
+        yield _devices.as_text(statement(supplied))
+        if _is_unchecked(supplied):
+            yield Verdict(
+                "An earlier release took this base flow unchecked. It is far from divergence-free, "
+                "or from a boundary's condition, or it is not plane. Run the case again to see "
+                "whether it can be this case's flow.",
+                "warning",
+            )
         if rows := [(_devices.as_text(name), gap) for name, gap in supplied["boundaries"].items()]:
             caption = (
                 "How far the data is from each boundary's condition: the root mean square, over "
@@ -79,13 +86,21 @@ def _remarks(facts: Mapping[str, Any], wavenumber: float) -> Iterator[Block]:
             yield Table(caption, ["Boundary", "Departure"], rows)
     if (eddy := facts.get("eddy_viscosity")) is not None:
         filled = f" Gaps at {eddy['filled']:,} nodes were filled in." * bool(eddy["filled"])
-        yield f"The eddy viscosity reaches {spelt(eddy['largest'])}.{filled}"
+        read = _devices.as_text(origin(eddy, "eddy viscosity"))
+        yield f"{read}The eddy viscosity reaches {spelt(eddy['largest'])}.{filled}"
     if wavenumber:
         yield (
             f"Perturbations are waves along the span, of wavenumber k = {spelt(wavenumber)} and "
             f"length {spelt(2 * np.pi / wavenumber)}: u and v go as cos(kz), and w as sin(kz). "
             "Fields, signals and costs are those of their amplitudes."
         )
+
+
+def _is_unchecked(facts: Mapping[str, Any]) -> bool:
+    """Whether these are the facts of a stored flow that may be refused today."""
+    departure = max(facts["boundaries"].values(), default=0)
+    is_beyond = facts["divergence"] > DIVERGENT or facts["spanwise"] > SWEPT
+    return "array" not in facts and (is_beyond or departure > MISMATCHED)
 
 
 def _rounded(force: list[float]) -> list[float]:

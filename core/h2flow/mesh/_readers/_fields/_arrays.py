@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import TypeAlias
 
 import numpy as np
@@ -9,20 +10,21 @@ from attrs import field, frozen
 
 from h2flow._runtime import InputError, suggestion
 
-VALID = "vtkValidPointMask"  # ParaView's resampling writes 0 in here, and in a gap's values.
-
 #: One time, "last", "mean", or the two times between which the mean is taken.
 Time: TypeAlias = float | str | tuple[float, ...]
 
 _COMPONENTS = (
     *((form, "xyz") for form in ("u#", "v#", "vel#", "velocity#", "#vel", "#velocity")),
-    *((form, "uvw") for form in ("vel#", "velocity#", "#vel", "#velocity", "sv#")),
+    *(
+        (form, "uvw")
+        for form in ("vel#", "velocity#", "#vel", "#velocity", "sv#", "#filtered", "#component")
+    ),
     ("velocity#", "ijk"),
     ("#", "uvw"),
 )
 #: The names that say what an array is, as ``plain`` spells them. Commas part the components.
 VELOCITY = (
-    *("u", "v", "vel", "velocity", "velocities", "velocityvector"),
+    *("u", "v", "vel", "velocity", "velocities", "velocityvector", "basevelocity"),
     *(
         ",".join(form.replace("#", mark) for mark in marks[:count])
         for form, marks in _COMPONENTS
@@ -30,15 +32,20 @@ VELOCITY = (
     ),
 )
 KINEMATIC_VISCOSITY = (
-    *("eddy_viscosity", "nuturb", "kinematiceddyviscosity", "viscosityeddykinematic"),
+    *("baseeddyviscosity", "nuturb", "spfnut", "kinematiceddyviscosity", "viscosityeddykinematic"),
     *("turbulentkinematicviscosity", "kinematicturbulentviscosity", "nut"),
+)
+#: Names that say that an array is the field times the density, or times some other factor.
+_MULTIPLES = re.compile(
+    r"(sv)?mut(urb)?|viscosity(eddy|turb)|turbulentviscosity|.*dynamic.*|.*viscosityratio.*"
+    r"|.*momentum.*|rho[uvw].*"
 )
 _SAME_TIME = 1e-3  # A time this near to a stored one, as a share of the least step, is that one.
 
 
 def plain(name: str) -> str:
     """A name without capitals, punctuation, or a word that says that it is a mean."""
-    return re.sub(r"[\W_]|mean|averaged?|avg", "", name.lower())
+    return re.sub(r"[\W_]|mean of|mean|averaged?|avg", "", name.lower())
 
 
 @frozen
@@ -52,6 +59,7 @@ class Wanted:
         usual: The names that say that an array is this field. Messages give the last as an example.
         dimension: That of the mesh which it is for.
         time: What to read of a series. None refuses one.
+        is_scaled: Whether the user gave it a factor, so that it may include the density.
     """
 
     name: str | None
@@ -59,6 +67,7 @@ class Wanted:
     usual: tuple[str, ...]
     dimension: int = 2
     time: Time | None = field(default=None, kw_only=True)
+    is_scaled: bool = field(default=False, kw_only=True)
 
     def frames(self, times: Sequence[float]) -> dict[int, float]:
         """Which of a file's times to read, by their indices, with weights that add up to 1.
@@ -106,7 +115,24 @@ class Wanted:
         if len(set(names)) < len(names):
             raise InputError(f"{name!r} names one array twice.")
         self.check_width(name, sum(arrays[each] for each in names))
+        self._check_kinematic(names[0], arrays)
         return names
+
+    def _check_kinematic(self, name: str, arrays: Mapping[str, int]) -> None:
+        # SU2's Eddy_Viscosity is dynamic, but other programs give that name to the kinematic one.
+        has_density = not {"density", "rho"}.isdisjoint(map(plain, arrays))
+        is_dynamic = plain(name) == "eddyviscosity" and has_density
+        if not self.is_scaled and (is_dynamic or _MULTIPLES.fullmatch(plain(name))):
+            key = "velocity" if self.widths[0] > 1 else "viscosity"
+            raise InputError(
+                f"by its name, {name!r} is not the {self._what} but a multiple of it, as a dynamic "
+                f"quantity is. Set data.{key}_factor, such as to one over the density, or to 1 to "
+                "take it as it is."
+            )
+
+    @property
+    def _what(self) -> str:
+        return "velocity" if self.widths[0] > 1 else "kinematic eddy viscosity"
 
     def check_width(self, name: str, width: int) -> None:
         if width not in self.widths:
@@ -129,9 +155,8 @@ class Wanted:
                 f"several fields could be meant: {' and '.join(map(repr, candidates))}. Name the "
                 f"one to read, as in FILE:{candidates[0]}. {suggestion('', arrays)}"
             )
-        what = "velocity" if self.widths[0] > 1 else "kinematic eddy viscosity"
         raise InputError(
-            f"no array's name says that it is the {what}. Name the one to read, as in "
+            f"no array's name says that it is the {self._what}. Name the one to read, as in "
             f"FILE:{self.usual[-1]}. {suggestion('', arrays)}"
         )
 
@@ -143,9 +168,16 @@ class Wanted:
         for usual in self.usual:
             parts = [[n for n in apart if plain(n) == part] for part in usual.split(",")]
             if len(parts) > 1 and all(parts):
-                found += [",".join(names) for names in zip(*parts, strict=False)]
+                found += [",".join(names) for names in product(*parts) if _are_alike(names)]
                 apart = [n for n in apart if not any(n in names for names in parts)]
         return found
+
+
+def _are_alike(names: Sequence[str]) -> bool:
+    """Whether they are spelt alike but for the axis, as u and v are, but not U (a speed) and v."""
+    return (
+        len({re.sub("[UVWXYZIJK]", "#", re.sub("[uvwxyzijk]", "*", name)) for name in names}) == 1
+    )
 
 
 def _parts(name: str, arrays: Mapping[str, int]) -> list[str]:
