@@ -86,9 +86,14 @@ class Pencil:
     def extended(self, block: Array, coupling: Array) -> Pencil:
         """With states ``z' = block z`` added, which force the others by ``coupling z``.
 
-        The result serves products and norms. It cannot be factorised.
+        The result serves products and norms. It cannot be factorised. E says nothing of the new
+        states' units, so the natural one is that in which each forces at the typical rate.
         """
         padding = (0, len(block))
+        forces = np.linalg.norm((self.row_scale * ~self.constraints)[:, None] * coupling, axis=0)
+        units = np.divide(self.rate, forces, out=np.ones_like(forces), where=forces > 0)
+        is_natural = bool(np.all(np.abs(np.log(units)) < np.log(UNIT_SPREAD)))
+        units = np.ones_like(units) if is_natural else units
         return evolve(
             self,
             A=sparse.block_array(
@@ -98,8 +103,9 @@ class Pencil:
             E=sparse.block_diag([self.E, sparse.eye_array(len(block))], format="csr"),
             constraints=np.pad(self.constraints, padding),
             multipliers=np.pad(self.multipliers, padding),
-            row_scale=np.pad(self.row_scale, padding, constant_values=1),
-            column_scale=np.pad(self.column_scale, padding, constant_values=1),
+            row_scale=np.append(self.row_scale, 1 / units),
+            column_scale=np.append(self.column_scale, units),
+            is_energy=self.is_energy and is_natural,
         )
 
     def shifted(self, shift: complex) -> Sparse:
@@ -135,6 +141,5 @@ def _entries_on(pattern: Sparse, matrix: Sparse) -> Array:
 
 
 def _reach(weight: Weight, terminals: Array) -> Array:
-    """How strongly each state is forced or seen: by the weight, or where that is zero by B or C."""
-    sizes = np.sqrt(weight.diagonal())
-    return np.where(sizes > 0, sizes, np.linalg.norm(terminals, axis=1))
+    """How strongly each state is forced or seen: a row for the weight, and one for B or C."""
+    return np.array([np.sqrt(weight.diagonal()), np.abs(terminals).max(axis=1, initial=0)])

@@ -45,20 +45,23 @@ def unit_maxima(matrix: Sparse) -> tuple[Array, Array]:
 def balance(magnitude: Sparse, inflow: Array, outflow: Array) -> Array:
     """Units for the states in which each drives as strongly as it is driven (Osborne's method).
 
-    Inputs and outputs count as one more state, which is all that ties the scale of a state
-    that is coupled to no other.
+    Inputs and outputs count as one more state, which is all that ties the scale of a state that is
+    coupled one way only. ``inflow`` and ``outflow`` have a row for the weight, and one for B or C,
+    which stands in where the weight is zero. Each row has a unit of its own, so only its shape
+    counts: its largest entry weighs as much as a typical coupling, and a tail as nothing.
     """
     diagonal = magnitude.diagonal()
     coupling = sparse.csr_array(magnitude - sparse.diags_array(diagonal))
-    units = np.ones(len(inflow))
+    units = np.ones(len(diagonal))
+    # A state that leads nowhere has nothing to balance an input against, and so for an output.
+    leads_on, is_led = coupling.sum(axis=0) + outflow.sum(axis=0) > 0, coupling.sum(axis=1) > 0
+    is_led |= inflow.any(axis=0)
     for _ in range(BALANCE_STEPS):
         driven, drives = coupling @ units / units, units * (coupling.T @ (1 / units))
         typical = float(np.mean(diagonal + np.sqrt(driven * drives))) or 1.0
-        forced, seen = inflow / units, outflow * units
-        if forced.any() and seen.any():
-            level = typical / (np.sqrt(np.max(forced * seen)) or np.sqrt(forced.max() * seen.max()))
-            tilt = np.sqrt(seen.max() / forced.max())
-            driven, drives = driven + level * tilt * forced, drives + level / tilt * seen
+        if inflow.any() and outflow.any():
+            driven = driven + typical * _shares(inflow / units, leads_on)
+            drives = drives + typical * _shares(outflow * units, is_led)
         floor = WEAK_COUPLING * diagonal
         known = (driven + floor > 0) & (drives + floor > 0)
         step = np.divide(driven + floor, drives + floor, out=np.ones_like(units), where=known)
@@ -66,3 +69,8 @@ def balance(magnitude: Sparse, inflow: Array, outflow: Array) -> Array:
         if np.abs(np.log(step)).max() < 1:
             break
     return units
+
+
+def _shares(rows: Array, is_balanced: Array) -> Array:
+    weight, terminal = (row / (row.max() or 1) for row in rows)
+    return np.where(rows[0] > 0, weight, terminal * is_balanced)
