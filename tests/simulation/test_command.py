@@ -93,7 +93,7 @@ def drawn(folder):
 def test_a_linear_run_agrees_with_the_computed_costs(simulate):
     assert simulate("line").out.count("yes") == 4
     run, columns = simulations("line")["linear"], table("line/simulation-linear/history.csv")
-    late = columns["time"] >= run["ioc"]["settling_time"] - 1e-9
+    late = columns["time"] >= run["ioc"]["settling_time"] - run["time_step"] / 2
     assert columns["ioc_mean_cost"][late].mean() == pytest.approx(run["ioc"]["cost"])
     assert {"ioc_q1_re", "ioc_q1_im", "oe_y1_re"} <= set(columns)
     count, verdicts = drawn("line")

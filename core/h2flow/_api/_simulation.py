@@ -39,9 +39,9 @@ def simulate(
         design: The design whose gains close the loops.
         problem: The loop to run: "oe", "fic", "ioc", "adjoint" (that of FIC, whose field shows
             where disturbances do most harm), or "all" that the design has.
-        time_step: The length of a step. It does not bias the stationary average. "auto" is a round
-            number below ``0.2 / |lambda|``, for the largest of the leading open-loop and
-            closed-loop eigenvalues.
+        time_step: The length of a step. It does not bias the stationary average. "auto" is
+            ``0.15 / |lambda|``, for the largest of the leading open-loop and closed-loop
+            eigenvalues.
         duration: The length of each run. "auto" is four settling times, and at least 500 steps.
         ensemble: How many independent runs start from rest, from 4 to 1024. Their scatter gives the
             standard error.
@@ -97,13 +97,13 @@ def simulate_nonlinear(
         start: The initial perturbation of the steady flow, as a real state vector, such as an
             earlier result's ``state``. None is the leading eigenmode. "shedding" first runs the
             flow without control, until its oscillation is developed.
-        time_step: The length of a step. It must divide a controller's sample time. "auto" is a
-            round number below ``0.1 / |lambda|`` for the leading eigenvalue, and is subdivided
-            while the perturbation is too fast for it.
-        duration: The length of the run. "auto" is 12 to 25 periods of that eigenvalue after
-            ``switch_on``.
-        amplitude: The largest speed of the initial perturbation. "auto" is 1e-3 for the eigenmode,
-            and leaves a given ``start`` as it is.
+        time_step: The length of a step. It must divide a controller's sample time. "auto" is
+            at most ``0.075 / |lambda|``, for the rightmost eigenvalues of the flow and of its loop
+            with the delay, and is subdivided while the perturbation is too fast for it.
+        duration: The length of the run. "auto" is 20 periods of the flow's leading eigenvalue
+            after ``switch_on``.
+        amplitude: The largest speed of the initial perturbation. For the eigenmode, "auto" is 1e-3
+            of the highest speed that the boundaries prescribe. It leaves a given ``start`` alone.
         sensor_noise: Alpha, for white noise of intensity ``alpha^2`` on each reading: one
             number, or one for each row of C.
         actuator_limit: Each control signal is clipped to plus or minus this. None is no limit.
@@ -120,8 +120,8 @@ def simulate_nonlinear(
         The energy, forces and signals over time, the snapshots, and the last ``state``.
 
     Raises:
-        InputError: If the plant is not a flow, an option is invalid, or the controller does not fit
-            the plant.
+        InputError: If the plant is not a flow, an option is invalid, the controller does not fit
+            the plant, or the ``time_step`` would damp a mode that grows.
         ConvergenceError: If the run diverges. The error's ``result`` is the run so far.
     """
     if not isinstance(plant, System | Design):

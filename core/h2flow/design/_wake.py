@@ -102,7 +102,7 @@ class Wake:
             controller = tustin(controller, sample_time)
         elif sample_time is not None:
             options = evolve(options, delay=sample_time / 2)
-        return run_nonlinear(workspace, controller, options, self._spectrum, start)
+        return run_nonlinear(workspace, controller, options, self._spectrum, start, True)
 
     @cached_property
     def cycle(self) -> dict[str, Array]:

@@ -144,7 +144,19 @@ def _held(plant: Matrices, feedthrough: Array | None, step: float) -> Matrices:
 
 def in_w_plane(plant: tuple[Array, ...], step: float) -> tuple[Array, Array, Array, Array]:
     """The sampled plant A, B, C, D as a continuous one in ``w = (2 / step) (z - 1) / (z + 1)``."""
-    A, B, C = _held((plant[0], plant[1], plant[2]), plant[3], step)
+    return _bilinear(*_held((plant[0], plant[1], plant[2]), plant[3], step), step)
+
+
+def from_tustin(controller: Controller) -> Controller:
+    """The continuous controller whose Tustin's form this is."""
+    assert controller.sample_time is not None
+    poles = np.linalg.eigvals(controller.A)
+    A = controller.A * (1 - MIN_DECAY * (np.abs(poles + 1) < MIN_DECAY).any())  # -1 has no image.
+    A, B, C, D = _bilinear(A, controller.B, controller.C, controller.sample_time)
+    return Controller(A, B, C, D + controller.D)
+
+
+def _bilinear(A: Array, B: Array, C: Array, step: float) -> tuple[Array, Array, Array, Array]:
     inverse = np.linalg.inv(A + (identity := np.eye(len(A))))
     B = inverse @ B
     return 2 / step * inverse @ (A - identity), 2 / step * B, 2 * C @ inverse, -C @ B

@@ -1,13 +1,12 @@
 """The linear closed loops in time, and the time averages of their costs."""
 
-import logging
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from attrs import field, frozen
 
-from h2flow._runtime import Array, ComputationError, InputError, check_memory, percent, tally
+from h2flow._runtime import Array, ComputationError, InputError, check_memory, percent, tally, warn
 from h2flow.linalg import multiply
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._gains import Gains
@@ -18,19 +17,17 @@ from h2flow.simulation._options import (
     STAGE,
     LinearOptions,
     count_steps,
-    round_down,
+    dividing,
 )
 from h2flow.simulation._settling import Settling, settle, short_steps
 
 LABELS = {"oe": "OE", "fic": "FIC", "ioc": "IOC", "adjoint": "FIC, adjoint"}
 SETTLING_TIMES = 4  # An automatic run lasts this many, so that most of it counts in the average.
 FEWEST_STEPS, MOST_STEPS = 500, 100_000  # Its limits: enough to average, and a bounded wait.
-FAST_STEP, SLOW_STEP = 0.2, 0.002  # Step times rate: 30 to a period, unless another mode is slow.
+FAST_STEP, SLOW_STEP = 0.15, 0.0015  # Step times rate: 40 to a period, unless a mode is slow.
 RMS_STRIDE = 4  # The field's mean square is taken at every so many steps, as neighbours add little.
 NOTABLE_BIAS = 0.01  # A bias below this share of the cost is not worth a warning.
 SIGMAS = 3  # An average agrees with J within this many standard errors: 0.3% false alarms.
-
-logger = logging.getLogger("h2flow")
 
 
 @frozen(eq=False, kw_only=True)
@@ -102,16 +99,18 @@ def problems_of(gains: Gains, options: LinearOptions) -> list[str]:
 
 
 def automatic_step(gains: Gains, leading: complex) -> float:
-    """Thirty or more steps to a period of the leading open-loop and closed-loop modes."""
+    """Forty or more steps to a period of the leading open-loop and closed-loop modes."""
     rates = [abs(value) for value in gains.leading.values()]
     # The average is right at any step, so a far slower mode may lengthen it, to settle sooner.
-    return round_down(max(FAST_STEP / max(abs(leading), *rates), SLOW_STEP / min(rates)))
+    return float(max(FAST_STEP / max(abs(leading), *rates), SLOW_STEP / min(rates)))
 
 
 def run_linear(
     workspace: Workspace, gains: Gains, options: LinearOptions, time_step: float
 ) -> LinearSimulation:
     names = problems_of(gains, options)
+    if options.time_step == "auto" and options.duration != "auto":
+        time_step = dividing(options.duration, min(time_step, options.duration / 2))
     fixed = None if options.duration == "auto" else count_steps(options.duration, time_step)
     system = gains.system
     signals = system.B.shape[1] + system.C.shape[0]
@@ -144,10 +143,9 @@ def run_linear(
     runs = dict(zip(order, workspace.team.map(averaged, order), strict=True))
     for name, run in runs.items():
         if run.bias > max(run.cost_error, NOTABLE_BIAS * run.cost):
-            logger.warning(
-                "%s has not settled: its average may lack %s of J. Use a longer duration.",
-                LABELS[name],
-                percent(settling[name].lack),
+            warn(
+                f"{LABELS[name]} has not settled: its average may lack "
+                f"{percent(settling[name].lack)} of J. Use a longer duration."
             )
     time = time_step * np.arange(steps + 1)
     return LinearSimulation(time=time, runs={name: runs[name] for name in names})

@@ -1,4 +1,4 @@
-"""A nonlinear run: its checks, its start, its scales and its record."""
+"""A nonlinear run: its checks, its start and its record."""
 
 import math
 
@@ -12,18 +12,16 @@ from h2flow.loops._controller import Controller
 from h2flow.loops._gains import Gains
 from h2flow.models._flow_model import FlowModel
 from h2flow.models._model import Ability, require
-from h2flow.simulation._courant import Crossing
 from h2flow.simulation._instant import WallForces
 from h2flow.simulation._march import March
-from h2flow.simulation._options import REPORTS, STAGE, NonlinearOptions, count_steps, round_down
+from h2flow.simulation._options import REPORTS, STAGE, NonlinearOptions, count_steps
+from h2flow.simulation._timing import loop_eigenvalues, step_and_count
 from h2flow.simulation._trajectory import Trajectory, mean_shares
 from h2flow.system import System
 from h2flow.system._noise import check_levels
 
-AMPLITUDE, MAX_AMPLITUDE = 1e-3, 1e6  # The default is small enough to start in the linear range.
-PERIODS, MOST_AUTO_STEPS = 25, 20_000  # An automatic run: periods of the leading mode, and a cap.
-STEP_TIMES_RATE, MIN_AUTO_STEPS = 0.1, 20  # An automatic step errs by about 1% in a growth rate.
-CROSSING_DIVISOR = 80  # The base flow then crosses at most 8 node spacings in a step.
+#: Shares of the flow's own speed. The default is small enough to start in the linear range.
+AMPLITUDE, MAX_AMPLITUDE = 1e-3, 1e6
 
 
 def check_flow(system: System) -> None:
@@ -78,25 +76,11 @@ def needs_spectrum(options: NonlinearOptions, start: Array | None) -> bool:
     return start is None or "auto" in (options.time_step, options.duration)
 
 
-def scales(
-    model: FlowModel, options: NonlinearOptions, spectrum: Spectrum | None, sample: float | None
-) -> tuple[float, int]:
-    """The time step, and the number of steps."""
-    rate = max(abs(spectrum.values[0]), 1e-100) if spectrum is not None else math.nan
-    step = options.time_step
-    if step == "auto":
-        # BDF2 errs by (rate step)^2 in a growth rate. Where the leading mode is slow, the base
-        # flow still carries perturbations along, and must not skip too many nodes.
-        longest = STEP_TIMES_RATE / max(
-            rate, Crossing(model)(model.whole(model.base_flow)) / CROSSING_DIVISOR
-        )
-        given = math.inf if options.duration == "auto" else options.duration
-        step = round_down(min(longest, given / MIN_AUTO_STEPS))
-        step = step if sample is None else sample / math.ceil(sample / step * (1 - 1e-9))
-    if options.duration != "auto":
-        return step, count_steps(options.duration, step)
-    span = round_down(min(2 * math.pi * PERIODS / rate, MOST_AUTO_STEPS * step))
-    return step, count_steps(options.switch_on + max(span, 2 * step), step)
+def own_speed(model: FlowModel) -> float:
+    """The highest that the boundaries prescribe; or else the flow's, or else that of diffusion."""
+    given = model.problem.space.lift[: model.nodes.size].reshape(model.dimension, -1).T
+    speeds = (np.linalg.norm(velocity, axis=1).max() for velocity in (given, model.base_velocity))
+    return float(next(filter(None, speeds), 1 / model.reynolds / np.ptp(model.nodes, axis=0).max()))
 
 
 def initial_state(
@@ -110,9 +94,13 @@ def initial_state(
         mode = spectrum.vectors[:, 0]
         start = (mode / mode[np.abs(mode).argmax()]).real
     speed = np.hypot.reduce(model.nodal_values(start), axis=1).max()
-    amplitude = AMPLITUDE if options.amplitude == "auto" else options.amplitude
-    if amplitude > MAX_AMPLITUDE:
-        raise InputError(f"amplitude = {amplitude:g} is a speed, and must be at most 1e6.")
+    own = own_speed(model)
+    amplitude = AMPLITUDE * own if options.amplitude == "auto" else options.amplitude
+    if amplitude > MAX_AMPLITUDE * own:
+        raise InputError(
+            f"amplitude = {amplitude:g} is a speed, and must be at most 1e6 times the flow's own, "
+            f"which is {own:.3g}."
+        )
     if amplitude and not speed:
         raise InputError("amplitude is given, but the start has no perturbation to scale.")
     return start * (amplitude / (speed or 1))
@@ -124,11 +112,20 @@ def run_nonlinear(
     options: NonlinearOptions,
     spectrum: Spectrum | None,
     start: Array | None = None,
+    is_stable: bool = False,
 ) -> Trajectory:
-    """Simulate the flow. A run that diverges is returned too, with its ``failure`` set."""
+    """Simulate the flow. A run that diverges is returned too, with its ``failure`` set.
+
+    ``is_stable`` says that the linearised loop is known to be, which saves finding its modes.
+    """
     system, model = workspace.system, workspace.system.model
     sample = controller.sample_time if isinstance(controller, Controller) else None
-    step, steps = scales(model, options, spectrum, sample)
+    state = initial_state(model, options, spectrum, start)
+    loop = np.zeros(0) if spectrum is None else spectrum.values[: spectrum.unstable]
+    if controller is not None and not is_stable:
+        with serial_blas():
+            loop = np.append(loop, loop_eigenvalues(workspace, controller, options.delay))
+    step, steps = step_and_count(model, options, spectrum, sample, loop)
     stride = math.ceil(steps / options.frames) if options.frames else 0
     columns = 2 + model.dimension * len(model.outlines) + len(system.C) + system.B.shape[1]
     needed = 8 * (steps * (4 * columns + 64) + options.frames * system.unknowns)
@@ -138,7 +135,6 @@ def run_nonlinear(
     failure, parts = None, 1
     shares, mean = mean_shares(steps + 1), np.zeros(system.unknowns)
     with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
-        state = initial_state(model, options, spectrum, start)
         march, forces = March(workspace, controller, options, step, state), WallForces(model)
         for n in range(steps + 1):
             try:

@@ -13,6 +13,7 @@ MAX_STEPS, MAX_FRAMES = 10_000_000, 5000  # All are kept in memory; more is like
 STAGE = "simulation"
 REPORTS = 50  # How many times a run tells of its progress.
 ROUNDING = 1e-9  # A ratio of times this near a whole number is that number.
+ROUND_COUNTS = (100, 125, 160, 200, 250, 320, 400, 500, 640, 800, 1000)  # Of twos and fives.
 Automatic: TypeAlias = float | Literal["auto"]
 
 
@@ -61,10 +62,10 @@ class NonlinearOptions:
     """The settings of a nonlinear simulation.
 
     Attributes:
-        time_step: The step; "auto" follows the leading eigenvalue, and divides it when needed.
+        time_step: The step; "auto" follows the flow and its loop, and is divided when needed.
         duration: The length of the run; "auto" is many periods of the leading mode.
-        amplitude: The largest speed of the initial perturbation; "auto" is 1e-3, or leaves a given
-            start as it is.
+        amplitude: The largest speed of the initial perturbation; "auto" is 1e-3 of the flow's own,
+            or leaves a given start as it is.
         sensor_noise: alpha, for white noise of intensity ``alpha^2`` on each sensor. It may list
             one for each.
         actuator_limit: Each input is clipped to plus or minus this, if given.
@@ -85,11 +86,12 @@ class NonlinearOptions:
     seed: int = field(default=0, validator=count(0))
 
 
-def round_down(value: float) -> float:
-    """The nearest of 1, 2, 2.5 and 5 times a power of ten below, so that times print well."""
-    power = math.floor(math.log10(value))
-    candidates = (float(f"{digits}e{power}") for digits in (0.5, 1, 2, 2.5, 5))
-    return max(candidate for candidate in candidates if candidate <= value)
+def dividing(span: float, longest: float) -> float:
+    """A step of up to ``longest`` that divides ``span``, and prints well if that does."""
+    least = min(span / longest, 1e300) * (1 - ROUNDING)
+    power = 10.0 ** math.floor(math.log10(least) - 2)
+    counts = (round(digits * power, 6) for digits in ROUND_COUNTS)
+    return span / next(count for count in counts if count >= least and count % 1 == 0)
 
 
 def count_steps(duration: float, time_step: float) -> int:

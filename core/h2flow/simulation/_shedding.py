@@ -1,24 +1,22 @@
 """The oscillation into which an unstable flow settles without control."""
 
-import logging
 import math
 
 import numpy as np
 
-from h2flow._runtime import Array, ComputationError, InputError, serial_blas
+from h2flow._runtime import Array, ComputationError, InputError, serial_blas, warn
 from h2flow.analysis._eigen import Spectrum
 from h2flow.linalg._workspace import Workspace
 from h2flow.simulation._march import March
-from h2flow.simulation._nonlinear import initial_state, scales
+from h2flow.simulation._nonlinear import initial_state
 from h2flow.simulation._options import STAGE, NonlinearOptions
+from h2flow.simulation._timing import step_and_count
 
 SHEDDING = "shedding"  # The word that asks for this start.
 KICK = 0.2  # The leading mode starts at this share of the base flow's top speed, to save time.
 PERIODS = 2  # The energy is averaged over spans of this many periods of the leading mode.
 SETTLED = 5e-3  # It has settled when three such means in a row agree to this share.
 MAX_SPANS = 40
-
-_log = logging.getLogger("h2flow")
 
 
 def developed_state(workspace: Workspace, spectrum: Spectrum) -> Array:
@@ -30,7 +28,7 @@ def developed_state(workspace: Workspace, spectrum: Spectrum) -> Array:
             f"eigenvalue {leading:.3g}."
         )
     options = NonlinearOptions(amplitude=KICK * float(np.abs(model.base_velocity).max()))
-    step, _ = scales(model, options, spectrum, None)
+    step, _ = step_and_count(model, options, spectrum)
     # Near the onset the energy changes slowly, so a span also outlasts the growth time.
     span = max(2 * math.pi * PERIODS / abs(leading), 1 / max(leading.real, 2e-3 * abs(leading)))
     window, means = np.hanning(math.ceil(span / step) + 2)[1:-1], []
@@ -43,10 +41,10 @@ def developed_state(workspace: Workspace, spectrum: Spectrum) -> Array:
             workspace.progress(STAGE, message)
             if len(means) >= 3 and np.ptp(means[-3:]) < SETTLED * means[-1]:
                 return march.now.x
-    _log.warning(
-        "The flow without control had not settled by t = %.4g: its mean energy still varies by "
-        "%.1f%%. It may be irregular. The run starts from that state.",
-        *(march.now.time, 100 * np.ptp(means[-3:]) / means[-1]),
+    warn(
+        f"The flow without control had not settled by t = {march.now.time:.4g}: its mean energy "
+        f"still varies by {np.ptp(means[-3:]) / means[-1]:.1%}. It may be irregular. The run "
+        "starts from that state."
     )
     return march.now.x
 

@@ -1,0 +1,110 @@
+"""The step and the length of a nonlinear run, from the flow and from its loop.
+
+An implicit step damps what it does not resolve, even a mode that grows. So a step must resolve the
+rightmost modes of the loop as it is run: with its sampling, and with its delay. Only counts of steps
+are rounded, and no time is: a round time in one system of units is none in another.
+"""
+
+import math
+
+import numpy as np
+
+from h2flow._runtime import Array, InputError
+from h2flow.analysis._eigen import Spectrum, rightmost
+from h2flow.linalg._workspace import Workspace
+from h2flow.loops._controlled import controlled
+from h2flow.loops._controller import Controller
+from h2flow.loops._gains import Gains
+from h2flow.loops._sampling import from_tustin
+from h2flow.loops._small_model import small_model
+from h2flow.models._flow_model import FlowModel
+from h2flow.simulation._courant import Crossing
+from h2flow.simulation._options import ROUNDING, STAGE, NonlinearOptions, count_steps, dividing
+
+PERIODS, MOST_AUTO_STEPS = 20, 20_000  # An automatic run: periods of the leading mode, and a cap.
+STEP_TIMES_RATE, MIN_AUTO_STEPS = 0.075, 20  # An automatic step errs by under 1% in a growth rate.
+CROSSING_DIVISOR = 80  # The base flow then crosses at most 6 node spacings in a step.
+#: Pade's approximation holds for a phase of up to about its order, in radians. The orders are odd,
+#: so that beyond that it turns the feedback over, and errs on the side of instability.
+PADE_ORDERS = (5, 15, 45)
+SHOWN = 0.5  # A step that is given must show this share of an unstable mode's growth rate.
+
+
+def loop_eigenvalues(workspace: Workspace, controller: Controller | Gains, delay: float) -> Array:
+    """Those of the linearised loop that do not decay, or with a delay at least the rightmost."""
+    shifts: tuple[complex, ...] = ()
+    if isinstance(controller, Gains):
+        if not delay:
+            return np.zeros(0, complex)  # A design's own loop has been checked.
+        model = small_model(workspace, controller)
+        controller, shifts = model.controller(model.compensator), model.shifts
+    workspace.progress(STAGE, "the rightmost modes of the loop, which the step must resolve")
+    sample, count = controller.sample_time, int(delay > 0)
+    if sample is not None:
+        controller, delay = from_tustin(controller), delay + sample / 2
+    for order in PADE_ORDERS:
+        loop = controlled(workspace, delayed(controller, delay, order))[0]
+        values = rightmost(loop, workspace.eigen, count, shifts).values
+        if np.all(np.abs(values) * delay <= order):
+            break
+    # Samples hold nothing faster than Nyquist's frequency.
+    return values / np.maximum(np.abs(values) * (sample or 0) / math.pi, 1)
+
+
+def delayed(controller: Controller, delay: float, order: int) -> Controller:
+    """With each reading this much later, by Pade's approximation.
+
+    It comes from the continued fraction of ``tanh(s delay / 2)``, as a tridiagonal matrix, which is
+    well conditioned at any order.
+    """
+    if not delay:
+        return controller
+    ladder = np.diag(1 / np.sqrt(4 * np.arange(1, order) ** 2 - 1), 1)
+    ladder -= ladder.T
+    ladder[0, 0] = -1
+    N, signals = np.linalg.inv(ladder), np.eye(controller.D.shape[1])
+    parts = 2 / delay * N, 2 / delay * N[:, :1], 2 * N[:1], 1 + 2 * N[:1, :1]
+    A, B, C, D = (np.kron(signals, part) for part in parts)
+    return Controller(
+        np.block([[A, np.zeros((len(A), controller.order))], [controller.B @ C, controller.A]]),
+        np.vstack([B, controller.B @ D]),
+        np.hstack([controller.D @ C, controller.C]),
+        controller.D @ D,
+    )
+
+
+def step_and_count(
+    model: FlowModel,
+    options: NonlinearOptions,
+    spectrum: Spectrum | None,
+    sample: float | None = None,
+    loop: Array | tuple[()] = (),
+) -> tuple[float, int]:
+    """The time step, and the number of steps. ``loop`` holds eigenvalues that it must resolve."""
+    rate = max(abs(spectrum.values[0]), 1e-100) if spectrum is not None else math.nan
+    step = options.time_step
+    if step == "auto":
+        # BDF2 errs by (rate step)^2 in a growth rate. Where the leading mode is slow, the base
+        # flow still carries perturbations along, and must not skip too many nodes.
+        crossing = Crossing(model)(model.whole(model.base_flow)) / CROSSING_DIVISOR
+        step = float(STEP_TIMES_RATE / max(rate, crossing, *np.abs(loop)))
+        if options.duration != "auto":
+            step = dividing(options.duration, min(step, options.duration / MIN_AUTO_STEPS))
+        step = step if sample is None else sample / math.ceil(sample / step * (1 - ROUNDING))
+    else:
+        _check_shows(step, np.asarray(loop))
+    if options.duration != "auto":
+        return step, count_steps(options.duration, step)
+    span = min(2 * math.pi * PERIODS / rate, MOST_AUTO_STEPS * step)
+    return step, count_steps(options.switch_on + max(span, 2 * step), step)
+
+
+def _check_shows(step: float, values: Array) -> None:
+    for value in values[values.real > 0]:
+        roots = np.roots([1.5 - value * step, -2, 0.5])  # Of BDF2, for this mode.
+        if np.log(np.abs(roots).max()) / step < SHOWN * value.real:
+            raise InputError(
+                f"time_step = {step:g} would damp a mode that grows, with the eigenvalue "
+                f"{value:.3g}, and hide that the run is unstable. Leave the step automatic, or "
+                f"try {STEP_TIMES_RATE / abs(value):.1g}."
+            )
