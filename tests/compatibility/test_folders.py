@@ -7,12 +7,14 @@ import tarfile
 from functools import cache
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pytest
 from compatibility.make_folders import fingerprint
 from scipy import sparse
 
 import h2flow
+from h2flow._pipeline import _job
 from h2flow._pipeline._inputs import CaseInputs
 from h2flow.io._case import read_case
 from support.dense import relative
@@ -185,6 +187,21 @@ def test_what_it_holds_is_not_replaced_unasked(key, line, cause, unpack, cli):
     name = unpack(key)
     words = (COMMANDS[key][0].split() if name == "study" else []) + line.split()
     assert cause in cli(*words, *([] if "export" in words else ["--out"]), name, status=2).err
+
+
+def test_its_export_does_not_outlive_a_system_that_is_now_built_otherwise(unpack, cli, monkeypatch):
+    name, build = unpack("dc005e9/matrices-direct"), _job.build_system
+
+    def mended(*given):
+        system = build(*given)
+        return attrs.evolve(system, C=2 * system.C)
+
+    monkeypatch.setattr(_job, "build_system", mended)
+    before, line = results_in(name), ("run", "matrices.toml", "--out", name)
+    (refusal,) = cli(*line, status=2).err.splitlines()
+    assert "another version built it" in refusal and results_in(name) == before
+    cli(*line, "--overwrite")
+    assert not {"controller", "simulations"} & h2flow.load(name).summary.keys()
 
 
 @pytest.mark.parametrize(

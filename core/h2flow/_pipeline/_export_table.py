@@ -50,8 +50,8 @@ def stated_options(folder: Folder, given: Mapping[str, Any], progress: Progress)
         kept = {key: value for key, value in changed.items() if now.get(key) == then.get(key)}
         choices[path] = {**now, **kept, **given}
     if not choices:
-        if entry:
-            progress("export", f"{entry['path']} is gone: going on with its [export] as it was")
+        cause = f"{entry['path']} is gone" if entry else "the run did not record its case file"
+        progress("export", f"{cause}: going on with [export] as it was at the run")
         return {**then, **changed, **given}
     (first, stated), *others = choices.items()
     for other, table in others:

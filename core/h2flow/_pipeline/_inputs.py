@@ -105,7 +105,8 @@ def _backend_inputs(case: Case, *kinds: str) -> dict[str, Any]:
 def input_files(case: Case) -> dict[Path, str]:
     """Every file that the case is read from, with its key."""
     files = {case._path: "the case file"}
-    for field in fields(type(case.model)):
+    kind: type = type(case.model)
+    for field in fields(kind):
         sources: list[Source] = []
         unparse(getattr(case.model, field.name), sources.append)
         for source in sources:

@@ -23,7 +23,7 @@ from h2flow.io._bundle import pack, unpack
 from h2flow.io._case import Case, blaming
 from h2flow.io._folder import Folder, Output, open_folder
 from h2flow.io._kinds import FlowKind, Matrices
-from h2flow.io._result import Result, pack_system
+from h2flow.io._result import Result, pack_system, stored_system
 from h2flow.io._stages import differences
 from h2flow.linalg._workspace import Workspace
 from h2flow.models._devices import signal_count
@@ -32,6 +32,8 @@ from h2flow.models._model import Ability, can
 from h2flow.registry import INTERFACES
 from h2flow.system import System
 from h2flow.system._noise import check_levels
+
+_SAME = 1e-6  # Two versions' matrices differ by less through rounding and their base flows.
 
 
 def results_path(case: Case, out: str | os.PathLike[str] | None) -> Path:
@@ -89,7 +91,30 @@ class Job:
             else:
                 system = shared.model.with_devices(case.sensors, case.actuators)
         self._shared = self._start = None
+        self._check_against_design(system)
         return system
+
+    def _check_against_design(self, system: System) -> None:
+        """Another version may have built another system from the very same case.
+
+        Its results then count as those of other inputs, or its exports would pass for this one's.
+        """
+        folder, inputs = self.folder, self.inputs.system
+        design = folder.records.get("design")
+        if design is None or differences(design["inputs"], inputs):
+            return
+        if design["stages"].get("system") == folder.stages.file_name("system", inputs):
+            return
+        try:
+            stored = stored_system(folder.path, folder.summary)
+        except InputError:  # Repeating the command is how a damaged folder is mended.
+            return
+        if stored is not None and not _is_same(stored, system):
+            kind = f"{inputs['model.kind']}, as another version built it"
+            for record in folder.records.values():
+                if "model.kind" in record["inputs"]:
+                    record["inputs"]["model.kind"] = kind
+            folder.claim(inputs)
 
     @cached_property
     def workspace(self) -> Workspace:
@@ -193,6 +218,11 @@ def _check_backends(case: Case) -> None:
                 case.backends.create(kind)
             except InputError as error:
                 raise InputError(f"{case._path}: backends.{error}") from error
+
+
+def _is_same(first: System, second: System) -> bool:
+    pairs = [(getattr(first, name), getattr(second, name)) for name in "AEBC"]
+    return all(a.shape == b.shape and abs(a - b).sum() <= _SAME * abs(a).sum() for a, b in pairs)
 
 
 def _same_domain(first: Job, second: Job) -> bool:

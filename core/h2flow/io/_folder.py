@@ -268,14 +268,14 @@ class Folder:
             held = {n for n, record in self.records.items() if record["finished"]} - set(stale)
             outputs = {name: output for name, output in outputs.items() if name not in held}
         files = {name: content for out in outputs.values() for name, content in out.files.items()}
-        own = [name for name in outputs if name in self.records]
+        own = [name for name in [*outputs, _INTERRUPTED] if name in self.records]
         at_stake = [*files, *(file for name in own for file in self.records[name]["files"])]
         self.claim(inputs, at_stake)
         for name, content in files.items():
             _disk.draft(self.path / name, content)
         checksums = _checksums({name: _disk.drafted(self.path / name) for name in files})
 
-        replaced = {*self._displaced(inputs, at_stake), *own} - {_INTERRUPTED}
+        replaced = {*self._displaced(inputs, at_stake), *own}
         old_files = {file for name in replaced for file in self.records[name]["files"]}
         summary = deepcopy(self.summary)
         for name in replaced:
@@ -285,9 +285,6 @@ class Folder:
         if files or old_files:
             # In case the process dies while replacing the files, first record that h2flow wrote
             # them, and that they belong to no finished result.
-            earlier = summary["provenance"].pop(_INTERRUPTED, {"files": []})["files"]
-            self._spare_sources(self.path / name for name in earlier)
-            old_files |= set(earlier)
             pending = {key: kind() for key, kind in _RECORD.items()}
             pending["files"] = sorted(old_files | set(files))
             self._save(summary | {"provenance": summary["provenance"] | {_INTERRUPTED: pending}})

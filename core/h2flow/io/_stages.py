@@ -104,6 +104,10 @@ class Stages:
         text = json.dumps([FORMAT, version("h2flow"), inputs], sort_keys=True)
         return self.folder / f"{name}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
 
+    def file_name(self, name: str, inputs: Inputs) -> str:
+        """That of the stage, if this version saves it."""
+        return f"{self._stem(name, inputs).name}.npz"
+
     def run(
         self,
         name: str,
@@ -135,7 +139,7 @@ class Stages:
         self, name: str, inputs: Inputs, value: Value, pack: Callable[[Value], Bundle]
     ) -> None:
         """Save what is quick to make again, but must load without the case's files."""
-        path = self._stem(name, inputs).with_suffix(".npz")
+        path = self.folder / self.file_name(name, inputs)
         if read_bundle(path) is None:
             _write_bundle(path, inputs, 0.0, pack(value))
         self.at_hand = {path.name: value}
