@@ -67,7 +67,7 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
     ("SmallModel", SmallModel, "A B C Kf Kr importance sensor_noise control_penalty shifts D"),
     ("Reduction", Reduction, "controller curve robustness"),
     ("Robustness", Robustness, "lower_bound best_gap price reynolds margins suppression"),
-    ("Suppression", Suppression, "history effort trials noise_gain"),
+    ("Suppression", Suppression, "history effort trials noise_gain sample_time"),
     ("LowerBound", LowerBound, "actuators sensors poles zeros"),
     ("Controller", Controller, "A B C D sample_time gap Baw"),
     (
