@@ -54,7 +54,8 @@ def _spread(coordinates: Mapping[str, Array], shape: tuple[int, ...], order: str
     names, arrays, axes = list(coordinates), list(coordinates.values()), list(range(len(shape)))
     if any(array.dtype.kind == "c" for array in arrays):
         raise InputError("its coordinates are complex.")
-    space, layouts = len(axes_in(names)), {}
+    space = len(axes_in(names))
+    layouts: dict[str, tuple[tuple[int, ...], ...]] = {}
     for count in dict.fromkeys([space, len(names)]):  # The time counts only if it is needed.
         choices = [
             [on for on in combinations(axes, a.ndim) if a.shape == tuple(shape[i] for i in on)]
@@ -112,7 +113,7 @@ def _numeric(group: Any, path: str) -> Iterator[tuple[str, tuple[Array, str]]]:
             continue
         if isinstance(node, Mapping):
             yield from _numeric(node, f"{path}{name}/")
-        elif isinstance(node, h5py.Dataset | np.ndarray | int | float):
+        elif not isinstance(node, list | h5py.Datatype):
             if is_hdf5 and (node.external or node.is_virtual):
                 continue
             array, about = np.asarray(node), node.attrs if is_hdf5 else {}

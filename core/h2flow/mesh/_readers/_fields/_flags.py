@@ -17,8 +17,8 @@ _MEANINGS: dict[str, tuple[tuple[int, ...] | None, tuple[int, ...]]] = {
     "isnan|(is)?(invalid|masked)": ((0,), ()),  # PIVlab's Tecplot export
     "vectortype|typevector.*": ((1, 3), (2,)),  # PIVlab
 }
-#: The same for OpenPIV, whose names are too common to say anything unless two of them are there.
-_OPENPIV = {"flags?|mask|s2n|sig2noise": ((0,), (2,))}
+#: OpenPIV's names are too common to say anything, unless two of them are there.
+_OPENPIV = "flags?|mask|s2n|sig2noise"
 _UNCERTAIN = ".*(mask|flag)s?|status|i?blank(ed|ing)?|outliers?|validity"
 
 
@@ -48,8 +48,8 @@ def gaps(
     flags: Mapping[str, Array], values: Array, rules: Mapping[str, str], names: list[str]
 ) -> Array:
     """Which rows of ``values`` the flags mark. ``names`` are those of all the file's columns."""
-    is_openpiv = sum(bool(re.fullmatch(*_OPENPIV, _folded(name))) for name in names) > 1
-    meanings = _MEANINGS | (_OPENPIV if is_openpiv else {})
+    is_openpiv = sum(bool(re.fullmatch(_OPENPIV, _folded(name))) for name in names) > 1
+    meanings = _MEANINGS | {_OPENPIV: ((0,), (2,))} if is_openpiv else _MEANINGS
     is_blank = ~np.nan_to_num(values, posinf=0, neginf=0).any(axis=1)
     is_gap, uncertain = np.zeros(len(values), bool), {}
     for name, cells in flags.items():

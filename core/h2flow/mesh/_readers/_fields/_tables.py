@@ -52,7 +52,7 @@ def table_field(path: Path, wanted: Wanted) -> Field:
     values = values[:, : len(columns)]
     is_gap = gaps(dict(zip(flags, marks, strict=True)), values, rules, names)
     if file.zero_is_gap and not flags and len(columns) > 1:
-        is_gap = ~values.any(axis=1)
+        is_gap |= ~values.any(axis=1)
     values[is_gap] = np.nan
     points, values, times = _at_time(points, values, places[:, len(axes) :].ravel(), wanted)
     found = field_at(points, values, wanted.dimension, any(map(_CENTRES.fullmatch, names)))

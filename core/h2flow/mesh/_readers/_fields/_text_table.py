@@ -85,8 +85,8 @@ def text_columns(path: Path) -> Columns:
     if (top := next(_whole_rows(lines, separator, header), None)) is None:
         raise InputError("has no numbers below the names of its columns.")
     units = [name_and_unit(n)[1] or "".join(units[i : i + 1]) for i, n in enumerate(header.cells)]
-    for axis in axes_in(header.cells) if (length := _LENGTH_UNIT.search(above)) else ():
-        units[axis] = units[axis] or length[1]
+    for axis in axes_in(header.cells):
+        units[axis] = units[axis] or "".join(_LENGTH_UNIT.findall(above)[:1])
 
     @_about_the_file()
     def read(axes: list[int], values: list[int], flags: list[int]) -> Read:
