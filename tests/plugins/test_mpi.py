@@ -123,6 +123,22 @@ def test_groups_with_too_little_memory_for_their_factors(tmp_path):
     assert found["gains"] == pytest.approx(expected["gains"], rel=1e-5)
 
 
+OWN_MATRIX = """
+import numpy as np, h2flow
+from scipy import sparse
+with h2flow.all_ranks() as rank:
+    solver = h2flow.Backends(linear_solver="mumps").create("linear_solver")
+    factors = solver.factorize((rank + 2) * sparse.eye_array(5 + rank))
+    print(f"<{factors.solve(np.ones((5 + rank, 1))).sum():.2f}>")
+"""
+
+
+@needing("mpi4py", "mumps")
+def test_each_rank_has_a_mumps_of_its_own():
+    said = succeed(2, "-c", OWN_MATRIX).stdout
+    assert "<2.50>" in said and "<2.00>" in said
+
+
 @needing("mpi4py", "firedrake", "mumps")
 def test_firedrake_and_sequential_mumps_under_mpi(case, default_run, tmp_path):
     settings = ("--set", "backends.discretizer=firedrake", "--set", "backends.linear_solver=mumps")
