@@ -52,7 +52,7 @@ def text_columns(path: Path) -> Columns:
     lines, remarks, stated = lines_of(path, _GROWTH)
     head = "\n".join(islice(lines.values(), _HEAD))
     above = "\n".join(islice(remarks.values(), _HEAD))
-    if re.search("[\0-\x08]", head):
+    if re.search("[\x01-\x08]", head):
         raise InputError("is binary, in no format that h2flow reads.")
     records = {}
     declared = "\n".join(filter(_RECORD.match, head.split("\n")))
