@@ -45,7 +45,7 @@ def cpu_seconds(function, *arguments):
 
 def recognition(matrices):
     """The line that it gives, and its seconds."""
-    (_, line), seconds = cpu_seconds(recognised, Given.of(*matrices, *[None] * 5))
+    (_, line), seconds = cpu_seconds(recognised, Given.of(*matrices, *[None] * 5), True, None)
     assert all(word in line for word in ("penalty D", "identity", "massless", "pressure")), line
     return line, seconds
 
@@ -57,7 +57,7 @@ def main():
     leading = h2flow.eigenvalues(wake, 1).values[0]  # This also compiles the solver's kernels.
     matrices = exported(wake)
     _, added = recognition(matrices)
-    system = h2flow.System.from_matrices(*matrices)
+    system = h2flow.System.from_matrices(*matrices, dirichlet=True)
     _, design = cpu_seconds(h2flow.design_lqg, system)
     assert abs(h2flow.eigenvalues(system, 1).values[0] - leading) < 1e-6 * abs(leading)
     print(

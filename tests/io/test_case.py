@@ -65,15 +65,10 @@ def test_the_demo_differs_from_the_defaults_in_three_keys(case):
         DEMO.replace('"cylinder"', '"Cylinder"').replace('"multifrontal"', '"MultiFrontal"'),
         DEMO.replace("[model]", "[Model]").replace("sensor_noise", "Sensor-Noise"),
         DEMO.replace("modes = 1", "modes = 1.0").replace("[[sensors]]", "[sensors]"),
-        DEMO.replace('"coarse"', "\u201ccoarse\u201d").replace(" = 90", "\u00a0= 90"),
-        f"```toml\n{DEMO}```\n",
-        DEMO.replace('"cylinder"', '"Cylinder."').replace('"ioc"', '"ioc."'),
-        DEMO.replace('"coarse"', f'"{wide("coarse")}"').replace(
-            "= 90", f'{wide("=")} "{wide("90")}"'
-        ),
+        f"# \u201c{wide('wide')}\u201d ```\n" + DEMO,
         ("# 表\n" + DEMO).encode("cp932"),
     ],
-    ids=range(15),
+    ids=range(12),
 )
 def test_a_file_as_people_save_it_gives_the_clean_case(case, content):
     assert case(content) == case(DEMO)
@@ -108,10 +103,23 @@ def test_a_file_as_people_save_it_gives_the_clean_case(case, content):
         ('[model]\nkind = "matrices"\nA = "C:\\Users\\A.mtx"', "single quotes"),
         ('[model]\nkind = "matrices"\nA = "A"\n[[sensors]]\nat = [1]', "rows of C"),
         (('title = "Größe"\n' + CYLINDER).encode("cp1252"), "title .* UTF-8"),
-        (('title = "表題"\n' + CYLINDER).encode("cp932"), "toml: title is not in UTF-8.*Shift-JIS"),
-        (('title = "流れの性能"\n' + CYLINDER).encode("cp932"), "toml: title is not in UTF-8"),
+        (
+            ('title = "表題"\n' + CYLINDER).encode("cp932"),
+            "toml: line 1 is not in UTF-8.*Shift-JIS",
+        ),
+        (('title = "流れの性能"\n' + CYLINDER).encode("cp932"), "toml: line 1 is not in UTF-8"),
         (('title = "流れ"\n' + CYLINDER).encode("iso2022_jp"), "toml: line 1 is not in UTF-8"),
         ((CYLINDER + "reynolds = 9,5 # 表").encode("cp932"), "line 3.*decimal point"),
+        (CYLINDER + "resolution = \u201ctiny\u201d", "line 3 holds .*U.201C, left double quot"),
+        (CYLINDER + 'resolution = "tiny\u201d\n[design]', "line 3 holds .*U.201D"),
+        (CYLINDER + 'resolution = "tiny\u201d', "line 3 holds .*U.201D"),
+        (CYLINDER + "reynolds\u00a0= 9", "line 3 holds .*no-break space"),
+        (CYLINDER + "reynolds = 9e\u22121", "line 3 holds .*minus sign"),
+        (CYLINDER + wide("reynolds=9"), "line 3 holds .*fullwidth latin small letter r"),
+        (CYLINDER + f'reynolds = "{wide("90")}"', "must be a number.*line 3 .*digit nine"),
+        (f'[model]\nkind = "{wide("flow")}"', "is not known.*line 2 holds .*U.FF46"),
+        (CYLINDER + "reynolds = 9\x1a", "line 3 holds .*U.001A"),
+        (f"```toml\n{CYLINDER}```\n", "line 1 holds ```"),
         (b"\x01\x02\x00\x03", "not text"),
         ("a = " + "[" * 9999, "nested too deeply"),
         ("#" * 2**21, "above 1 MiB"),

@@ -106,8 +106,8 @@ def test_damaged_matrix_files(tmp_path, name, rounds):
 @pytest.mark.parametrize("name", ["text.mat", "binary.mat", "sbaij2.petsc"])
 def test_damaged_files_of_octave_and_petsc(tmp_path, name, rounds):
     (tmp_path / name).write_bytes((DATA / name).read_bytes())
-    wanted = {"E"} if "petsc" in name else None
-    assert refusals(tmp_path / name, lambda path: read_matrices(path, wanted), rounds) > rounds / 4
+    read = (lambda path: read_system(A=f"{path}:symmetric", A_sign=1)) if "petsc" in name else None
+    assert refusals(tmp_path / name, read or read_matrices, rounds) > rounds / 4
 
 
 @pytest.mark.slow

@@ -50,7 +50,7 @@ ENCODERS = {
     "market utf-16": lambda m: market(m).decode().encode("utf-16"),
     "market bom, upper case": lambda m: market(m).decode().upper().encode("utf-8-sig"),
     "market remark": lambda m: market(m).replace(b"general", "general 表".encode("cp932")),
-    "market pasted": lambda m: b"```text\n% mine\n\x1b[1m" + market(m) + b"```\n",
+    "market under a remark": lambda m: b"% mine\n" + market(m),
     "savetxt": lambda m: saved(np.savetxt, m, header="1 2 3"),
     "savetxt commas, gzip": lambda m: gzip.compress(saved(np.savetxt, m, delimiter=",")),
     "npy xz": lambda m: lzma.compress(saved(np.save, m)),
@@ -180,36 +180,31 @@ def test_files_that_octave_wrote(name):
 
 
 @pytest.mark.parametrize("block", [1, 2])
-def test_a_triangle_that_petsc_wrote_is_made_whole_or_asked_about(block, caplog):
+def test_a_triangle_that_petsc_wrote_is_made_whole_or_asked_about(block):
     mass = 5 * np.eye(6) + sum(np.eye(6, k=k) / abs(k) for k in (-3, -1, 1, 3))
     path = DATA / f"sbaij{block}.petsc"
-    system = read_system(A=f"{path}:symmetric", E=f"{path}:hermitian")
-    assert not caplog.text
-    for matrix in (system.A, system.E, *(read_matrices(path, {k}).matrices[""] for k in "EWQ")):
+    system = read_system(A=f"{path}:symmetric:negated", E=f"{path}:hermitian", W=path, Q=path)
+    for matrix in (-system.A, system.E, system.W.matrix, system.Q.matrix):
         np.testing.assert_array_equal(dense(matrix), mass)
-    assert "SBAIJ" in caplog.text
-    read_system(A=path)
-    assert f'If that is wrong, write "{path.name}:symmetric"' in caplog.text
+    for key in ("A", "E", "Cz"):
+        with pytest.raises(InputError, match=rf"^{key}: .*petsc:symmetric.*petsc:triangular"):
+            read_system(**{"A": f"{path}:symmetric", key: path}, recognise=False)
     stored = mass * np.kron(np.triu(np.ones((6 // block,) * 2)), np.ones((block, block)))
-    np.testing.assert_array_equal(dense(read_system(A=f"{path}:triangular").A), stored)
-    np.testing.assert_array_equal(dense(read_matrices(path, {"Cz"}).matrices[""]), stored)
+    np.testing.assert_array_equal(dense(read_system(A=f"{path}:triangular", A_sign=1).A), stored)
 
 
-@pytest.mark.parametrize("key", "AE")
 @pytest.mark.parametrize(
     "matrix",
     [
-        np.eye(4, k=1) - np.eye(4),
-        np.eye(2, k=1),
+        np.eye(4, k=-1) - np.eye(4),
         np.diag([1.0, 2, 3]),
         np.array([[4.0, 1, 1, 0], [1, 4, 0, 0], [0, 0, 4, 1], [0, 0, 1, 4]]),
     ],
-    ids=["upwind", "integrator", "diagonal", "one-way coupling"],
+    ids=["upwind", "diagonal", "one-way coupling"],
 )
-def test_a_petsc_matrix_that_only_resembles_such_a_triangle_is_left_alone(tmp_path, key, matrix):
+def test_a_petsc_matrix_that_cannot_be_such_a_triangle_is_left_alone(tmp_path, matrix):
     (tmp_path / "M.bin").write_bytes(petsc_bytes(sparse.csr_array(matrix)))
-    found = read_matrices(tmp_path / "M.bin", {key}).matrices[""]
-    np.testing.assert_array_equal(dense(found), matrix)
+    np.testing.assert_array_equal(dense(read_system(A=tmp_path / "M.bin", A_sign=1).A), matrix)
 
 
 def npy_claiming(shape):

@@ -19,6 +19,8 @@ class Export:
     clean: h2flow.System
     matrices: dict
     place: np.ndarray
+    #: The keys without which it has two meanings.
+    keys: dict
 
     def spread(self, rows):
         """Rows for the clean states, in the exported size and ordering."""
@@ -63,7 +65,11 @@ def exported(seed, rows=(), pressure="none", *, size=14, is_complex=False, lumpe
     _fix_pressure(pressure, n + np.arange(m), A, E, B, rng)
     order = rng.permutation(len(A))
     matrices = {"A": A[order][:, order], "E": E[order][:, order], "B": B[order], "C": C[:, order]}
-    return Export(reference, matrices, np.argsort(order)[:size])
+    kinds = [kind for kind in rows if kind in ("identity", "shifted", "identity in A")]
+    kinds += ["pin"] * (pressure == "pinned with mass")
+    walls = (order >= size) & (order < n) | (order == n + 1) & ("pin" in kinds)
+    keys = {"dirichlet": True if len(kinds) == 1 else walls} if kinds else {}
+    return Export(reference, matrices, np.argsort(order)[:size], keys)
 
 
 def _impose(kind, where, A, E, B, rng):

@@ -97,7 +97,11 @@ def check(system, slowest, *words):
 def test_freefem(tgv, penalty, words):
     setup = f"tgv = {tgv};" + FREEFEM.replace("EPS", penalty)
     run_recipe("FreeFEM", setup, "FreeFem++-nw", "-v", "0", "export.edp")
-    check(h2flow.read_system(**{name: f"{name}.mtx" for name in "AEBC"}), STOKES, *words)
+    check(
+        h2flow.read_system(**{name: f"{name}.mtx" for name in "AEBC"}, dirichlet=True),
+        STOKES,
+        *words,
+    )
 
 
 @pytest.mark.large  # Compiling the forms takes a minute.
@@ -114,10 +118,15 @@ def test_fenics(module, heading, setup):
     else:
         pytest.skip(f"{module} is not installed")
     run_recipe(heading, setup, python, "export.py")
-    check(h2flow.read_system("system.mat"), STOKES, "identity Dirichlet", "free constant")
+    check(
+        h2flow.read_system("system.mat", dirichlet=True),
+        STOKES,
+        "identity Dirichlet",
+        "free constant",
+    )
 
 
 @pytest.mark.slow
 def test_octave():
     run_recipe("MATLAB", OCTAVE, "octave-cli", "export.m")
-    check(h2flow.read_system("system.mat"), -(np.pi**2), "2 identity Dirichlet")
+    check(h2flow.read_system("system.mat", dirichlet=True), -(np.pi**2), "2 identity Dirichlet")

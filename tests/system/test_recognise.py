@@ -1,4 +1,7 @@
-"""Whatever a finite-element code left in its matrices, the results are the clean system's."""
+"""Whatever a finite-element code left in its matrices, the results are the clean system's.
+
+What has two meanings is refused until a key says which.
+"""
 
 import gzip
 import json
@@ -16,6 +19,8 @@ from h2flow import InputError, System
 from support.dense import DenseSystem, H, relative
 from support.exports import PRESSURES, ROWS, exported
 from support.matrix_files import petsc_bytes, save_v73
+
+pytestmark = pytest.mark.filterwarnings("ignore:Recognised")
 
 LEVELS = {"sensor_noise": 1, "control_penalty": 1}
 MIXES = {
@@ -41,13 +46,13 @@ SINGLE = {
 }
 
 
-def through(form, matrices, folder):
+def through(form, matrices, folder, **keys):
     if form in WHOLE:
         WHOLE[form](folder / f"all.{form}", matrices)
-        return h2flow.read_system(folder / f"all.{form}")
+        return h2flow.read_system(folder / f"all.{form}", **keys)
     for name, matrix in matrices.items():
         SINGLE[form](folder / f"{name}.{form}", matrix)
-    return h2flow.read_system(**{name: folder / f"{name}.{form}" for name in matrices})
+    return h2flow.read_system(**{name: folder / f"{name}.{form}" for name in matrices}, **keys)
 
 
 def assert_eigenvalues(found, expected):
@@ -76,7 +81,7 @@ def assert_solves_the_clean_problem(system, export, count=100):
 def test_any_mix_in_any_format_gives_the_clean_results(seed, tmp_path):
     rows, forms = np.random.default_rng(seed).permutation(ROWS)[:3], [*SINGLE, *WHOLE]
     export = exported(seed, rows, PRESSURES[seed], is_complex=seed % 2, lumped=seed % 3 == 0)
-    system = through(forms[seed % len(forms)], export.matrices, tmp_path)
+    system = through(forms[seed % len(forms)], export.matrices, tmp_path, **export.keys)
     assert_solves_the_clean_problem(system, export)
 
 
@@ -84,8 +89,11 @@ def test_any_mix_in_any_format_gives_the_clean_results(seed, tmp_path):
 @given(**MIXES)
 def test_any_mix_leaves_the_clean_pencil_and_no_other_eigenvalue(**mix):
     export = exported(**mix)
+    if export.keys:
+        with pytest.raises(InputError, match="dirichlet = true"):
+            System.from_matrices(**export.matrices)
     found, expected = (
-        DenseSystem(System.from_matrices(**export.matrices)),
+        DenseSystem(System.from_matrices(**export.matrices, **export.keys)),
         DenseSystem(export.clean),
     )
     assert_eigenvalues(np.linalg.eigvals(found.A), np.linalg.eigvals(expected.A))
@@ -95,7 +103,9 @@ def test_any_mix_leaves_the_clean_pencil_and_no_other_eigenvalue(**mix):
 @pytest.mark.slow
 def test_a_system_beyond_the_dense_shortcuts():
     export = exported(3, ROWS, "multiplier", size=170)
-    assert_solves_the_clean_problem(System.from_matrices(**export.matrices), export, count=2)
+    assert_solves_the_clean_problem(
+        System.from_matrices(**export.matrices, **export.keys), export, count=2
+    )
 
 
 def bar(n=30, lumped=False):
@@ -140,23 +150,30 @@ LOOK_ALIKES = {
     "a textbook's masses": {"A": CHAIN[:3, :3], "E": np.diag([1, 2, 3])},
     "a textbook's full E": {"A": CHAIN[:3, :3] + np.eye(3, k=1) * [0, 0, 1], "E": 1 + np.eye(3)},
     "a textbook's triangular E": {"A": CHAIN[:2, :2], "E": [[1, 0], [1, 2]]},
+    "a lag": with_state(BAR, -1, 1, force=1, coupling=2),
+    "a very fast lag": with_state(BAR, -1e20, 1, force=1e20, coupling=2),
+    "a coloured noise": with_state(BAR, -1, 1, coupling=1) | {"Bd": np.eye(29)[-1]},
+    "states in large units": in_other_units(BAR, 1e12),
+    "states in small units": in_other_units(BAR, 1e-12),
+    "four growing modes in five": {"A": np.diag([0.1, 0.2, 0.3, 0.4, -9])},
+    "a growing diagonal with decaying modes": {"A": np.kron(np.eye(150), [[1, 3], [3, 0.5]])},
+    "two states that both grow": {"A": np.diag([1, 2])},
+}
+#: These are states too, but a boundary condition may leave the same rows.
+TWO_MEANINGS = {
     "a circuit with one floating capacitor": {
         "A": CHAIN,
         "E": np.diag(np.arange(2, 14)) - np.eye(12, k=11) - np.eye(12, k=-11),
     },
-    "a lag": with_state(BAR, -1, 1, force=1, coupling=2),
-    "a very fast lag": with_state(BAR, -1e20, 1, force=1e20, coupling=2),
     "a decoupled state": with_state(BAR, -0.4, 0.03),
     "a sensor's drift": with_state(BAR, -0.01, 1, reading=1),
     "a drift that nothing reads": with_state(BAR, -1e-6, 1),
     "two equal drifts": with_state(with_state(BAR, -0.01, 1, reading=1), -0.01, 1, reading=1),
     "a state apart with its own variance": with_state(BAR, -5, 1)
     | {"W": sla.block_diag(BAR["E"], 10)},
-    "a coloured noise": with_state(BAR, -1, 1, coupling=1) | {"Bd": np.eye(29)[-1]},
-    "states in large units": in_other_units(BAR, 1e12),
-    "states in small units": in_other_units(BAR, 1e-12),
     "a state apart in large units": in_other_units(with_state(BAR, -0.4, 0.03, reading=1), 1e9),
-    "growing oscillators": {"A": np.kron(np.diag(np.arange(1, 9)), [[0.01, 1], [-1, 0.01]])},
+    "a filter with W for its disturbance": with_state(BAR, -5, 1, coupling=1),
+    "a filter in huge units": with_state(BAR, -5e20, 1e20, coupling=1),
 }
 
 
@@ -166,6 +183,16 @@ def test_a_look_alike_is_left_alone(name):
     system, n = System.from_matrices(**matrices), len(matrices["A"])
     assert system.recognised is None
     np.testing.assert_array_equal(system.A.toarray()[:n, :n], matrices["A"])
+
+
+@pytest.mark.parametrize("name", TWO_MEANINGS)
+def test_a_row_with_two_meanings_is_kept_if_the_key_says_so(name):
+    matrices = TWO_MEANINGS[name]
+    with pytest.raises(InputError, match=r"dirichlet = true.*dirichlet = false"):
+        System.from_matrices(**matrices)
+    for keys in ({"dirichlet": False}, {"dirichlet": []}, {"recognise": False}):
+        system = System.from_matrices(**matrices, **keys)
+        np.testing.assert_array_equal(system.A.toarray(), matrices["A"])
 
 
 @given(
@@ -190,7 +217,7 @@ def walled(value=1, mass=1, **options):
 def test_weights_and_direct_terms_lose_their_boundary_rows_too():
     m, rng = walled(), np.random.default_rng(0)
     Bd, direct = rng.standard_normal((30, 3)), {"D": [[0.5]], "Dd": [[1, 0, 2]]}
-    system = System.from_matrices(**m, Bd=Bd, Q=m["E"], **direct)
+    system = System.from_matrices(**m, Bd=Bd, Q=m["E"], dirichlet=True, **direct)
     clean = System.from_matrices(**inside(bar()), Bd=Bd[1:-1], **direct)
     found, expected = (h2flow.design_lqg(each, **LEVELS) for each in (system, clean))
     assert relative(found.Kf, np.pad(expected.Kf, ((1, 1), (0, 0)))) < 1e-6
@@ -202,7 +229,7 @@ def test_rows_that_only_A_shows_on_a_mesh_where_its_entries_cancel():
     E = np.kron(line["E"], line["E"])
     A = np.kron(line["A"], np.eye(7)) + np.kron(np.eye(7), line["A"])
     free = np.outer(*[np.arange(7) % 6 > 0] * 2).ravel()
-    system = System.from_matrices(np.where(free[:, None], A, unit), E)
+    system = System.from_matrices(np.where(free[:, None], A, unit), E, dirichlet=True)
     expected = sla.eigvals(A[free][:, free], E[free][:, free])
     assert_eigenvalues(h2flow.eigenvalues(system, 100).values, expected)
 
@@ -240,45 +267,116 @@ def test_a_sensor_of_a_free_pressure_is_not_dropped_with_it():
             System.from_matrices(m["A"], m["E"], C=np.eye(len(m["A"]))[index])
 
 
-def test_boundary_control_is_not_taken_for_a_wall(caplog):
-    penalised = bar()
+def test_boundary_control_is_not_taken_for_a_wall():
+    penalised, moving = bar(), {"B": np.eye(30)[0]}
     penalised["A"][0, 0], penalised["B"][0] = -1e30, 1e30
-    for m in (penalised, walled(mass=0) | {"B": np.eye(30)[0]}):
+    for m in (penalised, walled(mass=0) | moving, walled(-1) | moving | {"dirichlet": True}):
         with pytest.raises(InputError, match=r"B drives Dirichlet rows \(row 0"):
             System.from_matrices(**m)
-    system = System.from_matrices(**walled() | {"B": np.linspace(0.1, 0, 30)})
-    assert "1 identity Dirichlet row," in system.recognised
-    assert "B drives rows of A that look like Dirichlet rows (row 0" in caplog.text
+    with pytest.raises(InputError, match="Bd drives Dirichlet rows"):
+        System.from_matrices(**walled(mass=0), Bd=np.eye(30)[0])
+
+
+@pytest.mark.parametrize("mass", [0, 1])
+def test_the_tail_of_a_force_is_dropped_on_a_wall_that_the_user_names(mass):
+    B = np.exp(-(np.linspace(-1, 2, 30) ** 2))
+    with pytest.raises(InputError, match="dirichlet = true"):
+        System.from_matrices(**walled(mass=mass) | {"B": B})
+    system = System.from_matrices(**walled(mass=mass) | {"B": B}, dirichlet=True)
+    np.testing.assert_array_equal(system.B[:, 0], np.pad(B[1:-1], 1))
+
+
+@pytest.mark.parametrize("rows", [[0, 29], np.isin(np.arange(31), [0, 29]), "all.npz:walls"])
+def test_walls_and_a_filter_are_told_apart_by_a_list(rows, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    m = with_state(walled(), -1, 1, coupling=1)
+    np.savez("all.npz", **m, walls=np.isin(np.arange(31), [0, 29]), numbers=[1, 30])
+    with pytest.raises(InputError, match=r"-1 in A and 1 in E at row 30; 1 in A .* rows 0, 29"):
+        h2flow.read_system("all.npz")
+    with pytest.raises(InputError, match=r"dirichlet = true would also .*\(row 30,"):
+        System.from_matrices(**with_state(walled(), -4, 1, coupling=1), dirichlet=True)
+    kept = np.ix_(*[[*range(1, 29), 30]] * 2)
+    found = h2flow.eigenvalues(h2flow.read_system("all.npz", dirichlet=rows), 100).values
+    assert_eigenvalues(found, sla.eigvals(m["A"][kept], m["E"][kept]))
+    with pytest.raises(InputError, match="must be a mask of 31 entries"):
+        h2flow.read_system("all.npz", dirichlet="all.npz:numbers")
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"dirichlet": [1, 29]}, r"no Dirichlet rows \(row 1,"),
+        ({"dirichlet": [0, 30]}, "rows from 0 to 29"),
+        ({"dirichlet": "yes"}, "must be true, false"),
+        ({"dirichlet": True, "recognise": False}, "drop one"),
+        ({"dirichlet": True, "A_sign": -1}, "makes nearly all modes grow"),
+        ({"A_sign": 2}, "must be 1 or -1"),
+    ],
+)
+def test_a_key_that_does_not_fit_is_refused(keys, message):
+    with pytest.raises(InputError, match=message):
+        System.from_matrices(**walled(), **keys)
+
+
+def test_states_keep_their_place_beside_penalty_rows():
+    m = with_state(bar(), -1, 1, coupling=1)
+    m["A"][[0, 29], [0, 29]] = 1e30
+    with pytest.warns(h2flow.H2FlowWarning, match="Recognised 2 penalty Dirichlet rows, and"):
+        system = System.from_matrices(**m, dirichlet=False)
+    assert system.A[30, 30] == -1 and system.E[30, 30] == 1
+
+
+@pytest.mark.parametrize(("value", "keys"), [(1, {"dirichlet": True}), (-1e30, {})])
+def test_walls_without_a_mass_matrix(value, keys):
+    A = np.pad(EXPLICIT["A"], 1, constant_values=1)
+    A[[0, -1]] *= value != 1
+    A[[0, -1], [0, -1]] = value
+    found = h2flow.eigenvalues(System.from_matrices(A, **keys), 100).values
+    assert_eigenvalues(found, np.linalg.eigvals(EXPLICIT["A"]))
 
 
 @pytest.mark.parametrize("lumped", [False, True])
-def test_a_stiffness_matrix_is_negated(lumped):
-    m = walled(lumped=lumped)
-    system = System.from_matrices(**m | {"A": -m["A"]})
-    assert "stiffness" in system.recognised
-    clean = inside(bar(lumped=lumped))
-    assert_eigenvalues(h2flow.eigenvalues(system, 100).values, sla.eigvals(clean["A"], clean["E"]))
+@pytest.mark.parametrize("n", [7, 30, 300])
+def test_a_stiffness_matrix_is_refused_until_its_sign_is_stated(n, lumped):
+    m = inside(bar(n, lumped))
+    K = m | {"A": -m["A"]}
+    with pytest.raises(InputError, match=r"wrong sign.*A_sign = -1.*A_sign = 1"):
+        System.from_matrices(**K)
+    for keys, A in (({"A_sign": -1}, m["A"]), ({"A_sign": 1}, K["A"])):
+        for recognise in (True, False):
+            system = System.from_matrices(**K, **keys, recognise=recognise)
+            np.testing.assert_array_equal(system.A.toarray(), A)
+            np.testing.assert_array_equal(system.B, m["B"])
+    assert System.from_matrices(-m["A"], -m["E"]).recognised is None
 
 
-def test_a_doubtful_sign_is_kept_with_a_warning(caplog):
-    assert System.from_matrices(-BAR["A"][:5, :5]).recognised is None
-    assert "Check its sign" in caplog.text
+def test_the_sign_of_a_second_order_system_is_doubted_too():
+    A = np.block([[0 * CHAIN, np.eye(12)], [CHAIN + CHAIN.T, -0.1 * np.eye(12)]])
+    with pytest.raises(InputError, match="wrong sign"):
+        System.from_matrices(-A)
+
+
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_a_divergence_serves_as_the_constraint(unit):
+    J = np.eye(3, 12) + unit * np.eye(3, 12, k=5)
+    free = sla.null_space(J)
+    found = h2flow.eigenvalues(System.from_matrices(CHAIN + CHAIN.T, G=J), 100).values
+    assert_eigenvalues(found, np.linalg.eigvals(H(free) @ (CHAIN + CHAIN.T) @ free))
 
 
 @pytest.fixture
 def case(tmp_path):
     np.savez(tmp_path / "bar.npz", **walled())
     (tmp_path / "bar.toml").write_text(
-        '[model]\nkind = "matrices"\nfile = "bar.npz"\n'
+        '[model]\nkind = "matrices"\nfile = "bar.npz"\ndirichlet = true\n'
         "[design]\nsensor_noise = 1\ncontrol_penalty = 1\n"
     )
     return tmp_path / "bar.toml"
 
 
 def test_a_run_says_what_it_found_and_keeps_the_ordering(case, cli, summary):
-    done = cli("run", case, "--out", "out", "--quiet", "--set=evaluation.spectra=false")
+    cli("run", case, "--out", "out", "--quiet", "--set=evaluation.spectra=false")
     line = "Recognised 2 identity Dirichlet rows, and solved the clean problem."
-    assert done.err.count(line) == 1
     assert summary("out")["recognised"] == h2flow.load("out").system.recognised == line
     Kf = np.pad(DenseSystem(System.from_matrices(**BAR)).Kf(1), ((1, 1), (0, 0)))
     assert relative(np.load("out/gains.npz")["Kf"], Kf) < 1e-6
@@ -303,7 +401,7 @@ def test_every_command_takes_it(case, cli, summary, monkeypatch, tmp_path):
 
 
 def test_the_key_turns_it_off(case, cli, summary):
-    cli("modes", case, "--out", "out", "--set=model.recognise=false")
+    cli("modes", case, "--out", "out", "--set=model.recognise=false", "--set=model.dirichlet=false")
     assert summary("out")["eigenvalues"][0] == pytest.approx([1, 0])
     assert "recognised" not in summary("out")
 

@@ -68,7 +68,7 @@ def test_zero_terms_are_absent_and_a_vector_may_lie_either_way():
         (lambda: System.from_control(control.ss(A, B, B, B), 1, 1), "H2 norm infinite"),
         (lambda: System.from_control(control.ss(A, B, B, 0), 1, 1, Bd=B), "Bd is given, but"),
         (lambda: System.from_control(control.ss(A, B, B, 0), 3), "sensors = 3"),
-        (lambda: System.from_matrices(sparse.eye_array(5001)).to_control(), "at most 5,000"),
+        (lambda: System.from_matrices(-sparse.eye_array(5001)).to_control(), "at most 5,000"),
     ],
 )
 def test_what_does_not_fit_is_refused(make, message):

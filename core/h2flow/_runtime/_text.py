@@ -1,20 +1,10 @@
 """Text files as editors save them."""
 
-import re
-
 # It goes by the byte-order mark, or by the zero bytes of UTF-16 and UTF-32, and else says UTF-8.
 # Libraries that guess a code page take some short texts in UTF-8 for Cyrillic or Chinese.
 from json import detect_encoding as encoding_of
-
-#: The fence of a Markdown code block, and a terminal's colours.
-_WRAPPING = re.compile(r"^ {0,3}```[\w -]*$|\x1b\[[\d;]*m", re.MULTILINE)
 
 
 def decoded(data: bytes, errors: str = "replace") -> str:
     """The text with Unix line ends, and with a mark in place of what cannot be decoded."""
     return data.decode(encoding_of(data), errors).replace("\r\n", "\n").replace("\r", "\n")
-
-
-def unwrapped(text: str) -> str:
-    """The text without what copying puts around it. Its lines keep their numbers."""
-    return _WRAPPING.sub("", text)

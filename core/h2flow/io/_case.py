@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,7 +16,7 @@ from attrs import evolve, field, frozen
 
 from h2flow._runtime import InputError
 from h2flow._runtime._limits import MAX_CASE_BYTES, MAX_DEVICES
-from h2flow._runtime._text import encoding_of, unwrapped
+from h2flow._runtime._text import decoded
 from h2flow.design._export_options import ExportOptions
 from h2flow.design._options import DesignOptions
 from h2flow.evaluation._result import EvaluationOptions
@@ -23,14 +24,14 @@ from h2flow.io._formats import check_readable
 from h2flow.io._kinds import Kind, parse_model, with_default_devices
 from h2flow.io._migration import migrated_case
 from h2flow.io._overrides import overridden
-from h2flow.io._schema import VERBATIM, Source, fold, parse, plain_word, unparse
+from h2flow.io._schema import VERBATIM, Source, fold, parse, unparse
 from h2flow.models._devices import Actuator, Sensor
 from h2flow.placement._options import PlacementOptions
 from h2flow.registry import Backends
 
-#: What word processors and web pages put in place of TOML's own characters.
-_TYPOGRAPHY = str.maketrans(
-    "\u201c\u201d\u2018\u2019\u00a0\u2212\u3000\uff1d", "\"\"'' - =", "\u200b\ufeff\x1a"
+#: What word processors, web pages and East Asian keyboards put in place of TOML's own characters.
+_LOOK_ALIKE = re.compile(
+    "[\u00a0\u00ab\u00bb\u2000-\u201f\u202f\u2212\u3000\u300c\u300d\ufeff\uff01-\uff5e]"
 )
 _MAX_NESTING = 20  # Far deeper than any real case, and far from Python's recursion limit.
 _UNDECODED = re.compile("[\udc80-\udcff]")
@@ -45,14 +46,6 @@ def _devices(_: Any, attribute: Any, value: Any) -> None:
         raise InputError(f"{attribute.name} has {len(value)} entries; the limit is {MAX_DEVICES}.")
 
 
-def _model(table: Any, where: str, base: Path) -> Kind:
-    """The kind chooses the class that reads the other keys, so it is made plain before them."""
-    if isinstance(table, Mapping):
-        kinds = {k: v for k, v in table.items() if fold(k) == "kind" and isinstance(v, str)}
-        table = {**table, **{key: plain_word(value) for key, value in kinds.items()}}
-    return parse_model(table, where, base)
-
-
 @frozen(kw_only=True)
 class Case:
     """A checked case. Each field is a key or a section of the file; add a field to add one.
@@ -61,7 +54,7 @@ class Case:
     """
 
     title: str = field(default="", metadata=VERBATIM)
-    model: Kind = field(metadata={"parse": _model})
+    model: Kind = field(metadata={"parse": parse_model})
     sensors: tuple[Sensor, ...] = field(default=(), validator=_devices)
     actuators: tuple[Actuator, ...] = field(default=(), validator=_devices)
     design: DesignOptions = field(factory=DesignOptions)
@@ -78,7 +71,7 @@ class Case:
             base = path.absolute().parent
             for key, table in dict(tables).items():
                 if fold(key) == "model":
-                    tables = with_default_devices(tables, _model(table, "model", base))
+                    tables = with_default_devices(tables, parse_model(table, "model", base))
             case = parse(cls, tables, "", base)
         return evolve(case, path=path, title=case.title or case.model.title)
 
@@ -123,7 +116,15 @@ def read_case(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None 
     with blaming(path):
         text = _text(path)
         tables = overridden(migrated_case(text, _tables(text)), overrides or {})
-    return Case.from_tables(tables, path)
+    try:
+        return Case.from_tables(tables, path)
+    except InputError as error:
+        # Inside quotes a look-alike is valid TOML, and shows only in the word that is refused.
+        found = _LOOK_ALIKE.search(str(error).replace(str(path), ""))
+        for number, line in enumerate(text.split("\n"), 1):
+            if found and found[0] in line.partition("#")[0]:
+                raise InputError(f"{error} Note that {_strange(number, found[0])}") from error
+        raise
 
 
 def written_export(path: Path) -> dict[str, Any]:
@@ -144,21 +145,17 @@ def _text(path: Path) -> str:
         raise InputError(f"this is no case file: it is above {MAX_CASE_BYTES // 2**20} MiB.")
     try:
         # Comments may be in any code page, so what is not UTF-8 is only marked for now.
-        text = data.decode(encoding_of(data), errors="surrogateescape")
+        text = decoded(data, "surrogateescape")
     except UnicodeError:
         text = "\0"
     if "\0" in text:
         raise InputError("this is no case file: it is not text.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text
 
 
 def _tables(text: str) -> dict[str, Any]:
     try:
-        try:
-            tables = tomllib.loads(text)
-        except tomllib.TOMLDecodeError:
-            text = unwrapped(text)
-            tables = tomllib.loads(_without_false_escapes(text).translate(_TYPOGRAPHY))
+        tables = tomllib.loads(text)
         _check_plain(tables, "", 0)
     except InputError:
         raise
@@ -169,30 +166,39 @@ def _tables(text: str) -> dict[str, Any]:
     return tables
 
 
-def _without_false_escapes(text: str) -> str:
-    """In Shift-JIS, GBK and Big5, the second byte of a character can be that of a backslash."""
-    lines = text.split("\n")
-    return "\n".join(
-        re.sub(r"(?<=[^\0-\x7f])\\", "", line) if _UNDECODED.search(line) else line
-        for line in lines
-    )
-
-
 def _syntax_message(error: str, text: str) -> str:
-    place = re.search(r"at line (\d+)", error)
-    line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+    lines = text.rstrip().split("\n")
+    place = re.search(r"at line (\d+), column (\d+)", error)
+    number = min(int(place[1]), len(lines)) if place else len(lines)
+    line = lines[number - 1]
+    code = line.partition(" #")[0]
+    if _UNDECODED.search(line.partition("#")[0]) or "\x1b$" in line:  # ISO-2022.
+        return f"line {number} {_CODE_PAGE}"
+    # TOML stops at a strange character, or at the word or the end of the text that it spoils.
+    stop = line[int(place[2]) - 1 :][:1] if place else ""
+    if line.lstrip().startswith("```"):
+        return f"line {number} holds ```, the fence of a Markdown code block. Delete that line."
+    if not (stop.isascii() and stop.replace("\t", " ").isprintable()):
+        return _strange(number, stop)
+    if found := _LOOK_ALIKE.search(code):
+        return _strange(number, found[0])
     hint = ""
-    if place and (_UNDECODED.search(line.partition("#")[0]) or "\x1b$" in line):  # ISO-2022.
-        return f"line {place[1]} {_CODE_PAGE}"
-    line = _UNDECODED.sub("?", line)
-    if "\\" in line.partition(" #")[0]:
+    if "\\" in code:
         hint = " Write paths with /, or in single quotes."
     elif re.search(r"=\s*[-+]?\d*,\d", line):
         hint = " Write numbers with a decimal point and without commas."
     elif re.search(r"=\s*[^\W\d]", line):
         hint = " Put text in quotes; true and false are in lower case."
-    shown = f", in {line[:80]!r}" if line else ""
+    shown = f", in {_UNDECODED.sub('?', line).strip()[:80]!r}" if place else ""
     return f"this is not valid TOML: {error}{shown}.{hint}"
+
+
+def _strange(line: int, character: str) -> str:
+    name = unicodedata.name(character, "a control character").lower()
+    return (
+        f"line {line} holds {character!r} (U+{ord(character):04X}, {name}). Type it again in "
+        "plain ASCII, with straight quotes around text."
+    )
 
 
 def _check_plain(value: Any, where: str, depth: int) -> None:

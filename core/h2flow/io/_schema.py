@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import os
 import re
-import unicodedata
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import NoneType, UnionType
@@ -22,8 +21,6 @@ Section = TypeVar("Section")
 
 VERBATIM = {"verbatim": True}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
-#: Full-width characters, as East Asian keyboards type them, and the typographic minus.
-_ASCII = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x2212: ord("-")}
 _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
 
 
@@ -33,18 +30,21 @@ class _Mismatch(Exception):
 
 @attrs.frozen
 class Source:
-    """A file that a case reads, and the variable in it if it holds several."""
+    """A file that a case reads, and what follows its name: a variable, modifiers, or both."""
 
     path: Path
     variable: str | None = None
 
     @classmethod
     def parse(cls, text: str, base: Path) -> Source:
-        """From ``"file"`` or ``"file:variable"``, relative to the folder ``base``."""
-        name, _, variable = text.strip().rpartition(":")
-        if name and variable.strip().isidentifier() and not os.path.exists(base / text):
-            return cls(locate(name, base), variable.strip())
-        return cls(locate(text, base))
+        """From ``"file"`` or ``"file:word:word"``, relative to the folder ``base``."""
+        name, words = text.strip(), list[str]()
+        while not os.path.exists(base / name):
+            before, _, word = name.rpartition(":")
+            if not (before and word.strip().isidentifier()):
+                break
+            name, words = before, [word.strip(), *words]
+        return cls(locate(name, base), ":".join(words) or None)
 
     def __str__(self) -> str:
         return f"{self.path}:{self.variable}" if self.variable else str(self.path)
@@ -63,8 +63,8 @@ def fold(key: str) -> str:
 
 
 def plain_word(text: str) -> str:
-    """A key or a choice without capitals, full-width letters or a full stop after it."""
-    return re.sub(r"(?<=[a-z])\.$", "", unicodedata.normalize("NFKC", text).strip().lower())
+    """A key or a choice without capitals, or spaces around it."""
+    return text.strip().lower()
 
 
 def parse(cls: type[Section], table: Any, where: str, base: Path) -> Section:
@@ -150,7 +150,7 @@ def unquoted(value: Any) -> Any:
     """The number or truth value that a text spells, or else the value itself."""
     if not isinstance(value, str):
         return value
-    text = value.strip().lower().translate(_ASCII)
+    text = value.strip().lower()
     if _NUMBER.fullmatch(text) and len(text) < 100:
         return int(text) if text.lstrip("+-").isdigit() else float(text.replace("d", "e"))
     return {"true": True, "false": False}.get(text, value)

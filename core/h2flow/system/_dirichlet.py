@@ -1,19 +1,19 @@
 """The rows by which a finite-element code says that an unknown is zero.
 
-| Kind     | The row of A                  | The row of E                             |
-|----------|-------------------------------|------------------------------------------|
-| massless | a diagonal entry alone        | zero                                     |
-| penalty  | a huge diagonal entry         | anything                                 |
-| identity | a diagonal entry alone        | the same, or a mass matrix's, left as is |
+| Kind     | The row of A           | The row of E | Meanings                              |
+|----------|------------------------|--------------|---------------------------------------|
+| massless | a diagonal entry alone | zero         | one                                   |
+| penalty  | a huge diagonal entry  | anything     | one, if the row is part of a mesh     |
+| identity | a diagonal entry alone | not zero     | two: a filter or a lag looks the same |
 
-Their columns may be cleared or not. A row that could as well be a real state is judged by the rest
-of the system: whether that is a mesh, and whether a signal acts on the row.
+Their columns may be cleared or not. What has two meanings is found only to ask the user, whose
+answer is ``dirichlet``.
 """
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from attrs import frozen
@@ -31,13 +31,28 @@ HARMFUL_GAP, MESH_GAP, CERTAIN_GAP = 1e6, 1e8, 1e13
 SAME = 1e-5  # Entries that differ by less than this share were equal before a file rounded them.
 TAIL = 1e-8  # Below this share of its peak, a signal's shape (a Gaussian, say) has ended.
 PRESSURE_DIAGONAL = 1e-3  # A massless row is a constraint if its diagonal is below this share.
-#: With fewer coupled states, E is a textbook's and not a mesh's: if it couples them, if it is
-#: diagonal, and if only A shows the Dirichlet rows.
-MIN_CONSISTENT, MIN_LUMPED, MIN_UNMARKED = 3, 5, 8
+#: With fewer coupled states, E is a textbook's and not a mesh's: if it couples them, and if not.
+MIN_CONSISTENT, MIN_LUMPED = 3, 5
 COMMON = 0.25  # A kind of row that makes up this share of a system is nothing exceptional in it.
 MAX_SHAPES = 100  # A sparse Bd or Cz with more signals describes a field, and is not made dense.
+SHOWN = 3  # A message lists this many kinds of row, and this many rows of each.
 
-_log = logging.getLogger(__name__)
+
+@frozen(eq=False)
+class Boundary:
+    """Masks of the unknowns, of which no two overlap.
+
+    Attributes:
+        kinds: The Dirichlet rows, by the word for their kind.
+        doubtful: Rows that may be Dirichlet rows or states, if the user has not said which.
+    """
+
+    kinds: dict[str, Array]
+    doubtful: Array
+
+    @property
+    def rows(self) -> Array:
+        return np.asarray(np.logical_or.reduce(list(self.kinds.values())))
 
 
 @frozen(eq=False)
@@ -61,9 +76,28 @@ class _Rows:
         return self.others.sum(axis=0) if among is None else among.astype(float) @ self.others
 
 
+def as_statement(dirichlet: Any, given: Given) -> Array | bool | None:
+    """The key ``dirichlet``, checked, with any list of rows as a mask of all unknowns."""
+    if dirichlet is None or isinstance(dirichlet, bool | np.bool_):
+        return None if dirichlet is None else bool(dirichlet)
+    n, rows = given.states, np.ravel(dense(dirichlet))
+    mask = np.zeros(given.A.shape[0], bool)
+    is_mask = rows.dtype.kind in "biuf" and len(rows) == n and np.isin(rows, (0, 1)).all()
+    if is_mask and (n > 2 or rows.dtype.kind == "b"):
+        mask[:n] = rows
+    elif not rows.size or (rows.dtype.kind in "iu" and rows.min() >= 0 and rows.max() < n):
+        mask[rows.astype(int)] = True
+    else:
+        raise InputError(
+            f"dirichlet must be true, false, a list of rows from 0 to {n - 1}, or a mask with "
+            f"{n} entries of 0 or 1."
+        )
+    return mask
+
+
 @np.errstate(over="ignore")  # The ratios are only compared, so an infinite one will do.
-def dirichlet_rows(given: Given) -> dict[str, Array]:
-    """A mask of the unknowns for each kind of row. No unknown is of two kinds."""
+def boundary_of(given: Given, stated: Array | bool | None) -> Boundary:
+    """The Dirichlet rows. ``stated`` is what the user says of those that have two meanings."""
     A, E = _Rows.of(given.A), _Rows.of(given.E)
     is_massless = (E.diagonal == 0) & (E.across() == 0)
     is_unweighed = (E.diagonal == 0) & (E.down() == 0)
@@ -74,53 +108,111 @@ def dirichlet_rows(given: Given) -> dict[str, Array]:
     is_bare = A.across(np.arange(len(field)) < given.states) == 0
 
     massless = is_lone & is_massless & (is_bare | ~is_unweighed)
-    if (massless & _touched(given.B)).any():
-        raise _driven("B", massless & _touched(given.B))
     interior = field & ~is_lone & ~is_massless
-    in_mesh = _among_masses(E, interior, is_lone)
-    penalty = _penalty_rows(given, A, E, field & ~massless, in_mesh | is_massless)
-    candidates = is_lone & ~is_massless & ~penalty
-    identity = _identity_rows(given, A, E, candidates, interior & ~penalty, in_mesh)
-    return {"penalty": penalty, "identity": identity, "massless": massless}
+    is_identity = (E.diagonal[: given.states] == 1).all() and not E.others.nnz
+    is_mesh = not is_identity and _is_mesh(E, interior, is_lone)
+    huge, penalty = _penalty_rows(given, A, E, field & ~massless, is_massless | is_mesh)
+    if is_identity:
+        # There is no boundary. But a state that decays at once is zero under either reading.
+        penalty &= ~_grows(A, E) & ~_is_amplified(given, huge)
+    lone = is_lone & ~is_massless & ~penalty
+    unexplained = lone & ~_is_lag_or_filter(given, A, E, lone)
+    doubtful = huge & ~penalty & (_grows(A, E) | (not is_identity))
+    if is_mesh:
+        doubtful |= unexplained & ~_is_like_the_rest(A, E, lone, interior)
+
+    named = np.zeros_like(lone)
+    if stated is True:
+        named = doubtful if doubtful.any() else unexplained | huge
+        _check_alike(A, E, named & ~huge)
+        named = named | massless
+    elif isinstance(stated, np.ndarray):
+        named = stated
+        if (strange := named & ~(is_lone | huge)).any():
+            raise InputError(
+                f"dirichlet names rows of A that are no Dirichlet rows ({_where(strange)}): they "
+                "hold neither a diagonal entry alone nor a penalty."
+            )
+    _check_at_rest(given, massless & ~named, named & ~penalty)
+    kinds = {
+        "penalty": penalty | (named & huge),
+        "identity": named & ~huge & ~massless,
+        "massless": massless,
+    }
+    return Boundary(kinds, doubtful & (stated is None))
 
 
-def _among_masses(E: _Rows, interior: Array, is_lone: Array) -> Array:
-    """For each row, whether it stands in a mass matrix, and not in a stretch of the identity."""
-    count, is_coupled = interior.sum(), E.across() > 0
+def doubt_of(given: Given, rows: Array) -> InputError:
+    """The refusal of rows with two meanings. It groups them by entry, so that a mix shows."""
+    groups: dict[str, list[int]] = {}
+    where = np.flatnonzero(rows)
+    for row, a, e in zip(where, given.A.diagonal()[rows], given.E.diagonal()[rows], strict=True):
+        groups.setdefault(f"{a:.3g} in A and {e:.3g} in E", []).append(row)
+    by_size = sorted(groups.items(), key=lambda group: len(group[1]))
+    shown = by_size if len(groups) <= SHOWN else [*by_size[: SHOWN - 1], by_size[-1]]
+    listed = "; ".join(f"{entries} at {_listed(members)}" for entries, members in shown)
+    others = f"; and {len(groups) - SHOWN:,} other kinds" * (len(groups) > SHOWN)
+    return InputError(
+        f"A has rows that may be Dirichlet boundary rows, or states such as filters and lags: "
+        f"{listed}{others} (counting from 0). If all are boundary conditions, set "
+        "dirichlet = true. If all are states, set dirichlet = false. If only some are boundary "
+        f'conditions, list those, as in dirichlet = [{where[0]}], or give a mask, "FILE:NAME".'
+    )
+
+
+def _is_mesh(E: _Rows, interior: Array, is_lone: Array) -> bool:
+    """Whether E may be a mass matrix, consistent or lumped."""
+    count = interior.sum()
     is_consistent = (E.across(interior)[interior] > 0).sum() >= max(MIN_CONSISTENT, count / 2)
-    is_lumped = count >= max(MIN_LUMPED, COMMON * (count + is_lone.sum()))
-    units = (interior & ~is_coupled & _equal(abs(E.diagonal), 1)).sum()
-    in_identity = _equal(abs(E.diagonal), 1) & ~is_coupled & (units >= COMMON * count)
-    return ~in_identity & bool(is_consistent or is_lumped)
+    return bool(is_consistent or count >= max(MIN_LUMPED, COMMON * (count + is_lone.sum())))
 
 
-def _penalty_rows(given: Given, A: _Rows, E: _Rows, field: Array, in_mesh: Array) -> Array:
+def _penalty_rows(
+    given: Given, A: _Rows, E: _Rows, field: Array, in_mesh: Array
+) -> tuple[Array, Array]:
+    """The rows that may hold a penalty, and those among them that can be nothing else."""
     size, coupling = abs(A.diagonal), np.maximum(A.across(field), A.down(field))
     dominant = field & (size > HARMFUL_GAP * coupling)
     ordinary = field & ~dominant
     level = (size + A.across(ordinary))[ordinary].max(initial=0)
     if not (level and dominant.any()):
-        return np.zeros_like(field)
+        return np.zeros_like(field), np.zeros_like(field)
     is_coupled = A.across(field) > 0
     base = np.full_like(size, _below_gap(size[dominant], level))
     base[is_coupled] = _below_gap(size[dominant & is_coupled], level)
     is_meshed = in_mesh & (is_coupled | (E.across() > 0))
     is_heavy = abs(E.diagonal) > HARMFUL_GAP * abs(E.diagonal[ordinary]).max()
-    grows = A.diagonal.real * np.sign(E.diagonal.real) > 0
-    needed = np.where(is_meshed, np.where(is_heavy | grows, HARMFUL_GAP, MESH_GAP), CERTAIN_GAP)
+    is_harmful = is_heavy | _grows(A, E)
+    needed = np.where(is_meshed, np.where(is_harmful, HARMFUL_GAP, MESH_GAP), CERTAIN_GAP)
     # A state in other units has a huge diagonal too. But its other entries, in A and in the
     # signals, have then grown by the root of that factor, while a penalty leaves them as they were.
     room = np.sqrt(size / base / needed)
-    found = dominant & (room >= 1) & (coupling <= room * base)
-    candidates = found.copy()
-    for name, shapes in _signals(given) if found.any() else ():
+    echo = _echo(A, field, level)
+    huge = dominant & (room >= 1) & (coupling <= room * base) & (echo * HARMFUL_GAP <= 10)
+
+    # A node acts on its neighbours and they on it. A filter or a lag is coupled one way only.
+    is_node = (is_coupled | (E.across() > 0)) & ((A.down(field) > 0) | (E.down() > 0))
+    masses = abs(E.diagonal[ordinary])
+    rate = np.median(size[ordinary][masses > 0] / masses[masses > 0]) if masses.any() else 0
+    is_instant = (size >= HARMFUL_GAP * rate * abs(E.diagonal)) & ~_grows(A, E)
+    certain = is_node & ((E.across() > 0) | is_instant | (echo * CERTAIN_GAP <= 10))
+
+    candidates = huge.copy()
+    for name, shapes in _signals(given) if huge.any() else ():
         usual = abs(shapes[~candidates]).max(axis=0)
         usual[usual == 0] = level if name in ("B", "Bd") else 1
         touched = candidates & (abs(shapes) > room[:, None] * usual).any(axis=1)
-        if (hopeless := touched & is_meshed & (size >= CERTAIN_GAP * base)).any():
+        if (hopeless := touched & certain & is_meshed & (size >= CERTAIN_GAP * base)).any():
             raise _driven(name, hopeless)
-        found &= ~touched
-    return found
+        huge &= ~touched
+    return huge, huge & certain
+
+
+def _echo(A: _Rows, field: Array, level: float) -> Array:
+    """The sum of ``|A_ij A_ji / (A_ii A_jj)|`` over j: a coupling that is free of units."""
+    size = np.where(A.diagonal == 0, level, abs(A.diagonal))
+    shares = sparse.diags_array(field / size) @ A.others
+    return np.asarray(shares.multiply(shares.T).sum(axis=1))
 
 
 def _below_gap(sizes: Array, level: float) -> float:
@@ -130,57 +222,61 @@ def _below_gap(sizes: Array, level: float) -> float:
     return float(ladder[leaps[0] if leaps.size else -1])
 
 
-def _identity_rows(
-    given: Given, A: _Rows, E: _Rows, candidates: Array, interior: Array, in_mesh: Array
-) -> Array:
-    if not (candidates.any() and interior.any()):
-        return np.zeros_like(candidates)
-    a, e = A.diagonal, E.diagonal
-    rate = np.divide(a, e, out=np.zeros_like(a + e), where=e != 0)
-    is_unit, is_repeated = _equal(abs(a), 1), _repeated(a, candidates)
-    is_bare, masses = E.across() == 0, abs(e[interior])
-    acted_on = np.any([_touched(shapes) for _, shapes in _signals(given)], axis=0)
-    is_idle = (A.down() == 0) & ~acted_on
-    # A real state has a rate of its own, and no share in the mass of its neighbours.
-    marked = is_repeated | _repeated(rate, candidates)
-    marked |= is_idle & (is_unit | _equal(abs(e), 1)) & ~_has_own_weight(given, a, e)
-    # A code moves a boundary's false eigenvalue away from the origin, so a slow decay is a drift.
-    marked &= ~(_equal(abs(e), 1) & (rate.real < 0) & (abs(rate) < 1))
-    marked |= _equal(abs(rate), 1) | (E.down() > 0)
-    if not E.across()[interior].any() and _equal(masses, masses[0]).all():
-        # A row of E that is the same multiple of the identity as all others was not overwritten.
-        marked &= ~_equal(abs(e), masses[0]) | (is_unit & is_repeated)
-    marked = np.where(is_bare, marked, _overwritten_in_A(A, E, interior, is_unit | is_repeated))
-    found = candidates & in_mesh & marked & ~_has_own_disturbance(given, candidates)
+def _grows(A: _Rows, E: _Rows) -> Array:
+    return np.asarray((np.sign(A.diagonal) * np.sign(E.diagonal).conj()).real > 0)
 
-    driven = _touched(given.B)
-    # An actuator's lag has an input of its own, or a static gain of one.
-    spread = given.B[:, given.B[~candidates].any(axis=0)]
-    is_lag = _equal(abs(given.B), abs(a)[:, None]).any(axis=1)
-    if (doubtful := found & _touched(spread) & ~is_lag).any():
-        _log.warning(
-            "B drives rows of A that look like Dirichlet rows (%s), so they are kept as states. "
-            "If they are boundary conditions, make B zero there.",
-            _where(doubtful),
+
+def _is_amplified(given: Given, rows: Array) -> Array:
+    """Which of the marked rows have far more disturbance, or far more weight, than all others."""
+    found = np.zeros_like(rows)
+    for weight in (abs(m.diagonal()) for m in (given.W, given.Q) if m is not None):
+        found |= weight > HARMFUL_GAP * weight[~rows].max(initial=0)
+    return found & rows
+
+
+def _is_lag_or_filter(given: Given, A: _Rows, E: _Rows, lone: Array) -> Array:
+    """The lone rows that decay, and have an input or a disturbance to themselves."""
+    has_input = _has_own(given.B, lone) | _equal(abs(given.B), abs(A.diagonal)[:, None]).any(axis=1)
+    # A moving boundary's rows, if only they were overwritten, are a lag with a rate of 1.
+    is_overwritten = _equal(-A.diagonal, E.diagonal) & ((E.down() > 0) | (not E.others.nnz))
+    is_lag = has_input & (A.down() > 0) & ~is_overwritten
+    is_filter = _has_own(dict(_signals(given)).get("Bd", given.B[:, :0]), lone)
+    return (is_lag | is_filter) & ~_grows(A, E) & (E.across() == 0)
+
+
+def _is_like_the_rest(A: _Rows, E: _Rows, lone: Array, interior: Array) -> Array:
+    """The lone rows that have the mass of a uniform grid's cells, and a rate of their own."""
+    masses = np.where(E.across() == 0, abs(E.diagonal), 0)
+    usual = np.median(masses[interior])
+    is_uniform = usual > 0 and _equal(masses[interior], usual).all()
+    is_written = _equal(abs(A.diagonal), 1) | _repeated(A.diagonal, lone)
+    return _equal(masses, usual) & ~is_written & is_uniform
+
+
+def _check_alike(A: _Rows, E: _Rows, rows: Array) -> None:
+    """Refuse to take a filter for a wall, if it was appended to a case that says "all are"."""
+    if not rows.any():
+        return
+    a, e = (np.sort(m.diagonal[rows])[rows.sum() // 2] for m in (A, E))
+    is_usual = rows & _equal(A.diagonal, a) & _equal(E.diagonal, e)
+    only_drives = (A.down() > 0) & (E.down() == 0) & (E.across() == 0) & ~_grows(A, E)
+    if 2 * is_usual.sum() > rows.sum() and (odd := rows & ~is_usual & only_drives).any():
+        raise InputError(
+            f"dirichlet = true would also take out rows that differ from the others, and drive the "
+            f"rest as filters do ({_where(odd)}). List the boundary rows instead, as in "
+            f'dirichlet = [{is_usual.argmax()}], or give a mask, "FILE:NAME".'
         )
-    if (doubtful := candidates & in_mesh & ~marked & ~driven & (A.down() == 0) & ~acted_on).any():
-        _log.warning(
-            "A has states that are coupled to nothing (%s), which are kept. If they are boundary "
-            "conditions, make their rows of E zero.",
-            _where(doubtful),
-        )
-    return found & ~driven
 
 
-def _overwritten_in_A(A: _Rows, E: _Rows, interior: Array, is_typical: Array) -> Array:
-    """Which lone rows of A are Dirichlet rows, although E still couples them to their neighbours.
-
-    All are, if A has E's stencil elsewhere. But on a regular mesh some entries of A cancel, and
-    then only the typical values tell.
-    """
-    in_A, in_E = ((rows.others.sign() @ interior)[interior] for rows in (A, E))
-    is_mesh = interior.sum() >= MIN_UNMARKED and np.mean(in_E == 0) < COMMON
-    return is_mesh & (is_typical | (np.mean(in_A < in_E) < COMMON))
+def _check_at_rest(given: Given, massless: Array, named: Array) -> None:
+    """Refuse boundary control. The tail of a force is dropped only where the user names a wall."""
+    if (driven := massless & _touched(given.B)).any():
+        raise _driven("B", driven, " or set dirichlet = true")
+    sizes = abs(given.B)
+    if (driven := named & ((sizes == sizes.max(axis=0)) & (sizes > 0)).any(axis=1)).any():
+        raise _driven("B", driven)
+    if (driven := _has_own(dict(_signals(given)).get("Bd", given.B[:, :0]), massless)).any():
+        raise _driven("Bd", driven, " or set dirichlet = true")
 
 
 def _signals(given: Given) -> Iterator[tuple[str, Array]]:
@@ -196,22 +292,9 @@ def _is_narrow(factor: Array | Sparse) -> bool:
     return bool(columns < COMMON * rows and (columns <= MAX_SHAPES or not sparse.issparse(factor)))
 
 
-def _has_own_disturbance(given: Given, candidates: Array) -> Array:
-    """The rows with a disturbance that acts nowhere else, as the filter of a coloured noise has."""
-    if given.Bd is None or not _is_narrow(given.Bd):
-        return np.zeros_like(candidates)
-    shapes = dense(given.Bd)
-    return _touched(shapes[:, ~shapes[~candidates].any(axis=0)])
-
-
-def _has_own_weight(given: Given, a: Array, e: Array) -> Array:
-    """The rows to which W or Q gives a lone entry, other than one that a boundary leaves."""
-    found = np.zeros(len(a), bool)
-    for weight in (_Rows.of(m) for m in (given.W, given.Q) if m is not None):
-        size = abs(weight.diagonal)
-        is_left = (size == 0) | _equal(size, 1) | _equal(size, abs(a)) | _equal(size, abs(e))
-        found |= (weight.across() == 0) & ~is_left
-    return found
+def _has_own(shapes: Array, rows: Array) -> Array:
+    """Which of the marked rows have a signal that acts on no others."""
+    return _touched(shapes[:, ~shapes[~rows].any(axis=0)])
 
 
 def _touched(shapes: Array) -> Array:
@@ -237,7 +320,12 @@ def _where(rows: Array) -> str:
     return f"row {rows.argmax()}{more}, counting from 0"
 
 
-def _driven(name: str, rows: Array) -> InputError:
+def _listed(rows: list[int]) -> str:
+    more = f" and {len(rows) - SHOWN:,} more" * (len(rows) > SHOWN)
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:SHOWN]))}{more}"
+
+
+def _driven(name: str, rows: Array, otherwise: str = "") -> InputError:
     if name in ("C", "Cz"):
         return InputError(
             f"{name} carries the penalty of Dirichlet rows ({_where(rows)}). Assemble it without "
@@ -245,6 +333,6 @@ def _driven(name: str, rows: Array) -> InputError:
         )
     return InputError(
         f"{name} drives Dirichlet rows ({_where(rows)}). If the boundary is at rest, make {name} "
-        "zero there. To move it, give each such row a lag: 1 alone in E, -b alone in A, and b "
-        f"times the boundary's value in {name}, for a bandwidth b."
+        f"zero there{otherwise}. To move it, give each such row a lag: 1 alone in E, -b alone in "
+        f"A, and b times the boundary's value in {name}, for a bandwidth b."
     )

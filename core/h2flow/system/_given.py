@@ -45,7 +45,9 @@ class Given:
         n = size = A.shape[0]
         E = sparse.eye_array(n, format="csr") if E is None else _square("E", E, n)
         if G is not None:
-            G = sparse.csr_array(_tall("G", G, n))
+            G = as_matrix("G", G)
+            is_divergence = 1 < G.shape[0] < G.shape[1] == n
+            G = sparse.csr_array(_tall("G", adjoint(G) if is_divergence else G, n))
             A = sparse.block_array([[A, G], [adjoint(G), None]], format="csr")
             size = A.shape[0]
         return cls(
@@ -176,7 +178,10 @@ def _tall(name: str, value: Any, n: int) -> Array | Sparse:
     if matrix.shape[0] != n:
         side = "columns" if is_output else "rows"
         shape = " x ".join(map(str, given.shape))
-        raise InputError(f"{name} is {shape}, but needs {n} {side} to match A.")
+        hint = ' If it is stored the other way round, transpose it: "FILE:transposed".'
+        raise InputError(
+            f"{name} is {shape}, but needs {n} {side} to match A.{hint * (n in given.shape)}"
+        )
     return matrix
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,9 +9,10 @@ import numpy as np
 from attrs import evolve, field, frozen
 from scipy import sparse
 
-from h2flow._runtime import Array, InputError, Sparse
+from h2flow._runtime import Array, InputError, Sparse, warn
 from h2flow.system._blocks import adjoint, dense
-from h2flow.system._given import Given, direct_term
+from h2flow.system._dirichlet import as_statement
+from h2flow.system._given import Given, as_matrix, direct_term
 from h2flow.system._recognise import recognised
 from h2flow.system._rounding import energy_of, weight_of
 from h2flow.system._state_space import (
@@ -24,8 +24,6 @@ from h2flow.system._state_space import (
 )
 from h2flow.system._structure import check_structure, constraint_masks
 from h2flow.system._weight import Weight
-
-_log = logging.getLogger(__name__)
 
 
 @frozen(eq=False)
@@ -95,6 +93,8 @@ class System:
         Dz: Any = None,
         Dd: Any = None,
         recognise: bool = True,
+        A_sign: int | None = None,
+        dirichlet: Any = None,
     ) -> System:
         """Check dense or sparse matrices, real or complex, and make a system of copies of them.
 
@@ -107,7 +107,8 @@ class System:
                 for C, G, Bd and Cz, a single vector may be a row or a column.
             C: The sensors: n columns, and a row for each signal. None means no sensor.
             G: Adds the constraint ``G^H x = 0`` and its force ``G p``. It has n rows and a column
-                for each multiplier. The multipliers p follow x among the system's unknowns.
+                for each multiplier. The multipliers p follow x among the system's unknowns. With
+                n columns instead, it is taken for the divergence ``G^H``.
             W: The covariance of the disturbances: n x n, Hermitian and positive semidefinite,
                 up to a file's rounding. Without ``W`` or ``Bd`` it is E or -E. If neither is such a
                 matrix, the system serves only for eigenvalues.
@@ -117,9 +118,17 @@ class System:
             D: The feedthrough in ``y = C x + D q``. None is zero, as for Dz and Dd.
             Dz: The direct term in the cost's output ``z = Cz x + Dz q``. It needs ``Cz``.
             Dd: The disturbances' direct term in ``y = C x + Dd d``. It needs ``Bd``.
-            recognise: Whether to look for Dirichlet rows, for the ways of fixing the pressure's
-                constant, and for the sign of a stiffness matrix, and to solve the problem that they
-                stand for. What is found is logged as a warning, and kept in ``recognised``.
+            recognise: Whether to look for the conventions of finite-element codes. Those with one
+                meaning are solved for what they stand for: penalty rows, massless rows and the
+                pressure's constant. They are named in a warning, and in ``recognised``. Those with
+                two are refused until ``A_sign`` or ``dirichlet`` settles them. False takes the
+                matrices literally.
+            A_sign: 1 if the equation is ``E x' = A x + B q``, and -1 if it is
+                ``E x' + A x = B q``. None is 1, but refuses an A nearly all of whose modes grow.
+            dirichlet: What the rows are that hold a diagonal entry alone in A and have a mass in
+                E. True: boundary conditions. False: states, such as filters. Or the boundary rows
+                among them, as a list counting from 0 or as a mask. None refuses such rows, unless
+                E is the identity or they are plainly states.
 
         Returns:
             The system, in double precision and with no ``model``.
@@ -127,16 +136,23 @@ class System:
         Raises:
             InputError: If a matrix is not finite or has the wrong shape; if a weight is given
                 twice or not semidefinite; if the zero rows and columns of E are not those of a
-                constraint; if B, C, W or Q touches a constraint or its multiplier; or if B drives
-                a Dirichlet row that has a penalty or no mass.
+                constraint; if B, C, W or Q touches a constraint or its multiplier; if B drives
+                a Dirichlet row; or if the matrices have two meanings, and no keyword says which.
         """
         if is_state_space(A):
             raise InputError("A is a state-space model, not a matrix. Use System.from_control.")
         if not isinstance(recognise, bool | np.bool_):
             raise InputError(f"recognise = {recognise!r} must be True or False.")
+        if isinstance(A_sign, bool) or not any(np.array_equal(A_sign, s) for s in (None, 1, -1)):
+            raise InputError(f"A_sign = {A_sign!r} must be 1 or -1.")
+        A = -as_matrix("A", A) if A_sign == -1 else A
         given, line = Given.of(A, E, B, C, G, W, Q, Bd, Cz), None
+        stated = as_statement(dirichlet, given)
+        has_stated_rows = stated is not None and bool(np.any(stated))
         if recognise:
-            given, line = recognised(given)
+            given, line = recognised(given, stated, A_sign)
+        elif has_stated_rows:
+            raise InputError("dirichlet takes rows out, but recognise = false keeps all: drop one.")
         parts = given.A, given.E, given.B, np.ascontiguousarray(given.C.T)
         W, Q = _weights(given)
         check_structure(*parts, W, Q)
@@ -152,8 +168,8 @@ class System:
             Dd=direct_term("Dd", Dd, sensors, disturbances),
             recognised=line,
         )
-        if line is not None:
-            _log.warning("%s To take the matrices literally, set recognise to false.", line)
+        if line is not None and not has_stated_rows:
+            warn(f"{line} To take the matrices literally, set recognise to false.")
         return system
 
     @classmethod

@@ -25,12 +25,14 @@ class Contents:
     """Every variable's name, and those that were read; None if it is no matrix of numbers.
 
     A format that has no names holds one variable, ``""``. ``shapes`` lists the variables that may
-    be matrices, read or not, with None where only reading tells the shape.
+    be matrices, read or not, with None where only reading tells the shape. ``hides_symmetry`` says
+    that the format stores one triangle of a symmetric matrix, without marking it so.
     """
 
     names: Sequence[str]
     matrices: Mapping[str, Array | Sparse | None]
     shapes: Mapping[str, tuple[int, ...] | None] = field(factory=dict)
+    hides_symmetry: bool = False
 
     @classmethod
     def single(cls, matrix: Array | Sparse | None) -> Contents:

@@ -14,7 +14,7 @@ import numpy as np
 
 from h2flow._runtime import Array, InputError, Sparse, check_memory
 from h2flow._runtime._limits import MAX_FILE_BYTES
-from h2flow._runtime._text import encoding_of, unwrapped
+from h2flow._runtime._text import encoding_of
 from h2flow.io._formats._contents import Contents, check_shape, from_triplets
 from h2flow.io._formats._packed import open_unpacked
 
@@ -28,7 +28,7 @@ _MIRRORS: dict[str, Callable[[Array], Array] | None] = {
     "skew-symmetric": np.negative,
     "hermitian": np.conj,
 }
-_REMARKS = re.compile(r"%[^\n]*|```[^\n]*")
+_REMARKS = re.compile(r"%[^\n]*")
 _SPELLINGS = str.maketrans({"d": "e", "D": "e", "\N{MINUS SIGN}": "-", "\x1a": " "})
 
 
@@ -43,7 +43,7 @@ def read(path: Path, wanted: Collection[str] | None) -> Contents:
 
 
 def _read(stream: IO[str]) -> Array | Sparse:
-    lines = (unwrapped(stream.readline(1024)).strip() for _ in range(100))
+    lines = (stream.readline(1024).strip() for _ in range(100))
     banner = next((line for line in lines if BANNER.search(line) or line[:1] not in "%#"), "")
     layout, numbers, symmetry = _banner(banner)
     chunks = _chunks(stream)

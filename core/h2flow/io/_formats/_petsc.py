@@ -8,7 +8,6 @@ import numpy as np
 
 from h2flow._runtime import Array, InputError, check_memory
 from h2flow.io._formats._contents import Contents, check_shape, from_compressed
-from h2flow.io._formats._triangle import interpreted
 
 _MAT, _VEC = 1211216, 1211214
 _DENSE = -1
@@ -44,9 +43,8 @@ def read(path: Path, wanted: Collection[str] | None) -> Contents:
         if starts[-1] != entries:
             raise InputError("is damaged: its rows do not add up to its entries.")
         values = _scalars(stream, size, entries)
-    return interpreted(
-        from_compressed(values, where, starts, (rows, columns)), wanted or (), path.name
-    )
+    matrix = from_compressed(values, where, starts, (rows, columns))
+    return Contents([""], {"": matrix}, hides_symmetry=True)
 
 
 def _scalars(stream: IO[bytes], size: int, count: int) -> Array:
