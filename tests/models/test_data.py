@@ -233,6 +233,21 @@ def test_noisy_data_is_projected_on_the_divergence_free_fields(boundaries):
         assert not found[MESH.nodes[:, 1] == 1, 1].any()
 
 
+@pytest.mark.parametrize(("length", "speed"), [(1, 1), (1e-4, 1e3)])
+def test_a_flow_on_tetrahedra_is_judged_and_projected_in_any_units(length, speed):
+    unit = volumes.brick(6, 3, 3)
+    mesh = type(unit).from_cells(unit.points * length, unit.cells, unit.boundaries)
+    clean = np.outer(parabola(*unit.nodes.T[:2])[0], [1, 0, 0])
+    noisy = speed * (clean + np.random.default_rng(2).normal(0, 0.12, clean.shape))
+    sides = volumes.CHANNEL | {"left": "inflow"}
+    with pytest.raises(InputError, match="divergence-free"):
+        supplied(noisy, sides, mesh)
+    found = supplied(noisy, sides, mesh, data={"project": True})
+    net = found.plane.pieces.divergence() @ found.base_velocity.T.ravel()
+    assert np.abs(net).max() < 1e-13 * speed * length**2
+    assert np.std(found.base_velocity / speed - clean) < 0.11
+
+
 def test_a_projection_keeps_a_steady_flow_and_mends_no_other_fault():
     own, data = walls.box(), {"project": True}
     again = h2flow.flow(

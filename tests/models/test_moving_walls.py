@@ -1,6 +1,7 @@
 """No wall lets fluid through, however it moves and however its parts are named."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy.spatial import ConvexHull
 import h2flow
 from h2flow import Actuator, InputError, Slot
 from h2flow.interfaces import Mesh
+from h2flow.models._flow_model import linearize
 from h2flow.models._problem import FlowProblem
 from support import volumes
 from support.flows import POISEUILLE, grid_mesh, rectangle
@@ -138,6 +140,25 @@ def test_a_part_of_an_unstructured_body_turns_about_its_axis(axes):
     assert abs(fluxes(mesh, alone, "cap").sum()) < 1e-14
 
 
+def test_an_unstructured_pipe_turns_and_slides_along_its_axis():
+    drum = volumes.extruded(ring(count=24), np.linspace(0, 2, 7))
+    rng, z = np.random.default_rng(0), (drum.points[:, :2] - CENTRE) @ [1, 1j]
+    z *= np.exp(1j * rng.uniform(-0.03, 0.03, len(z)))
+    heights = drum.points[:, 2] + rng.uniform(-0.08, 0.08, len(z)) * (drum.points[:, 2] % 2 > 0)
+    mesh = Mesh.from_cells(np.column_stack([z.real, z.imag, heights]), drum.cells, drum.boundaries)
+    screw = TURNING | {"velocity": [0, 0, 1]}
+    velocity = prescribed(
+        mesh, {"a": screw, "outer": "wall", "back": "outflow", "front": "outflow"}
+    )
+    nodes = mesh.boundaries["a"].ravel()
+    expected = np.cross([0, 0, 2], mesh.points[nodes]) + np.array([0, 0, 1])
+    np.testing.assert_allclose(velocity[nodes], expected, atol=0.01)
+    prescribed(mesh, {"a": TURNING, "outer": "wall", "back": "wall", "front": "slip"})  # No flux.
+    with pytest.raises(InputError, match="round about that axis"):
+        tilted = {"type": "wall", "rotation": [0.3, 0, 1]}
+        prescribed(mesh, dict.fromkeys(mesh.boundaries, "wall") | {"a": tilted})
+
+
 def test_the_halves_of_a_disc_turn_together_but_one_has_no_centre():
     plane = ring()
     drum = volumes.extruded(plane, [0, 0.5, 1])
@@ -184,3 +205,16 @@ def test_a_flow_that_an_earlier_release_stored_keeps_its_walls():
     x, y = problem.mesh.nodes.T
     v = problem.space.lift[len(x) : 2 * len(x)]
     np.testing.assert_allclose(v[y == 1], x[y == 1] - 1, atol=1e-14)
+
+
+def test_a_saved_base_flow_whose_walls_leaked_is_not_reused():
+    mesh, table = ring([20]), {"a": TURNING, "b": TURNING, "outer": "outflow"}
+
+    def again(is_tight):
+        state = linearize(FlowProblem(mesh, 1, table, is_tight=is_tight)).model.base_flow
+        saved = SimpleNamespace(load=lambda name: {"state": state})
+        return linearize(FlowProblem(mesh, 1, table), checkpoint=saved).model.base_flow, state
+
+    np.testing.assert_array_equal(*again(True))
+    with pytest.raises(InputError, match="walls that let fluid through"):
+        again(False)

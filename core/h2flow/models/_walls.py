@@ -16,7 +16,7 @@ from h2flow.mesh._shapes import locate
 from h2flow.mesh._simplex import longest_edges
 from h2flow.mesh._surfaces import surfaces
 from h2flow.models._devices import COMPONENTS, FORCES, Actuator, D, Device, Sensor, Slot
-from h2flow.models._sliding import centroid, sealed, sliding, spin, stopped_at_corners
+from h2flow.models._sliding import centroid, facets_of, sealed, sliding, spin, stopped_at_corners
 
 #: Each profile across a slot, from -1/2 to 1/2, with a peak of 1. Then, by the mesh's dimension,
 #: its integral over a slot of width 1: a segment, or a disc.
@@ -133,8 +133,9 @@ class Walls:
             velocity[mesh._rim[self._boundaries[other].facets]] = 0
         if not self._is_tight:
             return velocity
-        velocity = stopped_at_corners(mesh, list(self._boundaries.values()), velocity)
-        return sealed(mesh, facets, velocity)
+        boundaries = list(self._boundaries.values())
+        velocity = sealed(mesh, facets, stopped_at_corners(mesh, boundaries, velocity))
+        return sealed(mesh, facets_of(boundaries, "slip"), velocity)
 
     def checked(self, name: str, device: D) -> D:
         """A device of a wall's kind with its boundary spelt as the flow does, if it fits there."""
@@ -251,18 +252,17 @@ class Walls:
             )
 
     def _check_flux(self, name: str, actuator: Actuator) -> None:
-        if actuator.kind == "rotation":
-            self._rotation(name, actuator)
+        is_jet = actuator.kind == "jet"
+        if is_jet and not self.is_closed:
             return
-        if not self.is_closed:
-            return
-        velocity = self.velocity(actuator)
+        velocity = self.velocity(actuator) if is_jet else self._rotation(name, actuator)
         net = inflow_rate(self._mesh, velocity)
-        if abs(net) > 1e-6 * gross_rate(self._mesh, velocity):
+        if self.is_closed and abs(net) > 1e-6 * gross_rate(self._mesh, velocity):
+            remedy = "Add a slot of the opposite sign, so that the widths balance"
+            remedy = remedy if is_jet else "Turn a wall that does not touch an inflow"
             raise InputError(
                 f"{name} brings a net flux of {net:.3g} for each unit of input into a domain that "
-                "has no outflow. Add a slot of the opposite sign, so that the widths balance, or "
-                "make one boundary an outflow."
+                f"has no outflow. {remedy}, or make one boundary an outflow."
             )
 
 
