@@ -86,3 +86,10 @@ def test_a_run_keeps_to_the_shifts_that_fit_and_gives_the_same_gain(monkeypatch)
     assert relative(gain, ample) < 1e-6
     monkeypatch.setattr(_solvers, "PLANNED_SIZE", np.inf)
     assert planned < designed(short)[1] / 2
+
+
+def test_too_small_a_budget_is_warned_of_and_changes_no_gain():
+    system = h2flow.ginzburg_landau(elements=40)
+    with pytest.warns(h2flow.H2FlowWarning, match="A larger backends.memory would be faster"):
+        short = h2flow.design_lqg(system, problem="oe", backends=h2flow.Backends(memory=1e-6))
+    assert relative(short.Kf, h2flow.design_lqg(system, problem="oe").Kf) < 1e-6
