@@ -21,7 +21,7 @@ _SPELLINGS = {
     "in": "inch(?:es)?",
     "px": "pix(?:els?)?",
 }
-_MASS = re.compile(r"\b(kg|g|[mk]?pa|n|lb[mf]?|slug|c?p|poise)\b", re.IGNORECASE)
+_MASS = re.compile(r"\b(kg|g|[mk]?pas?|n[ *.·]?s|lb[mf]?|slug|cp|poise)\b", re.IGNORECASE)
 
 
 def _time(value: Any) -> float | str | tuple[float, ...] | None:
