@@ -133,12 +133,14 @@ def test_it_is_drawn(key, unpack, cli, caplog):
     done = cli("report", name, "--quiet")
     assert not done.err and not caplog.records
     page = Path(name, "report.html").read_text(encoding="utf-8")
-    assert "<img" in page and list(Path(name, "figures").glob("*.png"))
+    has_figures = name != "matrices-placement"  # It has one candidate of each kind.
+    assert ("<img" in page) == any(Path(name).glob("figures/*.png")) == has_figures
     assert results_in(name) == before
 
 
-#: A key that is gone; minutes of work; and files that may have been edited.
-UNREPEATED = ("sweep-meshes", "flow-shedding", "sphere", "dc005e9/study", "placement")
+#: A key that is gone; a rotation that leaked; files that may have been edited; and long work.
+UNREPEATED = ("sweep-meshes", "flow-walls", "placement")
+UNREPEATED += ("flow-shedding", "sphere", "dc005e9/study", "dc005e9/flow-direct")
 QUICK = ("1e1b733/matrices-direct", "1e1b733/sweep", "dc005e9/matrices-direct")
 
 
@@ -180,6 +182,7 @@ def test_repeating_a_command_is_not_refused_and_drops_nothing(key, unpack, cli):
         ("dc005e9/flow-shedding", "export --no-suppress", "actuator_limit was 0.2"),
         ("dc005e9/sweep", "sweep flow.toml --vary re=30 --no-design", "--vary"),
         ("dc005e9/placement", "place flow.toml --set design.problem=oe", "no record of edits"),
+        ("dc005e9/flow-walls", "modes walls.toml", "as another version built it"),
         ("dc005e9/study", "--no-figures", "figures was true"),
     ],
 )
