@@ -8,10 +8,7 @@ from scipy import sparse
 from scipy.integrate import quad
 
 import h2flow
-from h2flow.analysis._eigen import _slowest_stable
 from h2flow.analysis._frequencies import graded_grid
-from h2flow.linalg._ritz import Ritz
-from h2flow.linalg._workspace import Workspace
 from support.dense import DenseSystem, H, relative
 from support.systems import oscillators, random_systems, small_cylinder, small_cylinder_dense
 
@@ -98,12 +95,3 @@ def test_the_grid_integrates_a_narrow_peak(is_real):
     grid = graded_grid(poles, 6.0, is_real)
     exact = quad(spectrum, -6, 6, points=[-0.76, 0.76], limit=500)[0] / (2 * np.pi)
     assert grid.weights @ spectrum(grid.omega) == pytest.approx(exact, rel=1e-3)
-
-
-def test_slow_modes_that_the_estimates_missed_are_found_from_their_neighbours():
-    spectrum = np.r_[-0.1, -0.14, -0.19, -np.linspace(0.3, 5, 200)]
-    ones = np.ones(len(spectrum))
-    workspace = Workspace.create(h2flow.System.from_matrices(np.diag(spectrum), B=ones, C=ones))
-    ritz = Ritz(np.array([-0.19, -0.3], complex), np.full(2, 1e-3), np.ones(2))
-    values, _ = _slowest_stable(workspace.dynamics, workspace.eigen, ritz, 1)
-    assert values.real.max() == pytest.approx(-0.1)

@@ -44,6 +44,7 @@ def test_renaming_a_class_and_a_private_field_changes_only_its_row(monkeypatch):
         values: np.ndarray
         vectors: np.ndarray
         unstable: int
+        confirmed: int | None
         _searched_at: tuple
 
     written = pack(Spectrum(values=np.ones(2), vectors=np.eye(2), unstable=2, shifts=(1.0, 2j)))

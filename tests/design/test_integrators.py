@@ -39,13 +39,13 @@ def test_every_link_has_the_eigenvalue_zero(damped, is_mixed):
     assert np.abs(system.A @ spectrum.vectors - spectrum.vectors * spectrum.values).max() < 1e-9
 
 
-def test_the_resolvent_is_right_beside_the_pole_and_says_where_it_is_infinite(caplog):
+def test_the_resolvent_is_right_beside_the_pole_and_says_where_it_is_infinite():
     system = chains(4, is_mixed=True)
-    found, dense = h2flow.resolvent(system), DenseSystem(system)
+    with pytest.warns(h2flow.H2FlowWarning, match="infinite at omega = 0,"):
+        found, dense = h2flow.resolvent(system), DenseSystem(system)
     exact = [dense.resolvent_gains(omega)[0] for omega in found.frequencies[1:]]
     assert found.gains[1:, 0] == pytest.approx(exact, rel=1e-5)
-    assert found.gains[0, 0] > exact[0]
-    assert "infinite at omega = 0," in caplog.text
+    assert found.gains[0, 0] == np.inf
 
 
 @pytest.mark.parametrize(

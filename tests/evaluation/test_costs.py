@@ -1,5 +1,3 @@
-import logging
-
 import numpy as np
 import pytest
 from attrs import evolve
@@ -86,13 +84,11 @@ def test_an_estimate_meets_its_tolerance_and_repeats_with_its_seed(is_complex):
     assert h2flow.evaluate(design, seed=1, **how).oe.cost != found.oe.cost
 
 
-def test_a_tolerance_out_of_reach_is_told(caplog, monkeypatch):
+def test_a_tolerance_out_of_reach_is_refused(monkeypatch):
     monkeypatch.setattr(_trace, "MAX_PROBES", 100)
     how = {"method": "estimate", "tolerance": 1e-5, **COST_ONLY}
-    with caplog.at_level(logging.WARNING, "h2flow"):
-        found = h2flow.evaluate(convection(80), Kf=np.zeros(80), **how).oe
-    assert found.cost_error > 1e-5 * found.cost
-    assert "above evaluation.tolerance" in caplog.text
+    with pytest.raises(h2flow.ConvergenceError, match=r"100 probes to reach evaluation\.tolerance"):
+        h2flow.evaluate(convection(80), Kf=np.zeros(80), **how)
 
 
 @pytest.fixture(scope="module")

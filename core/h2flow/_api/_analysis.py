@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from h2flow._runtime import Array, InputError, Progress, check_count
+from h2flow._runtime import Array, InputError, Progress, check_count, warn
 from h2flow._runtime._limits import MAX_FREQUENCIES, MAX_MODES
 from h2flow.analysis._eigen import Spectrum, open_loop_spectrum
-from h2flow.analysis._frequencies import choose_frequencies
-from h2flow.analysis._resolvent import Resolvent, open_loop_modes
+from h2flow.analysis._frequencies import choose_frequencies, least_frequencies
+from h2flow.analysis._resolvent import Resolvent, check_room_for_modes, open_loop_modes
+from h2flow.io._unsure import unsure
 from h2flow.linalg._workspace import Workspace
 from h2flow.registry import Backends
 from h2flow.system import System
@@ -33,13 +34,17 @@ def eigenvalues(
 
     Returns:
         The eigenvalues as ``values``, rightmost first, and the modes as the columns of ``vectors``.
+            A multiple eigenvalue is repeated. If not all are ``confirmed``, there is a warning.
 
     Raises:
-        InputError: If an argument is invalid.
+        InputError: If an argument is invalid, or the modes would not fit in memory.
         ConvergenceError: If the eigenvalue search does not converge.
     """
     check_count("count", count, 1, MAX_MODES)
-    return open_loop_spectrum(Workspace.create(system, backends, progress), count)
+    found = open_loop_spectrum(Workspace.create(system, backends, progress), count)
+    if text := unsure({"eigenvalues": found.values, "eigenvalues_confirmed": found.confirmed}):
+        warn(text)
+    return found
 
 
 def resolvent(
@@ -56,8 +61,8 @@ def resolvent(
 
     Args:
         system: The plant.
-        frequencies: One angular frequency omega, or up to 2000 of them. None chooses them from the
-            rightmost eigenvalues.
+        frequencies: One angular frequency omega, or up to 2000 of them. None chooses a band that
+            holds the gain's peaks, and ends where it has fallen.
         modes: How many singular values and vectors to find at each frequency, from 1 to 100.
         backends: The backends to compute with, and their options. None takes the defaults.
         progress: Called as ``progress(stage, message)`` during the work, possibly from several
@@ -67,7 +72,7 @@ def resolvent(
         The frequencies, and at each one the gains sigma^2 and the forcing and response modes.
 
     Raises:
-        InputError: If an argument is invalid.
+        InputError: If an argument is invalid, or the modes would not fit in memory.
         ComputationError: If the modes cannot be found at some frequency.
     """
     check_count("modes", modes, 1, MAX_MODES)
@@ -79,5 +84,6 @@ def resolvent(
     workspace = Workspace.create(system, backends, progress)
     system._require_weights()
     if omega is None:
-        omega = choose_frequencies(workspace, open_loop_spectrum(workspace).values).omega
+        check_room_for_modes(system, modes, least_frequencies())
+        omega = choose_frequencies(workspace, open_loop_spectrum(workspace).values).with_peaks
     return open_loop_modes(workspace, omega, modes)

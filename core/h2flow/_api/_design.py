@@ -6,7 +6,7 @@ from typing import Any
 from attrs import evolve
 
 from h2flow._api._arguments import options_of, require_design, spell_checked
-from h2flow._runtime import Array, InputError, Progress, StabilityError, serial_blas
+from h2flow._runtime import Array, InputError, Progress, StabilityError, serial_blas, warn
 from h2flow.design._driver import design as design_gains
 from h2flow.design._export_options import check_has_controller
 from h2flow.design._options import DesignOptions
@@ -14,6 +14,7 @@ from h2flow.design._result import Design
 from h2flow.evaluation._evaluate import evaluate_design
 from h2flow.evaluation._gains import checked_gains
 from h2flow.evaluation._result import Evaluation, EvaluationOptions
+from h2flow.io._unsure import unsure
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._controlled import check_fit, unstable_eigenvalue
 from h2flow.loops._controller import Controller
@@ -65,8 +66,8 @@ def design_lqg(
         modes: k, the number of resolvent modes at each frequency, from 1 to 100. With
             ``max_frequency`` it defines the truncated cost gamma^2, which an evaluation reports for
             either method.
-        max_frequency: omega_n, the highest angular frequency of those modes. "auto" derives it from
-            the rightmost eigenvalues.
+        max_frequency: omega_n, the highest angular frequency of those modes. "auto" is beyond the
+            gain's last peak, where it has fallen.
         frequencies: How many frequencies to place up to omega_n, or a list of them, or "auto".
         truncation: The share of the modes' energy that the basis may miss.
         tolerance: The passes stop when gamma^2 changes by less than this share.
@@ -89,7 +90,10 @@ def design_lqg(
             ``result`` is the design so far.
     """
     options = options_of(DesignOptions, locals())
-    return design_gains(Workspace.create(system, backends, progress), options)
+    found = design_gains(Workspace.create(system, backends, progress), options)
+    if text := unsure(found.summary()):
+        warn(text)
+    return found
 
 
 @spell_checked

@@ -10,10 +10,10 @@ import numpy as np
 from h2flow._pipeline._export_table import case_file_entry
 from h2flow._pipeline._job import Job, open_job
 from h2flow._pipeline._report import reporting
-from h2flow._runtime import ConvergenceError, InputError, Progress, check_count, check_memory
+from h2flow._runtime import ConvergenceError, InputError, Progress, check_count
 from h2flow._runtime._limits import MAX_FREQUENCIES, MAX_MODES
-from h2flow.analysis._frequencies import choose_frequencies
-from h2flow.analysis._resolvent import open_loop_modes
+from h2flow.analysis._frequencies import choose_frequencies, least_frequencies
+from h2flow.analysis._resolvent import check_room_for_modes, open_loop_modes
 from h2flow.design._result import Design
 from h2flow.io._case import blaming, read_case
 from h2flow.io._folder import Output
@@ -99,7 +99,9 @@ def _unfinished_output(job: Job, so_far: Any, origin: Mapping[str, Any]) -> Outp
 
 
 def open_loop_outputs(job: Job) -> dict[str, Output]:
-    summary = {"eigenvalues": job.spectrum.values.astype(complex)}
+    summary: dict[str, Any] = {"eigenvalues": job.spectrum.values.astype(complex)}
+    if job.spectrum.confirmed is not None:
+        summary["eigenvalues_confirmed"] = job.spectrum.confirmed
     return {"model": job.model_output(), "eigenvalues": Output(job.inputs.eigenvalues, summary)}
 
 
@@ -135,10 +137,8 @@ def _publish_resolvent(job: Job, inputs: Inputs, omega: Sequence[float] | None, 
         job.system._require_weights()
     workspace, grid = job.workspace, (job.case.design.max_frequency, job.case.design.frequencies)
     if omega is None:
-        omega = choose_frequencies(workspace, job.spectrum.values, *grid).omega.tolist()
-    what = f"Keeping {count} modes at each of {len(omega)} frequencies"
-    # A forcing and a response for each mode, of 16 bytes an entry, and room for a copy of both.
-    check_memory(what, 2 * 32 * count * len(omega) * job.system.unknowns)
+        check_room_for_modes(job.system, count, least_frequencies(grid[1]))
+        omega = choose_frequencies(workspace, job.spectrum.values, *grid).with_peaks.tolist()
     found = job.folder.stages.run(
         "resolvent", inputs, lambda _: open_loop_modes(workspace, omega, count)
     )

@@ -148,6 +148,8 @@ def _sharing_order(points: Sequence[Job]) -> list[int]:
 def _open_loop(point: Job) -> dict[str, Any]:
     leading = point.spectrum.values[0]
     row = {"growth_rate": leading.real, "frequency": leading.imag}
+    if point.spectrum.confirmed == 0:
+        row["unsure"] = True
     return dict(strict_json({"unknowns": point.system.unknowns} | row))
 
 
@@ -160,6 +162,8 @@ def _closed_loop(point: Job) -> dict[str, Any]:
         if isinstance(level := design.options._levels.get(name), int | float):
             found["z2_per_unit"] = parts["z2"] / level**2
         found |= {key: part[key] for key in ("abscissa", "gap", "low_rank_gap") if key in part}
+        if part.get("eigenvalues_confirmed") == 0:
+            found["unsure"] = True
         if passes := part.get("iterations"):
             found |= {"passes": len(passes), "rank": passes[-1]["rank"]}
         row[name] = found

@@ -3,17 +3,27 @@
 from collections.abc import Sequence
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, field, frozen
 from scipy.integrate import cumulative_trapezoid
 
-from h2flow._runtime import Array
+from h2flow._runtime import Array, silent
+from h2flow.analysis._peaks import gain_peaks, random_forces
+from h2flow.analysis._resolvent import over_frequencies
 from h2flow.linalg._axis import axis_margin
 from h2flow.linalg._workspace import Workspace
 
 GRID_STEP = 0.6  # Between automatic frequencies, as a share of the distance to the nearest pole.
 MAX_AUTOMATIC = 201  # Bounds the time, since each frequency costs a factorisation in every pass.
-#: The automatic limit, in moduli of the leading and of the largest eigenvalue: past every peak.
-PAST_LEADING, PAST_LARGEST = 4, 1.5
+#: The automatic band ends where the gain is below this share of that an octave from its last peak.
+#: The peak itself would be no measure: it is unbounded near the onset of an instability.
+FALLEN = 1 / 30
+MAX_OCTAVES = 60  # Beyond the last peak. No spectrum in double precision is that wide.
+POWER_STEPS, ROUGH_GAIN = 5, 1e-3  # For a gain that is only compared with that level.
+#: A peak's width is rounded to a power of the first, and its frequency to the second share of that,
+#: so that the grid does not depend on the shifts that happened to find it.
+WIDTH_STEP, CENTRE_STEP = 2**0.25, 1 / 8
+#: This many of the highest peaks draw frequencies, unless a pole within this many widths does.
+GRADED_PEAKS, SERVED = 8, 1.5
 #: A peak is at least as wide as these shares of its pole's modulus and of the limit, so that a
 #: pole on the axis does not draw every frequency to itself.
 WIDTH_OF_POLE, WIDTH_OF_LIMIT = 1e-4, 1e-6
@@ -31,6 +41,24 @@ class Grid:
 
     omega: Array
     weights: Array
+    peaks: Array = field(factory=lambda: np.zeros(0))
+
+    @property
+    def with_peaks(self) -> Array:
+        """The frequencies and those of the gain's peaks, for a spectrum that is not integrated."""
+        omega, peaks = self.omega, self.peaks
+        peaks = peaks[(omega[0] < peaks) & (peaks < omega[-1])]
+        nearest = np.abs(omega[:, None] - peaks).argmin(axis=0)
+        return np.union1d(
+            np.delete(omega, nearest[(nearest > 0) & (nearest < len(omega) - 1)]), peaks
+        )
+
+
+def least_frequencies(frequencies: int | Sequence[float] | str = "auto") -> int:
+    """How many there will be at least, for a refusal before any is chosen."""
+    if isinstance(frequencies, str):
+        return int(BACKGROUND / GRID_STEP)
+    return int(frequencies) if isinstance(frequencies, int | np.integer) else len(set(frequencies))
 
 
 def choose_frequencies(
@@ -41,7 +69,8 @@ def choose_frequencies(
 ) -> Grid:
     """The grid for ``frequencies``, which is a list, a count or "auto".
 
-    A list is used as it is. Otherwise the frequencies lie closer together near the eigenvalues.
+    A list is used as it is. Otherwise the frequencies lie closer together near the peaks of the
+    open loop's gain, and near its rightmost ``eigenvalues``.
     """
     is_real = workspace.system.is_real
     if not isinstance(frequencies, int | np.integer | str):
@@ -49,19 +78,56 @@ def choose_frequencies(
         omega = np.unique(np.abs(given) if is_real else given)
         weights = np.convolve(np.diff(omega), [0.5, 0.5]) if len(omega) > 1 else np.zeros(1)
         return Grid(omega, weights / (np.pi if is_real else 2 * np.pi))
-    poles = np.asarray(eigenvalues, dtype=complex)
+    poles, rate = np.asarray(eigenvalues, dtype=complex), workspace.dynamics.rate
+    sizes, margins = np.abs(poles), axis_margin(poles, rate)
+    unit = float(next(iter(sizes[sizes > margins]), rate))
+    (found,) = workspace.map_in_crews(gain_peaks, [workspace])
+    peaks = unit * _rounded(found / unit)
     if isinstance(max_frequency, str):
-        rate = workspace.dynamics.rate
-        has_scale = np.any(np.abs(poles) > axis_margin(0, rate))
-        max_frequency = automatic_limit(poles) if has_scale else rate
+        features = np.r_[np.abs(peaks), sizes[(poles.real > -margins) & (sizes > margins)]]
+        max_frequency = _where_fallen(workspace, float(features.max(initial=0)) or unit)
+    tops = np.r_[peaks, poles[poles.real > margins]].imag
+    for peak in peaks[:GRADED_PEAKS]:
+        if np.abs(poles - 1j * peak.imag).min(initial=np.inf) > SERVED * -peak.real:
+            poles = np.append(poles, peak)
     count = None if isinstance(frequencies, str) else int(frequencies)
-    return graded_grid(poles, max_frequency, is_real, count)
+    grid = graded_grid(poles, max_frequency, is_real, count)
+    return grid if count else evolve(grid, peaks=tops)
 
 
-def automatic_limit(eigenvalues: Array) -> float:
-    """The highest frequency to sample: well beyond every eigenvalue, rounded to two digits."""
-    sizes = np.abs(eigenvalues)
-    return float(f"{max(PAST_LEADING * sizes[0], PAST_LARGEST * sizes.max()):.2g}")
+def _rounded(peaks: Array) -> Array:
+    widths = WIDTH_STEP ** (np.floor(np.log(-peaks.real) / np.log(WIDTH_STEP)) + 0.5)
+    return -widths + 1j * CENTRE_STEP * widths * np.round(peaks.imag / (CENTRE_STEP * widths))
+
+
+def _where_fallen(workspace: Workspace, last_peak: float) -> float:
+    """The first frequency, in octaves from the last peak, at which the gain has ``FALLEN``."""
+    workspace = evolve(workspace.for_modes(ROUGH_GAIN), progress=silent)
+    dynamics, W, Q = workspace.dynamics, workspace.system.W, workspace.system.Q
+
+    def estimate(_: int, s: complex) -> float:
+        forward, backward = dynamics.at(s), dynamics.H.at(s.conjugate())
+        forces, gain = random_forces(W, 1), 0.0
+        for _ in range(POWER_STEPS):
+            response = forward(forces)
+            if not (size := np.sqrt(abs(Q.energy(response)[0]))):
+                break
+            forcing = backward(Q.apply(response / size))
+            gain = abs(float(W.energy(forcing)[0]))
+            forces = W.apply(forcing / (np.sqrt(gain) or 1))
+        return gain
+
+    def gain_at(omega: float) -> float:
+        both = [omega] if workspace.system.is_real else [omega, -omega]
+        return max(over_frequencies(workspace, both, estimate))
+
+    level, limit = gain_at(last_peak / 2), last_peak
+    for _ in range(MAX_OCTAVES):
+        limit *= 2
+        if (gain := gain_at(limit)) <= FALLEN * level:
+            break
+        level = max(level, gain)
+    return limit
 
 
 def graded_grid(poles: Array, limit: float, is_real: bool, count: int | None = None) -> Grid:

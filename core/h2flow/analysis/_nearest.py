@@ -1,6 +1,8 @@
 """Checked eigenpairs near a point, by shift-and-invert with the chosen eigenvalue backend."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,6 +12,10 @@ from h2flow.linalg import adjoint, orthonormalize
 from h2flow.linalg._axis import random_state
 from h2flow.linalg._dynamics import SparseDynamics
 
+#: Takes states to their parts outside an invariant subspace, which hides that subspace's modes.
+Outside: TypeAlias = Callable[[Array], Array]
+
+INVARIANCE = 1e-13  # The relative error of such a subspace, which is left of each part removed.
 EIGEN_RESIDUAL = 1e-8  # The largest relative residual of an accepted pair, in the inverted problem.
 SAME_MODE = 1e-6  # Eigenvalues or modes that are relatively closer than this were found twice.
 #: A shift lies right of its estimate by these shares of the decay rate, of the modulus and of the
@@ -44,8 +50,13 @@ def null_space(dynamics: SparseDynamics, most: int) -> Array:
     return np.zeros((dynamics.size, 0))
 
 
+def real_part(vectors: Array) -> Array:
+    """Real eigenvectors, from multiples of them by any phase."""
+    return (vectors * np.exp(-0.5j * np.angle(np.sum(vectors**2, axis=0)))).real
+
+
 def edge_of_cluster(
-    dynamics: SparseDynamics, solver: EigenSolver, estimate: complex, count: int
+    dynamics: SparseDynamics, solver: EigenSolver, estimate: complex, count: int, outside: Outside
 ) -> tuple[Array, Array, complex]:
     """The rightmost of eigenvalues that lie close together, and far from the estimate.
 
@@ -55,7 +66,7 @@ def edge_of_cluster(
     wanted = count + CLUSTER_EXTRA
     best = np.zeros(0, complex), np.zeros((dynamics.size, 0), complex), estimate
     for _ in range(CLUSTER_MOVES):
-        found, modes, centre = near(dynamics, solver, estimate, wanted, CLUSTER_OFFSET)
+        found, modes, centre = near(dynamics, solver, estimate, wanted, CLUSTER_OFFSET, outside)
         if found.size:
             estimate = found[np.argmax(found.real)]
             if best[0].size and estimate.real <= best[0].real.max() + SAME_MODE * abs(estimate):
@@ -68,7 +79,7 @@ def edge_of_cluster(
                 solve, state = dynamics.at(centre), random_state(dynamics, np.random.default_rng(2))
                 for _ in range(LOCATING_STEPS):
                     before = state / np.linalg.norm(dynamics.scale * state)
-                    state = solve(dynamics.mass(before))
+                    state = outside(solve(dynamics.mass(before)))
             step = 1 / np.vdot(dynamics.scale * before, dynamics.scale * state)
             estimate = complex(centre + APPROACH * step)
     return best
@@ -80,6 +91,8 @@ def near(
     estimate: complex,
     count: int,
     margin: float = OFFSET_DECAY,
+    outside: Outside = np.asarray,
+    seed: int = 1,
 ) -> tuple[Array, Array, complex]:
     """Checked eigenpairs beside an estimate, nearest first, and the shift that found them."""
     offset = margin * abs(estimate.real) + OFFSET_MODULUS * abs(estimate)
@@ -88,28 +101,39 @@ def near(
         shift = complex(estimate + offset)
         try:
             with dynamics.holding(shift):
-                return *_shift_invert(dynamics, solver, shift, count), shift
+                return *_shift_invert(dynamics, solver, shift, count, outside, seed), shift
         except SingularError:
             offset *= OFFSET_GROWTH
     raise SingularError("A - sE is singular at every shift that was tried: the pencil is singular.")
 
 
 def _shift_invert(
-    dynamics: SparseDynamics, solver: EigenSolver, shift: complex, count: int
+    dynamics: SparseDynamics,
+    solver: EigenSolver,
+    shift: complex,
+    count: int,
+    outside: Outside,
+    seed: int,
 ) -> tuple[Array, Array]:
     solve, scale = dynamics.at(shift), dynamics.scale
     unscale = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
 
     def apply(block: Array) -> Array:
-        return scale * solve(dynamics.mass(unscale * block))
+        return scale * outside(solve(dynamics.mass(unscale * block)))
 
-    start = apply(scale * random_state(dynamics, np.random.default_rng(1), not shift.imag))
-    solution = solver.solve(EigenProblem(apply, start[:, 0], count))
-    inverses, vectors = solution.values.astype(complex), solution.vectors.astype(complex)
+    start = apply(scale * random_state(dynamics, np.random.default_rng(seed), not shift.imag))
+    # A backend's test of convergence may turn absolute for small values, as in fast units of time.
+    unit = float(np.linalg.norm(start) / np.sqrt(dynamics.size))
+    if not unit:
+        return np.zeros(0, complex), start[:, :0].astype(complex)
+    solution = solver.solve(EigenProblem(lambda x: apply(x) / unit, start[:, 0] / unit, count))
+    inverses, vectors = unit * solution.values.astype(complex), solution.vectors.astype(complex)
     if not inverses.size:
         return inverses, vectors
-    images = apply(vectors)
+    whole = solve(dynamics.mass(unscale * vectors))
+    images = scale * outside(whole)
     residuals = np.linalg.norm(images - vectors * inverses, axis=0)
+    residuals += INVARIANCE * np.linalg.norm(scale * whole, axis=0)
     good = residuals < EIGEN_RESIDUAL * np.linalg.norm(images, axis=0)
     values = shift + 1 / inverses[good]
     if dynamics.is_real:

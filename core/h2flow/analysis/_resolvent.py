@@ -1,22 +1,19 @@
 """Resolvent modes in the energy norm, for open and closed loops."""
 
-import logging
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
 from attrs import evolve, field, frozen
 
-from h2flow._runtime import Array, ConvergenceError, SingularError, tally
+from h2flow._runtime import Array, ConvergenceError, SingularError, check_memory, tally, warn
 from h2flow.interfaces import SVDProblem, SVDSolution, SVDSolver
 from h2flow.linalg._axis import random_state
 from h2flow.linalg._dynamics import SparseDynamics
 from h2flow.linalg._shifted import Shifted
 from h2flow.linalg._triplets import singular_triplets
 from h2flow.linalg._workspace import Workspace
-from h2flow.system import Weight
-
-logger = logging.getLogger("h2flow")
+from h2flow.system import System, Weight
 
 Result = TypeVar("Result")
 #: A frequency on an eigenvalue moves right by this share of itself, which hardly changes the other
@@ -25,6 +22,9 @@ NUDGE, SECOND_NUDGE = 1e-7, 100
 #: Around a chain of integrators it must leave a whole disc, so it goes on to these shares of the
 #: typical rate. A response this many times the typical one is too large to square twice.
 FAR_NUDGES, MAX_RESPONSE = np.logspace(-6, 0.5, 14), 1e30
+#: Twice as far from a pole, a gain is a quarter or less. One that falls below the first share is
+#: infinite on the axis. One that changes by less than the second has its limit already.
+POLE_FALL, SAME_GAIN = 0.5, 1e-3
 
 
 @frozen(eq=False)
@@ -32,13 +32,16 @@ class Resolvent:
     """The leading resolvent gains and modes at each frequency.
 
     The modes have unit energy, and ``(1j omega E - A)^-1 W forcing = sigma response``. Beyond the
-    resolvent's rank, gains and modes are zero.
+    resolvent's rank, gains and modes are zero. At the frequency of an undamped mode the gain is
+    infinite, its modes are their limits, and a further gain that it drowns is NaN.
 
     Attributes:
         frequencies: The angular frequencies omega.
         gains: ``gains[i, j]`` is the j-th largest sigma^2 at ``frequencies[i]``.
         forcing: The forcing modes, of shape (frequencies, unknowns, modes), orthonormal in W.
-        response: The response modes, of the same shape, orthonormal in Q.
+            They are zero wherever no disturbance acts.
+        response: The response modes, of the same shape, orthonormal in Q. They are whole
+            states, also where Q does not count them.
     """
 
     frequencies: Array
@@ -135,24 +138,53 @@ def checked_svd(
     )
 
 
+def confined(forcing: Array, W: Weight) -> Array:
+    """Forcing modes without their entries where W is zero. Those exert no force."""
+    return np.where(W.diagonal()[:, None] > 0, forcing, 0)
+
+
+def gains_on_axis(workspace: Workspace, s: complex, values: Array) -> Array:
+    """The open loop's sigma^2 at ``1j * s.imag``, from its singular values at s.
+
+    They differ only where ``over_frequencies`` had to move s off an eigenvalue.
+    """
+    gains, system, dynamics = values**2, workspace.system, workspace.dynamics
+    if not s.real:
+        return gains
+    with dynamics.holding(further := s + s.real):
+        again = resolvent_modes(workspace.svd, dynamics, further, system.W, system.Q, len(gains))
+    is_infinite = again.values**2 < POLE_FALL * gains
+    is_known = np.abs(again.values**2 - gains) <= SAME_GAIN * gains
+    is_known &= (gains > 0) | (not is_infinite.any())
+    return np.where(is_infinite, np.inf, np.where(is_known, gains, np.nan))
+
+
+def check_room_for_modes(system: System, count: int, frequencies: int, copies: int = 4) -> None:
+    """Refuse modes that cannot be held. By default: forcing and response, and a copy of both."""
+    what = f"Keeping {count} modes at each of {frequencies} frequencies"
+    check_memory(what, 16 * copies * count * frequencies * system.unknowns)
+
+
 def open_loop_modes(workspace: Workspace, omega: Sequence[float] | Array, count: int) -> Resolvent:
-    system, svd = workspace.system, workspace.svd
-    found = over_frequencies(
-        workspace,
-        omega,
-        lambda _, s: (s, resolvent_modes(svd, workspace.dynamics, s, system.W, system.Q, count)),
-    )
-    if moved := [s for s, _ in found if s.real]:
-        logger.warning(
-            "The resolvent is infinite at omega = %s, to working precision, because of an undamped "
-            "mode. Its gains there are those of a forcing that grows at a rate of up to %.1g.",
-            ", ".join(f"{s.imag:.4g}" for s in moved),
-            max(s.real for s in moved),
+    system = workspace.system
+    check_room_for_modes(system, count, len(omega))
+
+    def at(_: int, s: complex) -> tuple[Array, Array, Array]:
+        svd = resolvent_modes(workspace.svd, workspace.dynamics, s, system.W, system.Q, count)
+        return (
+            gains_on_axis(workspace, s, svd.values),
+            confined(svd.forcing, system.W),
+            svd.response,
         )
-    solutions = [solution for _, solution in found]
-    return Resolvent(
+
+    gains, forcing, response = zip(*over_frequencies(workspace, omega, at), strict=True)
+    found = Resolvent(
         np.array(omega, dtype=float),
-        np.array([solution.values**2 for solution in solutions]),
-        np.array([solution.forcing for solution in solutions], dtype=complex),
-        np.array([solution.response for solution in solutions], dtype=complex),
+        np.array(gains),
+        np.array(forcing, dtype=complex),
+        np.array(response, dtype=complex),
     )
+    if (poles := found.frequencies[~np.isfinite(found.gains[:, 0])]).size:
+        listed = ", ".join(f"{frequency:.4g}" for frequency in poles)
+        warn(f"The gain is infinite at omega = {listed}, to working precision: a mode is undamped.")
+    return found

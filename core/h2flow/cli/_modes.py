@@ -3,7 +3,7 @@
 import argparse
 
 from h2flow.cli._common import add_case_arguments, job_from
-from h2flow.cli._printing import print_heading, print_location, print_table
+from h2flow.cli._printing import print_heading, print_location, print_table, print_unsure
 
 configure = add_case_arguments
 
@@ -19,4 +19,5 @@ def execute(arguments: argparse.Namespace) -> None:
         print_table(header, ([name, *force] for name, force in forces.items()))
     rows = ([i, *value] for i, value in enumerate(result.summary["eigenvalues"], 1))
     print_table(["mode", "growth rate", "frequency"], rows)
+    print_unsure({k: v for k, v in result.summary.items() if k.startswith("eigenvalues")})
     print_location(result.folder, result.summary)

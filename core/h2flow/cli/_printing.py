@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from h2flow._runtime import warn
 from h2flow.io._names import PAGE
+from h2flow.io._unsure import unsure
 
 if TYPE_CHECKING:
     from h2flow.io._result import Result
@@ -70,6 +71,11 @@ def print_tolerance(summary: Mapping[str, Any]) -> None:
         print(textwrap.fill(f"{found.margins} {found.size}", 80))
         if found.is_thin:
             warn(found.advice)
+
+
+def print_unsure(summary: Mapping[str, Any]) -> None:
+    if text := unsure(summary):
+        print(textwrap.fill(text, 80))
 
 
 def print_location(folder: Path, summary: Mapping[str, Any]) -> None:

@@ -32,6 +32,7 @@ def execute(arguments: argparse.Namespace) -> None:
     found = result.summary["resolvent"]
     count = min(len(found["gains"][0]), _SHOWN_MODES)
     pairs = zip(found["frequencies"], found["gains"], strict=True)
-    rows = ([omega, *gains[:count]] for omega, gains in pairs)
+    # The summary has null for a gain that is not finite.
+    rows = ([w, "inf" if gains[0] is None else gains[0], *gains[1:count]] for w, gains in pairs)
     print_table(["omega", *(f"sigma_{i + 1}^2" for i in range(count))], rows)
     print_location(result.folder, result.summary)

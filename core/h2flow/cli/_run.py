@@ -10,6 +10,7 @@ from h2flow.cli._printing import (
     print_table,
     print_terms,
     print_tolerance,
+    print_unsure,
 )
 
 #: Headings, by the summary's keys. A column that no problem has is left out.
@@ -47,5 +48,6 @@ def execute(arguments: argparse.Namespace) -> None:
     rows = ([name.upper(), *(_shown(part, key) for key in keys)] for name, part in parts.items())
     print_table(header, rows)
     print_terms([*header, *map(str.upper, parts)])
+    print_unsure(summary)
     print_tolerance(summary)
     print_location(result.folder, result.summary)

@@ -3,7 +3,7 @@
 import argparse
 
 from h2flow.cli._common import add_case_arguments, job_from
-from h2flow.cli._printing import print_table, print_terms
+from h2flow.cli._printing import print_table, print_terms, print_unsure
 from h2flow.io._names import SWEEP_TABLE
 
 
@@ -47,5 +47,6 @@ def execute(arguments: argparse.Namespace) -> None:
         ),
     )
     print_terms([*map(str.upper, names), "J", "+-"] if names else [])
+    print_unsure({"sweep": {"rows": rows}})
     print(f"The table is in {job.folder.path / SWEEP_TABLE}")
     raise_failures(rows)

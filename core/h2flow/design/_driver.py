@@ -19,6 +19,7 @@ from h2flow._runtime import (
 from h2flow._runtime._mpi._session import current
 from h2flow.analysis._eigen import open_loop_spectrum
 from h2flow.analysis._frequencies import choose_frequencies
+from h2flow.analysis._resolvent import confined
 from h2flow.design._iterative import Algorithm
 from h2flow.design._optimum import checked_optimum
 from h2flow.design._options import DesignOptions
@@ -138,6 +139,7 @@ def _finish(
         gain=gain,
         converged=track is None or track.has_converged(options.tolerance),
         eigenvalues=_primal(side, spectrum.values),
+        eigenvalues_confirmed=spectrum.confirmed,
         gap=side.response(gain, error, shifts, _gap_tolerance(options)),
         optimal_gain=optimum.gain,
         shifts=shifts,
@@ -151,7 +153,7 @@ def _finish(
         result,
         low_rank_gap=low_rank_gap,
         iterations=track.history,
-        basis_modes=track.basis.vectors[:, :KEPT_MODES].copy(),
+        basis_modes=confined(track.basis.vectors[:, :KEPT_MODES], side.unmeasured),
         basis_energies=track.basis.energies,
         spectrum=track.values,
         reduced_spectrum=track.reduced,

@@ -11,7 +11,7 @@ from attrs import evolve, frozen
 
 from h2flow._runtime import Array, Checkpoint, machine_memory
 from h2flow.analysis._frequencies import Grid
-from h2flow.analysis._resolvent import over_frequencies, resolvent_modes
+from h2flow.analysis._resolvent import check_room_for_modes, over_frequencies, resolvent_modes
 from h2flow.design._options import DesignOptions
 from h2flow.design._result import Iteration
 from h2flow.design._terminal import reduced_values
@@ -47,6 +47,7 @@ class Algorithm:
         Returns:
             Each side's state after its last pass, and the open loop's singular values.
         """
+        check_room_for_modes(self.workspace.system, self.options.modes, len(self.grid.omega))
         tracks, open_values = self._resume() or self._open_loop_modes()  # Step 2
         while active := [name for name in tracks if self._needs_pass(tracks[name])]:  # Step 3
             tracks |= self._bases_and_gains(tracks, active)  # Steps 4, 5 and 7

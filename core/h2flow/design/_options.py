@@ -53,7 +53,7 @@ class DesignOptions:
         sensor_noise: alpha, with ``V = diag(alpha)^2``: one number, or one for each row of C.
         control_penalty: beta, with ``R = diag(beta)^2``: one, or one for each column of B.
         modes: The number of resolvent modes at each frequency.
-        max_frequency: The highest angular frequency; "auto" follows the rightmost eigenvalues.
+        max_frequency: The highest angular frequency; "auto" is where the gain has fallen.
         frequencies: How many to place up to ``max_frequency``, or the list of them.
         truncation: The share of the modes' energy that the basis may miss.
         tolerance: The relative change of gamma^2 at which the passes stop.

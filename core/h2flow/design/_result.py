@@ -51,6 +51,8 @@ class LoopDesign:
             estimate from the last Newton step.
         low_rank_gap: The gap of Algorithm 1's gain before refinement; None for the direct method.
         iterations: The passes of Algorithm 1; empty for the direct method.
+        eigenvalues_confirmed: How many of ``eigenvalues`` are sure to be the rightmost, as in
+            ``Spectrum.confirmed``. If it is 0, ``abscissa`` is unsure; the loop is still stable.
     """
 
     gain: Array = field(repr=False)
@@ -59,6 +61,7 @@ class LoopDesign:
     gap: float
     low_rank_gap: float | None = None
     iterations: tuple[Iteration, ...] = ()
+    eigenvalues_confirmed: int | None = None
     _optimal_gain: Array = field(repr=False)  # Full rank; ``gain`` unless ``refine`` was off.
     #: The leading vectors of the last basis, and the energy along each of its vectors.
     _basis_modes: Array | None = field(default=None, repr=False)
@@ -84,6 +87,8 @@ class LoopDesign:
         }
         if self.low_rank_gap is not None:
             summary["low_rank_gap"] = self.low_rank_gap
+        if self.eigenvalues_confirmed is not None:
+            summary["eigenvalues_confirmed"] = self.eigenvalues_confirmed
         return summary
 
 

@@ -1,6 +1,7 @@
 """From gains to their costs, spectra and maps."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 
 import numpy as np
 from attrs import evolve, frozen
@@ -11,7 +12,7 @@ from h2flow.analysis._eigen import open_loop_spectrum
 from h2flow.analysis._frequencies import choose_frequencies
 from h2flow.design._result import Design
 from h2flow.evaluation._loops import Loops
-from h2flow.evaluation._poles import SMALL_SYSTEM, closed_loop_poles
+from h2flow.evaluation._poles import SMALL_SYSTEM, Poles, closed_loop_poles
 from h2flow.evaluation._quadrature import resolving
 from h2flow.evaluation._result import Evaluation, EvaluationOptions, LoopEvaluation, Maps
 from h2flow.evaluation._spectra import Band, Spectra, converged_spectra
@@ -24,6 +25,9 @@ from h2flow.system import System
 
 _CROWDED = 0.2  # A frequency within this share of a step from the band's end adds nothing to it.
 _LIGHT = 0.05  # A shift with a real part below this share of its size may mark a narrow peak.
+#: Feedback can move the gain's peak. So an automatic band grows, by an octave with these
+#: frequencies, until each closed loop's gain at its ends is below this share of the peak.
+_OCTAVE, _FALLEN = 2.0 ** np.array([-2 / 3, -1 / 3, 0]), 0.1
 _FINER = 10  # A small system's gamma^2 gets a tolerance this much tighter, since samples are cheap.
 
 
@@ -63,17 +67,28 @@ def evaluate_design(
         known = {}
         if design._open_spectrum is not None:
             known = dict(zip(omega.tolist(), design._open_spectrum**2, strict=True))
-        sampled = _Start(omega, poles[names[-1]], _primal_shifts(found))
+        sampled = _Start(omega, poles[names[-1]].values, _primal_shifts(found))
         modal = workspace.for_modes(options.tolerance / NEGLIGIBLE)
-        spectra = converged_spectra(
+        refined = partial(
+            converged_spectra,
             modal,
             evolve(loops, workspace=modal),
-            sampled.grid(band, loops.is_real),
-            band,
-            _quadrature_tolerance(workspace, options.tolerance),
-            densities,
-            known,
+            tolerance=_quadrature_tolerance(workspace, options.tolerance),
+            densities=densities,
+            known=known,
         )
+        spectra = refined(Spectra(loops.is_real), sampled.grid(band, loops.is_real), band)
+        is_free = design._frequencies is None and design.options.max_frequency == "auto"
+        is_free &= not isinstance(design.options.frequencies, tuple)
+        while is_free and not all(_has_fallen(spectra, name) for name in names):
+            band = evolve(band, limit=2 * band.limit)
+            octave = band.limit * (_OCTAVE if loops.is_real else np.r_[-_OCTAVE, _OCTAVE])
+            added = resolving(
+                np.union1d(spectra.omega, octave),
+                sampled.poles_in(loops.is_real),
+                MAX_FREQUENCIES // 2,
+            )
+            spectra = refined(spectra, np.setdiff1d(added, spectra.omega), band)
     whole = {
         name: _with_spectra(name, found[name], poles[name], densities.get(name), spectra, band)
         for name in names
@@ -103,6 +118,11 @@ class _Start:
     poles: Array
     shifts: Array
 
+    def poles_in(self, is_real: bool) -> Array:
+        """Those that may make a narrow peak. A real loop's are all taken at positive frequency."""
+        poles = np.append(self.poles, self.shifts[self.shifts.real < _LIGHT * np.abs(self.shifts)])
+        return poles.real + 1j * np.abs(poles.imag) if is_real else poles
+
     def grid(self, band: Band, is_real: bool) -> Array:
         """The first frequencies to sample: both ends of the band, and more beside each pole."""
         ends = np.array([band.limit, 0 if is_real else -band.limit])
@@ -110,11 +130,15 @@ class _Start:
         omega = np.unique(omega)
         gaps = np.gradient(omega)
         omega = np.union1d(omega[np.abs(omega[:, None] - ends).min(axis=1) > _CROWDED * gaps], ends)
-        poles = np.append(self.poles, self.shifts[self.shifts.real < _LIGHT * np.abs(self.shifts)])
-        poles = poles.real + 1j * np.abs(poles.imag) if is_real else poles
+        poles = self.poles_in(is_real)
         # Five broad, made-up poles force enough points across the band to estimate the error.
         wide = ends.max() * (0.25 + 1j * np.linspace(-1, 1, 5))
         return resolving(omega, np.append(poles, wide), max(MAX_FREQUENCIES // 2, len(omega)))
+
+
+def _has_fallen(spectra: Spectra, name: str) -> bool:
+    gains = spectra.gains(name)[:, 0]
+    return bool(max(gains[-1], 0 if spectra.is_even else gains[0]) <= _FALLEN * gains.max())
 
 
 def _primal_shifts(found: Mapping[str, Cost]) -> Array:
@@ -139,17 +163,22 @@ def _gamma2(spectra: Spectra, name: str, band: Band, z2: float) -> tuple[float, 
     return float(shares.sum() + z2), float(errors.sum())
 
 
-def _loop(cost: Cost, poles: Array, density: Density | None) -> LoopEvaluation:
+def _loop(cost: Cost, poles: Poles, density: Density | None) -> LoopEvaluation:
     maps = None
     if density is not None:
         maps = Maps(areas=density.areas, full=density.root_mean_square(sum(cost.nodal.values())))
     return LoopEvaluation(
-        cost=cost.value, cost_error=cost.error, cost_parts=cost.parts, eigenvalues=poles, maps=maps
+        cost=cost.value,
+        cost_error=cost.error,
+        cost_parts=cost.parts,
+        eigenvalues=poles.values,
+        eigenvalues_confirmed=poles.confirmed,
+        maps=maps,
     )
 
 
 def _with_spectra(
-    name: str, cost: Cost, poles: Array, density: Density | None, spectra: Spectra, band: Band
+    name: str, cost: Cost, poles: Poles, density: Density | None, spectra: Spectra, band: Band
 ) -> LoopEvaluation:
     loop = _loop(cost, poles, density)
     gamma2, error = _gamma2(spectra, name, band, cost.parts.get("z2", 0.0))

@@ -7,7 +7,7 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import Array
-from h2flow.analysis._resolvent import checked_svd, resolvent_modes
+from h2flow.analysis._resolvent import checked_svd, confined, resolvent_modes
 from h2flow.design._options import DesignOptions
 from h2flow.interfaces import SVDProblem, SVDSolution
 from h2flow.linalg import inner, multiply
@@ -51,6 +51,16 @@ class Loops:
     def _disturbances(self) -> dict[str, Weight]:
         closed = {name: self.side(name).noise.disturbance(K) for name, K in self.gains.items()}
         return closed | {"open": self.workspace.system.W}
+
+    def leading_mode(self, name: str, s: complex, found: SVDSolution) -> tuple[Array, Array]:
+        """The first forcing and response among a loop's ``modes``, as the plant has them."""
+        system, forcing, response = self.workspace.system, found.forcing, found.response
+        if name == "fic":  # The dual's forcing is that response only where the cost counts it.
+            forcing, loop = response, self.side(name).loop(self.gains[name]).H
+            response = loop.at(complex(0, s.imag))(system.W.apply(forcing[:, :1]))
+            response = -response / (found.values[0] or 1)
+        W = self._disturbances["oe" if name == "oe" else "open"]
+        return confined(forcing[: system.unknowns, :1], W)[:, 0], response[:, 0]
 
     def inputs(self, name: str, response: Array) -> Array | None:
         """The control q that goes with a response of this loop, if the loop has any."""

@@ -29,8 +29,8 @@ class Peak:
     Attributes:
         frequency: That angular frequency, omega.
         gain: The energy gain sigma^2 there: the square of the largest singular value.
-        forcing: The disturbance that is amplified most, as a complex state vector. For IOC, its
-            part in the sensor noise is left out.
+        forcing: The disturbance that is amplified most, as a complex state vector. It is zero
+            wherever no disturbance acts. For IOC, its part in the sensor noise is left out.
         response: The shape of the response to it, as a complex state vector. For IOC, its part in
             the control is left out.
     """
@@ -96,6 +96,8 @@ class LoopEvaluation:
             of Z1, or for IOC of the whole loop.
         peak: The leading resolvent mode where it is strongest.
         eigenvalues: Some of the closed loop's eigenvalues, rightmost first.
+        eigenvalues_confirmed: How many of them are sure to be the rightmost, as in
+            ``Spectrum.confirmed``.
         maps: Where the cost lies in space. None for IOC, for a system without a mesh, or if maps
             were not asked for.
     """
@@ -108,6 +110,7 @@ class LoopEvaluation:
     gains: Array | None = field(default=None, repr=False)
     peak: Peak | None = field(default=None, repr=False)
     eigenvalues: Array = field(repr=False)
+    eigenvalues_confirmed: int | None = None
     maps: Maps | None = field(default=None, repr=False)
 
     def summary(self) -> dict[str, Any]:
@@ -135,7 +138,8 @@ class Evaluation:
             unless there are both gains.
         frequencies: The angular frequencies of the spectra, ascending up to omega_n: from 0 for a
             real loop, and from -omega_n for a complex one.
-        open_gains: A row of the open loop's k leading sigma^2 for each frequency.
+        open_gains: A row of the open loop's k leading sigma^2 for each frequency. At that of an
+            undamped mode they are not finite, as in ``Resolvent``.
         open_peak: The open loop's leading resolvent mode where it is strongest.
     """
 

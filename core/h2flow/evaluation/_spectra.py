@@ -1,21 +1,18 @@
 """Resolvent spectra of the open and closed loops, sampled until their integrals converge."""
 
-import logging
 from collections.abc import Mapping
 
 import numpy as np
 from attrs import evolve, field, frozen
 
-from h2flow._runtime import Array
+from h2flow._runtime import Array, ConvergenceError
 from h2flow._runtime._limits import MAX_FREQUENCIES
-from h2flow.analysis._resolvent import over_frequencies
+from h2flow.analysis._resolvent import check_room_for_modes, gains_on_axis, over_frequencies
 from h2flow.evaluation._loops import Loops
 from h2flow.evaluation._quadrature import integrals, worst_midpoints
 from h2flow.evaluation._result import Peak
 from h2flow.linalg._workspace import Workspace
 from h2flow.models._density import Density
-
-logger = logging.getLogger("h2flow")
 
 _BATCH = 48  # Frequencies sampled together: enough to share among workers, few enough for memory.
 
@@ -75,17 +72,19 @@ class Spectra:
 def converged_spectra(
     workspace: Workspace,
     loops: Loops,
+    spectra: Spectra,
     omega: Array,
     band: Band,
     tolerance: float,
     densities: Mapping[str, Density],
     known: Mapping[float, Array],
 ) -> Spectra:
-    """Sample at ``omega``, and then wherever a closed loop's integral over the band needs it.
+    """Add samples at ``omega``, and then wherever a closed loop's integral over the band needs it.
 
     ``known`` holds the open loop's sigma^2 at some frequencies.
     """
-    spectra, count = Spectra(loops.is_real), band.modes
+    count = band.modes
+    check_room_for_modes(workspace.system, count, 1, copies=4 * len(loops.names))
     while omega.size:
         for start in range(0, len(omega), _BATCH):
             batch = omega[start : start + _BATCH]
@@ -95,10 +94,10 @@ def converged_spectra(
         omega = np.unique(np.concatenate([omega[:0], *(worst_midpoints(*piece) for piece in late)]))
         omega = omega[: max(MAX_FREQUENCIES - len(spectra.samples), 0)]
         if late and not omega.size:
-            logger.warning(
-                "gamma^2 has not reached evaluation.tolerance on %d frequencies: see gamma2_error. "
-                "A lower design.max_frequency leaves fewer peaks to resolve.",
-                len(spectra.samples),
+            raise ConvergenceError(
+                f"gamma^2 has not reached evaluation.tolerance on {len(spectra.samples)} "
+                "frequencies. Raise that tolerance, lower design.max_frequency to leave fewer "
+                "peaks, or set evaluation.spectra = false."
             )
     return spectra
 
@@ -117,22 +116,20 @@ def _sampled(
     def at(index: int, s: complex) -> tuple[dict[str, Sample], dict[str, Peak]]:
         frequency = float(omega[index])
         samples, peaks, names = {}, {}, loops.names
-        if frequency in known and frequency != highest:
+        if frequency in known and frequency != highest and not s.real:
             samples["open"], names = Sample(known[frequency]), loops.closed
         for name, modes in loops.modes(s, names, count).items():
             density = densities.get(name)
             nodal = None if density is None else density.energy(modes.response * modes.values)[1]
-            samples[name] = Sample(modes.values**2, nodal)
-            forcing, response = modes.forcing, modes.response
-            if name == "fic":  # It was found on the dual system.
-                forcing, response = response, forcing
-            size = workspace.system.unknowns
+            gains = gains_on_axis(workspace, s, modes.values) if name == "open" else modes.values**2
+            samples[name] = Sample(gains, nodal)
+            forcing, response = loops.leading_mode(name, s, modes)
             peaks[name] = Peak(
                 frequency=frequency,
-                gain=float(modes.values[0] ** 2),
-                forcing=forcing[:size, 0].astype(complex),
-                response=response[:size, 0].astype(complex),
-                inputs=loops.inputs(name, response[:, 0]),
+                gain=float(gains[0]),
+                forcing=forcing.astype(complex),
+                response=response[: workspace.system.unknowns].astype(complex),
+                inputs=loops.inputs(name, response),
             )
         return samples, peaks
 

@@ -37,7 +37,7 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
     ("Sensor", Sensor, "at components width kind boundary"),
     ("Actuator", Actuator, "at components width kind boundary slots profile bandwidth axis"),
     ("Slot", Slot, "at width sign"),
-    ("Spectrum", Spectrum, "values vectors unstable shifts=_shifts"),
+    ("Spectrum", Spectrum, "values vectors unstable confirmed shifts=_shifts"),
     ("Resolvent", Resolvent, "frequencies gains forcing response"),
     ("Design", Design, "options oe fic ioc frequencies=_frequencies open_spectrum=_open_spectrum"),
     (
@@ -51,7 +51,7 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
         LoopDesign,
         "gain converged eigenvalues gap low_rank_gap iterations optimal_gain=_optimal_gain "
         "basis_modes=_basis_modes basis_energies=_basis_energies spectrum=_spectrum "
-        "reduced_spectrum=_reduced_spectrum shifts=_shifts",
+        "reduced_spectrum=_reduced_spectrum shifts=_shifts eigenvalues_confirmed",
     ),
     ("FeedbackDesign", FeedbackDesign, "converged abscissa gap low_rank_gap"),
     ("Iteration", Iteration, "rank gamma2 theta"),
@@ -59,7 +59,8 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
     (
         "LoopEvaluation",
         LoopEvaluation,
-        "cost cost_error cost_parts gamma2 gamma2_error gains peak eigenvalues maps",
+        "cost cost_error cost_parts gamma2 gamma2_error gains peak eigenvalues maps "
+        "eigenvalues_confirmed",
     ),
     ("Peak", Peak, "frequency gain forcing response inputs=_inputs"),
     ("Maps", Maps, "areas full modes"),

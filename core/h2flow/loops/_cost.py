@@ -134,7 +134,9 @@ def _side_rounds(
     noise = float(z2.columns.sum())
 
     def estimate() -> Rounds[Trace]:
-        opening = opening_for(np.conj(poles()) if forward.loop.is_dual else poles())
+        opening = opening_for(
+            np.conj(poles()) if forward.loop.is_dual else poles(), forward.loop.rate
+        )
         guided = side.loop(gain if guide is None else guide)
         pilot = Impulses(guided.allowing(options.tolerance / NEGLIGIBLE).H, W)
         mirrored = tuple(shift.conjugate() for shift in opening)

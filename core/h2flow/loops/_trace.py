@@ -7,7 +7,6 @@ through the many remaining steps, the *tail*. The directions that dominate the h
 exactly and removed from the probes. Neither device biases the estimate.
 """
 
-import logging
 from collections.abc import Iterable
 from functools import partial
 from itertools import cycle, islice
@@ -16,7 +15,7 @@ import numpy as np
 from attrs import evolve, field, frozen
 from scipy import sparse
 
-from h2flow._runtime import Array, Sparse, count, fraction, one_of
+from h2flow._runtime import Array, ConvergenceError, Sparse, count, fraction, one_of
 from h2flow.linalg import hermitian_part, inner, multiply
 from h2flow.linalg._dynamics import NEGLIGIBLE
 from h2flow.linalg._shifts import COARSE, snap
@@ -24,8 +23,6 @@ from h2flow.loops._impulse import Energy, Impulses
 from h2flow.loops._rounds import Rounds
 from h2flow.system import Weight
 from h2flow.system._updated import columns_in
-
-logger = logging.getLogger("h2flow")
 
 EXACT_TOLERANCE = 1e-4  # Of ADI runs on the exact path. The cost errs by less than its square.
 EXACT_COLUMNS, EXACT_ENTRIES = 100, 1_000_000  # Up to either size, an estimate would save little.
@@ -65,16 +62,17 @@ class Trace:
     shifts: tuple[complex, ...] = ()
 
 
-def opening_for(poles: Iterable[complex]) -> tuple[complex, ...]:
+def opening_for(poles: Iterable[complex], rate: float) -> tuple[complex, ...]:
     """Shifts for the slow motions of a system with these leading eigenvalues.
 
     They are the oscillating eigenvalues, mirrored and kept just off the axis, one at a somewhat
     higher frequency, and real shifts from a fifth to three times the largest modulus. The choice
-    affects only how many probes are needed, not the estimate's mean.
+    affects only how many probes are needed, not the estimate's mean. ``rate`` stands in for the
+    modulus if all are 0.
     """
     leading = [complex(abs(z.real) + 1e-3 * abs(z), z.imag) for z in poles if z]
     leading = [z for z in leading if z.imag >= 0 or z.conjugate() not in leading][:OPENING_POLES]
-    size = max(map(abs, leading), default=1.0)
+    size = max(map(abs, leading), default=rate)
     waves = [z for z in leading if abs(z.imag) > z.real]
     waves += [complex(z.real, 1.3 * z.imag) for z in waves[:1]]
     shifts = [snap(z, COARSE) for z in (*waves, size / 5, size / 1.2, size / 1.2, 3 * size)]
@@ -158,13 +156,12 @@ def estimated_trace(
         if options.method == "auto" and WHOLE_PROBES * wholes.stop >= columns_of(W):
             return (yield from exact_trace(impulses, W))
         if needed > MAX_PROBES:
-            logger.warning(
-                "A cost's standard error is still %.2g of it after %d probes, above "
-                "evaluation.tolerance. evaluation.method = 'exact' has none.",
-                sample.error / (sample.value + exact_share),
-                len(sample.heads),
+            raise ConvergenceError(
+                f"A cost needs more than {MAX_PROBES:,} probes to reach evaluation.tolerance = "
+                f"{options.tolerance:g}: after {len(sample.heads)}, its standard error is "
+                f"{sample.error / (sample.value + exact_share):.2g} of it. Raise that tolerance, "
+                "or set evaluation.method = 'exact'."
             )
-            break
         tasks = [partial(probes, True, i) for i in wholes]
         more = yield [*tasks, *(partial(probes, False, i) for i in heads)]
         sample = evolve(sample, chunks=(*sample.chunks, *more))

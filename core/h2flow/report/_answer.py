@@ -9,6 +9,7 @@ from h2flow._runtime import percent
 from h2flow.design._options import DesignOptions
 from h2flow.io._result import Result
 from h2flow.io._tolerance import tolerance
+from h2flow.io._unsure import unsure
 from h2flow.report import _saved
 from h2flow.report._devices import LISTED
 from h2flow.report._section import REAL_WITHIN, Block, Section, Table, Verdict, spelt
@@ -76,7 +77,11 @@ def section(result: Result) -> Section:
         blocks = [Verdict(failure, "bad"), open_loop and open_loop.text]
     else:
         blocks = [open_loop, peak, "There is no design here yet: the command h2flow run makes one."]
-    return Section("Summary", [*blocks, _direct_terms(result.system)])
+    doubt = unsure(result.summary)
+    return Section(
+        "Summary",
+        [*blocks, Verdict(doubt, "warning") if doubt else None, _direct_terms(result.system)],
+    )
 
 
 def _excess(problem: Mapping[str, Any], key: str = "gap") -> float | None:
@@ -140,6 +145,8 @@ def _peak(summary: Mapping[str, Any]) -> str | None:
         return None
     leading = np.array(summary["resolvent"]["gains"], dtype=float)[:, 0]
     frequency = summary["resolvent"]["frequencies"][leading.argmax()]
+    if np.isnan(leading).any():  # The summary has null for an infinite gain.
+        return f"The gain is infinite at ω = {spelt(frequency)}, where a mode is undamped."
     return (
         f"The largest gain in energy that was found, from forcing to response, is "
         f"{spelt(leading.max())}, at ω = {spelt(frequency)}."

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from h2flow._runtime import Array
 from h2flow.io._result import Result
+from h2flow.io._unsure import unsure
 from h2flow.report import _saved
 from h2flow.report._modes import draw_modes, how_shown
 from h2flow.report._section import REAL_WITHIN, Plot, Section, Table, spelt
@@ -41,6 +42,8 @@ def section(result: Result) -> Section | None:
         caption += " For a closed loop, the rightmost is shown with some others."
     if len(found) == 3:
         caption += " The feedback loop (IOC) has those of OE and of FIC together."
+    if doubt := unsure(result.summary):
+        caption += f" {doubt}"
     columns = [
         [_spelt(value, system.is_real) for value in values[distinct(values, system.is_real)]]
         for values in found.values()

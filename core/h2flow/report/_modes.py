@@ -78,7 +78,7 @@ def _resolvent(result: Result) -> Plot | None:
         return None
     gains = np.array(result.summary["resolvent"]["gains"], dtype=float)
     at = int(gains[:, 0].argmax())
-    count = min(_SHOWN, int(np.sum(gains[at] > 0)))
+    count = min(_SHOWN, int(np.sum(gains[at] != 0)))  # An infinite gain is null, so NaN here.
 
     def draw() -> Figure:
         found = _saved.resolvent(result)

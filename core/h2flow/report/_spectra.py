@@ -69,8 +69,8 @@ def _reduced(result: Result) -> Plot | None:
 
 
 def _positive(gains: Array) -> Array:
-    """Gains beyond the resolvent's rank are zero, and have no place on a logarithmic axis."""
-    return np.where(gains > 0, gains, np.nan)
+    """Gains beyond the resolvent's rank are zero. Like infinite ones, they cannot be drawn."""
+    return np.where((gains > 0) & (gains < np.inf), gains, np.nan)
 
 
 def _finish(axes: Axes, omega: Array, label: str) -> None:

@@ -15,6 +15,7 @@ from h2flow._runtime import Array
 from h2flow.io._names import SWEEP_TABLE
 from h2flow.io._result import Result
 from h2flow.io._sweep_table import PROBLEMS, open_loop_keys, spelt
+from h2flow.io._unsure import unsure
 from h2flow.report._section import Block, Link, Plot, Section, Table, Verdict
 from h2flow.report._style import PALETTE, WIDE_RANGE, literal, log_scale, subplots
 
@@ -44,6 +45,8 @@ def section(result: Result) -> Section | None:
         for row in rows[:ROWS]
         if "error" in row
     ]
+    if doubt := unsure({"sweep": sweep}):
+        blocks.append(Verdict(doubt, "warning"))
     columns = [(name, key) for name in names for key in ("cost", "cost_error")]
     header = [f"J_{{{name.upper()}}}" if key == "cost" else "Error" for name, key in columns]
     modal = open_loop_keys(rows)

@@ -117,6 +117,20 @@ def _from_real_form(problem: EigenProblem, vectors: Array) -> tuple[Array, Array
     return values, basis @ rotation
 
 
+def _without(problem: SVDProblem, forcing: Array, seed: int) -> SVDProblem:
+    """The problem of the leading mode that is orthogonal to these forcing modes."""
+    forces = problem.W.apply(forcing)
+
+    def forward(block: Array) -> Array:
+        return problem.forward(block - multiply(forces, inner(forcing, block)))
+
+    def backward(block: Array) -> Array:
+        fields = problem.adjoint(block)
+        return fields - multiply(forcing, inner(forces, fields))
+
+    return evolve(problem, forward=forward, adjoint=backward, count=1, start=None, seed=seed)
+
+
 @frozen(kw_only=True)
 class SlepcSVD(SVDSolver):
     """``max_iterations`` counts restarts. ``petsc_options`` are those of an SVD."""
@@ -140,11 +154,28 @@ class SlepcSVD(SVDSolver):
                 forcing = problem.adjoint(multiply(problem.Q.root, np.eye(outputs, dtype=complex)))
             return verified(problem, forcing, self.tolerance, 2 * min(inputs, outputs))
         solution = self._leading(problem, problem.count)
-        if IS_COMPLEX or (solution.converged and len(solution.values) == problem.count):
-            return solution
-        # The real form has every value twice. Lanczos finds a second copy only through rounding.
-        again = self._leading(problem, 2 * problem.count)
-        return evolve(again, products=solution.products + again.products)
+        if not (IS_COMPLEX or (solution.converged and len(solution.values) == problem.count)):
+            # The real form has every value twice. Lanczos finds a second copy only by rounding.
+            again = self._leading(problem, 2 * problem.count)
+            solution = evolve(again, products=solution.products + again.products)
+        return self._with_copies(problem, solution)
+
+    def _with_copies(self, problem: SVDProblem, solution: SVDSolution) -> SVDSolution:
+        """Add the missing copies of repeated values, by searching orthogonally to those found.
+
+        A Krylov space from one starting vector holds only one copy of each.
+        """
+        for search in range(1, problem.count):
+            if not (solution.converged and solution.values.size):
+                break
+            more = self._leading(_without(problem, solution.forcing, problem.seed + search), 1)
+            products, squares = solution.products + more.products, solution.values**2
+            last = squares[-1] * (1 + self.tolerance) if len(squares) == problem.count else 0
+            if not np.any(more.values**2 > last + NEGLIGIBLE * squares[0]):
+                return evolve(solution, products=products)
+            forcing = np.hstack([solution.forcing, more.forcing])
+            solution = verified(problem, forcing, self.tolerance, products)
+        return solution
 
     def _leading(self, problem: SVDProblem, wanted: int) -> SVDSolution:
         before, after = problem.W.root, problem.Q.root
