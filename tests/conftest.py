@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from h2flow.cli import main
-from support.readers import in_process  # noqa: F401
+from support.readers import in_process, solvers  # noqa: F401
 from support.reference_data import pytest_report_teststatus, reference_data  # noqa: F401
 
 settings.register_profile(

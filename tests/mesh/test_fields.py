@@ -8,17 +8,13 @@ from h2flow import InputError
 from h2flow.mesh._readers._fields import read_field, split_name
 from h2flow.mesh._readers._fields._arrays import VELOCITY, Wanted
 from support.flows import grid_mesh, rectangle
+from support.readers import plane
 
 pytestmark = pytest.mark.usefixtures("in_process")
 POINTS = rectangle(7, 5).nodes
 X, Y = 2 * np.linspace(0, 1, 9) ** 1.5, np.linspace(0, 1, 7) ** 0.8
 GRID = np.stack(np.meshgrid(X, Y, indexing="ij"), axis=-1).reshape(-1, 2)
 QUADS = np.add.outer(7 * np.arange(8), np.arange(6)).reshape(-1, 1) + np.array([0, 7, 8, 1])
-
-
-def plane(points):
-    x, y = points.T[:2]
-    return np.column_stack([1 + 2 * x - y, 0.5 * x + 3 * y])
 
 
 def curved(points):

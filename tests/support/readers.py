@@ -1,16 +1,23 @@
 """What the tests of the readers of grids share."""
 
 import re
+import shutil
+from pathlib import Path
 
+import numpy as np
 import pytest
+
+from h2flow.mesh._readers._fields import read_field
+from h2flow.mesh._readers._fields._arrays import VELOCITY, Wanted
+from h2flow.mesh._simplex import normals
 
 
 @pytest.fixture
 def in_process(monkeypatch):
     """Runs VTK here. A process of its own, as for a file that may be damaged, takes a second."""
-    monkeypatch.setattr(
-        "h2flow.mesh._readers._grids.isolated", lambda read, *arguments, **_: read(*arguments)
-    )
+    for module in ("_grids", "_files"):
+        name = f"h2flow.mesh._readers.{module}.isolated"
+        monkeypatch.setattr(name, lambda read, *arguments, **_: read(*arguments))
 
 
 def mutated(content, rng):
@@ -27,3 +34,29 @@ def mutated(content, rng):
     number = numbers[int(rng.random() ** 2 * len(numbers))]
     other = rng.choice([b"0", b"-1", b"3", b"1e400", b"nan", b"1.5", b"4000000", b"9" * 25])
     return content[: number.start()] + other + content[number.end() :]
+
+
+def plane(points):
+    """A linear field, which every kind of cell must give exactly."""
+    x, y = np.transpose(points)[:2]
+    return np.column_stack([1 + 2 * x - y, 0.5 * x + 3 * y])
+
+
+def velocity_in(path, name=None, time=None, dimension=2):
+    return read_field(path, Wanted(name, (2, 3)[dimension - 2 :], VELOCITY, dimension, time=time))
+
+
+def sizes_of(mesh):
+    """The length or the area of each named boundary."""
+    return {
+        name: np.linalg.norm(normals(mesh.points[facets]), axis=1).sum()
+        for name, facets in mesh.boundaries.items()
+    }
+
+
+@pytest.fixture(scope="session")
+def solvers(tmp_path_factory):
+    """The folder of the files that tests/mesh/data/write_solvers.py describes."""
+    folder = tmp_path_factory.mktemp("solvers")
+    shutil.unpack_archive(Path(__file__).parents[1] / "mesh/data/solvers.zip", folder)
+    return folder

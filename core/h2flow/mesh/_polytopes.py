@@ -288,6 +288,19 @@ def matching(points: Array, rows: Array, others: Array) -> Array:
     return np.where(is_clear, used[nearest[:, 0]], -1)
 
 
+def coincident(points: Array, cells: Polytopes, others: Array, facets: Array) -> Array:
+    """The cells' facets, on both sides of a plate, that lie where facets of other points do.
+
+    There are none if any of those lies elsewhere.
+    """
+    from scipy.spatial import KDTree
+
+    own = cells.rows if cells.dimension == 3 else _sides(cells.rows)
+    centres = [_means(Polytopes.of(2, r), len(p)) @ p for p, r in ((points, own), (others, facets))]
+    found = KDTree(centres[0]).query_ball_point(centres[1], rounding_of(points, cells.rows))
+    return own[np.concatenate(found)] if all(map(len, found)) else own[:0]
+
+
 def are_sides(facets: Array, rows: Array) -> bool:
     """Whether every edge of these facets is one of the cells'."""
     near = _sides(rows[np.isin(rows, facets).any(axis=1)])

@@ -12,6 +12,7 @@ from h2flow._runtime._text import decoded, encoding_of
 from h2flow.mesh._polytopes import Polytopes, check_finite, stacked
 
 HEAD = 4096  # The first bytes of a file, which are enough to tell its format.
+DAMAGED = "the file is truncated or damaged"
 EXACT = 2**53  # Doubles hold every whole number below this.
 
 
@@ -50,12 +51,12 @@ class Cells:
 
 
 def in_space(points: Array) -> Array:
-    check_finite(points)
-    return np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))
+    check_finite(points := points.astype(float))
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
 def damaged(what: str) -> InputError:
-    return InputError(f"{what}: the file is truncated or damaged.")
+    return InputError(f"{what}: {DAMAGED}.")
 
 
 def check_size(path: Path) -> None:
@@ -76,7 +77,7 @@ def content_of(path: Path, size: int = -1) -> bytes:
 
 def check_cells(count: int) -> None:
     if count > MAX_CELLS:
-        raise InputError(f"the mesh announces {count} points or cells; the limit is {MAX_CELLS}.")
+        raise InputError(f"it has {count:,} points or cells, and the limit is {MAX_CELLS:,}.")
 
 
 def check_indices(indices: Array, count: int) -> Array:

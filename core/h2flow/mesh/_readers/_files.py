@@ -7,8 +7,9 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
 from h2flow._runtime import InputError
+from h2flow._runtime._isolated import isolated
 from h2flow._runtime._text import decoded
-from h2flow.mesh._readers._cells import HEAD, check_size, content_of, damaged
+from h2flow.mesh._readers._cells import DAMAGED, HEAD, check_size, content_of, damaged
 
 #: How a file of each format begins. HDF5 is told by the names at its top.
 _STARTS = {
@@ -124,6 +125,23 @@ def foam_case(path: Path) -> tuple[Path, dict[float, list[Path]]]:
     return case, times
 
 
+def _linked(path: Path) -> list[Path]:
+    """The files to which one in HDF5 refers, by a link or by a virtual dataset."""
+    import h5py
+
+    names: set[str] = set()
+
+    def note(name: str, link: object) -> None:
+        if isinstance(link, h5py.ExternalLink):
+            names.add(link.filename)
+        elif isinstance(link, h5py.HardLink) and getattr(store[name], "is_virtual", False):
+            names.update(source.file_name for source in store[name].virtual_sources())
+
+    with h5py.File(path, "r", locking=False) as store:
+        store.visititems_links(note)
+    return [companion(path, name) for name in sorted(names - {"."})]
+
+
 def files_of(path: Path, is_field: bool) -> list[Path]:
     """Every file that a mesh, or else a field at any time, may be read from."""
     files, patterns = [path], []
@@ -143,6 +161,8 @@ def files_of(path: Path, is_field: bool) -> list[Path]:
             files = sorted(
                 f for f in files if f.is_file() and f.stat().st_size and f.name[0] != "."
             )
+        case "CGNS" | "VTKHDF" if content_of(path, 4) == b"\x89HDF":
+            files += isolated(_linked, path, size=path.stat().st_size, damaged=DAMAGED)
         case "Fluent" | "Fluent CFF":
             ends = ["cas", "dat"][: 1 + is_field]
             patterns = [re.sub(r"(cas|dat)(?=(\.h5)?$)", end, escape(path.name)) for end in ends]

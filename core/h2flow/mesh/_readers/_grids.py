@@ -10,8 +10,8 @@ from attrs import evolve
 from h2flow._runtime import Array, InputError
 from h2flow._runtime._isolated import isolated
 from h2flow.mesh._blocks import Block, Choice, Series, appended
-from h2flow.mesh._polytopes import are_sides, matching, stacked
-from h2flow.mesh._readers._cells import EXACT, Cells, check_cells
+from h2flow.mesh._polytopes import are_sides, coincident, matching, stacked
+from h2flow.mesh._readers._cells import DAMAGED, EXACT, Cells, check_cells
 from h2flow.mesh._readers._files import files_of, format_of
 
 Result = TypeVar("Result")
@@ -22,7 +22,7 @@ _TAG_NAMES = ("gmsh:physical", "medit:ref", "CellEntityIds", "name_to_read")
 def through_vtk(read: Callable[[Path, Any], Result], path: Path, argument: Any) -> Result:
     """Call a function that uses ``series_of``, in a process of its own."""
     size = sum(file.stat().st_size for file in files_of(path, read is not grid_cells))
-    return isolated(read, path, argument, size=size, damaged="the file is truncated or damaged")
+    return isolated(read, path, argument, size=size, damaged=DAMAGED)
 
 
 def series_of(path: Path, choose: Choice | None) -> Series:
@@ -60,15 +60,18 @@ def grid_cells(path: Path, least: int) -> Cells:
     for block in blocks:
         if not len(rows := (facets := block.cells(dimension - 1)).rows):
             continue
+        is_patch = block.name and block.dimension < dimension
         if len(block.points) and (block in starts or np.array_equal(block.points, whole.points)):
             rows = numbers[rows + starts.get(block, 0)]
         elif len(block.points):
             if not len(body.rows):
                 continue
             rows = matching(points, body.rows, block.points)[rows]
-            if not are_sides(rows, body.rows):  # It belongs to another mesh.
-                continue
-        if block.name and block.dimension < dimension:
+            if not are_sides(rows, body.rows):  # It touches a plate, or belongs to another mesh.
+                rows = coincident(points, body, block.points, facets.rows)
+                if not (len(rows) and is_patch):
+                    continue
+        if is_patch:
             cells.add(block.name, rows)
             continue
         for name, tags in _markers(block, facets.cells).items():

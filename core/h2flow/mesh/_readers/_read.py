@@ -6,10 +6,12 @@ from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
 from h2flow._runtime import InputError
 from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._polytopes import are_sides, conforming, matching, plane_of
-from h2flow.mesh._readers._cells import HEAD, Cells, check_indices, content_of
+from h2flow.mesh._polytopes import are_sides, conforming, corner_counts, matching, plane_of
+from h2flow.mesh._readers._cells import HEAD, Cells, check_cells, check_indices, content_of
 from h2flow.mesh._readers._files import files_of, format_of
 from h2flow.mesh._readers._gmsh import read_gmsh
 from h2flow.mesh._readers._grids import grid_cells, through_vtk
@@ -111,6 +113,8 @@ def _mesh(cells: Cells) -> Mesh:
                 n: edges for n, rows in named.items() if len(edges := plane.edges(points, rows))
             }
         points, body = points @ plane.frame[:2].T, plane.section(points, body)
+    # Before they are made: a tetrahedron has four triangles.
+    check_cells(int(np.sum(corner_counts(body.rows) - 2)) // (4 if body.dimension == 3 else 1))
     points, simplices, facets = conforming(points, body, list(named.values()))
     numbers = {number: name for number, name in cells.numbers.items() if name in named}
     return Mesh.from_cells(points, simplices, dict(zip(named, facets, strict=True)), numbers)

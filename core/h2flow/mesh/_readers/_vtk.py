@@ -29,7 +29,7 @@ _READERS = {
     "VTK": ("XML", "XMLGenericDataObject"),
     "legacy VTK": ("Legacy", "GenericDataObject", *_ALL),
     "VTKHDF": ("HDF", "HDF"),
-    "CGNS": ("CGNSReader", "CGNS", "SetLoadBndPatch", "SetUseUnsteadyPattern"),
+    "CGNS": ("CGNSReader", "CGNS", "SetLoadBndPatch"),
     "Exodus": ("IOSS", "IOSS"),
     "Fluent": ("Geometry", "FLUENT"),
     "Fluent CFF": ("FLUENTCFF", "FLUENTCFF"),
@@ -64,15 +64,17 @@ def _open(path: Path, form: str | None, is_field: bool) -> Series:
         raise InputError(f"it lists {path.name}, which is in none of VTK's formats.")
     module, name, *options = _READERS[form]
     reader = getattr(import_module(f"vtkmodules.vtkIO{module}"), f"vtk{name}Reader")()
+    core.vtkSMPTools.Initialize(1)  # Each thread would reserve memory.
     for option in options:
         getattr(reader, option)(True)
-    file, scratch = path, TemporaryDirectory()
+    file = path
     if form == "OpenFOAM":
         case, times = _files.foam_case(path)
         file = case / "case.foam"  # It need not exist.
         reader.SetCaseType(int(times[max(times)][0].parent == case))
         reader.SetSkipZeroTime(max(times) > 0)  # That is the solver's input, and not its result.
         reader.SetCreateCellToPoint(False)
+        getattr(reader, "SetSequentialProcessing", bool)(True)
     elif form.startswith("Fluent"):
         file = path.with_name(re.sub(r"dat(?=(\.h5)?$)", "cas", path.name))
         _cells.check_size(file)
@@ -82,26 +84,30 @@ def _open(path: Path, form: str | None, is_field: bool) -> Series:
             _cells.check_cells(int(count))
         with path.open("rb") as stream:
             if stream.read(2) != head[:2]:  # VTK takes no byte-order mark.
-                (file := Path(scratch.name, path.name)).write_bytes(_cells.content_of(path))
+                reader.scratch = TemporaryDirectory()
+                (file := Path(reader.scratch.name, path.name)).write_bytes(_cells.content_of(path))
     (reader.SetCaseFileName if form == "EnSight" else reader.SetFileName)(str(file))
     _checked(reader.UpdateInformation, path)
     if form == "OpenFOAM":
-        (reader.DisableAllCellArrays if is_field is False else reader.EnableAllCellArrays)()
-        reader.EnableAllPatchArrays()
-    elif form in ("CGNS", "Nek5000"):
+        if not is_field:
+            reader.DisableAllCellArrays()
+            reader.EnableAllPatchArrays()
+    elif form == "CGNS":
         reader.EnableAllPointArrays()
-        getattr(reader, "EnableAllCellArrays", bool)()
+        reader.EnableAllCellArrays()
+    elif form == "Nek5000":
+        reader.EnableAllPointArrays()
     elif form == "Exodus":
         reader.SetApplyDisplacements(False)
         reader.GetSideSetSelection().EnableAllArrays()
     times = list(reader.GetOutputInformation(0).Get(Pipeline.TIME_STEPS()) or ())
+    times = [] if times == [0] else times  # Several readers say that of a file with no time.
 
     def read(index: int) -> list[Block]:
         # Tools such as snappyHexMesh leave the finished mesh in the last time.
         index = -1 if form == "OpenFOAM" and not is_field else index
         _checked(lambda: reader.UpdateTimeStep(times[index]) if times else reader.Update(), path)
         blocks = [block_of(grid, name) for name, grid in _leaves(reader.GetOutputDataObject(0))]
-        scratch.cleanup() if len(times) < 2 else None
         return _fluent_zones(file, blocks) if form == "Fluent" and blocks else blocks
 
     return times, read

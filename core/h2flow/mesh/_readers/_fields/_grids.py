@@ -1,5 +1,6 @@
 """A field among the blocks of a file that is read through VTK."""
 
+import re
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -8,11 +9,15 @@ import numpy as np
 from attrs import evolve
 
 from h2flow._runtime import Array, InputError
+from h2flow._runtime._text import decoded
 from h2flow.mesh._blocks import GHOSTS, Block, appended, field_on
 from h2flow.mesh._field import MISSING, Field
+from h2flow.mesh._readers._cells import HEAD, content_of
 from h2flow.mesh._readers._fields._arrays import Wanted
+from h2flow.mesh._readers._fields._columns import axes_in, name_and_unit
 from h2flow.mesh._readers._fields._flags import flags_among, gaps, split_rules
 from h2flow.mesh._readers._fields._points import field_at
+from h2flow.mesh._readers._files import format_of
 from h2flow.mesh._readers._grids import series_of
 
 
@@ -43,12 +48,32 @@ def grid_field(path: Path, wanted: Wanted) -> Field:
         raise InputError("its cells have no area.")
     else:
         field = field_on(block, values, is_on_cells, wanted.dimension)
-    return evolve(field, name=",".join(names), times=tuple(times[i] for i in frames if times))
+    lengths = _length_units(path)
+    units = [name_and_unit(name)[1] for name in names] * (values.shape[1] // len(names))
+    order = ["xyz".index(axis) for axis in field.axes]
+    return evolve(
+        field,
+        name=",".join(name_and_unit(name)[0] for name in names),
+        times=tuple(times[index] for index in frames if times),
+        length_units=tuple(lengths[i] for i in order[: wanted.dimension] if i < len(lengths)),
+        value_units=tuple(units[i] for i in (order if len(units) == 3 else range(len(units)))),
+    )
+
+
+def _length_units(path: Path) -> list[str]:
+    """Those in the names of Tecplot's coordinates. VTK passes on no format's units."""
+    head = decoded(content_of(path, HEAD)) if format_of(path) == "Tecplot" else ""
+    names = re.findall(r'"([^"]*)"', re.sub(r"(?is)^.*?VARIABLES|\bZONE\b.*", "", head))
+    return [name_and_unit(names[column])[1] for column in axes_in(names)]
 
 
 def _chosen(wanted: Wanted, widths: Mapping[str, int]) -> tuple[list[str], list[str]]:
     wanted, rules = split_rules(wanted)
-    names = wanted.among({name: width for name, width in widths.items() if name[:3] != "vtk"})
+    own = {name: name for name in widths if not name.startswith("vtk")}
+    # Names lose their units, unless that confuses two, or the user has given a unit too.
+    bare = {name_and_unit(name)[0]: name for name in own}
+    own = own if len(bare) < len(own) or name_and_unit(wanted.name or "")[1] else bare
+    names = [own[name] for name in wanted.among({n: widths[full] for n, full in own.items()})]
     return names, flags_among([n for n in widths if widths[n] == 1 and n not in names], rules)
 
 
