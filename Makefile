@@ -26,7 +26,7 @@ RESOLUTION ?= medium
 study: install
 	$(BIN)/h2flow study --resolution $(RESOLUTION)
 
-QUICK := -n 2 -m "not (slow or large or backends or browser)"
+QUICK := -n 2 -m "not (slow or large or backends or browser or openfoam)"
 
 # Two workers fill the cores, and BLAS's own threads would only spin.
 test test-lowest test-slow: export OMP_NUM_THREADS = 1
@@ -93,6 +93,17 @@ bench-backends: backends
 test-browser: install
 	$(BIN)/python -m pip install --quiet --editable ".[browser]"
 	H2FLOW_REQUIRE_BROWSER=1 $(PYTEST) tests/report -m browser
+
+.PHONY: test-openfoam
+
+# OpenFOAM from conda-forge, which takes 1.1 GB. Set OPENFOAM to use such an environment of yours.
+OPENFOAM ?= $(VENV)-openfoam
+
+$(OPENFOAM)/bin/simpleFoam:
+	micromamba create --yes --quiet --prefix $(abspath $(OPENFOAM)) --channel conda-forge openfoam=2412
+
+test-openfoam: install $(OPENFOAM)/bin/simpleFoam
+	H2FLOW_OPENFOAM=$(abspath $(OPENFOAM)) $(PYTEST) tests/mesh/test_openfoam.py -m openfoam
 
 .PHONY: examples docs
 

@@ -21,7 +21,7 @@ from h2flow import InputError
 from h2flow.mesh._readers._fields import times_of
 from h2flow.mesh._readers._fields._arrays import VELOCITY, Wanted
 from h2flow.mesh._readers._read import read_mesh
-from h2flow.mesh._readers._vtk import grid_of
+from h2flow.mesh._readers._vtk_cells import grid_of
 from support.readers import plane, sizes_of, velocity_in
 
 pytestmark = pytest.mark.usefixtures("in_process")
@@ -232,6 +232,13 @@ def test_a_quadrilateral_is_cut_through_its_blunt_corner(tmp_path):
         for cell in (np.roll(range(4), turn), np.roll(range(4), turn)[::-1]):
             mesh = read_mesh(saved(tmp_path / "m.vtu", cells_on(dart, [cell])))
             assert mesh._volumes.tolist() == [0.25, 0.25]
+
+
+def test_rectangles_are_cut_symmetrically(tmp_path):
+    mesh = read_mesh(saved(tmp_path / "m.vts", structured(POINTS[:15], (5, 3, 1))))
+    centres = mesh.points[mesh.cells].mean(axis=1)
+    own, mirrored = (np.sort((c @ [1, 1j]).round(9)) for c in (centres, abs(centres - [0, Y[2]])))
+    np.testing.assert_allclose(own, mirrored)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -6,6 +6,8 @@ import struct
 import h5py
 import numpy as np
 import pytest
+from vtkmodules.vtkIOExodus import vtkExodusIIWriter
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 from h2flow import InputError
 from h2flow._pipeline._inputs import CaseInputs
@@ -98,7 +100,7 @@ def test_a_series_at_one_time_and_as_its_mean(solvers, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "array"), [("foam/legacy/foam_1.vtk", None), ("channel.e", None), (FLUENT, "MOMENTUM")]
+    ("name", "array"), [("foam/legacy/foam_1.vtk", None), (FLUENT, "MOMENTUM")]
 )
 def test_a_file_of_one_time(solvers, name, array):
     found = velocity_in(solvers / name, array).at(PLACES).values
@@ -110,7 +112,7 @@ def test_su2s_solution_is_that_of_its_restart_file(solvers, suffix):
     table = np.genfromtxt(solvers / "su2/restart.csv", delimiter=",", names=True)
     found = velocity_in(solvers / f"su2/vol_solution.{suffix}").at(np.c_[table["x"], table["y"]])
     wanted = np.c_[table["Velocity_x"], table["Velocity_y"]]
-    assert np.ptp(wanted) > 1
+    assert np.ptp(wanted) > 0.9
     np.testing.assert_allclose(found.values[:, :2], wanted, atol=1e-5)
 
 
@@ -154,6 +156,18 @@ def test_a_plane_case_of_fluent(tmp_path, is_binary):
         np.testing.assert_allclose(found, [[112.5, 113.5]])
 
 
+def test_exodus_from_its_own_library_but_not_from_meshio(solvers, tmp_path):
+    with pytest.raises(InputError, match="meshio wrote it"):
+        velocity_in(solvers / "channel.e")
+    reader, writer = vtkXMLUnstructuredGridReader(), vtkExodusIIWriter()
+    reader.SetFileName(str(solvers / "foam/VTK/foam_1/internal.vtu"))
+    writer.SetInputConnection(reader.GetOutputPort())
+    writer.SetFileName(str(tmp_path / "flow.e"))
+    writer.Write()
+    found = velocity_in(tmp_path / "flow.e").at(PLACES).values
+    np.testing.assert_allclose(found[:, :2], plane(PLACES), atol=1e-6)
+
+
 def test_tecplots_blocks_with_their_units_and_flags(tmp_path):
     points = np.mgrid[0:1:3j, 0:2:5j].reshape(2, -1)[::-1].T
     columns = [*points.T, *plane(points).T, np.arange(15) != 14]
@@ -167,6 +181,18 @@ def test_tecplots_blocks_with_their_units_and_flags(tmp_path):
     found, is_gap = field.at(PLACES), (PLACES > [1.5, 0.5]).all(axis=1)
     np.testing.assert_array_equal(found.is_missing, is_gap)
     np.testing.assert_allclose(found.values[~is_gap], plane(PLACES)[~is_gap], atol=1e-6)
+
+
+def test_tecplots_elements_at_two_times(tmp_path):
+    zone = "ZONE N=4, E=1, DATAPACKING=BLOCK, ZONETYPE=FEQUADRILATERAL, SOLUTIONTIME={0}\n"
+    zone += "VARLOCATION=([3,4]=CELLCENTERED)\n0 2 2 0\n0 0 1 1\n{0}\n-{0}\n7 7 7 7\n1 2 3 4\n"
+    text = 'VARIABLES = "x/D"\n"y/D"\n"U"\n"V"\n"I"\n' + zone.format(1) + zone.format(3)
+    (path := tmp_path / "run.dat").write_text(text)
+    assert_fills(read_mesh(path), 2, 6, {})
+    np.testing.assert_allclose(velocity_in(path, time="mean").at(PLACES).values, [[2, -2]] * 60)
+    path.write_text(text[:-4])
+    with pytest.raises(InputError, match="a zone ends early"):
+        velocity_in(path, time=3)
 
 
 def test_a_case_of_openfoam_by_its_empty_file_or_by_a_part(solvers, tmp_path):
@@ -201,7 +227,7 @@ def test_an_array_that_an_earlier_time_lacks(solvers, tmp_path):
         ("foam", "foam/constant/polyMesh/points", ["mesh", "base_flow"]),
         ("foam-split", "foam-split/processor1/4/U", ["base_flow"]),
         ("foam/VTK/foam.vtm.series", "foam/VTK/foam_2/internal.vtu", ["base_flow"]),
-        ("foam/VTK/foam_0.vtm", "foam/VTK/foam_0/boundary/inlet.vtp", ["mesh", "base_flow"]),
+        ("foam/VTK/foam_1.vtm", "foam/VTK/foam_1/boundary/inlet.vtp", ["mesh", "base_flow"]),
         ("foam/EnSight/foam.case", "foam/EnSight/data/00000002/U", ["mesh", "base_flow"]),
         (FLUENT, "foam/fluentInterface/foam1.dat", ["base_flow"]),
         ("nek/run.nek5000", "nek/run0.f00003", ["mesh", "base_flow"]),

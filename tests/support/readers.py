@@ -43,7 +43,8 @@ def plane(points):
 
 
 def velocity_in(path, name=None, time=None, dimension=2):
-    return read_field(path, Wanted(name, (2, 3)[dimension - 2 :], VELOCITY, dimension, time=time))
+    wanted = Wanted(name, (2, 3)[dimension - 2 :], VELOCITY, dimension, time=time, is_scaled=True)
+    return read_field(path, wanted)
 
 
 def sizes_of(mesh):

@@ -43,6 +43,7 @@ class Block:
         on_points: Arrays with a row for each point. ``on_cells`` has those of the cells.
         family: The same for blocks that are the pieces of one grid.
         is_structured: If so, it can close a ring of cells only by repeating points.
+        units: Those of x, y and z, if the file states them.
     """
 
     points: Array
@@ -53,6 +54,7 @@ class Block:
     name: str = ""
     family: int = 0
     is_structured: bool = False
+    units: tuple[str, ...] = ()
 
     @property
     def dimension(self) -> int:
@@ -89,7 +91,7 @@ def appended(blocks: Sequence[Block]) -> Block:
     }
     is_structured = all(block.is_structured for block in blocks)
     everywhere = np.vstack([block.points for block in blocks])
-    return Block(everywhere, cells, groups, on_points, {}, is_structured=is_structured)
+    return Block(everywhere, cells, groups, on_points, {}, "", 0, is_structured, blocks[0].units)
 
 
 def field_on(block: Block, values: Array, is_on_cells: bool, dimension: int) -> Field:

@@ -156,8 +156,9 @@ def conforming(
 ) -> tuple[Array, Array, list[Array]]:
     """The points, the simplices and the boundaries' facets of a mesh in which neighbours fit.
 
-    A plane quadrilateral is cut through its larger pair of angles. A face is cut through its corner
-    of least number, on which the cells at both its sides agree.
+    A plane quadrilateral is cut through its larger pair of angles. A rectangle is cut away from the
+    mesh's middle, which keeps a symmetric mesh symmetric. A face is cut through its corner of least
+    number, on which the cells at both its sides agree.
     """
     if cells.dimension == 2:
         hubs, is_quad = cells.rows[:, 0].copy(), corner_counts(cells.rows) == 4
@@ -165,7 +166,11 @@ def conforming(
         sides = (points[_following(quads), :2] - points[quads, :2]) @ [1, 1j]
         turns = np.angle(_following(sides) * sides.conj())  # At the corners 1, 2, 3 and 0.
         excess = turns @ [-1, 1, -1, 1] * np.sign(turns.sum(axis=1))
-        hubs[is_quad] = np.where(excess > _SAME_ANGLE, quads[:, 1], quads[:, 0])
+        used = points[np.unique(cells.rows)]
+        middle = (used.min(axis=0) + used.max(axis=0)) / 2
+        farthest = np.linalg.norm(points[quads] - middle, axis=2).argmax(axis=1)
+        corners = np.where(np.abs(excess) > _SAME_ANGLE, excess > 0, farthest)
+        hubs[is_quad] = quads[np.arange(len(quads)), corners]
         simplices, _, averaging = cells.simplices(points, cells.is_irregular, hubs)
         return np.vstack([points, averaging @ points]), simplices, list(boundaries)
     rows = stacked([cells.rows, *boundaries])

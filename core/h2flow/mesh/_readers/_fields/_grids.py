@@ -1,6 +1,5 @@
 """A field among the blocks of a file that is read through VTK."""
 
-import re
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -9,15 +8,12 @@ import numpy as np
 from attrs import evolve
 
 from h2flow._runtime import Array, InputError
-from h2flow._runtime._text import decoded
 from h2flow.mesh._blocks import GHOSTS, Block, appended, field_on
 from h2flow.mesh._field import MISSING, Field
-from h2flow.mesh._readers._cells import HEAD, content_of
 from h2flow.mesh._readers._fields._arrays import Wanted
-from h2flow.mesh._readers._fields._columns import axes_in, name_and_unit
+from h2flow.mesh._readers._fields._columns import name_and_unit
 from h2flow.mesh._readers._fields._flags import flags_among, gaps, split_rules
 from h2flow.mesh._readers._fields._points import field_at
-from h2flow.mesh._readers._files import format_of
 from h2flow.mesh._readers._grids import series_of
 
 
@@ -48,7 +44,7 @@ def grid_field(path: Path, wanted: Wanted) -> Field:
         raise InputError("its cells have no area.")
     else:
         field = field_on(block, values, is_on_cells, wanted.dimension)
-    lengths = _length_units(path)
+    lengths = block.units
     units = [name_and_unit(name)[1] for name in names] * (values.shape[1] // len(names))
     order = ["xyz".index(axis) for axis in field.axes]
     return evolve(
@@ -58,13 +54,6 @@ def grid_field(path: Path, wanted: Wanted) -> Field:
         length_units=tuple(lengths[i] for i in order[: wanted.dimension] if i < len(lengths)),
         value_units=tuple(units[i] for i in (order if len(units) == 3 else range(len(units)))),
     )
-
-
-def _length_units(path: Path) -> list[str]:
-    """Those in the names of Tecplot's coordinates. VTK passes on no format's units."""
-    head = decoded(content_of(path, HEAD)) if format_of(path) == "Tecplot" else ""
-    names = re.findall(r'"([^"]*)"', re.sub(r"(?is)^.*?VARIABLES|\bZONE\b.*", "", head))
-    return [name_and_unit(names[column])[1] for column in axes_in(names)]
 
 
 def _chosen(wanted: Wanted, widths: Mapping[str, int]) -> tuple[list[str], list[str]]:
@@ -79,6 +68,8 @@ def _chosen(wanted: Wanted, widths: Mapping[str, int]) -> tuple[list[str], list[
 
 def _frame(blocks: list[Block], wanted: Wanted) -> tuple[Block, list[str], bool, Array]:
     """The blocks with the field in one, the field's arrays, their place, and their values."""
+    if not blocks:
+        raise InputError("the file holds no points.")
     widths = {n: a.shape[1] for b in blocks for n, a in (b.on_cells | b.on_points).items()}
     names, flags = _chosen(wanted, widths)
     blocks = [block for block in blocks if (block.on_cells | block.on_points).keys() >= set(names)]
