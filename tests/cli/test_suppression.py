@@ -55,7 +55,7 @@ def test_an_interrupted_export_goes_on_and_its_controller_stops_the_shedding(
 
     with monkeypatch.context() as patch:
         patch.setattr(_suppression.Suppressor, "confirmed", interrupt)
-        command(EXPORT, 130)
+        command(EXPORT + " --sample-time 0.1", 130)
     runs, run = [], _wake.run_nonlinear
     monkeypatch.setattr(_wake, "run_nonlinear", lambda *given: runs.append(1) or run(*given))
     out = " ".join(command(EXPORT + " --sample-time 0.1").out.split())

@@ -145,6 +145,23 @@ def test_states_in_other_units(plant, every):
     assert relative(design.Kr @ T, dense.Kr(1)) < 1e-6
 
 
+def test_disturbances_and_cost_that_overlap_only_in_their_tails():
+    n = 200
+    x, h = np.arange(1, n + 1) / (n + 1), 1 / (n + 1)
+    A = sparse.diags_array(
+        [1 / h**2 + 5 / h, -2 / h**2, 1 / h**2 - 5 / h], offsets=[-1, 0, 1], shape=(n, n)
+    )
+    up, down = (np.exp(-(((x - at) / 0.03) ** 2)) for at in (0.2, 0.8))
+    system = System.from_matrices(A, B=up, C=down, W=np.diag(up**2), Q=np.diag(down**2))
+    assert Workspace.create(system).dynamics.pencil.is_energy
+    design, dense = (
+        h2flow.design_lqg(system, sensor_noise=0.1, control_penalty=0.1),
+        DenseSystem(system),
+    )
+    assert relative(design.Kf, dense.Kf(0.1)) < 1e-6
+    assert relative(design.Kr, dense.Kr(0.1)) < 1e-6
+
+
 @pytest.mark.parametrize("speed", [1e-4, 1e4])
 @pytest.mark.parametrize("method", ["direct", "iterative"])
 def test_time_in_other_units(plant, speed, method):

@@ -10,6 +10,7 @@ import h2flow
 from h2flow.loops._controller import Controller, load_controller
 from h2flow.simulation import _march
 from h2flow.simulation._patch import _derivative
+from h2flow.simulation._timing import delayed
 
 JET = h2flow.Actuator(kind="jet", boundary="cylinder", slots=[{"at": (0, 0.5), "width": 0.4}])
 
@@ -48,6 +49,38 @@ def test_a_delay_acts_as_pades_filter_does(wake, delay):
     exact = end(filtered)
     effect = distance(wake.system, end(k), exact)
     assert distance(wake.system, end(k, delay=delay), exact) < 0.1 * effect
+
+
+@pytest.mark.parametrize(("order", "phase"), [(5, 3), (45, 60)])
+def test_pades_filter_is_a_delay(order, phase):
+    s = 1j * np.linspace(0, phase / 0.7, 9)
+    late, prompt = (k.to_control()(s) for k in (delayed(gentle(), 0.7, order), gentle()))
+    np.testing.assert_allclose(late, prompt * np.exp(-0.7 * s), rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["full", "reduced", "sampled"])
+def test_a_delay_beyond_the_margin_shows_and_one_within_it_does_not(kind):
+    """The loop crosses over far above the wake's frequency, where the wake's own step damps."""
+    devices = [h2flow.Sensor((1.5, 0), ["v"])], [h2flow.Actuator((1.5, 0), ["v"])]
+    system = h2flow.cylinder(90, 800, *devices)
+    design = h2flow.design_lqg(system, sensor_noise=1e-2, control_penalty=1e-2)
+    reduced = design.reduce(tolerance=1e-3)
+    margin = h2flow.margins(design, reduced).sensors.loops[0].delay
+    assert margin.frequency > 10
+    controller = {"full": "full", "reduced": reduced}.get(kind)
+    controller = controller or design.reduce(tolerance=1e-3, sample_time=margin.value / 2)
+
+    def growth(share, **how):
+        how |= {"delay": share * margin.value, "duration": 100 * margin.value, "amplitude": 1e-12}
+        q = np.abs(h2flow.simulate_nonlinear(design, controller, frames=0, **how).q)
+        return q[-len(q) // 4 :].max() / q[: len(q) // 4].max()
+
+    assert growth(1.5) > 10
+    assert growth(0.3) < 1.5
+    if kind != "sampled":
+        with pytest.raises(h2flow.InputError, match=r"time_step = .* would damp a mode that grows"):
+            growth(1.5, time_step=20 * margin.value)
 
 
 def test_a_sampled_controller_gets_the_delayed_reading(wake, start):

@@ -8,7 +8,7 @@ import numpy as np
 from attrs import evolve
 
 from h2flow._runtime import Checkpoint, ComputationError, InputError, StabilityError
-from h2flow.design._bounded_search import AIM, BoundedSearch, Candidate
+from h2flow.design._bounded_search import AIM, COARSE_DENSITY, BoundedSearch, Candidate
 from h2flow.design._demands import Demands
 from h2flow.design._export_options import ExportOptions, described_bounds
 from h2flow.design._optimum import optimal_gains
@@ -75,6 +75,10 @@ def _within_bounds(
     """``others`` holds the small models at other Reynolds numbers. New ones are added."""
     sensitivity, delay = options.max_sensitivity or np.inf, options.min_delay or 0.0
     large, price = _large_controllers(workspace, model, bound, options, optimum)
+    if options.sample_time is not None:
+        sampling = Demands(model, (), options.sample_time)
+        if not any(sampling.reached(start, COARSE_DENSITY).growth < 0 for start in large):
+            raise StabilityError("No controller to start from is stable at this sample time.")
     wanted = set(options.reynolds or ())
     while True:
         for reynolds, other in plants_between(workspace, sorted(wanted - others.keys())):
