@@ -66,7 +66,9 @@ nav:
       - The general plant: plant.md
       - Your own matrices: matrices.md
       - Coming from another code: coming-from.md
-      - File formats: formats.md
+      - Mesh and field files: meshes-and-fields.md
+      - Tables and arrays: tables.md
+      - Matrix files: formats.md
       - Results: results.md
       - Evaluation and sweeps: evaluation.md
       - The report: report.md

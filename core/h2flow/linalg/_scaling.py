@@ -63,7 +63,9 @@ def balance(magnitude: Sparse, inflow: Array, outflow: Array) -> Array:
     sizes = coupling.data * units[columns] / units[rows]
     mutual = sparse.csr_array(coupling).sqrt()
     own = np.maximum(diagonal, mutual.multiply(mutual.T).max(axis=1).toarray().ravel())
-    rates = np.where(own > 0, own, own.mean() or 1.0)
+    # Chains of integrators have no rate of their own.
+    own = own if own.any() else own + (np.median(sizes) if sizes.size else 1.0)
+    rates = np.where(own > 0, own, own.mean())
     scaled = sparse.csr_array((sizes, (rows, columns)), shape=coupling.shape)
     both = sparse.coo_array(scaled.maximum(scaled.T))
     low, high = np.sort([rates[ends] for ends in both.coords], axis=0)
@@ -90,9 +92,9 @@ def balance(magnitude: Sparse, inflow: Array, outflow: Array) -> Array:
 def _osborne(diagonal: Array, coupling: Sparse, inflow: Array, outflow: Array) -> Array:
     """Units in which each state drives as strongly as it is driven (Osborne's method).
 
-    Inputs and outputs count as one more state, which ties the unit of a state that is coupled weakly
-    or one way only. They never outweigh a coupling as strong as the state's own rate. Each of their
-    rows has a unit of its own, so only its shape counts.
+    Inputs and outputs count as one more state, which ties the unit of a state that is coupled
+    weakly or one way only. They never outweigh a coupling as strong as the state's own rate. Each
+    of their rows has a unit of its own, so only its shape counts.
     """
     units = np.ones(len(diagonal))
     is_driven, is_driving = coupling.sum(axis=1) > 0, coupling.sum(axis=0) > 0
@@ -101,7 +103,7 @@ def _osborne(diagonal: Array, coupling: Sparse, inflow: Array, outflow: Array) -
     for _ in range(BALANCE_STEPS):
         driven, drives = coupling @ units / units, units * (coupling.T @ (1 / units))
         own = np.maximum(diagonal, np.sqrt(driven * drives))
-        own = np.where(is_driven & is_driving, own, np.maximum(own, own.mean() or 1.0))
+        own = np.where(is_driven & is_driving, own, np.maximum(own, own.mean()))
         # At either end of a one-way chain, only a coupling beyond that rate is out of balance.
         driven, drives = (
             np.where(is_driven, driven, np.minimum(drives, own)),

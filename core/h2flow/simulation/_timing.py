@@ -1,8 +1,8 @@
 """The step and the length of a nonlinear run, from the flow and from its loop.
 
 An implicit step damps what it does not resolve, even a mode that grows. So a step must resolve the
-rightmost modes of the loop as it is run: with its sampling, and with its delay. Only counts of steps
-are rounded, and no time is: a round time in one system of units is none in another.
+rightmost modes of the loop as it is run: with its sampling, and with its delay. Only counts of
+steps are rounded, and no time is: a round time in one system of units is none in another.
 """
 
 import math
