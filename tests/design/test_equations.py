@@ -151,7 +151,7 @@ def test_disturbances_and_cost_that_overlap_only_in_their_tails():
     A = sparse.diags_array(
         [1 / h**2 + 5 / h, -2 / h**2, 1 / h**2 - 5 / h], offsets=[-1, 0, 1], shape=(n, n)
     )
-    up, down = (np.exp(-(((x - at) / 0.03) ** 2)) for at in (0.2, 0.8))
+    up, down = (np.exp(-(((x - at) / 0.1) ** 2)) for at in (0.2, 0.8))
     system = System.from_matrices(A, B=up, C=down, W=np.diag(up**2), Q=np.diag(down**2))
     assert Workspace.create(system).dynamics.pencil.is_energy
     design, dense = (
