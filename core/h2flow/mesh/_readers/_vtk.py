@@ -161,13 +161,12 @@ def _tecplot(reader: Any, path: Path) -> Series:
         raise damaged("VTK cannot read all its zones")
     for zone, (title, grid) in zip(zones, grids, strict=True):
         on_cells = grid.GetCellData().GetNumberOfArrays()
-        corners = grid.GetMaxCellSize() * isinstance(grid, model.vtkUnstructuredGrid)
-        needed = (len(names) - on_cells) * grid.GetNumberOfPoints()
-        needed += (on_cells + corners) * grid.GetNumberOfCells()
-        if (
-            len(re.split(r"(?m)^(?=\s*[-+.\d])", zone, maxsplit=1)[-1].replace(",", " ").split())
-            < needed
-        ):
+        stated = re.search(r"(?i)\b(?:E|ELEMENTS)\s*=\s*(\d+)", zone)
+        cells, corners = (int(stated[1]), grid.GetMaxCellSize()) if stated else (0, 0)
+        needed = (len(names) - on_cells) * grid.GetNumberOfPoints() + corners * cells
+        needed += on_cells * grid.GetNumberOfCells()
+        numbers = re.split(r"(?m)^(?=\s*[-+.\d])", zone, maxsplit=1)[-1].replace(",", " ").split()
+        if len(numbers) < needed or grid.GetNumberOfCells() < cells:
             raise damaged("a zone ends early")
         for data in (grid.GetPointData(), grid.GetCellData()):
             for array in map(data.GetArray, range(data.GetNumberOfArrays())):
