@@ -53,6 +53,15 @@ def test_hexahedra_prisms_pyramids_and_tetrahedra_fit_together(solvers, end):
     assert_fills(read_mesh(solvers / f"gmsh/solid{end}"), 2, 10, names)
 
 
+def test_a_baffle_needs_points_of_its_own_on_each_side(solvers):
+    with pytest.raises(InputError, match="'plate_master' is a baffle"):
+        read_mesh(solvers / "foam-baffle")
+    mesh = read_mesh(solvers / "foam-plate")
+    plate = mesh._rim_sizes.sum() - 6
+    assert plate > 1
+    assert_fills(mesh, 2, 6 + plate, NAMED | {"plate_master": plate, "plate_slave": plate})
+
+
 def test_polyhedra_fit_together(solvers):
     sizes = {"inlet": 0.1, "outlet": 0.1, "walls": 0.4, "frontAndBack": 4}
     assert_fills(read_mesh(solvers / "foam-dual"), 0.2, 4.6, sizes)

@@ -64,8 +64,7 @@ def flow(
     On tetrahedra, positions and velocities have three numbers, and boxes and regions six.
 
     Args:
-        mesh: The path of a gmsh, FreeFEM, XDMF or VTU file of triangles or tetrahedra, or an
-            ``h2flow.interfaces.Mesh``.
+        mesh: The path of a mesh file or of an OpenFOAM case, or an ``h2flow.interfaces.Mesh``.
         reynolds: One over the viscosity, in the mesh's units.
         boundaries: The conditions, by the mesh's names or numbers. Each is a type ("inflow",
             "wall", "slip" or "outflow"), or a dictionary with that ``type`` and any of these keys.

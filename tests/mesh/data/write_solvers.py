@@ -1,6 +1,6 @@
 """Writes solvers.zip: a small channel, as the field's programs save it. Run it in this folder.
 
-It needs OpenFOAM v2412 in H2FLOW_OPENFOAM, SU2_CFD 8 and FreeFem++-nw 4.11 on the PATH, and the
+It needs OpenFOAM v2412 in H2FLOW_OPENFOAM, SU2_CFD 8 and FreeFem++-nw 4 on the PATH, and the
 packages gmsh 4.15, meshio, netCDF4 and pymech. The channel is [0, 2] x [0, 1]. Its velocity is
 ``plane`` times the time, except where SU2 has solved for it.
 """
@@ -60,7 +60,7 @@ def set_times(case, swap=False):
 
 
 def openfoam(root):
-    for name in ("foam", "foam-xz", "foam-refined", "foam-dual"):
+    for name in ("foam", "foam-xz", "foam-refined", "foam-dual", "foam-baffle"):
         foam.mesh_blocks(root / name, [0, (2, 4, 2)], [0, (1, 3, 1)], swap=name == "foam-xz")
     case = root / "foam-refined"  # Its cells beside the refined ones have hanging nodes.
     box = "name left; type cellSet; action new; source boxToCell; box (0 0 -1) (0.8 0.6 1);"
@@ -70,6 +70,18 @@ def openfoam(root):
     foam.write(case, "system/refineMeshDict", text)
     foam.run(case, "topoSet")
     foam.run(case, "refineMesh", "-overwrite")
+    case = root / "foam-baffle"  # A plate across two cells, first with shared points.
+    text = "type searchableSurface; surface plate; origin (-1 0.3333 -1); span (1.8 0 2); "
+    text += "patchPairs { type wall; }"
+    foam.write(
+        case,
+        "system/createBafflesDict",
+        f"internalFacesOnly true; baffles {{ plate {{ {text} }} }}",
+    )
+    foam.run(case, "createBaffles", "-overwrite")
+    foam.run(
+        shutil.copytree(case, root / "foam-plate"), "mergeOrSplitBaffles", "-split", "-overwrite"
+    )
     case = root / "foam-dual"  # Polyhedra in space, 0.1 deep.
     blocks = case / "system/blockMeshDict"
     blocks.write_text(blocks.read_text().replace("3 1) s", "3 2) s").replace("empty", "wall"))

@@ -18,12 +18,16 @@ EXACT = 2**53  # Doubles hold every whole number below this.
 
 @define
 class Cells:
-    """A mesh in space, with indices from 0. A boundary has a row of corners for each facet."""
+    """A mesh in space, with indices from 0. A boundary has a row of corners for each facet.
+
+    If they ``are_patches``, the boundaries all bound the fluid, and are no mere labels.
+    """
 
     points: Array
     body: Polytopes
     boundaries: dict[str, Array] = Factory(dict)
     numbers: dict[str, str] = Factory(dict)
+    are_patches: bool = False
 
     @classmethod
     def of(cls, points: Array, dimension: int, corners: Sequence[Array]) -> "Cells":

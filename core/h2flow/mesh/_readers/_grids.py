@@ -54,7 +54,7 @@ def grid_cells(path: Path, least: int) -> Cells:
             order = np.lexsort(points.T[::-1])
             numbers, points = np.argsort(order)[numbers], points[order]
         body = evolve(body, rows=numbers[body.rows])
-    cells = Cells(points, body)
+    cells = Cells(points, body, are_patches=format_of(path) in ("OpenFOAM", "Fluent"))
     starts = dict(zip(pieces, np.cumsum([0, *(len(p.points) for p in pieces)]), strict=False))
     found: dict[tuple[int, str], list[tuple[Array, Array]]] = {}
     for block in blocks:

@@ -117,4 +117,11 @@ def _mesh(cells: Cells) -> Mesh:
     check_cells(int(np.sum(corner_counts(body.rows) - 2)) // (4 if body.dimension == 3 else 1))
     points, simplices, facets = conforming(points, body, list(named.values()))
     numbers = {number: name for number, name in cells.numbers.items() if name in named}
-    return Mesh.from_cells(points, simplices, dict(zip(named, facets, strict=True)), numbers)
+    mesh = Mesh.from_cells(points, simplices, dict(zip(named, facets, strict=True)), numbers)
+    for name, rows in mesh.boundaries.items() if cells.are_patches else ():
+        if not np.isin(mesh._facet_keys(rows), mesh._side_keys[mesh._rim_sides]).all():
+            raise InputError(
+                f"the boundary {name!r} is a baffle, with the same points on its two sides. Give "
+                "each side its own, as `mergeOrSplitBaffles -split` does in OpenFOAM."
+            )
+    return mesh
