@@ -8,6 +8,8 @@ from attrs import evolve
 
 import h2flow
 from h2flow.loops._controller import Controller, load_controller
+from h2flow.loops._sampling import tustin
+from h2flow.loops._small_model import small_model
 from h2flow.simulation import _march
 from h2flow.simulation._patch import _derivative
 from h2flow.simulation._timing import delayed
@@ -58,22 +60,27 @@ def test_pades_filter_is_a_delay(order, phase):
     np.testing.assert_allclose(late, prompt * np.exp(-0.7 * s), rtol=1e-4)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["full", "reduced", "sampled"])
-def test_a_delay_beyond_the_margin_shows_and_one_within_it_does_not(kind):
-    """The loop crosses over far above the wake's frequency, where the wake's own step damps."""
+@pytest.fixture(scope="module")
+def collocated():
     devices = [h2flow.Sensor((1.5, 0), ["v"])], [h2flow.Actuator((1.5, 0), ["v"])]
-    system = h2flow.cylinder(90, 800, *devices)
-    design = h2flow.design_lqg(system, sensor_noise=1e-2, control_penalty=1e-2)
-    reduced = design.reduce(tolerance=1e-3)
-    margin = h2flow.margins(design, reduced).sensors.loops[0].delay
-    assert margin.frequency > 10
-    controller = {"full": "full", "reduced": reduced}.get(kind)
-    controller = controller or design.reduce(tolerance=1e-3, sample_time=margin.value / 2)
+    system = h2flow.cylinder(40, 800, *devices)
+    return h2flow.design_lqg(system, sensor_noise=3e-3, control_penalty=3e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["full", "continuous", "sampled"])
+def test_a_delay_beyond_the_margin_shows_and_one_within_it_does_not(collocated, kind):
+    """The loop crosses over far above the wake's frequency, where the wake's own step damps."""
+    design, gains = collocated, collocated._gains()
+    model = small_model(design._workspace, gains)
+    controller = model.controller(model.compensator)
+    margin = h2flow.margins(design, controller).sensors.loops[0].delay
+    assert margin.frequency > 30
+    chosen = {"full": "full", "sampled": tustin(controller, margin.value / 2)}.get(kind, controller)
 
     def growth(share, **how):
         how |= {"delay": share * margin.value, "duration": 100 * margin.value, "amplitude": 1e-12}
-        q = np.abs(h2flow.simulate_nonlinear(design, controller, frames=0, **how).q)
+        q = np.abs(h2flow.simulate_nonlinear(design, chosen, frames=0, **how).q)
         return q[-len(q) // 4 :].max() / q[: len(q) // 4].max()
 
     assert growth(1.5) > 10
