@@ -52,9 +52,11 @@ class March:
         options: NonlinearOptions,
         time_step: float,
         state: Array,
+        cause: str | None = None,
     ) -> None:
+        """``cause`` is why the run is bound to diverge, if that is known."""
         self._system, self._plant = system, plant = workspace.system, workspace.dynamics
-        self._options, self._length = options, time_step
+        self._options, self._length, self._cause = options, time_step, cause
         self._crossing = Crossing(system.model)
         self._fastest = max(np.abs(system.model.base_velocity).max(), self._speed(state))
         self._reads_linearly = not system.model.gauge.test.any()
@@ -184,6 +186,8 @@ class March:
         what += f" at {place(self._crossing.place(now.values))}"
         if now.q.any():
             what += f", under an input of {np.abs(now.q).max():.3g}"
+        if self._cause is not None:
+            raise ComputationError(f"{what}. {self._cause}")
         if not is_automatic and max(self._strain, strain) > COURANT:
             raise ComputationError(
                 f"{what}. Its Courant number had passed {COURANT}, so the step may be too long: "

@@ -106,6 +106,15 @@ def initial_state(
     return start * (amplitude / (speed or 1))
 
 
+def _instability(closed: Array, delay: float) -> str | None:
+    if not (closed.real > 0).any():
+        return None
+    cause = f"the linearised loop is unstable, with the eigenvalue {closed[0]:.3g}"
+    if not delay:
+        return f"With this controller {cause}"
+    return f"With a delay of {delay:g} {cause}. Export a controller with that min_delay"
+
+
 def run_nonlinear(
     workspace: Workspace,
     controller: Controller | Gains | None,
@@ -122,9 +131,11 @@ def run_nonlinear(
     sample = controller.sample_time if isinstance(controller, Controller) else None
     state = initial_state(model, options, spectrum, start)
     loop = np.zeros(0) if spectrum is None else spectrum.values[: spectrum.unstable]
+    cause = None
     if controller is not None and not is_stable:
         with serial_blas():
-            loop = np.append(loop, loop_eigenvalues(workspace, controller, options.delay))
+            closed = loop_eigenvalues(workspace, controller, options.delay)
+        loop, cause = np.append(loop, closed), _instability(closed, options.delay)
     step, steps = step_and_count(model, options, spectrum, sample, loop)
     stride = math.ceil(steps / options.frames) if options.frames else 0
     columns = 2 + model.dimension * len(model.outlines) + len(system.C) + system.B.shape[1]
@@ -135,7 +146,7 @@ def run_nonlinear(
     failure, parts = None, 1
     shares, mean = mean_shares(steps + 1), np.zeros(system.unknowns)
     with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
-        march, forces = March(workspace, controller, options, step, state), WallForces(model)
+        march, forces = March(workspace, controller, options, step, state, cause), WallForces(model)
         for n in range(steps + 1):
             try:
                 if n:
