@@ -99,6 +99,7 @@ def test_a_file_as_people_save_it_gives_the_clean_case(case, content):
         (CYLINDER + "[[sensors]]\n" * 501, "sensors has 501 entries"),
         (FLOW + "[[sensors]]", r"sensors\[0\].at is required"),
         (FLOW + 'top = { type = "wal" }', "model.boundaries.top.type .* 'wall'"),
+        ('[model]\nkind = "matrices"\nA = "A"\ndirichlet = 0', "dirichlet = 0 must be true or"),
         ('[model]\nkind = "matrices"', "model.A is required"),
         ('[model]\nkind = "matrices"\nA = "C:\\Users\\A.mtx"', "single quotes"),
         ('[model]\nkind = "matrices"\nA = "A"\n[[sensors]]\nat = [1]', "rows of C"),

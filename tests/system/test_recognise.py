@@ -307,6 +307,7 @@ def test_walls_and_a_filter_are_told_apart_by_a_list(rows, tmp_path, monkeypatch
     [
         ({"dirichlet": [1, 29]}, r"no Dirichlet rows \(row 1,"),
         ({"dirichlet": [0, 30]}, "rows from 0 to 29"),
+        ({"dirichlet": 0}, "must be true, false"),
         ({"dirichlet": "yes"}, "must be true, false"),
         ({"dirichlet": True, "recognise": False}, "drop one"),
         ({"dirichlet": True, "A_sign": -1}, "makes nearly all modes grow"),

@@ -116,6 +116,9 @@ def _options(hint: Any) -> tuple[Any, ...]:
 def _convert(hint: Any, value: Any, where: str, base: Path) -> Any:
     if len(_options(hint)) > 1:
         for option in _options(hint):
+            # Beside true and false, a lone 0 or 1 must not pass for a list of one.
+            if bool in _options(hint) and get_origin(option) is tuple and type(value) is not list:
+                continue
             try:
                 return _convert(option, value, where, base)
             except _Mismatch:

@@ -83,9 +83,10 @@ def as_statement(dirichlet: Any, given: Given) -> Array | bool | None:
     n, rows = given.states, np.ravel(dense(dirichlet))
     mask = np.zeros(given.A.shape[0], bool)
     is_mask = rows.dtype.kind in "biuf" and len(rows) == n and np.isin(rows, (0, 1)).all()
+    is_list = rows.dtype.kind in "iu" and np.ndim(dirichlet) > 0  # A lone 0 may mean false.
     if is_mask and (n > 2 or rows.dtype.kind == "b"):
         mask[:n] = rows
-    elif not rows.size or (rows.dtype.kind in "iu" and rows.min() >= 0 and rows.max() < n):
+    elif not rows.size or (is_list and rows.min() >= 0 and rows.max() < n):
         mask[rows.astype(int)] = True
     else:
         raise InputError(
