@@ -142,8 +142,15 @@ def test_a_mass_matrix_under_another_name_is_asked_about(name, mass):
 
 
 def test_what_cannot_be_a_mass_matrix_is_passed_over():
-    np.savez("all.npz", A=A, B=np.eye(5), Q=MASS, M=0.3, old=A, notes=np.array([{}]))
+    np.savez(
+        "all.npz", A=A, B=np.eye(5), Q=MASS, M=0.3, old=A, R=np.triu(MASS), notes=np.array([{}])
+    )
     assert_same(read_system("all.npz"), System.from_matrices(A, B=np.eye(5), Q=MASS))
+
+
+@pytest.mark.parametrize(("name", "size"), [("building", 48), ("cdplayer", 120)])
+def test_the_factors_beside_a_benchmark_are_no_mass_matrix(reference_data, name, size):
+    assert read_system(reference_data / f"slicot/{name}.mat").unknowns == size
 
 
 def test_a_case_negates_and_transposes(tmp_path):

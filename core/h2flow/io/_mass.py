@@ -23,7 +23,7 @@ def could_fit(name: str, shape: tuple[int, ...] | None, n: int) -> bool:
 
 
 def may_be_mass(name: str, matrix: Any, n: int) -> bool:
-    """Whether it is named as one, or has a diagonal of one sign that bounds its other entries."""
+    """Whether it is named as one, or has a symmetric pattern and a definite matrix's diagonal."""
     if matrix is None or not could_fit(name, matrix.shape, n):
         return False
     if matrix.shape != (n, n):
@@ -36,7 +36,9 @@ def may_be_mass(name: str, matrix: Any, n: int) -> bool:
         return True
     if 2 * np.count_nonzero(diagonal) < n or diagonal.min() < 0 < diagonal.max():
         return False
-    # Boundary rows may break the bound, and the symmetry, of a few entries.
+    rows, columns = entries.row[is_off].astype(np.int64), entries.col[is_off].astype(np.int64)
     root = np.sqrt(abs(diagonal))
-    bound = (root[entries.row] * root[entries.col])[is_off]
-    return not is_off.any() or bool(np.mean(abs(entries.data[is_off]) < bound) > 0.75)
+    is_bounded = abs(entries.data[is_off]) < root[rows] * root[columns]
+    has_mirror = np.isin(rows * n + columns, columns * n + rows)  # A Cholesky factor's have none.
+    # Boundary rows may break the bound, and the symmetry, of some entries.
+    return not is_off.any() or bool(np.mean(is_bounded & has_mirror) > 0.5)

@@ -86,7 +86,7 @@ def read_system(
             two meanings and no keyword says which.
     """
     given = (file, A, E, G, B, C, W, Q, Bd, Cz, D, Dz, Dd)
-    keys = dict(zip(_SETTINGS, (recognise, A_sign, dirichlet, dt), strict=True))
+    keys: dict[str, Any] = dict(zip(_SETTINGS, (recognise, A_sign, dirichlet, dt), strict=True))
     for key, name in zip(("file", *NAMES), given, strict=True):
         if name is not None and not isinstance(name, str | os.PathLike):
             raise InputError(f"{key} must be a file's name. System.from_matrices takes arrays.")

@@ -17,7 +17,7 @@ def _mirrored(matrix: Matrix, mirror: Callable[[Matrix], Matrix]) -> Matrix:
     """The whole of a matrix of which one triangle is stored."""
     if matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]:
         matrix = sparse.coo_array(matrix)
-        for half in (matrix, mirror(matrix).tocoo()):
+        for half in (matrix, sparse.coo_array(mirror(matrix))):
             if (upper := _beyond_blocks(half)) is not None:
                 return (half + mirror(upper)).tocoo()
         if not (matrix != mirror(matrix)).nnz:

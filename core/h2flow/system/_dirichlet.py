@@ -148,7 +148,7 @@ def doubt_of(given: Given, rows: Array) -> InputError:
     groups: dict[str, list[int]] = {}
     where = np.flatnonzero(rows)
     for row, a, e in zip(where, given.A.diagonal()[rows], given.E.diagonal()[rows], strict=True):
-        groups.setdefault(f"{a:.3g} in A and {e:.3g} in E", []).append(row)
+        groups.setdefault(f"{a:.3g} in A and {e:.3g} in E", []).append(int(row))
     by_size = sorted(groups.items(), key=lambda group: len(group[1]))
     shown = by_size if len(groups) <= SHOWN else [*by_size[: SHOWN - 1], by_size[-1]]
     listed = "; ".join(f"{entries} at {_listed(members)}" for entries, members in shown)

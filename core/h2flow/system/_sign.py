@@ -18,6 +18,7 @@ PATCHES, PATCH = 16, 64  # Beyond it, the modes of so many neighbourhoods of so 
 NEUTRAL = 1e-8  # A growth rate below this share of an eigenvalue's size is rounding.
 
 
+@np.errstate(all="ignore")  # Entries may be as large as a double holds.
 def check_sign(A: Sparse, E: Sparse, among: Array, *, is_negated: bool) -> None:
     """Refuse an A nearly all of whose modes grow, on the marked unknowns that have a mass."""
     states = np.flatnonzero(among & (E.diagonal() != 0))
@@ -55,7 +56,7 @@ def _modes(A: Sparse, E: Sparse) -> Iterator[Array]:
     for patch in patches:
         a, e = (matrix[patch][:, patch].toarray() for matrix in (A, E))
         scale = 1 / np.sqrt(abs(e.diagonal()))  # The eigenvalues' accuracy depends on the units.
-        pencil = (scale[:, None] * matrix * scale for matrix in (a, e))
+        pencil = (np.nan_to_num(scale[:, None] * matrix * scale) for matrix in (a, e))
         above, below = scipy.linalg.eigvals(*pencil, homogeneous_eigvals=True)
         is_finite = abs(below) > NEUTRAL
         yield above[is_finite] / below[is_finite]

@@ -9,7 +9,7 @@ import numpy as np
 from attrs import evolve, field, frozen
 from scipy import sparse
 
-from h2flow._runtime import Array, InputError, Sparse, warn
+from h2flow._runtime import Array, InputError, Sparse, is_number, warn
 from h2flow.system._blocks import adjoint, dense
 from h2flow.system._dirichlet import as_statement
 from h2flow.system._given import Given, as_matrix, direct_term
@@ -143,7 +143,7 @@ class System:
             raise InputError("A is a state-space model, not a matrix. Use System.from_control.")
         if not isinstance(recognise, bool | np.bool_):
             raise InputError(f"recognise = {recognise!r} must be True or False.")
-        if isinstance(A_sign, bool) or not any(np.array_equal(A_sign, s) for s in (None, 1, -1)):
+        if A_sign is not None and not (is_number(A_sign) and abs(A_sign) == 1):
             raise InputError(f"A_sign = {A_sign!r} must be 1 or -1.")
         A = -as_matrix("A", A) if A_sign == -1 else A
         given, line = Given.of(A, E, B, C, G, W, Q, Bd, Cz), None
@@ -212,7 +212,7 @@ class System:
             InputError: If the plant is sampled, has a feedthrough from d to z, or holds a matrix
                 that is also given as a keyword; and as ``from_matrices`` does.
         """
-        found = matrices_of(plant, sensors, actuators)
+        found: dict[str, Any] = matrices_of(plant, sensors, actuators)
         for name, given in {"W": W, "Q": Q, "Bd": Bd, "Cz": Cz, "Dz": Dz, "Dd": Dd}.items():
             if given is not None and found.setdefault(name, given) is not given:
                 raise InputError(f"{name} is given, but the plant holds one too: keep one.")
