@@ -194,6 +194,21 @@ def test_a_mean_weighs_by_time_and_keeps_each_frames_gaps(tmp_path):
         velocity_in(path, time="mean")
 
 
+def test_the_times_inside_one_vtu(tmp_path):
+    writer, grid = xml.vtkXMLUnstructuredGridWriter(), channel("vtu")
+    writer.SetFileName(str(path := tmp_path / "run.vtu"))
+    writer.SetInputData(grid)
+    writer.SetNumberOfTimeSteps(3)
+    writer.Start()
+    for time in (0.5, 1.0, 1.5):
+        with_arrays(grid, U=time * vectors(POINTS))
+        writer.WriteNextTime(time)
+    writer.Stop()
+    assert times_of(path, Wanted(None, (3,), VELOCITY)) == (0.5, 1, 1.5)
+    assert_is_the_channel(path, time=1)
+    assert_is_the_channel(path, time="mean")
+
+
 def test_the_times_of_xdmf(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with meshio.xdmf.TimeSeriesWriter(path := tmp_path / "run.xdmf") as writer:

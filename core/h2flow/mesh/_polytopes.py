@@ -206,7 +206,8 @@ class Plane:
 
     def section(self, points: Array, cells: Polytopes) -> Polytopes:
         """The polygons, or the faces of the solids, that lie in it."""
-        return evolve(cells.only(self.holds(points)[cells.rows].all(axis=1)), dimension=2)
+        is_held = np.asarray(self.holds(points)[cells.rows].all(axis=1))
+        return evolve(cells.only(is_held), dimension=2)
 
     def edges(self, points: Array, faces: Array) -> Array:
         """Where these faces of the solids stand on it."""

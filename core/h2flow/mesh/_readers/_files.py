@@ -2,7 +2,7 @@
 
 import json
 import re
-from glob import escape
+from glob import escape, glob
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
@@ -19,7 +19,7 @@ _STARTS = {
     "legacy VTK": rb"# vtk DataFile",
     "VTKHDF": rb"\x89HDF.*VTKHDF",
     "CGNS": rb"\x89HDF.*CGNSLibraryVersion|.{0,4}ADF Database",
-    "Exodus": rb"(\x89HDF|CDF[\1\2\5]).*num_nod",
+    "Exodus": rb"(\x89HDF|CDF[\1\2\5]).*num_el_blk",
     "Fluent": rb"\(\s*\d+\s*[\s(\"]",
     "EnSight": rb"(#[^\n]*\s+)*+FORMAT\s+type:",
     "Nek5000": rb"([^\0]*\s)?filetemplate:",
@@ -79,6 +79,7 @@ def listing(path: Path, above: tuple[Path, ...] = ()) -> Listing:
     if path.resolve() in above or len(above) > 3:
         raise damaged("its lists of files go round in a circle")
     found: Listing = {}
+    entries: list[tuple[float | None, str, str]]
     try:
         if content_of(path, HEAD).startswith(b"{"):
             files = json.loads(decoded(content_of(path)))["files"]
@@ -147,8 +148,8 @@ def files_of(path: Path, is_field: bool) -> list[Path]:
     files, patterns = [path], []
     match format_of(path):
         case "list":
-            times = list(listing(path).values())
-            files = [file for parts in times[: None if is_field else 1] for _, file in parts]
+            steps = list(listing(path).values())
+            files = [file for parts in steps[: None if is_field else 1] for _, file in parts]
         case "XDMF":
             items = (item for item in tree(path).iter("DataItem") if not item.get("Reference"))
             files += sorted({file for item in items if (file := heavy_data(path, item)[0])})
@@ -175,8 +176,7 @@ def files_of(path: Path, is_field: bool) -> list[Path]:
             names = [name.strip('"') for name in re.findall(form, decoded(content_of(path)))]
             patterns = [re.sub(r"(\[\*\]|%\d*d)+", "[0-9]*", escape(name)) for name in names]
     for pattern in patterns:
-        root = Path(anchor) if (anchor := Path(pattern).anchor) else path.parent
-        files += sorted(root.glob(pattern.removeprefix(anchor)))
+        files += [path.parent / name for name in sorted(glob(pattern, root_dir=path.parent))]
     for file in (files := list(dict.fromkeys(files))):
         check_size(file)
     return files

@@ -70,7 +70,7 @@ def read_su2(content: bytes, least: int) -> Cells:
         return rows
 
     def elements(at: int) -> list[Array]:
-        shapes: dict[float, list[Array]] = {}
+        shapes: dict[int, list[Array]] = {}
         for row in lines(at):
             shapes.setdefault(row[0], []).append(row[1 : 1 + _SU2[row[0]]])
         return [whole(np.reshape(rows, (len(rows), _SU2[kind]))) for kind, rows in shapes.items()]
@@ -99,8 +99,10 @@ def fluent_faces(content: bytes) -> Iterator[tuple[int, Array]]:
             continue
         end = content.index(b"End of Binary" if found[1] else b")", found.end())
         body, rows, at = content[found.end() : end], [], 0
-        numbers = np.frombuffer(body, "<i4", len(body) // 4) if found[1] else body.split()
-        listed = numbers.tolist() if found[1] else [int(word, 16) for word in numbers]
+        if found[1]:
+            listed = np.frombuffer(body, "<i4", len(body) // 4).tolist()
+        else:
+            listed = [int(word, 16) for word in body.split()]
         for _ in range(first, last + 1):
             size, at = (shape, at) if shape in (2, 3, 4) else (listed[at], at + 1)
             rows.append(np.array([listed[at : at + size]]) - 1)

@@ -41,9 +41,10 @@ _READERS = {
 def series(path: Path, is_field: bool) -> Series:
     """The times of a list, or else those that its files hold themselves."""
     steps = _files.listing(path)
+    always = steps.pop(None, []) if len(steps) > 1 else []
 
     def parts(step: float | None) -> list[tuple[str, Series]]:
-        listed = [(name, at, _files.format_of(at)) for name, at in steps[step]]
+        listed = [(name, at, _files.format_of(at)) for name, at in [*always, *steps[step]]]
         return [(name, _open(at, form, is_field)) for name, at, form in listed if form != "list"]
 
     def read(opened: list[tuple[str, Series]], index: int) -> list[Block]:
@@ -88,6 +89,9 @@ def _open(path: Path, form: str | None, is_field: bool) -> Series:
         blocks = [block_of(grid, name) for name, grid in _leaves(reader.GetOutputDataObject(0))]
         return _fluent_zones(file, blocks) if form == "Fluent" and blocks else blocks
 
+    if form == "VTK" and len(times) > 1:  # VTK counts the steps, in place of their TimeValues.
+        stated = re.findall(rb"TimeValues=.([-+.\de\s]*)", content_of(path, 256 * HEAD))
+        return [float(time) for time in stated[0].split()], read
     return times, read
 
 

@@ -92,7 +92,8 @@ def _group(grid: Any, cells: Array, nodes: Array) -> Group:
     dimension, edges = cell.GetCellDimension(), cell.GetNumberOfEdges()
     if kind in (model.VTK_POLY_LINE, model.VTK_TRIANGLE_STRIP):
         rows = np.lib.stride_tricks.sliding_window_view(nodes, dimension + 1, axis=1)
-        return Group(Polytopes(dimension, np.vstack(rows), np.repeat(cells, rows.shape[1])))
+        owners = np.repeat(cells, rows.shape[1])
+        return Group(Polytopes(dimension, rows.reshape(-1, dimension + 1), owners))
     corners = [0, 2, edges, edges - cell.GetNumberOfFaces() + 2][dimension]  # By Euler's formula.
     if not dimension < corners <= nodes.shape[1] or (dimension == 3 and corners not in FACES):
         raise _cells.damaged(f"a cell of VTK's type {kind} has {nodes.shape[1]} nodes")
