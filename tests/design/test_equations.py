@@ -145,6 +145,13 @@ def test_states_in_other_units(plant, every):
     assert relative(design.Kr @ T, dense.Kr(1)) < 1e-6
 
 
+def test_factors_of_matrices_that_were_changed_in_place_are_not_used():
+    design = control(System.from_matrices(A, B=[1, 1]))
+    design.system.A.data *= 3
+    with pytest.raises(h2flow.InputError, match="changed in place"):
+        h2flow.evaluate(design)
+
+
 def test_disturbances_and_cost_that_overlap_only_in_their_tails():
     n = 200
     x, h = np.arange(1, n + 1) / (n + 1), 1 / (n + 1)

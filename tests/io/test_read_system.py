@@ -79,6 +79,18 @@ def test_direct_terms_are_found_by_name_or_given_by_key():
     assert read_system("all.npz", D="all.npz:other").D.tolist() == [[2, 3]]
 
 
+@pytest.mark.parametrize("name", ["J", "D", "Div"])
+def test_a_divergence_under_another_name_is_not_passed_over(name, recwarn):
+    J = RNG.standard_normal((3, 5))
+    np.savez("all.npz", A=A, B=B, C=C, **{name: J})
+    with pytest.raises(InputError, match=f'set G = "all.npz:{name}". If not, set G = "none"'):
+        read_system("all.npz")
+    assert_same(
+        read_system("all.npz", G=f"all.npz:{name}"), System.from_matrices(A, B=B, C=C, G=J.T)
+    )
+    assert_same(read_system("all.npz", G="none"), System.from_matrices(A, B=B, C=C))
+
+
 def test_a_derivative_that_is_called_d_is_no_feedthrough():
     np.savez("all.npz", A=A, B=B, C=C, D=A, Dz=A)
     with pytest.warns(H2FlowWarning, match="a direct term is not 5 x 5"):

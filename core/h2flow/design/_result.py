@@ -256,6 +256,11 @@ class Design:
     def _workspace_for(self, backends: Backends | None, progress: Progress | None) -> Workspace:
         """The factorisations that made the design, if they are there and of these backends."""
         own = self._workspace
+        if own is not None and not own.store.pencil.is_current:
+            raise InputError(
+                "The system's A or E has been changed in place since this design was made. Make a "
+                "new System of the changed matrices."
+            )
         if own is None or backends not in (None, own.backends):
             return Workspace.create(self.system, backends, progress)
         return evolve(own.with_system(self.system), progress=progress or silent)

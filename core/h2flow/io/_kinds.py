@@ -153,7 +153,7 @@ class Matrices(Kind):
     file: Source | None = None
     A: Source | None = None
     E: Literal["identity"] | Source | None = None
-    G: Source | None = None
+    G: Literal["none"] | Source | None = None
     B: Source | None = None
     C: Source | None = None
     W: Source | None = None

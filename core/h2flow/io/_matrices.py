@@ -1,6 +1,7 @@
 """Systems from matrix files, and back."""
 
 import os
+import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -24,6 +25,10 @@ DIRECT = NAMES[-3:]
 #: A weight and its factor. If a key gives either, neither is taken from ``file``.
 _RIVALS = {"W": "Bd", "Bd": "W", "Q": "Cz", "Cz": "Q"}
 _SETTINGS = ("recognise", "A_sign", "dirichlet", "dt")
+#: The words that say that there is no such matrix, whatever the files hold.
+_ABSENT = {"E": "identity", "G": "none"}
+#: Names under which codes store the divergence or the gradient.
+_CONSTRAINT = re.compile(r"[jdg]t?(mat)?|(div|grad).*|b_?p|a_?(12|21|[uv]p|p[uv])", re.IGNORECASE)
 Name: TypeAlias = str | os.PathLike[str]
 
 
@@ -60,6 +65,7 @@ def read_system(
         E: The mass matrix. The default is the identity, unless a file holds what may be a mass
             matrix under another name. ``"identity"`` says that there is none.
         G: The constraint ``G^H x = 0``, which adds ``G p`` to the equation, as a pressure does.
+            ``"none"`` says that there is none, if a file holds what may be one.
         B: The actuators, one a column.
         C: The sensors, one a row.
         W: The covariance of the disturbance d. The default is E.
@@ -92,8 +98,8 @@ def read_system(
             raise InputError(f"{key} must be a file's name. System.from_matrices takes arrays.")
         keys[key] = name
     for key in ("file", *NAMES, "dirichlet"):
-        if key == "E" and isinstance(E, str) and plain_word(E) == "identity":
-            keys[key] = "identity"
+        if key in _ABSENT and isinstance(keys[key], str) and plain_word(keys[key]) == _ABSENT[key]:
+            keys[key] = _ABSENT[key]
         elif isinstance(keys[key], str | os.PathLike):
             keys[key] = Source.parse(os.fspath(keys[key]), Path.cwd())
     return system_from_sources({key: value for key, value in keys.items() if value is not None})
@@ -124,6 +130,8 @@ def _system(files: "_Files", settings: dict[str, Any]) -> System:
     is_mass_stated = "E" in matrices or "E" in files.keys
     # MATLAB's [] stands for a matrix that is not there.
     matrices = {name: m for name, m in matrices.items() if name == "A" or 0 not in m.shape}
+    if recognise and "G" not in matrices and "G" not in files.keys:
+        _check_no_constraint(files, matrices)
     matrices = _without_namesakes(matrices, files.keys)
     _check_job(matrices)
     if not is_mass_stated:
@@ -276,6 +284,23 @@ def _check_no_mass(files: _Files, n: int, *, only_named: bool) -> None:
                 raise InputError(
                     f"E is not given, but {path} holds {name}. If that is the mass matrix, set "
                     f'E = "{path.name}:{name}". If there is none, set E = "identity".'
+                )
+
+
+def _check_no_constraint(files: _Files, matrices: Mapping[str, Any]) -> None:
+    """Refuse to pass over a variable with the name and the shape of a divergence or a gradient."""
+    n = max(matrices["A"].shape, default=1)
+    signals = {min(matrices[end].shape, default=1) for end in "BC" if end in matrices}
+    for path, contents in files.opened.items():
+        for name, shape in contents.shapes.items():
+            is_free = files.takers.get((path, name), set()) <= {"D"} - files.keys.keys()
+            if not (is_free and _CONSTRAINT.fullmatch(name)):
+                continue
+            shape = shape or np.shape(files.variables(path, [name])[name])
+            if len(shape) == 2 and 1 < min(shape) < max(shape) == n and not set(shape) <= signals:
+                raise InputError(
+                    f"G is not given, but {path} holds {name}. If that is a constraint, such as "
+                    f'the divergence, set G = "{path.name}:{name}". If not, set G = "none".'
                 )
 
 

@@ -78,6 +78,12 @@ class Pencil:
     def is_real(self) -> bool:
         return bool(self.A.dtype.kind != "c" and self.E.dtype.kind != "c")
 
+    @property
+    def is_current(self) -> bool:
+        """Whether A and E are as they were. A user may have changed them in place."""
+        pairs = (self.A, self._A_entries), (self.E, self._E_entries)
+        return all(np.array_equal(_entries_on(self._pattern, now), then) for now, then in pairs)
+
     def has_pattern_of(self, other: Pencil) -> bool:
         ours, theirs = self._pattern, other._pattern
         is_same = np.array_equal(ours.indptr, theirs.indptr)
