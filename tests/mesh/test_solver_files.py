@@ -181,9 +181,10 @@ def test_tecplots_blocks_with_their_units_and_flags(tmp_path):
     points = np.mgrid[0:1:3j, 0:2:5j].reshape(2, -1)[::-1].T
     columns = [*points.T, *plane(points).T, np.arange(15) != 14]
     (path := tmp_path / "piv.dat").write_text(
-        'TITLE = "B0001"\nVARIABLES = "x [mm]", "y [mm]", "Vx [m/s]", "Vy [m/s]", "isValid"\n'
-        'ZONE T="Frame 0", I=5, J=3, F=BLOCK\n'
-        + "".join(" ".join(map(str, 1.0 * column)) + "\n" for column in columns)
+        'TITLE = "Strömung"\nVARIABLES = "x [mm]", "y [mm]", "Vx [m/s]", "Vy [m/s]", "isValid"\n'
+        'ZONE T="Größe", I=5, J=3, F=BLOCK\n'
+        + "".join(" ".join(map(str, 1.0 * column)) + "\n" for column in columns),
+        encoding="utf-8",
     )
     field = velocity_in(path)
     assert (field.length_units, field.value_units) == (("mm", "mm"), ("m/s", "m/s"))

@@ -66,6 +66,8 @@ def _open(path: Path, form: str | None, is_field: bool) -> Series:
         getattr(reader, option)(True)
     if form == "Tecplot":
         return _tecplot(reader, path)
+    if form == "VTK" and re.search(rb"\sTimeValues=", content_of(path, HEAD)):
+        return _steps(reader, path)
     file = _prepared(reader, path, form, is_field)
     (reader.SetCaseFileName if form == "EnSight" else reader.SetFileName)(str(file))
     _checked(reader.UpdateInformation, path)
@@ -89,9 +91,6 @@ def _open(path: Path, form: str | None, is_field: bool) -> Series:
         blocks = [block_of(grid, name) for name, grid in _leaves(reader.GetOutputDataObject(0))]
         return _fluent_zones(file, blocks) if form == "Fluent" and blocks else blocks
 
-    if form == "VTK" and len(times) > 1:  # VTK counts the steps, in place of their TimeValues.
-        stated = re.findall(rb"TimeValues=.([-+.\de\s]*)", content_of(path, 256 * HEAD))
-        return [float(time) for time in stated[0].split()], read
     return times, read
 
 
@@ -133,6 +132,22 @@ def _copy(reader: Any, path: Path, content: bytes) -> Path:
     return file
 
 
+def _steps(reader: Any, path: Path) -> Series:
+    """The times inside one XML file. VTK mixes up their arrays, so it gets one time's alone."""
+    xml, mark, appended = content_of(path).partition(b"<AppendedData")
+    before, stated, after = re.split(rb"""\sTimeValues=["']([^"']*).""", xml, maxsplit=1)
+
+    def read(index: int) -> list[Block]:
+        def kept(array: re.Match[bytes]) -> bytes:
+            return array[1] + array[3] if b"%d" % index in array[2].split() else b""
+
+        form = rb"""(?s)(<DataArray[^>]*)\sTimeStep=["']([^"']*).([^>]*/>|.*?</DataArray>)"""
+        content = before + re.sub(form, kept, after) + mark + appended
+        return _open(_copy(reader, path, content), "VTK", True)[1](0)
+
+    return [float(time) for time in stated.split()], read
+
+
 def _check_nek(file: Path) -> None:
     _, width, *shape, count, total, _, _, _, _, held = content_of(file, 132).split()[:12]
     if count != total:
@@ -157,13 +172,15 @@ def _tecplot(reader: Any, path: Path) -> Series:
     zones = re.split(r"(?im)^\s*ZONE\b", text)[1:]
     if re.search(r"(?i)VARSHARELIST|SHAREZONE|PASSIVEVAR|FEPOLY", text):
         raise InputError("its zones share data or have polygons, which VTK does not read.")
-    text = f"{text[: found.start(1)]} {', '.join(plain)}{text[found.end(1) :]}"
+    # It also stumbles over quoted text that is not ASCII.
+    text = "\nZONE".join([f"VARIABLES = {', '.join(plain)}", *zones])
+    text = re.sub(r'"[^"]*"', lambda quoted: re.sub(r"[^ -~]", "_", quoted[0]), text)
     reader.SetFileName(str(_copy(reader, path, text.encode())))
     _checked(reader.Update, path)
     grids, steps = list(_leaves(reader.GetOutputDataObject(0))), dict[float, list[Block]]()
     if len(grids) != len(zones):
         raise damaged("VTK cannot read all its zones")
-    for zone, (title, grid) in zip(zones, grids, strict=True):
+    for zone, (_, grid) in zip(zones, grids, strict=True):
         on_cells = grid.GetCellData().GetNumberOfArrays()
         stated = re.search(r"(?i)\b(?:E|ELEMENTS)\s*=\s*(\d+)", zone)
         cells, corners = (int(stated[1]), grid.GetMaxCellSize()) if stated else (0, 0)
@@ -177,7 +194,8 @@ def _tecplot(reader: Any, path: Path) -> Series:
                 array.SetName(names[plain.index(array.GetName())])
         time = re.search(r"(?i)SOLUTIONTIME\s*=\s*([-+.\de]+)", zone)
         units = tuple(name_and_unit(names[axis])[1] for axis in axes)
-        block = evolve(block_of(grid, title), units=units)
+        title = re.search(r'(?i)\bT\s*=\s*"([^"]*)"', zone)
+        block = evolve(block_of(grid, title[1].strip() if title else ""), units=units)
         steps.setdefault(float(time[1]) if time else 0.0, []).append(block)
     return list(steps) if any(steps) else [], lambda index: list(steps.values())[index]
 
