@@ -99,7 +99,7 @@ def gain_peaks(workspace: Workspace) -> Array:
     energy = run.spectrum(omega)
     is_top = (energy[1:-1] > energy[:-2]) & (energy[1:-1] >= energy[2:])
     found = []
-    for top in 1 + np.flatnonzero(is_top):
+    for top in (1 + np.flatnonzero(is_top)).tolist():
         if (feet := _feet(energy, top)) and (omega[feet[1]] > 0 or not system.is_real):
             found.append((energy[top], energy[top] * np.ptp(omega[feet]), top, *feet))
     if not found:
