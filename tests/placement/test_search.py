@@ -132,6 +132,20 @@ def test_points_are_searched_as_gaussians_and_returned_as_points(line):
     assert found.cost == pytest.approx(DenseCosts(found.system).cost(found.system, "oe", **NOISES))
 
 
+def test_a_given_layout_that_beats_the_searchs_end_is_kept(line):
+    def cost(x):
+        system = line([x], width=0)
+        return DenseCosts(system).cost(system, "oe", **NOISES)
+
+    (end,) = xs(place(line([0], width=0)).sensors)
+    better = min(end + np.linspace(-0.6, 0.6, 9), key=cost)
+    assert cost(better) < cost(end)
+    found = place(line([better], width=0))
+    assert list(xs(found.sensors)) == [better] and found.improvement == pytest.approx(0, abs=1e-9)
+    assert found.cost == pytest.approx(cost(better))
+    assert "given layout is kept" in " ".join(found.notes)
+
+
 def test_an_unresolved_width_is_told(line):
     assert "stopped at a ripple" in " ".join(place(line([2], width=0.3), width=0).notes)
 

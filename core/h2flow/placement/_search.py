@@ -46,8 +46,11 @@ class Search:
             self._draw_maps()
         moving, least = self._space.moving, self._best
         tradeoff = self._within_margin()
+        layout = self._space.with_own_widths(self._best)
+        if tradeoff is None and self._converged:
+            layout = self._no_worse_than_given(layout)
         return Findings(
-            layout=self._space.with_own_widths(self._best),
+            layout=layout,
             converged=self._converged,
             moved=tuple(tuple(h if h.slot is not None else h[:2]) for h in moving),
             widths=tuple(self._best.part(handle).width or 0.0 for handle in moving),
@@ -57,6 +60,21 @@ class Search:
             notes=(*self._notes, *self._notes_on_the_end()),
             tradeoff=tradeoff,
         )
+
+    def _no_worse_than_given(self, layout: Layout) -> Layout:
+        """The search ranks Gaussians, and the devices' own widths may rank layouts otherwise."""
+        costs, given, moving = self._costs, self._given, self._space.moving
+        is_allowed = np.array_equal(self._first_start.positions(moving), given.positions(moving))
+        if not (is_allowed and costs.is_stable(layout)):
+            return layout
+        loss = -costs.compare(layout, given)[0]
+        if not (loss > 0 and costs.is_stable(given)):
+            return layout
+        self._notes.append(
+            f"The given layout is kept: with the devices' own widths, J is {loss:.4g} higher where "
+            "the search ended. The searches and the map count from that end."
+        )
+        return given
 
     def _admitted(self) -> Layout:
         space, given = self._space, self._given
