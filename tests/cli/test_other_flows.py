@@ -29,6 +29,7 @@ def case(cli, tmp_path):
     return channel_case(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_changed_field_is_another_case_and_a_folder_needs_no_file(cli, case, summary):
     assert "divergence is" in cli("modes", case, *SUPPLIED, "--out", "out").out
     first = summary("out")
@@ -113,6 +114,7 @@ def test_a_sweep_over_the_wavenumber_solves_one_base_flow(cli, case, summary):
     assert "spanwise_wavenumber was 1.5" in cli("modes", case, "--out", "out", status=2).err
 
 
+@pytest.mark.slow
 def test_a_sweep_says_that_a_supplied_flow_does_not_follow_the_reynolds_number(cli, case):
     found = cli("sweep", case, *SUPPLIED, "--vary", "Re=20,30", "--no-design")
     assert "changes only the perturbations' viscosity" in found.err

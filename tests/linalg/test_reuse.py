@@ -16,6 +16,7 @@ from support.dense import relative
 from support.systems import small_cylinder, small_cylinder_dense
 
 
+@pytest.mark.slow
 def test_all_passes_and_the_final_solve_start_from_one_krylov_basis(monkeypatch):
     made, build = [], RationalKrylov.__init__
 

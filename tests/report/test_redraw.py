@@ -70,7 +70,7 @@ def test_vector_figures_stay_up_to_date(out):
 def test_the_report_goes_with_the_results_that_it_shows(out, monkeypatch):
     (out / "figures" / "mine.png").write_text("mine")
     monkeypatch.setenv("H2FLOW_NO_REPORT", "1")
-    assert modes(out, "--set", "model.A=matrices/M.mtx", "--overwrite") == 0
+    assert modes(out, "--set", "model.A=matrices/M.mtx:negated", "--overwrite") == 0
     assert not (out / "report.html").exists()
     assert [path.name for path in (out / "figures").iterdir()] == ["mine.png"]
 

@@ -256,7 +256,7 @@ def test_a_long_step_diverges_with_its_reason_and_an_automatic_one_is_divided(wa
 
 def test_a_controller_that_runs_away_is_blamed(wake):
     unstable = Controller([[5.0]], [[1.0, 1.0]], [[1.0], [1.0]], np.zeros((2, 2)))
-    with pytest.raises(h2flow.ConvergenceError, match=r"under an input of .* Limit the actuators"):
+    with pytest.raises(h2flow.ConvergenceError, match=r"under an input of .* loop is unstable"):
         h2flow.simulate_nonlinear(wake, unstable, duration=10)
     sampled = evolve(unstable, A=[[1e9]], sample_time=0.1)
     with pytest.raises(h2flow.ConvergenceError, match="controller's state grew"):
