@@ -18,8 +18,7 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from h2flow._runtime import Array, Sparse, positive
-from h2flow.mesh._discretization import Discretization
-from h2flow.mesh._mesh import Mesh
+from h2flow.mesh import Discretization, Mesh
 from h2flow.system import Weight
 
 __all__ = [

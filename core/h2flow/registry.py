@@ -21,10 +21,17 @@ import pluggy
 from attrs import field, frozen
 
 from h2flow import interfaces
-from h2flow._runtime import InputError, auto_or, count, one_of, positive, suggestion
-from h2flow._runtime._blas import loaded_libraries
-from h2flow._runtime._idle import allow_cores
-from h2flow._runtime._team import threads_for
+from h2flow._runtime import (
+    InputError,
+    allow_cores,
+    auto_or,
+    count,
+    loaded_libraries,
+    one_of,
+    positive,
+    suggestion,
+    threads_for,
+)
 
 __all__ = ["Backends", "Offer", "hookimpl"]
 

@@ -4,11 +4,19 @@ The validators are for ``attrs`` fields, as in ``field(default=1e-6, validator=f
 raise an ``InputError`` that starts with the field's name, and h2flow adds the case file's table.
 """
 
-from h2flow._runtime import boolean, count, fraction, one_of, serial_blas
-from h2flow._runtime._idle import on_idle_cores
-from h2flow._runtime._mpi._ranks import Ranks
-from h2flow._runtime._mpi._session import rank_group
-from h2flow._runtime._petsc_options import petsc_message, using_petsc_options, valid_petsc_options
+from h2flow._runtime import (
+    Ranks,
+    boolean,
+    count,
+    fraction,
+    on_idle_cores,
+    one_of,
+    petsc_message,
+    rank_group,
+    serial_blas,
+    using_petsc_options,
+    valid_petsc_options,
+)
 from h2flow._ulimit import spare_address_space
 
 __all__ = [

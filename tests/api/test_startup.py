@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 
 import h2flow
+from h2flow._files import copy_example, example_names
 from h2flow.cli import main
 from h2flow.design._export_options import TOLERANCE
 from h2flow.io._case import read_case
-from h2flow.io._examples import copy_example, example_names
 from h2flow.io._schema import unparse
 from h2flow.simulation._options import PROBLEMS
 

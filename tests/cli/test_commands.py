@@ -9,7 +9,7 @@ from scipy import linalg
 from scipy.io import loadmat, mmread
 
 import h2flow
-from h2flow.io._examples import example_names
+from h2flow._files import example_names
 
 TINY = ["--set", "model.resolution=800", "--set", "model.reynolds=40"]
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import h2flow
+from h2flow._files import PLACED_HEADING
 from h2flow.io._case import read_case
-from h2flow.io._names import PLACED_HEADING
 from h2flow.models._cylinder import cylinder_problem
 
 DATA = Path(__file__).parent / "data"

@@ -4,13 +4,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from h2flow._runtime import Array, InputError, Progress, check_count, warn
-from h2flow._runtime._limits import MAX_FREQUENCIES, MAX_MODES
-from h2flow.analysis._eigen import Spectrum, open_loop_spectrum
-from h2flow.analysis._frequencies import choose_frequencies, least_frequencies
-from h2flow.analysis._resolvent import Resolvent, check_room_for_modes, open_loop_modes
-from h2flow.io._unsure import unsure
-from h2flow.linalg._workspace import Workspace
+from h2flow._runtime import (
+    MAX_FREQUENCIES,
+    MAX_MODES,
+    Array,
+    InputError,
+    Progress,
+    check_count,
+    warn,
+)
+from h2flow.analysis import (
+    Resolvent,
+    Spectrum,
+    check_room_for_modes,
+    choose_frequencies,
+    least_frequencies,
+    open_loop_modes,
+    open_loop_spectrum,
+)
+from h2flow.io import unsure
+from h2flow.linalg import Workspace
 from h2flow.registry import Backends
 from h2flow.system import System
 

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 from attrs import fields_dict
 
 from h2flow._runtime import InputError, suggestion
-from h2flow.design._result import Design
+from h2flow.design import Design
 
 Parameters = ParamSpec("Parameters")
 Value = TypeVar("Value")

@@ -7,20 +7,19 @@ from attrs import evolve
 
 from h2flow._api._arguments import options_of, require_design, spell_checked
 from h2flow._runtime import Array, InputError, Progress, StabilityError, serial_blas, warn
-from h2flow.design._driver import design as design_gains
-from h2flow.design._export_options import check_has_controller
-from h2flow.design._options import DesignOptions
-from h2flow.design._result import Design
-from h2flow.evaluation._evaluate import evaluate_design
-from h2flow.evaluation._gains import checked_gains
-from h2flow.evaluation._result import Evaluation, EvaluationOptions
-from h2flow.io._unsure import unsure
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._controlled import check_fit, unstable_eigenvalue
-from h2flow.loops._controller import Controller
-from h2flow.loops._margins import find_margins
-from h2flow.loops._margins_result import Margins
-from h2flow.loops._small_model import small_model
+from h2flow.design import Design, DesignOptions, check_has_controller
+from h2flow.design import design as design_gains
+from h2flow.evaluation import Evaluation, EvaluationOptions, checked_gains, evaluate_design
+from h2flow.io import unsure
+from h2flow.linalg import Workspace
+from h2flow.loops import (
+    Controller,
+    Margins,
+    check_fit,
+    find_margins,
+    small_model,
+    unstable_eigenvalue,
+)
 from h2flow.registry import Backends
 from h2flow.system import System
 

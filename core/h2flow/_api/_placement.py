@@ -4,11 +4,15 @@ from collections.abc import Sequence
 
 from h2flow._api._arguments import options_of, spell_checked
 from h2flow._runtime import Progress
-from h2flow.design._options import DesignOptions
-from h2flow.linalg._workspace import Workspace
-from h2flow.placement._driver import find_placement, find_sensitivity
-from h2flow.placement._options import PlacementOptions
-from h2flow.placement._result import Placement, Sensitivity
+from h2flow.design import DesignOptions
+from h2flow.linalg import Workspace
+from h2flow.placement import (
+    Placement,
+    PlacementOptions,
+    Sensitivity,
+    find_placement,
+    find_sensitivity,
+)
 from h2flow.registry import Backends
 from h2flow.system import System
 

@@ -7,17 +7,25 @@ import numpy as np
 
 from h2flow._api._arguments import options_of, require_design, spell_checked
 from h2flow._runtime import Array, ConvergenceError, InputError, Progress
-from h2flow.analysis._eigen import open_loop_spectrum
-from h2flow.design._result import Design
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._controller import Controller
-from h2flow.loops._gains import Gains
+from h2flow.analysis import open_loop_spectrum
+from h2flow.design import Design
+from h2flow.linalg import Workspace
+from h2flow.loops import Controller, Gains
 from h2flow.registry import Backends
-from h2flow.simulation._linear import LinearSimulation, automatic_step, problems_of, run_linear
-from h2flow.simulation._nonlinear import check_setting, needs_spectrum, run_nonlinear
-from h2flow.simulation._options import LinearOptions, NonlinearOptions
-from h2flow.simulation._shedding import SHEDDING, developed_state
-from h2flow.simulation._trajectory import Trajectory
+from h2flow.simulation import (
+    SHEDDING,
+    LinearOptions,
+    LinearSimulation,
+    NonlinearOptions,
+    Trajectory,
+    automatic_step,
+    check_setting,
+    developed_state,
+    needs_spectrum,
+    problems_of,
+    run_linear,
+    run_nonlinear,
+)
 from h2flow.system import System
 
 

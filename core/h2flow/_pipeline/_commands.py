@@ -7,20 +7,26 @@ from typing import Any
 
 import numpy as np
 
+from h2flow._files import GAINS
 from h2flow._pipeline._export_table import case_file_entry
 from h2flow._pipeline._job import Job, open_job
 from h2flow._pipeline._report import reporting
-from h2flow._runtime import ConvergenceError, InputError, Progress, check_count
-from h2flow._runtime._limits import MAX_FREQUENCIES, MAX_MODES
-from h2flow.analysis._frequencies import choose_frequencies, least_frequencies
-from h2flow.analysis._resolvent import check_room_for_modes, open_loop_modes
-from h2flow.design._result import Design
-from h2flow.io._case import blaming, read_case
-from h2flow.io._folder import Output
-from h2flow.io._matrices import write_system
-from h2flow.io._names import GAINS
-from h2flow.io._result import Result
-from h2flow.io._stages import FORMAT, Inputs
+from h2flow._runtime import (
+    MAX_FREQUENCIES,
+    MAX_MODES,
+    ConvergenceError,
+    InputError,
+    Progress,
+    check_count,
+)
+from h2flow.analysis import (
+    check_room_for_modes,
+    choose_frequencies,
+    least_frequencies,
+    open_loop_modes,
+)
+from h2flow.design import Design
+from h2flow.io import FORMAT, Inputs, Output, Result, blaming, read_case, write_system
 
 
 def run(

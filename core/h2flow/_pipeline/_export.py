@@ -7,26 +7,24 @@ from typing import Any, TypeVar
 
 from attrs import define, field
 
+from h2flow._files import CONTINUOUS, DISCRETE
 from h2flow._pipeline._export_table import stated_options
 from h2flow._pipeline._report import reporting
 from h2flow._pipeline._simulate import developed_shedding
 from h2flow._runtime import ComputationError, InputError, serial_blas
-from h2flow.design._export_options import ExportOptions, check_has_controller
-from h2flow.design._reduction import Reduction, optimal_cost
-from h2flow.design._robust import in_discrete_time, small_controller
-from h2flow.design._wake import Shedding
-from h2flow.io._exports import Export, controller_settings
-from h2flow.io._folder import Folder, Output
-from h2flow.io._names import CONTINUOUS, DISCRETE
-from h2flow.io._result import Result, load
-from h2flow.io._stages import Inputs
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._controller import Controller
-from h2flow.loops._gains import Gains
-from h2flow.loops._margins import find_margins
-from h2flow.loops._reynolds import reynolds_range
-from h2flow.loops._small_model import SmallModel, small_model
-from h2flow.models._model import Ability, can
+from h2flow.design import (
+    ExportOptions,
+    Reduction,
+    Shedding,
+    check_has_controller,
+    in_discrete_time,
+    optimal_cost,
+    small_controller,
+)
+from h2flow.io import Export, Folder, Inputs, Output, Result, controller_settings, load
+from h2flow.linalg import Workspace
+from h2flow.loops import Controller, Gains, SmallModel, find_margins, reynolds_range, small_model
+from h2flow.models import Ability, can
 
 Value = TypeVar("Value")
 

@@ -6,12 +6,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from h2flow._runtime import InputError, Progress
-from h2flow._runtime._mpi._session import by_one_rank
-from h2flow.design._export_options import ExportOptions
-from h2flow.io._case import Case, written_export
-from h2flow.io._folder import Folder
-from h2flow.io._schema import unparse
+from h2flow._runtime import InputError, Progress, by_one_rank
+from h2flow.design import ExportOptions
+from h2flow.io import Case, Folder, unparse, written_export
 
 
 @by_one_rank

@@ -14,13 +14,19 @@ from typing import Any
 from attrs import fields, frozen
 
 from h2flow._runtime import InputError
-from h2flow.io._case import Case, blaming
-from h2flow.io._formats import check_readable, read_matrices
-from h2flow.io._kinds import FlowKind, Matrices
-from h2flow.io._matrices import DIRECT
-from h2flow.io._schema import Source, unparse
-from h2flow.io._stages import Inputs
-from h2flow.mesh._readers._read import mesh_files
+from h2flow.io import (
+    DIRECT,
+    Case,
+    FlowKind,
+    Inputs,
+    Matrices,
+    Source,
+    blaming,
+    check_readable,
+    read_matrices,
+    unparse,
+)
+from h2flow.mesh import mesh_files
 from h2flow.registry import INTERFACES
 
 

@@ -14,24 +14,28 @@ from attrs import evolve
 from h2flow._pipeline._inputs import CaseInputs, input_files
 from h2flow._pipeline._systems import build_system
 from h2flow._runtime import InputError, Progress, silent
-from h2flow.analysis._eigen import Spectrum, open_loop_spectrum
-from h2flow.design._driver import check_problem, design
-from h2flow.design._result import Design
-from h2flow.evaluation._evaluate import evaluate_design
-from h2flow.evaluation._result import Evaluation
-from h2flow.io._bundle import pack, unpack
-from h2flow.io._case import Case, blaming
-from h2flow.io._folder import Folder, Output, open_folder
-from h2flow.io._kinds import FlowKind, Matrices
-from h2flow.io._result import Result, pack_system, stored_system
-from h2flow.io._stages import differences
-from h2flow.linalg._workspace import Workspace
-from h2flow.models._devices import signal_count
-from h2flow.models._flow_model import FlowModel
-from h2flow.models._model import Ability, can
+from h2flow.analysis import Spectrum, open_loop_spectrum
+from h2flow.design import Design, check_problem, design
+from h2flow.evaluation import Evaluation, evaluate_design
+from h2flow.io import (
+    Case,
+    FlowKind,
+    Folder,
+    Matrices,
+    Output,
+    Result,
+    blaming,
+    differences,
+    open_folder,
+    pack,
+    pack_system,
+    stored_system,
+    unpack,
+)
+from h2flow.linalg import Workspace
+from h2flow.models import Ability, FlowModel, can, signal_count
 from h2flow.registry import INTERFACES
-from h2flow.system import System
-from h2flow.system._noise import check_levels
+from h2flow.system import System, check_levels
 
 _SAME = 1e-6  # Two versions' matrices differ by less through rounding and their base flows.
 

@@ -11,26 +11,33 @@ import numpy as np
 import tomli_w
 from attrs import evolve, fields_dict
 
+from h2flow._files import PLACED_CASE, PLACED_HEADING, PLACED_MATRICES, PLACEMENT_MAP
 from h2flow._pipeline._inputs import section_inputs
 from h2flow._pipeline._job import Job
 from h2flow._pipeline._report import reporting
 from h2flow._pipeline._systems import dimension_of
 from h2flow._runtime import Checkpoint, ConvergenceError, InputError
-from h2flow.design._export_options import TOLERANCE
-from h2flow.io._bundle import pack
-from h2flow.io._case import Case, blaming
-from h2flow.io._folder import Output
-from h2flow.io._kinds import Matrices
-from h2flow.io._matrices import write_system
-from h2flow.io._names import PLACED_CASE, PLACED_HEADING, PLACED_MATRICES, PLACEMENT_MAP
-from h2flow.io._result import unpack_placement
-from h2flow.io._schema import Source
-from h2flow.io._stages import Inputs
-from h2flow.placement._driver import find_placement
-from h2flow.placement._layout import Layout, kinds_of
-from h2flow.placement._options import DESIGN_KEYS, PlacementOptions
-from h2flow.placement._result import Placement
-from h2flow.placement._sides import options_for
+from h2flow.design import TOLERANCE
+from h2flow.io import (
+    Case,
+    Inputs,
+    Matrices,
+    Output,
+    Source,
+    blaming,
+    pack,
+    unpack_placement,
+    write_system,
+)
+from h2flow.placement import (
+    DESIGN_KEYS,
+    Layout,
+    Placement,
+    PlacementOptions,
+    find_placement,
+    kinds_of,
+    options_for,
+)
 
 
 def place_job(job: Job) -> Placement:

@@ -4,11 +4,15 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from h2flow._runtime import ComputationError, H2FlowError, InputError
-from h2flow._runtime._memory import collecting_by_hand, require_room
-from h2flow.io._folder import Folder
-from h2flow.io._names import FIELDS, PAGE, VECTOR_FORMATS
-from h2flow.io._result import load_with
+from h2flow._files import FIELDS, PAGE, VECTOR_FORMATS
+from h2flow._runtime import (
+    ComputationError,
+    H2FlowError,
+    InputError,
+    collecting_by_hand,
+    require_room,
+)
+from h2flow.io import Folder, load_with
 
 _DRAWING = 60e6  # Bytes to load matplotlib and draw. It can crash if it gets less.
 
@@ -46,6 +50,6 @@ def draw_report(folder: Folder, formats: Sequence[str] = (), *, fresh: bool = Tr
     require_room(_DRAWING)
     # A figure is many thousands of objects, which the collector would visit again and again.
     with collecting_by_hand():
-        from h2flow.report._redraw import redraw  # matplotlib is slow to import.
+        from h2flow.report import redraw  # matplotlib is slow to import.
 
         redraw(folder, load_with(folder.path, folder.stages.at_hand), formats, fresh)

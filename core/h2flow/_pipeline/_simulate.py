@@ -9,21 +9,47 @@ from typing import Any
 
 from attrs import asdict, evolve
 
-from h2flow._runtime import Array, ComputationError, InputError, check_count, suggestion
-from h2flow._runtime._disk import Content
-from h2flow.analysis._eigen import Spectrum, open_loop_spectrum
-from h2flow.io import _simulations
-from h2flow.io._exports import Export, held_export
-from h2flow.io._folder import Folder, Output
-from h2flow.io._names import CONTROLLERS, EXPORTED, checked_name
-from h2flow.io._result import Result
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._controller import Controller, load_controller
-from h2flow.loops._gains import Gains
-from h2flow.simulation._linear import automatic_step, problems_of, run_linear
-from h2flow.simulation._nonlinear import check_flow, check_setting, needs_spectrum, run_nonlinear
-from h2flow.simulation._options import MAX_FRAMES, STAGE, LinearOptions, NonlinearOptions
-from h2flow.simulation._shedding import SHEDDING, developed_state
+from h2flow._files import (
+    ANIMATION,
+    CONTROLLERS,
+    EXPORTED,
+    HISTORY_ARRAYS,
+    HISTORY_TABLE,
+    MEAN_FLOW,
+    SERIES,
+    checked_name,
+)
+from h2flow._runtime import Array, ComputationError, Content, InputError, check_count, suggestion
+from h2flow.analysis import Spectrum, open_loop_spectrum
+from h2flow.io import (
+    Export,
+    Folder,
+    Output,
+    Result,
+    held_export,
+    key_of,
+    linear_files,
+    nonlinear_files,
+    read_end_state,
+    snapshot_name,
+)
+from h2flow.linalg import Workspace
+from h2flow.loops import Controller, Gains, load_controller
+from h2flow.simulation import (
+    MAX_FRAMES,
+    SHEDDING,
+    STAGE,
+    LinearOptions,
+    NonlinearOptions,
+    automatic_step,
+    check_flow,
+    check_setting,
+    developed_state,
+    needs_spectrum,
+    problems_of,
+    run_linear,
+    run_nonlinear,
+)
 
 
 def linear_job(result: Result, folder: Folder, options: LinearOptions, name: str | None) -> str:
@@ -34,7 +60,7 @@ def linear_job(result: Result, folder: Folder, options: LinearOptions, name: str
     problems_of(gains, options)
     settings = {"kind": "linear"} | asdict(options)
     inputs = _inputs(folder, ["design"], name, settings)
-    folder.claim(inputs, _inside(name, [_simulations.TABLE, _simulations.ARRAYS]))
+    folder.claim(inputs, _inside(name, [HISTORY_TABLE, HISTORY_ARRAYS]))
 
     began = time.perf_counter()
     workspace = Workspace.create(result.system, result._case.backends, folder.stages.progress)
@@ -43,7 +69,7 @@ def linear_job(result: Result, folder: Folder, options: LinearOptions, name: str
         step = automatic_step(gains, _spectrum(result, workspace).values[0])
     simulation = run_linear(workspace, gains, options, step)
     summary = {"kind": "linear", "seed": options.seed} | simulation.summary()
-    _publish(folder, name, inputs, summary, _simulations.linear_files(simulation), began)
+    _publish(folder, name, inputs, summary, linear_files(simulation), began)
     return name
 
 
@@ -84,8 +110,8 @@ def nonlinear_job(
         digests["matrices"] = _digest(*law._matrices.values()) + f":{law.sample_time}"
     kept = {"export": source.name, "frames": options.frames, "snapshots": snapshots}
     inputs = _inputs(folder, behind, name, settings | digests | kept)
-    names = [_simulations.TABLE, _simulations.ARRAYS, _simulations.SERIES, _simulations.ANIMATION]
-    names += [_simulations.MEAN, *map(_simulations.snapshot_name, range(snapshots + 1))]
+    names = [HISTORY_TABLE, HISTORY_ARRAYS, SERIES, ANIMATION]
+    names += [MEAN_FLOW, *map(snapshot_name, range(snapshots + 1))]
     folder.claim(inputs, _inside(name, names))
 
     began = time.perf_counter()
@@ -96,12 +122,12 @@ def nonlinear_job(
     else:
         spectrum = _spectrum(result, workspace) if needs_spectrum(options, state) else None
     run = run_nonlinear(workspace, law, options, spectrum, state)
-    files = _simulations.nonlinear_files(run, system.model, snapshots)
+    files = nonlinear_files(run, system.model, snapshots)
     if len(run.frames):
-        from h2flow.report._animation import write_animation  # matplotlib is slow to import.
+        from h2flow.report import write_animation  # matplotlib is slow to import.
 
         switch_on = None if law is None else options.switch_on
-        files[_simulations.ANIMATION] = partial(write_animation, system, run, switch_on)
+        files[ANIMATION] = partial(write_animation, system, run, switch_on)
     summary = settings | {"start": start, "export": source.name} | run.summary()
     earlier = result.summary.get("simulations", {}).get((start or "").lower(), {})
     was_shedding = earlier.get("controller") == "none" and earlier.get("frequency") is not None
@@ -110,7 +136,7 @@ def nonlinear_job(
         summary |= {"order": law.order, "sample_time": law.sample_time}
     _publish(folder, name, inputs, summary, files, began, finished=run.failure is None)
     if run.failure:
-        where = folder.path / _simulations.key_of(name)
+        where = folder.path / key_of(name)
         raise ComputationError(f"{run.failure} The run up to then is in {where}.")
     return name
 
@@ -171,16 +197,16 @@ def _start(result: Result, folder: Folder, start: str) -> Array | None:
     known = [name for name, entry in simulations.items() if entry["kind"] == "nonlinear"]
     path = Path(start).expanduser()
     if start.lower() in known:
-        path = result.folder / _simulations.key_of(start.lower())
-    elif start.lower() == SHEDDING and not (path / _simulations.ARRAYS).exists():
+        path = result.folder / key_of(start.lower())
+    elif start.lower() == SHEDDING and not (path / HISTORY_ARRAYS).exists():
         return None
     elif not path.is_dir():
         raise InputError(
             f"start = {start!r} is neither a nonlinear run in {result.folder} nor a run's folder. "
             f"{suggestion(start, [*known, SHEDDING])}"
         )
-    folder.sources[path / _simulations.ARRAYS] = "the start"
-    return _simulations.read_end_state(path, result.system.model)
+    folder.sources[path / HISTORY_ARRAYS] = "the start"
+    return read_end_state(path, result.system.model)
 
 
 def _spectrum(result: Result, workspace: Workspace) -> Spectrum:
@@ -202,7 +228,7 @@ def _inputs(
 
 
 def _inside(name: str, files: Iterable[str]) -> list[str]:
-    return [f"{_simulations.key_of(name)}/{file}" for file in files]
+    return [f"{key_of(name)}/{file}" for file in files]
 
 
 def _publish(
@@ -215,7 +241,7 @@ def _publish(
     *,
     finished: bool = True,
 ) -> None:
-    key = _simulations.key_of(name)
+    key = key_of(name)
     entries = {"simulations": {name: summary}, "timings": {key: time.perf_counter() - began}}
     folder.stages.progress(STAGE, f"writing {folder.path / key}")
     placed = dict(zip(_inside(name, files), files.values(), strict=True))

@@ -7,26 +7,35 @@ from typing import Any, TypeVar
 
 from attrs import evolve, frozen
 
+from h2flow._files import examples_folder
 from h2flow._pipeline._commands import open_loop_outputs
 from h2flow._pipeline._job import Job
 from h2flow._pipeline._report import reporting
 from h2flow._runtime import Array, Checkpoint, InputError
-from h2flow.design._result import Design
-from h2flow.evaluation._evaluate import densities_of
-from h2flow.io import _examples
-from h2flow.io._bundle import pack
-from h2flow.io._case import Case, read_case
-from h2flow.io._folder import Folder, Output
-from h2flow.io._kinds import FlowKind
-from h2flow.io._stages import Inputs
-from h2flow.loops._cost import Cost
-from h2flow.models._density import Density
-from h2flow.study import _tables as tables
-from h2flow.study._costs import LEVELS, Level, at_level, noise_maps, optimal_costs
-from h2flow.study._modes import single_levels
-from h2flow.study._results import cost_by_level, curves, table_rows
-from h2flow.study._spectra import Survey, Surveyor
-from h2flow.study._tables import CASES, EXACT, PROBLEMS, SIDES
+from h2flow.design import Design
+from h2flow.evaluation import densities_of
+from h2flow.io import Case, FlowKind, Folder, Inputs, Output, pack, read_case
+from h2flow.loops import Cost
+from h2flow.models import Density
+from h2flow.study import (
+    CASES,
+    EXACT,
+    LEVELS,
+    PROBLEMS,
+    SIDES,
+    TABLE_FILES,
+    Level,
+    Survey,
+    Surveyor,
+    at_level,
+    cost_by_level,
+    curves,
+    noise_maps,
+    optimal_costs,
+    single_levels,
+    table_files,
+    table_rows,
+)
 
 Value = TypeVar("Value")
 
@@ -37,7 +46,7 @@ _VARIED = ("design.modes", "design.max_frequency")
 
 def study_case(resolution: Any, overrides: Mapping[str, Any]) -> Case:
     """The demo's case with the paper's stopping rule and no refinement, and the user's changes."""
-    demo = evolve(read_case(_examples._folder() / "cylinder.toml"), path=Path("study"))
+    demo = evolve(read_case(examples_folder() / "cylinder.toml"), path=Path("study"))
     paper = demo.with_overrides({"model.resolution": resolution, **_SETTING})
     case = paper.with_overrides(overrides)
     for key in _FIXED:
@@ -77,7 +86,7 @@ def run_study(case: Case, folder: Folder, names: Sequence[str], figures: bool) -
     # Only the parts that it has are recorded, so a study may grow, but not shrink, unasked.
     parts = {f"the study's case {name}": name in names for name in CASES}
     parts["the study's figures"] = figures
-    folder.claim(inputs | parts, tables.FILES)
+    folder.claim(inputs | parts, TABLE_FILES)
     with reporting(folder):
         job.check_design()
         job.publish(open_loop_outputs(job))
@@ -158,7 +167,7 @@ class _Study:
         return self._stage("study_spectra", self.case_inputs, run)
 
     def publish(self, summary: Mapping[str, Any], stages: tuple[str, ...] = ()) -> None:
-        files = tables.files(summary, heading(self.job.case, self.job.system.unknowns))
+        files = table_files(summary, heading(self.job.case, self.job.system.unknowns))
         timings = self.job.folder.stages.timings
         spent = {name: timings[name] for name in ("optimal_costs", "study_spectra")}
         entries = {"study": summary, "timings": spent}

@@ -7,18 +7,27 @@ from typing import Any
 
 from attrs import evolve
 
+from h2flow._files import SWEEP_TABLE
 from h2flow._pipeline._job import Job
 from h2flow._pipeline._report import reporting
 from h2flow._pipeline._systems import _flow_problem, build_system
 from h2flow._runtime import ComputationError, H2FlowError, counted, warn
-from h2flow.io._case import Case, blaming
-from h2flow.io._folder import Output, strict_json
-from h2flow.io._kinds import Cylinder, Flow, GinzburgLandau, Sphere
-from h2flow.io._names import SWEEP_TABLE
-from h2flow.io._stages import Inputs
-from h2flow.io._sweep_table import as_csv, spelt
-from h2flow.io._variations import combinations, key_parts
-from h2flow.models._model import checked_layout
+from h2flow.io import (
+    Case,
+    Cylinder,
+    Flow,
+    GinzburgLandau,
+    Inputs,
+    Output,
+    Sphere,
+    as_csv,
+    blaming,
+    combinations,
+    key_parts,
+    spelt,
+    strict_json,
+)
+from h2flow.models import checked_layout
 
 
 def sweep_job(

@@ -8,18 +8,28 @@ from functools import partial
 from attrs import frozen
 
 from h2flow._pipeline._inputs import CaseInputs
-from h2flow._runtime import Array, InputError
-from h2flow._runtime._limits import check_job
-from h2flow.io._case import Case
-from h2flow.io._kinds import Cylinder, Flow, GinzburgLandau, Kind, Matrices, Sphere
-from h2flow.io._matrices import system_from_sources
-from h2flow.io._stages import Stages
-from h2flow.models._cylinder import cylinder_problem, nominal_unknowns
-from h2flow.models._flow import flow_problem
-from h2flow.models._flow_model import FlowModel, linearize
-from h2flow.models._ginzburg_landau import ginzburg_landau
-from h2flow.models._problem import FlowProblem
-from h2flow.models._sphere import sphere_problem
+from h2flow._runtime import Array, InputError, check_job
+from h2flow.io import (
+    Case,
+    Cylinder,
+    Flow,
+    GinzburgLandau,
+    Kind,
+    Matrices,
+    Sphere,
+    Stages,
+    system_from_sources,
+)
+from h2flow.models import (
+    FlowModel,
+    FlowProblem,
+    cylinder_problem,
+    flow_problem,
+    ginzburg_landau,
+    linearize,
+    nominal_unknowns,
+    sphere_problem,
+)
 from h2flow.system import System
 
 

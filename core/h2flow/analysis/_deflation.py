@@ -14,10 +14,19 @@ import numpy as np
 from h2flow._runtime import Array, ConvergenceError, SingularError
 from h2flow.analysis._nearest import SAME_MODE, near, null_space, real_part
 from h2flow.interfaces import EigenSolver
-from h2flow.linalg import Projection, adjoint, orthonormalize, real_span
-from h2flow.linalg._adi import AdiRun, Diverged, Step
-from h2flow.linalg._axis import axis_margin, random_state, slow_eigenvalue
-from h2flow.linalg._dynamics import SparseDynamics
+from h2flow.linalg import (
+    AdiRun,
+    Diverged,
+    Projection,
+    SparseDynamics,
+    Step,
+    adjoint,
+    axis_margin,
+    orthonormalize,
+    random_state,
+    real_span,
+    slow_eigenvalue,
+)
 
 Run = TypeVar("Run", bound=AdiRun)
 

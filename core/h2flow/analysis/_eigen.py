@@ -10,12 +10,18 @@ from h2flow._runtime import Array, ConvergenceError, check_memory
 from h2flow.analysis._deflation import UNDECIDED, StabilityCheck, deflate_unstable, judged
 from h2flow.analysis._slowest import REPRODUCED, Search
 from h2flow.interfaces import EigenSolver
-from h2flow.linalg import Projection, multiply, shift_for, whole_space
-from h2flow.linalg._axis import axis_margin, eigenpairs
-from h2flow.linalg._dynamics import SparseDynamics
-from h2flow.linalg._projection import SMALL
-from h2flow.linalg._shifts import is_covered
-from h2flow.linalg._workspace import Workspace
+from h2flow.linalg import (
+    SMALL,
+    Projection,
+    SparseDynamics,
+    Workspace,
+    axis_margin,
+    eigenpairs,
+    is_covered,
+    multiply,
+    shift_for,
+    whole_space,
+)
 
 #: For each mode and unknown: two complex Krylov vectors, the invariant subspace with its image, and
 #: the mode with the copies that check and normalise it.

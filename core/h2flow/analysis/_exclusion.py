@@ -16,10 +16,7 @@ import scipy.linalg
 from h2flow._runtime import Array, SingularError
 from h2flow.analysis._deflation import StabilityCheck
 from h2flow.analysis._nearest import INVARIANCE, Outside
-from h2flow.linalg import inner
-from h2flow.linalg._axis import random_state
-from h2flow.linalg._dynamics import SparseDynamics
-from h2flow.linalg._solvers import Solvers
+from h2flow.linalg import Solvers, SparseDynamics, inner, random_state
 
 #: A point is cleared by a bound of this over ``sqrt(N)``. An eigenvalue there escapes the real
 #: start of the ADI run with this probability, and a complex start with its square.

@@ -9,8 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 from h2flow._runtime import Array, silent
 from h2flow.analysis._peaks import gain_peaks, random_forces
 from h2flow.analysis._resolvent import over_frequencies
-from h2flow.linalg._axis import axis_margin
-from h2flow.linalg._workspace import Workspace
+from h2flow.linalg import Workspace, axis_margin
 
 GRID_STEP = 0.6  # Between automatic frequencies, as a share of the distance to the nearest pole.
 MAX_AUTOMATIC = 201  # Bounds the time, since each frequency costs a factorisation in every pass.

@@ -8,9 +8,7 @@ import numpy as np
 
 from h2flow._runtime import Array, SingularError
 from h2flow.interfaces import EigenProblem, EigenSolver
-from h2flow.linalg import adjoint, orthonormalize
-from h2flow.linalg._axis import random_state
-from h2flow.linalg._dynamics import SparseDynamics
+from h2flow.linalg import SparseDynamics, adjoint, orthonormalize, random_state
 
 #: Takes states to their parts outside an invariant subspace, which hides that subspace's modes.
 Outside: TypeAlias = Callable[[Array], Array]

@@ -14,10 +14,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from h2flow._runtime import Array
 from h2flow.analysis._deflation import deflate_unstable
-from h2flow.linalg import multiply
-from h2flow.linalg._adi import AdiRun, Step
-from h2flow.linalg._dynamics import SparseDynamics
-from h2flow.linalg._workspace import Workspace
+from h2flow.linalg import AdiRun, SparseDynamics, Step, Workspace, multiply
 from h2flow.system import System, Weight
 
 PROBES, OUTPUTS = 4, 64  # Random disturbances, and random sums of the output that stand for it.

@@ -8,11 +8,7 @@ from attrs import evolve, field, frozen
 
 from h2flow._runtime import Array, ConvergenceError, SingularError, check_memory, tally, warn
 from h2flow.interfaces import SVDProblem, SVDSolution, SVDSolver
-from h2flow.linalg._axis import random_state
-from h2flow.linalg._dynamics import SparseDynamics
-from h2flow.linalg._shifted import Shifted
-from h2flow.linalg._triplets import singular_triplets
-from h2flow.linalg._workspace import Workspace
+from h2flow.linalg import Shifted, SparseDynamics, Workspace, random_state, singular_triplets
 from h2flow.system import System, Weight
 
 Result = TypeVar("Result")

@@ -16,10 +16,16 @@ from h2flow.analysis._deflation import UNDECIDED, StabilityCheck, judged, moved_
 from h2flow.analysis._exclusion import PRICE, Exclusion
 from h2flow.analysis._nearest import INVARIANCE, OFFSET_DECAY, SAME_MODE, edge_of_cluster, near
 from h2flow.interfaces import EigenSolver
-from h2flow.linalg import Projection, inner, multiply, orthonormalize, real_span
-from h2flow.linalg._axis import axis_margin
-from h2flow.linalg._dynamics import SparseDynamics
-from h2flow.linalg._ritz import Ritz
+from h2flow.linalg import (
+    Projection,
+    Ritz,
+    SparseDynamics,
+    axis_margin,
+    inner,
+    multiply,
+    orthonormalize,
+    real_span,
+)
 
 OUT_OF_THE_WAY = 10  # At this many times the typical rate, integrators hide no slow eigenvalue.
 RITZ_WINDOW = 240  # Iterates from which stable eigenvalues are estimated; more blur the sketch.

@@ -9,7 +9,7 @@ configure = add_case_arguments
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from h2flow._pipeline._commands import assemble_job
+    from h2flow._pipeline import assemble_job
 
     with job_from(arguments) as job:
         result = assemble_job(job)

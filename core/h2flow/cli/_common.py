@@ -12,8 +12,8 @@ from h2flow._runtime import Progress, silent
 from h2flow.cli._display import showing_progress
 
 if TYPE_CHECKING:
-    from h2flow._pipeline._job import Job
-    from h2flow.io._folder import Folder
+    from h2flow._pipeline import Job
+    from h2flow.io import Folder
 
 
 def add_case_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,7 +50,7 @@ def progress_from(arguments: argparse.Namespace) -> AbstractContextManager[Progr
 @contextmanager
 def folder_from(arguments: argparse.Namespace, path: Path) -> Iterator[Folder]:
     """The folder ``path``, opened as the flags of ``add_output_arguments`` say."""
-    from h2flow.io._folder import open_folder
+    from h2flow.io import open_folder
 
     with (
         progress_from(arguments) as progress,
@@ -62,8 +62,7 @@ def folder_from(arguments: argparse.Namespace, path: Path) -> Iterator[Folder]:
 @contextmanager
 def results_from(arguments: argparse.Namespace) -> Iterator[Folder]:
     """The same for the argument DIR, to which a command adds results under a name."""
-    from h2flow.io._folder import ANOTHER_NAME
-    from h2flow.io._result import required_summary
+    from h2flow.io import ANOTHER_NAME, required_summary
 
     path = arguments.folder.expanduser()
     required_summary(path)  # Refuses a folder without results before anything is written to it.
@@ -75,9 +74,8 @@ def results_from(arguments: argparse.Namespace) -> Iterator[Folder]:
 @contextmanager
 def job_from(arguments: argparse.Namespace, *settings: str) -> Iterator[Job]:
     """The job that the flags of ``add_case_arguments`` describe, with more for ``--set``."""
-    from h2flow._pipeline._job import Job, results_path
-    from h2flow.io._case import read_case
-    from h2flow.io._overrides import parse_setting
+    from h2flow._pipeline import Job, results_path
+    from h2flow.io import parse_setting, read_case
 
     case = read_case(arguments.case, dict(map(parse_setting, [*arguments.set, *settings])))
     with folder_from(arguments, results_path(case, arguments.out)) as folder:

@@ -8,8 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from h2flow._runtime._mpi._session import current
-from h2flow._runtime._progress import Counted, Progress
+from h2flow._runtime import Counted, Progress, current
 
 HEARTBEAT = 30.0  # Seconds of silence after which a log shows that the run is still alive.
 TICK = 0.2  # Seconds between redraws: the bar looks alive, and takes little from the solvers.

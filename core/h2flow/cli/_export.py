@@ -8,10 +8,10 @@ from typing import Any
 
 from attrs import fields_dict
 
+from h2flow._files import CONTINUOUS, DISCRETE, checked_name
 from h2flow._runtime import InputError, percent
 from h2flow.cli._common import add_output_arguments, results_from
 from h2flow.cli._printing import print_table, print_tolerance
-from h2flow.io._names import CONTINUOUS, DISCRETE, checked_name
 
 
 def two_numbers(text: str) -> list[float]:
@@ -60,11 +60,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from h2flow._pipeline._export import export_job
-    from h2flow.design._export_options import BOUNDS, ExportOptions
-    from h2flow.io._exports import Export
-    from h2flow.loops._margins_result import MARGIN_HEADER, margin_rows
-    from h2flow.loops._reynolds import described_range
+    from h2flow._pipeline import export_job
+    from h2flow.design import BOUNDS, ExportOptions
+    from h2flow.io import Export
+    from h2flow.loops import MARGIN_HEADER, described_range, margin_rows
 
     keys = fields_dict(ExportOptions)
     flags = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
@@ -102,8 +101,8 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _print_controller(summary: Mapping[str, Any]) -> None:
-    from h2flow.design._export_options import described_bounds
-    from h2flow.loops._margins_result import SIGNALS
+    from h2flow.design import described_bounds
+    from h2flow.loops import SIGNALS
 
     controller, robustness = summary["controller"], summary.get("robustness")
     excess = controller["gap"] / (controller["optimal_cost"] or 1)

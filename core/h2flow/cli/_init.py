@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from h2flow.io._examples import copy_example, example_names
+from h2flow._files import copy_example, example_names
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

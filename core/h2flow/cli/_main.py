@@ -14,9 +14,17 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from h2flow._runtime import H2FlowError, H2FlowWarning, InputError, suggestion
-from h2flow._runtime._memory import is_out_of_memory, keep_freed_memory, reserve_blas_buffers
-from h2flow._runtime._mpi._session import by_one_rank, joining_ranks
+from h2flow._runtime import (
+    H2FlowError,
+    H2FlowWarning,
+    InputError,
+    by_one_rank,
+    is_out_of_memory,
+    joining_ranks,
+    keep_freed_memory,
+    reserve_blas_buffers,
+    suggestion,
+)
 from h2flow._ulimit import advice
 from h2flow.cli._display import say
 

@@ -8,9 +8,9 @@ import math
 import textwrap
 from typing import Any
 
+from h2flow._files import PLACED_CASE
 from h2flow.cli._common import add_case_arguments, job_from
 from h2flow.cli._printing import print_heading, print_table, print_terms
-from h2flow.io._names import PLACED_CASE
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -20,8 +20,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from h2flow._pipeline._place import place_job
-    from h2flow.placement._result import PRICE_HEADER
+    from h2flow._pipeline import place_job
+    from h2flow.placement import PRICE_HEADER
 
     limit = arguments.max_sensitivity
     settings = [] if limit is None else [f"placement.max_sensitivity={limit}"]

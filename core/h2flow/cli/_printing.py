@@ -7,12 +7,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from h2flow._files import PAGE
 from h2flow._runtime import warn
-from h2flow.io._names import PAGE
-from h2flow.io._unsure import unsure
 
 if TYPE_CHECKING:
-    from h2flow.io._result import Result
+    from h2flow.io import Result
 
 _TERMS = {
     "OE": "optimal estimation: estimate the state from noisy sensors",
@@ -56,7 +55,7 @@ def _cell(value: Any) -> str:
 
 
 def print_heading(result: Result) -> None:
-    from h2flow.models._supplied import statement
+    from h2flow.models import statement
 
     print(f"{result.summary['case']['title']}: {result.summary['unknowns']:,} unknowns")
     if facts := result.summary.get("base_flow", {}).get("supplied"):
@@ -65,7 +64,7 @@ def print_heading(result: Result) -> None:
 
 def print_tolerance(summary: Mapping[str, Any]) -> None:
     """What the folder's feedback loop is known to tolerate."""
-    from h2flow.io._tolerance import tolerance
+    from h2flow.io import tolerance
 
     if (found := tolerance(summary)) is not None:
         print(textwrap.fill(f"{found.margins} {found.size}", 80))
@@ -74,6 +73,8 @@ def print_tolerance(summary: Mapping[str, Any]) -> None:
 
 
 def print_unsure(summary: Mapping[str, Any]) -> None:
+    from h2flow.io import unsure
+
     if text := unsure(summary):
         print(textwrap.fill(text, 80))
 

@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
+from h2flow._files import FIELDS, PAGE, VECTOR_FORMATS
 from h2flow.cli._common import add_output_arguments, results_from
-from h2flow.io._names import FIELDS, PAGE, VECTOR_FORMATS
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from h2flow._pipeline._report import draw_report, drawn_formats
+    from h2flow._pipeline import draw_report, drawn_formats
 
     with results_from(arguments) as out:
         out.claim({}, [PAGE, FIELDS])

@@ -24,7 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from h2flow._pipeline._commands import resolvent_job
+    from h2flow._pipeline import resolvent_job
 
     with job_from(arguments) as job:
         result = resolvent_job(job, arguments.omega, arguments.modes)

@@ -34,7 +34,7 @@ def _shown(part: dict[str, Any], key: str) -> Any:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from h2flow._pipeline._commands import run_job
+    from h2flow._pipeline import run_job
 
     with job_from(arguments) as job:
         result = run_job(job)

@@ -8,10 +8,10 @@ from typing import Any
 
 from attrs import fields_dict
 
+from h2flow._files import CONTROLLERS, MEAN_FLOW
 from h2flow._runtime import InputError
 from h2flow.cli._common import add_output_arguments, results_from
 from h2flow.cli._printing import print_heading, print_table, print_terms
-from h2flow.io._names import CONTROLLERS
 
 Flags = dict[str, tuple[str, Callable[[str], Any], str]]
 
@@ -93,12 +93,9 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _simulate(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
-    from h2flow._pipeline._report import reporting
-    from h2flow._pipeline._simulate import linear_job, nonlinear_job
-    from h2flow.io._result import load
-    from h2flow.io._simulations import MEAN, key_of
-    from h2flow.simulation._linear import compared
-    from h2flow.simulation._options import LinearOptions, NonlinearOptions
+    from h2flow._pipeline import linear_job, nonlinear_job, reporting
+    from h2flow.io import key_of, load
+    from h2flow.simulation import LinearOptions, NonlinearOptions, compared
 
     path, name = arguments.folder.expanduser(), given.pop("name", None)
     kind = NonlinearOptions if arguments.nonlinear else LinearOptions
@@ -119,7 +116,7 @@ def _simulate(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
         print_table(header, rows := compared(run, folder.summary))
         print_terms([*header, "J", *(row[0].partition(",")[0] for row in rows)])
     if arguments.nonlinear:
-        print(f"The mean flow of the last third is {path / key_of(name) / MEAN}:U")
+        print(f"The mean flow of the last third is {path / key_of(name) / MEAN_FLOW}:U")
     print(f"Results are in {path / key_of(name)}")
 
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from h2flow.cli._common import add_run_arguments, folder_from
 from h2flow.cli._printing import print_location, print_table, print_terms
-from h2flow.study._tables import CASES, CREDIT, PROBLEMS, caption, cells
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -20,8 +19,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--cases",
         nargs="+",
         type=str.lower,
-        choices=list(CASES),
-        default=list(CASES),
+        choices=list("abcd"),
+        default=list("abcd"),
         help="the paper's cases to design (default: all)",
     )
     parser.add_argument(
@@ -31,8 +30,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from h2flow._pipeline._study import heading, run_study, study_case
-    from h2flow.io._overrides import parse_setting, parse_value
+    from h2flow._pipeline import heading, run_study, study_case
+    from h2flow.io import parse_setting, parse_value
+    from h2flow.study import CREDIT, PROBLEMS, caption, cells
 
     case = study_case(parse_value(arguments.resolution), dict(map(parse_setting, arguments.set)))
     out = arguments.out or Path("results", f"study-{case.to_tables()['model']['resolution']}")

@@ -2,9 +2,9 @@
 
 import argparse
 
+from h2flow._files import SWEEP_TABLE
 from h2flow.cli._common import add_case_arguments, job_from
 from h2flow.cli._printing import print_table, print_terms, print_unsure
-from h2flow.io._names import SWEEP_TABLE
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,9 +24,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from h2flow._pipeline._sweep import raise_failures, sweep_job
-    from h2flow.io._sweep_table import PROBLEMS, open_loop_keys, spelt
-    from h2flow.io._variations import parse_variations
+    from h2flow._pipeline import raise_failures, sweep_job
+    from h2flow.io import PROBLEMS, open_loop_keys, parse_variations, spelt
 
     varied = parse_variations(arguments.vary)
     with job_from(arguments) as job:

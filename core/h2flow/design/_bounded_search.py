@@ -9,9 +9,8 @@ from h2flow._runtime import Array, Progress
 from h2flow.design._demands import Demands, Reached
 from h2flow.design._reduction_search import MAX_TUNED_ORDER
 from h2flow.design._tuning import kept_decay, tuning_round
-from h2flow.linalg import adjoint
-from h2flow.linalg._small import Stable, balance
-from h2flow.loops._small_model import Matrices, SmallModel
+from h2flow.linalg import Stable, adjoint, balance
+from h2flow.loops import Matrices, SmallModel
 
 SAFETY = 2e-3  # A bound is met on the small model by this share, so that the full plant meets it.
 AIM = 1 - 2 * SAFETY  # Tuning aims a little further inside.

@@ -17,10 +17,16 @@ from attrs import frozen
 
 from h2flow._runtime import Array
 from h2flow.design._tuning import Penalty, entries
-from h2flow.linalg._small import Transfer, resolving_frequencies
-from h2flow.loops._margins import MARGIN_GRID_DENSITY, MIN_WIDTH, delay_on_grid
-from h2flow.loops._sampling import in_w_plane, unwarped
-from h2flow.loops._small_model import Matrices, SmallModel
+from h2flow.linalg import Transfer, resolving_frequencies
+from h2flow.loops import (
+    MARGIN_GRID_DENSITY,
+    MIN_WIDTH,
+    Matrices,
+    SmallModel,
+    delay_on_grid,
+    in_w_plane,
+    unwarped,
+)
 
 TUNING_GRID_DENSITY = 5  # Grid points within a pole's width. Results are judged on a finer grid.
 BEYOND = 30  # Grids end this many times beyond the fastest pole, where the loop has rolled off.

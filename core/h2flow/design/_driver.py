@@ -13,22 +13,18 @@ from h2flow._runtime import (
     ConvergenceError,
     InputError,
     NoCheckpoint,
+    current,
     serial_blas,
     tally,
 )
-from h2flow._runtime._mpi._session import current
-from h2flow.analysis._eigen import open_loop_spectrum
-from h2flow.analysis._frequencies import choose_frequencies
-from h2flow.analysis._resolvent import confined
+from h2flow.analysis import choose_frequencies, confined, open_loop_spectrum
 from h2flow.design._iterative import Algorithm
 from h2flow.design._optimum import checked_optimum
 from h2flow.design._options import DesignOptions
 from h2flow.design._result import Design, FeedbackDesign, LoopDesign
 from h2flow.design._track import Track
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._feedback import feedback_gap
-from h2flow.loops._gains import Gains
-from h2flow.loops._side import COST_TOLERANCE, ESTIMATE_TOLERANCE, Side
+from h2flow.linalg import Workspace
+from h2flow.loops import COST_TOLERANCE, ESTIMATE_TOLERANCE, Gains, Side, feedback_gap
 from h2flow.system import System
 
 KEPT_MODES = 4  # How many of the last basis's vectors a design keeps, for figures.

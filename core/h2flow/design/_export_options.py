@@ -7,8 +7,8 @@ import numpy as np
 from attrs import field, frozen, validators
 
 from h2flow._runtime import InputError, boolean, check_positive, count, positive
-from h2flow.loops._gains import Gains
-from h2flow.models._model import Ability, require
+from h2flow.loops import Gains
+from h2flow.models import Ability, require
 
 BOUNDS = ("max_sensitivity", "min_delay", "reynolds")
 TOLERANCE = 0.01

@@ -10,15 +10,13 @@ import numpy as np
 from attrs import evolve, frozen
 
 from h2flow._runtime import Array, Checkpoint, machine_memory
-from h2flow.analysis._frequencies import Grid
-from h2flow.analysis._resolvent import check_room_for_modes, over_frequencies, resolvent_modes
+from h2flow.analysis import Grid, check_room_for_modes, over_frequencies, resolvent_modes
 from h2flow.design._options import DesignOptions
 from h2flow.design._result import Iteration
 from h2flow.design._terminal import reduced_values
 from h2flow.design._track import Track, track_from_arrays, track_to_arrays
-from h2flow.linalg import real_span
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._side import Side
+from h2flow.linalg import Workspace, real_span
+from h2flow.loops import Side
 
 NOISE_SAFETY, NOISE_TOLERANCE = 0.1, 1e-3  # Z2 errs by at most 1% of the stopping tolerance.
 BASIS_MEMORY_DIVISOR, LEAST_RANK_LIMIT = 20, 50  # Each side holds two bases and the snapshots.

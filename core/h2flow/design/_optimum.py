@@ -6,13 +6,11 @@ import numpy as np
 from attrs import evolve
 
 from h2flow._runtime import Array, Checkpoint, NoCheckpoint
-from h2flow.analysis._eigen import Spectrum, rightmost
+from h2flow.analysis import Spectrum, rightmost
 from h2flow.interfaces import RiccatiSolution
-from h2flow.linalg._shifts import is_covered
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._gains import Gains
-from h2flow.loops._side import Side
-from h2flow.system._noise import Levels
+from h2flow.linalg import Workspace, is_covered
+from h2flow.loops import Gains, Side
+from h2flow.system import Levels
 
 
 def checked_optimum(

@@ -6,6 +6,8 @@ import numpy as np
 from attrs import field, frozen
 
 from h2flow._runtime import (
+    MAX_FREQUENCIES,
+    MAX_MODES,
     InputError,
     auto_or,
     boolean,
@@ -16,9 +18,7 @@ from h2flow._runtime import (
     one_of,
     positive,
 )
-from h2flow._runtime._limits import MAX_FREQUENCIES, MAX_MODES
-from h2flow.system import System
-from h2flow.system._noise import Levels, as_levels, check_levels
+from h2flow.system import Levels, System, as_levels, check_levels
 
 
 def _as_frequencies(value: Any) -> Any:

@@ -9,17 +9,18 @@ from attrs import asdict, evolve, field, frozen
 from h2flow._runtime import Array, ComputationError, StabilityError, percent, warn
 from h2flow.design._reduction_search import Search
 from h2flow.design._wake import Suppression
-from h2flow.linalg import adjoint
-from h2flow.linalg._adi import output_energy, squared_norm
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._controlled import controlled, unstable_eigenvalue
-from h2flow.loops._controller import Controller
-from h2flow.loops._cost import costs
-from h2flow.loops._gains import Gains
-from h2flow.loops._lower_bound import LowerBound
-from h2flow.loops._margins_result import Margins
-from h2flow.loops._side import COST_TOLERANCE
-from h2flow.loops._small_model import SmallModel
+from h2flow.linalg import Workspace, adjoint, output_energy, squared_norm
+from h2flow.loops import (
+    COST_TOLERANCE,
+    Controller,
+    Gains,
+    LowerBound,
+    Margins,
+    SmallModel,
+    controlled,
+    costs,
+    unstable_eigenvalue,
+)
 
 MISSES = 2  # A lower order can beat a higher one, so the search stops only after this many misses.
 MAX_REJECTED = 6  # Checks on the full plant are costly, so give up after this many have failed.

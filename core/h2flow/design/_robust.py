@@ -16,16 +16,22 @@ from h2flow.design._reduction import MAX_REJECTED, Reduction, Robustness, full_g
 from h2flow.design._suppression import Suppressor
 from h2flow.design._wake import Shedding, Wake
 from h2flow.design._youla import Youla
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._controlled import unstable_eigenvalue
-from h2flow.loops._controller import Controller
-from h2flow.loops._gains import Gains
-from h2flow.loops._lower_bound import LowerBound, lower_bound
-from h2flow.loops._margins import find_margins
-from h2flow.loops._margins_result import Margins
-from h2flow.loops._reynolds import plants_between
-from h2flow.loops._sampling import Sampled, sampled
-from h2flow.loops._small_model import Matrices, SmallModel, small_model
+from h2flow.linalg import Workspace
+from h2flow.loops import (
+    Controller,
+    Gains,
+    LowerBound,
+    Margins,
+    Matrices,
+    Sampled,
+    SmallModel,
+    find_margins,
+    lower_bound,
+    plants_between,
+    sampled,
+    small_model,
+    unstable_eigenvalue,
+)
 
 PRICES, NEAREST = 7, 1.1  # Points of the price curve, down to this factor above the lower bound.
 DEAR = 2  # The curve ends at the first gap above this many J*: the next would take long to find.

@@ -6,10 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from h2flow._runtime import Array, StabilityError
-from h2flow.linalg import solve_care
-from h2flow.linalg._small import Stable, Transfer, balance
-from h2flow.loops._controller import Controller
-from h2flow.loops._small_model import Matrices, SmallModel
+from h2flow.linalg import Stable, Transfer, balance, solve_care
+from h2flow.loops import Controller, Matrices, SmallModel
 
 BAND = np.linspace(0.1, 2, 20)  # In units of the leading frequency: where the plant is measured.
 

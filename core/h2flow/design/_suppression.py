@@ -19,9 +19,8 @@ from h2flow.design._export_options import ExportOptions, described_bounds
 from h2flow.design._reduction_search import MAX_TUNED_ORDER
 from h2flow.design._shaping import Observer, delayed, loop_shaped, noise_gain, typical_response
 from h2flow.design._wake import STAGE, Suppression, Wake
-from h2flow.loops._controller import Controller
-from h2flow.loops._small_model import SmallModel
-from h2flow.simulation._trajectory import Trajectory
+from h2flow.loops import Controller, SmallModel
+from h2flow.simulation import Trajectory
 
 SHARES = np.arange(6) / 6  # Of the way from the steady flow to the mean of the shedding.
 FIRST_SHARE = 2  # The index at which the search starts.

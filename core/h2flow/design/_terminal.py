@@ -3,10 +3,9 @@
 import numpy as np
 
 from h2flow._runtime import Array
-from h2flow.analysis._resolvent import resolvent_modes
+from h2flow.analysis import resolvent_modes
 from h2flow.interfaces import SVDProblem
-from h2flow.linalg import singular_triplets
-from h2flow.linalg._workspace import Workspace
+from h2flow.linalg import Workspace, singular_triplets
 from h2flow.system import Weight
 
 BOUNDS_MEET = 1e-4  # Bounds this close look the same in a figure, so no SVD is needed.

@@ -7,9 +7,8 @@ import numpy as np
 import scipy.optimize
 
 from h2flow._runtime import Array, StabilityError
-from h2flow.linalg import adjoint
-from h2flow.linalg._small import Stable, balance
-from h2flow.loops._small_model import Matrices, SmallModel
+from h2flow.linalg import Stable, adjoint, balance
+from h2flow.loops import Matrices, SmallModel
 
 ROUNDS, EVALUATIONS, CURVATURE_PAIRS = 10, 60, 50  # L-BFGS restarts in fresh units each round.
 MIN_PROGRESS = 0.02  # Tuning ends when a round lowers the gap by less than about this share.

@@ -9,16 +9,11 @@ import numpy as np
 from attrs import asdict, evolve, field, frozen
 
 from h2flow._runtime import Array, Checkpoint, ComputationError, silent
-from h2flow.analysis._eigen import Spectrum
+from h2flow.analysis import Spectrum
 from h2flow.design._optimum import optimal_gains
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._controller import Controller
-from h2flow.loops._gains import Gains
-from h2flow.loops._sampling import tustin
-from h2flow.loops._small_model import SmallModel, small_model
-from h2flow.simulation._nonlinear import run_nonlinear
-from h2flow.simulation._options import NonlinearOptions
-from h2flow.simulation._trajectory import Trajectory
+from h2flow.linalg import Workspace
+from h2flow.loops import Controller, Gains, SmallModel, small_model, tustin
+from h2flow.simulation import NonlinearOptions, Trajectory, run_nonlinear
 
 STAGE = "suppression"
 MEAN_PERIODS, MEAN_FRAMES = 3, 60  # The mean flow is taken over this many periods and frames.

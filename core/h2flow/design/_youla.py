@@ -11,8 +11,8 @@ from scipy.optimize import nnls
 
 from h2flow._runtime import Array
 from h2flow.design._demands import Demands, stack_adjoint
-from h2flow.linalg._small import Transfer
-from h2flow.loops._small_model import Matrices
+from h2flow.linalg import Transfer
+from h2flow.loops import Matrices
 
 MAX_COEFFICIENTS, MIN_POLES = 400, 8  # The basis is thinned to keep the problem about this small.
 GRID_DENSITY = 10  # Grid points within the width of a pole of the basis.

@@ -6,21 +6,17 @@ from functools import partial
 import numpy as np
 from attrs import evolve, frozen
 
-from h2flow._runtime import Array, serial_blas
-from h2flow._runtime._limits import MAX_FREQUENCIES
-from h2flow.analysis._eigen import open_loop_spectrum
-from h2flow.analysis._frequencies import choose_frequencies
-from h2flow.design._result import Design
+from h2flow._runtime import MAX_FREQUENCIES, Array, serial_blas
+from h2flow.analysis import choose_frequencies, open_loop_spectrum
+from h2flow.design import Design
 from h2flow.evaluation._loops import Loops
 from h2flow.evaluation._poles import SMALL_SYSTEM, Poles, closed_loop_poles
 from h2flow.evaluation._quadrature import resolving
 from h2flow.evaluation._result import Evaluation, EvaluationOptions, LoopEvaluation, Maps
 from h2flow.evaluation._spectra import Band, Spectra, converged_spectra
-from h2flow.linalg._dynamics import NEGLIGIBLE
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._cost import Cost, costs
-from h2flow.loops._gains import Gains
-from h2flow.models._density import Density
+from h2flow.linalg import NEGLIGIBLE, Workspace
+from h2flow.loops import Cost, Gains, costs
+from h2flow.models import Density
 from h2flow.system import System
 
 _CROWDED = 0.2  # A frequency within this share of a step from the band's end adds nothing to it.

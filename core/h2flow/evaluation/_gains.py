@@ -6,8 +6,7 @@ import numpy as np
 
 from h2flow._runtime import Array, InputError
 from h2flow.linalg import adjoint, dense
-from h2flow.system import System, constraint_masks, held_mask
-from h2flow.system._given import as_matrix
+from h2flow.system import System, as_matrix, constraint_masks, held_mask
 
 _STRAY = 1e-12  # Pressure entries up to this share of a gain's largest are rounding, so set to 0.
 

@@ -7,12 +7,11 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import Array
-from h2flow.analysis._resolvent import checked_svd, confined, resolvent_modes
-from h2flow.design._options import DesignOptions
+from h2flow.analysis import checked_svd, confined, resolvent_modes
+from h2flow.design import DesignOptions
 from h2flow.interfaces import SVDProblem, SVDSolution
-from h2flow.linalg import inner, multiply
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._side import Side
+from h2flow.linalg import Workspace, inner, multiply
+from h2flow.loops import Side
 from h2flow.system import Weight
 
 

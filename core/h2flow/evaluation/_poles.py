@@ -6,8 +6,8 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import Array
-from h2flow.analysis._nearest import near
-from h2flow.design._result import LoopDesign
+from h2flow.analysis import near
+from h2flow.design import LoopDesign
 from h2flow.evaluation._loops import Loops
 
 SMALL_SYSTEM = 1000  # Up to this many unknowns, finer results take no noticeable time.

@@ -6,9 +6,8 @@ from typing import Any, Literal
 import numpy as np
 from attrs import field, frozen
 
-from h2flow._runtime import Array, auto_or, boolean, count
-from h2flow._runtime._limits import MAX_MODES
-from h2flow.loops._trace import CostOptions
+from h2flow._runtime import MAX_MODES, Array, auto_or, boolean, count
+from h2flow.loops import CostOptions
 
 
 @frozen(kw_only=True)

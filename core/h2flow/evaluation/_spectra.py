@@ -5,14 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 from attrs import evolve, field, frozen
 
-from h2flow._runtime import Array, ConvergenceError
-from h2flow._runtime._limits import MAX_FREQUENCIES
-from h2flow.analysis._resolvent import check_room_for_modes, gains_on_axis, over_frequencies
+from h2flow._runtime import MAX_FREQUENCIES, Array, ConvergenceError
+from h2flow.analysis import check_room_for_modes, gains_on_axis, over_frequencies
 from h2flow.evaluation._loops import Loops
 from h2flow.evaluation._quadrature import integrals, worst_midpoints
 from h2flow.evaluation._result import Peak
-from h2flow.linalg._workspace import Workspace
-from h2flow.models._density import Density
+from h2flow.linalg import Workspace
+from h2flow.models import Density
 
 _BATCH = 48  # Frequencies sampled together: enough to share among workers, few enough for memory.
 

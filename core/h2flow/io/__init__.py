@@ -1,1 +1,34 @@
 """Case files, matrices, meshes and results. Private: import from h2flow."""
+
+from h2flow.io._bundle import pack, unpack
+from h2flow.io._case import Case, blaming, read_case, written_export
+from h2flow.io._exports import Export, controller_settings, exports_in, held_export
+from h2flow.io._folder import ANOTHER_NAME, Folder, Output, entry, open_folder, strict_json
+from h2flow.io._formats import check_readable, read_matrices
+from h2flow.io._kinds import Cylinder, Flow, FlowKind, GinzburgLandau, Kind, Matrices, Sphere
+from h2flow.io._matrices import DIRECT, system_from_sources, write_system
+from h2flow.io._overrides import parse_setting, parse_value
+from h2flow.io._result import (
+    Result,
+    load,
+    load_with,
+    pack_system,
+    required_summary,
+    stored_system,
+    unpack_placement,
+)
+from h2flow.io._schema import Source, unparse
+from h2flow.io._simulations import (
+    key_of,
+    last_frame,
+    linear_files,
+    nonlinear_files,
+    read_arrays,
+    read_end_state,
+    snapshot_name,
+)
+from h2flow.io._stages import FORMAT, Inputs, Stages, differences
+from h2flow.io._sweep_table import PROBLEMS, as_csv, open_loop_keys, spelt
+from h2flow.io._tolerance import is_calmed, tolerance
+from h2flow.io._unsure import unsure
+from h2flow.io._variations import combinations, key_parts, parse_variations

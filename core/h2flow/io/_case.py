@@ -14,19 +14,16 @@ from typing import Any
 import tomli_w
 from attrs import evolve, field, frozen
 
-from h2flow._runtime import InputError
-from h2flow._runtime._limits import MAX_CASE_BYTES, MAX_DEVICES
-from h2flow._runtime._text import decoded
-from h2flow.design._export_options import ExportOptions
-from h2flow.design._options import DesignOptions
-from h2flow.evaluation._result import EvaluationOptions
+from h2flow._runtime import MAX_CASE_BYTES, MAX_DEVICES, InputError, decoded
+from h2flow.design import DesignOptions, ExportOptions
+from h2flow.evaluation import EvaluationOptions
 from h2flow.io._formats import check_readable
 from h2flow.io._kinds import Kind, parse_model, with_default_devices
 from h2flow.io._migration import migrated_case
 from h2flow.io._overrides import overridden
 from h2flow.io._schema import VERBATIM, Source, fold, parse, unparse
-from h2flow.models._devices import Actuator, Sensor
-from h2flow.placement._options import PlacementOptions
+from h2flow.models import Actuator, Sensor
+from h2flow.placement import PlacementOptions
 from h2flow.registry import Backends
 
 #: What word processors, web pages and East Asian keyboards put in place of TOML's own characters.

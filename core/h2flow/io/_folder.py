@@ -23,8 +23,18 @@ from typing import Any
 
 from attrs import define, field, frozen
 
-from h2flow._runtime import InputError, Progress, _disk, silent
-from h2flow._runtime._mpi._session import by_one_rank
+from h2flow._runtime import (
+    Content,
+    InputError,
+    Progress,
+    by_one_rank,
+    commit,
+    draft,
+    drafted,
+    exclusive,
+    remove,
+    silent,
+)
 from h2flow.io._migration import UNKNOWN, migrated
 from h2flow.io._stages import FORMAT, Inputs, Stages, differences
 
@@ -60,7 +70,7 @@ class Output:
 
     inputs: Inputs
     summary: Mapping[str, Any] = field(factory=dict)
-    files: Mapping[str, _disk.Content] = field(factory=dict)
+    files: Mapping[str, Content] = field(factory=dict)
     stages: tuple[str, ...] = ()
     within: tuple[str, ...] = ()
 
@@ -121,7 +131,7 @@ def open_folder(
     path: Path, *, overwrite: bool = False, progress: Progress = silent
 ) -> Iterator[Folder]:
     """Create the folder if need be, and lock it against other runs."""
-    with _disk.exclusive(path, path / STAGES / "lock"):
+    with exclusive(path, path / STAGES / "lock"):
         yield Folder(path, overwrite, Stages(path / STAGES, progress), _recover(path, overwrite))
 
 
@@ -272,8 +282,8 @@ class Folder:
         at_stake = [*files, *(file for name in own for file in self.records[name]["files"])]
         self.claim(inputs, at_stake)
         for name, content in files.items():
-            _disk.draft(self.path / name, content)
-        checksums = _checksums({name: _disk.drafted(self.path / name) for name in files})
+            draft(self.path / name, content)
+        checksums = _checksums({name: drafted(self.path / name) for name in files})
 
         replaced = {*self._displaced(inputs, at_stake), *own}
         old_files = {file for name in replaced for file in self.records[name]["files"]}
@@ -289,9 +299,9 @@ class Folder:
             pending["files"] = sorted(old_files | set(files))
             self._save(summary | {"provenance": summary["provenance"] | {_INTERRUPTED: pending}})
         for name in old_files - set(files):
-            _disk.remove(self.path / name)
+            remove(self.path / name)
         for name in files:
-            _disk.commit(self.path / name)
+            commit(self.path / name)
 
         if case is not None:
             summary["case"] = _merged_case(summary, strict_json(case), inputs)
@@ -336,9 +346,9 @@ class Folder:
         text = json.dumps(ordered, indent=2, allow_nan=False) + "\n"
         copies = (self.path / SUMMARY, self.path / STAGES / SUMMARY)
         for path in copies:
-            _disk.draft(path, text)
+            draft(path, text)
         for path in copies:
-            _disk.commit(path)
+            commit(path)
         self.summary = ordered
 
 

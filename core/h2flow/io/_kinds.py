@@ -8,13 +8,28 @@ from attrs import field, fields, frozen
 
 from h2flow._runtime import InputError, as_box, count, is_number, positive, suggestion
 from h2flow.io._schema import Source, fold, locate, parse, unparse, unquoted
-from h2flow.mesh._boundaries import Condition, check_inflows
-from h2flow.mesh._readers._fields import split_name
-from h2flow.models import _cylinder, _ginzburg_landau, _sphere
-from h2flow.models._data import Data
-from h2flow.models._devices import COMPONENTS, FIELD_KINDS, as_word
-from h2flow.models._problem import check_wavenumber
-from h2flow.models._supplied import checked_data, checked_fills
+from h2flow.mesh import Condition, check_inflows, split_name
+from h2flow.models import (
+    COMPONENTS,
+    CYLINDER_ACTUATORS,
+    CYLINDER_SENSORS,
+    FIELD_KINDS,
+    LINE_ACTUATORS,
+    LINE_SENSORS,
+    LINE_WIDTH,
+    MAX_ELEMENTS,
+    SPHERE_ACTUATORS,
+    SPHERE_RESOLUTION,
+    SPHERE_REYNOLDS,
+    SPHERE_SENSORS,
+    Data,
+    Meshing,
+    as_word,
+    check_sphere_resolution,
+    check_wavenumber,
+    checked_data,
+    checked_fills,
+)
 
 
 class Kind:
@@ -55,7 +70,7 @@ def _field_or_number(value: Any, where: str, base: Path) -> Source | float:
 
 
 _POINT = {"components": ["u", "v"], "width": 0.0}
-_BELL = {"width": _ginzburg_landau.WIDTH}
+_BELL = {"width": LINE_WIDTH}
 
 
 @frozen(kw_only=True)
@@ -94,8 +109,8 @@ class FlowKind(Kind):
 class Cylinder(FlowKind):
     kind = "cylinder"
     title = "Cylinder wake"
-    sensor = unparse(_cylinder.SENSORS[0]) | _POINT
-    actuator = unparse(_cylinder.ACTUATORS[0]) | _POINT
+    sensor = unparse(CYLINDER_SENSORS[0]) | _POINT
+    actuator = unparse(CYLINDER_ACTUATORS[0]) | _POINT
 
     reynolds: float = field(default=90.0, validator=positive)
     resolution: int | str = "coarse"
@@ -104,12 +119,12 @@ class Cylinder(FlowKind):
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
-        _cylinder.Meshing(**self.meshing)
+        Meshing(**self.meshing)
 
     @property
     def meshing(self) -> dict[str, Any]:
         """The keys that choose the mesh, as arguments of ``h2flow.cylinder``."""
-        keys = (f.name for f in fields(_cylinder.Meshing))
+        keys = (f.name for f in fields(Meshing))
         return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
 
 
@@ -117,15 +132,15 @@ class Cylinder(FlowKind):
 class Sphere(FlowKind):
     kind = "sphere"
     title = "Sphere wake"
-    sensor, actuator = unparse(_sphere.SENSORS[0]), unparse(_sphere.ACTUATORS[0])
+    sensor, actuator = unparse(SPHERE_SENSORS[0]), unparse(SPHERE_ACTUATORS[0])
 
-    reynolds: float = field(default=_sphere.REYNOLDS, validator=positive)
-    resolution: int = _sphere.RESOLUTION
+    reynolds: float = field(default=SPHERE_REYNOLDS, validator=positive)
+    resolution: int = SPHERE_RESOLUTION
     half: bool = True
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
-        _sphere.check_resolution(self.resolution)
+        check_sphere_resolution(self.resolution)
 
 
 @frozen(kw_only=True)
@@ -189,11 +204,11 @@ class Matrices(Kind):
 class GinzburgLandau(Kind):
     kind = "ginzburg-landau"
     title = "Ginzburg-Landau"
-    sensor = unparse(_ginzburg_landau.SENSORS[0]) | _BELL
-    actuator = unparse(_ginzburg_landau.ACTUATORS[0]) | _BELL
+    sensor = unparse(LINE_SENSORS[0]) | _BELL
+    actuator = unparse(LINE_ACTUATORS[0]) | _BELL
 
     mu0: float = field(default=0.41, validator=_finite)
-    elements: int = field(default=120, validator=count(2, _ginzburg_landau.MAX_ELEMENTS))
+    elements: int = field(default=120, validator=count(2, MAX_ELEMENTS))
 
 
 KINDS: dict[str, type[Kind]] = {

@@ -9,16 +9,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from h2flow._runtime import Array, InputError, Sparse, suggestion, warn
-from h2flow._runtime._limits import MAX_SIGNALS, check_job
+from h2flow._runtime import MAX_SIGNALS, Array, InputError, Sparse, check_job, suggestion, warn
 from h2flow.io._formats import Contents, read_matrices
 from h2flow.io._mass import could_fit, is_named_as_mass, may_be_mass
 from h2flow.io._modifiers import MODIFIERS, is_unexplained_triangle, modified
 from h2flow.io._sampled import TIME_STEP, check_continuous, check_step, continuous
 from h2flow.io._schema import Source, plain_word
 from h2flow.linalg import adjoint, dense
-from h2flow.system import System, Weight
-from h2flow.system._given import check_signal_memory, too_many_signals
+from h2flow.system import System, Weight, check_signal_memory, too_many_signals
 
 NAMES = ("A", "E", "G", "B", "C", "W", "Q", "Bd", "Cz", "D", "Dz", "Dd")
 DIRECT = NAMES[-3:]

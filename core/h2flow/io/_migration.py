@@ -11,13 +11,12 @@ from typing import Any
 
 from attrs import NOTHING, Factory, fields
 
-from h2flow.design._export_options import TOLERANCE, ExportOptions
+from h2flow._files import DISCRETE, PLACED_CASE, PLACED_HEADING
+from h2flow.design import TOLERANCE, ExportOptions
 from h2flow.io._exports import Export, controller_settings
 from h2flow.io._kinds import KINDS
-from h2flow.io._names import DISCRETE, PLACED_CASE, PLACED_HEADING
 from h2flow.io._schema import unparse
-from h2flow.models._cylinder import FULL_DOMAIN, nominal_unknowns
-from h2flow.models._devices import FIELD_KINDS
+from h2flow.models import FIELD_KINDS, FULL_DOMAIN, nominal_unknowns
 
 Table = dict[str, Any]
 

@@ -10,25 +10,33 @@ from typing import Any
 
 from attrs import fields
 
-from h2flow.analysis._eigen import Spectrum
-from h2flow.analysis._resolvent import Resolvent
-from h2flow.design._options import DesignOptions
-from h2flow.design._reduction import Reduction, Robustness
-from h2flow.design._result import Design, FeedbackDesign, Iteration, LoopDesign
-from h2flow.design._wake import Suppression
-from h2flow.evaluation._result import Evaluation, LoopEvaluation, Maps, Peak
-from h2flow.loops._controller import Controller
-from h2flow.loops._cost import Cost
-from h2flow.loops._lower_bound import LowerBound
-from h2flow.loops._margins_result import BreakPoint, LoopMargins, Margin, Margins
-from h2flow.loops._reynolds import Edge, ReynoldsRange
-from h2flow.loops._small_model import SmallModel
-from h2flow.models._devices import Actuator, Sensor, Slot
-from h2flow.placement._layout import Layout
-from h2flow.placement._result import Findings, Map, Placement, Price, Tradeoff, Trail
-from h2flow.study._costs import Level
-from h2flow.study._results import Curves, Passes
-from h2flow.study._spectra import Survey
+from h2flow.analysis import Resolvent, Spectrum
+from h2flow.design import (
+    Design,
+    DesignOptions,
+    FeedbackDesign,
+    Iteration,
+    LoopDesign,
+    Reduction,
+    Robustness,
+    Suppression,
+)
+from h2flow.evaluation import Evaluation, LoopEvaluation, Maps, Peak
+from h2flow.loops import (
+    BreakPoint,
+    Controller,
+    Cost,
+    Edge,
+    LoopMargins,
+    LowerBound,
+    Margin,
+    Margins,
+    ReynoldsRange,
+    SmallModel,
+)
+from h2flow.models import Actuator, Sensor, Slot
+from h2flow.placement import Findings, Layout, Map, Placement, Price, Tradeoff, Trail
+from h2flow.study import Curves, Level, Passes, Survey
 from h2flow.system import System, Weight
 
 _TABLE: tuple[tuple[str, type, str], ...] = (

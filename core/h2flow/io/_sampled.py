@@ -10,7 +10,7 @@ import scipy.linalg
 
 from h2flow._runtime import Array, InputError, Sparse, is_number
 from h2flow.linalg import dense
-from h2flow.system._given import Given
+from h2flow.system import Given
 
 #: Names for a model's sample time. A flow solver's time step has the same.
 TIME_STEP = re.compile(

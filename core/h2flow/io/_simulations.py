@@ -10,16 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from h2flow._runtime import Array, InputError
-from h2flow._runtime._disk import Content
+from h2flow._files import HISTORY_ARRAYS, HISTORY_TABLE, MEAN_FLOW, SERIES
+from h2flow._runtime import Array, Content, InputError
 from h2flow.io._stages import FORMAT
-from h2flow.models._devices import FORCES
-from h2flow.models._flow_model import FlowModel
-from h2flow.simulation._linear import LinearSimulation
-from h2flow.simulation._trajectory import Trajectory
-
-TABLE, ARRAYS, SERIES, ANIMATION = "history.csv", "history.npz", "flow.pvd", "vorticity.gif"
-MEAN = "mean.vtu"
+from h2flow.models import FORCES, FlowModel
+from h2flow.simulation import LinearSimulation, Trajectory
 
 
 def key_of(name: str) -> str:
@@ -65,7 +60,7 @@ def nonlinear_files(run: Trajectory, model: FlowModel, snapshots: int) -> dict[s
         fields = {"U": run.mean_flow, "vorticity": model.vorticity(run.mean_flow)}
         if model.problem.supplied.eddy is not None:
             fields["nut"] = model.problem.supplied.eddy
-        files[MEAN] = partial(_write_fields, model=model, fields=fields, kind=np.float64)
+        files[MEAN_FLOW] = partial(_write_fields, model=model, fields=fields, kind=np.float64)
     return files
 
 
@@ -84,7 +79,7 @@ def _tables(columns: Mapping[str, Array], arrays: Mapping[str, Any]) -> dict[str
             csv.writer(stream).writerow(columns)
             np.savetxt(stream, np.column_stack([*columns.values()]), "%.10g", ",", newline="\r\n")
 
-    return {TABLE: write, ARRAYS: partial(np.savez, format=FORMAT, **arrays)}
+    return {HISTORY_TABLE: write, HISTORY_ARRAYS: partial(np.savez, format=FORMAT, **arrays)}
 
 
 def _series(run: Trajectory, model: FlowModel, snapshots: int) -> dict[str, Content]:
@@ -135,7 +130,7 @@ def _fingerprint(model: FlowModel) -> str:
 
 
 def read_arrays(folder: Path) -> dict[str, Array]:
-    path = folder / ARRAYS
+    path = folder / HISTORY_ARRAYS
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
             arrays = dict(archive)

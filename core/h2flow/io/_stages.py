@@ -13,8 +13,17 @@ from urllib.parse import quote
 import numpy as np
 from attrs import define, field, frozen
 
-from h2flow._runtime import Array, Checkpoint, InputError, Progress, _disk, silent
-from h2flow._runtime._mpi._session import by_one_rank, on_first_rank
+from h2flow._runtime import (
+    Array,
+    Checkpoint,
+    InputError,
+    Progress,
+    by_one_rank,
+    on_first_rank,
+    remove,
+    silent,
+    write,
+)
 from h2flow.io._bundle import pack, unpack
 
 FORMAT = 1
@@ -58,7 +67,7 @@ def _write_bundle(path: Path, inputs: Inputs, seconds: float, arrays: Bundle) ->
     if any(array.dtype.hasobject for array in entries.values()):
         raise TypeError("Only plain arrays can be saved.")
     entries[_HEADER] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
-    _disk.write(path, lambda target: np.savez(target, **entries))
+    write(path, lambda target: np.savez(target, **entries))
 
 
 @frozen
@@ -132,7 +141,7 @@ class Stages:
             _write_bundle(path, inputs, self.timings[name], pack(value))
         self._latest[name] = path.name, inputs
         for checkpoint in self.folder.glob(f"{stem.name}.*.npz"):
-            _disk.remove(checkpoint)
+            remove(checkpoint)
         return value
 
     def keep(
@@ -177,4 +186,4 @@ class Stages:
                 continue
             header = found[0]
             if header.get("version") != version("h2flow") or differences(header["inputs"], inputs):
-                _disk.remove(path)
+                remove(path)

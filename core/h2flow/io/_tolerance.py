@@ -6,7 +6,7 @@ from typing import Any
 from attrs import frozen
 
 from h2flow.io._exports import Export, exports_in
-from h2flow.loops._margins_result import SIGNALS
+from h2flow.loops import SIGNALS
 
 THIN = 0.25  # A disk margin below this, about 14 degrees or 2 dB, is thin.
 CALMED = 1e-2  # Control counts as a success if at most this share of the energy is left.

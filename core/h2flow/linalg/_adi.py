@@ -17,7 +17,7 @@ from h2flow.linalg._fractions import forces_for, steps_from
 from h2flow.linalg._ritz import Ritz, Sketch
 from h2flow.linalg._shifts import ShiftPool
 from h2flow.linalg._solvers import Solvers
-from h2flow.system._blocks import multiply, scaled_square
+from h2flow.system import multiply, scaled_square
 
 MAX_ADI_STEPS = 3000  # Five times what the open cavity, with its many lightly damped modes, needs.
 REPROJECT = 1e-12  # After this fall in energy, rounding outside the constraint would begin to show.

@@ -6,7 +6,7 @@ import scipy.linalg
 from h2flow._runtime import Array, SingularError
 from h2flow.linalg._cascade import Cascade
 from h2flow.linalg._dynamics import Loop, SparseDynamics
-from h2flow.system._blocks import adjoint, gaussian, inner
+from h2flow.system import adjoint, gaussian, inner
 
 #: Rounding moves an eigenvalue by these shares of its modulus and of the system's typical rate.
 AXIS_RELATIVE, AXIS_ABSOLUTE = 1e-10, 1e-13

@@ -5,7 +5,7 @@ import scipy.linalg
 from attrs import frozen
 
 from h2flow._runtime import Array, StabilityError
-from h2flow.system._blocks import adjoint, hermitian_part
+from h2flow.system import adjoint, hermitian_part
 
 
 @frozen(eq=False)

@@ -7,7 +7,7 @@ from attrs import frozen
 
 from h2flow._runtime import Array
 from h2flow.linalg._dynamics import Solve, SparseDynamics
-from h2flow.system._blocks import adjoint, inner, multiply
+from h2flow.system import adjoint, inner, multiply
 
 
 @frozen(eq=False)

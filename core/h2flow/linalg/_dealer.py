@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeAlias, TypeVar
 
-from h2flow._runtime import Array
-from h2flow._runtime._mpi._crew import Crew
+from h2flow._runtime import Array, Crew
 from h2flow.interfaces import Factorization
 from h2flow.linalg._fractions import amplification
 

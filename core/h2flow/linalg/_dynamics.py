@@ -14,7 +14,7 @@ from h2flow._runtime import Array, SingularError, Sparse
 from h2flow.linalg._pencil import Pencil
 from h2flow.linalg._shifted import Shifted, singular
 from h2flow.linalg._store import Store
-from h2flow.system._blocks import adjoint, inner, multiply
+from h2flow.system import adjoint, inner, multiply
 
 #: Takes forces f to the states ``(F - sE)^-1 f``, at one shift s.
 Solve: TypeAlias = Callable[[Array], Array]

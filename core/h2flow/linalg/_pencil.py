@@ -8,8 +8,7 @@ from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
 from h2flow.linalg._scaling import balance, unit_diagonal
-from h2flow.system import System, Weight, constraint_masks, held_mask
-from h2flow.system._weight import is_hermitian
+from h2flow.system import System, Weight, constraint_masks, held_mask, is_hermitian
 
 UNIT_SPREAD = 1e3  # If balancing asks for units further apart than this, E is a poor inner product.
 

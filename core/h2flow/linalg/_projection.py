@@ -9,7 +9,7 @@ from attrs import frozen
 from h2flow._runtime import Array
 from h2flow.interfaces import Dynamics
 from h2flow.linalg._dynamics import SparseDynamics
-from h2flow.system._blocks import adjoint, dense, inner
+from h2flow.system import adjoint, dense, inner
 
 #: Up to this many states, the whole space is a smaller basis than a Krylov method would build.
 SMALL = 150

@@ -5,7 +5,7 @@ from attrs import frozen
 from scipy import sparse
 
 from h2flow._runtime import Array
-from h2flow.system._blocks import adjoint, multiply, real_span
+from h2flow.system import adjoint, multiply, real_span
 
 SKETCH_LENGTH = 640  # Longer sketches keep the angles of more vectors, but estimates cost more.
 OVERSAMPLING = 3  # A sketch keeps the angles among vectors if it has this many entries for each.

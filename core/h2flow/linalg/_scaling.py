@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from h2flow._runtime import Array, Sparse
-from h2flow.system._weight import is_hermitian
+from h2flow.system import is_hermitian
 
 RUIZ_STEPS = 12  # Each step about halves the logarithm of the imbalance, so this covers any units.
 #: All states are rebalanced at once, so each takes this power of its imbalance: 1/2 would balance

@@ -10,7 +10,7 @@ from scipy import sparse
 from h2flow._runtime import Array, SingularError, Sparse
 from h2flow.interfaces import Factorization
 from h2flow.linalg._store import Store
-from h2flow.system._blocks import adjoint, inner, plus_product, scaled_square
+from h2flow.system import adjoint, inner, plus_product, scaled_square
 
 CANCELLATION = 1e4  # A solve that loses more than four digits to cancellation is refined.
 #: Refinement aims at the first relative change, and accepts the second, because at a huge gain the

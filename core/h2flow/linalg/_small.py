@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from h2flow._runtime import Array, StabilityError
-from h2flow.system._blocks import adjoint, hermitian_part
+from h2flow.system import adjoint, hermitian_part
 
 POLE_OFFSET = 1e-14  # Stands for a zero distance to a pole, so that the value is huge but finite.
 BATCH_ENTRIES = 2**17  # States computed at once: 2 MB, which bounds the memory for many points.

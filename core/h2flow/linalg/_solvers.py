@@ -3,8 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from h2flow._runtime import Array
-from h2flow._runtime._mpi._session import current
+from h2flow._runtime import Array, current
 from h2flow.linalg._cascade import Cascade
 from h2flow.linalg._dealer import Dealer
 from h2flow.linalg._dynamics import Loop, Solve, SparseDynamics

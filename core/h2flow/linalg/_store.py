@@ -14,11 +14,18 @@ from attrs import define, field
 from scipy import sparse
 from scipy.sparse.csgraph import structural_rank
 
-from h2flow._runtime import Array, InputError, SingularError, Sparse, check_cancelled, warn
-from h2flow._runtime._idle import occupying
-from h2flow._runtime._limits import check_fill
-from h2flow._runtime._memory import headroom
-from h2flow._runtime._mpi._session import current_crew
+from h2flow._runtime import (
+    Array,
+    InputError,
+    SingularError,
+    Sparse,
+    check_cancelled,
+    check_fill,
+    current_crew,
+    headroom,
+    occupying,
+    warn,
+)
 from h2flow._ulimit import limits
 from h2flow.interfaces import Factorization, Factorizer, LinearSolver
 from h2flow.linalg._dealer import Dealer, Key

@@ -4,7 +4,7 @@ import numpy as np
 
 from h2flow._runtime import Array
 from h2flow.interfaces import SVDProblem
-from h2flow.system._blocks import hermitian_part, inner, orthonormalize
+from h2flow.system import hermitian_part, inner, orthonormalize
 
 NEGLIGIBLE = 1e-15  # Squared singular values below this share of the largest are rounding.
 DEPENDENT = 1e-7  # A guess that adds less than this share of its length adds mostly rounding.

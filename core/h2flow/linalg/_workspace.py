@@ -10,9 +10,16 @@ import numpy as np
 from attrs import evolve, frozen
 
 from h2flow import registry
-from h2flow._runtime import InputError, Progress, Team, machine_memory, serial_blas, silent
-from h2flow._runtime._mpi._session import current
-from h2flow._runtime._team import threads_for
+from h2flow._runtime import (
+    InputError,
+    Progress,
+    Team,
+    current,
+    machine_memory,
+    serial_blas,
+    silent,
+    threads_for,
+)
 from h2flow._ulimit import limits, spare_address_space
 from h2flow.interfaces import BasisBuilder, EigenSolver, RiccatiSolver, SVDSolver
 from h2flow.linalg._dealer import TYPICAL_LOAD
@@ -20,8 +27,7 @@ from h2flow.linalg._dynamics import NEGLIGIBLE, SparseDynamics
 from h2flow.linalg._pencil import Pencil
 from h2flow.linalg._store import Store
 from h2flow.registry import Backends
-from h2flow.system import System
-from h2flow.system._blocks import dense
+from h2flow.system import System, dense
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -7,10 +7,8 @@ import scipy.linalg
 from attrs import evolve
 
 from h2flow._runtime import Array, InputError, SingularError
-from h2flow.analysis._eigen import rightmost
-from h2flow.linalg import multiply
-from h2flow.linalg._dynamics import SparseDynamics
-from h2flow.linalg._workspace import Workspace
+from h2flow.analysis import rightmost
+from h2flow.linalg import SparseDynamics, Workspace, multiply
 from h2flow.loops._controller import Controller
 from h2flow.system import System
 

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from attrs import evolve, field, frozen
 
-from h2flow._runtime import Array, InputError, check_positive
-from h2flow._runtime._disk import write
-from h2flow.system._state_space import as_control, numbered
+from h2flow._runtime import Array, InputError, check_positive, write
+from h2flow.system import as_control, numbered
 
 FORMAT = 1  # The version of the MAT file's layout.
 

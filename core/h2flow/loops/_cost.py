@@ -8,12 +8,17 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from h2flow._runtime import Array, ConvergenceError, serial_blas
-from h2flow.analysis._eigen import open_loop_spectrum
-from h2flow.linalg import adjoint, apply_gramian, inner, multiply
-from h2flow.linalg._adi import AdiRun
-from h2flow.linalg._cascade import Cascade
-from h2flow.linalg._dynamics import NEGLIGIBLE
-from h2flow.linalg._workspace import Workspace
+from h2flow.analysis import open_loop_spectrum
+from h2flow.linalg import (
+    NEGLIGIBLE,
+    AdiRun,
+    Cascade,
+    Workspace,
+    adjoint,
+    apply_gramian,
+    inner,
+    multiply,
+)
 from h2flow.loops._gains import Gains
 from h2flow.loops._impulse import Impulses
 from h2flow.loops._rounds import Rounds, together
@@ -28,7 +33,7 @@ from h2flow.loops._trace import (
     is_exact,
     opening_for,
 )
-from h2flow.models._density import Density
+from h2flow.models import Density
 
 _DEFAULTS = CostOptions()
 #: Two tolerances for the ADI runs with few columns, by whether the rest of J is exact. Most runs

@@ -3,10 +3,7 @@
 import numpy as np
 
 from h2flow._runtime import Array
-from h2flow.linalg import adjoint
-from h2flow.linalg._adi import output_energy, squared_norm
-from h2flow.linalg._cascade import Cascade
-from h2flow.linalg._workspace import Workspace
+from h2flow.linalg import Cascade, Workspace, adjoint, output_energy, squared_norm
 from h2flow.loops._gains import Gains
 from h2flow.loops._side import COST_TOLERANCE
 

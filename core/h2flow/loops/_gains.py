@@ -5,11 +5,9 @@ from collections.abc import Mapping
 from attrs import field, frozen
 
 from h2flow._runtime import Array
-from h2flow.linalg import adjoint
-from h2flow.linalg._workspace import Workspace
+from h2flow.linalg import Workspace, adjoint
 from h2flow.loops._side import Side
-from h2flow.system import System
-from h2flow.system._noise import Levels, Noise
+from h2flow.system import Levels, Noise, System
 
 
 @frozen(eq=False)

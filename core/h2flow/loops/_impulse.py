@@ -8,10 +8,8 @@ import numpy as np
 from attrs import evolve, frozen
 
 from h2flow._runtime import Array
-from h2flow.linalg import ShiftPool
-from h2flow.linalg._adi import AdiRun
-from h2flow.linalg._dynamics import SparseDynamics
-from h2flow.models._density import Density
+from h2flow.linalg import AdiRun, ShiftPool, SparseDynamics
+from h2flow.models import Density
 from h2flow.system import Weight
 
 MIN_VISIBLE = 0.1  # An ADI run is continued if the weight sees less than this share of the state.

@@ -14,9 +14,7 @@ import scipy.linalg
 from attrs import field, frozen
 
 from h2flow._runtime import Array, ComputationError
-from h2flow.linalg import adjoint, multiply
-from h2flow.linalg._small import Transfer
-from h2flow.linalg._workspace import Workspace
+from h2flow.linalg import Transfer, Workspace, adjoint, multiply
 from h2flow.loops._small_model import SmallModel
 
 MAX_ZEROS, MIN_RISE = 12, 1e-3  # A zero costs factorisations, so it must add this share or more.

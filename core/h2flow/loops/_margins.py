@@ -13,9 +13,7 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from h2flow._runtime import Array, ConvergenceError, SingularError
-from h2flow.linalg import multiply
-from h2flow.linalg._small import Transfer, resolving_frequencies
-from h2flow.linalg._workspace import Workspace
+from h2flow.linalg import Transfer, Workspace, multiply, resolving_frequencies
 from h2flow.loops._controlled import plant_response
 from h2flow.loops._controller import Controller
 from h2flow.loops._margins_result import SIGNALS, BreakPoint, LoopMargins, Margin, Margins

@@ -8,7 +8,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from h2flow._runtime import ComputationError, silent
-from h2flow.linalg._workspace import Workspace
+from h2flow.linalg import Workspace
 from h2flow.loops._controlled import unstable_eigenvalue
 from h2flow.loops._controller import Controller
 from h2flow.loops._rounds import Rounds, together

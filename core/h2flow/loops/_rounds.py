@@ -5,7 +5,7 @@ from itertools import islice
 from typing import Any, TypeAlias, TypeVar
 
 from h2flow._runtime import tally
-from h2flow.linalg._workspace import Workspace
+from h2flow.linalg import Workspace
 
 Value = TypeVar("Value")
 #: A computation that yields rounds of independent tasks, and is sent their results.

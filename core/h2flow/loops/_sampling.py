@@ -12,8 +12,7 @@ from attrs import evolve, frozen
 from scipy.linalg import expm
 
 from h2flow._runtime import Array, ConvergenceError, InputError, StabilityError
-from h2flow.linalg._small import Transfer, resolving_frequencies
-from h2flow.linalg._workspace import Workspace
+from h2flow.linalg import Transfer, Workspace, resolving_frequencies
 from h2flow.loops._controlled import plant_response
 from h2flow.loops._controller import Controller
 from h2flow.loops._margins import MARGIN_GRID_DENSITY, delay_on_grid, sensitivity

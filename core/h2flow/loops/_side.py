@@ -10,15 +10,21 @@ import numpy as np
 from attrs import evolve, frozen
 
 from h2flow._runtime import Array, ComputationError, ConvergenceError, StabilityError
-from h2flow.analysis._eigen import Spectrum, rightmost
+from h2flow.analysis import Spectrum, rightmost
 from h2flow.interfaces import Dynamics, RiccatiProblem, RiccatiSolution, RiccatiSolver
-from h2flow.linalg import adjoint, dense, inner, multiply, orthonormalize, real_span
-from h2flow.linalg._adi import squared_norm
-from h2flow.linalg._axis import axis_margin
-from h2flow.linalg._dynamics import SparseDynamics
-from h2flow.linalg._workspace import Workspace
-from h2flow.system import Weight
-from h2flow.system._noise import Levels, Noise
+from h2flow.linalg import (
+    SparseDynamics,
+    Workspace,
+    adjoint,
+    axis_margin,
+    dense,
+    inner,
+    multiply,
+    orthonormalize,
+    real_span,
+    squared_norm,
+)
+from h2flow.system import Levels, Noise, Weight
 
 COST_TOLERANCE = 1e-5  # The relative H2 norm that an ADI run may omit. A cost errs by its square.
 ESTIMATE_TOLERANCE = 0.1  # The same for a gap that is only estimated, from the last Newton step.

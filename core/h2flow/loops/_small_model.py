@@ -14,10 +14,7 @@ import scipy.linalg
 from attrs import evolve, field, frozen
 
 from h2flow._runtime import Array, StabilityError
-from h2flow.linalg import adjoint, inner
-from h2flow.linalg._adi import AdiRun, Step
-from h2flow.linalg._small import Stable
-from h2flow.linalg._workspace import Workspace
+from h2flow.linalg import AdiRun, Stable, Step, Workspace, adjoint, inner
 from h2flow.loops._controller import Controller
 from h2flow.loops._gains import Gains
 

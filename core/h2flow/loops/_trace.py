@@ -16,13 +16,10 @@ from attrs import evolve, field, frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, ConvergenceError, Sparse, count, fraction, one_of
-from h2flow.linalg import hermitian_part, inner, multiply
-from h2flow.linalg._dynamics import NEGLIGIBLE
-from h2flow.linalg._shifts import COARSE, snap
+from h2flow.linalg import COARSE, NEGLIGIBLE, hermitian_part, inner, multiply, snap
 from h2flow.loops._impulse import Energy, Impulses
 from h2flow.loops._rounds import Rounds
-from h2flow.system import Weight
-from h2flow.system._updated import columns_in
+from h2flow.system import Weight, columns_in
 
 EXACT_TOLERANCE = 1e-4  # Of ADI runs on the exact path. The cost errs by less than its square.
 EXACT_COLUMNS, EXACT_ENTRIES = 100, 1_000_000  # Up to either size, an estimate would save little.

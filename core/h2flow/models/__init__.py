@@ -1,1 +1,47 @@
 """From a mesh, its conditions, sensors and actuators to a system."""
+
+from h2flow.models._assembly import assembled
+from h2flow.models._cylinder import (
+    CYLINDER_ACTUATORS,
+    CYLINDER_SENSORS,
+    FULL_DOMAIN,
+    Meshing,
+    cylinder_problem,
+    nominal_unknowns,
+)
+from h2flow.models._data import Data
+from h2flow.models._density import Density
+from h2flow.models._devices import (
+    COMPONENTS,
+    FIELD_KINDS,
+    FORCES,
+    Actuator,
+    Sensor,
+    Slot,
+    as_word,
+    bandwidths_of,
+    signal_count,
+)
+from h2flow.models._fit import DIVERGENT, MISMATCHED, SWEPT
+from h2flow.models._flow import flow_problem
+from h2flow.models._flow_model import FlowModel, linearize
+from h2flow.models._ginzburg_landau import (
+    LINE_ACTUATORS,
+    LINE_SENSORS,
+    LINE_WIDTH,
+    MAX_ELEMENTS,
+    ginzburg_landau,
+)
+from h2flow.models._model import Ability, Model, can, checked_layout, require
+from h2flow.models._problem import FlowProblem, check_wavenumber
+from h2flow.models._saved import system_from_arrays
+from h2flow.models._sphere import (
+    SPHERE_ACTUATORS,
+    SPHERE_RESOLUTION,
+    SPHERE_REYNOLDS,
+    SPHERE_SENSORS,
+    check_sphere_resolution,
+    sphere_problem,
+)
+from h2flow.models._supplied import checked_data, checked_fills, origin, statement
+from h2flow.models._walls import Spot

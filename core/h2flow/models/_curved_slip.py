@@ -10,8 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
-from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._shapes import from_facets, shape_gradients
+from h2flow.mesh import Mesh, from_facets, shape_gradients
 
 
 def curve_tangents(mesh: Mesh, edges: Array) -> tuple[Array, Array]:

@@ -7,9 +7,8 @@ from typing import Any
 
 from attrs import asdict, evolve, field, frozen
 
-from h2flow._runtime import InputError, Progress, as_box, is_number, suggestion
-from h2flow._runtime._limits import check_job
-from h2flow.mesh._mesh import Mesh
+from h2flow._runtime import InputError, Progress, as_box, check_job, is_number, suggestion
+from h2flow.mesh import Mesh
 from h2flow.models._cylinder_blocks import block_mesh
 from h2flow.models._cylinder_mesh import Domain, cylinder_mesh, fewest_unknowns
 from h2flow.models._devices import Actuator, Sensor
@@ -26,7 +25,7 @@ _COARSENING = 6  # Newton starts from the flow on a mesh with this many times fe
 _NEAREST = 2  # A domain must leave room for cells outside the rings around the cylinder.
 # Between these two scales the triangulation still tells neighbouring points apart.
 _FINEST_WALL, _FARTHEST = 0.001, 200
-SENSORS, ACTUATORS = (Sensor((7.70, 0.73)),), (Actuator((2.56, 1.18)),)
+CYLINDER_SENSORS, CYLINDER_ACTUATORS = (Sensor((7.70, 0.73)),), (Actuator((2.56, 1.18)),)
 CONDITIONS = {
     "inlet": {"type": "inflow", "velocity": (1, 0)},
     "sides": {"type": "slip"},
@@ -131,8 +130,8 @@ def cylinder_problem(
 def cylinder(
     reynolds: float = 90,
     resolution: str | float = "coarse",
-    sensors: Iterable[Sensor] = SENSORS,
-    actuators: Iterable[Actuator] = ACTUATORS,
+    sensors: Iterable[Sensor] = CYLINDER_SENSORS,
+    actuators: Iterable[Actuator] = CYLINDER_ACTUATORS,
     *,
     wall_spacing: float | None = None,
     domain: Iterable[float] | None = None,

@@ -9,7 +9,7 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import Array
-from h2flow.mesh._mesh import Mesh
+from h2flow.mesh import Mesh
 from h2flow.models._cylinder_mesh import RADIUS, SQUARE, Domain, graded, mirrored
 
 

@@ -19,7 +19,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.spatial import Delaunay
 
 from h2flow._runtime import Array
-from h2flow.mesh._mesh import Mesh
+from h2flow.mesh import Mesh
 
 RADIUS = 0.5
 SQUARE = 1.2  # Half the side of the square, which holds the shear layers as they leave the body.

@@ -10,7 +10,7 @@ import numpy as np
 from attrs import field, frozen
 
 from h2flow._runtime import Array, InputError, as_numbers, check_positive, is_number, point_form
-from h2flow.mesh._field import Field
+from h2flow.mesh import Field
 
 #: Units of length, in metres. A pixel has no size, but it is not any of the others.
 _METRES = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "in": 0.0254, "ft": 0.3048}

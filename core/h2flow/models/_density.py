@@ -9,8 +9,7 @@ from scipy.special import roots_legendre
 
 from h2flow._runtime import Array, Sparse
 from h2flow.linalg import multiply
-from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._shapes import shapes
+from h2flow.mesh import Mesh, shapes
 from h2flow.system import Weight
 
 STRIP_POINTS = 8000  # Points sampled at once, so that a wide block's values stay in the cache.

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import field, fields, frozen, validators
 
 from h2flow._runtime import (
+    MAX_DEVICES,
     Array,
     InputError,
     as_numbers,
@@ -16,7 +17,6 @@ from h2flow._runtime import (
     one_of,
     suggestion,
 )
-from h2flow._runtime._limits import MAX_DEVICES
 
 COMPONENTS, FORCES = ("u", "v", "w"), ("drag", "lift", "side")
 FIELD_KINDS = ("velocity", "body-force")  # The default kinds, which every model has.

@@ -4,8 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
-from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._quadrature import Quadrature
+from h2flow.mesh import Mesh, Quadrature
 
 
 def eddy_matrix(mesh: Mesh, viscosity: Array, wavenumber: float) -> Sparse:

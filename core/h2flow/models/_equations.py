@@ -7,8 +7,7 @@ from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
 from h2flow.interfaces import Factorization, LinearSolver
-from h2flow.mesh._discretization import Discretization
-from h2flow.mesh._quadrature import linear_to_quadratic
+from h2flow.mesh import Discretization, linear_to_quadratic
 from h2flow.models._eddy import eddy_matrix
 from h2flow.models._forces import ForceRows, force_rows
 from h2flow.models._problem import FlowProblem

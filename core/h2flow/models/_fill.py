@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from h2flow._runtime._limits import check_fill
+from h2flow._runtime import check_fill
 from h2flow.interfaces import LinearSolver
-from h2flow.mesh._mesh import Mesh
+from h2flow.mesh import Mesh
 
 _FEW_POINTS = 10_000  # With fewer, assembling the equations for an exact count takes only seconds.
 #: A flow's factors have at least this many times as many entries as those of one unknown at each

@@ -13,10 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from h2flow._runtime import Array, InputError
-from h2flow.mesh._boundaries import Boundary
-from h2flow.mesh._mesh import Mesh, place
-from h2flow.mesh._pieces import unit_normals
-from h2flow.mesh._quadrature import Quadrature, linear_to_quadratic
+from h2flow.mesh import Boundary, Mesh, Quadrature, linear_to_quadratic, place, unit_normals
 from h2flow.models._data import Data
 from h2flow.models._prescribed import is_on, prescribed_velocity
 

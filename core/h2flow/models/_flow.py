@@ -5,8 +5,7 @@ from os import PathLike
 from typing import Any
 
 from h2flow._runtime import InputError, Progress
-from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._readers._read import read_mesh, with_markers
+from h2flow.mesh import Mesh, read_mesh, with_markers
 from h2flow.models._devices import Actuator, Sensor
 from h2flow.models._flow_model import linearize
 from h2flow.models._given_field import GivenField

@@ -16,13 +16,11 @@ from h2flow._runtime import (
     InputError,
     NoCheckpoint,
     Progress,
+    as_on_first_rank,
     from_table,
     silent,
 )
-from h2flow._runtime._mpi._session import as_on_first_rank
-from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._shapes import interpolation, locate, shape_gradients
-from h2flow.mesh._simplex import longest_edges
+from h2flow.mesh import Mesh, interpolation, locate, longest_edges, shape_gradients
 from h2flow.models._assembly import Ports
 from h2flow.models._data import Data
 from h2flow.models._density import Density, on_cells

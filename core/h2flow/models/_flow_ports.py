@@ -16,8 +16,7 @@ from attrs import evolve, frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
-from h2flow.mesh._pieces import unit_normals
-from h2flow.mesh._shapes import barycentric, from_facets, locate, shape_gradients
+from h2flow.mesh import barycentric, from_facets, locate, shape_gradients, unit_normals
 from h2flow.models._assembly import Ports
 from h2flow.models._density import on_cells
 from h2flow.models._devices import COMPONENTS, FORCES, Actuator, Device, Sensor

@@ -7,10 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
-from h2flow.mesh._boundaries import Boundary
-from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._shapes import from_facets, shape_gradients, shapes
-from h2flow.mesh._simplex import SEGMENT, TRIANGLE
+from h2flow.mesh import SEGMENT, TRIANGLE, Boundary, Mesh, from_facets, shape_gradients, shapes
 
 #: By the mesh's dimension, a rule of degree three on a facet: Simpson's, and its like.
 _RULES = {

@@ -8,17 +8,16 @@ from attrs import evolve
 from scipy import sparse
 from scipy.special import roots_legendre
 
-from h2flow._runtime import Array, InputError, Sparse, check_count, is_number
-from h2flow._runtime._limits import MAX_ELEMENTS
+from h2flow._runtime import MAX_ELEMENTS, Array, InputError, Sparse, check_count, is_number
 from h2flow.models._density import Density, on_line
 from h2flow.models._devices import NARROWEST, Actuator, D, Device, Sensor
 from h2flow.models._model import Model
 from h2flow.system import System, Weight
 
-END, WIDTH = 25.0, 0.4  # Half the length of the domain, and a device's default sigma.
+END, LINE_WIDTH = 25.0, 0.4  # Half the length of the domain, and a device's default sigma.
 _SIGMAS, _POINTS = 9, 8  # A Gaussian is below rounding beyond 9 sigmas; Gauss points for each one.
 ADVECTION, DIFFUSION = 2 + 0.4j, 1 - 1j
-SENSORS, ACTUATORS = (Sensor(1.0),), (Actuator(-1.0),)
+LINE_SENSORS, LINE_ACTUATORS = (Sensor(1.0),), (Actuator(-1.0),)
 
 
 class LineModel(Model):
@@ -84,7 +83,7 @@ class LineModel(Model):
             raise InputError(f"{name}.components does not apply: Ginzburg-Landau has one field.")
         if device.width and device.width < NARROWEST * self._step:
             raise InputError(f"{name}.width = {device.width} is too narrow: 0 is a point.")
-        return evolve(device, width=WIDTH if device.width is None else device.width)
+        return evolve(device, width=LINE_WIDTH if device.width is None else device.width)
 
     @property
     def nodes(self) -> Array:
@@ -133,8 +132,8 @@ def _gauss(breaks: Array, order: int) -> tuple[Array, Array]:
 def ginzburg_landau(
     mu0: float = 0.41,
     elements: int = 120,
-    sensors: Iterable[Sensor] = SENSORS,
-    actuators: Iterable[Actuator] = ACTUATORS,
+    sensors: Iterable[Sensor] = LINE_SENSORS,
+    actuators: Iterable[Actuator] = LINE_ACTUATORS,
 ) -> System:
     """The linear Ginzburg-Landau equation, a small one-dimensional model of a wake.
 

@@ -9,11 +9,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from h2flow._runtime import Array, InputError
-from h2flow.mesh._boundaries import span
-from h2flow.mesh._field import Field, Samples
-from h2flow.mesh._mesh import place
-from h2flow.mesh._readers._fields import read_field, split_name, times_of
-from h2flow.mesh._readers._fields._arrays import Wanted
+from h2flow.mesh import Field, Samples, Wanted, place, read_field, span, split_name, times_of
 from h2flow.models._data import Data
 
 #: ``"FILE:ARRAY"``, a function of the coordinates, or the values at the nodes.

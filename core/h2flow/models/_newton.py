@@ -11,8 +11,8 @@ from h2flow._runtime import (
     ConvergenceError,
     Progress,
     SingularError,
+    check_fill,
 )
-from h2flow._runtime._limits import check_fill
 from h2flow.interfaces import Factorizer, LinearSolver
 from h2flow.models._equations import NavierStokes
 

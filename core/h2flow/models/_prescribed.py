@@ -5,9 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from h2flow._runtime import Array, InputError
-from h2flow.mesh._boundaries import Boundary
-from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._pieces import STRAIGHT, border, connected_parts, is_flat, smooth_parts
+from h2flow.mesh import STRAIGHT, Boundary, Mesh, border, connected_parts, is_flat, smooth_parts
 from h2flow.models._sliding import centroid, facets_of, sealed, sliding, spin, stopped_at_corners
 from h2flow.models._slip import tangent_of
 

@@ -14,22 +14,24 @@ from h2flow._runtime import (
     InputError,
     as_box,
     box_form,
+    check_job,
     check_positive,
     in_box,
     is_number,
     point_form,
 )
-from h2flow._runtime._limits import check_job
-from h2flow.mesh._boundaries import (
+from h2flow.mesh import (
     Boundary,
     Condition,
+    Mesh,
     as_conditions,
     assign,
     check_inflows,
     check_length,
+    locate,
+    nearest_rim,
+    point_weights,
 )
-from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._shapes import locate, nearest_rim, point_weights
 from h2flow.models._devices import COMPONENTS, NARROWEST, Actuator, D, Sensor
 from h2flow.models._space import Space, free_space, with_span
 from h2flow.models._supplied import KEYS, Supplied, supply

@@ -3,9 +3,8 @@
 import numpy as np
 from attrs import evolve
 
-from h2flow._runtime import InputError
-from h2flow._runtime._mpi._session import as_on_first_rank
-from h2flow.mesh._boundaries import Condition
+from h2flow._runtime import InputError, as_on_first_rank
+from h2flow.mesh import Condition
 from h2flow.models._equations import NavierStokes
 from h2flow.models._prescribed import prescribed_velocity
 from h2flow.models._problem import FlowProblem

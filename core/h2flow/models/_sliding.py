@@ -10,9 +10,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from h2flow._runtime import Array, InputError
-from h2flow.mesh._boundaries import Boundary, span
-from h2flow.mesh._mesh import Mesh, place
-from h2flow.mesh._pieces import CORNER, ROUNDING, border, connected_parts, joints, unit_normals
+from h2flow.mesh import (
+    CORNER,
+    ROUNDING,
+    Boundary,
+    Mesh,
+    border,
+    connected_parts,
+    joints,
+    place,
+    span,
+    unit_normals,
+)
 
 #: By dimension, how far a facet of a curved wall may tilt from it, as a share of the largest angle
 #: between two facets. Those of a surface tilt at random, so they average out around a point.

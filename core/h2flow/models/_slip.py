@@ -6,9 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from h2flow._runtime import Array
-from h2flow.mesh._boundaries import Boundary
-from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._pieces import CORNER, groups, is_flat, joints, smooth_parts
+from h2flow.mesh import CORNER, Boundary, Mesh, groups, is_flat, joints, smooth_parts
 from h2flow.models._curved_slip import curve_tangents
 
 _ALIGNED = 1e-12  # A tangent's component below this is rounding: the wall lies along an axis.

@@ -7,9 +7,7 @@ from attrs import frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, InputError, Sparse
-from h2flow.mesh._boundaries import Boundary
-from h2flow.mesh._mesh import Mesh, place
-from h2flow.mesh._pieces import gross_rate, inflow_rate
+from h2flow.mesh import Boundary, Mesh, gross_rate, inflow_rate, place
 from h2flow.models._curved_slip import shear_term, without_leaks
 from h2flow.models._prescribed import is_on, prescribed_velocity
 from h2flow.models._sliding import facets_of, sealed

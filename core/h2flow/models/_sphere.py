@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from h2flow._runtime import InputError, Progress, is_number
-from h2flow._runtime._limits import check_fill
+from h2flow._runtime import InputError, Progress, check_fill, is_number
 from h2flow.models._devices import Actuator, Sensor
 from h2flow.models._flow_model import linearize
 from h2flow.models._given_field import GivenField
@@ -13,13 +12,13 @@ from h2flow.models._sphere_mesh import sphere_mesh
 from h2flow.registry import Backends
 from h2flow.system import System
 
-REYNOLDS, RESOLUTION = 250.0, 25_000
+SPHERE_REYNOLDS, SPHERE_RESOLUTION = 250.0, 25_000
 FEWEST, MOST = 1500, 20_000_000
 _COARSENING = 4  # Newton starts from the flow on a mesh with this many times fewer unknowns,
 _FEWEST_FOR_A_GUESS = 15_000  # unless that mesh is too coarse to have the right wake.
 _LEAST_FILL = 25  # Times N^(4/3), a bound on the factors' entries. This mesh has shown 46 to 66.
-SENSORS = (Sensor((2.0, 0.0, 0.2), ("v",), 0.2),)
-ACTUATORS = (Actuator((1.0, 0.0, 0.2), ("v",), 0.2),)
+SPHERE_SENSORS = (Sensor((2.0, 0.0, 0.2), ("v",), 0.2),)
+SPHERE_ACTUATORS = (Actuator((1.0, 0.0, 0.2), ("v",), 0.2),)
 CONDITIONS = {
     "inlet": {"type": "inflow", "velocity": (1, 0, 0)},
     "sides": {"type": "slip"},
@@ -28,7 +27,7 @@ CONDITIONS = {
 }
 
 
-def check_resolution(value: Any) -> None:
+def check_sphere_resolution(value: Any) -> None:
     if not (is_number(value) and FEWEST <= value <= MOST):
         raise InputError(
             f"resolution = {value!r} must be a number of unknowns from {FEWEST} to {MOST}."
@@ -36,11 +35,14 @@ def check_resolution(value: Any) -> None:
 
 
 def sphere_problem(
-    reynolds: float = REYNOLDS, resolution: float = RESOLUTION, half: bool = True, **keys: Any
+    reynolds: float = SPHERE_REYNOLDS,
+    resolution: float = SPHERE_RESOLUTION,
+    half: bool = True,
+    **keys: Any,
 ) -> FlowProblem:
     """The meshed and checked wake. A fine one carries a coarser one, for a cheap first guess."""
     check_reynolds(reynolds)
-    check_resolution(resolution)
+    check_sphere_resolution(resolution)
     if not isinstance(half, bool):
         raise InputError(f"half = {half!r} must be true or false.")
     check_fill(round(resolution), _LEAST_FILL * resolution ** (4 / 3), is_least=True)
@@ -51,10 +53,10 @@ def sphere_problem(
 
 
 def sphere(
-    reynolds: float = REYNOLDS,
-    resolution: float = RESOLUTION,
-    sensors: Iterable[Sensor] = SENSORS,
-    actuators: Iterable[Actuator] = ACTUATORS,
+    reynolds: float = SPHERE_REYNOLDS,
+    resolution: float = SPHERE_RESOLUTION,
+    sensors: Iterable[Sensor] = SPHERE_SENSORS,
+    actuators: Iterable[Actuator] = SPHERE_ACTUATORS,
     *,
     half: bool = True,
     disturbance_region: Iterable[float] | None = None,

@@ -9,8 +9,7 @@ own mirror image in y, so the steady flow bears no lift, even where it is unstab
 import numpy as np
 
 from h2flow._runtime import Array
-from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._simplex import signed_volumes
+from h2flow.mesh import Mesh, signed_volumes
 
 UPSTREAM, DOWNSTREAM, SIDE = 5.0, 15.0, 4.0  # From the sphere's centre to the box's faces.
 _PER_POINT = 23  # Unknowns: a pressure, and three velocities there and on nearly seven edges.

@@ -11,9 +11,7 @@ import numpy as np
 from attrs import Factory, frozen
 
 from h2flow._runtime import Array, InputError, as_numbers, from_table, is_number, point_form
-from h2flow.mesh._boundaries import Boundary
-from h2flow.mesh._mesh import Mesh, place
-from h2flow.mesh._readers._fields._arrays import KINEMATIC_VISCOSITY, VELOCITY
+from h2flow.mesh import KINEMATIC_VISCOSITY, VELOCITY, Boundary, Mesh, place
 from h2flow.models._data import Data
 from h2flow.models._fit import Fit
 from h2flow.models._given_field import Quantity

@@ -8,13 +8,23 @@ import numpy as np
 from attrs import evolve, frozen
 
 from h2flow._runtime import Array, InputError, point_form, suggestion
-from h2flow.mesh._boundaries import Boundary, check_length
-from h2flow.mesh._contours import Contour, contours
-from h2flow.mesh._mesh import Mesh, place
-from h2flow.mesh._pieces import ROUNDING, Piece, Stretch, gross_rate, inflow_rate, unit_normals
-from h2flow.mesh._shapes import locate
-from h2flow.mesh._simplex import longest_edges
-from h2flow.mesh._surfaces import surfaces
+from h2flow.mesh import (
+    ROUNDING,
+    Boundary,
+    Contour,
+    Mesh,
+    Piece,
+    Stretch,
+    check_length,
+    contours,
+    gross_rate,
+    inflow_rate,
+    locate,
+    longest_edges,
+    place,
+    surfaces,
+    unit_normals,
+)
 from h2flow.models._devices import COMPONENTS, FORCES, Actuator, D, Device, Sensor, Slot
 from h2flow.models._sliding import centroid, facets_of, sealed, sliding, spin, stopped_at_corners
 

@@ -7,8 +7,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from h2flow._runtime import Array
-from h2flow.mesh._pieces import Piece, groups, joints, unit_normals
-from h2flow.mesh._simplex import nearest_places
+from h2flow.mesh import Piece, groups, joints, nearest_places, unit_normals
 
 _STEEPEST = np.radians(60)  # A wall that has turned further is too steep to be seen from above.
 _FINEST = 1 / 256  # The sides of the box are found to this share of a step.

@@ -11,12 +11,10 @@ import numpy as np
 from attrs import evolve
 
 from h2flow._runtime import Array, Checkpoint, ComputationError, NoCheckpoint, counted
-from h2flow.design._options import DesignOptions
+from h2flow.design import DesignOptions
 from h2flow.interfaces import RiccatiSolution
-from h2flow.linalg import adjoint
-from h2flow.linalg._shifts import CHEAP
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._side import Side
+from h2flow.linalg import CHEAP, Workspace, adjoint
+from h2flow.loops import Side
 from h2flow.placement._identities import Optimum
 from h2flow.placement._journal import Journal
 from h2flow.placement._layout import Handle, Layout

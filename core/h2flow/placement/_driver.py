@@ -14,13 +14,11 @@ from h2flow._runtime import (
     StabilityError,
     serial_blas,
 )
-from h2flow.design._driver import check_problem
-from h2flow.design._options import DesignOptions
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._cost import costs as levels
-from h2flow.loops._gains import Gains
-from h2flow.loops._trace import CostOptions
-from h2flow.models._model import Model
+from h2flow.design import DesignOptions, check_problem
+from h2flow.linalg import Workspace
+from h2flow.loops import CostOptions, Gains
+from h2flow.loops import costs as levels
+from h2flow.models import Model
 from h2flow.placement._costs import STAGE, Costs
 from h2flow.placement._greedy import Greedy
 from h2flow.placement._layout import SIDE_OF, Handle, Layout, kinds_of

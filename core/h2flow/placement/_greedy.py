@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from h2flow._runtime import Array, StabilityError
-from h2flow.analysis._eigen import rightmost
+from h2flow.analysis import rightmost
 from h2flow.linalg import multiply
 from h2flow.placement._contest import Contest
 from h2flow.placement._costs import Costs

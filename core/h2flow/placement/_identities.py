@@ -18,10 +18,17 @@ from attrs import frozen
 
 from h2flow._runtime import Array
 from h2flow.interfaces import RiccatiSolution
-from h2flow.linalg import adjoint, apply_gramian, inner, multiply, orthonormalize
-from h2flow.linalg._adi import AdiRun, squared_norm
-from h2flow.linalg._dynamics import SparseDynamics
-from h2flow.loops._side import Side
+from h2flow.linalg import (
+    AdiRun,
+    SparseDynamics,
+    adjoint,
+    apply_gramian,
+    inner,
+    multiply,
+    orthonormalize,
+    squared_norm,
+)
+from h2flow.loops import Side
 from h2flow.placement._sides import Change
 from h2flow.system import Weight
 

@@ -8,7 +8,7 @@ import numpy as np
 from attrs import field, fields, frozen
 
 from h2flow._runtime import InputError, as_numbers, auto_or, check_count, count, fraction, is_number
-from h2flow.design._export_options import ExportOptions
+from h2flow.design import ExportOptions
 from h2flow.placement._layout import SIDE_OF, Handle, Layout
 
 #: The design's options that the optimal J depends on.

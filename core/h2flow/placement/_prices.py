@@ -4,12 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from h2flow.design._demands import Demands
-from h2flow.design._youla import Youla
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._gains import Gains
-from h2flow.loops._lower_bound import lower_bound
-from h2flow.loops._small_model import small_model
+from h2flow.design import Demands, Youla
+from h2flow.linalg import Workspace
+from h2flow.loops import Gains, lower_bound, small_model
 from h2flow.placement._costs import Costs
 from h2flow.placement._layout import SIDE_OF, Layout
 from h2flow.placement._sides import options_for, with_layout

@@ -8,14 +8,12 @@ import numpy as np
 from attrs import evolve, frozen
 
 from h2flow._runtime import Array
-from h2flow.design._options import DesignOptions
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._side import Side
-from h2flow.models._assembly import assembled
-from h2flow.models._devices import bandwidths_of, signal_count
+from h2flow.design import DesignOptions
+from h2flow.linalg import Workspace
+from h2flow.loops import Side
+from h2flow.models import assembled, bandwidths_of, signal_count
 from h2flow.placement._layout import SIDE_OF, Handle, Layout
-from h2flow.system import System
-from h2flow.system._noise import Levels
+from h2flow.system import Levels, System
 
 #: A central difference's step, in cell sizes. Rounding and truncation are then both near 1e-9.
 _STEP = 1e-5

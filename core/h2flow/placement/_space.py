@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from h2flow._runtime import Array, InputError
-from h2flow.analysis._eigen import rightmost
-from h2flow.linalg._workspace import Workspace
-from h2flow.models._model import Model
-from h2flow.models._walls import Spot
+from h2flow.analysis import rightmost
+from h2flow.linalg import Workspace
+from h2flow.models import Model, Spot
 from h2flow.placement._chart import Chart, chart_around
 from h2flow.placement._layout import Handle, Layout
 from h2flow.placement._options import PlacementOptions

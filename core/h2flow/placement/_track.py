@@ -6,7 +6,7 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import Array
-from h2flow.mesh._contours import Contour
+from h2flow.mesh import Contour
 
 _BISECTIONS = 20  # They find an end of the stretch to a millionth of an edge.
 

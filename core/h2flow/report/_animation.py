@@ -9,10 +9,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from h2flow._runtime import Array
-from h2flow.models._flow_model import FlowModel
+from h2flow.models import FlowModel
 from h2flow.report._style import styled
 from h2flow.report._view import FlowView, Panel
-from h2flow.simulation._trajectory import Trajectory
+from h2flow.simulation import Trajectory
 from h2flow.system import System
 
 DPI, MILLISECONDS, COLOURS = 120, 70, 255  # A small file, 14 frames a second, a GIF's palette.

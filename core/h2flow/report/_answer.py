@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 
 from h2flow._runtime import percent
-from h2flow.design._options import DesignOptions
-from h2flow.io._result import Result
-from h2flow.io._tolerance import tolerance
-from h2flow.io._unsure import unsure
+from h2flow.design import DesignOptions
+from h2flow.io import Result, tolerance, unsure
 from h2flow.report import _saved
 from h2flow.report._devices import LISTED
 from h2flow.report._section import REAL_WITHIN, Block, Section, Table, Verdict, spelt

@@ -9,14 +9,10 @@ from attrs import evolve
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from h2flow._files import CONTINUOUS, DISCRETE
 from h2flow._runtime import Array, percent
-from h2flow.io._exports import Export, exports_in
-from h2flow.io._names import CONTINUOUS, DISCRETE
-from h2flow.io._result import Result
-from h2flow.io._tolerance import tolerance
-from h2flow.loops._margins import MAX_GAIN, sensitivity
-from h2flow.loops._margins_result import MARGIN_HEADER, SIGNALS, margin_rows
-from h2flow.loops._reynolds import described_range
+from h2flow.io import Export, Result, exports_in, tolerance
+from h2flow.loops import MARGIN_HEADER, MAX_GAIN, SIGNALS, described_range, margin_rows, sensitivity
 from h2flow.report._price import price_blocks
 from h2flow.report._section import Block, Heading, Link, Plot, Section, Table, Verdict, spelt
 from h2flow.report._style import PALETTE, log_scale, subplots

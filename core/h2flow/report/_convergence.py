@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from h2flow.design._result import Iteration
-from h2flow.io._result import Result
+from h2flow.design import Iteration
+from h2flow.io import Result
 from h2flow.report import _saved
 from h2flow.report._section import Plot, Section
 from h2flow.report._style import LOOPS, WIDE_RANGE, log_scale, subplots

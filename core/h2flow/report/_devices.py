@@ -14,8 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from h2flow._runtime import Array
-from h2flow.models._devices import Actuator, Sensor, signal_count
-from h2flow.models._flow_model import FlowModel
+from h2flow.models import Actuator, FlowModel, Sensor, signal_count
 from h2flow.report._marks import SOLID, Mark, corners, draw_outline, legend_of, marks_of
 from h2flow.report._raster import Window
 from h2flow.report._section import Plot, Table

@@ -9,8 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from h2flow._runtime import Array
-from h2flow.io._result import Result
-from h2flow.io._unsure import unsure
+from h2flow.io import Result, unsure
 from h2flow.report import _saved
 from h2flow.report._modes import draw_modes, how_shown
 from h2flow.report._section import REAL_WITHIN, Plot, Section, Table, spelt

@@ -5,7 +5,7 @@ from functools import partial
 from matplotlib.figure import Figure
 
 from h2flow._runtime import Array
-from h2flow.io._result import Result
+from h2flow.io import Result
 from h2flow.report import _saved
 from h2flow.report._section import Plot, Section
 from h2flow.report._view import FlowView, Panel, view_of

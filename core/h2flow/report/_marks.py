@@ -12,11 +12,8 @@ from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 
 from h2flow._runtime import Array, in_box
-from h2flow.mesh._contours import Contour
-from h2flow.mesh._pieces import unit_normals
-from h2flow.models._devices import Actuator, Sensor
-from h2flow.models._flow_model import FlowModel
-from h2flow.models._walls import Spot
+from h2flow.mesh import Contour, unit_normals
+from h2flow.models import Actuator, FlowModel, Sensor, Spot
 from h2flow.report._raster import Window
 from h2flow.report._slices import Slice, in_plane
 from h2flow.report._style import ACTUATOR, SENSOR

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from h2flow.io._result import Result
-from h2flow.models._fit import DIVERGENT, MISMATCHED, SWEPT
-from h2flow.models._model import Ability, can
-from h2flow.models._supplied import origin, statement
+from h2flow.io import Result
+from h2flow.models import DIVERGENT, MISMATCHED, SWEPT, Ability, can, origin, statement
 from h2flow.report import _devices
 from h2flow.report._section import Block, Plot, Section, Table, Verdict, spelt
 from h2flow.report._view import FlowView, Panel, view_of

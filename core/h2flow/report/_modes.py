@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from h2flow._runtime import Array, percent
-from h2flow.evaluation._result import Peak
-from h2flow.io._result import Result
-from h2flow.models._devices import COMPONENTS
+from h2flow.evaluation import Peak
+from h2flow.io import Result
+from h2flow.models import COMPONENTS
 from h2flow.report import _saved
 from h2flow.report._raster import node_areas
 from h2flow.report._section import Plot, Section, spelt

@@ -4,11 +4,10 @@ import math
 from functools import partial
 from typing import Any
 
+from h2flow._files import PLACED_CASE, PLACEMENT_MAP
 from h2flow._runtime import percent
-from h2flow.io._names import PLACED_CASE, PLACEMENT_MAP
-from h2flow.io._result import Result, unpack_placement
-from h2flow.placement._layout import Handle
-from h2flow.placement._result import PRICE_HEADER, Placement
+from h2flow.io import Result, unpack_placement
+from h2flow.placement import PRICE_HEADER, Handle, Placement
 from h2flow.report import _placement_figures as figures
 from h2flow.report._section import Block, Link, Plot, Section, Table, Verdict, spelt
 from h2flow.system import System

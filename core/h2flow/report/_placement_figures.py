@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from h2flow._runtime import Array
-from h2flow.placement._result import Map, Placement
+from h2flow.placement import Map, Placement
 from h2flow.report import _style
 from h2flow.report._style import ACTUATOR, PALETTE, SENSOR, UNSIGNED, log_scale, subplots
 from h2flow.report._view import SOLID, FlowView, Panel

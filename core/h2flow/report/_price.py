@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from h2flow._runtime import percent
-from h2flow.design._export_options import described_bounds
-from h2flow.loops._margins_result import SIGNALS
+from h2flow.design import described_bounds
+from h2flow.loops import SIGNALS
 from h2flow.report._section import Block, Plot, spelt
 from h2flow.report._style import PALETTE, WIDE_RANGE, log_scale, subplots
 

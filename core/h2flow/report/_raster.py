@@ -9,8 +9,7 @@ from matplotlib.tri import Triangulation
 from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
-from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._shapes import barycentric, shapes
+from h2flow.mesh import Mesh, barycentric, shapes
 from h2flow.report._slices import Slice, in_plane
 
 Window = tuple[float, float, float, float]  # xmin, xmax, ymin, ymax.

@@ -2,7 +2,7 @@
 
 import tomli_w
 
-from h2flow.io._result import Result
+from h2flow.io import Result
 from h2flow.report._section import Listing, Section, Table, spelt
 
 

@@ -14,12 +14,9 @@ from typing import Any
 
 from PIL import Image
 
-from h2flow._runtime import Progress, counted
-from h2flow._runtime._disk import Content
-from h2flow._runtime._mpi._session import by_one_rank
-from h2flow.io._folder import Folder, Output, entry
-from h2flow.io._names import FIELDS, PAGE
-from h2flow.io._result import Result
+from h2flow._files import FIELDS, PAGE
+from h2flow._runtime import Content, Progress, by_one_rank, counted
+from h2flow.io import Folder, Output, Result, entry
 from h2flow.report._model import subtitle
 from h2flow.report._page import page
 from h2flow.report._section import Plot, Section

@@ -5,11 +5,10 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from h2flow._runtime import Array, ConvergenceError
-from h2flow.analysis._eigen import Spectrum
-from h2flow.analysis._resolvent import Resolvent
-from h2flow.design._result import LoopDesign
-from h2flow.evaluation._result import Evaluation, LoopEvaluation
-from h2flow.io._result import Result
+from h2flow.analysis import Resolvent, Spectrum
+from h2flow.design import LoopDesign
+from h2flow.evaluation import Evaluation, LoopEvaluation
+from h2flow.io import Result
 from h2flow.system import System
 
 

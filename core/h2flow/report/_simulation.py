@@ -7,24 +7,27 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from h2flow._files import ANIMATION, HISTORY_TABLE, SERIES
 from h2flow._runtime import Array, InputError
-from h2flow.io._result import Result
-from h2flow.io._simulations import ANIMATION, SERIES, TABLE, key_of, last_frame, read_arrays
-from h2flow.io._tolerance import is_calmed
-from h2flow.models._devices import FORCES
+from h2flow.io import Result, is_calmed, key_of, last_frame, read_arrays
+from h2flow.models import FORCES
 from h2flow.report._animation import vorticity, vorticity_limits
 from h2flow.report._devices import as_text
 from h2flow.report._section import Block, Link, Plot, Section, Table, Verdict, spelt
 from h2flow.report._style import PALETTE, WIDE_RANGE, literal, log_scale, subplots
 from h2flow.report._view import FlowView, Panel, view_of
-from h2flow.simulation._linear import LABELS, compared
+from h2flow.simulation import LABELS, compared
 
 Arrays = Mapping[str, Array]
 Run = Mapping[str, Any]
 
 CURVES = 6  # The most curves of one kind that a panel can show legibly.
 _FORCES = ("Drag", "Lift", "Side force")
-_LINKS = {ANIMATION: "Animation", TABLE: "Table of the signals", SERIES: "Series for ParaView"}
+_LINKS = {
+    ANIMATION: "Animation",
+    HISTORY_TABLE: "Table of the signals",
+    SERIES: "Series for ParaView",
+}
 
 
 def section(result: Result) -> Section:

@@ -4,8 +4,7 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import Array
-from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._shapes import barycentric
+from h2flow.mesh import Mesh, barycentric
 
 _INSET = 1e-7  # A plane moves inwards by this share of the mesh, so that it lies on no face.
 _ON_SIDE = 1e-9  # A barycentric coordinate this far below 0 is rounding.

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from h2flow._runtime import Array
-from h2flow.io._result import Result
+from h2flow.io import Result
 from h2flow.report import _saved
 from h2flow.report._section import Plot, Section
 from h2flow.report._style import LOOPS, PALETTE, WIDE_RANGE, log_scale, subplots

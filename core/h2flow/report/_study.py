@@ -2,10 +2,10 @@
 
 from functools import partial
 
-from h2flow.io._result import Result
+from h2flow.io import Result
 from h2flow.report import _study_figures as draw
 from h2flow.report._section import Block, Link, Plot, Section, Table
-from h2flow.study._tables import CREDIT, PROBLEMS, SIDES, caption, cells
+from h2flow.study import CREDIT, PROBLEMS, SIDES, caption, cells
 
 _SYMBOLS = {"gamma^2": "γ^{2}", "omega_n": "ω_{n}"}
 _MAPS = {"oe": "The estimation error ε_{OE}", "fic": "The receptivity ε_{FIC}"}

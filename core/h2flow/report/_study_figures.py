@@ -10,10 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from h2flow.report._style import LOOPS, PALETTE, log_scale, subplots
 from h2flow.report._view import Panel, view_of
-from h2flow.study._modes import OPEN
-from h2flow.study._results import Curves
-from h2flow.study._spectra import SHOWN, label
-from h2flow.study._tables import CASES, EXACT, SIDES
+from h2flow.study import CASES, EXACT, OPEN, SHOWN, SIDES, Curves, label
 from h2flow.system import System
 
 _NAMES = {name: rf"$k = {k}$, $\omega_n = {limit:g}$" for name, (k, limit) in CASES.items()}

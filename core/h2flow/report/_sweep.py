@@ -11,11 +11,9 @@ from attrs import frozen
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from h2flow._files import SWEEP_TABLE
 from h2flow._runtime import Array
-from h2flow.io._names import SWEEP_TABLE
-from h2flow.io._result import Result
-from h2flow.io._sweep_table import PROBLEMS, open_loop_keys, spelt
-from h2flow.io._unsure import unsure
+from h2flow.io import PROBLEMS, Result, open_loop_keys, spelt, unsure
 from h2flow.report._section import Block, Link, Plot, Section, Table, Verdict
 from h2flow.report._style import PALETTE, WIDE_RANGE, literal, log_scale, subplots
 

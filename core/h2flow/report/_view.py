@@ -15,8 +15,7 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from h2flow._runtime import Array
-from h2flow.models._flow_model import FlowModel
-from h2flow.models._model import Ability, can
+from h2flow.models import Ability, FlowModel, can
 from h2flow.report._arrangement import arrange, legend_columns
 from h2flow.report._marks import SOLID as SOLID
 from h2flow.report._marks import draw_outline, legend_of, marks_of

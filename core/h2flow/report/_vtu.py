@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from h2flow._runtime import Array
-from h2flow.io._result import Result
+from h2flow.io import Result
 from h2flow.report import _saved
 from h2flow.report._eigenvalues import distinct
 from h2flow.report._modes import Mode, peak_modes

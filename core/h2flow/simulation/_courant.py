@@ -3,7 +3,7 @@
 import numpy as np
 
 from h2flow._runtime import Array
-from h2flow.models._flow_model import FlowModel
+from h2flow.models import FlowModel
 
 
 class Crossing:

@@ -6,7 +6,7 @@ import numpy as np
 from attrs import field, frozen
 
 from h2flow._runtime import Array
-from h2flow.models._flow_model import FlowModel
+from h2flow.models import FlowModel
 from h2flow.simulation._delay import DelayLine
 
 

@@ -6,9 +6,8 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import Array, ComputationError
-from h2flow.linalg._dynamics import SparseDynamics
-from h2flow.loops._controller import Controller
-from h2flow.loops._gains import Gains
+from h2flow.linalg import SparseDynamics
+from h2flow.loops import Controller, Gains
 
 PIVOTS_PER_INPUT, LIMIT_SLACK = 20, 1e-9  # Both stop ``limited`` from cycling for ever.
 

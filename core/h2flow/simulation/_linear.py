@@ -7,9 +7,8 @@ import numpy as np
 from attrs import field, frozen
 
 from h2flow._runtime import Array, ComputationError, InputError, check_memory, percent, tally, warn
-from h2flow.linalg import multiply
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._gains import Gains
+from h2flow.linalg import Workspace, multiply
+from h2flow.loops import Gains
 from h2flow.simulation._noisy import NoisyLoop, Trapezoid, noisy_loop
 from h2flow.simulation._options import (
     PROBLEMS,

@@ -8,10 +8,9 @@ import numpy as np
 from attrs import evolve
 
 from h2flow._runtime import Array, ComputationError
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._controller import Controller
-from h2flow.loops._gains import Gains
-from h2flow.mesh._mesh import place
+from h2flow.linalg import Workspace
+from h2flow.loops import Controller, Gains
+from h2flow.mesh import place
 from h2flow.simulation._courant import Crossing
 from h2flow.simulation._delay import DelayLine
 from h2flow.simulation._instant import Instant

@@ -12,12 +12,9 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import Array
-from h2flow.linalg import adjoint, multiply
-from h2flow.linalg._cascade import Cascade
-from h2flow.linalg._dynamics import Loop, SparseDynamics
-from h2flow.loops._gains import Gains
-from h2flow.system import System
-from h2flow.system._noise import Noise
+from h2flow.linalg import Cascade, Loop, SparseDynamics, adjoint, multiply
+from h2flow.loops import Gains
+from h2flow.system import Noise, System
 
 
 @frozen(eq=False, kw_only=True)

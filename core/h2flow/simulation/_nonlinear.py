@@ -5,20 +5,16 @@ import math
 import numpy as np
 
 from h2flow._runtime import Array, ComputationError, InputError, check_memory, counted, serial_blas
-from h2flow.analysis._eigen import Spectrum
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._controlled import check_fit
-from h2flow.loops._controller import Controller
-from h2flow.loops._gains import Gains
-from h2flow.models._flow_model import FlowModel
-from h2flow.models._model import Ability, require
+from h2flow.analysis import Spectrum
+from h2flow.linalg import Workspace
+from h2flow.loops import Controller, Gains, check_fit
+from h2flow.models import Ability, FlowModel, require
 from h2flow.simulation._instant import WallForces
 from h2flow.simulation._march import March
 from h2flow.simulation._options import REPORTS, STAGE, NonlinearOptions, count_steps
 from h2flow.simulation._timing import loop_eigenvalues, step_and_count
 from h2flow.simulation._trajectory import Trajectory, mean_shares
-from h2flow.system import System
-from h2flow.system._noise import check_levels
+from h2flow.system import System, check_levels
 
 #: Shares of the flow's own speed. The default is small enough to start in the linear range.
 AMPLITUDE, MAX_AMPLITUDE = 1e-3, 1e6

@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias
 from attrs import field, frozen
 
 from h2flow._runtime import InputError, auto_or, count, one_of, positive
-from h2flow.system._noise import Levels, as_levels
+from h2flow.system import Levels, as_levels
 
 PROBLEMS = ("oe", "fic", "ioc", "adjoint")  # The linear runs; see ``LinearSimulation``.
 MAX_STEPS, MAX_FRAMES = 10_000_000, 5000  # All are kept in memory; more is likely a mistake.

@@ -12,8 +12,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from h2flow._runtime import Array, ComputationError, Sparse
-from h2flow.mesh._shapes import shape_gradients, shapes
-from h2flow.models._flow_model import FlowModel
+from h2flow.mesh import shape_gradients, shapes
+from h2flow.models import FlowModel
 from h2flow.system import System
 
 COMPRESSIBILITY = 1e-8  # Fixes the patch's free constant of pressure. Its share in the divergence.

@@ -11,8 +11,7 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import Array
-from h2flow.linalg._adi import squared_norm
-from h2flow.linalg._dynamics import Loop
+from h2flow.linalg import Loop, squared_norm
 from h2flow.simulation._noisy import NoisyLoop, Trapezoid
 
 SETTLED = 1e-3  # The share of the cost that may be lacking when averaging begins.

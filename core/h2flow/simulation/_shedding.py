@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from h2flow._runtime import Array, ComputationError, InputError, serial_blas, warn
-from h2flow.analysis._eigen import Spectrum
-from h2flow.linalg._workspace import Workspace
+from h2flow.analysis import Spectrum
+from h2flow.linalg import Workspace
 from h2flow.simulation._march import March
 from h2flow.simulation._nonlinear import initial_state
 from h2flow.simulation._options import STAGE, NonlinearOptions

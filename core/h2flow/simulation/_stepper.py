@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from h2flow._runtime import Array
-from h2flow.linalg._dynamics import SparseDynamics
+from h2flow.linalg import SparseDynamics
 from h2flow.simulation._instant import Instant
 from h2flow.simulation._laws import Law, limited
 from h2flow.simulation._patch import Patch

@@ -10,14 +10,10 @@ import math
 import numpy as np
 
 from h2flow._runtime import Array, InputError
-from h2flow.analysis._eigen import Spectrum, rightmost
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._controlled import controlled
-from h2flow.loops._controller import Controller
-from h2flow.loops._gains import Gains
-from h2flow.loops._sampling import from_tustin
-from h2flow.loops._small_model import small_model
-from h2flow.models._flow_model import FlowModel
+from h2flow.analysis import Spectrum, rightmost
+from h2flow.linalg import Workspace
+from h2flow.loops import Controller, Gains, controlled, from_tustin, small_model
+from h2flow.models import FlowModel
 from h2flow.simulation._courant import Crossing
 from h2flow.simulation._options import ROUNDING, STAGE, NonlinearOptions, count_steps, dividing
 

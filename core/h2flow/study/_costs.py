@@ -6,14 +6,11 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import Array
-from h2flow.design._driver import sides_of
-from h2flow.design._result import Design
-from h2flow.evaluation._result import EvaluationOptions
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._cost import Cost, costs
-from h2flow.loops._impulse import Impulses
-from h2flow.loops._side import Side
-from h2flow.models._density import Density
+from h2flow.design import Design, sides_of
+from h2flow.evaluation import EvaluationOptions
+from h2flow.linalg import Workspace
+from h2flow.loops import Cost, Impulses, Side, costs
+from h2flow.models import Density
 
 #: The values of alpha and beta at which the optimal cost is shown, beside the study's own.
 LEVELS = (0.1, 1.0, 3.0, 10.0, 100.0)

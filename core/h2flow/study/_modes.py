@@ -13,9 +13,16 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import Array, ConvergenceError, InputError
-from h2flow.design._options import DesignOptions
-from h2flow.linalg import adjoint, gaussian, hermitian_part, inner, multiply, orthonormalize
-from h2flow.linalg._workspace import Workspace
+from h2flow.design import DesignOptions
+from h2flow.linalg import (
+    Workspace,
+    adjoint,
+    gaussian,
+    hermitian_part,
+    inner,
+    multiply,
+    orthonormalize,
+)
 
 Key = tuple[str, str]  # A design's name and one of its problems.
 OPEN: Key = ("open", "open")

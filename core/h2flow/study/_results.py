@@ -6,9 +6,9 @@ from typing import Any
 from attrs import frozen
 
 from h2flow._runtime import Array
-from h2flow.design._result import Design, Iteration
-from h2flow.loops._cost import Cost
-from h2flow.models._density import Density
+from h2flow.design import Design, Iteration
+from h2flow.loops import Cost
+from h2flow.models import Density
 from h2flow.study._costs import Level
 from h2flow.study._spectra import Survey, label
 from h2flow.study._tables import CASES, EXACT, PUBLISHED, SIDES

@@ -5,15 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from attrs import frozen
 
-from h2flow._runtime import Array, Checkpoint, ConvergenceError
-from h2flow._runtime._limits import MAX_FREQUENCIES
-from h2flow.analysis._frequencies import choose_frequencies
-from h2flow.analysis._resolvent import over_frequencies
-from h2flow.design._options import DesignOptions
-from h2flow.evaluation._quadrature import resolving, worst_midpoints
-from h2flow.evaluation._spectra import Band, Sample, Spectra
-from h2flow.linalg._workspace import Workspace
-from h2flow.models._density import Density
+from h2flow._runtime import MAX_FREQUENCIES, Array, Checkpoint, ConvergenceError
+from h2flow.analysis import choose_frequencies, over_frequencies
+from h2flow.design import DesignOptions
+from h2flow.evaluation import Band, Sample, Spectra, resolving, worst_midpoints
+from h2flow.linalg import Workspace
+from h2flow.models import Density
 from h2flow.study._modes import OPEN, Key, SharedModes
 from h2flow.study._tables import CASES, EXACT, PROBLEMS, SIDES
 

@@ -81,14 +81,14 @@ def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def files(study: Study, heading: str) -> dict[str, str]:
+def table_files(study: Study, heading: str) -> dict[str, str]:
     parts = [f"{heading}\n", f"{CREDIT}\n"]
     for problem in PROBLEMS:
         parts += [f"{caption(study, problem)}\n", markdown_table(*cells(study, problem))]
     return {"study.md": "\n".join(parts)} | {f"study-{p}.csv": _csv(study[p]) for p in PROBLEMS}
 
 
-FILES = ("study.md", *(f"study-{problem}.csv" for problem in PROBLEMS))
+TABLE_FILES = ("study.md", *(f"study-{problem}.csv" for problem in PROBLEMS))
 
 
 def _csv(rows: Sequence[Row]) -> str:

@@ -1,7 +1,25 @@
 """The plant: its matrices, its weights and its dual."""
 
+from h2flow.system._blocks import (
+    adjoint,
+    by_parts,
+    dense,
+    gaussian,
+    hermitian_part,
+    inner,
+    multiply,
+    offer_product,
+    orthonormalize,
+    plus_product,
+    real_span,
+    scaled_square,
+)
+from h2flow.system._given import Given, as_matrix, check_signal_memory, too_many_signals
+from h2flow.system._noise import Levels, Noise, as_levels, check_levels
+from h2flow.system._state_space import as_control, numbered
 from h2flow.system._structure import constraint_masks, held_mask
 from h2flow.system._system import System
-from h2flow.system._weight import Weight
+from h2flow.system._updated import columns_in
+from h2flow.system._weight import Weight, is_hermitian
 
 __all__ = ["System"]

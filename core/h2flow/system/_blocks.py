@@ -7,8 +7,7 @@ from typing import TypeVar
 import numpy as np
 from scipy import sparse
 
-from h2flow._runtime import Array, Sparse
-from h2flow._runtime._idle import on_idle_cores
+from h2flow._runtime import Array, Sparse, on_idle_cores
 
 WIDE = 32  # Above this many columns, BLAS is faster with the matrix as its right operand.
 GRAM_RANGE = 1e-12  # Eigenvalues of a Gram matrix below this share of the largest have few digits.

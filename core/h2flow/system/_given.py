@@ -8,8 +8,7 @@ import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
 
-from h2flow._runtime import Array, InputError, Sparse, check_memory, machine_memory
-from h2flow._runtime._limits import MAX_SIGNALS
+from h2flow._runtime import MAX_SIGNALS, Array, InputError, Sparse, check_memory, machine_memory
 from h2flow.system._blocks import adjoint, dense
 
 #: Bytes for each entry of a dense B or C: its own, and those of gains and iterates of its shape.

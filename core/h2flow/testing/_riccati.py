@@ -10,10 +10,8 @@ from scipy import sparse
 
 from h2flow._runtime import Array, ComputationError
 from h2flow.interfaces import RiccatiProblem, RiccatiSolver
-from h2flow.linalg import adjoint, gaussian
-from h2flow.linalg._projection import SMALL
-from h2flow.linalg._workspace import Workspace
-from h2flow.loops._side import Side
+from h2flow.linalg import SMALL, Workspace, adjoint, gaussian
+from h2flow.loops import Side
 from h2flow.system import System
 from h2flow.testing._common import (
     backend_of,

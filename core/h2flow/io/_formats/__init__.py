@@ -9,9 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias
 
-from h2flow._runtime import InputError
-from h2flow._runtime._limits import MAX_FILE_BYTES
-from h2flow._runtime._text import decoded
+from h2flow._runtime import MAX_FILE_BYTES, InputError, decoded
 from h2flow.io._formats import _market, _matlab, _numpy, _octave, _petsc, _table
 from h2flow.io._formats._contents import UNKNOWN, Contents
 from h2flow.io._formats._packed import open_unpacked, unpacked

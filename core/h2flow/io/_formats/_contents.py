@@ -11,8 +11,7 @@ import numpy as np
 from attrs import field, frozen
 from scipy import sparse
 
-from h2flow._runtime import Array, InputError, Sparse
-from h2flow._runtime._limits import MAX_UNKNOWNS
+from h2flow._runtime import MAX_UNKNOWNS, Array, InputError, Sparse
 
 UNKNOWN = (
     "is in no known format. h2flow reads MAT, Octave, Matrix Market, NumPy (.npy, .npz), PETSc "

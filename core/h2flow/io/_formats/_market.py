@@ -12,9 +12,7 @@ from typing import IO
 
 import numpy as np
 
-from h2flow._runtime import Array, InputError, Sparse, check_memory
-from h2flow._runtime._limits import MAX_FILE_BYTES
-from h2flow._runtime._text import encoding_of
+from h2flow._runtime import MAX_FILE_BYTES, Array, InputError, Sparse, check_memory, encoding_of
 from h2flow.io._formats._contents import Contents, check_shape, from_triplets
 from h2flow.io._formats._packed import open_unpacked
 

@@ -14,8 +14,7 @@ from typing import Any, TypeAlias
 
 from scipy import sparse
 
-from h2flow._runtime import Array, InputError, Sparse
-from h2flow._runtime._isolated import isolated
+from h2flow._runtime import Array, InputError, Sparse, isolated
 from h2flow.io._formats._contents import Contents, check_shape, from_compressed, from_triplets
 
 #: Each variable's shape and class, and what loads a list of variables.

@@ -12,8 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 from scipy import sparse
 
-from h2flow._runtime import Array, InputError, Sparse, check_memory
-from h2flow._runtime._limits import MAX_FILE_BYTES
+from h2flow._runtime import MAX_FILE_BYTES, Array, InputError, Sparse, check_memory
 from h2flow.io._formats._contents import Contents, check_shape, from_compressed, from_triplets
 
 _SPARSE_KEYS = {"format", "shape", "data"}

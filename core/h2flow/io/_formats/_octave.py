@@ -13,8 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from h2flow._runtime import Array, InputError, Sparse, check_memory
-from h2flow._runtime._text import decoded
+from h2flow._runtime import Array, InputError, Sparse, check_memory, decoded
 from h2flow.io._formats._contents import Contents, check_shape, from_compressed, from_triplets
 
 BINARY = (b"Octave-1-L", b"Octave-1-B")

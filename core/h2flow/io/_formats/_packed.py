@@ -9,8 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from h2flow._runtime import InputError
-from h2flow._runtime._limits import MAX_FILE_BYTES
+from h2flow._runtime import MAX_FILE_BYTES, InputError
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,

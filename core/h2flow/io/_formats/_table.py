@@ -8,9 +8,10 @@ from collections.abc import Collection
 from itertools import dropwhile
 from pathlib import Path
 
-from h2flow._runtime import Array, InputError
-from h2flow._runtime._table import (
+from h2flow._runtime import (
+    Array,
     EmptyCell,
+    InputError,
     Row,
     has_numbers,
     is_label,

@@ -6,9 +6,15 @@ from pathlib import Path
 import numpy as np
 from attrs import Factory, define
 
-from h2flow._runtime import Array, InputError
-from h2flow._runtime._limits import MAX_BOUNDARIES, MAX_CELLS, MAX_MESH_BYTES
-from h2flow._runtime._text import decoded, encoding_of
+from h2flow._runtime import (
+    MAX_BOUNDARIES,
+    MAX_CELLS,
+    MAX_MESH_BYTES,
+    Array,
+    InputError,
+    decoded,
+    encoding_of,
+)
 from h2flow.mesh._polytopes import Polytopes, check_finite, stacked
 
 HEAD = 4096  # The first bytes of a file, which are enough to tell its format.

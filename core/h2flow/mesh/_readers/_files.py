@@ -6,9 +6,7 @@ from glob import escape, glob
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
-from h2flow._runtime import InputError
-from h2flow._runtime._isolated import isolated
-from h2flow._runtime._text import decoded
+from h2flow._runtime import InputError, decoded, isolated
 from h2flow.mesh._readers._cells import DAMAGED, HEAD, check_size, content_of, damaged
 
 #: How a file of each format begins. HDF5 is told by the names at its top.

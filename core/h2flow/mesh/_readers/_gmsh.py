@@ -8,8 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from h2flow._runtime import Array, InputError
-from h2flow._runtime._text import decoded
+from h2flow._runtime import Array, InputError, decoded
 from h2flow.mesh._polytopes import stacked
 from h2flow.mesh._readers._cells import Cells, Stream, check_cells, damaged, whole
 

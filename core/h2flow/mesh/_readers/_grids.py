@@ -7,8 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from attrs import evolve
 
-from h2flow._runtime import Array, InputError
-from h2flow._runtime._isolated import isolated
+from h2flow._runtime import Array, InputError, isolated
 from h2flow.mesh._blocks import Block, Choice, Series, appended
 from h2flow.mesh._polytopes import are_sides, coincident, matching, stacked
 from h2flow.mesh._readers._cells import DAMAGED, EXACT, Cells, check_cells

@@ -12,8 +12,7 @@ from vtkmodules import vtkCommonCore as core
 from vtkmodules import vtkCommonDataModel as model
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
 
-from h2flow._runtime import InputError
-from h2flow._runtime._text import decoded
+from h2flow._runtime import InputError, decoded
 from h2flow.mesh._blocks import Block, Group, Series
 from h2flow.mesh._polytopes import Polytopes
 from h2flow.mesh._readers import _files

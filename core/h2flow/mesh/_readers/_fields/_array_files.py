@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from h2flow._runtime import Array, InputError, check_memory
-from h2flow._runtime._isolated import isolated
+from h2flow._runtime import Array, InputError, check_memory, isolated
 from h2flow.mesh._readers._fields._columns import Columns, Read, axes_in
 
 SIGNATURE = re.compile(rb"MATLAB \d|PK\x03\x04|\x89HDF")

@@ -6,8 +6,7 @@ from typing import TypeAlias
 
 from attrs import frozen
 
-from h2flow._runtime import Array
-from h2flow._runtime._numerals import tidied
+from h2flow._runtime import Array, tidied
 
 #: A matrix of coordinates, one of values, and a column of numbers or of text for each flag.
 Read: TypeAlias = tuple[Array, Array, list[Array]]

@@ -6,8 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from attrs import evolve
 
-from h2flow._runtime import Array, InputError
-from h2flow._runtime._numerals import number
+from h2flow._runtime import Array, InputError, number
 from h2flow.mesh._readers._fields._arrays import Wanted
 
 #: By a flag's name: its values for a measured vector, and for one that the program has rejected and

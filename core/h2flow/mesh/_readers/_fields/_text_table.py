@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from h2flow._runtime import InputError
-from h2flow._runtime._numerals import number
-from h2flow._runtime._table import (
+from h2flow._runtime import (
+    InputError,
     Row,
     has_numbers,
     is_label,
     lines_of,
+    number,
     numbers,
     rows_of,
     separator_of,
