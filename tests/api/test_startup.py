@@ -10,10 +10,10 @@ import pytest
 import h2flow
 from h2flow._files import copy_example, example_names
 from h2flow.cli import main
-from h2flow.design._export_options import TOLERANCE
 from h2flow.io._case import read_case
 from h2flow.io._schema import unparse
 from h2flow.simulation._options import PROBLEMS
+from h2flow.synthesis._export_options import TOLERANCE
 
 LIGHT = """
 import contextlib, io, sys

@@ -5,11 +5,11 @@ from pathlib import Path
 import pytest
 
 import h2flow
-from h2flow.design import _suppression, _wake
 from h2flow.loops._controller import load_controller
 from h2flow.report._controller import section
 from h2flow.report._section import Plot
 from h2flow.report._style import render
+from h2flow.synthesis import _suppression, _wake
 from support import loops
 
 pytestmark = pytest.mark.slow

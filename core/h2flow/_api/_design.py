@@ -7,7 +7,7 @@ from attrs import evolve
 
 from h2flow._api._arguments import options_of, require_design, spell_checked
 from h2flow._runtime import Array, InputError, Progress, StabilityError, serial_blas, warn
-from h2flow.design import Design, DesignOptions, check_has_controller
+from h2flow.design import Design, DesignOptions
 from h2flow.design import design as design_gains
 from h2flow.evaluation import Evaluation, EvaluationOptions, checked_gains, evaluate_design
 from h2flow.io import unsure
@@ -21,6 +21,7 @@ from h2flow.loops import (
     unstable_eigenvalue,
 )
 from h2flow.registry import Backends
+from h2flow.synthesis import check_has_controller
 from h2flow.system import System
 
 _BAND_KEYS = ("modes", "max_frequency", "frequencies")  # These say where spectra are sampled.

@@ -12,7 +12,11 @@ from h2flow._pipeline._export_table import stated_options
 from h2flow._pipeline._report import reporting
 from h2flow._pipeline._simulate import developed_shedding
 from h2flow._runtime import ComputationError, InputError, serial_blas
-from h2flow.design import (
+from h2flow.io import Export, Folder, Inputs, Output, Result, controller_settings, load
+from h2flow.linalg import Workspace
+from h2flow.loops import Controller, Gains, SmallModel, find_margins, reynolds_range, small_model
+from h2flow.models import Ability, can
+from h2flow.synthesis import (
     ExportOptions,
     Reduction,
     Shedding,
@@ -21,10 +25,6 @@ from h2flow.design import (
     optimal_cost,
     small_controller,
 )
-from h2flow.io import Export, Folder, Inputs, Output, Result, controller_settings, load
-from h2flow.linalg import Workspace
-from h2flow.loops import Controller, Gains, SmallModel, find_margins, reynolds_range, small_model
-from h2flow.models import Ability, can
 
 Value = TypeVar("Value")
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from h2flow._runtime import InputError, Progress, by_one_rank
-from h2flow.design import ExportOptions
 from h2flow.io import Case, Folder, unparse, written_export
+from h2flow.synthesis import ExportOptions
 
 
 @by_one_rank

@@ -17,7 +17,6 @@ from h2flow._pipeline._job import Job
 from h2flow._pipeline._report import reporting
 from h2flow._pipeline._systems import dimension_of
 from h2flow._runtime import Checkpoint, ConvergenceError, InputError
-from h2flow.design import TOLERANCE
 from h2flow.io import (
     Case,
     Inputs,
@@ -38,6 +37,7 @@ from h2flow.placement import (
     kinds_of,
     options_for,
 )
+from h2flow.synthesis import TOLERANCE
 
 
 def place_job(job: Job) -> Placement:

@@ -61,9 +61,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     from h2flow._pipeline import export_job
-    from h2flow.design import BOUNDS, ExportOptions
     from h2flow.io import Export
     from h2flow.loops import MARGIN_HEADER, described_range, margin_rows
+    from h2flow.synthesis import BOUNDS, ExportOptions
 
     keys = fields_dict(ExportOptions)
     flags = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
@@ -101,8 +101,8 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _print_controller(summary: Mapping[str, Any]) -> None:
-    from h2flow.design import described_bounds
     from h2flow.loops import SIGNALS
+    from h2flow.synthesis import described_bounds
 
     controller, robustness = summary["controller"], summary.get("robustness")
     excess = controller["gap"] / (controller["optimal_cost"] or 1)

@@ -19,12 +19,18 @@ from h2flow._runtime import (
 )
 from h2flow.analysis import choose_frequencies, confined, open_loop_spectrum
 from h2flow.design._iterative import Algorithm
-from h2flow.design._optimum import checked_optimum
 from h2flow.design._options import DesignOptions
 from h2flow.design._result import Design, FeedbackDesign, LoopDesign
 from h2flow.design._track import Track
 from h2flow.linalg import Workspace
-from h2flow.loops import COST_TOLERANCE, ESTIMATE_TOLERANCE, Gains, Side, feedback_gap
+from h2flow.loops import (
+    COST_TOLERANCE,
+    ESTIMATE_TOLERANCE,
+    Gains,
+    Side,
+    checked_optimum,
+    feedback_gap,
+)
 from h2flow.system import System
 
 KEPT_MODES = 4  # How many of the last basis's vectors a design keeps, for figures.

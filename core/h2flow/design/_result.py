@@ -7,14 +7,18 @@ from attrs import asdict, evolve, field, frozen
 
 from h2flow._runtime import Array, InputError, NoCheckpoint, Progress, serial_blas, silent
 from h2flow.analysis import Spectrum, open_loop_spectrum
-from h2flow.design._export_options import TOLERANCE, ExportOptions
 from h2flow.design._options import DesignOptions
-from h2flow.design._reduction import optimal_cost
-from h2flow.design._robust import in_discrete_time, small_controller
 from h2flow.linalg import Workspace, adjoint
 from h2flow.loops import Controller, Gains, small_model
 from h2flow.registry import Backends
 from h2flow.simulation import developed_state
+from h2flow.synthesis import (
+    TOLERANCE,
+    ExportOptions,
+    in_discrete_time,
+    optimal_cost,
+    small_controller,
+)
 from h2flow.system import System
 
 

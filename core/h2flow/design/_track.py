@@ -6,9 +6,9 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import Array
-from h2flow.design._optimum import solution_from_arrays, solution_to_arrays
 from h2flow.design._result import Iteration
 from h2flow.interfaces import Basis, RiccatiSolution
+from h2flow.loops import solution_from_arrays, solution_to_arrays
 
 
 @frozen(eq=False)

@@ -15,7 +15,7 @@ import tomli_w
 from attrs import evolve, field, frozen
 
 from h2flow._runtime import MAX_CASE_BYTES, MAX_DEVICES, InputError, decoded
-from h2flow.design import DesignOptions, ExportOptions
+from h2flow.design import DesignOptions
 from h2flow.evaluation import EvaluationOptions
 from h2flow.io._formats import check_readable
 from h2flow.io._kinds import Kind, parse_model, with_default_devices
@@ -25,6 +25,7 @@ from h2flow.io._schema import VERBATIM, Source, fold, parse, unparse
 from h2flow.models import Actuator, Sensor
 from h2flow.placement import PlacementOptions
 from h2flow.registry import Backends
+from h2flow.synthesis import ExportOptions
 
 #: What word processors, web pages and East Asian keyboards put in place of TOML's own characters.
 _LOOK_ALIKE = re.compile(

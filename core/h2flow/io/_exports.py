@@ -10,7 +10,7 @@ from typing import Any
 from attrs import frozen
 
 from h2flow._runtime import InputError, suggestion
-from h2flow.design import BOUNDS, ExportOptions
+from h2flow.synthesis import BOUNDS, ExportOptions
 
 _SECTIONS = ("controller", "robustness", "suppression", "margins", "reynolds_range")
 

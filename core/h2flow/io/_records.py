@@ -11,16 +11,7 @@ from typing import Any
 from attrs import fields
 
 from h2flow.analysis import Resolvent, Spectrum
-from h2flow.design import (
-    Design,
-    DesignOptions,
-    FeedbackDesign,
-    Iteration,
-    LoopDesign,
-    Reduction,
-    Robustness,
-    Suppression,
-)
+from h2flow.design import Design, DesignOptions, FeedbackDesign, Iteration, LoopDesign
 from h2flow.evaluation import Evaluation, LoopEvaluation, Maps, Peak
 from h2flow.loops import (
     BreakPoint,
@@ -37,6 +28,7 @@ from h2flow.loops import (
 from h2flow.models import Actuator, Sensor, Slot
 from h2flow.placement import Findings, Layout, Map, Placement, Price, Tradeoff, Trail
 from h2flow.study import Curves, Level, Passes, Survey
+from h2flow.synthesis import Reduction, Robustness, Suppression
 from h2flow.system import System, Weight
 
 _TABLE: tuple[tuple[str, type, str], ...] = (

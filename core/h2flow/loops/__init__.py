@@ -24,6 +24,12 @@ from h2flow.loops._margins_result import (
     Margins,
     margin_rows,
 )
+from h2flow.loops._optimum import (
+    checked_optimum,
+    optimal_gains,
+    solution_from_arrays,
+    solution_to_arrays,
+)
 from h2flow.loops._reynolds import (
     Edge,
     ReynoldsRange,

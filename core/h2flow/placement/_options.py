@@ -8,8 +8,8 @@ import numpy as np
 from attrs import field, fields, frozen
 
 from h2flow._runtime import InputError, as_numbers, auto_or, check_count, count, fraction, is_number
-from h2flow.design import ExportOptions
 from h2flow.placement._layout import SIDE_OF, Handle, Layout
+from h2flow.synthesis import ExportOptions
 
 #: The design's options that the optimal J depends on.
 DESIGN_KEYS = ("problem", "sensor_noise", "control_penalty")

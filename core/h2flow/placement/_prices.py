@@ -4,12 +4,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from h2flow.design import Demands, Youla
 from h2flow.linalg import Workspace
 from h2flow.loops import Gains, lower_bound, small_model
 from h2flow.placement._costs import Costs
 from h2flow.placement._layout import SIDE_OF, Layout
 from h2flow.placement._sides import options_for, with_layout
+from h2flow.synthesis import Demands, Youla
 
 
 class Prices:

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from h2flow._runtime import percent
-from h2flow.design import described_bounds
 from h2flow.loops import SIGNALS
 from h2flow.report._section import Block, Plot, spelt
 from h2flow.report._style import PALETTE, WIDE_RANGE, log_scale, subplots
+from h2flow.synthesis import described_bounds
 
 
 def _least_peak(summary: Mapping[str, Any]) -> float:

@@ -9,12 +9,12 @@ import scipy.linalg
 from attrs import evolve
 
 import h2flow
-from h2flow.design._demands import Demands
-from h2flow.design._tuning import entries
-from h2flow.design._youla import Youla
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._lower_bound import lower_bound
 from h2flow.loops._small_model import small_model
+from h2flow.synthesis._demands import Demands
+from h2flow.synthesis._tuning import entries
+from h2flow.synthesis._youla import Youla
 from support import loops
 
 slow = pytest.mark.slow

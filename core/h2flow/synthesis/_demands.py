@@ -16,7 +16,6 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import Array
-from h2flow.design._tuning import Penalty, entries
 from h2flow.linalg import Transfer, resolving_frequencies
 from h2flow.loops import (
     MARGIN_GRID_DENSITY,
@@ -27,6 +26,7 @@ from h2flow.loops import (
     in_w_plane,
     unwarped,
 )
+from h2flow.synthesis._tuning import Penalty, entries
 
 TUNING_GRID_DENSITY = 5  # Grid points within a pole's width. Results are judged on a finer grid.
 BEYOND = 30  # Grids end this many times beyond the fastest pole, where the loop has rolled off.

@@ -10,9 +10,9 @@ import scipy.linalg
 from scipy.optimize import nnls
 
 from h2flow._runtime import Array
-from h2flow.design._demands import Demands, stack_adjoint
 from h2flow.linalg import Transfer
 from h2flow.loops import Matrices
+from h2flow.synthesis._demands import Demands, stack_adjoint
 
 MAX_COEFFICIENTS, MIN_POLES = 400, 8  # The basis is thinned to keep the problem about this small.
 GRID_DENSITY = 10  # Grid points within the width of a pole of the basis.

@@ -9,7 +9,8 @@ from h2flow._runtime import Array, Checkpoint, NoCheckpoint
 from h2flow.analysis import Spectrum, rightmost
 from h2flow.interfaces import RiccatiSolution
 from h2flow.linalg import Workspace, is_covered
-from h2flow.loops import Gains, Side
+from h2flow.loops._gains import Gains
+from h2flow.loops._side import Side
 from h2flow.system import Levels
 
 

@@ -16,11 +16,11 @@ import scipy.optimize
 from attrs import frozen
 
 from h2flow._runtime import Array, StabilityError
-from h2flow.design._demands import Demands
-from h2flow.design._shaping import Observer
-from h2flow.design._tuning import CURVATURE_PAIRS, entries, gap_and_gradient, kept_decay
 from h2flow.linalg import Transfer
 from h2flow.loops import SmallModel
+from h2flow.synthesis._demands import Demands
+from h2flow.synthesis._shaping import Observer
+from h2flow.synthesis._tuning import CURVATURE_PAIRS, entries, gap_and_gradient, kept_decay
 
 BAND = np.geomspace(0.05, 20, 400)  # In units of the leading frequency: where distance is measured.
 SHEDDING_BAND, EMPHASIS = (0.85, 1.6), 30  # In units of the shedding's frequency, and its weight.

@@ -13,14 +13,14 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import ComputationError, StabilityError
-from h2flow.design._bounded_search import AIM, BoundedSearch
-from h2flow.design._calming import Calming
-from h2flow.design._export_options import ExportOptions, described_bounds
-from h2flow.design._reduction_search import MAX_TUNED_ORDER
-from h2flow.design._shaping import Observer, delayed, loop_shaped, noise_gain, typical_response
-from h2flow.design._wake import STAGE, Suppression, Wake
 from h2flow.loops import Controller, SmallModel
 from h2flow.simulation import Trajectory
+from h2flow.synthesis._bounded_search import AIM, BoundedSearch
+from h2flow.synthesis._calming import Calming
+from h2flow.synthesis._export_options import ExportOptions, described_bounds
+from h2flow.synthesis._reduction_search import MAX_TUNED_ORDER
+from h2flow.synthesis._shaping import Observer, delayed, loop_shaped, noise_gain, typical_response
+from h2flow.synthesis._wake import STAGE, Suppression, Wake
 
 SHARES = np.arange(6) / 6  # Of the way from the steady flow to the mean of the shedding.
 FIRST_SHARE = 2  # The index at which the search starts.

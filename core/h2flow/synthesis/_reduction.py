@@ -7,8 +7,6 @@ import numpy as np
 from attrs import asdict, evolve, field, frozen
 
 from h2flow._runtime import Array, ComputationError, StabilityError, percent, warn
-from h2flow.design._reduction_search import Search
-from h2flow.design._wake import Suppression
 from h2flow.linalg import Workspace, adjoint, output_energy, squared_norm
 from h2flow.loops import (
     COST_TOLERANCE,
@@ -21,6 +19,8 @@ from h2flow.loops import (
     costs,
     unstable_eigenvalue,
 )
+from h2flow.synthesis._reduction_search import Search
+from h2flow.synthesis._wake import Suppression
 
 MISSES = 2  # A lower order can beat a higher one, so the search stops only after this many misses.
 MAX_REJECTED = 6  # Checks on the full plant are costly, so give up after this many have failed.

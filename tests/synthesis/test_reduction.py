@@ -5,11 +5,11 @@ import pytest
 from attrs import evolve
 
 import h2flow
-from h2flow.design import _reduction
-from h2flow.design._tuning import gap_and_gradient
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._controlled import unstable_eigenvalue
 from h2flow.loops._small_model import small_model
+from h2flow.synthesis import _reduction
+from h2flow.synthesis._tuning import gap_and_gradient
 from support import loops
 
 

@@ -6,14 +6,14 @@ import scipy.signal
 from attrs import evolve
 
 import h2flow
-from h2flow.design._calming import Calming
-from h2flow.design._demands import Demands
-from h2flow.design._shaping import Observer, delayed, loop_shaped, noise_gain
-from h2flow.design._tuning import entries
 from h2flow.linalg._small import Transfer
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._sampling import _discretized
 from h2flow.loops._small_model import small_model
+from h2flow.synthesis._calming import Calming
+from h2flow.synthesis._demands import Demands
+from h2flow.synthesis._shaping import Observer, delayed, loop_shaped, noise_gain
+from h2flow.synthesis._tuning import entries
 from support import loops
 
 SCALE = np.array([0.5, 2.0])

@@ -10,9 +10,8 @@ from attrs import asdict, evolve, field, frozen
 
 from h2flow._runtime import Array, Checkpoint, ComputationError, silent
 from h2flow.analysis import Spectrum
-from h2flow.design._optimum import optimal_gains
 from h2flow.linalg import Workspace
-from h2flow.loops import Controller, Gains, SmallModel, small_model, tustin
+from h2flow.loops import Controller, Gains, SmallModel, optimal_gains, small_model, tustin
 from h2flow.simulation import NonlinearOptions, Trajectory, run_nonlinear
 
 STAGE = "suppression"

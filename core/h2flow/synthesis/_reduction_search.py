@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from h2flow._runtime import Array, StabilityError
-from h2flow.design._tuning import tune
 from h2flow.linalg import Stable, Transfer, adjoint, balance, resolving_frequencies, solve_care
 from h2flow.loops import Matrices, SmallModel
+from h2flow.synthesis._tuning import tune
 
 MAX_TUNED_ORDER = 40  # Above this order, truncation leaves too little for an optimiser to gain.
 LOOP_WEIGHT = 1e-2  # The weight of B and C in the balancing, so that truncation keeps stability.

@@ -6,11 +6,11 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import Array, Progress
-from h2flow.design._demands import Demands, Reached
-from h2flow.design._reduction_search import MAX_TUNED_ORDER
-from h2flow.design._tuning import kept_decay, tuning_round
 from h2flow.linalg import Stable, adjoint, balance
 from h2flow.loops import Matrices, SmallModel
+from h2flow.synthesis._demands import Demands, Reached
+from h2flow.synthesis._reduction_search import MAX_TUNED_ORDER
+from h2flow.synthesis._tuning import kept_decay, tuning_round
 
 SAFETY = 2e-3  # A bound is met on the small model by this share, so that the full plant meets it.
 AIM = 1 - 2 * SAFETY  # Tuning aims a little further inside.

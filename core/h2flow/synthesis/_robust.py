@@ -8,14 +8,6 @@ import numpy as np
 from attrs import evolve
 
 from h2flow._runtime import Checkpoint, ComputationError, InputError, StabilityError
-from h2flow.design._bounded_search import AIM, COARSE_DENSITY, BoundedSearch, Candidate
-from h2flow.design._demands import Demands
-from h2flow.design._export_options import ExportOptions, described_bounds
-from h2flow.design._optimum import optimal_gains
-from h2flow.design._reduction import MAX_REJECTED, Reduction, Robustness, full_gap, reduce
-from h2flow.design._suppression import Suppressor
-from h2flow.design._wake import Shedding, Wake
-from h2flow.design._youla import Youla
 from h2flow.linalg import Workspace
 from h2flow.loops import (
     Controller,
@@ -27,11 +19,19 @@ from h2flow.loops import (
     SmallModel,
     find_margins,
     lower_bound,
+    optimal_gains,
     plants_between,
     sampled,
     small_model,
     unstable_eigenvalue,
 )
+from h2flow.synthesis._bounded_search import AIM, COARSE_DENSITY, BoundedSearch, Candidate
+from h2flow.synthesis._demands import Demands
+from h2flow.synthesis._export_options import ExportOptions, described_bounds
+from h2flow.synthesis._reduction import MAX_REJECTED, Reduction, Robustness, full_gap, reduce
+from h2flow.synthesis._suppression import Suppressor
+from h2flow.synthesis._wake import Shedding, Wake
+from h2flow.synthesis._youla import Youla
 
 PRICES, NEAREST = 7, 1.1  # Points of the price curve, down to this factor above the lower bound.
 DEAR = 2  # The curve ends at the first gap above this many J*: the next would take long to find.
