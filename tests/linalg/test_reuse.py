@@ -9,9 +9,8 @@ import pytest
 from scipy.sparse.linalg import spsolve
 
 import h2flow
-from h2flow.linalg import ShiftPool, _solvers
+from h2flow.linalg import RationalKrylov, ShiftPool, _solvers
 from h2flow.linalg._workspace import Workspace
-from h2flow_riccati._krylov import RationalKrylov
 from support.dense import relative
 from support.systems import small_cylinder, small_cylinder_dense
 

@@ -153,7 +153,7 @@ def test_an_unresolved_width_is_told(line):
 @pytest.mark.slow
 def test_a_step_to_an_unstabilisable_position_is_taken_back(line, best, monkeypatch):
     # So long a first step lands where nothing of the unstable mode is left.
-    monkeypatch.setattr("h2flow.placement._descent._FIRST_STEP", 35)
+    monkeypatch.setattr("h2flow.placement._search._FIRST_STEP", 35)
     found = place(line([5]))
     (trail,) = found._findings.trails
     assert trail.positions[1, 0, 0] < -20 and trail.excess[1] == np.inf

@@ -5,8 +5,8 @@ import pytest
 from scipy import sparse
 
 import h2flow
+from h2flow.linalg import RationalKrylov
 from h2flow.linalg._workspace import Workspace
-from h2flow_riccati._krylov import RationalKrylov
 from support.dense import relative
 from support.systems import small_cylinder
 

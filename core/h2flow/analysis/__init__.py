@@ -1,8 +1,8 @@
 """The open loop: eigenvalues and resolvent modes."""
 
+from h2flow.analysis._deflation import near
 from h2flow.analysis._eigen import Spectrum, open_loop_spectrum, rightmost
 from h2flow.analysis._frequencies import Grid, choose_frequencies, least_frequencies
-from h2flow.analysis._nearest import near
 from h2flow.analysis._resolvent import (
     Resolvent,
     check_room_for_modes,

@@ -1,24 +1,48 @@
-"""The rightmost eigenvalues of a loop, and how many of them are sure to be the rightmost."""
+"""The rightmost eigenvalues of a loop, and how many of them are sure to be the rightmost.
 
+Those that do not decay come from the stability check. It has had to resolve the slowest decaying
+modes too, which tells ``Search`` where to look. Each mode that is found joins an invariant
+subspace, and later searches work outside it. So nothing is found twice, but a second copy of an
+eigenvalue is. The search ends when no further one can lie to the right of those wanted.
+"""
+
+import itertools
 from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
+import scipy.linalg
 from attrs import field, frozen
+from scipy.optimize import linear_sum_assignment
 
 from h2flow._runtime import Array, ConvergenceError, check_memory
-from h2flow.analysis._deflation import UNDECIDED, StabilityCheck, deflate_unstable, judged
-from h2flow.analysis._slowest import REPRODUCED, Search
+from h2flow.analysis._deflation import (
+    INVARIANCE,
+    OFFSET_DECAY,
+    SAME_MODE,
+    UNDECIDED,
+    StabilityCheck,
+    deflate_unstable,
+    edge_of_cluster,
+    judged,
+    moved_left,
+    near,
+)
+from h2flow.analysis._exclusion import PRICE, Exclusion
 from h2flow.interfaces import EigenSolver
 from h2flow.linalg import (
     SMALL,
     Projection,
+    Ritz,
     SparseDynamics,
     Workspace,
     axis_margin,
     eigenpairs,
+    inner,
     is_covered,
     multiply,
+    orthonormalize,
+    real_span,
     shift_for,
     whole_space,
 )
@@ -26,6 +50,24 @@ from h2flow.linalg import (
 #: For each mode and unknown: two complex Krylov vectors, the invariant subspace with its image, and
 #: the mode with the copies that check and normalise it.
 MODE_BYTES = 128
+
+OUT_OF_THE_WAY = 10  # At this many times the typical rate, integrators hide no slow eigenvalue.
+RITZ_WINDOW = 240  # Iterates from which stable eigenvalues are estimated; more blur the sketch.
+#: An estimate is used if its residual is below the first share of its decay rate, or, near the
+#: axis, of the second share of the distance to the next estimate.
+MAX_DOUBT, SEPARATION = 0.5, 1e-3
+OPTIMISM = 0.1  # An estimate's decay rate is taken to be too high by at most this share.
+DISC_SLACK = 1.02  # Widens a searched disc, to cover the estimates of the eigenvalues on its rim.
+SPARE_SEARCHES = 8  # Estimates followed up beyond the count. Each costs a factorisation.
+NEARLY_REAL = 1e-6  # A mode with a smaller imaginary part belongs to a real eigenvalue.
+NEW_MODE = 1e-3  # A mode that adds less to the subspace would add its error too. It can wait.
+FUTILE = 3  # A search that finds nothing further right is charged this many times.
+#: An eigenvalue whose condition number seems to exceed the first is computed again. It is confirmed
+#: if that changes it by less than the second share.
+SENSITIVE, REPRODUCED = 1e4, 1e-4
+PATIENCE = 4  # After each so many runs, the last wanted eigenvalue is computed again too.
+TIE = 5e-7  # Decay rates that differ by less than this share are equal.
+SHARP_OFFSET = 1e-3  # The share of its decay rate by which a shift misses a converged estimate.
 
 
 @frozen(eq=False)
@@ -134,3 +176,171 @@ def _normalized(dynamics: SparseDynamics, vectors: Array) -> Array:
     lengths = np.sqrt(np.einsum("ij,ij->j", vectors.conj(), dynamics.metric(vectors)).real)
     reference = np.random.default_rng(0).standard_normal(len(vectors)) @ (dynamics.scale * vectors)
     return vectors * (np.exp(-1j * np.angle(reference)) / lengths)
+
+
+class Search:
+    """Extends the subspace ``invariant``, whose eigenvalues are ``known``, to ``count`` of them."""
+
+    def __init__(
+        self,
+        dynamics: SparseDynamics,
+        solver: EigenSolver,
+        count: int,
+        invariant: Array,
+        known: Array,
+    ) -> None:
+        self._dynamics = self._loop = dynamics
+        if np.sum(np.abs(known) <= axis_margin(0, dynamics.rate)) > 1:
+            # No shift beside a chain of integrators could be factorised.
+            self._loop = moved_left(dynamics, invariant, OUT_OF_THE_WAY * dynamics.rate)
+        self._solver, self._count, self._known = solver, count, known
+        self._basis, self._weighted = invariant, dynamics.metric(invariant)
+        self._values: list[complex] = []
+        self._hopeless = -np.inf
+        self._discs: list[tuple[complex, float]] = []
+
+    def run(self, check: StabilityCheck) -> tuple[Array, Array, float]:
+        """The new eigenvalues, their modes, and the real part down to which they are confirmed."""
+        for slow in check.slow:
+            if not any(abs(slow - value) <= SAME_MODE * abs(slow) for value in self._values):
+                self._look_beside(slow)
+        self._follow(check.ritz(RITZ_WINDOW))
+        while self._values and len(self._rates) < self._count:
+            if not self._look_beside(min(self._values, key=lambda z: (z.real, -z.imag))):
+                break
+        if not self._wanted.size:
+            return np.zeros(0, complex), np.zeros((self._loop.size, 0), complex), np.inf
+        exclusion = Exclusion(self._loop, check)
+        sure_down_to = self._complete(exclusion)
+        values, modes, conditions = self._eigenpairs()
+        for index in np.argsort(-values.real):
+            value = complex(values[index])
+            if value.real < sure_down_to or (self._loop.is_real and value.imag < 0):
+                continue
+            beside = complex(value.real * (1 - REPRODUCED), value.imag)
+            condition = conditions[index] * max(exclusion.sensitivity(beside), 1)
+            if condition > SENSITIVE and not self._is_reproduced(value):
+                sure_down_to = np.nextafter(value.real, np.inf)
+        return values, modes, sure_down_to
+
+    def _complete(self, exclusion: Exclusion) -> float:
+        """Add what was missed, and return the real part down to which nothing more can be."""
+        for number in itertools.count(1):
+            if not number % PATIENCE:
+                self._give_up_unreproduced()
+            if not (self._wanted.size and exclusion.steps_left > 0):
+                break
+            line = self._line
+            if not (points := exclusion.doubtful(line)).size:
+                break
+            for suspect in exclusion.narrow(points, line, self._outside)[: self._count]:
+                if suspect.real > self._line and exclusion.steps_left > 0:
+                    before = self._rates.sum()
+                    self._look_beside(suspect, is_converged=True)
+                    exclusion.steps_left -= PRICE * (1 if self._rates.sum() > before else FUTILE)
+        for rate in np.unique(self._wanted):
+            if not exclusion.doubtful(rate * (1 - TIE)).size:
+                return float(rate * (1 + TIE))
+        return np.inf
+
+    def _give_up_unreproduced(self) -> None:
+        """Rounding makes any number of such eigenvalues, so no search among them could end."""
+        while self._wanted.size:
+            rate = self._wanted[-1]
+            if all(map(self._is_reproduced, [z for z in self._values if z.real == rate][:1])):
+                break
+            self._hopeless = rate
+
+    def _is_reproduced(self, value: complex) -> bool:
+        """Whether the adjoint loop, with its other rounding, has this eigenvalue too."""
+        again = near(self._loop.H, self._solver, value.conjugate(), 1, SHARP_OFFSET)[0]
+        return bool(np.any(np.abs(again.conj() - value) <= REPRODUCED * abs(value)))
+
+    def _eigenpairs(self) -> tuple[Array, Array, Array]:
+        """The new eigenvalues, their modes, and their condition numbers within the subspace."""
+        values, first = np.array(self._values, complex), len(self._known)
+        if not values.size:
+            return values, np.zeros((self._loop.size, 0), complex), np.zeros(0)
+        small = Projection.onto(self._dynamics, self._basis).matrix
+        # Shift-and-invert gave the slow values more digits than the projection has.
+        rough, duals, modes = scipy.linalg.eig(small[first:, first:], left=True)
+        order = linear_sum_assignment(np.abs(values[:, None] - rough))[1]
+        duals, modes = duals[:, order], modes[:, order]
+        conditions = 1 / np.maximum(np.abs(np.sum(duals.conj() * modes, axis=0)), INVARIANCE)
+        shifted = values[:, None, None] * np.eye(first) - small[:first, :first]
+        within = np.linalg.solve(shifted, (small[:first, first:] @ modes).T[..., None])[..., 0]
+        return values, multiply(self._basis, np.vstack([within.T, modes])), conditions
+
+    @property
+    def _rates(self) -> Array:
+        """The real parts of the wanted eigenvalues so far, descending."""
+        return np.sort(np.r_[self._known, self._values].real)[::-1][: self._count]
+
+    @property
+    def _wanted(self) -> Array:
+        """Those of them that decay, and may yet be confirmed."""
+        return self._rates[(self._rates < 0) & (self._rates > self._hopeless)]
+
+    @property
+    def _line(self) -> float:
+        return float(self._wanted[-1] * (1 - TIE))
+
+    def _outside(self, states: Array) -> Array:
+        if not self._basis.size:
+            return states
+        return states - multiply(self._basis, inner(self._weighted, states))
+
+    def _follow(self, ritz: Ritz) -> None:
+        """Turn the most promising estimates into eigenvalues, until the rest lie further left."""
+        estimates = -np.abs(ritz.values.real) + 1j * ritz.values.imag
+        gaps = np.abs(estimates[:, None] - estimates) + np.diag(np.full(len(estimates), np.inf))
+        room = np.maximum(-estimates.real, SEPARATION * gaps.min(axis=1) + 1e-300)
+        doubt, is_upper = ritz.residuals / room, (estimates.imag >= 0) | (not self._loop.is_real)
+        usable = (doubt < max(MAX_DOUBT, 2 * doubt.min())) & is_upper
+        reach = estimates.real + np.minimum(ritz.residuals, OPTIMISM * np.abs(estimates.real))
+        for index in np.flatnonzero(usable)[np.argsort(-reach[usable])]:
+            is_enough = len(self._rates) == self._count and reach[index] < self._rates[-1]
+            if is_enough or len(self._discs) >= self._count + SPARE_SEARCHES:
+                break
+            if all(abs(estimates[index] - at) > DISC_SLACK * radius for at, radius in self._discs):
+                self._look_beside(estimates[index])
+
+    def _look_beside(self, estimate: complex, *, is_converged: bool = False) -> bool:
+        """Add the eigenvalues nearest to an estimate. Returns whether there was a new one."""
+        loop, solver, before = self._loop, self._solver, len(self._values)
+        wanted, margin = self._count - int(np.sum(self._known.real >= 0)) + 1, OFFSET_DECAY
+        blur = SHARP_OFFSET * abs(estimate.real)
+        if loop.is_real:
+            estimate = complex(estimate.real, abs(estimate.imag) * (abs(estimate.imag) > blur))
+        if is_converged:  # One more than the copies so far, so that their number doubles.
+            copies = sum(abs(value - estimate) < blur for value in self._values)
+            wanted, margin = min(wanted, 1 + copies), SHARP_OFFSET
+        # A start that has been used holds no further copy of the eigenvalues that it gave.
+        seed = 1 + len(self._discs)
+        found, modes, centre = near(loop, solver, estimate, wanted, margin, self._outside, seed)
+        if not (found.size or self._values):
+            found, modes, centre = edge_of_cluster(loop, solver, estimate, wanted, self._outside)
+        radius = np.abs(found - centre).max(initial=0)
+        is_lower = loop.is_real & (found.imag < 0)
+        found, is_lasting = judged(loop, np.where(is_lower, found.conj(), found))
+        if is_lasting.any():
+            raise ConvergenceError(UNDECIDED)
+        self._discs.append((centre, radius))
+        for value, mode in zip(found, modes.T, strict=True):
+            self._add(complex(value), mode[:, None])
+        return len(self._values) > before
+
+    def _add(self, value: complex, mode: Array) -> None:
+        """Extend the subspace by a mode, and in a real loop by its conjugate, if they are new."""
+        metric, values = self._dynamics.metric, [value]
+        if self._loop.is_real:
+            scaled = self._loop.scale * mode
+            mode = real_span(mode * np.exp(-0.5j * np.angle(np.sum(scaled**2))))
+            sizes = np.linalg.norm(self._loop.scale * mode, axis=0)
+            is_pair = value.imag != 0 and sizes[-1] > NEARLY_REAL * sizes[0]
+            values = [value, value.conjugate()] if is_pair else [complex(value.real)]
+        new = orthonormalize(mode[:, : len(values)], metric, self._basis, drop=NEW_MODE)
+        if new.shape[1] == len(values):
+            self._basis = np.hstack([self._basis, new])
+            self._weighted = np.hstack([self._weighted, metric(new)])
+            self._values += values

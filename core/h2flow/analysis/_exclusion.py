@@ -14,8 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from h2flow._runtime import Array, SingularError
-from h2flow.analysis._deflation import StabilityCheck
-from h2flow.analysis._nearest import INVARIANCE, Outside
+from h2flow.analysis._deflation import INVARIANCE, Outside, StabilityCheck
 from h2flow.linalg import Solvers, SparseDynamics, inner, random_state
 
 #: A point is cleared by a bound of this over ``sqrt(N)``. An eigenvalue there escapes the real

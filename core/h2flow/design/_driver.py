@@ -18,10 +18,9 @@ from h2flow._runtime import (
     tally,
 )
 from h2flow.analysis import choose_frequencies, confined, open_loop_spectrum
-from h2flow.design._iterative import Algorithm
+from h2flow.design._iterative import Algorithm, Track
 from h2flow.design._options import DesignOptions
 from h2flow.design._result import Design, FeedbackDesign, LoopDesign
-from h2flow.design._track import Track
 from h2flow.linalg import Workspace
 from h2flow.loops import (
     COST_TOLERANCE,

@@ -4,6 +4,8 @@ The estimator and the controller advance in step, so that each frequency is fact
 pass for both.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -13,15 +15,17 @@ from h2flow._runtime import Array, Checkpoint, machine_memory
 from h2flow.analysis import Grid, check_room_for_modes, over_frequencies, resolvent_modes
 from h2flow.design._options import DesignOptions
 from h2flow.design._result import Iteration
-from h2flow.design._terminal import reduced_values
-from h2flow.design._track import Track, track_from_arrays, track_to_arrays
-from h2flow.linalg import Workspace, real_span
-from h2flow.loops import Side
+from h2flow.interfaces import Basis, RiccatiSolution, SVDProblem
+from h2flow.linalg import Workspace, real_span, singular_triplets
+from h2flow.loops import Side, solution_from_arrays, solution_to_arrays
+from h2flow.system import Weight
 
 NOISE_SAFETY, NOISE_TOLERANCE = 0.1, 1e-3  # Z2 errs by at most 1% of the stopping tolerance.
 BASIS_MEMORY_DIVISOR, LEAST_RANK_LIMIT = 20, 50  # Each side holds two bases and the snapshots.
 SNAPSHOT_COLUMNS = 64  # The old basis is rescaled in blocks, to avoid a copy of all of it.
 SAME_GRID = 1e-6  # Automatic frequencies follow from eigenvalues, which vary a little between runs.
+
+BOUNDS_MEET = 1e-4  # Bounds this close look the same in a figure, so no SVD is needed.
 
 
 @frozen(eq=False)
@@ -202,3 +206,80 @@ def _snapshots(track: Track, is_real: bool) -> Iterator[Array]:
     for values, modes in zip(track.values, track.modes, strict=True):
         weighted = modes * np.sqrt(values)
         yield real_span(weighted) if is_real else weighted
+
+
+@frozen(eq=False)
+class Track:
+    """One side's state between two passes of Algorithm 1.
+
+    Attributes:
+        values: The latest loop's singular values, by frequency.
+        modes: Its forcing modes, by frequency.
+        basis: The latest basis, or None before the first pass.
+        solution: The Riccati solution for that basis.
+        noise_cost: Z2, the share of gamma^2 that is due to the sensor noise.
+        history: The passes so far.
+        reduced: The open loop's singular values with the first basis as its only input.
+    """
+
+    values: Array
+    modes: Array
+    basis: Basis | None = None
+    solution: RiccatiSolution | None = None
+    noise_cost: float = 0.0
+    history: tuple[Iteration, ...] = ()
+    reduced: Array | None = None
+
+    def has_converged(self, tolerance: float) -> bool:
+        theta = self.history[-1].theta if self.history else None
+        return theta is not None and theta <= tolerance
+
+
+def track_to_arrays(track: Track) -> dict[str, Array]:
+    arrays = {"values": track.values, "modes": track.modes}
+    if track.reduced is not None:
+        arrays["reduced"] = track.reduced
+    if track.basis is not None and track.solution is not None:
+        rows = [(i.rank, i.gamma2, np.nan if i.theta is None else i.theta) for i in track.history]
+        arrays |= {
+            "history": np.array(rows),
+            "basis": track.basis.vectors,
+            "energies": track.basis.energies,
+            "discarded": np.array(track.basis.discarded),
+            **solution_to_arrays(track.solution),
+        }
+    return arrays
+
+
+def track_from_arrays(arrays: Mapping[str, Array]) -> Track:
+    if "basis" not in arrays:
+        return Track(arrays["values"], arrays["modes"])
+    return Track(
+        arrays["values"],
+        arrays["modes"],
+        Basis(arrays["basis"], arrays["energies"], float(arrays["discarded"])),
+        solution_from_arrays(arrays),
+        reduced=arrays.get("reduced"),
+        history=tuple(
+            Iteration(int(rank), float(gamma2), None if np.isnan(theta) else float(theta))
+            for rank, gamma2, theta in arrays["history"]
+        ),
+    )
+
+
+def reduced_values(
+    workspace: Workspace, reduced: Weight, s: complex, full_values: Array, full_modes: Array
+) -> Array:
+    """The open loop's leading singular values at s, with the covariance ``reduced`` for W.
+
+    The full system's values bound them from above, and the Ritz values from its forcing modes from
+    below. The latter take one solve, and with a good basis the two bounds meet.
+    """
+    loop, Q, count = workspace.dynamics, workspace.system.Q, len(full_values)
+    s = s.conjugate() if loop.is_dual else s
+    problem = SVDProblem(loop.at(s), loop.H.at(s.conjugate()), reduced, Q, count)
+    lower = singular_triplets(problem, full_modes)[0]
+    lower = np.pad(lower, (0, count - len(lower)))
+    if np.allclose(lower, full_values, rtol=BOUNDS_MEET, atol=0):
+        return lower
+    return resolvent_modes(workspace.svd, loop, s, reduced, Q, count, full_modes).values

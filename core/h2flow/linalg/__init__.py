@@ -9,6 +9,7 @@ from h2flow.linalg._axis import axis_margin, eigenpairs, random_state, slow_eige
 from h2flow.linalg._care import SmallSolution, solve_care
 from h2flow.linalg._cascade import Cascade
 from h2flow.linalg._dynamics import NEGLIGIBLE, Loop, SparseDynamics
+from h2flow.linalg._krylov import RationalKrylov
 from h2flow.linalg._projection import SMALL, Projection, whole_space
 from h2flow.linalg._ritz import Ritz
 from h2flow.linalg._scaling import unit_maxima
@@ -32,7 +33,8 @@ from h2flow.system import (
 )
 
 __all__ = [
-    "Projection", "ShiftPool", "SmallSolution", "adjoint", "apply_gramian", "by_parts", "dense",
-    "gaussian", "hermitian_part", "inner", "multiply", "offer_product", "orthonormalize",
-    "real_span", "shift_for", "singular_triplets", "solve_care", "unit_maxima", "whole_space",
+    "Projection", "RationalKrylov", "ShiftPool", "SmallSolution", "adjoint", "apply_gramian",
+    "by_parts", "dense", "gaussian", "hermitian_part", "inner", "multiply", "offer_product",
+    "orthonormalize", "real_span", "shift_for", "singular_triplets", "solve_care", "unit_maxima",
+    "whole_space",
 ]  # fmt: skip

@@ -18,13 +18,15 @@ from h2flow.linalg import (
     apply_gramian,
     inner,
     multiply,
+    output_energy,
+    squared_norm,
 )
 from h2flow.loops._gains import Gains
-from h2flow.loops._impulse import Impulses
-from h2flow.loops._rounds import Rounds, together
-from h2flow.loops._side import Side
+from h2flow.loops._side import COST_TOLERANCE, Side
 from h2flow.loops._trace import (
     CostOptions,
+    Impulses,
+    Rounds,
     Trace,
     columns_of,
     dominant_directions,
@@ -32,6 +34,7 @@ from h2flow.loops._trace import (
     exact_trace,
     is_exact,
     opening_for,
+    together,
 )
 from h2flow.models import Density
 
@@ -222,3 +225,23 @@ def _feedback_rounds(
     (G,) = yield [sensitivity]
     (parts,) = yield [partial(covariances, G)]
     return dict(parts)
+
+
+def feedback_gap(
+    workspace: Workspace,
+    gains: Gains,
+    errors: tuple[Array, Array],
+    tolerance: float = COST_TOLERANCE,
+) -> float:
+    """``J_IOC - J_IOC*`` for the gains, given ``errors``: the optimal Kf and Kr^H less these.
+
+    Any controller costs ``|R^(1/2) (q + Kr* x*)|^2`` more than the optimal one, where x* is the
+    optimal estimate. Its innovation is white with covariance V, and drives x* through Kf* and
+    ``x* - x_e`` through ``Kf* - Kf``. Nothing large is subtracted, so tiny gaps keep their digits.
+    """
+    system = workspace.system
+    Kf, KrH, (estimator_error, controller_error) = gains.Kf, gains.matrices["fic"], errors
+    loop = Cascade.feedback(workspace.dynamics, system.B, system.C, Kf, adjoint(KrH))
+    forces = gains.noise("oe").coloured(np.vstack([Kf + estimator_error, estimator_error]))
+    output = adjoint(gains.noise("fic").coloured(np.vstack([controller_error, KrH])))
+    return squared_norm(loop, forces, output_energy(output), tolerance, gains.shifts)

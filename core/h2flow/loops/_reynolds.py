@@ -11,7 +11,7 @@ from h2flow._runtime import ComputationError, silent
 from h2flow.linalg import Workspace
 from h2flow.loops._controlled import unstable_eigenvalue
 from h2flow.loops._controller import Controller
-from h2flow.loops._rounds import Rounds, together
+from h2flow.loops._trace import Rounds, together
 
 LADDER = (1.06, 1.2, 1.5, 2.0)  # Factors on the design's Re, tried in turn upwards and downwards.
 RESOLUTION = 1.02  # Bisection stops at this ratio, since each point costs a new base flow.

@@ -1,5 +1,7 @@
 """Compares the optimal costs of layouts, all on one store of factorisations."""
 
+import hashlib
+import json
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -8,17 +10,15 @@ from typing import Any
 
 import attrs
 import numpy as np
-from attrs import evolve
+from attrs import astuple, evolve
 
 from h2flow._runtime import Array, Checkpoint, ComputationError, NoCheckpoint, counted
 from h2flow.design import DesignOptions
 from h2flow.interfaces import RiccatiSolution
 from h2flow.linalg import CHEAP, Workspace, adjoint
 from h2flow.loops import Side
-from h2flow.placement._identities import Optimum
-from h2flow.placement._journal import Journal
+from h2flow.placement._identities import Change, Optimum, Sides
 from h2flow.placement._layout import Handle, Layout
-from h2flow.placement._sides import Change, Sides
 from h2flow.system import Weight
 
 logger = logging.getLogger("h2flow")
@@ -33,6 +33,12 @@ _KEPT_SHIFTS = 60  # Small systems take new shifts freely, and a search would co
 _PER_WORKER = 4  # Layouts for each worker between checkpoints, so that workers seldom wait.
 
 _Solutions = dict[str, RiccatiSolution]
+
+_NAME = "journal"
+
+
+class Spent(Exception):
+    """The evaluations are used up."""
 
 
 class Costs:
@@ -250,3 +256,32 @@ class Costs:
 
 def _beside(block: Array, changes: Sequence[Change]) -> Array:
     return np.column_stack([block, *(change.state for change in changes)])
+
+
+class Journal:
+    """A question is anything made of numbers, words and layouts; an answer is a row of numbers."""
+
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        self._checkpoint = checkpoint
+        self._answers: dict[str, Array] = {}
+        if (saved := checkpoint.load(_NAME)) is not None:
+            answers = np.split(saved["numbers"], saved["ends"][:-1])
+            self._answers = dict(zip(map(str, saved["keys"]), answers, strict=True))
+
+    def get(self, question: Any) -> Array | None:
+        return self._answers.get(_key(question))
+
+    def record(self, questions: Sequence[Any], answers: Sequence[Any]) -> None:
+        for question, answer in zip(questions, answers, strict=True):
+            self._answers[_key(question)] = np.array(answer, dtype=float, ndmin=1)
+        rows = list(self._answers.values())
+        arrays = {
+            "keys": np.array(list(self._answers)),
+            "numbers": np.concatenate(rows),
+            "ends": np.cumsum([len(row) for row in rows]),
+        }
+        self._checkpoint.save(_NAME, arrays)
+
+
+def _key(question: Any) -> str:
+    return hashlib.sha256(json.dumps(question, default=astuple).encode()).hexdigest()[:24]

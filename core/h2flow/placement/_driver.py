@@ -21,11 +21,11 @@ from h2flow.loops import costs as levels
 from h2flow.models import Model
 from h2flow.placement._costs import STAGE, Costs
 from h2flow.placement._greedy import Greedy
+from h2flow.placement._identities import options_for, with_layout
 from h2flow.placement._layout import SIDE_OF, Handle, Layout, kinds_of
 from h2flow.placement._options import PlacementOptions
 from h2flow.placement._result import Findings, Placement, Sensitivity
 from h2flow.placement._search import SIGNIFICANT, Search
-from h2flow.placement._sides import options_for, with_layout
 from h2flow.system import System
 
 _PRECISE = 1e-7  # The ADI runs' tolerance where a difference or a gradient is itself the answer.

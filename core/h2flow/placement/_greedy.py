@@ -9,9 +9,9 @@ import scipy.linalg
 from h2flow._runtime import Array, StabilityError
 from h2flow.analysis import rightmost
 from h2flow.linalg import multiply
-from h2flow.placement._contest import Contest
 from h2flow.placement._costs import Costs
 from h2flow.placement._layout import Layout
+from h2flow.placement._margin import Contest
 from h2flow.placement._options import PlacementOptions
 from h2flow.placement._result import Findings, Map
 

@@ -1,19 +1,22 @@
-"""Where devices may go, and how wide they must be for the mesh."""
+"""Where devices may go, in the field or on a wall, and how wide they must be for the mesh."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
 from itertools import product
 from typing import Any
 
 import numpy as np
+from attrs import evolve, frozen
 
 from h2flow._runtime import Array, InputError
 from h2flow.analysis import rightmost
 from h2flow.linalg import Workspace
+from h2flow.mesh import Contour, Piece, groups, joints, nearest_places, unit_normals
 from h2flow.models import Model, Spot
-from h2flow.placement._chart import Chart, chart_around
 from h2flow.placement._layout import Handle, Layout
 from h2flow.placement._options import PlacementOptions
-from h2flow.placement._track import Track, track_around
 
 #: A Gaussian's sigma over the cell's longest side. Quadratic elements then hold all but 0.2% of
 #: its energy wherever it lies; at 0.25 they miss 2 to 8%, by position.
@@ -26,6 +29,12 @@ _EDGES_IN_A_PATCH = 2  # The mean over so many edges hides the ripple that a wal
 _ON_SIDE = 1e-9  # A wall within this share of its length from a region's side is in the region.
 _FEW_NODES = 10  # A region with fewer nodes has too few to draw different starts from.
 _LATTICE, _MOST_NODES = 21, 5000  # Fallback positions: along each axis, and nodes. Each is tested.
+
+_BISECTIONS = 20  # They find an end of the stretch to a millionth of an edge.
+
+_STEEPEST = np.radians(60)  # A wall that has turned further is too steep to be seen from above.
+_FINEST = 1 / 256  # The sides of the box are found to this share of a step.
+_SEEN = 1e-9  # A point this share of the wall's extent from a face's outline is on that face.
 
 
 class Space:
@@ -264,3 +273,135 @@ class Space:
             f"{handle.kind[:-1]}_region = {list(region)} has no room for {handle}: none of it is "
             f"in the domain and at least the clearance, {clearance:g}, from the walls."
         )
+
+
+@frozen(eq=False)
+class Track:
+    """The stations from ``low`` to ``high``. Both are infinite for the whole of a closed wall."""
+
+    contour: Contour
+    low: float
+    high: float
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return (0.0, self.contour.length) if np.isinf(self.low) else (self.low, self.high)
+
+    @property
+    def box(self) -> Array:
+        return np.array([[self.low, self.high]])
+
+    def position(self, at: Array) -> Array:
+        return self.contour.point(at[0])
+
+    def coordinates(self, position: Array) -> Array:
+        """The nearest station. On a closed wall, it is counted on the track's own lap."""
+        station, length = self.contour.nearest(position)[0], self.contour.length
+        start = (sum(self.span) - length) / 2
+        return np.array([start + (station - start) % length if self.contour.is_closed else station])
+
+    def slopes(self, position: Array, along: Array) -> Array:
+        """The derivative by the station, which is that along the wall."""
+        return along
+
+    def grid(self, counts: list[int]) -> tuple[Array, ...]:
+        return (np.unique(np.linspace(*self.span, max(counts), endpoint=self.low > -np.inf)),)
+
+
+def track_around(contour: Contour, station: float, allows: Callable[[float], bool]) -> Track | None:
+    """The unbroken stretch of allowed stations that is nearest to this one, or None if none is."""
+    corners = contour.stations
+    samples = np.unique(np.concatenate([corners, (corners[1:] + corners[:-1]) / 2, [station]]))
+    allowed = np.array([allows(sample) for sample in samples])
+    if not allowed.any():
+        return None
+    if contour.is_closed:
+        if allowed.all():
+            return Track(contour, -np.inf, np.inf)
+        samples = np.add.outer(contour.length * np.arange(-2, 3), samples).ravel()
+        allowed = np.tile(allowed, 5)
+    nearest = int(np.where(allowed, np.abs(samples - station), np.inf).argmin())
+
+    def end(direction: int) -> float:
+        last = nearest
+        while 0 <= last + direction < len(samples) and allowed[last + direction]:
+            last += direction
+        inside, outside = samples[last], samples[np.clip(last + direction, 0, len(samples) - 1)]
+        for _ in range(_BISECTIONS):
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if allows(middle) else (inside, middle)
+        return float(inside)
+
+    return Track(contour, end(-1), end(1))
+
+
+@frozen(eq=False, slots=False)
+class Chart:
+    """The wall as seen along its normal at the ``origin``. Coordinates lie in the tangent plane.
+
+    Attributes:
+        axes: That plane's two directions.
+        box: The least and the greatest of each coordinate.
+    """
+
+    piece: Piece
+    origin: Array
+    axes: Array
+    box: Array
+
+    @cached_property
+    def _faces(self) -> Array:
+        """The corners of the faces around the origin that are not too steep."""
+        mesh, facets = self.piece.mesh, self.piece.facets
+        is_level = unit_normals(mesh, facets) @ np.cross(*self.axes) > np.cos(_STEEPEST)
+        pairs, corners = joints(mesh, facets)[0], mesh._rim_corners[facets]
+        labels = groups(len(facets), pairs[is_level[pairs].all(axis=1)])
+        distances = nearest_places(corners, self.origin[None])[1][0]
+        return corners[labels == labels[np.where(is_level, distances, np.inf).argmin()]]
+
+    def _above(self, at: Array) -> tuple[Array, bool]:
+        """The wall's position that is nearest to these coordinates, and whether it has them."""
+        flat = np.pad((self._faces - self.origin) @ self.axes.T, ((0, 0), (0, 0), (0, 1)))
+        (places,), (distances,) = nearest_places(flat, np.append(at[:2], 0)[None])
+        face = distances.argmin()
+        return places[face] @ self._faces[face], distances[face] <= _SEEN * np.ptp(flat)
+
+    def position(self, at: Array) -> Array:
+        return self._above(at)[0]
+
+    def coordinates(self, position: Array) -> Array:
+        return self.axes @ (self.piece.nearest(position)[0] - self.origin)
+
+    def slopes(self, position: Array, along: Array) -> Array:
+        """Derivatives by the coordinates, from those along the wall's tangents at a position."""
+        tangents = self.piece.tangents(self.piece.nearest(position)[0])
+        return np.linalg.solve(tangents @ self.axes.T, along)
+
+    def grid(self, counts: list[int]) -> tuple[Array, ...]:
+        sides = zip(self.box, counts, strict=False)
+        return tuple(np.unique(np.linspace(low, high, n)) for (low, high), n in sides)
+
+
+def chart_around(
+    piece: Piece, origin: Array, step: float, allows: Callable[[Array], bool]
+) -> Chart | None:
+    """The chart with a box of allowed positions that has grown from the origin, if that is one.
+
+    Its sides advance in turn, and are tested at points that are at most a ``step`` apart.
+    """
+    if not allows(origin):
+        return None
+    axes = piece.tangents(origin)
+    chart, box = Chart(piece, origin, axes, np.zeros((2, 2))), np.zeros((2, 2))
+    strides = np.full((2, 2), step)
+    while (strides >= _FINEST * step).any():
+        for axis, side in np.argwhere(strides >= _FINEST * step):
+            level = box[axis, side] + (2 * side - 1) * strides[axis, side]
+            low, high = box[1 - axis]
+            across = np.linspace(low, high, 2 + int((high - low) / step))
+            found = (chart._above(np.roll([level, other], axis)) for other in across)
+            if all(is_on and allows(position) for position, is_on in found):
+                box[axis, side] = level
+            else:
+                strides[axis, side] /= 2
+    return evolve(chart, box=box)

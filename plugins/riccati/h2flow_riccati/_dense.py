@@ -1,12 +1,20 @@
-"""The Schur method on the whole constrained space, for small systems."""
+"""The Schur method on a projection: for small systems, onto the whole constrained space."""
 
+import numpy as np
 from attrs import field, frozen
 
 from h2flow import InputError
-from h2flow.interfaces import RiccatiProblem, RiccatiSolution, RiccatiSolver
-from h2flow.linalg import whole_space
+from h2flow.interfaces import Array, RiccatiProblem, RiccatiSolution, RiccatiSolver
+from h2flow.linalg import (
+    Projection,
+    SmallSolution,
+    adjoint,
+    inner,
+    multiply,
+    solve_care,
+    whole_space,
+)
 from h2flow.runtime import count, fraction
-from h2flow_riccati._start import ProjectedEquation, lift
 
 
 @frozen(kw_only=True)
@@ -39,3 +47,29 @@ class Dense(RiccatiSolver):
         gain, correction = (lift(problem, model, g) for g in (small.gain, small.correction))
         converged = small.error <= self.tolerance
         return RiccatiSolution(gain, converged, small.error, small.steps, correction)
+
+
+class ProjectedEquation:
+    """The equation on a basis of adjoint states that may grow, with C divided by the noise."""
+
+    def __init__(self, problem: RiccatiProblem) -> None:
+        self._problem = problem
+        self._W = np.zeros((0, 0))
+        self._root = np.zeros((0 if problem.W.factor is None else problem.W.factor.shape[1], 0))
+
+    def solve(self, adjoint_model: Projection, tolerance: float, max_steps: int) -> SmallSolution:
+        problem, V, known = self._problem, adjoint_model.trial, len(self._W)
+        new = np.ascontiguousarray(V[:, known:])
+        if problem.W.factor is None:
+            added = inner(V, problem.W.apply(new))
+            self._W = np.hstack([np.vstack([self._W, adjoint(added[:known])]), added])
+        else:
+            self._root = np.hstack([self._root, multiply(adjoint(problem.W.factor), new)])
+            self._W = inner(self._root, self._root)
+        C = multiply(problem.C, adjoint_model.test) / problem.noise
+        return solve_care(adjoint(adjoint_model.matrix), C, self._W, tolerance, max_steps)
+
+
+def lift(problem: RiccatiProblem, adjoint_model: Projection, gain: Array) -> Array:
+    """A gain of the projected equation, as one of the full system."""
+    return problem.dynamics.mass(multiply(adjoint_model.test, gain)) / problem.noise

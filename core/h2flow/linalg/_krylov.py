@@ -1,4 +1,4 @@
-"""The rational Krylov space on which Kleinman's first gain is found."""
+"""A rational Krylov space of a loop, and the loop's projection onto it."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -6,8 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from h2flow.interfaces import Array, Dynamics
-from h2flow.linalg import Projection, ShiftPool, adjoint, inner, multiply, orthonormalize, real_span
+from h2flow._runtime import Array
+from h2flow.interfaces import Dynamics
+from h2flow.linalg._projection import Projection
+from h2flow.linalg._shifts import ShiftPool
+from h2flow.system import adjoint, inner, multiply, orthonormalize, real_span
 
 BATCH, UNBATCHED = 12, 640  # Steps in a batch; and the unknowns up to which batches save nothing.
 STEP_COST = 4  # In solves: a step is also orthogonalised against the basis, and projected on it.
@@ -25,8 +28,16 @@ class RationalKrylov:
     """A growing orthonormal basis of the states that some forces can excite.
 
     The space is the same for every feedback through those forces, so it is built on the open
-    loop, at shifts that the caller chooses for the closed one. ``_front`` holds the newest
-    vectors, from which the next step starts.
+    loop, at shifts that the caller chooses for the closed one.
+
+    Args:
+        dynamics: The loop.
+        forces: The columns that start the space.
+        shifts: Shifts that are factorised already, and so are preferred to new ones.
+
+    Attributes:
+        rank: The number of vectors in the basis.
+        pool: Plans the shifts for ``extend``, and lists those that were used.
     """
 
     def __init__(self, dynamics: Dynamics, forces: Array, shifts: Iterable[complex] = ()) -> None:
@@ -40,7 +51,7 @@ class RationalKrylov:
         self._is_galerkin = dynamics.test_vectors(probe) is probe
         self._matrix = np.zeros((0, 0), dtype=dtype)
         self.rank, self._batch = 0, 1 if dynamics.size <= UNBATCHED else BATCH
-        self._front = self._append(dynamics.solve_mass(forces))
+        self._front = self._append(dynamics.solve_mass(forces))  # The next step starts from these.
         self._width = self.rank
 
     def prefer(self, shifts: Iterable[complex]) -> None:
@@ -68,6 +79,7 @@ class RationalKrylov:
                 self._extend_singly(batch)
 
     def projection(self) -> Projection:
+        """The loop on the basis so far. Only the new rows and columns are computed."""
         dynamics, known = self._dynamics, len(self._matrix)
         trial = self._trial[:, : self.rank]
         new = np.ascontiguousarray(trial[:, known:])

@@ -1,0 +1,235 @@
+"""The layout whose J is least among controllers with a limited peak of S.
+
+The lower bound on the peak is only necessary: just above it J has no limit, and it can be near 1
+where a low peak is very costly. So it only rules layouts out. The others are ranked by J* plus the
+gap of the best controller found within the limit.
+"""
+
+import logging
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import lru_cache
+
+import numpy as np
+
+from h2flow._runtime import Array
+from h2flow.linalg import Workspace
+from h2flow.loops import Gains, lower_bound, small_model
+from h2flow.placement._costs import FAILURES, STAGE, Costs, Spent
+from h2flow.placement._identities import options_for, with_layout
+from h2flow.placement._layout import SIDE_OF, Layout
+from h2flow.placement._result import Price, Tradeoff
+from h2flow.placement._space import Space
+from h2flow.synthesis import Demands, Youla
+
+#: Until a layout meets the limit, it is relaxed by the least of these factors that some layout
+#: meets. J rises steeply towards what is out of reach, so lowering it leads to better margins.
+RELAXATIONS = (1, 1.2, 1.5, 2, 4, np.inf)
+#: A layout must lower J by this share. The gaps are no more accurate, since their basis changes.
+MIN_GAIN = 1e-3
+
+_log = logging.getLogger("h2flow")
+
+STEPS = (1, 1 / 2, 1 / 4, 1 / 8)  # In the widths of the Gaussians, over which J is smooth.
+
+
+class Contest:
+    """``start`` is the layout of least J*, and must be stable. ``level`` is a lower bound on J."""
+
+    def __init__(self, costs: Costs, limit: float, start: Layout, level: float) -> None:
+        self._costs, self._prices = costs, Prices(costs)
+        self._peaks = [float(limit * factor) for factor in RELAXATIONS]
+        self._start, self._level = start, level
+        self.best, self.tried = start, {start}
+        costs.workspace.progress(STAGE, f"the price of a peak of S of {limit:g}")
+        self._least_bound = self._prices.peaks(start)[0]
+        self._rung, self._gap = 0, self._prices.gap(start, self._peaks[0])
+        if np.isinf(self._gap):
+            self._rung, self._gap = self._tightest(start, len(self._peaks) - 1, 0.0)
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the limit costs next to nothing at the start, so that no layout can beat it."""
+        return self.best == self._start and not self._rung and self._gap <= self._min_gain
+
+    @property
+    def _min_gain(self) -> float:
+        return MIN_GAIN * (self._level + self._gap)
+
+    def offer(self, layout: Layout) -> bool:
+        """Whether the layout is better than the best so far, which it then replaces."""
+        if layout in self.tried:
+            return False
+        self.tried.add(layout)
+        try:
+            is_better = self._challenge(layout)
+        except FAILURES as error:
+            _log.info("%s fails: %s", layout, error)
+            is_better = False
+        peak = self._peaks[self._rung]
+        state = f"a peak of {peak:.3g} adds {self._gap:.4g} to J*"
+        self._costs.workspace.progress(
+            STAGE,
+            f"margin, step {len(self.tried)}: "
+            + (f"at the best layout, {state}" if peak < np.inf else "no controller yet"),
+        )
+        return is_better
+
+    def _challenge(self, layout: Layout) -> bool:
+        excess = self._costs.compare(self.best, layout)[0]
+        allowed = self._gap - self._min_gain - excess
+        if np.isinf(excess) or (not self._rung and allowed <= 0):  # No gap is negative.
+            return False
+        self._least_bound = min(self._least_bound, self._prices.peaks(layout)[0])
+        gap = self._prices.gap(layout, self._peaks[self._rung])
+        if np.isinf(gap):
+            return False
+        rung, gap = self._tightest(layout, self._rung, gap)
+        if (rung, gap) >= (self._rung, allowed):
+            return False
+        self.best, self._rung, self._gap = layout, rung, gap
+        return True
+
+    def _tightest(self, layout: Layout, rung: int, gap: float) -> tuple[int, float]:
+        """From a relaxation that the layout meets at this gap, to the least that it meets."""
+        while rung and np.isfinite(tighter := self._prices.gap(layout, self._peaks[rung - 1])):
+            rung, gap = rung - 1, tighter
+        return rung, gap
+
+    def result(self, given: Layout | None) -> Tradeoff:
+        """The best layout's figures, beside those of the start and of the user's layout."""
+        layouts = {"found": self.best, "unlimited": self._start, "given": given}
+        prices = {
+            name: price
+            for name, layout in layouts.items()
+            if layout is not None and (price := self._price(layout)) is not None
+        }
+        return Tradeoff(
+            limit=self._peaks[0],
+            reached=min(self._peaks[self._rung], prices["found"].optimal_peak),
+            least_bound=min(self._least_bound, *(price.bound for price in prices.values())),
+            evaluations=len(self.tried),
+            prices=prices,
+        )
+
+    def _price(self, layout: Layout) -> Price | None:
+        try:
+            excess = 0.0 if layout == self.best else self._costs.compare(self.best, layout)[0]
+            if np.isinf(excess):
+                return None
+            bound, optimal = self._prices.peaks(layout)
+            return Price(excess, bound, optimal, self._prices.gap(layout, self._peaks[0]))
+        except FAILURES as error:
+            _log.info("%s fails: %s", layout, error)
+            return None
+
+
+class Prices:
+    """Each answer is saved with those of ``costs``. A layout must be stable."""
+
+    def __init__(self, costs: Costs) -> None:
+        self._costs = costs
+        # All questions about one layout come in a row.
+        self._plant = lru_cache(1)(self._modelled)
+        self._youla = lru_cache(1)(lambda layout: Youla(self._plant(layout)[1]))
+
+    def peaks(self, layout: Layout) -> tuple[float, float]:
+        """The lower bound on any controller's peak of S, and the optimal controller's peak."""
+
+        def measure() -> tuple[float, float]:
+            workspace, demands = self._plant(layout)
+            optimal = demands.reached(demands.model.compensator)
+            return lower_bound(workspace, demands.model).value, optimal.sensitivity
+
+        bound, optimal = self._costs.remembered(("peaks", layout), measure)
+        return float(bound), float(optimal)
+
+    def gap(self, layout: Layout, peak: float) -> float:
+        """The least ``J - J*`` found with this peak, at any order. Infinite if none is found."""
+        bound, optimal = self.peaks(layout)
+        if peak >= optimal:
+            return 0.0
+        if peak <= bound:
+            return np.inf
+
+        def measure() -> float:
+            found = self._youla(layout).solve(peak, 0)
+            return np.inf if found is None else found[0]
+
+        return float(self._costs.remembered(("gap", layout, peak), measure)[0])
+
+    def _modelled(self, layout: Layout) -> tuple[Workspace, Demands]:
+        costs = self._costs
+        workspace = costs.workspace.with_system(with_layout(costs.workspace.system, layout))
+        optima = {SIDE_OF[kind]: optimum for kind, optimum in costs.optima(layout).items()}
+        found = workspace.team.map(
+            lambda one: one.side.stable_spectrum(one.solution.gain, one.solution.shifts),
+            optima.values(),
+        )
+        spectra = dict(zip(optima, found, strict=True))
+        gains = Gains(
+            workspace.system,
+            options_for(costs.design, layout)._levels,
+            {name: optimum.solution.gain for name, optimum in optima.items()},
+            {name: spectrum._shifts for name, spectrum in spectra.items()},
+            {name: spectrum.values[0] for name, spectrum in spectra.items()},
+        )
+        return workspace, Demands(small_model(workspace, gains))
+
+
+class Compass:
+    """Moves ``best``, whose Gaussians set the steps and the clearance.
+
+    The contest is offered the devices with their own widths, so that its verdict holds for them.
+    """
+
+    def __init__(self, contest: Contest, space: Space, start: Layout) -> None:
+        self._contest, self._space, self.best = contest, space, start
+
+    def run(self, others: Iterable[Array]) -> bool:
+        """Search from the start, or from the best of these other positions. True if it ended."""
+        if self._contest.is_settled:
+            return True
+        space = self._space
+        with suppress(Spent):
+            for positions in others:
+                self._try(self.best.moved(space.moving, positions))
+            lengths = np.array([[space.length(self.best, handle)] for handle in space.moving])
+            for step in STEPS:
+                while self._sweep(step * lengths):
+                    pass
+            return True
+        return False
+
+    def _sweep(self, steps: Array) -> bool:
+        """Step along each coordinate, and then on in the direction of all steps that helped."""
+        travelled = np.zeros_like(self._coordinates)
+        for axis in np.eye(travelled.size):
+            for sign in (1, -1):
+                if self._step(step := sign * axis.reshape(travelled.shape) * steps):
+                    travelled += step
+                    break
+        while travelled.any() and self._step(travelled):
+            travelled *= 2
+        return bool(travelled.any())
+
+    @property
+    def _coordinates(self) -> Array:
+        return self._space.coordinates(self.best, self._space.moving)
+
+    def _step(self, change: Array) -> bool:
+        space = self._space
+        low, high = np.moveaxis(np.array([space.box(handle) for handle in space.moving]), 2, 0)
+        rows = np.where(change, np.clip(self._coordinates + change, low, high), self._coordinates)
+        layout = space.moved(self.best, space.moving, rows)
+        moves = zip(space.moving, rows, change, strict=True)
+        is_allowed = all(space.allows(layout, handle, at) for handle, at, by in moves if by.any())
+        return is_allowed and self._try(layout)
+
+    def _try(self, layout: Layout) -> bool:
+        contest, own = self._contest, self._space.with_own_widths(layout)
+        if own not in contest.tried and len(contest.tried) >= self._space.options.max_evaluations:
+            raise Spent
+        if is_better := contest.offer(own):
+            self.best = layout
+        return is_better
