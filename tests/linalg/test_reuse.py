@@ -9,7 +9,7 @@ import pytest
 from scipy.sparse.linalg import spsolve
 
 import h2flow
-from h2flow.linalg import RationalKrylov, ShiftPool, _solvers
+from h2flow.linalg import RationalKrylov, ShiftPool, _shifts
 from h2flow.linalg._workspace import Workspace
 from support.dense import relative
 from support.systems import small_cylinder, small_cylinder_dense
@@ -75,7 +75,7 @@ print(faults[-1] - faults[1])
 @pytest.mark.slow
 def test_a_run_keeps_to_the_shifts_that_fit_and_gives_the_same_gain(monkeypatch):
     system = h2flow.cylinder(resolution=11_000)
-    short = h2flow.Backends(memory=7 * Workspace.create(system).store.own_unit / 1e9)
+    short = h2flow.Backends(memory=7 * Workspace.create(system).store.factor_bytes / 1e9)
 
     def designed(backends):
         design = h2flow.design_lqg(system, problem="oe", backends=backends)
@@ -84,7 +84,7 @@ def test_a_run_keeps_to_the_shifts_that_fit_and_gives_the_same_gain(monkeypatch)
 
     (ample, _), (gain, planned) = designed(None), designed(short)
     assert relative(gain, ample) < 1e-6
-    monkeypatch.setattr(_solvers, "PLANNED_SIZE", np.inf)
+    monkeypatch.setattr(_shifts, "PLANNED_SIZE", np.inf)
     assert planned < designed(short)[1] / 2
 
 

@@ -93,9 +93,7 @@ class Spectrum:
 
 def open_loop_spectrum(workspace: Workspace, count: int = 6) -> Spectrum:
     workspace.progress("eigenvalues", "searching for the rightmost eigenvalues")
-    return workspace.map_in_crews(partial(rightmost, workspace.dynamics, workspace.eigen), [count])[
-        0
-    ]
+    return workspace.team.map(partial(rightmost, workspace.dynamics, workspace.eigen), [count])[0]
 
 
 def rightmost(

@@ -15,7 +15,7 @@ import scipy.linalg
 
 from h2flow._runtime import Array, SingularError
 from h2flow.analysis._deflation import INVARIANCE, Outside, StabilityCheck
-from h2flow.linalg import Solvers, SparseDynamics, inner, random_state
+from h2flow.linalg import Solve, SparseDynamics, inner, kept_solves, random_state
 
 #: A point is cleared by a bound of this over ``sqrt(N)``. An eigenvalue there escapes the real
 #: start of the ADI run with this probability, and a complex start with its square.
@@ -53,11 +53,11 @@ class _Arnoldi:
         self.values, self.residuals = np.zeros(0, complex), np.zeros(0)
         self.met = np.zeros(0, complex)
 
-    def step(self, solvers: Solvers, shift: complex) -> None:
+    def step(self, solve: Solve, shift: complex) -> None:
         loop, known = self._loop, len(self.shifts) + 1
         basis, scale = self._basis[:, :known], loop.scale
         state = basis[:, -1:] / np.where(scale > 0, scale, 1)
-        whole = solvers.solve([shift], [loop.mass(state)])[0]
+        whole = solve(loop.mass(state))
         image, column = scale * self._outside(whole), self._H[:, known - 1]
         for _ in range(2):
             parts = inner(basis, image)
@@ -149,7 +149,7 @@ class Exclusion:
 
     def narrow(self, points: Array, line: float, outside: Outside) -> Array:
         """Make one run, towards clearing these points. Returns estimates of missed eigenvalues."""
-        run, solvers = _Arnoldi(self._loop, outside, self._rng), Solvers(self._loop)
+        run, at = _Arnoldi(self._loop, outside, self._rng), kept_solves(self._loop)
         # After a run that filled its basis, the old shifts are known to be too far away.
         is_crowded = bool(self._runs) and len(self._runs[-1].shifts) == BASIS
         self._runs.append(run)
@@ -168,7 +168,7 @@ class Exclusion:
                         held.enter_context(self._loop.holding(shift))
                     for _ in range(STRIDE):
                         self.steps_left -= 1
-                        run.step(solvers, shift)
+                        run.step(at(shift), shift)
                 except SingularError:
                     self._radii.pop(shift, None)
                     break

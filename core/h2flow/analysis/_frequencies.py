@@ -101,7 +101,7 @@ def choose_frequencies(
     poles, rate = np.asarray(eigenvalues, dtype=complex), workspace.dynamics.rate
     sizes, margins = np.abs(poles), axis_margin(poles, rate)
     unit = float(next(iter(sizes[sizes > margins]), rate))
-    (found,) = workspace.map_in_crews(gain_peaks, [workspace])
+    (found,) = workspace.team.map(gain_peaks, [workspace])
     peaks = unit * _rounded(found / unit)
     if isinstance(max_frequency, str):
         features = np.r_[np.abs(peaks), sizes[(poles.real > -margins) & (sizes > margins)]]

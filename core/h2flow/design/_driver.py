@@ -97,7 +97,7 @@ def design(
             result = evolve(result, frequencies=grid.omega, open_spectrum=values)
         # Each side solves its equation and checks its loop. The gaps count as one more step.
         step = tally(workspace.progress, "design", 2 * len(sides) + 1)
-        finished = workspace.map_in_crews(
+        finished = workspace.map_within_memory(
             lambda name: _finish(sides[name], tracks.get(name), options, checkpoint, step), sides
         )
         parts = {name: part.result for name, part in zip(sides, finished, strict=True)}
@@ -186,7 +186,7 @@ def _combine(
         errors = oe.result.gain - oe.low_rank_gain, fic.result.gain - fic.low_rank_gain
         low_rank = evolve(gains, matrices={"oe": oe.low_rank_gain, "fic": fic.low_rank_gain})
         pairs.append((low_rank, errors, COST_TOLERANCE))
-    gaps = workspace.map_in_crews(lambda pair: feedback_gap(workspace, *pair), pairs)
+    gaps = workspace.map_within_memory(lambda pair: feedback_gap(workspace, *pair), pairs)
     return FeedbackDesign(
         converged=oe.result.converged and fic.result.converged,
         abscissa=max(oe.result.abscissa, fic.result.abscissa),

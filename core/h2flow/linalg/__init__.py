@@ -4,19 +4,26 @@ A *block* is a two-dimensional array of columns. The functions on blocks take re
 alike, and avoid the copies that NumPy makes when the two are mixed.
 """
 
-from h2flow.linalg._adi import AdiRun, Diverged, Step, apply_gramian, output_energy, squared_norm
+from h2flow.linalg._adi import (
+    AdiRun,
+    Diverged,
+    Step,
+    adi_step,
+    apply_gramian,
+    output_energy,
+    squared_norm,
+)
 from h2flow.linalg._axis import axis_margin, eigenpairs, random_state, slow_eigenvalue
 from h2flow.linalg._care import SmallSolution, solve_care
 from h2flow.linalg._cascade import Cascade
-from h2flow.linalg._dynamics import NEGLIGIBLE, Loop, SparseDynamics
+from h2flow.linalg._dynamics import NEGLIGIBLE, Loop, Solve, SparseDynamics
 from h2flow.linalg._krylov import RationalKrylov
 from h2flow.linalg._projection import SMALL, Projection, whole_space
 from h2flow.linalg._ritz import Ritz
 from h2flow.linalg._scaling import unit_maxima
 from h2flow.linalg._shifted import Shifted
-from h2flow.linalg._shifts import CHEAP, COARSE, ShiftPool, is_covered, shift_for, snap
+from h2flow.linalg._shifts import CHEAP, COARSE, ShiftPool, is_covered, kept_solves, shift_for, snap
 from h2flow.linalg._small import Stable, Transfer, balance, resolving_frequencies
-from h2flow.linalg._solvers import Solvers
 from h2flow.linalg._triplets import singular_triplets
 from h2flow.linalg._workspace import Workspace
 from h2flow.system import (

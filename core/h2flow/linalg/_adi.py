@@ -13,10 +13,8 @@ from attrs import frozen
 from h2flow._runtime import Array, ConvergenceError, StabilityError
 from h2flow.linalg._axis import axis_margin, slow_eigenvalue
 from h2flow.linalg._dynamics import Loop
-from h2flow.linalg._fractions import forces_for, steps_from
 from h2flow.linalg._ritz import Ritz, Sketch
-from h2flow.linalg._shifts import ShiftPool
-from h2flow.linalg._solvers import Solvers
+from h2flow.linalg._shifts import ShiftPool, kept_solves
 from h2flow.system import multiply, scaled_square
 
 MAX_ADI_STEPS = 3000  # Five times what the open cavity, with its many lightly damped modes, needs.
@@ -45,14 +43,24 @@ class Step:
     """Columns of the Gramian's factor: P is the sum of ``factor @ factor^H`` over the steps.
 
     ``factor`` has one column for each of f's, or two such groups side by side where a real loop
-    takes a complex shift together with its conjugate. ``is_joined`` says that the step is in the
-    same round as the one before: their solves were made side by side.
+    takes a complex shift together with its conjugate.
     """
 
     shift: complex
     factor: Array
     is_pair: bool
-    is_joined: bool = False
+
+
+def adi_step(shift: complex, z: Array, *, is_real: bool) -> tuple[Step, Array]:
+    """The step whose solve gave ``z = (F - shift E)^-1 E r``, and its change to the remainder r."""
+    root = np.sqrt(2 * shift.real)
+    if not (is_real and shift.imag):
+        return Step(shift, root * z, is_pair=False), root**2 * z
+    # The conjugate shift's solve is a combination of this one's two parts.
+    ratio, root = shift.real / shift.imag, np.sqrt(2) * root
+    first = root * (z.real + ratio * z.imag)
+    factor = np.hstack([first, root * np.hypot(1, ratio) * z.imag])
+    return Step(shift, factor, is_pair=True), root * first
 
 
 class AdiRun:
@@ -105,7 +113,7 @@ class AdiRun:
         return self._sketch.ritz(self._sketch(self.remainder), window)
 
     def __iter__(self) -> Iterator[Step]:
-        rounds: list[list[complex]] = []
+        plan: list[complex] = []
         clean = self._remainders[0]
         while not self._is_finished():
             if len(self._gains) >= MAX_ADI_STEPS:
@@ -115,22 +123,19 @@ class AdiRun:
                     "impulse is left). The loop has very many lightly damped modes, or is on the "
                     "edge of stability."
                 )
-            rounds = rounds or self._pool.rounds(self._plan())
-            solved = self._solve(rounds.pop(0))
-            for number, (shift, z) in enumerate(solved, 1):
-                step = self._advance(shift, z, is_joined=number > 1)
-                energy = self._energy(self.remainder)
-                clean = max(clean, energy)
-                is_due = energy < REPROJECT * clean and number == len(solved)
-                if is_due and self._loop.dimension < self._loop.size:
-                    self.remainder = self._loop.solve_mass(self._loop.mass(self.remainder))
-                    clean = energy = self._energy(self.remainder)
-                    self._sketched = self._sketch(self.remainder)
-                self._remainders.append(energy)
-                self._gains.append(self._energy(step.factor))
-                if self._discounted is not None:
-                    self._discounted += self._gains[-1] / abs(step.shift)
-                yield step
+            plan = plan or self._plan()
+            step = self._advance(plan.pop(0))
+            energy = self._energy(self.remainder)
+            clean = max(clean, energy)
+            if energy < REPROJECT * clean and self._loop.dimension < self._loop.size:
+                self.remainder = self._loop.solve_mass(self._loop.mass(self.remainder))
+                clean = energy = self._energy(self.remainder)
+                self._sketched = self._sketch(self.remainder)
+            self._remainders.append(energy)
+            self._gains.append(self._energy(step.factor))
+            if self._discounted is not None:
+                self._discounted += self._gains[-1] / abs(step.shift)
+            yield step
 
     def _energy(self, states: Array) -> float:
         return scaled_square(self._scale, states)
@@ -167,8 +172,6 @@ class AdiRun:
         if (slow := self._check_decay(ritz)) is not None:
             return [self._pool._mirror(slow)]
         steps = min(1 + known // 6, 4 + known // 40) if known < LONG_RUN else window // 10
-        if steps > 1:
-            steps += -steps % self._pool._width  # So that the last round is full too.
         return self._pool.plan(ritz.values, ritz.energies, steps, ritz.residuals)
 
     def _check_decay(self, ritz: Ritz) -> complex | None:
@@ -197,29 +200,17 @@ class AdiRun:
     def _visits(self, slow: complex) -> int:
         return sum(abs(earlier - slow) < abs(slow.real) / 2 for earlier in self.slow)
 
-    def _solve(self, wanted: list[complex]) -> list[tuple[complex, Array]]:
-        """The shift of each step of a round, and its solve of the remainder that it will meet."""
-        solved = self._pool.solve_round(self._loop, wanted, self._loop.mass(self.remainder))
-        shifts, solutions = zip(*solved, strict=True)
-        if abs(shifts[0] - wanted[0]) > abs(wanted[0]):  # The loop is singular all around it.
+    def _advance(self, wanted: complex) -> Step:
+        """Take a step at this shift, or beside it if it lies on an eigenvalue."""
+        shift, z = self._pool.solve(self._loop, wanted, self._loop.mass(self.remainder))
+        if abs(shift - wanted) > abs(wanted):  # The loop is singular all around it.
             raise Diverged("The loop is not stable, or decays too slowly to tell from rounding.")
-        steps = steps_from(shifts, solutions, is_paired=self._is_real)
-        return list(zip(shifts, steps, strict=True))
-
-    def _advance(self, shift: complex, z: Array, *, is_joined: bool) -> Step:
         sketch = self._sketch(z)
         self._sketch.add(sketch, self._sketched + _scalar(shift) * sketch)
-        root = np.sqrt(2 * shift.real)
-        if not (self._is_real and shift.imag):
-            self.remainder = self.remainder + root**2 * z
-            self._sketched = self._sketched + root**2 * sketch
-            return Step(shift, root * z, False, is_joined)
-        # The conjugate shift's solve is a combination of this one's two parts.
-        ratio, root = shift.real / shift.imag, np.sqrt(2) * root
-        first = root * (z.real + ratio * z.imag)
-        self.remainder = self.remainder + root * first
-        self._sketched = self._sketched + root**2 * (sketch.real + ratio * sketch.imag)
-        return Step(shift, np.hstack([first, root * np.hypot(1, ratio) * z.imag]), True, is_joined)
+        step, change = adi_step(shift, z, is_real=self._is_real)
+        self.remainder = self.remainder + change
+        self._sketched = self._sketched + adi_step(shift, sketch, is_real=self._is_real)[1]
+        return step
 
 
 def _scalar(shift: complex) -> complex | float:
@@ -232,15 +223,12 @@ def _run_back(loop: Loop, steps: list[Step], weight: Callable[[Array], Array], b
     This is that run transposed, so W appears only in products and its rank does not matter. The
     list ``steps`` is emptied on the way, to free memory.
     """
-    solvers, states = Solvers(loop), None
-    for weighted in _in_rounds(_weighted(steps, weight, batch)):
+    at, states = kept_solves(loop), None
+    for step, weighted in _weighted(steps, weight, batch):
         momentum = None if states is None else loop.mass(states)
-        shifts = [step.shift.conjugate() for step, _ in weighted]
-        forces = [_backward_forces(step, forces, momentum) for step, forces in weighted]
-        is_paired = any(step.is_pair for step, _ in weighted)
-        changes = solvers.solve(shifts, forces_for(shifts, forces, is_paired=is_paired))
-        for change in (each.real if is_paired else each for each in changes):
-            states = change if states is None else states + change
+        change = at(step.shift.conjugate())(_backward_forces(step, weighted, momentum))
+        change = change.real if step.is_pair else change
+        states = change if states is None else states + change
     assert states is not None
     return states
 
@@ -255,16 +243,6 @@ def _backward_forces(step: Step, forces: Array, momentum: Array | None) -> Array
         return first
     ratio = step.shift.real / step.shift.imag
     return first + 1j * (ratio * first + np.hypot(1, ratio) * second)
-
-
-def _in_rounds(weighted: Iterable[tuple[Step, Array]]) -> Iterator[list[tuple[Step, Array]]]:
-    """Gather reversed steps into their rounds, within which they are in forward order."""
-    gathered: list[tuple[Step, Array]] = []
-    for step, forces in weighted:
-        gathered.insert(0, (step, forces))
-        if not step.is_joined:
-            yield gathered
-            gathered = []
 
 
 def _weighted(

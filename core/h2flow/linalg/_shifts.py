@@ -5,14 +5,16 @@ lie on a lattice that is uniform in that measure, so that separate computations 
 the same ones independently. Choices therefore never depend on timing.
 """
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from itertools import count
 
 import numpy as np
 
-from h2flow._runtime import Array, SingularError
-from h2flow.linalg._dynamics import Loop
-from h2flow.linalg._solvers import Solvers
+from h2flow._runtime import Array, SingularError, current
+from h2flow.linalg._cascade import Cascade
+from h2flow.linalg._dynamics import Loop, Solve, SparseDynamics
 
 CHEAP = 640  # Up to this many unknowns, a factorisation costs no more than a few solves.
 #: The ratio between neighbouring real parts, on the usual lattice and on that for exact shifts.
@@ -35,6 +37,9 @@ SLOWER = 30  # A run still resolves a mode that is this many times slower than i
 #: rate. A pencil that is singular even beyond that rate is singular everywhere.
 MOVE_FACTOR, MOVE_SHARE, SHIFT_TRIES = 1.07, 1e-9, 6
 LEAP_FACTOR, LEAP_SHARE = COARSE, 1e-8
+#: How many shifts keep their closed-loop correction, which has as many columns as the gain.
+KEPT_SOLVES = 64
+PLANNED_SIZE = 10_000  # With fewer unknowns, it costs little to repeat a factorisation.
 
 
 def snap(shift: complex, ratio: float) -> complex:
@@ -58,6 +63,19 @@ def shift_for(decay: float) -> complex:
 def is_covered(decay: float, shifts: tuple[complex, ...]) -> bool:
     """Whether an iteration with these shifts waits for a mode that decays this slowly."""
     return bool(SLOWER * decay >= min(np.real(shifts), default=0))
+
+
+def kept_solves(loop: Loop) -> Callable[[complex], Solve]:
+    """``loop.at`` for an iteration that returns to its shifts, so that each is prepared once."""
+    return lru_cache(KEPT_SOLVES)(loop.at)
+
+
+def _room(loop: Loop) -> float:
+    """How many real shifts can stay factorised beside E, if that is worth planning for."""
+    plant = loop.driven if isinstance(loop, Cascade) else loop
+    if not isinstance(plant, SparseDynamics) or plant.size < PLANNED_SIZE or current():
+        return math.inf
+    return plant.store.room(1) - 1
 
 
 def _units(shift: complex) -> int:
@@ -95,19 +113,13 @@ class ShiftPool:
         self._shifts = list(dict.fromkeys(self._canonical(complex(s)) for s in shifts))
         self._banned: set[complex] = set()
         self._steps_lost = 0.0
-        self._solvers = Solvers(loop)
-        self._takes_rounds = True
+        self._loop, self._at = loop, kept_solves(loop)
         self._recent: list[complex] = []  # Those planned so far that still fit, the latest first.
 
     @property
     def shifts(self) -> tuple[complex, ...]:
         """The shifts that were given, and all that have been chosen since."""
         return tuple(self._shifts)
-
-    @property
-    def _width(self) -> int:
-        """How many steps at one shift a round can take."""
-        return 1 if (dealer := self._solvers.dealer) is None else dealer.width
 
     def _mirror(self, eigenvalue: complex) -> complex:
         """The shift that removes this stable mode in one step, whatever it costs."""
@@ -119,7 +131,7 @@ class ShiftPool:
     def _move(self, shift: complex, *, is_leap: bool) -> complex:
         """Replace a shift that turned out to lie on an eigenvalue."""
         self._banned.add(shift)
-        rate = self._solvers.loop.rate
+        rate = self._loop.rate
         far = complex(max(LEAP_FACTOR * shift.real, LEAP_SHARE * rate), shift.imag)
         moved = self._allowed(far if is_leap else shift)
         self._shifts = [s for s in self._shifts if s not in (shift, moved)] + [moved]
@@ -170,9 +182,11 @@ class ShiftPool:
         Returns:
             The shift s that was used, and the states ``(F - sE)^-1 forces``.
         """
+        if loop is not self._loop:
+            self._loop, self._at = loop, kept_solves(loop)
         for tries in count(1):
             try:
-                return shift, self._solvers_of(loop).solve([shift], [forces])[0]
+                return shift, self._at(shift)(forces)
             except SingularError:
                 if tries >= SHIFT_TRIES and shift.real > loop.rate:
                     break
@@ -182,55 +196,34 @@ class ShiftPool:
         )
 
     def rounds(self, shifts: Sequence[complex]) -> list[list[complex]]:
-        """Sort a plan into rounds: sets of shifts at which different MPI ranks can solve at once.
-
-        A shift that the plan repeats may be replaced in part by others close to it. In a single
-        process, each shift is a round of its own, in the order given.
+        """A plan as arguments for ``solve_round``: each shift by itself, in the order given.
 
         Args:
             shifts: Those from ``plan``.
         """
-        dealer = self._solvers.dealer
-        if dealer is None or not self._takes_rounds:
-            return [[shift] for shift in shifts]
-        return dealer.rounds(shifts, self._solvers.key, is_paired=self._is_real)
+        return [[shift] for shift in shifts]
 
     def solve_round(
         self, loop: Loop, shifts: Sequence[complex], forces: Array
     ) -> list[tuple[complex, Array]]:
-        """Solve for the same forces at all shifts of a round, side by side.
+        """What ``solve`` returns for the same forces at each of several shifts.
 
         Args:
             loop: The pool's own loop, or another around the same plant.
-            shifts: One of ``rounds``.
+            shifts: Some from ``plan``.
             forces: The right-hand sides.
-
-        Returns:
-            What ``solve`` returns, for each shift. If one of several lies on an eigenvalue, only
-            the first is taken, and the pool's later rounds have one shift each.
         """
-        if len(shifts) > 1:
-            try:
-                states = self._solvers_of(loop).solve(shifts, [forces] * len(shifts))
-                return list(zip(shifts, states, strict=True))
-            except SingularError:
-                self._takes_rounds = False
-        return [self.solve(loop, shifts[0], forces)]
-
-    def _solvers_of(self, loop: Loop) -> Solvers:
-        if loop is not self._solvers.loop:
-            self._solvers = Solvers(loop)
-        return self._solvers
+        return [self.solve(loop, shift, forces) for shift in shifts]
 
     def _remember(self, shift: complex) -> None:
         """Follow what the store will do: it drops the factors that were used longest ago."""
         recent = [shift, *(s for s in self._recent if s != shift)]
-        fitting = np.sum(np.cumsum([_units(s) for s in recent]) <= self._solvers.room)
+        fitting = np.sum(np.cumsum([_units(s) for s in recent]) <= _room(self._loop))
         self._recent = recent[: max(int(fitting), 1)]
 
     def _at_hand(self) -> list[int]:
         """The indices of the old shifts that can be used without dropping a recent one."""
-        left = self._solvers.room - sum(map(_units, self._recent))
+        left = _room(self._loop) - sum(map(_units, self._recent))
         return [i for i, s in enumerate(self._shifts) if s in self._recent or _units(s) <= left]
 
     def _choose(self, rates: Array, at_hand: list[int]) -> int:

@@ -4,7 +4,7 @@ import math
 import threading
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 from weakref import WeakSet
@@ -21,14 +21,12 @@ from h2flow._runtime import (
     Sparse,
     check_cancelled,
     check_fill,
-    current_crew,
     headroom,
     occupying,
     warn,
 )
 from h2flow._ulimit import limits
 from h2flow.interfaces import Factorization, Factorizer, LinearSolver
-from h2flow.linalg._dealer import Dealer, Key
 from h2flow.linalg._pencil import Pencil
 
 #: The share of the budget up to which a frequency's factors are kept. Keeping them saves only one
@@ -77,16 +75,12 @@ class Store:
     A caller that needs only four digits may ask for ``rough`` factors. They are kept apart from
     the exact ones, so that its result does not depend on what else the store holds.
 
-    In a crew of MPI ranks each factorisation is held by one member, which solves for all.
-
     Attributes:
         budget: The bytes that the factors may take.
         ceiling: The shifts of ADI runs may go beyond the budget, while the whole process stays
             below this many bytes and the machine has memory to spare.
         statistics: Counts of "real" and "complex" factorisations, of the "rough" ones among them,
             of "solves", and of their "columns". Under MPI they are this rank's own.
-        unit: The bytes of a real factorisation, once all ranks have agreed on them. Only then does
-            a crew divide the factors.
     """
 
     def __init__(
@@ -95,7 +89,6 @@ class Store:
         self.pencil = pencil
         self.budget, self.ceiling = budget, ceiling
         self.statistics: Counter[str] = Counter()
-        self.unit: int | None = None
         self._solver = solver
         self._largest = 0
         self._factorizer: Factorizer | None = None
@@ -122,23 +115,8 @@ class Store:
         held = [self._mass, *(entry.factors for entry in list(self._entries.values()))]
         return sum(factors.nbytes for factors in held if factors is not None)
 
-    @property
-    def dealer(self) -> Dealer | None:
-        """What divides the factors among the crew that is running the present code, if one is."""
-        if self.unit is None or (crew := current_crew()) is None:
-            return None
-        if self not in crew.notes:
-            held: list[Key] = [] if self._mass is None else [None]
-            held += [
-                s.key for s, entry in self._entries.items() if entry.last_use and not s.is_rough
-            ]
-            crew.notes[self] = dealer = Dealer(crew, held, self.budget / self.unit)
-            if dealer.is_short_of_room and not dealer.is_own(None):
-                self._mass = None
-        return crew.notes[self]
-
     @cached_property
-    def own_unit(self) -> int:
+    def factor_bytes(self) -> int:
         """The bytes of a real factorisation: that of E, which every run needs, if it has one."""
         if self._diagonal_mass is None:
             return self._mass_factors().nbytes
@@ -152,7 +130,7 @@ class Store:
     def room(self, tasks: int) -> float:
         """How many real factorisations fit beside this many gains' work, however full it is now."""
         others = (MATRIX_BYTES + tasks * TASK_BYTES) * self.pencil.size
-        return max(self.budget, self.ceiling - others) / max(self.own_unit, 1)
+        return max(self.budget, self.ceiling - others) / max(self.factor_bytes, 1)
 
     def solve(
         self, shift: complex, block: Array, *, adjoint: bool = False, rough: bool = False
@@ -160,8 +138,6 @@ class Store:
         """``(A - shift E)^-1 block``, or the same with the conjugate transpose."""
         check_cancelled()
         key = self.key(shift)
-        if (dealer := self.dealer) is not None:
-            return dealer.at_owners([key], lambda _: self.solve(shift, block, adjoint=adjoint))[0]
         slot = self._slot(key, rough)
         with self._lock:
             entry = self._entries.setdefault(slot, _Entry())
@@ -179,8 +155,6 @@ class Store:
         """Solve with E under the constraint."""
         if self._diagonal_mass is not None:
             return block / (self._diagonal_mass.conj() if adjoint else self._diagonal_mass)
-        if (dealer := self.dealer) is not None:
-            return dealer.at_owners([None], lambda _: self.solve_mass(block, adjoint=adjoint))[0]
         return self._mass_factors().solve(block, adjoint=adjoint)
 
     def factorize(self, matrix: Sparse) -> Factorization:
@@ -188,20 +162,12 @@ class Store:
         check_cancelled()
         if structural_rank(matrix) < matrix.shape[0]:  # SuperLU misbehaves on such a pattern.
             raise SingularError("The matrix is singular whatever its entries.")
-        if (dealer := self.dealer) is not None:
-            return dealer.factorize(lambda: self._solver.factorize(matrix))
         return self._solver.factorize(matrix)
 
     @contextmanager
     def holding(self, shift: complex, *, keep: bool = True, rough: bool = False) -> Iterator[None]:
         """Pin one factorisation. Afterwards it stays only if ``keep``, and if there is room."""
-        key = self.key(shift)
-        if (dealer := self.dealer) is not None:
-            with dealer.briefly(key), ExitStack() as stack:
-                dealer.at_owners([key], lambda _: stack.enter_context(self.holding(key, keep=keep)))
-                yield
-            return
-        slot = self._slot(key, rough)
+        slot = self._slot(self.key(shift), rough)
         with self._lock:
             entry = self._entries.setdefault(slot, _Entry())
             entry.holders += 1

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -22,9 +21,9 @@ from h2flow._runtime import (
 )
 from h2flow._ulimit import limits, spare_address_space
 from h2flow.interfaces import BasisBuilder, EigenSolver, RiccatiSolver, SVDSolver
-from h2flow.linalg._dealer import TYPICAL_LOAD
 from h2flow.linalg._dynamics import NEGLIGIBLE, SparseDynamics
 from h2flow.linalg._pencil import Pencil
+from h2flow.linalg._shifts import PLANNED_SIZE
 from h2flow.linalg._store import Store
 from h2flow.registry import Backends
 from h2flow.system import System, dense
@@ -32,7 +31,9 @@ from h2flow.system import System, dense
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-DEALT_SIZE = 10_000  # With fewer unknowns, a solve takes less time than passing its result on.
+#: A design holds about as much as this many real factorisations: 7 for a 3D wake, and 18 to 30
+#: for the cylinder.
+TYPICAL_LOAD = 16
 #: Of the memory, by default: the share for factors, and that up to which the process may grow to
 #: spare an ADI run from repeating them. The rest is room for the factorisations in progress.
 STORE_SHARE, PROCESS_SHARE = 0.25, 0.75
@@ -80,29 +81,21 @@ class Workspace:
         """The chosen Riccati backend if it takes any weight, else one that does."""
         return self.riccati if self.riccati.full_rank else registry.create("riccati", "kleinman")
 
-    def map_in_crews(self, task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """``team.map`` for one or two long tasks of ADI runs, in which all groups of ranks help.
+    def map_within_memory(
+        self, task: Callable[[Item], Result], items: Iterable[Item]
+    ) -> list[Result]:
+        """``team.map`` for a few long tasks of ADI runs, such as the two sides of a design.
 
-        Each task gets a crew of its own, which is fastest. But tasks use much the same shifts, so
-        if such a crew's budget would not hold them, one crew of all groups takes the tasks in turn.
-        A single process does the same, and its other cores then help with each solve.
+        If the store would not hold the shifts of all at once, a process takes them in turn. Its
+        other cores then help with each solve.
         """
         items, team, store = list(items), self.team, self.store
-        if store.pencil.size < DEALT_SIZE:
-            return team.map(task, items)
-        if team.groups < 2:
+        is_several = team.groups < 2 and min(team.workers, len(items)) > 1
+        if is_several and store.pencil.size >= PLANNED_SIZE:
             with serial_blas():
-                is_several = min(team.workers, len(items)) > 1
-                is_crowded = is_several and store.room(len(items)) < TYPICAL_LOAD
-            return (evolve(team, workers=1) if is_crowded else team).map(task, items)
-        # Factors that are not repeatable, as with Scotch's ordering, leave each group its own
-        # rounding in the matrices. Such groups might take different decisions.
-        if len(set(team.map(lambda _: _checksum(self.system), range(team.groups)))) > 1:
-            return team.map(task, items)
-        if store.unit is None:
-            store.unit = max(team.map(lambda _: store.own_unit, range(team.groups)))
-        room = max(team.groups // len(items), 1) * store.budget / store.unit
-        return team.map(task, items, crews=len(items) if room >= TYPICAL_LOAD else 1)
+                if store.room(len(items)) < TYPICAL_LOAD:
+                    team = evolve(team, workers=1)
+        return team.map(task, items)
 
     def dual(self) -> Workspace:
         """The dual system, in which control is estimation, on the same factorisations."""
@@ -127,11 +120,6 @@ class Workspace:
         other = Workspace.create(system, self.backends, self.progress)
         other.store.follow(self.store)
         return other
-
-
-def _checksum(system: System) -> tuple[int, ...]:
-    arrays = system.A.data, system.E.data, system.B, system.C
-    return tuple(zlib.crc32(array.tobytes()) for array in arrays)
 
 
 def _open_loop(store: Store, system: System) -> SparseDynamics:

@@ -50,7 +50,7 @@ def optimal_gains(workspace: Workspace, levels: Mapping[str, Levels]) -> Gains:
         side = Side.of(name, workspace, levels[name])
         return checked_optimum(side, None, NoCheckpoint(), lambda _: None)
 
-    found = dict(zip(levels, workspace.map_in_crews(solve, levels), strict=True))
+    found = dict(zip(levels, workspace.map_within_memory(solve, levels), strict=True))
     return Gains(
         workspace.system,
         levels,
