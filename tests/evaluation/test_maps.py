@@ -46,7 +46,7 @@ def test_a_flows_density_is_its_energy_where_the_cost_counts():
     assert columns == pytest.approx(system.Q.energy(states), rel=1e-12)
     assert nodal.sum() == pytest.approx(columns.sum(), rel=1e-12)
     assert not nodal[model.nodes[:, 0] < 0].any()
-    triangles = model.mesh.cell_nodes[:, model.mesh._simplex.children].reshape(-1, 3)
+    triangles = model.mesh.cell_nodes[:, model.mesh.simplex.children].reshape(-1, 3)
     corners = model.nodes[triangles]
     areas = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 2
     hats = np.bincount(triangles.ravel(), np.repeat(areas / 3, 3))

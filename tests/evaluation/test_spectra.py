@@ -131,7 +131,7 @@ def test_a_wakes_gamma2_and_maps_are_the_dense_ones():
         exact = reference.gains(name, found.frequencies[::15], 1)
         assert loop.gains[::15] == pytest.approx(exact, rel=1e-4)
     mesh = system.model.mesh
-    triangles = mesh.cell_nodes[:, mesh._simplex.children].reshape(-1, 3)
+    triangles = mesh.cell_nodes[:, mesh.simplex.children].reshape(-1, 3)
     corners = mesh.nodes[triangles]
     areas = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 2
     for loop in (found.oe, found.fic):

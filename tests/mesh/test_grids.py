@@ -94,7 +94,7 @@ def channel(kind):
 
 def assert_is_the_channel(path, **options):
     mesh = read_mesh(path)
-    assert (mesh._volumes.sum(), mesh._rim_sizes.sum()) == pytest.approx((2, 6))
+    assert (mesh.volumes.sum(), mesh.exterior.sizes.sum()) == pytest.approx((2, 6))
     found = velocity_in(path, **options).at(PLACES[:, :2]).values
     np.testing.assert_allclose(found, vectors(PLACES), atol=1e-6)
 
@@ -104,7 +104,7 @@ def assert_is_the_channel(path, **options):
 def test_every_kind_of_grid_whatever_its_file_is_called(tmp_path, kind, writer):
     path = saved(tmp_path / "grid", channel(kind), writer)
     if writer is vtkDataSetWriter:  # Its text has six digits.
-        assert read_mesh(path)._volumes.sum() == pytest.approx(2)
+        assert read_mesh(path).volumes.sum() == pytest.approx(2)
         found = velocity_in(path).at(PLACES[:, :2]).values
         np.testing.assert_allclose(found, vectors(PLACES), atol=1e-4)
     else:
@@ -151,14 +151,14 @@ def test_a_patch_on_a_plate_of_no_thickness_is_both_its_sides(tmp_path):
     entries = (f'name="{name}" file="{name}.vtu"' for name in ("fluid", "plate", "inlet"))
     mesh = read_mesh(listed(tmp_path / "m.vtm", *entries))
     assert sizes_of(mesh) == pytest.approx({"inlet": 1, "plate": 2 * X[1]})
-    assert mesh._rim_sizes.sum() == pytest.approx(6 + 2 * X[1])
+    assert mesh.exterior.sizes.sum() == pytest.approx(6 + 2 * X[1])
 
 
 def test_a_structured_ring_is_closed(tmp_path):
     ring = np.outer([1, 1.5, 2], np.exp(1j * np.linspace(0, 2 * np.pi, 13))).ravel()
     grid = structured(np.c_[ring.real, ring.imag, 0 * ring.real], (13, 3, 1))
     mesh = read_mesh(saved(tmp_path / "ring.vts", grid))
-    assert len(mesh.points) == 36 and len(mesh._rim) == 24
+    assert len(mesh.points) == 36 and len(mesh.exterior.nodes) == 24
 
 
 def test_a_ghost_point_takes_its_owners_value(tmp_path):
@@ -246,7 +246,7 @@ def test_a_quadrilateral_is_cut_through_its_blunt_corner(tmp_path):
     for turn in range(4):
         for cell in (np.roll(range(4), turn), np.roll(range(4), turn)[::-1]):
             mesh = read_mesh(saved(tmp_path / "m.vtu", cells_on(dart, [cell])))
-            assert mesh._volumes.tolist() == [0.25, 0.25]
+            assert mesh.volumes.tolist() == [0.25, 0.25]
 
 
 def test_rectangles_are_cut_symmetrically(tmp_path):
@@ -263,7 +263,7 @@ def test_hexahedra_fit_however_their_points_are_numbered(tmp_path, seed):
     order = np.random.default_rng(seed).permutation(60)
     grid = cells_on(points[order], np.argsort(order)[cells], model.VTK_HEXAHEDRON)
     mesh = read_mesh(saved(tmp_path / "m.vtu", grid))
-    assert (mesh._volumes.sum(), mesh._rim_sizes.sum()) == pytest.approx((2, 10))
+    assert (mesh.volumes.sum(), mesh.exterior.sizes.sum()) == pytest.approx((2, 10))
 
 
 def quadratic(points):
@@ -302,7 +302,7 @@ def test_cells_of_a_high_order_hold_a_quadratic_field(tmp_path, family, order, s
     found = velocity_in(path, "U", dimension=dimension).at(places[:, :dimension]).values
     is_fine = (dimension, order) == (3, 3) and shape != "TETRAHEDRON"  # Linear between its nodes.
     np.testing.assert_allclose(found, quadratic(places), atol=0.06 if is_fine else 1e-12)
-    assert read_mesh(path)._volumes.sum() == pytest.approx(2)
+    assert read_mesh(path).volumes.sum() == pytest.approx(2)
 
 
 def test_one_layer_of_quadratic_bricks(tmp_path):

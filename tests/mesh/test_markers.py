@@ -27,7 +27,7 @@ SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
 
 def assert_sides(mesh, sides):
     assert (len(mesh.points), len(mesh.cells)) == (20, 24)
-    assert mesh._volumes.sum() == pytest.approx(3)
+    assert mesh.volumes.sum() == pytest.approx(3)
     assert mesh.boundaries.keys() - {"0"} == sides.keys()
     for name, (axis, place, edges) in sides.items():
         assert mesh.points[mesh.boundaries[name], axis].tolist() == [[place, place]] * edges
@@ -161,7 +161,7 @@ def test_arrays_of_one_name_stay_apart_unless_they_repeat(tmp_path):
 def test_a_collection_is_joined_in_space_but_not_in_time(tmp_path, kind, area):
     parts = [grid("Triangle", [[1, 2, 3]], xy(SQUARE[h]), more='BaseOffset="1"') for h in HALVES]
     mesh = xdmf(tmp_path, f'<Grid CollectionType="{kind}">', *parts, "</Grid>")
-    assert mesh._volumes.sum() == area
+    assert mesh.volumes.sum() == area
 
 
 def test_a_polyline_marks_each_of_its_edges(tmp_path):

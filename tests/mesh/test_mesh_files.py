@@ -201,7 +201,7 @@ def test_a_damaged_file_is_read_or_refused_in_silence(name, rounds, tmp_path, ca
     for _ in range(rounds):
         path.write_bytes(mutated(content, rng))
         try:
-            assert (read_mesh(path)._volumes > 0).all()
+            assert (read_mesh(path).volumes > 0).all()
         except InputError as error:
             assert str(error).startswith(str(path))
             refusals += 1

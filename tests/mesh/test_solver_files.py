@@ -32,11 +32,10 @@ CHANNELS |= {name: {} for name in ("nek/run.nek5000", "su2/vol_solution.dat", "g
 
 def assert_fills(mesh, volume, surface, boundaries):
     """A facet that two cells cut in different ways would add to the surface."""
-    found = mesh._volumes.sum(), mesh._rim_sizes.sum()
+    found = mesh.volumes.sum(), mesh.exterior.sizes.sum()
     assert found == pytest.approx((volume, surface), rel=1e-6)
     assert sizes_of(mesh) == pytest.approx(boundaries, rel=1e-6)
-    on_rim = mesh._facet_keys(mesh._rim[:, : mesh.dimension])
-    assert all(np.isin(mesh._facet_keys(rows), on_rim).all() for rows in mesh.boundaries.values())
+    assert all(mesh.find_facets(rows)[1] for rows in mesh.boundaries.values())
 
 
 @pytest.mark.parametrize("name", CHANNELS)
@@ -57,7 +56,7 @@ def test_a_baffle_needs_points_of_its_own_on_each_side(solvers):
     with pytest.raises(InputError, match="'plate_master' is a baffle"):
         read_mesh(solvers / "foam-baffle")
     mesh = read_mesh(solvers / "foam-plate")
-    plate = mesh._rim_sizes.sum() - 6
+    plate = mesh.exterior.sizes.sum() - 6
     assert plate > 1
     assert_fills(mesh, 2, 6 + plate, NAMED | {"plate_master": plate, "plate_slave": plate})
 
@@ -83,14 +82,14 @@ def test_the_boundary_conditions_of_cgns_name_boundaries(
     assert mesh.boundaries.keys() == found.keys() and sum(sizes_of(mesh).values()) == pytest.approx(
         6
     )
-    assert mesh._rim_sizes.sum() == pytest.approx(surface)
+    assert mesh.exterior.sizes.sum() == pytest.approx(surface)
 
 
 def test_su2s_aerofoil(reference_data):
     mesh = read_mesh(reference_data / "meshes/naca0012.su2")
     assert (len(mesh.points), len(mesh.cells)) == (3559, 6814)
     assert mesh.boundaries.keys() == {"airfoil", "inlet", "outlet", "lower_wall", "upper_wall"}
-    assert sum(sizes_of(mesh).values()) == pytest.approx(mesh._rim_sizes.sum())
+    assert sum(sizes_of(mesh).values()) == pytest.approx(mesh.exterior.sizes.sum())
 
 
 @pytest.mark.parametrize("name", SERIES)

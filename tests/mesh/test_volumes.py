@@ -30,14 +30,14 @@ def areas(mesh):
 
 
 def assert_is_the_brick(mesh):
-    assert mesh._volumes.sum() == pytest.approx(2)
+    assert mesh.volumes.sum() == pytest.approx(2)
     assert areas(mesh) == pytest.approx(dict(zip("123456", [1, 1, 2, 2, 2, 2], strict=True)))
 
 
 @pytest.mark.parametrize("name", ["22", "41-bin", "41-order2"])
 def test_gmshs_own_files(name):
     mesh = read_mesh(DATA / f"block-{name}.msh")
-    assert mesh.dimension == 3 and mesh._volumes.sum() == pytest.approx(2)
+    assert mesh.dimension == 3 and mesh.volumes.sum() == pytest.approx(2)
     assert areas(mesh) == pytest.approx({"Inlet": 1, "Outlet": 1, "Walls": 8})
     assert mesh.numbers["2"] == "Outlet"
 

@@ -7,7 +7,7 @@ from scipy.special import jv
 
 import h2flow
 from h2flow.interfaces import Mesh
-from h2flow.models._saved import system_from_arrays
+from h2flow.models._kinds import system_from_arrays
 from support.flows import POISEUILLE, eigenvalues_near, grid_mesh, rectangle
 
 SPINNING = {"type": "wall", "rotation": 1}

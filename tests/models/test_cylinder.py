@@ -8,7 +8,7 @@ import h2flow
 from h2flow import Actuator, InputError, Sensor
 from h2flow.models._cylinder import RESOLUTIONS, cylinder_problem
 from h2flow.models._flow_model import linearize
-from h2flow.models._saved import system_from_arrays
+from h2flow.models._kinds import system_from_arrays
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +33,7 @@ def test_the_paper_mesh_is_as_the_paper_describes_it():
     assert len(mesh.cells) == pytest.approx(2.7e4, rel=0.03)
     x, y = mesh.points.T
     assert np.diff(np.sort(x[(y == 0) & (x > 0)]))[0] == pytest.approx(0.01, rel=0.1)
-    assert mesh._volumes.sum() == pytest.approx(np.pi * 15**2 / 2 + 23 * 30 - np.pi / 4, rel=1e-3)
+    assert mesh.volumes.sum() == pytest.approx(np.pi * 15**2 / 2 + 23 * 30 - np.pi / 4, rel=1e-3)
 
 
 def test_a_very_small_mesh_has_one_unstable_pair(system):

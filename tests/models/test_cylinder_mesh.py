@@ -12,7 +12,7 @@ JETS = {"domain": [-10, 20, -10, 10], "wall_spacing": 0.022}
 def ends(problem, name):
     """A boundary's edges, as pairs of complex positions."""
     (edges,) = (b.facets for b in problem.boundaries if b.name == name)
-    return problem.mesh.points[problem.mesh._rim[edges, :2]] @ [1, 1j]
+    return problem.mesh.points[problem.mesh.exterior.nodes[edges, :2]] @ [1, 1j]
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,7 @@ def test_a_rectangle_is_filled_symmetrically(resolution, domain, wall_spacing):
     problem = cylinder_problem(100, resolution, domain=domain, wall_spacing=wall_spacing)
     xmin, xmax, _, ymax = domain
     assert problem.unknowns == pytest.approx(resolution, rel=0.1)
-    assert 2 * ymax * (xmax - xmin) - problem.mesh._volumes.sum() == pytest.approx(np.pi / 4)
+    assert 2 * ymax * (xmax - xmin) - problem.mesh.volumes.sum() == pytest.approx(np.pi / 4)
     nodes = problem.mesh.nodes @ [1, 1j]
     np.testing.assert_array_equal(np.sort(nodes), np.sort(nodes.conj()))
     assert (ends(problem, "inlet").real == xmin).all()

@@ -4,7 +4,7 @@ from scipy import linalg
 
 import h2flow
 from h2flow import Actuator, InputError, Sensor
-from h2flow.models._saved import system_from_arrays
+from h2flow.models._kinds import system_from_arrays
 
 
 def test_the_leading_eigenvalues_are_the_analytic_ones():

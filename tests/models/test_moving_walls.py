@@ -182,7 +182,7 @@ def test_a_round_slot_fills_its_own_marker():
     drum = volumes.extruded(disc, [0, 0.5, 1])
     faces = drum.boundaries["back"]
     names = {"slot": faces[(abs(z[faces]) < 0.31).all(axis=1)], "front": drum.boundaries["front"]}
-    names["rest"] = drum._rim[:, :3]
+    names["rest"] = drum.exterior.nodes[:, :3]
     mesh = Mesh.from_cells(drum.points, drum.cells, names)
     problem = FlowProblem(mesh, 1, {"slot": "wall", "rest": "wall", "front": "outflow"})
 

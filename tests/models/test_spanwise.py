@@ -54,7 +54,7 @@ def test_a_jet_into_a_closed_domain_leaves_along_the_span():
 
     values = np.zeros(model.problem.space.lift.size, complex)
     values[: MESH.nodes.size] = model.problem.walls.velocity(jet).T.ravel() * 4 / (4 + 1j * omega)
-    pencil = splu((1j * omega * model._plant.E - model._plant.A).tocsc())
+    pencil = splu((1j * omega * model.plant.E - model.plant.A).tocsc())
     values += model.problem.space.basis @ pencil.solve(equations.restrict(imbalance(values)))
     *_, w, pressure = np.split(values, len(MESH.nodes) * np.arange(1, 4))
     on_wall, direct = equations.force_weights("left", 1 / 20)

@@ -11,8 +11,7 @@ import h2flow
 from h2flow import Actuator, InputError, Sensor, Slot, interfaces, registry
 from h2flow._runtime import _memory
 from h2flow.interfaces import Mesh
-from h2flow.mesh._pieces import inflow_rate
-from h2flow.models._saved import system_from_arrays
+from h2flow.models._kinds import system_from_arrays
 from h2flow.models._sphere import sphere_problem
 from support import volumes
 from support.dense import DenseSystem, relative
@@ -187,7 +186,9 @@ def test_a_gaussian_has_its_moments_and_their_derivatives(width):
 def test_a_spot_is_an_exact_disc(at):
     model, width = volumes.channel(), 0.8
     rule = model.spots(Sensor(at, width=width, kind="shear"))[0].stretch
-    places = np.einsum("qi,qid->qd", rule.coordinates, model.mesh._rim_corners[rule.facets]) - at
+    places = (
+        np.einsum("qi,qid->qd", rule.coordinates, model.mesh.exterior.corners[rule.facets]) - at
+    )
     moments = np.einsum("q,qi,qj->ij", rule.weights, places, places)
     np.testing.assert_allclose(moments, np.diag([1, 0, 1]) * width**2 / 16, atol=1e-10)
     np.testing.assert_allclose(rule.offsets, np.linalg.norm(places, axis=1) / width, atol=1e-12)
@@ -200,7 +201,9 @@ def test_a_jet_blows_its_flow_rate_along_the_normal(profile, mean):
     model = volumes.channel()
     jet = Actuator(kind="jet", boundary="bottom", slots=[Slot((0.6, 0, 0.5), 0.9)], profile=profile)
     velocity = model.problem.walls.velocity(jet)
-    assert inflow_rate(model.mesh, velocity) == pytest.approx(mean * np.pi * 0.45**2, rel=1e-5)
+    assert model.mesh.exterior.inflow_rate(velocity) == pytest.approx(
+        mean * np.pi * 0.45**2, rel=1e-5
+    )
     assert not velocity[:, [0, 2]].any() and not velocity[model.nodes[:, 1] > 0].any()
     assert profile == "uniform" or velocity.max() == pytest.approx(1, abs=0.07)
 
@@ -212,7 +215,7 @@ def test_a_spot_does_not_reach_the_far_side_of_a_thin_body():
         flat, 1, {"all": {"type": "wall", "box": [0, 2, 0, 1, 0, 1]}}
     ).model.problem.walls
     facets = walls.spot((1, 0, 0.5), 0.6, None).stretch.facets
-    assert not flat._rim_corners[facets, :, 1].any()
+    assert not flat.exterior.corners[facets, :, 1].any()
 
 
 def test_a_rotation_is_the_boundary_key():
@@ -242,7 +245,7 @@ def test_a_saved_model_gives_the_same_matrices():
 def test_the_spheres_mesh(resolution, half):
     problem = sphere_problem(100, resolution, half)
     volume = (20 * 8 * 8 - np.pi / 6) / (1 + half)
-    assert problem.mesh._volumes.sum() == pytest.approx(volume, rel=1e-12)
+    assert problem.mesh.volumes.sum() == pytest.approx(volume, rel=1e-12)
     assert problem.unknowns == pytest.approx(resolution, rel=0.15 + 500 / resolution)
     points = problem.mesh.nodes.round(9) + 0.0
     np.testing.assert_array_equal(np.unique(points, axis=0), np.unique(points * [1, -1, 1], axis=0))

@@ -16,7 +16,7 @@ LEVELS = {"sensor_noise": 0.1, "control_penalty": 0.1}
 
 def test_a_chart_of_a_sphere_has_the_slopes_of_its_positions():
     mesh = volumes.shell(2, 1)
-    inner = np.flatnonzero(np.linalg.norm(mesh._rim_corners[:, 0], axis=1) < 1.5)
+    inner = np.flatnonzero(np.linalg.norm(mesh.exterior.corners[:, 0], axis=1) < 1.5)
     (piece,) = surfaces(mesh, "ball", inner)
     chart = chart_around(piece, piece.nearest(np.array([0.8, 0.5, 0.3]))[0], 0.3, lambda at: True)
     assert 0.4 < np.abs(chart.box).min() <= np.abs(chart.box).max() < 0.95

@@ -66,7 +66,7 @@ def read(model, sensors, values, extra=0.0):
     mesh, n, readings = model.mesh, len(model.nodes), []
     velocity, pressure = values[: mesh.nodes.size].reshape(-1, n), values[mesh.nodes.size :]
     if model.problem.walls.is_closed:
-        pressure = pressure - np.average(pressure[mesh.cells].mean(axis=1), weights=mesh._volumes)
+        pressure = pressure - np.average(pressure[mesh.cells].mean(axis=1), weights=mesh.volumes)
     for sensor in sensors:
         spots = model.problem.walls.spots(sensor)
         if sensor.kind == "velocity":

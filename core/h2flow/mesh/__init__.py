@@ -11,34 +11,18 @@ from h2flow.mesh._boundaries import (
 )
 from h2flow.mesh._contours import Contour, contours
 from h2flow.mesh._discretization import Discretization
+from h2flow.mesh._exterior import CORNER, STRAIGHT, component_labels
 from h2flow.mesh._field import Field, Samples
 from h2flow.mesh._mesh import Mesh, place
-from h2flow.mesh._pieces import (
-    CORNER,
-    ROUNDING,
-    STRAIGHT,
-    Piece,
-    Stretch,
-    border,
-    connected_parts,
-    gross_rate,
-    groups,
-    inflow_rate,
-    is_flat,
-    joints,
-    smooth_parts,
-    unit_normals,
-)
+from h2flow.mesh._pieces import ROUNDING, Piece, Stretch
 from h2flow.mesh._quadrature import Quadrature, linear_to_quadratic
 from h2flow.mesh._readers._fields import read_field, split_name, times_of
 from h2flow.mesh._readers._fields._arrays import KINEMATIC_VISCOSITY, VELOCITY, Wanted
 from h2flow.mesh._readers._read import mesh_files, read_mesh, with_markers
 from h2flow.mesh._shapes import (
     barycentric,
-    from_facets,
     interpolation,
     locate,
-    nearest_rim,
     point_weights,
     shape_gradients,
     shapes,

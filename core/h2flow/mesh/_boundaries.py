@@ -77,7 +77,7 @@ class Condition:
 
 @frozen(eq=False)
 class Boundary:
-    """A named condition, and the boundary facets that have it, as rows of ``mesh._rim``."""
+    """A named condition, and the boundary facets that have it, as rows of ``mesh.exterior``."""
 
     name: str
     condition: Condition
@@ -121,13 +121,13 @@ def assign(mesh: Mesh, conditions: Mapping[str, Condition]) -> tuple[Boundary, .
         is_part = shared.sum() == claims[winner].sum() < claims[loser].sum()
         box_on_name = (first.box is None) != (second.box is None)
         if not (is_part or box_on_name or evolve(first, box=None) == evolve(second, box=None)):
-            where = place(mesh._rim_corners[shared.argmax()].mean(axis=0))
+            where = place(mesh.exterior.corners[shared.argmax()].mean(axis=0))
             raise InputError(
                 f"boundaries.{winner} and boundaries.{loser} give different conditions to the "
-                f"{mesh._simplex.facet_name} at {where}."
+                f"{mesh.simplex.facet_name} at {where}."
             )
         kept[loser] &= ~shared
-    bare = np.ones(len(mesh._rim), dtype=bool)
+    bare = np.ones(len(mesh.exterior.nodes), dtype=bool)
     for facets in kept.values():
         bare &= ~facets
     if bare.any():
@@ -143,7 +143,7 @@ def check_length(mesh: Mesh, name: str, value: Sequence[float] | None, form: str
     """Refuse a position, a velocity or a box that is not of the ``form`` that this mesh needs."""
     if value is not None and len(value) != len(form.split(",")):
         raise InputError(
-            f"{name} = {list(value)} must be {form} in a flow on {mesh._simplex.plural}."
+            f"{name} = {list(value)} must be {form} in a flow on {mesh.simplex.plural}."
         )
 
 
@@ -157,22 +157,17 @@ def _check_dimension(mesh: Mesh, name: str, condition: Condition) -> None:
         )
 
 
-def _named(mesh: Mesh, name: str) -> Array:
-    """A mask of the boundary facets that have this name."""
-    return np.isin(mesh._side_keys[mesh._rim_sides], mesh._facet_keys(mesh.boundaries[name]))
-
-
 def _claim(mesh: Mesh, key: str, condition: Condition) -> Array:
     """A mask of the boundary facets that one entry selects, by its box, or its name or number."""
     if condition.box is not None:
-        corners = mesh._rim_corners
+        corners = mesh.exterior.corners
         shortest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min()
         slack = min(_BOX_ROUNDING * np.abs(corners).max(), _BOX_EDGE_SHARE * shortest)
         facets = np.asarray(in_box(corners, condition.box, slack).all(axis=1))
         if not facets.any():
             raise InputError(
                 f"boundaries.{key}.box = {list(condition.box)} holds no whole boundary "
-                f"{mesh._simplex.facet_name}. The mesh spans {span(mesh.points)}."
+                f"{mesh.simplex.facet_name}. The mesh spans {span(mesh.points)}."
             )
         return facets
     alike = [name for name in mesh.boundaries if _word(name) == _word(key)]
@@ -181,8 +176,8 @@ def _claim(mesh: Mesh, key: str, condition: Condition) -> Array:
     if name not in mesh.boundaries or name is None:
         hint = suggestion(key, mesh.boundaries).partition("Choices")[0]
         raise InputError(f"boundaries.{key} is not a boundary of the mesh. {hint}{_listing(mesh)}")
-    facets = _named(mesh, name)
-    if not facets.any() or facets.sum() < np.unique(mesh._facet_keys(mesh.boundaries[name])).size:
+    facets, is_exterior = mesh.find_facets(mesh.boundaries[name])
+    if not (facets.any() and is_exterior):
         raise InputError(
             f"boundaries.{key} does not lie wholly on the edge of the fluid. A wall inside the "
             "fluid must be a hole in the mesh."
@@ -196,12 +191,17 @@ def span(points: Array) -> str:
     return f"[{', '.join(f'{end:.6g}' for end in ends.ravel())}]"
 
 
+def _names_of(mesh: Mesh, facets: Array | slice) -> list[str]:
+    """The mesh's boundaries that have any of these boundary facets."""
+    return [n for n, rows in mesh.boundaries.items() if mesh.find_facets(rows)[0][facets].any()]
+
+
 def _listing(mesh: Mesh) -> str:
     numbers = {name: f" ({n})" for n, name in mesh.numbers.items() if n != name}
-    names = [n + numbers.get(n, "") for n in mesh.boundaries if _named(mesh, n).any()]
+    names = [name + numbers.get(name, "") for name in _names_of(mesh, slice(None))]
     if not names:
         return (
-            f"The mesh names no boundaries: choose {mesh._simplex.facet_name}s with box = "
+            f"The mesh names no boundaries: choose {mesh.simplex.facet_name}s with box = "
             f"{box_form(mesh.dimension)}, or give a separate file of facet markers as markers."
         )
     more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
@@ -210,10 +210,10 @@ def _listing(mesh: Mesh) -> str:
 
 def _bare_message(mesh: Mesh, bare: Array) -> str:
     """The error for the ``bare`` facets, which no entry gives a condition."""
-    names = [f"'{name}'" for name in mesh.boundaries if (_named(mesh, name) & bare).any()]
-    facets = f"{mesh._simplex.facet_name}s"
+    names = [f"'{name}'" for name in _names_of(mesh, bare)]
+    facets = f"{mesh.simplex.facet_name}s"
     what = f"{facets} of {', '.join(names[:_LISTED_BARE])}" if names else f"unnamed {facets}"
-    box = span(mesh._rim_corners[bare].reshape(-1, mesh.dimension))
+    box = span(mesh.exterior.corners[bare].reshape(-1, mesh.dimension))
     return (
         f"boundaries gives no condition to {bare.sum()} {what}, in the box {box}. {_listing(mesh)}"
     )

@@ -10,7 +10,7 @@ from scipy.special import roots_legendre
 
 from h2flow._runtime import Array
 from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._pieces import ROUNDING, Piece, Stretch, unit_normals
+from h2flow.mesh._pieces import ROUNDING, Piece, Stretch
 
 #: Gauss points on each edge. They integrate a half cosine over one edge to 1e-9.
 _ROOTS, _WEIGHTS = roots_legendre(6)
@@ -30,7 +30,7 @@ class Contour(Piece):
     @cached_property
     def stations(self) -> Array:
         """Of each edge's start, and then of the last one's end."""
-        return np.append(0, np.cumsum(self.mesh._rim_sizes[self.facets]))
+        return np.append(0, np.cumsum(self.mesh.exterior.sizes[self.facets]))
 
     @property
     def length(self) -> float:
@@ -75,7 +75,7 @@ class Contour(Piece):
         return Stretch(self.facets[index], coordinates, weights, (points - station) / (width or 1))
 
     def tangents(self, station: float) -> Array:
-        return unit_normals(self.mesh, self.stretch(station, 0).facets)[:, ::-1] * [-1, 1]
+        return self.mesh.exterior.unit_normals[self.stretch(station, 0).facets][:, ::-1] * [-1, 1]
 
     def beside(self, station: float, step: float) -> Array:
         return self.point(station + np.array([[step, -step]]))
@@ -87,8 +87,8 @@ class Contour(Piece):
 
 
 def contours(mesh: Mesh, name: str, edges: Array) -> list[Contour]:
-    """The connected pieces of the boundary that has these edges of the mesh's rim."""
-    starts, ends = mesh._rim[edges, 0].tolist(), mesh._rim[edges, 1].tolist()
+    """The connected pieces of the boundary that has these edges of the mesh's exterior."""
+    starts, ends = mesh.exterior.nodes[edges, 0].tolist(), mesh.exterior.nodes[edges, 1].tolist()
     leaving, arrivals = dict(zip(starts, range(len(edges)), strict=True)), set(ends)
     seen: set[int] = set()
     pieces = []

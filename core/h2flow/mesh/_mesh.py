@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 from attrs import field, frozen
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from h2flow._runtime import Array, InputError
+from h2flow.mesh._exterior import BoundaryFacets, component_labels
 from h2flow.mesh._simplex import SIMPLICES, Simplex, normals, signed_volumes
 
 _HUGE = 1e100  # Coordinates below this can be multiplied, as volumes need, without overflow.
@@ -100,7 +99,7 @@ class Mesh:
         return int(self.points.shape[1])
 
     @property
-    def _simplex(self) -> Simplex:
+    def simplex(self) -> Simplex:
         return SIMPLICES[self.dimension]
 
     def _keys(self, pairs: Array) -> Array:
@@ -117,7 +116,7 @@ class Mesh:
     @cached_property
     def edges(self) -> Array:
         """Every edge as a row of two point indices, the lower first, in lexicographic order."""
-        keys = np.unique(self._keys(self.cells[:, self._simplex.edges]))
+        keys = np.unique(self._keys(self.cells[:, self.simplex.edges]))
         return np.column_stack(np.divmod(keys, len(self.points)))
 
     @cached_property
@@ -131,7 +130,7 @@ class Mesh:
 
         A tetrahedron has ten: its corners, then the midpoints of 01, 12, 20, 03, 13, 23.
         """
-        return np.hstack([self.cells, self.midpoints(self.cells[:, self._simplex.edges])])
+        return np.hstack([self.cells, self.midpoints(self.cells[:, self.simplex.edges])])
 
     def midpoints(self, pairs: Array) -> Array:
         """Find the node in the middle of each of some edges.
@@ -150,60 +149,43 @@ class Mesh:
     @cached_property
     def _side_keys(self) -> Array:
         """The key of each facet of each cell."""
-        return self._facet_keys(self.cells[:, self._simplex.facets])
+        return self._facet_keys(self.cells[:, self.simplex.facets])
 
     @cached_property
-    def _rim_sides(self) -> tuple[Array, ...]:
-        """The cell, and the number of its facet, for each facet on the boundary (the rim)."""
+    def exterior(self) -> BoundaryFacets:
+        """The facets on the boundary."""
         _, which, counts = np.unique(self._side_keys, return_inverse=True, return_counts=True)
-        return np.nonzero(counts[which].reshape(self.cells.shape) == 1)
+        cells, sides = np.nonzero(counts[which].reshape(self.cells.shape) == 1)
+        return BoundaryFacets(self.points, self.cell_nodes, cells, sides)
+
+    def find_facets(self, rows: Array) -> tuple[Array, bool]:
+        """A mask of the boundary facets among these rows of corners, and whether all are such."""
+        keys = self._facet_keys(rows)
+        is_among = np.isin(self._side_keys[self.exterior.cells, self.exterior.sides], keys)
+        return is_among, is_among.sum() == np.unique(keys).size
 
     @cached_property
-    def _rim(self) -> Array:
-        """The corners and then the middle nodes of each boundary facet.
-
-        The fluid is on the left of an edge. A face is anticlockwise if seen from outside the fluid.
-        """
-        cells, sides = self._rim_sides
-        return self.cell_nodes[cells[:, None], self._simplex.facet_nodes[sides]]
-
-    @cached_property
-    def _rim_corners(self) -> Array:
-        """Coordinates, indexed by boundary facet, corner and direction."""
-        return self.points[self._rim[:, : self.dimension]]
-
-    @cached_property
-    def _rim_normals(self) -> Array:
-        """The outward normal of each boundary facet, as long as that facet is large."""
-        return normals(self._rim_corners)
-
-    @cached_property
-    def _rim_sizes(self) -> Array:
-        """The length or the area of each boundary facet."""
-        return np.hypot.reduce(self._rim_normals, axis=1)
-
-    @cached_property
-    def _volumes(self) -> Array:
+    def volumes(self) -> Array:
         """The area or the volume of each cell."""
         return signed_volumes(self.points[self.cells])
 
     @cached_property
-    def _slopes(self) -> Array:
+    def barycentric_gradients(self) -> Array:
         """The gradients of the barycentric coordinates, indexed by cell, corner and direction."""
-        opposite = self.cells[:, self._simplex.facets[self._simplex.opposite]]
-        return normals(self.points[opposite]) / (-self.dimension * self._volumes[:, None, None])
+        opposite = self.cells[:, self.simplex.facets[self.simplex.opposite]]
+        return normals(self.points[opposite]) / (-self.dimension * self.volumes[:, None, None])
 
-    def _to_arrays(self) -> dict[str, Array]:
+    def to_arrays(self) -> dict[str, Array]:
         arrays = {
             "points": self.points,
-            self._simplex.plural: self.cells,
+            self.simplex.plural: self.cells,
             "boundary_names": np.array(list(self.boundaries), dtype=str),
             "boundary_numbers": np.array(list(self.numbers.items()), dtype=str).reshape(-1, 2),
         }
         return arrays | {f"boundary_{i}": e for i, e in enumerate(self.boundaries.values())}
 
     @classmethod
-    def _from_arrays(cls, arrays: Mapping[str, Array]) -> Mesh:
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> Mesh:
         names = arrays["boundary_names"].tolist()
         boundaries = {name: arrays[f"boundary_{i}"] for i, name in enumerate(names)}
         numbers = dict(arrays["boundary_numbers"].tolist())
@@ -272,7 +254,7 @@ def _oriented(points: Array, cells: Array) -> Array:
 def _check_connections(mesh: Mesh) -> None:
     """Refuse a mesh whose cells overlap, or that falls into separate pieces."""
     # Neighbours list the corners of their common facet in orders of opposite parity.
-    facets = mesh.cells[:, mesh._simplex.facets].reshape(-1, mesh.dimension)
+    facets = mesh.cells[:, mesh.simplex.facets].reshape(-1, mesh.dimension)
     earlier, later = np.triu_indices(mesh.dimension, 1)
     parities = np.sum(facets[:, earlier] > facets[:, later], axis=1) % 2
     _, first, counts = np.unique(
@@ -280,11 +262,8 @@ def _check_connections(mesh: Mesh) -> None:
     )
     if counts.max() > 1:
         where = place(mesh.points[facets[first[counts.argmax()], 0]])
-        raise InputError(f"the mesh is tangled: its {mesh._simplex.plural} overlap near {where}.")
-    links = sparse.coo_array(
-        (np.ones(len(mesh.edges)), mesh.edges.T), shape=(len(mesh.points),) * 2
-    )
-    pieces = connected_components(links, directed=False)[0]
+        raise InputError(f"the mesh is tangled: its {mesh.simplex.plural} overlap near {where}.")
+    pieces = component_labels(len(mesh.points), mesh.edges).max() + 1
     if pieces > 1:
         raise InputError(
             f"the mesh falls into {pieces} separate pieces. Merge its coincident points, "

@@ -9,9 +9,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from h2flow._runtime import Array, InputError, Sparse
+from h2flow.mesh._exterior import component_labels
 
 _SAME_LEVEL = 1e-6  # Single precision, as a share of the largest coordinate.
 _SAME_POINT = 0.01  # Points within this share of the shortest side differ by rounding.
@@ -253,11 +253,6 @@ def rounding_of(points: Array, rows: Array) -> float:
     return float(_SAME_POINT * lengths[lengths > 0].min(initial=_HUGE))
 
 
-def _components(pairs: Array, size: int) -> Array:
-    links = sparse.coo_array((np.ones(len(pairs), dtype=bool), pairs.T), shape=(size, size))
-    return np.asarray(connected_components(links, directed=False)[1])
-
-
 def welded(
     points: Array, rows: Array, identities: Array | None, always: bool = False
 ) -> tuple[Array, bool]:
@@ -268,13 +263,13 @@ def welded(
     """
     from scipy.spatial import KDTree
 
-    used, pieces = np.unique(rows), _components(_sides(rows), len(points))
+    used, pieces = np.unique(rows), component_labels(len(points), _sides(rows))
     if not always and np.ptp(pieces[used]) == 0:
         return np.arange(len(points)), False
     pairs = used[KDTree(points[used]).query_pairs(rounding_of(points, rows), output_type="ndarray")]
     if identities is not None:
         pairs = pairs[identities[pairs[:, 0]] == identities[pairs[:, 1]]]
-    places = _components(pairs, len(points))
+    places = component_labels(len(points), pairs)
     is_closed = identities is None and not always and (np.diff(pieces[pairs]) == 0).any()
     return np.unique(places, return_index=True)[1][places], bool(is_closed)
 

@@ -21,10 +21,10 @@ class Quadrature:
 
     def __init__(self, mesh: Mesh) -> None:
         # Only a spanwise wave has a product of three. Without it, a far smaller rule is exact.
-        simplex = mesh._simplex
+        simplex = mesh.simplex
         points, shares = simplex.rule(_ORDER) if mesh.dimension == 2 else simplex.energy_rule
         nodes = mesh.cell_nodes
-        self.weights = np.outer(mesh._volumes, shares).ravel()
+        self.weights = np.outer(mesh.volumes, shares).ravel()
         columns = np.repeat(nodes, len(points), axis=0)
 
         def matrix(local: Array) -> Sparse:

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from h2flow._runtime import Array, Sparse
 from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._simplex import SIMPLICES, nearest_places, signed_volumes
+from h2flow.mesh._simplex import SIMPLICES, signed_volumes
 
 REACH = 8.5  # The number of sigmas beyond which a Gaussian is below rounding.
 #: By dimension: a Gaussian is integrated on pieces of up to these many sigmas, with these many
@@ -22,7 +22,10 @@ _BATCH = 30_000  # Points that are integrated at once, so that they stay in the 
 def barycentric(mesh: Mesh, cells: Array | slice | int, points: Array) -> Array:
     """The barycentric coordinates of each point in its cell; one is negative if outside."""
     offsets = points - mesh.points[mesh.cells[cells, 0]]
-    return np.einsum("...ij,...j->...i", mesh._slopes[cells], offsets) + mesh._simplex.nodes[0]
+    return (
+        np.einsum("...ij,...j->...i", mesh.barycentric_gradients[cells], offsets)
+        + mesh.simplex.nodes[0]
+    )
 
 
 def shapes(coordinates: Array) -> Array:
@@ -32,8 +35,8 @@ def shapes(coordinates: Array) -> Array:
 
 def shape_gradients(mesh: Mesh, cells: Array | int, coordinates: Array) -> Array:
     """The shape functions' gradients at barycentric coordinates, with the direction last."""
-    slopes, at = mesh._slopes[cells], coordinates[..., None]
-    start, end = mesh._simplex.edges.T
+    slopes, at = mesh.barycentric_gradients[cells], coordinates[..., None]
+    start, end = mesh.simplex.edges.T
     sides = at[..., start, :] * slopes[..., end, :] + at[..., end, :] * slopes[..., start, :]
     return np.concatenate([(4 * at - 1) * slopes, 4 * sides], axis=-2)
 
@@ -44,19 +47,6 @@ def locate(mesh: Mesh, at: Array) -> int | None:
         return None
     depth = barycentric(mesh, slice(None), at).min(axis=1)
     return int(depth.argmax()) if depth.max() > -_ON_SIDE else None
-
-
-def nearest_rim(mesh: Mesh, at: Array, facets: Array) -> tuple[int, float]:
-    """Which of these boundary facets is nearest to the point, and how near."""
-    distances = nearest_places(mesh._rim_corners[facets], at[None])[1][0]
-    return int(facets[distances.argmin()]), float(distances.min())
-
-
-def from_facets(mesh: Mesh, facets: Array, coordinates: Array) -> tuple[Array, Array]:
-    """The cells of boundary facets, and barycentric coordinates in the facets as those in them."""
-    cells, sides = (index[facets] for index in mesh._rim_sides)
-    corners = mesh._simplex.nodes[mesh._simplex.facets[sides]]
-    return cells, np.einsum("...i,...ij->...j", coordinates, corners)
 
 
 def interpolation(mesh: Mesh, points: Array) -> Sparse:
@@ -93,7 +83,7 @@ def gaussian_weights(mesh: Mesh, at: Array, width: float) -> Array:
         np.zeros((1 + mesh.dimension, len(mesh.nodes))),
         _PIECES[mesh.dimension],
     )
-    simplex, (cells, corners) = mesh._simplex, _pieces(mesh, at, width, sizes[-1])
+    simplex, (cells, corners) = mesh.simplex, _pieces(mesh, at, width, sizes[-1])
     kinds = np.digitize(np.ptp(corners, axis=1).max(axis=1), sizes)
     for kind, order in enumerate(orders):
         (rule, shares), chosen = simplex.rule(order), np.flatnonzero(kinds == kind)
@@ -119,7 +109,7 @@ def _pieces(mesh: Mesh, at: Array, width: float, size: float) -> tuple[Array, Ar
     not depend on ``at``, so the integral is a smooth function of the position.
     """
     cells, corners = np.arange(len(mesh.cells)), (mesh.points[mesh.cells] - at) / width
-    simplex, done = mesh._simplex, []
+    simplex, done = mesh.simplex, []
     while cells.size:
         low, high = corners.min(axis=1), corners.max(axis=1)
         near = np.linalg.norm(np.clip(0, low, high), axis=1) < REACH

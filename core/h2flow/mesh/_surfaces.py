@@ -9,16 +9,9 @@ from attrs import frozen
 from scipy.special import roots_legendre
 
 from h2flow._runtime import Array
+from h2flow.mesh._exterior import component_labels
 from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._pieces import (
-    ROUNDING,
-    Piece,
-    Stretch,
-    connected_parts,
-    groups,
-    joints,
-    unit_normals,
-)
+from h2flow.mesh._pieces import ROUNDING, Piece, Stretch
 from h2flow.mesh._simplex import longest_edges, nearest_places
 
 #: Gauss points each way, from 0 to 1. They integrate a quadratic over half a disc to 1e-9.
@@ -36,11 +29,11 @@ class Surface(Piece):
 
     @cached_property
     def _corners(self) -> Array:
-        return self.mesh._rim_corners[self.facets]
+        return self.mesh.exterior.corners[self.facets]
 
     @cached_property
     def _joints(self) -> tuple[Array, Array, Array]:
-        return joints(self.mesh, self.facets)
+        return self.mesh.exterior.joints(self.facets)
 
     def _locate(self, at: Array) -> tuple[int, Array, Array]:
         """The nearest face, the barycentric coordinates in it, and the distance of every face."""
@@ -84,7 +77,7 @@ class Surface(Piece):
             face, coordinates, _ = self._locate(station)
             return Stretch(self.facets[[face]], coordinates[None], np.ones(1), np.zeros(1))
         faces = self._covered(station, width / 2)
-        corners, normals = self._corners[faces], unit_normals(self.mesh, self.facets[faces])
+        corners, normals = self._corners[faces], self.mesh.exterior.unit_normals[self.facets[faces]]
         # The ball cuts each face's plane in a disc. Its centre is the origin of that plane here.
         heights = np.sum((corners[:, 0] - station) * normals, axis=1)
         flat = np.einsum("fcd,fad->fca", corners - station, _frames(normals)) @ [1, 1j]
@@ -100,7 +93,7 @@ class Surface(Piece):
         )
 
     def tangents(self, station: Array) -> Array:
-        return _frames(unit_normals(self.mesh, self.facets[[self._locate(station)[0]]]))[0]
+        return _frames(self.mesh.exterior.unit_normals[self.facets[[self._locate(station)[0]]]])[0]
 
     def beside(self, station: Array, step: float) -> Array:
         return station + self.tangents(station)[:, None] * [[step], [-step]]
@@ -111,13 +104,13 @@ class Surface(Piece):
         pairs, nodes, _ = self._joints
         near = np.flatnonzero((distances[pairs] < radius).all(axis=1))
         apart = nearest_places(self.mesh.points[nodes[near, :2]], station[None])[1][0]
-        labels = groups(len(self.facets), pairs[near[apart < radius]])
+        labels = component_labels(len(self.facets), pairs[near[apart < radius]])
         return np.flatnonzero(labels == labels[face])
 
 
 def surfaces(mesh: Mesh, name: str, faces: Array) -> list[Surface]:
-    """The connected pieces of the boundary that has these faces of the mesh's rim."""
-    return [Surface(mesh, name, part) for part in connected_parts(mesh, faces)]
+    """The connected pieces of the boundary that has these faces of the mesh's exterior."""
+    return [Surface(mesh, name, part) for part in mesh.exterior.parts(faces)]
 
 
 def _frames(normals: Array) -> Array:
@@ -139,7 +132,7 @@ def _in_discs(corners: Array, radii: Array) -> tuple[Array, Array]:
     foot = -start / along
     half = np.sqrt(np.maximum((radii / np.abs(along)) ** 2 - foot.imag**2, 0))
     entry, leaving = (start + along * np.clip(foot.real + sign * half, 0, 1) for sign in (-1, 1))
-    rims = [entry[..., None] + (leaving - entry)[..., None] * _ROOTS]
+    outlines = [entry[..., None] + (leaving - entry)[..., None] * _ROOTS]
     doubled_areas = [(entry.conj() * leaving).imag]
     for first, last, is_cut in (
         (start, entry, foot.real - half > 0),
@@ -147,9 +140,9 @@ def _in_discs(corners: Array, radii: Array) -> tuple[Array, Array]:
     ):
         angle = np.angle(first.conj() * last) * is_cut
         turns = np.angle(first)[..., None] + angle[..., None] * _ROOTS
-        rims.append(radii[..., None] * np.exp(1j * turns))
+        outlines.append(radii[..., None] * np.exp(1j * turns))
         doubled_areas.append(radii**2 * angle)
-    points = np.stack(rims, axis=1)[..., None] * _ROOTS
+    points = np.stack(outlines, axis=1)[..., None] * _ROOTS
     weights = np.multiply.outer(
         np.stack(doubled_areas, axis=1), np.outer(_WEIGHTS, _WEIGHTS * _ROOTS)
     )

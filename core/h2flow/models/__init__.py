@@ -32,9 +32,9 @@ from h2flow.models._ginzburg_landau import (
     MAX_ELEMENTS,
     ginzburg_landau,
 )
-from h2flow.models._model import Ability, Model, can, checked_layout, require
+from h2flow.models._kinds import can, flow_of, model_of, require, system_from_arrays
+from h2flow.models._model import Ability, Model, checked_layout
 from h2flow.models._problem import FlowProblem, check_wavenumber
-from h2flow.models._saved import system_from_arrays
 from h2flow.models._sphere import (
     SPHERE_ACTUATORS,
     SPHERE_RESOLUTION,

@@ -2,7 +2,7 @@
 
 The fluid follows the curve's tangent at a polygon's points, and no fluid crosses any edge. Both
 hold for the true flow, so the error is that of the polygon itself: the square of the edges' length.
-``edges`` and ``facets`` are rows of ``mesh._rim``, and matrices act on the velocity and the
+``edges`` and ``facets`` are rows of ``mesh.exterior``, and matrices act on the velocity and the
 pressure at all nodes.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
-from h2flow.mesh import Mesh, from_facets, shape_gradients
+from h2flow.mesh import Mesh, shape_gradients
 
 
 def curve_tangents(mesh: Mesh, edges: Array) -> tuple[Array, Array]:
@@ -18,9 +18,9 @@ def curve_tangents(mesh: Mesh, edges: Array) -> tuple[Array, Array]:
 
     Between two edges it is the tangent of the circle through their three points.
     """
-    along = mesh._rim_normals[edges] @ [1j, -1]
+    along = mesh.exterior.normals[edges] @ [1j, -1]
     total = np.zeros(len(mesh.nodes), dtype=complex)
-    np.add.at(total, mesh._rim[edges], (along / np.abs(along) ** 2)[:, None])
+    np.add.at(total, mesh.exterior.nodes[edges], (along / np.abs(along) ** 2)[:, None])
     nodes = np.flatnonzero(total)
     unit = total[nodes] / np.abs(total[nodes])
     unit *= np.sign(np.where(abs(unit.real) >= abs(unit.imag), unit.real, unit.imag))
@@ -32,11 +32,15 @@ def without_leaks(mesh: Mesh, edges: Array) -> Sparse:
 
     By Simpson's rule that is a quarter of theirs.
     """
-    n, rim, normals = len(mesh.nodes), mesh._rim[edges], mesh._rim_normals[edges]
+    n, facet_nodes, normals = (
+        len(mesh.nodes),
+        mesh.exterior.nodes[edges],
+        mesh.exterior.normals[edges],
+    )
     normals = normals / np.hypot(*normals.T)[:, None]
     components = n * np.arange(2)
-    rows = rim[:, 2, None, None, None] + components[:, None]
-    columns = rim[:, :2, None, None] + components
+    rows = facet_nodes[:, 2, None, None, None] + components[:, None]
+    columns = facet_nodes[:, :2, None, None] + components
     entries = -normals[:, None, :, None] * normals[:, None, None] / 4
     added = _assembled(mesh, entries, rows, columns)
     return sparse.csr_array(sparse.eye_array(added.shape[0]) + added)
@@ -50,14 +54,14 @@ def shear_term(mesh: Mesh, facets: Array, slides: Array) -> Sparse:
     no divergence. Those derivatives lie along the wall, so no curvature need be estimated. Only the
     nodes marked in ``slides`` get rows, since the others' serve the forces on walls.
     """
-    rim, facet = mesh._rim[facets], mesh._simplex.facet
+    facet_nodes, facet = mesh.exterior.nodes[facets], mesh.simplex.facet
     points, weights = facet.rule(2)
-    cells, coordinates = from_facets(mesh, facets[:, None], points)
-    own = mesh._simplex.facet_nodes[mesh._rim_sides[1][facets]][:, None, :, None]
+    cells, coordinates = mesh.exterior.in_cells(facets[:, None], points)
+    own = mesh.simplex.facet_nodes[mesh.exterior.sides[facets]][:, None, :, None]
     gradients = np.take_along_axis(shape_gradients(mesh, cells, coordinates), own, axis=2)
-    tests = slides[rim][:, None] * weights[:, None] * facet.shapes(points)
-    local = np.einsum("fqa,fqbi,fj->fiajb", tests, gradients, mesh._rim_normals[facets])
-    where = rim[:, None] + len(mesh.nodes) * np.arange(mesh.dimension)[:, None]
+    tests = slides[facet_nodes][:, None] * weights[:, None] * facet.shapes(points)
+    local = np.einsum("fqa,fqbi,fj->fiajb", tests, gradients, mesh.exterior.normals[facets])
+    where = facet_nodes[:, None] + len(mesh.nodes) * np.arange(mesh.dimension)[:, None]
     rows, columns = where[..., None, None], where[:, None, None]
     matrix = _assembled(mesh, local - local.swapaxes(1, 3), rows, columns)
     matrix.eliminate_zeros()

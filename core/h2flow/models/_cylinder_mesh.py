@@ -55,11 +55,11 @@ def mirrored(upper: Array, domain: Domain) -> Mesh:
     corners = np.round(np.concatenate([upper, upper.conj()]), 10) + 0.0
     points, triangles = np.unique(corners, return_inverse=True)
     mesh = Mesh.from_cells(np.column_stack([points.real, points.imag]), triangles.reshape(-1, 3))
-    x, y = mesh.nodes[mesh._rim[:, 2]].T
+    x, y = mesh.nodes[mesh.exterior.nodes[:, 2]].T
     body, outlet = np.hypot(x, y) < SQUARE, np.isclose(x, domain.outlet)
     inlet = ~body & (x < 0 if domain.height is None else np.isclose(x, -domain.inlet))
     parts = {"inlet": inlet, "sides": ~(body | inlet | outlet), "outlet": outlet, "cylinder": body}
-    return Mesh(mesh.points, mesh.cells, {k: mesh._rim[e, :2] for k, e in parts.items()})
+    return Mesh(mesh.points, mesh.cells, {k: mesh.exterior.nodes[e, :2] for k, e in parts.items()})
 
 
 def _rings(side: int, wall_spacing: float | None, density: float) -> list[Array]:

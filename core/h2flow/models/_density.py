@@ -65,7 +65,7 @@ def on_cells(mesh: Mesh, basis: Sparse, region: Array | slice) -> Density:
 
     ``region`` lists the cells to use.
     """
-    simplex, corners = mesh._simplex, mesh.dimension + 1
+    simplex, corners = mesh.simplex, mesh.dimension + 1
     points, weights = simplex.energy_rule
     # A point near a corner keeps what that corner's hat holds, and passes on the rest.
     kept = 1 / (corners * len(simplex.children)) / weights[0]
@@ -77,7 +77,7 @@ def on_cells(mesh: Mesh, basis: Sparse, region: Array | slice) -> Density:
     count = len(mesh.nodes)
     return _assembled(
         mesh.cell_nodes,
-        mesh._volumes[:, None] * weights,
+        mesh.volumes[:, None] * weights,
         shapes(points),
         shares,
         [basis[i * count : (i + 1) * count] for i in range(basis.shape[0] // count)],

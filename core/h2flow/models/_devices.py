@@ -161,7 +161,7 @@ class Device:
         return f"{type(self).__name__}({keys})"
 
     @property
-    def _is_in_field(self) -> bool:
+    def is_in_field(self) -> bool:
         """Whether it is a velocity sensor or a body force, which every model can have."""
         return self.kind in FIELD_KINDS
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from h2flow._runtime import Array, InputError
-from h2flow.mesh import Boundary, Mesh, Quadrature, linear_to_quadratic, place, unit_normals
+from h2flow.mesh import Boundary, Mesh, Quadrature, linear_to_quadratic, place
 from h2flow.models._data import Data
 from h2flow.models._prescribed import is_on, prescribed_velocity
 
@@ -125,7 +125,11 @@ class Fit:
         mesh, sources = self._mesh, self._areas[:, None] * self._stretching
         if self._share(self._stretching.sum(axis=1)) < _NOTICED:
             return np.zeros((mesh.dimension,) * 2)
-        local = mesh._volumes[:, None, None] * mesh._slopes @ mesh._slopes.swapaxes(1, 2)
+        local = (
+            mesh.volumes[:, None, None]
+            * mesh.barycentric_gradients
+            @ mesh.barycentric_gradients.swapaxes(1, 2)
+        )
         corners = mesh.dimension + 1
         where = np.repeat(mesh.cells, corners, axis=1).ravel(), np.tile(mesh.cells, corners).ravel()
         # It is free to cross an inflow or an outflow. Without one, any point fixes the potential.
@@ -184,10 +188,10 @@ class Fit:
 
     def _on(self, boundary: Boundary) -> tuple[Array, Array, Array, Array]:
         """Weights, normals, the data and the condition, at the middle nodes that have data."""
-        middles = self._mesh._rim[boundary.facets, self._mesh.dimension :]
+        middles = self._mesh.exterior.nodes[boundary.facets, self._mesh.dimension :]
         is_known = np.isfinite(self._data[middles]).all(axis=2)
         facets, nodes = boundary.facets[np.nonzero(is_known)[0]], middles[is_known]
-        sizes, normals = self._mesh._rim_sizes[facets], unit_normals(self._mesh, facets)
+        sizes, normals = self._mesh.exterior.sizes[facets], self._mesh.exterior.unit_normals[facets]
         return sizes / sizes.sum(), normals, self._data[nodes], self._wanted[nodes]
 
     def _departure(self, boundary: Boundary) -> float:

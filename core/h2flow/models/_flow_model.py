@@ -69,7 +69,7 @@ class FlowModel(Model):
         velocity = plane.expand(base_flow)[: plane.split]
         A = equations.linearised(velocity, 1 / self.reynolds)
         none = np.zeros((problem.unknowns, 0))
-        self._plant = System(A, energy.matrix, none, none.T, W, Q)
+        self.plant = System(A, energy.matrix, none, none.T, W, Q)
         self.ports = FlowPorts(problem, equations, velocity)
         self.drive, self.gauge = self.ports.drive(()), self.ports.gauge(())
 
@@ -108,8 +108,8 @@ class FlowModel(Model):
 
     def whole(self, state: Array, inputs: Array | None = None) -> Array:
         """A perturbation as ``[u, v, p]`` at all nodes. Without ``inputs``, they are zero."""
-        values = self.problem.space.basis @ state[: self._plant.unknowns]
-        if not self.drive.moves_walls or (inputs is None and len(state) == self._plant.unknowns):
+        values = self.problem.space.basis @ state[: self.plant.unknowns]
+        if not self.drive.moves_walls or (inputs is None and len(state) == self.plant.unknowns):
             return values
         if inputs is None:
             inputs = np.zeros((len(self.bandwidths), *state.shape[1:]))
@@ -134,7 +134,7 @@ class FlowModel(Model):
         problem = evolve(self.problem, reynolds=reynolds)
         return linearize(problem, self.sensors, self.actuators, start=self, **how)
 
-    def _about(self, perturbation: Array) -> System:
+    def linearized_about(self, perturbation: Array) -> System:
         """The same equations and devices, linearised about another flow, which is not steady."""
         flow = self.base_flow + perturbation[: len(self.base_flow)]
         model = FlowModel(self.problem, self.plane, flow)
@@ -143,7 +143,7 @@ class FlowModel(Model):
     def rate(self, state: Array) -> Array:
         """``E x'`` of the nonlinear equations with actuators at rest: ``A x + nonlinear(x)``."""
         self.require(Ability.TIME_STEPPING, "The nonlinear rate")
-        whole = self.base_flow + state[: self._plant.unknowns]
+        whole = self.base_flow + state[: self.plant.unknowns]
         return self._padded(self.equations.rate(whole, 1 / self.reynolds))
 
     def nonlinear(self, state: Array) -> Array:
@@ -223,7 +223,7 @@ class FlowModel(Model):
     @property
     def outlines(self) -> dict[str, tuple[str, Array]]:
         """Each boundary's type, and its edges or faces, by facet, corner and direction."""
-        corners = self.mesh._rim_corners
+        corners = self.mesh.exterior.corners
         return {b.name: (b.condition.type, corners[b.facets]) for b in self.problem.boundaries}
 
     @property
@@ -273,7 +273,7 @@ class FlowModel(Model):
 
     @cached_property
     def _derivatives(self) -> list[Any]:
-        nodes, at = self.mesh.cell_nodes, self.mesh._simplex.nodes
+        nodes, at = self.mesh.cell_nodes, self.mesh.simplex.nodes
         gradients = shape_gradients(self.mesh, np.arange(len(nodes))[:, None], at)
         gradients /= np.bincount(nodes.ravel())[nodes][..., None, None]
         where = np.repeat(nodes, len(at), axis=1).ravel(), np.tile(nodes, len(at)).ravel()
@@ -304,7 +304,7 @@ class FlowModel(Model):
         return self.problem.to_arrays() | {"base_flow": self.base_flow}
 
     @classmethod
-    def _from_arrays(cls, arrays: Mapping[str, Array], backends: Any) -> Self:
+    def from_arrays(cls, arrays: Mapping[str, Array], backends: Any) -> Self:
         problem = FlowProblem.from_arrays(arrays)
         return cls(problem, _equations(problem, backends), arrays["base_flow"])
 
@@ -349,7 +349,7 @@ def linearize(
         state = saved["state"]
         _check_saved(equations, state)
     else:
-        cells = f"{len(problem.mesh.cells)} {problem.mesh._simplex.plural}"
+        cells = f"{len(problem.mesh.cells)} {problem.mesh.simplex.plural}"
         progress(STAGE, f"{cells}, {problem.unknowns} unknowns")
         newton = Newton(equations, solver, progress)
         newton.check_memory(problem.reynolds)
@@ -375,10 +375,10 @@ def _equations(problem: FlowProblem, backends: Backends | None) -> NavierStokes:
     """Those of the base flow."""
     backends = backends or Backends()
     discretizer, solver = map(backends.create, ("discretizer", "linear_solver"))
-    if problem.mesh.dimension not in getattr(discretizer, "dimensions", (2,)):
+    if problem.mesh.dimension not in discretizer.dimensions:
         raise InputError(
             f"backends.discretizer = {backends.discretizer!r} does not take "
-            f"{problem.mesh._simplex.plural}. Choose 'scikit-fem'."
+            f"{problem.mesh.simplex.plural}. Choose 'scikit-fem'."
         )
     return NavierStokes(problem, discretizer.discretize(problem.mesh), solver, 0.0)
 

@@ -16,7 +16,7 @@ from attrs import evolve, frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
-from h2flow.mesh import barycentric, from_facets, locate, shape_gradients, unit_normals
+from h2flow.mesh import barycentric, locate, shape_gradients
 from h2flow.models._assembly import Ports
 from h2flow.models._density import on_cells
 from h2flow.models._devices import COMPONENTS, FORCES, Actuator, Device, Sensor
@@ -122,7 +122,7 @@ class FlowPorts:
         return np.pad(velocities, ((0, self._size - len(velocities)), (0, 0)))
 
     def _drive(self, actuator: Actuator) -> tuple[Array, Array, Array]:
-        if actuator._is_in_field:
+        if actuator.is_in_field:
             load = self.probe(actuator)[0]
             return load, 0 * load, 0 * load
         on_wall = self._padded(self._problem.walls.velocity(actuator).T.reshape(-1, 1))
@@ -144,7 +144,7 @@ class FlowPorts:
         if self._problem.walls.is_closed:  # Take the pressure relative to its mean.
             total = (self._equations.divergence(on_wall) + direct)[pressures].sum(axis=0)
             mesh = self._problem.mesh
-            shares = np.bincount(mesh.cells.ravel(), np.repeat(mesh._volumes, mesh.dimension + 1))
+            shares = np.bincount(mesh.cells.ravel(), np.repeat(mesh.volumes, mesh.dimension + 1))
             direct[pressures] -= np.outer(shares / shares.sum(), total)
         # The momentum equations hold at every free node, so any multiple of them may be added.
         # This one cancels the pressure, and the acceleration of x with it.
@@ -157,7 +157,7 @@ class FlowPorts:
         on_points, at = weights[self._equations.split :, 0], np.array(sensor.at)
         if spots := self._problem.walls.spots(sensor):
             rule = spots[0].stretch
-            corners = mesh._rim[rule.facets, : mesh.dimension]
+            corners = mesh.exterior.nodes[rule.facets, : mesh.dimension]
             np.add.at(on_points, corners, rule.coordinates * rule.weights[:, None])
         else:
             cell = np.array(locate(mesh, at))
@@ -170,13 +170,13 @@ class FlowPorts:
         In a plane the fluid is on the left of t. In space, t is an axis less its part along n.
         """
         mesh, rule = self._problem.mesh, self._problem.walls.spots(sensor)[0].stretch
-        cells, coordinates = from_facets(mesh, rule.facets, rule.coordinates)
+        cells, coordinates = mesh.exterior.in_cells(rule.facets, rule.coordinates)
         gradients = shape_gradients(mesh, cells, coordinates)
         weights = rule.weights
         if (eddy := self._problem.supplied.eddy) is not None:
-            on_wall = np.sum(rule.shapes * eddy[mesh._rim[rule.facets]], axis=1).clip(0)
+            on_wall = np.sum(rule.shapes * eddy[mesh.exterior.nodes[rule.facets]], axis=1).clip(0)
             weights = weights * (1 + on_wall / self._viscosity)
-        normals = -unit_normals(mesh, rule.facets)
+        normals = -mesh.exterior.unit_normals[rule.facets]
         axes = np.eye(3)[[COMPONENTS.index(component) for component in sensor.components or ()]]
         directions = [axis - normals * (normals @ axis)[:, None] for axis in axes]
         nodes, columns = mesh.cell_nodes[cells].ravel(), []

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
-from h2flow.mesh import SEGMENT, TRIANGLE, Boundary, Mesh, from_facets, shape_gradients, shapes
+from h2flow.mesh import SEGMENT, TRIANGLE, Boundary, Mesh, shape_gradients, shapes
 
 #: By the mesh's dimension, a rule of degree three on a facet: Simpson's, and its like.
 _RULES = {
@@ -38,15 +38,15 @@ def force_rows(
 ) -> ForceRows:
     """``size`` counts the values at all nodes. The pressures are the last of them."""
     is_own = np.zeros(len(mesh.nodes), dtype=bool)
-    is_own[mesh._rim[wall.facets]] = True
-    touches = np.asarray(is_own[mesh._rim].any(axis=1))
+    is_own[mesh.exterior.nodes[wall.facets]] = True
+    touches = np.asarray(is_own[mesh.exterior.nodes].any(axis=1))
     for boundary in boundaries:
         if boundary is wall or boundary.condition.type == "outflow":  # That bears no stress.
             touches[boundary.facets] = False
     facets, (points, weights) = np.flatnonzero(touches), _RULES[mesh.dimension]
-    rim, normals = mesh._rim[facets], mesh._rim_normals[facets]
-    tests = is_own[rim] @ shapes(points).T * weights
-    cells, coordinates = from_facets(mesh, facets[:, None], points)
+    facet_nodes, normals = mesh.exterior.nodes[facets], mesh.exterior.normals[facets]
+    tests = is_own[facet_nodes] @ shapes(points).T * weights
+    cells, coordinates = mesh.exterior.in_cells(facets[:, None], points)
     gradients = shape_gradients(mesh, cells, coordinates)
     axes = np.arange(mesh.dimension)
     columns = mesh.cell_nodes[cells[:, 0]] + len(mesh.nodes) * axes[:, None, None]
@@ -57,11 +57,11 @@ def force_rows(
         data, *where = (part.ravel() for part in parts)
         return sparse.csr_array((data, tuple(where)), shape=(len(axes), size))
 
-    pressures = size - len(mesh.points) + rim[None, :, : mesh.dimension]
+    pressures = size - len(mesh.points) + facet_nodes[None, :, : mesh.dimension]
     others = rows(-normals.T[..., None] * (tests @ points), pressures)
     if eddy is not None:
         # By row, column, facet and node: the gradient's transpose, and then the gradient itself.
-        weighed = tests * (eddy[rim] @ shapes(points).T)
+        weighed = tests * (eddy[facet_nodes] @ shapes(points).T)
         local = np.einsum("fq,fqir,fc->rcfi", weighed, gradients, normals)
         others = others + rows(local, columns[None]) + rows(local.trace(), columns)
     return ForceRows(

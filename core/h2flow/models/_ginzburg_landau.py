@@ -44,7 +44,7 @@ class LineModel(Model):
         A.sort_indices()
         E.sort_indices()
         energy, none = Weight(E, name="E"), np.zeros((E.shape[0], 0))
-        self._plant = System(A, E, none, none.T, energy, energy)
+        self.plant = System(A, E, none, none.T, energy, energy)
 
     def _shapes(self, x: Array) -> list[Sparse]:
         """The values and the slopes of the shape functions, a row for each x."""
@@ -70,7 +70,7 @@ class LineModel(Model):
         return np.stack([values @ bell, values @ (bell * (x - at) / width**2)])[..., None]
 
     def checked(self, name: str, device: D) -> D:
-        if not device._is_in_field:
+        if not device.is_in_field:
             raise InputError(
                 f"{name}.kind = '{device.kind}' needs a flow: Ginzburg-Landau has no walls."
             )
@@ -101,7 +101,7 @@ class LineModel(Model):
         return on_line(self.nodes)
 
     def nodal_values(self, state: Array, inputs: Array | None = None) -> Array:
-        state = state[: self._plant.unknowns]
+        state = state[: self.plant.unknowns]
         end = np.zeros_like(state[:1])
         return np.concatenate([end, state, end])[:, None]
 
@@ -118,7 +118,7 @@ class LineModel(Model):
         return {"mu0": np.array(self.mu0), "elements": np.array(self.elements)}
 
     @classmethod
-    def _from_arrays(cls, arrays: Mapping[str, Array], backends: Any) -> Self:
+    def from_arrays(cls, arrays: Mapping[str, Array], backends: Any) -> Self:
         return cls(float(arrays["mu0"]), int(arrays["elements"]))
 
 

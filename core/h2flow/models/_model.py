@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from attrs import asdict, evolve
 
-from h2flow._runtime import Array, InputError
+from h2flow._runtime import Array
 from h2flow.models._assembly import Ports, assembled
 from h2flow.models._density import Density
 from h2flow.models._devices import Actuator, D, Device, Sensor, as_devices, bandwidths_of
@@ -38,20 +38,6 @@ class Ability(Flag):
     PLANE_FIELDS = auto()
 
 
-def can(system: System, ability: Ability) -> bool:
-    """Whether the system has a model, and that model this ability."""
-    return system.model is not None and ability in system.model.abilities
-
-
-def require(system: System, ability: Ability, what: str) -> None:
-    """Refuse ``what``, unless the system has this ability, which only flows can have."""
-    if not can(system, Ability.BASE_FLOW):
-        kind = "matrices" if system.model is None else system.model.kind
-        linear = ", which is linear" if ability is Ability.TIME_STEPPING else ""
-        raise InputError(f"{what} needs a flow, but model.kind is '{kind}'{linear}.")
-    system.model.require(ability, what)
-
-
 class Model(ABC):
     """The equations and geometry behind a system. It is never changed once a system holds it.
 
@@ -63,7 +49,7 @@ class Model(ABC):
         abilities: What it can do beyond the methods here.
         sensors: The sensors behind C, with their defaults filled in.
         actuators: The actuators behind B, likewise.
-        _plant: A, E, W and Q, as a system with no devices.
+        plant: A, E, W and Q, as a system with no devices.
     """
 
     kind: ClassVar[str]
@@ -71,7 +57,7 @@ class Model(ABC):
     abilities: Ability = Ability(0)
     sensors: tuple[Sensor, ...] = ()
     actuators: tuple[Actuator, ...] = ()
-    _plant: System
+    plant: System
 
     def with_devices(self, sensors: Any = None, actuators: Any = None) -> System:
         """The same plant with other devices. The two systems share their factorisations.
@@ -86,7 +72,7 @@ class Model(ABC):
             self.sensors if sensors is None else sensors,
             self.actuators if actuators is None else actuators,
         )
-        return evolve(assembled(self._plant, model._connect(), model.bandwidths), model=model)
+        return evolve(assembled(self.plant, model._connect(), model.bandwidths), model=model)
 
     @property
     def bandwidths(self) -> Array:
@@ -96,7 +82,7 @@ class Model(ABC):
     def actual(self, state: Array, inputs: Array) -> Array:
         """The actuators' values: the inputs, or for those with a bandwidth their lags' states."""
         values = np.array(inputs, np.result_type(state, inputs))
-        values[self.bandwidths > 0] = state[self._plant.unknowns :]
+        values[self.bandwidths > 0] = state[self.plant.unknowns :]
         return values
 
     def ports_of(self, sensors: Sequence[Sensor], actuators: Sequence[Actuator]) -> Ports:
@@ -111,7 +97,7 @@ class Model(ABC):
 
     def _connect(self) -> Ports:
         """How this model's devices meet its plant. It is called once, on a fresh copy."""
-        none = np.zeros((self._plant.unknowns, 0))
+        none = np.zeros((self.plant.unknowns, 0))
         B, C = (
             np.hstack([none, *map(self.device_vectors, d)]) for d in (self.actuators, self.sensors)
         )
@@ -168,7 +154,7 @@ class Model(ABC):
 
     @classmethod
     @abstractmethod
-    def _from_arrays(cls, arrays: Mapping[str, Array], backends: Any) -> Self: ...
+    def from_arrays(cls, arrays: Mapping[str, Array], backends: Any) -> Self: ...
 
     @abstractmethod
     def _probe(self, device: Device) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from h2flow._runtime import Array, InputError
-from h2flow.mesh import STRAIGHT, Boundary, Mesh, border, connected_parts, is_flat, smooth_parts
+from h2flow.mesh import STRAIGHT, Boundary, Mesh
 from h2flow.models._sliding import centroid, facets_of, sealed, sliding, spin, stopped_at_corners
 from h2flow.models._slip import tangent_of
 
@@ -22,11 +22,15 @@ def prescribed_velocity(
     for boundary in sorted(
         given, key=lambda b: (b.condition.type == "wall", not b.condition.moves)
     ):
-        condition, facets, nodes = boundary.condition, boundary.facets, mesh._rim[boundary.facets]
+        condition, facets, nodes = (
+            boundary.condition,
+            boundary.facets,
+            mesh.exterior.nodes[boundary.facets],
+        )
         shape = np.ones(len(mesh.nodes))
         if condition.profile == "parabolic":
-            for part in smooth_parts(mesh, facets):
-                shape[mesh._rim[part]] = _parabolic(mesh, boundary.name, part, on_slip)
+            for part in mesh.exterior.parts(facets, smooth=True):
+                shape[mesh.exterior.nodes[part]] = _parabolic(mesh, boundary.name, part, on_slip)
         velocity[nodes] = shape[nodes, None] * (condition.velocity or 0.0)
         if not is_tight:
             velocity[nodes] += spin(mesh, facets, condition.rotation, centroid(mesh, facets))
@@ -41,7 +45,7 @@ def prescribed_velocity(
 
 def is_on(mesh: Mesh, boundaries: Sequence[Boundary], *types: str) -> Array:
     """Whether each node lies on a boundary of one of these types."""
-    nodes = mesh._rim[facets_of(boundaries, *types)]
+    nodes = mesh.exterior.nodes[facets_of(boundaries, *types)]
     return np.bincount(nodes.ravel(), minlength=len(mesh.nodes)) > 0
 
 
@@ -54,7 +58,7 @@ def _turning(mesh: Mesh, wall: Boundary, boundaries: Sequence[Boundary]) -> Arra
         return *rates, *(shift or (0,) * mesh.dimension)
 
     alike = facets_of([other for other in boundaries if motion(other) == motion(wall)], "wall")
-    bodies = [part for part in connected_parts(mesh, alike) if np.isin(part, wall.facets).any()]
+    bodies = [part for part in mesh.exterior.parts(alike) if np.isin(part, wall.facets).any()]
     condition = wall.condition
     name = f"boundaries.{wall.name}.{'velocity' if any(condition.velocity or ()) else 'rotation'}"
     return sliding(mesh, name, np.concatenate(bodies), condition.rotation, condition.velocity)
@@ -62,18 +66,18 @@ def _turning(mesh: Mesh, wall: Boundary, boundaries: Sequence[Boundary]) -> Arra
 
 def _parabolic(mesh: Mesh, name: str, facets: Array, on_slip: Array) -> Array:
     """The profile of peak 1 at the nodes of a straight line, a rectangle or a disc."""
-    if not is_flat(mesh, facets):
+    if not mesh.exterior.is_flat(facets):
         flat = "straight" if mesh.dimension == 2 else "plane"
         raise InputError(
             f"boundaries.{name} is curved, but a parabolic profile needs a {flat} boundary."
         )
-    at = mesh.nodes[mesh._rim[facets]]
+    at = mesh.nodes[mesh.exterior.nodes[facets]]
     if mesh.dimension == 2:
         return _parabola(at @ tangent_of(mesh, facets))
-    outline, area = border(mesh, facets), mesh._rim_sizes[facets].sum()
+    outline, area = mesh.exterior.border(facets), mesh.exterior.sizes[facets].sum()
     sides = np.diff(mesh.points[outline[:, :2]], axis=1)[:, 0]
     first = sides[np.linalg.norm(sides, axis=1).argmax()]
-    axes = np.array([first, np.cross(mesh._rim_normals[facets].sum(axis=0), first)])
+    axes = np.array([first, np.cross(mesh.exterior.normals[facets].sum(axis=0), first)])
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
     at, sides = at @ axes.T, np.abs(sides @ axes.T)
     is_square = (sides.min(axis=1) <= 2 * STRAIGHT * sides.max(axis=1)).all()

@@ -29,7 +29,6 @@ from h2flow.mesh import (
     check_inflows,
     check_length,
     locate,
-    nearest_rim,
     point_weights,
 )
 from h2flow.models._devices import COMPONENTS, NARROWEST, Actuator, D, Sensor
@@ -139,12 +138,12 @@ class FlowProblem:
     def nearest(self, at: Array, *, walls_only: bool = False) -> tuple[str, float]:
         """The nearest boundary's name and distance."""
         chosen = [b for b in self.boundaries if b.condition.type == "wall" or not walls_only]
-        found = [(nearest_rim(self.mesh, at, b.facets)[1], b.name) for b in chosen]
+        found = [(self.mesh.exterior.nearest(at, b.facets)[1], b.name) for b in chosen]
         return min(found, default=(np.inf, ""))[::-1]
 
     def checked(self, name: str, device: D) -> D:
         """The device with a flow's defaults filled in, if it lies in the fluid."""
-        if not device._is_in_field:
+        if not device.is_in_field:
             return self.walls.checked(name, device)
         at, label = np.array(device.at), f"{name}.at = {list(device.at or ())}"
         check_length(self.mesh, f"{name}.at", device.at, point_form(self.mesh.dimension))
@@ -159,7 +158,7 @@ class FlowProblem:
                 f'{name}.components has "{absent[0]}", which a plane flow lacks: it needs a '
                 "spanwise_wavenumber above 0."
             )
-        if 0 < width < NARROWEST * self.mesh._volumes[cell] ** (1 / at.size):
+        if 0 < width < NARROWEST * self.mesh.volumes[cell] ** (1 / at.size):
             raise InputError(f"{name}.width = {width} is too narrow to integrate: 0 is a point.")
         if not width:
             n = len(self.mesh.nodes)
@@ -181,13 +180,13 @@ class FlowProblem:
         settings["conditions"] = {name: asdict(c) for name, c in self.conditions.items()}
         if self.spanwise_wavenumber:
             settings["spanwise_wavenumber"] = float(self.spanwise_wavenumber)
-        arrays = self.mesh._to_arrays() | self.supplied.to_arrays()
+        arrays = self.mesh.to_arrays() | self.supplied.to_arrays()
         return arrays | {"settings": np.array(json.dumps(settings))}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> FlowProblem:
         settings = {"is_tight": False} | json.loads(str(arrays["settings"]))
-        return cls(Mesh._from_arrays(arrays), supplied=Supplied.from_arrays(arrays), **settings)
+        return cls(Mesh.from_arrays(arrays), supplied=Supplied.from_arrays(arrays), **settings)
 
 
 def posed(mesh: Mesh, reynolds: float, conditions: Any, **keys: Any) -> FlowProblem:

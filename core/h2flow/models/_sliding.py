@@ -1,8 +1,8 @@
 """Walls that move within themselves, so that no fluid crosses them.
 
 The mesh stays where it is. So a wall can only slide along itself, as a belt does, or turn about an
-axis of its own, as a circle does. ``facets`` are rows of ``mesh._rim``, and a velocity has a row
-for each node of the mesh.
+axis of its own, as a circle does. ``facets`` are rows of ``mesh.exterior``, and a velocity has a
+row for each node of the mesh.
 """
 
 from collections.abc import Sequence
@@ -10,18 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from h2flow._runtime import Array, InputError
-from h2flow.mesh import (
-    CORNER,
-    ROUNDING,
-    Boundary,
-    Mesh,
-    border,
-    connected_parts,
-    joints,
-    place,
-    span,
-    unit_normals,
-)
+from h2flow.mesh import CORNER, ROUNDING, Boundary, Mesh, place, span
 
 #: By dimension, how far a facet of a curved wall may tilt from it, as a share of the largest angle
 #: between two facets. Those of a surface tilt at random, so they average out around a point.
@@ -32,12 +21,12 @@ _LOPSIDED = 0.03  # A plane wall whose centroid is this share of its width off i
 
 def spin(mesh: Mesh, facets: Array, rate: float | Sequence[float], centre: Array) -> Array:
     """The velocity at each facet's nodes, for an angular velocity: a vector, or one about z."""
-    return _turned(rate, mesh.nodes[mesh._rim[facets]] - centre)
+    return _turned(rate, mesh.nodes[mesh.exterior.nodes[facets]] - centre)
 
 
 def centroid(mesh: Mesh, facets: Array) -> Array:
     return np.asarray(
-        np.average(mesh._rim_corners[facets].mean(axis=1), 0, mesh._rim_sizes[facets])
+        np.average(mesh.exterior.corners[facets].mean(axis=1), 0, mesh.exterior.sizes[facets])
     )
 
 
@@ -53,10 +42,12 @@ def sliding(
     It is refused under this ``name`` if, added to ``shift``, it carries fluid through them.
     """
     turning, may_curve = np.zeros_like(mesh.nodes), mesh.dimension == 3 or bool(np.any(rate))
-    for part in connected_parts(mesh, facets):
+    for part in mesh.exterior.parts(facets):
         if np.any(rate):
-            turning[mesh._rim[part]] = spin(mesh, part, rate, _centre(mesh, name, part, rate))
-        motion = turning[mesh._rim[part]] + (shift or 0.0)
+            turning[mesh.exterior.nodes[part]] = spin(
+                mesh, part, rate, _centre(mesh, name, part, rate)
+            )
+        motion = turning[mesh.exterior.nodes[part]] + (shift or 0.0)
         share, at = _crossing(mesh, part, motion, may_curve=may_curve)
         if not share:
             continue
@@ -74,10 +65,12 @@ def sliding(
 def stopped_at_corners(mesh: Mesh, boundaries: Sequence[Boundary], velocity: Array) -> Array:
     """With the fluid at rest where one wall's velocity points through another, or a slip wall."""
     facets = facets_of(boundaries, "wall", "slip")
-    nodes = mesh._rim[facets]
-    across = np.einsum("fnd,fd->fn", velocity[nodes], unit_normals(mesh, facets))
+    nodes = mesh.exterior.nodes[facets]
+    across = np.einsum("fnd,fd->fn", velocity[nodes], mesh.exterior.unit_normals[facets])
     is_through = np.abs(across) > _ACROSS * np.linalg.norm(velocity[nodes], axis=2)
-    seams = np.concatenate([border(mesh, boundary.facets).ravel() for boundary in boundaries])
+    seams = np.concatenate(
+        [mesh.exterior.border(boundary.facets).ravel() for boundary in boundaries]
+    )
     stopped = velocity.copy()
     stopped[np.intersect1d(nodes[is_through], seams)] = 0
     return stopped
@@ -95,25 +88,19 @@ def sealed(mesh: Mesh, facets: Array, velocity: Array) -> Array:
     In a plane each edge is then tight. Faces share their middle nodes, so on tetrahedra each
     connected part is tight as a whole, and the faces that leak the most are changed the most.
     """
-    facet, velocity = mesh._simplex.facet, velocity.copy()
-
-    def fluxes(part: Array, values: Array) -> Array:
-        return np.asarray(
-            np.sum(facet.means @ values[mesh._rim[part]] * mesh._rim_normals[part], 1)
-        )
-
-    if not fluxes(facets, velocity).any():
+    exterior, velocity = mesh.exterior, velocity.copy()
+    if not (leaks := exterior.outflows(velocity, facets)).any():
         return velocity
     if mesh.dimension == 2:
-        speeds = fluxes(facets, velocity) / mesh._rim_sizes[facets] / facet.means[-1]
-        velocity[mesh._rim[facets, -1]] -= speeds[:, None] * unit_normals(mesh, facets)
+        speeds = leaks / exterior.sizes[facets] / mesh.simplex.facet.means[-1]
+        velocity[exterior.nodes[facets, -1]] -= speeds[:, None] * exterior.unit_normals[facets]
         return velocity
-    for part in connected_parts(mesh, facets):
-        leaks, change = fluxes(part, velocity), np.zeros_like(velocity)
-        outward = np.abs(leaks / mesh._rim_sizes[part])[:, None] * unit_normals(mesh, part)
-        np.add.at(change, mesh._rim[part, 3:], outward[:, None])
-        change[border(mesh, part)] = 0
-        if (effect := fluxes(part, change).sum()) > 0:
+    for part in exterior.parts(facets):
+        leaks, change = exterior.outflows(velocity, part), np.zeros_like(velocity)
+        outward = np.abs(leaks / exterior.sizes[part])[:, None] * exterior.unit_normals[part]
+        np.add.at(change, exterior.nodes[part, 3:], outward[:, None])
+        change[exterior.border(part)] = 0
+        if (effect := exterior.outflows(change, part).sum()) > 0:
             velocity -= change * (leaks.sum() / effect)
     return velocity
 
@@ -130,12 +117,12 @@ def _centre(mesh: Mesh, name: str, facets: Array, rate: float | Sequence[float])
     That is the centre of any polygon whose corners lie on a circle. A plane wall that turns within
     its plane is tight about every point, and takes its centroid.
     """
-    start, roots = centroid(mesh, facets), np.sqrt(mesh._rim_sizes[facets])[:, None]
-    levers = roots * _turned(rate, unit_normals(mesh, facets))
+    start, roots = centroid(mesh, facets), np.sqrt(mesh.exterior.sizes[facets])[:, None]
+    levers = roots * _turned(rate, mesh.exterior.unit_normals[facets])
     if np.linalg.norm(levers) > ROUNDING * np.linalg.norm(rate) * np.linalg.norm(roots):
-        arms = mesh._rim_corners[facets].mean(axis=1) - start
+        arms = mesh.exterior.corners[facets].mean(axis=1) - start
         return start + np.linalg.lstsq(levers, np.sum(levers * arms, axis=1), rcond=ROUNDING)[0]
-    arms = mesh.points[border(mesh, facets)[:, 0]] - start
+    arms = mesh.points[mesh.exterior.border(facets)[:, 0]] - start
     reaches = arms @ arms[:: 1 + len(arms) // 100].T
     if (np.abs(reaches.max(0) + reaches.min(0)) > 2 * _LOPSIDED * np.ptp(reaches, axis=0)).any():
         raise InputError(
@@ -150,16 +137,19 @@ def _crossing(mesh: Mesh, facets: Array, motion: Array, *, may_curve: bool) -> t
 
     ``motion`` is the velocity at each facet's nodes.
     """
-    corners, normals = mesh._rim[facets, : mesh.dimension], unit_normals(mesh, facets)
+    corners, normals = (
+        mesh.exterior.nodes[facets, : mesh.dimension],
+        mesh.exterior.unit_normals[facets],
+    )
     speed = np.linalg.norm(motion, axis=2).max()
     shares = np.einsum("fnd,fd->fn", motion[:, : mesh.dimension], normals) / speed
     if np.abs(shares).max() > _ACROSS:
         return float(np.abs(shares).max()), mesh.points[corners.flat[np.abs(shares).argmax()]]
     points, owners = np.unique(corners.ravel(), return_inverse=True)
-    sizes = np.repeat(mesh._rim_sizes[facets], mesh.dimension)
+    sizes = np.repeat(mesh.exterior.sizes[facets], mesh.dimension)
     means = np.repeat(shares.mean(axis=1), mesh.dimension)
     around = np.abs(np.bincount(owners, sizes * means) / np.bincount(owners, sizes))
-    bends = np.arccos(normals[joints(mesh, facets)[0]].prod(axis=1).sum(axis=1).clip(-1, 1))
+    bends = np.arccos(normals[mesh.exterior.joints(facets)[0]].prod(axis=1).sum(axis=1).clip(-1, 1))
     tilt = _TILT[mesh.dimension] * bends[bends < 2 * CORNER].max(initial=0)
     is_explained = around.max() <= ROUNDING + tilt * may_curve
     return 0.0 if is_explained else float(around.max()), mesh.points[points[around.argmax()]]

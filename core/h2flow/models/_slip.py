@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from h2flow._runtime import Array
-from h2flow.mesh import CORNER, Boundary, Mesh, groups, is_flat, joints, smooth_parts
+from h2flow.mesh import CORNER, Boundary, Mesh, component_labels
 from h2flow.models._curved_slip import curve_tangents
 
 _ALIGNED = 1e-12  # A tangent's component below this is rounding: the wall lies along an axis.
@@ -32,11 +32,13 @@ class Slip(NamedTuple):
 def slip_of(mesh: Mesh, boundaries: Sequence[Boundary]) -> Slip:
     none = np.zeros(0, dtype=int)
     facets = np.concatenate([none, *(b.facets for b in boundaries if b.condition.type == "slip")])
-    is_on = np.bincount(mesh._rim[facets].ravel(), minlength=len(mesh.nodes)) > 0
+    is_on = np.bincount(mesh.exterior.nodes[facets].ravel(), minlength=len(mesh.nodes)) > 0
     frames = np.eye(mesh.dimension) * ~is_on[:, None, None]
     if not facets.size:
         return Slip(frames, is_on, none)
-    parts = [(part, is_flat(mesh, part)) for part in smooth_parts(mesh, facets)]
+    parts = [
+        (part, mesh.exterior.is_flat(part)) for part in mesh.exterior.parts(facets, smooth=True)
+    ]
     flat = [part for part, is_plane in parts if is_plane]
     curved = np.concatenate([none, *(part for part, is_plane in parts if not is_plane)])
     along = _along_curves if mesh.dimension == 2 else _along_surfaces
@@ -46,7 +48,7 @@ def slip_of(mesh: Mesh, boundaries: Sequence[Boundary]) -> Slip:
 
 def tangent_of(mesh: Mesh, edges: Array) -> Array:
     """The unit tangent of edges in one line, with its larger component positive."""
-    total = (mesh._rim_normals[edges] @ [1, 1j]).sum()
+    total = (mesh.exterior.normals[edges] @ [1, 1j]).sum()
     total = total / abs(total)
     tangent = np.array([-total.imag, total.real])
     tangent[np.abs(tangent) < _ALIGNED] = 0
@@ -59,10 +61,10 @@ def _along_curves(
     """The tangent takes the place of its larger component. At a corner the fluid is at rest."""
     tangents = np.zeros_like(mesh.nodes)
     for part in flat:
-        tangents[mesh._rim[part]] = tangent_of(mesh, part)
+        tangents[mesh.exterior.nodes[part]] = tangent_of(mesh, part)
     nodes, along = curve_tangents(mesh, curved)
     tangents[nodes] = along
-    _, shared, is_smooth = joints(mesh, edges)
+    _, shared, is_smooth = mesh.exterior.joints(edges)
     tangents[shared[~is_smooth]] = 0
     return np.eye(2)[np.abs(tangents[is_on]).argmax(axis=1), :, None] * tangents[is_on, None]
 
@@ -76,19 +78,22 @@ def _along_surfaces(
     the middle of an edge it is the sum of its faces' normals, so the wall as a whole lets no fluid
     through. At a point it has Max's weights, which are exact on a sphere.
     """
-    corners = mesh._rim_corners
+    corners = mesh.exterior.corners
     squares = np.sum((corners - np.roll(corners, 1, axis=1)) ** 2, axis=2)
     weights = np.hstack([1 / (squares * np.roll(squares, -1, axis=1)), np.ones_like(squares)])
-    normals = weights[..., None] * mesh._rim_normals[:, None]
+    normals = weights[..., None] * mesh.exterior.normals[:, None]
     for part in flat:
-        normals[part] = mesh._rim_normals[part].sum(axis=0)
+        normals[part] = mesh.exterior.normals[part].sum(axis=0)
 
-    rim, (pairs, shared, is_smooth) = mesh._rim[faces], joints(mesh, faces)
+    facet_nodes, (pairs, shared, is_smooth) = (
+        mesh.exterior.nodes[faces],
+        mesh.exterior.joints(faces),
+    )
     pairs, shared = pairs[is_smooth, None], shared[is_smooth, :, None, None]
-    links = rim.shape[1] * pairs + (rim[pairs] == shared).argmax(axis=-1)
-    fans = groups(rim.size, links.reshape(-1, 2))
+    links = facet_nodes.shape[1] * pairs + (facet_nodes[pairs] == shared).argmax(axis=-1)
+    fans = component_labels(facet_nodes.size, links.reshape(-1, 2))
     nodes, totals = np.zeros(fans.max() + 1, dtype=int), np.zeros((fans.max() + 1, 3))
-    nodes[fans] = rim.ravel()
+    nodes[fans] = facet_nodes.ravel()
     np.add.at(totals, fans, normals[faces].reshape(-1, 3))
     totals /= np.linalg.norm(totals, axis=1, keepdims=True)
     barred = np.zeros((len(mesh.nodes), 3, 3))

@@ -7,13 +7,11 @@ from attrs import frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, InputError, Sparse
-from h2flow.mesh import Boundary, Mesh, gross_rate, inflow_rate, place
+from h2flow.mesh import Boundary, Mesh, place
 from h2flow.models._curved_slip import shear_term, without_leaks
 from h2flow.models._prescribed import is_on, prescribed_velocity
 from h2flow.models._sliding import facets_of, sealed
 from h2flow.models._slip import slip_of
-
-_BALANCED = 1e-6  # A net flux below this share of the boundary's speed times size is rounding.
 
 
 @frozen(eq=False)
@@ -114,8 +112,8 @@ def _check_balance(mesh: Mesh, velocity: Array) -> None:
     Fixing the pressure at one point drops that point's continuity equation. A net flux would then
     go unnoticed, as a source or sink there.
     """
-    net = inflow_rate(mesh, velocity)
-    if abs(net) > _BALANCED * gross_rate(mesh, velocity):
+    if not mesh.exterior.is_balanced(velocity):
+        net = mesh.exterior.inflow_rate(velocity)
         raise InputError(
             f"boundaries has no outflow, but its velocities bring a net flux of {net:.3g} into "
             "the domain. Make one boundary an outflow."

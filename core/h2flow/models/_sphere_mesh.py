@@ -46,16 +46,16 @@ def sphere_mesh(unknowns: float, half: bool) -> Mesh:
     points = _placed(lattice[corner] / reach, sphere[corner], step / steps, layer / layers)
     mesh = Mesh.from_cells(points, numbers.reshape(-1, 4))
 
-    rim = mesh._rim[:, :3]
+    facet_nodes = mesh.exterior.nodes[:, :3]
     is_on = {
         "sphere": (step == 0) & (layer == 0),
         "inlet": (layer == layers) & (lattice[corner, 0] == -reach),
         "outlet": step == steps,
         "symmetry": (lattice[corner, 2] == 0) & half,
     }
-    masks = {name: mask[rim].all(axis=1) for name, mask in is_on.items() if mask.any()}
+    masks = {name: mask[facet_nodes].all(axis=1) for name, mask in is_on.items() if mask.any()}
     masks["sides"] = ~np.any([*masks.values()], axis=0)
-    return Mesh(mesh.points, mesh.cells, {name: rim[mask] for name, mask in masks.items()})
+    return Mesh(mesh.points, mesh.cells, {name: facet_nodes[mask] for name, mask in masks.items()})
 
 
 def _counts(points: float) -> tuple[int, int, int]:

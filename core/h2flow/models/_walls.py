@@ -17,13 +17,10 @@ from h2flow.mesh import (
     Stretch,
     check_length,
     contours,
-    gross_rate,
-    inflow_rate,
     locate,
     longest_edges,
     place,
     surfaces,
-    unit_normals,
 )
 from h2flow.models._devices import COMPONENTS, FORCES, Actuator, D, Device, Sensor, Slot
 from h2flow.models._sliding import centroid, facets_of, sealed, sliding, spin, stopped_at_corners
@@ -121,12 +118,14 @@ class Walls:
         for slot, spot in zip(actuator.slots or (), self.spots(actuator), strict=True):
             rule, loads = spot.stretch, np.zeros_like(velocity)
             speeds = rule.weights * shape(rule.offsets)
-            inward = -unit_normals(mesh, rule.facets) * speeds[:, None]
-            np.add.at(loads, mesh._rim[rule.facets], rule.shapes[..., None] * inward[:, None])
+            inward = -mesh.exterior.unit_normals[rule.facets] * speeds[:, None]
+            np.add.at(
+                loads, mesh.exterior.nodes[rule.facets], rule.shapes[..., None] * inward[:, None]
+            )
             fitted = spot.piece.fitted(loads)
             # The flow rate is the slot's own on every mesh.
             flux = slot.sign * integrals[mesh.dimension] * slot.width ** (mesh.dimension - 1)
-            velocity += fitted * (flux / inflow_rate(mesh, fitted))
+            velocity += fitted * (flux / mesh.exterior.inflow_rate(fitted))
         return velocity
 
     def _rotation(self, name: str, actuator: Actuator) -> Array:
@@ -137,10 +136,10 @@ class Walls:
             velocity = sliding(mesh, f"{name}, which turns '{wall.name}',", facets, rate)
         else:
             velocity = np.zeros_like(mesh.nodes)
-            velocity[mesh._rim[facets]] = spin(mesh, facets, rate, centroid(mesh, facets))
+            velocity[mesh.exterior.nodes[facets]] = spin(mesh, facets, rate, centroid(mesh, facets))
         # As for the boundary key: where it meets another wall, that one holds.
         for other in self.pieces.keys() - {wall.name}:
-            velocity[mesh._rim[self._boundaries[other].facets]] = 0
+            velocity[mesh.exterior.nodes[self._boundaries[other].facets]] = 0
         if not self._is_tight:
             return velocity
         boundaries = list(self._boundaries.values())
@@ -185,9 +184,11 @@ class Walls:
                 )
         felt = [i for i, sensor in enumerate(sensors) if sensor.kind in ("force", "pressure")]
         for number, actuator in enumerate(actuators):
-            if felt and not actuator._is_in_field and actuator.bandwidth is None:
+            if felt and not actuator.is_in_field and actuator.bandwidth is None:
                 wall = self._boundaries[actuator.boundary or ""]
-                size = np.ptp(self._mesh.nodes[self._mesh._rim[wall.facets, 0]], axis=0).max()
+                size = np.ptp(
+                    self._mesh.nodes[self._mesh.exterior.nodes[wall.facets, 0]], axis=0
+                ).max()
                 raise InputError(
                     f"actuators[{number}] needs a bandwidth, because the {sensors[felt[0]].kind} "
                     f"that sensors[{felt[0]}] reads follows the wall's acceleration (added mass). "
@@ -252,7 +253,7 @@ class Walls:
         facets, owners = np.unique(rule.facets, return_inverse=True)
         shares = np.bincount(owners, rule.weights)
         facets = facets[shares > ROUNDING] if shares.max() > ROUNDING else facets
-        longest = longest_edges(self._mesh._rim_corners[facets]).max()
+        longest = longest_edges(self._mesh.exterior.corners[facets]).max()
         if longest > (1 + ROUNDING) * (needed := slot.width / EDGES_IN_A_SLOT):
             raise InputError(
                 f"{name} is too narrow for the mesh: a slot of width {slot.width:g} needs a "
@@ -266,8 +267,8 @@ class Walls:
         if is_jet and not self.is_closed:
             return
         velocity = self.velocity(actuator) if is_jet else self._rotation(name, actuator)
-        net = inflow_rate(self._mesh, velocity)
-        if self.is_closed and abs(net) > 1e-6 * gross_rate(self._mesh, velocity):
+        if self.is_closed and not self._mesh.exterior.is_balanced(velocity):
+            net = self._mesh.exterior.inflow_rate(velocity)
             remedy = "Add a slot of the opposite sign, so that the widths balance"
             remedy = remedy if is_jet else "Turn a wall that does not touch an inflow"
             raise InputError(

@@ -180,7 +180,7 @@ def _check_same_plant(system: System, reference: System) -> None:
     is_same = (
         isinstance(reference, System)
         and reference.model is not None
-        and reference.model._plant is system.model._plant
+        and reference.model.plant is system.model.plant
     )
     if not is_same:
         raise InputError(

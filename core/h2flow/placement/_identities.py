@@ -229,7 +229,7 @@ class Sides:
         return Side(SIDE_OF[kind], evolve(workspace, system=system), levels)
 
     def _checked(self, devices: Sequence[Any]) -> list[Any]:
-        return [self._model.checked("device", d) if d._is_in_field else d for d in devices]
+        return [self._model.checked("device", d) if d.is_in_field else d for d in devices]
 
     def _actuated(self, actuators: Sequence[Any]) -> System:
         ports, bandwidths = (
@@ -243,7 +243,7 @@ class Sides:
             if (block := getattr(ports, name)) is not None
         }
         system = assembled(
-            self._model._plant, evolve(ports, **wider), np.append(bandwidths, [1] * idle)
+            self._model.plant, evolve(ports, **wider), np.append(bandwidths, [1] * idle)
         )
         return system._selected(slice(None), slice(len(bandwidths)))
 
@@ -265,7 +265,7 @@ class Sides:
 
     def _derivatives(self, layout: Layout, handle: Handle) -> list[tuple[Array, Array | None]]:
         model, device, at = self._model, layout.device(handle), np.array(layout.part(handle).at)
-        if device._is_in_field:
+        if device.is_in_field:
             return [(block, None) for block in model.device_gradients(device)]
         step = _STEP * model.mesh_size(at)
         if spots := model.spots(device):

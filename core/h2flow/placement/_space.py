@@ -13,7 +13,7 @@ from attrs import evolve, frozen
 from h2flow._runtime import Array, InputError
 from h2flow.analysis import rightmost
 from h2flow.linalg import Workspace
-from h2flow.mesh import Contour, Piece, groups, joints, nearest_places, unit_normals
+from h2flow.mesh import Contour, Piece, component_labels, nearest_places
 from h2flow.models import Model, Spot
 from h2flow.placement._layout import Handle, Layout
 from h2flow.placement._options import PlacementOptions
@@ -98,7 +98,7 @@ class Space:
             width = self.options.width
             if handle in self.tracks:
                 layout = layout.changed(handle, width=self._width_on_wall(handle))
-            elif layout.device(handle)._is_in_field:
+            elif layout.device(handle).is_in_field:
                 if isinstance(width, str):
                     width = float(f"{self.needed_width(layout.positions([handle])[0]):.3g}")
                 layout = layout.changed(handle, width=max(width, self.given.part(handle).width))
@@ -215,7 +215,7 @@ class Space:
         spot, region = self._spot(self.given, handle), self.options.region(handle)
         piece, width = spot.piece, self._width_on_wall(handle)
         low, high = np.reshape(region or (-np.inf, np.inf), (-1, 2)).T
-        rounding = _ON_SIDE * piece.mesh._rim_sizes[piece.facets].sum() ** (
+        rounding = _ON_SIDE * piece.mesh.exterior.sizes[piece.facets].sum() ** (
             1 / (self.model.dimension - 1)
         )
 
@@ -353,9 +353,9 @@ class Chart:
     def _faces(self) -> Array:
         """The corners of the faces around the origin that are not too steep."""
         mesh, facets = self.piece.mesh, self.piece.facets
-        is_level = unit_normals(mesh, facets) @ np.cross(*self.axes) > np.cos(_STEEPEST)
-        pairs, corners = joints(mesh, facets)[0], mesh._rim_corners[facets]
-        labels = groups(len(facets), pairs[is_level[pairs].all(axis=1)])
+        is_level = mesh.exterior.unit_normals[facets] @ np.cross(*self.axes) > np.cos(_STEEPEST)
+        pairs, corners = mesh.exterior.joints(facets)[0], mesh.exterior.corners[facets]
+        labels = component_labels(len(facets), pairs[is_level[pairs].all(axis=1)])
         distances = nearest_places(corners, self.origin[None])[1][0]
         return corners[labels == labels[np.where(is_level, distances, np.inf).argmin()]]
 

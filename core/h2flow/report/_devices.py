@@ -44,7 +44,7 @@ def table(system: System) -> Table | None:
     devices = [*model.sensors, *model.actuators]
     header = [key for key in rows[0] if any(row[key] is not None for row in rows)]
     notes = ["Sensors and actuators."]
-    if all(device._is_in_field for device in devices):
+    if all(device.is_in_field for device in devices):
         header.remove("Kind")
         notes.append("A width is the sigma of a Gaussian.")
     else:
@@ -67,7 +67,7 @@ def _rows(
     for number, device in enumerate(devices[:LISTED], 1):
         own = range(signals + 1, signals + 1 + signal_count(device))
         signals += len(own)
-        spots = [] if device._is_in_field else model.problem.walls.spots(device)
+        spots = [] if device.is_in_field else model.problem.walls.spots(device)
         profile, slots = getattr(device, "profile", None), getattr(device, "slots", None)
         for index, part in enumerate(slots or [device], 1):
             several = slots and len(slots) > 1

@@ -51,7 +51,7 @@ def _titles(system: System, side: str) -> list[str]:
     word, titles = "Sensor" if side == "oe" else "Actuator", []
     for number, device in enumerate(getattr(system.model, f"{word.lower()}s"), 1):
         parts = [f", {part}" for part in device.components or [device.kind]]
-        if device._is_in_field:
+        if device.is_in_field:
             parts = [f", ${part}$" for part in device.components or ()] or [""]
         titles += [f"{word} {number}{part}" for part in parts]
     return titles

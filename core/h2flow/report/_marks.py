@@ -12,7 +12,7 @@ from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 
 from h2flow._runtime import Array, in_box
-from h2flow.mesh import Contour, unit_normals
+from h2flow.mesh import Contour
 from h2flow.models import Actuator, FlowModel, Sensor, Spot
 from h2flow.report._raster import Window
 from h2flow.report._slices import Slice, in_plane
@@ -148,7 +148,7 @@ def _projected(mark: Mark, plane: Slice) -> Mark:
     if spot is not None:
         rule = spot.stretch
         inward = complex(
-            *in_plane(-rule.weights @ unit_normals(spot.piece.mesh, rule.facets), plane)
+            *in_plane(-rule.weights @ spot.piece.mesh.exterior.unit_normals[rule.facets], plane)
         )
     inward = inward / abs(inward) if abs(inward) > _EDGE_ON else 1j
     return evolve(mark, spot=None, projection=(complex(*in_plane(at, plane)), inward))

@@ -50,7 +50,7 @@ def section(result: Result) -> Section | None:
         for axis, (low, high) in zip("xyz", model.bounds, strict=False)
     ]
     extent = (
-        f"The mesh has {len(model.mesh.cells):,} {model.mesh._simplex.plural}, "
+        f"The mesh has {len(model.mesh.cells):,} {model.mesh.simplex.plural}, "
         f"{', '.join(spans[:-1])} and {spans[-1]}. Figures show the part where the flow is active."
     )
     plots = [Plot("base-flow", caption, partial(_draw, system), ("model",))]

@@ -19,7 +19,7 @@ MARGIN = 0.1  # Around a window, as a share of its longer side.
 
 def node_areas(mesh: Mesh) -> Array:
     count = mesh.cell_nodes.shape[1]
-    return np.bincount(mesh.cell_nodes.ravel(), np.repeat(mesh._volumes / count, count))
+    return np.bincount(mesh.cell_nodes.ravel(), np.repeat(mesh.volumes / count, count))
 
 
 def holding(mesh: Mesh, density: Array, tail: float = TAIL) -> Array:

@@ -18,7 +18,7 @@ class Crossing:
         components = np.arange(model.dimension)[:, None, None]
         self._places = np.ascontiguousarray(nodes + len(model.nodes) * components)
         # A barycentric coordinate changes by a half from one row of nodes to the next.
-        self._slopes = np.ascontiguousarray(2 * model.mesh._slopes.transpose(1, 2, 0))
+        self._slopes = np.ascontiguousarray(2 * model.mesh.barycentric_gradients.transpose(1, 2, 0))
 
     def __call__(self, values: Array) -> float:
         return float(self.by_cell(values).max())

@@ -55,7 +55,7 @@ class Patch:
 
 def _derivative(model: FlowModel, cells: Array, velocity: Array) -> Sparse:
     """The derivative of ``-(w . grad) w`` in weak form, over these cells, on ``[u, v, p]``."""
-    mesh, (points, weights) = model.mesh, model.mesh._simplex.rule(3)
+    mesh, (points, weights) = model.mesh, model.mesh.simplex.rule(3)
     axes = np.arange(mesh.dimension)
     where = mesh.cell_nodes[cells, None] + len(mesh.nodes) * axes[:, None]
     values, slopes = shapes(points), shape_gradients(mesh, cells[:, None], points)
@@ -65,7 +65,7 @@ def _derivative(model: FlowModel, cells: Array, velocity: Array) -> Sparse:
     tested = weights[:, None] * values
     local = np.tensordot(strain, tested[:, :, None] * values[:, None], 1)
     local[:, axes, axes] += (tested.T @ carried)[:, None]
-    local *= -mesh._volumes[cells].reshape(-1, 1, 1, 1, 1)
+    local *= -mesh.volumes[cells].reshape(-1, 1, 1, 1, 1)
     rows, columns = np.broadcast_arrays(where[:, :, None, :, None], where[:, None, :, None, :])
     entries = local.ravel(), (rows.ravel(), columns.ravel())
     return sparse.csr_array(entries, shape=(len(velocity),) * 2)

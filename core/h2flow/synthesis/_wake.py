@@ -135,7 +135,7 @@ class Wake:
         return self._plants[share]
 
     def _linearised(self, share: float) -> dict[str, Array]:
-        system = self.workspace.system.model._about(share * self.cycle["mean"])
+        system = self.workspace.system.model.linearized_about(share * self.cycle["mean"])
         self.workspace.progress(STAGE, f"a small model {share:.0%} of the way to the mean flow")
         self.workspace.store.clear()  # The other flow needs room for factorisations of its own.
         other = evolve(self.workspace.with_system(system), progress=silent)

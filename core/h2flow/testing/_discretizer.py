@@ -44,7 +44,7 @@ def _check_on(backend: Discretizer, mesh: Mesh) -> None:
         return 1 + x * x * y - 2 * y**3 + x * y * z
 
     with case(
-        f"a mesh of {len(mesh.cells)} {mesh._simplex.plural}",
+        f"a mesh of {len(mesh.cells)} {mesh.simplex.plural}",
         mesh.points,
         mesh.cells,
         velocity,

@@ -119,7 +119,7 @@ def _mesh(cells: Cells) -> Mesh:
     numbers = {number: name for number, name in cells.numbers.items() if name in named}
     mesh = Mesh.from_cells(points, simplices, dict(zip(named, facets, strict=True)), numbers)
     for name, rows in mesh.boundaries.items() if cells.are_patches else ():
-        if not np.isin(mesh._facet_keys(rows), mesh._side_keys[mesh._rim_sides]).all():
+        if not mesh.find_facets(rows)[1]:
             raise InputError(
                 f"the boundary {name!r} is a baffle, with the same points on its two sides. Give "
                 "each side its own, as `mergeOrSplitBaffles -split` does in OpenFOAM."
