@@ -1,8 +1,8 @@
 """What more cores would give, from the times of the tasks in a run on one core.
 
-It times every set of independent tasks, and every wave of the kernel's pieces, and schedules them
-on more cores. All else stays serial. Cores are taken not to slow each other, which they do through
-the memory and the GIL. So the results are optimistic, as a run on two cores shows.
+It times every set of independent tasks, and every level of the kernel's subtrees, and schedules
+them on more cores. All else stays serial. Cores are taken not to slow each other, which they do
+through the memory and the GIL. So the results are optimistic, as a run on two cores shows.
 """
 
 import heapq
@@ -87,24 +87,26 @@ def watch():
             _saved[0][cores - 1] += sum(spent) - _finish(shortened, cores)
         return results
 
-    def spread(plan, numbers, work):
+    def spread(schedule, numbers, work):
         start = time.perf_counter()
         work()
         spent = time.perf_counter() - start
-        if (plan, numbers) not in shares:  # A piece's time is taken to follow its size.
-            waves = [np.sort(plan.entries[plan.waves[number]])[::-1] for number in numbers]
-            ends = sum(np.array([_finish(sizes, n) for n in counts]) for sizes in waves)
-            shares[plan, numbers] = ends / ends[0]
-        _saved[-1] += spent * (1 - shares[plan, numbers])
+        if (schedule, numbers) not in shares:  # A subtree's time is taken to follow its size.
+            levels = [
+                np.sort(schedule.entries[schedule.levels[number]])[::-1] for number in numbers
+            ]
+            ends = sum(np.array([_finish(sizes, n) for n in counts]) for sizes in levels)
+            shares[schedule, numbers] = ends / ends[0]
+        _saved[-1] += spent * (1 - shares[schedule, numbers])
 
-    def wave(kernel, number, work):
-        spread(kernel.plan, (number,), lambda: in_shares(kernel, number, work))
+    def level(kernel, number, work):
+        spread(kernel.schedule, (number,), lambda: in_shares(kernel, number, work))
 
-    def solve(factors, job):  # On one core it takes all waves at once.
-        plan = factors._kernel.plan
-        spread(plan, range(len(plan.waves)), lambda: substitute(factors, job))
+    def solve(factors, job):  # On one core it takes all levels at once.
+        schedule = factors._kernel.schedule
+        spread(schedule, range(len(schedule.levels)), lambda: substitute(factors, job))
 
-    Team._here, Kernel.in_shares, KernelFactors._substitute = tasks, wave, solve
+    Team._here, Kernel.in_shares, KernelFactors._substitute = tasks, level, solve
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The sizes in docs/mpi.md: ``python benchmarks/fill.py [UNKNOWNS ...]``.
 
-It counts what the default solver's factors of the sphere's wake would hold, and how groups of ranks
-would divide them. Only the symbolic factorisation is made, so the counts depend on no machine.
+It counts what the default solver's factors of the sphere's wake would hold. Only the symbolic
+factorisation is made, so the counts depend on no machine.
 """
 
 import sys
@@ -10,13 +10,10 @@ import numpy as np
 
 from h2flow.models._flow_model import _equations
 from h2flow.models._sphere import sphere_problem
-from h2flow_linsolvers._multifrontal._division import Division
+from h2flow_linsolvers._mirror import find_mirror
 from h2flow_linsolvers._multifrontal._kernel import Kernel
-from h2flow_linsolvers._multifrontal._mirror import find_mirror
 from h2flow_linsolvers._ordering import adjacency, elimination_order
 from h2flow_linsolvers._scaled import canonical
-
-GROUPS = (2, 8, 32)
 
 
 def kernels(unknowns):
@@ -37,25 +34,13 @@ def row(name, size, kernel):
     if kernel.axis:
         blocks = np.array([kernel.even, kernel.axis - kernel.even], float)
         entries[-1], operations[-1] = np.sum(blocks**2), 2 * np.sum(blocks**3)
-    shares = []
-    for ranks in GROUPS:
-        divisions = [Division(kernel.fronts, rank, ranks) for rank in range(ranks)]
-        upper = divisions[0].upper
-        most = max(each.fronts.wide_start[-1] for each in divisions) + entries[upper].sum() / ranks
-        added = entries[upper].sum() + np.sum(w[upper] ** 2)
-        shares.append(f"{most / entries.sum():.1%}, {8e-9 * added:.2f} GB, {2 * len(upper) + 1}")
     return (
         f"| {size:,} | {name} | {8e-9 * entries.sum():.2f} GB | {operations.sum():.1e} | "
-        f"{kernel.fronts.largest:,} | {' | '.join(shares)} |"
+        f"{kernel.fronts.largest:,} |"
     )
 
 
-print(
-    "For each group: a rank's share, the sums of a real factorisation, and a solve's count of sums"
-)
-print(
-    f"| Unknowns | | Real factors | Operations | Largest front | {' | '.join(map(str, GROUPS))} |"
-)
+print("| Unknowns | | Real factors | Operations | Largest front |")
 for count in map(int, sys.argv[1:] or (25_000, 100_000, 200_000)):
     for found in kernels(count):
         print(row(*found), flush=True)

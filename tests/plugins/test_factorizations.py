@@ -7,9 +7,9 @@ from scipy import sparse
 import h2flow
 from h2flow.linalg import multiply
 from h2flow.linalg._workspace import Workspace
-from h2flow_linsolvers._multifrontal import _pieces
+from h2flow_linsolvers._builtin import Multifrontal
+from h2flow_linsolvers._multifrontal import _symbolic
 from h2flow_linsolvers._multifrontal._products import product
-from h2flow_linsolvers._multifrontal._solver import Multifrontal
 from support.dense import H, relative
 from support.systems import small_cylinder
 
@@ -122,6 +122,12 @@ def test_a_default_store_overdraws_only_while_there_is_room(monkeypatch):
     assert size / 2 < store.nbytes <= store.budget
 
 
+def test_shared_factors_are_refused_with_the_solver_that_has_them():
+    backends = h2flow.Backends(options={"linear_solver": {"ranks": 2}})
+    with pytest.raises(h2flow.InputError, match=r'ranks = 2 .* linear_solver = "petsc"'):
+        backends.create("linear_solver")
+
+
 def test_gains_depend_on_neither_memory_nor_workers():
     system = h2flow.ginzburg_landau()
     gains = [
@@ -133,7 +139,7 @@ def test_gains_depend_on_neither_memory_nor_workers():
 
 @pytest.mark.parametrize("symmetric", [True, False])
 def test_idle_cores_change_no_bit_of_a_solution(pencil, symmetric, monkeypatch):
-    monkeypatch.setattr(_pieces, "LEAST_ENTRIES", 0)
+    monkeypatch.setattr(_symbolic, "LEAST_ENTRIES", 0)
     matrix = pencil.shifted(0.76j)
     matrix.data *= 1 if symmetric else np.linspace(1, 1.001, matrix.nnz)
     block = np.random.default_rng(0).standard_normal((pencil.size, 3))
@@ -142,7 +148,7 @@ def test_idle_cores_change_no_bit_of_a_solution(pencil, symmetric, monkeypatch):
         factors = h2flow.Backends(workers=workers).create("linear_solver").factorize(matrix)
         found.append([factors.solve(block, adjoint=adjoint) for adjoint in (False, True)])
     assert bool(factors._kernel.axis) == symmetric
-    assert [len(wave) > 1 for wave in factors._kernel.plan.waves] == [True, True, False]
+    assert [len(level) > 1 for level in factors._kernel.schedule.levels] == [True, True, False]
     assert np.array_equal(found[0], found[1]) and np.array_equal(found[0], found[2])
     assert relative(matrix @ found[0][0], block) < 1e-8
     assert relative(H(matrix) @ found[0][1], block) < 1e-8

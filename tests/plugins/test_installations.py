@@ -15,8 +15,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import h2flow
-from h2flow_linsolvers._multifrontal import _compiled, _frontal, _lapack
-from h2flow_linsolvers._multifrontal._solver import Multifrontal
+from h2flow_linsolvers._builtin import Multifrontal
+from h2flow_linsolvers._multifrontal import _compiled, _frontal
 from h2flow_linsolvers._ordering import adjacency, minimum_degree
 from support.dense import relative
 
@@ -164,11 +164,11 @@ def test_a_lapack_with_64_bit_integers(monkeypatch, request):
     def address(_, routine):
         return ctypes.cast(library[f"{prefix}{routine}_64_"], ctypes.c_void_p).value
 
-    _lapack._integer.cache_clear()
-    request.addfinalizer(_lapack._integer.cache_clear)
-    monkeypatch.setattr(_lapack, "_address", address)
+    _frontal._integer.cache_clear()
+    request.addfinalizer(_frontal._integer.cache_clear)
+    monkeypatch.setattr(_frontal, "_address", address)
     matrix = np.random.default_rng(0).standard_normal((9, 9))
-    inverse, lapack = matrix.flatten(), _lapack.lapack_for(matrix.dtype, 9)
+    inverse, lapack = matrix.flatten(), _frontal.lapack_for(matrix.dtype, 9)
     assert lapack.pivots.itemsize == 8
     assert _frontal.inverted(lapack, 9, inverse)
     assert relative(inverse.reshape(9, 9) @ matrix, np.eye(9)) < 1e-12

@@ -7,8 +7,8 @@ from scipy.sparse.linalg import spsolve
 
 import h2flow
 from h2flow.linalg._workspace import Workspace
-from h2flow_linsolvers._multifrontal._mirror import find_mirror
-from h2flow_linsolvers._multifrontal._solver import Multifrontal
+from h2flow_linsolvers._builtin import Multifrontal
+from h2flow_linsolvers._mirror import find_mirror
 from support.dense import H, relative
 from support.grids import symmetric_grid
 

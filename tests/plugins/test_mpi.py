@@ -68,11 +68,6 @@ def test_crews_give_the_dense_gains_and_divide_the_factors(ranks, group, tmp_pat
         assert held.max() <= 0.65 * shifts
 
 
-@needing("mpi4py")
-def test_ranks_divide_the_default_solvers_factors():
-    assert succeed(3, PROGRAMS / "shared_fronts.py").stdout.count("done") == 3
-
-
 @needing("mpi4py", "petsc4py")
 def test_shared_factorisations_conform_and_are_freed(tmp_path):
     done = succeed(2, PROGRAMS / "shared_factors.py", env={"MUMPS_OOC_TMPDIR": str(tmp_path)})

@@ -11,7 +11,7 @@ import h2flow
 from h2flow import registry, testing
 from h2flow.cli import main
 from h2flow.interfaces import EigenProblem, SVDProblem, Weight
-from h2flow_linsolvers._multifrontal._solver import KERNEL_SIZE
+from h2flow_linsolvers._builtin import KERNEL_SIZE
 from support.backends import BUILT_IN, distance, launch, needing, needs
 
 

@@ -7,7 +7,7 @@ from scipy import sparse
 import h2flow
 from h2flow._runtime import _memory
 from h2flow.models import _fill, _flow_model, _sphere
-from h2flow_linsolvers._multifrontal import _solver
+from h2flow_linsolvers import _builtin
 from support.volumes import brick
 
 SIDES = dict.fromkeys(("bottom", "top", "back", "front"), "wall")
@@ -28,7 +28,7 @@ def test_a_sphere_is_refused_before_it_is_meshed(monkeypatch):
 @pytest.mark.parametrize("cells", [(7, 7, 7), (20, 15, 1)], ids=["cube", "slab"])
 def test_a_mesh_is_refused_before_assembly_but_never_if_it_fits(cells, monkeypatch):
     monkeypatch.setattr(_fill, "_FEW_POINTS", 0)
-    monkeypatch.setattr(_solver, "KERNEL_SIZE", 0)
+    monkeypatch.setattr(_builtin, "KERNEL_SIZE", 0)
     problem = _flow_model.FlowProblem(brick(*cells), 10, CONDITIONS)
     solver = h2flow.Backends().create("linear_solver")
     stokes = _flow_model._equations(problem, None).linearised(None, 0.1)

@@ -2,7 +2,7 @@
 
 from h2flow import Offer, hookimpl
 
-_MULTIFRONTAL = "h2flow_linsolvers._multifrontal._solver:Multifrontal"
+_MULTIFRONTAL = "h2flow_linsolvers._builtin:Multifrontal"
 _PETSC, _MUMPS = "h2flow_linsolvers._petsc:Petsc", "h2flow_linsolvers._mumps:Mumps"
 _GET_PETSC = "Run `make backends`, or `pip install '.[petsc]'` in h2flow's folder."
 _GET_MUMPS = (

@@ -1,28 +1,48 @@
-"""What the solvers of other libraries share: scaling before them, and a test solve after."""
+"""What the two backends that call MUMPS share: scaling before it, and a test solve after.
 
-from collections.abc import Callable, Iterable
-from contextlib import suppress
-from functools import partial
-from typing import Any
+Its factors may be compressed, and then serve only as a preconditioner, or be kept on disk.
+"""
+
+import atexit
+import ctypes
+import os
+import platform
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, Protocol
 
 import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
 
-from h2flow import ConvergenceError, InputError
+from h2flow import ComputationError, ConvergenceError, InputError
 from h2flow.interfaces import Array, Factorization, Sparse
 from h2flow.runtime import fraction
 from h2flow_linsolvers._ordering import equilibrate
-from h2flow_linsolvers._refined import Refined
-from h2flow_linsolvers._scaled import LU, ScaledFactors, canonical, first_accurate
-from h2flow_linsolvers._scotch import mend_loaded_mumps
-from h2flow_linsolvers._scratch import scratch_folder
+from h2flow_linsolvers._scaled import ACCURATE, ScaledFactors, canonical, first_accurate, image
 
+MUMPS_THRESHOLD, STRICT_THRESHOLD = 0.01, 0.5  # For pivots: MUMPS's own, and after a failed test.
 #: MUMPS's codes for a singular matrix, for too small a work array, and for a failed allocation.
 SINGULAR, CRAMPED, NO_MEMORY = (-6, -10), (-8, -9, -14, -15, -17, -20), (-5, -7, -13, -19)
 DISK_FAULT = -90  # Its code for any failure of out-of-core storage.
 #: The percentages by which MUMPS's work array exceeds its estimate, from one try to the next.
 RELAXATIONS = (30, 100, 400, 2000, 10000)
+TARGET = ACCURATE / 100  # The backward error aimed at, which is near that of exact factors.
+MAX_STEPS = 25  # Factors that need more cost more time than their memory is worth.
+TMPDIR = "MUMPS_OOC_TMPDIR"  # The one way to name the folder that all wrappers of MUMPS have.
+MAX_PATH = 255  # MUMPS cuts a longer name short.
+
+
+class LU(Protocol):
+    """A library's factors. Blocks have the matrix's own type, and at least one column."""
+
+    nbytes: int
+
+    def solve(self, block: Array, adjoint: bool) -> Array: ...
 
 
 @frozen
@@ -45,9 +65,9 @@ class Storage:
     def prepare(self) -> None:
         """Make these ways of storage ready, or refuse them before any work is done."""
         if self.compression:
-            mend_loaded_mumps()
+            _mend_loaded_mumps()
         if self.out_of_core:
-            scratch_folder()
+            _scratch_folder()
 
     def held_bytes(self, statistic: Callable[[int], int], width: int) -> int:
         """The memory of a factorisation, from MUMPS's INFOG and the bytes of an entry."""
@@ -101,7 +121,7 @@ class _Factors(ScaledFactors):
     ) -> None:
         super().__init__(scaled, rows, columns)
         lu = factorize(scaled)
-        self._lu = Refined(lu, scaled, storage.compression) if storage.compression else lu
+        self._lu = _Refined(lu, scaled, storage.compression) if storage.compression else lu
 
     @property
     def nbytes(self) -> int:
@@ -112,3 +132,192 @@ class _Factors(ScaledFactors):
             return block.copy()
         solution = self._lu.solve(before[:, None] * block, adjoint)
         return np.multiply(after[:, None], solution, order="C")
+
+
+class _Refined:
+    """Refines every solve until its own residual is at rounding level.
+
+    Each step minimises the residual over all corrections so far (the generalised conjugate residual
+    method). Plain refinement would diverge at a shift beside an eigenvalue, where one direction of
+    the factors is far off. Here that direction costs one more step.
+
+    Args:
+        lu: The compressed factors.
+        matrix: What they are the factors of.
+        compression: The option's value, for the message.
+    """
+
+    def __init__(self, lu: LU, matrix: Sparse, compression: float) -> None:
+        self._lu, self._matrix, self._compression = lu, matrix, compression
+        self._norm = np.linalg.norm(matrix.data) / np.sqrt(matrix.shape[0])
+        self.nbytes = lu.nbytes + matrix.data.nbytes + matrix.indices.nbytes
+
+    def solve(self, block: Array, adjoint: bool) -> Array:
+        solution, residual, error = np.zeros_like(block), block, np.inf
+        earlier: list[tuple[Array, Array]] = []
+        while error > TARGET and len(earlier) < MAX_STEPS:
+            step = np.ascontiguousarray(self._lu.solve(residual, adjoint))
+            effect = image(self._matrix, step, adjoint)
+            for old_step, old_effect in earlier:
+                overlap = _products(old_effect, effect)
+                step, effect = step - overlap * old_step, effect - overlap * old_effect
+            lengths = _lengths(effect)
+            earlier.append((step / lengths, effect / lengths))
+            solution = solution + _products(earlier[-1][1], residual) * earlier[-1][0]
+            residual = block - image(self._matrix, solution, adjoint)
+            sizes = self._norm * np.linalg.norm(solution, axis=0) + _lengths(block)
+            error = float(np.max(np.linalg.norm(residual, axis=0) / sizes))
+        if not error <= ACCURATE:
+            raise ConvergenceError(
+                f"The linear solver's compression = {self._compression:g} is too coarse for this "
+                f"system: after {len(earlier)} steps of refinement, a solve still has a relative "
+                f"residual of {error:.0e}. Try {self._compression / 100:g}."
+            )
+        return solution
+
+
+def _products(left: Array, right: Array) -> Array:
+    return np.einsum("ij,ij->j", left.conj(), right)
+
+
+def _lengths(block: Array) -> Array:
+    """Those of the columns, but 1 for a column of zeros, so that they can divide."""
+    lengths = np.linalg.norm(block, axis=0)
+    return np.where(lengths > 0, lengths, 1)
+
+
+# The folder for out-of-core factors, which must not outlive the process.
+
+
+def _scratch_folder() -> Path:
+    """This process's own folder, within the one that the user names, or the temporary one."""
+    return _own_folder(Path(os.environ.get(TMPDIR) or tempfile.gettempdir()).absolute())
+
+
+@contextmanager
+def writing_factors(*, to_disk: bool) -> Iterator[None]:
+    """Send the files of a factorisation in this block to that folder."""
+    if not to_disk:
+        yield
+        return
+    given = os.environ.get(TMPDIR)
+    os.environ[TMPDIR] = str(_scratch_folder())
+    try:
+        yield
+    finally:
+        del os.environ[TMPDIR]
+        os.environ.update({} if given is None else {TMPDIR: given})
+
+
+def disk_error() -> ComputationError:
+    return ComputationError(
+        "MUMPS could not write or read its out-of-core factors. The disk may be full: set "
+        f"{TMPDIR} to a folder with more room."
+    )
+
+
+@cache
+def _own_folder(parent: Path) -> Path:
+    # A lock may not be seen from other nodes, so each node clears only its own leftovers.
+    prefix = f"h2flow-factors-{platform.node()}-"
+    try:
+        folder = Path(tempfile.mkdtemp(prefix=prefix, dir=parent))
+    except OSError as error:
+        raise InputError(
+            f"out_of_core cannot write to {parent} ({error.strerror}). Set {TMPDIR} to a folder."
+        ) from None
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    if len(os.fsencode(folder)) > MAX_PATH:
+        raise InputError(f"out_of_core needs a folder with a shorter name: set {TMPDIR} to one.")
+    if _lock(folder) is not None:  # It stays locked until the process ends, however that happens.
+        for other in parent.glob("h2flow-factors-*"):
+            if other.name.startswith(prefix):
+                _remove_if_abandoned(other)
+    return folder
+
+
+def _remove_if_abandoned(folder: Path) -> None:
+    """Clear up after a process that was killed. An empty folder may be about to be locked."""
+    with suppress(OSError):
+        is_suspect = folder.lstat().st_uid == os.getuid() and any(folder.iterdir())
+        if is_suspect and (lock := _lock(folder)) is not None:
+            shutil.rmtree(folder, ignore_errors=True)
+            os.close(lock)
+
+
+def _lock(folder: Path) -> int | None:
+    """A descriptor that holds the folder's lock, or None if it is taken or there are no locks."""
+    with suppress(ImportError, OSError):
+        import fcntl
+
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            os.close(descriptor)
+            raise
+        return descriptor
+    return None
+
+
+# A fault that makes the compression of some builds of MUMPS crash or hang at random.
+#
+# MUMPS 5.5 has Scotch group the unknowns into blocks, in a graph that it never initialises. Scotch
+# 7 reads that graph's flags, which are whatever lay on the stack. Debian 12 ships this pair. No
+# setting avoids the call, so the library's pointer to it is replaced by one that initialises the
+# graph first.
+
+BUILD, INITIALISE = "scotchfgraphbuild_", "scotchfgraphinit_"
+#: That Fortran routine takes 11 addresses, of which the first is the graph and the last the status.
+_Build = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 11)
+_Initialise = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+
+
+def _mend_loaded_mumps() -> None:
+    """Mend each copy of MUMPS in this process that has the fault. Only Linux lists them."""
+    for path in {path for path, _, _ in _mappings() if "mumps_common" in Path(path).name}:
+        _mended(path)
+
+
+@cache
+def _mended(path: str) -> Any:
+    """The replacement, which the cache keeps alive, or None if the library needs none."""
+    code = Path(path).read_bytes()
+    if BUILD.encode() not in code or INITIALISE.encode() in code:
+        return None
+    # A library that was loaded earlier takes precedence over MUMPS's own Scotch.
+    everywhere = ctypes.CDLL(None)
+    scotch = everywhere if hasattr(everywhere, BUILD) else ctypes.CDLL(path)
+    build, initialise = _Build((BUILD, scotch)), _Initialise((INITIALISE, scotch))
+
+    def initialise_and_build(*addresses: int) -> None:
+        initialise(addresses[0], addresses[-1])
+        build(*addresses)
+
+    replacement = _Build(initialise_and_build)
+    old, new = (ctypes.cast(each, ctypes.c_void_p).value for each in (build, replacement))
+    for name, is_writable, span in _mappings():
+        if name == path and is_writable:
+            count = len(span) // ctypes.sizeof(ctypes.c_size_t)
+            pointers = np.ctypeslib.as_array((ctypes.c_size_t * count).from_address(span.start))
+            if np.count_nonzero(pointers == old) == 1:
+                pointers[pointers == old] = new
+                return replacement
+    raise InputError(
+        f"compression is not safe with {path}: it gives Scotch a graph that is not initialised, "
+        "and can crash. Use a later MUMPS, or one that is built without Scotch."
+    )
+
+
+def _mappings() -> list[tuple[str, bool, range]]:
+    """The file behind each part of this process's memory, whether it is writable, and where."""
+    try:
+        lines = Path("/proc/self/maps").read_text().splitlines()
+    except OSError:
+        return []
+    rows = (line.split(maxsplit=5) for line in lines)
+    return [
+        (row[5], "w" in row[1], range(*(int(end, 16) for end in row[0].split("-"))))
+        for row in rows
+        if len(row) == 6
+    ]

@@ -15,15 +15,18 @@ from h2flow.runtime import boolean, fraction, one_of
 from h2flow_linsolvers._external import (
     CRAMPED,
     DISK_FAULT,
+    MUMPS_THRESHOLD,
     NO_MEMORY,
     RELAXATIONS,
     SINGULAR,
+    STRICT_THRESHOLD,
     Storage,
     checked,
+    disk_error,
     valid_compression,
+    writing_factors,
 )
-from h2flow_linsolvers._scaled import MUMPS_THRESHOLD, SINGULAR_MESSAGE, STRICT_THRESHOLD
-from h2flow_linsolvers._scratch import disk_error, writing_factors
+from h2flow_linsolvers._scaled import SINGULAR_MESSAGE
 
 #: PORD ends the process on a graph that it cannot split, as a small or a dense one may be.
 ORDERINGS = tuple(name for name in orderings if name != "pord")

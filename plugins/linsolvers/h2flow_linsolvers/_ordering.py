@@ -8,14 +8,14 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from h2flow.interfaces import Array, Sparse
-from h2flow_linsolvers._room import require_room
+from h2flow_linsolvers._scaled import require_room
 from h2flow_linsolvers._superlu import checked_reservation
 
 #: A pressure's pivot is zero until some of its velocities are eliminated, so it waits for this
 #: share of its coupling to them. Waiting longer gives a safer pivot, but more fill.
 PRESSURE_SHARE = 0.3
-#: Scaling is repeated until no row or column sums to more than this, or for this many rounds.
-MAX_SUM, MAX_ROUNDS = 1e3, 20
+#: Scaling is repeated until no row or column sums to more than this, or for this many sweeps.
+MAX_SUM, MAX_SWEEPS = 1e3, 20
 METIS_BYTES = 64  # METIS's work space, for each entry of the graph.
 #: Minimum degree takes quadratic time on an unknown that touches most others, such as a mean's
 #: multiplier. One with more than this many times sqrt(N) neighbours goes last, as in AMD.
@@ -119,7 +119,7 @@ def equilibrate(matrix: Sparse) -> tuple[Array, Array]:
         scales.append(np.where(has_pivot, scale, border))
     rows, columns = scales
     # A diagonal that is small by accident, or states in wild units, leave some rows far larger.
-    for _ in range(MAX_ROUNDS):
+    for _ in range(MAX_SWEEPS):
         row_sums, column_sums = rows * (magnitude @ columns), columns * (magnitude.T @ rows)
         if max(row_sums.max(), column_sums.max()) < MAX_SUM:
             break

@@ -26,16 +26,19 @@ from h2flow.runtime import (
 from h2flow_linsolvers._external import (
     CRAMPED,
     DISK_FAULT,
+    MUMPS_THRESHOLD,
     NO_MEMORY,
     RELAXATIONS,
     SINGULAR,
+    STRICT_THRESHOLD,
     Storage,
     checked,
+    disk_error,
     triples,
     valid_compression,
+    writing_factors,
 )
-from h2flow_linsolvers._scaled import MUMPS_THRESHOLD, SINGULAR_MESSAGE, STRICT_THRESHOLD
-from h2flow_linsolvers._scratch import disk_error, writing_factors
+from h2flow_linsolvers._scaled import SINGULAR_MESSAGE
 
 IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
 AMF = 2  # Approximate minimum fill. Scotch, MUMPS's own choice, gives another order on every run.

@@ -1,9 +1,9 @@
-"""What all the linear solvers share: scaling, a test solve and refinement."""
+"""What all the linear solvers share: scaling, a test solve, refinement and a check of room."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -11,21 +11,13 @@ from scipy import sparse
 from h2flow import SingularError
 from h2flow.interfaces import Array, Factorization, Sparse
 from h2flow.linalg import by_parts, multiply
-from h2flow.runtime import serial_blas
+from h2flow.runtime import serial_blas, spare_address_space
 
 #: Backward errors: one that is accepted, and the largest that a refinement step can mend.
 ACCURATE, MENDABLE = 1e-12, 1e-7
 MAX_RESIDUAL = 1e-4  # A singular matrix can have a small backward error, but not a small residual.
-MUMPS_THRESHOLD, STRICT_THRESHOLD = 0.01, 0.5  # For pivots: MUMPS's own, and after a failed test.
 SINGULAR_MESSAGE = "The matrix is singular to working precision."
-
-
-class LU(Protocol):
-    """A library's factors. Blocks have the matrix's own type, and at least one column."""
-
-    nbytes: int
-
-    def solve(self, block: Array, adjoint: bool) -> Array: ...
+MARGIN_BYTES = 32e6  # For a library's own small allocations, and those of other threads.
 
 
 class ScaledFactors(Factorization):
@@ -51,7 +43,7 @@ class ScaledFactors(Factorization):
         scales = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
         solution = self._solve(block, *scales, adjoint)
         if self.matrix is not None:
-            residual = block - _image(self.matrix, solution, adjoint)
+            residual = block - image(self.matrix, solution, adjoint)
             solution += self._solve(residual, *scales, adjoint)
         return solution
 
@@ -66,10 +58,10 @@ class ScaledFactors(Factorization):
         ones, errors = self._prepared(np.ones(size)), []
         norm = np.linalg.norm(scaled.data) / np.sqrt(size)
         for adjoint in (False, True):
-            block = np.hstack([probe, _image(scaled, probe, adjoint)])
+            block = np.hstack([probe, image(scaled, probe, adjoint)])
             x = self._solve(block, ones, ones, adjoint)
             with np.errstate(all="ignore"):
-                residuals = size_of(_image(scaled, x, adjoint) - block)
+                residuals = size_of(image(scaled, x, adjoint) - block)
                 solved = np.all(residuals < MAX_RESIDUAL * size_of(block))
                 error = np.max(residuals / (norm * size_of(x) + size_of(block)))
                 errors.append(error if solved else np.inf)
@@ -83,12 +75,13 @@ class ScaledFactors(Factorization):
         for adjoint in (False, True):
             x = self._solve(probe, ones, ones, adjoint)
             with np.errstate(all="ignore"):
-                change = self._solve(probe - _image(scaled, x, adjoint), ones, ones, adjoint)
+                change = self._solve(probe - image(scaled, x, adjoint), ones, ones, adjoint)
                 errors.append(np.linalg.norm(change) / np.linalg.norm(x))
         return float(np.max(errors))
 
 
-def _image(matrix: Sparse, x: Array, adjoint: bool) -> Array:
+def image(matrix: Sparse, x: Array, adjoint: bool) -> Array:
+    """``M x``, or ``M^H x``."""
     return multiply(matrix.T, x.conj()).conj() if adjoint else multiply(matrix, x)
 
 
@@ -125,3 +118,9 @@ def first_accurate(matrix: Sparse, attempts: Iterable[tuple[Attempt, Scales]]) -
                 return factors
         del factors
     raise SingularError(SINGULAR_MESSAGE)
+
+
+def require_room(needed: float) -> None:
+    """Call this before a library that crashes or prints when it is refused address space."""
+    if spare_address_space() < needed + MARGIN_BYTES:
+        raise MemoryError("Too little address space is left for a sparse factorisation.")

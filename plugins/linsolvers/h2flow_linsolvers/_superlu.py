@@ -8,8 +8,7 @@ from scipy.sparse.linalg import splu
 
 from h2flow.interfaces import Array, Sparse
 from h2flow.runtime import spare_address_space
-from h2flow_linsolvers._room import require_room
-from h2flow_linsolvers._scaled import ScaledFactors
+from h2flow_linsolvers._scaled import ScaledFactors, require_room
 
 #: SuperLU reserves room for this many times the matrix's entries, for L and again for U.
 FILL_GUESS = 30

@@ -1,1 +1,4 @@
-"""h2flow's own sparse LU, compiled with Numba. ``_solver`` is the backend."""
+"""The multifrontal LU that Numba compiles. ``_kernel`` is its way in; ``_builtin`` is the backend.
+
+Any change to a file of this folder makes Numba compile all kernels again.
+"""

@@ -19,6 +19,9 @@ from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 from numba.extending import register_jitable
 
+from h2flow_linsolvers._scaled import require_room
+
+COMPILER_BYTES = 50e6  # A kernel's first call may compile it, and LLVM aborts if it gets less.
 #: For a function that only compiled code calls, and that allocates nothing. It does not count the
 #: references to its arrays. Those counts are atomic, and threads would fight over shared ones.
 uncounted: Callable[[Callable[..., Any]], Any] = register_jitable(error_model="numpy", _nrt=False)
@@ -41,6 +44,10 @@ def compiled(function: Callable[..., Any]) -> Any:
     finally:
         config.CACHE_DIR = chosen
     return kernel
+
+
+def require_room_to_compile() -> None:
+    require_room(COMPILER_BYTES)
 
 
 class _Cache(FunctionCache):

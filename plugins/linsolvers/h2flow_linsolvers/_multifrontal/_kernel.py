@@ -13,14 +13,12 @@ from scipy import sparse
 
 from h2flow.interfaces import Array, Sparse
 from h2flow.runtime import on_idle_cores
+from h2flow_linsolvers._mirror import ROUNDING, Mirror
 from h2flow_linsolvers._multifrontal import _frontal, _substitution
-from h2flow_linsolvers._multifrontal._lapack import lapack_for
-from h2flow_linsolvers._multifrontal._mirror import ROUNDING, Mirror
-from h2flow_linsolvers._multifrontal._pieces import Plan
-from h2flow_linsolvers._multifrontal._symbolic import COMPILER_BYTES, Fronts, analyze
+from h2flow_linsolvers._multifrontal._compiled import require_room_to_compile
+from h2flow_linsolvers._multifrontal._symbolic import Fronts, Schedule, analyze
 from h2flow_linsolvers._multifrontal._vectors import NARROW_ROWS, VECTOR
 from h2flow_linsolvers._ordering import adjacency, elimination_order
-from h2flow_linsolvers._room import require_room
 from h2flow_linsolvers._scaled import ScaledFactors
 
 LINE = 64  # The bytes in a cache line.
@@ -42,8 +40,7 @@ class Kernel:
 
     def __init__(self, fronts: Fronts, sources: Array, signs: Array, axis: int = 0) -> None:
         self.fronts, self.sources, self.signs, self.axis = fronts, sources, signs, axis
-        self.plan = Plan(fronts)
-        self.pieces = self.plan.pieces
+        self.schedule = Schedule(fronts)
         self.even = int(np.sum(signs[len(signs) - axis :, -1] > 0))
         self._spare: dict[tuple[int, str], deque[Array]] = defaultdict(lambda: deque(maxlen=KEPT))
 
@@ -69,8 +66,8 @@ class Kernel:
     @property
     def fill(self) -> int:
         """The numbers that ``factorize`` holds on one core: the factors, and its work space."""
-        pieces, on_axis = self.plan.pieces, self.even**2 + (self.axis - self.even) ** 2
-        work = self.plan.held + (pieces.largest**2 + pieces.stack).max()
+        subtrees, on_axis = self.schedule.subtrees, self.even**2 + (self.axis - self.even) ** 2
+        work = self.schedule.held + (subtrees.largest**2 + subtrees.stack).max()
         return int(self.fronts.wide_start[-1] + on_axis + work)
 
     def suits(self, scaled: Sparse) -> bool:
@@ -90,25 +87,26 @@ class Kernel:
         self, entries: Array, scaled: Sparse, rows: Array, columns: Array
     ) -> ScaledFactors:
         """Factors in the precision of ``entries``."""
-        fronts, plan, dtype = self.fronts, self.plan, entries.dtype
+        fronts, schedule, dtype = self.fronts, self.schedule, entries.dtype
         panels = fronts.wide_start[-1]
         used = panels + self.even**2 + (self.axis - self.even) ** 2
         factors = self._take(used + NARROW_ROWS * fronts.largest, dtype)
         factors[used:] = 0
-        needs = plan.pieces.largest**2 + plan.pieces.stack
-        scratch = self._take(plan.held + needs.max(), dtype)
-        held, work = np.split(scratch, [plan.held])
+        subtrees = schedule.subtrees
+        needs = subtrees.largest**2 + subtrees.stack
+        scratch = self._take(schedule.held + needs.max(), dtype)
+        held, work = np.split(scratch, [schedule.held])
 
         def eliminate(chosen: Array, share: int) -> None:
             room = np.empty(needs[chosen].max(), dtype) if share else work
             arrays = entries, factors, held, room, np.empty_like(fronts.parent)
-            lapack = lapack_for(dtype, fronts.largest)
-            if not _frontal.factorize(fronts, plan.pieces, chosen, *arrays, lapack, self.axis > 0):
+            lapack = _frontal.lapack_for(dtype, fronts.largest)
+            if not _frontal.factorize(fronts, subtrees, chosen, *arrays, lapack, self.axis > 0):
                 raise np.linalg.LinAlgError
 
-        require_room(COMPILER_BYTES)
-        for wave in range(len(plan.waves)):
-            self.in_shares(wave, eliminate)
+        require_room_to_compile()
+        for level in range(len(schedule.levels)):
+            self.in_shares(level, eliminate)
         if self.axis:
             self._invert_axis(work, scaled, factors[panels:used])
         self._release(scratch)
@@ -116,11 +114,11 @@ class Kernel:
         weakref.finalize(result, self._release, factors).atexit = False
         return result
 
-    def in_shares(self, wave: int, work: Callable[[Array, int], None]) -> None:
-        """``work(pieces, share)`` for all pieces of a wave, on as many cores as are idle."""
+    def in_shares(self, level: int, work: Callable[[Array, int], None]) -> None:
+        """``work(subtrees, share)`` for all subtrees of a level, on as many cores as are idle."""
         on_idle_cores(
-            lambda share, shares: work(self.plan.dealt(wave, shares)[share], share),
-            len(self.plan.waves[wave]),
+            lambda share, shares: work(self.schedule.assigned(level, shares)[share], share),
+            len(self.schedule.levels[level]),
         )
 
     def _invert_axis(self, work: Array, scaled: Sparse, out: Array) -> None:
@@ -136,7 +134,7 @@ class Kernel:
         groups = front[:even, :even], front[even:, even:]
         for group, inverse in zip(groups, np.split(out, [even**2]), strict=True):
             inverse[:] = group.ravel()
-            lapack = lapack_for(out.dtype, self.axis)
+            lapack = _frontal.lapack_for(out.dtype, self.axis)
             if group.size and not _frontal.inverted(lapack, len(group), inverse):
                 raise np.linalg.LinAlgError
 
@@ -194,7 +192,8 @@ class KernelFactors(ScaledFactors):
         if kind != np.float64:  # Single precision has too narrow a range for a user's units.
             largest = _substitution.column_sizes(real, before.given).reshape(-1, parts).max(axis=1)
             sizes = np.repeat(np.where(largest > 1e-300, largest, 1.0), parts)
-        x = aligned(rows + len(kernel.pieces.originals), -(-width // lanes) * lanes, kind)
+        extra = len(kernel.schedule.subtrees.originals)
+        x = _aligned(rows + extra, -(-width // lanes) * lanes, kind)
         job = _substitution.Job(
             *(self._factors, parts, bool(adjoint), x, kernel.sources),
             *(real, before.entering, flips / sizes),
@@ -205,33 +204,35 @@ class KernelFactors(ScaledFactors):
         return job.solution.view(self._dtype)
 
     def _substitute(self, job: _substitution.Job) -> None:
-        kernel, plan = self._kernel, self._kernel.plan
+        kernel, schedule = self._kernel, self._kernel.schedule
         rooms: dict[int, tuple[Array, Array]] = {}
-        waves = range(len(plan.waves))
-        left = [(way, wave) for way in (1, -1) for wave in waves[::way]]
+        levels = range(len(schedule.levels))
+        left = [(direction, level) for direction in (1, -1) for level in levels[::direction]]
 
-        def sweep(way: int, chosen: Array, share: int) -> None:
+        def sweep(direction: int, chosen: Array, share: int) -> None:
             if share not in rooms:
                 rows = job.parts * kernel.fronts.largest + NARROW_ROWS
-                both = aligned(2 * rows, job.x.shape[1], job.x.dtype)
+                both = _aligned(2 * rows, job.x.shape[1], job.x.dtype)
                 both[rows:] = 0
                 rooms[share] = both[:rows], both[rows:]
-            _substitution.substitute(kernel.fronts, plan.pieces, chosen, job, *rooms[share], way)
+            _substitution.substitute(
+                kernel.fronts, schedule.subtrees, chosen, job, *rooms[share], direction
+            )
 
         def begin(share: int, shares: int) -> None:
-            """Alone, take all waves at once: each return to Python must wait for the GIL."""
+            """Alone, take all levels at once: each return to Python must wait for the GIL."""
             if shares > 1:
-                return sweep(1, plan.dealt(0, shares)[share], share)
-            sweep(1, plan.upwards, 0)
-            sweep(-1, plan.downwards, 0)
+                return sweep(1, schedule.assigned(0, shares)[share], share)
+            sweep(1, schedule.upwards, 0)
+            sweep(-1, schedule.downwards, 0)
             left.clear()
 
-        on_idle_cores(begin, len(plan.waves[0]))
-        for way, wave in left[1:]:
-            kernel.in_shares(wave, partial(sweep, way))
+        on_idle_cores(begin, len(schedule.levels[0]))
+        for direction, level in left[1:]:
+            kernel.in_shares(level, partial(sweep, direction))
 
 
-def aligned(rows: int, columns: int, dtype: np.dtype) -> Array:
+def _aligned(rows: int, columns: int, dtype: np.dtype) -> Array:
     """An empty array that begins on a cache line."""
     raw = np.empty(rows * columns + LINE // dtype.itemsize, dtype)
     start = -raw.__array_interface__["data"][0] % LINE // dtype.itemsize

@@ -4,17 +4,15 @@ import numpy as np
 
 from h2flow.interfaces import Array, Sparse
 from h2flow.runtime import on_idle_cores
-from h2flow_linsolvers._multifrontal._compiled import compiled
-from h2flow_linsolvers._multifrontal._symbolic import COMPILER_BYTES
+from h2flow_linsolvers._multifrontal._compiled import compiled, require_room_to_compile
 from h2flow_linsolvers._multifrontal._vectors import sum_1, sum_2, sum_4, sum_16
-from h2flow_linsolvers._room import require_room
 
 SHARE_TERMS = 2**20  # Fewer are not worth another core. Up to four columns cost as much as one.
 
 
 def product(matrix: Sparse, block: Array) -> Array:
     if not _rows.signatures:
-        require_room(COMPILER_BYTES)
+        require_room_to_compile()
     # One kind of array, so that the kernel is compiled once for each type of index.
     block = np.require(block, requirements=["C", "W"])
     out = np.empty((matrix.shape[0], block.shape[1]))

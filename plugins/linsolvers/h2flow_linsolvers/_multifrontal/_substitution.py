@@ -14,8 +14,7 @@ import numpy as np
 
 from h2flow.interfaces import Array
 from h2flow_linsolvers._multifrontal._compiled import compiled, uncounted
-from h2flow_linsolvers._multifrontal._pieces import Pieces
-from h2flow_linsolvers._multifrontal._symbolic import Fronts
+from h2flow_linsolvers._multifrontal._symbolic import Fronts, Subtrees
 from h2flow_linsolvers._multifrontal._vectors import (
     NARROW_ROWS,
     WIDE_ROWS,
@@ -34,7 +33,14 @@ CHUNK = 32  # A transposed product takes this many rows at a time, so that it to
 
 @uncounted
 def _product(
-    factors: Array, start: int, m: int, n: int, x: Array, out: Array, transposed: bool, way: int
+    factors: Array,
+    start: int,
+    m: int,
+    n: int,
+    x: Array,
+    out: Array,
+    transposed: bool,
+    direction: int,
 ) -> None:
     """``out = P x`` or ``P^T x`` for the m x n panel P at ``start``, read upwards or downwards.
 
@@ -44,11 +50,11 @@ def _product(
     paired = width - width % (2 * lanes)
     height = CHUNK if transposed else NARROW_ROWS if paired < width else WIDE_ROWS
     strips = (m + height - 1) // height
-    ahead = way * max(AHEAD * lanes, height * n)
+    ahead = direction * max(AHEAD * lanes, height * n)
     # Memory and arithmetic overlap only if the prefetching is spread evenly over a strip's tiles.
     pace, wide_pace = -(-NARROW_ROWS * lanes // width), -(-WIDE_ROWS * 2 * lanes // width)
     for count in range(strips):
-        top = height * (count if way > 0 else strips - 1 - count)
+        top = height * (count if direction > 0 else strips - 1 - count)
         at, tall = start + top * n, min(height, m - top)
         early = at + ahead
         if transposed:
@@ -102,7 +108,7 @@ class Job(NamedTuple):
 
     Attributes:
         parts: 2 for complex factors, else 1.
-        x: The unknowns in the solver's order, then the pieces' copies. Row i begins as the rows
+        x: The unknowns in the solver's order, then the subtrees' copies. Row i begins as the rows
             ``sources[i]`` of ``block`` side by side, times ``before[i]`` and each column's
             ``inward``. It ends in those rows of ``solution``, times ``after[i]`` and ``outward``.
         even, odd: How many unknowns on a mirror's axis keep their sign, and change it. They are the
@@ -126,80 +132,64 @@ class Job(NamedTuple):
 
 @compiled
 def substitute(
-    fronts: Fronts, pieces: Pieces, chosen: Array, job: Job, given: Array, out: Array, way: int
+    fronts: Fronts,
+    subtrees: Subtrees,
+    chosen: Array,
+    job: Job,
+    given: Array,
+    out: Array,
+    direction: int,
 ) -> None:
-    """Half of a solve in some independent pieces: upwards, or with way = -1 down.
+    """Half of a solve in some independent subtrees: upwards, or with direction = -1 down.
 
     ``given`` and ``out`` are room for one front's rows.
     """
     factors, x, parts, transposed = job.factors, job.x, job.parts, job.transposed
     before, after = parts == 2 and not transposed, parts == 2 and transposed
     size, axis = len(fronts.unknowns), len(fronts.parent) - 1 if job.even + job.odd else -1
-    for piece in chosen:
-        members = pieces.members[pieces.start[piece] : pieces.start[piece + 1]]
-        if way > 0:
+    for subtree in chosen:
+        members = subtrees.members[subtrees.start[subtree] : subtrees.start[subtree + 1]]
+        if direction > 0:
             root = members[-1]
-            copies = pieces.rows[fronts.row_start[root] : fronts.row_start[root + 1]]
+            copies = subtrees.rows[fronts.row_start[root] : fronts.row_start[root + 1]]
             _gather(
                 fronts.first, members, copies, job.block, job.sources, job.before, job.inward, x
             )
         for step in range(len(members)):
-            member = members[step if way > 0 else len(members) - 1 - step]
+            member = members[step if direction > 0 else len(members) - 1 - step]
             k = member if member >= 0 else ~member
             own = fronts.unknowns[fronts.first[k] : fronts.first[k + 1]]
-            rows = pieces.rows[fronts.row_start[k] : fronts.row_start[k + 1]]
+            rows = subtrees.rows[fronts.row_start[k] : fronts.row_start[k + 1]]
             w, r = len(own), len(rows)
             if member < 0:
-                originals = pieces.originals[rows[0] - size : rows[0] - size + r] if r else rows
-                _load(x, rows if way > 0 else originals, given, 0, False)
-                _store(given, 0, x, originals if way > 0 else rows, False, way > 0)
+                originals = subtrees.originals[rows[0] - size : rows[0] - size + r] if r else rows
+                _load(x, rows if direction > 0 else originals, given, 0, False)
+                _store(given, 0, x, originals if direction > 0 else rows, False, direction > 0)
             elif k == axis:
-                if way > 0:
+                if direction > 0:
                     _join(x, own, job.even, len(job.inward))
                     for odd in range(2):
                         group = own[job.even :] if odd else own[: job.even]
                         n, at = len(group), parts * (fronts.wide_start[-1] + odd * job.even**2)
                         _load(x, group, given, 0, before)
-                        _product(factors, at, n, parts * n, given, out, transposed, way)
+                        _product(factors, at, n, parts * n, given, out, transposed, direction)
                         _store(out, 0, x, group, after, False)
-            elif (way > 0) != transposed:
+            elif (direction > 0) != transposed:
                 _load(x, own, given, 0, before)
                 if transposed:
                     _load(x, rows, given, w, before)
                 at = parts * fronts.tall_start[k]
-                _product(factors, at, w + r, parts * w, given, out, transposed, way)
+                _product(factors, at, w + r, parts * w, given, out, transposed, direction)
                 _store(out, 0, x, own, after, False)
                 if not transposed:
                     _store(out, w, x, rows, after, True)
             elif r > 0:
                 _load(x, own if transposed else rows, given, 0, before)
                 at = parts * fronts.wide_start[k]
-                _product(factors, at, w, parts * r, given, out, transposed, way)
+                _product(factors, at, w, parts * r, given, out, transposed, direction)
                 _store(out, 0, x, rows if transposed else own, after, True)
-        if way < 0:
+        if direction < 0:
             _scatter(fronts.first, members, x, job.sources, job.after, job.outward, job.solution)
-
-
-@compiled
-def through_panel(
-    job: Job, at: int, rows: Array, columns: Array, replaced: int, given: Array, out: Array
-) -> None:
-    """Multiply by one panel or its transpose, whose rows and columns stand for those rows of x.
-
-    The first ``replaced`` rows of the product replace those of x, and the others are added.
-    """
-    parts, transposed = job.parts, job.transposed
-    source, target = (rows, columns) if transposed else (columns, rows)
-    before, after = parts == 2 and not transposed, parts == 2 and transposed
-    _load(job.x, source, given, 0, before)
-    _product(job.factors, parts * at, len(rows), parts * len(columns), given, out, transposed, 1)
-    _store(out, 0, job.x, target[:replaced], after, False)
-    _store(out, replaced, job.x, target[replaced:], after, True)
-
-
-@compiled
-def join(x: Array, axis: Array, even: int, width: int) -> None:
-    _join(x, axis, even, width)
 
 
 @uncounted
@@ -223,7 +213,7 @@ def _gather(
     columns: Array,
     x: Array,
 ) -> None:
-    """Fill a piece's rows of x from the block, and its copies with zeros."""
+    """Fill a subtree's rows of x from the block, and its copies with zeros."""
     halves, width = sources.shape[1], len(columns)
     for i in copies:
         for j in range(x.shape[1]):

@@ -12,23 +12,24 @@ import sys
 import threading
 from collections.abc import Iterator
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from attrs import field, frozen
 
+from h2flow import InputError
 from h2flow.interfaces import Array, Factorization, Factorizer, LinearSolver, Sparse
 from h2flow.linalg import offer_product, unit_maxima
-from h2flow.runtime import Ranks, boolean, count, fraction, rank_group, serial_blas
-from h2flow_linsolvers._multifrontal._mirror import find_mirror
+from h2flow.runtime import boolean, fraction, serial_blas
+from h2flow_linsolvers._mirror import find_mirror
 from h2flow_linsolvers._ordering import adjacency, elimination_order, equilibrate
-from h2flow_linsolvers._room import require_room
 from h2flow_linsolvers._scaled import (
     Attempt,
     ScaledFactors,
     Scales,
     canonical,
     first_accurate,
+    require_room,
     rescaled,
 )
 from h2flow_linsolvers._superlu import by_superlu
@@ -52,6 +53,14 @@ def _kernel_class() -> type[Kernel]:
     return Kernel
 
 
+def _one_rank(_: Any, attribute: Any, value: Any) -> None:
+    if value != 1:
+        raise InputError(
+            f"{attribute.name} = {value!r} needs a solver that shares its factors among MPI ranks, "
+            'and "multifrontal" does not. Set linear_solver = "petsc".'
+        )
+
+
 @frozen(kw_only=True)
 class Multifrontal(LinearSolver):
     """Sparse LU by the compiled kernel, or by SuperLU where that is not worthwhile or fails.
@@ -60,20 +69,12 @@ class Multifrontal(LinearSolver):
         kernel: False leaves every matrix to SuperLU.
         pivot_threshold: SuperLU keeps a diagonal pivot that is at least this share of the largest
             entry in its column. Larger is more accurate, but makes more fill.
-        ranks: How many MPI ranks share each of the kernel's factorisations.
+        ranks: Must be 1, since each MPI rank holds whole factors.
     """
 
     kernel: bool = field(default=True, validator=boolean)
     pivot_threshold: float = field(default=1e-3, validator=fraction)
-    ranks: int = field(default=1, validator=count(1))
-
-    def __attrs_post_init__(self) -> None:
-        _ = self.sharing_ranks  # Refuses ``ranks`` that do not fit the job.
-
-    @property
-    def sharing_ranks(self) -> int:
-        group = rank_group(self.ranks) if self.ranks > 1 else None
-        return group.size if group else 1
+    ranks: int = field(default=1, validator=_one_rank)
 
     def factorize(self, matrix: Sparse) -> Factorization:
         return self.analyze(matrix)(matrix)
@@ -91,8 +92,6 @@ class _Analysis:
     def __init__(self, pattern: Sparse, options: Multifrontal) -> None:
         self._pattern, self._threshold = pattern, options.pivot_threshold
         self._uses_kernel = options.kernel and pattern.shape[0] >= KERNEL_SIZE
-        self._ranks = options.ranks
-        self._shared: dict[tuple[Kernel, Ranks], Kernel] = {}
         self._lock = threading.Lock()
 
     def __call__(self, matrix: Sparse) -> Factorization:
@@ -136,16 +135,7 @@ class _Analysis:
             with self._lock:
                 kernel = getattr(self, name)
             if kernel is not None:
-                yield self._for_group(kernel)
-
-    def _for_group(self, kernel: Kernel) -> Kernel:
-        if self._ranks == 1 or (group := rank_group(self._ranks)) is None:
-            return kernel
-        from h2flow_linsolvers._multifrontal._shared import SharedKernel
-
-        if (kernel, group) not in self._shared:
-            self._shared[kernel, group] = SharedKernel(kernel, group)
-        return self._shared[kernel, group]
+                yield kernel
 
     def _attempts(self, matrix: Sparse) -> Iterator[tuple[Attempt, Scales]]:
         """Ways to factorise, each with its row and column scales, the fastest first."""

@@ -14,7 +14,7 @@ from h2flow_linsolvers._ordering import equilibrate
 from h2flow_linsolvers._scaled import rescaled
 
 ROUNDING = 1e-11  # How far mirrored entries may differ, once the pivots are scaled to near one.
-MAX_ROUNDS = 12  # Unknowns that look alike to this many neighbours' distance are not told apart.
+MAX_SWEEPS = 12  # Unknowns that look alike to this many neighbours' distance are not told apart.
 SAME_KEY = 1e-9  # Keys this close differ only by rounding, summed over a neighbourhood.
 PLANE_ROW = 30  # Entries in a row of a plane flow's matrix.
 SIGNIFICANT = 1e-8  # A smaller product of two mirrored entries is too weak to fix a sign.
@@ -67,12 +67,12 @@ def _images(magnitude: Sparse, most: float) -> Array | None:
 
     The square of the number that are their own images may be at ``most`` that.
 
-    Each round mixes the neighbours' keys into an unknown's own, by an arbitrary smooth hash, and
+    Each sweep mixes the neighbours' keys into an unknown's own, by an arbitrary smooth hash, and
     splits the groups (``colours``) whose keys then differ. Mirror images never split.
     """
     size = magnitude.shape[0]
     colours, key = np.zeros(size, int), np.zeros(size)
-    for _ in range(MAX_ROUNDS):
+    for _ in range(MAX_SWEEPS):
         key = magnitude @ np.cos(key) / 3 + magnitude.T @ np.sin(key + 1) / 7
         order = np.lexsort((key, colours))
         is_new = (np.diff(colours[order]) > 0) | (np.diff(key[order]) > SAME_KEY)
