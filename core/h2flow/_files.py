@@ -28,7 +28,7 @@ CONTROLLERS = ("full", *EXPORTED, "none")
 def checked_name(name: str, key: str = "name") -> str:
     """An export's or a simulation's name. In lower case: some file systems ignore the case."""
     if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}", name.lower()):
-        raise InputError(f"{key} = {name!r} must be up to 40 letters, digits, '-' and '_'.")
+        raise InputError.about(key, f"= {name!r} must be up to 40 letters, digits, '-' and '_'.")
     return name.lower()
 
 

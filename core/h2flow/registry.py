@@ -26,6 +26,7 @@ from h2flow._runtime import (
     allow_cores,
     auto_or,
     count,
+    in_table,
     loaded_libraries,
     one_of,
     positive,
@@ -144,7 +145,7 @@ def create(kind: str, name: str, options: Mapping[str, Any] | None = None) -> An
     try:
         backend = factory(**(options or {}))
     except InputError as error:
-        raise InputError(f"options.{kind}.{error}") from error
+        raise in_table(error, f"options.{kind}") from error
     if not isinstance(backend, INTERFACES[kind]):
         raise InputError(f"{kind} = '{name}' does not implement {INTERFACES[kind].__name__}.")
     return backend

@@ -11,7 +11,7 @@ from h2flow._files import CONTINUOUS, DISCRETE
 from h2flow._pipeline._export_table import stated_options
 from h2flow._pipeline._report import reporting
 from h2flow._pipeline._simulate import developed_shedding
-from h2flow._runtime import ComputationError, InputError, serial_blas
+from h2flow._runtime import ComputationError, InputError, in_file, serial_blas
 from h2flow.io import Export, Folder, Inputs, Output, Result, controller_settings, load
 from h2flow.linalg import Workspace
 from h2flow.loops import Controller, Gains, SmallModel, find_margins, reynolds_range, small_model
@@ -66,7 +66,7 @@ def _optimal_gains(result: Result) -> Gains:
     try:
         check_has_controller(gains)
     except InputError as error:
-        raise InputError(f"{result.folder}: {error}") from error
+        raise in_file(error, result.folder) from error
     return gains
 
 

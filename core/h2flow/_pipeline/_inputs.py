@@ -13,7 +13,7 @@ from typing import Any
 
 from attrs import fields, frozen
 
-from h2flow._runtime import InputError
+from h2flow._runtime import InputError, under_key
 from h2flow.io import (
     DIRECT,
     Case,
@@ -86,7 +86,7 @@ def section_inputs(name: str, section: Any) -> dict[str, Any]:
         try:
             inputs[key] = unparse(getattr(section, field.name), contents, keep_none=True)
         except InputError as error:
-            raise InputError(f"{key}: {error}") from error
+            raise under_key(error, key) from error
     return inputs
 
 

@@ -13,7 +13,7 @@ from attrs import evolve
 
 from h2flow._pipeline._inputs import CaseInputs, input_files
 from h2flow._pipeline._systems import build_system
-from h2flow._runtime import InputError, Progress, silent
+from h2flow._runtime import InputError, Progress, in_file, in_table, silent
 from h2flow.analysis import Spectrum, open_loop_spectrum
 from h2flow.design import Design, check_problem, design
 from h2flow.evaluation import Evaluation, evaluate_design
@@ -221,7 +221,7 @@ def _check_backends(case: Case) -> None:
             try:
                 case.backends.create(kind)
             except InputError as error:
-                raise InputError(f"{case._path}: backends.{error}") from error
+                raise in_file(in_table(error, "backends"), case._path) from error
 
 
 def _is_same(first: System, second: System) -> bool:

@@ -3,6 +3,7 @@
 import textwrap
 import tomllib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from h2flow._pipeline._inputs import section_inputs
 from h2flow._pipeline._job import Job
 from h2flow._pipeline._report import reporting
 from h2flow._pipeline._systems import dimension_of
-from h2flow._runtime import Checkpoint, ConvergenceError, InputError
+from h2flow._runtime import Checkpoint, ConvergenceError, InputError, in_table, top_key
 from h2flow.io import (
     Case,
     Inputs,
@@ -49,12 +50,10 @@ def place_job(job: Job) -> Placement:
 
     def search(checkpoint: Checkpoint) -> Placement:
         job.progress("placement", "searching for the best layout")
-        try:
+        with _naming_table():
             return find_placement(
                 job.workspace, case.design, case.placement, case.evaluation, checkpoint
             )
-        except InputError as error:
-            raise InputError(_in_table(error)) from error
 
     with reporting(job.folder):
         job.check_design()
@@ -71,10 +70,15 @@ def place_job(job: Job) -> Placement:
     return found
 
 
-def _in_table(error: InputError) -> str:
-    """The message, with its key under the name that it has in a case file."""
-    is_ours = str(error).split()[0] in fields_dict(PlacementOptions)
-    return f"placement.{error}" if is_ours else str(error)
+@contextmanager
+def _naming_table() -> Iterator[None]:
+    """Give a refused option the name that it has in a case file."""
+    try:
+        yield
+    except InputError as error:
+        if top_key(error) not in fields_dict(PlacementOptions):
+            raise
+        raise in_table(error, "placement") from error
 
 
 def _inputs(job: Job) -> Inputs:
@@ -92,14 +96,11 @@ def _inputs(job: Job) -> Inputs:
 def _check_early(case: Case) -> None:
     """Refuse bad placement options before the long computation of the base flow."""
     layout = Layout(**{kind: getattr(case, kind) for kind in kinds_of(case.design.problem)})
-    with blaming(case._path):
+    with blaming(case._path), _naming_table():
         dimension = dimension_of(case.model)
-    try:
         case.placement.check_problem(case.design.problem)
         if all(layout.of(kind) for kind in layout.kinds):
             case.placement.check(layout, dimension)
-    except InputError as error:
-        raise InputError(f"{case._path}: {_in_table(error)}") from error
 
 
 def _publish(job: Job, inputs: Inputs, found: Placement) -> None:

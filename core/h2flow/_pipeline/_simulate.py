@@ -155,8 +155,8 @@ def _controller(
     """The controller's kind, the controller, and the names of the results that it depends on."""
     word = choice.lower()
     if export.name and word not in EXPORTED:
-        raise InputError(
-            f"export = {export.name!r} goes only with the controller 'reduced' or 'sampled'."
+        raise InputError.about(
+            "export", f"= {export.name!r} goes only with the controller 'reduced' or 'sampled'."
         )
     if word == "none":
         return word, None, ["model"]
@@ -172,7 +172,9 @@ def _controller(
     if not path.is_file():
         is_export = word in result.summary.get("exports", ())
         hint = f"Use --export {word}." if is_export else suggestion(choice, CONTROLLERS)
-        raise InputError(f"controller = {choice!r} is neither a known kind nor a file. {hint}")
+        raise InputError.about(
+            "controller", f"= {choice!r} is neither a known kind nor a file. {hint}"
+        )
     folder.sources[path] = "the controller"
     return "file", load_controller(path), behind
 
@@ -201,9 +203,10 @@ def _start(result: Result, folder: Folder, start: str) -> Array | None:
     elif start.lower() == SHEDDING and not (path / HISTORY_ARRAYS).exists():
         return None
     elif not path.is_dir():
-        raise InputError(
-            f"start = {start!r} is neither a nonlinear run in {result.folder} nor a run's folder. "
-            f"{suggestion(start, [*known, SHEDDING])}"
+        raise InputError.about(
+            "start",
+            f"= {start!r} is neither a nonlinear run in {result.folder} nor a run's folder. "
+            f"{suggestion(start, [*known, SHEDDING])}",
         )
     folder.sources[path / HISTORY_ARRAYS] = "the start"
     return read_end_state(path, result.system.model)

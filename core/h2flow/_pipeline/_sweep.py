@@ -11,7 +11,7 @@ from h2flow._files import SWEEP_TABLE
 from h2flow._pipeline._job import Job
 from h2flow._pipeline._report import reporting
 from h2flow._pipeline._systems import _flow_problem, build_system
-from h2flow._runtime import ComputationError, H2FlowError, counted, warn
+from h2flow._runtime import ComputationError, H2FlowError, WriteError, counted, warn
 from h2flow.io import (
     Case,
     Cylinder,
@@ -61,9 +61,9 @@ def sweep_job(
                     point.check_design()
                 row |= _open_loop(point)
                 row |= _closed_loop(point) if designs else {}
+            except WriteError:  # No later case would fare better.
+                raise
             except H2FlowError as error:
-                if str(error).startswith("Cannot write"):  # No later case would fare better.
-                    raise
                 job.progress("sweep", f"case {count} failed: {error}")
                 row["error"] = str(error)
             earlier = point if "system" in vars(point) else earlier

@@ -8,7 +8,7 @@ from functools import partial
 from attrs import frozen
 
 from h2flow._pipeline._inputs import CaseInputs
-from h2flow._runtime import Array, InputError, check_job
+from h2flow._runtime import Array, InputError, check_job, in_table, top_key, under_key
 from h2flow.io import (
     Case,
     Cylinder,
@@ -85,10 +85,11 @@ def _flow_problem(model: Cylinder | Sphere | Flow) -> FlowProblem:
             model.mesh, model.reynolds, model.boundaries, model.markers, **model.keywords
         )
     except InputError as error:
-        if isinstance(model, Flow) and str(error).startswith(f"{model.markers}: "):
+        if top_key(error) in ("boundaries", "reynolds", *model.keywords):
+            raise in_table(error, "model") from error
+        if isinstance(model, Flow) and error.file is not None and error.file == model.markers:
             key = "markers"
-        names_key = str(error).startswith(("boundaries", "reynolds", *model.keywords))
-        raise InputError(f"model.{error}" if names_key else f"model.{key}: {error}") from error
+        raise under_key(error, f"model.{key}") from error
 
 
 @frozen

@@ -10,7 +10,13 @@ from h2flow._runtime._errors import (
     InputError,
     SingularError,
     StabilityError,
+    WriteError,
+    in_file,
+    in_table,
+    renamed,
     suggestion,
+    top_key,
+    under_key,
 )
 from h2flow._runtime._idle import allow_cores, occupying, on_idle_cores
 from h2flow._runtime._isolated import isolated

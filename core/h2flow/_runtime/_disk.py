@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TypeAlias
 
-from h2flow._runtime._errors import ComputationError, InputError
+from h2flow._runtime._errors import DiskError, InputError, UnwritableError
 from h2flow._runtime._mpi._session import current, is_first, on_first_rank
 
 #: A file's bytes, its text, or a function that writes it to a path with the right suffix.
@@ -32,8 +32,8 @@ def _writing(path: Path) -> Iterator[None]:
         message = f"Cannot write {path}: {error.strerror or error}."
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, None):
             advice = "Make room, then repeat the command: it goes on from the last saved stage."
-            raise ComputationError(f"{message} {advice}") from error
-        raise InputError(message) from error
+            raise DiskError(f"{message} {advice}") from error
+        raise UnwritableError(message) from error
 
 
 def _close_quietly(error: BaseException | None) -> None:
@@ -116,7 +116,7 @@ def exclusive(folder: Path, lock: Path) -> Iterator[None]:
         return
     is_new = not os.path.lexists(folder)
     if not is_new and not os.path.isdir(folder):
-        raise InputError(f"Cannot write results to {folder}: it is not a folder.")
+        raise UnwritableError(f"Cannot write results to {folder}: it is not a folder.")
     with _writing(folder):
         lock.parent.mkdir(parents=True, exist_ok=True)
         if not (os.access(folder, os.W_OK) and os.access(lock.parent, os.W_OK)):

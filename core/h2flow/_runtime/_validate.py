@@ -1,4 +1,4 @@
-"""attrs validators whose messages start with the field's name, so callers can prefix a section."""
+"""attrs validators. An error has the field's name as its key, so callers can add its table."""
 
 import math
 from collections.abc import Callable
@@ -13,14 +13,14 @@ Validator: TypeAlias = Callable[[Any, Any, Any], None]
 def check_positive(name: str, value: Any) -> None:
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not (is_number and math.isfinite(value) and value > 0):
-        raise InputError(f"{name} = {value!r} must be a positive, finite number.")
+        raise InputError.about(name, f"= {value!r} must be a positive, finite number.")
 
 
 def check_count(name: str, value: Any, low: int, high: float = math.inf) -> None:
     is_whole = isinstance(value, Integral) and not isinstance(value, bool)
     if not (is_whole and low <= int(value) <= high):
         span = f"from {low} to {high}" if high < math.inf else f"of at least {low}"
-        raise InputError(f"{name} = {value!r} must be a whole number {span}.")
+        raise InputError.about(name, f"= {value!r} must be a whole number {span}.")
 
 
 def positive(_: Any, field: Any, value: Any) -> None:
@@ -37,7 +37,7 @@ def fraction(_: Any, field: Any, value: Any) -> None:
     """
     check_positive(field.name, value)
     if value >= 1:
-        raise InputError(f"{field.name} = {value!r} must be below 1.")
+        raise InputError.about(field.name, f"= {value!r} must be below 1.")
 
 
 def boolean(_: Any, field: Any, value: Any) -> None:
@@ -49,7 +49,7 @@ def boolean(_: Any, field: Any, value: Any) -> None:
         value: The value to check.
     """
     if not isinstance(value, bool):
-        raise InputError(f"{field.name} = {value!r} must be true or false.")
+        raise InputError.about(field.name, f"= {value!r} must be true or false.")
 
 
 def count(low: int, high: float = math.inf) -> Validator:
@@ -71,8 +71,8 @@ def one_of(*choices: str) -> Validator:
 
     def check(_: Any, field: Any, value: Any) -> None:
         if value not in choices:
-            raise InputError(
-                f"{field.name} = {value!r} is not known. {suggestion(str(value), choices)}"
+            raise InputError.about(
+                field.name, f"= {value!r} is not known. {suggestion(str(value), choices)}"
             )
 
     return check

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from attrs import NOTHING, fields_dict
 
-from h2flow._runtime._errors import InputError, suggestion
+from h2flow._runtime._errors import InputError, in_table, suggestion
 from h2flow._runtime._types import Array
 
 T = TypeVar("T")
@@ -24,7 +24,7 @@ def as_numbers(name: str, value: Any, lengths: tuple[int, ...], form: str) -> tu
     value = value.tolist() if isinstance(value, np.ndarray) else value
     items = value if isinstance(value, list | tuple) else [value]
     if len(items) not in lengths or not all(map(is_number, items)):
-        raise InputError(f"{name} = {value!r} must be {form}, in finite numbers.")
+        raise InputError.about(name, f"= {value!r} must be {form}, in finite numbers.")
     return tuple(map(float, items))
 
 
@@ -47,7 +47,9 @@ def as_box(name: str, value: Any, dimension: int | None = None) -> tuple[float, 
     else:
         box = as_numbers(name, value, (2 * dimension,), box_form(dimension))
     if any(low > high for low, high in zip(box[::2], box[1::2], strict=True)):
-        raise InputError(f"{name} = {list(box)} is empty: the order is {box_form(len(box) // 2)}.")
+        raise InputError.about(
+            name, f"= {list(box)} is empty: the order is {box_form(len(box) // 2)}."
+        )
     return box
 
 
@@ -61,15 +63,17 @@ def from_table(kind: type[T], name: str, table: Any) -> T:
     if isinstance(table, kind):
         return table
     if not isinstance(table, Mapping):
-        raise InputError(f"{name} = {table!r} must be a {kind.__name__} or a table of its keys.")
+        raise InputError.about(
+            name, f"= {table!r} must be a {kind.__name__} or a table of its keys."
+        )
     known = fields_dict(kind)  # type: ignore[arg-type]
     for key in table:
         if key not in known:
-            raise InputError(f"{name}.{key} is not known. {suggestion(str(key), known)}")
+            raise InputError.about(f"{name}.{key}", f"is not known. {suggestion(str(key), known)}")
     for key, attribute in known.items():
         if attribute.default is NOTHING and key not in table:
-            raise InputError(f"{name}.{key} is required.")
+            raise InputError.about(f"{name}.{key}", "is required.")
     try:
         return kind(**table)
     except InputError as error:
-        raise InputError(f"{name}.{error}") from error
+        raise in_table(error, name) from error

@@ -16,6 +16,11 @@ if TYPE_CHECKING:
     from h2flow.io import Folder
 
 
+def flag(key: str) -> str:
+    """The flag that sets this option of the library."""
+    return "--" + key.replace("_", "-")
+
+
 def add_case_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("case", metavar="CASE", type=Path, help="the case file")
     add_run_arguments(parser, "results/NAME")

@@ -1,7 +1,6 @@
 """Reduce a finished run's compensator to a small controller, and measure its robustness."""
 
 import argparse
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,8 +8,8 @@ from typing import Any
 from attrs import fields_dict
 
 from h2flow._files import CONTINUOUS, DISCRETE, checked_name
-from h2flow._runtime import InputError, percent
-from h2flow.cli._common import add_output_arguments, results_from
+from h2flow._runtime import InputError, percent, renamed, top_key
+from h2flow.cli._common import add_output_arguments, flag, results_from
 from h2flow.cli._printing import print_table, print_tolerance
 
 
@@ -76,13 +75,9 @@ def execute(arguments: argparse.Namespace) -> None:
             search = not arguments.no_reynolds_range
             summary = export_job(folder, export, unset | flags, search_reynolds=search)
     except InputError as error:  # Name the flag or the case's key, whichever gave the value.
-
-        def source(key: re.Match[str]) -> str:
-            return "--" + key[0].replace("_", "-") if key[0] in flags else f"export.{key[0]}"
-
-        raise InputError(
-            re.sub(rf"^({'|'.join(keys)})(?= =| needs)", source, str(error))
-        ) from error
+        if (blamed := top_key(error)) is None or blamed not in keys:
+            raise
+        raise renamed(error, flag(blamed) if blamed in flags else f"export.{blamed}") from error
     controller = summary["controller"]
     _print_controller(summary)
     print_table(MARGIN_HEADER, margin_rows(summary["margins"]))

@@ -1,7 +1,6 @@
 """Run a finished design's closed loop in time, linear or nonlinear."""
 
 import argparse
-import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,8 +8,8 @@ from typing import Any
 from attrs import fields_dict
 
 from h2flow._files import CONTROLLERS, MEAN_FLOW
-from h2flow._runtime import InputError
-from h2flow.cli._common import add_output_arguments, results_from
+from h2flow._runtime import InputError, renamed, top_key
+from h2flow.cli._common import add_output_arguments, flag, results_from
 from h2flow.cli._printing import print_heading, print_table, print_terms
 
 Flags = dict[str, tuple[str, Callable[[str], Any], str]]
@@ -61,10 +60,6 @@ _NONLINEAR: Flags = {
 }
 
 
-def _flag(key: str) -> str:
-    return "--" + key.replace("_", "-")
-
-
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="a folder of results")
     parser.add_argument(
@@ -74,7 +69,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     for title, flags in groups.items():
         group = parser.add_argument_group(title)
         for key, (placeholder, kind, text) in flags.items():
-            group.add_argument(_flag(key), metavar=placeholder, type=kind, help=text)
+            group.add_argument(flag(key), metavar=placeholder, type=kind, help=text)
     add_output_arguments(parser)
 
 
@@ -84,12 +79,13 @@ def execute(arguments: argparse.Namespace) -> None:
     for key in _LINEAR if arguments.nonlinear else _NONLINEAR:
         if key in given:
             fault = "does not go with" if arguments.nonlinear else "needs"
-            raise InputError(f"{_flag(key)} {fault} --nonlinear.")
+            raise InputError(f"{flag(key)} {fault} --nonlinear.")
     try:
         _simulate(arguments, given)
     except InputError as error:  # Name the flag, --time-step, where the library says time_step.
-        option = rf"(?<![\w./-])({'|'.join(keys)})(?= = [^']| is given)|^({'|'.join(keys)})(?= = )"
-        raise InputError(re.sub(option, lambda m: _flag(m[0]), str(error))) from error
+        if (blamed := top_key(error)) is None or blamed not in keys:
+            raise
+        raise renamed(error, flag(blamed)) from error
 
 
 def _simulate(arguments: argparse.Namespace, given: dict[str, Any]) -> None:

@@ -14,7 +14,7 @@ from typing import Any
 import tomli_w
 from attrs import evolve, field, frozen
 
-from h2flow._runtime import MAX_CASE_BYTES, MAX_DEVICES, InputError, decoded
+from h2flow._runtime import MAX_CASE_BYTES, MAX_DEVICES, InputError, WriteError, decoded, in_file
 from h2flow.design import DesignOptions
 from h2flow.evaluation import EvaluationOptions
 from h2flow.io._formats import check_readable
@@ -101,10 +101,10 @@ def blaming(path: Path) -> Iterator[None]:
     """Put the case file's name before any refusal."""
     try:
         yield
+    except WriteError:
+        raise
     except InputError as error:
-        if str(error).startswith((f"{path}: ", "Cannot write")):
-            raise
-        raise InputError(f"{path}: {error}") from error
+        raise in_file(error, path) from error
 
 
 def read_case(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:

@@ -9,7 +9,18 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from h2flow._runtime import MAX_SIGNALS, Array, InputError, Sparse, check_job, suggestion, warn
+from h2flow._runtime import (
+    MAX_SIGNALS,
+    Array,
+    InputError,
+    Sparse,
+    check_job,
+    renamed,
+    suggestion,
+    top_key,
+    under_key,
+    warn,
+)
 from h2flow.io._formats import Contents, read_matrices
 from h2flow.io._mass import could_fit, is_named_as_mass, may_be_mass
 from h2flow.io._modifiers import MODIFIERS, is_unexplained_triangle, modified
@@ -93,7 +104,7 @@ def read_system(
     keys: dict[str, Any] = dict(zip(_SETTINGS, (recognise, A_sign, dirichlet, dt), strict=True))
     for key, name in zip(("file", *NAMES), given, strict=True):
         if name is not None and not isinstance(name, str | os.PathLike):
-            raise InputError(f"{key} must be a file's name. System.from_matrices takes arrays.")
+            raise InputError.about(key, "must be a file's name. System.from_matrices takes arrays.")
         keys[key] = name
     for key in ("file", *NAMES, "dirichlet"):
         if key in _ABSENT and isinstance(keys[key], str) and plain_word(keys[key]) == _ABSENT[key]:
@@ -112,10 +123,10 @@ def system_from_sources(keys: Mapping[str, Any], prefix: str = "") -> System:
         check_step(keys.get("dt"))
         return _system(files, {key: keys[key] for key in _SETTINGS if key in keys})
     except InputError as error:
-        name, _, cause = str(error).partition(" ")
-        is_key = name.rstrip(":") in ("file", *NAMES, *_SETTINGS)
-        culprit = f"{name} (from {files.origins[name]})" if name in files.origins else name
-        raise InputError(f"{prefix * is_key}{culprit} {cause}") from error
+        if (key := top_key(error)) not in ("file", *NAMES, *_SETTINGS):
+            raise
+        origin = f" (from {files.origins[key]})" if key in files.origins else ""
+        raise renamed(error, f"{prefix}{key}{origin}") from error
 
 
 def _system(files: "_Files", settings: dict[str, Any]) -> System:
@@ -136,7 +147,9 @@ def _system(files: "_Files", settings: dict[str, Any]) -> System:
         _check_no_mass(files, max(matrices["A"].shape, default=1), only_named=not recognise)
     _check_signals(matrices)
     if dt and settings.get("A_sign") == -1:
-        raise InputError('A_sign = -1 is for continuous time. With dt, write "FILE:negated".')
+        raise InputError.about(
+            "A_sign", '= -1 is for continuous time. With dt, write "FILE:negated".'
+        )
     if dt:
         matrices = continuous(matrices, dt)
     elif dt is None and recognise:
@@ -167,7 +180,7 @@ class _Files:
                 for name, origin in found.items():
                     matrices[name], self.origins[name] = self._pick(name, origin), origin
             except InputError as error:
-                raise InputError(f"{key}: {error}") from error
+                raise under_key(error, key) from error
         return matrices
 
     def variables(self, path: Path, names: Collection[str]) -> dict[str, Any]:
@@ -257,8 +270,9 @@ def _mask(values: Array | Sparse, A: Array | Sparse) -> Array:
     """Numbers of rows in a file could count from 0 or from 1, so only a mask will do."""
     n = max(A.shape, default=1)
     if np.prod(values.shape) != n or not np.isin(dense(values), (0, 1)).all():
-        raise InputError(
-            f"dirichlet must be a mask of {n:,} entries: 1 at each boundary row, and 0 elsewhere."
+        raise InputError.about(
+            "dirichlet",
+            f"must be a mask of {n:,} entries: 1 at each boundary row, and 0 elsewhere.",
         )
     return dense(values).ravel() != 0
 
@@ -279,9 +293,10 @@ def _check_no_mass(files: _Files, n: int, *, only_named: bool) -> None:
         names.sort(key=is_named_as_mass, reverse=True)
         for name, matrix in files.variables(path, names).items():
             if may_be_mass(name, matrix, n):
-                raise InputError(
-                    f"E is not given, but {path} holds {name}. If that is the mass matrix, set "
-                    f'E = "{path.name}:{name}". If there is none, set E = "identity".'
+                raise InputError.about(
+                    "E",
+                    f"is not given, but {path} holds {name}. If that is the mass matrix, set "
+                    f'E = "{path.name}:{name}". If there is none, set E = "identity".',
                 )
 
 
@@ -296,9 +311,10 @@ def _check_no_constraint(files: _Files, matrices: Mapping[str, Any]) -> None:
                 continue
             shape = shape or np.shape(files.variables(path, [name])[name])
             if len(shape) == 2 and 1 < min(shape) < max(shape) == n and not set(shape) <= signals:
-                raise InputError(
-                    f"G is not given, but {path} holds {name}. If that is a constraint, such as "
-                    f'the divergence, set G = "{path.name}:{name}". If not, set G = "none".'
+                raise InputError.about(
+                    "G",
+                    f"is not given, but {path} holds {name}. If that is a constraint, such as "
+                    f'the divergence, set G = "{path.name}:{name}". If not, set G = "none".',
                 )
 
 
@@ -330,7 +346,7 @@ def _check_job(matrices: Mapping[str, Any]) -> None:
     try:
         check_job(max(A.shape, default=1) + multipliers, A.size)
     except InputError as error:
-        raise InputError(f"A is too large: {error}") from error
+        raise InputError.about("A", f"is too large: {error}") from error
 
 
 def _check_signals(matrices: Mapping[str, Any]) -> None:
@@ -340,7 +356,7 @@ def _check_signals(matrices: Mapping[str, Any]) -> None:
         shape = matrices[name].shape if name in matrices else ()
         if len(shape) == 2 and shape[1 - axis] == n:
             if shape[axis] > MAX_SIGNALS:
-                raise InputError(f"{name} {too_many_signals(name, shape[axis])}")
+                raise InputError.about(name, too_many_signals(name, shape[axis]))
             check_signal_memory(name, n, shape[axis])
 
 

@@ -28,10 +28,11 @@ def check_continuous(steps: Mapping[str, Any], A: Array | Sparse, E: Array | Spa
         if _mean_eigenvalue(A, E) < -1:  # Those of a map lie in or near the unit disc.
             return
         example = f"{step.real:.15g}" if step.real > 0 else "its sample time"
-        raise InputError(
-            f"A comes with the time step {name} = {step:g}, so it may be a model in discrete time. "
+        raise InputError.about(
+            "A",
+            f"comes with the time step {name} = {step:g}, so it may be a model in discrete time. "
             f"If x[k+1] = A x[k] + B q[k], set dt = {example} to have it converted. If "
-            f"x' = A x + B q, and {name} is only a note, set dt = 0."
+            f"x' = A x + B q, and {name} is only a note, set dt = 0.",
         )
 
 
@@ -46,26 +47,30 @@ def _mean_eigenvalue(A: Array | Sparse, E: Array | Sparse | None) -> float:
 
 def check_step(dt: Any) -> None:
     if dt is not None and not (is_number(dt) and dt >= 0):
-        raise InputError(f"dt = {dt!r} must be 0 for continuous time, or the sample time.")
+        raise InputError.about("dt", f"= {dt!r} must be 0 for continuous time, or the sample time.")
 
 
 def continuous(matrices: Mapping[str, Any], dt: float) -> dict[str, Any]:
     """The model that gives ``E x[k+1] = A x[k] + B q[k] + Bd d[k]`` if its inputs are held."""
-    where = f"dt = {dt:g} cannot convert"
+    where = f"= {dt:g} cannot convert"
     if "W" in matrices:
-        raise InputError(f"{where} W, which may be per step or per unit of time. Give Bd instead.")
+        raise InputError.about(
+            "dt", f"{where} W, which may be per step or per unit of time. Give Bd instead."
+        )
     A, E, B, G, Bd = (matrices.get(name) for name in ("A", "E", "B", "G", "Bd"))
     given = Given.of(A, E, B, None, G, None, None, Bd, None)
     n, actuators = given.B.shape
     if n > MAX_STATES:
-        raise InputError(
-            f"{where} {n:,} states: the result is dense, and the limit {MAX_STATES:,}."
+        raise InputError.about(
+            "dt", f"{where} {n:,} states: the result is dense, and the limit {MAX_STATES:,}."
         )
     inputs = [given.B] if given.Bd is None else [given.B, dense(given.Bd)]
     try:
         step = np.linalg.solve(dense(given.E), np.hstack([dense(given.A), *inputs]))
     except np.linalg.LinAlgError:
-        raise InputError(f"{where} a model with a constraint or a singular E.") from None
+        raise InputError.about(
+            "dt", f"{where} a model with a constraint or a singular E."
+        ) from None
     rates = given.E @ _logarithm(step, where) / dt
     parts = zip(("A", "B", "Bd"), np.hsplit(rates, [n, n + actuators]), strict=True)
     return {**matrices, **{name: part for name, part in parts if name in matrices}}
@@ -76,9 +81,10 @@ def _logarithm(step: Array, where: str) -> Array:
     n, size = step.shape
     values = np.linalg.eigvals(step[:, :n])
     if (on_cut := (values.real <= 0) & (abs(values.imag) <= _ROUNDING * abs(values))).any():
-        raise InputError(
+        raise InputError.about(
+            "dt",
             f"{where} this model: its eigenvalue {values[on_cut][0].real:.3g} is not positive, so "
-            "no model in continuous time has it. Sample faster, or leave that mode out."
+            "no model in continuous time has it. Sample faster, or leave that mode out.",
         )
     scale = np.append(np.ones(n), [abs(column).max() or 1 for column in step[:, n:].T])
     whole = np.vstack([step / scale, np.eye(size)[n:]])
@@ -87,5 +93,7 @@ def _logarithm(step: Array, where: str) -> Array:
         found = found if np.iscomplexobj(whole) else found.real
         error = np.linalg.norm(scipy.linalg.expm(found) - whole) / np.linalg.norm(whole)
     if not error <= _ROUNDING:
-        raise InputError(f"{where} this model accurately: its A is too nearly singular.")
+        raise InputError.about(
+            "dt", f"{where} this model accurately: its A is too nearly singular."
+        )
     return np.asarray(found[:n] * scale)

@@ -15,7 +15,7 @@ from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_
 
 import attrs
 
-from h2flow._runtime import InputError, suggestion
+from h2flow._runtime import InputError, in_table, suggestion
 
 Section = TypeVar("Section")
 
@@ -89,7 +89,9 @@ def parse(cls: type[Section], table: Any, where: str, base: Path) -> Section:
     try:
         return cls(**values)
     except InputError as error:
-        raise InputError(f"{prefix}{error}") from error
+        if not where:
+            raise
+        raise in_table(error, where) from error
 
 
 def _public_fields(cls: Any) -> list[Any]:

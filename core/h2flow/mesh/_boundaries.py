@@ -87,7 +87,7 @@ class Boundary:
 def as_conditions(given: Any) -> dict[str, Condition]:
     """Check a ``boundaries`` table. A bare word stands for ``{type = word}``."""
     if not isinstance(given, Mapping):
-        raise InputError(f"boundaries = {given!r} must be a table of conditions, by name.")
+        raise InputError.about("boundaries", f"= {given!r} must be a table of conditions, by name.")
     tables = {str(k): {"type": v} if isinstance(v, str) else v for k, v in given.items()}
     return {name: from_table(Condition, f"boundaries.{name}", t) for name, t in tables.items()}
 
@@ -96,8 +96,9 @@ def check_inflows(conditions: Mapping[str, Condition]) -> None:
     """Refuse an inflow that has no velocity. Only a supplied base flow can do without."""
     for name, condition in conditions.items():
         if condition.type == "inflow" and condition.velocity is None:
-            raise InputError(
-                f"boundaries.{name}.velocity is required for an inflow, as in velocity = [1, 0]."
+            raise InputError.about(
+                f"boundaries.{name}.velocity",
+                "is required for an inflow, as in velocity = [1, 0].",
             )
 
 
@@ -122,16 +123,17 @@ def assign(mesh: Mesh, conditions: Mapping[str, Condition]) -> tuple[Boundary, .
         box_on_name = (first.box is None) != (second.box is None)
         if not (is_part or box_on_name or evolve(first, box=None) == evolve(second, box=None)):
             where = place(mesh.exterior.corners[shared.argmax()].mean(axis=0))
-            raise InputError(
-                f"boundaries.{winner} and boundaries.{loser} give different conditions to the "
-                f"{mesh.simplex.facet_name} at {where}."
+            raise InputError.about(
+                f"boundaries.{winner}",
+                f"and boundaries.{loser} give different conditions to the "
+                f"{mesh.simplex.facet_name} at {where}.",
             )
         kept[loser] &= ~shared
     bare = np.ones(len(mesh.exterior.nodes), dtype=bool)
     for facets in kept.values():
         bare &= ~facets
     if bare.any():
-        raise InputError(_bare_message(mesh, bare))
+        raise _bare_error(mesh, bare)
     return tuple(
         Boundary(name, conditions[name], np.flatnonzero(kept[name]))
         for name in sorted(kept)
@@ -142,8 +144,8 @@ def assign(mesh: Mesh, conditions: Mapping[str, Condition]) -> tuple[Boundary, .
 def check_length(mesh: Mesh, name: str, value: Sequence[float] | None, form: str) -> None:
     """Refuse a position, a velocity or a box that is not of the ``form`` that this mesh needs."""
     if value is not None and len(value) != len(form.split(",")):
-        raise InputError(
-            f"{name} = {list(value)} must be {form} in a flow on {mesh.simplex.plural}."
+        raise InputError.about(
+            name, f"= {list(value)} must be {form} in a flow on {mesh.simplex.plural}."
         )
 
 
@@ -151,9 +153,10 @@ def _check_dimension(mesh: Mesh, name: str, condition: Condition) -> None:
     check_length(mesh, f"{name}.velocity", condition.velocity, point_form(mesh.dimension, "uvw"))
     check_length(mesh, f"{name}.box", condition.box, box_form(mesh.dimension))
     if mesh.dimension == 2 and isinstance(condition.rotation, tuple):
-        raise InputError(
-            f"{name}.rotation = {list(condition.rotation)} must be one number on triangles, which "
-            "can turn only about z."
+        raise InputError.about(
+            f"{name}.rotation",
+            f"= {list(condition.rotation)} must be one number on triangles, which "
+            "can turn only about z.",
         )
 
 
@@ -165,9 +168,10 @@ def _claim(mesh: Mesh, key: str, condition: Condition) -> Array:
         slack = min(_BOX_ROUNDING * np.abs(corners).max(), _BOX_EDGE_SHARE * shortest)
         facets = np.asarray(in_box(corners, condition.box, slack).all(axis=1))
         if not facets.any():
-            raise InputError(
-                f"boundaries.{key}.box = {list(condition.box)} holds no whole boundary "
-                f"{mesh.simplex.facet_name}. The mesh spans {span(mesh.points)}."
+            raise InputError.about(
+                f"boundaries.{key}.box",
+                f"= {list(condition.box)} holds no whole boundary "
+                f"{mesh.simplex.facet_name}. The mesh spans {span(mesh.points)}.",
             )
         return facets
     alike = [name for name in mesh.boundaries if _word(name) == _word(key)]
@@ -175,12 +179,15 @@ def _claim(mesh: Mesh, key: str, condition: Condition) -> Array:
     name = alike[0] if name is None and len(alike) == 1 else name
     if name not in mesh.boundaries or name is None:
         hint = suggestion(key, mesh.boundaries).partition("Choices")[0]
-        raise InputError(f"boundaries.{key} is not a boundary of the mesh. {hint}{_listing(mesh)}")
+        raise InputError.about(
+            f"boundaries.{key}", f"is not a boundary of the mesh. {hint}{_listing(mesh)}"
+        )
     facets, is_exterior = mesh.find_facets(mesh.boundaries[name])
     if not (facets.any() and is_exterior):
-        raise InputError(
-            f"boundaries.{key} does not lie wholly on the edge of the fluid. A wall inside the "
-            "fluid must be a hole in the mesh."
+        raise InputError.about(
+            f"boundaries.{key}",
+            "does not lie wholly on the edge of the fluid. A wall inside the "
+            "fluid must be a hole in the mesh.",
         )
     return facets
 
@@ -208,12 +215,13 @@ def _listing(mesh: Mesh) -> str:
     return f"The mesh's boundaries: {', '.join(names[:_LISTED])}{more}."
 
 
-def _bare_message(mesh: Mesh, bare: Array) -> str:
+def _bare_error(mesh: Mesh, bare: Array) -> InputError:
     """The error for the ``bare`` facets, which no entry gives a condition."""
     names = [f"'{name}'" for name in _names_of(mesh, bare)]
     facets = f"{mesh.simplex.facet_name}s"
     what = f"{facets} of {', '.join(names[:_LISTED_BARE])}" if names else f"unnamed {facets}"
     box = span(mesh.exterior.corners[bare].reshape(-1, mesh.dimension))
-    return (
-        f"boundaries gives no condition to {bare.sum()} {what}, in the box {box}. {_listing(mesh)}"
+    return InputError.about(
+        "boundaries",
+        f"gives no condition to {bare.sum()} {what}, in the box {box}. {_listing(mesh)}",
     )

@@ -121,7 +121,9 @@ class Data:
         dimension = points.shape[1]
         if self.origin is not None and len(self.origin) != dimension:
             form = point_form(dimension, own_axes)
-            raise InputError(f"data.origin = {list(self.origin)} must be {form} for this mesh.")
+            raise InputError.about(
+                "data.origin", f"= {list(self.origin)} must be {form} for this mesh."
+            )
         turn = self._turn(dimension, own_axes)
         return np.asarray(points @ turn / (self.length_factor or 1) + (self.origin or 0.0))
 
@@ -131,9 +133,9 @@ class Data:
             return np.array([[self.viscosity_factor or 1.0]])
         factors = self.velocity_factor or (1.0,)
         if dimension == 3 and (len(factors) == 2 or 0 in factors):
-            raise InputError(
-                f"data.velocity_factor = {list(factors)} must be one number on tetrahedra, or "
-                "three that are not 0."
+            raise InputError.about(
+                "data.velocity_factor",
+                f"= {list(factors)} must be one number on tetrahedra, or three that are not 0.",
             )
         turn = np.eye(width)
         turn[:dimension, :dimension] = self._turn(dimension, own_axes)
@@ -144,9 +146,10 @@ class Data:
         own = list(own_axes[:dimension])
         axes = self.axes or own
         if sorted(axis[-1] for axis in axes) != sorted(own):
-            raise InputError(
-                f"data.axes = {list(axes)} must name each of the axes that the data spans, which "
-                f"are {', '.join(own)}."
+            raise InputError.about(
+                "data.axes",
+                f"= {list(axes)} must name each of the axes that the data spans, which "
+                f"are {', '.join(own)}.",
             )
         signs = [[-1 if axis[0] == "-" else 1] for axis in axes]
         return np.asarray(np.eye(dimension)[[own.index(axis[-1]) for axis in axes]] * signs)

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from attrs import evolve, frozen
 
-from h2flow._runtime import Array, InputError
+from h2flow._runtime import Array, InputError, under_key
 from h2flow.mesh import Field, Samples, Wanted, place, read_field, span, split_name, times_of
 from h2flow.models._data import Data
 
@@ -58,18 +58,18 @@ class Quantity:
             if fill is None:
                 self._check_gaps(samples, nodes, needed, "")
         except InputError as error:
-            raise InputError(f"{self.key}: {error}") from error
+            raise under_key(error, self.key) from error
         return samples, {"array": None}
 
     def frames(self, nodes: Array, given: Any, keys: Data) -> Iterator[tuple[float, Array]]:
         """Each time of a file that ``keys`` selects, or every one, and the values at the nodes."""
         if not isinstance(given, str | PathLike):
-            raise InputError(f'{self.key} must be "FILE:ARRAY", not {type(given).__name__}.')
+            raise InputError.about(self.key, f'must be "FILE:ARRAY", not {type(given).__name__}.')
         every = evolve(keys, time="mean" if keys.time is None else keys.time)
         path, wanted = self._wanted(given, every, nodes.shape[1])
         # A file of grids lists its times. A table must be read for them.
         if not (times := times_of(path, wanted) or read_field(path, wanted).times):
-            raise InputError(f"{self.key}: {path}: the file states no times.")
+            raise InputError.about(self.key, f": {path}: the file states no times.")
         nowhere = np.zeros(len(nodes), dtype=bool)
         for time in sorted(times[index] for index in wanted.frames(times)):
             yield time, self.at(nodes, given, evolve(keys, time=time), None, nowhere)[0].values

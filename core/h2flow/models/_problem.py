@@ -46,14 +46,14 @@ _NO_WEIGHT = 1e-9  # A point device with less weight on free nodes than this has
 def check_reynolds(value: Any) -> None:
     check_positive("reynolds", value)
     if not 1e-20 <= value <= 1e20:  # It is one over the viscosity, in whichever units.
-        raise InputError(f"reynolds = {value!r} must lie between 1e-20 and 1e20.")
+        raise InputError.about("reynolds", f"= {value!r} must lie between 1e-20 and 1e20.")
 
 
 def check_wavenumber(value: Any) -> None:
     if not (is_number(value) and 0 <= value <= 1e12):
-        raise InputError(
-            f"spanwise_wavenumber = {value!r} must be 0 (a plane flow), or a positive number up to "
-            "1e12."
+        raise InputError.about(
+            "spanwise_wavenumber",
+            f"= {value!r} must be 0 (a plane flow), or a positive number up to 1e12.",
         )
 
 
@@ -89,9 +89,10 @@ class FlowProblem:
         check_reynolds(self.reynolds)
         check_wavenumber(self.spanwise_wavenumber)
         if self.spanwise_wavenumber and self.mesh.dimension == 3:
-            raise InputError(
-                f"spanwise_wavenumber = {self.spanwise_wavenumber:g} needs a mesh of triangles. "
-                "Tetrahedra resolve the span themselves, so leave it out."
+            raise InputError.about(
+                "spanwise_wavenumber",
+                f"= {self.spanwise_wavenumber:g} needs a mesh of triangles. "
+                "Tetrahedra resolve the span themselves, so leave it out.",
             )
         if self.supplied.velocity is None:
             check_inflows(self.conditions)
@@ -101,9 +102,10 @@ class FlowProblem:
         if self.spanwise_wavenumber:
             least = LONGEST_WAVE / np.ptp(mesh.points, axis=0).max()
             if is_closed and self.spanwise_wavenumber < least:
-                raise InputError(
-                    f"spanwise_wavenumber = {self.spanwise_wavenumber:g} is too small for a domain "
-                    f"with no outflow. Give at least {least:.2g}, or 0 for a plane flow."
+                raise InputError.about(
+                    "spanwise_wavenumber",
+                    f"= {self.spanwise_wavenumber:g} is too small for a domain "
+                    f"with no outflow. Give at least {least:.2g}, or 0 for a plane flow.",
                 )
             space, is_closed = with_span(mesh, boundaries, plane), False
         object.__setattr__(self, "boundaries", boundaries)
@@ -116,7 +118,7 @@ class FlowProblem:
             check_length(mesh, name, box, box_form(mesh.dimension))
             object.__setattr__(self, name, box)
             if box is not None and not self.cells_in(box).size:
-                raise InputError(f"{name} = {list(box)} holds the centre of no cell.")
+                raise InputError.about(name, f"= {list(box)} holds the centre of no cell.")
 
     @property
     def unknowns(self) -> int:

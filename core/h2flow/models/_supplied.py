@@ -55,12 +55,12 @@ def checked_fills(
     """The values for the gaps of the base flow and of the eddy viscosity, from all ``KEYS``."""
     for key in ("base_flow", "eddy_viscosity"):
         if given.get(f"{key}_fill") is not None and given.get(key) is None:
-            raise InputError(f"{key}_fill needs {key}, whose gaps it fills.")
+            raise InputError.about(f"{key}_fill", f"needs {key}, whose gaps it fills.")
     for key in ("eddy_viscosity", "eddy_viscosity_fill"):
         value = given.get(key)
         is_field = key == "eddy_viscosity" and not isinstance(value, int | float)
         if not (value is None or is_field or (is_number(value) and value >= 0)):
-            raise InputError(f"{key} = {value!r} must be zero, or a positive, finite number.")
+            raise InputError.about(key, f"= {value!r} must be zero, or a positive, finite number.")
     velocity, eddy = given.get("base_flow_fill"), given.get("eddy_viscosity_fill")
     if velocity is not None:
         form = " or ".join(point_form(dimension, "uvw") for dimension in dimensions)
@@ -86,14 +86,15 @@ def checked_data(given: Mapping[str, Any]) -> Data:
     }
     for key, (is_met, what) in needs.items():
         if getattr(keys, key) is not getattr(Data(), key) and not is_met:
-            raise InputError(f"data.{key} needs {what}, on which it acts.")
+            raise InputError.about(f"data.{key}", f"needs {what}, on which it acts.")
     is_scaled = keys.scales_speeds or keys.length_factor not in (None, 1)
     if is_eddy_field and is_scaled and keys.viscosity_factor is None:
         product = (keys.length_factor or 1) * abs((keys.velocity_factor or (1,))[0])
-        raise InputError(
-            "data.viscosity_factor is required, since the data's lengths or speeds are scaled. It "
+        raise InputError.about(
+            "data.viscosity_factor",
+            "is required, since the data's lengths or speeds are scaled. It "
             f"is {product:.6g} if the eddy viscosity is in the data's length times its speed, and "
-            "1 if it is in the case's units."
+            "1 if it is in the case's units.",
         )
     return keys
 
@@ -114,7 +115,9 @@ def supply(
         filled = int(np.sum(samples.is_outside | samples.is_missing))
         facts["eddy_viscosity"] = source | {"largest": float(eddy.max()), "filled": filled}
     if keys.time not in (None, "last", "mean") and not any("times" in f for f in facts.values()):
-        raise InputError("data.time chooses among a file's times, but the data states none.")
+        raise InputError.about(
+            "data.time", "chooses among a file's times, but the data states none."
+        )
     return Supplied(velocity, eddy, facts, keys.project)
 
 
@@ -143,7 +146,7 @@ def _base_flow(
         fit.check(keys, wavenumber)
     except InputError as error:
         file = f"{fspath(given)}: " if isinstance(given, str | PathLike) else ""
-        raise InputError(f"base_flow: {file}{error}") from error
+        raise InputError.about("base_flow", f": {file}{error}") from error
     return velocity, source | fit.facts() | {"filled": int(np.sum(is_gap & ~on_wall))}
 
 

@@ -41,27 +41,30 @@ def _region(_: Any, attribute: Any, value: Any) -> None:
         shown = list(given) if isinstance(given, tuple) else given
         box = as_numbers(attribute.name, shown, (2, 4, 6), _BOX)
         if any(low > high for low, high in zip(box[::2], box[1::2], strict=True)):
-            raise InputError(f"{attribute.name} = {list(box)} is empty: the order is {_BOX}.")
+            raise InputError.about(attribute.name, f"= {list(box)} is empty: the order is {_BOX}.")
 
 
 def _numbers(_: Any, attribute: Any, value: Any) -> None:
     for place, number in enumerate(value if isinstance(value, tuple) else [value]):
         check_count(f"{attribute.name}[{place}]", number, 0)
     if len(set(value)) < len(value):
-        raise InputError(f"{attribute.name} = {list(value)} names one device twice.")
+        raise InputError.about(attribute.name, f"= {list(value)} names one device twice.")
 
 
 def _length(_: Any, attribute: Any, value: Any) -> None:
     if not (is_number(value) and value >= 0):
-        raise InputError(f"{attribute.name} = {value!r} must be 'auto', or a length of 0 or more.")
+        raise InputError.about(
+            attribute.name, f"= {value!r} must be 'auto', or a length of 0 or more."
+        )
 
 
 def _grid(_: Any, attribute: Any, value: Any) -> None:
     if value in ((), (0,)):
         return
     if isinstance(value, str) or len(value) > 3:
-        raise InputError(
-            f"map = {value!r} must be 'auto', 0, or numbers of points: n, [nx, ny] or [nx, ny, nz]."
+        raise InputError.about(
+            "map",
+            f"= {value!r} must be 'auto', 0, or numbers of points: n, [nx, ny] or [nx, ny, nz].",
         )
     for points in value:
         check_count(attribute.name, points, 2, MAX_MAP_POINTS)
@@ -123,9 +126,10 @@ class PlacementOptions:
 
     def check_problem(self, problem: str) -> None:
         if self.max_sensitivity is not None and problem != "ioc":
-            raise InputError(
-                f"max_sensitivity needs the problem 'ioc', not '{problem}': only there does a loop "
-                "lead from the sensors to the actuators."
+            raise InputError.about(
+                "max_sensitivity",
+                f"needs the problem 'ioc', not '{problem}': only there does a loop "
+                "lead from the sensors to the actuators.",
             )
 
     def check(self, layout: Layout, dimension: int | None) -> None:
@@ -133,12 +137,13 @@ class PlacementOptions:
         for option in fields(PlacementOptions):
             applies = option.name in _FOR_ALL or (option.name in _FOR_MATRICES) == (not dimension)
             if not applies and getattr(self, option.name) != option.default:
-                raise InputError(
-                    f"{option.name} applies to matrices only. Here, list as many devices as there "
+                raise InputError.about(
+                    option.name,
+                    "applies to matrices only. Here, list as many devices as there "
                     "should be, and they will be moved."
                     if dimension
                     else f"{option.name} does not apply to matrices, which have no geometry. "
-                    "Use choose_sensors and choose_actuators."
+                    "Use choose_sensors and choose_actuators.",
                 )
         for kind in layout.kinds:
             self._check_numbers(kind, len(layout.of(kind)))
@@ -148,38 +153,42 @@ class PlacementOptions:
     def _check_numbers(self, kind: str, total: int) -> None:
         fixed, wanted = self.fixed(kind), self.wanted(kind)
         if fixed and max(fixed) >= total:
-            raise InputError(
-                f"fixed_{kind} = {list(fixed)} is out of range: the {kind} are numbered from 0 to "
-                f"{total - 1}."
+            raise InputError.about(
+                f"fixed_{kind}",
+                f"= {list(fixed)} is out of range: the {kind} are numbered from 0 to {total - 1}.",
             )
         if wanted is not None and not len(fixed) <= wanted <= total:
-            raise InputError(
-                f"choose_{kind} = {wanted} must be from {max(len(fixed), 1)} to {total}: there are "
-                f"{total} candidates, and it counts the {len(fixed)} that are fixed."
+            raise InputError.about(
+                f"choose_{kind}",
+                f"= {wanted} must be from {max(len(fixed), 1)} to {total}: there are "
+                f"{total} candidates, and it counts the {len(fixed)} that are fixed.",
             )
 
     def _check_geometry(self, layout: Layout, dimension: int) -> None:
         for kind in layout.kinds:
             key, boxes, total = f"{kind[:-1]}_region", self._regions(kind), len(layout.of(kind))
             if len(boxes) not in (0, 1, total):
-                raise InputError(
-                    f"{key} has {len(boxes)} boxes for {total} {kind}: give one, or one for each."
+                raise InputError.about(
+                    key, f"has {len(boxes)} boxes for {total} {kind}: give one, or one for each."
                 )
             for box in boxes:
                 if len(box) != 2 * dimension:
-                    raise InputError(f"{key} = {list(box)} must be {_BOX}.")
+                    raise InputError.about(key, f"= {list(box)} must be {_BOX}.")
         if not self.moving(layout):
             if not layout.handles:
                 raise InputError(
                     "Nothing can move: a force sensor and a rotation belong to a whole wall."
                 )
-            keys = " and ".join(f"fixed_{kind}" for kind in SIDE_OF if kind in layout.kinds)
-            raise InputError(f"{keys} leave nothing to move.")
+            key, *other = (f"fixed_{kind}" for kind in SIDE_OF if kind in layout.kinds)
+            both = f"and {other[0]} " if other else ""
+            raise InputError.about(key, f"{both}leave nothing to move.")
         if len(self.map) > dimension and not isinstance(self.map, str):
             form = "one number on a line" if dimension == 1 else "n or [nx, ny] in a plane"
-            raise InputError(f"map = {list(self.map)} must be {form}.")
+            raise InputError.about("map", f"= {list(self.map)} must be {form}.")
         if math.prod(self.map_points(dimension)) > MAX_MAP_POINTS:
-            raise InputError(f"map = {list(self.map)} has more than {MAX_MAP_POINTS:,} points.")
+            raise InputError.about(
+                "map", f"= {list(self.map)} has more than {MAX_MAP_POINTS:,} points."
+            )
 
     def _regions(self, kind: str) -> tuple[Any, ...]:
         return _boxes(self.sensor_region if kind == "sensors" else self.actuator_region)

@@ -86,7 +86,9 @@ class Space:
             return bounds
         box = np.reshape(region, (-1, 2))
         if np.any((box[:, 0] > self.model.bounds[:, 1]) | (box[:, 1] < self.model.bounds[:, 0])):
-            raise InputError(f"{handle.kind[:-1]}_region = {list(region)} lies outside the domain.")
+            raise InputError.about(
+                f"{handle.kind[:-1]}_region", f"= {list(region)} lies outside the domain."
+            )
         return np.clip(box, bounds[:, :1], bounds[:, 1:])
 
     def needed_width(self, at: Array) -> float:
@@ -239,9 +241,10 @@ class Space:
         if track is None:
             key = f"{handle.kind[:-1]}_region = {list(region)}" if region else "The mesh"
             where = " around its given position" * (self.model.dimension == 3)
-            raise InputError(
-                f"{key} has no room for {handle}, which needs a stretch of {width:g} on the wall "
-                f"'{piece.name}'{where} that the mesh resolves."
+            raise InputError.about(
+                key,
+                f"has no room for {handle}, which needs a stretch of {width:g} on the wall "
+                f"'{piece.name}'{where} that the mesh resolves.",
             )
         return track
 
@@ -268,10 +271,13 @@ class Space:
             raise InputError(f"{handle} has no room on its wall beside the other slots.")
         region, clearance = self.options.region(handle), self.clearance(layout, handle)
         if region is None:
-            raise InputError(f"clearance = {clearance:g} leaves no room between the walls.")
-        raise InputError(
-            f"{handle.kind[:-1]}_region = {list(region)} has no room for {handle}: none of it is "
-            f"in the domain and at least the clearance, {clearance:g}, from the walls."
+            raise InputError.about(
+                "clearance", f"= {clearance:g} leaves no room between the walls."
+            )
+        raise InputError.about(
+            f"{handle.kind[:-1]}_region",
+            f"= {list(region)} has no room for {handle}: none of it is "
+            f"in the domain and at least the clearance, {clearance:g}, from the walls.",
         )
 
 

@@ -90,9 +90,10 @@ class LinearSimulation:
 def problems_of(gains: Gains, options: LinearOptions) -> list[str]:
     possible = {"oe": ["oe"], "fic": ["fic", "adjoint"], "ioc": list(PROBLEMS)}[gains.problem]
     if options.problem not in ("all", *possible):
-        raise InputError(
-            f"problem = '{options.problem}' cannot be simulated with a design for "
-            f"'{gains.problem}'. Choices: {', '.join(possible)}."
+        raise InputError.about(
+            "problem",
+            f"= '{options.problem}' cannot be simulated with a design for "
+            f"'{gains.problem}'. Choices: {', '.join(possible)}.",
         )
     return possible if options.problem == "all" else [options.problem]
 

@@ -36,7 +36,7 @@ def check_setting(
     if controller is None:
         for name in ("actuator_limit", "switch_on", "delay"):
             if getattr(options, name):
-                raise InputError(f"{name} is given, but there is no controller.")
+                raise InputError.about(name, "is given, but there is no controller.")
     elif isinstance(controller, Gains):
         if controller.problem != "ioc":
             raise InputError(
@@ -47,9 +47,10 @@ def check_setting(
         _check_fit(system, controller, options)
     if options.duration != "auto":
         if options.switch_on >= options.duration:
-            raise InputError(
-                f"switch_on = {options.switch_on:g} is not before the end of the run, at "
-                f"{options.duration:g}. Give a longer duration."
+            raise InputError.about(
+                "switch_on",
+                f"= {options.switch_on:g} is not before the end of the run, at "
+                f"{options.duration:g}. Give a longer duration.",
             )
         if options.time_step != "auto":
             count_steps(options.duration, options.time_step)
@@ -62,9 +63,10 @@ def _check_fit(system: System, controller: Controller, options: NonlinearOptions
     if controller.sample_time is not None and options.time_step != "auto":
         ratio = controller.sample_time / options.time_step
         if not (ratio < 1e15 and abs(ratio - round(ratio)) < 1e-6 * ratio):
-            raise InputError(
-                f"time_step = {options.time_step:g} must divide the controller's sample time, "
-                f"{controller.sample_time:g}."
+            raise InputError.about(
+                "time_step",
+                f"= {options.time_step:g} must divide the controller's sample time, "
+                f"{controller.sample_time:g}.",
             )
 
 
@@ -93,12 +95,13 @@ def initial_state(
     own = own_speed(model)
     amplitude = AMPLITUDE * own if options.amplitude == "auto" else options.amplitude
     if amplitude > MAX_AMPLITUDE * own:
-        raise InputError(
-            f"amplitude = {amplitude:g} is a speed, and must be at most 1e6 times the flow's own, "
-            f"which is {own:.3g}."
+        raise InputError.about(
+            "amplitude",
+            f"= {amplitude:g} is a speed, and must be at most 1e6 times the flow's own, "
+            f"which is {own:.3g}.",
         )
     if amplitude and not speed:
-        raise InputError("amplitude is given, but the start has no perturbation to scale.")
+        raise InputError.about("amplitude", "is given, but the start has no perturbation to scale.")
     return start * (amplitude / (speed or 1))
 
 

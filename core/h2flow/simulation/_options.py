@@ -22,8 +22,8 @@ def _zero_or_positive(instance: Any, attribute: Any, value: Any) -> None:
         try:
             positive(instance, attribute, value)
         except InputError:
-            raise InputError(
-                f"{attribute.name} = {value!r} must be zero, or a positive, finite number."
+            raise InputError.about(
+                attribute.name, f"= {value!r} must be zero, or a positive, finite number."
             ) from None
 
 
@@ -98,8 +98,9 @@ def count_steps(duration: float, time_step: float) -> int:
     """Enough steps to cover the duration."""
     steps = duration / time_step
     if not 2 <= steps * (1 + ROUNDING) <= MAX_STEPS + 1:
-        raise InputError(
-            f"duration = {duration:g} takes {steps:.3g} steps of time_step = {time_step:g}, "
-            f"but a run has from 2 to {MAX_STEPS:,}."
+        raise InputError.about(
+            "duration",
+            f"= {duration:g} takes {steps:.3g} time steps of {time_step:g}, "
+            f"but a run has from 2 to {MAX_STEPS:,}.",
         )
     return math.ceil(steps * (1 - ROUNDING))

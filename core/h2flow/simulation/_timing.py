@@ -99,8 +99,9 @@ def _check_shows(step: float, values: Array) -> None:
     for value in values[values.real > 0]:
         roots = np.roots([1.5 - value * step, -2, 0.5])  # Of BDF2, for this mode.
         if np.log(np.abs(roots).max()) / step < SHOWN * value.real:
-            raise InputError(
-                f"time_step = {step:g} would damp a mode that grows, with the eigenvalue "
+            raise InputError.about(
+                "time_step",
+                f"= {step:g} would damp a mode that grows, with the eigenvalue "
                 f"{value:.3g}, and hide that the run is unstable. Leave the step automatic, or "
-                f"try {STEP_TIMES_RATE / abs(value):.1g}."
+                f"try {STEP_TIMES_RATE / abs(value):.1g}.",
             )

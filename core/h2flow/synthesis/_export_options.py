@@ -18,9 +18,10 @@ MAX_BOUNDED_ORDER = 100  # Bounds can need more states than a small plant has.
 def _above_one(_: Any, attribute: Any, value: Any) -> None:
     check_positive(attribute.name, value)
     if value <= 1:
-        raise InputError(
-            f"{attribute.name} = {value!r} must be above 1, which S reaches at high frequencies. "
-            "It is a ratio: 6 dB is 2."
+        raise InputError.about(
+            attribute.name,
+            f"= {value!r} must be above 1, which S reaches at high frequencies. "
+            "It is a ratio: 6 dB is 2.",
         )
 
 
@@ -30,11 +31,13 @@ def _as_range(value: Any) -> Any:
 
 def _range(_: Any, attribute: Any, value: Any) -> None:
     if not (isinstance(value, tuple) and len(value) == 2):
-        raise InputError(f"{attribute.name} = {value!r} must be two numbers: [lowest, highest].")
+        raise InputError.about(
+            attribute.name, f"= {value!r} must be two numbers: [lowest, highest]."
+        )
     for end in value:
         check_positive(attribute.name, end)
     if value[0] >= value[1]:
-        raise InputError(f"{attribute.name} = {list(value)} must have the lower one first.")
+        raise InputError.about(attribute.name, f"= {list(value)} must have the lower one first.")
 
 
 @frozen(kw_only=True)
@@ -68,20 +71,25 @@ class ExportOptions:
         system = gains.system
         most = max(system.unknowns, MAX_BOUNDED_ORDER) if self.demands else system.unknowns
         if self.order is not None and self.order > most:
-            raise InputError(f"order = {self.order} must be a whole number from 1 to {most}.")
+            raise InputError.about(
+                "order", f"= {self.order} must be a whole number from 1 to {most}."
+            )
         if self.suppress:
             require(system, Ability.TIME_STEPPING, "suppress")
         if self.suppress and self.actuator_limit is None:
-            raise InputError("suppress needs an actuator_limit: the largest input to use.")
+            raise InputError.about("suppress", "needs an actuator_limit: the largest input to use.")
         if self.actuator_limit is not None and not self.suppress:
-            raise InputError("actuator_limit needs suppress: a linear design knows of no limit.")
+            raise InputError.about(
+                "actuator_limit", "needs suppress: a linear design knows of no limit."
+            )
         if self.reynolds is None:
             return
         require(system, Ability.STEADY, "reynolds")
         if not self.reynolds[0] <= system.model.reynolds <= self.reynolds[1]:
-            raise InputError(
-                f"reynolds = {list(self.reynolds)} must include the design's Reynolds number, "
-                f"{system.model.reynolds:g}."
+            raise InputError.about(
+                "reynolds",
+                f"= {list(self.reynolds)} must include the design's Reynolds number, "
+                f"{system.model.reynolds:g}.",
             )
 
 

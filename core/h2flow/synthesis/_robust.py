@@ -190,11 +190,12 @@ def _row(found: Candidate) -> tuple[int, float, float]:
 
 def _refuse_below(bound: LowerBound, options: ExportOptions) -> None:
     if options.max_sensitivity is not None and options.max_sensitivity <= bound.value:
-        raise InputError(
-            f"max_sensitivity = {options.max_sensitivity:g} is out of reach: with these sensors "
+        raise InputError.about(
+            "max_sensitivity",
+            f"= {options.max_sensitivity:g} is out of reach: with these sensors "
             f"and actuators, no controller has a peak of S below {bound.value:.3g}. The plant's "
             "unstable poles and its zeros on the right set that bound. Move a sensor or an "
-            "actuator, usually closer to the other, or let h2flow place --max-sensitivity do so."
+            "actuator, usually closer to the other, or let h2flow place --max-sensitivity do so.",
         )
 
 

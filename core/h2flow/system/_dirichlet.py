@@ -89,9 +89,10 @@ def as_statement(dirichlet: Any, given: Given) -> Array | bool | None:
     elif not rows.size or (is_list and rows.min() >= 0 and rows.max() < n):
         mask[rows.astype(int)] = True
     else:
-        raise InputError(
-            f"dirichlet must be true, false, a list of rows from 0 to {n - 1}, or a mask with "
-            f"{n} entries of 0 or 1."
+        raise InputError.about(
+            "dirichlet",
+            f"must be true, false, a list of rows from 0 to {n - 1}, or a mask with "
+            f"{n} entries of 0 or 1.",
         )
     return mask
 
@@ -130,9 +131,10 @@ def boundary_of(given: Given, stated: Array | bool | None) -> Boundary:
     elif isinstance(stated, np.ndarray):
         named = stated
         if (strange := named & ~(is_lone | huge)).any():
-            raise InputError(
-                f"dirichlet names rows of A that are no Dirichlet rows ({_where(strange)}): they "
-                "hold neither a diagonal entry alone nor a penalty."
+            raise InputError.about(
+                "dirichlet",
+                f"names rows of A that are no Dirichlet rows ({_where(strange)}): they "
+                "hold neither a diagonal entry alone nor a penalty.",
             )
     _check_at_rest(given, massless & ~named, named & ~penalty)
     kinds = {
@@ -153,11 +155,12 @@ def doubt_of(given: Given, rows: Array) -> InputError:
     shown = by_size if len(groups) <= SHOWN else [*by_size[: SHOWN - 1], by_size[-1]]
     listed = "; ".join(f"{entries} at {_listed(members)}" for entries, members in shown)
     others = f"; and {len(groups) - SHOWN:,} other kinds" * (len(groups) > SHOWN)
-    return InputError(
-        f"A has rows that may be Dirichlet boundary rows, or states such as filters and lags: "
+    return InputError.about(
+        "A",
+        f"has rows that may be Dirichlet boundary rows, or states such as filters and lags: "
         f"{listed}{others} (counting from 0). If all are boundary conditions, set "
         "dirichlet = true. If all are states, set dirichlet = false. If only some are boundary "
-        f'conditions, list those, as in dirichlet = [{where[0]}], or give a mask, "FILE:NAME".'
+        f'conditions, list those, as in dirichlet = [{where[0]}], or give a mask, "FILE:NAME".',
     )
 
 
@@ -262,10 +265,11 @@ def _check_alike(A: _Rows, E: _Rows, rows: Array) -> None:
     is_usual = rows & _equal(A.diagonal, a) & _equal(E.diagonal, e)
     only_drives = (A.down() > 0) & (E.down() == 0) & (E.across() == 0) & ~_grows(A, E)
     if 2 * is_usual.sum() > rows.sum() and (odd := rows & ~is_usual & only_drives).any():
-        raise InputError(
-            f"dirichlet = true would also take out rows that differ from the others, and drive the "
+        raise InputError.about(
+            "dirichlet",
+            f"= true would also take out rows that differ from the others, and drive the "
             f"rest as filters do ({_where(odd)}). List the boundary rows instead, as in "
-            f'dirichlet = [{is_usual.argmax()}], or give a mask, "FILE:NAME".'
+            f'dirichlet = [{is_usual.argmax()}], or give a mask, "FILE:NAME".',
         )
 
 
@@ -328,12 +332,14 @@ def _listed(rows: list[int]) -> str:
 
 def _driven(name: str, rows: Array, otherwise: str = "") -> InputError:
     if name in ("C", "Cz"):
-        return InputError(
-            f"{name} carries the penalty of Dirichlet rows ({_where(rows)}). Assemble it without "
-            "the boundary condition."
+        return InputError.about(
+            name,
+            f"carries the penalty of Dirichlet rows ({_where(rows)}). Assemble it without "
+            "the boundary condition.",
         )
-    return InputError(
-        f"{name} drives Dirichlet rows ({_where(rows)}). If the boundary is at rest, make {name} "
+    return InputError.about(
+        name,
+        f"drives Dirichlet rows ({_where(rows)}). If the boundary is at rest, make {name} "
         f"zero there{otherwise}. To move it, give each such row a lag: 1 alone in E, -b alone in "
-        f"A, and b times the boundary's value in {name}, for a bandwidth b."
+        f"A, and b times the boundary's value in {name}, for a bandwidth b.",
     )

@@ -39,7 +39,9 @@ class Given:
     def of(cls, A: Any, E: Any, B: Any, C: Any, G: Any, W: Any, Q: Any, Bd: Any, Cz: Any) -> Given:
         for name, matrix, factor_name, factor in (("W", W, "Bd", Bd), ("Q", Q, "Cz", Cz)):
             if matrix is not None and factor is not None:
-                raise InputError(f"{name} and its factor {factor_name} are both given: keep one.")
+                raise InputError.about(
+                    name, f"and its factor {factor_name} are both given: keep one."
+                )
         A = _square("A", A, None)
         n = size = A.shape[0]
         E = sparse.eye_array(n, format="csr") if E is None else _square("E", E, n)
@@ -97,12 +99,12 @@ def as_matrix(name: str, value: Any) -> Array | Sparse:
     try:
         matrix = sparse.csr_array(value) if sparse.issparse(value) else np.atleast_2d(value)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not a matrix of numbers.") from error
+        raise InputError.about(name, "is not a matrix of numbers.") from error
     if matrix.dtype.kind not in "biufc" or matrix.ndim != 2:
-        raise InputError(f"{name} is not a matrix of numbers.")
+        raise InputError.about(name, "is not a matrix of numbers.")
     entries: Any = matrix.data if sparse.issparse(matrix) else matrix
     if not np.isfinite(entries).all():
-        raise InputError(f"{name} holds NaN or infinite entries.")
+        raise InputError.about(name, "holds NaN or infinite entries.")
     if entries.dtype.kind == "c" and entries.imag.any():
         return matrix.astype(np.complex128)
     return matrix.real.astype(np.float64)
@@ -116,16 +118,17 @@ def direct_term(
         return None
     if rows is None or columns is None:
         factor, weight = ("Cz", "Q") if rows is None else ("Bd", "W")
-        raise InputError(
-            f"{name} needs {factor}: a square weight {weight} does not say what {name} adds to."
+        raise InputError.about(
+            name, f"needs {factor}: a square weight {weight} does not say what {name} adds to."
         )
     shape = rows[0], columns[0]
     if 1 in shape and matrix.shape == shape[::-1]:
         matrix = matrix.T
     if matrix.shape != shape:
-        raise InputError(
-            f"{name} is {matrix.shape[0]} x {matrix.shape[1]}, but must be {shape[0]} x "
-            f"{shape[1]} ({rows[1]} x {columns[1]})."
+        raise InputError.about(
+            name,
+            f"is {matrix.shape[0]} x {matrix.shape[1]}, but must be {shape[0]} x "
+            f"{shape[1]} ({rows[1]} x {columns[1]}).",
         )
     return np.ascontiguousarray(dense(matrix))
 
@@ -151,7 +154,7 @@ def _signals(name: str, value: Any, n: int) -> Array:
     if sparse.issparse(matrix):
         count = matrix.shape[1]
         if count > MAX_SIGNALS and _SIGNAL_BYTES * n * count > machine_memory():
-            raise InputError(f"{name} {too_many_signals(name, count)}")
+            raise InputError.about(name, too_many_signals(name, count))
         check_signal_memory(name, n, count)
     return dense(matrix)
 
@@ -160,9 +163,9 @@ def _square(name: str, value: Any, n: int | None) -> Sparse:
     matrix = as_matrix(name, value)
     rows, columns = matrix.shape
     if rows != columns or rows == 0:
-        raise InputError(f"{name} is {rows} x {columns}, but must be square and not empty.")
+        raise InputError.about(name, f"is {rows} x {columns}, but must be square and not empty.")
     if n is not None and rows != n:
-        raise InputError(f"{name} is {rows} x {columns}, but A is {n} x {n}.")
+        raise InputError.about(name, f"is {rows} x {columns}, but A is {n} x {n}.")
     matrix = sparse.csr_array(matrix)
     matrix.sum_duplicates()
     return matrix
@@ -178,8 +181,8 @@ def _tall(name: str, value: Any, n: int) -> Array | Sparse:
         side = "columns" if is_output else "rows"
         shape = " x ".join(map(str, given.shape))
         hint = ' If it is stored the other way round, transpose it: "FILE:transposed".'
-        raise InputError(
-            f"{name} is {shape}, but needs {n} {side} to match A.{hint * (n in given.shape)}"
+        raise InputError.about(
+            name, f"is {shape}, but needs {n} {side} to match A.{hint * (n in given.shape)}"
         )
     return matrix
 

@@ -38,9 +38,10 @@ def check_levels(key: str, levels: Levels, signals: int) -> None:
     """Refuse a list for ``sensor_noise`` or ``control_penalty`` that does not fit the plant."""
     if isinstance(levels, Sequence) and len(levels) != signals:
         what = "sensor signal (row of C)" if "noise" in key else "actuator input (column of B)"
-        raise InputError(
-            f"{key} = {list(levels)} lists {len(levels)} value{'s' * (len(levels) != 1)}, but the "
-            f"system needs {signals}: give one number for all, or one for each {what}."
+        raise InputError.about(
+            key,
+            f"= {list(levels)} lists {len(levels)} value{'s' * (len(levels) != 1)}, but the "
+            f"system needs {signals}: give one number for all, or one for each {what}.",
         )
 
 

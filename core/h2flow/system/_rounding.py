@@ -27,7 +27,7 @@ def weight_of(name: str, matrix: Sparse) -> Weight:
     if not is_hermitian(matrix, ENTRY_ERROR):
         skew = abs(matrix - adjoint(matrix)).max()
         if skew > (1 + ENTRY_ERROR) * _last_place(matrix):
-            raise InputError(f"{name} is not symmetric (Hermitian), as a weight must be.")
+            raise InputError.about(name, "is not symmetric (Hermitian), as a weight must be.")
     even = sparse.csr_array(hermitian_part(matrix))
     try:
         return _factorised(name, even)

@@ -34,14 +34,16 @@ def check_sign(A: Sparse, E: Sparse, among: Array, *, is_negated: bool) -> None:
     if grows.mean() < (MOST if values.real.max() > -values.real.min() else NEARLY_ALL):
         return
     if is_negated:
-        raise InputError(
-            "A_sign = -1 makes nearly all modes grow, so A seems to have the right sign as it is. "
-            "Leave the key out."
+        raise InputError.about(
+            "A_sign",
+            "= -1 makes nearly all modes grow, so A seems to have the right sign as it is. "
+            "Leave the key out.",
         )
-    raise InputError(
-        "A may have the wrong sign: nearly all of its modes grow, as those of a stiffness matrix "
+    raise InputError.about(
+        "A",
+        "may have the wrong sign: nearly all of its modes grow, as those of a stiffness matrix "
         "or of a model in discrete time do. If your equation is E x' + A x = B q, set A_sign = -1, "
-        "and negate B too if it stands on the left. If it is E x' = A x + B q, set A_sign = 1."
+        "and negate B too if it stands on the left. If it is E x' = A x + B q, set A_sign = 1.",
     )
 
 

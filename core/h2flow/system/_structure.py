@@ -42,25 +42,28 @@ def check_structure(A: Sparse, E: Sparse, B: Array, C: Array, W: Weight, Q: Weig
             if count < multipliers.sum()
             else "Only the zero block of a constraint, and Dirichlet rows, are supported."
         )
-        raise InputError(
-            f"E is singular with {count} zero rows but {multipliers.sum()} zero columns. {hint}"
+        raise InputError.about(
+            "E", f"is singular with {count} zero rows but {multipliers.sum()} zero columns. {hint}"
         )
     if not count:
         return
     held = held_mask(A, E)
     if 2 * count - held.sum() >= len(held):
-        raise InputError(
-            f"E has {count} zero rows among {len(held)}: the constraints leave no dynamics."
+        raise InputError.about(
+            "E", f"has {count} zero rows among {len(held)}: the constraints leave no dynamics."
         )
     if A[np.flatnonzero(constraints & ~held)][:, np.flatnonzero(multipliers)].count_nonzero():
-        raise InputError(
-            "A is not zero where the zero rows and columns of E meet. Such algebraic equations "
+        raise InputError.about(
+            "A",
+            "is not zero where the zero rows and columns of E meet. Such algebraic equations "
             "(index 1, as from a pressure stabilisation or a large penalty) are not supported: "
-            "eliminate them first."
+            "eliminate them first.",
         )
     magnitude = abs(A)
     if not (magnitude.sum(axis=1)[constraints].all() and magnitude.sum(axis=0)[multipliers].all()):
-        raise InputError("A and E share a zero row or column, so the pencil A - sE is singular.")
+        raise InputError.about(
+            "A", "and E share a zero row or column, so the pencil A - sE is singular."
+        )
     for name, touched, what in (
         ("B", B[constraints], "forces a constraint equation"),
         ("C", C[:, multipliers], "reads a constraint's multiplier (the pressure)"),
@@ -68,4 +71,6 @@ def check_structure(A: Sparse, E: Sparse, B: Array, C: Array, W: Weight, Q: Weig
         ("Q", Q.diagonal()[multipliers], "weighs a constraint's multiplier (the pressure)"),
     ):
         if touched.any():
-            raise InputError(f"{name} {what}, which is not supported: make those entries zero.")
+            raise InputError.about(
+                name, f"{what}, which is not supported: make those entries zero."
+            )

@@ -140,11 +140,13 @@ class System:
                 a Dirichlet row; or if the matrices have two meanings, and no keyword says which.
         """
         if is_state_space(A):
-            raise InputError("A is a state-space model, not a matrix. Use System.from_control.")
+            raise InputError.about(
+                "A", "is a state-space model, not a matrix. Use System.from_control."
+            )
         if not isinstance(recognise, bool | np.bool_):
-            raise InputError(f"recognise = {recognise!r} must be True or False.")
+            raise InputError.about("recognise", f"= {recognise!r} must be True or False.")
         if A_sign is not None and not (is_number(A_sign) and abs(A_sign) == 1):
-            raise InputError(f"A_sign = {A_sign!r} must be 1 or -1.")
+            raise InputError.about("A_sign", f"= {A_sign!r} must be 1 or -1.")
         A = -as_matrix("A", A) if A_sign == -1 else A
         given, line = Given.of(A, E, B, C, G, W, Q, Bd, Cz), None
         stated = as_statement(dirichlet, given)
@@ -152,7 +154,9 @@ class System:
         if recognise:
             given, line = recognised(given, stated, A_sign)
         elif has_stated_rows:
-            raise InputError("dirichlet takes rows out, but recognise = false keeps all: drop one.")
+            raise InputError.about(
+                "dirichlet", "takes rows out, but recognise = false keeps all: drop one."
+            )
         parts = given.A, given.E, given.B, np.ascontiguousarray(given.C.T)
         W, Q = _weights(given)
         check_structure(*parts, W, Q)
@@ -215,7 +219,7 @@ class System:
         found: dict[str, Any] = matrices_of(plant, sensors, actuators)
         for name, given in {"W": W, "Q": Q, "Bd": Bd, "Cz": Cz, "Dz": Dz, "Dd": Dd}.items():
             if given is not None and found.setdefault(name, given) is not given:
-                raise InputError(f"{name} is given, but the plant holds one too: keep one.")
+                raise InputError.about(name, "is given, but the plant holds one too: keep one.")
         return cls.from_matrices(**found, recognise=False)
 
     def to_control(self, *, weights: bool = False) -> Any:

@@ -145,7 +145,7 @@ def _cholesky(matrix: Sparse, name: str) -> Sparse:
     Rows with a zero diagonal are left out, and the rest are scaled to a unit diagonal, so that the
     thresholds do not depend on the units of the unknowns.
     """
-    refusal = InputError(f"{name} is indefinite: a weight must be positive semidefinite.")
+    refusal = InputError.about(name, "is indefinite: a weight must be positive semidefinite.")
     diagonal = matrix.diagonal().real
     support = np.flatnonzero(diagonal > 0)
     outside = sparse.csr_array(matrix)[np.flatnonzero(diagonal <= 0)]

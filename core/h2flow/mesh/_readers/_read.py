@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from h2flow._runtime import InputError
+from h2flow._runtime import InputError, in_file
 from h2flow.mesh._mesh import Mesh
 from h2flow.mesh._polytopes import are_sides, conforming, corner_counts, matching, plane_of
 from h2flow.mesh._readers._cells import HEAD, Cells, check_cells, check_indices, content_of
@@ -84,9 +84,9 @@ def about(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+        raise in_file(error, path) from error
     except OSError as error:
-        raise InputError(f"{path}: it cannot be read ({error.strerror}).") from error
+        raise in_file(InputError(f"it cannot be read ({error.strerror})."), path) from error
 
 
 def _parse(path: Path, least: int) -> Cells:
