@@ -15,7 +15,7 @@ from PIL import Image
 
 import h2flow
 from h2flow.loops._controller import load_controller
-from h2flow.report._animation import vorticity, vorticity_limits
+from h2flow.report._simulation import vorticity, vorticity_limits
 from h2flow.report._style import LOOPS, log_scale, render, subplots
 from h2flow.report._view import FlowView, Panel
 

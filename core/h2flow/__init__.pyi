@@ -6,10 +6,17 @@ from . import registry as registry
 from . import runtime as runtime
 from . import system as system
 from . import testing as testing
-from ._api._analysis import eigenvalues, resolvent
-from ._api._design import design_lqg, evaluate, margins
-from ._api._placement import place, sensitivity
-from ._api._simulation import simulate, simulate_nonlinear
+from ._api import (
+    design_lqg,
+    eigenvalues,
+    evaluate,
+    margins,
+    place,
+    resolvent,
+    sensitivity,
+    simulate,
+    simulate_nonlinear,
+)
 from ._pipeline._commands import run
 from ._runtime import (
     ComputationError,

@@ -13,7 +13,7 @@ from h2flow.analysis._deflation import StabilityCheck
 from h2flow.analysis._eigen import rightmost
 from h2flow.linalg._workspace import Workspace
 from h2flow.report._answer import section
-from h2flow.report._section import Verdict
+from h2flow.report._page import Verdict
 from support.backends import choices
 from support.dense import DenseSystem
 from support.spectra import KINDS, convection, planted

@@ -11,7 +11,7 @@ from h2flow.cli import main
 from h2flow.io._folder import Output, open_folder
 from h2flow.loops._controller import load_controller
 from h2flow.report._controller import section
-from h2flow.report._section import Heading, Link, Plot, Table, Verdict
+from h2flow.report._page import Heading, Link, Plot, Table, Verdict
 from h2flow.report._style import render
 from support import loops
 

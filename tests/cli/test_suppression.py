@@ -7,7 +7,7 @@ import pytest
 import h2flow
 from h2flow.loops._controller import load_controller
 from h2flow.report._controller import section
-from h2flow.report._section import Plot
+from h2flow.report._page import Plot
 from h2flow.report._style import render
 from h2flow.synthesis import _suppression, _wake
 from support import loops

@@ -15,7 +15,7 @@ from scipy import sparse
 
 import h2flow
 from h2flow._pipeline import _job
-from h2flow._pipeline._inputs import CaseInputs
+from h2flow._pipeline._job import CaseInputs
 from h2flow.io._case import read_case
 from support.dense import relative
 

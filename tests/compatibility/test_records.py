@@ -9,8 +9,8 @@ import pytest
 
 from h2flow.analysis._eigen import Spectrum
 from h2flow.io import _records
-from h2flow.io._bundle import pack, unpack
 from h2flow.io._records import RECORDS
+from h2flow.io._stages import pack, unpack
 
 FILES = sorted((Path(__file__).parent / "data").glob("*-records.json"))
 RELEASED = [record for path in FILES for record in json.loads(path.read_text())]

@@ -9,8 +9,7 @@ import pytest
 
 import h2flow
 from h2flow import InputError
-from h2flow._pipeline._inputs import CaseInputs
-from h2flow._pipeline._systems import _flow_problem
+from h2flow._pipeline._job import CaseInputs, _flow_problem
 from h2flow.interfaces import Mesh
 from h2flow.io._case import read_case
 from h2flow.mesh._readers._read import mesh_files, read_mesh

@@ -10,7 +10,7 @@ from vtkmodules.vtkIOExodus import vtkExodusIIWriter
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 from h2flow import InputError
-from h2flow._pipeline._inputs import CaseInputs
+from h2flow._pipeline._job import CaseInputs
 from h2flow.io._case import read_case
 from h2flow.mesh._readers._fields import times_of
 from h2flow.mesh._readers._fields._arrays import VELOCITY, Wanted

@@ -11,8 +11,8 @@ from h2flow._pipeline._job import open_job
 from h2flow._pipeline._place import place_job
 from h2flow.cli import main
 from h2flow.io._case import read_case
+from h2flow.report._page import Plot, Table
 from h2flow.report._placement import section
-from h2flow.report._section import Plot, Table
 from h2flow.report._style import render
 
 LINE = """

@@ -13,8 +13,8 @@ from h2flow._pipeline._job import open_job
 from h2flow._pipeline._place import place_job
 from h2flow.cli import main
 from h2flow.io._case import read_case
+from h2flow.report._page import Table
 from h2flow.report._placement import section
-from h2flow.report._section import Table
 from h2flow.synthesis._youla import Youla
 from support.placement import DenseCosts
 

@@ -6,9 +6,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import h2flow
 from h2flow import Actuator, Sensor, Slot
-from h2flow.report import _devices
-from h2flow.report._page import page
-from h2flow.report._section import Section
+from h2flow.report._model import close_up, device_table
+from h2flow.report._page import Section, page
 from h2flow.report._style import styled
 from h2flow.report._view import FlowView, Panel
 from support import walls
@@ -34,7 +33,7 @@ def arrows(axes):
 def test_arrows_follow_the_velocity_that_a_positive_input_gives_the_wall(system):
     model = system.model
     with styled():
-        (axes,) = _devices.close_up(model).draw().axes
+        (axes,) = close_up(model).draw().axes
     found = list(arrows(axes))
     np.testing.assert_allclose([at for at, _ in found[:3]], [0.5j, -0.5j, -0.5 + 0.05j], atol=0.01)
     for (at, direction), actuator in zip(found, (0, 0, 1, 2), strict=True):
@@ -61,16 +60,16 @@ def test_distant_devices_on_a_long_wall_get_close_ups_of_their_own():
     sensors = [Sensor((x, 0), kind="shear", width=0.2) for x in (1.5, 5)]
     model = h2flow.flow(rectangle(24, 2, 6.0), 5, POISEUILLE, sensors, [jet]).model
     with styled():
-        figure = _devices.close_up(model).draw()
+        figure = close_up(model).draw()
         FigureCanvasAgg(figure).draw()
         assert figure.get_tightbbox().y1 < figure.get_figheight()
     panels = figure.axes
     assert [[text.get_text() for text in axes.texts] for axes in panels] == [["A1", "S1"], ["S2"]]
-    assert _devices.close_up(model.with_devices([Sensor((1, 0.5))], []).model) is None
+    assert close_up(model.with_devices([Sensor((1, 0.5))], []).model) is None
 
 
 def test_the_table_has_a_row_for_each_slot_and_numbers_the_signals(system):
-    table = _devices.table(system)
+    table = device_table(system)
     rows = {row[0]: dict(zip(table.header, row, strict=True)) for row in table.rows}
     assert rows["Sensor 2"]["Signals"] == "y_{3}, y_{4}"
     assert (rows["Sensor 3"]["Wall"], rows["Sensor 4"]["Wall"]) == ("cylinder", "\N{EN DASH}")
@@ -88,5 +87,5 @@ def test_a_walls_name_stays_text():
     box = {"type": "wall", "box": [-1, 3, -0.01, 0.01]}
     conditions = {"left": INFLOW, "top": "slip", "right": "outflow", name: box}
     system = h2flow.flow(rectangle(), 5, conditions, [Sensor(kind="force", boundary=name)])
-    html = page("", "", [Section("", [_devices.table(system)])], {})
+    html = page("", "", [Section("", [device_table(system)])], {})
     assert "<td>&lt;i&gt;wall_{1}^{2}</td>" in html.replace("\N{WORD JOINER}", "")

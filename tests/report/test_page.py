@@ -10,7 +10,7 @@ from scipy import sparse
 import h2flow
 from h2flow.cli import main
 from h2flow.report import _answer
-from h2flow.report._section import spelt
+from h2flow.report._page import spelt
 from support.reports import GINZBURG_LANDAU, MATRICES, TITLE, WALL, Page
 
 ITERATIVE = {"design.method": "iterative", "design.frequencies": 8, "model.elements": 20}

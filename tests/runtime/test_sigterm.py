@@ -23,7 +23,7 @@ def terminate_soon():
 """
 ORDERING = """
 from h2flow._runtime import Team
-from h2flow.cli import _plugins
+from h2flow.cli._main import COMMANDS
 
 def order(item):
     if not item:
@@ -32,7 +32,7 @@ def order(item):
         nested_dissection(graph)
         h2flow._runtime.check_cancelled()
 
-_plugins.execute = lambda _: Team(int(sys.argv[1])).map(order, range(2))
+COMMANDS["plugins"] = (lambda _: Team(int(sys.argv[1])).map(order, range(2))), None
 sys.exit(h2flow.cli.main(["plugins"]))
 """
 

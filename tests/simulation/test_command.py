@@ -15,7 +15,7 @@ from PIL import Image
 import h2flow
 from h2flow.cli import main
 from h2flow.loops._controller import Controller
-from h2flow.report._section import Plot, Verdict
+from h2flow.report._page import Plot, Verdict
 from h2flow.report._simulation import section
 from h2flow.report._style import render
 from support.flows import rectangle

@@ -15,7 +15,7 @@ from h2flow.cli import main
 from h2flow.evaluation._evaluate import densities_of
 from h2flow.io._folder import open_folder
 from h2flow.linalg._store import Store
-from h2flow.report._section import Plot
+from h2flow.report._page import Plot
 from h2flow.report._study import section
 from h2flow.report._style import render
 from h2flow.study._tables import CASES

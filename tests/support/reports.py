@@ -1,7 +1,6 @@
 """Cases for the report's tests, and a reader of its page."""
 
 from html.parser import HTMLParser
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -51,11 +50,11 @@ def assert_nothing_is_cut_off(result, only=None):
     """Every figure, or those named, lies within its page."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
+    from h2flow.report._page import Plot
     from h2flow.report._redraw import SECTIONS
-    from h2flow.report._section import Plot
     from h2flow.report._style import styled
 
-    sections = [import_module(f"h2flow.report._{name}").section(result) for name in SECTIONS]
+    sections = [section(result) for section in SECTIONS]
     plots = [block for s in sections if s for block in s.blocks if isinstance(block, Plot)]
     assert [plot.name for plot in plots] == Page(result.folder).figures
     for plot in (plot for plot in plots if only is None or plot.name in only):

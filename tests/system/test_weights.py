@@ -7,8 +7,8 @@ from scipy import sparse
 
 import h2flow
 from h2flow import InputError, System
-from h2flow.io._bundle import pack, unpack
 from h2flow.io._matrices import write_system
+from h2flow.io._stages import pack, unpack
 from h2flow.system import _given
 from support.dense import relative
 

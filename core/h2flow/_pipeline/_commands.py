@@ -1,23 +1,28 @@
-"""What each command computes, and which results it writes."""
+"""The commands run, modes, resolvent and assemble, and the report with which a command ends."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from h2flow._files import GAINS
-from h2flow._pipeline._export_table import case_file_entry
+from h2flow._files import FIELDS, GAINS, PAGE, VECTOR_FORMATS
 from h2flow._pipeline._job import Job, open_job
-from h2flow._pipeline._report import reporting
 from h2flow._runtime import (
     MAX_FREQUENCIES,
     MAX_MODES,
+    ComputationError,
     ConvergenceError,
+    H2FlowError,
     InputError,
     Progress,
+    by_one_rank,
     check_count,
+    collecting_by_hand,
+    require_room,
 )
 from h2flow.analysis import (
     check_room_for_modes,
@@ -26,7 +31,21 @@ from h2flow.analysis import (
     open_loop_modes,
 )
 from h2flow.design import Design
-from h2flow.io import FORMAT, Inputs, Output, Result, blaming, read_case, write_system
+from h2flow.io import (
+    FORMAT,
+    Case,
+    Folder,
+    Inputs,
+    Output,
+    Result,
+    blaming,
+    load_with,
+    read_case,
+    unparse,
+    write_system,
+    written_export,
+)
+from h2flow.synthesis import ExportOptions
 
 
 def run(
@@ -66,11 +85,25 @@ def run(
 def run_job(job: Job) -> Result:
     """Design, evaluate and report. Each step writes its result before the next begins."""
     job.folder.claim(job.inputs.evaluation, [GAINS])
-    origin = case_file_entry(job.case, job.folder.path)  # The file may change during the design.
+    origin = _case_file_entry(job.case, job.folder.path)  # The file may change during the design.
     with reporting(job.folder):
         _publish_design(job, origin)
         job.publish({"evaluation": Output(job.inputs.evaluation, job.evaluation.summary())})
     return job.result()
+
+
+@by_one_rank
+def _case_file_entry(case: Case, folder: Path) -> dict[str, Any]:
+    """For summary.json: where the file is, its table, and what ``--set`` changed in that."""
+    path = Path(os.path.realpath(case._path.parent), case._path.name)
+    entry: dict[str, Any] = {"path": str(path), "export": {}}
+    with suppress(ValueError):  # On another drive.
+        entry["relative_path"] = Path(os.path.relpath(path, folder.resolve())).as_posix()
+    with suppress(InputError):  # A fault that ``--set`` mended. The export will refuse it.
+        entry["export"] = written_export(path)
+    plain = unparse(ExportOptions()) | entry["export"]
+    changed = {key: value for key, value in unparse(case.export).items() if value != plain.get(key)}
+    return entry | {"export_set": changed}
 
 
 def _publish_design(job: Job, origin: Mapping[str, Any]) -> None:
@@ -161,3 +194,46 @@ def assemble_job(job: Job) -> Result:
     files = {"system.mat": partial(write_system, system=job.system)}
     job.publish({"model": job.model_output(), "system": Output(job.inputs.system, files=files)})
     return job.result()
+
+
+# The last step of a command is the report of all that its folder holds.
+
+_DRAWING = 60e6  # Bytes to load matplotlib and draw. It can crash if it gets less.
+
+
+@contextmanager
+def reporting(folder: Folder) -> Iterator[None]:
+    """Draw the report after the block, even if it fails after writing some results."""
+    if os.environ.get("H2FLOW_NO_REPORT", "") not in ("", "0"):
+        yield
+        return
+    folder.claim({}, [PAGE, FIELDS])
+    before = folder.summary
+    formats = drawn_formats(folder)
+    try:
+        yield
+    except ComputationError:
+        if folder.summary is not before:
+            with suppress(H2FlowError, MemoryError):  # Do not hide the computation's own error.
+                draw_report(folder, formats, fresh=False)
+        raise
+    try:
+        draw_report(folder, formats, fresh=False)
+    except InputError as error:  # For example, a stage that another command saved is missing.
+        message = f"The results are saved in {folder.path}, but the report was not drawn: {error}"
+        raise ComputationError(message) from error
+
+
+def drawn_formats(folder: Folder) -> list[str]:
+    """The vector formats that the folder's figures have."""
+    files = folder.records.get("report", {}).get("files", ())
+    return [s for s in VECTOR_FORMATS if any(name.endswith(f".{s}") for name in files)]
+
+
+def draw_report(folder: Folder, formats: Sequence[str] = (), *, fresh: bool = True) -> None:
+    require_room(_DRAWING)
+    # A figure is many thousands of objects, which the collector would visit again and again.
+    with collecting_by_hand():
+        from h2flow.report import redraw  # matplotlib is slow to import.
+
+        redraw(folder, load_with(folder.path, folder.stages.at_hand), formats, fresh)

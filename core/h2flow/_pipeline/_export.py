@@ -1,18 +1,35 @@
 """A finished run's small controller, with its robustness."""
 
+import os
 import time
 from collections.abc import Callable, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 from attrs import define, field
 
 from h2flow._files import CONTINUOUS, DISCRETE
-from h2flow._pipeline._export_table import stated_options
-from h2flow._pipeline._report import reporting
+from h2flow._pipeline._commands import reporting
 from h2flow._pipeline._simulate import developed_shedding
-from h2flow._runtime import ComputationError, InputError, in_file, serial_blas
-from h2flow.io import Export, Folder, Inputs, Output, Result, controller_settings, load
+from h2flow._runtime import (
+    ComputationError,
+    InputError,
+    Progress,
+    by_one_rank,
+    in_file,
+    serial_blas,
+)
+from h2flow.io import (
+    Export,
+    Folder,
+    Inputs,
+    Output,
+    Result,
+    controller_settings,
+    load,
+    written_export,
+)
 from h2flow.linalg import Workspace
 from h2flow.loops import Controller, Gains, SmallModel, find_margins, reynolds_range, small_model
 from h2flow.models import Ability, can
@@ -177,3 +194,42 @@ class _Job:
         placed = {export.file(name): content for name, content in files.items()}
         inputs = self.inputs(sampled=DISCRETE in files)
         return Output(inputs, timings | dict(summary), placed, stages, export.within)
+
+
+# An export follows the [export] table that the run's case file has now.
+
+
+@by_one_rank
+def _tables_now(folder: Path, entry: Mapping[str, Any]) -> dict[Path, dict[str, Any]]:
+    """The table of the file at the run's path, and of the one that has moved with the folder."""
+    paths = [Path(entry[key]) for key in ("path", "relative_path") if key in entry]
+    paths = [Path(os.path.normpath(folder.resolve() / path)) for path in paths]
+    return {path: written_export(path) for path in paths if path.is_file()}
+
+
+def stated_options(folder: Folder, given: Mapping[str, Any], progress: Progress) -> dict[str, Any]:
+    """The keys of ``[export]`` that the user has stated. Later statements replace earlier ones.
+
+    In order, they are the table at the time of the run, the run's ``--set``, the changes to the
+    table since, and the ``given`` flags.
+    """
+    entry = folder.summary.get("case_file", {})
+    then, changed = entry.get("export", {}), entry.get("export_set", {})
+    choices = {}
+    for path, now in _tables_now(folder.path, entry).items():
+        folder.sources[path] = "the case file"
+        kept = {key: value for key, value in changed.items() if now.get(key) == then.get(key)}
+        choices[path] = {**now, **kept, **given}
+    if not choices:
+        cause = f"{entry['path']} is gone" if entry else "the run did not record its case file"
+        progress("export", f"{cause}: going on with [export] as it was at the run")
+        return {**then, **changed, **given}
+    (first, stated), *others = choices.items()
+    for other, table in others:
+        if table != stated:
+            raise InputError(
+                f"[export] differs between {first}, where the run's case file was, and {other}, "
+                "where it would be had it moved with the results. Say which is meant with "
+                f"h2flow run CASE --out {folder.path}, which reuses the design."
+            )
+    return stated

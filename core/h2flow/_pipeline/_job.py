@@ -2,38 +2,74 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from attrs import evolve
+from attrs import evolve, fields, frozen
 
-from h2flow._pipeline._inputs import CaseInputs, input_files
-from h2flow._pipeline._systems import build_system
-from h2flow._runtime import InputError, Progress, in_file, in_table, silent
+from h2flow._runtime import (
+    Array,
+    InputError,
+    Progress,
+    check_job,
+    in_file,
+    in_table,
+    silent,
+    top_key,
+    under_key,
+)
 from h2flow.analysis import Spectrum, open_loop_spectrum
 from h2flow.design import Design, check_problem, design
 from h2flow.evaluation import Evaluation, evaluate_design
 from h2flow.io import (
+    DIRECT,
     Case,
+    Cylinder,
+    Flow,
     FlowKind,
     Folder,
+    GinzburgLandau,
+    Inputs,
+    Kind,
     Matrices,
     Output,
     Result,
+    Source,
+    Sphere,
+    Stages,
     blaming,
+    check_readable,
     differences,
     open_folder,
     pack,
     pack_system,
+    read_matrices,
     stored_system,
+    system_from_sources,
     unpack,
+    unparse,
 )
 from h2flow.linalg import Workspace
-from h2flow.models import Ability, FlowModel, can, signal_count
+from h2flow.mesh import mesh_files
+from h2flow.models import (
+    Ability,
+    FlowModel,
+    FlowProblem,
+    can,
+    cylinder_problem,
+    flow_problem,
+    ginzburg_landau,
+    linearize,
+    nominal_unknowns,
+    signal_count,
+    sphere_problem,
+)
 from h2flow.registry import INTERFACES
 from h2flow.system import System, check_levels
 
@@ -233,3 +269,188 @@ def _same_domain(first: Job, second: Job) -> bool:
     """Whether both are flows that differ at most in the Reynolds number."""
     changed = differences(first.inputs.base_flow, second.inputs.base_flow)
     return isinstance(second.case.model, FlowKind) and changed == ["model.reynolds"]
+
+
+def build_system(
+    case: Case, inputs: CaseInputs, stages: Stages, start: FlowModel | None = None
+) -> System:
+    """Build the case's system. ``start`` is a nearby flow, the first guess for the base flow."""
+    model = case.model
+    if isinstance(model, Matrices):
+        with _timed(stages):
+            return system_from_sources(model.keywords, "model.")
+    if isinstance(model, GinzburgLandau):
+        with _timed(stages):
+            return ginzburg_landau(model.mu0, model.elements, case.sensors, case.actuators)
+    assert isinstance(model, Cylinder | Sphere | Flow)
+    with _timed(stages):
+        problem = _flow_problem(model)
+    solve: Callable[..., System] = partial(
+        linearize, problem, case.sensors, case.actuators, backends=case.backends, start=start
+    )
+    return stages.run(
+        "base_flow",
+        inputs.base_flow,
+        lambda checkpoint: solve(checkpoint=checkpoint, progress=stages.progress),
+        lambda system: {"state": system.model.base_flow},
+        lambda arrays: solve(checkpoint=_Solved(arrays)),
+    )
+
+
+@contextmanager
+def _timed(stages: Stages) -> Iterator[None]:
+    start = time.perf_counter()
+    yield
+    stages.timings["model"] = time.perf_counter() - start
+
+
+def dimension_of(model: Kind) -> int | None:
+    """That of the model's space, without solving anything. Matrices have none."""
+    if isinstance(model, Flow):
+        return _flow_problem(model).mesh.dimension
+    return {GinzburgLandau: 1, Cylinder: 2, Sphere: 3}.get(type(model))
+
+
+def _flow_problem(model: Cylinder | Sphere | Flow) -> FlowProblem:
+    key = "mesh" if isinstance(model, Flow) else "resolution"
+    try:
+        if isinstance(model, Cylinder):
+            check_job(int(nominal_unknowns(model.resolution)))
+            return cylinder_problem(model.reynolds, **model.meshing, **model.keywords)
+        if isinstance(model, Sphere):
+            return sphere_problem(model.reynolds, model.resolution, model.half, **model.keywords)
+        return flow_problem(
+            model.mesh, model.reynolds, model.boundaries, model.markers, **model.keywords
+        )
+    except InputError as error:
+        if top_key(error) in ("boundaries", "reynolds", *model.keywords):
+            raise in_table(error, "model") from error
+        if isinstance(model, Flow) and error.file is not None and error.file == model.markers:
+            key = "markers"
+        raise under_key(error, f"model.{key}") from error
+
+
+@frozen
+class _Solved:
+    """The checkpoint of a base flow that needs no more work."""
+
+    arrays: Mapping[str, Array]
+
+    def load(self, name: str) -> Mapping[str, Array] | None:
+        return self.arrays if name == "base_flow" else None
+
+    def save(self, name: str, arrays: Mapping[str, Array]) -> None:
+        pass
+
+
+# The inputs of each stage decide whether a saved one can be reused. Files are compared by their
+# contents. Limits on memory and workers are not inputs.
+
+
+@frozen
+class CaseInputs:
+    """Each stage's inputs, which include those of the stages that it builds on.
+
+    Attributes:
+        model: What determines A, E and the weights.
+        system: The same with B and C.
+        resolvent: All but the frequencies and the number of modes, which the command adds.
+    """
+
+    base_flow: Inputs
+    model: Inputs
+    system: Inputs
+    eigenvalues: Inputs
+    resolvent: Inputs
+    design: Inputs
+    evaluation: Inputs
+
+    @classmethod
+    def of(cls, case: Case) -> CaseInputs:
+        with blaming(case._path):
+            model = section_inputs("model", case.model)
+        if isinstance(case.model, Matrices):
+            # Release 0.1 ignored these, so its results for a file that has any are out of date.
+            model["direct terms"] = list(_direct_terms(case.model.file, model["model.file"]))
+        if isinstance(case.model, FlowKind):
+            model |= _backend_inputs(case, "discretizer")
+        later = ("_region", ".spanwise_wavenumber")  # These concern only the perturbations.
+        base_flow = {key: value for key, value in model.items() if not key.endswith(later)}
+        # A lag adds a state, so an actuator that has one is part of A.
+        lagged = model | {"lags": unparse([a for a in case.actuators if a.bandwidth])}
+        system = lagged | {"sensors": unparse(case.sensors), "actuators": unparse(case.actuators)}
+        eigenvalues = lagged | _backend_inputs(case, "linear_solver", "eigen")
+        solvers = _backend_inputs(case, *(kind for kind in INTERFACES if kind != "discretizer"))
+        design = system | solvers | section_inputs("design", case.design)
+        # Not an input: a higher limit resumes from the last pass, and changes no converged design.
+        del design["design.max_iterations"]
+        resolvent = eigenvalues | _backend_inputs(case, "svd")
+        evaluation = design | section_inputs("evaluation", case.evaluation)
+        return cls(base_flow, model, system, eigenvalues, resolvent, design, evaluation)
+
+
+def section_inputs(name: str, section: Any) -> dict[str, Any]:
+    """A section's values by their keys, as in ``{"design.modes": 1}``."""
+    digest = cache(_digest)
+
+    def contents(source: Source) -> str:
+        found = digest(source.path, _parts(section, field.name, source.path))
+        return f"sha256:{found}:{source.variable or ''}".rstrip(":")
+
+    inputs = {f"{name}.kind": section.kind} if hasattr(section, "kind") else {}
+    for field in fields(type(section)):
+        key = f"{name}.{field.name}"
+        try:
+            inputs[key] = unparse(getattr(section, field.name), contents, keep_none=True)
+        except InputError as error:
+            raise under_key(error, key) from error
+    return inputs
+
+
+@cache
+def _direct_terms(file: Source | None, contents: str | None) -> tuple[str, ...]:
+    """Which of D, Dz and Dd the file holds. ``contents`` tells one state of it from another."""
+    try:
+        found = read_matrices(file.path, DIRECT).matrices if file else {}
+    except InputError:  # Reading the system will say what is wrong.
+        return ()
+    return tuple(name for name in DIRECT if (m := found.get(name)) is not None and abs(m).sum())
+
+
+def _backend_inputs(case: Case, *kinds: str) -> dict[str, Any]:
+    inputs = {}
+    for kind in kinds:
+        inputs[f"backends.{kind}"] = getattr(case.backends, kind)
+        inputs[f"backends.options.{kind}"] = unparse(case.backends.options.get(kind, {}))
+    return inputs
+
+
+def input_files(case: Case) -> dict[Path, str]:
+    """Every file that the case is read from, with its key."""
+    files = {case._path: "the case file"}
+    kind: type = type(case.model)
+    for field in fields(kind):
+        sources: list[Source] = []
+        unparse(getattr(case.model, field.name), sources.append)
+        for source in sources:
+            parts = _parts(case.model, field.name, source.path)
+            files |= dict.fromkeys(parts, f"model.{field.name}")
+    return files
+
+
+def _parts(section: Any, key: str, path: Path) -> tuple[Path, ...]:
+    """Every file that is read for the path which this key gives."""
+    if isinstance(section, FlowKind):
+        return tuple(mesh_files(path, is_field=key not in ("mesh", "markers")))
+    return (path,)
+
+
+def _digest(path: Path, parts: tuple[Path, ...]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        check_readable(part)
+        with part.open("rb") as stream:
+            digest.update(hashlib.file_digest(stream, "sha256").digest())
+        if path not in parts:  # An OpenFOAM case, in which names tell the times and the fields.
+            digest.update(os.fsencode(part.relative_to(path if path.is_dir() else path.parent)))
+    return digest.hexdigest()

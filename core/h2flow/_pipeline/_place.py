@@ -13,10 +13,8 @@ import tomli_w
 from attrs import evolve, fields_dict
 
 from h2flow._files import PLACED_CASE, PLACED_HEADING, PLACED_MATRICES, PLACEMENT_MAP
-from h2flow._pipeline._inputs import section_inputs
-from h2flow._pipeline._job import Job
-from h2flow._pipeline._report import reporting
-from h2flow._pipeline._systems import dimension_of
+from h2flow._pipeline._commands import reporting
+from h2flow._pipeline._job import Job, dimension_of, section_inputs
 from h2flow._runtime import Checkpoint, ConvergenceError, InputError, in_table, top_key
 from h2flow.io import (
     Case,

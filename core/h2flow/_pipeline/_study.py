@@ -8,9 +8,8 @@ from typing import Any, TypeVar
 from attrs import evolve, frozen
 
 from h2flow._files import examples_folder
-from h2flow._pipeline._commands import open_loop_outputs
+from h2flow._pipeline._commands import open_loop_outputs, reporting
 from h2flow._pipeline._job import Job
-from h2flow._pipeline._report import reporting
 from h2flow._runtime import Array, Checkpoint, InputError
 from h2flow.design import Design
 from h2flow.evaluation import densities_of

@@ -1,6 +1,9 @@
 """One design and evaluation for each of several cases, in one folder of stages."""
 
+import csv
+import io
 import json
+import re
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,11 +11,11 @@ from typing import Any
 from attrs import evolve
 
 from h2flow._files import SWEEP_TABLE
-from h2flow._pipeline._job import Job
-from h2flow._pipeline._report import reporting
-from h2flow._pipeline._systems import _flow_problem, build_system
+from h2flow._pipeline._commands import reporting
+from h2flow._pipeline._job import Job, _flow_problem, build_system
 from h2flow._runtime import ComputationError, H2FlowError, WriteError, counted, warn
 from h2flow.io import (
+    PROBLEMS,
     Case,
     Cylinder,
     Flow,
@@ -20,7 +23,6 @@ from h2flow.io import (
     Inputs,
     Output,
     Sphere,
-    as_csv,
     blaming,
     combinations,
     key_parts,
@@ -71,7 +73,7 @@ def sweep_job(
         job.folder.stages.timings["sweep"] = time.perf_counter() - start
         summary = {"sweep": {"keys": list(varied), "paired": paired, "rows": ordered}}
         job.folder.publish(
-            {"sweep": Output(inputs, summary, {SWEEP_TABLE: as_csv(ordered)})},
+            {"sweep": Output(inputs, summary, {SWEEP_TABLE: _as_csv(ordered)})},
             case=job.case.to_tables(),
             finished=not all("error" in row for row in ordered),
         )
@@ -177,3 +179,27 @@ def _closed_loop(point: Job) -> dict[str, Any]:
             found |= {"passes": len(passes), "rank": passes[-1]["rank"]}
         row[name] = found
     return dict(strict_json(row))
+
+
+def _as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
+    flat = []
+    for row in rows:
+        cells = dict(row["values"])
+        cells |= {k: v for k, v in row.items() if k not in ("values", "error", *PROBLEMS)}
+        cells |= {f"{name}.{k}": v for name in PROBLEMS for k, v in row.get(name, {}).items()}
+        flat.append(cells)
+    header = list(dict.fromkeys(key for cells in flat for key in cells))
+    stream = io.StringIO()
+    writer = csv.writer(stream)
+    writer.writerow(map(_cell, [*header, "error"]))
+    for cells, row in zip(flat, rows, strict=True):
+        writer.writerow(map(_cell, [*map(cells.get, header), row.get("error")]))
+    return stream.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    if value is None or type(value) in (int, float):
+        return value
+    text = spelt(value)
+    # A spreadsheet would take it for a formula.
+    return f"'{text}" if re.match(r"[\t\r]|\s*[=+@-]", text) else text

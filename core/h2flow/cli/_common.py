@@ -1,19 +1,21 @@
-"""The flags that commands share, and the folder and the job that they describe."""
+"""What commands share: flags, the folder and the job that those describe, and closing lines."""
 
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterator
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from h2flow._runtime import Progress, silent
+from h2flow._files import PAGE
+from h2flow._runtime import Progress, silent, warn
 from h2flow.cli._display import showing_progress
 
 if TYPE_CHECKING:
     from h2flow._pipeline import Job
-    from h2flow.io import Folder
+    from h2flow.io import Folder, Result
 
 
 def flag(key: str) -> str:
@@ -85,3 +87,77 @@ def job_from(arguments: argparse.Namespace, *settings: str) -> Iterator[Job]:
     case = read_case(arguments.case, dict(map(parse_setting, [*arguments.set, *settings])))
     with folder_from(arguments, results_path(case, arguments.out)) as folder:
         yield Job(case, folder)
+
+
+# The closing lines of a command, on standard output.
+
+_TERMS = {
+    "OE": "optimal estimation: estimate the state from noisy sensors",
+    "FIC": "full-information control: feedback from the whole state",
+    "IOC": "input-output control: feedback from the sensors (LQG)",
+    "abscissa": "the closed loop's largest growth rate; negative is stable",
+    "J": "the cost: mean energy of the error (OE), or of state and effort",
+    "+-": "the standard error of the number before it; 0 if that is exact",
+    "gamma^2": "the part of J in the leading resolvent modes, in a finite band",
+    "low-rank gap": "the gap of the low-rank iteration's gain, before refinement",
+    "gap": "J - J*, where J* is the least cost that any gain achieves",
+    "bias up to": "how much the average may lack because the run starts from rest",
+    "buys": "what the device takes off J, when added to those of its kind above",
+    "unlimited": "the layout that the search finds without max_sensitivity",
+    "lower bound": "no controller has a lower peak of S; few come near it",
+    "optimum's peak": "the peak of S with the optimal controller, whose J is J*",
+    "J in margin": "the least J found within max_sensitivity; - if none was",
+}
+
+
+def print_terms(used: Sequence[str]) -> None:
+    """Explain the technical terms among a table's headings and row labels."""
+    terms = [term for term in _TERMS if term in used]
+    for term in terms:
+        print(f"  {term:<{max(map(len, terms))}}  {_TERMS[term]}")
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Aligned columns: the first to the left, the others to the right."""
+    lines = [list(header), *([_cell(value) for value in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for first, *rest in lines:
+        cells = (cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))
+        print("  ".join([first.ljust(widths[0]), *cells]).rstrip())
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def print_heading(result: Result) -> None:
+    from h2flow.models import statement
+
+    print(f"{result.summary['case']['title']}: {result.summary['unknowns']:,} unknowns")
+    if facts := result.summary.get("base_flow", {}).get("supplied"):
+        print(textwrap.fill(statement(facts), 80))
+
+
+def print_tolerance(summary: Mapping[str, Any]) -> None:
+    """What the folder's feedback loop is known to tolerate."""
+    from h2flow.io import tolerance
+
+    if (found := tolerance(summary)) is not None:
+        print(textwrap.fill(f"{found.margins} {found.size}", 80))
+        if found.is_thin:
+            warn(found.advice)
+
+
+def print_unsure(summary: Mapping[str, Any]) -> None:
+    from h2flow.io import unsure
+
+    if text := unsure(summary):
+        print(textwrap.fill(text, 80))
+
+
+def print_location(folder: Path, summary: Mapping[str, Any]) -> None:
+    if "report" in summary["provenance"]:
+        print(f"The report is in {folder / PAGE}")
+    print(f"Results are in {folder}")

@@ -1,4 +1,4 @@
-"""Reduce a finished run's compensator to a small controller, and measure its robustness."""
+"""The command export: its flags, and what it prints of the controller."""
 
 import argparse
 from collections.abc import Mapping
@@ -9,15 +9,20 @@ from attrs import fields_dict
 
 from h2flow._files import CONTINUOUS, DISCRETE, checked_name
 from h2flow._runtime import InputError, percent, renamed, top_key
-from h2flow.cli._common import add_output_arguments, flag, results_from
-from h2flow.cli._printing import print_table, print_tolerance
+from h2flow.cli._common import (
+    add_output_arguments,
+    flag,
+    print_table,
+    print_tolerance,
+    results_from,
+)
 
 
 def two_numbers(text: str) -> list[float]:
     return [float(part) for part in text.strip("[] ").split(",")]
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
+def export_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="the results of h2flow run")
     beside = "keep the export as DIR/export-NAME, beside others (default: in DIR itself)"
     parser.add_argument("--name", metavar="NAME", help=beside)
@@ -58,7 +63,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_output_arguments(parser)
 
 
-def execute(arguments: argparse.Namespace) -> None:
+def export(arguments: argparse.Namespace) -> None:
+    """Reduce a finished run's compensator to a small controller, and measure its robustness."""
     from h2flow._pipeline import export_job
     from h2flow.io import Export
     from h2flow.loops import MARGIN_HEADER, described_range, margin_rows
@@ -69,11 +75,11 @@ def execute(arguments: argparse.Namespace) -> None:
     unset: dict[str, Any] = dict.fromkeys(BOUNDS if arguments.no_bounds else ())
     if arguments.suppress is False or (arguments.no_bounds and not arguments.suppress):
         unset |= {"suppress": False, "actuator_limit": None}
-    export = Export(None if arguments.name is None else checked_name(arguments.name, "--name"))
+    named = Export(None if arguments.name is None else checked_name(arguments.name, "--name"))
     try:
         with results_from(arguments) as folder:
             search = not arguments.no_reynolds_range
-            summary = export_job(folder, export, unset | flags, search_reynolds=search)
+            summary = export_job(folder, named, unset | flags, search_reynolds=search)
     except InputError as error:  # Name the flag or the case's key, whichever gave the value.
         if (blamed := top_key(error)) is None or blamed not in keys:
             raise
@@ -87,11 +93,11 @@ def execute(arguments: argparse.Namespace) -> None:
     if "reynolds_range" in summary:
         print(described_range(summary["reynolds_range"]))
     print_tolerance(summary)
-    print(f"The controller is in {folder.path / export.file(CONTINUOUS)}")
+    print(f"The controller is in {folder.path / named.file(CONTINUOUS)}")
     if discrete := controller.get("discrete"):
         print(
             f"Sampled every {discrete['sample_time']:g}, with a sensitivity peak of "
-            f"{discrete['sensitivity']:.3g}, it is in {folder.path / export.file(DISCRETE)}"
+            f"{discrete['sensitivity']:.3g}, it is in {folder.path / named.file(DISCRETE)}"
         )
 
 

@@ -1,6 +1,7 @@
 """The table of commands, and the one place where errors become messages and exit statuses."""
 
 import argparse
+import inspect
 import logging
 import os
 import re
@@ -8,9 +9,8 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from importlib import import_module
 from importlib.metadata import version
 from typing import Any, NoReturn
 
@@ -26,25 +26,26 @@ from h2flow._runtime import (
     suggestion,
 )
 from h2flow._ulimit import advice
+from h2flow.cli import _export, _run, _simulate, _studies, _tools
+from h2flow.cli._common import add_case_arguments
 from h2flow.cli._display import say
 
-#: Each is a module ``_NAME`` here, with ``configure(parser)`` and ``execute(arguments)``. The
-#: first line of its docstring is its help. All are loaded to parse any command, so each imports
-#: what needs SciPy only in the functions that use it.
-COMMANDS = (
-    "run",
-    "modes",
-    "resolvent",
-    "assemble",
-    "sweep",
-    "study",
-    "place",
-    "export",
-    "simulate",
-    "report",
-    "init",
-    "plugins",
-)
+#: By name: what runs a command, whose docstring is its help, and what adds its flags. All are
+#: loaded to parse any command, so each imports what needs SciPy only inside its functions.
+COMMANDS: dict[str, tuple[Callable[[Any], None], Callable[[Any], None] | None]] = {
+    "run": (_run.run, add_case_arguments),
+    "modes": (_run.modes, add_case_arguments),
+    "resolvent": (_run.resolvent, _run.resolvent_flags),
+    "assemble": (_run.assemble, add_case_arguments),
+    "sweep": (_studies.sweep, _studies.sweep_flags),
+    "study": (_studies.study, _studies.study_flags),
+    "place": (_studies.place, _studies.place_flags),
+    "export": (_export.export, _export.export_flags),
+    "simulate": (_simulate.simulate, _simulate.simulate_flags),
+    "report": (_tools.report, _tools.report_flags),
+    "init": (_tools.init, _tools.init_flags),
+    "plugins": (_tools.plugins, None),
+}
 #: These compute nothing, so they answer even where MPI cannot start.
 _LIGHT = ("report", "init", "plugins")
 
@@ -77,12 +78,12 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     )
     parser.add_argument("--version", action="version", version=f"h2flow {version('h2flow')}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name in COMMANDS:
-        module = import_module(f"h2flow.cli._{name}")
-        text = module.__doc__ or ""
+    for name, (execute, add_flags) in COMMANDS.items():
+        text = inspect.getdoc(execute) or ""
         command = commands.add_parser(name, help=text.partition("\n")[0], description=text)
-        command.set_defaults(execute=module.execute)
-        module.configure(command)
+        command.set_defaults(execute=execute)
+        if add_flags is not None:
+            add_flags(command)
     if argv and not argv[0].startswith("-") and argv[0] not in COMMANDS:
         raise InputError(f"'{argv[0]}' is not a command. {suggestion(argv[0], COMMANDS)}")
     return parser.parse_args(argv)

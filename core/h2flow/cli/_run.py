@@ -1,10 +1,11 @@
-"""Design the estimator and the controller of a case, evaluate them, and report."""
+"""The commands that compute one case: run, modes, resolvent and assemble."""
 
 import argparse
 from typing import Any
 
-from h2flow.cli._common import add_case_arguments, job_from
-from h2flow.cli._printing import (
+from h2flow.cli._common import (
+    add_case_arguments,
+    job_from,
     print_heading,
     print_location,
     print_table,
@@ -24,8 +25,6 @@ _COLUMNS = {
     "gap": "gap",
 }
 
-configure = add_case_arguments
-
 
 def _shown(part: dict[str, Any], key: str) -> Any:
     """Errors and gaps get three digits, which keeps the table within 80 columns."""
@@ -33,7 +32,8 @@ def _shown(part: dict[str, Any], key: str) -> Any:
     return f"{value:.3g}" if value and key.endswith(("gap", "error")) else value
 
 
-def execute(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> None:
+    """Design the estimator and the controller of a case, evaluate them, and report."""
     from h2flow._pipeline import run_job
 
     with job_from(arguments) as job:
@@ -51,3 +51,64 @@ def execute(arguments: argparse.Namespace) -> None:
     print_unsure(summary)
     print_tolerance(summary)
     print_location(result.folder, result.summary)
+
+
+def modes(arguments: argparse.Namespace) -> None:
+    """Find the base flow and the rightmost eigenvalues."""
+    from h2flow._pipeline import modes_job
+
+    with job_from(arguments) as job:
+        result = modes_job(job)
+    print_heading(result)
+    if forces := result.summary.get("base_flow", {}).get("forces"):
+        header = ["wall", "fx", "fy", "fz"][: 1 + result.system.model.dimension]
+        print_table(header, ([name, *force] for name, force in forces.items()))
+    rows = ([i, *value] for i, value in enumerate(result.summary["eigenvalues"], 1))
+    print_table(["mode", "growth rate", "frequency"], rows)
+    print_unsure({k: v for k, v in result.summary.items() if k.startswith("eigenvalues")})
+    print_location(result.folder, result.summary)
+
+
+_SHOWN_MODES = 5  # As many columns as fit a terminal. The files have all.
+
+
+def resolvent_flags(parser: argparse.ArgumentParser) -> None:
+    add_case_arguments(parser)
+    parser.add_argument(
+        "--omega",
+        metavar="W",
+        type=float,
+        nargs="+",
+        action="extend",
+        help="angular frequencies (default: those that the design would use)",
+    )
+    parser.add_argument(
+        "--modes", metavar="K", type=int, help="modes at each frequency (default: design.modes)"
+    )
+
+
+def resolvent(arguments: argparse.Namespace) -> None:
+    """Find the open loop's resolvent gains and modes."""
+    from h2flow._pipeline import resolvent_job
+
+    with job_from(arguments) as job:
+        result = resolvent_job(job, arguments.omega, arguments.modes)
+    print_heading(result)
+    found = result.summary["resolvent"]
+    count = min(len(found["gains"][0]), _SHOWN_MODES)
+    pairs = zip(found["frequencies"], found["gains"], strict=True)
+    # The summary has null for a gain that is not finite.
+    rows = ([w, "inf" if gains[0] is None else gains[0], *gains[1:count]] for w, gains in pairs)
+    print_table(["omega", *(f"sigma_{i + 1}^2" for i in range(count))], rows)
+    print_location(result.folder, result.summary)
+
+
+def assemble(arguments: argparse.Namespace) -> None:
+    """Write the case's matrices to system.mat."""
+    from h2flow._pipeline import assemble_job
+
+    with job_from(arguments) as job:
+        result = assemble_job(job)
+    print_heading(result)
+    print(f"Inputs: {result.system.B.shape[1]}. Outputs: {result.system.C.shape[0]}.")
+    print(f"The matrices are in {result.folder / 'system.mat'}")

@@ -1,4 +1,4 @@
-"""Run a finished design's closed loop in time, linear or nonlinear."""
+"""The command simulate: its flags, and what it prints of a run."""
 
 import argparse
 from collections.abc import Callable, Mapping
@@ -9,8 +9,14 @@ from attrs import fields_dict
 
 from h2flow._files import CONTROLLERS, MEAN_FLOW
 from h2flow._runtime import InputError, renamed, top_key
-from h2flow.cli._common import add_output_arguments, flag, results_from
-from h2flow.cli._printing import print_heading, print_table, print_terms
+from h2flow.cli._common import (
+    add_output_arguments,
+    flag,
+    print_heading,
+    print_table,
+    print_terms,
+    results_from,
+)
 
 Flags = dict[str, tuple[str, Callable[[str], Any], str]]
 
@@ -60,7 +66,7 @@ _NONLINEAR: Flags = {
 }
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
+def simulate_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="a folder of results")
     parser.add_argument(
         "--nonlinear", action="store_true", help="integrate the Navier-Stokes equations"
@@ -73,7 +79,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_output_arguments(parser)
 
 
-def execute(arguments: argparse.Namespace) -> None:
+def simulate(arguments: argparse.Namespace) -> None:
+    """Run a finished design's closed loop in time, linear or nonlinear."""
     keys = [*_SHARED, *_LINEAR, *_NONLINEAR]
     given = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
     for key in _LINEAR if arguments.nonlinear else _NONLINEAR:

@@ -1,13 +1,17 @@
 """Case files, matrices, meshes and results. Private: import from h2flow."""
 
-from h2flow.io._bundle import pack, unpack
 from h2flow.io._case import Case, blaming, read_case, written_export
-from h2flow.io._exports import Export, controller_settings, exports_in, held_export
 from h2flow.io._folder import ANOTHER_NAME, Folder, Output, entry, open_folder, strict_json
 from h2flow.io._formats import check_readable, read_matrices
 from h2flow.io._kinds import Cylinder, Flow, FlowKind, GinzburgLandau, Kind, Matrices, Sphere
 from h2flow.io._matrices import DIRECT, system_from_sources, write_system
-from h2flow.io._overrides import parse_setting, parse_value
+from h2flow.io._overrides import (
+    combinations,
+    key_parts,
+    parse_setting,
+    parse_value,
+    parse_variations,
+)
 from h2flow.io._result import (
     Result,
     load,
@@ -27,8 +31,16 @@ from h2flow.io._simulations import (
     read_end_state,
     snapshot_name,
 )
-from h2flow.io._stages import FORMAT, Inputs, Stages, differences
-from h2flow.io._sweep_table import PROBLEMS, as_csv, open_loop_keys, spelt
-from h2flow.io._tolerance import is_calmed, tolerance
-from h2flow.io._unsure import unsure
-from h2flow.io._variations import combinations, key_parts, parse_variations
+from h2flow.io._stages import FORMAT, Inputs, Stages, differences, pack, unpack
+from h2flow.io._summary import (
+    PROBLEMS,
+    Export,
+    controller_settings,
+    exports_in,
+    held_export,
+    is_calmed,
+    open_loop_keys,
+    spelt,
+    tolerance,
+    unsure,
+)

@@ -2,11 +2,13 @@
 
 import os
 import re
-from collections.abc import Collection, Mapping
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.linalg
 from scipy import sparse
 
 from h2flow._runtime import (
@@ -15,6 +17,7 @@ from h2flow._runtime import (
     InputError,
     Sparse,
     check_job,
+    is_number,
     renamed,
     suggestion,
     top_key,
@@ -22,12 +25,9 @@ from h2flow._runtime import (
     warn,
 )
 from h2flow.io._formats import Contents, read_matrices
-from h2flow.io._mass import could_fit, is_named_as_mass, may_be_mass
-from h2flow.io._modifiers import MODIFIERS, is_unexplained_triangle, modified
-from h2flow.io._sampled import TIME_STEP, check_continuous, check_step, continuous
 from h2flow.io._schema import Source, plain_word
 from h2flow.linalg import adjoint, dense
-from h2flow.system import System, Weight, check_signal_memory, too_many_signals
+from h2flow.system import Given, System, Weight, check_signal_memory, too_many_signals
 
 NAMES = ("A", "E", "G", "B", "C", "W", "Q", "Bd", "Cz", "D", "Dz", "Dd")
 DIRECT = NAMES[-3:]
@@ -287,12 +287,12 @@ def _check_no_mass(files: _Files, n: int, *, only_named: bool) -> None:
             name
             for name, shape in contents.shapes.items()
             if files.takers.get((path, name), set()) <= {"B"} - files.keys.keys()
-            and could_fit(name, shape, n)
-            and (is_named_as_mass(name) or not only_named)
+            and _could_fit(name, shape, n)
+            and (_is_named_as_mass(name) or not only_named)
         ]
-        names.sort(key=is_named_as_mass, reverse=True)
+        names.sort(key=_is_named_as_mass, reverse=True)
         for name, matrix in files.variables(path, names).items():
-            if may_be_mass(name, matrix, n):
+            if _may_be_mass(name, matrix, n):
                 raise InputError.about(
                     "E",
                     f"is not given, but {path} holds {name}. If that is the mass matrix, set "
@@ -358,6 +358,203 @@ def _check_signals(matrices: Mapping[str, Any]) -> None:
             if shape[axis] > MAX_SIGNALS:
                 raise InputError.about(name, too_many_signals(name, shape[axis]))
             check_signal_memory(name, n, shape[axis])
+
+
+# Words after a matrix's name say how to take it, as in "system.mat:K:negated".
+
+Matrix: TypeAlias = Array | Sparse
+
+_MAX_BLOCK = 16  # The most unknowns at a node. PETSc writes the blocks on the diagonal whole.
+
+
+def _mirrored(matrix: Matrix, mirror: Callable[[Matrix], Matrix]) -> Matrix:
+    """The whole of a matrix of which one triangle is stored."""
+    if matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]:
+        matrix = sparse.coo_array(matrix)
+        for half in (matrix, sparse.coo_array(mirror(matrix))):
+            if (upper := _beyond_blocks(half)) is not None:
+                return (half + mirror(upper)).tocoo()
+        if not (matrix != mirror(matrix)).nnz:
+            return matrix
+    raise InputError("is no triangle of a square matrix, so it cannot be mirrored.")
+
+
+#: These say what a stored triangle stands for.
+_READINGS: dict[str, Callable[[Matrix], Matrix]] = {
+    "symmetric": lambda matrix: _mirrored(matrix, lambda part: part.T),
+    "hermitian": lambda matrix: _mirrored(matrix, adjoint),
+    "triangular": lambda matrix: matrix,
+}
+MODIFIERS = _READINGS | {
+    "negated": lambda matrix: -1.0 * matrix,
+    "transposed": lambda matrix: matrix.T,
+    "adjoint": adjoint,
+}
+
+
+def modified(matrix: Matrix, words: Sequence[str]) -> Matrix:
+    """The matrix after each word in turn. Messages continue a sentence that names it."""
+    for word in words:
+        if word.lower() not in MODIFIERS:
+            raise InputError(f"ends in the unknown word '{word}'. {suggestion(word, MODIFIERS)}")
+        matrix = MODIFIERS[word.lower()](matrix)
+    return matrix
+
+
+def is_unexplained_triangle(matrix: Sparse, words: Sequence[str]) -> bool:
+    """Whether this may be what PETSc writes of a symmetric (SBAIJ) matrix, and no word says."""
+    is_said = any(word.lower() in _READINGS for word in words)
+    return not is_said and _beyond_blocks(matrix) is not None
+
+
+def _beyond_blocks(matrix: Sparse) -> Sparse | None:
+    """The entries above the diagonal blocks, or None unless only those lack mirror images."""
+    size, rows, columns = matrix.shape[0], matrix.row, matrix.col
+    if size != matrix.shape[1]:
+        return None
+    least = 1 + int((rows - columns).max(initial=0))
+    for block in range(least, _MAX_BLOCK + 1):
+        above = columns // block - rows // block
+        if size % block or (above < 0).any():
+            continue
+        upper, inside = (
+            sparse.csr_array((matrix.data[part], (rows[part], columns[part])), shape=matrix.shape)
+            for part in (above > 0, above == 0)
+        )
+        # PETSc stores every entry of a block, also its zeros.
+        is_whole = block == 1 or upper.nnz == upper.tobsr((block, block)).nnz
+        if upper.count_nonzero() and is_whole and not (abs(inside) != abs(inside.T)).nnz:
+            return upper
+    return None
+
+
+# A mass matrix may lie in a file under another name than E, and must not be passed over.
+
+_MASS = re.compile(r"m|mm|mmat|m_?(mat(rix)?|lumped)|.*mass.*|(cell_?)?vol(umes?)?", re.IGNORECASE)
+
+
+def _is_named_as_mass(name: str) -> bool:
+    return bool(_MASS.fullmatch(name))
+
+
+def _could_fit(name: str, shape: tuple[int, ...] | None, n: int) -> bool:
+    """Whether a variable is worth reading, beside an n x n A. A shape of None is not known."""
+    if shape is None or shape == (n, n):
+        return True
+    # Lumped into a vector, or without the rows of the pressure.
+    is_part = np.prod(shape) == n or (len(shape) == 2 and 1 < shape[0] == shape[1] < n)
+    return _is_named_as_mass(name) and bool(is_part)
+
+
+def _may_be_mass(name: str, matrix: Any, n: int) -> bool:
+    """Whether it is named as one, or has a symmetric pattern and a definite matrix's diagonal."""
+    if matrix is None or not _could_fit(name, matrix.shape, n):
+        return False
+    if matrix.shape != (n, n):
+        return True
+    entries, diagonal = sparse.coo_array(matrix), matrix.diagonal().real.astype(float)
+    is_off = (entries.row != entries.col) & (entries.data != 0)
+    if (diagonal == 1).all() and not is_off.any():
+        return False
+    if _is_named_as_mass(name):
+        return True
+    if 2 * np.count_nonzero(diagonal) < n or diagonal.min() < 0 < diagonal.max():
+        return False
+    rows, columns = entries.row[is_off].astype(np.int64), entries.col[is_off].astype(np.int64)
+    root = np.sqrt(abs(diagonal))
+    is_bounded = abs(entries.data[is_off]) < root[rows] * root[columns]
+    has_mirror = np.isin(rows * n + columns, columns * n + rows)  # A Cholesky factor's have none.
+    # Boundary rows may break the bound, and the symmetry, of some entries.
+    return not is_off.any() or bool(np.mean(is_bounded & has_mirror) > 0.5)
+
+
+# Models in discrete time must not pass for continuous ones.
+
+#: Names for a model's sample time. A flow solver's time step has the same.
+TIME_STEP = re.compile(
+    r"t_?s(amp(le)?)?|d(elta)?_?t|(sampl(e|ing)_?(time|period)|t(ime)?_?step)", re.I
+)
+MAX_STATES = 2000  # The logarithm is dense, and its work grows with their cube.
+_ROUNDING = 1e-8
+
+
+def check_continuous(steps: Mapping[str, Any], A: Array | Sparse, E: Array | Sparse | None) -> None:
+    """Refuse an A that comes with a time step, unless it cannot be a map over that step."""
+    for name, value in steps.items():
+        if value is None or np.prod(value.shape) != 1 or not abs(step := dense(value).item()) > 0:
+            continue
+        if _mean_eigenvalue(A, E) < -1:  # Those of a map lie in or near the unit disc.
+            return
+        example = f"{step.real:.15g}" if step.real > 0 else "its sample time"
+        raise InputError.about(
+            "A",
+            f"comes with the time step {name} = {step:g}, so it may be a model in discrete time. "
+            f"If x[k+1] = A x[k] + B q[k], set dt = {example} to have it converted. If "
+            f"x' = A x + B q, and {name} is only a note, set dt = 0.",
+        )
+
+
+def _mean_eigenvalue(A: Array | Sparse, E: Array | Sparse | None) -> float:
+    """The real part, from the diagonals: exact if E is diagonal, and 0 if the shapes are wrong."""
+    rates = np.atleast_2d(A).diagonal() if isinstance(A, np.ndarray) else A.diagonal()
+    if E is not None and E.shape == A.shape and E.ndim == 2:
+        masses = E.diagonal()
+        rates = rates[masses != 0] / masses[masses != 0]
+    return float(rates.real.mean()) if rates.size else 0.0
+
+
+def check_step(dt: Any) -> None:
+    if dt is not None and not (is_number(dt) and dt >= 0):
+        raise InputError.about("dt", f"= {dt!r} must be 0 for continuous time, or the sample time.")
+
+
+def continuous(matrices: Mapping[str, Any], dt: float) -> dict[str, Any]:
+    """The model that gives ``E x[k+1] = A x[k] + B q[k] + Bd d[k]`` if its inputs are held."""
+    where = f"= {dt:g} cannot convert"
+    if "W" in matrices:
+        raise InputError.about(
+            "dt", f"{where} W, which may be per step or per unit of time. Give Bd instead."
+        )
+    A, E, B, G, Bd = (matrices.get(name) for name in ("A", "E", "B", "G", "Bd"))
+    given = Given.of(A, E, B, None, G, None, None, Bd, None)
+    n, actuators = given.B.shape
+    if n > MAX_STATES:
+        raise InputError.about(
+            "dt", f"{where} {n:,} states: the result is dense, and the limit {MAX_STATES:,}."
+        )
+    inputs = [given.B] if given.Bd is None else [given.B, dense(given.Bd)]
+    try:
+        step = np.linalg.solve(dense(given.E), np.hstack([dense(given.A), *inputs]))
+    except np.linalg.LinAlgError:
+        raise InputError.about(
+            "dt", f"{where} a model with a constraint or a singular E."
+        ) from None
+    rates = given.E @ _logarithm(step, where) / dt
+    parts = zip(("A", "B", "Bd"), np.hsplit(rates, [n, n + actuators]), strict=True)
+    return {**matrices, **{name: part for name, part in parts if name in matrices}}
+
+
+def _logarithm(step: Array, where: str) -> Array:
+    """The first rows of the logarithm of ``[[A, B], [0, I]]``, from its first rows."""
+    n, size = step.shape
+    values = np.linalg.eigvals(step[:, :n])
+    if (on_cut := (values.real <= 0) & (abs(values.imag) <= _ROUNDING * abs(values))).any():
+        raise InputError.about(
+            "dt",
+            f"{where} this model: its eigenvalue {values[on_cut][0].real:.3g} is not positive, so "
+            "no model in continuous time has it. Sample faster, or leave that mode out.",
+        )
+    scale = np.append(np.ones(n), [abs(column).max() or 1 for column in step[:, n:].T])
+    whole = np.vstack([step / scale, np.eye(size)[n:]])
+    with warnings.catch_warnings(action="ignore"):  # The result is checked below.
+        found = scipy.linalg.logm(whole)
+        found = found if np.iscomplexobj(whole) else found.real
+        error = np.linalg.norm(scipy.linalg.expm(found) - whole) / np.linalg.norm(whole)
+    if not error <= _ROUNDING:
+        raise InputError.about(
+            "dt", f"{where} this model accurately: its A is too nearly singular."
+        )
+    return np.asarray(found[:n] * scale)
 
 
 def write_system(path: Path, system: System) -> None:

@@ -12,9 +12,9 @@ from typing import Any
 from attrs import NOTHING, Factory, fields
 
 from h2flow._files import DISCRETE, PLACED_CASE, PLACED_HEADING
-from h2flow.io._exports import Export, controller_settings
 from h2flow.io._kinds import KINDS
 from h2flow.io._schema import unparse
+from h2flow.io._summary import Export, controller_settings
 from h2flow.models import FIELD_KINDS, FULL_DOMAIN, nominal_unknowns
 from h2flow.synthesis import TOLERANCE, ExportOptions
 

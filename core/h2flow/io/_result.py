@@ -12,11 +12,10 @@ from h2flow._files import CONTINUOUS, DISCRETE
 from h2flow._runtime import InputError
 from h2flow.design import Design
 from h2flow.evaluation import Evaluation
-from h2flow.io._bundle import pack, unpack
 from h2flow.io._case import Case
-from h2flow.io._exports import held_export
 from h2flow.io._folder import STAGES, SUMMARY, read_summary
-from h2flow.io._stages import Bundle, read_bundle
+from h2flow.io._stages import Bundle, pack, read_bundle, unpack
+from h2flow.io._summary import held_export
 from h2flow.loops import Controller, load_controller
 from h2flow.models import system_from_arrays
 from h2flow.placement import Placement, with_layout

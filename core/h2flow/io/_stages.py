@@ -1,4 +1,8 @@
-"""Saved stages of a computation, each known by the inputs that it depends on."""
+"""Saved stages of a computation, each known by the inputs that it depends on.
+
+A stage's value is saved as a bundle: plain arrays by name, which NumPy stores without pickling.
+A bundle's entry ``tree`` describes the value in JSON, and names the arrays among the others.
+"""
 
 import hashlib
 import json
@@ -12,6 +16,7 @@ from urllib.parse import quote
 
 import numpy as np
 from attrs import define, field, frozen
+from scipy import sparse
 
 from h2flow._runtime import (
     Array,
@@ -24,7 +29,7 @@ from h2flow._runtime import (
     silent,
     write,
 )
-from h2flow.io._bundle import pack, unpack
+from h2flow.io._records import from_record, to_record
 
 FORMAT = 1
 #: What a stage or a result depends on: JSON values by key, as in ``{"model.reynolds": 90}``.
@@ -34,6 +39,76 @@ Value = TypeVar("Value")
 
 _HEADER = "h2flow_header"
 _log = logging.getLogger(__name__)
+_SPARSE = {"csr": sparse.csr_array, "csc": sparse.csc_array}
+
+
+def pack(value: Any) -> dict[str, Array]:
+    """Flatten records, arrays, containers and scalars. Shared parts stay shared."""
+    arrays: dict[str, Array] = {}
+    seen: dict[int, tuple[Any, int]] = {}
+
+    def store(array: Array) -> str:
+        name = f"array{len(arrays)}"
+        arrays[name] = array
+        return name
+
+    def describe(item: Any) -> Any:
+        item = item.item() if isinstance(item, np.generic) else item
+        if item is None or isinstance(item, str | int | float):
+            return item
+        if isinstance(item, complex):
+            return {"complex": [item.real, item.imag]}
+        if isinstance(item, list | tuple):
+            return [describe(part) for part in item]
+        if id(item) in seen:
+            return {"same": seen[id(item)][1]}
+        seen[id(item)] = item, len(seen)
+        node: dict[str, Any] = {"id": len(seen) - 1}
+        if isinstance(item, np.ndarray):
+            return node | {"array": store(item)}
+        if sparse.issparse(item):
+            matrix = item if item.format in _SPARSE else item.tocsr()
+            parts = [store(part) for part in (matrix.data, matrix.indices, matrix.indptr)]
+            return node | {"sparse": matrix.format, "parts": parts, "shape": describe(matrix.shape)}
+        if isinstance(item, Mapping):
+            return node | {"table": {key: describe(part) for key, part in item.items()}}
+        name, values = to_record(item)
+        return node | {"class": name, "table": {key: describe(v) for key, v in values.items()}}
+
+    tree = json.dumps(describe(value))
+    return arrays | {"tree": np.frombuffer(tree.encode(), dtype=np.uint8)}
+
+
+def unpack(arrays: Mapping[str, Array], **omitted: Any) -> Any:
+    """Rebuild what ``pack`` flattened. Lists come back as tuples.
+
+    ``omitted`` gives the outermost record what is not stored with it, such as its system.
+    """
+    built: dict[int, Any] = {}
+
+    def build(node: Any, **extra: Any) -> Any:
+        if isinstance(node, list):
+            return tuple(build(part) for part in node)
+        if not isinstance(node, dict):
+            return node
+        if "complex" in node:
+            return complex(*node["complex"])
+        if "same" in node:
+            return built[node["same"]]
+        value: Any
+        if "array" in node:
+            value = arrays[node["array"]]
+        elif "sparse" in node:
+            parts = tuple(arrays[name] for name in node["parts"])
+            value = _SPARSE[node["sparse"]](parts, shape=tuple(node["shape"]))
+            value.check_format(full_check=True)
+        else:
+            table = {key: build(part) for key, part in node["table"].items()}
+            value = from_record(node["class"], table, **extra) if "class" in node else table
+        built[node["id"]] = value
+        return value
+
+    return build(json.loads(arrays["tree"].tobytes()), **omitted)
 
 
 def differences(old: Inputs, new: Inputs) -> list[str]:

@@ -1,16 +1,19 @@
-"""The answer, in plain words: stable or not, the costs, the distance from the optimum."""
+"""The first section and the last: the answer in plain words, and what it takes to repeat the run.
+
+The answer says whether the loop is stable, what it costs, and how far that is from the optimum.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from h2flow._runtime import percent
 from h2flow.design import DesignOptions
 from h2flow.io import Result, tolerance, unsure
 from h2flow.report import _saved
-from h2flow.report._devices import LISTED
-from h2flow.report._section import REAL_WITHIN, Block, Section, Table, Verdict, spelt
+from h2flow.report._page import LISTED, REAL_WITHIN, Block, Listing, Section, Table, Verdict, spelt
 from h2flow.system import System
 
 OPTIMAL = 1e-6  # A gap below this share of the optimal cost counts as none.
@@ -243,3 +246,22 @@ def _parts(problems: Problems) -> Table | None:
         if (part := problem.get("cost_parts", {}).get(key)) is not None:
             rows.append((label, part, percent(part / problem["cost"]) if problem["cost"] else None))
     return Table("Where each cost comes from.", ["Part", "Cost", "Share"], rows) if rows else None
+
+
+def record_section(result: Result) -> Section:
+    summary = result.summary
+    timings = [
+        (name.replace("_", " "), spelt(round(float(seconds), 2), 3))
+        for name, seconds in summary.get("timings", {}).items()
+        if name != "report"
+    ]
+    versions = ", ".join(f"{name} {number}" for name, number in summary["versions"].items())
+    caption = "Wall time of each stage, when it was computed."
+    return Section(
+        "Case and timings",
+        [
+            Listing("The case, with every default filled in.", tomli_w.dumps(summary["case"])),
+            Table(caption, ["Stage", "Seconds"], timings) if timings else None,
+            f"Versions: {versions}.",
+        ],
+    )

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 from attrs import evolve
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
 from h2flow._files import CONTINUOUS, DISCRETE
 from h2flow._runtime import Array, percent
 from h2flow.io import Export, Result, exports_in, tolerance
 from h2flow.loops import MARGIN_HEADER, MAX_GAIN, SIGNALS, described_range, margin_rows, sensitivity
-from h2flow.report._price import price_blocks
-from h2flow.report._section import Block, Heading, Link, Plot, Section, Table, Verdict, spelt
-from h2flow.report._style import PALETTE, log_scale, subplots
-from h2flow.report._suppression import suppression_blocks
+from h2flow.report._page import Block, Heading, Link, Plot, Section, Table, Verdict, spelt
+from h2flow.report._style import PALETTE, WIDE_RANGE, log_scale, subplots
+from h2flow.synthesis import described_bounds
 
 SHOWN_LOOPS = 4  # How many loops a panel shows: those with the smallest disk margins.
 _DEPENDS = ("export",)
@@ -233,4 +232,91 @@ def draw_sensitivity(result: Result) -> Figure:
         _frequency_axis(axes, omega)
         axes.legend()
     panels[0].set_ylabel(r"$\sigma_{\max}$")
+    return figure
+
+
+# What robustness costs: the bounds of an export, and J against the peak of S.
+
+
+def _least_peak(summary: Mapping[str, Any]) -> float:
+    return float(max(summary["robustness"]["lower_bound"][side] for side in SIGNALS))
+
+
+def price_blocks(summary: Mapping[str, Any]) -> Iterator[Block]:
+    if (found := summary.get("robustness")) is None:
+        return
+    bounds = described_bounds(found["bounds"])
+    text = f"It meets {bounds} on the full plant, in continuous time." if bounds else ""
+    if numbers := found["checked_reynolds"]:
+        text += f" Stability was checked at Re {', '.join(map(spelt, numbers))}, and not between."
+    best = found["best_gap"] / (summary["controller"]["optimal_cost"] or 1)
+    if bounds:
+        text += (
+            f" The least J found within them, at any order, is {percent(best)} above the optimum. "
+        )
+    least = spelt(_least_peak(summary), 3)
+    yield f"{text}With these sensors and actuators, no controller has a peak of S below {least}."
+    yield Plot(
+        "price-of-robustness",
+        "The least J found for each peak of S, by controllers of high order with no other bound, "
+        "on a small model of the plant. The star is the exported controller on the full plant. "
+        "No controller reaches the shaded part.",
+        partial(draw_price, summary),
+        ("export",),
+    )
+
+
+def draw_price(summary: Mapping[str, Any]) -> Figure:
+    figure, (axes,) = subplots(height=2.7)
+    controller, least = summary["controller"], _least_peak(summary)
+    optimum = controller["optimal_cost"] or 1
+    rows = [(row["sensitivity"], row["gap"]) for row in summary["robustness"]["price"]]
+    peaks, gaps = np.array(rows, dtype=float).T
+    axes.plot(peaks, 1 + gaps / optimum, "o-", label="best of any order")
+    own = max(summary["margins"][side]["sensitivity"]["value"] for side in SIGNALS)
+    label = f"exported, order {controller['order']}"
+    axes.plot(own, 1 + controller["gap"] / optimum, "*", color="black", markersize=9, label=label)
+    axes.axvspan(least / 1.2, least, color=PALETTE[1], alpha=0.15, lw=0, label="out of reach")
+    axes.set(xlabel="peak of $S$", ylabel="$J / J^*$", xscale="log")
+    axes.set_xlim(left=least / 1.2)
+    low, high = axes.get_xlim()
+    ticks = [m * 10**e for e in range(int(np.log10(high)) + 1) for m in (1, 1.5, 2, 3, 5)]
+    axes.set_xticks([tick for tick in ticks if low <= tick <= high][:: 1 + int(high / low > 100)])
+    axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    if gaps.max() > WIDE_RANGE * optimum:
+        log_scale(axes)
+    axes.legend(loc="upper right")
+    return figure
+
+
+# How the exported controller stops developed shedding.
+
+
+def suppression_blocks(summary: Mapping[str, Any]) -> Iterator[Block]:
+    if (found := summary.get("suppression")) is None:
+        return
+    yield (
+        "It was chosen to stop developed shedding, and not for its J. Each input is clipped to "
+        f"{spelt(found['actuator_limit'])}, and the controller needs its anti-windup gain Baw."
+    )
+    yield Plot(
+        "suppression",
+        "The perturbation's energy in the run that confirmed it, switched on in developed shedding "
+        f"with no noise or delay. The integral of |q|^2 is {spelt(found['effort'], 3)}.",
+        partial(draw_decay, found),
+        ("export",),
+    )
+    yield Table(
+        "The controllers that were tried. Each was designed for a flow some share of the way to "
+        "the mean of the shedding, and run for a shorter time.",
+        ["Share", "Gain", "Share of the energy left"],
+        [(trial["share"], trial["gain"], trial["left"]) for trial in found["trials"]],
+    )
+
+
+def draw_decay(found: Mapping[str, Any]) -> Figure:
+    figure, (axes,) = subplots(height=2.4)
+    axes.plot(*np.array(found["history"], dtype=float).T)
+    axes.set(xlabel="$t$", ylabel="perturbation energy", xlim=(0, found["duration"]))
+    log_scale(axes)
     return figure

@@ -14,8 +14,7 @@ from matplotlib.patheffects import withStroke
 from h2flow._runtime import Array, in_box
 from h2flow.mesh import Contour
 from h2flow.models import Actuator, FlowModel, Sensor, Spot
-from h2flow.report._raster import Window
-from h2flow.report._slices import Slice, in_plane
+from h2flow.report._raster import Slice, Window, in_plane
 from h2flow.report._style import ACTUATOR, SENSOR
 
 SOLID = "#c9ccd1"

@@ -1,15 +1,33 @@
 """Where the devices should go: the layout, the map, the search, and what each device buys."""
 
 import math
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+from attrs import evolve
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
 from h2flow._files import PLACED_CASE, PLACEMENT_MAP
-from h2flow._runtime import percent
+from h2flow._runtime import Array, percent
 from h2flow.io import Result, unpack_placement
-from h2flow.placement import PRICE_HEADER, Handle, Placement
-from h2flow.report import _placement_figures as figures
-from h2flow.report._section import Block, Link, Plot, Section, Table, Verdict, spelt
+from h2flow.placement import PRICE_HEADER, Handle, Map, Placement
+from h2flow.report._marks import SOLID
+from h2flow.report._page import Block, Link, Plot, Section, Table, Verdict, spelt
+from h2flow.report._style import (
+    ACTUATOR,
+    PALETTE,
+    SENSOR,
+    UNSIGNED,
+    WIDE_RANGE,
+    log_scale,
+    subplots,
+)
+from h2flow.report._view import FlowView, Panel
 from h2flow.system import System
 
 _ORIGINS = {
@@ -105,7 +123,7 @@ def _map(found: Placement) -> Plot | None:
         if not maps:
             return None
         caption = "How much higher J is with each candidate in place of the first one chosen."
-        draw = partial(figures.candidates, found)
+        draw = partial(_draw_candidates, found)
     else:
         caption = "The path of each search, from its start (□) to its end."
         if maps:
@@ -115,7 +133,7 @@ def _map(found: Placement) -> Plot | None:
             caption += " These changes in J are for devices of the widths used in the search."
         if model.dimension == 3:
             caption += " All are seen along z." + " A map shows its layer of least J." * bool(maps)
-        draw = partial(figures.on_line if model.dimension == 1 else figures.on_flow, found)
+        draw = partial(_draw_on_line if model.dimension == 1 else _draw_on_flow, found)
     return Plot("placement_map", caption + unstable, draw, depends=("placement",))
 
 
@@ -142,7 +160,7 @@ def _history(found: Placement) -> Plot | None:
     if not any((trail.excess > 0).any() for trail in found._findings.trails):
         return None
     caption = "J above the best layout's, at each layout that a search tried."
-    return Plot("placement_search", caption, partial(figures.history, found), ("placement",))
+    return Plot("placement_search", caption, partial(_draw_history, found), ("placement",))
 
 
 def _savings(found: Placement) -> Plot | None:
@@ -153,5 +171,205 @@ def _savings(found: Placement) -> Plot | None:
         "What each added device buys: J with the first few of one kind, and all of the other. "
         "The devices stay where the whole layout has them."
     )
-    draw = partial(figures.savings, found, kinds)
+    draw = partial(_draw_savings, found, kinds)
     return Plot("placement_savings", caption, draw, depends=("placement",))
+
+
+# The figures.
+
+_MARKS = {"sensors": SENSOR, "actuators": ACTUATOR}
+_START: dict[str, Any] = {"marker": "s", "markerfacecolor": "white", "markevery": [0], "zorder": 4}
+_CROSS: dict[str, Any] = {"marker": "x", "linestyle": "", "color": "#777777", "markersize": 3.5}
+_CLEAR = ListedColormap(["none"]).with_extremes(bad=SOLID)
+_EXCESS = r"$J - J_\mathrm{best}$"
+_NAMED = len(PALETTE)  # Searches beyond this many share colours, and have no entry in the legend.
+
+
+def _panels(found: Placement) -> dict[str, Map | None]:
+    """Each kind that moved, with its map if there is one."""
+    kinds: dict[str, Map | None] = dict.fromkeys(h.kind for h in found._findings.handles)
+    return kinds | {map_.kind: map_ for map_ in found._findings.maps}
+
+
+def _titles(panels: dict[str, Map | None]) -> list[str]:
+    return [kind if m is None else str(m.handle) for kind, m in panels.items()]
+
+
+def _descents(found: Placement, kind: str) -> Iterator[tuple[Array, Array, str]]:
+    """Each device's positions and J's excess at the steps that lowered J, and a colour."""
+    findings = found._findings
+    for number, trail in enumerate(findings.trails):
+        lower = trail.excess <= np.minimum.accumulate(trail.excess)
+        for place, handle in enumerate(findings.handles):
+            if handle.kind == kind:
+                yield trail.positions[lower, place], trail.excess[lower], PALETTE[number % _NAMED]
+
+
+def _ends(found: Placement, kind: str) -> Array:
+    layout = found._findings.layout
+    ends = layout.positions([handle for handle in layout.handles if handle.kind == kind])
+    return ends.reshape(-1, found.system.model.dimension)
+
+
+def _draw_on_line(found: Placement) -> Figure:
+    panels, tradeoff = _panels(found), found._findings.tradeoff
+    least = found.cost + (tradeoff.prices["unlimited"].excess if tradeoff else 0)
+    figure, boxes = subplots(*_titles(panels), height=2.6)
+    for axes, (kind, map_) in zip(boxes, panels.items(), strict=True):
+        if map_ is not None:
+            _curve(axes, map_, least, color="#222222", marker=".", markersize=3)
+        for positions, excess, colour in _descents(found, kind):
+            axes.plot(positions[:, 0], least + excess, ":", color=colour, **_START)
+            axes.plot(positions[1:, 0], least + excess[1:], ".", color=colour)
+        ends = _ends(found, kind)[:, 0]
+        axes.plot(ends, np.full(len(ends), found.cost), **_MARKS[kind])
+        axes.set(xlabel="$x$", ylabel="$J$")
+        _scale(axes)
+    return figure
+
+
+def _draw_candidates(found: Placement) -> Figure:
+    maps = found._findings.maps
+    figure, boxes = subplots(*(map_.kind for map_ in maps), height=2.4)
+    for axes, map_ in zip(boxes, maps, strict=True):
+        _curve(axes, map_, 0.0, color=PALETTE[0], marker="o", linestyle="")
+        axes.plot(map_.axes[0][map_.excess.argmin()], 0, **_MARKS[map_.kind])
+        matrix = "row of $C$" if map_.kind == "sensors" else "column of $B$"
+        axes.set(xlabel=f"{matrix}, from 0", ylabel="rise in $J$")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        rises = map_.excess[np.isfinite(map_.excess) & (map_.excess > 0)]
+        if rises.size and rises.max() > WIDE_RANGE * np.median(rises):
+            axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.median(rises))))
+            axes.set_ylim(bottom=-0.1 * np.median(rises))
+    return figure
+
+
+def _curve(axes: Axes, map_: Map, level: float, **style: Any) -> None:
+    (x,), failed = map_.axes, np.isinf(map_.excess)
+    axes.plot(x, np.where(failed, np.nan, level + map_.excess), **style)
+    _crosses(axes, x[failed])
+
+
+def _crosses(axes: Axes, x: Array) -> None:
+    """Mark, along the top, the layouts that have no finite J."""
+    if x.size:
+        axes.plot(x, np.ones(x.size), transform=axes.get_xaxis_transform(), clip_on=False, **_CROSS)
+
+
+def _scale(axes: Axes) -> None:
+    if axes.dataLim.y1 > 10 * axes.dataLim.y0:
+        log_scale(axes)
+
+
+def _draw_on_flow(found: Placement) -> Figure:
+    panels, model = _panels(found), found.system.model
+    level = _ends(found, next(iter(panels)))[0, -1]  # Of the slice, on tetrahedra.
+    view = FlowView(model, _window(found), level=level)
+    shape = min(max(view.raster.aspect, 0.8), 4.0)
+    figure, boxes = subplots(
+        *map(view.titled, _titles(panels)), columns=1, height=min(0.6 + 5.2 / shape, 3.2)
+    )
+    for axes, (kind, map_) in zip(boxes, panels.items(), strict=True):
+        # The fluid is clear and the solids are grey, above the map.
+        solids = view.paint(axes, Panel("", np.zeros(len(model.nodes)), limits=(0, 1)))
+        solids.set(cmap=_CLEAR, zorder=2)
+        if map_ is not None:
+            _cells(axes, _layer(map_))
+        for positions, _, colour in _descents(found, kind):
+            axes.plot(*positions.T[:2], color="white", linewidth=2.4, zorder=3)
+            axes.plot(*positions.T[:2], color=colour, **_START)
+            axes.plot(*positions[1:].T[:2], ".", color=colour, zorder=4)
+        view.outline(axes)
+        axes.set(xlabel="$x$", ylabel="$y$")
+    return figure
+
+
+def _window(found: Placement) -> tuple[float, float, float, float]:
+    """Around the maps, the paths and the devices, and any wall near them."""
+    findings, model = found._findings, found.system.model
+    parts = [map_.points for map_ in findings.maps]
+    for kind in findings.layout.kinds:
+        parts += [_ends(found, kind), *(positions for positions, *_ in _descents(found, kind))]
+    points = np.vstack(parts)
+    walls = [np.vstack(facets) for kind, facets in model.outlines.values() if kind == "wall"]
+    if walls:
+        ends = np.vstack(walls)
+        distances = np.linalg.norm(ends - points.mean(axis=0), axis=1)
+        points = np.vstack([points, ends[distances <= 2 * distances.min()]])
+    margin = max(0.06 * np.ptp(points, axis=0).max(), 2 * max(findings.widths))
+    low = np.maximum(points.min(axis=0) - margin, model.bounds[:, 0])
+    high = np.minimum(points.max(axis=0) + margin, model.bounds[:, 1])
+    return low[0], high[0], low[1], high[1]
+
+
+def _layer(map_: Map) -> Map:
+    """Of a map in space, the layer along z that holds the lowest J."""
+    if len(map_.axes) < 3:
+        return map_
+    lowest = np.where(np.isnan(map_.excess), np.inf, map_.excess).min(axis=(0, 1)).argmin()
+    return evolve(map_, axes=map_.axes[:2], excess=map_.excess[..., lowest])
+
+
+def _cells(axes: Axes, map_: Map) -> None:
+    """One cell, or on a wall one dot, for each computed position. Nothing is interpolated."""
+    failed, known = np.isinf(map_.excess), np.isfinite(map_.excess)
+    axes.plot(*map_.points[failed.ravel()].T[:2], zorder=3, **_CROSS)
+    rises = map_.excess[known & (map_.excess > 0)]
+    if not rises.size:
+        return
+    low = max(rises.min(), 1e-2 * np.median(rises))
+    high = max(min(rises.max(), 1e4 * low), 10 * low)
+    values = np.where(known, np.maximum(map_.excess, low), np.nan)
+    colours: dict[str, Any] = {"norm": LogNorm(low, high), "cmap": UNSIGNED}
+    mesh: Any
+    if map_.path is None:
+        spacing = max(np.ptp(axis) / max(len(axis) - 1, 1) for axis in map_.axes) or 0.1
+        edges = [_edges(axis, spacing) for axis in map_.axes]
+        mesh = axes.pcolormesh(*edges, values.T, zorder=1, **colours)
+    else:
+        mesh = axes.scatter(
+            map_.path[:, 0], map_.path[:, 1], c=values.ravel(), s=70, zorder=2.5, **colours
+        )
+    bar = axes.figure.colorbar(
+        mesh,
+        cax=axes.inset_axes((1.02, 0, 0.02, 1)),
+        label=_EXCESS,
+        extend="max" if rises.max() > high else "neither",
+        ticks=LogLocator(),
+    )
+    bar.ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _edges(centres: Array, spacing: float) -> Array:
+    step = centres[1] - centres[0] if len(centres) > 1 else spacing
+    return np.append(centres - step / 2, centres[-1] + step / 2)
+
+
+def _draw_history(found: Placement) -> Figure:
+    figure, (axes,) = subplots()
+    trails = found._findings.trails
+    for number, trail in enumerate(trails):
+        steps, shown = np.arange(1, len(trail.excess) + 1), trail.excess > 0
+        label = f"search {number + 1}" if number < _NAMED else None
+        style: dict[str, Any] = {"color": PALETTE[number % _NAMED], "label": label}
+        finite = shown & np.isfinite(trail.excess)
+        axes.plot(steps[finite], trail.excess[finite], "o-", markersize=3, **style)
+        _crosses(axes, steps[np.isinf(trail.excess)])
+    axes.set(xlabel="layouts tried", ylabel=_EXCESS)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    log_scale(axes)
+    if len(trails) > 1:
+        figure.legend(loc="outside right upper")
+    return figure
+
+
+def _draw_savings(found: Placement, kinds: Sequence[str]) -> Figure:
+    figure, boxes = subplots(*kinds, height=2.2)
+    for axes, kind in zip(boxes, kinds, strict=True):
+        costs = found.cost + np.append(np.cumsum(found.savings[kind][::-1])[::-1], 0)
+        counts = np.flatnonzero(np.isfinite(costs))
+        axes.plot(counts, costs[counts], "o-")
+        axes.set(xlabel=f"number of {kind}", ylabel="$J$")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        _scale(axes)
+    return figure

@@ -5,9 +5,8 @@ import hashlib
 import io
 import json
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,29 +16,39 @@ from PIL import Image
 from h2flow._files import FIELDS, PAGE
 from h2flow._runtime import Content, Progress, by_one_rank, counted
 from h2flow.io import Folder, Output, Result, entry
-from h2flow.report._model import subtitle
-from h2flow.report._page import page
-from h2flow.report._section import Plot, Section
+from h2flow.report import (
+    _answer,
+    _controller,
+    _design,
+    _model,
+    _modes,
+    _placement,
+    _simulation,
+    _spectra,
+    _study,
+    _sweep,
+)
+from h2flow.report._page import Plot, Section, page
 from h2flow.report._style import render
 from h2flow.report._view import view_of
 from h2flow.report._vtu import write_fields
 
-#: In the page's order. Each is a module ``_NAME`` here, with ``section(result) -> Section | None``.
-SECTIONS = (
-    "answer",
-    "model",
-    "eigenvalues",
-    "spectra",
-    "modes",
-    "convergence",
-    "gains",
-    "maps",
-    "controller",
-    "simulation",
-    "placement",
-    "sweep",
-    "study",
-    "record",
+#: In the page's order. Each gives None, or an empty section, if the folder has nothing for it.
+SECTIONS: tuple[Callable[[Result], Section | None], ...] = (
+    _answer.section,
+    _model.section,
+    _modes.eigenvalue_section,
+    _spectra.section,
+    _modes.mode_section,
+    _design.convergence_section,
+    _design.gain_section,
+    _design.map_section,
+    _controller.section,
+    _simulation.section,
+    _placement.section,
+    _sweep.section,
+    _study.section,
+    _answer.record_section,
 )
 
 _MARK = "h2flow fingerprint"
@@ -70,8 +79,7 @@ def _page_and_figures(
     result: Result, formats: Sequence[str], fresh: bool, progress: Progress
 ) -> dict[str, Content]:
     try:
-        modules = [import_module(f"h2flow.report._{name}") for name in SECTIONS]
-        sections: list[Section] = [s for m in modules if (s := m.section(result)) and s.blocks]
+        sections = [found for section in SECTIONS if (found := section(result)) and found.blocks]
         plots = [b for section in sections for b in section.blocks if isinstance(b, Plot)]
         drawn = {}
         for done, plot in enumerate(plots):
@@ -84,7 +92,8 @@ def _page_and_figures(
         f"figures/{name}.{suffix}": data for name in drawn for suffix, data in drawn[name].items()
     }
     pngs = {name: saved["png"] for name, saved in drawn.items()}
-    files[PAGE] = page(result.summary["case"]["title"], subtitle(result.system), sections, pngs)
+    title, subtitle = result.summary["case"]["title"], _model.subtitle(result.system)
+    files[PAGE] = page(title, subtitle, sections, pngs)
     return files
 
 

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from h2flow._runtime import Array
 from h2flow.io import Result
 from h2flow.report import _saved
-from h2flow.report._section import Plot, Section
+from h2flow.report._page import Plot, Section
 from h2flow.report._style import LOOPS, PALETTE, WIDE_RANGE, log_scale, subplots
 
 #: The most gains drawn: as panels of their own, and as lines in one panel.

@@ -1,11 +1,32 @@
 """The tables and figures of ``h2flow study``."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from h2flow.io import Result
-from h2flow.report import _study_figures as draw
-from h2flow.report._section import Block, Link, Plot, Section, Table
-from h2flow.study import CREDIT, PROBLEMS, SIDES, caption, cells
+from h2flow.report._page import Block, Link, Plot, Section, Table
+from h2flow.report._style import LOOPS, PALETTE, log_scale, subplots
+from h2flow.report._view import Panel, view_of
+from h2flow.study import (
+    CASES,
+    CREDIT,
+    EXACT,
+    OPEN,
+    PROBLEMS,
+    SHOWN,
+    SIDES,
+    Curves,
+    caption,
+    cells,
+    label,
+)
+from h2flow.system import System
 
 _SYMBOLS = {"gamma^2": "γ^{2}", "omega_n": "ω_{n}"}
 _MAPS = {"oe": "The estimation error ε_{OE}", "fic": "The receptivity ε_{FIC}"}
@@ -31,7 +52,7 @@ def section(result: Result) -> Section | None:
         plot(
             "study-convergence",
             "The truncated cost at each pass, and its relative change, with the tolerance dotted.",
-            partial(draw.convergence, findings, tolerance),
+            partial(_draw_convergence, findings, tolerance),
         ),
         plot(
             "study-reduction",
@@ -39,7 +60,7 @@ def section(result: Result) -> Section | None:
             "to a case's first basis (lines), over that case's modes and frequencies. The last "
             "panels show the largest relative difference among those modes, for the inputs of OE "
             "and the outputs of FIC.",
-            partial(draw.reduction, findings),
+            partial(_draw_reduction, findings),
         ),
     ]
     for problem in PROBLEMS:
@@ -48,20 +69,20 @@ def section(result: Result) -> Section | None:
             "The frequency axis is linear up to 1, and logarithmic beyond."
         )
         blocks.append(
-            plot(f"study-spectra-{problem}", text, partial(draw.spectra, findings, problem))
+            plot(f"study-spectra-{problem}", text, partial(_draw_spectra, findings, problem))
         )
     for side in SIDES:
         text = (
             f"{_MAPS[side]}. Its square integrates to γ^{{2}} for each case, and to J* at full "
             "rank. The difference is the root of the difference of the last two squares."
         )
-        maps = partial(draw.maps, result.system, findings, side)
+        maps = partial(_draw_maps, result.system, findings, side)
         blocks.append(plot(f"study-epsilon-{side}", text, maps))
     text = (
         "The optimal cost against the sensor noise and the control penalty, with the share of "
         "Z_{2} in grey; and that share per unit of noise or penalty."
     )
-    blocks.append(plot("study-noise", text, partial(draw.noise, study["sweep"])))
+    blocks.append(plot("study-noise", text, partial(_draw_noise, study["sweep"])))
     return Section("The paper's study", blocks)
 
 
@@ -69,3 +90,116 @@ def _symbols(heading: str) -> str:
     for word, symbol in _SYMBOLS.items():
         heading = heading.replace(word, symbol)
     return heading
+
+
+# The paper's result figures, from our own study.
+
+_NAMES = {name: rf"$k = {k}$, $\omega_n = {limit:g}$" for name, (k, limit) in CASES.items()}
+#: Earlier cases lie on top: they are the shorter and the more broken lines.
+_STYLES: dict[str, dict[str, Any]] = {
+    name: {"color": PALETTE[i], "linestyle": dashes, "label": _NAMES[name], "zorder": 7 - i}
+    for i, (name, dashes) in enumerate(zip(CASES, (":", "-.", "--", "-"), strict=True))
+}
+_STYLES[EXACT] = {"color": "#222222", "linewidth": 0.6, "label": "exact", "zorder": 8}
+_OPEN: dict[str, Any] = {
+    "linestyle": "",
+    "marker": "o",
+    "markersize": 3,
+    "markerfacecolor": "none",
+    "markeredgewidth": 0.5,
+    "color": "#666666",
+    "label": "open loop",
+}
+_LEVELS = {"oe": ("sensor noise", r"\alpha"), "fic": ("control penalty", r"\beta")}
+
+
+def _legend(figure: Figure, axes: Axes) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), fontsize=8.5)
+
+
+def _over_frequency(axes: Axes, name: str) -> None:
+    """The axis is linear up to 1 and logarithmic beyond, to show both the peak and the tail."""
+    axes.set_xscale("symlog", linthresh=1, linscale=0.6)
+    axes.set_xticks([0, 0.5, 1, 3, 6, 12, 18], ["0", "0.5", "1", "3", "6", "12", "18"])
+    axes.xaxis.minorticks_off()
+    axes.set(xlabel=r"$\omega$", ylabel=name, xlim=(0, 19))
+    log_scale(axes)
+
+
+def _draw_convergence(findings: Curves, tolerance: float) -> Figure:
+    figure, panels = subplots("OE", "OE", "FIC", "FIC", height=2.2)
+    for side, cost, change in zip(SIDES, panels[::2], panels[1::2], strict=True):
+        for name, passes in findings.passes[side].items():
+            history = passes.iterations
+            style: dict[str, Any] = _STYLES[name] | {"marker": "o", "markersize": 3}
+            count = np.arange(1, len(history) + 1)
+            cost.plot(count, [step.gamma2 for step in history], **style)
+            change.plot(count, [step.theta or np.nan for step in history], **style)
+        change.axhline(tolerance, color="black", linestyle=":", linewidth=0.9)
+        for axes, name in ((cost, r"$\gamma_t^2(k, \omega_n)$"), (change, r"$\theta_t$")):
+            axes.set(xlabel="pass $t$", ylabel=name, xlim=(0.6, cost.dataLim.x1 + 0.4))
+            axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+            log_scale(axes)
+    _legend(figure, panels[0])
+    return figure
+
+
+def _draw_reduction(findings: Curves) -> Figure:
+    orders = [modes for modes, _ in CASES.values()]
+    figure, panels = subplots(*[""] * len(orders), "OE", "FIC", height=1.9)
+    full = np.sqrt(findings.gains[label(OPEN)])
+    for axes, order in zip(panels, orders, strict=False):
+        axes.plot(findings.omega, full[:, order - 1], **_OPEN)
+        for name, passes in findings.passes["oe"].items():
+            if passes.reduced is not None and order <= CASES[name][0]:
+                axes.plot(passes.omega, passes.reduced[:, order - 1], **_STYLES[name])
+        _over_frequency(axes, rf"$\sigma_{order}$")
+    for axes, side in zip(panels[len(orders) :], SIDES, strict=True):
+        for name, passes in findings.passes[side].items():
+            if passes.reduced is not None:
+                misfit = np.abs(passes.reduced / passes.full - 1).max(axis=1)
+                axes.plot(passes.omega, misfit, **_STYLES[name])
+        _over_frequency(axes, "relative difference")
+    _legend(figure, panels[0])
+    return figure
+
+
+def _draw_spectra(findings: Curves, problem: str) -> Figure:
+    figure, panels = subplots(*[""] * SHOWN, height=2.2)
+    curves = {OPEN: _OPEN} | {(n, problem): _STYLES[n] for n in (*findings.passes["oe"], EXACT)}
+    for index, axes in enumerate(panels):
+        for key, style in curves.items():
+            axes.plot(findings.omega, np.sqrt(findings.gains[label(key)][:, index]), **style)
+        _over_frequency(axes, rf"$\sigma_{index + 1}$")
+    _legend(figure, panels[0])
+    return figure
+
+
+def _draw_maps(system: System, findings: Curves, side: str) -> Figure:
+    own = findings.maps[side]
+    fields = {_NAMES[name]: own[name] for name in findings.passes[side]}
+    last, full = list(fields.values())[-1], own[EXACT]
+    fields |= {"Full rank": full, "Difference": np.sqrt(np.maximum(full**2 - last**2, 0))}
+    panels = [Panel(title, values, signed=False) for title, values in fields.items()]
+    # A high power finds the peak, above a floor that spreads over the whole domain.
+    view = view_of(system).including([(full / full.max()) ** 8, (last / last.max()) ** 4])
+    return view.figure(panels, rf"$\epsilon_\mathrm{{{side.upper()}}}$", columns=2)
+
+
+def _draw_noise(sweep: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
+    figure, panels = subplots("OE", "OE", "FIC", "FIC", height=2.2)
+    for side, total, unit in zip(SIDES, panels[::2], panels[1::2], strict=True):
+        level, cost, z2 = np.array([[r["noise"], r["cost"], r["z2"]] for r in sweep[side]]).T
+        words, symbol = _LEVELS[side]
+        style: dict[str, Any] = {"color": LOOPS[side]["color"], "marker": "o", "markersize": 3}
+        total.plot(level, cost, **style)
+        total.fill_between(level, cost - z2, cost, color="#cccccc", linewidth=0)
+        unit.plot(level, z2 / level**2, **style)
+        total.set_ylabel(rf"$J_\mathrm{{{side.upper()}}}$")
+        unit.set_ylabel(rf"$\|Z_2\|^2 / {symbol}^2$")
+        for axes in (total, unit):
+            axes.set_xlabel(f"{words} ${symbol}$")
+            log_scale(axes, "x")
+            log_scale(axes)
+    return figure

@@ -1,8 +1,9 @@
 """The look of every figure: sized for a journal's page, and free of pyplot's state."""
 
 import io
+import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from string import ascii_lowercase
 from typing import Any
@@ -13,11 +14,9 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import Formatter, LogLocator, ScalarFormatter
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
-
-from h2flow.report._ticks import set_numbers_as_text
 
 WIDTH = 7.0  # Inches: the text width of a two-column journal.
 DPI = 200
@@ -149,3 +148,32 @@ def render(
                 figure.savefig(stream, format=suffix, dpi=300, metadata=undated)
             files[suffix] = stream.getvalue()
     return files
+
+
+# Plain numbers on the axes are set as text, since parsing each as mathematics is slow.
+
+_NUMBER = re.compile(r"\$\\mathdefault\{([\N{MINUS SIGN}\d.]+)\}\$")
+
+
+class _AsText(Formatter):
+    """Another formatter's labels. Its common factor, a power of ten, stays mathematics."""
+
+    def __init__(self, inner: ScalarFormatter) -> None:
+        self._inner = inner
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return _NUMBER.sub(r"\1", self._inner(x, pos))
+
+    def set_locs(self, locs: Sequence[float]) -> None:
+        self._inner.set_locs(list(locs))
+
+    def get_offset(self) -> str:
+        return self._inner.get_offset()
+
+
+def set_numbers_as_text(figure: Figure) -> None:
+    """Call this last: ``ticklabel_format`` no longer works afterwards."""
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
+                axis.set_major_formatter(_AsText(formatter))

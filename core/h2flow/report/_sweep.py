@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from h2flow._files import SWEEP_TABLE
 from h2flow._runtime import Array
 from h2flow.io import PROBLEMS, Result, open_loop_keys, spelt, unsure
-from h2flow.report._section import Block, Link, Plot, Section, Table, Verdict
+from h2flow.report._page import Block, Link, Plot, Section, Table, Verdict
 from h2flow.report._style import PALETTE, WIDE_RANGE, literal, log_scale, subplots
 
 Row = Mapping[str, Any]

@@ -16,13 +16,29 @@ from matplotlib.ticker import MaxNLocator
 
 from h2flow._runtime import Array
 from h2flow.models import Ability, FlowModel, can
-from h2flow.report._arrangement import arrange, legend_columns
-from h2flow.report._marks import SOLID as SOLID
-from h2flow.report._marks import draw_outline, legend_of, marks_of
-from h2flow.report._raster import TAIL, Raster, Window, holding, node_areas, window_around
-from h2flow.report._section import REAL_WITHIN
-from h2flow.report._slices import Slice, in_plane
-from h2flow.report._style import ACTUATOR, PALETTE, SENSOR, SIGNED, UNSIGNED, lettered, subplots
+from h2flow.report._marks import SOLID, draw_outline, legend_of, marks_of
+from h2flow.report._page import REAL_WITHIN
+from h2flow.report._raster import (
+    TAIL,
+    Raster,
+    Slice,
+    Window,
+    holding,
+    in_plane,
+    node_areas,
+    window_around,
+)
+from h2flow.report._style import (
+    ACTUATOR,
+    DPI,
+    PALETTE,
+    SENSOR,
+    SIGNED,
+    UNSIGNED,
+    WIDTH,
+    lettered,
+    subplots,
+)
 from h2flow.system import System
 
 #: The percentage of the picture that lies within an automatic colour scale. A point sensor's
@@ -277,3 +293,60 @@ View = FlowView | LineView
 def view_of(system: System) -> View:
     """The view that suits a system. Its figures share one grid of pixels."""
     return FlowView(system.model) if can(system, Ability.PLANE_FIELDS) else LineView(system)
+
+
+# Where the panels, the colour bars and the legend of a flow's figure go.
+
+_ENTRY, _LINE = 1.25, 0.17  # The width and the height of an entry in a legend, in inches.
+
+
+def legend_columns(inches: float) -> int:
+    """How many entries of a legend fit side by side."""
+    return max(2, int(inches / _ENTRY))
+
+
+def arrange(
+    count: int, columns: int, aspect: float, shared: bool, entries: int
+) -> tuple[Figure, list[Axes], list[Axes]]:
+    """Place panels and bars in inches, above a legend of so many ``entries``.
+
+    Layout engines are slow, and leave gaps at true aspect.
+    """
+    if aspect > (4.5 if count <= 4 else 8) or (count == 3 and aspect > 1.8):
+        columns = 1
+    columns = min(count, columns or (2 if count == 4 or (aspect > 1.2 and count != 3) else 3))
+    rows = -(-count // columns)
+    left, bottom, title, bar_room = 0.5, 0.5, 0.26, 0.68
+    gap = 0.28 if shared else bar_room
+    width = (WIDTH - left - bar_room - gap * (columns - 1)) / columns
+    width = min(width, aspect * min(2.2, (4.8 if columns == 1 else 6.6) / rows))
+    height = width / aspect
+    whole = left + columns * (width + gap) - gap + bar_room
+    bottom += _LINE * -(-entries // legend_columns(whole))
+    size = np.array([whole, bottom + rows * (height + title)])
+    figure = Figure(tuple(size), dpi=DPI)
+
+    def add(*inches: float) -> Axes:
+        return figure.add_axes(tuple(np.divide(inches, np.tile(size, 2))))
+
+    corners = [
+        (left + column * (width + gap), bottom + (rows - 1 - row) * (height + title))
+        for row, column in (divmod(index, columns) for index in range(count))
+    ]
+    boxes = [add(x, y, width, height) for x, y in corners]
+    for index, axes in enumerate(boxes):
+        is_first, is_lowest = index % columns == 0, index + columns >= count
+        axes.tick_params(labelleft=is_first, labelbottom=is_lowest)
+        axes.set_xlabel("x" if is_lowest else "", style="italic")
+        axes.set_ylabel("y" if is_first else "", style="italic")
+        for axis, inches in ((axes.xaxis, width), (axes.yaxis, height)):
+            axis.set_major_locator(MaxNLocator(int(2 + 1.8 * inches), steps=[1, 2, 5, 10]))
+    if not shared:
+        return figure, boxes, [add(x + width + 0.07, y, 0.09, height) for x, y in corners]
+    full = rows * (height + title) - title
+    length = min(full, 2.4)
+    return (
+        figure,
+        boxes,
+        [add(size[0] - bar_room + 0.08, bottom + (full - length) / 2, 0.09, length)],
+    )

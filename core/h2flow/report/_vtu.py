@@ -9,8 +9,7 @@ import numpy as np
 from h2flow._runtime import Array
 from h2flow.io import Result
 from h2flow.report import _saved
-from h2flow.report._eigenvalues import distinct
-from h2flow.report._modes import Mode, peak_modes
+from h2flow.report._modes import Mode, distinct, peak_modes
 
 LIMIT = 16  # The most modes, or columns of a gain, of each kind.
 

@@ -11,8 +11,7 @@ from typing import TypeAlias
 
 from h2flow._runtime import MAX_FILE_BYTES, InputError, decoded
 from h2flow.io._formats import _market, _matlab, _numpy, _octave, _petsc, _table
-from h2flow.io._formats._contents import UNKNOWN, Contents
-from h2flow.io._formats._packed import open_unpacked, unpacked
+from h2flow.io._formats._contents import UNKNOWN, Contents, open_unpacked, unpacked
 
 Reader: TypeAlias = Callable[[Path, Collection[str] | None], Contents]
 

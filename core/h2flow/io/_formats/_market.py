@@ -13,8 +13,7 @@ from typing import IO
 import numpy as np
 
 from h2flow._runtime import MAX_FILE_BYTES, Array, InputError, Sparse, check_memory, encoding_of
-from h2flow.io._formats._contents import Contents, check_shape, from_triplets
-from h2flow.io._formats._packed import open_unpacked
+from h2flow.io._formats._contents import Contents, check_shape, from_triplets, open_unpacked
 
 BANNER = re.compile(r"%matrixmarket", re.IGNORECASE)
 

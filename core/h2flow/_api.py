@@ -1,0 +1,627 @@
+"""The public functions. They check their arguments, and call the layers below."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import Any, Literal, ParamSpec, TypeVar
+
+import numpy as np
+from attrs import evolve, fields_dict
+
+from h2flow._runtime import (
+    MAX_FREQUENCIES,
+    MAX_MODES,
+    Array,
+    ConvergenceError,
+    InputError,
+    Progress,
+    StabilityError,
+    check_count,
+    serial_blas,
+    suggestion,
+    warn,
+)
+from h2flow.analysis import (
+    Resolvent,
+    Spectrum,
+    check_room_for_modes,
+    choose_frequencies,
+    least_frequencies,
+    open_loop_modes,
+    open_loop_spectrum,
+)
+from h2flow.design import Design, DesignOptions
+from h2flow.design import design as design_gains
+from h2flow.evaluation import Evaluation, EvaluationOptions, checked_gains, evaluate_design
+from h2flow.io import unsure
+from h2flow.linalg import Workspace
+from h2flow.loops import (
+    Controller,
+    Gains,
+    Margins,
+    check_fit,
+    find_margins,
+    small_model,
+    unstable_eigenvalue,
+)
+from h2flow.placement import (
+    Placement,
+    PlacementOptions,
+    Sensitivity,
+    find_placement,
+    find_sensitivity,
+)
+from h2flow.registry import Backends
+from h2flow.simulation import (
+    SHEDDING,
+    LinearOptions,
+    LinearSimulation,
+    NonlinearOptions,
+    Trajectory,
+    automatic_step,
+    check_setting,
+    developed_state,
+    needs_spectrum,
+    problems_of,
+    run_linear,
+    run_nonlinear,
+)
+from h2flow.synthesis import check_has_controller
+from h2flow.system import System
+
+Parameters = ParamSpec("Parameters")
+Value = TypeVar("Value")
+
+
+def spell_checked(function: Callable[Parameters, Value]) -> Callable[Parameters, Value]:
+    """Refuse an unknown keyword with an ``InputError`` that names the nearest one."""
+    known = inspect.signature(function).parameters
+
+    @wraps(function)
+    def checked(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Value:
+        for key in kwargs:
+            if key not in known:
+                raise InputError(
+                    f"'{key}' is not an option of {function.__name__}. {suggestion(key, known)}"
+                )
+        return function(*args, **kwargs)
+
+    return checked
+
+
+def options_of(kind: type[Value], arguments: Mapping[str, Any]) -> Value:
+    """Build the attrs class ``kind`` from the entries of ``locals()`` that match its fields."""
+    return kind(**{key: arguments[key] for key in fields_dict(kind) if key in arguments})  # type: ignore[arg-type]
+
+
+def require_design(design: Any) -> None:
+    if not isinstance(design, Design):
+        raise InputError(f"design must be an h2flow.Design, not {type(design).__name__}.")
+
+
+def eigenvalues(
+    system: System,
+    count: int = 6,
+    *,
+    backends: Backends | None = None,
+    progress: Progress | None = None,
+) -> Spectrum:
+    """The open loop's rightmost eigenvalues and their modes: ``A x = lambda E x``.
+
+    Args:
+        system: The plant.
+        count: How many to find, from 1 to 100. More are returned if this many would leave out an
+            unstable one or split a conjugate pair.
+        backends: The backends to compute with, and their options. None takes the defaults.
+        progress: Called as ``progress(stage, message)`` during the work, possibly from several
+            threads. None reports nothing.
+
+    Returns:
+        The eigenvalues as ``values``, rightmost first, and the modes as the columns of ``vectors``.
+            A multiple eigenvalue is repeated. If not all are ``confirmed``, there is a warning.
+
+    Raises:
+        InputError: If an argument is invalid, or the modes would not fit in memory.
+        ConvergenceError: If the eigenvalue search does not converge.
+    """
+    check_count("count", count, 1, MAX_MODES)
+    found = open_loop_spectrum(Workspace.create(system, backends, progress), count)
+    if text := unsure({"eigenvalues": found.values, "eigenvalues_confirmed": found.confirmed}):
+        warn(text)
+    return found
+
+
+def resolvent(
+    system: System,
+    frequencies: float | Sequence[float] | Array | None = None,
+    modes: int = 1,
+    *,
+    backends: Backends | None = None,
+    progress: Progress | None = None,
+) -> Resolvent:
+    """The open loop's largest energy gains, with the forcings and responses that have them.
+
+    The gains are the squared singular values of ``Q^(1/2) (i omega E - A)^-1 W^(1/2)``.
+
+    Args:
+        system: The plant.
+        frequencies: One angular frequency omega, or up to 2000 of them. None chooses a band that
+            holds the gain's peaks, and ends where it has fallen.
+        modes: How many singular values and vectors to find at each frequency, from 1 to 100.
+        backends: The backends to compute with, and their options. None takes the defaults.
+        progress: Called as ``progress(stage, message)`` during the work, possibly from several
+            threads. None reports nothing.
+
+    Returns:
+        The frequencies, and at each one the gains sigma^2 and the forcing and response modes.
+
+    Raises:
+        InputError: If an argument is invalid, or the modes would not fit in memory.
+        ComputationError: If the modes cannot be found at some frequency.
+    """
+    check_count("modes", modes, 1, MAX_MODES)
+    omega = None if frequencies is None else np.atleast_1d(frequencies)
+    if omega is not None:
+        is_list = omega.ndim == 1 and omega.dtype.kind in "iuf" and np.isfinite(omega).all()
+        if not (is_list and 1 <= omega.size <= MAX_FREQUENCIES):
+            raise InputError(f"frequencies must list from 1 to {MAX_FREQUENCIES} finite numbers.")
+    workspace = Workspace.create(system, backends, progress)
+    system._require_weights()
+    if omega is None:
+        check_room_for_modes(system, modes, least_frequencies())
+        omega = choose_frequencies(workspace, open_loop_spectrum(workspace).values).with_peaks
+    return open_loop_modes(workspace, omega, modes)
+
+
+_BAND_KEYS = ("modes", "max_frequency", "frequencies")  # These say where spectra are sampled.
+
+
+@spell_checked
+def design_lqg(
+    system: System,
+    *,
+    problem: str = "ioc",
+    sensor_noise: float | Sequence[float] = 1e-4,
+    control_penalty: float | Sequence[float] = 1e-4,
+    method: str = "direct",
+    modes: int = 1,
+    max_frequency: float | str = "auto",
+    frequencies: int | Sequence[float] | Array | str = "auto",
+    truncation: float = 1e-6,
+    tolerance: float = 1e-4,
+    refine: bool = True,
+    max_iterations: int = 30,
+    max_rank: int | str = "auto",
+    backends: Backends | None = None,
+    progress: Progress | None = None,
+) -> Design:
+    """The H2-optimal estimator and controller, checked for stability and distance from the optimum.
+
+    The options are the keys of a case file's ``[design]`` table. Those from ``truncation`` to
+    ``max_rank`` apply only to the iterative method.
+
+    Args:
+        system: The plant, with its sensors, actuators and weights.
+        problem: What to design. "oe" (optimal estimation) is the Kalman gain Kf. "fic"
+            (full-information control) is the state feedback gain Kr. "ioc" (input-output control)
+            is both, which together make the LQG controller.
+        sensor_noise: Alpha: one number, or one for each row of C. The sensor noise has the
+            covariance ``V = diag(alpha)^2``.
+        control_penalty: Beta: one number, or one for each column of B. The control has the weight
+            ``R = diag(beta)^2`` in the cost.
+        method: "direct" solves the full-rank Riccati equations at once. "iterative" is Algorithm 1
+            of Jin, Illingworth and Sandberg: each of its passes solves them with the disturbances
+            (for FIC, the cost) restricted to a basis of resolvent modes.
+        modes: k, the number of resolvent modes at each frequency, from 1 to 100. With
+            ``max_frequency`` it defines the truncated cost gamma^2, which an evaluation reports for
+            either method.
+        max_frequency: omega_n, the highest angular frequency of those modes. "auto" is beyond the
+            gain's last peak, where it has fallen.
+        frequencies: How many frequencies to place up to omega_n, or a list of them, or "auto".
+        truncation: The share of the modes' energy that the basis may miss.
+        tolerance: The passes stop when gamma^2 changes by less than this share.
+        refine: Whether to finish the gain with full-rank Newton steps after the last pass.
+        max_iterations: The limit on passes.
+        max_rank: The most vectors in the basis. "auto" is what fits in memory.
+        backends: The backends to compute with, and their options. None takes the defaults.
+        progress: Called as ``progress(stage, message)`` during the work, possibly from several
+            threads. None reports nothing.
+
+    Returns:
+        The design, with the gains ``Kf`` and ``Kr`` that the problem asks for. ``h2flow.evaluate``
+        gives its costs, and its ``reduce`` method a small controller.
+
+    Raises:
+        InputError: If an option is invalid, or the system lacks the sensors or actuators that the
+            problem needs.
+        StabilityError: If the system cannot be stabilised.
+        ConvergenceError: At an iteration limit. If that was the limit on passes, the error's
+            ``result`` is the design so far.
+    """
+    options = options_of(DesignOptions, locals())
+    found = design_gains(Workspace.create(system, backends, progress), options)
+    if text := unsure(found.summary()):
+        warn(text)
+    return found
+
+
+@spell_checked
+def evaluate(
+    subject: Design | System,
+    *,
+    Kf: Any = None,
+    Kr: Any = None,
+    method: str = "auto",
+    tolerance: float = 5e-3,
+    seed: int = 0,
+    spectra: bool = True,
+    maps: bool = True,
+    eigenvalues: int | str = "auto",
+    sensor_noise: float | Sequence[float] | None = None,
+    control_penalty: float | Sequence[float] | None = None,
+    modes: int | None = None,
+    max_frequency: float | str | None = None,
+    frequencies: int | Sequence[float] | Array | str | None = None,
+    backends: Backends | None = None,
+    progress: Progress | None = None,
+) -> Evaluation:
+    """The costs, closed-loop spectra and maps that a design's gains, or any others, achieve.
+
+    Kf is evaluated as OE, Kr as FIC, and both together also as IOC. They need not be optimal. The
+    options from ``method`` to ``eigenvalues`` are the keys of a case file's ``[evaluation]`` table.
+    For those from ``sensor_noise`` to ``frequencies``, None takes the design's value, or with a
+    system the default of ``design_lqg``.
+
+    Args:
+        subject: A design, or a system together with ``Kf``, ``Kr`` or both.
+        Kf: An estimator gain, unknowns x sensor signals, for the loop ``A - Kf C``. It replaces a
+            design's own. If a constraint was given as ``G``, the multipliers' entries may be left
+            out, here and in ``Kr``.
+        Kr: A state feedback gain, actuator signals x unknowns, for the loop ``A - B Kr``. It
+            replaces a design's own.
+        method: How the disturbances' part of J is found: "exact", "estimate" (from random forces),
+            or "auto", which is exact where that is cheap.
+        tolerance: The relative standard error of an estimated J, and the relative error of gamma^2.
+            Halving it takes about four times as many random forces.
+        seed: The seed of the random forces.
+        spectra: Whether to find the spectra, and with them gamma^2 and the peaks. False saves much
+            of the time.
+        maps: Whether to find where in space the costs lie. That needs a system with a mesh.
+        eigenvalues: How many of each closed loop's rightmost eigenvalues to find. "auto" is six, up
+            to 1000 unknowns. Above that it is the rightmost one, and the one nearest to each
+            unstable mode's mirror image.
+        sensor_noise: Alpha: one number, or one for each row of C. The sensor noise has the
+            covariance ``V = diag(alpha)^2``.
+        control_penalty: Beta: one number, or one for each column of B. The control has the weight
+            ``R = diag(beta)^2`` in the cost.
+        modes: k, the number of singular values at each frequency in the spectra and in gamma^2.
+        max_frequency: omega_n, the highest angular frequency in them, or "auto".
+        frequencies: The frequencies to start from: how many, a list, or "auto". More are added
+            where gamma^2 needs them.
+        backends: The backends to compute with. None takes those that made the design, and reuses
+            their factorisations, or else the defaults.
+        progress: Called as ``progress(stage, message)`` during the work, possibly from several
+            threads. None reports nothing.
+
+    Returns:
+        The results, by problem, as ``oe``, ``fic`` and ``ioc``. If the tolerance cannot be reached,
+        a warning is logged and the errors say what was.
+
+    Raises:
+        InputError: If an option is invalid, a gain has the wrong shape, or there is no gain.
+        StabilityError: If a gain does not stabilise the system.
+    """
+    given = dict(locals())
+    if not isinstance(subject, Design | System):
+        raise InputError(f"evaluate takes a Design or a System, not {type(subject).__name__}.")
+    options = options_of(EvaluationOptions, given)
+    keys = ("sensor_noise", "control_penalty", *_BAND_KEYS)
+    changes = {key: given[key] for key in keys if given[key] is not None}
+    if isinstance(design := subject, System):
+        design = Design(system=design, options=DesignOptions())
+    if "max_frequency" in changes and isinstance(design.options.frequencies, tuple):
+        changes = {"frequencies": "auto"} | changes
+    if changes.keys() & set(_BAND_KEYS):
+        design = evolve(design, frequencies=None, open_spectrum=None)
+    design = evolve(design, options=evolve(design.options, **changes))
+    gains = {name: part.gain for name, part in design._parts.items()}
+    if not gains or Kf is not None or Kr is not None:
+        brought = checked_gains(design.system, Kf, Kr)
+        gains = {name: (gains | brought)[name] for name in ("oe", "fic") if name in gains | brought}
+        replaced: dict[str, Any] = dict.fromkeys(brought)
+        design = evolve(design, **replaced)
+    return evaluate_design(design._workspace_for(backends, progress), design, options, gains=gains)
+
+
+def margins(design: Design, controller: Controller, *, progress: Progress | None = None) -> Margins:
+    """Sensitivity peaks and gain, phase, delay and disk margins, on the design's full plant.
+
+    Args:
+        design: A design for the problem "ioc", which supplies the plant.
+        controller: Any controller in continuous time from the plant's sensors to its actuators,
+            such as ``design.reduce()``. It includes the minus sign of the feedback.
+        progress: Called as ``progress(stage, message)`` during the work, possibly from several
+            threads. None reports nothing.
+
+    Returns:
+        The margins with the loop broken at the actuators, and at the sensors.
+
+    Raises:
+        InputError: If the design is not for "ioc", or the controller is sampled or does not fit the
+            plant.
+        StabilityError: If the controller does not stabilise the plant.
+    """
+    require_design(design)
+    gains = design._gains(optimal=True)
+    check_has_controller(gains)
+    check_fit(design.system, controller)
+    if controller.sample_time is not None:
+        raise InputError(
+            "Margins are for a controller in continuous time, but this one is sampled."
+        )
+    workspace = design._workspace_for(None, progress)
+    with serial_blas():
+        model = small_model(workspace, gains)
+        if (value := unstable_eigenvalue(workspace, controller, model.shifts)) is not None:
+            raise StabilityError(
+                f"This controller has no margins: the loop has the eigenvalue {value:.4g}."
+            )
+        return find_margins(workspace, model, controller)
+
+
+@spell_checked
+def place(
+    system: System,
+    *,
+    problem: str = "ioc",
+    sensor_noise: float | Sequence[float] = 1e-4,
+    control_penalty: float | Sequence[float] = 1e-4,
+    sensor_region: Sequence[float] | Sequence[Sequence[float]] | None = None,
+    actuator_region: Sequence[float] | Sequence[Sequence[float]] | None = None,
+    fixed_sensors: int | Sequence[int] = (),
+    fixed_actuators: int | Sequence[int] = (),
+    clearance: float | str = "auto",
+    width: float | str = "auto",
+    starts: int = 1,
+    tolerance: float = 1e-5,
+    max_evaluations: int = 100,
+    map: int | Sequence[int] | str = "auto",
+    choose_sensors: int | str = "auto",
+    choose_actuators: int | str = "auto",
+    max_sensitivity: float | None = None,
+    backends: Backends | None = None,
+    progress: Progress | None = None,
+) -> Placement:
+    """Move the system's sensors and actuators to where the optimal cost J is least.
+
+    Each search is local. Slots, and pressure and shear sensors on a wall, move along that wall.
+
+    A system of matrices has no positions, so there the best rows of C and columns of B are chosen,
+    one at a time, and the options from ``sensor_region`` to ``map`` do not apply, except for the
+    fixed devices. The options from ``sensor_region`` to ``max_sensitivity`` are the keys of a case
+    file's ``[placement]`` table.
+
+    Args:
+        system: The plant. Its devices are the first start, or for matrices the candidates.
+        problem: Whose J to lower. "oe" moves the sensors, "fic" the actuators, and "ioc" both.
+        sensor_noise: Alpha. One number, or one for each row of C.
+        control_penalty: Beta. One number, or one for each column of B.
+        sensor_region: Where sensors may go: ``[xmin, xmax, ymin, ymax]``, with ``zmin, zmax`` on
+            tetrahedra, or ``[xmin, xmax]`` on a line. Give one box for all, or a list with one for
+            each. Equal ends pin that coordinate. None is the whole domain.
+        actuator_region: The same for the actuators.
+        fixed_sensors: The sensors that stay, numbered from 0. For matrices, the rows of C that are
+            always kept.
+        fixed_actuators: The same for the actuators, or the columns of B.
+        clearance: The least distance from a wall. "auto" is the device's width in the search.
+        width: The sigma of the Gaussians that stand in for the devices during the search, because a
+            point's J is rough at the scale of the mesh. A wider device keeps its own. "auto" is
+            half the longest side of the device's cell.
+        starts: How many searches to make, up to 1000: one from the given layout, and the others
+            from layouts drawn with a fixed seed.
+        tolerance: A search ends when a step changes J by less than this share of a lower bound on
+            J.
+        max_evaluations: The most layouts that each search may try.
+        map: The points of a map of J around the best layout: n along each axis, ``[nx, ny]``,
+            ``[nx, ny, nz]``, or 0 for no map. On tetrahedra, two numbers keep z as it is.
+            "auto" is 41 on a line and none in a flow. A point that beats the best
+            layout starts another search.
+        choose_sensors: For matrices only: how many rows of C to choose, counting the fixed ones.
+            "auto" adds one to the fixed ones, or more if stability needs them.
+        choose_actuators: The same for the columns of B.
+        max_sensitivity: For "ioc" only: the highest peak of S that the loop may have. The layout
+            is then the one whose J is least among controllers within that limit, of any order.
+        backends: The backends to compute with, and their options. None takes the defaults.
+        progress: Called as ``progress(stage, message)`` during the work, possibly from several
+            threads. None reports nothing.
+
+    Returns:
+        The best layout found, its J, and as ``system`` the plant with that layout.
+
+    Raises:
+        InputError: If an option is invalid, does not apply to this system, or leaves nothing to
+            move or no room to move in.
+        StabilityError: If no start can stabilise the system.
+        ConvergenceError: At ``max_evaluations``, or if no layout is found that meets
+            ``max_sensitivity``. The error's ``result`` is the best layout so far.
+    """
+    placement = options_of(PlacementOptions, locals())
+    design = DesignOptions(
+        problem=problem, sensor_noise=sensor_noise, control_penalty=control_penalty
+    )
+    return find_placement(Workspace.create(system, backends, progress), design, placement)
+
+
+@spell_checked
+def sensitivity(
+    system: System,
+    reference: System | None = None,
+    *,
+    problem: str = "ioc",
+    sensor_noise: float | Sequence[float] = 1e-4,
+    control_penalty: float | Sequence[float] = 1e-4,
+    backends: Backends | None = None,
+) -> Sensitivity:
+    """The exact gradient of the optimal cost J with respect to every device's position.
+
+    Args:
+        system: A plant with a mesh, and the devices at which to differentiate.
+        reference: The same plant with other devices, to compare J with. Make it with
+            ``system.model.with_devices``, or take the ``system`` of a placement.
+        problem: Whose J to differentiate: "oe", "fic" or "ioc".
+        sensor_noise: Alpha. One number, or one for each row of C.
+        control_penalty: Beta. One number, or one for each column of B.
+        backends: The backends to compute with, and their options. None takes the defaults.
+
+    Returns:
+        The gradients as ``sensors`` and ``actuators``. With a reference, ``difference`` is this
+        system's J less the reference's.
+
+    Raises:
+        InputError: If an option is invalid, the system is one of matrices, or the reference is
+            another plant.
+        StabilityError: If either layout cannot stabilise the system.
+    """
+    design = options_of(DesignOptions, locals())
+    return find_sensitivity(Workspace.create(system, backends), design, reference)
+
+
+@spell_checked
+def simulate(
+    design: Design,
+    *,
+    problem: str = "all",
+    time_step: float | str = "auto",
+    duration: float | str = "auto",
+    ensemble: int = 16,
+    seed: int = 0,
+    backends: Backends | None = None,
+    progress: Progress | None = None,
+) -> LinearSimulation:
+    """Run a design's linear loops under white noise, and average their costs over time.
+
+    Args:
+        design: The design whose gains close the loops.
+        problem: The loop to run: "oe", "fic", "ioc", "adjoint" (that of FIC, whose field shows
+            where disturbances do most harm), or "all" that the design has.
+        time_step: The length of a step. It does not bias the stationary average. "auto" is
+            ``0.15 / |lambda|``, for the largest of the leading open-loop and closed-loop
+            eigenvalues.
+        duration: The length of each run. "auto" is four settling times, and at least 500 steps.
+        ensemble: How many independent runs start from rest, from 4 to 1024. Their scatter gives the
+            standard error.
+        seed: The seed of the noise.
+        backends: The backends to compute with. None takes those that made the design, and reuses
+            their factorisations, or else the defaults.
+        progress: Called as ``progress(stage, message)`` during the work, possibly from several
+            threads. None reports nothing.
+
+    Returns:
+        The runs by problem. For example, ``result.runs["ioc"].cost`` estimates the J of IOC.
+
+    Raises:
+        InputError: If an option is invalid, the design lacks a gain that the problem needs, or the
+            run would have too few or too many steps.
+    """
+    require_design(design)
+    chosen, gains = options_of(LinearOptions, locals()), design._gains()
+    problems_of(gains, chosen)
+    workspace = design._workspace_for(backends, progress)
+    step = chosen.time_step
+    if step == "auto":
+        step = automatic_step(gains, open_loop_spectrum(workspace, 1).values[0])
+    return run_linear(workspace, gains, chosen, step)
+
+
+@spell_checked
+def simulate_nonlinear(
+    plant: System | Design,
+    controller: Controller | Literal["full"] | None = "full",
+    *,
+    start: Array | Literal["shedding"] | None = None,
+    time_step: float | str = "auto",
+    duration: float | str = "auto",
+    amplitude: float | str = "auto",
+    sensor_noise: float | Sequence[float] = 0.0,
+    actuator_limit: float | None = None,
+    switch_on: float = 0.0,
+    delay: float = 0.0,
+    frames: int = 200,
+    seed: int = 0,
+    backends: Backends | None = None,
+    progress: Progress | None = None,
+) -> Trajectory:
+    """Integrate the Navier-Stokes equations of a flow in time, with or without a controller.
+
+    No disturbance acts in the fluid. A controller's state starts at zero.
+
+    Args:
+        plant: A system from ``cylinder`` or ``flow``, or a design for one.
+        controller: "full" for the full-order controller of a design for "ioc"; a ``Controller``, in
+            continuous time or sampled; or None for no control.
+        start: The initial perturbation of the steady flow, as a real state vector, such as an
+            earlier result's ``state``. None is the leading eigenmode. "shedding" first runs the
+            flow without control, until its oscillation is developed.
+        time_step: The length of a step. It must divide a controller's sample time. "auto" is
+            at most ``0.075 / |lambda|``, for the rightmost eigenvalues of the flow and of its loop
+            with the delay, and is subdivided while the perturbation is too fast for it.
+        duration: The length of the run. "auto" is 20 periods of the flow's leading eigenvalue
+            after ``switch_on``.
+        amplitude: The largest speed of the initial perturbation. For the eigenmode, "auto" is 1e-3
+            of the highest speed that the boundaries prescribe. It leaves a given ``start`` alone.
+        sensor_noise: Alpha, for white noise of intensity ``alpha^2`` on each reading: one
+            number, or one for each row of C.
+        actuator_limit: Each control signal is clipped to plus or minus this. None is no limit.
+        switch_on: The control is zero until this time.
+        delay: The controller gets each reading this much later, and zero until the first arrives.
+        frames: The most snapshots of the flow to keep after the first, up to 5000.
+        seed: The seed of the sensor noise.
+        backends: The backends to compute with. None takes those that made the design, and reuses
+            their factorisations, or else the defaults.
+        progress: Called as ``progress(stage, message)`` during the work, possibly from several
+            threads. None reports nothing.
+
+    Returns:
+        The energy, forces and signals over time, the snapshots, and the last ``state``.
+
+    Raises:
+        InputError: If the plant is not a flow, an option is invalid, the controller does not fit
+            the plant, or the ``time_step`` would damp a mode that grows.
+        ConvergenceError: If the run diverges. The error's ``result`` is the run so far.
+    """
+    if not isinstance(plant, System | Design):
+        raise InputError(f"plant must be an h2flow.System or Design, not {type(plant).__name__}.")
+    system = plant.system if isinstance(plant, Design) else plant
+    chosen = options_of(NonlinearOptions, locals())
+    law: Controller | Gains | None
+    if controller is None or isinstance(controller, Controller):
+        law = controller
+    elif not (isinstance(controller, str) and controller == "full"):
+        raise InputError("controller must be 'full', an h2flow.Controller or None.")
+    elif isinstance(plant, Design):
+        law = plant._gains()
+    else:
+        raise InputError("controller = 'full' needs a design. Pass one, or controller=None.")
+    check_setting(system, law, chosen)
+    is_shedding = isinstance(start, str) and start == SHEDDING
+    state = None
+    if start is not None and not is_shedding:
+        state = np.asarray(start)
+        fits = state.shape == (system.unknowns,) and state.dtype.kind in "iuf"
+        if not (fits and np.isfinite(state).all()):
+            raise InputError(
+                f"start must be a vector of {system.unknowns} real, finite numbers, or 'shedding'."
+            )
+        state = state.astype(float)
+    workspace = (
+        plant._workspace_for(backends, progress)
+        if isinstance(plant, Design)
+        else Workspace.create(system, backends, progress)
+    )
+    spectrum = open_loop_spectrum(workspace, 1) if needs_spectrum(chosen, state) else None
+    if is_shedding and spectrum is not None:
+        state = developed_state(workspace, spectrum)
+    trajectory = run_nonlinear(workspace, law, chosen, spectrum, state)
+    if trajectory.failure:
+        raise ConvergenceError(trajectory.failure, trajectory)
+    return trajectory

@@ -1,0 +1,227 @@
+"""What commands and the report read in summary.json: exports, verdicts and a sweep's rows."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from attrs import frozen
+
+from h2flow._runtime import InputError, suggestion
+from h2flow.loops import SIGNALS
+from h2flow.synthesis import BOUNDS, ExportOptions
+
+_SECTIONS = ("controller", "robustness", "suppression", "margins", "reynolds_range")
+
+
+@frozen
+class Export:
+    """Where a folder keeps the export of this name, or the one without a name.
+
+    An export is up to three results, so that one can be added to the others later: the controller,
+    its sampled form and its Reynolds range. Each has a record, files and a part of the summary.
+    """
+
+    name: str | None = None
+
+    @property
+    def record(self) -> str:
+        """The name of its controller's record, and of its folder if it has one."""
+        return "export" if self.name is None else f"export-{self.name}"
+
+    @property
+    def sampled_record(self) -> str:
+        return f"{self.record}.sampled"
+
+    @property
+    def range_record(self) -> str:
+        return f"{self.record}.reynolds_range"
+
+    @property
+    def within(self) -> tuple[str, ...]:
+        """The keys that lead to its part of the summary."""
+        return () if self.name is None else ("exports", self.name)
+
+    @property
+    def flag(self) -> str:
+        """What ``h2flow export`` needs to write it."""
+        return "" if self.name is None else f" --name {self.name}"
+
+    def file(self, name: str) -> str:
+        return name if self.name is None else f"{self.record}/{name}"
+
+    def inputs(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Its settings, under keys that no other export has."""
+        prefix = ".".join(self.within) or "export"
+        return {f"{prefix}.{key}": value for key, value in settings.items()}
+
+    def view(self, summary: Mapping[str, Any]) -> dict[str, Any]:
+        """The summary with this export's keys at the top, and no other's results."""
+        others = {export.record for export in exports_in(summary) if export != self}
+        records = summary.get("provenance", {})
+        records = {name: r for name, r in records.items() if name.split(".")[0] not in others}
+        runs = summary.get("simulations", {})
+        runs = {name: run for name, run in runs.items() if run.get("export") == self.name}
+        view = dict(summary)
+        if self.name is not None:
+            own = summary["exports"][self.name]
+            view = {key: value for key, value in view.items() if key not in _SECTIONS} | own
+        return view | {"simulations": runs, "provenance": records}
+
+
+def controller_settings(options: ExportOptions) -> dict[str, Any]:
+    """The options that the continuous controller depends on, in JSON's types."""
+    settings = {key: getattr(options, key) for key in ("order", *BOUNDS, "actuator_limit")}
+    settings["reynolds"] = options.reynolds and list(options.reynolds)
+    settings["tolerance"] = options.tolerance if options.order is None or options.demands else None
+    return settings | ({"sample_time": options.sample_time} if options.demands else {})
+
+
+def exports_in(summary: Mapping[str, Any]) -> list[Export]:
+    """Those that the folder holds, first the one without a name."""
+    exports = map(Export, [None, *summary.get("exports", {})])
+    return [export for export in exports if export.record in summary.get("provenance", {})]
+
+
+def held_export(summary: Mapping[str, Any], name: str | None, key: str) -> Export:
+    """The export that the argument ``key`` names. None stands for the one without a name."""
+    names = [export.name for export in exports_in(summary) if export.name]
+    if name is not None and name.lower() not in names:
+        raise InputError(f"{key} = {name!r} names no export here. {suggestion(name, names)}")
+    return Export(name and name.lower())
+
+
+# What the results show that the feedback loop tolerates, in words.
+
+THIN = 0.25  # A disk margin below this, about 14 degrees or 2 dB, is thin.
+CALMED = 1e-2  # Control counts as a success if at most this share of the energy is left.
+CREST = 3  # Noise often reaches this many times its rms.
+
+
+@frozen(kw_only=True)
+class Tolerance:
+    """Whole sentences, for the report's first lines and a command's last.
+
+    Attributes:
+        margins: The margins, or that they have not been measured.
+        advice: What to do about thin margins; empty if they are not thin.
+        size: The size of perturbation for which the loop was shown to work.
+    """
+
+    margins: str
+    advice: str = ""
+    size: str
+    is_measured: bool
+
+    @property
+    def is_thin(self) -> bool:
+        return bool(self.advice)
+
+
+def tolerance(summary: Mapping[str, Any]) -> Tolerance | None:
+    """That of the folder's first export. None if it holds no feedback from the sensors."""
+    if "ioc" not in summary:
+        return None
+    export = next(iter(exports_in(summary)), Export())
+    summary = export.view(summary)
+    which = "the exported controller" if export.name is None else f'the export "{export.name}"'
+    if (margins := summary.get("margins")) is None:
+        unknown = "The loop's margins may be very thin: h2flow export measures them."
+        return Tolerance(margins=unknown, size=_size(summary), is_measured=False)
+    loops = [loop for side in SIGNALS for loop in margins[side]["loops"]]
+
+    def least(key: str, unit: str = "") -> str:
+        values = [loop[key]["value"] for loop in loops if loop[key]["value"] is not None]
+        return f"{min(values):.3g}{unit}" if values else "any size"
+
+    peak = max(margins[side]["sensitivity"]["value"] for side in SIGNALS)
+    disk = min(loop["disk"]["value"] for loop in loops)
+    text = (
+        f"With {which}, each signal tolerates a phase shift of "
+        f"{least('phase', ' degrees')} or a delay of {least('delay')}, and the sensitivity peaks "
+        f"at {peak:.3g}."
+    )
+    advice = (
+        f"The loop is fragile: its smallest disk margin is {disk:.2g}. Export with a lower "
+        "--max-sensitivity, or bring a sensor and an actuator closer together."
+    )
+    return Tolerance(
+        margins=text, advice=advice * (disk < THIN), size=_size(summary), is_measured=True
+    )
+
+
+def is_calmed(run: Mapping[str, Any]) -> bool:
+    """Whether a nonlinear run's controller took away nearly all of the energy."""
+    is_controlled = run["completed"] and run["controller"] != "none"
+    return bool(is_controlled and run["energy"]["final"] < CALMED * run["energy"]["initial"])
+
+
+def _size(summary: Mapping[str, Any]) -> str:
+    own = ("reduced", "sampled") if "margins" in summary else ("full",)
+    runs = {
+        name: run
+        for name, run in summary.get("simulations", {}).items()
+        if run.get("controller") in own and run.get("from_shedding")
+    }
+    if found := summary.get("suppression"):
+        text = (
+            f"In one run from developed shedding, on this mesh, at this Re and with inputs up to "
+            f"{found['actuator_limit']:g}, it brought the perturbation's energy from "
+            f"{found['energy']['initial']:.3g} to {found['energy']['final']:.2g} by "
+            f"t = {found['duration']:.3g}."
+        )
+        if gain := found.get("noise_gain"):
+            noise = found["actuator_limit"] / CREST / gain
+            text += f" A sensor noise above {noise:.1g} would keep driving an input to that limit."
+        failed = [name for name, run in runs.items() if not is_calmed(run)]
+        return text + "".join(f' The run "{name}" did not get so far.' for name in failed[:1])
+    for name, run in runs.items():
+        if is_calmed(run):
+            return f'In the nonlinear run "{name}" it stopped developed shedding.'
+    small = "Stability is shown for small perturbations only"
+    for name in runs:
+        return f'{small}: the nonlinear run "{name}" did not stop developed shedding.'
+    return f"{small}."
+
+
+# What the searches for the rightmost eigenvalues have left unsure, in words.
+
+_LOOPS = {"oe": "the estimator", "fic": "the controller"}
+
+
+def unsure(summary: Mapping[str, Any]) -> str | None:
+    """Two sentences, or None if every eigenvalue in the summary is confirmed."""
+    loops = {"the open loop": summary} | {word: summary.get(n, {}) for n, word in _LOOPS.items()}
+    doubts = []
+    for word, loop in loops.items():
+        confirmed = loop.get("eigenvalues_confirmed")
+        if confirmed is not None and confirmed < len(loop["eigenvalues"]):
+            doubts.append(f"of {word}" + f" after the first {confirmed}" * (confirmed > 0))
+    rows = summary.get("sweep", {}).get("rows", ())
+    parts = ([row, *(row.get(name, {}) for name in _LOOPS)] for row in rows)
+    if cases := sum(any("unsure" in part for part in each) for each in parts):
+        doubts.append(f"in {cases} of the sweep's cases (see the columns named unsure)")
+    if not doubts:
+        return None
+    return (
+        f"The search is unsure of the rightmost eigenvalues {' and '.join(doubts)}: they are too "
+        "crowded or too sensitive to rounding, so a decay rate may be off, or a slower one be "
+        "missing. That no unstable mode is missing is established separately."
+    )
+
+
+# The rows of a sweep.
+
+PROBLEMS = ("oe", "fic", "ioc")
+
+
+def spelt(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def open_loop_keys(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The keys of the leading eigenvalue, unless costs are all that sets the rows apart."""
+    rates = {row["growth_rate"] for row in rows if "growth_rate" in row}
+    has_costs = any(name in row for row in rows for name in PROBLEMS)
+    return ["growth_rate", "frequency"] if len(rates) > has_costs else []
