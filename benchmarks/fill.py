@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 
-from h2flow.models._flow_model import _equations
+from h2flow.models._flow import _equations
 from h2flow.models._sphere import sphere_problem
 from h2flow_linsolvers._mirror import find_mirror
 from h2flow_linsolvers._multifrontal._kernel import Kernel

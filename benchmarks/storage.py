@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 
 from h2flow import registry
-from h2flow.models._flow_model import _equations
+from h2flow.models._flow import _equations
 from h2flow.models._sphere import sphere_problem
 
 WAYS = [{}, {"compression": 1e-8}, {"compression": 1e-5}, {"out_of_core": True}]

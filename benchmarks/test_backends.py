@@ -62,7 +62,7 @@ def test_discretizer(piece, name, timed, row):
     found, seconds = timed(lambda: assemble(velocity), 5)
     # The term is quadratic, so its Jacobian times the velocity is twice the term.
     found = found if piece == "convection" else found @ velocity / 2
-    assert distance(found, cylinder().model.equations.pieces.convection(velocity)) < 1e-11
+    assert distance(found, cylinder().model.equations.discretization.convection(velocity)) < 1e-11
     row(f"Assemble the {piece.replace('_j', ' J')}", f"`{name}`", seconds, "")
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from h2flow import InputError
 from h2flow._runtime._isolated import isolated
-from h2flow.mesh._readers._read import mesh_files, read_mesh
+from h2flow.mesh._readers import mesh_files, read_mesh
 from support.readers import mutated, velocity_in
 
 DATA = Path(__file__).parent / "data"

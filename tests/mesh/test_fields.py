@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from h2flow import InputError
-from h2flow.mesh._readers._fields import read_field, split_name
-from h2flow.mesh._readers._fields._arrays import VELOCITY, Wanted
+from h2flow.mesh._readers import read_field, split_name
+from h2flow.mesh._readers._names import VELOCITY, Wanted
 from support.flows import grid_mesh, rectangle
 from support.readers import plane
 

@@ -18,10 +18,9 @@ from vtkmodules.vtkIOHDF import vtkHDFWriter
 from vtkmodules.vtkIOLegacy import vtkDataSetWriter
 
 from h2flow import InputError
-from h2flow.mesh._readers._fields import times_of
-from h2flow.mesh._readers._fields._arrays import VELOCITY, Wanted
-from h2flow.mesh._readers._read import read_mesh
-from h2flow.mesh._readers._vtk_cells import grid_of
+from h2flow.mesh._readers import read_mesh, times_of
+from h2flow.mesh._readers._names import VELOCITY, Wanted
+from h2flow.mesh._readers._vtk import grid_of
 from support.readers import plane, sizes_of, velocity_in
 
 pytestmark = pytest.mark.usefixtures("in_process")
@@ -326,7 +325,7 @@ def test_a_rational_cell_bulges_to_its_circle(tmp_path):
 
 def test_only_the_isolated_process_loads_vtk(tmp_path):
     path = saved(tmp_path / "m.vtu", channel("vtu"))
-    code = "import sys; from h2flow.mesh._readers import _fields, _read; "
-    code += "print(len(_read.read_mesh(sys.argv[1]).cells), 'vtkmodules' in sys.modules)"
+    code = "import sys; from h2flow.mesh import read_mesh; "
+    code += "print(len(read_mesh(sys.argv[1]).cells), 'vtkmodules' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True)
     assert (done.stdout, done.stderr) == ("24 False\n", "")

@@ -12,7 +12,7 @@ from h2flow import InputError
 from h2flow._pipeline._job import CaseInputs, _flow_problem
 from h2flow.interfaces import Mesh
 from h2flow.io._case import read_case
-from h2flow.mesh._readers._read import mesh_files, read_mesh
+from h2flow.mesh._readers import mesh_files, read_mesh
 from support.flows import INFLOW
 
 pytestmark = pytest.mark.usefixtures("in_process")

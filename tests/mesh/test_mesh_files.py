@@ -8,7 +8,7 @@ import pytest
 
 import h2flow
 from h2flow import InputError
-from h2flow.mesh._readers._read import mesh_files, read_mesh
+from h2flow.mesh._readers import mesh_files, read_mesh
 from support.flows import EXAMPLES, INFLOW, mesh_script
 from support.readers import mutated
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial import Delaunay
 
-from h2flow.mesh._readers._fields._points import field_at
+from h2flow.mesh._readers._points import field_at
 
 RNG = np.random.default_rng(0)
 

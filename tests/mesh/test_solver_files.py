@@ -12,9 +12,8 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 from h2flow import InputError
 from h2flow._pipeline._job import CaseInputs
 from h2flow.io._case import read_case
-from h2flow.mesh._readers._fields import times_of
-from h2flow.mesh._readers._fields._arrays import VELOCITY, Wanted
-from h2flow.mesh._readers._read import mesh_files, read_mesh
+from h2flow.mesh._readers import mesh_files, read_mesh, times_of
+from h2flow.mesh._readers._names import VELOCITY, Wanted
 from support.readers import plane, sizes_of, velocity_in
 
 pytestmark = pytest.mark.usefixtures("in_process")

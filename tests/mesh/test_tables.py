@@ -6,8 +6,8 @@ import pytest
 from scipy.io import savemat
 
 from h2flow import InputError
-from h2flow.mesh._readers._fields import read_field
-from h2flow.mesh._readers._fields._arrays import KINEMATIC_VISCOSITY, VELOCITY, Wanted
+from h2flow.mesh._readers import read_field
+from h2flow.mesh._readers._names import KINEMATIC_VISCOSITY, VELOCITY, Wanted
 from support.matrix_files import save_v73
 
 XS, YS = 2 * np.linspace(0, 1, 9) ** 1.5, np.linspace(0, 1, 7) ** 0.8

@@ -8,9 +8,8 @@ import pytest
 
 from h2flow import InputError
 from h2flow.interfaces import Mesh
-from h2flow.mesh._readers._fields import read_field
-from h2flow.mesh._readers._fields._arrays import VELOCITY, Wanted
-from h2flow.mesh._readers._read import read_mesh
+from h2flow.mesh._readers import read_field, read_mesh
+from h2flow.mesh._readers._names import VELOCITY, Wanted
 from support.flows import rectangle
 from support.volumes import TURN, brick
 

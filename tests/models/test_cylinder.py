@@ -7,7 +7,7 @@ from scipy import linalg
 import h2flow
 from h2flow import Actuator, InputError, Sensor
 from h2flow.models._cylinder import RESOLUTIONS, cylinder_problem
-from h2flow.models._flow_model import linearize
+from h2flow.models._flow import linearize
 from h2flow.models._kinds import system_from_arrays
 
 

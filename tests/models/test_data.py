@@ -6,7 +6,7 @@ import pytest
 
 import h2flow
 from h2flow import InputError
-from h2flow.mesh._readers._fields._arrays import KINEMATIC_VISCOSITY, VELOCITY, Wanted
+from h2flow.mesh._readers._names import KINEMATIC_VISCOSITY, VELOCITY, Wanted
 from h2flow.mesh._shapes import interpolation
 from support import volumes, walls
 from support.flows import POISEUILLE, eigenvalues_near, rectangle
@@ -220,7 +220,7 @@ def test_noisy_data_is_projected_on_the_divergence_free_fields(boundaries):
         supplied(noisy, boundaries)
     model = supplied(noisy, boundaries, data={"project": True})
     found, mass = model.base_velocity, model.plane.scalar_mass
-    assert np.abs(model.plane.pieces.divergence() @ found.T.ravel()).max() < 1e-14
+    assert np.abs(model.plane.discretization.divergence() @ found.T.ravel()).max() < 1e-14
     # The clean flow is among those fields, so an orthogonal projection obeys Pythagoras.
     whole, kept, removed = (
         np.sum(each * (mass @ each)) for each in (noisy - clean, found - clean, noisy - found)
@@ -243,7 +243,7 @@ def test_a_flow_on_tetrahedra_is_judged_and_projected_in_any_units(length, speed
     with pytest.raises(InputError, match="divergence-free"):
         supplied(noisy, sides, mesh)
     found = supplied(noisy, sides, mesh, data={"project": True})
-    net = found.plane.pieces.divergence() @ found.base_velocity.T.ravel()
+    net = found.plane.discretization.divergence() @ found.base_velocity.T.ravel()
     assert np.abs(net).max() < 1e-13 * speed * length**2
     assert np.std(found.base_velocity / speed - clean) < 0.11
 

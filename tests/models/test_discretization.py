@@ -73,7 +73,7 @@ def test_a_manufactured_flow_converges_at_third_order():
         mesh = rectangle(n, n, length=1)
         model = h2flow.flow(mesh, 1 / viscosity, dict.fromkeys(mesh.boundaries, "wall")).model
         equations = model.equations
-        loads = [equations.pieces.load(lambda x, y, i=i: force(x, y)[i]) for i in (0, 1)]
+        loads = [equations.discretization.load(lambda x, y, i=i: force(x, y)[i]) for i in (0, 1)]
         state = model.base_flow
         for _ in range(5):
             residual = equations.rate(state, viscosity) + equations.restrict(np.concatenate(loads))

@@ -10,7 +10,7 @@ from scipy.spatial import ConvexHull
 import h2flow
 from h2flow import Actuator, InputError, Slot
 from h2flow.interfaces import Mesh
-from h2flow.models._flow_model import linearize
+from h2flow.models._flow import linearize
 from h2flow.models._problem import FlowProblem
 from support import volumes
 from support.flows import POISEUILLE, grid_mesh, rectangle

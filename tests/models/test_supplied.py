@@ -131,10 +131,10 @@ def test_forces_and_shear_include_the_eddy_stress():
     equations, (x, y) = model.equations, MESH.nodes.T
     values = np.concatenate([y + x**2, -2 * x * y, np.zeros(len(MESH.points))])
     viscous = [
-        equations.pieces.load(lambda x, y: 2 * (0.4 + 0.2 * y) + 0.2 * (1 - 2 * y)),
-        equations.pieces.load(lambda x, y: -0.8 * x),
+        equations.discretization.load(lambda x, y: 2 * (0.4 + 0.2 * y) + 0.2 * (1 - 2 * y)),
+        equations.discretization.load(lambda x, y: -0.8 * x),
     ]
-    extra = equations.pieces.convection(values[: equations.split]) - np.concatenate(viscous)
+    extra = equations.discretization.convection(values[: equations.split]) - np.concatenate(viscous)
     # The outflow's stress is taken to be zero, so only the rest of the boundary may touch a wall.
     closed = h2flow.flow(
         MESH, 10, WINDOW | {"bottom": "wall"}, base_flow=parabola, eddy_viscosity=0.3 + 0.2 * y
@@ -142,7 +142,7 @@ def test_forces_and_shear_include_the_eddy_stress():
     force = closed.model.equations.forces(values, 0.1, np.pad(extra, (0, len(MESH.points))))
     # Over 0 < x < 2: 0.1 du/dy + 0.3 (du/dy + dv/dx), and (0.1 + 2 * 0.3) dv/dy.
     np.testing.assert_allclose(force["bottom"], [0.8, -2.8], rtol=1e-3)
-    assert model.gauge.direct[:, 0] @ values == pytest.approx(-0.6)
+    assert model.sensing.direct[:, 0] @ values == pytest.approx(-0.6)
 
 
 def test_the_steady_flow_feels_the_eddy_viscosity():

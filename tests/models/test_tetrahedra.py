@@ -33,7 +33,7 @@ def test_poiseuille_flow_is_exact_in_any_direction():
     assert model.forces()["bottom"] @ TURN == pytest.approx([0.4, -0.8, 0])
     values, at = model.equations.expand(model.base_flow), TURN @ [1.1, 0, 0.45]
     for width in (0, 0.7):
-        shear = model.ports.gauge([Sensor(at, ["u", "v", "w"], width, kind="shear")]).direct
+        shear = model.ports.sensing([Sensor(at, ["u", "v", "w"], width, kind="shear")]).direct
         assert values @ shear == pytest.approx(0.2 * TURN[:, 0])
         tap = model.ports._pressure(Sensor(at, width=width, kind="pressure"))
         assert values @ tap == pytest.approx(0.4 * 0.9)
@@ -48,7 +48,7 @@ def test_forces_and_shear_include_the_eddy_stress():
     values = model.equations.expand(model.base_flow)
     assert model.equations.forces(values, 1 / 20)["bottom"] == pytest.approx([0.4, 0, 0])
     shear = model.checked("", Sensor((1, 0, 0.5), width=0.5, kind="shear"))
-    assert values @ model.ports.gauge([shear]).direct == pytest.approx(0.2)
+    assert values @ model.ports.sensing([shear]).direct == pytest.approx(0.2)
 
 
 def test_a_parabolic_inflow_is_a_product_on_a_rectangle_and_round_on_a_disc():
@@ -140,7 +140,7 @@ def test_a_variable_viscosity_converges_on_a_manufactured_solution():
         table = dict.fromkeys(mesh.boundaries, "inflow")
         system = h2flow.flow(mesh, 10, table, base_flow=base, eddy_viscosity=eddy)
         equations = system.model.equations
-        loads = [equations.pieces.load(lambda *at, c=c: force(*at)[c]) for c in range(3)]
+        loads = [equations.discretization.load(lambda *at, c=c: force(*at)[c]) for c in range(3)]
         state = spsolve(system.A.tocsc(), -equations.restrict(np.concatenate(loads)))
         errors.append(relative(system.model.nodal_values(state), exact(*mesh.nodes.T).T))
     assert np.log2(errors[0] / errors[1]) > 2.8
@@ -172,7 +172,7 @@ def test_the_gains_are_those_of_a_dense_solution():
 def test_a_gaussian_has_its_moments_and_their_derivatives(width):
     model, at = volumes.channel(), np.array([0.9, 0.47, 0.52])
     x, y, z = model.nodes.T
-    found = model.equations.pieces.probe(at, width) @ np.column_stack([x**0, y * z, x * x])
+    found = model.equations.discretization.probe(at, width) @ np.column_stack([x**0, y * z, x * x])
     expected = [
         [1, at[1] * at[2], at[0] ** 2 + width**2],
         [0, 0, 2 * at[0]],
@@ -224,7 +224,7 @@ def test_a_rotation_is_the_boundary_key():
     sensors, table = [Sensor((1.2, 0.3, 0.4))], {"front": "wall", "back": "wall"}
     turning = {"back": {"type": "wall", "rotation": 1e-6 * axis}}
     model = h2flow.flow(mesh, 1, table | turning, sensors).model
-    expected = model.gauge.direct.T @ model.equations.expand(model.base_flow) / 1e-6
+    expected = model.sensing.direct.T @ model.equations.expand(model.base_flow) / 1e-6
     system = h2flow.flow(mesh, 1, table, sensors, [actuator])
     assert relative(response(system, 0)[:, 0], expected) < 1e-6
     corners = model.mesh.boundaries["back"]

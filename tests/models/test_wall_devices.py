@@ -122,7 +122,7 @@ def test_poiseuille_flow_has_its_exact_shear_and_pressure():
     floor, ceiling = (floor.real, floor.imag), (ceiling.real, ceiling.imag)
     sensors = [Sensor(floor, width=0.7, kind="shear"), Sensor(ceiling, kind="shear")]
     values = model.equations.expand(model.base_flow)
-    assert values @ model.ports.gauge(sensors).direct == pytest.approx([4 / 20, -4 / 20])
+    assert values @ model.ports.sensing(sensors).direct == pytest.approx([4 / 20, -4 / 20])
     tap = model.ports._pressure(Sensor(floor, width=0.7, kind="pressure"))
     assert values @ tap == pytest.approx(8 / 20 * 0.9)
 
@@ -176,7 +176,9 @@ def test_the_cost_is_the_energy_of_the_whole_velocity(region):
     system = walls.wake(cost_region=region).with_devices(walls.SENSORS[:1], actuators)
     model, rng = system.model, np.random.default_rng(0)
     state, q = rng.standard_normal(system.unknowns) / 30, rng.standard_normal(5)
-    mass = model.equations.pieces.mass(None if region is None else model.problem.cells_in(region))
+    mass = model.equations.discretization.mass(
+        None if region is None else model.problem.cells_in(region)
+    )
     velocity = model.nodal_values(state, q)
     z = system.Q.root.T @ state + system.Dz @ q
     assert z @ z == pytest.approx(np.sum(velocity * (mass @ velocity)))

@@ -6,7 +6,7 @@ import pytest
 import h2flow
 from h2flow import InputError, Sensor
 from h2flow.io._case import read_case
-from h2flow.mesh._surfaces import surfaces
+from h2flow.mesh._pieces import surfaces
 from h2flow.placement._space import chart_around
 from support import volumes
 from support.placement import DenseCosts

@@ -6,7 +6,7 @@ from scipy import sparse
 
 import h2flow
 from h2flow._runtime import _memory
-from h2flow.models import _fill, _flow_model, _sphere
+from h2flow.models import _flow, _sphere
 from h2flow_linsolvers import _builtin
 from support.volumes import brick
 
@@ -27,23 +27,23 @@ def test_a_sphere_is_refused_before_it_is_meshed(monkeypatch):
 
 @pytest.mark.parametrize("cells", [(7, 7, 7), (20, 15, 1)], ids=["cube", "slab"])
 def test_a_mesh_is_refused_before_assembly_but_never_if_it_fits(cells, monkeypatch):
-    monkeypatch.setattr(_fill, "_FEW_POINTS", 0)
+    monkeypatch.setattr(_flow, "_FEW_POINTS", 0)
     monkeypatch.setattr(_builtin, "KERNEL_SIZE", 0)
-    problem = _flow_model.FlowProblem(brick(*cells), 10, CONDITIONS)
+    problem = _flow.FlowProblem(brick(*cells), 10, CONDITIONS)
     solver = h2flow.Backends().create("linear_solver")
-    stokes = _flow_model._equations(problem, None).linearised(None, 0.1)
+    stokes = _flow._equations(problem, None).linearised(None, 0.1)
     needed = 24 * solver.predict_fill(solver.analyze(stokes))
 
     def assemble(*_):
         raise Assembling
 
-    monkeypatch.setattr(_flow_model, "_equations", assemble)
+    monkeypatch.setattr(_flow, "_equations", assemble)
     monkeypatch.setattr(_memory, "machine_memory", lambda: needed)
     with pytest.raises(Assembling):
-        _flow_model.linearize(problem)
+        _flow.linearize(problem)
     monkeypatch.setattr(_memory, "machine_memory", lambda: needed / 8)
     with pytest.raises(h2flow.InputError, match="low estimate"):
-        _flow_model.linearize(problem)
+        _flow.linearize(problem)
 
 
 def test_matrices_are_judged_by_their_symbolic_factorisation(monkeypatch):

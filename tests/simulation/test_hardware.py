@@ -128,7 +128,7 @@ def test_the_patchs_derivative_is_the_discretizers(wake, start):
     model = wake.system.model
     velocity, size = 1e8 * model.whole(start), 2 * len(model.nodes)
     own = _derivative(model, np.arange(len(model.mesh.cells)), velocity)[:size, :size]
-    expected = -model.equations.pieces.convection_jacobian(velocity[:size])
+    expected = -model.equations.discretization.convection_jacobian(velocity[:size])
     assert abs(own - expected).max() < 1e-12 * abs(expected).max()
 
 

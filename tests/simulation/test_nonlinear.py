@@ -98,7 +98,9 @@ def test_an_analytic_solution_is_approached_in_space_and_time():
         model, equations = system.model, system.model.equations
 
         def load(field, equations=equations):
-            parts = [equations.pieces.load(lambda x, y, k=k: field(x, y)[k]) for k in (0, 1)]
+            parts = [
+                equations.discretization.load(lambda x, y, k=k: field(x, y)[k]) for k in (0, 1)
+            ]
             return equations.restrict(np.concatenate(parts))
 
         loads = np.array([load(field) for field in (velocity, convected, diffused)])

@@ -28,7 +28,7 @@ def test_a_small_sinusoid_has_the_linear_response(column):
     for step in range(2 * steps):
         stepper.advance(held=unit * np.cos(omega * (step + 0.5) * length))
         now = stepper.now
-        extra = model.drive.load @ model.actual(now.x, unit * np.cos(omega * now.time))
+        extra = model.actuation.load @ model.actual(now.x, unit * np.cos(omega * now.time))
         extra -= model.equations.whole_mass(model.whole(now.acceleration, now.q_rate))
         y = read(model, model.sensors, base + model.whole(now.x, now.q), extra)
         found.append(y * np.exp(-1j * omega * now.time))

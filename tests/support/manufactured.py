@@ -50,7 +50,9 @@ def manufactured_order(beta, backends=None):
         table = dict.fromkeys(mesh.boundaries, "wall")
         system = h2flow.flow(mesh, 10, table, backends=backends, **given)
         equations = system.model.equations
-        loads = [equations.pieces.load(lambda x, y, c=c: force(x, y, c)) for c in components]
+        loads = [
+            equations.discretization.load(lambda x, y, c=c: force(x, y, c)) for c in components
+        ]
         state = spsolve(system.A.tocsc(), -equations.restrict(np.concatenate(loads)))
         amplitudes = exact(*mesh.nodes.T, 0) + (
             exact(*mesh.nodes.T, np.pi / (2 * beta)) if beta else 0

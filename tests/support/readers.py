@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from h2flow.mesh._readers._fields import read_field
-from h2flow.mesh._readers._fields._arrays import VELOCITY, Wanted
+from h2flow.mesh._readers import read_field
+from h2flow.mesh._readers._names import VELOCITY, Wanted
 from h2flow.mesh._simplex import normals
 
 

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 import h2flow
 from h2flow import Actuator, Sensor, Slot
 from h2flow.interfaces import Mesh
-from h2flow.models._sphere_mesh import _cube
+from h2flow.models._sphere import _cube
 from support.flows import mesh_script, rectangle
 
 TURN = Rotation.from_rotvec([0.3, -0.5, 0.4]).as_matrix()

@@ -83,5 +83,5 @@ def read(model, sensors, values, extra=0.0):
             nodal = np.append(pressure, pressure[mesh.edges].mean(axis=1))
             readings += list(interpolation(mesh, at) @ nodal)
         else:  # It has no pressure in it, and is checked against exact values below.
-            readings += list(model.ports.gauge([sensor]).direct.T @ values)
+            readings += list(model.ports.sensing([sensor]).direct.T @ values)
     return np.array(readings)

@@ -5,9 +5,8 @@ from attrs import field, frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, InputError, Sparse
-from h2flow.mesh._search import nearest_cells
 from h2flow.mesh._shapes import shapes
-from h2flow.mesh._simplex import SIMPLICES, longest_edges
+from h2flow.mesh._simplex import SIMPLICES, longest_edges, nearest_places
 
 #: Two polygons for one curved boundary differ. So a point may lie outside a cell by the lesser of
 #: these shares of that cell's longest side, and of the extent of all the points that are asked for.
@@ -15,6 +14,8 @@ _CELL_REACH, _EXTENT_REACH = 0.1, 0.01
 _NO_WEIGHT = 1e-6  # A missing value of less weight is missed only because coordinates are rounded.
 _FLAT = 1e-12  # A volume up to this share of that of a cube around the cell is rounding.
 MISSING = 1e30  # Programs write numbers of this size where they have no value.
+
+_PAIRS = 4000  # Groups of points are halved until they form this few pairs with their cells.
 
 
 def linear(cells: Array) -> Array:
@@ -102,3 +103,44 @@ class Field:
         where = np.repeat(np.arange(len(points)), nodes.shape[1]), nodes.ravel().clip(0)
         weights = sparse.csr_array((local.ravel(), where), shape=(len(points), len(self.points)))
         return sparse.csr_array(weights @ self.spread), cells < 0
+
+
+def nearest_cells(corners: Array, points: Array, reach: Array) -> tuple[Array, Array]:
+    """Each point's cell, and the barycentric coordinates of its nearest place in there.
+
+    ``corners`` is indexed by cell, corner and direction. A point may lie outside a cell by
+    that cell's ``reach``. One that is beyond every reach gets the cell -1.
+    """
+    low, high = corners.min(axis=1) - reach[:, None], corners.max(axis=1) + reach[:, None]
+    cells, coordinates = np.full(len(points), -1), np.zeros((len(points), corners.shape[1]))
+    groups = [(np.arange(len(points)), np.arange(len(corners)))]
+    while groups:
+        group, near = groups.pop()
+        at = points[group]
+        near = near[((low[near] <= at.max(axis=0)) & (high[near] >= at.min(axis=0))).all(axis=1)]
+        if len(group) > 1 and len(group) * len(near) > _PAIRS:
+            order = at[:, np.ptp(at, axis=0).argmax()].argsort()
+            groups += [(half, near) for half in np.array_split(group[order], 2)]
+        elif near.size:
+            best, coordinates[group], distances = _nearest(corners[near], at)
+            cells[group] = np.where(distances <= reach[near[best]], near[best], -1)
+    return cells, coordinates
+
+
+def _nearest(corners: Array, points: Array) -> tuple[Array, Array, Array]:
+    """For each point: the nearest of these cells, the coordinates in it, and the distance."""
+    slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    others = np.einsum("pcd,cdi->pci", points[:, None] - corners[:, 0], slopes)
+    coordinates = np.concatenate([1 - others.sum(axis=2, keepdims=True), others], axis=2)
+    best = coordinates.min(axis=2).argmax(axis=1)
+    found, distances = coordinates[np.arange(len(points)), best], np.zeros(len(points))
+    if (outside := np.flatnonzero(found.min(axis=1) < 0)).size:
+        sides = SIMPLICES[points.shape[1]].facets
+        facets = corners[:, sides].reshape(-1, sides.shape[1], points.shape[1])
+        places, apart = nearest_places(facets, points[outside])
+        nearest = apart.argmin(axis=1)
+        best[outside], distances[outside] = nearest // len(sides), apart.min(axis=1)
+        found[outside] = 0
+        where = outside[:, None], sides[nearest % len(sides)]
+        found[where] = places[np.arange(len(nearest)), nearest]
+    return best, found, distances

@@ -1,4 +1,4 @@
-"""Quadratic shape functions on a mesh: locating a point, and sampling a field at or around it."""
+"""Quadratic shape functions on a mesh: a field at a point, around one, and at Gauss points."""
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +17,8 @@ _ON_SIDE = 1e-9  # A barycentric coordinate this far below 0 is rounding: the po
 #: By dimension, the cells searched for a point to interpolate at: about those that touch one cell.
 _NEIGHBOURS = {2: 12, 3: 60}
 _BATCH = 30_000  # Points that are integrated at once, so that they stay in the cache.
+
+_ORDER = 4  # Points each way. The rule is exact for a product of three quadratics.
 
 
 def barycentric(mesh: Mesh, cells: Array | slice | int, points: Array) -> Array:
@@ -119,3 +121,38 @@ def _pieces(mesh: Mesh, at: Array, width: float, size: float) -> tuple[Array, Ar
         nodes = simplex.nodes @ corners[near & ~small]
         corners = nodes[:, simplex.children].reshape(-1, *corners.shape[1:])
     return np.concatenate([c for c, _ in done]), np.concatenate([c for _, c in done])
+
+
+class Quadrature:
+    """Matrices from values at the nodes to values at the Gauss points of all cells.
+
+    Attributes:
+        weights: The Gauss points' weights.
+        values: The matrix for the field itself.
+        slopes: That for its derivative, for each direction.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        # Only a spanwise wave has a product of three. Without it, a far smaller rule is exact.
+        simplex = mesh.simplex
+        points, shares = simplex.rule(_ORDER) if mesh.dimension == 2 else simplex.energy_rule
+        nodes = mesh.cell_nodes
+        self.weights = np.outer(mesh.volumes, shares).ravel()
+        columns = np.repeat(nodes, len(points), axis=0)
+
+        def matrix(local: Array) -> Sparse:
+            entries = np.broadcast_to(local, (len(nodes), len(points), nodes.shape[1])).flatten()
+            parts = entries, columns.flatten(), np.arange(0, columns.size + 1, nodes.shape[1])
+            return sparse.csr_array(parts, shape=(len(columns), len(mesh.nodes)))
+
+        gradients = shape_gradients(mesh, np.arange(len(nodes))[:, None], points)
+        self.values = matrix(shapes(points))
+        self.slopes = [matrix(local) for local in np.moveaxis(gradients, -1, 0)]
+
+
+def linear_to_quadratic(mesh: Mesh) -> Sparse:
+    """The matrix from a linear field at the mesh's points to its values at all nodes."""
+    count, edges = len(mesh.points), mesh.edges
+    entries = np.full(edges.size, 0.5), edges.flatten(), np.arange(0, edges.size + 1, 2)
+    middles = sparse.csr_array(entries, shape=(len(edges), count))
+    return sparse.vstack([sparse.eye_array(count), middles], format="csr")

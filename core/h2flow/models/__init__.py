@@ -1,6 +1,5 @@
 """From a mesh, its conditions, sensors and actuators to a system."""
 
-from h2flow.models._assembly import assembled
 from h2flow.models._cylinder import (
     CYLINDER_ACTUATORS,
     CYLINDER_SENSORS,
@@ -9,7 +8,6 @@ from h2flow.models._cylinder import (
     cylinder_problem,
     nominal_unknowns,
 )
-from h2flow.models._data import Data
 from h2flow.models._density import Density
 from h2flow.models._devices import (
     COMPONENTS,
@@ -22,9 +20,7 @@ from h2flow.models._devices import (
     bandwidths_of,
     signal_count,
 )
-from h2flow.models._fit import DIVERGENT, MISMATCHED, SWEPT
-from h2flow.models._flow import flow_problem
-from h2flow.models._flow_model import FlowModel, linearize
+from h2flow.models._flow import FlowModel, linearize
 from h2flow.models._ginzburg_landau import (
     LINE_ACTUATORS,
     LINE_SENSORS,
@@ -32,9 +28,10 @@ from h2flow.models._ginzburg_landau import (
     MAX_ELEMENTS,
     ginzburg_landau,
 )
+from h2flow.models._given_field import Data
 from h2flow.models._kinds import can, flow_of, model_of, require, system_from_arrays
-from h2flow.models._model import Ability, Model, checked_layout
-from h2flow.models._problem import FlowProblem, check_wavenumber
+from h2flow.models._model import Ability, Model, assembled, checked_layout
+from h2flow.models._problem import FlowProblem, check_wavenumber, flow_problem
 from h2flow.models._sphere import (
     SPHERE_ACTUATORS,
     SPHERE_RESOLUTION,
@@ -43,5 +40,13 @@ from h2flow.models._sphere import (
     check_sphere_resolution,
     sphere_problem,
 )
-from h2flow.models._supplied import checked_data, checked_fills, origin, statement
+from h2flow.models._supplied import (
+    DIVERGENT,
+    MISMATCHED,
+    SWEPT,
+    checked_data,
+    checked_fills,
+    origin,
+    statement,
+)
 from h2flow.models._walls import Spot

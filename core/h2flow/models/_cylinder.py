@@ -9,10 +9,9 @@ from attrs import asdict, evolve, field, frozen
 
 from h2flow._runtime import InputError, Progress, as_box, check_job, is_number, suggestion
 from h2flow.mesh import Mesh
-from h2flow.models._cylinder_blocks import block_mesh
-from h2flow.models._cylinder_mesh import Domain, cylinder_mesh, fewest_unknowns
+from h2flow.models._cylinder_mesh import Domain, block_mesh, cylinder_mesh, fewest_unknowns
 from h2flow.models._devices import Actuator, Sensor
-from h2flow.models._flow_model import linearize
+from h2flow.models._flow import linearize
 from h2flow.models._given_field import GivenField
 from h2flow.models._problem import FlowProblem, check_reynolds, posed
 from h2flow.registry import Backends

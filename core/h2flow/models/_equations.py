@@ -1,18 +1,51 @@
-"""The Navier-Stokes equations on the free unknowns: ``E x' = rate(x)``."""
+"""The Navier-Stokes equations on the free unknowns, ``E x' = rate(x)``, and the wall forces."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
 from h2flow.interfaces import Factorization, LinearSolver
-from h2flow.mesh import Discretization, linear_to_quadratic
-from h2flow.models._eddy import eddy_matrix
-from h2flow.models._forces import ForceRows, force_rows
+from h2flow.mesh import (
+    SEGMENT,
+    TRIANGLE,
+    Boundary,
+    Discretization,
+    Mesh,
+    Quadrature,
+    linear_to_quadratic,
+    shape_gradients,
+    shapes,
+)
 from h2flow.models._problem import FlowProblem
 
 _ZERO_MASS = 1e-14  # Of the diagonal. A quarter of a cell's entries are 0 but for rounding.
+
+#: By the mesh's dimension, a rule of degree three on a facet: Simpson's, and its like.
+_RULES = {
+    2: (SEGMENT.nodes, SEGMENT.means),
+    3: (np.vstack([TRIANGLE.nodes, np.full(3, 1 / 3)]), np.repeat([3, 8, 27], [3, 3, 1]) / 60),
+}
+
+
+class ForceRows(NamedTuple):
+    """A row for each direction.
+
+    The nodes at a wall's border also bear some of the stress on the adjoining boundaries, which the
+    last two take away.
+
+    Attributes:
+        on_wall: Sums the residual of the momentum equations over the wall's nodes.
+        viscous: The correction that goes with the viscosity.
+        others: That of the pressure and the eddy viscosity.
+    """
+
+    on_wall: Sparse
+    viscous: Sparse
+    others: Sparse
 
 
 class NavierStokes:
@@ -30,16 +63,20 @@ class NavierStokes:
     """
 
     def __init__(
-        self, problem: FlowProblem, pieces: Discretization, solver: LinearSolver, wavenumber: float
+        self,
+        problem: FlowProblem,
+        discretization: Discretization,
+        solver: LinearSolver,
+        wavenumber: float,
     ) -> None:
-        self.solver, self.mesh, self.pieces = solver, problem.mesh, pieces
+        self.solver, self.mesh, self.discretization = solver, problem.mesh, discretization
         self.space = problem.space if wavenumber else problem.plane_space
         self._boundaries = problem.boundaries
         self.split = self.space.lift.size - len(self.mesh.points)
         self._components = self.split // len(self.mesh.nodes)
         self._restriction = sparse.csr_array(self.space.basis.T)
-        self.scalar_mass = sparse.csr_array(pieces.mass())
-        stiffness, div = pieces.stiffness(), sparse.csr_array(pieces.divergence())
+        self.scalar_mass = sparse.csr_array(discretization.mass())
+        stiffness, div = discretization.stiffness(), sparse.csr_array(discretization.divergence())
         if wavenumber:
             stiffness = stiffness + wavenumber**2 * self.scalar_mass
             along_span = wavenumber * linear_to_quadratic(self.mesh).T @ self.scalar_mass
@@ -67,7 +104,7 @@ class NavierStokes:
 
     def mass(self, cells: Array | None = None) -> Sparse:
         """The mass matrix on the free unknowns, integrated over these cells or over all."""
-        scalar = self.scalar_mass if cells is None else self.pieces.mass(cells)
+        scalar = self.scalar_mass if cells is None else self.discretization.mass(cells)
         scalar = sparse.coo_array((scalar + scalar.T) / 2)
         root = np.sqrt(scalar.diagonal())
         scalar.data[np.abs(scalar.data) < _ZERO_MASS * root[scalar.row] * root[scalar.col]] = 0
@@ -104,7 +141,7 @@ class NavierStokes:
         return matrix if self._eddy_stress is None else matrix + self._eddy_stress
 
     def _convection_jacobian(self, velocity: Array) -> Sparse:
-        matrix = self.pieces.convection_jacobian(velocity)
+        matrix = self.discretization.convection_jacobian(velocity)
         if self.split > len(velocity):
             matrix = sparse.block_diag([matrix, self._transport(velocity)], format="csr")
         return self._padded(matrix)
@@ -119,7 +156,9 @@ class NavierStokes:
         def by(axis: int) -> Sparse:
             alone = parts * (np.arange(len(parts)) == axis)[:, None]
             other = slice(n, 2 * n) if axis == 0 else slice(n)
-            return sparse.csr_array(self.pieces.convection_jacobian(alone.ravel()))[other, other]
+            return sparse.csr_array(self.discretization.convection_jacobian(alone.ravel()))[
+                other, other
+            ]
 
         return sum(map(by, range(len(parts))))
 
@@ -145,7 +184,7 @@ class NavierStokes:
         if self._eddy_stress is not None:
             total -= self._eddy_stress @ values
         if inertia:
-            total[: self.split] -= self.pieces.convection(values[: self.split])
+            total[: self.split] -= self.discretization.convection(values[: self.split])
         return total
 
     def rate(self, state: Array, viscosity: float, *, inertia: bool = True) -> Array:
@@ -154,7 +193,7 @@ class NavierStokes:
 
     def convection(self, state: Array) -> Array:
         """The one nonlinear term. It enters ``rate`` with a minus sign."""
-        return self.restrict(self.pieces.convection(self.expand(state)[: self.split]))
+        return self.restrict(self.discretization.convection(self.expand(state)[: self.split]))
 
     @cached_property
     def _pattern(self) -> Sparse:
@@ -218,3 +257,65 @@ class NavierStokes:
             for wall in self._boundaries
             if wall.condition.type == "wall"
         }
+
+
+def eddy_matrix(mesh: Mesh, viscosity: Array, wavenumber: float) -> Sparse:
+    """``(grad v, nu_t (grad u + grad u^T))``, on each component of the velocity at all nodes.
+
+    ``viscosity`` has a value for each node. With a ``wavenumber`` there is one more component.
+    """
+    rule = Quadrature(mesh)
+    # A quadratic through values that rise steeply from zero dips below it.
+    weights = sparse.diags_array(rule.weights * np.maximum(rule.values @ viscosity, 0))
+    directions = range(len(rule.slopes) + bool(wavenumber))
+
+    def slope(component: int, direction: int) -> Sparse:
+        if direction < len(rule.slopes):
+            return rule.slopes[direction]
+        # Along the span, w goes as the sine, and the others as the cosine.
+        return (wavenumber if component == direction else -wavenumber) * rule.values
+
+    def block(test: int, trial: int) -> Sparse:
+        pairs = [(slope(test, trial), slope(trial, test))]
+        pairs += [(slope(test, d), slope(test, d)) for d in directions if test == trial]
+        return sum(left.T @ (weights @ right) for left, right in pairs)
+
+    return sparse.block_array([[block(i, j) for j in directions] for i in directions], format="csr")
+
+
+def force_rows(
+    mesh: Mesh, wall: Boundary, boundaries: Sequence[Boundary], eddy: Array | None, size: int
+) -> ForceRows:
+    """``size`` counts the values at all nodes. The pressures are the last of them."""
+    is_own = np.zeros(len(mesh.nodes), dtype=bool)
+    is_own[mesh.exterior.nodes[wall.facets]] = True
+    touches = np.asarray(is_own[mesh.exterior.nodes].any(axis=1))
+    for boundary in boundaries:
+        if boundary is wall or boundary.condition.type == "outflow":  # That bears no stress.
+            touches[boundary.facets] = False
+    facets, (points, weights) = np.flatnonzero(touches), _RULES[mesh.dimension]
+    facet_nodes, normals = mesh.exterior.nodes[facets], mesh.exterior.normals[facets]
+    tests = is_own[facet_nodes] @ shapes(points).T * weights
+    cells, coordinates = mesh.exterior.in_cells(facets[:, None], points)
+    gradients = shape_gradients(mesh, cells, coordinates)
+    axes = np.arange(mesh.dimension)
+    columns = mesh.cell_nodes[cells[:, 0]] + len(mesh.nodes) * axes[:, None, None]
+
+    def rows(entries: Array | float, places: Array) -> Sparse:
+        """From arrays whose first axis is the row."""
+        parts = np.broadcast_arrays(entries, axes.reshape(-1, *[1] * (places.ndim - 1)), places)
+        data, *where = (part.ravel() for part in parts)
+        return sparse.csr_array((data, tuple(where)), shape=(len(axes), size))
+
+    pressures = size - len(mesh.points) + facet_nodes[None, :, : mesh.dimension]
+    others = rows(-normals.T[..., None] * (tests @ points), pressures)
+    if eddy is not None:
+        # By row, column, facet and node: the gradient's transpose, and then the gradient itself.
+        weighed = tests * (eddy[facet_nodes] @ shapes(points).T)
+        local = np.einsum("fq,fqir,fc->rcfi", weighed, gradients, normals)
+        others = others + rows(local, columns[None]) + rows(local.trace(), columns)
+    return ForceRows(
+        rows(1.0, np.flatnonzero(is_own) + len(mesh.nodes) * axes[:, None]),
+        rows(np.einsum("fq,fqid,fd->fi", tests, gradients, normals), columns),
+        others,
+    )

@@ -17,15 +17,15 @@ from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
 from h2flow.mesh import barycentric, locate, shape_gradients
-from h2flow.models._assembly import Ports
 from h2flow.models._density import on_cells
 from h2flow.models._devices import COMPONENTS, FORCES, Actuator, Device, Sensor
 from h2flow.models._equations import NavierStokes
+from h2flow.models._model import Ports
 from h2flow.models._problem import FlowProblem
 
 
 @frozen(eq=False, slots=False)
-class Drive:
+class Actuation:
     """What actuators do, with a column for each input.
 
     Attributes:
@@ -44,7 +44,7 @@ class Drive:
 
 
 @frozen(eq=False)
-class Gauge:
+class Sensing:
     """What sensors read, with a column for each signal: ``direct . u + test . imbalance``.
 
     The imbalance is that of the momentum equations without their pressure. Forces and pressures are
@@ -67,32 +67,39 @@ class FlowPorts:
     def _momentum(self) -> Sparse:
         return self._equations.momentum_about(self._velocity, self._viscosity)
 
-    def drive(self, actuators: Sequence[Actuator]) -> Drive:
-        parts = [self._drive(actuator) for actuator in actuators]
-        return Drive(*(self._joined([part[i] for part in parts]) for i in range(3)))
+    def actuation(self, actuators: Sequence[Actuator]) -> Actuation:
+        parts = [self._actuation(actuator) for actuator in actuators]
+        return Actuation(*(self._joined([part[i] for part in parts]) for i in range(3)))
 
-    def gauge(self, sensors: Sequence[Sensor]) -> Gauge:
-        parts = [self._gauge(sensor) for sensor in sensors]
-        return Gauge(*(self._joined([part[i] for part in parts]) for i in range(2)))
+    def sensing(self, sensors: Sequence[Sensor]) -> Sensing:
+        parts = [self._sensing(sensor) for sensor in sensors]
+        return Sensing(*(self._joined([part[i] for part in parts]) for i in range(2)))
 
-    def forces(self, drive: Drive) -> Array:
+    def forces(self, actuation: Actuation) -> Array:
         """The columns of B, before any lag."""
-        return self._equations.restrict(self._imbalance(drive))
+        return self._equations.restrict(self._imbalance(actuation))
 
-    def readings(self, gauge: Gauge) -> Array:
+    def readings(self, sensing: Sensing) -> Array:
         """The rows of C, before any lag, as columns."""
-        through = self._momentum.T @ gauge.test if gauge.test.any() else 0
-        return self._equations.restrict(gauge.direct + through)
+        through = self._momentum.T @ sensing.test if sensing.test.any() else 0
+        return self._equations.restrict(sensing.direct + through)
 
-    def connected(self, drive: Drive, gauge: Gauge) -> Ports:
-        on_value = gauge.direct.T @ drive.lifting + gauge.test.T @ self._imbalance(drive)
-        on_rate = -gauge.test.T @ self._equations.whole_mass(drive.lifting)
-        ports = Ports(
-            self.forces(drive), np.ascontiguousarray(self.readings(gauge).T), on_value, on_rate
+    def connected(self, actuation: Actuation, sensing: Sensing) -> Ports:
+        on_value = sensing.direct.T @ actuation.lifting + sensing.test.T @ self._imbalance(
+            actuation
         )
-        if not drive.moves_walls:
+        on_rate = -sensing.test.T @ self._equations.whole_mass(actuation.lifting)
+        ports = Ports(
+            self.forces(actuation),
+            np.ascontiguousarray(self.readings(sensing).T),
+            on_value,
+            on_rate,
+        )
+        if not actuation.moves_walls:
             return ports
-        return evolve(ports, cost_root=self._cost_root, cost_direct=self.weighed @ drive.lifting)
+        return evolve(
+            ports, cost_root=self._cost_root, cost_direct=self.weighed @ actuation.lifting
+        )
 
     @cached_property
     def weighed(self) -> Sparse:
@@ -107,13 +114,13 @@ class FlowPorts:
 
     def probe(self, device: Device) -> Array:
         """A velocity sensor's or a body force's vectors, and their derivatives by its position."""
-        weights = self._equations.pieces.probe(np.array(device.at), device.width or 0.0)
+        weights = self._equations.discretization.probe(np.array(device.at), device.width or 0.0)
         known = self._problem.components
         directions = np.eye(len(known))[:, [known.index(c) for c in device.components or ()]]
         return np.stack([self._padded(np.kron(directions, w[:, None])) for w in weights])
 
-    def _imbalance(self, drive: Drive) -> Array:
-        return drive.load + (self._momentum @ drive.lifting if drive.moves_walls else 0)
+    def _imbalance(self, actuation: Actuation) -> Array:
+        return actuation.load + (self._momentum @ actuation.lifting if actuation.moves_walls else 0)
 
     def _joined(self, blocks: list[Array]) -> Array:
         return np.hstack([np.zeros((self._size, 0)), *blocks])
@@ -121,7 +128,7 @@ class FlowPorts:
     def _padded(self, velocities: Array) -> Array:
         return np.pad(velocities, ((0, self._size - len(velocities)), (0, 0)))
 
-    def _drive(self, actuator: Actuator) -> tuple[Array, Array, Array]:
+    def _actuation(self, actuator: Actuator) -> tuple[Array, Array, Array]:
         if actuator.is_in_field:
             load = self.probe(actuator)[0]
             return load, 0 * load, 0 * load
@@ -129,7 +136,7 @@ class FlowPorts:
         lifting, multiplier = self._equations.least_energy(on_wall, 0 * on_wall)
         return 0 * lifting, lifting, -multiplier
 
-    def _gauge(self, sensor: Sensor) -> tuple[Array, Array]:
+    def _sensing(self, sensor: Sensor) -> tuple[Array, Array]:
         if sensor.kind in ("velocity", "shear"):
             direct = self.probe(sensor)[0] if sensor.kind == "velocity" else self._shear(sensor)
             return direct, 0 * direct

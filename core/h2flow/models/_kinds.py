@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 
 from h2flow._runtime import Array, InputError
-from h2flow.models._flow_model import FlowModel
+from h2flow.models._flow import FlowModel
 from h2flow.models._ginzburg_landau import LineModel
 from h2flow.models._model import FORMAT, Ability, Model
 from h2flow.registry import Backends

@@ -1,4 +1,7 @@
-"""What every ``system.model`` offers to reports, simulations and placement."""
+"""What every ``system.model`` offers to reports, simulations and placement.
+
+A model joins its plant and its devices in one system. An actuator with a bandwidth adds a state.
+"""
 
 import json
 from abc import ABC, abstractmethod
@@ -8,10 +11,10 @@ from enum import Flag, auto
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from attrs import asdict, evolve
+from attrs import asdict, evolve, frozen
+from scipy import sparse
 
-from h2flow._runtime import Array
-from h2flow.models._assembly import Ports, assembled
+from h2flow._runtime import Array, Sparse
 from h2flow.models._density import Density
 from h2flow.models._devices import Actuator, D, Device, Sensor, as_devices, bandwidths_of
 from h2flow.models._walls import Spot
@@ -36,6 +39,25 @@ class Ability(Flag):
     STEADY = auto()
     TIME_STEPPING = auto()
     PLANE_FIELDS = auto()
+
+
+@frozen(eq=False)
+class Ports:
+    """How devices meet a plant, in terms of the actuators' actual values a.
+
+        E x' = A x + forces a,    y = readings x + on_value a + on_rate a'
+
+    Attributes:
+        cost_root: With ``cost_direct``, the weighed output ``cost_root x + cost_direct a``. Both
+            are None if the cost does not depend on a.
+    """
+
+    forces: Array
+    readings: Array
+    on_value: Array
+    on_rate: Array
+    cost_root: Sparse | None = None
+    cost_direct: Array | None = None
 
 
 class Model(ABC):
@@ -205,3 +227,45 @@ def checked_devices(geometry: Any, kind: type[D], given: Any) -> tuple[D, ...]:
     """The devices, each passed through the ``checked`` of a model or a flow problem."""
     name = f"{kind.__name__.lower()}s"
     return tuple(geometry.checked(f"{name}[{i}]", d) for i, d in enumerate(as_devices(kind, given)))
+
+
+def assembled(plant: System, ports: Ports, bandwidths: Array) -> System:
+    """An actuator follows ``a' = bandwidth (q - a)``, or ``a = q`` where its bandwidth is 0."""
+    lagged, rates = bandwidths > 0, bandwidths[bandwidths > 0]
+    assert not ports.on_rate[:, ~lagged].any()
+    D = ports.on_value * ~lagged + ports.on_rate * bandwidths
+    Q, Dz = _cost(plant.Q, ports, lagged)
+    system = evolve(plant, B=ports.forces, C=ports.readings, Q=Q, D=D if D.any() else None, Dz=Dz)
+    if not lagged.any():
+        return system
+    coupling = sparse.csr_array(ports.forces[:, lagged])
+    return evolve(
+        system,
+        A=sparse.block_array(
+            [[plant.A, coupling], [None, sparse.diags_array(-rates)]], format="csr"
+        ),
+        E=sparse.block_diag([plant.E, sparse.eye_array(len(rates))], format="csr"),
+        B=np.vstack([ports.forces * ~lagged, np.diag(bandwidths)[lagged]]),
+        C=np.hstack([ports.readings, (ports.on_value - ports.on_rate * bandwidths)[:, lagged]]),
+        W=_padded(plant.W, len(rates)),
+        Q=_padded(Q, len(rates)) if ports.cost_root is None else Q,
+        unlagged=plant,
+    )
+
+
+def _padded(weight: Weight, count: int) -> Weight:
+    matrix = sparse.block_diag([weight.matrix, sparse.csr_array((count, count))], format="csr")
+    return Weight(matrix, name=weight.name)
+
+
+def _cost(Q: Weight, ports: Ports, lagged: Array) -> tuple[Weight, Array | None]:
+    """Q, and Dz. What a lag's state holds is weighed there, and the rest through Dz."""
+    if ports.cost_root is None or ports.cost_direct is None:
+        return Q, None
+    Cz, matrix, Dz = ports.cost_root, Q.matrix, ports.cost_direct * ~lagged
+    if lagged.any():
+        held = ports.cost_direct[:, lagged]
+        cross, own = sparse.csr_array(Cz.T @ held), sparse.csr_array(held.T @ held)
+        matrix = sparse.block_array([[matrix, cross], [cross.T, own]], format="csr")
+        Cz = sparse.hstack([Cz, sparse.csr_array(held)], format="csr")
+    return Weight(matrix, name=Q.name, exact_root=Cz.T), Dz if Dz.any() else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,8 @@ from h2flow.mesh import (
     check_length,
     locate,
     point_weights,
+    read_mesh,
+    with_markers,
 )
 from h2flow.models._devices import COMPONENTS, NARROWEST, Actuator, D, Sensor
 from h2flow.models._space import Space, free_space, with_span
@@ -201,3 +204,17 @@ def posed(mesh: Mesh, reynolds: float, conditions: Any, **keys: Any) -> FlowProb
     problem = FlowProblem(mesh, reynolds, conditions, **keys)
     check_job(problem.unknowns, components=len(problem.components))
     return problem
+
+
+def flow_problem(
+    mesh: Any, reynolds: float, boundaries: Any, markers: Any = None, **keys: Any
+) -> FlowProblem:
+    if not isinstance(markers, str | PathLike | None):
+        raise InputError(f"markers must be a file's path, not {type(markers).__name__}.")
+    if isinstance(mesh, str | PathLike):
+        mesh = read_mesh(mesh, markers)
+    elif not isinstance(mesh, Mesh):
+        raise InputError(f"mesh must be a file's path or a Mesh, not {type(mesh).__name__}.")
+    elif markers is not None:
+        mesh = with_markers(mesh, markers)
+    return posed(mesh, reynolds, boundaries, **keys)

@@ -1,17 +1,31 @@
-"""The unknowns that the boundary conditions leave free."""
+"""The unknowns that the boundary conditions leave free, and how the fluid moves along slip walls.
+
+The mesh holds a curved slip wall only as a polygon or a polyhedron. The fluid follows the curve's
+tangent at a polygon's points, and no fluid crosses any edge. Both hold for the true flow, so the
+error is that of the polygon itself: the square of the edges' length. ``edges`` and ``facets`` are
+rows of ``mesh.exterior``, and matrices act on the velocity and the pressure at all nodes.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from attrs import frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, InputError, Sparse
-from h2flow.mesh import Boundary, Mesh, place
-from h2flow.models._curved_slip import shear_term, without_leaks
-from h2flow.models._prescribed import is_on, prescribed_velocity
-from h2flow.models._sliding import facets_of, sealed
-from h2flow.models._slip import slip_of
+from h2flow.mesh import CORNER, Boundary, Mesh, component_labels, place, shape_gradients
+from h2flow.models._prescribed import (
+    ALIGNED,
+    facets_of,
+    is_on,
+    prescribed_velocity,
+    sealed,
+    tangent_of,
+)
+
+#: Two unit normals that meet at a corner span their second direction by at least twice this.
+_SPANNED = (1 - np.cos(CORNER)) / 2
 
 
 @frozen(eq=False)
@@ -118,3 +132,159 @@ def _check_balance(mesh: Mesh, velocity: Array) -> None:
             f"boundaries has no outflow, but its velocities bring a net flux of {net:.3g} into "
             "the domain. Make one boundary an outflow."
         )
+
+
+class Slip(NamedTuple):
+    """What the slip walls allow.
+
+    Attributes:
+        frames: For each node, a unit vector or zeros in the place of each component. A node that is
+            on no slip wall has the identity, and one at rest in a corner has only zeros.
+        is_on: Whether each node is on a slip wall.
+        curved: The facets that lie on curved walls.
+    """
+
+    frames: Array
+    is_on: Array
+    curved: Array
+
+
+def slip_of(mesh: Mesh, boundaries: Sequence[Boundary]) -> Slip:
+    none = np.zeros(0, dtype=int)
+    facets = np.concatenate([none, *(b.facets for b in boundaries if b.condition.type == "slip")])
+    is_on = np.bincount(mesh.exterior.nodes[facets].ravel(), minlength=len(mesh.nodes)) > 0
+    frames = np.eye(mesh.dimension) * ~is_on[:, None, None]
+    if not facets.size:
+        return Slip(frames, is_on, none)
+    parts = [
+        (part, mesh.exterior.is_flat(part)) for part in mesh.exterior.parts(facets, smooth=True)
+    ]
+    flat = [part for part, is_plane in parts if is_plane]
+    curved = np.concatenate([none, *(part for part, is_plane in parts if not is_plane)])
+    along = _along_curves if mesh.dimension == 2 else _along_surfaces
+    frames[is_on] = along(mesh, facets, flat, curved, is_on)
+    return Slip(frames, is_on, curved)
+
+
+def _along_curves(
+    mesh: Mesh, edges: Array, flat: list[Array], curved: Array, is_on: Array
+) -> Array:
+    """The tangent takes the place of its larger component. At a corner the fluid is at rest."""
+    tangents = np.zeros_like(mesh.nodes)
+    for part in flat:
+        tangents[mesh.exterior.nodes[part]] = tangent_of(mesh, part)
+    nodes, along = curve_tangents(mesh, curved)
+    tangents[nodes] = along
+    _, shared, is_smooth = mesh.exterior.joints(edges)
+    tangents[shared[~is_smooth]] = 0
+    return np.eye(2)[np.abs(tangents[is_on]).argmax(axis=1), :, None] * tangents[is_on, None]
+
+
+def _along_surfaces(
+    mesh: Mesh, faces: Array, flat: list[Array], curved: Array, is_on: Array
+) -> Array:
+    """Two directions on a smooth wall, one along a crease, and none where three walls meet.
+
+    The faces around a node fall into *fans*, which creases part, and each fan has one normal. In
+    the middle of an edge it is the sum of its faces' normals, so the wall as a whole lets no fluid
+    through. At a point it has Max's weights, which are exact on a sphere.
+    """
+    corners = mesh.exterior.corners
+    squares = np.sum((corners - np.roll(corners, 1, axis=1)) ** 2, axis=2)
+    weights = np.hstack([1 / (squares * np.roll(squares, -1, axis=1)), np.ones_like(squares)])
+    normals = weights[..., None] * mesh.exterior.normals[:, None]
+    for part in flat:
+        normals[part] = mesh.exterior.normals[part].sum(axis=0)
+
+    facet_nodes, (pairs, shared, is_smooth) = (
+        mesh.exterior.nodes[faces],
+        mesh.exterior.joints(faces),
+    )
+    pairs, shared = pairs[is_smooth, None], shared[is_smooth, :, None, None]
+    links = facet_nodes.shape[1] * pairs + (facet_nodes[pairs] == shared).argmax(axis=-1)
+    fans = component_labels(facet_nodes.size, links.reshape(-1, 2))
+    nodes, totals = np.zeros(fans.max() + 1, dtype=int), np.zeros((fans.max() + 1, 3))
+    nodes[fans] = facet_nodes.ravel()
+    np.add.at(totals, fans, normals[faces].reshape(-1, 3))
+    totals /= np.linalg.norm(totals, axis=1, keepdims=True)
+    barred = np.zeros((len(mesh.nodes), 3, 3))
+    np.add.at(barred, nodes, totals[:, :, None] * totals[:, None])
+    sizes, directions = np.linalg.eigh(barred[is_on])
+    free = directions * (sizes < _SPANNED)[:, None]
+    return _near_axes(free @ free.swapaxes(1, 2))
+
+
+def _near_axes(projectors: Array) -> Array:
+    """An orthonormal basis of each projector's range. A vector takes its nearest axis's place."""
+    frames, rows = np.zeros_like(projectors), np.arange(len(projectors))
+    for _ in range(projectors.shape[1] - 1):
+        diagonals = projectors.diagonal(axis1=1, axis2=2)
+        # Axes that are equally near but for rounding are taken in their order, on any machine.
+        axes = (diagonals >= 0.99 * diagonals.max(axis=1, keepdims=True)).argmax(axis=1)
+        is_left = diagonals.sum(axis=1, keepdims=True) > 0.5
+        vectors = is_left * projectors[rows, axes]
+        vectors /= np.where(is_left, np.linalg.norm(vectors, axis=1, keepdims=True), 1)
+        frames[rows, axes] += np.where(np.abs(vectors) < ALIGNED, 0, vectors)
+        projectors = projectors - vectors[:, :, None] * vectors[:, None]
+    return frames
+
+
+def curve_tangents(mesh: Mesh, edges: Array) -> tuple[Array, Array]:
+    """The edges' nodes, and the unit tangent at each, with its larger component positive.
+
+    Between two edges it is the tangent of the circle through their three points.
+    """
+    along = mesh.exterior.normals[edges] @ [1j, -1]
+    total = np.zeros(len(mesh.nodes), dtype=complex)
+    np.add.at(total, mesh.exterior.nodes[edges], (along / np.abs(along) ** 2)[:, None])
+    nodes = np.flatnonzero(total)
+    unit = total[nodes] / np.abs(total[nodes])
+    unit *= np.sign(np.where(abs(unit.real) >= abs(unit.imag), unit.real, unit.imag))
+    return nodes, np.column_stack([unit.real, unit.imag])
+
+
+def without_leaks(mesh: Mesh, edges: Array) -> Sparse:
+    """Adds, at the middle of each edge, the normal velocity that cancels the flux of its ends.
+
+    By Simpson's rule that is a quarter of theirs.
+    """
+    n, facet_nodes, normals = (
+        len(mesh.nodes),
+        mesh.exterior.nodes[edges],
+        mesh.exterior.normals[edges],
+    )
+    normals = normals / np.hypot(*normals.T)[:, None]
+    components = n * np.arange(2)
+    rows = facet_nodes[:, 2, None, None, None] + components[:, None]
+    columns = facet_nodes[:, :2, None, None] + components
+    entries = -normals[:, None, :, None] * normals[:, None, None] / 4
+    added = _assembled(mesh, entries, rows, columns)
+    return sparse.csr_array(sparse.eye_array(added.shape[0]) + added)
+
+
+def shear_term(mesh: Mesh, facets: Array, slides: Array) -> Sparse:
+    """What makes the shear stress zero on these facets, when added to ``(grad u, grad v)``.
+
+    That form alone would make the normal derivative zero, which differs by the curvature times the
+    speed. The rest of the stress, ``v . (grad u)^T n``, is ``v_i (n_j d_i - n_i d_j) u_j`` if u has
+    no divergence. Those derivatives lie along the wall, so no curvature need be estimated. Only the
+    nodes marked in ``slides`` get rows, since the others' serve the forces on walls.
+    """
+    facet_nodes, facet = mesh.exterior.nodes[facets], mesh.simplex.facet
+    points, weights = facet.rule(2)
+    cells, coordinates = mesh.exterior.in_cells(facets[:, None], points)
+    own = mesh.simplex.facet_nodes[mesh.exterior.sides[facets]][:, None, :, None]
+    gradients = np.take_along_axis(shape_gradients(mesh, cells, coordinates), own, axis=2)
+    tests = slides[facet_nodes][:, None] * weights[:, None] * facet.shapes(points)
+    local = np.einsum("fqa,fqbi,fj->fiajb", tests, gradients, mesh.exterior.normals[facets])
+    where = facet_nodes[:, None] + len(mesh.nodes) * np.arange(mesh.dimension)[:, None]
+    rows, columns = where[..., None, None], where[:, None, None]
+    matrix = _assembled(mesh, local - local.swapaxes(1, 3), rows, columns)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _assembled(mesh: Mesh, *triplets: Array) -> Sparse:
+    entries, rows, columns = (each.ravel() for each in np.broadcast_arrays(*triplets))
+    size = mesh.nodes.size + len(mesh.points)
+    return sparse.csr_array((entries, (rows, columns)), shape=(size, size))

@@ -23,7 +23,7 @@ from h2flow.mesh import (
     surfaces,
 )
 from h2flow.models._devices import COMPONENTS, FORCES, Actuator, D, Device, Sensor, Slot
-from h2flow.models._sliding import centroid, facets_of, sealed, sliding, spin, stopped_at_corners
+from h2flow.models._prescribed import centroid, facets_of, sealed, sliding, spin, stopped_at_corners
 
 #: Each profile across a slot, from -1/2 to 1/2, with a peak of 1. Then, by the mesh's dimension,
 #: its integral over a slot of width 1: a segment, or a disc.

@@ -55,7 +55,7 @@ class WallForces:
         on_values = momentum.T @ tests + equations.divergence(tests) + direct
         self._on_values, self._on_rates = on_values.T.copy(), equations.whole_mass(tests).T.copy()
         self._nodes = np.flatnonzero(tests.any(axis=1))
-        self._on_nodes, self._on_load = tests[self._nodes].T, tests.T @ model.drive.load
+        self._on_nodes, self._on_load = tests[self._nodes].T, tests.T @ model.actuation.load
 
     def __call__(self, now: Instant) -> Array:
         change = (

@@ -58,7 +58,7 @@ class March:
         self._options, self._length, self._cause = options, time_step, cause
         self._crossing = Crossing(system.model)
         self._fastest = max(np.abs(system.model.base_velocity).max(), self._speed(state))
-        self._reads_linearly = not system.model.gauge.test.any()
+        self._reads_linearly = not system.model.sensing.test.any()
         self._rng = np.random.default_rng(options.seed)
         self._first_on = math.ceil(min(options.switch_on / time_step * (1 - ROUNDING), 1e18))
         self._limit = options.actuator_limit or np.inf

@@ -92,7 +92,7 @@ class Stepper:
             self.patch.correct(x, 2 * now.x - before.x if before else now.x)
 
         acceleration, q_rate = shift * (x - past_x), shift * (q - past_q)
-        if system.model.drive.moves_walls:
+        if system.model.actuation.moves_walls:
             x += system.model.added_pressure(acceleration, q_rate)
         if before is None:
             moving = self._plant.scale[:, 0] > 0

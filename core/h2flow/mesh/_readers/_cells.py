@@ -15,7 +15,7 @@ from h2flow._runtime import (
     decoded,
     encoding_of,
 )
-from h2flow.mesh._polytopes import Polytopes, check_finite, stacked
+from h2flow.mesh._readers._polytopes import Polytopes, check_finite, stacked
 
 HEAD = 4096  # The first bytes of a file, which are enough to tell its format.
 DAMAGED = "the file is truncated or damaged"

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from h2flow._runtime import Array, InputError, decoded
-from h2flow.mesh._polytopes import stacked
 from h2flow.mesh._readers._cells import Cells, Stream, check_cells, damaged, whole
+from h2flow.mesh._readers._polytopes import stacked
 
 #: By element type: its dimension, its corners, which come first, and its nodes.
 _TYPES = {

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from h2flow._runtime import Array, InputError, decoded
-from h2flow.mesh._polytopes import stacked
 from h2flow.mesh._readers._cells import Cells, Stream, check_cells, damaged, whole
+from h2flow.mesh._readers._polytopes import stacked
 
 #: The dimension and the corners of a cell: by the start of Medit's keyword, and by SU2's number.
 _MEDIT = {b"edges": (1, 2), b"triangles": (2, 3), b"quadrilaterals": (2, 4), b"tetrahedra": (3, 4)}

@@ -1,4 +1,7 @@
-"""Runs VTK's readers, and makes up for what they miss. Only an isolated process imports this."""
+"""Runs VTK's readers, makes up for what they miss, and gives their grids as NumPy's arrays.
+
+Only an isolated process imports this.
+"""
 
 import re
 from collections.abc import Callable, Iterator
@@ -7,18 +10,30 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
 from attrs import evolve
 from vtkmodules import vtkCommonCore as core
 from vtkmodules import vtkCommonDataModel as model
+from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
+from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
-from h2flow._runtime import InputError, decoded
-from h2flow.mesh._blocks import Block, Group, Series
-from h2flow.mesh._polytopes import Polytopes
+from h2flow._runtime import Array, InputError, decoded
 from h2flow.mesh._readers import _files
-from h2flow.mesh._readers._cells import HEAD, check_cells, check_indices, content_of, damaged
+from h2flow.mesh._readers._blocks import GHOSTS, IDENTITIES, WEIGHTS, Block, Group, Series
+from h2flow.mesh._readers._cells import (
+    HEAD,
+    check_cells,
+    check_indices,
+    content_of,
+    damaged,
+    in_space,
+    whole,
+)
+from h2flow.mesh._readers._names import axes_in, name_and_unit
 from h2flow.mesh._readers._plain import fluent_faces
-from h2flow.mesh._readers._vtk_cells import block_of
+from h2flow.mesh._readers._polytopes import FACES, Polytopes
+from h2flow.mesh._simplex import SIMPLICES
 
 _ALL = [f"SetReadAll{kind}" for kind in ("Scalars", "Vectors", "Normals", "Fields")]
 #: For each format the module, the reader, and what to turn on before it looks into the file.
@@ -35,6 +50,9 @@ _READERS = {
     "Tecplot": ("Geometry", "Tecplot"),
     "OpenFOAM": ("Parallel", "POpenFOAM"),
 }
+
+_NO_DATA = 1 | 8 | 32  # The marks of a cell that another piece owns, or that is refined or hidden.
+_MANY_NODES = 36  # A cell with more has enough of them to be linear in between.
 
 
 def series(path: Path, is_field: bool) -> Series:
@@ -159,8 +177,6 @@ def _check_nek(file: Path) -> None:
 
 def _tecplot(reader: Any, path: Path) -> Series:
     """VTK gets plain names, since it takes a variable I for x, and misses x [mm]."""
-    from h2flow.mesh._readers._fields._columns import axes_in, name_and_unit
-
     text, name = decoded(content_of(path)), r'"[^"]*"|(?!ZONE\b|\w*AUXDATA)[^\s,"=]++(?!\s*=)'
     found = re.search(rf"(?i)VARIABLES\s*=((?:[\s,]*(?:{name}))+)", text)
     names = [each.strip('"') for each in re.findall(name, found[1])] if found else []
@@ -243,3 +259,111 @@ def _fluent_zones(path: Path, blocks: list[Block]) -> list[Block]:
             Block(first.points, len(rows), [Group(faces)], {}, {}, names.get(zone, str(zone)))
         )
     return blocks
+
+
+def grid_of(points: Array, types: Array, sizes: Array, nodes: Array) -> Any:
+    """VTK's grid of cells with these types and numbers of nodes."""
+    grid, cells, places = model.vtkUnstructuredGrid(), model.vtkCellArray(), core.vtkPoints()
+    places.SetData(numpy_to_vtk(points, True))
+    cells.SetData(
+        *(numpy_to_vtk(a, True, core.VTK_ID_TYPE) for a in (np.r_[0, sizes.cumsum()], nodes))
+    )
+    grid.SetPoints(places)
+    grid.SetCells(numpy_to_vtk(types, True, core.VTK_UNSIGNED_CHAR), cells)
+    return grid
+
+
+def _lists(cells: Any) -> tuple[Array, Array]:
+    """Where each of the lists in a vtkCellArray starts, and their entries."""
+    arrays = cells.GetOffsetsArray(), cells.GetConnectivityArray()
+    starts, entries = (np.array(vtk_to_numpy(array), dtype=np.int64) for array in arrays)
+    return check_indices(starts, len(entries) + 1), entries
+
+
+def _padded(starts: Array, entries: Array, chosen: Array) -> Array:
+    first, last = starts[chosen, None], starts[chosen + 1, None] - 1
+    return entries[np.minimum(first + np.arange((last - first).max() + 1), last)]
+
+
+def _arrays(data: Any, count: int) -> dict[str, Array]:
+    arrays = [data.GetArray(index) for index in range(data.GetNumberOfArrays())]
+    named = {array.GetName() or "": array for array in arrays if array is not None}
+    ids = [array for array in named.values() if array.IsA("vtkIdTypeArray")]
+    named |= {IDENTITIES: data.GetGlobalIds() or next(iter(ids), None)}
+    named |= {WEIGHTS: data.GetRationalWeights(), "vtkDegrees": data.GetHigherOrderDegrees()}
+    return {GHOSTS: np.zeros((count, 1))} | {
+        name: np.array(vtk_to_numpy(array), dtype=float).reshape(count, -1)
+        for name, array in named.items()
+        if array is not None and count and array.GetNumberOfTuples() == count
+    }
+
+
+def block_of(grid: Any, name: str = "") -> Block:
+    check_cells(max(grid.GetNumberOfPoints(), size := grid.GetNumberOfCells()))
+    is_structured = not isinstance(grid, model.vtkUnstructuredGrid | model.vtkPolyData)
+    on_points = _arrays(grid.GetPointData(), grid.GetNumberOfPoints())
+    on_cells = _arrays(grid.GetCellData(), size)
+    if not isinstance(grid, model.vtkUnstructuredGrid):
+        append = vtkAppendFilter()
+        append.SetOutputPointsPrecision(append.DOUBLE_PRECISION)
+        append.AddInputData(grid)
+        append.Update()
+        grid = append.GetOutput()
+    points, groups = in_space(vtk_to_numpy(grid.GetPoints().GetData())), []
+    if size:
+        starts, nodes = _lists(grid.GetCells())
+        check_indices(nodes, len(points))
+        keys = np.fromiter(map(grid.GetCellType, range(size)), int, size)
+        keys += 2**8 * np.where(keys == model.VTK_POLYHEDRON, 0, np.diff(starts))
+        keys += 2**40 * whole(on_cells.get("vtkDegrees", np.zeros((1, 3))) @ [1, 64, 4096])
+        keys[whole(on_cells[GHOSTS][:, 0]) & _NO_DATA != 0] = 0
+        for key in np.unique(keys[keys % 2**8 > model.VTK_POLY_VERTEX]):
+            cells = np.flatnonzero(keys == key)
+            groups.append(_group(grid, cells, _padded(starts, nodes, cells)))
+    return Block(points, size, groups, on_points, on_cells, name, 0, is_structured)
+
+
+def _group(grid: Any, cells: Array, nodes: Array) -> Group:
+    kind = grid.GetCellType(cells[0])
+    if kind == model.VTK_POLYHEDRON:
+        faces = _padded(*_lists(grid.GetPolyhedronFaceLocations()), cells)
+        is_new = np.diff(faces, prepend=-1) != 0
+        rows = _padded(*_lists(grid.GetPolyhedronFaces()), faces[is_new])
+        check_indices(rows, grid.GetNumberOfPoints())
+        return Group(Polytopes(3, rows, cells[np.nonzero(is_new)[0]]))
+    cell = grid.GetCell(cells[0])
+    dimension, edges = cell.GetCellDimension(), cell.GetNumberOfEdges()
+    if kind in (model.VTK_POLY_LINE, model.VTK_TRIANGLE_STRIP):
+        rows = np.lib.stride_tricks.sliding_window_view(nodes, dimension + 1, axis=1)
+        owners = np.repeat(cells, rows.shape[1])
+        return Group(Polytopes(dimension, rows.reshape(-1, dimension + 1), owners))
+    corners = [0, 2, edges, edges - cell.GetNumberOfFaces() + 2][dimension]  # By Euler's formula.
+    if not dimension < corners <= nodes.shape[1] or (dimension == 3 and corners not in FACES):
+        raise damaged(f"a cell of VTK's type {kind} has {nodes.shape[1]} nodes")
+    is_zigzag = kind in (model.VTK_PIXEL, model.VTK_VOXEL)
+    order = [0, 1, 3, 2, 4, 5, 7, 6][:corners] if is_zigzag else list(range(corners))
+    outline = Polytopes.of(dimension, nodes[:, order], cells)
+    if corners == nodes.shape[1] or dimension == 1:
+        return Group(outline)
+    return Group(outline, nodes, *_evaluated(cell, corners))
+
+
+def _evaluated(cell: Any, corners: int) -> tuple[Array, Array]:
+    """The weights and the simplices of a ``Group`` of such cells."""
+    simplex, size = SIMPLICES[cell.GetCellDimension()], cell.GetNumberOfPoints()
+    parts = np.arange(simplex.dimension + 1)
+    if hasattr(cell, "GetRationalWeights"):
+        cell.GetRationalWeights().Reset()  # Each cell has its own, which the field applies.
+    if corners != len(parts) or size != len(simplex.nodes):
+        cell.TriangulateLocalIds(0, ids := core.vtkIdList())
+        parts = np.array([ids.GetId(i) for i in range(ids.GetNumberOfIds())])
+    places = np.reshape(cell.GetParametricCoords(), (-1, 3))[
+        parts.reshape(-1, simplex.dimension + 1)
+    ]
+    places = places if size > _MANY_NODES else simplex.nodes @ places
+    rounded = places.reshape(-1, 3).round(9)
+    _, first, simplices = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
+    weights = np.zeros((len(first), size))
+    for place, row in zip(places.reshape(-1, 3)[first], weights, strict=True):
+        cell.InterpolateFunctions(place, row)
+    return weights * (np.abs(weights) > 1e-14), simplices.reshape(len(places), -1)

@@ -14,10 +14,10 @@ from attrs import evolve
 from vtkmodules.util.numpy_support import numpy_to_vtk
 
 from h2flow._runtime import Array, InputError
-from h2flow.mesh._blocks import GHOSTS, Block, Choice, Series
 from h2flow.mesh._readers import _cells, _files
+from h2flow.mesh._readers._blocks import GHOSTS, Block, Choice, Series
 from h2flow.mesh._readers._cells import damaged, whole
-from h2flow.mesh._readers._vtk_cells import block_of, grid_of
+from h2flow.mesh._readers._vtk import block_of, grid_of
 
 #: By XDMF's code of a cell: its names, VTK's type, and its nodes, or 0 if the file counts them.
 _CELLS = {

@@ -8,14 +8,22 @@ from attrs import Factory, evolve, frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, InputError, Sparse
-from h2flow.mesh._centres import to_points
 from h2flow.mesh._field import Field, linear
-from h2flow.mesh._polytopes import Plane, Polytopes, corner_counts, plane_of, rounding_of, welded
+from h2flow.mesh._readers._polytopes import (
+    Plane,
+    Polytopes,
+    corner_counts,
+    plane_of,
+    rounding_of,
+    welded,
+)
 from h2flow.mesh._simplex import SIMPLICES, longest_edges, signed_volumes
 
 #: VTK's marks of ghosts, and the names under which we keep its global numbers and rational weights.
 GHOSTS, IDENTITIES, WEIGHTS = "vtkGhostType", "vtkGlobalIds", "vtkRationalWeights"
 _STRAIGHT = 1e-3  # A side whose middle node is further off, as a share of its length, is curved.
+
+_UNSEEN = 1e-8  # Neighbours that spread less than this in a direction give no slope along it.
 
 
 @frozen(eq=False)
@@ -187,3 +195,34 @@ def _from_centres(points: Array, cells: Polytopes, values: Array) -> Field:
     at_points = to_points(points, centres, averaging)
     spread = sparse.vstack([at_points, sparse.eye_array(len(centres))], format="csr")
     return Field(np.vstack([points, centres]), linear(fans), values, centres, spread)
+
+
+def to_points(points: Array, centres: Array, members: Sparse) -> Sparse:
+    """The matrix that does so, exactly for a linear field, also on a boundary.
+
+    ``members`` has a row for each cell, which is not zero at its corners. Each cell carries its
+    value to its corners along its own slope, and a corner takes the mean of what arrives there.
+    """
+    members = sparse.csr_array(members != 0, dtype=float)
+    shares = sparse.coo_array(members.T / np.maximum(members.sum(axis=0), 1)[:, None])
+    offsets = points[shares.row] - centres[shares.col]
+    matrix = sparse.csr_array(shares)
+    for along, slope in zip(offsets.T, _slopes(centres, members), strict=True):
+        matrix += sparse.csr_array((shares.data * along, shares.coords), shape=shares.shape) @ slope
+    return matrix
+
+
+def _slopes(centres: Array, members: Sparse) -> list[Sparse]:
+    """For each direction, the slopes by least squares among the cells that share a corner."""
+    cells, others = sparse.coo_array(members @ members.T).coords
+    offsets = centres[others] - centres[cells]
+    squares = np.sum(offsets**2, axis=1, keepdims=True)
+    # With these weights each neighbour counts alike, however thin the cells are.
+    weighted = np.divide(offsets, squares, out=np.zeros_like(offsets), where=squares > 0)
+    count, dimension = centres.shape
+    moments = np.zeros((count, dimension, dimension))
+    np.add.at(moments, cells, weighted[:, :, None] * offsets[:, None])
+    inverses = np.linalg.pinv(moments, _UNSEEN, hermitian=True)
+    entries = np.einsum("nde,ne->dn", inverses[cells], weighted)
+    matrices = (sparse.csr_array((each, (cells, others)), shape=(count, count)) for each in entries)
+    return [matrix - sparse.diags_array(matrix.sum(axis=1)) for matrix in matrices]

@@ -1,20 +1,30 @@
-"""The steady flow, by Newton's method with continuation in the Reynolds number."""
+"""The base flow: the steady one, or the divergence-free flow that is nearest to a supplied one.
+
+The steady flow is found by Newton's method, with continuation in the Reynolds number.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
+from attrs import evolve
 
 from h2flow._runtime import (
     Array,
     Checkpoint,
     ComputationError,
     ConvergenceError,
+    InputError,
     Progress,
     SingularError,
+    as_on_first_rank,
     check_fill,
 )
 from h2flow.interfaces import Factorizer, LinearSolver
+from h2flow.mesh import Condition
 from h2flow.models._equations import NavierStokes
+from h2flow.models._prescribed import prescribed_velocity
+from h2flow.models._problem import FlowProblem
+from h2flow.models._supplied import Supplied
 
 STAGE = "base flow"
 #: Sizes of a correction, over the largest velocity. A waypoint is only the next step's first guess.
@@ -29,6 +39,8 @@ _CUT, _FIRST_CUT = 3, 4  # A failed step is divided by this; by more from Stokes
 _SHORTEST = 1e-3  # A step below this share of Re suggests a fold, which no step can pass.
 
 Waypoint = tuple[Array, float]  # A steady state and its Reynolds number.
+
+NOISE = 0.2  # A change above this share of the flow, in the norm of the energy, is not noise.
 
 
 class Newton:
@@ -141,3 +153,37 @@ class Newton:
             f"No steady flow was found at Re {goal:g}: continuation stopped at Re {reached:.4g}. "
             "The mesh may be too coarse for this flow, or the steady branch may turn back there."
         )
+
+
+def projected(problem: FlowProblem, equations: NavierStokes) -> FlowProblem:
+    """The problem about the flow that differs least in energy from its supplied one.
+
+    That flow solves the mesh's continuity equation, has the walls' velocity, and does not cross
+    slip walls. It is free on an inflow, where the data is as noisy as anywhere.
+    """
+    mesh, supplied = problem.mesh, problem.supplied
+    assert supplied.velocity is not None
+    conditions = {
+        name: Condition("outflow", box=c.box) if c.type == "inflow" else c
+        for name, c in problem.conditions.items()
+    }
+    walls = [boundary for boundary in problem.boundaries if boundary.condition.type == "wall"]
+    on_walls = Supplied(prescribed_velocity(mesh, walls, problem.boundaries))
+    freed = FlowProblem(mesh, problem.reynolds, conditions, supplied=on_walls)
+    free = NavierStokes(freed, equations.discretization, equations.solver, 0.0)
+
+    data = np.append(supplied.velocity.T, np.zeros(len(mesh.points)))[:, None]
+    # The change takes the data to the boundaries' values, and cancels its divergence.
+    to_walls = free.space.lift[:, None] - data
+    change = as_on_first_rank(free.least_energy(to_walls, free.divergence(data))[0])
+    energies = [(field.T @ free.whole_mass(field)).item() for field in (change, data)]
+    share = float(np.sqrt(energies[0] / (energies[1] or 1)))
+    if share > NOISE:
+        raise InputError(
+            f"data.project would change base_flow by {share:.0%}, which is more than noise. The "
+            "data is not this incompressible flow: check the order of its components, "
+            "data.origin, data.axes, and any gaps that were filled in."
+        )
+    velocity = (data + change)[: free.split].reshape(mesh.dimension, -1).T
+    facts = {**supplied.facts, "supplied": supplied.facts["supplied"] | {"projection": share}}
+    return evolve(problem, supplied=Supplied(velocity, supplied.eddy, facts))

@@ -11,7 +11,7 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 from h2flow._runtime import Array, InputError, Sparse
 from h2flow.mesh._field import Field, linear
 from h2flow.mesh._mesh import place
-from h2flow.mesh._polytopes import check_finite
+from h2flow.mesh._readers._polytopes import check_finite
 from h2flow.mesh._simplex import longest_edges
 
 _FULL = 0.2  # Points that fill less of a grid's places are no grid.
