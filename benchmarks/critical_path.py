@@ -58,9 +58,9 @@ def _finish(durations, cores):
 
 def watch():
     """Start counting, if this process has one core."""
-    from h2flow._runtime._team import Team, available_cores
+    from h2flow._runtime import Resources, Team
 
-    if available_cores() > 1:
+    if Resources.granted().threads > 1:
         return
     from h2flow_linsolvers._multifrontal._kernel import Kernel, KernelFactors
 

@@ -21,8 +21,7 @@ from critical_path import Seconds, clock, command, watch
 from scipy.sparse.linalg import splu
 
 import h2flow
-from h2flow._runtime import machine_memory, serial_blas
-from h2flow._runtime._team import available_cores
+from h2flow._runtime import Resources, machine_memory, serial_blas
 from h2flow.analysis._eigen import open_loop_spectrum
 from h2flow.analysis._frequencies import choose_frequencies
 from h2flow.design._driver import sides_of
@@ -154,6 +153,7 @@ def pymor_riccati(system, with_our_factors):
     from scipy.sparse import csc_matrix
 
     set_log_levels({"pymor": "WARNING"})
+    Resources.granted().claim_cores()
     factorize = h2flow.Backends().create("linear_solver").analyze(system.A - system.E)
 
     class OurFactors(Solver):
@@ -330,6 +330,7 @@ if __name__ == "__main__":
     parser.add_argument("--large", default="paper")
     parser.add_argument("--largest", default="fine")
     arguments = parser.parse_args()
-    print(f"| Job ({available_cores()} cores) | Time | Peak memory | Ratio |\n|---|---|---|---|")
+    cores = Resources.granted().threads
+    print(f"| Job ({cores} cores) | Time | Peak memory | Ratio |\n|---|---|---|---|")
     for name in arguments.rows or ROWS:
         ROWS[name](arguments)

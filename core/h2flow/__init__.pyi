@@ -27,7 +27,7 @@ from ._runtime import (
     SingularError,
     StabilityError,
 )
-from ._runtime._mpi._session import all_ranks
+from ._runtime._mpi import all_ranks
 from ._runtime._version import __version__ as __version__
 from .analysis._eigen import Spectrum
 from .analysis._resolvent import Resolvent

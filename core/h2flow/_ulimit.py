@@ -2,21 +2,32 @@
 
 They count memory that is only reserved, and compiled libraries crash or hang when they meet one.
 OpenBLAS does so while NumPy is imported, so ``import h2flow`` loads this module first, and it uses
-only the standard library.
+only the standard library until later. All that h2flow does about these limits is here.
 """
 
 import ctypes
+import errno
 import faulthandler
 import math
 import os
+import re
 import signal
 import sys
 from contextlib import suppress
+from functools import cache
 
 #: By the flag of ulimit: what the command needs to load NumPy and SciPy, with their BLAS buffers.
 _TO_START = {"-v": 380e6, "-d": 250e6}
 #: A thread reserves a heap and a buffer for each BLAS, 0.2 GB in all, and then has a task to do.
 _THREAD = 500e6
+#: Kept free, for the small allocations whose failure compiled libraries do not check.
+_MARGIN = 32e6
+_BLAS_BUFFERS = 70e6  # One for NumPy's OpenBLAS, and one for SciPy's.
+#: How the loader, threads, C++ and SuperLU say that they got no memory.
+_SYMPTOMS = re.compile(
+    r"failed to map|cannot (map|allocate)|start new thread|bad_alloc|malloc", re.I
+)
+_FULL = 0.75  # A crash with this share of a limit in use is put down to that limit.
 _handlers: list[object] = []  # C holds no reference to a callback, so this keeps it alive.
 
 
@@ -40,12 +51,51 @@ def spare_address_space() -> float:
     if not (known := limits()):
         return math.inf
     try:
-        with open("/proc/self/statm", "rb") as stream:
-            pages = stream.read().split()
+        # Not a buffered file: that would call malloc, which a crash may have left locked.
+        statm = os.open("/proc/self/statm", os.O_RDONLY)
+        try:
+            pages = os.read(statm, 256).split()
+        finally:
+            os.close(statm)
     except OSError:
         return min(known.values())
     used = {"-v": int(pages[0]), "-d": int(pages[5])}
     return min(limit - used[flag] * os.sysconf("SC_PAGE_SIZE") for flag, limit in known.items())
+
+
+def is_address_space_limited() -> bool:
+    return bool(limits())
+
+
+def require_room(needed: float = 0) -> None:
+    """Raise ``MemoryError`` unless ulimit leaves that many bytes, and the margin."""
+    if spare_address_space() < needed + _MARGIN:
+        raise MemoryError("The limit that ulimit sets on this process's memory is reached.")
+
+
+def reserve_blas_buffers() -> None:
+    """Under ulimit, have OpenBLAS take its buffers now: it can hang if it finds no room later."""
+    if limits():
+        _use_each_blas()
+
+
+@cache
+def _use_each_blas() -> None:
+    import numpy as np
+    from scipy.linalg import lu_factor
+
+    require_room(_BLAS_BUFFERS)
+    np.linalg.inv(np.eye(2))
+    lu_factor(np.eye(2))
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether a lack of memory caused the error. Under ulimit it takes many forms."""
+    if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+        return True
+    if limits() and (_SYMPTOMS.search(str(error)) or spare_address_space() < _MARGIN):
+        return True
+    return error.__cause__ is not None and is_out_of_memory(error.__cause__)
 
 
 def affordable_threads(wanted: int) -> int:
@@ -63,7 +113,7 @@ def _described(flag: str) -> str:
     return f"`ulimit {flag} {limit // 1024}` allows {limit / 1e9:.3g} GB"
 
 
-def advice() -> str:
+def memory_advice() -> str:
     """For a command that ran out of memory."""
     settings = "backends.memory or backends.workers"
     if causes := " and ".join(map(_described, limits())):
@@ -100,13 +150,21 @@ def _prepare_the_command() -> None:
 def _explain_crashes() -> None:
     """The last resort: even SciPy's slicing of a sparse matrix crashes if it gets no memory.
 
-    Python runs its own signal handlers only between bytecodes, which a crash never reaches.
+    Only a process that is close to its limit has cause to blame that. Python runs its own signal
+    handlers only between bytecodes, which a crash never reaches.
     """
-    cause = "Out of memory, most likely: a compiled library crashed."
-    message = f"h2flow: {cause} {advice()}\n".encode()
+    little = (1 - _FULL) * min(limits().values())
+    near = f"h2flow: Out of memory: a compiled library crashed. {memory_advice()}\n".encode()
+    far = (
+        "h2flow: A compiled library crashed, with memory to spare. That is a fault in it or in "
+        f"h2flow, unless it asked for all the rest at once. {memory_advice()}\n"
+    ).encode()
 
     def end(_: int) -> None:
+        message = near  # Stays if there is not even the memory to look.
         try:
+            with suppress(MemoryError):
+                message = near if spare_address_space() < little else far
             os.write(2, message)
         finally:
             os._exit(1)

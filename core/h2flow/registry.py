@@ -23,7 +23,6 @@ from attrs import field, frozen
 from h2flow import interfaces
 from h2flow._runtime import (
     InputError,
-    allow_cores,
     auto_or,
     count,
     in_table,
@@ -31,7 +30,6 @@ from h2flow._runtime import (
     one_of,
     positive,
     suggestion,
-    threads_for,
 )
 
 __all__ = ["Backends", "Offer", "hookimpl"]
@@ -226,6 +224,4 @@ class Backends:
             InputError: If the backend cannot be imported, or refuses its options.
         """
         choice = getattr(self, kind)
-        if kind == "linear_solver":
-            allow_cores(threads_for(self.workers))
         return create(kind, choice, self.options.get(kind)) if isinstance(choice, str) else choice

@@ -6,7 +6,7 @@ import scipy.linalg
 from scipy import sparse
 
 import h2flow
-from h2flow._runtime import _memory
+from h2flow._runtime import _machine
 from support.backends import choices
 from support.dense import DenseSystem, H, relative
 
@@ -127,7 +127,7 @@ def test_an_undamped_mode_makes_the_gain_infinite_only_if_it_is_disturbed():
 )
 def test_modes_beyond_the_memory_are_refused_before_any_solve(compute, monkeypatch):
     system = rod(5000)
-    monkeypatch.setattr(_memory, "machine_memory", lambda: 5e7)
+    monkeypatch.setattr(_machine, "machine_memory", lambda: 5e7)
     monkeypatch.setattr("h2flow.linalg._store.Store.solve", lambda *_, **__: pytest.fail("solved"))
     with pytest.raises(h2flow.InputError, match=r"100 (modes|eigenvalues).* GB of memory"):
         compute(system)

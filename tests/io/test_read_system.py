@@ -6,7 +6,7 @@ from scipy.linalg import expm
 from scipy.signal import cont2discrete
 
 from h2flow import H2FlowWarning, InputError, System
-from h2flow._runtime import _limits, _memory
+from h2flow._runtime import _machine, _resources
 from h2flow.io._case import read_case
 from h2flow.io._matrices import read_system, system_from_sources, write_system
 from h2flow.linalg import dense
@@ -195,8 +195,8 @@ def test_a_continuous_model_is_read_whatever_its_file_says_of_time(extra):
 
 
 def test_a_job_too_large_for_the_machine_is_refused_with_its_estimate(monkeypatch):
-    monkeypatch.setattr(_memory, "machine_memory", lambda: 4 * 10**9)
-    _limits.check_job(250_000)
-    _limits.check_job(1_000_000, entries=3_000_000)
+    monkeypatch.setattr(_machine, "machine_memory", lambda: 4 * 10**9)
+    _resources.check_job(250_000)
+    _resources.check_job(1_000_000, entries=3_000_000)
     with pytest.raises(InputError, match=r"1,000,000 unknowns needs about 6\.22 GB .* only 4 GB"):
-        _limits.check_job(1_000_000)
+        _resources.check_job(1_000_000)

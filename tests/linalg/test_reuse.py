@@ -59,7 +59,7 @@ def test_dearer_steps_take_a_new_shift_sooner():
 def test_the_command_reuses_the_memory_of_its_temporaries():
     script = """
 import resource, numpy as np
-from h2flow._runtime._memory import keep_freed_memory
+from h2flow._runtime._command import keep_freed_memory
 keep_freed_memory()
 block, faults = np.ones(2**18), []
 for _ in range(20):

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import spsolve
 
 import h2flow
 from h2flow import Actuator, InputError, Sensor, Slot, interfaces, registry
-from h2flow._runtime import _memory
+from h2flow._runtime import _machine
 from h2flow.interfaces import Mesh
 from h2flow.models._kinds import system_from_arrays
 from h2flow.models._sphere import sphere_problem
@@ -270,7 +270,7 @@ def test_the_memory_is_judged_by_the_symbolic_factorisation(monkeypatch):
     held, peak = analysis(system.A).nbytes, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert held < predicted < peak < predicted + 100 * system.A.nnz  # Copies of the matrix.
-    monkeypatch.setattr(_memory, "machine_memory", lambda: 0.9 * 3 * predicted)
+    monkeypatch.setattr(_machine, "machine_memory", lambda: 0.9 * 3 * predicted)
     with pytest.raises(InputError, match=r"Judged by its symbolic factorisation, .* needs about"):
         h2flow.flow(mesh, 20, table, **given)
     other = h2flow.Backends(options={"linear_solver": {"kernel": False}})

@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 import h2flow
+from h2flow._runtime import Resources
 from h2flow.linalg import multiply
 from h2flow.linalg._workspace import Workspace
 from h2flow_linsolvers._builtin import Multifrontal
@@ -101,7 +102,7 @@ def test_the_budget_holds_and_a_pass_over_frequencies_evicts_nothing():
 
 
 def test_a_default_store_overdraws_only_while_there_is_room(monkeypatch):
-    monkeypatch.setattr("h2flow._runtime._memory.LEFT_FREE", 0)
+    monkeypatch.setattr("h2flow._runtime._machine.LEFT_FREE", 0)
     system = small_cylinder()
     store = Workspace.create(system).store
     store.solve(1 + 0j, system.B)
@@ -145,7 +146,8 @@ def test_idle_cores_change_no_bit_of_a_solution(pencil, symmetric, monkeypatch):
     block = np.random.default_rng(0).standard_normal((pencil.size, 3))
     found = []
     for workers in (1, 2, 5):
-        factors = h2flow.Backends(workers=workers).create("linear_solver").factorize(matrix)
+        Resources.granted(workers).claim_cores()
+        factors = Multifrontal().factorize(matrix)
         found.append([factors.solve(block, adjoint=adjoint) for adjoint in (False, True)])
     assert bool(factors._kernel.axis) == symmetric
     assert [len(level) > 1 for level in factors._kernel.schedule.levels] == [True, True, False]

@@ -2,16 +2,12 @@
 
 import json
 import re
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-import h2flow
 from support.backends import distance, launch, needing, needs
-from support.dense import DenseSystem, H
-from support.systems import oscillators, small_cylinder
 
 PROGRAMS = Path(__file__).parent / "programs"
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -31,41 +27,9 @@ def succeed(ranks, *arguments, **options):
 
 @needing("mpi4py")
 @pytest.mark.parametrize(("ranks", "group"), [(2, 1), (4, 2)])
-def test_tasks_are_dealt_and_failures_shared(ranks, group, tmp_path):
+def test_tasks_are_divided_and_failures_shared(ranks, group, tmp_path):
     done = succeed(ranks, PROGRAMS / "team.py", tmp_path, group)
     assert done.stdout.count("done") == ranks
-
-
-@cache
-def dense_design(name):
-    system = {
-        "cylinder": small_cylinder,
-        "complex": lambda: h2flow.ginzburg_landau(elements=100),
-        "integrator": lambda: oscillators([0.0], [0.0]),
-    }[name]()
-    dense = DenseSystem(system)
-    Kf, Kr = dense.Kf(0.1), dense.Kr(0.1)
-    return dense, Kf, Kr, np.linalg.eigvals(dense.estimator(Kf)).real.max()
-
-
-@pytest.mark.backends
-@pytest.mark.parametrize(("ranks", "group"), [(3, 1), (4, 2)])
-def test_crews_give_the_dense_gains_and_divide_the_factors(ranks, group, tmp_path):
-    pytest.importorskip("petsc4py")
-    succeed(ranks, PROGRAMS / "crews.py", tmp_path / "found.npz", group)
-    found = np.load(tmp_path / "found.npz")
-    for name in ("cylinder", "complex", "integrator") if group == 1 else ("complex",):
-        dense, Kf, Kr, abscissa = dense_design(name)
-        forces = H(dense.tests)  # A gain is defined only up to a pressure gradient.
-        assert distance(forces @ found[name][0], forces @ Kf) < 1e-6
-        assert distance(H(found[name][1]) @ dense.states, Kr @ dense.states) < 1e-6
-        assert found[f"{name} abscissa"] == pytest.approx(abscissa, rel=1e-5)
-    held, shifts, solves = (found[f"complex {key}"] for key in ("held", "shifts", "solves"))
-    assert held.max() < shifts
-    assert solves.min() > 0.25 * solves.max()
-    if group == 2:
-        assert held.sum() == shifts
-        assert held.max() <= 0.65 * shifts
 
 
 @needing("mpi4py", "petsc4py")

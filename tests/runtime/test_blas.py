@@ -5,7 +5,7 @@ import threading
 import pytest
 from threadpoolctl import LibController, ThreadpoolController, threadpool_info, threadpool_limits
 
-from h2flow._runtime import Team, _blas, _idle
+from h2flow._runtime import Team, _threads
 from h2flow.runtime import on_idle_cores
 
 
@@ -42,14 +42,14 @@ def in_helpers(look):
 
 @pytest.fixture(autouse=True)
 def _three_cores(monkeypatch):
-    monkeypatch.setattr(_idle, "_cores", _idle._Cores(3))
+    monkeypatch.setattr(_threads, "_cores", _threads._Cores(3))
 
 
 @pytest.mark.parametrize("spread", [in_workers, in_helpers])
 def test_a_limit_for_each_thread(spread, monkeypatch):
     library, libraries = PerThread(), ThreadpoolController().select(user_api="none")
     libraries.lib_controllers.append(library)
-    monkeypatch.setattr(_blas, "loaded_libraries", lambda: libraries)
+    monkeypatch.setattr(_threads, "loaded_libraries", lambda: libraries)
     seen = spread(library.get_num_threads)
     assert len(seen) >= 3 and set(seen) == {1}
     assert library.get_num_threads() == 6
@@ -60,8 +60,8 @@ def test_the_installed_libraries(spread):
     def limits():
         return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
-    _blas.loaded_libraries.cache_clear()
-    _blas.loaded_libraries()
+    _threads.loaded_libraries.cache_clear()
+    _threads.loaded_libraries()
     with threadpool_limits(2, "blas"):
         before = limits()
         assert set().union(*spread(limits)) <= {1}

@@ -2,10 +2,8 @@
 
 import pytest
 
-from h2flow._runtime import _memory
-from h2flow._runtime._cgroups import cpu_quota, memory_limits
-from h2flow._runtime._mpi import _launch
-from h2flow._runtime._team import threads_for
+from h2flow._runtime import Resources, _machine
+from h2flow._runtime._machine import cpu_quota, memory_limits
 
 V2 = "35 24 0:30 / /sys/fs/cgroup rw,nosuid shared:9 - cgroup2 cgroup2 rw,nsdelegate\n"
 V1 = "41 32 0:36 {} /sys/fs/cgroup/memory rw master:4 - cgroup cgroup rw,memory\n"
@@ -79,8 +77,8 @@ def test_the_limit_that_holds_is_found(name, tmp_path, monkeypatch):
     lay_out(tmp_path, *machine)
     assert min(memory_limits(tmp_path), default=None) == expected
     if expected:
-        monkeypatch.setattr(_memory, "memory_limits", lambda: memory_limits(tmp_path))
-        assert _memory.machine_memory() == expected
+        monkeypatch.setattr(_machine, "memory_limits", lambda: memory_limits(tmp_path))
+        assert _machine.machine_memory() == expected
 
 
 def quota_v1(group, quota, period):
@@ -117,8 +115,8 @@ QUOTAS = {
 def test_the_threads_keep_to_the_cpu_quota(name, tmp_path, monkeypatch):
     *machine, expected = QUOTAS[name]
     lay_out(tmp_path, *machine)
-    monkeypatch.setattr(_launch, "cpu_quota", lambda: cpu_quota(tmp_path))
-    monkeypatch.setattr(_launch, "_own_cores", lambda: frozenset(range(64)))
-    assert threads_for("auto") == expected
-    assert _launch.usable_cores(rivals=2, neighbours=2) == max(expected // 2, 1)
-    assert threads_for(5) == 5
+    monkeypatch.setattr(_machine, "cpu_quota", lambda: cpu_quota(tmp_path))
+    monkeypatch.setattr(_machine, "own_cores", lambda: frozenset(range(64)))
+    assert Resources.granted("auto").threads == expected
+    assert _machine.usable_cores(rivals=2, neighbours=2) == max(expected // 2, 1)
+    assert Resources.granted(5).threads == 5

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from h2flow._runtime import Team, _idle
+from h2flow._runtime import Team, _threads
 from h2flow.linalg import inner, multiply
 from h2flow.runtime import on_idle_cores, serial_blas
 from h2flow_linsolvers._multifrontal._products import product
@@ -14,7 +14,7 @@ from h2flow_linsolvers._multifrontal._products import product
 
 @pytest.fixture(autouse=True)
 def _three_cores(monkeypatch):
-    monkeypatch.setattr(_idle, "_cores", _idle._Cores(3))
+    monkeypatch.setattr(_threads, "_cores", _threads._Cores(3))
 
 
 def shares(most=10):
@@ -55,7 +55,7 @@ def test_large_products_are_right_and_the_same_on_any_number_of_cores(unit):
     bands = sparse.diags_array(list(basis.T[:15, 15:]), offsets=range(15), shape=(59_986, 60_001))
     matrix, found = sparse.csr_array(bands), []
     for cores in (1, 2, 3):
-        _idle.allow_cores(cores)
+        _threads.allow_cores(cores)
         with serial_blas():
             found.append((inner(basis, block), multiply(basis, small), product(matrix, block.real)))
     expected = basis.T @ block, basis @ small, matrix @ block.real

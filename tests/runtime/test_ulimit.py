@@ -82,3 +82,13 @@ def test_a_crash_of_the_command_becomes_a_message(crash):
     done = limited("-v 900000", "-c", program)
     (message,) = done.stderr.splitlines()
     assert done.returncode == 1 and "crashed" in message and "ulimit -v 900000" in message
+    assert "Out of memory" not in message
+
+
+def test_a_crash_close_to_the_limit_is_put_down_to_it():
+    program = (
+        "import ctypes, mmap, sys; sys.argv[0] = 'bin/h2flow'; import h2flow; "
+        "taken = mmap.mmap(-1, 800_000_000); ctypes.string_at(0)"
+    )
+    done = limited("-v 900000", "-c", program)
+    assert done.returncode == 1 and done.stderr.startswith("h2flow: Out of memory")

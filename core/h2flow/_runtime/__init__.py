@@ -1,7 +1,7 @@
-"""The lowest layer: errors, limits, validation, progress, threads, MPI and atomic writing."""
+"""The lowest layer: errors, validation, resources, threads, MPI, progress, text and files."""
 
-from h2flow._runtime import _command  # It must act before NumPy is loaded.
-from h2flow._runtime._blas import loaded_libraries, serial_blas
+# _command comes first: it must act before NumPy is loaded.
+from h2flow._runtime._command import keep_freed_memory
 from h2flow._runtime._disk import Content, commit, draft, drafted, exclusive, remove, write
 from h2flow._runtime._errors import (
     ComputationError,
@@ -18,9 +18,28 @@ from h2flow._runtime._errors import (
     top_key,
     under_key,
 )
-from h2flow._runtime._idle import allow_cores, occupying, on_idle_cores
 from h2flow._runtime._isolated import isolated
-from h2flow._runtime._limits import (
+from h2flow._runtime._machine import check_memory, collecting_by_hand, headroom, machine_memory
+from h2flow._runtime._mpi import (
+    Ranks,
+    as_on_first_rank,
+    by_one_rank,
+    is_under_mpi,
+    joining_ranks,
+    on_first_rank,
+    rank_group,
+)
+from h2flow._runtime._progress import (
+    Counted,
+    H2FlowWarning,
+    Progress,
+    counted,
+    percent,
+    silent,
+    tally,
+    warn,
+)
+from h2flow._runtime._resources import (
     MAX_BOUNDARIES,
     MAX_CASE_BYTES,
     MAX_CELLS,
@@ -32,46 +51,33 @@ from h2flow._runtime._limits import (
     MAX_MODES,
     MAX_SIGNALS,
     MAX_UNKNOWNS,
+    Resources,
     check_fill,
     check_job,
 )
-from h2flow._runtime._memory import (
-    check_memory,
-    collecting_by_hand,
-    headroom,
-    is_out_of_memory,
-    keep_freed_memory,
-    machine_memory,
-    require_room,
-    reserve_blas_buffers,
-)
-from h2flow._runtime._mpi._crew import Crew
-from h2flow._runtime._mpi._ranks import Ranks
-from h2flow._runtime._mpi._session import (
-    as_on_first_rank,
-    by_one_rank,
-    current,
-    current_crew,
-    joining_ranks,
-    on_first_rank,
-    rank_group,
-)
-from h2flow._runtime._numerals import number, tidied
-from h2flow._runtime._petsc_options import petsc_message, using_petsc_options, valid_petsc_options
-from h2flow._runtime._progress import Counted, Progress, counted, percent, silent, tally
-from h2flow._runtime._table import (
+from h2flow._runtime._text import (
     EmptyCell,
     Row,
+    decoded,
+    encoding_of,
     has_numbers,
     is_label,
     lines_of,
     no_number,
+    number,
     numbers,
     rows_of,
     separator_of,
+    tidied,
 )
-from h2flow._runtime._team import Team, check_cancelled, threads_for
-from h2flow._runtime._text import decoded, encoding_of
+from h2flow._runtime._threads import (
+    Team,
+    check_cancelled,
+    loaded_libraries,
+    occupying,
+    on_idle_cores,
+    serial_blas,
+)
 from h2flow._runtime._types import Array, Checkpoint, NoCheckpoint, Sparse
 from h2flow._runtime._validate import (
     auto_or,
@@ -92,4 +98,10 @@ from h2flow._runtime._values import (
     is_number,
     point_form,
 )
-from h2flow._runtime._warnings import H2FlowWarning, warn
+from h2flow._ulimit import (
+    is_address_space_limited,
+    is_out_of_memory,
+    memory_advice,
+    require_room,
+    reserve_blas_buffers,
+)

@@ -1,20 +1,36 @@
-"""What the command settles for its whole process, before NumPy's BLAS starts the first threads.
+"""What the command settles for its whole process, mostly before BLAS starts its first threads.
 
 A program that imports h2flow keeps its own settings.
 """
 
 import atexit
+import ctypes
 import os
+import platform
 import signal
 import threading
 import time
 from types import FrameType
 
-from h2flow._runtime._cgroups import cpu_quota
-from h2flow._ulimit import IS_THE_COMMAND
+from h2flow._runtime._machine import cpu_quota
+from h2flow._ulimit import IS_THE_COMMAND, limits
 
-_STACK_BYTES = 2**18  # For a thread that only waits. Under ulimit its whole stack counts.
+_STACK_BYTES = 2**18  # For a thread that only waits. Its whole stack takes address space.
 _PAUSE = 0.1  # Seconds between attempts to wake the main thread.
+#: M_TRIM_THRESHOLD, M_TOP_PAD (a whole heap of one thread) and M_MMAP_THRESHOLD (its maximum).
+_MALLOC_OPTIONS = {-1: 256 * 2**20, -2: 64 * 2**20, -3: 32 * 2**20}
+
+
+def keep_freed_memory() -> None:
+    """Have glibc keep some freed memory for the next arrays, for the rest of the process.
+
+    By default it returns that at once, and each step of an iteration then pays to touch fresh
+    pages. Under a limit on the address space, there is none to spare for that.
+    """
+    if limits() or platform.libc_ver()[0] != "glibc":
+        return
+    for option, size in _MALLOC_OPTIONS.items():
+        ctypes.CDLL(None).mallopt(option, size)
 
 
 def _fit_blas_to_the_quota() -> None:

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO, TypeAlias
 
 from h2flow._runtime._errors import DiskError, InputError, UnwritableError
-from h2flow._runtime._mpi._session import current, is_first, on_first_rank
+from h2flow._runtime._mpi import current, is_first, on_first_rank
 
 #: A file's bytes, its text, or a function that writes it to a path with the right suffix.
 Content: TypeAlias = bytes | str | Callable[[Path], object]

@@ -12,8 +12,8 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from h2flow._runtime._errors import ComputationError, InputError
-from h2flow._runtime._limits import MAX_FILE_BYTES
-from h2flow._runtime._memory import machine_memory
+from h2flow._runtime._machine import machine_memory
+from h2flow._runtime._resources import MAX_FILE_BYTES
 
 Result = TypeVar("Result")
 

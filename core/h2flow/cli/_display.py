@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from h2flow._runtime import Counted, Progress, current
+from h2flow._runtime import Counted, Progress, is_under_mpi
 
 HEARTBEAT = 30.0  # Seconds of silence after which a log shows that the run is still alive.
 TICK = 0.2  # Seconds between redraws: the bar looks alive, and takes little from the solvers.
@@ -47,7 +47,7 @@ class Log:
                 self.stage, self.stage_start, self.counts = stage, now, {}
             self.messages = {self.stage: self.messages.get(self.stage, ""), stage: message}
             # An MPI rank counts only its own share of the steps, which says little of the whole.
-            if isinstance(message, Counted) and current() is None:
+            if isinstance(message, Counted) and not is_under_mpi():
                 first, began, last, _ = self.counts.get(stage, (message, now, message, now))
                 if message.total != last.total or message.done <= last.done:  # A new series.
                     first, began = message, now

@@ -22,10 +22,10 @@ from h2flow._runtime import (
     is_out_of_memory,
     joining_ranks,
     keep_freed_memory,
+    memory_advice,
     reserve_blas_buffers,
     suggestion,
 )
-from h2flow._ulimit import advice
 from h2flow.cli import _export, _run, _simulate, _studies, _tools
 from h2flow.cli._common import add_case_arguments
 from h2flow.cli._display import say
@@ -147,7 +147,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except Exception as error:
         if is_out_of_memory(error):
-            return _fail(f"Out of memory. {advice()} {_RESUME}", 1)
+            return _fail(f"Out of memory. {memory_advice()} {_RESUME}", 1)
         if isinstance(error, OSError):
             return _fail(error, 1)
         raise

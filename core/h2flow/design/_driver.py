@@ -13,7 +13,7 @@ from h2flow._runtime import (
     ConvergenceError,
     InputError,
     NoCheckpoint,
-    current,
+    is_under_mpi,
     serial_blas,
     tally,
 )
@@ -67,7 +67,7 @@ def sides_of(workspace: Workspace, options: DesignOptions) -> dict[str, Side]:
     noises = options._levels
     wanted = [name for name in noises if options.problem in (name, "ioc")]
     sides = {name: Side.of(name, workspace, noises[name]) for name in wanted}
-    if current() is not None:  # The ranks of a crew must act alike, and only one would have notes.
+    if is_under_mpi():  # Only the rank that solved a side would have its notes.
         return sides
     return {name: evolve(side, notes={}) for name, side in sides.items()}
 

@@ -12,7 +12,7 @@ from itertools import count
 
 import numpy as np
 
-from h2flow._runtime import Array, SingularError, current
+from h2flow._runtime import Array, SingularError, is_under_mpi
 from h2flow.linalg._cascade import Cascade
 from h2flow.linalg._dynamics import Loop, Solve, SparseDynamics
 
@@ -73,7 +73,7 @@ def kept_solves(loop: Loop) -> Callable[[complex], Solve]:
 def _room(loop: Loop) -> float:
     """How many real shifts can stay factorised beside E, if that is worth planning for."""
     plant = loop.driven if isinstance(loop, Cascade) else loop
-    if not isinstance(plant, SparseDynamics) or plant.size < PLANNED_SIZE or current():
+    if not isinstance(plant, SparseDynamics) or plant.size < PLANNED_SIZE or is_under_mpi():
         return math.inf
     return plant.store.room(1) - 1
 

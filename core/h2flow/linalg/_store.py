@@ -22,10 +22,10 @@ from h2flow._runtime import (
     check_cancelled,
     check_fill,
     headroom,
+    is_address_space_limited,
     occupying,
     warn,
 )
-from h2flow._ulimit import limits
 from h2flow.interfaces import Factorization, Factorizer, LinearSolver
 from h2flow.linalg._pencil import Pencil
 
@@ -239,8 +239,8 @@ class Store:
                 used -= entry.factors.nbytes
                 del self._entries[key]
                 self._evicted[key] += bool(entry.last_use)
-                # Under a ulimit, a larger budget is no cure.
-                is_news = not (self.statistics["warnings"] or limits())
+                # With a limited address space, a larger budget is no cure.
+                is_news = not (self.statistics["warnings"] or is_address_space_limited())
                 if self._evicted[key] == WARN_EVICTIONS and is_news:
                     self.statistics["warnings"] += 1
                     cure = "More memory" if self.ceiling else "A larger backends.memory"

@@ -9,17 +9,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from h2flow import registry
-from h2flow._runtime import (
-    InputError,
-    Progress,
-    Team,
-    current,
-    machine_memory,
-    serial_blas,
-    silent,
-    threads_for,
-)
-from h2flow._ulimit import limits, spare_address_space
+from h2flow._runtime import InputError, Progress, Resources, Team, serial_blas, silent
 from h2flow.interfaces import BasisBuilder, EigenSolver, RiccatiSolver, SVDSolver
 from h2flow.linalg._dynamics import NEGLIGIBLE, SparseDynamics
 from h2flow.linalg._pencil import Pencil
@@ -34,9 +24,6 @@ Result = TypeVar("Result")
 #: A design holds about as much as this many real factorisations: 7 for a 3D wake, and 18 to 30
 #: for the cylinder.
 TYPICAL_LOAD = 16
-#: Of the memory, by default: the share for factors, and that up to which the process may grow to
-#: spare an ADI run from repeating them. The rest is room for the factorisations in progress.
-STORE_SHARE, PROCESS_SHARE = 0.25, 0.75
 
 
 @frozen(eq=False)
@@ -50,7 +37,7 @@ class Workspace:
     eigen: EigenSolver
     riccati: RiccatiSolver
     basis: BasisBuilder
-    team: Team
+    resources: Resources
     progress: Progress
 
     @classmethod
@@ -62,15 +49,22 @@ class Workspace:
         backends = backends or Backends()
         kinds = ("linear_solver", "svd", "eigen", "riccati", "basis")
         solver, *others = made = [backends.create(kind) for kind in kinds]
-        workers, budgets = threads_for(backends.workers), _budgets(backends)
-        is_safe = all(backend.thread_safe for backend in made)
-        # Ranks that share factors must solve in the same order, which threads would not keep.
-        team = Team(workers if is_safe and solver.sharing_ranks == 1 else 1, solver.sharing_ranks)
-        dynamics = _open_loop(
-            Store(Pencil.of(system._unlagged or system), solver, *budgets), system
+        resources = Resources.granted(
+            backends.workers,
+            backends.memory,
+            ranks=solver.sharing_ranks,
+            is_thread_safe=all(backend.thread_safe for backend in made),
         )
+        resources.claim_cores()
+        pencil = Pencil.of(system._unlagged or system)
+        dynamics = _open_loop(Store(pencil, solver, resources.memory, resources.ceiling), system)
         svd, eigen, riccati, basis = others
-        return cls(system, dynamics, backends, svd, eigen, riccati, basis, team, progress or silent)
+        progress = progress or silent
+        return cls(system, dynamics, backends, svd, eigen, riccati, basis, resources, progress)
+
+    @property
+    def team(self) -> Team:
+        return self.resources.team
 
     @property
     def store(self) -> Store:
@@ -129,15 +123,3 @@ def _open_loop(store: Store, system: System) -> SparseDynamics:
         return dynamics
     coupling, block = np.vsplit(dense(system.A[:, size:]), [size])
     return dynamics.with_states(block, coupling)
-
-
-def _budgets(backends: Backends) -> tuple[float, float]:
-    """A store's budget and ceiling. Those of a node are shared out among its ranks."""
-    session = current()
-    ranks = 1 if session is None else session.share.neighbours
-    memory: float = machine_memory() if session is None else session.share.memory
-    memory = min(memory, ranks * spare_address_space())
-    budget = STORE_SHARE * memory if backends.memory == "auto" else 1e9 * backends.memory
-    # Ranks that share factors must drop the same ones, so their budget cannot follow free memory.
-    is_elastic = backends.memory == "auto" and session is None and not limits()
-    return budget / ranks, PROCESS_SHARE * memory if is_elastic else 0

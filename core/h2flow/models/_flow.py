@@ -16,6 +16,7 @@ from h2flow._runtime import (
     InputError,
     NoCheckpoint,
     Progress,
+    Resources,
     as_on_first_rank,
     check_fill,
     from_table,
@@ -335,6 +336,7 @@ def linearize(
     progress = silent if progress is None else progress
     checkpoint = NoCheckpoint() if checkpoint is None else checkpoint
     solver = backends.create("linear_solver")
+    Resources.granted(backends.workers).claim_cores()
     check_mesh_fill(problem.mesh, problem.unknowns, solver)
     is_same = start is not None and all(
         getattr(start.problem, key) == getattr(problem, key)

@@ -6,7 +6,7 @@ from pkgutil import resolve_name
 from mpi4py import MPI
 
 import h2flow
-from h2flow._runtime._mpi import _session
+from h2flow._runtime import _mpi
 from h2flow.cli import main
 
 ERRORS = {
@@ -21,7 +21,7 @@ def fail(*_, **__):
     raise ERRORS[sys.argv[2]]
 
 
-_session.PATIENCE = 5.0
+_mpi.PATIENCE = 5.0
 path, _, name = sys.argv[1].rpartition(".")
 owner = resolve_name(path)  # On every rank, because importing PETSc is collective.
 assert hasattr(owner, name)

@@ -1,4 +1,4 @@
-"""Every rank checks how tasks are dealt. Arguments: a scratch folder, and the ranks in a group."""
+"""Every rank checks how tasks are divided. Arguments: a scratch folder, and a group's size."""
 
 import logging
 import os
@@ -18,7 +18,7 @@ from h2flow.linalg._workspace import Workspace
 folder, ranks, size = Path(sys.argv[1]), int(sys.argv[2]), MPI.COMM_WORLD.size
 
 
-def dealing(team):
+def dividing(team):
     def task(item):
         return item, rank // ranks, team.map(lambda _: rank // ranks, range(3)), np.full(3, item)
 
@@ -71,9 +71,9 @@ with h2flow.all_ranks() as rank:
     (folder / str(rank)).mkdir()
     os.chdir(folder / str(rank))
     for team in (Team(1, ranks), Team(2, ranks))[: 3 - ranks]:
-        dealing(team)
+        dividing(team)
         a_failure_stops_the_other_tasks(team)
-        dealing(team)
+        dividing(team)
         warnings_and_checkpoints_reach_the_first_rank(team)
     a_node_is_shared_out()
 

@@ -1,15 +1,80 @@
-"""The limits of Linux's control groups, which containers, Slurm and systemd set."""
+"""How much memory and how many cores this process may use.
 
+Besides the hardware, that depends on Linux's control groups, which containers, Slurm and systemd
+set. This module must not load NumPy.
+"""
+
+import gc
 import math
 import os
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
+import psutil
+
+from h2flow._runtime._errors import InputError
+from h2flow._ulimit import limits, spare_address_space
+
+LEFT_FREE = 0.2  # Of the machine's memory: what a process leaves, if it has the choice.
 #: By the type of file system. A group above ``memory.high`` is not killed, but barely runs.
 _MEMORY = {"cgroup2": ("memory.max", "memory.high"), "cgroup": ("memory.limit_in_bytes",)}
 #: These hold the processor time that a group may use in each period, and that period.
 _CPU = {"cgroup2": ("cpu.max",), "cgroup": ("cpu.cfs_quota_us", "cpu.cfs_period_us")}
+
+
+def machine_memory() -> int:
+    """The bytes that this process may hold: the least of the machine's, its groups' and its own."""
+    known = [psutil.virtual_memory().total, *memory_limits(), *limits().values()]
+    return int(min(limit for limit in known if limit > 0))
+
+
+def headroom(ceiling: float) -> float:
+    """The bytes that this process can add and stay below ``ceiling``, and leave others some room.
+
+    It is negative if the process should give some back.
+    """
+    machine = psutil.virtual_memory()
+    own = ceiling - psutil.Process().memory_info().rss
+    return float(min(own, machine.available - LEFT_FREE * machine.total))
+
+
+def check_memory(what: str, needed: float) -> None:
+    total, spare = machine_memory(), max(spare_address_space(), 0)
+    if needed > min(total, spare):
+        raise InputError(
+            f"{what} needs about {needed / 1e9:.3g} GB of memory, but only "
+            f"{min(total, spare) / 1e9:.3g} GB are available{' under ulimit' * (spare < total)}."
+        )
+
+
+@contextmanager
+def collecting_by_hand() -> Iterator[None]:
+    """Pause the garbage collector. The block calls ``gc.collect(0)`` when it has dropped much."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def own_cores() -> frozenset[int]:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return frozenset(os.sched_getaffinity(0))
+    return frozenset(range(os.cpu_count() or 1))
+
+
+def usable_cores(rivals: int = 1, neighbours: int = 1) -> int:
+    """How many of those it can keep busy.
+
+    It shares them among ``rivals`` processes, and its control group's quota among ``neighbours``.
+    """
+    cores, quota = len(own_cores()) // rivals, cpu_quota()
+    return max(cores if quota is None else min(cores, quota // neighbours), 1)
 
 
 def memory_limits(root: Path = Path("/")) -> Iterator[int]:
