@@ -14,7 +14,7 @@ import pytest
 import h2flow
 from h2flow import registry
 from h2flow.analysis._eigen import open_loop_spectrum
-from h2flow.analysis._resolvent import open_loop_modes, resolvent_modes
+from h2flow.analysis._resolvent import FrequencyResponse, open_loop_modes
 from h2flow.linalg import real_span
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._side import Side
@@ -85,7 +85,7 @@ def test_linear_solver(columns, name, timed, row):
 @pytest.mark.parametrize("name", choices("svd"))
 def test_svd(name, timed, row):
     def modes(solver):
-        return resolvent_modes(solver, workspace().dynamics, 1.5j, system.W, system.Q, 3)
+        return FrequencyResponse(solver, workspace().dynamics, system.W, system.Q).modes(1.5j, 3)
 
     system, solver = cylinder(), registry.create("svd", name, {"tolerance": 1e-3})
     found, seconds = timed(lambda: modes(solver))

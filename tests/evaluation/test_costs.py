@@ -114,9 +114,9 @@ def test_a_wake_has_its_dense_costs_on_both_paths(wake):
 def test_the_stated_error_is_the_scatter_over_seeds(wake):
     design, reference = wake
     gains, poles = design._gains(), h2flow.eigenvalues(design.system).values
-    shifts, gains = gains.own_shifts["oe"], evolve(gains, matrices={"oe": design.Kf})
+    gains = evolve(gains, matrices={"oe": design.Kf}, own_shifts={"oe": gains.own_shifts["oe"]})
     options = [CostOptions(method="estimate", seed=seed) for seed in range(40)]
-    found = [costs(design._workspace, gains, o, shifts, poles=poles)["oe"] for o in options]
+    found = [costs(design._workspace, gains, o, poles=poles)["oe"] for o in options]
     exact = reference.cost("oe")
     scores = np.array([(cost.value - exact) / cost.error for cost in found])
     assert abs(scores.mean()) < 3 / np.sqrt(len(scores))

@@ -130,7 +130,7 @@ def test_the_other_commands(settings, tmp_path):
     assert (two / "run/report.html").is_file()
 
 
-IN_A_TASK = "h2flow.analysis._resolvent.resolvent_modes"
+IN_A_TASK = "h2flow.analysis._resolvent:FrequencyResponse.modes"
 OUTSIDE = "h2flow.linalg._pencil:Pencil.of"
 IN_A_COLLECTIVE = "h2flow_linsolvers._petsc:_LU._all_columns"
 

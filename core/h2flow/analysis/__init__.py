@@ -1,15 +1,14 @@
-"""The open loop: eigenvalues and resolvent modes."""
+"""Any one loop, open or closed: its eigenvalues, and its frequency response."""
 
 from h2flow.analysis._deflation import near
 from h2flow.analysis._eigen import Spectrum, open_loop_spectrum, rightmost
 from h2flow.analysis._frequencies import Grid, choose_frequencies, least_frequencies
 from h2flow.analysis._resolvent import (
+    FrequencyResponse,
     Resolvent,
     check_room_for_modes,
     checked_svd,
     confined,
-    gains_on_axis,
     open_loop_modes,
     over_frequencies,
-    resolvent_modes,
 )

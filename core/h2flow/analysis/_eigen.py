@@ -57,7 +57,7 @@ RITZ_WINDOW = 240  # Iterates from which stable eigenvalues are estimated; more 
 #: axis, of the second share of the distance to the next estimate.
 MAX_DOUBT, SEPARATION = 0.5, 1e-3
 OPTIMISM = 0.1  # An estimate's decay rate is taken to be too high by at most this share.
-DISC_SLACK = 1.02  # Widens a searched disc, to cover the estimates of the eigenvalues on its rim.
+DISC_SLACK = 1.02  # Widens a searched disc, to cover the estimates of the eigenvalues on its edge.
 SPARE_SEARCHES = 8  # Estimates followed up beyond the count. Each costs a factorisation.
 NEARLY_REAL = 1e-6  # A mode with a smaller imaginary part belongs to a real eigenvalue.
 NEW_MODE = 1e-3  # A mode that adds less to the subspace would add its error too. It can wait.
@@ -261,8 +261,8 @@ class Search:
             return values, np.zeros((self._loop.size, 0), complex), np.zeros(0)
         small = Projection.onto(self._dynamics, self._basis).matrix
         # Shift-and-invert gave the slow values more digits than the projection has.
-        rough, duals, modes = scipy.linalg.eig(small[first:, first:], left=True)
-        order = linear_sum_assignment(np.abs(values[:, None] - rough))[1]
+        projected, duals, modes = scipy.linalg.eig(small[first:, first:], left=True)
+        order = linear_sum_assignment(np.abs(values[:, None] - projected))[1]
         duals, modes = duals[:, order], modes[:, order]
         conditions = 1 / np.maximum(np.abs(np.sum(duals.conj() * modes, axis=0)), INVARIANCE)
         shifted = values[:, None, None] * np.eye(first) - small[:first, :first]

@@ -17,7 +17,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from h2flow._runtime import Array, silent
 from h2flow.analysis._deflation import deflate_unstable
-from h2flow.analysis._resolvent import over_frequencies
+from h2flow.analysis._resolvent import FrequencyResponse, over_frequencies
 from h2flow.linalg import AdiRun, SparseDynamics, Step, Workspace, axis_margin, multiply
 from h2flow.system import System, Weight
 
@@ -27,7 +27,7 @@ MAX_AUTOMATIC = 201  # Bounds the time, since each frequency costs a factorisati
 #: The peak itself would be no measure: it is unbounded near the onset of an instability.
 FALLEN = 1 / 30
 MAX_OCTAVES = 60  # Beyond the last peak. No spectrum in double precision is that wide.
-POWER_STEPS, ROUGH_GAIN = 5, 1e-3  # For a gain that is only compared with that level.
+POWER_STEPS, GAIN_ERROR = 5, 1e-3  # For a gain that is only compared with that level.
 #: A peak's width is rounded to a power of the first, and its frequency to the second share of that,
 #: so that the grid does not depend on the shifts that happened to find it.
 WIDTH_STEP, CENTRE_STEP = 2**0.25, 1 / 8
@@ -122,11 +122,11 @@ def _rounded(peaks: Array) -> Array:
 
 def _where_fallen(workspace: Workspace, last_peak: float) -> float:
     """The first frequency, in octaves from the last peak, at which the gain has ``FALLEN``."""
-    workspace = evolve(workspace.for_modes(ROUGH_GAIN), progress=silent)
-    dynamics, W, Q = workspace.dynamics, workspace.system.W, workspace.system.Q
+    workspace = evolve(workspace.for_modes(GAIN_ERROR), progress=silent)
+    loop, W, Q = FrequencyResponse.open_loop(workspace), workspace.system.W, workspace.system.Q
 
     def estimate(_: int, s: complex) -> float:
-        forward, backward = dynamics.at(s), dynamics.H.at(s.conjugate())
+        forward, backward = loop.solves(s)
         forces, gain = random_forces(W, 1), 0.0
         for _ in range(POWER_STEPS):
             response = forward(forces)

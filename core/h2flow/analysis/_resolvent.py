@@ -1,4 +1,6 @@
-"""Resolvent modes in the energy norm, for open and closed loops."""
+"""The frequency response of an open or closed loop, and its resolvent modes in the energy norm."""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -46,6 +48,52 @@ class Resolvent:
     response: Array = field(repr=False)
 
 
+@frozen(eq=False)
+class FrequencyResponse:
+    """The transfer function ``Q^(1/2) (sE - F)^-1 W^(1/2)`` of a loop, open or closed.
+
+    Every s is the plant's. A loop of the dual system is taken at ``conj(s)``, where it has the same
+    gains and uses the same factorisation.
+    """
+
+    svd: SVDSolver
+    dynamics: SparseDynamics
+    W: Weight
+    Q: Weight
+
+    @classmethod
+    def open_loop(cls, workspace: Workspace) -> FrequencyResponse:
+        return cls(workspace.svd, workspace.dynamics, workspace.system.W, workspace.system.Q)
+
+    def solves(self, s: complex) -> tuple[Shifted, Shifted]:
+        """``(F - sE)^-1``, which is the resolvent's negative, and its adjoint."""
+        s = s.conjugate() if self.dynamics.is_dual else s
+        return self.dynamics.at(s), self.dynamics.H.at(s.conjugate())
+
+    def modes(self, s: complex, count: int, start: Array | None = None) -> SVDSolution:
+        """The leading singular triplets, padded to ``count``. ``start`` guesses their forcing."""
+        forward, backward = self.solves(s)
+        problem = SVDProblem(forward, backward, self.W, self.Q, count, start)
+        solution = checked_svd(self.svd, problem, s, forward)
+        np.negative(solution.response, out=solution.response)
+        return solution
+
+    def gains_on_axis(self, s: complex, values: Array) -> Array:
+        """The open loop's sigma^2 at ``1j * s.imag``, from its singular values at s.
+
+        They differ only where ``over_frequencies`` had to move s off an eigenvalue.
+        """
+        gains = values**2
+        if not s.real:
+            return gains
+        with self.dynamics.holding(further := s + s.real):
+            again = self.modes(further, len(gains)).values ** 2
+        is_infinite = again < POLE_FALL * gains
+        is_known = np.abs(again - gains) <= SAME_GAIN * gains
+        is_known &= (gains > 0) | (not is_infinite.any())
+        return np.where(is_infinite, np.inf, np.where(is_known, gains, np.nan))
+
+
 def over_frequencies(
     workspace: Workspace,
     omega: Sequence[float] | Array,
@@ -89,23 +137,6 @@ def _response(dynamics: SparseDynamics, s: complex) -> float:
     return dynamics.rate * float(np.abs(response).max())
 
 
-def resolvent_modes(
-    solver: SVDSolver,
-    loop: SparseDynamics,
-    s: complex,
-    W: Weight,
-    Q: Weight,
-    count: int,
-    start: Array | None = None,
-) -> SVDSolution:
-    """The leading singular triplets of ``Q^(1/2) (sE - F)^-1 W^(1/2)``, padded to ``count``."""
-    forward, backward = loop.at(s), loop.H.at(s.conjugate())
-    # ``at`` inverts F - sE, the negative of sE - F. That changes only the response's sign.
-    solution = checked_svd(solver, SVDProblem(forward, backward, W, Q, count, start), s, forward)
-    np.negative(solution.response, out=solution.response)
-    return solution
-
-
 def checked_svd(
     solver: SVDSolver, problem: SVDProblem, s: complex, solve: Shifted | None = None
 ) -> SVDSolution:
@@ -139,22 +170,6 @@ def confined(forcing: Array, W: Weight) -> Array:
     return np.where(W.diagonal()[:, None] > 0, forcing, 0)
 
 
-def gains_on_axis(workspace: Workspace, s: complex, values: Array) -> Array:
-    """The open loop's sigma^2 at ``1j * s.imag``, from its singular values at s.
-
-    They differ only where ``over_frequencies`` had to move s off an eigenvalue.
-    """
-    gains, system, dynamics = values**2, workspace.system, workspace.dynamics
-    if not s.real:
-        return gains
-    with dynamics.holding(further := s + s.real):
-        again = resolvent_modes(workspace.svd, dynamics, further, system.W, system.Q, len(gains))
-    is_infinite = again.values**2 < POLE_FALL * gains
-    is_known = np.abs(again.values**2 - gains) <= SAME_GAIN * gains
-    is_known &= (gains > 0) | (not is_infinite.any())
-    return np.where(is_infinite, np.inf, np.where(is_known, gains, np.nan))
-
-
 def check_room_for_modes(system: System, count: int, frequencies: int, copies: int = 4) -> None:
     """Refuse modes that cannot be held. By default: forcing and response, and a copy of both."""
     what = f"Keeping {count} modes at each of {frequencies} frequencies"
@@ -162,16 +177,12 @@ def check_room_for_modes(system: System, count: int, frequencies: int, copies: i
 
 
 def open_loop_modes(workspace: Workspace, omega: Sequence[float] | Array, count: int) -> Resolvent:
-    system = workspace.system
+    system, loop = workspace.system, FrequencyResponse.open_loop(workspace)
     check_room_for_modes(system, count, len(omega))
 
     def at(_: int, s: complex) -> tuple[Array, Array, Array]:
-        svd = resolvent_modes(workspace.svd, workspace.dynamics, s, system.W, system.Q, count)
-        return (
-            gains_on_axis(workspace, s, svd.values),
-            confined(svd.forcing, system.W),
-            svd.response,
-        )
+        svd = loop.modes(s, count)
+        return loop.gains_on_axis(s, svd.values), confined(svd.forcing, system.W), svd.response
 
     gains, forcing, response = zip(*over_frequencies(workspace, omega, at), strict=True)
     found = Resolvent(

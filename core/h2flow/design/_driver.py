@@ -1,6 +1,6 @@
 """From a system to checked gains, by either method."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -18,36 +18,24 @@ from h2flow._runtime import (
     tally,
 )
 from h2flow.analysis import choose_frequencies, confined, open_loop_spectrum
-from h2flow.design._iterative import Algorithm, Track
+from h2flow.design._iterative import Algorithm, Iterate
 from h2flow.design._options import DesignOptions
 from h2flow.design._result import Design, FeedbackDesign, LoopDesign
 from h2flow.linalg import Workspace
-from h2flow.loops import (
-    COST_TOLERANCE,
-    ESTIMATE_TOLERANCE,
-    Gains,
-    Side,
-    checked_optimum,
-    feedback_gap,
-)
+from h2flow.loops import COST_TOLERANCE, ClosedLoop, Side, checked_optimum, feedback_gap
 from h2flow.system import System
 
 KEPT_MODES = 4  # How many of the last basis's vectors a design keeps, for figures.
+ESTIMATE_TOLERANCE = 0.1  # Of the ADI run for a gap that is only estimated, from a Newton step.
 
 
 @frozen(eq=False)
-class _Finished:
-    """A side's result, with what the IOC gaps need.
+class _Deviation:
+    """A gain, the optimal gain less it, and the tolerance to which their gap is worth finding."""
 
-    Attributes:
-        result: The side's part of the design.
-        error: The optimal gain less the delivered one.
-        low_rank_gain: Algorithm 1's gain before refinement, or None for the direct method.
-    """
-
-    result: LoopDesign
+    gain: Array
     error: Array
-    low_rank_gain: Array | None
+    tolerance: float
 
 
 def check_problem(system: System, options: DesignOptions) -> None:
@@ -85,7 +73,7 @@ def design(
     checkpoint = checkpoint or NoCheckpoint()
     sides = sides_of(workspace, options)
     result = Design(system=workspace.system, options=options, workspace=workspace)
-    tracks: dict[str, Track] = {}
+    iterates: dict[str, Iterate] = {}
     with serial_blas(), _explained(sides):
         if options.method == "iterative":
             if eigenvalues is None:
@@ -93,18 +81,18 @@ def design(
             grid = choose_frequencies(
                 workspace, eigenvalues, options.max_frequency, options.frequencies
             )
-            tracks, values = Algorithm(workspace, sides, grid, options, checkpoint).run()
+            iterates, values = Algorithm(workspace, sides, grid, options, checkpoint).run()
             result = evolve(result, frequencies=grid.omega, open_spectrum=values)
         # Each side solves its equation and checks its loop. The gaps count as one more step.
         step = tally(workspace.progress, "design", 2 * len(sides) + 1)
         finished = workspace.map_within_memory(
-            lambda name: _finish(sides[name], tracks.get(name), options, checkpoint, step), sides
+            lambda name: _finish(sides[name], iterates.get(name), options, checkpoint, step), sides
         )
-        parts = {name: part.result for name, part in zip(sides, finished, strict=True)}
-        ioc = _combine(workspace, options, *finished) if options.problem == "ioc" else None
-    result = evolve(result, oe=parts.get("oe"), fic=parts.get("fic"), ioc=ioc)
-    if not result.converged:
-        late = {name: part for name, part in parts.items() if not part.converged}
+        parts, deviations = zip(*finished, strict=True)
+        result = evolve(result, **dict(zip(sides, parts, strict=True)))
+        if options.problem == "ioc":
+            result = evolve(result, ioc=_combine(workspace, result, *deviations))
+    if late := {name: part for name, part in result._parts.items() if not part.converged}:
         raise ConvergenceError(_limit_message(late, options), result)
     return result
 
@@ -122,76 +110,65 @@ def _explained(sides: Mapping[str, Side]) -> Iterator[None]:
 
 def _finish(
     side: Side,
-    track: Track | None,
+    last: Iterate | None,
     options: DesignOptions,
     checkpoint: Checkpoint,
     step: Callable[[str], None],
-) -> _Finished:
-    """Solve the full-rank problem, and check the delivered gain against that optimum."""
-    low_rank = track.solution if track else None
+) -> tuple[LoopDesign, list[_Deviation]]:
+    """Solve the full-rank problem, and measure gains against that optimum.
+
+    The first deviation is the delivered gain's. The last is that of Algorithm 1's, if it has run.
+    """
+    low_rank = last.solution if last else None
     optimum, spectrum = checked_optimum(side, low_rank, checkpoint, step)
     step(f"{side.label}: the gap")
-    gain, error = optimum.gain, optimum.correction
-    if low_rank is not None and not options.refine:
-        gain, error = low_rank.gain, optimum.gain - low_rank.gain
-        spectrum = side.stable_spectrum(gain, spectrum._shifts)
-    shifts = spectrum._shifts
+    loop = ClosedLoop(side, optimum.gain).with_spectrum(spectrum)
+    deviations = [_Deviation(optimum.gain, optimum.correction, ESTIMATE_TOLERANCE)]
+    if low_rank is not None:
+        deviations.append(_Deviation(low_rank.gain, optimum.gain - low_rank.gain, COST_TOLERANCE))
+        if not options.refine:
+            loop, deviations = evolve(loop, gain=low_rank.gain), deviations[1:]
+            loop = loop.with_spectrum(spectrum := loop.stable_spectrum())
+    gaps = [evolve(loop, gain=d.gain).squared_norm(d.error, d.tolerance) for d in deviations]
     result = LoopDesign(
-        gain=gain,
-        converged=track is None or track.has_converged(options.tolerance),
-        eigenvalues=_primal(side, spectrum.values),
+        gain=loop.gain,
+        converged=last is None or last.has_converged(options.tolerance),
+        eigenvalues=loop.eigenvalues,
         eigenvalues_confirmed=spectrum.confirmed,
-        gap=side.response(gain, error, shifts, _gap_tolerance(options)),
+        gap=gaps[0],
         optimal_gain=optimum.gain,
-        shifts=shifts,
+        shifts=loop.shifts,
     )
-    if track is None or low_rank is None or track.basis is None:
-        return _Finished(result, error, None)
-    low_rank_gap = result.gap
-    if options.refine:
-        low_rank_gap = side.response(low_rank.gain, optimum.gain - low_rank.gain, shifts)
-    result = evolve(
-        result,
-        low_rank_gap=low_rank_gap,
-        iterations=track.history,
-        basis_modes=confined(track.basis.vectors[:, :KEPT_MODES], side.unmeasured),
-        basis_energies=track.basis.energies,
-        spectrum=track.values,
-        reduced_spectrum=track.reduced,
-    )
-    return _Finished(result, error, low_rank.gain)
-
-
-def _gap_tolerance(options: DesignOptions) -> float:
-    is_optimal = options.method == "direct" or options.refine
-    return ESTIMATE_TOLERANCE if is_optimal else COST_TOLERANCE
-
-
-def _primal(side: Side, values: Array) -> Array:
-    """Eigenvalues of the side's loop as the user's system has them, not its dual."""
-    dynamics = side.workspace.dynamics
-    return values.conj() if dynamics.is_dual and not dynamics.is_real else values
+    if last is not None and last.basis is not None:
+        result = evolve(
+            result,
+            low_rank_gap=gaps[-1],
+            iterations=last.history,
+            basis_modes=confined(last.basis.vectors[:, :KEPT_MODES], side.unmeasured),
+            basis_energies=last.basis.energies,
+            spectrum=last.values,
+            reduced_spectrum=last.reduced,
+        )
+    return result, deviations
 
 
 def _combine(
-    workspace: Workspace, options: DesignOptions, oe: _Finished, fic: _Finished
+    workspace: Workspace, design: Design, *deviations: Sequence[_Deviation]
 ) -> FeedbackDesign:
+    """Both gains in one loop, from the estimator's deviations and the controller's."""
     workspace.progress("design", "IOC: the gap")
-    shifts = {"oe": oe.result._shifts, "fic": fic.result._shifts}
-    gains = Gains(
-        workspace.system, options._levels, {"oe": oe.result.gain, "fic": fic.result.gain}, shifts
-    )
-    pairs = [(gains, (oe.error, fic.error), _gap_tolerance(options))]
-    if options.refine and oe.low_rank_gain is not None and fic.low_rank_gain is not None:
-        errors = oe.result.gain - oe.low_rank_gain, fic.result.gain - fic.low_rank_gain
-        low_rank = evolve(gains, matrices={"oe": oe.low_rank_gain, "fic": fic.low_rank_gain})
-        pairs.append((low_rank, errors, COST_TOLERANCE))
-    gaps = workspace.map_within_memory(lambda pair: feedback_gap(workspace, *pair), pairs)
+
+    def gap(pair: tuple[_Deviation, ...]) -> float:
+        oe, fic = pair
+        gains = evolve(design._gains(), matrices={"oe": oe.gain, "fic": fic.gain})
+        return feedback_gap(workspace, gains, (oe.error, fic.error), oe.tolerance)
+
+    gaps = workspace.map_within_memory(gap, list(zip(*deviations, strict=True)))
     return FeedbackDesign(
-        converged=oe.result.converged and fic.result.converged,
-        abscissa=max(oe.result.abscissa, fic.result.abscissa),
+        converged=design.converged,
+        abscissa=max(part.abscissa for part in design._parts.values()),
         gap=gaps[0],
-        low_rank_gap=gaps[-1] if options.method == "iterative" else None,
+        low_rank_gap=gaps[-1] if design.options.method == "iterative" else None,
     )
 
 

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
 from attrs import evolve, frozen
 
 from h2flow._runtime import MAX_FREQUENCIES, Array, InputError, serial_blas
-from h2flow.analysis import choose_frequencies, near, open_loop_spectrum
+from h2flow.analysis import check_room_for_modes, choose_frequencies, near, open_loop_spectrum
 from h2flow.design import Design, LoopDesign
-from h2flow.evaluation._quadrature import resolving
+from h2flow.evaluation._quadrature import Band, Spectra, refined, resolving
 from h2flow.evaluation._result import Evaluation, EvaluationOptions, LoopEvaluation, Maps
-from h2flow.evaluation._spectra import Band, Loops, Spectra, converged_spectra
+from h2flow.evaluation._spectra import Sampler
 from h2flow.linalg import NEGLIGIBLE, Workspace, adjoint, dense
-from h2flow.loops import Cost, Gains, costs
+from h2flow.loops import ClosedLoop, Cost, Gains, Side, costs
 from h2flow.models import Density
 from h2flow.system import System, as_matrix, constraint_masks, held_mask
 
@@ -25,6 +24,7 @@ _LIGHT = 0.05  # A shift with a real part below this share of its size may mark 
 #: Feedback can move the gain's peak. So an automatic band grows, by an octave with these
 #: frequencies, until each closed loop's gain at its ends is below this share of the peak.
 _OCTAVE, _FALLEN = 2.0 ** np.array([-2 / 3, -1 / 3, 0]), 0.1
+_ADVICE = ", lower design.max_frequency to leave fewer peaks, or set evaluation.spectra = false"
 _FINER = 10  # A small system's gamma^2 gets a tolerance this much tighter, since samples are cheap.
 
 SMALL_SYSTEM = 1000  # Up to this many unknowns, finer results take no noticeable time.
@@ -50,93 +50,84 @@ def evaluate_design(
     parts = design._parts
     gains = gains or {name: part.gain for name, part in parts.items()}
     names = (*gains, "ioc") if len(gains) == 2 else tuple(gains)
-    loops = Loops(workspace, design.options, gains, ("open", *names))
+    loops = [
+        ClosedLoop(Side.of(name, workspace, design.options._levels[name]), gain)
+        for name, gain in gains.items()
+    ]
     with serial_blas():
         if eigenvalues is None and options.spectra:
             eigenvalues = open_loop_spectrum(workspace).values
-        poles, shifts = closed_loop_poles(loops, parts, options.eigenvalues, eigenvalues)
+        poles, judged = _stable_poles(workspace, loops, parts, options.eigenvalues, eigenvalues)
         densities = densities_of(workspace.system, gains if options.maps else ())
         guides = {name: part._optimal_gain for name, part in parts.items()}
-        judged = Gains(workspace.system, design.options._levels, gains)
-        found = costs(workspace, judged, options, shifts, guides, eigenvalues, densities)
+        found = costs(workspace, judged, options, guides, eigenvalues, densities)
+        results = {name: _loop(found[name], poles[name], densities.get(name)) for name in names}
         if not options.spectra or eigenvalues is None:
-            plain = {n: _loop(found[n], poles[n], densities.get(n)) for n in names}
-            return Evaluation(**plain)  # type: ignore[arg-type]
-        omega = design._frequencies
+            return Evaluation(**results)  # type: ignore[arg-type]
+        omega, known = design._frequencies, {}
         if omega is None:
             grid = design.options.max_frequency, design.options.frequencies
             omega = choose_frequencies(workspace, eigenvalues, *grid).omega
-        band = Band(design.options.modes, float(np.abs(omega).max()))
-        known = {}
         if design._open_spectrum is not None:
             known = dict(zip(omega.tolist(), design._open_spectrum**2, strict=True))
-        sampled = _Start(omega, poles[names[-1]].values, _primal_shifts(found))
         modal = workspace.for_modes(options.tolerance / NEGLIGIBLE)
-        refined = partial(
-            converged_spectra,
-            modal,
-            evolve(loops, workspace=modal),
-            tolerance=_quadrature_tolerance(workspace, options.tolerance),
-            densities=densities,
-            known=known,
-        )
-        spectra = refined(Spectra(loops.is_real), sampled.grid(band, loops.is_real), band)
+        sampler = Sampler(modal, judged, names, design.options.modes, densities, known)
         is_free = design._frequencies is None and design.options.max_frequency == "auto"
         is_free &= not isinstance(design.options.frequencies, tuple)
-        while is_free and not all(_has_fallen(spectra, name) for name in names):
-            band = evolve(band, limit=2 * band.limit)
-            octave = band.limit * (_OCTAVE if loops.is_real else np.r_[-_OCTAVE, _OCTAVE])
-            added = resolving(
-                np.union1d(spectra.omega, octave),
-                sampled.poles_in(loops.is_real),
-                MAX_FREQUENCIES // 2,
-            )
-            spectra = refined(spectra, np.setdiff1d(added, spectra.omega), band)
-    whole = {
-        name: _with_spectra(name, found[name], poles[name], densities.get(name), spectra, band)
-        for name in names
-    }
+        peaks = _narrow_peaks(poles[names[-1]].values, found)
+        spectra, band = _converged_spectra(sampler, omega, peaks, options.tolerance, is_free)
+    for name, loop in results.items():
+        results[name] = _with_spectra(name, loop, found[name], densities.get(name), spectra, band)
     return Evaluation(
-        oe=whole.get("oe"),
-        fic=whole.get("fic"),
-        ioc=whole.get("ioc"),
+        **results,
         frequencies=spectra.omega,
         open_gains=spectra.gains("open"),
         open_peak=spectra.peaks["open"],
     )
 
 
-@frozen(eq=False)
-class _Start:
-    """What is known of where the closed loops' spectra have peaks, before any is sampled.
+def _narrow_peaks(poles: Array, found: Mapping[str, Cost]) -> Array:
+    """The points that may make a narrow peak in a closed loop's spectrum, before any is sampled.
 
-    Attributes:
-        omega: The design's frequencies.
-        poles: The closed-loop eigenvalues that were found.
-        shifts: Those of the ADI runs for the costs. A run converges only with a shift beside each
-            lightly damped mode that it excites, so they point to modes that ``poles`` lacks.
+    A cost's ADI run converges only with a shift beside each lightly damped mode that it excites, so
+    its shifts point to modes that the ``poles`` lack. FIC's are conjugated back from the dual.
     """
+    used = [s.conjugate() if n == "fic" else s for n, cost in found.items() for s in cost.shifts]
+    shifts = np.array(used, complex)
+    return np.append(poles, shifts[shifts.real < _LIGHT * np.abs(shifts)])
 
-    omega: Array
-    poles: Array
-    shifts: Array
 
-    def poles_in(self, is_real: bool) -> Array:
-        """Those that may make a narrow peak. A real loop's are all taken at positive frequency."""
-        poles = np.append(self.poles, self.shifts[self.shifts.real < _LIGHT * np.abs(self.shifts)])
-        return poles.real + 1j * np.abs(poles.imag) if is_real else poles
+def _converged_spectra(
+    sampler: Sampler, omega: Array, poles: Array, tolerance: float, is_free: bool
+) -> tuple[Spectra, Band]:
+    """Sample from the design's frequencies on. A band that ``is_free`` grows until gains fall."""
+    system, names = sampler.workspace.system, sampler.closed
+    check_room_for_modes(system, sampler.count, 1, copies=4 * (1 + len(names)))
+    is_real = system.is_real and all(map(np.isrealobj, sampler.gains.matrices.values()))
+    poles = poles.real + 1j * np.abs(poles.imag) if is_real else poles
+    tolerance = tolerance / _FINER if system.unknowns <= SMALL_SYSTEM else tolerance
+    spectra, band = Spectra(is_real), Band(sampler.count, float(np.abs(omega).max()))
+    omega = _first_grid(omega, poles, band.limit, is_real)
+    while True:
+        wanted = [(name, band) for name in names]
+        spectra = refined(spectra, omega, sampler.add, wanted, tolerance, _ADVICE)
+        if not is_free or all(_has_fallen(spectra, name) for name in names):
+            return spectra, band
+        band = evolve(band, limit=2 * band.limit)
+        octave = band.limit * (_OCTAVE if is_real else np.r_[-_OCTAVE, _OCTAVE])
+        omega = resolving(np.union1d(spectra.omega, octave), poles, MAX_FREQUENCIES // 2)
+        omega = np.setdiff1d(omega, spectra.omega)
 
-    def grid(self, band: Band, is_real: bool) -> Array:
-        """The first frequencies to sample: both ends of the band, and more beside each pole."""
-        ends = np.array([band.limit, 0 if is_real else -band.limit])
-        omega = self.omega if is_real or self.omega[0] < 0 else np.append(self.omega, -self.omega)
-        omega = np.unique(omega)
-        gaps = np.gradient(omega)
-        omega = np.union1d(omega[np.abs(omega[:, None] - ends).min(axis=1) > _CROWDED * gaps], ends)
-        poles = self.poles_in(is_real)
-        # Five broad, made-up poles force enough points across the band to estimate the error.
-        wide = ends.max() * (0.25 + 1j * np.linspace(-1, 1, 5))
-        return resolving(omega, np.append(poles, wide), max(MAX_FREQUENCIES // 2, len(omega)))
+
+def _first_grid(omega: Array, poles: Array, limit: float, is_real: bool) -> Array:
+    """The design's frequencies, both ends of the band, and more beside each pole."""
+    ends = np.array([limit, 0 if is_real else -limit])
+    omega = np.unique(omega if is_real or omega[0] < 0 else np.append(omega, -omega))
+    gaps = np.gradient(omega)
+    omega = np.union1d(omega[np.abs(omega[:, None] - ends).min(axis=1) > _CROWDED * gaps], ends)
+    # Five broad, made-up poles force enough points across the band to estimate the error.
+    wide = ends.max() * (0.25 + 1j * np.linspace(-1, 1, 5))
+    return resolving(omega, np.append(poles, wide), max(MAX_FREQUENCIES // 2, len(omega)))
 
 
 def _has_fallen(spectra: Spectra, name: str) -> bool:
@@ -144,26 +135,11 @@ def _has_fallen(spectra: Spectra, name: str) -> bool:
     return bool(max(gains[-1], 0 if spectra.is_even else gains[0]) <= _FALLEN * gains.max())
 
 
-def _primal_shifts(found: Mapping[str, Cost]) -> Array:
-    """The shifts of all the costs, with FIC's conjugated back from the dual system."""
-    shifts = [s.conjugate() if n == "fic" else s for n, cost in found.items() for s in cost.shifts]
-    return np.array(shifts, complex)
-
-
-def _quadrature_tolerance(workspace: Workspace, tolerance: float) -> float:
-    return tolerance / _FINER if workspace.system.unknowns <= SMALL_SYSTEM else tolerance
-
-
 def densities_of(system: System, sides: Iterable[str] = ("oe", "fic")) -> dict[str, Density]:
     """For each of these sides whose cost can be mapped, where its energy lies."""
     weights = {"oe": (system.Q, "cost_region"), "fic": (system.W, "disturbance_region")}
     found = {side: system.model and system.model.density(*weights[side]) for side in sides}
     return {side: density for side, density in found.items() if density is not None}
-
-
-def _gamma2(spectra: Spectra, name: str, band: Band, z2: float) -> tuple[float, float]:
-    _, shares, errors = spectra.pieces(name, band)
-    return float(shares.sum() + z2), float(errors.sum())
 
 
 def _loop(cost: Cost, poles: Poles, density: Density | None) -> LoopEvaluation:
@@ -181,10 +157,15 @@ def _loop(cost: Cost, poles: Poles, density: Density | None) -> LoopEvaluation:
 
 
 def _with_spectra(
-    name: str, cost: Cost, poles: Poles, density: Density | None, spectra: Spectra, band: Band
+    name: str,
+    loop: LoopEvaluation,
+    cost: Cost,
+    density: Density | None,
+    spectra: Spectra,
+    band: Band,
 ) -> LoopEvaluation:
-    loop = _loop(cost, poles, density)
-    gamma2, error = _gamma2(spectra, name, band, cost.parts.get("z2", 0.0))
+    integral, error = spectra.integral(name, band)
+    gamma2 = integral + cost.parts.get("z2", 0.0)
     if density is not None and loop.maps is not None:
         modes = density.root_mean_square(spectra.nodal(name, band) + cost.nodal["z2"])
         loop = evolve(loop, maps=evolve(loop.maps, modes=modes))
@@ -208,49 +189,48 @@ class Poles:
         return Poles(values, int(np.sum(values.real >= max(ends))))
 
 
-def closed_loop_poles(
-    loops: Loops, parts: Mapping[str, LoopDesign], count: int | str, open_loop: Array | None
-) -> tuple[dict[str, Poles], tuple[complex, ...]]:
-    """The eigenvalues by problem, and shifts that suit the loops. Raises if one is not stable.
+def _stable_poles(
+    workspace: Workspace,
+    loops: list[ClosedLoop],
+    parts: Mapping[str, LoopDesign],
+    count: int | str,
+    open_loop: Array | None,
+) -> tuple[dict[str, Poles], Gains]:
+    """The eigenvalues by problem, and the gains with their shifts. Raises if one is not stable.
 
     The ``parts`` of a design have been checked already, so their eigenvalues are reused. In a large
     system, a ``count`` of "auto" finds the rightmost eigenvalue, and the one nearest to the mirror
     image of each unstable one of the ``open_loop``, which is about where optimal gains move it.
     """
-    is_small = loops.workspace.system.unknowns <= SMALL_SYSTEM
+    is_small = workspace.system.unknowns <= SMALL_SYSTEM
     wanted = int(count) if count != "auto" else _AUTO_POLES if is_small else 1
     known = tuple(dict.fromkeys(shift for part in parts.values() for shift in part._shifts))
 
-    def of(name: str) -> tuple[Poles, tuple[complex, ...]]:
-        side, gain = loops.side(name), loops.gains[name]
-        loop = side.loop(gain)
-        primal = np.conj if loop.is_dual and not loop.is_real else np.asarray
-        if name in parts and len(parts[name].eigenvalues) >= wanted:
-            values, shifts = parts[name].eigenvalues, known
-            confirmed = parts[name].eigenvalues_confirmed
+    def of(loop: ClosedLoop) -> tuple[Poles, tuple[complex, ...]]:
+        loop, part, dynamics = evolve(loop, shifts=known), parts.get(loop.side.name), loop.dynamics
+        if part is not None and len(part.eigenvalues) >= wanted:
+            values, confirmed = part.eigenvalues, part.eigenvalues_confirmed
         else:
-            side.workspace.progress("evaluation", f"{side.label}: stability and eigenvalues")
-            spectrum = side.stable_spectrum(gain, known, wanted)
-            values, shifts, confirmed = (
-                primal(spectrum.values),
-                spectrum._shifts,
-                spectrum.confirmed,
-            )
+            workspace.progress("evaluation", f"{loop.side.label}: stability and eigenvalues")
+            loop = loop.with_spectrum(spectrum := loop.stable_spectrum(wanted))
+            values, confirmed = loop.eigenvalues, spectrum.confirmed
         if count == "auto" and not is_small and open_loop is not None:
-            is_needed = (open_loop.imag >= 0) | (not loop.is_real)  # One of a conjugate pair.
+            is_needed = (open_loop.imag >= 0) | (not dynamics.is_real)  # One of a conjugate pair.
             unstable = open_loop[(open_loop.real > 0) & is_needed]
-            for mirror in primal(-unstable.conj())[:_AUTO_POLES]:
-                found = primal(near(loop, side.workspace.eigen, complex(mirror), 1)[0])
-                for value in np.r_[found, found.conj() if loop.is_real else []]:
+            for mirror in loop.on_plant(-unstable.conj())[:_AUTO_POLES]:
+                found = loop.on_plant(near(dynamics, workspace.eigen, complex(mirror), 1)[0])
+                for value in np.r_[found, found.conj() if dynamics.is_real else []]:
                     if np.all(np.abs(values - value) > _SAME_POLE * abs(value)):
                         values = np.append(values, value)
-        return Poles(_ordered(values), confirmed), shifts
+        return Poles(_ordered(values), confirmed), loop.shifts
 
-    found = loops.workspace.team.map(of, loops.gains)
-    poles = {name: values for name, (values, _) in zip(loops.gains, found, strict=True)}
+    poles, checked = {}, []
+    for loop, (own, shifts) in zip(loops, workspace.team.map(of, loops), strict=True):
+        poles[loop.side.name] = own
+        checked.append(evolve(loop, shifts=shifts))
     if len(poles) == 2:
         poles["ioc"] = poles["oe"].joined(poles["fic"])
-    return poles, tuple(dict.fromkeys(shift for _, shifts in found for shift in shifts))
+    return poles, Gains.of(workspace.system, checked)
 
 
 def _ordered(values: Array) -> Array:

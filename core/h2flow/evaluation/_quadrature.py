@@ -1,10 +1,14 @@
-"""Integrals of a sampled spectrum, their errors, and where more samples would help."""
+"""Sampled spectra, their integrals and errors, and where more samples would help."""
+
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from attrs import field, frozen
 from scipy.integrate import trapezoid
 from scipy.special import roots_legendre
 
-from h2flow._runtime import Array
+from h2flow._runtime import MAX_FREQUENCIES, Array, ConvergenceError
+from h2flow.evaluation._result import Peak
 
 _STENCIL = 6  # Samples in each local polynomial: three on either side of the interval.
 _ROOTS, _WEIGHTS = roots_legendre(_STENCIL)
@@ -13,6 +17,91 @@ _OVERSHOOT = 5  # How far the logarithm may rise above an interval's ends: polyn
 _KEPT_ERROR = 0.8  # The share of the allowed error left to intervals that are not halved.
 _PEAK_STEP = 1.2  # The longest interval over its distance from a pole, which is a peak's width.
 _SHORTEST_STEP = 1e-11  # Of the highest frequency. Halving further would be lost in rounding.
+
+
+@frozen(eq=False)
+class Band:
+    """What gamma^2 sums over: the k leading ``modes``, at frequencies up to ``limit`` (omega_n)."""
+
+    modes: int
+    limit: float
+
+
+@frozen(eq=False)
+class Sample:
+    """One loop at one frequency: its sigma^2, and their energy at the nodes of a mesh."""
+
+    gains: Array
+    nodal: Array | None = None
+
+
+@frozen(eq=False)
+class Spectra:
+    """The samples of each loop by frequency, and its leading mode where that is strongest."""
+
+    is_even: bool
+    samples: Mapping[float, Mapping[str, Sample]] = field(factory=dict)
+    peaks: Mapping[str, Peak] = field(factory=dict)
+
+    @property
+    def omega(self) -> Array:
+        return np.array(sorted(self.samples))
+
+    def gains(self, name: str) -> Array:
+        return np.array([self.samples[omega][name].gains for omega in self.omega])
+
+    def pieces(self, name: str, band: Band) -> tuple[Array, Array, Array]:
+        """The band's frequencies, each interval's share of gamma^2 - Z2, and its error."""
+        inside = np.abs(self.omega) <= band.limit
+        omega, values = self.omega[inside], self.gains(name)[inside, : band.modes].sum(axis=1)
+        shares, errors = integrals(omega, values, self.is_even)
+        period = np.pi if self.is_even else 2 * np.pi
+        return omega, shares / period, errors / period
+
+    def integral(self, name: str, band: Band) -> tuple[float, float]:
+        """gamma^2 - Z2, and its error."""
+        _, shares, errors = self.pieces(name, band)
+        return float(shares.sum()), float(errors.sum())
+
+    def nodal(self, name: str, band: Band) -> Array | float:
+        """The integral over the band, split among the mesh's nodes.
+
+        Each interval's share is distributed in space like the modes' energy at its two ends.
+        """
+        omega, shares, _ = self.pieces(name, band)
+        samples = [self.samples[frequency][name] for frequency in omega]
+        ends = np.convolve(
+            [sample.gains[: band.modes].sum() for sample in samples], [1, 1], "valid"
+        )
+        weights = np.convolve(shares / np.where(ends > 0, ends, 1), [1, 1])
+        weighted = zip(weights, samples, strict=True)
+        return sum(w * sample.nodal for w, sample in weighted if sample.nodal is not None)
+
+
+def refined(
+    spectra: Spectra,
+    omega: Array,
+    sample: Callable[[Spectra, Array], Spectra],
+    wanted: Sequence[tuple[str, Band]],
+    tolerance: float,
+    advice: str = "",
+) -> Spectra:
+    """Adaptive quadrature: ``sample`` at ``omega``, and then wherever an integral needs it.
+
+    ``wanted`` has the loop's name and the band of each integral. ``advice`` ends the error message.
+    """
+    while omega.size:
+        spectra = sample(spectra, omega)
+        pieces = [spectra.pieces(name, band) for name, band in wanted]
+        late = [(w, e, tolerance * s.sum()) for w, s, e in pieces if e.sum() > tolerance * s.sum()]
+        omega = np.unique(np.concatenate([omega[:0], *(worst_midpoints(*piece) for piece in late)]))
+        omega = omega[: max(MAX_FREQUENCIES - len(spectra.samples), 0)]
+        if late and not omega.size:
+            raise ConvergenceError(
+                f"gamma^2 has not reached evaluation.tolerance on {len(spectra.samples)} "
+                f"frequencies. Raise that tolerance{advice}."
+            )
+    return spectra
 
 
 def integrals(omega: Array, values: Array, is_even: bool) -> tuple[Array, Array]:

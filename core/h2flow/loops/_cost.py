@@ -1,6 +1,6 @@
 """The costs J of stabilising gains, optimal or not. Nothing here certifies stability."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from typing import Any
 
@@ -21,20 +21,19 @@ from h2flow.linalg import (
     output_energy,
     squared_norm,
 )
-from h2flow.loops._gains import Gains
-from h2flow.loops._side import COST_TOLERANCE, Side
+from h2flow.loops._closed_loop import COST_TOLERANCE, ClosedLoop, Gains
 from h2flow.loops._trace import (
+    Batches,
     CostOptions,
     Impulses,
-    Rounds,
     Trace,
     columns_of,
     dominant_directions,
     estimated_trace,
     exact_trace,
+    interleaved,
     is_exact,
     opening_for,
-    together,
 )
 from h2flow.models import Density
 
@@ -70,7 +69,6 @@ def costs(
     workspace: Workspace,
     gains: Gains,
     options: CostOptions = _DEFAULTS,
-    shifts: Iterable[complex] = (),
     guides: Mapping[str, Array] | None = None,
     poles: Array | None = None,
     densities: Mapping[str, Density] | None = None,
@@ -84,20 +82,20 @@ def costs(
     all three get the same probes, so the difference of their costs is far more precise than either.
     ``only="ioc"`` skips J_OE, which J_IOC does not need.
     """
-    shifts, guides, densities = tuple(shifts), guides or {}, densities or {}
+    shifts, guides, densities = tuple(dict.fromkeys(gains.shifts)), guides or {}, densities or {}
     leading = _lazy_poles(workspace, poles, shifts)
-    rounds: dict[str, Rounds[Any]] = {}
+    computations: dict[str, Batches[Any]] = {}
     if gains.problem == "ioc":
         exact = is_exact(options.method, workspace.system.W, workspace.system.Q)
-        rounds["ioc"] = _feedback_rounds(workspace, gains, shifts, exact)
+        computations["ioc"] = _feedback_parts(workspace, gains, shifts, exact)
     for name, gain in gains.matrices.items():
         if (name, only) == ("oe", "ioc"):
             continue
-        side = gains.side(name, workspace)
-        how = guides.get(name), leading, densities.get(name)
-        rounds[name] = _side_rounds(side, gain, options, shifts, *how)
+        loop = evolve(gains.loop(name, workspace), shifts=shifts)  # The sides share their factors.
+        guided = evolve(loop, gain=guides.get(name, gain))
+        computations[name] = _side_cost(loop, guided, options, leading, densities.get(name))
     with serial_blas():
-        found = together(workspace, rounds)
+        found = interleaved(workspace, computations)
     if "ioc" in found:
         fic, parts = found["fic"], found["ioc"]
         parts["disturbance_state"] += fic.parts["z1"]
@@ -110,7 +108,7 @@ def _lazy_poles(
 ) -> Callable[[], Array]:
     """The open loop's rightmost eigenvalues, computed only if an estimate asks for them.
 
-    Rough ones make the estimate slower but no less accurate, so shifts can stand in for them.
+    Inexact ones make the estimate slower but no less accurate, so shifts can stand in for them.
     """
 
     @cache
@@ -123,30 +121,28 @@ def _lazy_poles(
     return poles
 
 
-def _side_rounds(
-    side: Side,
-    gain: Array,
+def _side_cost(
+    loop: ClosedLoop,
+    guided: ClosedLoop,
     options: CostOptions,
-    shifts: tuple[complex, ...],
-    guide: Array | None,
     poles: Callable[[], Array],
     density: Density | None,
-) -> Rounds[Cost]:
+) -> Batches[Cost]:
     """One side's cost: the noise's share Z2 exactly, and the disturbances' share Z1."""
+    side, gain = loop.side, loop.gain
     W, Q = side.noise.disturbance(gain), side.workspace.system.Q
-    forward = Impulses(side.loop(gain), Q, shifts, density)
+    forward = Impulses(loop.dynamics, Q, loop.shifts, density)
     side.workspace.progress("evaluation", f"{side.label}: the cost")
     exact = is_exact(options.method, side.noise.W, Q)
     (z2,) = yield [partial(forward.whole, gain * side.noise.levels, _TOLERANCES[exact][0])]
     forward = evolve(forward, shifts=z2.shifts)
     noise = float(z2.columns.sum())
 
-    def estimate() -> Rounds[Trace]:
+    def estimate() -> Batches[Trace]:
         opening = opening_for(
             np.conj(poles()) if forward.loop.is_dual else poles(), forward.loop.rate
         )
-        guided = side.loop(gain if guide is None else guide)
-        pilot = Impulses(guided.allowing(options.tolerance / NEGLIGIBLE).H, W)
+        pilot = Impulses(guided.dynamics.allowing(options.tolerance / NEGLIGIBLE).H, W)
         mirrored = tuple(shift.conjugate() for shift in opening)
         _ = W.root, Q.root  # Cache the roots now, before several threads ask for them.
         (directions,) = yield [partial(dominant_directions, pilot, Q, mirrored, options.seed)]
@@ -172,12 +168,12 @@ def _side_rounds(
     )
 
 
-def _feedback_rounds(
+def _feedback_parts(
     workspace: Workspace,
     gains: Gains,
     shifts: tuple[complex, ...],
     exact: bool,
-) -> Rounds[dict[str, float]]:
+) -> Batches[dict[str, float]]:
     """The parts of J_IOC, exactly, less the Z1 of FIC. Neither gain need be optimal.
 
     The state obeys the FIC loop with the added force ``B Kr e``. If P is that loop's observability
@@ -188,7 +184,7 @@ def _feedback_rounds(
     system, Kf, KrH = workspace.system, gains.Kf, gains.matrices["fic"]
     tolerance, linear_tolerance = _TOLERANCES[exact]
     loop = Cascade.feedback(workspace.dynamics, system.B, system.C, Kf, adjoint(KrH)).H
-    controller = workspace.dual().dynamics.closed(KrH, adjoint(system.B))
+    controller = gains.loop("fic", workspace).dynamics
     mirrored = tuple(shift.conjugate() for shift in shifts)
 
     V, R = gains.noise("oe"), gains.noise("fic")

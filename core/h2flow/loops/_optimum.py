@@ -6,10 +6,10 @@ import numpy as np
 from attrs import evolve
 
 from h2flow._runtime import Array, Checkpoint, NoCheckpoint
-from h2flow.analysis import Spectrum, rightmost
+from h2flow.analysis import Spectrum
 from h2flow.interfaces import RiccatiSolution
 from h2flow.linalg import Workspace, is_covered
-from h2flow.loops._gains import Gains
+from h2flow.loops._closed_loop import ClosedLoop, Gains
 from h2flow.loops._side import Side
 from h2flow.system import Levels
 
@@ -25,8 +25,7 @@ def checked_optimum(
         """None to accept; a new start if the solver missed an unstable or a far slower mode."""
         checkpoint.save(name, solution_to_arrays(found))
         step(f"{side.label}: checking stability")
-        spectra.append(rightmost(side.loop(found.gain), workspace.eigen, 1, found.shifts))
-        spectrum = spectra[-1]
+        spectra.append(spectrum := ClosedLoop(side, found.gain, found.shifts).spectrum())
         if not spectrum.unstable and is_covered(-spectrum.values[0].real, found.shifts):
             return None
         if len(spectra) > 1:
@@ -45,19 +44,15 @@ def checked_optimum(
 
 def optimal_gains(workspace: Workspace, levels: Mapping[str, Levels]) -> Gains:
     """The optimal gains for this noise and penalty, without the gaps that a design adds."""
-
-    def solve(name: str) -> tuple[RiccatiSolution, Spectrum]:
-        side = Side.of(name, workspace, levels[name])
-        return checked_optimum(side, None, NoCheckpoint(), lambda _: None)
-
-    found = dict(zip(levels, workspace.map_within_memory(solve, levels), strict=True))
-    return Gains(
-        workspace.system,
-        levels,
-        {name: solution.gain for name, (solution, _) in found.items()},
-        {name: spectrum._shifts for name, (_, spectrum) in found.items()},
-        {name: spectrum.values[0] for name, (_, spectrum) in found.items()},
+    sides = [Side.of(name, workspace, own) for name, own in levels.items()]
+    found = workspace.map_within_memory(
+        lambda s: checked_optimum(s, None, NoCheckpoint(), lambda _: None), sides
     )
+    loops = (
+        ClosedLoop(side, solution.gain).with_spectrum(spectrum)
+        for side, (solution, spectrum) in zip(sides, found, strict=True)
+    )
+    return Gains.of(workspace.system, loops)
 
 
 def solution_to_arrays(solution: RiccatiSolution) -> dict[str, Array]:

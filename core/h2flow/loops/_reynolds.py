@@ -11,7 +11,7 @@ from h2flow._runtime import ComputationError, silent
 from h2flow.linalg import Workspace
 from h2flow.loops._controlled import unstable_eigenvalue
 from h2flow.loops._controller import Controller
-from h2flow.loops._trace import Rounds, together
+from h2flow.loops._trace import Batches, interleaved
 
 LADDER = (1.06, 1.2, 1.5, 2.0)  # Factors on the design's Re, tried in turn upwards and downwards.
 RESOLUTION = 1.02  # Bisection stops at this ratio, since each point costs a new base flow.
@@ -66,7 +66,7 @@ def reynolds_range(
     shifts = tuple(shifts)
     workspace.store.clear()  # Every point needs room for factorisations of its own.
     searches = {str(way): _edge(workspace, controller, shifts, way) for way in (-1, 1)}
-    found = together(evolve(workspace, progress=silent), searches)
+    found = interleaved(evolve(workspace, progress=silent), searches)
     (lower, below), (upper, above) = (found[name] for name in searches)
     points = {workspace.system.model.reynolds: None} | below | above
     return ReynoldsRange(lower=lower, upper=upper, points=tuple(sorted(points.items())))
@@ -74,7 +74,7 @@ def reynolds_range(
 
 def _edge(
     workspace: Workspace, controller: Controller, shifts: tuple[complex, ...], direction: int
-) -> Rounds[tuple[Edge, dict[float, float | None]]]:
+) -> Batches[tuple[Edge, dict[float, float | None]]]:
     """Only the stability checks are tasks, since a discretizer need not work in threads."""
 
     def check(other: Workspace) -> complex | ComputationError | None:

@@ -22,16 +22,13 @@ from h2flow.linalg import (
     multiply,
     orthonormalize,
     real_span,
-    squared_norm,
 )
 from h2flow.system import Levels, Noise, Weight
 
-COST_TOLERANCE = 1e-5  # The relative H2 norm that an ADI run may omit. A cost errs by its square.
-ESTIMATE_TOLERANCE = 0.1  # The same for a gap that is only estimated, from the last Newton step.
 ATTEMPTS = 5  # Riccati solves for a gain: the first, one for a missed unstable mode, three if slow.
 EIGEN_ERROR, EIGEN_ZERO = 1e-7, 1e-9  # Relative: eigenvalues this close are equal; parts, zero.
 PARALLEL_MODES = 1e-6  # Modes of one eigenvalue that are this nearly dependent count as one.
-UNSEEN_RELATIVE, UNSEEN_ABSOLUTE = 1e-15, 1e-20  # Squared readings below these are rounding.
+UNOBSERVED_RELATIVE, UNOBSERVED_ABSOLUTE = 1e-15, 1e-20  # Smaller squared readings are rounding.
 PURE_GRADIENT = 1e-9  # What a projection leaves of a force that is all gradient, by rounding.
 _WORDS = {
     "oe": ("estimator", "out of the sensors' sight", "sensor", "no disturbance (W) excites it"),
@@ -103,12 +100,10 @@ class Side:
         posed = partial(RiccatiProblem, notes=self.notes)
         if (alpha := self.noise.uniform) is not None:
             return posed(workspace.dynamics, system.C, system.W, alpha, unstable_modes)
-        dynamics = workspace.dynamics if self.offset is None else self.loop(self.offset)
+        dynamics = workspace.dynamics
+        dynamics = dynamics if self.offset is None else dynamics.closed(self.offset, system.C)
         C = self.noise.whitened(system.C)
         return posed(dynamics, C, self.unmeasured, 1.0, unstable_modes)
-
-    def loop(self, gain: Array) -> SparseDynamics:
-        return self.workspace.dynamics.closed(gain, self.workspace.system.C)
 
     def solve(
         self,
@@ -201,29 +196,6 @@ class Side:
             )
         return solution
 
-    def response(
-        self,
-        gain: Array,
-        columns: Array,
-        shifts: tuple[complex, ...],
-        tolerance: float = COST_TOLERANCE,
-    ) -> float:
-        """``|Q^(1/2) (sE - A + KC)^-1 columns V^(1/2)|^2``.
-
-        With K as the columns this is the noise's share of the cost; with ``K - K*``, the exact
-        distance from the optimum.
-        """
-        energy = self.workspace.system.Q.energy
-        return squared_norm(
-            self.loop(gain), self.noise.coloured(columns), energy, tolerance, shifts
-        )
-
-    def stable_spectrum(self, gain: Array, shifts: tuple[complex, ...], count: int = 1) -> Spectrum:
-        """The closed loop's rightmost eigenvalues, or an error if it is not stable."""
-        spectrum = rightmost(self.loop(gain), self.workspace.eigen, count, shifts)
-        self.require_stable(spectrum)
-        return spectrum
-
     def require_stable(self, spectrum: Spectrum) -> None:
         if not spectrum.unstable:
             return
@@ -245,7 +217,7 @@ class Side:
         dynamics, system = self.workspace.dynamics, self.workspace.system
         what, hidden, device, unweighted = _WORDS[self.name]
         spectrum = rightmost(dynamics, self.workspace.eigen, 0)
-        for value in _unseen(dynamics, spectrum, system.C):
+        for value in _unobservable(dynamics, spectrum, system.C):
             raise StabilityError(
                 f"No {what} can stabilise this system: the eigenvalue {self._spelt(value)} is "
                 f"{hidden}.{self._remark(value)} Move the {device}s, or add one."
@@ -253,7 +225,7 @@ class Side:
         if not _on_axis(dynamics, spectrum.values).any():
             return
         spectrum = rightmost(dynamics.H, self.workspace.eigen, 0)
-        for value in _unseen(dynamics.H, spectrum, adjoint(system.W.root)):
+        for value in _unobservable(dynamics.H, spectrum, adjoint(system.W.root)):
             if _on_axis(dynamics, value):
                 raise StabilityError(
                     f"No stabilising solution exists for the {what}: the eigenvalue "
@@ -274,11 +246,11 @@ def _on_axis(dynamics: SparseDynamics, values: Array | complex) -> Array:
     return np.abs(values.real) <= EIGEN_ERROR * np.abs(values) + EIGEN_ZERO * dynamics.rate
 
 
-def _unseen(dynamics: SparseDynamics, spectrum: Spectrum, outputs: Array) -> list[complex]:
+def _unobservable(dynamics: SparseDynamics, spectrum: Spectrum, outputs: Array) -> list[complex]:
     """The eigenvalues with a mode that leaves every output zero (the Hautus test)."""
     scale = dynamics.scale[:, 0]
     sizes = np.sqrt(abs(outputs) ** 2 @ np.divide(1, scale**2, where=scale > 0, out=0 * scale))
-    unseen = []
+    unobservable = []
     for value in spectrum.values:
         error = EIGEN_ERROR * abs(value) + axis_margin(0, dynamics.rate)
         same = np.abs(spectrum.values - value) <= error
@@ -286,7 +258,7 @@ def _unseen(dynamics: SparseDynamics, spectrum: Spectrum, outputs: Array) -> lis
             spectrum.vectors[:, same], lambda x: dynamics.scale**2 * x, drop=PARALLEL_MODES
         )
         readings = multiply(outputs, modes) / np.where(sizes > 0, sizes, 1)[:, None]
-        rounding = UNSEEN_RELATIVE * np.sum(abs(readings) ** 2) + UNSEEN_ABSOLUTE
+        rounding = UNOBSERVED_RELATIVE * np.sum(abs(readings) ** 2) + UNOBSERVED_ABSOLUTE
         if np.linalg.eigvalsh(inner(readings, readings))[0] < rounding:
-            unseen.append(complex(value))
-    return unseen
+            unobservable.append(complex(value))
+    return unobservable

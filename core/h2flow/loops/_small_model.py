@@ -15,8 +15,8 @@ from attrs import evolve, field, frozen
 
 from h2flow._runtime import Array, StabilityError
 from h2flow.linalg import AdiRun, Stable, Step, Workspace, adjoint, inner
+from h2flow.loops._closed_loop import Gains
 from h2flow.loops._controller import Controller
-from h2flow.loops._gains import Gains
 
 MODEL_TOLERANCE = 1e-6  # The relative H2 norm that the ADI runs for the Gramians may leave out.
 TERMINAL_WEIGHT = 1e-3  # The weight of B and C beside the cost: the model must hold for q to y too.

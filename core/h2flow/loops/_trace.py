@@ -37,20 +37,20 @@ from h2flow.system import Weight, columns_in
 EXACT_TOLERANCE = 1e-4  # Of ADI runs on the exact path. The cost errs by less than its square.
 EXACT_COLUMNS, EXACT_ENTRIES = 100, 1_000_000  # Up to either size, an estimate would save little.
 CHUNK_ENTRIES, CHUNK_COLUMNS = 200_000, (32, 256)  # An exact task: wide for speed, within memory.
-CHUNKS_AT_ONCE = 64  # Each result holds a field, so a round of them must fit in memory.
+CHUNKS_AT_ONCE = 64  # Each result holds a field, so a batch of them must fit in memory.
 SMALL_SUPPORT = 200  # A weight on so few unknowns is cheap to factorise just for its rank.
 OPENING_STEPS, OPENING_POLES = 12, 4  # More leave less scatter in the tails, but every probe pays.
-PILOT_PROBES, PILOT_STEPS = 16, 8  # The search for dominant directions need only be rough.
+PILOT_PROBES, PILOT_STEPS = 16, 8  # The search for dominant directions need not be accurate.
 DIRECTIONS, WEAKEST_DIRECTION = 16, 1e-6  # The most kept, and the least relative energy of one.
 WHOLE_PROBES, HEAD_PROBES = 16, 32  # In a task. Fixed, so results do not depend on the workers.
-MAX_PROBES, MAX_GROWTH = 10_000, 8  # In all, and the factor in a round: early variances are rough.
+MAX_PROBES, MAX_GROWTH = 10_000, 8  # In all, and the factor in a batch: early variances are poor.
 
 MIN_VISIBLE = 0.1  # An ADI run is continued if the weight sees less than this share of the state.
 TIGHTEST_CONTINUATION = 1e-6  # Ends the continued run even if the weight sees nothing at all.
 
 Value = TypeVar("Value")
-#: A computation that yields rounds of independent tasks, and is sent their results.
-Rounds: TypeAlias = Generator[list[Callable[[], Any]], list[Any], Value]
+#: A computation that yields batches of independent tasks, and is sent their results.
+Batches: TypeAlias = Generator[list[Callable[[], Any]], list[Any], Value]
 
 
 @frozen(kw_only=True)
@@ -109,7 +109,7 @@ def is_exact(method: str, W: Weight, Q: Weight) -> bool:
     return method == "exact" or (method == "auto" and is_cheap)
 
 
-def exact_trace(impulses: Impulses, W: Weight) -> Rounds[Trace]:
+def exact_trace(impulses: Impulses, W: Weight) -> Batches[Trace]:
     """One response for each column of W's root."""
     root = sparse.csc_array(W.root) if sparse.issparse(W.root) else W.root
     width = int(np.clip(CHUNK_ENTRIES // W.size, *CHUNK_COLUMNS))
@@ -145,7 +145,7 @@ def estimated_trace(
     opening: tuple[complex, ...],
     options: CostOptions,
     exact_share: float,
-) -> Rounds[Trace]:
+) -> Batches[Trace]:
     """Add probes until the error is ``options.tolerance`` of the trace plus ``exact_share``."""
     forces, tolerance = W.apply(directions), np.sqrt(options.tolerance) / 2
     mapped = evolve(impulses, loop=impulses.loop.allowing(options.tolerance / NEGLIGIBLE))
@@ -322,7 +322,7 @@ class Impulses:
         return Energy(columns.reshape(-1, width).sum(axis=0), nodal, 1)
 
 
-def together(workspace: Workspace, computations: Mapping[str, Rounds[Any]]) -> dict[str, Any]:
+def interleaved(workspace: Workspace, computations: Mapping[str, Batches[Any]]) -> dict[str, Any]:
     """Run computations in step, so that the tasks of all share the cores."""
     values: dict[str, Any] = {}
     results: dict[str, Any] = dict.fromkeys(computations)
@@ -333,12 +333,12 @@ def together(workspace: Workspace, computations: Mapping[str, Rounds[Any]]) -> d
                 tasks[name] = computations[name].send(found)
             except StopIteration as finished:
                 values[name] = finished.value
-        done = iter(_run_round(workspace, [task for own in tasks.values() for task in own]))
+        done = iter(_run_batch(workspace, [task for own in tasks.values() for task in own]))
         results = {name: list(islice(done, len(own))) for name, own in tasks.items()}
     return values
 
 
-def _run_round(workspace: Workspace, tasks: list[Callable[[], Any]]) -> list[Any]:
+def _run_batch(workspace: Workspace, tasks: list[Callable[[], Any]]) -> list[Any]:
     finished = tally(workspace.progress, "evaluation", len(tasks))
 
     def run(task: Callable[[], Any]) -> Any:

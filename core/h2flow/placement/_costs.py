@@ -16,7 +16,7 @@ from h2flow._runtime import Array, Checkpoint, ComputationError, NoCheckpoint, c
 from h2flow.design import DesignOptions
 from h2flow.interfaces import RiccatiSolution
 from h2flow.linalg import CHEAP, Workspace, adjoint
-from h2flow.loops import Side
+from h2flow.loops import ClosedLoop, Side
 from h2flow.placement._identities import Change, Optimum, Sides
 from h2flow.placement._layout import Handle, Layout
 from h2flow.system import Weight
@@ -37,7 +37,7 @@ _Solutions = dict[str, RiccatiSolution]
 _NAME = "journal"
 
 
-class Spent(Exception):
+class OutOfEvaluations(Exception):
     """The evaluations are used up."""
 
 
@@ -113,8 +113,7 @@ class Costs:
         """Whether the optimal gains exist, and every mode of their loops decays."""
 
         def check(kind: str) -> None:
-            optimum = self._optimum(kind, layout, self._solve(kind, layout))
-            optimum.side.stable_spectrum(optimum.solution.gain, optimum.solution.shifts, 0)
+            self._optimum(kind, layout, self._solve(kind, layout)).loop.stable_spectrum(0)
 
         def measure() -> bool:
             try:
@@ -177,16 +176,17 @@ class Costs:
         team, kinds = self.workspace.team, layout.kinds
         old = self._optima(reference, self._solve_all(reference))
         changed = [kind for kind in kinds if layout.of(kind) != reference.of(kind)]
-        # A rough gain will do for a step of a search, since its result is checked again.
+        # A less accurate gain will do for a step of a search, since its result is checked again.
         is_final = not moving or self._tolerance < SEARCH_TOLERANCE
         changes = {kind: self._sides.changes(kind, layout, moving) for kind in kinds}
 
         def solve(kind: str) -> tuple[RiccatiSolution, Array, Array]:
-            optimum = self._optimum(kind, layout, self._solve(kind, layout, is_final))
-            seen = old[kind].couplings_to(optimum)[:, : None if kind in changed else 0]
-            forces, shifts = optimum.covariance(_beside(seen, changes[kind]))
-            of_reference, of_derivatives = np.hsplit(forces, [seen.shape[1]])
-            return evolve(optimum.solution, shifts=shifts), of_reference, of_derivatives
+            solution = self._solve(kind, layout, is_final)
+            optimum = self._optimum(kind, layout, solution)
+            couplings = old[kind].couplings_to(optimum)[:, : None if kind in changed else 0]
+            forces, shifts = optimum.covariance(_beside(couplings, changes[kind]))
+            of_reference, of_derivatives = np.hsplit(forces, [couplings.shape[1]])
+            return evolve(solution, shifts=shifts), of_reference, of_derivatives
 
         found = dict(zip(kinds, team.map(solve, kinds), strict=True))
         solutions = {kind: found[kind][0] for kind in kinds}
@@ -216,7 +216,8 @@ class Costs:
 
     def _optimum(self, kind: str, layout: Layout, solution: RiccatiSolution) -> Optimum:
         lags = self._sides.lags if kind == "actuators" else 0
-        return Optimum(self.side(kind, layout), solution, self._tolerance, lags)
+        loop = ClosedLoop(self.side(kind, layout), solution.gain, solution.shifts)
+        return Optimum(loop, self._tolerance, lags)
 
     def _optima(self, layout: Layout, solutions: _Solutions) -> dict[str, Optimum]:
         return {kind: self._optimum(kind, layout, found) for kind, found in solutions.items()}
@@ -259,7 +260,10 @@ def _beside(block: Array, changes: Sequence[Change]) -> Array:
 
 
 class Journal:
-    """A question is anything made of numbers, words and layouts; an answer is a row of numbers."""
+    """Saves the results of a search's expensive steps, so that it can resume after an interruption.
+
+    A question is anything made of numbers, words and layouts; an answer is a row of numbers.
+    """
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._checkpoint = checkpoint

@@ -17,11 +17,11 @@ from h2flow._runtime import (
 from h2flow.design import DesignOptions, check_problem
 from h2flow.linalg import Workspace
 from h2flow.loops import CostOptions, Gains
-from h2flow.loops import costs as levels
+from h2flow.loops import costs as absolute_costs
 from h2flow.models import Model
 from h2flow.placement._costs import STAGE, Costs
 from h2flow.placement._greedy import Greedy
-from h2flow.placement._identities import options_for, with_layout
+from h2flow.placement._identities import with_layout
 from h2flow.placement._layout import SIDE_OF, Handle, Layout, kinds_of
 from h2flow.placement._options import PlacementOptions
 from h2flow.placement._result import Findings, Placement, Sensitivity
@@ -65,15 +65,9 @@ def find_placement(
                 "them a width that the mesh resolves."
             )
         placed = with_layout(system, layout)
-        solutions = {SIDE_OF[kind]: found.solution for kind, found in costs.optima(layout).items()}
-        gains = {name: found.gain for name, found in solutions.items()}
-        cost = levels(
-            workspace.with_system(placed),
-            Gains(placed, options_for(design, layout)._levels, gains),
-            evaluation or CostOptions(),
-            sum((solution.shifts for solution in solutions.values()), ()),
-            only=design.problem,
-        )[design.problem]
+        gains = Gains.of(placed, (optimum.loop for optimum in costs.optima(layout).values()))
+        how = workspace.with_system(placed), gains, evaluation or CostOptions()
+        cost = absolute_costs(*how, only=design.problem)[design.problem]
         improvement = None if model is None else costs.compare(layout, given)[0]
         savings = {kind: _savings(costs, layout, kind) for kind in layout.kinds}
     noise = SIGNIFICANT * options.tolerance * cost.value

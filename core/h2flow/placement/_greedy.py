@@ -11,7 +11,7 @@ from h2flow.analysis import rightmost
 from h2flow.linalg import multiply
 from h2flow.placement._costs import Costs
 from h2flow.placement._layout import Layout
-from h2flow.placement._margin import Contest
+from h2flow.placement._margin import Incumbent
 from h2flow.placement._options import PlacementOptions
 from h2flow.placement._result import Findings, Map
 
@@ -39,10 +39,12 @@ class Greedy:
                 layout, _ = self._best(layout, list(self._additions(layout, kind).values()), what)
         tradeoff = None
         if (limit := self._options.max_sensitivity) is not None:
-            contest = Contest(self._costs, limit, layout, self._costs.level(layout, ()))
-            while not contest.is_settled and any(map(contest.offer, self._swaps(contest.best))):
+            incumbent = Incumbent(self._costs, limit, layout, self._costs.level(layout, ()))
+            while not incumbent.is_settled and any(
+                map(incumbent.offer, self._swaps(incumbent.best))
+            ):
                 pass
-            layout, tradeoff = contest.best, contest.result(None)
+            layout, tradeoff = incumbent.best, incumbent.result(None)
         maps, notes = tuple(self._maps.values()), tuple(self._notes.values())
         return Findings(layout=layout, maps=maps, notes=notes, tradeoff=tradeoff)
 

@@ -20,7 +20,6 @@ from attrs import evolve, frozen
 
 from h2flow._runtime import Array
 from h2flow.design import DesignOptions
-from h2flow.interfaces import RiccatiSolution
 from h2flow.linalg import (
     AdiRun,
     SparseDynamics,
@@ -32,12 +31,12 @@ from h2flow.linalg import (
     orthonormalize,
     squared_norm,
 )
-from h2flow.loops import Side
+from h2flow.loops import ClosedLoop, Side
 from h2flow.models import assembled, bandwidths_of, signal_count
 from h2flow.placement._layout import SIDE_OF, Handle, Layout
 from h2flow.system import Levels, System, Weight
 
-_ROUGH = 1e-2  # The ADI runs' tolerance where only an order of magnitude is wanted.
+_LOOSE = 1e-2  # The ADI runs' tolerance where only an order of magnitude is wanted.
 _DEPENDENT = 1e-6  # Nearly dependent directions are dropped there: they would add only rounding.
 
 #: A central difference's step, in cell sizes. Rounding and truncation are then both near 1e-9.
@@ -47,17 +46,20 @@ _KEPT = 16  # The sides of a few recent layouts, for each of the workers.
 
 @frozen(eq=False)
 class Optimum:
-    """One side with its optimal gain.
+    """One side's loop, closed with the optimal gain.
 
     Attributes:
         tolerance: About the relative error of what follows.
         lags: How many of the last states depend on the layout. They are the actuators' lags.
     """
 
-    side: Side
-    solution: RiccatiSolution
+    loop: ClosedLoop
     tolerance: float
     lags: int = 0
+
+    @property
+    def side(self) -> Side:
+        return self.loop.side
 
     @property
     def sensors(self) -> Array:
@@ -65,18 +67,13 @@ class Optimum:
         return adjoint(self.side.workspace.system.C)
 
     @property
-    def loop(self) -> SparseDynamics:
-        gain = self.solution.gain
-        return self.side.loop(gain) if gain.size else self.side.workspace.dynamics
-
-    @property
     def innovation(self) -> Weight:
         """``K V K^H``; for the controller, ``Kr^H R Kr``."""
-        return Weight(factor=self.side.noise.coloured(self.solution.gain))
+        return Weight(factor=self.side.noise.coloured(self.loop.gain))
 
     def covariance(self, block: Array) -> tuple[Array, tuple[complex, ...]]:
         """The forces ``E X block``, and the shifts that were used."""
-        loop, shifts = self.loop, self.solution.shifts
+        loop, shifts = self.loop.dynamics, self.loop.shifts
         if not block.any():
             return block, shifts
         sizes = _sizes(loop.H, block)
@@ -89,7 +86,7 @@ class Optimum:
         ``covariance`` has a column ``E X dC^H`` for each. K is optimal, so its own change does
         not affect J to first order.
         """
-        gain, noise, forces = self.solution.gain, self.side.noise, covariance.copy()
+        gain, noise, forces = self.loop.gain, self.side.noise, covariance.copy()
         for force, change in zip(forces.T, changes, strict=True):
             if change.direct is not None:
                 force += noise.W.root @ change.direct
@@ -114,29 +111,29 @@ class Optimum:
         it directly would multiply a huge gain by a tiny ``C X`` with few correct digits.
         """
         noise, lags = self.side.noise, self._lag_states
-        seen, lagged = np.hsplit(covariance, [len(noise.levels)])
-        seen = adjoint(noise.whitened(adjoint(seen + noise.cross)))
+        read, lagged = np.hsplit(covariance, [len(noise.levels)])
+        read = adjoint(noise.whitened(adjoint(read + noise.cross)))
         if self.lags:
             forcing = other.side.noise.W.apply(lags) - noise.W.apply(lags)
             forcing[-self.lags :] /= 2  # The source holds this term and its adjoint.
             lagged = lagged + forcing
-        gains = [o.side.noise.coloured(o.solution.gain) for o in (other, self)]
-        products = self._cost_to_go(Q, np.hstack([*gains, lags, seen, lagged]))
+        gains = [o.side.noise.coloured(o.loop.gain) for o in (other, self)]
+        products = self._cost_to_go(Q, np.hstack([*gains, lags, read, lagged]))
         first, count = gains[0].shape[1], gains[1].shape[1] + self.lags
         driven = np.trace(products[first : first + count, first + count :])
         return float(2 * driven - np.diag(products)[: first + gains[1].shape[1]].sum())
 
     def level(self, Q: Weight, block: Array) -> float:
         """A lower bound on ``tr(Q X)``: its part along ``X block``, where X is large."""
-        loop, shifts = self.loop, self.solution.shifts
+        loop, shifts = self.loop.dynamics, self.loop.shifts
         scaled = block / _sizes(loop.H, block)
-        states, _ = apply_gramian(loop, self._driving, scaled, _ROUGH, shifts)
+        states, _ = apply_gramian(loop, self._driving, scaled, _LOOSE, shifts)
         outputs = Q.apply(orthonormalize(states, Q.apply, drop=_DEPENDENT))
         if not outputs.size:
             return 0.0
         W, noise = self._drivers
         return squared_norm(
-            loop.H, outputs, lambda x: W.energy(x) + noise.energy(x), _ROUGH, shifts
+            loop.H, outputs, lambda x: W.energy(x) + noise.energy(x), _LOOSE, shifts
         )
 
     @property
@@ -148,23 +145,23 @@ class Optimum:
     def _drivers(self) -> tuple[Weight, Weight]:
         """The two independent forces on the error. Without a cross term, W and ``K V K^H``."""
         side = self.side
-        gain = side.beyond_offset(self.solution.gain)
+        gain = side.beyond_offset(self.loop.gain)
         return side.unmeasured, Weight(factor=side.noise.coloured(gain))
 
     def _driving(self, block: Array) -> Array:
         """The covariance of all that drives the error, times a block."""
         W, noise = self._drivers
-        return W.apply(block) + (noise.apply(block) if self.solution.gain.size else 0)
+        return W.apply(block) + (noise.apply(block) if self.loop.gain.size else 0)
 
     def _cost_to_go(self, Q: Weight, forces: Array) -> Array:
         """``Re f^H P f``."""
-        loop, count = self.loop, forces.shape[1]
+        loop, count = self.loop.dynamics, forces.shape[1]
         products = np.zeros((count, count))
         if not forces.any() or (Q.factor is not None and not Q.factor.shape[1]):
             return products
         sizes = _sizes(loop, forces)
-        # The solution's shifts suit the adjoint loop.
-        shifts = [shift.conjugate() for shift in self.solution.shifts]
+        # The Riccati solver's shifts suit the adjoint loop.
+        shifts = [shift.conjugate() for shift in self.loop.shifts]
         for step in AdiRun(loop, forces / sizes, self.tolerance, shifts):
             for states in np.hsplit(step.factor, 1 + step.is_pair):
                 products += inner(states, Q.apply(states)).real

@@ -14,10 +14,10 @@ import numpy as np
 
 from h2flow._runtime import Array
 from h2flow.linalg import Workspace
-from h2flow.loops import Gains, lower_bound, small_model
-from h2flow.placement._costs import FAILURES, STAGE, Costs, Spent
-from h2flow.placement._identities import options_for, with_layout
-from h2flow.placement._layout import SIDE_OF, Layout
+from h2flow.loops import ClosedLoop, Gains, lower_bound, small_model
+from h2flow.placement._costs import FAILURES, STAGE, Costs, OutOfEvaluations
+from h2flow.placement._identities import with_layout
+from h2flow.placement._layout import Layout
 from h2flow.placement._result import Price, Tradeoff
 from h2flow.placement._space import Space
 from h2flow.synthesis import Demands, Youla
@@ -33,8 +33,11 @@ _log = logging.getLogger("h2flow")
 STEPS = (1, 1 / 2, 1 / 4, 1 / 8)  # In the widths of the Gaussians, over which J is smooth.
 
 
-class Contest:
-    """``start`` is the layout of least J*, and must be stable. ``level`` is a lower bound on J."""
+class Incumbent:
+    """The best layout so far within a ``limit`` on the peak of S.
+
+    ``start`` is the layout of least J*, and must be stable. ``level`` is a lower bound on J.
+    """
 
     def __init__(self, costs: Costs, limit: float, start: Layout, level: float) -> None:
         self._costs, self._prices = costs, Prices(costs)
@@ -43,14 +46,14 @@ class Contest:
         self.best, self.tried = start, {start}
         costs.workspace.progress(STAGE, f"the price of a peak of S of {limit:g}")
         self._least_bound = self._prices.peaks(start)[0]
-        self._rung, self._gap = 0, self._prices.gap(start, self._peaks[0])
+        self._relaxation, self._gap = 0, self._prices.gap(start, self._peaks[0])
         if np.isinf(self._gap):
-            self._rung, self._gap = self._tightest(start, len(self._peaks) - 1, 0.0)
+            self._relaxation, self._gap = self._tightest(start, len(self._peaks) - 1, 0.0)
 
     @property
     def is_settled(self) -> bool:
         """Whether the limit costs next to nothing at the start, so that no layout can beat it."""
-        return self.best == self._start and not self._rung and self._gap <= self._min_gain
+        return self.best == self._start and not self._relaxation and self._gap <= self._min_gain
 
     @property
     def _min_gain(self) -> float:
@@ -62,11 +65,11 @@ class Contest:
             return False
         self.tried.add(layout)
         try:
-            is_better = self._challenge(layout)
+            is_better = self._replaces_best(layout)
         except FAILURES as error:
             _log.info("%s fails: %s", layout, error)
             is_better = False
-        peak = self._peaks[self._rung]
+        peak = self._peaks[self._relaxation]
         state = f"a peak of {peak:.3g} adds {self._gap:.4g} to J*"
         self._costs.workspace.progress(
             STAGE,
@@ -75,26 +78,28 @@ class Contest:
         )
         return is_better
 
-    def _challenge(self, layout: Layout) -> bool:
+    def _replaces_best(self, layout: Layout) -> bool:
         excess = self._costs.compare(self.best, layout)[0]
         allowed = self._gap - self._min_gain - excess
-        if np.isinf(excess) or (not self._rung and allowed <= 0):  # No gap is negative.
+        if np.isinf(excess) or (not self._relaxation and allowed <= 0):  # No gap is negative.
             return False
         self._least_bound = min(self._least_bound, self._prices.peaks(layout)[0])
-        gap = self._prices.gap(layout, self._peaks[self._rung])
+        gap = self._prices.gap(layout, self._peaks[self._relaxation])
         if np.isinf(gap):
             return False
-        rung, gap = self._tightest(layout, self._rung, gap)
-        if (rung, gap) >= (self._rung, allowed):
+        relaxation, gap = self._tightest(layout, self._relaxation, gap)
+        if (relaxation, gap) >= (self._relaxation, allowed):
             return False
-        self.best, self._rung, self._gap = layout, rung, gap
+        self.best, self._relaxation, self._gap = layout, relaxation, gap
         return True
 
-    def _tightest(self, layout: Layout, rung: int, gap: float) -> tuple[int, float]:
+    def _tightest(self, layout: Layout, relaxation: int, gap: float) -> tuple[int, float]:
         """From a relaxation that the layout meets at this gap, to the least that it meets."""
-        while rung and np.isfinite(tighter := self._prices.gap(layout, self._peaks[rung - 1])):
-            rung, gap = rung - 1, tighter
-        return rung, gap
+        while relaxation and np.isfinite(
+            tighter := self._prices.gap(layout, self._peaks[relaxation - 1])
+        ):
+            relaxation, gap = relaxation - 1, tighter
+        return relaxation, gap
 
     def result(self, given: Layout | None) -> Tradeoff:
         """The best layout's figures, beside those of the start and of the user's layout."""
@@ -106,7 +111,7 @@ class Contest:
         }
         return Tradeoff(
             limit=self._peaks[0],
-            reached=min(self._peaks[self._rung], prices["found"].optimal_peak),
+            reached=min(self._peaks[self._relaxation], prices["found"].optimal_peak),
             least_bound=min(self._least_bound, *(price.bound for price in prices.values())),
             evaluations=len(self.tried),
             prices=prices,
@@ -161,37 +166,29 @@ class Prices:
     def _modelled(self, layout: Layout) -> tuple[Workspace, Demands]:
         costs = self._costs
         workspace = costs.workspace.with_system(with_layout(costs.workspace.system, layout))
-        optima = {SIDE_OF[kind]: optimum for kind, optimum in costs.optima(layout).items()}
-        found = workspace.team.map(
-            lambda one: one.side.stable_spectrum(one.solution.gain, one.solution.shifts),
-            optima.values(),
-        )
-        spectra = dict(zip(optima, found, strict=True))
-        gains = Gains(
-            workspace.system,
-            options_for(costs.design, layout)._levels,
-            {name: optimum.solution.gain for name, optimum in optima.items()},
-            {name: spectrum._shifts for name, spectrum in spectra.items()},
-            {name: spectrum.values[0] for name, spectrum in spectra.items()},
-        )
+        loops = [optimum.loop for optimum in costs.optima(layout).values()]
+        spectra = workspace.team.map(ClosedLoop.stable_spectrum, loops)
+        gains = Gains.of(workspace.system, map(ClosedLoop.with_spectrum, loops, spectra))
         return workspace, Demands(small_model(workspace, gains))
 
 
-class Compass:
-    """Moves ``best``, whose Gaussians set the steps and the clearance.
+class PatternSearch:
+    """A local search that only asks which of two layouts is better (after Hooke and Jeeves).
 
-    The contest is offered the devices with their own widths, so that its verdict holds for them.
+    J within a limit on the peak of S has no exact gradient, and is infinite in places. The search
+    moves ``best``, whose Gaussians set the steps and the clearance. The incumbent is offered the
+    devices with their own widths, so that its verdict holds for them.
     """
 
-    def __init__(self, contest: Contest, space: Space, start: Layout) -> None:
-        self._contest, self._space, self.best = contest, space, start
+    def __init__(self, incumbent: Incumbent, space: Space, start: Layout) -> None:
+        self._incumbent, self._space, self.best = incumbent, space, start
 
     def run(self, others: Iterable[Array]) -> bool:
         """Search from the start, or from the best of these other positions. True if it ended."""
-        if self._contest.is_settled:
+        if self._incumbent.is_settled:
             return True
         space = self._space
-        with suppress(Spent):
+        with suppress(OutOfEvaluations):
             for positions in others:
                 self._try(self.best.moved(space.moving, positions))
             lengths = np.array([[space.length(self.best, handle)] for handle in space.moving])
@@ -227,9 +224,12 @@ class Compass:
         return is_allowed and self._try(layout)
 
     def _try(self, layout: Layout) -> bool:
-        contest, own = self._contest, self._space.with_own_widths(layout)
-        if own not in contest.tried and len(contest.tried) >= self._space.options.max_evaluations:
-            raise Spent
-        if is_better := contest.offer(own):
+        incumbent, own = self._incumbent, self._space.with_own_widths(layout)
+        if (
+            own not in incumbent.tried
+            and len(incumbent.tried) >= self._space.options.max_evaluations
+        ):
+            raise OutOfEvaluations
+        if is_better := incumbent.offer(own):
             self.best = layout
         return is_better

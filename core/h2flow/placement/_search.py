@@ -10,9 +10,9 @@ from attrs import evolve
 from scipy.optimize import Bounds, minimize
 
 from h2flow._runtime import Array, StabilityError
-from h2flow.placement._costs import STAGE, Costs, Spent
+from h2flow.placement._costs import STAGE, Costs, OutOfEvaluations
 from h2flow.placement._layout import Handle, Layout
-from h2flow.placement._margin import Compass, Contest
+from h2flow.placement._margin import Incumbent, PatternSearch
 from h2flow.placement._options import PlacementOptions
 from h2flow.placement._result import Findings, Map, Tradeoff, Trail
 from h2flow.placement._space import BARELY, SLACK, Space
@@ -121,7 +121,7 @@ class Search:
     def _try_starts(self) -> None:
         count = self._space.options.starts
         for number, (origin, start) in enumerate(islice(self._starts(), count), 1):
-            self._contend(start, origin, f"start {number} of {count}")
+            self._search_from(start, origin, f"start {number} of {count}")
         if not self._trails:
             for kind in self._best.kinds:
                 self._costs.side(kind, self._best).check_solvable()
@@ -135,7 +135,7 @@ class Search:
                 "that were drawn could not stabilise the system."
             )
 
-    def _contend(self, start: Layout, origin: str, label: str) -> None:
+    def _search_from(self, start: Layout, origin: str, label: str) -> None:
         """Search from a start, and rank its end against the best by their exact difference."""
         descent = Descent(self._costs, self._space, start, label)
         trail = descent.run(origin)
@@ -189,7 +189,7 @@ class Search:
             return
         noise = SIGNIFICANT * space.options.tolerance * self._costs.level(centre, space.moving)
         if lowest < -noise and self._is_usable(start):
-            self._contend(start, "map", "from the map")
+            self._search_from(start, "map", "from the map")
             self._fit_to_mesh()
 
     def _within_margin(self) -> Tradeoff | None:
@@ -198,16 +198,16 @@ class Search:
         limit, start = space.options.max_sensitivity, space.with_own_widths(self._best)
         if limit is None or not self._converged or not costs.is_stable(start):
             return None
-        contest = Contest(costs, limit, start, costs.level(self._best, space.moving))
-        compass = Compass(contest, space, self._best)
+        incumbent = Incumbent(costs, limit, start, costs.level(self._best, space.moving))
+        pattern = PatternSearch(incumbent, space, self._best)
         others = [self._first_start.positions(space.moving), *(t.best for t in self._trails)]
-        self._converged, self._best = compass.run(others), compass.best
-        if len(contest.tried) > 1 and self._best != contest.best:
+        self._converged, self._best = pattern.run(others), pattern.best
+        if len(incumbent.tried) > 1 and self._best != incumbent.best:
             self._notes.append(
                 "The steps within max_sensitivity used the devices' own widths, so they may have "
                 "followed the mesh's ripples. Wider devices, or a finer mesh, avoid that."
             )
-        return contest.result(self._given)
+        return incumbent.result(self._given)
 
     def _improvement(self, is_at_trails_end: bool) -> float:
         moving, first = self._space.moving, self._trails[0]
@@ -251,8 +251,9 @@ class _Rescale(Exception):
 
 
 class Descent:
-    """A local search from ``start``, which must be stable.
+    """A local search from ``start``, which must be stable, by SciPy's SLSQP.
 
+    Its line search uses values alone, so it can step back from a layout that has no gradient.
     Each layout is compared with the best so far. That one is near, so the difference is accurate.
     """
 
@@ -268,7 +269,7 @@ class Descent:
     def run(self, origin: str) -> Trail:
         """Search, and return the layouts tried, with each J less this search's own best."""
         converged = False
-        with suppress(Spent):
+        with suppress(OutOfEvaluations):
             self._evaluate(self.best)
             self._break_symmetry()
             self._descend()
@@ -374,7 +375,7 @@ class Descent:
     def _evaluate(self, layout: Layout) -> tuple[float, Array]:
         if layout not in self._tried:
             if len(self._tried) >= self._space.options.max_evaluations:
-                raise Spent
+                raise OutOfEvaluations
             excess, gradient = self._costs.compare(self.best, layout, self._moving)
             self._tried[layout] = self._lowest + excess, self._space.slopes(layout, gradient)
             if excess < 0:

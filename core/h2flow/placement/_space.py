@@ -283,7 +283,10 @@ class Space:
 
 @frozen(eq=False)
 class Track:
-    """The stations from ``low`` to ``high``. Both are infinite for the whole of a closed wall."""
+    """The stretch of wall along which a slot or a sensor may move, in a plane flow.
+
+    It has the stations from ``low`` to ``high``. Both are infinite for the whole of a closed wall.
+    """
 
     contour: Contour
     low: float
@@ -343,7 +346,9 @@ def track_around(contour: Contour, station: float, allows: Callable[[float], boo
 
 @frozen(eq=False, slots=False)
 class Chart:
-    """The wall as seen along its normal at the ``origin``. Coordinates lie in the tangent plane.
+    """The part of a wall of tetrahedra over which a slot or a sensor may move.
+
+    The wall is seen along its normal at the ``origin``. Coordinates lie in the tangent plane.
 
     Attributes:
         axes: That plane's two directions.

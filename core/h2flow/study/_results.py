@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from h2flow._runtime import Array
 from h2flow.design import Design, Iteration, sides_of
 from h2flow.evaluation import EvaluationOptions
 from h2flow.linalg import Workspace
-from h2flow.loops import Cost, Impulses, Side, costs
+from h2flow.loops import ClosedLoop, Cost, Impulses, Side, costs
 from h2flow.models import Density
 from h2flow.study._spectra import Survey, label
 from h2flow.study._tables import CASES, EXACT, PUBLISHED, SIDES
@@ -37,23 +37,22 @@ def optimal_costs(
     densities: Mapping[str, Density],
 ) -> dict[str, Cost]:
     """J* of the three problems."""
-    gains = design._gains(optimal=True)
-    return costs(workspace, gains, options, dict.fromkeys(gains.shifts), None, poles, densities)
+    return costs(workspace, design._gains(optimal=True), options, None, poles, densities)
 
 
 def noise_maps(
     workspace: Workspace, design: Design, densities: Mapping[str, Density]
 ) -> dict[str, Array]:
     """The energy of Z2 by node, for a case's own gains."""
-    sides = sides_of(workspace, design.options)
 
     def of(name: str) -> Array:
-        side, loop = sides[name], design._parts[name]
-        weight = side.workspace.system.Q
-        impulses = Impulses(side.loop(loop.gain), weight, loop._shifts, densities[name])
-        return np.asarray(impulses.whole(side.noise.coloured(loop.gain), _MAP_TOLERANCE).nodal)
+        loop = design._gains().loop(name, workspace)
+        impulses = Impulses(
+            loop.dynamics, loop.side.workspace.system.Q, loop.shifts, densities[name]
+        )
+        return np.asarray(impulses.whole(loop.side.noise.coloured(loop.gain), _MAP_TOLERANCE).nodal)
 
-    return dict(zip(sides, workspace.team.map(of, sides), strict=True))
+    return dict(zip(design._parts, workspace.team.map(of, design._parts), strict=True))
 
 
 def at_level(
@@ -69,10 +68,10 @@ def at_level(
     def of(name: str) -> Level:
         own, other = sides[name], Side.of(name, workspace, noise)
         solution = other.solve(workspace.full_rank_riccati, other.problem, None)
-        gain = solution.gain
-        shifts = other.stable_spectrum(gain, solution.shifts, 0)._shifts
-        gap = own.response(gain, design._parts[name]._optimal_gain - gain, shifts)
-        z2 = other.response(gain, gain, shifts)
+        loop = ClosedLoop(other, solution.gain, solution.shifts)
+        loop = loop.with_spectrum(loop.stable_spectrum(0))
+        gap = evolve(loop, side=own).squared_norm(design._parts[name]._optimal_gain - loop.gain)
+        z2 = loop.squared_norm(loop.gain)
         return Level(
             noise, gap + optimum[name].parts["z2"] - z2 * (own.noise.levels[0] / noise) ** 2, z2
         )

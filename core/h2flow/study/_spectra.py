@@ -14,9 +14,9 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import MAX_FREQUENCIES, Array, Checkpoint, ConvergenceError, InputError
-from h2flow.analysis import choose_frequencies, over_frequencies
+from h2flow.analysis import FrequencyResponse, choose_frequencies, over_frequencies
 from h2flow.design import DesignOptions
-from h2flow.evaluation import Band, Sample, Spectra, resolving, worst_midpoints
+from h2flow.evaluation import Band, Sample, Spectra, refined, resolving
 from h2flow.linalg import (
     Workspace,
     adjoint,
@@ -38,7 +38,7 @@ Key = tuple[str, str]  # A design's name and one of its problems.
 OPEN: Key = ("open", "open")
 
 _RESIDUAL = 3e-2  # Of each mode, relative to its sigma^2, whose own error is about the square.
-_SEED_MODES, _SEED_RESIDUAL = 2, 3 * _RESIDUAL  # Spare open-loop modes: only a start, so rough.
+_SEED_MODES, _SEED_RESIDUAL = 2, 3 * _RESIDUAL  # Spare open-loop modes: only a start.
 _BLOCK = 6  # Random columns at the start, and the most directions that a step follows.
 _WEAK = 0.05  # A direction with less than this share of the largest residual is not worth a solve.
 _NOISE = 1e-12  # A direction or a sigma^2 below this share of the largest is rounding.
@@ -88,25 +88,18 @@ class Surveyor:
         """Refine the grid until every integral of the tables is within ``tolerance``."""
         wanted = [((EXACT, name), case) for name in PROBLEMS for case in self.bands]
         wanted += [((case, "ioc"), case) for case in self.cases]
-        samples: dict[float, Mapping[str, Sample]] = {}
-        spectra, omega = Spectra(True, samples), self._first_grid(poles)
-        while omega.size:
-            samples.update(self._sampled(omega, checkpoint))
-            pieces = [spectra.pieces(label(key), BANDS[case]) for key, case in wanted]
-            limits = [(grid, errors, tolerance * shares.sum()) for grid, shares, errors in pieces]
-            late = [(grid, errors, limit) for grid, errors, limit in limits if errors.sum() > limit]
-            omega = np.unique(np.concatenate([[], *(worst_midpoints(*piece) for piece in late)]))
-            if late and not 0 < omega.size <= MAX_FREQUENCIES - len(samples):
-                raise ConvergenceError(
-                    f"gamma^2 has not reached evaluation.tolerance = {tolerance:g} on "
-                    f"{len(samples)} frequencies. Raise that tolerance."
-                )
+
+        def add(spectra: Spectra, omega: Array) -> Spectra:
+            return Spectra(True, {**spectra.samples, **self._sampled(omega, checkpoint)})
+
+        bands = [(label(key), BANDS[case]) for key, case in wanted]
+        spectra = refined(Spectra(True), self._first_grid(poles), add, bands, tolerance)
         integrals: dict[str, dict[str, tuple[float, float]]] = {}
-        for (key, case), (_, shares, errors) in zip(wanted, pieces, strict=True):
-            integrals.setdefault(label(key), {})[case] = float(shares.sum()), float(errors.sum())
+        for key, case in wanted:
+            integrals.setdefault(label(key), {})[case] = spectra.integral(label(key), BANDS[case])
         gains = {label(key): spectra.gains(label(key)) for key in self._counts(0.0)}
-        mapped = [(case, side) for case in self.cases for side in self.densities]
-        nodal = {label(key): _nodal(spectra, key) for key in mapped}
+        mapped = {label((c, side)): BANDS[c] for c in self.cases for side in self.densities}
+        nodal = {name: np.asarray(spectra.nodal(name, b), float) for name, b in mapped.items()}
         return Survey(spectra.omega, gains, integrals, nodal)
 
     def _first_grid(self, poles: Array) -> Array:
@@ -161,16 +154,6 @@ class Surveyor:
         return arrays
 
 
-def _nodal(spectra: Spectra, key: Key) -> Array:
-    """A case's integral by node. Its samples may hold more values than the k that were mapped."""
-    name, band = label(key), BANDS[key[0]]
-    own = {
-        omega: {name: Sample(loops[name].gains[: band.modes], loops[name].nodal)}
-        for omega, loops in spectra.samples.items()
-    }
-    return np.asarray(Spectra(True, own).nodal(name, band), dtype=float)
-
-
 def single_levels(options: DesignOptions) -> dict[str, float]:
     """alpha under "oe" and beta under "fic". The study varies each as one number."""
     levels = {}
@@ -206,8 +189,7 @@ class SharedModes:
     ) -> None:
         self._system = system = workspace.system
         self._s = s
-        self._forward = workspace.dynamics.at(s)
-        self._backward = workspace.dynamics.H.at(s.conjugate())
+        self._forward, self._backward = FrequencyResponse.open_loop(workspace).solves(s)
         self._X = np.empty((system.unknowns, _FIRST_COLUMNS), complex, order="F")
         #: The normal operator in the basis X: a column for each vector that it has been applied to.
         self._T = np.zeros((0, 0), complex)

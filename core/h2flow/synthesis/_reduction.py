@@ -104,7 +104,7 @@ class Reduction:
 
 def optimal_cost(workspace: Workspace, gains: Gains) -> float:
     workspace.progress("reduction", "the optimal cost")
-    return float(costs(workspace, gains, shifts=gains.shifts, only="ioc")["ioc"].value)
+    return float(costs(workspace, gains, only="ioc")["ioc"].value)
 
 
 def reduce(
