@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest
 # Numba compiles the solver's kernels on first use. An installation has that behind it.
 COMPILE := import h2flow; s = h2flow.cylinder(20, 6000); h2flow.resolvent(s, 1.0); \
-  h2flow.Backends().create('linear_solver').analyze(s.A - s.E).roughly(s.A - 1j * s.E)
+  h2flow.Backends().create('linear_solver').analyze(s.A - s.E).in_single_precision(s.A - 1j * s.E)
 
 .PHONY: install demo test test-lowest test-slow test-large bench test-browser lint
 

@@ -33,7 +33,8 @@ found = h2flow.place(system, problem="ioc")
 print(*clock() - begun)
 """
 COMPILE = "import h2flow; s = h2flow.cylinder(20, 6000); h2flow.resolvent(s, 1.0)"
-ROUGH = "; h2flow.Backends().create('linear_solver').analyze(s.A - s.E).roughly(s.A - 1j * s.E)"
+SINGLE = "; h2flow.Backends().create('linear_solver').analyze(s.A - s.E)"
+SINGLE += ".in_single_precision(s.A - 1j * s.E)"
 PREAMBLE = f"""
 import sys, h2flow
 sys.path.append({str(ROOT / "benchmarks")!r})
@@ -73,7 +74,7 @@ def measured(folder, environment=None):
 
     folder.mkdir()
     python("-m", "h2flow", "init", "cylinder")
-    python("-c", COMPILE + (ROUGH if environment is None else ""))
+    python("-c", COMPILE + (SINGLE if environment is None else ""))
     return {
         "The demo": h2flow("run", "cylinder.toml", "--out", "out"),
         "Its export": h2flow("export", "out"),

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
-from attrs import evolve, field, frozen
+from attrs import evolve, field, fields_dict, frozen, has
 
 from h2flow._runtime import Array, Sparse, positive
 from h2flow.mesh import Discretization, Mesh
@@ -23,9 +23,9 @@ from h2flow.system import Weight
 
 __all__ = [
     "Array", "Backend", "Basis", "BasisBuilder", "Discretization", "Discretizer", "Dynamics",
-    "EigenProblem", "EigenSolution", "EigenSolver", "Factorization", "Factorizer", "LinearSolver",
-    "Mesh", "RiccatiProblem", "RiccatiSolution", "RiccatiSolver", "SVDProblem", "SVDSolution",
-    "SVDSolver", "Sparse", "Weight",
+    "EigenProblem", "EigenSolution", "EigenSolver", "Factorization", "Factorizer",
+    "InexactFactorizer", "LinearSolver", "Mesh", "RiccatiProblem", "RiccatiSolution",
+    "RiccatiSolver", "SVDProblem", "SVDSolution", "SVDSolver", "Sparse", "Weight",
 ]  # fmt: skip
 
 
@@ -85,6 +85,8 @@ class Factorization(ABC):
 
 #: A function that factorises one sparse matrix, or raises ``SingularError``.
 Factorizer = Callable[[Sparse], Factorization]
+#: A function that factorises one sparse matrix within a tolerance, or returns None.
+InexactFactorizer = Callable[[Sparse], Factorization | None]
 
 
 class LinearSolver(Backend, ABC):
@@ -116,11 +118,23 @@ class LinearSolver(Backend, ABC):
                 one.
 
         Returns:
-            A function that factorises any of those matrices, as ``factorize`` does. It may have a
-                method ``roughly(matrix)``. That gives cheaper factors, whose solves it has tested
-                to a relative error of 5e-5, or None if it cannot.
+            A function that factorises any of those matrices, as ``factorize`` does.
         """
         return self.factorize
+
+    def inexact(self, analysis: Factorizer, rtol: float) -> InexactFactorizer | None:
+        """A cheaper way to factorise for solves that may err, such as single precision.
+
+        Args:
+            analysis: What ``analyze`` returned.
+            rtol: The relative error that a solve may have.
+
+        Returns:
+            None, the default, if nothing cheaper than ``analysis`` meets ``rtol``. Otherwise a
+                function of a matrix, which gives factors that it has tested to meet it, or None
+                if they fail. Tolerances for which the functions are equal share their factors.
+        """
+        return None
 
     def predict_fill(self, analysis: Factorizer) -> int | None:
         """How many numbers one factorisation holds while it is made: its factors and work space.
@@ -195,6 +209,13 @@ class SVDSolution:
 
 class SVDSolver(Backend, ABC):
     """Finds resolvent modes."""
+
+    def residual_tolerance(self) -> float:
+        """The residual at which the solver stops. The operator's own error is kept far below it.
+
+        By default it is the option ``tolerance``. Without one it is 0, for working precision.
+        """
+        return float(getattr(self, "tolerance", 0) or 0)
 
     @abstractmethod
     def solve(self, problem: SVDProblem) -> SVDSolution:
@@ -440,6 +461,21 @@ class RiccatiSolver(Backend, ABC):
         Raises:
             InputError: If the solver cannot take that many. By default it takes any number.
         """
+
+    def with_tolerance(self, rtol: float, *, keep_tighter: bool = False) -> Self:
+        """The solver for gains that may have the relative error ``rtol``.
+
+        By default, an attrs class with the option ``tolerance`` is copied with that value. Any
+        other solver is returned as it is.
+
+        Args:
+            rtol: The tolerance, which may be looser or tighter than the solver's own.
+            keep_tighter: Whether the solver's own tolerance stays if it is the tighter one.
+        """
+        solver: Any = self
+        if not (has(type(solver)) and "tolerance" in fields_dict(type(solver))):
+            return self
+        return evolve(solver, tolerance=min(solver.tolerance, rtol) if keep_tighter else rtol)
 
     @abstractmethod
     def solve(

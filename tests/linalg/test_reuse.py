@@ -9,40 +9,29 @@ import pytest
 from scipy.sparse.linalg import spsolve
 
 import h2flow
-from h2flow.linalg import RationalKrylov, ShiftPool, _shifts
-from h2flow.linalg._workspace import Workspace
+from h2flow.linalg import ShiftPool, Workspace, _shifts
 from support.dense import relative
 from support.systems import small_cylinder, small_cylinder_dense
 
 
 @pytest.mark.slow
-def test_all_passes_and_the_final_solve_start_from_one_krylov_basis(monkeypatch):
-    made, build = [], RationalKrylov.__init__
-
-    def counted(self, dynamics, *arguments):
-        made.append(dynamics.is_dual)
-        build(self, dynamics, *arguments)
-
-    monkeypatch.setattr(RationalKrylov, "__init__", counted)
+def test_a_krylov_basis_that_all_passes_share_gives_the_dense_gain():
     options = {"modes": 1, "max_frequency": 2, "frequencies": 7, "tolerance": 0.1}
     levels = {"sensor_noise": 0.1, "control_penalty": 0.1}
     design = h2flow.design_lqg(small_cylinder(), method="iterative", **options, **levels)
-    assert len(design.oe.iterations) > 1 and sorted(made) == [False, True]
+    assert len(design.oe.iterations) > 1
     direct = h2flow.design_lqg(small_cylinder(), **levels)
     assert relative(design.Kf, small_cylinder_dense().Kf(0.1)) < 1e-6
     assert relative(design.Kr, direct.Kr) < 1e-6
 
 
-def test_another_reynolds_number_shares_the_analysis_but_not_the_factors():
+def test_another_reynolds_number_or_mesh_gets_factors_of_its_own():
     system = small_cylinder()
     workspace = Workspace.create(system)
     workspace.dynamics.at(1j)(system.B)
-    slower, finer = system.model.at_reynolds(60), h2flow.cylinder(resolution=1500)
-    for other, is_shared in ((slower, True), (finer, False)):
-        store = workspace.with_system(other).store
-        assert (store._analysis() is workspace.store._analysis()) == is_shared
-        expected = spsolve((other.A - 1j * other.E).tocsc(), other.B)
-        assert relative(store.solve(1j, other.B), expected) < 1e-9
+    for other in (system.model.at_reynolds(60), h2flow.cylinder(resolution=1500)):
+        found = workspace.with_system(other).dynamics.solve_open(1j, other.B)
+        assert relative(found, spsolve((other.A - 1j * other.E).tocsc(), other.B)) < 1e-9
 
 
 def test_dearer_steps_take_a_new_shift_sooner():

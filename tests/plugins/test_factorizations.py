@@ -158,21 +158,21 @@ def test_idle_cores_change_no_bit_of_a_solution(pencil, symmetric, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("unit", [1.0, 1e-100, 1e100])
-def test_rough_factors_are_half_the_size_and_nearly_right_in_any_units(pencil, unit):
+def test_single_precision_factors_are_half_the_size_and_nearly_right_in_any_units(pencil, unit):
     matrix = unit * pencil.shifted(0.76j)
     factorizer = Multifrontal().analyze(matrix)
-    exact, rough = factorizer(matrix), factorizer.roughly(matrix)
-    assert 2 * rough.nbytes == exact.nbytes
+    exact, single = factorizer(matrix), factorizer.in_single_precision(matrix)
+    assert 2 * single.nbytes == exact.nbytes
     block = np.random.default_rng(0).standard_normal((pencil.size, 40)) * np.logspace(-40, 40, 40)
     for adjoint in (False, True):
-        x, expected = (each.solve(block, adjoint=adjoint) * unit for each in (rough, exact))
+        x, expected = (each.solve(block, adjoint=adjoint) * unit for each in (single, exact))
         errors = np.linalg.norm(x - expected, axis=0) / np.linalg.norm(expected, axis=0)
         assert 1e-9 < errors.max() < 5e-5
 
 
 @pytest.mark.slow
-def test_rough_factors_are_refused_beside_an_eigenvalue(pencil):
+def test_single_precision_factors_are_refused_beside_an_eigenvalue(pencil):
     value = h2flow.eigenvalues(h2flow.cylinder(20, 6000), 1).values[0]
     factorizer = Multifrontal().analyze(pencil.shifted(1j))
-    assert factorizer.roughly(pencil.shifted(value + 1e-6j)) is None
-    assert factorizer.roughly(pencil.shifted(value + 1j)) is not None
+    assert factorizer.in_single_precision(pencil.shifted(value + 1e-6j)) is None
+    assert factorizer.in_single_precision(pencil.shifted(value + 1j)) is not None

@@ -116,8 +116,7 @@ def over_frequencies(
         for offset in (0.0, nudge, SECOND_NUDGE * nudge, *far[far > SECOND_NUDGE * nudge]):
             s = complex(offset, frequency)
             try:
-                primal = s.conjugate() if dynamics.is_dual else s
-                with dynamics.store.holding(primal, rough=dynamics.is_rough):
+                with dynamics.holding(s, keep=True):
                     if offset and not _response(dynamics, s) < MAX_RESPONSE:
                         continue
                     result = task(index, s)
@@ -142,8 +141,8 @@ def checked_svd(
 ) -> SVDSolution:
     """Solve or raise, and pad with zeros beyond the operator's rank.
 
-    ``solve`` is the one in ``problem.forward``. If it is too rough for the values, they are found
-    again from the forcing modes with a sharper one. The modes' own error then enters only squared.
+    ``solve`` is the one in ``problem.forward``. If it is too inexact for the values, they are found
+    again from the forcing modes with a refined one. The modes' own error then enters only squared.
     """
     solution = solver.solve(problem)
     if not solution.converged:
@@ -151,7 +150,7 @@ def checked_svd(
             f"The resolvent modes at omega = {s.imag:.4g} did not converge (residual "
             f"{solution.residual:.1e}). Raise backends.options.svd.max_iterations or .tolerance."
         )
-    if solve is not None and solve.sharpen():
+    if solve is not None and solve.start_refining():
         values, forcing, response = singular_triplets(problem, solution.forcing)
         solution = evolve(solution, values=values, forcing=forcing, response=response)
     missing = problem.count - len(solution.values)

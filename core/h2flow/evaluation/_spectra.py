@@ -113,7 +113,7 @@ class Sampler:
         solve_adjoint, solve = self._responses["fic"].solves(s)
         actuated = solve.of_feedback()
         estimate = self._responses["oe"].solves(s)[1]
-        estimate.sharpen()
+        estimate.start_refining()
         misjudged = estimate(KrH)
 
         def forward(inputs: Array) -> Array:

@@ -7,6 +7,7 @@ alike, and avoid the copies that NumPy makes when the two are mixed.
 from h2flow.linalg._adi import (
     AdiRun,
     Diverged,
+    Ritz,
     Step,
     adi_step,
     apply_gramian,
@@ -15,16 +16,13 @@ from h2flow.linalg._adi import (
 )
 from h2flow.linalg._axis import axis_margin, eigenpairs, random_state, slow_eigenvalue
 from h2flow.linalg._care import SmallSolution, solve_care
-from h2flow.linalg._cascade import Cascade
-from h2flow.linalg._dynamics import NEGLIGIBLE, Loop, Solve, SparseDynamics
+from h2flow.linalg._dynamics import NEGLIGIBLE, Cascade, Loop, Solve, SparseDynamics
 from h2flow.linalg._krylov import RationalKrylov
-from h2flow.linalg._projection import SMALL, Projection, whole_space
-from h2flow.linalg._ritz import Ritz
-from h2flow.linalg._scaling import unit_maxima
-from h2flow.linalg._shifted import Shifted
+from h2flow.linalg._pencil import unit_maxima
+from h2flow.linalg._projection import SMALL, Projection, singular_triplets, whole_space
+from h2flow.linalg._shifted import Shifted, at_regular_shift
 from h2flow.linalg._shifts import CHEAP, COARSE, ShiftPool, is_covered, kept_solves, shift_for, snap
 from h2flow.linalg._small import Stable, Transfer, balance, resolving_frequencies
-from h2flow.linalg._triplets import singular_triplets
 from h2flow.linalg._workspace import Workspace
 from h2flow.system import (
     adjoint,
@@ -37,6 +35,7 @@ from h2flow.system import (
     offer_product,
     orthonormalize,
     real_span,
+    scaled_norm,
 )
 
 __all__ = [

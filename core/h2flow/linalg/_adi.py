@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from attrs import frozen
+from scipy import sparse
 
 from h2flow._runtime import Array, ConvergenceError, StabilityError
 from h2flow.linalg._axis import axis_margin, slow_eigenvalue
 from h2flow.linalg._dynamics import Loop
-from h2flow.linalg._ritz import Ritz, Sketch
+from h2flow.linalg._shifted import scalar
 from h2flow.linalg._shifts import ShiftPool, kept_solves
-from h2flow.system import multiply, scaled_square
+from h2flow.system import adjoint, multiply, real_span, scaled_square
 
 MAX_ADI_STEPS = 3000  # Five times what the open cavity, with its many lightly damped modes, needs.
 REPROJECT = 1e-12  # After this fall in energy, rounding outside the constraint would begin to show.
@@ -28,6 +29,10 @@ PROOF_ENERGY, PROOF_RESIDUAL = 1e-2, 1e-6
 MAX_GROWTH = 1e14  # Beyond this, rounding has swamped the start, so the loop counts as unstable.
 SUSPECT_RESIDUAL = 0.1  # A Ritz value with a larger relative residual is too vague to report.
 SLOW_VISITS = 20  # A very slow mode that outlasts this many steps at its own shift will not go.
+SKETCH_LENGTH = 640  # Longer sketches keep the angles of more vectors, but estimates cost more.
+OVERSAMPLING = 3  # A sketch keeps the angles among vectors if it has this many entries for each.
+INDEPENDENT = 1e-7  # Weaker directions of the iterates would magnify the rounding in their images.
+DISTINCT = 1e-10  # Ritz vectors that are more nearly parallel than this share their energy.
 
 
 class Diverged(StabilityError):
@@ -61,6 +66,69 @@ def adi_step(shift: complex, z: Array, *, is_real: bool) -> tuple[Step, Array]:
     first = root * (z.real + ratio * z.imag)
     factor = np.hstack([first, root * np.hypot(1, ratio) * z.imag])
     return Step(shift, factor, is_pair=True), root * first
+
+
+@frozen(eq=False)
+class Ritz:
+    """Estimated eigenvalues, their residuals, and a given vector's energy along each."""
+
+    values: Array
+    residuals: Array
+    energies: Array
+
+
+class Sketch:
+    """ADI iterates z and their images ``E^-1 F z``, each shortened by a random projection.
+
+    The iterates span a rational Krylov space, and the projection nearly keeps angles. So a
+    Rayleigh-Ritz step on these sketches estimates eigenvalues, at a cost that does not depend on
+    the size of the system. Calling the object on a block gives its sketch.
+
+    Attributes:
+        capacity: The most vectors whose angles are kept well. Short vectors are not shortened, so
+            there it is only a bound on the work.
+    """
+
+    def __init__(self, scale: Array, columns: int, is_real: bool) -> None:
+        rng = np.random.default_rng(0)
+        size, length = len(scale), SKETCH_LENGTH
+        rows = rng.integers(length, size=size) if size > length else np.arange(size)
+        entries = scale[:, 0] * rng.choice([-1.0, 1.0], size)
+        shape = (min(size, length), size)
+        self._hash = sparse.csc_array((entries, rows, np.arange(size + 1)), shape=shape)
+        # All columns see the same shifts, so one mixture of them shows every mode.
+        self._mix = rng.choice([-1.0, 1.0], (columns, 1)) * rng.uniform(0.5, 1.5, (columns, 1))
+        self.capacity = length // OVERSAMPLING if size > length else 2 * size
+        self._is_real = is_real
+        self._vectors: list[Array] = []
+        self._images: list[Array] = []
+
+    def __call__(self, block: Array) -> Array:
+        return multiply(self._hash, multiply(block, self._mix))
+
+    def __len__(self) -> int:
+        return len(self._vectors)
+
+    def add(self, vector: Array, image: Array) -> None:
+        if self._is_real:
+            vector, image = real_span(vector), real_span(image)
+        for z, Fz in zip(vector.T, image.T, strict=True):
+            if length := np.linalg.norm(z):
+                self._vectors.append(z / length)
+                self._images.append(Fz / length)
+
+    def ritz(self, target: Array, window: int) -> Ritz:
+        """The Ritz values of the last ``window`` vectors, with their shares in ``target``."""
+        vectors, images = (np.array(kept[-window:]).T for kept in (self._vectors, self._images))
+        basis, sizes, rotation = np.linalg.svd(vectors, full_matrices=False)
+        rank = int(np.sum(sizes > INDEPENDENT * sizes[0]))
+        basis, images = basis[:, :rank], images @ (adjoint(rotation[:rank]) / sizes[:rank])
+        small = adjoint(basis) @ images
+        values, modes = np.linalg.eig(small)
+        residuals = np.linalg.norm(multiply(images - basis @ small, modes), axis=0)
+        shares = np.linalg.lstsq(modes, adjoint(basis) @ target, rcond=DISTINCT)[0][:, 0]
+        energies = np.abs(shares / (np.abs(shares).max() or 1)) ** 2
+        return Ritz(values.astype(complex), residuals, energies)
 
 
 class AdiRun:
@@ -206,15 +274,11 @@ class AdiRun:
         if abs(shift - wanted) > abs(wanted):  # The loop is singular all around it.
             raise Diverged("The loop is not stable, or decays too slowly to tell from rounding.")
         sketch = self._sketch(z)
-        self._sketch.add(sketch, self._sketched + _scalar(shift) * sketch)
+        self._sketch.add(sketch, self._sketched + scalar(shift) * sketch)
         step, change = adi_step(shift, z, is_real=self._is_real)
         self.remainder = self.remainder + change
         self._sketched = self._sketched + adi_step(shift, sketch, is_real=self._is_real)[1]
         return step
-
-
-def _scalar(shift: complex) -> complex | float:
-    return shift if shift.imag else shift.real
 
 
 def _run_back(loop: Loop, steps: list[Step], weight: Callable[[Array], Array], batch: int) -> Array:

@@ -4,9 +4,9 @@ import numpy as np
 import scipy.linalg
 
 from h2flow._runtime import Array, SingularError
-from h2flow.linalg._cascade import Cascade
-from h2flow.linalg._dynamics import Loop, SparseDynamics
-from h2flow.system import adjoint, gaussian, inner
+from h2flow.linalg._dynamics import Cascade, Loop, SparseDynamics
+from h2flow.linalg._shifted import singular
+from h2flow.system import adjoint, gaussian, inner, scaled_norm
 
 #: Rounding moves an eigenvalue by these shares of its modulus and of the system's typical rate.
 AXIS_RELATIVE, AXIS_ABSOLUTE = 1e-10, 1e-13
@@ -54,8 +54,8 @@ def _decaying(dynamics: SparseDynamics, value: complex) -> complex | None:
         except SingularError:
             least *= FURTHER
             continue
-        overlap = np.vdot(y, dynamics.mass(x))
-        before, value = value, complex(np.vdot(y, dynamics.apply(x)) / overlap)
+        overlap = inner(y, dynamics.mass(x))[0, 0]
+        before, value = value, complex(inner(y, dynamics.apply(x))[0, 0] / overlap)
         rounding = 2 * AXIS_ABSOLUTE * _felt_rate(dynamics, x, y) / abs(overlap) + floor
         if not np.isfinite(rounding):
             return None
@@ -69,11 +69,11 @@ def _felt_rate(dynamics: SparseDynamics, x: Array, y: Array) -> float:
 
     A gain's small entries are only as accurate as its large ones, so feedback counts by its norm.
     """
-    rate = float(np.vdot(abs(y), abs(dynamics.A) @ abs(x)))
+    rate = float(inner(abs(y), abs(dynamics.A) @ abs(x))[0, 0])
     if dynamics.left is None or dynamics.right is None:
         return rate
     left, right, dual = dynamics.left, dynamics.right, dynamics.H
-    sizes = np.linalg.norm(dynamics.scale * x), np.linalg.norm(dual.scale * y)
+    sizes = scaled_norm(dynamics.scale, x), scaled_norm(dual.scale, y)
     rate += dynamics.force_norm(left) * float(sizes[1] * np.linalg.norm(inner(right, x)))
     return rate + dual.force_norm(right) * float(sizes[0] * np.linalg.norm(inner(left, y)))
 
@@ -89,8 +89,8 @@ def _iterated(dynamics: SparseDynamics, shift: complex, state: Array) -> Array:
     solve = dynamics.at(shift)
     for _ in range(INVERSE_STEPS):
         state = solve(dynamics.mass(state))
-        if not 0 < (length := np.linalg.norm(dynamics.scale * state)) < np.inf:
-            raise SingularError(f"The shift {shift:.6g} lies on an eigenvalue.")
+        if not 0 < (length := scaled_norm(dynamics.scale, state)) < np.inf:
+            raise singular(shift)
         state = state / length
     return state
 

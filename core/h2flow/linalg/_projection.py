@@ -1,4 +1,4 @@
-"""Small dense models of a loop, on a subspace of its states."""
+"""Projection onto a subspace: reduced-order models of a loop, and singular triplets."""
 
 from __future__ import annotations
 
@@ -7,12 +7,14 @@ import scipy.linalg
 from attrs import frozen
 
 from h2flow._runtime import Array
-from h2flow.interfaces import Dynamics
+from h2flow.interfaces import Dynamics, SVDProblem
 from h2flow.linalg._dynamics import SparseDynamics
-from h2flow.system import adjoint, dense, inner
+from h2flow.system import adjoint, dense, hermitian_part, inner, orthonormalize
 
 #: Up to this many states, the whole space is a smaller basis than a Krylov method would build.
 SMALL = 150
+NEGLIGIBLE = 1e-15  # Squared singular values below this share of the largest are rounding.
+DEPENDENT = 1e-7  # A guess that adds less than this share of its length adds mostly rounding.
 
 
 @frozen(eq=False)
@@ -33,7 +35,7 @@ class Projection:
 
     @classmethod
     def onto(cls, dynamics: Dynamics, orthonormal: Array) -> Projection:
-        """The small model on a subspace.
+        """The reduced-order model on a subspace.
 
         Args:
             dynamics: The system to project.
@@ -68,3 +70,24 @@ def whole_space(dynamics: Dynamics) -> Projection:
             dynamics.solve_mass(states[:, :1])  # Refuses a singular E by name.
             raise
     return Projection.onto(dynamics, np.ascontiguousarray(states))
+
+
+def singular_triplets(problem: SVDProblem, forcing: Array) -> tuple[Array, Array, Array]:
+    """The best singular values, forcing modes and response modes within a subspace.
+
+    Args:
+        problem: The operator, its weights, and how many triplets are wanted.
+        forcing: Columns that span the forcing modes. They need not be orthonormal.
+
+    Returns:
+        The ``values``, ``forcing`` and ``response`` of an ``SVDSolution``. There are at most
+            ``problem.count``, and values that are zero to rounding are left out.
+    """
+    forcing = orthonormalize(forcing, problem.W.apply, drop=DEPENDENT)
+    if not forcing.shape[1]:
+        return np.zeros(0), forcing, np.zeros((problem.Q.size, 0))
+    response = problem.forward(problem.W.apply(forcing))
+    squares, rotation = np.linalg.eigh(hermitian_part(inner(response, problem.Q.apply(response))))
+    kept = np.flatnonzero(squares > NEGLIGIBLE * squares[-1])[::-1][: problem.count]
+    values, rotation = np.sqrt(squares[kept]), rotation[:, kept]
+    return values, forcing @ rotation, response @ (rotation / values)

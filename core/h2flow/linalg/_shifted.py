@@ -1,16 +1,29 @@
-"""A loop's solves at one shift, with their checks."""
+"""Solves with ``F - sE``: one interface, and wrappers of one job each.
+
+``Store`` caches the plant's factors. ``AppendedStates`` adds a few states behind the plant's.
+``Shifted`` adds a loop's feedback at one shift, as an update of low rank.
+"""
 
 from __future__ import annotations
 
-from typing import Protocol, Self
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
+from attrs import frozen
 from scipy import sparse
 
-from h2flow._runtime import Array, SingularError, Sparse
+from h2flow._runtime import Array, SingularError
 from h2flow.interfaces import Factorization
-from h2flow.linalg._store import Store
-from h2flow.system import adjoint, inner, plus_product, scaled_square
+from h2flow.system import adjoint as conjugate_transpose
+from h2flow.system import inner, multiply, plus_product, scaled_norm
+
+if TYPE_CHECKING:
+    from h2flow.linalg._dynamics import SparseDynamics
+
+Result = TypeVar("Result")
 
 CANCELLATION = 1e4  # A solve that loses more than four digits to cancellation is refined.
 #: Refinement aims at the first relative change, and accepts the second, because at a huge gain the
@@ -19,36 +32,65 @@ REFINE_TARGET, REFINE_ACCEPT, REFINE_STEPS = 1e-9, 1e-6, 6
 #: After this much cancellation, refinement can stand still at a wrong answer. A return difference
 #: with a condition number above the second can hide its cancellation, so it is always refined.
 HOPELESS, ILL_CONDITIONED = 1e14, 1e10
-#: Cancellation magnifies the rounding of rough factors. After the first of these, a solve that
-#: gives a result needs a step of refinement. After the second, the loop goes back to exact factors.
-SHARPEN_AFTER, ROUGH_CANCELLATION = 10, 200
+#: Cancellation magnifies the error of inexact factors. After the first of these, a solve that gives
+#: a result needs a step of refinement. After the second, the loop goes back to exact factors.
+REFINE_INEXACT, ABANDON_INEXACT = 10, 200
 
 
-class _Loop(Protocol):
-    """The part of ``SparseDynamics`` that these solves use."""
+class ShiftedSolver(Protocol):
+    """Solves with an open loop's pencil, or with ``adjoint`` with the conjugate transpose."""
 
-    @property
-    def store(self) -> Store: ...
-    @property
-    def A(self) -> Sparse: ...
-    @property
-    def E(self) -> Sparse: ...
-    @property
-    def left(self) -> Array | None: ...
-    @property
-    def right(self) -> Array | None: ...
-    @property
-    def scale(self) -> Array: ...
-    @property
-    def pressure_rows(self) -> Array | slice: ...
-    @property
-    def is_real(self) -> bool: ...
-    @property
-    def is_rough(self) -> bool: ...
-    def allowing(self, error: float) -> Self: ...
-    def apply(self, states: Array) -> Array: ...
-    def mass(self, states: Array) -> Array: ...
-    def solve_open(self, shift: complex, forces: Array) -> Array: ...
+    def solve(self, shift: complex, rhs: Array, *, adjoint: bool = False, rtol: float = 0) -> Array:
+        """``(A - shift E)^-1 rhs``, to the relative error ``rtol`` or to working precision."""
+
+    def solve_mass(self, rhs: Array, *, adjoint: bool = False) -> Array:
+        """``E^-1 rhs`` under the constraint, which is the limit of large shifts."""
+
+
+def singular(shift: complex) -> SingularError:
+    return SingularError(f"The shift {shift:.6g} lies on an eigenvalue.")
+
+
+def at_regular_shift(shifts: Iterable[complex], attempt: Callable[[complex], Result]) -> Result:
+    """``attempt(shift)`` at the first of the shifts at which it raises no ``SingularError``.
+
+    A shift that lies on an eigenvalue must move. The caller knows how far it can afford to.
+    """
+    for shift in shifts:
+        with suppress(SingularError):
+            return attempt(shift)
+    raise SingularError("A - sE is singular at every shift that was tried: the pencil is singular.")
+
+
+@frozen(eq=False)
+class AppendedStates:
+    """The ``ShiftedSolver`` of a plant that is forced by ``coupling z``, with ``z' = block z``.
+
+    The matrix is block triangular, so the plant's factors serve as they are.
+    """
+
+    plant: ShiftedSolver
+    coupling: Array
+    block: Array
+
+    def solve(self, shift: complex, rhs: Array, *, adjoint: bool = False, rtol: float = 0) -> Array:
+        solve = partial(self.plant.solve, shift, adjoint=adjoint, rtol=rtol)
+        forces, own = np.vsplit(rhs, [len(self.coupling)])
+        small = self.block - scalar(shift) * np.eye(len(self.block))
+        try:
+            if adjoint:
+                states = solve(forces)
+                z = np.linalg.solve(conjugate_transpose(small), own - inner(self.coupling, states))
+            else:
+                z = np.linalg.solve(small, own)
+                states = solve(forces - multiply(self.coupling, z))
+        except np.linalg.LinAlgError:
+            raise singular(shift) from None
+        return np.vstack([states, z])
+
+    def solve_mass(self, rhs: Array, *, adjoint: bool = False) -> Array:
+        forces, own = np.vsplit(rhs, [len(self.coupling)])
+        return np.vstack([self.plant.solve_mass(forces, adjoint=adjoint), own])
 
 
 class Shifted:
@@ -59,13 +101,13 @@ class Shifted:
     closed loop gets factors of its own.
     """
 
-    def __init__(self, dynamics: _Loop, shift: complex) -> None:
+    def __init__(self, dynamics: SparseDynamics, shift: complex) -> None:
         self._dynamics = dynamics
         self._shift = shift
         self._correction: Array | None = None
         self._overlaps = np.zeros((0, 0))
         self._condition = self._worst_loss = 0.0
-        self._is_sharp = False
+        self._is_refining = False
         self._is_doubtful = False
         self._bordered: Factorization | None = None
 
@@ -79,14 +121,14 @@ class Shifted:
         states[dynamics.pressure_rows] = 0
         return states
 
-    def sharpen(self) -> bool:
-        """From now on, refine rough solves if any has cancelled. Returns whether one has."""
-        self._is_sharp = True
-        return self._is_blunt
+    def start_refining(self) -> bool:
+        """From now on, refine inexact solves if any has cancelled. Returns whether one has."""
+        self._is_refining = True
+        return self._has_cancelled
 
     @property
-    def _is_blunt(self) -> bool:
-        return self._dynamics.is_rough and self._worst_loss > SHARPEN_AFTER
+    def _has_cancelled(self) -> bool:
+        return self._worst_loss > REFINE_INEXACT and self._dynamics.is_inexact
 
     def of_feedback(self) -> Array:
         """The solve for the loop's own ``left``, in which a high gain cancels many digits.
@@ -96,7 +138,7 @@ class Shifted:
         left = self._dynamics.left
         assert left is not None
         self(left[:, :0])
-        limit = ROUGH_CANCELLATION if self._dynamics.is_rough else CANCELLATION
+        limit = ABANDON_INEXACT if self._dynamics.is_inexact else CANCELLATION
         if self._correction is None or self._is_doubtful or not self._condition < limit:
             return self(left)
         states = self._correction.copy()
@@ -116,25 +158,22 @@ class Shifted:
 
     def _checked(self, forces: Array) -> Array:
         states, loss = self._solve(forces)
-        if self._is_too_rough(loss):
+        if (self._is_doubtful or not loss < ABANDON_INEXACT) and self._dynamics.is_inexact:
             self._dynamics, self._correction = self._dynamics.allowing(0), None
             states, loss = self._solve(forces)
         self._worst_loss = max(self._worst_loss, loss)
-        if self._is_sharp and self._is_blunt:
+        if self._is_refining and self._has_cancelled:
             return states + self._step(forces, states)
         if not loss < HOPELESS:
             raise singular(self._shift)
         return self._refined(forces, states) if loss > CANCELLATION or self._is_doubtful else states
 
-    def _is_too_rough(self, loss: float) -> bool:
-        return self._dynamics.is_rough and (self._is_doubtful or not loss < ROUGH_CANCELLATION)
-
     def _factorize_bordered(self) -> Factorization:
         """The closed loop stays sparse if the signals that feed back are unknowns too."""
-        dynamics, shift = self._dynamics, self._shift if self._shift.imag else self._shift.real
+        dynamics, shift = self._dynamics, scalar(self._shift)
         assert dynamics.left is not None
         assert dynamics.right is not None
-        left, right = map(sparse.csr_array, (dynamics.left, adjoint(dynamics.right)))
+        left, right = map(sparse.csr_array, (dynamics.left, conjugate_transpose(dynamics.right)))
         blocks = [
             [dynamics.A - shift * dynamics.E, -left],
             [right, -sparse.eye_array(left.shape[1])],
@@ -169,11 +208,11 @@ class Shifted:
         signals = inner(right, states)
         states = plus_product(states, self._correction, signals)
         added = np.sqrt(abs(np.vdot(signals, self._overlaps @ signals)))
-        size = _norm(scale, states)
+        size = scaled_norm(scale, states)
         return states, added / max(size, 1e-300) if size < np.inf else np.inf
 
     def _step(self, forces: Array, states: Array) -> Array:
-        dynamics, shift = self._dynamics, self._shift if self._shift.imag else self._shift.real
+        dynamics, shift = self._dynamics, scalar(self._shift)
         return self._solve(forces - dynamics.apply(states) + shift * dynamics.mass(states))[0]
 
     def _refined(self, forces: Array, states: Array) -> Array:
@@ -182,7 +221,7 @@ class Shifted:
         for _ in range(REFINE_STEPS):
             step = self._step(forces, states)
             states = states + step
-            change = _norm(dynamics.scale, step) / (_norm(dynamics.scale, states) or 1)
+            change = scaled_norm(dynamics.scale, step) / (scaled_norm(dynamics.scale, states) or 1)
             if change <= REFINE_TARGET:
                 break
         if not change <= REFINE_ACCEPT:
@@ -190,9 +229,6 @@ class Shifted:
         return states
 
 
-def _norm(scale: Array, states: Array) -> float:
-    return float(np.sqrt(scaled_square(scale, states)))
-
-
-def singular(shift: complex) -> SingularError:
-    return SingularError(f"The shift {shift:.6g} lies on an eigenvalue.")
+def scalar(shift: complex) -> complex | float:
+    """A real shift as a real number, so that it leaves real arrays real."""
+    return shift if shift.imag else shift.real

@@ -6,15 +6,15 @@ the same ones independently. Choices therefore never depend on timing.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import count
 
 import numpy as np
 
-from h2flow._runtime import Array, SingularError, is_under_mpi
-from h2flow.linalg._cascade import Cascade
-from h2flow.linalg._dynamics import Loop, Solve, SparseDynamics
+from h2flow._runtime import Array, is_under_mpi
+from h2flow.linalg._dynamics import Cascade, Loop, Solve, SparseDynamics
+from h2flow.linalg._shifted import at_regular_shift
 
 CHEAP = 640  # Up to this many unknowns, a factorisation costs no more than a few solves.
 #: The ratio between neighbouring real parts, on the usual lattice and on that for exact shifts.
@@ -128,14 +128,18 @@ class ShiftPool:
             self._shifts.append(shift)
         return shift
 
-    def _move(self, shift: complex, *, is_leap: bool) -> complex:
-        """Replace a shift that turned out to lie on an eigenvalue."""
-        self._banned.add(shift)
+    def _moves(self, shift: complex) -> Iterator[complex]:
+        """The shift, and a replacement for each that turns out to lie on an eigenvalue."""
         rate = self._loop.rate
-        far = complex(max(LEAP_FACTOR * shift.real, LEAP_SHARE * rate), shift.imag)
-        moved = self._allowed(far if is_leap else shift)
-        self._shifts = [s for s in self._shifts if s not in (shift, moved)] + [moved]
-        return moved
+        for tries in count(1):
+            yield shift
+            if tries >= SHIFT_TRIES and shift.real > rate:
+                return
+            self._banned.add(shift)
+            far = complex(max(LEAP_FACTOR * shift.real, LEAP_SHARE * rate), shift.imag)
+            moved = self._allowed(far if tries >= SHIFT_TRIES else shift)
+            self._shifts = [s for s in self._shifts if s not in (shift, moved)] + [moved]
+            shift = moved
 
     def plan(
         self, eigenvalues: Array, energies: Array, steps: int, errors: Array | None = None
@@ -184,16 +188,7 @@ class ShiftPool:
         """
         if loop is not self._loop:
             self._loop, self._at = loop, kept_solves(loop)
-        for tries in count(1):
-            try:
-                return shift, self._at(shift)(forces)
-            except SingularError:
-                if tries >= SHIFT_TRIES and shift.real > loop.rate:
-                    break
-                shift = self._move(shift, is_leap=tries >= SHIFT_TRIES)
-        raise SingularError(
-            "A - sE is singular at every shift that was tried: the pencil is singular."
-        )
+        return at_regular_shift(self._moves(shift), lambda s: (s, self._at(s)(forces)))
 
     def rounds(self, shifts: Sequence[complex]) -> list[list[complex]]:
         """A plan as arguments for ``solve_round``: each shift by itself, in the order given.

@@ -1,4 +1,4 @@
-"""One store of factorisations of ``A - sE``, under a memory budget."""
+"""The cache of factorisations of ``A - sE``, and its policy for memory."""
 
 import math
 import threading
@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakSet
 
 import numpy as np
@@ -26,7 +26,7 @@ from h2flow._runtime import (
     occupying,
     warn,
 )
-from h2flow.interfaces import Factorization, Factorizer, LinearSolver
+from h2flow.interfaces import Factorization, Factorizer, InexactFactorizer, LinearSolver
 from h2flow.linalg._pencil import Pencil
 
 #: The share of the budget up to which a frequency's factors are kept. Keeping them saves only one
@@ -34,7 +34,6 @@ from h2flow.linalg._pencil import Pencil
 SPARE = 0.8
 WARN_EVICTIONS = 10  # A shift that is evicted this often shows that the budget is costing time.
 OFF_RATE = 1.07  # Times the typical rate, a shift that misses the eigenvalues of hand-made systems.
-ROUGH_SIZE = 10_000  # With fewer unknowns, rough factors save too little to be worth having.
 #: For each unknown: the matrices with a factorisation in progress, and one gain's iterates.
 MATRIX_BYTES, TASK_BYTES = 2500, 5000
 SINGULAR_GROWTH = 1e11  # A scaled E whose inverse magnifies more than this counts as singular.
@@ -45,8 +44,10 @@ _overdrawing = threading.Lock()
 
 
 class _Slot(NamedTuple):
-    key: complex
-    is_rough: bool
+    """What names a factorisation: its shift, and what makes it if that is not exact."""
+
+    shift: complex
+    inexact: InexactFactorizer | None
 
 
 @define
@@ -65,22 +66,22 @@ class _Entry:
 
 
 class Store:
-    """Solves with ``A - sE`` at any shift, for any number of threads.
+    """The ``ShiftedSolver`` that keeps its factors, for any number of threads.
 
     ADI runs return to a few shifts again and again, so the least recently used factors are evicted
     first. A loop over frequencies would flush them all under that rule. It therefore holds each
     factorisation while it works there, and the store keeps it afterwards only if there is room to
     spare.
 
-    A caller that needs only four digits may ask for ``rough`` factors. They are kept apart from
-    the exact ones, so that its result does not depend on what else the store holds.
+    The linear solver may meet an ``rtol`` with inexact factors. They are kept apart from the exact
+    ones, so that a result does not depend on what else the store holds.
 
     Attributes:
         budget: The bytes that the factors may take.
         ceiling: The shifts of ADI runs may go beyond the budget, while the whole process stays
             below this many bytes and the machine has memory to spare.
-        statistics: Counts of "real" and "complex" factorisations, of the "rough" ones among them,
-            of "solves", and of their "columns". Under MPI they are this rank's own.
+        statistics: Counts of "real" and "complex" factorisations, of the "inexact" ones among
+            them, of "solves", and of their "columns". Under MPI they are this rank's own.
     """
 
     def __init__(
@@ -107,10 +108,6 @@ class Store:
                 other._make_room(None, coming=math.inf)
 
     @property
-    def may_be_rough(self) -> bool:
-        return self.pencil.size >= ROUGH_SIZE
-
-    @property
     def nbytes(self) -> int:
         held = [self._mass, *(entry.factors for entry in list(self._entries.values()))]
         return sum(factors.nbytes for factors in held if factors is not None)
@@ -132,30 +129,29 @@ class Store:
         others = (MATRIX_BYTES + tasks * TASK_BYTES) * self.pencil.size
         return max(self.budget, self.ceiling - others) / max(self.factor_bytes, 1)
 
-    def solve(
-        self, shift: complex, block: Array, *, adjoint: bool = False, rough: bool = False
-    ) -> Array:
-        """``(A - shift E)^-1 block``, or the same with the conjugate transpose."""
+    def solve(self, shift: complex, rhs: Array, *, adjoint: bool = False, rtol: float = 0) -> Array:
         check_cancelled()
-        key = self.key(shift)
-        slot = self._slot(key, rough)
+        slot = self._slot(shift, rtol)
         with self._lock:
             entry = self._entries.setdefault(slot, _Entry())
-            self.statistics.update(solves=1, columns=block.shape[1])
+            self.statistics.update(solves=1, columns=rhs.shape[1])
             if entry.last_use or not entry.holders:
                 entry.last_use = self.statistics["solves"]
             if self in _overdrawn:  # The caller's own arrays may have grown.
                 self._make_room(entry)
         factors = self._factors(slot, entry)
-        if key == shift:
-            return factors.solve(block, adjoint=adjoint)
-        return factors.solve(block.conj(), adjoint=adjoint).conj()
+        if slot.shift == shift:
+            return factors.solve(rhs, adjoint=adjoint)
+        return factors.solve(rhs.conj(), adjoint=adjoint).conj()
 
-    def solve_mass(self, block: Array, *, adjoint: bool = False) -> Array:
-        """Solve with E under the constraint."""
+    def solve_mass(self, rhs: Array, *, adjoint: bool = False) -> Array:
         if self._diagonal_mass is not None:
-            return block / (self._diagonal_mass.conj() if adjoint else self._diagonal_mass)
-        return self._mass_factors().solve(block, adjoint=adjoint)
+            return rhs / (self._diagonal_mass.conj() if adjoint else self._diagonal_mass)
+        return self._mass_factors().solve(rhs, adjoint=adjoint)
+
+    def is_inexact(self, rtol: float) -> bool:
+        """Whether the linear solver makes use of this tolerance."""
+        return self._inexact(rtol) is not None
 
     def factorize(self, matrix: Sparse) -> Factorization:
         """The factors of some other matrix, which the store does not keep."""
@@ -165,9 +161,9 @@ class Store:
         return self._solver.factorize(matrix)
 
     @contextmanager
-    def holding(self, shift: complex, *, keep: bool = True, rough: bool = False) -> Iterator[None]:
+    def holding(self, shift: complex, *, keep: bool = True, rtol: float = 0) -> Iterator[None]:
         """Pin one factorisation. Afterwards it stays only if ``keep``, and if there is room."""
-        slot = self._slot(self.key(shift), rough)
+        slot = self._slot(shift, rtol)
         with self._lock:
             entry = self._entries.setdefault(slot, _Entry())
             entry.holders += 1
@@ -192,10 +188,6 @@ class Store:
         if self._solver == other._solver and self.pencil.has_pattern_of(other.pencil):
             self._factorizer = other._analysis()
 
-    def key(self, shift: complex) -> complex:
-        """The shift whose factors serve this one: conjugate shifts of a real pencil share them."""
-        return complex(shift.real, abs(shift.imag)) if self.pencil.is_real else complex(shift)
-
     def _analysis(self) -> Factorizer:
         with self._setup:
             if self._factorizer is None:
@@ -206,9 +198,16 @@ class Store:
                 self._factorizer = analysis
             return self._factorizer
 
-    def _slot(self, key: complex, rough: bool) -> _Slot:
-        """Real shifts stay exact: those factors are mostly at hand from the ADI runs."""
-        return _Slot(key, rough and key.imag != 0 and hasattr(self._analysis(), "roughly"))
+    def _inexact(self, rtol: float) -> InexactFactorizer | None:
+        return self._solver.inexact(self._analysis(), rtol) if rtol else None
+
+    def _slot(self, shift: complex, rtol: float) -> _Slot:
+        """Conjugate shifts of a real pencil share their factors.
+
+        Real shifts stay exact: those factors are mostly at hand from the ADI runs.
+        """
+        shift = complex(shift.real, abs(shift.imag) if self.pencil.is_real else shift.imag)
+        return _Slot(shift, self._inexact(rtol) if shift.imag else None)
 
     def _factors(self, slot: _Slot, entry: _Entry) -> Factorization:
         with _waiting_for(entry.lock):
@@ -216,14 +215,13 @@ class Store:
                 with self._lock:
                     if self in _overdrawn:
                         self._make_room(entry, coming=self._largest)
-                factorizer: Any = self._analysis()
-                matrix = self.pencil.shifted(slot.key)
-                rough = factorizer.roughly(matrix) if slot.is_rough else None
-                entry.factors = factorizer(matrix) if rough is None else rough
+                exact, matrix = self._analysis(), self.pencil.shifted(slot.shift)
+                inexact = None if slot.inexact is None else slot.inexact(matrix)
+                entry.factors = exact(matrix) if inexact is None else inexact
                 with self._lock:
-                    self.statistics["complex" if slot.key.imag else "real"] += 1
+                    self.statistics["complex" if slot.shift.imag else "real"] += 1
                     self._largest = max(self._largest, entry.factors.nbytes)
-                    self.statistics["rough"] += rough is not None
+                    self.statistics["inexact"] += inexact is not None
                     if entry.last_use:
                         self._make_room(entry)
             return entry.factors

@@ -100,7 +100,7 @@ class Workspace:
 
         The error also stays far below the SVD backend's own tolerance, if it has a known one.
         """
-        allowed = min(error, getattr(self.svd, "tolerance", 0) / NEGLIGIBLE)
+        allowed = min(error, self.svd.residual_tolerance() / NEGLIGIBLE)
         return evolve(self, dynamics=self.dynamics.allowing(allowed))
 
     def with_system(self, system: System) -> Workspace:
@@ -118,7 +118,7 @@ class Workspace:
 
 def _open_loop(store: Store, system: System) -> SparseDynamics:
     """Actuators' lags stay out of the factorisations, which their dense columns would fill."""
-    dynamics, size = SparseDynamics(store, store.pencil, system.is_real), store.pencil.size
+    dynamics, size = SparseDynamics(store, store.pencil, store, system.is_real), store.pencil.size
     if size == system.unknowns:
         return dynamics
     coupling, block = np.vsplit(dense(system.A[:, size:]), [size])

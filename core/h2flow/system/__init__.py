@@ -12,6 +12,7 @@ from h2flow.system._blocks import (
     orthonormalize,
     plus_product,
     real_span,
+    scaled_norm,
     scaled_square,
 )
 from h2flow.system._given import Given, as_matrix, check_signal_memory, too_many_signals

@@ -1,4 +1,8 @@
-"""Small operations on blocks of column vectors."""
+"""The algebra on blocks of column vectors: products, inner products, norms and random blocks.
+
+A block has a row for each unknown. Sums over those rows belong here, so that this is the one place
+that must know how the rows are held.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +17,7 @@ WIDE = 32  # Above this many columns, BLAS is faster with the matrix as its righ
 GRAM_RANGE = 1e-12  # Eigenvalues of a Gram matrix below this share of the largest have few digits.
 #: Orthogonalise again if a unit vector keeps less energy than this, since cancellation has then
 #: cost orthogonality. The second value gives up a few digits to save that work.
-REPEAT_BELOW, ROUGHLY_REPEAT_BELOW = 0.5, 1e-3
+REPEAT_BELOW, FAST_REPEAT_BELOW = 0.5, 1e-3
 SURVIVING = 1e-4  # A vector that keeps less energy even the second time was only rounding.
 LARGE = 20_000  # From this many entries, a sparse matrix is worth an offered product's overhead.
 STRIP_BYTES = 2**20  # Work on this much of a tall block at once, so that temporaries stay cached.
@@ -133,6 +137,11 @@ def scaled_square(scale: Array, block: Array) -> float:
     return float(sum(np.sum(weights[rows] @ np.square(parts[rows])) for rows in _strips(parts)))
 
 
+def scaled_norm(scale: Array, block: Array) -> float:
+    """The Frobenius norm of ``scale * block``, for a column ``scale``."""
+    return float(np.sqrt(scaled_square(scale, block)))
+
+
 def plus_product(block: Array, tall: Array, small: Array) -> Array:
     """``block + tall @ small``, in the block's own memory if it can hold the result."""
     out = np.require(block, np.result_type(block, tall, small), ["C", "W"])
@@ -199,7 +208,7 @@ def orthonormalize(
     """An orthonormal basis of what ``block`` adds to the span of ``against``.
 
     It works with Gram matrices, which square the lengths and so lose half the digits. Directions
-    weaker than 1e-6 of the strongest are therefore set aside, and treated in a further round.
+    weaker than 1e-6 of the strongest are therefore set aside, and treated in a further pass.
 
     Args:
         block: The columns to orthonormalise. They may be dependent.
@@ -234,7 +243,7 @@ def orthonormalize(
         strong = energies > max(GRAM_RANGE * energies[-1], drop**2)
         unit = rotation[:, strong] / np.sqrt(energies[strong])
         new = rest @ unit
-        if energies[strong][0] < (ROUGHLY_REPEAT_BELOW if roughly else REPEAT_BELOW):
+        if energies[strong][0] < (FAST_REPEAT_BELOW if roughly else REPEAT_BELOW):
             new = remove_known(new, weighted @ unit)
             kept, turn = np.linalg.eigh(hermitian_part(inner(new, metric(new))))
             new = new @ (turn[:, kept > SURVIVING] / np.sqrt(kept[kept > SURVIVING]))

@@ -18,7 +18,14 @@ import numpy as np
 from attrs import field, frozen
 
 from h2flow import InputError
-from h2flow.interfaces import Array, Factorization, Factorizer, LinearSolver, Sparse
+from h2flow.interfaces import (
+    Array,
+    Factorization,
+    Factorizer,
+    InexactFactorizer,
+    LinearSolver,
+    Sparse,
+)
 from h2flow.linalg import offer_product, unit_maxima
 from h2flow.runtime import boolean, fraction, serial_blas
 from h2flow_linsolvers._mirror import find_mirror
@@ -39,7 +46,9 @@ if TYPE_CHECKING:
 
 KERNEL_SIZE = 5000  # Below this many unknowns, loading the kernel takes longer than it saves.
 ORDERED_SIZE = 200  # Up to this many unknowns there is too little fill to need reordering.
-ROUGH_ERROR = 5e-5  # The relative error that `LinearSolver.analyze` allows rough factors.
+#: Factors in single precision are tested to this relative error. With fewer unknowns than the
+#: second number, they save too little to be worth having.
+SINGLE_ERROR, SINGLE_SIZE = 5e-5, 10_000
 NUMBA_BYTES = 200e6  # The address space that Numba and LLVM take as they load.
 
 
@@ -82,6 +91,11 @@ class Multifrontal(LinearSolver):
     def analyze(self, pattern: Sparse) -> Factorizer:
         return _Analysis(canonical(pattern), self)
 
+    def inexact(self, analysis: Factorizer, rtol: float) -> InexactFactorizer | None:
+        if not (self.kernel and rtol >= SINGLE_ERROR and isinstance(analysis, _Analysis)):
+            return None
+        return analysis.in_single_precision if analysis.size >= SINGLE_SIZE else None
+
     def predict_fill(self, analysis: Factorizer) -> int | None:
         return analysis.fill() if isinstance(analysis, _Analysis) else None
 
@@ -91,14 +105,15 @@ class _Analysis:
 
     def __init__(self, pattern: Sparse, options: Multifrontal) -> None:
         self._pattern, self._threshold = pattern, options.pivot_threshold
-        self._uses_kernel = options.kernel and pattern.shape[0] >= KERNEL_SIZE
+        self.size = pattern.shape[0]
+        self._uses_kernel = options.kernel and self.size >= KERNEL_SIZE
         self._lock = threading.Lock()
 
     def __call__(self, matrix: Sparse) -> Factorization:
         matrix = canonical(matrix)
         return first_accurate(matrix, self._attempts(matrix))
 
-    def roughly(self, matrix: Sparse) -> Factorization | None:
+    def in_single_precision(self, matrix: Sparse) -> Factorization | None:
         """The kernel's factors in single precision, unless their solves err by too much."""
         precision = np.complex64 if matrix.dtype.kind == "c" else np.float32
         matrix = canonical(matrix)
@@ -108,7 +123,7 @@ class _Analysis:
             for kernel in self._kernels():
                 factors = self._by_kernel(kernel, scaled, *scales, precision)
                 if factors is not None:
-                    return factors if factors.forward_error(scaled) <= ROUGH_ERROR else None
+                    return factors if factors.forward_error(scaled) <= SINGLE_ERROR else None
         return None
 
     def fill(self) -> int | None:

@@ -68,7 +68,7 @@ class ScaledFactors(Factorization):
         return float(max(errors))
 
     def forward_error(self, scaled: Sparse) -> float:
-        """The test of rough factors: how much a step of refinement changes a solve, either way."""
+        """The test of single precision: how much refinement changes a solve, either way."""
         size = scaled.shape[0]
         probe = np.random.default_rng(0).standard_normal((size, 1)).astype(self._dtype)
         ones, errors = self._prepared(np.ones(size)), []
