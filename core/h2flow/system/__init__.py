@@ -15,12 +15,17 @@ from h2flow.system._blocks import (
     scaled_norm,
     scaled_square,
 )
-from h2flow.system._given import Given, as_matrix, check_signal_memory, too_many_signals
+from h2flow.system._given import (
+    Given,
+    as_matrix,
+    check_signal_memory,
+    constraint_masks,
+    held_mask,
+    too_many_signals,
+)
 from h2flow.system._noise import Levels, Noise, as_levels, check_levels
 from h2flow.system._state_space import as_control, numbered
-from h2flow.system._structure import constraint_masks, held_mask
 from h2flow.system._system import System
-from h2flow.system._updated import columns_in
-from h2flow.system._weight import Weight, is_hermitian
+from h2flow.system._weight import Weight, columns_in, is_hermitian
 
 __all__ = ["System"]

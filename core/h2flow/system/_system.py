@@ -12,9 +12,8 @@ from scipy import sparse
 from h2flow._runtime import Array, InputError, Sparse, is_number, warn
 from h2flow.system._blocks import adjoint, dense
 from h2flow.system._dirichlet import as_statement
-from h2flow.system._given import Given, as_matrix, direct_term
+from h2flow.system._given import Given, as_matrix, check_structure, constraint_masks, direct_term
 from h2flow.system._recognise import recognised
-from h2flow.system._rounding import energy_of, weight_of
 from h2flow.system._state_space import (
     as_control,
     is_state_space,
@@ -22,8 +21,7 @@ from h2flow.system._state_space import (
     numbered,
     without_constraint,
 )
-from h2flow.system._structure import check_structure, constraint_masks
-from h2flow.system._weight import Weight
+from h2flow.system._weight import Weight, energy_of, weight_of
 
 
 @frozen(eq=False)

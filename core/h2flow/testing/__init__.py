@@ -4,12 +4,14 @@ Each takes a backend, or its name, compares its answers with independent ones, a
 ``AssertionError`` that names the first promise of ``h2flow.interfaces`` that it breaks.
 """
 
-from h2flow.testing._basis import check_basis_builder
 from h2flow.testing._discretizer import check_discretizer
-from h2flow.testing._eigen import check_eigen_solver
-from h2flow.testing._linear import check_linear_solver
-from h2flow.testing._riccati import check_riccati_solver
-from h2flow.testing._svd import check_svd_solver
+from h2flow.testing._solvers import (
+    check_basis_builder,
+    check_eigen_solver,
+    check_linear_solver,
+    check_riccati_solver,
+    check_svd_solver,
+)
 
 __all__ = [
     "check_basis_builder", "check_discretizer", "check_eigen_solver", "check_linear_solver",

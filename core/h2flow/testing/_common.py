@@ -10,7 +10,7 @@ from scipy import sparse
 
 from h2flow import registry
 from h2flow._runtime import Array, Sparse
-from h2flow.interfaces import Backend
+from h2flow.interfaces import Backend, LinearSolver
 
 
 def backend_of(kind: str, choice: Any) -> Any:
@@ -63,7 +63,8 @@ def raises(kind: type[Exception]) -> Iterator[None]:
 
 def check_threads(backend: Backend, compute: Callable[[int], Array], tolerance: float) -> None:
     """Unless the backend says otherwise, calls at the same time give what calls in turn do."""
-    if backend.thread_safe and getattr(backend, "sharing_ranks", 1) == 1:
+    is_shared = isinstance(backend, LinearSolver) and backend.sharing_ranks > 1
+    if backend.thread_safe and not is_shared:
         with case("several threads, as thread_safe allows"), ThreadPoolExecutor(3) as pool:
             for index, found in enumerate(list(pool.map(compute, range(3)))):
                 require_close(found, compute(index), tolerance, "the answer")

@@ -25,7 +25,7 @@ def check_discretizer(discretizer: Discretizer | str) -> None:
         AssertionError: At the first promise that the backend breaks.
     """
     backend: Discretizer = backend_of("discretizer", discretizer)
-    for dimension in getattr(backend, "dimensions", (2,)):
+    for dimension in backend.dimensions:
         _check_on(backend, _triangles() if dimension == 2 else _tetrahedra())
 
 

@@ -2,7 +2,7 @@
 
 from h2flow import Offer, hookimpl
 
-_INCREMENTAL = "h2flow_bases._incremental:Incremental"
+_INCREMENTAL = "h2flow_bases._pod:Incremental"
 
 
 @hookimpl
