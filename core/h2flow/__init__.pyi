@@ -36,7 +36,7 @@ from .evaluation._result import Evaluation, LoopEvaluation, Maps, Peak
 from .io._matrices import read_system
 from .io._result import Result, load
 from .loops._controller import Controller
-from .loops._margins_result import BreakPoint, LoopMargins, Margin, Margins
+from .loops._margins import BreakPoint, LoopMargins, Margin, Margins
 from .models._cylinder import cylinder
 from .models._devices import Actuator, Sensor, Slot
 from .models._flow import flow

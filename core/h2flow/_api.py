@@ -41,7 +41,7 @@ from h2flow.loops import (
     Margins,
     check_fit,
     find_margins,
-    small_model,
+    reduced_model,
     unstable_eigenvalue,
 )
 from h2flow.placement import (
@@ -361,7 +361,7 @@ def margins(design: Design, controller: Controller, *, progress: Progress | None
         )
     workspace = design._workspace_for(None, progress)
     with serial_blas():
-        model = small_model(workspace, gains)
+        model = reduced_model(workspace, gains)
         if (value := unstable_eigenvalue(workspace, controller, model.shifts)) is not None:
             raise StabilityError(
                 f"This controller has no margins: the loop has the eigenvalue {value:.4g}."

@@ -13,7 +13,7 @@ from h2flow.cli import main
 from h2flow.io._case import read_case
 from h2flow.io._schema import unparse
 from h2flow.simulation._options import PROBLEMS
-from h2flow.synthesis._export_options import TOLERANCE
+from h2flow.synthesis._specifications import TOLERANCE
 
 LIGHT = """
 import contextlib, io, sys

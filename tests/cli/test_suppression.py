@@ -9,7 +9,7 @@ from h2flow.loops._controller import load_controller
 from h2flow.report._controller import section
 from h2flow.report._page import Plot
 from h2flow.report._style import render
-from h2flow.synthesis import _suppression, _wake
+from h2flow.synthesis import _suppression
 from support import loops
 
 pytestmark = pytest.mark.slow
@@ -56,8 +56,8 @@ def test_an_interrupted_export_goes_on_and_its_controller_stops_the_shedding(
     with monkeypatch.context() as patch:
         patch.setattr(_suppression.Suppressor, "confirmed", interrupt)
         command(EXPORT + " --sample-time 0.1", 130)
-    runs, run = [], _wake.run_nonlinear
-    monkeypatch.setattr(_wake, "run_nonlinear", lambda *given: runs.append(1) or run(*given))
+    runs, run = [], _suppression.run_nonlinear
+    monkeypatch.setattr(_suppression, "run_nonlinear", lambda *given: runs.append(1) or run(*given))
     out = " ".join(command(EXPORT + " --sample-time 0.1").out.split())
     assert len(runs) == 1 and "In one run from developed shedding" in out
     assert (

@@ -9,7 +9,7 @@ from attrs import evolve
 import h2flow
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._margins import find_margins
-from h2flow.loops._small_model import small_model
+from h2flow.loops._reduced_model import reduced_model
 from support import loops
 
 
@@ -126,10 +126,10 @@ def test_the_disk_margin_of_two_loops_is_the_structured_singular_value():
     assert disk.value <= min(loop.disk.value for loop in margins.actuators.loops)
 
 
-def test_the_values_are_the_full_plants_even_if_the_small_model_is_off():
+def test_the_values_are_the_full_plants_even_if_the_reduced_model_is_off():
     design, controller, exact = measured("unstable")
     workspace = Workspace.create(design.system)
-    model = small_model(workspace, design._gains())
+    model = reduced_model(workspace, design._gains())
     found = find_margins(workspace, evolve(model, B=1.002 * model.B), controller)
     assert exact.model_error < 1e-6 < 1e-3 < found.model_error
     for key in ("gain_increase", "gain_decrease", "phase", "delay"):

@@ -15,7 +15,7 @@ from h2flow.cli import main
 from h2flow.io._case import read_case
 from h2flow.report._page import Table
 from h2flow.report._placement import section
-from h2flow.synthesis._youla import Youla
+from h2flow.synthesis._limits import Youla
 from support.placement import DenseCosts
 
 # The first sensor gives the least J*, but a zero at 2.67. The others have none on the right.

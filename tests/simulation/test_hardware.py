@@ -7,12 +7,10 @@ import scipy.integrate
 from attrs import evolve
 
 import h2flow
-from h2flow.loops._controller import Controller, load_controller
-from h2flow.loops._sampling import tustin
-from h2flow.loops._small_model import small_model
+from h2flow.loops._controller import Controller, load_controller, to_discrete
+from h2flow.loops._reduced_model import reduced_model
 from h2flow.simulation import _march
 from h2flow.simulation._patch import _derivative
-from h2flow.simulation._timing import delayed
 
 JET = h2flow.Actuator(kind="jet", boundary="cylinder", slots=[{"at": (0, 0.5), "width": 0.4}])
 
@@ -53,13 +51,6 @@ def test_a_delay_acts_as_pades_filter_does(wake, delay):
     assert distance(wake.system, end(k, delay=delay), exact) < 0.1 * effect
 
 
-@pytest.mark.parametrize(("order", "phase"), [(5, 3), (45, 60)])
-def test_pades_filter_is_a_delay(order, phase):
-    s = 1j * np.linspace(0, phase / 0.7, 9)
-    late, prompt = (k.to_control()(s) for k in (delayed(gentle(), 0.7, order), gentle()))
-    np.testing.assert_allclose(late, prompt * np.exp(-0.7 * s), rtol=1e-4)
-
-
 @pytest.fixture(scope="module")
 def collocated():
     devices = [h2flow.Sensor((1.5, 0), ["v"])], [h2flow.Actuator((1.5, 0), ["v"])]
@@ -72,11 +63,12 @@ def collocated():
 def test_a_delay_beyond_the_margin_shows_and_one_within_it_does_not(collocated, kind):
     """The loop crosses over far above the wake's frequency, where the wake's own step damps."""
     design, gains = collocated, collocated._gains()
-    model = small_model(design._workspace, gains)
+    model = reduced_model(design._workspace, gains)
     controller = model.controller(model.compensator)
     margin = h2flow.margins(design, controller).sensors.loops[0].delay
     assert margin.frequency > 30
-    chosen = {"full": "full", "sampled": tustin(controller, margin.value / 2)}.get(kind, controller)
+    sampled = to_discrete(controller, margin.value / 2)
+    chosen = {"full": "full", "sampled": sampled}.get(kind, controller)
 
     def growth(share, **how):
         how |= {"delay": share * margin.value, "duration": 100 * margin.value, "amplitude": 1e-12}

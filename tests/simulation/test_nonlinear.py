@@ -10,11 +10,9 @@ from hypothesis import strategies as st
 import h2flow
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._controller import Controller
-from h2flow.simulation._instant import Instant
-from h2flow.simulation._laws import limited
 from h2flow.simulation._march import March
 from h2flow.simulation._options import NonlinearOptions
-from h2flow.simulation._stepper import Stepper
+from h2flow.simulation._stepper import Instant, Stepper, limited
 from h2flow.simulation._trajectory import _frequency
 from support.flows import grid_mesh
 

@@ -7,8 +7,8 @@ from scipy.sparse.linalg import splu
 import h2flow
 from h2flow import Actuator, Sensor
 from h2flow.linalg._workspace import Workspace
-from h2flow.simulation._instant import Instant, WallForces
-from h2flow.simulation._stepper import Stepper
+from h2flow.simulation._nonlinear import WallForces
+from h2flow.simulation._stepper import Instant, Stepper
 from support import walls
 from support.walls import read, response
 

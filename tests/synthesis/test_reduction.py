@@ -5,9 +5,10 @@ import pytest
 from attrs import evolve
 
 import h2flow
+from h2flow.linalg import StateSpace
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._controlled import unstable_eigenvalue
-from h2flow.loops._small_model import small_model
+from h2flow.loops._reduced_model import reduced_model
 from h2flow.synthesis import _reduction
 from h2flow.synthesis._tuning import gap_and_gradient
 from support import loops
@@ -80,10 +81,10 @@ def test_an_order_that_does_not_stabilise_names_one_that_does():
     assert loops.abscissa(loops.closed_loop(design.system, design.reduce(named))) < 0
 
 
-def test_a_controller_that_suits_only_the_small_model_is_not_delivered():
+def test_a_controller_that_suits_only_the_reduced_model_is_not_delivered():
     design = loops.random_design(4, inputs=1, outputs=1, growth=1.5)
     workspace = Workspace.create(design.system)
-    model = small_model(workspace, design._gains())
+    model = reduced_model(workspace, design._gains())
     with pytest.raises(h2flow.StabilityError, match="Nor was one"):
         _reduction.reduce(workspace, design._gains(), evolve(model, sensor_noise=30.0), 8, np.inf)
 
@@ -100,15 +101,16 @@ def test_the_full_plant_check_finds_the_dense_loops_unstable_eigenvalue():
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_the_gradient_matches_differences(is_complex):
     design = loops.random_design(1, is_complex=is_complex)
-    model = small_model(Workspace.create(design.system), design._gains())
-    start = model.A - model.B @ model.Kr - model.Kf @ model.C, model.Kf, -1.02 * model.Kr
+    model = reduced_model(Workspace.create(design.system), design._gains())
+    start = model.compensator.A, model.Kf, -1.02 * model.Kr
     rng = np.random.default_rng(0)
     steps = [rng.standard_normal(m.shape) * (np.exp(1j) if is_complex else 1) for m in start]
     below, above = (
-        model.gap([m + h * step for m, step in zip(start, steps, strict=True)])
+        model.gap(StateSpace(*(m + h * step for m, step in zip(start, steps, strict=True))))
         for h in (-1e-6, 1e-6)
     )
-    slope = np.vdot(gap_and_gradient(model, start, 0)[1], np.concatenate(steps, axis=None)).real
+    gradient = gap_and_gradient(model, StateSpace(*start), 0)[1]
+    slope = np.vdot(gradient, np.concatenate(steps, axis=None)).real
     assert slope == pytest.approx((above - below) / 2e-6, rel=1e-4)
 
 

@@ -9,12 +9,12 @@ import scipy.linalg
 from attrs import evolve
 
 import h2flow
+from h2flow.linalg import StateSpace
 from h2flow.linalg._workspace import Workspace
-from h2flow.loops._lower_bound import lower_bound
-from h2flow.loops._small_model import small_model
-from h2flow.synthesis._demands import Demands
+from h2flow.loops._reduced_model import reduced_model
+from h2flow.synthesis._limits import Youla, lower_bound
+from h2flow.synthesis._specifications import Specifications
 from h2flow.synthesis._tuning import entries
-from h2flow.synthesis._youla import Youla
 from support import loops
 
 slow = pytest.mark.slow
@@ -23,7 +23,7 @@ OMEGA = np.geomspace(1e-3, 1e4, 6000)
 
 def modelled(design):
     workspace = Workspace.create(design.system)
-    return workspace, small_model(workspace, design._gains())
+    return workspace, reduced_model(workspace, design._gains())
 
 
 def peak(system, controller):
@@ -102,7 +102,7 @@ def test_the_cost_falls_to_the_optimum_as_the_bound_is_relaxed(hard):
 
 def test_the_convex_problem_gives_the_cost_and_the_peak_that_it_claims(hard):
     _, model = modelled(hard)
-    gap, matrices = Youla(Demands(model)).solve(2.5, 0)
+    gap, matrices = Youla(Specifications(model)).solve(2.5, 0)
     controller = model.controller(matrices)
     assert gap == pytest.approx(loops.cost(hard, controller) - loops.optimal_cost(hard), rel=1e-6)
     assert peak(hard.system, controller) == pytest.approx(2.5, rel=0.01)
@@ -128,7 +128,7 @@ def test_no_controller_beats_the_lower_bound(seed):
     inputs, outputs = [(1, 1), (2, 2), (1, 2)][seed % 3]
     design = loops.random_design(seed, inputs=inputs, outputs=outputs, growth=0.6)
     workspace, model = modelled(design)
-    least, youla = lower_bound(workspace, model).value, Youla(Demands(model))
+    least, youla = lower_bound(workspace, model).value, Youla(Specifications(model))
     found = [youla.solve(share * least, 0) for share in (0.97, 1.3, 3, 100)]
     assert found[0] is None and found[-1] is not None
     for _, matrices in filter(None, found):
@@ -193,11 +193,12 @@ def test_the_penaltys_gradient_is_its_slope(is_complex):
     _, model = modelled(loops.random_design(1, is_complex=is_complex))
     other = evolve(model, A=model.A + 1.5 * np.eye(model.order), D=np.full((2, 2), 0.05))
     near, rng = model.compensator, np.random.default_rng(0)
-    penalty = Demands(model, [other], 0.05).penalty(near, 1.5, 0.3, 1.0)
-    steps = [rng.standard_normal(m.shape) for m in near]
+    penalty = Specifications(model, [other], 0.05).penalty(near, 1.5, 0.3, 1.0)
+    matrices = near.A, near.B, near.C
+    steps = [rng.standard_normal(m.shape) for m in matrices]
     steps = [step * (1 + 0.7j) for step in steps] if is_complex else steps
     up, down = (
-        penalty([m + h * step for m, step in zip(near, steps, strict=True)])[0]
+        penalty(StateSpace(*(m + h * step for m, step in zip(matrices, steps, strict=True))))[0]
         for h in (1e-6, -1e-6)
     )
     slope = np.vdot(penalty(near)[1], entries(steps)).real

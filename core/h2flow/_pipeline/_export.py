@@ -31,7 +31,14 @@ from h2flow.io import (
     written_export,
 )
 from h2flow.linalg import Workspace
-from h2flow.loops import Controller, Gains, SmallModel, find_margins, reynolds_range, small_model
+from h2flow.loops import (
+    Controller,
+    Gains,
+    ReducedModel,
+    find_margins,
+    reduced_model,
+    reynolds_range,
+)
 from h2flow.models import Ability, can
 from h2flow.synthesis import (
     ExportOptions,
@@ -64,7 +71,7 @@ def export_job(
     files = [CONTINUOUS] if options.sample_time is None else [CONTINUOUS, DISCRETE]
     folder.claim(job.inputs(sampled=True), map(export.file, files))
     with reporting(folder), serial_blas():
-        model = job.small_model()
+        model = job.reduced_model()
         # Each part is on the disk before the next begins, which may fail or take long.
         reduction = job.publish_controller(model, must_be_within="tolerance" in stated)
         if options.sample_time is not None:
@@ -120,11 +127,11 @@ class _Job:
             settings["sample_time"] = self.options.sample_time
         return {**self._design_inputs, **self.export.inputs(settings)}
 
-    def small_model(self) -> SmallModel:
-        compute = partial(small_model, self.workspace, self.gains)
+    def reduced_model(self) -> ReducedModel:
+        compute = partial(reduced_model, self.workspace, self.gains)
         return self._stage("small_model", self._design_inputs, compute)
 
-    def publish_controller(self, model: SmallModel, *, must_be_within: bool) -> Reduction:
+    def publish_controller(self, model: ReducedModel, *, must_be_within: bool) -> Reduction:
         workspace, options, optimum = self.workspace, self.options, self._optimum()
         self.stages.append("reduction")
         search = partial(
@@ -148,13 +155,13 @@ class _Job:
         )
         summary["margins"] = margins.summary()
         # Bounds hold for the sampled loop too, so such a controller awaits that verdict.
-        is_final = options.sample_time is None or not options.demands
+        is_final = options.sample_time is None or not options.specifications
         outputs = {self.export.record: self._output(summary, {CONTINUOUS: controller._write})}
         self.folder.publish(outputs, finished=is_final)
         self.awaiting = {} if is_final else outputs
         return reduction
 
-    def publish_sampled(self, model: SmallModel, reduction: Reduction) -> None:
+    def publish_sampled(self, model: ReducedModel, reduction: Reduction) -> None:
         start = time.perf_counter()
         try:
             found = in_discrete_time(self.workspace, self.gains, model, reduction, self.options)
@@ -168,7 +175,7 @@ class _Job:
         output = self._output(summary, {DISCRETE: found.controller._write})
         self.folder.publish(self.awaiting | {self.export.sampled_record: output})
 
-    def publish_range(self, model: SmallModel, controller: Controller) -> None:
+    def publish_range(self, model: ReducedModel, controller: Controller) -> None:
         self.workspace.progress("Reynolds range", "searching for the limits of stability")
         compute = partial(reynolds_range, self.workspace, controller, model.shifts)
         found = self._stage("reynolds_range", self._stage_inputs, compute)

@@ -9,7 +9,7 @@ from h2flow._runtime import Array, InputError, NoCheckpoint, Progress, serial_bl
 from h2flow.analysis import Spectrum, open_loop_spectrum
 from h2flow.design._options import DesignOptions
 from h2flow.linalg import Workspace, adjoint
-from h2flow.loops import Controller, Gains, small_model
+from h2flow.loops import Controller, Gains, reduced_model
 from h2flow.registry import Backends
 from h2flow.simulation import developed_state
 from h2flow.synthesis import (
@@ -227,9 +227,9 @@ class Design:
             return spectrum, developed_state(workspace, spectrum)
 
         with serial_blas():
-            needs_optimum = order is None or tolerance is not None or options.demands
+            needs_optimum = order is None or tolerance is not None or options.specifications
             optimum = optimal_cost(workspace, gains) if needs_optimum else np.inf
-            model = small_model(workspace, gains)
+            model = reduced_model(workspace, gains)
             found = small_controller(
                 workspace, gains, model, options, optimum, shedding, NoCheckpoint()
             )

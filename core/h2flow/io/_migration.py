@@ -147,7 +147,7 @@ def _export(summary: Table) -> None:
     if DISCRETE in record["files"]:
         record["files"].remove(DISCRETE)
         records[export.sampled_record] = _split(record, _SAMPLED_KEYS, [DISCRETE])
-    if not options.demands:
+    if not options.specifications:
         record["inputs"].pop("export.sample_time", None)
     if "reynolds_range" in summary:
         records[export.range_record] = _split(record, ("reynolds_range", "timings.reynolds"), [])

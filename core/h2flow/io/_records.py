@@ -19,16 +19,15 @@ from h2flow.loops import (
     Cost,
     Edge,
     LoopMargins,
-    LowerBound,
     Margin,
     Margins,
+    ReducedModel,
     ReynoldsRange,
-    SmallModel,
 )
 from h2flow.models import Actuator, Sensor, Slot
 from h2flow.placement import Findings, Layout, Map, Placement, Price, Tradeoff, Trail
 from h2flow.study import Curves, Level, Passes, Survey
-from h2flow.synthesis import Reduction, Robustness, Suppression
+from h2flow.synthesis import LowerBound, Reduction, Robustness, Suppression
 from h2flow.system import System, Weight
 
 _TABLE: tuple[tuple[str, type, str], ...] = (
@@ -65,7 +64,7 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
     ("Peak", Peak, "frequency gain forcing response inputs=_inputs"),
     ("Maps", Maps, "areas full modes"),
     ("Cost", Cost, "value error parts probes nodal shifts"),
-    ("SmallModel", SmallModel, "A B C Kf Kr importance sensor_noise control_penalty shifts D"),
+    ("SmallModel", ReducedModel, "A B C Kf Kr importance sensor_noise control_penalty shifts D"),
     ("Reduction", Reduction, "controller curve robustness"),
     ("Robustness", Robustness, "lower_bound best_gap price reynolds margins suppression"),
     ("Suppression", Suppression, "history effort trials noise_gain sample_time"),

@@ -72,8 +72,10 @@ def controller_settings(options: ExportOptions) -> dict[str, Any]:
     """The options that the continuous controller depends on, in JSON's types."""
     settings = {key: getattr(options, key) for key in ("order", *BOUNDS, "actuator_limit")}
     settings["reynolds"] = options.reynolds and list(options.reynolds)
-    settings["tolerance"] = options.tolerance if options.order is None or options.demands else None
-    return settings | ({"sample_time": options.sample_time} if options.demands else {})
+    settings["tolerance"] = (
+        options.tolerance if options.order is None or options.specifications else None
+    )
+    return settings | ({"sample_time": options.sample_time} if options.specifications else {})
 
 
 def exports_in(summary: Mapping[str, Any]) -> list[Export]:

@@ -22,7 +22,15 @@ from h2flow.linalg._pencil import unit_maxima
 from h2flow.linalg._projection import SMALL, Projection, singular_triplets, whole_space
 from h2flow.linalg._shifted import Shifted, at_regular_shift
 from h2flow.linalg._shifts import CHEAP, COARSE, ShiftPool, is_covered, kept_solves, shift_for, snap
-from h2flow.linalg._small import Stable, Transfer, balance, resolving_frequencies
+from h2flow.linalg._state_space import (
+    Lyapunov,
+    StateSpace,
+    balance,
+    is_peak,
+    pade,
+    resolving_frequencies,
+    spectral_norms,
+)
 from h2flow.linalg._workspace import Workspace
 from h2flow.system import (
     adjoint,

@@ -1,26 +1,40 @@
-"""For any gain or controller: stability, gap, cost, a small model and margins."""
+"""For any gain or controller: stability, gap, cost, a reduced-order model and margins."""
 
 from h2flow.loops._closed_loop import COST_TOLERANCE, ClosedLoop, Gains
-from h2flow.loops._controlled import check_fit, controlled, unstable_eigenvalue
-from h2flow.loops._controller import Controller, load_controller
+from h2flow.loops._controlled import (
+    Edge,
+    ReynoldsRange,
+    check_fit,
+    controlled,
+    described_range,
+    plants_between,
+    reynolds_range,
+    unstable_eigenvalue,
+)
+from h2flow.loops._controller import (
+    Controller,
+    absorbing,
+    as_controller,
+    load_controller,
+    to_continuous,
+    to_discrete,
+)
 from h2flow.loops._cost import Cost, costs, feedback_gap
-from h2flow.loops._lower_bound import LowerBound, lower_bound
 from h2flow.loops._margins import (
     MARGIN_GRID_DENSITY,
-    MAX_GAIN,
-    MIN_WIDTH,
-    delay_on_grid,
-    find_margins,
-    sensitivity,
-)
-from h2flow.loops._margins_result import (
     MARGIN_HEADER,
+    MAX_GAIN,
     SIGNALS,
     BreakPoint,
     LoopMargins,
     Margin,
     Margins,
+    delay_on_grid,
+    find_margins,
     margin_rows,
+    sensitivity,
+    widened,
+    worst_margins,
 )
 from h2flow.loops._optimum import (
     checked_optimum,
@@ -28,14 +42,7 @@ from h2flow.loops._optimum import (
     solution_from_arrays,
     solution_to_arrays,
 )
-from h2flow.loops._reynolds import (
-    Edge,
-    ReynoldsRange,
-    described_range,
-    plants_between,
-    reynolds_range,
-)
-from h2flow.loops._sampling import Sampled, from_tustin, in_w_plane, sampled, tustin, unwarped
+from h2flow.loops._reduced_model import ReducedModel, reduced_model
+from h2flow.loops._sampling import Sampled, sampled
 from h2flow.loops._side import Side
-from h2flow.loops._small_model import Matrices, SmallModel, small_model
 from h2flow.loops._trace import CostOptions, Impulses

@@ -1,18 +1,28 @@
-"""The full plant in a loop with a small controller, on the plant's own factorisations."""
+"""The full plant in a loop with a small controller: is it stable, and at which Reynolds numbers?
 
-from collections.abc import Iterable
+The loop is solved on the plant's own factorisations.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.linalg
-from attrs import evolve
+from attrs import evolve, frozen
 
-from h2flow._runtime import Array, InputError, SingularError
+from h2flow._runtime import Array, ComputationError, InputError, SingularError, silent
 from h2flow.analysis import rightmost
 from h2flow.linalg import SparseDynamics, Workspace, multiply
-from h2flow.loops._controller import Controller
+from h2flow.loops._controller import Controller, absorbing
+from h2flow.loops._trace import Batches, interleaved
 from h2flow.system import System
 
 POLE_OFFSETS = (0, 1e-9, 1e-7)  # Relative moves to the right, to avoid a pole on the axis.
+
+LADDER = (1.06, 1.2, 1.5, 2.0)  # Factors on the design's Re, tried in turn upwards and downwards.
+RESOLUTION = 1.02  # Bisection stops at this ratio, since each point costs a new base flow.
+CHECK_RATIO = 1.08  # A range that is specified is checked at points no further apart than this.
 
 
 def check_fit(system: System, controller: Controller) -> None:
@@ -33,7 +43,7 @@ def controlled(workspace: Workspace, controller: Controller) -> tuple[SparseDyna
     both parts of the state.
     """
     system, plant = workspace.system, workspace.dynamics
-    controller = controller._absorbing(system.D)
+    controller = absorbing(controller, system.D)
     drives = plant.force_norm(system.B @ controller.C)
     driven = plant.H.force_norm((controller.B @ system.C).T)
     unit = np.sqrt(driven / drives) if drives and driven else 1.0
@@ -66,3 +76,129 @@ def plant_response(workspace: Workspace, omega: float) -> Array:
         except SingularError:
             continue
     raise SingularError(f"A - sE is singular near s = {omega:.6g}j.")
+
+
+@frozen(kw_only=True)
+class Edge:
+    """One end of the range.
+
+    Attributes:
+        stable: The last Reynolds number found stable.
+        unstable: The first found unstable, or None if the search ended before it found one.
+        note: Why the search ended early, if it did.
+    """
+
+    stable: float
+    unstable: float | None
+    note: str = ""
+
+
+@frozen(kw_only=True)
+class ReynoldsRange:
+    """The Reynolds numbers around the design's at which the loop was found stable.
+
+    Attributes:
+        lower: The lower end.
+        upper: The upper end.
+        points: Each number tried, with the closed loop's growth rate there, or None if it is
+            stable.
+    """
+
+    lower: Edge
+    upper: Edge
+    points: tuple[tuple[float, float | None], ...]
+
+    def summary(self) -> dict[str, Any]:
+        """The keys under ``reynolds_range`` in summary.json."""
+        return {
+            key: {"stable": edge.stable, "unstable": edge.unstable, "note": edge.note}
+            for key, edge in (("lower", self.lower), ("upper", self.upper))
+        } | {"points": self.points}
+
+
+def reynolds_range(
+    workspace: Workspace, controller: Controller, shifts: Iterable[complex] = ()
+) -> ReynoldsRange:
+    """Step away from the design's Reynolds number until the loop is unstable, and then bisect.
+
+    Each point costs a base flow and a stability check. Nothing is known between the points.
+    """
+    shifts = tuple(shifts)
+    workspace.store.clear()  # Every point needs room for factorisations of its own.
+    searches = {str(way): _edge(workspace, controller, shifts, way) for way in (-1, 1)}
+    found = interleaved(evolve(workspace, progress=silent), searches)
+    (lower, below), (upper, above) = (found[name] for name in searches)
+    points = {workspace.system.model.reynolds: None} | below | above
+    return ReynoldsRange(lower=lower, upper=upper, points=tuple(sorted(points.items())))
+
+
+def _edge(
+    workspace: Workspace, controller: Controller, shifts: tuple[complex, ...], direction: int
+) -> Batches[tuple[Edge, dict[float, float | None]]]:
+    """Only the stability checks are tasks, since a discretizer need not work in threads."""
+
+    def check(other: Workspace) -> complex | ComputationError | None:
+        try:
+            return unstable_eigenvalue(other, controller, shifts)
+        except ComputationError as error:
+            return error  # It ends only this end's search.
+
+    flow = workspace.system.model
+    ladder = [flow.reynolds * factor**direction for factor in LADDER]
+    stable, unstable = float(flow.reynolds), None
+    points: dict[float, float | None] = {}
+    while True:
+        if unstable is None and not ladder:
+            return Edge(stable=stable, unstable=None, note="the search ends here"), points
+        if unstable is not None and max(stable / unstable, unstable / stable) <= RESOLUTION:
+            return Edge(stable=stable, unstable=unstable), points
+        reynolds = ladder.pop(0) if unstable is None else np.sqrt(stable * unstable)
+        reynolds = float(f"{reynolds:.4g}")
+        try:
+            system = flow.at_reynolds(reynolds, backends=workspace.backends)
+            (value,) = yield [partial(check, workspace.with_system(system))]
+            if isinstance(value, ComputationError):
+                raise value
+        except ComputationError as error:
+            note = f"the search failed at {reynolds:g}: {error}"
+            return Edge(stable=stable, unstable=unstable, note=note), points
+        verdict = "stable" if value is None else f"unstable, with the eigenvalue {value:.3g}"
+        workspace.progress("Reynolds range", f"Re {reynolds:g} is {verdict}")
+        points[reynolds] = None if value is None else value.real
+        if value is None:
+            stable, flow = reynolds, system.model
+        else:
+            unstable = reynolds
+
+
+def plants_between(
+    workspace: Workspace, numbers: Iterable[float], *, fill: bool = False
+) -> Iterator[tuple[float, Workspace]]:
+    """The flow at each Reynolds number but the design's, and if ``fill``, at some between them.
+
+    They come outwards from the design's, so that each base flow starts from a near one.
+    """
+    if not (numbers := list(numbers)):
+        return
+    design = workspace.system.model.reynolds
+    for end in list(numbers) if fill else ():
+        steps = int(np.ceil(abs(np.log(end / design)) / np.log(CHECK_RATIO)))
+        numbers += [float(f"{value:.4g}") for value in np.geomspace(design, end, steps + 1)[1:-1]]
+    workspace.store.clear()  # Every point needs room for factorisations of its own.
+    for direction in (-1, 1):
+        flow = workspace.system.model
+        for reynolds in sorted(numbers)[::direction]:
+            if direction * (reynolds - design) > 0:
+                system = flow.at_reynolds(reynolds, backends=workspace.backends)
+                flow = system.model
+                yield reynolds, workspace.with_system(system)
+
+
+def described_range(summary: Mapping[str, Any]) -> str:
+    """A saved range in words."""
+
+    def end(edge: Mapping[str, Any]) -> str:
+        beyond = "" if edge["unstable"] is None else f"unstable at {edge['unstable']:g}"
+        return f"{edge['stable']:g} ({'; '.join(filter(None, [beyond, edge['note']]))})"
+
+    return f"Stable at every Re tried from {end(summary['lower'])} to {end(summary['upper'])}."

@@ -10,9 +10,11 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from h2flow._runtime import Array, InputError, check_positive, write
+from h2flow.linalg import StateSpace
 from h2flow.system import as_control, numbered
 
 FORMAT = 1  # The version of the MAT file's layout.
+OFF_NYQUIST = 1e-9  # A pole at z = -1 has no image in continuous time, so it is moved this far.
 
 
 def _matrix(name: str, value: Any) -> Array:
@@ -26,7 +28,7 @@ def _matrix(name: str, value: Any) -> Array:
 
 
 @frozen(eq=False)
-class Controller:
+class Controller(StateSpace):
     """A controller ``z' = A z + B y``, ``q = C z + D y``, from the sensors to the actuators.
 
     It includes the minus sign of the feedback, so connect it with positive feedback. The matrices
@@ -122,19 +124,40 @@ class Controller:
         with path.open("wb") as stream:
             savemat(stream, variables)
 
-    def _absorbing(self, feedthrough: Array | None) -> Controller:
-        """The controller that acts on ``C x`` as this one does on ``C x + feedthrough q``."""
-        if feedthrough is None:
-            return self
-        loop = np.eye(len(self.D)) - self.D @ feedthrough
-        if np.linalg.svd(loop, compute_uv=False)[-1] < 1e-12:
-            raise InputError(
-                "The controller's D and the plant's form an algebraic loop with no solution: "
-                "I - D_controller D_plant is singular."
-            )
-        C, D = np.linalg.solve(loop, self.C), np.linalg.solve(loop, self.D)
-        passed = self.B @ feedthrough
-        return evolve(self, A=self.A + passed @ C, B=self.B + passed @ D, C=C, D=D)
+
+def absorbing(controller: Controller, feedthrough: Array | None) -> Controller:
+    """The controller that acts on ``C x`` as this one does on ``C x + feedthrough q``."""
+    if feedthrough is None:
+        return controller
+    algebraic = np.eye(len(controller.D)) - controller.D @ feedthrough
+    if np.linalg.svd(algebraic, compute_uv=False)[-1] < 1e-12:
+        raise InputError(
+            "The controller's D and the plant's form an algebraic loop with no solution: "
+            "I - D_controller D_plant is singular."
+        )
+    closed = controller.feedback(StateSpace.static(feedthrough))
+    return evolve(controller, A=closed.A, B=closed.B, C=closed.C, D=closed.D)
+
+
+def as_controller(system: StateSpace) -> Controller:
+    return Controller(system.A, system.B, system.C, system.D, sample_time=system.sample_time)
+
+
+def to_discrete(controller: Controller, step: float) -> Controller:
+    """Tustin's form of a controller, with its anti-windup gain."""
+    discrete = as_controller(controller.tustin(step))
+    if controller.Baw is None:
+        return discrete
+    # The rule passes what was clipped straight on to q. Here that loop is solved beforehand.
+    clipped = StateSpace(controller.A, controller.Baw, controller.C).tustin(step)
+    return evolve(discrete, Baw=clipped.B @ np.linalg.inv(np.eye(len(clipped.D)) + clipped.D))
+
+
+def to_continuous(controller: Controller) -> Controller:
+    """The controller whose Tustin's form this is, within the actuators' limits."""
+    at_nyquist = (np.abs(controller.poles() + 1) < OFF_NYQUIST).any()
+    moved = evolve(controller, A=controller.A * (1 - OFF_NYQUIST * at_nyquist))
+    return as_controller(moved.in_w_plane())
 
 
 def load_controller(path: Path) -> Controller:

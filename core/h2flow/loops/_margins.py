@@ -1,24 +1,29 @@
-"""Stability margins: located on a small model, and measured on the full plant.
+"""Stability margins: located on a reduced-order model, and measured on the full plant.
 
 With ``q = K y``, the sensitivity is ``S = (I - K G)^-1`` at the actuators and ``(I - G K)^-1`` at
 the sensors. One loop opened alone has the gain ``L = 1 / S_jj - 1``. Everything is found from S,
 which is stable and bounded even where the plant or the controller is not.
+
+Frequencies are angular, and phases are in degrees.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
+from attrs import asdict, field, frozen
 from scipy.optimize import brentq, minimize_scalar
 
 from h2flow._runtime import Array, ConvergenceError, SingularError
-from h2flow.linalg import Transfer, Workspace, multiply, resolving_frequencies
+from h2flow.linalg import Workspace, is_peak, multiply, resolving_frequencies, spectral_norms
 from h2flow.loops._controlled import plant_response
 from h2flow.loops._controller import Controller
-from h2flow.loops._margins_result import SIGNALS, BreakPoint, LoopMargins, Margin, Margins
-from h2flow.loops._small_model import SmallModel
+from h2flow.loops._reduced_model import ReducedModel
 
+MARGIN_HEADER = ("loop", "gain down to", "gain up to", "phase (deg)", "delay", "disk")
+SIGNALS = {"actuators": "q", "sensors": "y"}  # The break points, and their signals' letters.
 MAX_GAIN = 1e4  # Gain margins beyond this factor, either way, count as unlimited.
 MAX_MODEL_ERROR = 0.05  # With a model less accurate than this, a crossing could have been missed.
 MARGIN_GRID_DENSITY = 16  # Grid points within a pole's width, so that no peak falls between two.
@@ -29,6 +34,104 @@ SCALING_STEPS = 20  # Any number gives a valid bound on the structured value; mo
 PEAK_XTOL, ROOT_XTOL = 1e-4, 1e-9  # In grid intervals. A maximum is flat, so it needs fewer digits.
 CROSSING_STEPS, SMALL_STEP = 5, 1e-3  # Newton's limit and stop: each step costs a factorisation.
 HUGE_GAIN = 1e8  # Beyond this loop gain, as beside an integrator, S comes from the closed loop.
+
+
+@frozen
+class Margin:
+    """One margin or peak.
+
+    Attributes:
+        value: Its size, in the unit given by the attribute that holds it.
+        frequency: The angular frequency at which it is reached, or None if no finite one decides
+            it, as for an unlimited margin.
+    """
+
+    value: float
+    frequency: float | None = None
+
+
+@frozen(kw_only=True)
+class LoopMargins:
+    """How much one signal may change, with all other loops closed, before stability is lost.
+
+    Attributes:
+        gain_increase: The factor above one at which the loop turns unstable; infinity if there is
+            none below 1e4.
+        gain_decrease: The factor below one at which it does; zero if there is none above 1e-4.
+        phase: The phase margin in degrees; infinity if the loop's gain never crosses one.
+        delay: The delay margin, in the system's unit of time; infinity in the same case.
+        disk: The largest a for which every complex factor ``(2 + d) / (2 - d)`` with ``|d| < a`` is
+            safe.
+    """
+
+    gain_increase: Margin
+    gain_decrease: Margin
+    phase: Margin
+    delay: Margin
+    disk: Margin
+
+
+@frozen(kw_only=True)
+class BreakPoint:
+    """The margins of the loop opened at the actuators, or at the sensors.
+
+    Attributes:
+        sensitivity: The peak over frequency of the largest singular value of S, which is
+            ``(I - K G)^-1`` at the actuators and ``(I - G K)^-1`` at the sensors.
+        complementary_sensitivity: The same for ``T = I - S``.
+        disk: A disk margin that holds for independent changes in all these signals at once.
+        loops: The margins of each signal alone, in the order of the actuators or sensors.
+    """
+
+    sensitivity: Margin
+    complementary_sensitivity: Margin
+    disk: Margin
+    loops: tuple[LoopMargins, ...]
+
+
+@frozen(eq=False, kw_only=True)
+class Margins:
+    """The stability margins of a controller on the full plant.
+
+    A reduced-order model locates the frequencies that decide them, and the full plant is measured
+    there.
+
+    Attributes:
+        actuators: The margins with the loop opened at the plant's inputs q.
+        sensors: The margins with the loop opened at its outputs y.
+        model_error: The largest difference in S between the full plant and the reduced-order model,
+            relative to the largest entry of S, or to one if that is more.
+        checked_frequencies: How many such comparisons were made.
+    """
+
+    actuators: BreakPoint
+    sensors: BreakPoint
+    model_error: float
+    checked_frequencies: int
+    _omega: Array = field(repr=False)  # For plots, with the model's G and the controller's K.
+    _G: Array = field(repr=False)
+    _K: Array = field(repr=False)
+
+    def summary(self) -> dict[str, Any]:
+        """The public attributes as nested dictionaries, for summary.json."""
+        return asdict(self, filter=lambda attribute, _: not attribute.name.startswith("_"))
+
+
+def worst_margins(margins: Margins) -> tuple[float, float]:
+    """The highest peak of S and the least delay margin, over both break points."""
+    points = margins.actuators, margins.sensors
+    delay = min(loop.delay.value for point in points for loop in point.loops)
+    return max(point.sensitivity.value for point in points), delay
+
+
+def margin_rows(summary: Mapping[str, Any]) -> Iterator[list[Any]]:
+    """A table's rows from a saved summary, in which an infinite margin is None."""
+    keys = ("gain_decrease", "gain_increase", "phase", "delay", "disk")
+    for where, letter in SIGNALS.items():
+        for index, loop in enumerate(summary[where]["loops"]):
+            values = (loop[key]["value"] for key in keys)
+            cells = ("any" if value is None else float(f"{value:.4g}") for value in values)
+            yield [f"{letter}[{index}]", *cells]
 
 
 def sensitivity(G: Array, K: Array, where: str) -> Array:
@@ -51,45 +154,34 @@ def _from_closed_loop(closed: Callable[[Array], Array], K: Array, D: Array, wher
     return S if where == "actuators" else np.eye(len(D)) + (response + D @ S) @ K
 
 
-def _closed(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
-    """A, B, C and D of ``S = (I - second first)^-1``, given those of the two."""
-    (A1, B1, C1, D1), (A2, B2, C2, D2) = first, second
-    direct = np.linalg.inv(np.eye(len(D2)) - D2 @ D1)
-    B, C = np.vstack([B1, B2 @ D1]), direct @ np.hstack([D2 @ C1, C2])
-    series = np.block([[A1, np.zeros((len(A1), len(A2)))], [B2 @ C1, A2]])
-    return series + B @ C, B @ direct, C, direct
+def widened(poles: Array, decay: float) -> Array:
+    """An open loop's poles, which may lie on the axis, as a grid is to resolve them."""
+    return np.maximum(np.abs(poles.real), MIN_WIDTH * decay) + 1j * poles.imag
 
 
 class _Response:
-    """S at the actuators or the sensors, from the small model or from the full plant."""
+    """S at the actuators or the sensors, from the reduced-order model or from the full plant."""
 
-    def __init__(self, workspace: Workspace, model: SmallModel, controller: Controller) -> None:
-        A, B, C = model.plant
-        self._direct = np.zeros(controller.D.T.shape) if model.D is None else model.D
-        parts = (A, B, C, self._direct), (controller.A, controller.B, controller.C, controller.D)
-        loops = {"actuators": _closed(*parts), "sensors": _closed(*parts[::-1])}
-        self._S = {where: Transfer(*loop[:3]) for where, loop in loops.items()}
-        #: It differs from I only if both the plant and the controller have a feedthrough.
-        self.at_infinity = {where: loop[3] for where, loop in loops.items()}
-        self.is_real = np.isrealobj(F := loops["actuators"][0])
-        closed = np.linalg.eigvals(F)
-        # The open loop's poles are the peaks of L, and they may lie on the axis.
-        others = np.concatenate([np.linalg.eigvals(A), np.linalg.eigvals(controller.A)])
-        widths = np.maximum(np.abs(others.real), MIN_WIDTH * np.abs(closed.real).min())
-        poles = np.concatenate([closed, widths + 1j * others.imag])
-        self.omega = resolving_frequencies(poles, self.is_real, MARGIN_GRID_DENSITY)
-        self._workspace, self._feedthrough = workspace, controller.D
-        self._controller = Transfer(controller.A, controller.B, controller.C)
-        self.G = Transfer(A, B, C)(1j * self.omega) + self._direct
-        self.K = self._controller(1j * self.omega) + controller.D
-        self.on_grid = {
-            where: S(1j * self.omega) + self.at_infinity[where] for where, S in self._S.items()
+    def __init__(self, workspace: Workspace, model: ReducedModel, controller: Controller) -> None:
+        plant = model.plant
+        self._workspace, self._controller, self._direct = workspace, controller, plant.D
+        #: The model's. Its D differs from I only if both plant and controller have a feedthrough.
+        self.S = {
+            "actuators": plant.sensitivity(controller),
+            "sensors": controller.sensitivity(plant),
         }
+        self.is_real, closed = self.S["actuators"].is_real, self.S["actuators"].poles()
+        # The open loop's poles are the peaks of L.
+        peaks = widened(np.append(plant.poles(), controller.poles()), np.abs(closed.real).min())
+        self.omega = resolving_frequencies(
+            np.append(closed, peaks), self.is_real, MARGIN_GRID_DENSITY
+        )
+        self.G, self.K = plant.response(1j * self.omega), controller.response(1j * self.omega)
+        self.on_grid = {where: S.response(1j * self.omega) for where, S in self.S.items()}
 
     def model(self, where: str, omega: float, signals: slice = slice(None)) -> Array:
         """The block of S that belongs to these signals."""
-        dynamic = self._S[where].block(1j * omega, signals, signals)
-        return dynamic + self.at_infinity[where][signals, signals]
+        return self.S[where].response_at(1j * omega, signals)
 
     def _measured(self, where: str, omega: float, K: Array) -> Array:
         system = self._workspace.system
@@ -105,10 +197,8 @@ class _Response:
         return _from_closed_loop(closed, K, self._direct, where)
 
     def full(self, where: str, omega: float) -> tuple[Array, float]:
-        """The full plant's S, and the small model's relative error in it."""
-        S = self._measured(
-            where, omega, self._controller(np.array([1j * omega]))[0] + self._feedthrough
-        )
+        """The full plant's S, and the reduced-order model's relative error in it."""
+        S = self._measured(where, omega, self._controller.response_at(1j * omega))
         error = np.abs(S - self.model(where, omega)).max() / max(np.abs(S).max(), 1)
         return S, float(error)
 
@@ -121,7 +211,7 @@ class _Response:
 _Found = tuple[dict[str, Margin], list[float]]  # Margins by name, and the model's errors seen.
 
 
-def find_margins(workspace: Workspace, model: SmallModel, controller: Controller) -> Margins:
+def find_margins(workspace: Workspace, model: ReducedModel, controller: Controller) -> Margins:
     """The margins of a controller that is known to stabilise."""
     workspace.progress("margins", "measuring the full plant at each crossing and peak")
     response = _Response(workspace, model, controller)
@@ -136,7 +226,7 @@ def find_margins(workspace: Workspace, model: SmallModel, controller: Controller
     errors = [error for _, seen in found.values() for error in seen]
     if not max(errors) < MAX_MODEL_ERROR:
         raise ConvergenceError(
-            f"The margins are uncertain: the small model that locates them is off by "
+            f"The margins are uncertain: the reduced-order model that locates them is off by "
             f"{max(errors):.0%} in this loop, which is nearly unstable or far from the design's."
         )
     actuators, sensors = (
@@ -157,10 +247,6 @@ def find_margins(workspace: Workspace, model: SmallModel, controller: Controller
     )
 
 
-def _largest(matrices: Array) -> Array:
-    return np.linalg.norm(matrices, 2, axis=(-2, -1))
-
-
 def _structured(matrices: Array) -> Array:
     """An upper bound on the structured singular value, which is exact for two signals."""
     identity = np.eye(matrices.shape[-1])
@@ -169,21 +255,20 @@ def _structured(matrices: Array) -> Array:
         floor = 1e-30 * np.abs(matrices).max(axis=(-2, -1))[..., None] ** 2 + 1e-300
         scale = ((coupling.sum(axis=-2) + floor) / (coupling.sum(axis=-1) + floor)) ** 0.125
         matrices = scale[..., :, None] * matrices / scale[..., None, :]
-    return _largest(matrices)
+    return spectral_norms(matrices)
 
 
 def _peak(
     response: _Response, where: str, size: Callable[[Array], Array], signals: slice = slice(None)
 ) -> tuple[Margin, float]:
-    """The maximum of ``size(S)`` for these signals, and the small model's error there.
+    """The maximum of ``size(S)`` for these signals, and the model's error there.
 
-    The small model locates it and the full plant gives its value. At a maximum, an error in the
+    The model locates it and the full plant gives its value. At a maximum, an error in the
     frequency hardly changes the value.
     """
     values = size(response.on_grid[where][:, signals, signals])
-    padded = np.pad(values, 1)
     best = values.max(), response.omega[np.argmax(values)]
-    is_top = (values >= padded[:-2]) & (values >= padded[2:]) & (values >= RIVAL_HEIGHT * best[0])
+    is_top = is_peak(values) & (values >= RIVAL_HEIGHT * best[0])
     for index in sorted(np.flatnonzero(is_top), key=lambda i: -values[i])[:RIVAL_PEAKS]:
         low, high = response.around(response.omega[index])
         top = minimize_scalar(
@@ -193,7 +278,7 @@ def _peak(
         )
         best = max(best, (-top.fun, top.x))
     S, error = response.full(where, best[1])
-    S, at_infinity = S[signals, signals], float(size(response.at_infinity[where][signals, signals]))
+    S, at_infinity = S[signals, signals], float(size(response.S[where].D[signals, signals]))
     if at_infinity >= size(S):
         return Margin(at_infinity), error
     return Margin(float(size(S)), float(best[1])), error
@@ -206,14 +291,13 @@ def _inverse(peak: Margin) -> Margin:
 def _all_loops(response: _Response, where: str) -> _Found:
     """The margins of all signals at one break point together.
 
-    The small model is also checked across the band. The two break points take alternate
-    frequencies.
+    The model is also checked across the band. The two break points take alternate frequencies.
     """
     on_grid = response.on_grid[where]
     identity = np.eye(on_grid.shape[-1])
     peaks = {
-        "sensitivity": _peak(response, where, _largest),
-        "complementary_sensitivity": _peak(response, where, lambda S: _largest(S - identity)),
+        "sensitivity": _peak(response, where, spectral_norms),
+        "complementary_sensitivity": _peak(response, where, lambda S: spectral_norms(S - identity)),
         "disk": _peak(response, where, lambda S: _structured(S - identity / 2)),
     }
     found = {name: margin for name, (margin, _) in peaks.items()}
@@ -249,7 +333,11 @@ def _delay(omega: float, S: complex) -> float:
 
 
 def delay_on_grid(omega: Array, S: Array) -> float:
-    """One signal's delay margin from its S on a fine grid, with the crossings interpolated."""
+    """The least delay margin of any one signal, from S on a fine grid."""
+    return min(_interpolated_delay(omega, own) for own in S.diagonal(0, 1, 2).T)
+
+
+def _interpolated_delay(omega: Array, S: Array) -> float:
     offset = _off_unit(S)
     i = np.flatnonzero(offset[:-1] * offset[1:] < 0)
     share = offset[i] / (offset[i] - offset[i + 1])
@@ -290,7 +378,7 @@ def _one_loop(response: _Response, where: str, index: int) -> _Found:
             if worst is not None and margin(*worst) < np.inf:
                 omega, S = refined[worst[0]] = refined.get(worst[0]) or refine(worst[0])
                 found[name] = Margin(margin(omega, S), omega)
-    limit = complex(response.at_infinity[where][index, index])
+    limit = complex(response.S[where].D[index, index])
     for name, margin in {"gain_increase": _increase, "gain_decrease": _decrease}.items():
         if not limit.imag and margin(np.inf, limit) < found[name].value:
             found[name] = Margin(margin(np.inf, limit))
@@ -305,7 +393,7 @@ def _crossings(
     model: Callable[[float], complex],
     offset: Callable[[complex | Array], Array],
 ) -> list[float]:
-    """The frequencies at which ``offset(S)`` changes sign on the small model.
+    """The frequencies at which ``offset(S)`` changes sign on the reduced-order model.
 
     Those where L is far too small to give a gain margin within ``MAX_GAIN`` are skipped.
     """

@@ -14,13 +14,13 @@ import numpy as np
 
 from h2flow._runtime import Array
 from h2flow.linalg import Workspace
-from h2flow.loops import ClosedLoop, Gains, lower_bound, small_model
+from h2flow.loops import ClosedLoop, Gains, reduced_model
 from h2flow.placement._costs import FAILURES, STAGE, Costs, OutOfEvaluations
 from h2flow.placement._identities import with_layout
 from h2flow.placement._layout import Layout
 from h2flow.placement._result import Price, Tradeoff
 from h2flow.placement._space import Space
-from h2flow.synthesis import Demands, Youla
+from h2flow.synthesis import Specifications, Youla, lower_bound
 
 #: Until a layout meets the limit, it is relaxed by the least of these factors that some layout
 #: meets. J rises steeply towards what is out of reach, so lowering it leads to better margins.
@@ -142,9 +142,9 @@ class Prices:
         """The lower bound on any controller's peak of S, and the optimal controller's peak."""
 
         def measure() -> tuple[float, float]:
-            workspace, demands = self._plant(layout)
-            optimal = demands.reached(demands.model.compensator)
-            return lower_bound(workspace, demands.model).value, optimal.sensitivity
+            workspace, specifications = self._plant(layout)
+            optimal = specifications.performance(specifications.model.compensator)
+            return lower_bound(workspace, specifications.model).value, optimal.sensitivity
 
         bound, optimal = self._costs.remembered(("peaks", layout), measure)
         return float(bound), float(optimal)
@@ -163,13 +163,13 @@ class Prices:
 
         return float(self._costs.remembered(("gap", layout, peak), measure)[0])
 
-    def _modelled(self, layout: Layout) -> tuple[Workspace, Demands]:
+    def _modelled(self, layout: Layout) -> tuple[Workspace, Specifications]:
         costs = self._costs
         workspace = costs.workspace.with_system(with_layout(costs.workspace.system, layout))
         loops = [optimum.loop for optimum in costs.optima(layout).values()]
         spectra = workspace.team.map(ClosedLoop.stable_spectrum, loops)
         gains = Gains.of(workspace.system, map(ClosedLoop.with_spectrum, loops, spectra))
-        return workspace, Demands(small_model(workspace, gains))
+        return workspace, Specifications(reduced_model(workspace, gains))
 
 
 class PatternSearch:

@@ -8,7 +8,13 @@ from h2flow.simulation._linear import (
     problems_of,
     run_linear,
 )
-from h2flow.simulation._nonlinear import check_flow, check_setting, needs_spectrum, run_nonlinear
+from h2flow.simulation._nonlinear import (
+    SHEDDING,
+    check_flow,
+    check_setting,
+    developed_state,
+    needs_spectrum,
+    run_nonlinear,
+)
 from h2flow.simulation._options import MAX_FRAMES, STAGE, LinearOptions, NonlinearOptions
-from h2flow.simulation._shedding import SHEDDING, developed_state
 from h2flow.simulation._trajectory import Trajectory

@@ -1,15 +1,24 @@
-"""The linear closed loops in time, and the time averages of their costs."""
+"""The four linear loops under white noise, and the time averages of their costs.
 
-from collections.abc import Callable, Mapping
+For ``E x' = F x + noise``, a trapezoidal step of any length maps the stationary distribution onto
+itself: the scheme's discrete Lyapunov equation is the continuous one. So the states at the ends
+of the steps have the exact mean cost, however stiff F is. A scheme that damps stiff modes, such
+as backward Euler, loses their variance instead.
+
+A run starts from rest. After n steps its mean cost lacks exactly what an impulse of the noise's
+covariance has yet to yield after the same steps. That shortfall never grows, and is the only bias.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from itertools import chain, islice, repeat
 from typing import Any
 
 import numpy as np
 from attrs import field, frozen
 
 from h2flow._runtime import Array, ComputationError, InputError, check_memory, percent, tally, warn
-from h2flow.linalg import Workspace, multiply
+from h2flow.linalg import Cascade, Loop, SparseDynamics, Workspace, adjoint, multiply, squared_norm
 from h2flow.loops import Gains
-from h2flow.simulation._noisy import NoisyLoop, Trapezoid, noisy_loop
 from h2flow.simulation._options import (
     PROBLEMS,
     REPORTS,
@@ -18,7 +27,13 @@ from h2flow.simulation._options import (
     count_steps,
     dividing,
 )
-from h2flow.simulation._settling import Settling, settle, short_steps
+from h2flow.system import Noise, System
+
+SETTLED = 1e-3  # The share of the cost that may be lacking when averaging begins.
+TOTAL_SAFETY = 5  # The impulses' total is computed to 1 / TOTAL_SAFETY^2 of that share.
+IMPULSES = 8  # Random impulses followed. Only a share of their total is needed, so few suffice.
+RUNG, REPEATS = 8.0, 3  # The short first steps: the ratio between lengths, and how many of each.
+POWER_STEPS = 8  # Power iterations for the fastest pole, which is needed only to within a RUNG.
 
 LABELS = {"oe": "OE", "fic": "FIC", "ioc": "IOC", "adjoint": "FIC, adjoint"}
 SETTLING_TIMES = 4  # An automatic run lasts this many, so that most of it counts in the average.
@@ -27,6 +42,156 @@ FAST_STEP, SLOW_STEP = 0.15, 0.0015  # Step times rate: 40 to a period, unless a
 RMS_STRIDE = 4  # The field's mean square is taken at every so many steps, as neighbours add little.
 NOTABLE_BIAS = 0.01  # A bias below this share of the cost is not worth a warning.
 SIGMAS = 3  # An average agrees with J within this many standard errors: 0.3% false alarms.
+
+
+@frozen(eq=False, kw_only=True)
+class NoisyLoop:
+    """A stable loop under white noise.
+
+    Attributes:
+        loop: Its dynamics.
+        noise: ``noise(rng, columns)`` draws forces with the noise's intensity as their covariance.
+        cost: The cost of the field and of q. The field is the first ``cost.W.size`` entries of the
+            state.
+        actuation: The matrix that takes the whole state to q.
+        sensing: The matrix that takes the field to y.
+        feedthrough: The matrix that takes q to y, or None.
+        shifts: Shifts that suit an ADI run on this loop.
+    """
+
+    loop: Loop
+    noise: Callable[[np.random.Generator, int], Array]
+    cost: Noise
+    actuation: Array
+    sensing: Array
+    feedthrough: Array | None = None
+    shifts: tuple[complex, ...] = ()
+
+    def costs(self, states: Array) -> Array:
+        """Two rows: the energy and the effort of each column."""
+        q = multiply(self.actuation, states)
+        effort = np.sum(np.abs(self.cost.levels[:, None] * q) ** 2, axis=0)
+        return np.array([self.cost.energy(states[: self.cost.W.size], q), effort])
+
+
+def noisy_loop(problem: str, gains: Gains, plant: SparseDynamics) -> NoisyLoop:
+    system = gains.system
+    side = "oe" if problem == "oe" else "fic"
+    shifts = gains.shifts if problem == "ioc" else gains.own_shifts[side]
+    if problem == "oe":
+        return _estimation(system, plant, gains.Kf, gains.noise("oe"), shifts)
+    if problem == "adjoint":
+        return _estimation(system.dual(), plant.H, adjoint(gains.Kr), gains.noise("fic"), shifts)
+
+    def disturbance(rng: np.random.Generator, columns: int) -> Array:
+        return system.W.sample(rng, columns, real=system.is_real)
+
+    def both(rng: np.random.Generator, columns: int) -> Array:
+        forces, errors = sensed.draw(rng, columns, real=system.is_real)
+        return np.vstack([forces, forces - multiply(gains.Kf, errors)])
+
+    sensed, Kr = gains.noise("oe"), gains.Kr
+    is_full = problem == "fic"
+    return NoisyLoop(
+        loop=plant.closed(system.B, Kr)
+        if is_full
+        else Cascade.feedback(plant, system.B, system.C, gains.Kf, Kr),
+        noise=disturbance if is_full else both,
+        cost=gains.noise("fic"),
+        actuation=-Kr if is_full else np.hstack([-Kr, Kr]),
+        sensing=system.C,
+        feedthrough=system.D,
+        shifts=shifts,
+    )
+
+
+def _estimation(
+    system: System, plant: SparseDynamics, K: Array, sensed: Noise, shifts: tuple[complex, ...]
+) -> NoisyLoop:
+    """The loop of the estimation error.
+
+    It is simulated directly, since ``x - x_e`` would lose all digits as an unstable plant grows.
+    """
+
+    def noise(rng: np.random.Generator, columns: int) -> Array:
+        forces, errors = sensed.draw(rng, columns, real=system.is_real)
+        return forces - multiply(K, errors)
+
+    return NoisyLoop(
+        loop=plant.closed(K, system.C),
+        noise=noise,
+        cost=Noise(system.Q, np.zeros(0)),
+        actuation=np.zeros((0, system.unknowns)),
+        sensing=system.C,
+        shifts=shifts,
+    )
+
+
+class Trapezoid:
+    """Steps of one length, on one real factorisation."""
+
+    def __init__(self, loop: Loop, length: float) -> None:
+        self.length = length
+        self._loop, self._solve = loop, loop.at(2 / length)
+
+    def midpoint(self, states: Array, noise: Array | None = None) -> Array:
+        """The mean of the step's two ends. The step ends at twice this, less ``states``."""
+        forces = self._loop.mass(states)
+        forces *= -2 / self.length
+        if noise is not None:
+            forces = forces - noise / np.sqrt(self.length)
+        return self._solve(forces)
+
+
+@frozen
+class Settling:
+    """After ``short`` steps and then ``steps`` whole ones, the cost lacks the share ``lack``."""
+
+    short: tuple[float, ...]
+    steps: int
+    lack: float
+
+
+def settle(noisy: NoisyLoop, time_step: float, limit: int, rng: np.random.Generator) -> Settling:
+    """Follow random impulses until they have yielded nearly all, or for ``limit`` steps."""
+    loop = noisy.loop
+    impulses = noisy.noise(rng, IMPULSES)
+    total = squared_norm(loop, impulses, noisy.costs, SETTLED**0.5 / TOTAL_SAFETY, noisy.shifts)
+    states = loop.solve_mass(impulses)
+    short = _short_steps(loop, states, time_step)
+    left, taken = total, 0
+    whole = repeat(Trapezoid(loop, time_step))
+    for step in chain(short_steps(loop, short), islice(whole, limit)):
+        if left <= SETTLED * total and taken >= REPEATS * len(short):
+            break
+        middle = step.midpoint(states)
+        states = 2 * middle - states
+        left -= step.length * float(noisy.costs(middle).sum())
+        taken += 1
+    # The ADI run's total is itself short by up to the square of its tolerance.
+    lack = max(left / total, 0) + SETTLED / TOTAL_SAFETY**2 if total else 0.0
+    return Settling(short, taken - REPEATS * len(short), lack)
+
+
+def short_steps(loop: Loop, lengths: tuple[float, ...]) -> Iterator[Trapezoid]:
+    for length in lengths:
+        yield from repeat(Trapezoid(loop, length), REPEATS)
+
+
+def _short_steps(loop: Loop, states: Array, time_step: float) -> tuple[float, ...]:
+    """The lengths of the first steps, from the fastest pole's time scale up to ``time_step``.
+
+    Long trapezoidal steps alone would take very long to bring fast modes to their variance.
+    """
+    probe, rate = states[:, :1], 0.0
+    for _ in range(POWER_STEPS):
+        size = np.linalg.norm(loop.scale * probe)
+        if not size:
+            break
+        probe = loop.solve_mass(loop.apply(probe / size))
+        rate = float(np.linalg.norm(loop.scale * probe))
+    rungs = round(np.log(max(rate * time_step / 2, 1)) / np.log(RUNG))
+    return tuple(time_step / RUNG**rung for rung in range(rungs, 0, -1))
 
 
 @frozen(eq=False, kw_only=True)

@@ -11,12 +11,9 @@ from h2flow._runtime import Array, ComputationError
 from h2flow.linalg import Workspace
 from h2flow.loops import Controller, Gains
 from h2flow.mesh import place
-from h2flow.simulation._courant import Crossing
-from h2flow.simulation._delay import DelayLine
-from h2flow.simulation._instant import Instant
-from h2flow.simulation._laws import Law, full_law, reduced_law
 from h2flow.simulation._options import ROUNDING, NonlinearOptions
-from h2flow.simulation._stepper import Stepper
+from h2flow.simulation._stepper import DelayLine, Instant, Law, Stepper, full_law, reduced_law
+from h2flow.simulation._timing import Crossing
 
 #: The perturbation's Courant number up to which a step is taken whole. Developed shedding behind
 #: a cylinder is stable at 0.64, and is not at 0.85.

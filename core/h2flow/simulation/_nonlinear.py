@@ -1,23 +1,37 @@
-"""A nonlinear run: its checks, its start and its record."""
+"""A nonlinear run: its checks, its start, which may be developed shedding, and its record."""
 
 import math
 
 import numpy as np
 
-from h2flow._runtime import Array, ComputationError, InputError, check_memory, counted, serial_blas
+from h2flow._runtime import (
+    Array,
+    ComputationError,
+    InputError,
+    check_memory,
+    counted,
+    serial_blas,
+    warn,
+)
 from h2flow.analysis import Spectrum
 from h2flow.linalg import Workspace
 from h2flow.loops import Controller, Gains, check_fit
 from h2flow.models import Ability, FlowModel, require
-from h2flow.simulation._instant import WallForces
 from h2flow.simulation._march import March
 from h2flow.simulation._options import REPORTS, STAGE, NonlinearOptions, count_steps
+from h2flow.simulation._stepper import Instant
 from h2flow.simulation._timing import loop_eigenvalues, step_and_count
 from h2flow.simulation._trajectory import Trajectory, mean_shares
 from h2flow.system import System, check_levels
 
 #: Shares of the flow's own speed. The default is small enough to start in the linear range.
 AMPLITUDE, MAX_AMPLITUDE = 1e-3, 1e6
+
+SHEDDING = "shedding"  # The word that asks for this start.
+KICK = 0.2  # The leading mode starts at this share of the base flow's top speed, to save time.
+PERIODS = 2  # The energy is averaged over spans of this many periods of the leading mode.
+SETTLED = 5e-3  # It has settled when three such means in a row agree to this share.
+MAX_SPANS = 40
 
 
 def check_flow(system: System) -> None:
@@ -114,6 +128,35 @@ def _instability(closed: Array, delay: float) -> str | None:
     return f"With a delay of {delay:g} {cause}. Export a controller with that min_delay"
 
 
+class WallForces:
+    """``FlowModel.forces`` at an instant, with a row for each wall, without assembling anything.
+
+    They are linear in the perturbation, but for its convection of itself, which a step has found.
+    """
+
+    def __init__(self, model: FlowModel) -> None:
+        equations, viscosity, steady = model.equations, 1 / model.reynolds, model.forces()
+        self.names = tuple(steady)
+        self._steady = np.reshape([*steady.values()], (-1, model.dimension))
+        none = np.zeros((model.problem.space.lift.size, 0))
+        pairs = [(none, none), *(equations.force_weights(name, viscosity) for name in steady)]
+        tests, direct = map(np.hstack, zip(*pairs, strict=True))
+        momentum = equations.momentum_about(model.base_velocity.T.ravel(), viscosity)
+        on_values = momentum.T @ tests + equations.divergence(tests) + direct
+        self._on_values, self._on_rates = on_values.T.copy(), equations.whole_mass(tests).T.copy()
+        self._nodes = np.flatnonzero(tests.any(axis=1))
+        self._on_nodes, self._on_load = tests[self._nodes].T, tests.T @ model.actuation.load
+
+    def __call__(self, now: Instant) -> Array:
+        change = (
+            self._on_values @ now.values
+            + self._on_nodes @ now.convection[self._nodes]
+            + self._on_load @ now.model.actual(now.x, now.q)
+            - self._on_rates @ now.model.whole(now.acceleration, now.q_rate)
+        )
+        return self._steady + change.reshape(self._steady.shape)
+
+
 def run_nonlinear(
     workspace: Workspace,
     controller: Controller | Gains | None,
@@ -180,3 +223,46 @@ def run_nonlinear(
         failure=failure,
         mean_flow=None if failure else model.base_velocity + model.nodal_values(mean, shares @ q),
     )
+
+
+def developed_state(workspace: Workspace, spectrum: Spectrum) -> Array:
+    """The oscillation into which an unstable flow settles without control.
+
+    It is the perturbation once its mean energy has stopped changing, from the leading mode.
+    """
+    model, leading = workspace.system.model, complex(spectrum.values[0])
+    if not spectrum.unstable:
+        raise InputError(
+            f"There is no shedding to start from: the steady flow is stable, with the leading "
+            f"eigenvalue {leading:.3g}."
+        )
+    options = NonlinearOptions(amplitude=KICK * float(np.abs(model.base_velocity).max()))
+    step, _ = step_and_count(model, options, spectrum)
+    # Near the onset the energy changes slowly, so a span also outlasts the growth time.
+    span = max(2 * math.pi * PERIODS / abs(leading), 1 / max(leading.real, 2e-3 * abs(leading)))
+    window, means = np.hanning(math.ceil(span / step) + 2)[1:-1], []
+    with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
+        march = March(workspace, None, options, step, initial_state(model, options, spectrum, None))
+        for _ in range(MAX_SPANS):
+            energies = [_energy_after_step(march, workspace) for _ in window]
+            means.append(float(np.average(energies, weights=window)))
+            message = f"developing the shedding: t = {march.now.time:.4g}, energy {means[-1]:.3g}"
+            workspace.progress(STAGE, message)
+            if len(means) >= 3 and np.ptp(means[-3:]) < SETTLED * means[-1]:
+                return march.now.x
+    warn(
+        f"The flow without control had not settled by t = {march.now.time:.4g}: its mean energy "
+        f"still varies by {np.ptp(means[-3:]) / means[-1]:.1%}. It may be irregular. The run "
+        "starts from that state."
+    )
+    return march.now.x
+
+
+def _energy_after_step(march: March, workspace: Workspace) -> float:
+    try:
+        march.advance()
+    except ComputationError as error:
+        raise ComputationError(
+            f"The flow without control diverged at t = {march.now.time:.4g}: {error}."
+        ) from error
+    return float(workspace.system.model.energy(march.now.x))

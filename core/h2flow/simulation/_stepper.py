@@ -5,16 +5,140 @@ factorisation, so poles far faster than the step are damped. Only the perturbati
 of itself is extrapolated, and only its velocity limits the step.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
+from attrs import evolve, field, frozen
 
-from h2flow._runtime import Array
+from h2flow._runtime import Array, ComputationError
 from h2flow.linalg import SparseDynamics
-from h2flow.simulation._instant import Instant
-from h2flow.simulation._laws import Law, limited
+from h2flow.loops import Controller, Gains
+from h2flow.models import FlowModel
 from h2flow.simulation._patch import Patch
 from h2flow.system import System
+
+PIVOTS_PER_INPUT, LIMIT_SLACK = 20, 1e-9  # Both stop ``limited`` from cycling for ever.
+
+
+@frozen(eq=False)
+class DelayLine:
+    """The readings that are still on their way, linear between their times and zero before.
+
+    It never changes, so a step that is taken back leaves nothing behind.
+    """
+
+    delay: float
+    times: Array
+    readings: Array
+
+    def ahead(self, time: float) -> tuple[float, Array]:
+        """What arrives at ``time`` is ``share y + known``, where y is what is read at that time."""
+        sent, last = time - self.delay, self.times[-1]
+        if sent > last:
+            share = (sent - last) / (time - last)
+            return share, (1 - share) * self.readings[-1]
+        return 0.0, np.array([np.interp(sent, self.times, y, left=0) for y in self.readings.T])
+
+    def after(self, time: float, reading: Array) -> DelayLine:
+        first = max(int(np.searchsorted(self.times, time - self.delay)) - 1, 0)
+        times, readings = self.times[first:], self.readings[first:]
+        return evolve(self, times=np.append(times, time), readings=np.vstack([readings, reading]))
+
+
+@frozen(eq=False, slots=False)
+class Instant:
+    """The perturbation with its pressure, the controller's state z, the input q, and two rates."""
+
+    model: FlowModel = field(repr=False)
+    time: float
+    x: Array
+    acceleration: Array
+    z: Array
+    q: Array
+    q_rate: Array
+    line: DelayLine | None = None
+
+    @cached_property
+    def values(self) -> Array:
+        """The perturbation as ``[u, v, p]`` at all nodes."""
+        return self.model.whole(self.x, self.q)
+
+    @cached_property
+    def convection(self) -> Array:
+        """Minus its convection of itself, at all nodes."""
+        return self.model.self_convection(self.values)
+
+    @property
+    def energy(self) -> float:
+        return float(self.values @ self.model.equations.whole_mass(self.values)) / 2
+
+
+@frozen(eq=False)
+class Law:
+    """A controller over one implicit step, in which z' is replaced by ``shift (z - past)``.
+
+    Its new state is ``z = free(past) + from_y y + from_q q``, and it asks for the input
+    ``C z + D y``.
+    """
+
+    free: Callable[[Array], Array]
+    from_y: Array
+    from_q: Array
+    C: Array
+    D: Array
+
+
+def full_law(gains: Gains, plant: SparseDynamics, shift: float) -> Law:
+    """The full estimator is told the input that was applied, so limits do not wind it up."""
+    B, C = gains.system.B, gains.system.C
+    solve = plant.closed(gains.Kf, C).at(shift)
+
+    def free(past: Array) -> Array:
+        return solve(-shift * plant.mass(past[:, None]))[:, 0]
+
+    known = B if gains.system.D is None else B - gains.Kf @ gains.system.D
+    return Law(free, solve(-gains.Kf), solve(-known), -gains.Kr, np.zeros((B.shape[1], len(C))))
+
+
+def reduced_law(controller: Controller, shift: float) -> Law:
+    Baw = np.zeros_like(controller.C.T) if controller.Baw is None else controller.Baw
+    A, B = controller.A - Baw @ controller.C, controller.B - Baw @ controller.D
+    try:
+        inverse = np.linalg.inv(shift * np.eye(controller.order) - A)
+    except np.linalg.LinAlgError:
+        raise ComputationError(
+            f"The controller has a pole at {shift:g}, which this time step cannot follow. "
+            "Use a shorter one."
+        ) from None
+    return Law((shift * inverse).dot, inverse @ B, inverse @ Baw, controller.C, controller.D)
+
+
+def limited(wish: Array, coupling: Array, limit: float) -> Array:
+    """The input q that equals ``wish + coupling q``, clipped to ``+-limit``.
+
+    Clipping the free solution would be wrong: a channel at its limit changes what the others
+    should do. Each try frees or clips one channel, the first that is wrong (Murty's rule).
+    """
+    size = len(wish)
+    if limit == 0:
+        return np.zeros(size)
+    signs = np.zeros(size)
+    for _ in range(PIVOTS_PER_INPUT * (size + 1)):
+        free = signs == 0
+        held = np.where(free, 0, np.copysign(limit, signs))
+        q = np.linalg.solve(np.eye(size) - free[:, None] * coupling, np.where(free, wish, held))
+        asked = wish + coupling @ q
+        wrong = np.where(free, np.abs(q) > limit * (1 + LIMIT_SLACK), signs * asked < limit)
+        if not wrong.any():
+            return np.where(free, np.clip(q, -limit, limit), held)
+        first = wrong.argmax()
+        signs[first] = np.sign(q[first]) if free[first] else 0
+    raise ComputationError(
+        "no input within the limits agrees with the controller over one step. Use a shorter step"
+    )
 
 
 class Stepper:

@@ -11,10 +11,9 @@ import numpy as np
 
 from h2flow._runtime import Array, InputError
 from h2flow.analysis import Spectrum, rightmost
-from h2flow.linalg import Workspace
-from h2flow.loops import Controller, Gains, controlled, from_tustin, small_model
+from h2flow.linalg import Workspace, pade
+from h2flow.loops import Controller, Gains, as_controller, controlled, reduced_model, to_continuous
 from h2flow.models import FlowModel
-from h2flow.simulation._courant import Crossing
 from h2flow.simulation._options import ROUNDING, STAGE, NonlinearOptions, count_steps, dividing
 
 PERIODS, MOST_AUTO_STEPS = 20, 20_000  # An automatic run: periods of the leading mode, and a cap.
@@ -26,47 +25,59 @@ PADE_ORDERS = (5, 15, 45)
 SHOWN = 0.5  # A step that is given must show this share of an unstable mode's growth rate.
 
 
+class Crossing:
+    """How fast a velocity crosses the mesh, which is what limits the time step.
+
+    Called with ``[u, v, p]`` at all nodes, it gives the most node spacings crossed in unit time.
+    That rate times the time step is the Courant number.
+    """
+
+    def __init__(self, model: FlowModel) -> None:
+        self._positions, nodes = model.nodes, model.mesh.cell_nodes.T
+        # Cells lie along the last axis, where NumPy is quick. The others are component and node.
+        components = np.arange(model.dimension)[:, None, None]
+        self._places = np.ascontiguousarray(nodes + len(model.nodes) * components)
+        # A barycentric coordinate changes by a half from one row of nodes to the next.
+        self._slopes = np.ascontiguousarray(2 * model.mesh.barycentric_gradients.transpose(1, 2, 0))
+
+    def __call__(self, values: Array) -> float:
+        return float(self.by_cell(values).max())
+
+    def by_cell(self, values: Array, cells: Array | slice = slice(None)) -> Array:
+        return self._rates(values, cells).max(axis=(0, 1))
+
+    def place(self, values: Array) -> Array:
+        """The position of the node at which that rate is reached."""
+        rates = self._rates(values, slice(None)).max(axis=0)
+        return self._positions[self._places[0].flat[rates.argmax()]]
+
+    def _rates(self, values: Array, cells: Array | slice) -> Array:
+        """By barycentric coordinate, node and cell."""
+        nodal = values.take(self._places[..., cells])
+        rates = np.einsum("kdc,dnc->knc", self._slopes[..., cells], nodal)
+        return np.abs(rates, out=rates)
+
+
 def loop_eigenvalues(workspace: Workspace, controller: Controller | Gains, delay: float) -> Array:
     """Those of the linearised loop that do not decay, or with a delay at least the rightmost."""
     shifts: tuple[complex, ...] = ()
     if isinstance(controller, Gains):
         if not delay:
             return np.zeros(0, complex)  # A design's own loop has been checked.
-        model = small_model(workspace, controller)
+        model = reduced_model(workspace, controller)
         controller, shifts = model.controller(model.compensator), model.shifts
     workspace.progress(STAGE, "the rightmost modes of the loop, which the step must resolve")
     sample, count = controller.sample_time, int(delay > 0)
     if sample is not None:
-        controller, delay = from_tustin(controller), delay + sample / 2
+        controller, delay = to_continuous(controller), delay + sample / 2
     for order in PADE_ORDERS:
-        loop = controlled(workspace, delayed(controller, delay, order))[0]
+        late = pade(delay, order, controller.B.shape[1]).then(controller) if delay else controller
+        loop = controlled(workspace, as_controller(late))[0]
         values = rightmost(loop, workspace.eigen, count, shifts).values
         if np.all(np.abs(values) * delay <= order):
             break
     # Samples hold nothing faster than Nyquist's frequency.
     return values / np.maximum(np.abs(values) * (sample or 0) / math.pi, 1)
-
-
-def delayed(controller: Controller, delay: float, order: int) -> Controller:
-    """With each reading this much later, by Pade's approximation.
-
-    It comes from the continued fraction of ``tanh(s delay / 2)``, as a tridiagonal matrix, which is
-    well conditioned at any order.
-    """
-    if not delay:
-        return controller
-    ladder = np.diag(1 / np.sqrt(4 * np.arange(1, order) ** 2 - 1), 1)
-    ladder -= ladder.T
-    ladder[0, 0] = -1
-    N, signals = np.linalg.inv(ladder), np.eye(controller.D.shape[1])
-    parts = 2 / delay * N, 2 / delay * N[:, :1], 2 * N[:1], 1 + 2 * N[:1, :1]
-    A, B, C, D = (np.kron(signals, part) for part in parts)
-    return Controller(
-        np.block([[A, np.zeros((len(A), controller.order))], [controller.B @ C, controller.A]]),
-        np.vstack([B, controller.B @ D]),
-        np.hstack([controller.D @ C, controller.C]),
-        controller.D @ D,
-    )
 
 
 def step_and_count(

@@ -1,14 +1,19 @@
 """Small controllers, made from the optimal gains and checked on the full plant."""
 
-from h2flow.synthesis._demands import Demands
-from h2flow.synthesis._export_options import (
+from h2flow.synthesis._limits import LowerBound, Youla, lower_bound
+from h2flow.synthesis._reduction import (
+    Reduction,
+    Robustness,
+    in_discrete_time,
+    optimal_cost,
+    small_controller,
+)
+from h2flow.synthesis._specifications import (
     BOUNDS,
     TOLERANCE,
     ExportOptions,
+    Specifications,
     check_has_controller,
     described_bounds,
 )
-from h2flow.synthesis._reduction import Reduction, Robustness, optimal_cost
-from h2flow.synthesis._robust import in_discrete_time, small_controller
-from h2flow.synthesis._wake import Shedding, Suppression
-from h2flow.synthesis._youla import Youla
+from h2flow.synthesis._suppression import Shedding, Suppression

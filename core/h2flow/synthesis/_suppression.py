@@ -5,27 +5,45 @@ way to the shedding's mean, moved as little as possible into the linear bounds. 
 judge the candidates, and a search over share and gain goes on from the best so far.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import asdict, evolve, field, frozen
 
-from h2flow._runtime import ComputationError, StabilityError
-from h2flow.loops import Controller, SmallModel
-from h2flow.simulation import Trajectory
-from h2flow.synthesis._bounded_search import AIM, BoundedSearch
-from h2flow.synthesis._calming import Calming
-from h2flow.synthesis._export_options import ExportOptions, described_bounds
-from h2flow.synthesis._reduction_search import MAX_TUNED_ORDER
-from h2flow.synthesis._shaping import Observer, delayed, loop_shaped, noise_gain, typical_response
-from h2flow.synthesis._wake import STAGE, Suppression, Wake
+from h2flow._runtime import Array, Checkpoint, ComputationError, StabilityError, silent
+from h2flow.analysis import Spectrum
+from h2flow.linalg import Workspace
+from h2flow.loops import Controller, Gains, ReducedModel, optimal_gains, reduced_model, to_discrete
+from h2flow.simulation import NonlinearOptions, Trajectory, run_nonlinear
+from h2flow.synthesis._coprime import (
+    CoprimeFit,
+    Observer,
+    loop_shaped,
+    noise_gain,
+    typical_response,
+)
+from h2flow.synthesis._search import AIM, BoundedSearch
+from h2flow.synthesis._specifications import ExportOptions, described_bounds
+from h2flow.synthesis._tuning import MAX_TUNED_ORDER
+
+STAGE = "suppression"
+MEAN_PERIODS, MEAN_FRAMES = 3, 60  # The mean flow is taken over this many periods and frames.
+TONES = np.geomspace(0.5, 3, 180)  # Of the leading frequency: where the shedding's is looked for.
+#: With more samples than this to a period, a run takes the hold for a delay of half a sample.
+MOST_SAMPLES = 500
+KEPT_POINTS = 400  # Of a run's history, for the summary and the report.
+
+#: Gives the leading eigenvalues and a developed state. It is called only if they are needed.
+Shedding = Callable[[], tuple[Spectrum, Array]]
 
 SHARES = np.arange(6) / 6  # Of the way from the steady flow to the mean of the shedding.
 FIRST_SHARE = 2  # The index at which the search starts.
-GAINS = 2 ** (np.arange(-6, 18) / 3)  # Times the plant's typical response: the loop's rough gain.
-#: Steps in share and gain. Gains come first, since a new share costs a new small model.
+GAINS = 2 ** (np.arange(-6, 18) / 3)  # Times the plant's typical response: the loop's nominal gain.
+#: Steps in share and gain. Gains come first, since a new share costs a new model.
 MOVES = ((0, 1), (0, -1), (1, 0), (-1, 0), (0, 2), (0, -2), (1, 1), (-1, -1))
 STOPPED = 1e-3  # The share of its energy at which the shedding counts as stopped.
 TRIAL_PERIODS, CONFIRMING_PERIODS = 12, 24  # The length of a run, in periods of the leading mode.
@@ -37,11 +55,141 @@ DELAY_SHARE = 0.5  # Of min_delay: the delay for which a first guess is made.
 FAITHFUL = 1e-3  # The distance at which truncation stops.
 SPARE_STATES = 2  # To tune with: this many for the steady flow at each Reynolds number.
 STEADYING = (0.1, 0.3, 1, 3, 10)  # Weights of the penalty on growth, until the loop is stable.
-WEIGHTS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)  # Of the penalty on the bounds, round by round.
-#: Each round aims this far inside the bounds, since a light penalty on a grid leaves an excess.
+WEIGHTS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)  # Of the penalty on the bounds, run by run.
+#: Each run of L-BFGS aims this far inside the bounds: a light penalty on a grid leaves an excess.
 INSIDE = AIM ** (4 + 2 * np.arange(len(WEIGHTS)))
 
 _Point = tuple[int, int]  # Indices into SHARES and GAINS.
+
+
+@frozen(eq=False, kw_only=True)
+class Suppression:
+    """The run that confirmed a controller, from developed shedding on the case's own mesh.
+
+    Attributes:
+        history: Rows of the time and the perturbation's energy.
+        effort: The integral of ``|q|^2`` over the run.
+        trials: For each controller tried, rows of its share, its gain and the energy left.
+        noise_gain: The largest rms of any input about the steady flow, for a sensor noise of 1.
+        sample_time: That of the controller in this run, or None in continuous time.
+    """
+
+    history: Array = field(repr=False)
+    effort: float
+    trials: Array = field(repr=False)
+    noise_gain: float | None = None
+    sample_time: float | None = None
+
+    @classmethod
+    def of(cls, run: Trajectory, **others: Any) -> "Suppression":
+        kept = np.unique(np.linspace(0, len(run.time) - 1, KEPT_POINTS).astype(int))
+        effort = float(np.sum(run.q**2)) * run.time_step
+        history = np.column_stack([run.time, run.energy])[kept]
+        return cls(history=history, effort=effort, **others)
+
+    def summary(self) -> dict[str, object]:
+        """The keys under ``suppression`` in summary.json."""
+        (_, initial), (duration, final) = self.history[[0, -1]]
+        keys = ("share", "gain", "left")
+        return {
+            "duration": duration,
+            "energy": {"initial": initial, "final": final},
+            "effort": self.effort,
+            "noise_gain": self.noise_gain,
+            "history": self.history,
+            "trials": [dict(zip(keys, row, strict=True)) for row in self.trials],
+        }
+
+
+class Wake:
+    """Runs from the developed flow, and linear models of flows on the way back from it."""
+
+    def __init__(
+        self, workspace: Workspace, gains: Gains, shedding: Shedding, checkpoint: Checkpoint
+    ) -> None:
+        self.workspace, self.checkpoint, self._gains = workspace, checkpoint, gains
+        self._spectrum, self.state = shedding()
+        self.frequency = float(abs(self._spectrum.values[0]))
+        self.period = 2 * math.pi / self.frequency
+        self._plants: dict[float, ReducedModel | None] = {}
+
+    def run(
+        self,
+        controller: Controller,
+        limit: float,
+        periods: float,
+        start: Array,
+        label: str | None,
+        sample_time: float | None = None,
+    ) -> Trajectory:
+        """Without a label it reports no progress."""
+
+        def progress(_: str, message: str) -> None:
+            self.workspace.progress(STAGE, f"{label}: {message}")
+
+        workspace = evolve(self.workspace, progress=progress if label else silent)
+        options = NonlinearOptions(duration=periods * self.period, actuator_limit=limit, frames=0)
+        if sample_time is not None and sample_time * MOST_SAMPLES > self.period:
+            controller = to_discrete(controller, sample_time)
+        elif sample_time is not None:
+            options = evolve(options, delay=sample_time / 2)
+        return run_nonlinear(workspace, controller, options, self._spectrum, start, True)
+
+    @cached_property
+    def cycle(self) -> dict[str, Array]:
+        """Without control: the ``mean`` perturbation, its ``frequency``, and a ``later`` state."""
+        if (saved := self.checkpoint.load("cycle")) is not None and "frequency" in saved:
+            return dict(saved)
+        self.workspace.progress(STAGE, "the mean of the shedding")
+        options = NonlinearOptions(duration=MEAN_PERIODS * self.period, frames=MEAN_FRAMES)
+        quiet = evolve(self.workspace, progress=silent)
+        run = run_nonlinear(quiet, None, options, self._spectrum, self.state)
+        if run.failure:
+            raise ComputationError(run.failure)
+        window = np.hanning(len(run.frames) + 2)[1:-1]
+        # A quarter of the linear period on: the shedding's own period is seldom far from it.
+        later = run.frames[MEAN_FRAMES // (4 * MEAN_PERIODS)].astype(float)
+        mean = np.average(run.frames, axis=0, weights=window)
+        swings = window[:, None] * (run.frames - mean) * self.workspace.dynamics.scale.T
+        waves = np.cos(
+            self.frequency * TONES[:, None, None] * np.subtract.outer(*[run.frame_times] * 2)
+        )
+        strongest = TONES[np.argmax(np.tensordot(waves, swings @ swings.T))]
+        found = {"mean": mean, "frequency": np.array(self.frequency * strongest), "later": later}
+        self.checkpoint.save("cycle", found)
+        return found
+
+    def plant(self, share: float) -> ReducedModel | None:
+        """A reduced-order model, linearised this share of the way from the steady flow to the mean.
+
+        None if that flow cannot be stabilised.
+        """
+        if share not in self._plants:
+            name = f"model-{share:.4g}"
+            if (saved := self.checkpoint.load(name)) is None:
+                self.checkpoint.save(name, saved := self._linearised(share))
+            self._plants[share] = _restored(saved) if saved else None
+        return self._plants[share]
+
+    def _linearised(self, share: float) -> dict[str, Array]:
+        system = self.workspace.system.model.linearized_about(share * self.cycle["mean"])
+        self.workspace.progress(
+            STAGE, f"a reduced-order model {share:.0%} of the way to the mean flow"
+        )
+        self.workspace.store.clear()  # The other flow needs room for factorisations of its own.
+        other = evolve(self.workspace.with_system(system), progress=silent)
+        try:
+            model = reduced_model(other, optimal_gains(other, self._gains.levels))
+        except ComputationError as error:
+            self.workspace.progress(STAGE, f"that flow is left out: {error}")
+            return {}
+        return {key: np.asarray(value) for key, value in asdict(model).items() if value is not None}
+
+
+def _restored(arrays: Mapping[str, Array]) -> ReducedModel:
+    fields: dict[str, Any] = {key: value[()] for key, value in arrays.items()}
+    fields["shifts"] = tuple(arrays["shifts"])
+    return ReducedModel(**fields)
 
 
 @frozen(eq=False)
@@ -60,7 +208,7 @@ class Suppressor:
         self._wake, self._bounds, self._optimum = wake, bounds, optimum
         self._options, self._limit = options, options.actuator_limit
         self._delay = DELAY_SHARE * (options.min_delay or 0.0)
-        self._model = bounds.demands.model
+        self._model = bounds.specifications.model
         self._typical = typical_response(self._model, wake.frequency)
         self._trials: dict[_Point, _Trial] = {}
         self._guess, self._candidate = cache(self._first_guess), cache(self._within_bounds)
@@ -125,7 +273,7 @@ class Suppressor:
         return np.inf if run.failure else float(run.energy[late].max() / run.energy[0])
 
     def _try(self, batch: dict[_Point, Controller]) -> None:
-        wake, others = self._wake, len(self._bounds.demands.others)
+        wake, others = self._wake, len(self._bounds.specifications.others)
         kind = "trial" if self._options.sample_time is None else "sampled-trial"
         names = {point: f"{kind}-{point[0]}-{point[1]}-{others}" for point in batch}
         saved = {point: wake.checkpoint.load(name) for point, name in names.items()}
@@ -161,22 +309,22 @@ class Suppressor:
         """Of S on the steady flow; infinite if the loop is unstable."""
         if observer is None:
             return np.inf
-        return self._bounds.demands.reached(observer.linear(self._model), 2).sensitivity
+        return self._bounds.specifications.performance(observer.linear(self._model), 2).sensitivity
 
-    def _plant(self, index: int) -> SmallModel | None:
+    def _plant(self, index: int) -> ReducedModel | None:
         return self._wake.plant(float(SHARES[index])) if index else self._model
 
     def _first_guess(self, point: _Point, delay: float) -> Observer | None:
         model = self._plant(point[0])
-        found = model and loop_shaped(delayed(model.plant, delay), self._typical / GAINS[point[1]])
+        found = model and loop_shaped(model.plant, self._typical / GAINS[point[1]], delay)
         return found.truncated(MAX_TUNED_ORDER) if found else None
 
     def _within_bounds(self, point: _Point) -> Controller | None:
         if (target := self._guess(point, self._delay)) is None:
             return None
         bounds, model = self._bounds, self._model
-        calming = Calming(
-            demands=bounds.demands,
+        fit = CoprimeFit(
+            specifications=bounds.specifications,
             target=target,
             optimum=self._optimum,
             scale=self._typical / GAINS[point[1]],
@@ -185,24 +333,24 @@ class Suppressor:
             returning=[*filter(None, map(self._plant, range(FIRST_SHARE + 1)))],
         )
         with suppress(StabilityError):  # Then nothing near the guess holds the steady flow.
-            observer = self._truncated(calming)
+            observer = self._truncated(fit)
             for weight in STEADYING:
                 if model.gap(observer.linear(model)) == np.inf:
-                    observer = calming.steadied(observer, weight)
+                    observer = fit.steadied(observer, weight)
             for weight, inside in zip(WEIGHTS, INSIDE, strict=True):
                 aims = inside * bounds.sensitivity, bounds.delay / inside
-                observer = calming.round(observer, *aims, weight)
+                observer = fit.bounded(observer, *aims, weight)
                 if bounds.judge(observer.linear(model)).miss <= 1:
                     return observer.controller(model.D)
         return None
 
-    def _truncated(self, calming: Calming) -> Observer:
-        target = calming.target
+    def _truncated(self, fit: CoprimeFit) -> Observer:
+        target = fit.target
         if self._options.order is not None:
             return target.truncated(self._options.order)
-        spare = SPARE_STATES * (1 + len(self._bounds.demands.others))
+        spare = SPARE_STATES * (1 + len(self._bounds.specifications.others))
         for order in range(1, len(target.A)):
             with suppress(StabilityError):
-                if calming.distance(target.truncated(order))[0] < FAITHFUL:
+                if fit.distance(target.truncated(order))[0] < FAITHFUL:
                     return target.truncated(order + spare)
         return target

@@ -1,4 +1,4 @@
-"""A small model of the plant, on which the stability and gap of any controller can be found.
+"""A reduced-order model of the plant, which gives the stability and gap of any controller.
 
 Let x be the optimal estimate and n its innovation, which is white. Whatever the controller,
 ``E x' = A x + B q + Kf n`` and ``y = C x + n``, and its cost exceeds the optimum's by the variance
@@ -10,13 +10,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-import scipy.linalg
 from attrs import evolve, field, frozen
 
-from h2flow._runtime import Array, StabilityError
-from h2flow.linalg import AdiRun, Stable, Step, Workspace, adjoint, inner
+from h2flow._runtime import Array
+from h2flow.linalg import AdiRun, StateSpace, Step, Workspace, adjoint, inner
 from h2flow.loops._closed_loop import Gains
-from h2flow.loops._controller import Controller
+from h2flow.loops._controller import Controller, absorbing, as_controller
 
 MODEL_TOLERANCE = 1e-6  # The relative H2 norm that the ADI runs for the Gramians may leave out.
 TERMINAL_WEIGHT = 1e-3  # The weight of B and C beside the cost: the model must hold for q to y too.
@@ -28,12 +27,13 @@ BATCH_COLUMNS = 96  # ADI steps are joined into blocks this wide, for fast matri
 #: With many signals a Gramian's factor has far more columns than rank, and the SVD outlasts the
 #: solves. From this many columns on, the factor loses the directions that are only rounding.
 WIDE, ROUNDING = 2000, 1e-14
-Matrices = tuple[Array, Array, Array]  # A controller's A, B, C, from ``y / alpha`` to ``beta q``.
 
 
 @frozen(eq=False, kw_only=True)
-class SmallModel:
+class ReducedModel:
     """The plant in the signals ``y / alpha`` and ``beta q``, most important states first.
+
+    The controllers that its methods take act between these scaled signals too, and have D = 0.
 
     Attributes:
         A: The state matrix. B and C are the input and output matrices.
@@ -61,9 +61,10 @@ class SmallModel:
         return len(self.A)
 
     @property
-    def plant(self) -> Matrices:
-        """A, B and C from q to y, in the user's units."""
-        return self.A, np.dot(self.B, self.control_penalty), np.dot(self.sensor_noise, self.C)
+    def plant(self) -> StateSpace:
+        """From q to y, in the user's units and with the feedthrough."""
+        B, C = np.dot(self.B, self.control_penalty), np.dot(self.sensor_noise, self.C)
+        return StateSpace(self.A, B, C) if self.D is None else StateSpace(self.A, B, C, self.D)
 
     @property
     def significant(self) -> int:
@@ -76,32 +77,21 @@ class SmallModel:
         return self.A - self.B @ self.Kr, self.A - self.Kf @ self.C
 
     @property
-    def compensator(self) -> Matrices:
+    def compensator(self) -> StateSpace:
         """The optimal controller."""
-        return self.A - self.B @ self.Kr - self.Kf @ self.C, self.Kf, -self.Kr
+        return StateSpace(self.A - self.B @ self.Kr - self.Kf @ self.C, self.Kf, -self.Kr)
 
-    @property
-    def zeros(self) -> Array:
-        """The finite zeros from q to y; none unless there are as many sensors as actuators."""
-        A, B, C, D = self.scaled(self)
-        if len(C) != B.shape[1]:
-            return np.zeros(0, complex)
-        pencil = np.block([[A, B], [C, D]]), scipy.linalg.block_diag(np.eye(len(A)), 0 * D)
-        values = scipy.linalg.eigvals(*pencil)
-        return values[np.isfinite(values)]
-
-    def working(self, order: int) -> SmallModel:
+    def working(self, order: int) -> ReducedModel:
         """The model on which a controller of this order is searched for: smaller, and so faster."""
         return self.truncated(max(self.significant, order + SPARE_STATES))
 
-    def scaled(self, plant: SmallModel) -> tuple[Array, Array, Array, Array]:
-        """A, B, C and D of this plant or another, between this model's scaled signals."""
-        A, B, C = plant.plant
-        D = np.zeros((len(C), B.shape[1])) if plant.D is None else plant.D
+    def scaled(self, plant: StateSpace) -> StateSpace:
+        """This plant or another, from the user's units to this model's scaled signals."""
         left, right = _inverse(self.sensor_noise), _inverse(self.control_penalty)
-        return A, np.dot(B, right), np.dot(left, C), np.dot(np.dot(left, D), right)
+        D = np.dot(np.dot(left, plant.D), right)
+        return StateSpace(plant.A, np.dot(plant.B, right), np.dot(left, plant.C), D)
 
-    def truncated(self, order: int) -> SmallModel:
+    def truncated(self, order: int) -> ReducedModel:
         return evolve(
             self,
             A=self.A[:order, :order],
@@ -112,32 +102,26 @@ class SmallModel:
             importance=self.importance[:order],
         )
 
-    def loop(self, matrices: Matrices) -> Matrices:
+    def loop(self, K: StateSpace) -> StateSpace:
         """The closed loop, from the innovation to the signal whose variance is the gap."""
-        A, B, C = matrices
-        F = np.block([[self.A, self.B @ C], [B @ self.C, A]])
-        return F, np.vstack([self.Kf, B]), np.hstack([self.Kr, C])
+        closed = StateSpace(self.A, self.B, self.C).sensitivity(K)
+        return StateSpace(closed.A, np.vstack([self.Kf, K.B]), np.hstack([self.Kr, K.C]))
 
-    def gap(self, matrices: Matrices) -> float:
+    def gap(self, K: StateSpace) -> float:
         """``J - J*``, infinite if the loop is not stable."""
-        F, forces, output = self.loop(matrices)
-        try:
-            return abs(float(np.vdot(output, output @ Stable(F).reached(forces)).real))
-        except StabilityError:
-            return np.inf
+        return self.loop(K).squared_h2_norm()
 
-    def controller(self, matrices: Matrices) -> Controller:
-        A, B, C = matrices
-        zero = np.zeros((len(C), B.shape[1]))
-        B, C = np.dot(B, _inverse(self.sensor_noise)), np.dot(_inverse(self.control_penalty), C)
-        return Controller(A, B, C, zero)._absorbing(None if self.D is None else -self.D)
+    def controller(self, K: StateSpace) -> Controller:
+        """The same controller for the full plant, in the user's units."""
+        B, C = np.dot(K.B, _inverse(self.sensor_noise)), np.dot(_inverse(self.control_penalty), K.C)
+        return absorbing(as_controller(StateSpace(K.A, B, C)), None if self.D is None else -self.D)
 
 
 def _inverse(scale: float | Array) -> float | Array:
     return np.linalg.inv(scale) if isinstance(scale, np.ndarray) else 1 / scale
 
 
-def small_model(workspace: Workspace, gains: Gains) -> SmallModel:
+def reduced_model(workspace: Workspace, gains: Gains) -> ReducedModel:
     """Balanced truncation with the Gramians of the two optimal loops.
 
     One Gramian holds what the innovation and the actuators reach under optimal control. The other
@@ -157,15 +141,15 @@ def small_model(workspace: Workspace, gains: Gains) -> SmallModel:
     workspace.progress("reduction", "Gramians of the two optimal loops")
     regulator = plant.closed(B, adjoint(KrH))
     forward = AdiRun(regulator, np.hstack([Kf, weight * B]), MODEL_TOLERANCE, gains.shifts)
-    reached = _compact(_batches(forward), plant.scale)
+    controllable = _compact(_batches(forward), plant.scale)
     estimator = plant.closed(Kf, adjoint(CH)).H
     backward = AdiRun(estimator, np.hstack([KrH, weight * CH]), MODEL_TOLERANCE, forward.shifts)
     # The second Gramian's factor is multiplied out block by block, which halves the memory.
     rows: list[tuple[Array, Array, Array]] = []
-    for seen in _batches(backward) if reached else ():
-        mass, drift = plant.H.mass(seen), plant.H.apply(seen)
-        products = (np.hstack([inner(m, block) for block in reached]) for m in (mass, drift))
-        rows.append((next(products), next(products), inner(seen, np.hstack([B, Kf]))))
+    for observable in _batches(backward) if controllable else ():
+        mass, drift = plant.H.mass(observable), plant.H.apply(observable)
+        products = [np.hstack([inner(m, block) for block in controllable]) for m in (mass, drift)]
+        rows.append((products[0], products[1], inner(observable, np.hstack([B, Kf]))))
 
     inputs, outputs = B.shape[1] + Kf.shape[1], np.hstack([CH, KrH])
     A, into = np.full((1, 1), abscissa), np.zeros((1, inputs))
@@ -178,10 +162,10 @@ def small_model(workspace: Workspace, gains: Gains) -> SmallModel:
         ]
         left, right = (half[:, : len(values)] / np.sqrt(values) for half in (U, adjoint(VH)))
         A, into = adjoint(left) @ drift @ right, adjoint(left) @ into
-        out = np.hstack([inner(outputs, block) for block in reached]) @ right
+        out = np.hstack([inner(outputs, block) for block in controllable]) @ right
     dtype = float if system.is_real else complex
     (B, Kf), (C, Kr) = np.hsplit(into, [B.shape[1]]), np.vsplit(out, [CH.shape[1]])
-    return SmallModel(
+    return ReducedModel(
         A=A.astype(dtype),
         B=B,
         C=C,
