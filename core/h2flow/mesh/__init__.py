@@ -25,12 +25,22 @@ from h2flow.mesh._readers import (
 from h2flow.mesh._readers._names import KINEMATIC_VISCOSITY, VELOCITY, Wanted
 from h2flow.mesh._shapes import (
     Quadrature,
+    assemble,
     barycentric,
+    by_rows,
     interpolation,
     linear_to_quadratic,
     locate,
     point_weights,
+    scatter,
     shape_gradients,
     shapes,
 )
-from h2flow.mesh._simplex import SEGMENT, TRIANGLE, longest_edges, nearest_places, signed_volumes
+from h2flow.mesh._simplex import (
+    SEGMENT,
+    TRIANGLE,
+    gauss_points,
+    longest_edges,
+    nearest_places,
+    signed_volumes,
+)

@@ -1,18 +1,20 @@
 """A field that comes on a mesh or a grid of its own, and its values at other points."""
 
+from collections.abc import Sequence
+
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, InputError, Sparse
-from h2flow.mesh._shapes import shapes
+from h2flow.mesh._mesh import FLAT
+from h2flow.mesh._shapes import by_rows, shapes
 from h2flow.mesh._simplex import SIMPLICES, longest_edges, nearest_places
 
 #: Two polygons for one curved boundary differ. So a point may lie outside a cell by the lesser of
 #: these shares of that cell's longest side, and of the extent of all the points that are asked for.
 _CELL_REACH, _EXTENT_REACH = 0.1, 0.01
 _NO_WEIGHT = 1e-6  # A missing value of less weight is missed only because coordinates are rounded.
-_FLAT = 1e-12  # A volume up to this share of that of a cube around the cell is rounding.
 MISSING = 1e30  # Programs write numbers of this size where they have no value.
 
 _PAIRS = 4000  # Groups of points are halved until they form this few pairs with their cells.
@@ -74,6 +76,15 @@ class Field:
         """For each row of ``data``, whether it has all its numbers."""
         return np.asarray((np.abs(self.data) < MISSING).all(axis=1))
 
+    def described(
+        self, name: str, times: Sequence[float], lengths: Sequence[str], units: Sequence[str]
+    ) -> "Field":
+        """With what its file says of it. The units are in the order of the file's own axes."""
+        order = ["xyz".index(axis) for axis in self.axes]
+        lengths = tuple(lengths[i] for i in order[: self.points.shape[1]] if i < len(lengths))
+        units = tuple([units[i] for i in order] if len(units) == 3 else units)
+        return evolve(self, name=name, times=tuple(times), length_units=lengths, value_units=units)
+
     def at(self, points: Array, fill: Array | None = None) -> Samples:
         """The values at these points. ``fill`` stands for missing data, and for any beyond it."""
         weights, is_outside = self._weights(points)
@@ -91,21 +102,20 @@ class Field:
         dimension = self.points.shape[1]
         corners = self.points[self.cells[:, : dimension + 1]]
         sizes = longest_edges(corners)
-        is_solid = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) > _FLAT * sizes**dimension
+        is_solid = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) > FLAT * sizes**dimension
         if not is_solid.any():
             size = "area in the plane of x and y" if dimension == 2 else "volume"
             raise InputError(f"its cells have no {size}.")
         reach = np.minimum(_CELL_REACH * sizes, _EXTENT_REACH * np.ptp(points, axis=0).max())
-        cells, coordinates = nearest_cells(corners[is_solid], points, reach[is_solid])
+        cells, coordinates = _nearest_cells(corners[is_solid], points, reach[is_solid])
         nodes = self.cells[is_solid][cells]
         linear = np.pad(coordinates, ((0, 0), (0, nodes.shape[1] - dimension - 1)))
         local = np.where(nodes[:, -1:] < 0, linear, shapes(coordinates)) * (cells >= 0)[:, None]
-        where = np.repeat(np.arange(len(points)), nodes.shape[1]), nodes.ravel().clip(0)
-        weights = sparse.csr_array((local.ravel(), where), shape=(len(points), len(self.points)))
+        weights = by_rows(nodes.clip(0), len(self.points), local)
         return sparse.csr_array(weights @ self.spread), cells < 0
 
 
-def nearest_cells(corners: Array, points: Array, reach: Array) -> tuple[Array, Array]:
+def _nearest_cells(corners: Array, points: Array, reach: Array) -> tuple[Array, Array]:
     """Each point's cell, and the barycentric coordinates of its nearest place in there.
 
     ``corners`` is indexed by cell, corner and direction. A point may lie outside a cell by

@@ -13,9 +13,9 @@ from h2flow._runtime import Array, InputError
 from h2flow.mesh._exterior import BoundaryFacets, component_labels
 from h2flow.mesh._simplex import SIMPLICES, Simplex, normals, signed_volumes
 
-_HUGE = 1e100  # Coordinates below this can be multiplied, as volumes need, without overflow.
+HUGE = 1e100  # Coordinates below this can be multiplied, as volumes need, without overflow.
 _PLANAR = 1e-9  # A spread in z up to this share of the mesh's extent is a file's rounding.
-_FLAT = 1e-12  # A volume up to this share of that of a cube around the cell is rounding.
+FLAT = 1e-12  # A volume up to this share of that of a cube around the cell is rounding.
 
 
 @frozen(eq=False, slots=False)
@@ -225,7 +225,7 @@ def _indices(name: str, value: Any, widths: tuple[int, ...], count: int) -> Arra
 
 def _in_space(points: Array, dimension: int) -> Array:
     """The points with as many coordinates as the cells have dimensions."""
-    if not (np.abs(points) < _HUGE).all():
+    if not (np.abs(points) < HUGE).all():
         raise InputError("the mesh has NaN or infinite coordinates.")
     if points.shape[1] < dimension:
         raise InputError(
@@ -243,7 +243,7 @@ def _in_space(points: Array, dimension: int) -> Array:
 
 def _oriented(points: Array, cells: Array) -> Array:
     dimension, volumes = points.shape[1], signed_volumes(points[cells])
-    flat = np.abs(volumes) <= _FLAT * np.ptp(points[cells], axis=1).max(axis=1) ** dimension
+    flat = np.abs(volumes) <= FLAT * np.ptp(points[cells], axis=1).max(axis=1) ** dimension
     if flat.any():
         where = place(points[cells[flat.argmax()]].mean(axis=0))
         size = "area" if dimension == 2 else "volume"

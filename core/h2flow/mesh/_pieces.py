@@ -10,22 +10,19 @@ import numpy as np
 from attrs import frozen
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from scipy.special import roots_legendre
 
 from h2flow._runtime import Array
 from h2flow.mesh._exterior import component_labels
 from h2flow.mesh._mesh import Mesh
-from h2flow.mesh._shapes import shapes
-from h2flow.mesh._simplex import longest_edges, nearest_places
+from h2flow.mesh._shapes import assemble, shapes
+from h2flow.mesh._simplex import gauss_points, longest_edges, nearest_places
 
 #: The share of their size by which lengths may miss a limit, since users and files round them.
 ROUNDING = 0.01
 
-#: Gauss points on each edge. They integrate a half cosine over one edge to 1e-9.
-_EDGE_ROOTS, _EDGE_WEIGHTS = roots_legendre(6)
-
+_EDGE_POINTS = 6  # Gauss points on each edge. They integrate a half cosine over one to 1e-9.
 #: Gauss points each way, from 0 to 1. They integrate a quadratic over half a disc to 1e-9.
-_ROOTS, _WEIGHTS = (np.array(roots_legendre(8)) + np.array([[1], [0]])) / 2
+_ROOTS, _WEIGHTS = gauss_points(np.array([0, 1]), 8)
 _OVERHANG = 1e-9  # The share of its width by which a spot may reach past the surface's border.
 
 
@@ -63,6 +60,10 @@ class Piece(ABC):
     def nodes(self) -> Array:
         """The nodes of each facet."""
         return self.mesh.exterior.nodes[self.facets]
+
+    @cached_property
+    def _corners(self) -> Array:
+        return self.mesh.exterior.corners[self.facets]
 
     @cached_property
     def border(self) -> Array:
@@ -112,9 +113,7 @@ class Piece(ABC):
         it changes smoothly as a profile slides over the facets.
         """
         entries = self.mesh.exterior.sizes[self.facets, None, None] * self.mesh.simplex.facet.mass
-        count = self.nodes.shape[1]
-        where = np.repeat(self.nodes, count, axis=1).ravel(), np.tile(self.nodes, count).ravel()
-        mass = sparse.csr_array((entries.ravel(), where), shape=(len(loads),) * 2)
+        mass = assemble(entries, self.nodes, len(loads))
         free = np.setdiff1d(self.nodes, self.border)
         values = np.zeros_like(loads)
         values[free] = spsolve(sparse.csc_array(mass[free][:, free]), loads[free])
@@ -142,12 +141,9 @@ class Contour(Piece):
         return float(self.stations[-1])
 
     def nearest(self, at: Array) -> tuple[float, float, float]:
-        start, end = (self.mesh.points[self.nodes[:, i]] for i in (0, 1))
-        lengths = np.diff(self.stations)
-        shares = np.clip(np.sum((at - start) * (end - start), axis=1) / lengths**2, 0, 1)
-        distances = np.hypot(*(start + shares[:, None] * (end - start) - at).T)
-        edge = distances.argmin()
-        station = self.stations[edge] + shares[edge] * lengths[edge]
+        (coordinates,), (distances,) = nearest_places(self._corners, at[None])
+        edge, lengths = distances.argmin(), np.diff(self.stations)
+        station = self.stations[edge] + coordinates[edge, 1] * lengths[edge]
         return float(station), float(distances[edge]), float(lengths[edge])
 
     def point(self, stations: Array | float) -> Array:
@@ -172,9 +168,8 @@ class Contour(Piece):
             low, high = station - width / 2, station + width / 2
             corners = np.add.outer([-self.length, 0, self.length], self.stations).ravel()
             breaks = np.union1d([low, high], corners[(corners > low) & (corners < high)])
-            half = np.diff(breaks)[:, None] / 2
-            points = (breaks[:-1, None] + half * (1 + _EDGE_ROOTS)).ravel()
-            weights = (half * _EDGE_WEIGHTS).ravel() / width
+            points, lengths = gauss_points(breaks, _EDGE_POINTS)
+            weights = lengths / width
         index, shares = self._locate(points)
         coordinates = np.column_stack([1 - shares, shares])
         return Stretch(self.facets[index], coordinates, weights, (points - station) / (width or 1))
@@ -217,10 +212,6 @@ class Surface(Piece):
     The part of some width around a station is what lies within half that width of it in a straight
     line, and is joined to it there. So it does not include the far side of a thin body.
     """
-
-    @cached_property
-    def _corners(self) -> Array:
-        return self.mesh.exterior.corners[self.facets]
 
     @cached_property
     def _joints(self) -> tuple[Array, Array, Array]:

@@ -21,6 +21,24 @@ _BATCH = 30_000  # Points that are integrated at once, so that they stay in the 
 _ORDER = 4  # Points each way. The rule is exact for a product of three quadratics.
 
 
+def by_rows(columns: Array, width: int, entries: Array | float = 1.0) -> Sparse:
+    """The matrix whose every row has its ``entries`` in its ``columns``, such as a cell's nodes."""
+    starts = np.arange(0, columns.size + 1, columns.shape[1])
+    parts = np.broadcast_to(entries, columns.shape).flatten(), columns.flatten(), starts
+    return sparse.csr_array(parts, shape=(len(columns), width))
+
+
+def scatter(entries: Array | float, rows: Array, columns: Array, shape: tuple[int, int]) -> Sparse:
+    """The matrix that sums the entries at their rows and columns. The three are broadcast."""
+    entries, rows, columns = (each.ravel() for each in np.broadcast_arrays(entries, rows, columns))
+    return sparse.csr_array((entries, (rows, columns)), shape=shape)
+
+
+def assemble(local: Array, nodes: Array, size: int) -> Sparse:
+    """The sum of the cells' square matrices, given a row of ``nodes`` for each cell."""
+    return scatter(local, nodes[:, :, None], nodes[:, None], (size, size))
+
+
 def barycentric(mesh: Mesh, cells: Array | slice | int, points: Array) -> Array:
     """The barycentric coordinates of each point in its cell; one is negative if outside."""
     offsets = points - mesh.points[mesh.cells[cells, 0]]
@@ -60,12 +78,11 @@ def interpolation(mesh: Mesh, points: Array) -> Sparse:
     centres = KDTree(mesh.points[mesh.cells].mean(axis=1))
     count = min(_NEIGHBOURS[mesh.dimension], len(mesh.cells))
     near = centres.query(points, count)[1].reshape(len(points), -1)
-    rows = np.arange(len(points))
-    cells = near[rows, barycentric(mesh, near, points[:, None]).min(axis=2).argmax(axis=1)]
+    best = barycentric(mesh, near, points[:, None]).min(axis=2).argmax(axis=1)
+    cells = near[np.arange(len(points)), best]
     inside = np.maximum(barycentric(mesh, cells, points), 0)
     values = shapes(inside / inside.sum(axis=1, keepdims=True))
-    entries = values.ravel(), (np.repeat(rows, values.shape[1]), mesh.cell_nodes[cells].ravel())
-    return sparse.csr_array(entries, shape=(len(points), len(mesh.nodes)))
+    return by_rows(mesh.cell_nodes[cells], len(mesh.nodes), values)
 
 
 def point_weights(mesh: Mesh, at: Array) -> Array:
@@ -81,10 +98,8 @@ def point_weights(mesh: Mesh, at: Array) -> Array:
 
 def gaussian_weights(mesh: Mesh, at: Array, width: float) -> Array:
     """As ``point_weights``, for a Gaussian of unit integral, even one far narrower than a cell."""
-    weights, (sizes, orders) = (
-        np.zeros((1 + mesh.dimension, len(mesh.nodes))),
-        _PIECES[mesh.dimension],
-    )
+    weights = np.zeros((1 + mesh.dimension, len(mesh.nodes)))
+    sizes, orders = _PIECES[mesh.dimension]
     simplex, (cells, corners) = mesh.simplex, _pieces(mesh, at, width, sizes[-1])
     kinds = np.digitize(np.ptp(corners, axis=1).max(axis=1), sizes)
     for kind, order in enumerate(orders):
@@ -136,23 +151,16 @@ class Quadrature:
         # Only a spanwise wave has a product of three. Without it, a far smaller rule is exact.
         simplex = mesh.simplex
         points, shares = simplex.rule(_ORDER) if mesh.dimension == 2 else simplex.energy_rule
-        nodes = mesh.cell_nodes
         self.weights = np.outer(mesh.volumes, shares).ravel()
-        columns = np.repeat(nodes, len(points), axis=0)
-
-        def matrix(local: Array) -> Sparse:
-            entries = np.broadcast_to(local, (len(nodes), len(points), nodes.shape[1])).flatten()
-            parts = entries, columns.flatten(), np.arange(0, columns.size + 1, nodes.shape[1])
-            return sparse.csr_array(parts, shape=(len(columns), len(mesh.nodes)))
-
-        gradients = shape_gradients(mesh, np.arange(len(nodes))[:, None], points)
-        self.values = matrix(shapes(points))
-        self.slopes = [matrix(local) for local in np.moveaxis(gradients, -1, 0)]
+        count, columns = len(mesh.nodes), np.repeat(mesh.cell_nodes, len(points), axis=0)
+        self.values = by_rows(columns, count, np.tile(shapes(points), (len(mesh.cells), 1)))
+        gradients = shape_gradients(mesh, np.arange(len(mesh.cells))[:, None], points)
+        self.slopes = [
+            by_rows(columns, count, g.reshape(columns.shape)) for g in np.moveaxis(gradients, -1, 0)
+        ]
 
 
 def linear_to_quadratic(mesh: Mesh) -> Sparse:
     """The matrix from a linear field at the mesh's points to its values at all nodes."""
-    count, edges = len(mesh.points), mesh.edges
-    entries = np.full(edges.size, 0.5), edges.flatten(), np.arange(0, edges.size + 1, 2)
-    middles = sparse.csr_array(entries, shape=(len(edges), count))
-    return sparse.vstack([sparse.eye_array(count), middles], format="csr")
+    count = len(mesh.points)
+    return sparse.vstack([sparse.eye_array(count), by_rows(mesh.edges, count, 0.5)], format="csr")

@@ -1,10 +1,10 @@
 """A segment, a triangle and a tetrahedron as tables, so that other code takes any dimension."""
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from attrs import field, frozen
-from scipy.special import roots_jacobi
+from scipy.special import roots_jacobi, roots_legendre
 
 from h2flow._runtime import Array
 
@@ -125,6 +125,7 @@ TETRAHEDRON = Simplex(
     ],
 )
 SIMPLICES = {1: SEGMENT, 2: TRIANGLE, 3: TETRAHEDRON}
+_legendre = cache(roots_legendre)
 
 
 def normals(corners: Array) -> Array:
@@ -173,3 +174,9 @@ def nearest_places(corners: Array, points: Array) -> tuple[Array, Array]:
         is_nearer = distances < apart
         found[is_nearer], apart = on_edge[is_nearer] @ np.eye(3)[ends], np.minimum(apart, distances)
     return found, apart
+
+
+def gauss_points(breaks: Array, order: int) -> tuple[Array, Array]:
+    """Gauss points and weights on a line, ``order`` of them between each two ``breaks``."""
+    (roots, weights), half = _legendre(order), np.diff(breaks)[:, None] / 2
+    return (breaks[:-1, None] + half * (1 + roots)).ravel(), (half * weights).ravel()

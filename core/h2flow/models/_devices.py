@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-from attrs import field, fields, frozen, validators
+from attrs import converters, field, fields, frozen, validators
 
 from h2flow._runtime import (
     MAX_DEVICES,
@@ -37,10 +37,6 @@ def _axis(value: Any) -> tuple[float, ...] | None:
 
 def as_word(value: Any) -> str:
     return str(value).strip().lower().replace("_", "-").replace(" ", "-")
-
-
-def _optional_word(value: Any) -> str | None:
-    return None if value is None else as_word(value)
 
 
 def _name(value: Any) -> str | None:
@@ -245,7 +241,7 @@ class Actuator(Device):
     profile: str | None = field(
         default=None,
         kw_only=True,
-        converter=_optional_word,
+        converter=converters.optional(as_word),
         validator=validators.optional(one_of("parabolic", "cosine", "uniform")),
     )
     bandwidth: float | None = field(default=None, kw_only=True, converter=_bandwidth)

@@ -16,7 +16,9 @@ from h2flow.mesh import (
     Discretization,
     Mesh,
     Quadrature,
+    by_rows,
     linear_to_quadratic,
+    scatter,
     shape_gradients,
     shapes,
 )
@@ -85,7 +87,7 @@ class NavierStokes:
         self._pressure = sparse.block_array([[None, div.T], [div, None]], format="csr")
         self._eddy, self._eddy_stress = problem.supplied.eddy, None
         if self._eddy is not None:
-            self._eddy_stress = self._padded(eddy_matrix(self.mesh, self._eddy, wavenumber))
+            self._eddy_stress = self._padded(_eddy_matrix(self.mesh, self._eddy, wavenumber))
 
     def _padded(self, matrix: Sparse) -> Sparse:
         matrix = sparse.csr_array(matrix, copy=True)
@@ -191,23 +193,15 @@ class NavierStokes:
         """``E x'`` in the rows of the velocity, and the divergence in those of the pressure."""
         return self._restriction @ self._imbalance(self.expand(state), viscosity, inertia)
 
-    def convection(self, state: Array) -> Array:
-        """The one nonlinear term. It enters ``rate`` with a minus sign."""
-        return self.restrict(self.discretization.convection(self.expand(state)[: self.split]))
-
     @cached_property
     def _pattern(self) -> Sparse:
         """Every pair of unknowns that share a cell, but for pairs of pressures."""
         nodes, n = self.mesh.cell_nodes, len(self.mesh.nodes)
-
-        def members(columns: Array) -> Sparse:
-            pointers = np.arange(0, columns.size + 1, columns.shape[1])
-            entries = np.ones(columns.size), columns.ravel(), pointers
-            cells = sparse.csr_array(entries, shape=(len(nodes), self.space.lift.size))
-            return cells @ abs(self.space.basis)
-
-        velocity = members(np.hstack([nodes + i * n for i in range(self._components)]))
-        pressure = members(self.mesh.cells + self.split)
+        components = np.hstack([nodes + i * n for i in range(self._components)])
+        velocity, pressure = (
+            by_rows(columns, self.space.lift.size) @ abs(self.space.basis)
+            for columns in (components, self.mesh.cells + self.split)
+        )
         pattern = sparse.csr_array(velocity.T @ (velocity + pressure) + pressure.T @ velocity)
         pattern.sort_indices()
         pattern.data[:] = 1
@@ -253,13 +247,13 @@ class NavierStokes:
     def _force_rows(self) -> dict[str, ForceRows]:
         size = self.space.lift.size
         return {
-            wall.name: force_rows(self.mesh, wall, self._boundaries, self._eddy, size)
+            wall.name: _force_rows(self.mesh, wall, self._boundaries, self._eddy, size)
             for wall in self._boundaries
             if wall.condition.type == "wall"
         }
 
 
-def eddy_matrix(mesh: Mesh, viscosity: Array, wavenumber: float) -> Sparse:
+def _eddy_matrix(mesh: Mesh, viscosity: Array, wavenumber: float) -> Sparse:
     """``(grad v, nu_t (grad u + grad u^T))``, on each component of the velocity at all nodes.
 
     ``viscosity`` has a value for each node. With a ``wavenumber`` there is one more component.
@@ -283,7 +277,7 @@ def eddy_matrix(mesh: Mesh, viscosity: Array, wavenumber: float) -> Sparse:
     return sparse.block_array([[block(i, j) for j in directions] for i in directions], format="csr")
 
 
-def force_rows(
+def _force_rows(
     mesh: Mesh, wall: Boundary, boundaries: Sequence[Boundary], eddy: Array | None, size: int
 ) -> ForceRows:
     """``size`` counts the values at all nodes. The pressures are the last of them."""
@@ -303,9 +297,8 @@ def force_rows(
 
     def rows(entries: Array | float, places: Array) -> Sparse:
         """From arrays whose first axis is the row."""
-        parts = np.broadcast_arrays(entries, axes.reshape(-1, *[1] * (places.ndim - 1)), places)
-        data, *where = (part.ravel() for part in parts)
-        return sparse.csr_array((data, tuple(where)), shape=(len(axes), size))
+        own = axes.reshape(-1, *[1] * (places.ndim - 1))
+        return scatter(entries, own, places, (len(axes), size))
 
     pressures = size - len(mesh.points) + facet_nodes[None, :, : mesh.dimension]
     others = rows(-normals.T[..., None] * (tests @ points), pressures)

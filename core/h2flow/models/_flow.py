@@ -17,13 +17,23 @@ from h2flow._runtime import (
     NoCheckpoint,
     Progress,
     Resources,
+    Sparse,
     as_on_first_rank,
     check_fill,
     from_table,
     silent,
 )
 from h2flow.interfaces import LinearSolver
-from h2flow.mesh import Mesh, interpolation, locate, longest_edges, shape_gradients
+from h2flow.mesh import (
+    Mesh,
+    assemble,
+    by_rows,
+    interpolation,
+    linear_to_quadratic,
+    locate,
+    longest_edges,
+    shape_gradients,
+)
 from h2flow.models._base_flow import GOAL_TOLERANCE, STAGE, WAYPOINT_TOLERANCE, Newton, projected
 from h2flow.models._density import Density, on_cells
 from h2flow.models._devices import Actuator, D, Device, Sensor
@@ -262,8 +272,7 @@ class FlowModel(Model):
 
     def _at_nodes(self, whole: Array) -> Array:
         """The pressure of ``[u, v, p]``, at the midpoints too."""
-        values = whole[-len(self.mesh.points) :]
-        return np.concatenate([values, values[self.mesh.edges].mean(axis=1)])
+        return linear_to_quadratic(self.mesh) @ whole[-len(self.mesh.points) :]
 
     def vorticity(self, velocity: Array) -> Array:
         """The curl of nodal velocities, as the mean over the cells at each node.
@@ -280,12 +289,11 @@ class FlowModel(Model):
         return np.column_stack([about(1, 2), about(2, 0), about(0, 1)])
 
     @cached_property
-    def _derivatives(self) -> list[Any]:
+    def _derivatives(self) -> list[Sparse]:
         nodes, at = self.mesh.cell_nodes, self.mesh.simplex.nodes
         gradients = shape_gradients(self.mesh, np.arange(len(nodes))[:, None], at)
         gradients /= np.bincount(nodes.ravel())[nodes][..., None, None]
-        where = np.repeat(nodes, len(at), axis=1).ravel(), np.tile(nodes, len(at)).ravel()
-        return [sparse.csr_array((each.ravel(), where)) for each in np.moveaxis(gradients, -1, 0)]
+        return [assemble(g, nodes, len(self.nodes)) for g in np.moveaxis(gradients, -1, 0)]
 
     def contains(self, at: Any) -> bool:
         return locate(self.mesh, np.asarray(at, dtype=float)) is not None
@@ -337,7 +345,7 @@ def linearize(
     checkpoint = NoCheckpoint() if checkpoint is None else checkpoint
     solver = backends.create("linear_solver")
     Resources.granted(backends.workers).claim_cores()
-    check_mesh_fill(problem.mesh, problem.unknowns, solver)
+    _check_mesh_fill(problem.mesh, problem.unknowns, solver)
     is_same = start is not None and all(
         getattr(start.problem, key) == getattr(problem, key)
         for key in ("mesh", "conditions", "supplied")
@@ -423,13 +431,12 @@ def _steady(
     return state if arrived else newton.follow(goal, (state, start.reynolds), checkpoint)
 
 
-def check_mesh_fill(mesh: Mesh, unknowns: int, solver: LinearSolver) -> None:
+def _check_mesh_fill(mesh: Mesh, unknowns: int, solver: LinearSolver) -> None:
     """The mesh's own graph has the shape that decides the fill, at a twentieth of the size."""
-    points, cells = len(mesh.points), mesh.cells
+    points = len(mesh.points)
     if mesh.dimension < 3 or points < _FEW_POINTS:
         return
-    starts = np.arange(0, cells.size + 1, cells.shape[1])
-    corners = sparse.csr_array((np.ones(cells.size), cells.ravel(), starts), (len(cells), points))
+    corners = by_rows(mesh.cells, points)
     fill = solver.predict_fill(solver.analyze(sparse.csr_array(corners.T @ corners)))
     least = None if fill is None else _LEAST_SHARE * fill * (unknowns / points) ** 2
     check_fill(unknowns, least, is_least=True)

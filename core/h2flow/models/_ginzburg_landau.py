@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from attrs import evolve
 from scipy import sparse
-from scipy.special import roots_legendre
 
 from h2flow._runtime import MAX_ELEMENTS, Array, InputError, Sparse, check_count, is_number
+from h2flow.mesh import by_rows, gauss_points
 from h2flow.models._density import Density, on_line
 from h2flow.models._devices import NARROWEST, Actuator, D, Device, Sensor
 from h2flow.models._model import Model
@@ -33,7 +33,7 @@ class LineModel(Model):
         self.mu0, self.elements = float(mu0), int(elements)
         self._step = 2 * END / self.elements
         self._corners = np.linspace(-END, END, self.elements + 1)
-        x, weights = _gauss(self._corners, 4)
+        x, weights = gauss_points(self._corners, 4)
         values, slopes = self._shapes(x)
         tests = values.T @ sparse.diags_array(weights)
         growth = sparse.diags_array(self.mu0 - 0.04 - 0.005 * x**2)
@@ -52,11 +52,8 @@ class LineModel(Model):
         t = (x + END) / self._step - cells
         values = np.array([(1 - t) * (1 - 2 * t), 4 * t * (1 - t), t * (2 * t - 1)])
         slopes = np.array([4 * t - 3, 4 - 8 * t, 4 * t - 1]) / self._step
-        where = np.tile(np.arange(x.size), 3), np.add.outer(np.arange(3), 2 * cells).ravel()
-        shape = (x.size, 2 * self.elements + 1)
-        return [
-            sparse.csr_array((m.ravel(), where), shape=shape)[:, 1:-1] for m in (values, slopes)
-        ]
+        nodes, count = np.add.outer(2 * cells, np.arange(3)), 2 * self.elements + 1
+        return [by_rows(nodes, count, local.T)[:, 1:-1] for local in (values, slopes)]
 
     def _probe(self, device: Device) -> Array:
         (at,), width = device.at or (0.0,), device.width
@@ -64,7 +61,7 @@ class LineModel(Model):
             return np.stack([m.toarray().T for m in self._shapes(np.array([at]))])
         sigmas = np.clip(at + width * np.arange(-_SIGMAS, _SIGMAS + 1), -END, END)
         inside = self._corners[(self._corners > sigmas[0]) & (self._corners < sigmas[-1])]
-        x, weights = _gauss(np.union1d(sigmas, inside), _POINTS)
+        x, weights = gauss_points(np.union1d(sigmas, inside), _POINTS)
         bell = weights * np.exp(-(((x - at) / width) ** 2) / 2)
         values = self._shapes(x)[0].T
         return np.stack([values @ bell, values @ (bell * (x - at) / width**2)])[..., None]
@@ -120,13 +117,6 @@ class LineModel(Model):
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], backends: Any) -> Self:
         return cls(float(arrays["mu0"]), int(arrays["elements"]))
-
-
-def _gauss(breaks: Array, order: int) -> tuple[Array, Array]:
-    """Gauss points and weights, ``order`` of them in each interval between two breaks."""
-    roots, weights = roots_legendre(order)
-    half = np.diff(breaks)[:, None] / 2
-    return (breaks[:-1, None] + half * (1 + roots)).ravel(), (half * weights).ravel()
 
 
 def ginzburg_landau(

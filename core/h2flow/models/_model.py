@@ -17,6 +17,7 @@ from scipy import sparse
 from h2flow._runtime import Array, Sparse
 from h2flow.models._density import Density
 from h2flow.models._devices import Actuator, D, Device, Sensor, as_devices, bandwidths_of
+from h2flow.models._problem import FlowProblem
 from h2flow.models._walls import Spot
 from h2flow.system import System, Weight
 
@@ -212,21 +213,17 @@ class Model(ABC):
 
 
 def checked_layout(
-    geometry: Any, sensors: Any, actuators: Any
+    geometry: Model | FlowProblem, sensors: Any, actuators: Any
 ) -> tuple[tuple[Sensor, ...], tuple[Actuator, ...]]:
     """The devices, if each is valid on a model or a flow problem, and all are together."""
-    checked = (
-        checked_devices(geometry, Sensor, sensors),
-        checked_devices(geometry, Actuator, actuators),
-    )
-    geometry.check_together(*checked)
-    return checked
 
+    def each(kind: type[D], name: str, given: Any) -> tuple[D, ...]:
+        devices = enumerate(as_devices(kind, given))
+        return tuple(geometry.checked(f"{name}[{i}]", device) for i, device in devices)
 
-def checked_devices(geometry: Any, kind: type[D], given: Any) -> tuple[D, ...]:
-    """The devices, each passed through the ``checked`` of a model or a flow problem."""
-    name = f"{kind.__name__.lower()}s"
-    return tuple(geometry.checked(f"{name}[{i}]", d) for i, d in enumerate(as_devices(kind, given)))
+    layout = each(Sensor, "sensors", sensors), each(Actuator, "actuators", actuators)
+    geometry.check_together(*layout)
+    return layout
 
 
 def assembled(plant: System, ports: Ports, bandwidths: Array) -> System:

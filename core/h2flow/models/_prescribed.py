@@ -5,7 +5,8 @@ axis of its own, as a circle does. ``facets`` are rows of ``mesh.exterior``, and
 row for each node of the mesh.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -70,16 +71,17 @@ def _turning(mesh: Mesh, wall: Boundary, boundaries: Sequence[Boundary]) -> Arra
     alike = facets_of([other for other in boundaries if motion(other) == motion(wall)], "wall")
     bodies = [part for part in mesh.exterior.parts(alike) if np.isin(part, wall.facets).any()]
     condition = wall.condition
-    name = f"boundaries.{wall.name}.{'velocity' if any(condition.velocity or ()) else 'rotation'}"
-    return sliding(mesh, name, np.concatenate(bodies), condition.rotation, condition.velocity)
+    key = f"boundaries.{wall.name}.{'velocity' if any(condition.velocity or ()) else 'rotation'}"
+    error = partial(InputError.about, key)
+    return sliding(mesh, error, np.concatenate(bodies), condition.rotation, condition.velocity)
 
 
 def _parabolic(mesh: Mesh, name: str, facets: Array, on_slip: Array) -> Array:
     """The profile of peak 1 at the nodes of a straight line, a rectangle or a disc."""
     if not mesh.exterior.is_flat(facets):
         flat = "straight" if mesh.dimension == 2 else "plane"
-        raise InputError(
-            f"boundaries.{name} is curved, but a parabolic profile needs a {flat} boundary."
+        raise InputError.about(
+            f"boundaries.{name}", f"is curved, but a parabolic profile needs a {flat} boundary."
         )
     at = mesh.nodes[mesh.exterior.nodes[facets]]
     if mesh.dimension == 2:
@@ -101,9 +103,10 @@ def _parabolic(mesh: Mesh, name: str, facets: Array, on_slip: Array) -> Array:
     fit = np.linalg.lstsq(np.c_[2 * ring, np.ones(len(ring))], np.sum(ring**2, axis=1), rcond=None)
     radii = np.linalg.norm(ring - fit[0][:2], axis=1)
     if np.ptp(radii) > STRAIGHT * radii.max() or area < _FULL_DISC * np.pi * radii.min() ** 2:
-        raise InputError(
-            f"boundaries.{name} is neither a rectangle nor a disc, which a parabolic profile needs "
-            "on tetrahedra. Give a uniform inflow further upstream, or supply the base flow."
+        raise InputError.about(
+            f"boundaries.{name}",
+            "is neither a rectangle nor a disc, which a parabolic profile needs "
+            "on tetrahedra. Give a uniform inflow further upstream, or supply the base flow.",
         )
     return 1 - np.sum((at - middle - fit[0][:2]) ** 2, axis=2) / radii.max() ** 2
 
@@ -126,20 +129,20 @@ def centroid(mesh: Mesh, facets: Array) -> Array:
 
 def sliding(
     mesh: Mesh,
-    name: str,
+    error: Callable[[str], InputError],
     facets: Array,
     rate: float | Sequence[float],
     shift: Sequence[float] | None = None,
 ) -> Array:
     """The velocity of walls that turn, each connected one about its own centre.
 
-    It is refused under this ``name`` if, added to ``shift``, it carries fluid through them.
+    It is refused, as ``error(statement)``, if with ``shift`` it carries fluid through them.
     """
     turning, may_curve = np.zeros_like(mesh.nodes), mesh.dimension == 3 or bool(np.any(rate))
     for part in mesh.exterior.parts(facets):
         if np.any(rate):
             turning[mesh.exterior.nodes[part]] = spin(
-                mesh, part, rate, _centre(mesh, name, part, rate)
+                mesh, part, rate, _centre(mesh, error, part, rate)
             )
         motion = turning[mesh.exterior.nodes[part]] + (shift or 0.0)
         share, at = _crossing(mesh, part, motion, may_curve=may_curve)
@@ -149,8 +152,8 @@ def sliding(
         if not any(shift or ()):
             shape = "an arc of a circle" if mesh.dimension == 2 else "round about that axis"
             remedy = f"The mesh stays in place, so each connected part must be {shape}."
-        raise InputError(
-            f"{name} would carry fluid through the wall: at {place(at)}, {share:.0%} of its top "
+        raise error(
+            f"would carry fluid through the wall: at {place(at)}, {share:.0%} of its top "
             f"speed is along the normal. {remedy}"
         )
     return turning
@@ -205,7 +208,9 @@ def _turned(rate: float | Sequence[float], arms: Array) -> Array:
     return np.cross(np.multiply(rate, 1 if np.ndim(rate) else [0, 0, 1]), arms)[..., :dimension]
 
 
-def _centre(mesh: Mesh, name: str, facets: Array, rate: float | Sequence[float]) -> Array:
+def _centre(
+    mesh: Mesh, error: Callable[[str], InputError], facets: Array, rate: float | Sequence[float]
+) -> Array:
     """The point about which a rotation carries the least fluid through one connected wall.
 
     That is the centre of any polygon whose corners lie on a circle. A plane wall that turns within
@@ -219,8 +224,8 @@ def _centre(mesh: Mesh, name: str, facets: Array, rate: float | Sequence[float])
     arms = mesh.points[mesh.exterior.border(facets)[:, 0]] - start
     reaches = arms @ arms[:: 1 + len(arms) // 100].T
     if (np.abs(reaches.max(0) + reaches.min(0)) > 2 * _LOPSIDED * np.ptp(reaches, axis=0)).any():
-        raise InputError(
-            f"{name} turns a plane wall with no evident centre, in the box {span(arms + start)}. "
+        raise error(
+            f"turns a plane wall with no evident centre, in the box {span(arms + start)}. "
             "Turn the whole disc, or the disc together with the round wall that it joins."
         )
     return start

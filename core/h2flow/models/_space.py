@@ -7,14 +7,13 @@ rows of ``mesh.exterior``, and matrices act on the velocity and the pressure at 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from attrs import frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, InputError, Sparse
-from h2flow.mesh import CORNER, Boundary, Mesh, component_labels, place, shape_gradients
+from h2flow.mesh import CORNER, Boundary, Mesh, component_labels, place, scatter, shape_gradients
 from h2flow.models._prescribed import (
     ALIGNED,
     facets_of,
@@ -61,20 +60,23 @@ def free_space(
     n, split = len(mesh.nodes), mesh.nodes.size
     given = [b for b in boundaries if b.condition.type in ("inflow", "wall")]
     velocity = prescribed_velocity(mesh, given, boundaries, is_tight=is_tight)
-    frames, on_slip, curved = slip_of(mesh, boundaries)
+    slip, on_slip = facets_of(boundaries, "slip"), is_on(mesh, boundaries, "slip")
+    frames, curved = _slip_frames(mesh, slip, on_slip)
     frames[is_on(mesh, boundaries, "inflow", "wall")] = 0
     moves = np.asarray(frames.any(axis=(1, 2)))
-    seal = without_leaks(mesh, curved) if curved.size and mesh.dimension == 2 else None
+    seal = _without_leaks(mesh, curved) if curved.size and mesh.dimension == 2 else None
     lift = np.concatenate([*velocity.T, np.zeros(len(mesh.points))])
     lift = lift if seal is None else seal @ lift
     if is_tight:  # Where a slip wall ends, its nodes may have a velocity that is not along it.
         ends = lift[:split].reshape(-1, n).T
-        ends[:] = sealed(mesh, facets_of(boundaries, "slip"), ends)
+        ends[:] = sealed(mesh, slip, ends)
     closed = all(b.condition.type != "outflow" for b in boundaries)
     if closed and flow is None:
         _check_balance(mesh, lift[:split].reshape(-1, n).T)
     elif flow is None and not given and moves.all():
-        raise InputError("boundaries has no inflow and no wall, so nothing determines the flow.")
+        raise InputError.about(
+            "boundaries", "has no inflow and no wall, so nothing determines the flow."
+        )
 
     nodes, places, components = np.nonzero(frames)
     pressures = split + np.arange(int(closed), len(mesh.points))
@@ -90,7 +92,7 @@ def free_space(
     if flow is not None:
         lift[: flow.size] = flow.T.ravel()
         lift -= basis @ (basis.T @ lift)
-    return Space(basis, lift, velocities, shear_term(mesh, curved, on_slip & moves))
+    return Space(basis, lift, velocities, _shear_term(mesh, curved, on_slip & moves))
 
 
 def with_span(mesh: Mesh, boundaries: Sequence[Boundary], plane: Space) -> Space:
@@ -128,60 +130,46 @@ def _check_balance(mesh: Mesh, velocity: Array) -> None:
     """
     if not mesh.exterior.is_balanced(velocity):
         net = mesh.exterior.inflow_rate(velocity)
-        raise InputError(
-            f"boundaries has no outflow, but its velocities bring a net flux of {net:.3g} into "
-            "the domain. Make one boundary an outflow."
+        raise InputError.about(
+            "boundaries",
+            f"has no outflow, but its velocities bring a net flux of {net:.3g} into "
+            "the domain. Make one boundary an outflow.",
         )
 
 
-class Slip(NamedTuple):
-    """What the slip walls allow.
+def _slip_frames(mesh: Mesh, facets: Array, on_slip: Array) -> tuple[Array, Array]:
+    """The directions that slip on these facets allows, and those facets that are on curved walls.
 
-    Attributes:
-        frames: For each node, a unit vector or zeros in the place of each component. A node that is
-            on no slip wall has the identity, and one at rest in a corner has only zeros.
-        is_on: Whether each node is on a slip wall.
-        curved: The facets that lie on curved walls.
+    Each node has a unit vector or zeros in the place of each component. A node that is not
+    ``on_slip`` has the identity, and one at rest in a corner has only zeros.
     """
-
-    frames: Array
-    is_on: Array
-    curved: Array
-
-
-def slip_of(mesh: Mesh, boundaries: Sequence[Boundary]) -> Slip:
-    none = np.zeros(0, dtype=int)
-    facets = np.concatenate([none, *(b.facets for b in boundaries if b.condition.type == "slip")])
-    is_on = np.bincount(mesh.exterior.nodes[facets].ravel(), minlength=len(mesh.nodes)) > 0
-    frames = np.eye(mesh.dimension) * ~is_on[:, None, None]
+    frames = np.eye(mesh.dimension) * ~on_slip[:, None, None]
     if not facets.size:
-        return Slip(frames, is_on, none)
-    parts = [
-        (part, mesh.exterior.is_flat(part)) for part in mesh.exterior.parts(facets, smooth=True)
-    ]
-    flat = [part for part, is_plane in parts if is_plane]
-    curved = np.concatenate([none, *(part for part, is_plane in parts if not is_plane)])
+        return frames, facets
+    parts = mesh.exterior.parts(facets, smooth=True)
+    flat = [part for part in parts if mesh.exterior.is_flat(part)]
+    curved = np.concatenate([facets[:0], *(p for p in parts if not mesh.exterior.is_flat(p))])
     along = _along_curves if mesh.dimension == 2 else _along_surfaces
-    frames[is_on] = along(mesh, facets, flat, curved, is_on)
-    return Slip(frames, is_on, curved)
+    frames[on_slip] = along(mesh, facets, flat, curved, on_slip)
+    return frames, curved
 
 
 def _along_curves(
-    mesh: Mesh, edges: Array, flat: list[Array], curved: Array, is_on: Array
+    mesh: Mesh, edges: Array, flat: list[Array], curved: Array, on_slip: Array
 ) -> Array:
     """The tangent takes the place of its larger component. At a corner the fluid is at rest."""
     tangents = np.zeros_like(mesh.nodes)
     for part in flat:
         tangents[mesh.exterior.nodes[part]] = tangent_of(mesh, part)
-    nodes, along = curve_tangents(mesh, curved)
+    nodes, along = _curve_tangents(mesh, curved)
     tangents[nodes] = along
     _, shared, is_smooth = mesh.exterior.joints(edges)
     tangents[shared[~is_smooth]] = 0
-    return np.eye(2)[np.abs(tangents[is_on]).argmax(axis=1), :, None] * tangents[is_on, None]
+    return np.eye(2)[np.abs(tangents[on_slip]).argmax(axis=1), :, None] * tangents[on_slip, None]
 
 
 def _along_surfaces(
-    mesh: Mesh, faces: Array, flat: list[Array], curved: Array, is_on: Array
+    mesh: Mesh, faces: Array, flat: list[Array], curved: Array, on_slip: Array
 ) -> Array:
     """Two directions on a smooth wall, one along a crease, and none where three walls meet.
 
@@ -209,7 +197,7 @@ def _along_surfaces(
     totals /= np.linalg.norm(totals, axis=1, keepdims=True)
     barred = np.zeros((len(mesh.nodes), 3, 3))
     np.add.at(barred, nodes, totals[:, :, None] * totals[:, None])
-    sizes, directions = np.linalg.eigh(barred[is_on])
+    sizes, directions = np.linalg.eigh(barred[on_slip])
     free = directions * (sizes < _SPANNED)[:, None]
     return _near_axes(free @ free.swapaxes(1, 2))
 
@@ -229,7 +217,7 @@ def _near_axes(projectors: Array) -> Array:
     return frames
 
 
-def curve_tangents(mesh: Mesh, edges: Array) -> tuple[Array, Array]:
+def _curve_tangents(mesh: Mesh, edges: Array) -> tuple[Array, Array]:
     """The edges' nodes, and the unit tangent at each, with its larger component positive.
 
     Between two edges it is the tangent of the circle through their three points.
@@ -243,26 +231,21 @@ def curve_tangents(mesh: Mesh, edges: Array) -> tuple[Array, Array]:
     return nodes, np.column_stack([unit.real, unit.imag])
 
 
-def without_leaks(mesh: Mesh, edges: Array) -> Sparse:
+def _without_leaks(mesh: Mesh, edges: Array) -> Sparse:
     """Adds, at the middle of each edge, the normal velocity that cancels the flux of its ends.
 
     By Simpson's rule that is a quarter of theirs.
     """
-    n, facet_nodes, normals = (
-        len(mesh.nodes),
-        mesh.exterior.nodes[edges],
-        mesh.exterior.normals[edges],
-    )
-    normals = normals / np.hypot(*normals.T)[:, None]
-    components = n * np.arange(2)
+    facet_nodes, normals = mesh.exterior.nodes[edges], mesh.exterior.unit_normals[edges]
+    components = len(mesh.nodes) * np.arange(2)
     rows = facet_nodes[:, 2, None, None, None] + components[:, None]
     columns = facet_nodes[:, :2, None, None] + components
     entries = -normals[:, None, :, None] * normals[:, None, None] / 4
-    added = _assembled(mesh, entries, rows, columns)
-    return sparse.csr_array(sparse.eye_array(added.shape[0]) + added)
+    size = mesh.nodes.size + len(mesh.points)
+    return sparse.csr_array(sparse.eye_array(size) + scatter(entries, rows, columns, (size, size)))
 
 
-def shear_term(mesh: Mesh, facets: Array, slides: Array) -> Sparse:
+def _shear_term(mesh: Mesh, facets: Array, slides: Array) -> Sparse:
     """What makes the shear stress zero on these facets, when added to ``(grad u, grad v)``.
 
     That form alone would make the normal derivative zero, which differs by the curvature times the
@@ -278,13 +261,7 @@ def shear_term(mesh: Mesh, facets: Array, slides: Array) -> Sparse:
     tests = slides[facet_nodes][:, None] * weights[:, None] * facet.shapes(points)
     local = np.einsum("fqa,fqbi,fj->fiajb", tests, gradients, mesh.exterior.normals[facets])
     where = facet_nodes[:, None] + len(mesh.nodes) * np.arange(mesh.dimension)[:, None]
-    rows, columns = where[..., None, None], where[:, None, None]
-    matrix = _assembled(mesh, local - local.swapaxes(1, 3), rows, columns)
+    size, local = mesh.nodes.size + len(mesh.points), local - local.swapaxes(1, 3)
+    matrix = scatter(local, where[..., None, None], where[:, None, None], (size, size))
     matrix.eliminate_zeros()
     return matrix
-
-
-def _assembled(mesh: Mesh, *triplets: Array) -> Sparse:
-    entries, rows, columns = (each.ravel() for each in np.broadcast_arrays(*triplets))
-    size = mesh.nodes.size + len(mesh.points)
-    return sparse.csr_array((entries, (rows, columns)), shape=(size, size))

@@ -25,6 +25,7 @@ from h2flow.mesh import (
     Boundary,
     Mesh,
     Quadrature,
+    assemble,
     linear_to_quadratic,
     place,
 )
@@ -300,12 +301,10 @@ class Fit:
             * mesh.barycentric_gradients
             @ mesh.barycentric_gradients.swapaxes(1, 2)
         )
-        corners = mesh.dimension + 1
-        where = np.repeat(mesh.cells, corners, axis=1).ravel(), np.tile(mesh.cells, corners).ravel()
         # It is free to cross an inflow or an outflow. Without one, any point fixes the potential.
         is_free = ~is_on(mesh, self._boundaries, "inflow", "outflow")[: len(mesh.points)]
         is_free[0] &= not is_free.all()
-        laplacian = sparse.csr_array((local.ravel(), where))[is_free][:, is_free]
+        laplacian = assemble(local, mesh.cells, len(mesh.points))[is_free][:, is_free]
         scaling, sources = sparse.diags_array(1 / laplacian.diagonal()), sources[is_free]
         potentials = [cg(laplacian, source, rtol=1e-5, M=scaling)[0] for source in sources.T]
         return np.asarray(potentials @ sources)

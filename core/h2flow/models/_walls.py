@@ -133,7 +133,8 @@ class Walls:
         axis = np.array(actuator.axis or (0, 0, 1))
         rate, facets = (axis / np.hypot.reduce(axis)).tolist(), wall.facets
         if self._is_tight:
-            velocity = sliding(mesh, f"{name}, which turns '{wall.name}',", facets, rate)
+            subject = f"{name}, which turns '{wall.name}',"
+            velocity = sliding(mesh, lambda text: InputError(f"{subject} {text}"), facets, rate)
         else:
             velocity = np.zeros_like(mesh.nodes)
             velocity[mesh.exterior.nodes[facets]] = spin(mesh, facets, rate, centroid(mesh, facets))

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from attrs import Factory, evolve, frozen
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from h2flow._runtime import Array, InputError, Sparse
 from h2flow.mesh._field import Field, linear
@@ -125,8 +126,6 @@ def field_on(block: Block, values: Array, is_on_cells: bool, dimension: int) -> 
 
 def _of_owners(block: Block, cells: Polytopes, values: Array) -> Array:
     """The values, with each ghost point's taken from the piece that owns the point."""
-    from scipy.spatial import KDTree
-
     is_ghost = block.on_points[GHOSTS][:, 0] % 2 == 1
     if is_ghost.any() and not is_ghost.all():
         ghosts, owners = np.flatnonzero(is_ghost), np.flatnonzero(~is_ghost)
@@ -192,12 +191,12 @@ def _from_centres(points: Array, cells: Polytopes, values: Array) -> Field:
     summing = sparse.csr_array((volumes, (owners, np.arange(len(fans)))), (len(values), len(fans)))
     totals = summing.sum(axis=1)[:, None]
     np.divide(summing @ corners.mean(axis=1), totals, out=centres, where=totals != 0)
-    at_points = to_points(points, centres, averaging)
+    at_points = _to_points(points, centres, averaging)
     spread = sparse.vstack([at_points, sparse.eye_array(len(centres))], format="csr")
     return Field(np.vstack([points, centres]), linear(fans), values, centres, spread)
 
 
-def to_points(points: Array, centres: Array, members: Sparse) -> Sparse:
+def _to_points(points: Array, centres: Array, members: Sparse) -> Sparse:
     """The matrix that does so, exactly for a linear field, also on a boundary.
 
     ``members`` has a row for each cell, which is not zero at its corners. Each cell carries its

@@ -140,16 +140,9 @@ def grid_field(path: Path, wanted: Wanted) -> Field:
         raise InputError("its cells have no area.")
     else:
         field = field_on(block, values, is_on_cells, wanted.dimension)
-    lengths = block.units
-    units = [name_and_unit(name)[1] for name in names] * (values.shape[1] // len(names))
-    order = ["xyz".index(axis) for axis in field.axes]
-    return evolve(
-        field,
-        name=",".join(name_and_unit(name)[0] for name in names),
-        times=tuple(times[index] for index in frames if times),
-        length_units=tuple(lengths[i] for i in order[: wanted.dimension] if i < len(lengths)),
-        value_units=tuple(units[i] for i in (order if len(units) == 3 else range(len(units)))),
-    )
+    bare, units = zip(*map(name_and_unit, names), strict=True)
+    units *= values.shape[1] // len(names)
+    return field.described(",".join(bare), [times[i] for i in frames if times], block.units, units)
 
 
 def _chosen(wanted: Wanted, widths: Mapping[str, int]) -> tuple[list[str], list[str]]:

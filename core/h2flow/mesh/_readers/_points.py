@@ -11,7 +11,8 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 from h2flow._runtime import Array, InputError, Sparse
 from h2flow.mesh._field import Field, linear
 from h2flow.mesh._mesh import place
-from h2flow.mesh._readers._polytopes import check_finite
+from h2flow.mesh._readers._polytopes import Polytopes, check_finite
+from h2flow.mesh._shapes import by_rows, scatter
 from h2flow.mesh._simplex import longest_edges
 
 _FULL = 0.2  # Points that fill less of a grid's places are no grid.
@@ -118,11 +119,8 @@ def _on_grid(lines: tuple[Array, ...]) -> tuple[Array, Array, Sparse]:
     if len(lines) == 3:
         paths = np.cumsum([(0, *steps) for steps in permutations(strides)], axis=1)
         return points, np.add.outer(first, paths).reshape(-1, 4), spread
-    corners, cells = np.add.outer(first, [0, strides[0], sum(strides), 1]), np.arange(len(first))
-    centres = np.broadcast_to(len(points) + cells[:, None], corners.shape)
-    triangles = np.stack([corners, np.roll(corners, 1, axis=1), centres], axis=-1).reshape(-1, 3)
-    entries = np.full(corners.size, 1 / 4), (np.repeat(cells, 4), corners.ravel())
-    means = sparse.csr_array(entries, shape=(len(cells), len(points)))
+    rectangles = Polytopes.of(2, np.add.outer(first, [0, strides[0], sum(strides), 1]))
+    triangles, _, means = rectangles.simplices(points, np.ones(len(first), dtype=bool))
     return points, triangles, sparse.vstack([spread, means], format="csr")
 
 
@@ -168,10 +166,7 @@ class _Points(Field):
         is_moved = np.abs(weights @ self.places - points) > _SAME**1.5 * np.abs(points).max()
         if not (rows := np.flatnonzero(is_outside | is_moved.any(axis=1))).size:
             return weights, is_outside
-        cells = self.cells[:, : points.shape[1] + 1]
-        starts = np.arange(0, cells.size + 1, cells.shape[1])
-        shape = len(cells), len(self.points)
-        holds = sparse.csr_array((np.ones(cells.size), cells.ravel(), starts), shape=shape)
+        holds = by_rows(self.cells[:, : points.shape[1] + 1], len(self.points))
         used = np.flatnonzero(holds.sum(axis=0))
         nearest = used[KDTree(self.points[used]).query(points[rows])[1]]
         # The slope at the nearest node is a least-squares fit to its neighbours.
@@ -182,9 +177,8 @@ class _Points(Field):
         steps, sizes = points[rows] - self.points[nearest], np.trace(moments, axis1=1, axis2=2)
         moments += 1e-14 * sizes[:, None, None] * np.eye(steps.shape[1])
         duals = np.linalg.solve(moments, steps[:, :, None])[:, :, 0]
-        is_near = (duals * steps).sum(axis=1) < (
-            _LEVERAGE if self.at_centres else _HULL_LEVERAGE
-        ) ** 2
+        leverage = _LEVERAGE if self.at_centres else _HULL_LEVERAGE
+        is_near = (duals * steps).sum(axis=1) < leverage**2
         if not self.at_centres:
             sides = ConvexHull(self.points[used]).equations
             depths = np.array([-(sides @ [*point, 1]).max() for point in points[rows[is_near]]])
@@ -193,7 +187,7 @@ class _Points(Field):
         shares = (offsets * duals[owners]).sum(axis=1) * is_near[owners]
         own = is_near - np.bincount(owners, shares)
         where = np.append(rows[owners], rows), np.append(neighbours, nearest)
-        margin = sparse.csr_array((np.append(shares, own), where), shape=(len(points), shape[1]))
+        margin = scatter(np.append(shares, own), *where, (len(points), len(self.points)))
         is_kept = ~np.isin(np.arange(len(points)), rows[is_near])
         weights = weights.multiply(is_kept[:, None]) + margin @ self.spread
         return sparse.csr_array(weights), is_outside & is_kept

@@ -9,14 +9,15 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from h2flow._runtime import Array, InputError, Sparse
 from h2flow.mesh._exterior import component_labels
+from h2flow.mesh._mesh import HUGE
 
 _SAME_LEVEL = 1e-6  # Single precision, as a share of the largest coordinate.
 _SAME_POINT = 0.01  # Points within this share of the shortest side differ by rounding.
 _SAME_ANGLE = 1e-3
-_HUGE = 1e100  # Coordinates below this can be multiplied, as volumes need, without overflow.
 
 
 def stacked(parts: Iterable[Array], width: int = 2) -> Array:
@@ -217,7 +218,7 @@ class Plane:
 
 
 def check_finite(points: Array) -> None:
-    if not (np.abs(points) < _HUGE).all():
+    if not (np.abs(points) < HUGE).all():
         raise InputError("it has NaN or infinite coordinates.")
 
 
@@ -227,7 +228,7 @@ def plane_of(points: Array, cells: Polytopes) -> Plane | None:
     rounding, count = _SAME_LEVEL * np.abs(used).max(), len(cells.first_rows)
     # Up to 2,000 faces, with all those of the first cell, are enough to tell a tilted plane.
     corners = points[np.vstack([cells.rows[:30], cells.rows[:: 1 + len(cells.rows) // 2000]])]
-    corners = (corners - corners[:, :1]) / max(np.abs(used).max(), 1 / _HUGE)
+    corners = (corners - corners[:, :1]) / max(np.abs(used).max(), 1 / HUGE)
     areas = np.cross(corners, _following(corners)).sum(axis=1)
     areas = areas[(sizes := np.linalg.norm(areas, axis=1)) > 0]
     cosines = areas[:30] @ areas.T / np.outer(sizes[sizes > 0][:30], sizes[sizes > 0])
@@ -250,7 +251,7 @@ def plane_of(points: Array, cells: Polytopes) -> Plane | None:
 def rounding_of(points: Array, rows: Array) -> float:
     """The distance within which two points of these cells are the same."""
     lengths = np.linalg.norm(np.diff(points[_sides(rows)], axis=1), axis=2)
-    return float(_SAME_POINT * lengths[lengths > 0].min(initial=_HUGE))
+    return float(_SAME_POINT * lengths[lengths > 0].min(initial=HUGE))
 
 
 def welded(
@@ -261,8 +262,6 @@ def welded(
     A connected mesh is left as it is unless ``always``, since its repeated points are the two
     sides of a plate. The flag tells whether such sides were joined among pieces.
     """
-    from scipy.spatial import KDTree
-
     used, pieces = np.unique(rows), component_labels(len(points), _sides(rows))
     if not always and np.ptp(pieces[used]) == 0:
         return np.arange(len(points)), False
@@ -276,8 +275,6 @@ def welded(
 
 def matching(points: Array, rows: Array, others: Array) -> Array:
     """For each other point, the corner of these rows in its place: -1 unless there is just one."""
-    from scipy.spatial import KDTree
-
     reach, used = rounding_of(points, rows), np.unique(rows)
     # A constant coordinate, such as the z of a plane mesh, need not agree.
     points, others = (each * (np.ptp(points[used], axis=0) > reach) for each in (points, others))
@@ -294,8 +291,6 @@ def coincident(points: Array, cells: Polytopes, others: Array, facets: Array) ->
 
     There are none if any of those lies elsewhere.
     """
-    from scipy.spatial import KDTree
-
     own = cells.rows if cells.dimension == 3 else _sides(cells.rows)
     centres = [_means(Polytopes.of(2, r), len(p)) @ p for p, r in ((points, own), (others, facets))]
     found = KDTree(centres[0]).query_ball_point(centres[1], rounding_of(points, cells.rows))

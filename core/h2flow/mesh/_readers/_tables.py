@@ -122,14 +122,8 @@ def table_field(path: Path, wanted: Wanted) -> Field:
     values[is_gap] = np.nan
     points, values, times = _at_time(points, values, places[:, len(axes) :].ravel(), wanted)
     found = field_at(points, values, wanted.dimension, any(map(_CENTRES.fullmatch, names)))
-    order = ["xyz".index(axis) for axis in found.axes]
-    return evolve(
-        found,
-        name=",".join(chosen),
-        length_units=tuple(file.units[axes[i]] for i in order[: wanted.dimension]),
-        value_units=tuple(file.units[columns[i]] for i in order if i < len(columns)),
-        times=times,
-    )
+    lengths, units = ([file.units[i] for i in each] for each in (axes, columns))
+    return found.described(",".join(chosen), times, lengths, units)
 
 
 def _others(column: int, names: list[str], bare: list[str], axes: list[int]) -> list[int]:

@@ -219,15 +219,11 @@ def _checked(action: Callable[[], object], path: Path) -> None:
     """VTK's readers do not raise: they report a fault, and go on with what they have."""
     core.vtkOutputWindow.SetInstance(window := core.vtkStringOutputWindow())
     action()
-    for report in re.split(r"(?m)^(?=ERROR|(?:Generic )?Warning)", decoded(_said(window))):
+    said = decoded(text if isinstance(text := window.GetOutput(), bytes) else text.encode())
+    for report in re.split(r"(?m)^(?=ERROR|(?:Generic )?Warning)", said):
         if re.search("(?i)error|could not|unable|mismatch|unexpected", report):
             cause = re.sub(r"\w+ \(0x\w+\): ", "", report.partition("\n")[2]).strip()
             raise damaged(f"VTK cannot read {path.name} ({' '.join(cause.split())[:200]})")
-
-
-def _said(window: Any) -> bytes:
-    text = window.GetOutput()
-    return text if isinstance(text, bytes) else text.encode()
 
 
 def _leaves(data: Any, name: str = "") -> Iterator[tuple[str, Any]]:
@@ -357,9 +353,8 @@ def _evaluated(cell: Any, corners: int) -> tuple[Array, Array]:
     if corners != len(parts) or size != len(simplex.nodes):
         cell.TriangulateLocalIds(0, ids := core.vtkIdList())
         parts = np.array([ids.GetId(i) for i in range(ids.GetNumberOfIds())])
-    places = np.reshape(cell.GetParametricCoords(), (-1, 3))[
-        parts.reshape(-1, simplex.dimension + 1)
-    ]
+    own = np.reshape(cell.GetParametricCoords(), (-1, 3))
+    places = own[parts.reshape(-1, simplex.dimension + 1)]
     places = places if size > _MANY_NODES else simplex.nodes @ places
     rounded = places.reshape(-1, 3).round(9)
     _, first, simplices = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
