@@ -9,7 +9,7 @@ import pytest
 
 import h2flow
 from h2flow import InputError
-from h2flow._pipeline._job import CaseInputs, _flow_problem
+from h2flow._pipeline._job import CaseInputs
 from h2flow.interfaces import Mesh
 from h2flow.io._case import read_case
 from h2flow.mesh._readers import mesh_files, read_mesh
@@ -86,13 +86,13 @@ def test_a_case_reads_its_markers_and_counts_their_contents_as_inputs(tmp_path):
         markers = "tags.xdmf"
         boundaries = {1 = "wall", 2 = "wall", 3 = "wall", 4 = "wall"}""")
     case = read_case(tmp_path / "case.toml")
-    assert_sides(_flow_problem(case.model).mesh, SIDES)
+    assert_sides(case.model.pose().mesh, SIDES)
     before = CaseInputs.of(case).base_flow
     (tmp_path / "tags.h5").write_bytes(b"other")
     after = CaseInputs.of(case).base_flow
     assert [key for key in before if before[key] != after[key]] == ["model.markers"]
     with pytest.raises(InputError, match=r"^model\.markers: .*tags\.h5"):
-        _flow_problem(case.model)
+        case.model.pose()
 
 
 def test_a_series_names_all_its_files():

@@ -38,7 +38,6 @@ from h2flow.io import (
     Inputs,
     Output,
     Result,
-    blaming,
     load_with,
     read_case,
     unparse,
@@ -95,7 +94,7 @@ def run_job(job: Job) -> Result:
 @by_one_rank
 def _case_file_entry(case: Case, folder: Path) -> dict[str, Any]:
     """For summary.json: where the file is, its table, and what ``--set`` changed in that."""
-    path = Path(os.path.realpath(case._path.parent), case._path.name)
+    path = Path(os.path.realpath(case.path.parent), case.path.name)
     entry: dict[str, Any] = {"path": str(path), "export": {}}
     with suppress(ValueError):  # On another drive.
         entry["relative_path"] = Path(os.path.relpath(path, folder.resolve())).as_posix()
@@ -172,7 +171,7 @@ def resolvent_job(job: Job, omega: Sequence[float] | None, modes: int | None) ->
 
 
 def _publish_resolvent(job: Job, inputs: Inputs, omega: Sequence[float] | None, count: int) -> None:
-    with blaming(job.case._path):
+    with job.case.blamed():
         job.system._require_weights()
     workspace, grid = job.workspace, (job.case.design.max_frequency, job.case.design.frequencies)
     if omega is None:

@@ -2,74 +2,37 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from attrs import evolve, fields, frozen
+from attrs import evolve, fields_dict, frozen
 
-from h2flow._runtime import (
-    Array,
-    InputError,
-    Progress,
-    check_job,
-    in_file,
-    in_table,
-    silent,
-    top_key,
-    under_key,
-)
+from h2flow._runtime import Array, InputError, Progress, in_file, in_table, silent
 from h2flow.analysis import Spectrum, open_loop_spectrum
 from h2flow.design import Design, check_problem, design
 from h2flow.evaluation import Evaluation, evaluate_design
 from h2flow.io import (
-    DIRECT,
     Case,
-    Cylinder,
-    Flow,
-    FlowKind,
     Folder,
-    GinzburgLandau,
     Inputs,
-    Kind,
-    Matrices,
     Output,
     Result,
-    Source,
-    Sphere,
     Stages,
-    blaming,
-    check_readable,
     differences,
     open_folder,
     pack,
     pack_system,
-    read_matrices,
     stored_system,
-    system_from_sources,
     unpack,
     unparse,
 )
 from h2flow.linalg import Workspace
-from h2flow.mesh import mesh_files
-from h2flow.models import (
-    Ability,
-    FlowModel,
-    FlowProblem,
-    can,
-    cylinder_problem,
-    flow_problem,
-    ginzburg_landau,
-    linearize,
-    nominal_unknowns,
-    signal_count,
-    sphere_problem,
-)
+from h2flow.models import Ability, FlowModel, can, flow_of, linearize, signal_count
 from h2flow.registry import INTERFACES
 from h2flow.system import System, check_levels
 
@@ -78,7 +41,7 @@ _SAME = 1e-6  # Two versions' matrices differ by less through rounding and their
 
 def results_path(case: Case, out: str | os.PathLike[str] | None) -> Path:
     """The folder ``out``, or by default ``results/NAME`` after the case file."""
-    return Path("results", case._path.stem) if out is None else Path(out).expanduser()
+    return Path("results", case.path.stem) if out is None else Path(out).expanduser()
 
 
 @contextmanager
@@ -107,7 +70,7 @@ class Job:
         self.inputs = CaseInputs.of(case)
         self.progress = folder.stages.progress
         _check_backends(case)
-        folder.sources |= input_files(case)
+        folder.sources |= {case.path: "the case file"} | case.model.files()
         done = vars(earlier) if earlier is not None else {}
         same_model = earlier is not None and earlier.inputs.model == self.inputs.model
         same_backends = earlier is not None and earlier.case.backends == case.backends
@@ -117,13 +80,14 @@ class Job:
         same_lags = earlier is not None and earlier.inputs.eigenvalues == self.inputs.eigenvalues
         self._spectrum = solved.get("spectrum") if same_lags else None
         self._start: FlowModel | None = None
-        if earlier is not None and "system" in done and _same_domain(earlier, self):
-            self._start = earlier.system.model
+        if earlier is not None and "system" in done:
+            changed = differences(earlier.inputs.base_flow, self.inputs.base_flow)
+            self._start = flow_of(earlier.system) if changed == ["model.reynolds"] else None
 
     @cached_property
     def system(self) -> System:
         case, shared = self.case, self._shared
-        with blaming(case._path):
+        with case.blamed():
             if shared is None:
                 system = build_system(case, self.inputs, self.folder.stages, self._start)
             elif shared.model is None:
@@ -175,11 +139,9 @@ class Job:
     def check_design(self) -> None:
         """Refuse a problem that lacks its sensors or actuators, before any long computation."""
         case, problem = self.case, self.case.design.problem
-        with blaming(case._path):
+        with case.blamed():
             for name, other in (("sensors", "fic"), ("actuators", "oe")):
-                if not (
-                    getattr(case, name) or problem == other or isinstance(case.model, Matrices)
-                ):
+                if case.model.has_devices and not getattr(case, name) and problem != other:
                     raise InputError(
                         f"design.problem = '{problem}' needs {name}: add a [[{name}]] table."
                     )
@@ -190,7 +152,7 @@ class Job:
     def check_lists(self) -> None:
         """Refuse a list of noises or penalties that does not fit the devices. Nothing is solved."""
         case = self.case
-        if not isinstance(case.model, Matrices):
+        if case.model.has_devices:
             for key, devices in (
                 ("sensor_noise", case.sensors),
                 ("control_penalty", case.actuators),
@@ -202,7 +164,7 @@ class Job:
     def design(self) -> Design:
         self.check_design()
         workspace, eigenvalues, options = self.workspace, self.spectrum.values, self.case.design
-        with blaming(self.case._path):
+        with self.case.blamed():
             found = self.folder.stages.run(
                 "design",
                 self.inputs.design,
@@ -229,7 +191,7 @@ class Job:
         if self.system.recognised is not None:
             summary["recognised"] = self.system.recognised
         if can(self.system, Ability.BASE_FLOW):
-            summary["base_flow"] = self.system.model.base_summary()
+            summary["base_flow"] = flow_of(self.system).base_summary()
             summary["timings"] = {"base_flow": self.folder.stages.timings.get("base_flow", 0.0)}
         return Output(self.inputs.model, summary, stages=("system",))
 
@@ -253,11 +215,11 @@ class Job:
 def _check_backends(case: Case) -> None:
     """Report a missing library or a misspelt option now, not after the long base flow."""
     for kind in INTERFACES:
-        if kind != "discretizer" or isinstance(case.model, FlowKind):
+        if kind != "discretizer" or case.model.is_flow:
             try:
                 case.backends.create(kind)
             except InputError as error:
-                raise in_file(in_table(error, "backends"), case._path) from error
+                raise in_file(in_table(error, "backends"), case.path) from error
 
 
 def _is_same(first: System, second: System) -> bool:
@@ -265,26 +227,15 @@ def _is_same(first: System, second: System) -> bool:
     return all(a.shape == b.shape and abs(a - b).sum() <= _SAME * abs(a).sum() for a, b in pairs)
 
 
-def _same_domain(first: Job, second: Job) -> bool:
-    """Whether both are flows that differ at most in the Reynolds number."""
-    changed = differences(first.inputs.base_flow, second.inputs.base_flow)
-    return isinstance(second.case.model, FlowKind) and changed == ["model.reynolds"]
-
-
 def build_system(
     case: Case, inputs: CaseInputs, stages: Stages, start: FlowModel | None = None
 ) -> System:
     """Build the case's system. ``start`` is a nearby flow, the first guess for the base flow."""
-    model = case.model
-    if isinstance(model, Matrices):
-        with _timed(stages):
-            return system_from_sources(model.keywords, "model.")
-    if isinstance(model, GinzburgLandau):
-        with _timed(stages):
-            return ginzburg_landau(model.mu0, model.elements, case.sensors, case.actuators)
-    assert isinstance(model, Cylinder | Sphere | Flow)
-    with _timed(stages):
-        problem = _flow_problem(model)
+    began = time.perf_counter()
+    problem = case.model.pose(case.sensors, case.actuators)
+    stages.timings["model"] = time.perf_counter() - began
+    if isinstance(problem, System):
+        return problem
     solve: Callable[..., System] = partial(
         linearize, problem, case.sensors, case.actuators, backends=case.backends, start=start
     )
@@ -292,42 +243,9 @@ def build_system(
         "base_flow",
         inputs.base_flow,
         lambda checkpoint: solve(checkpoint=checkpoint, progress=stages.progress),
-        lambda system: {"state": system.model.base_flow},
+        lambda system: {"state": flow_of(system).base_flow},
         lambda arrays: solve(checkpoint=_Solved(arrays)),
     )
-
-
-@contextmanager
-def _timed(stages: Stages) -> Iterator[None]:
-    start = time.perf_counter()
-    yield
-    stages.timings["model"] = time.perf_counter() - start
-
-
-def dimension_of(model: Kind) -> int | None:
-    """That of the model's space, without solving anything. Matrices have none."""
-    if isinstance(model, Flow):
-        return _flow_problem(model).mesh.dimension
-    return {GinzburgLandau: 1, Cylinder: 2, Sphere: 3}.get(type(model))
-
-
-def _flow_problem(model: Cylinder | Sphere | Flow) -> FlowProblem:
-    key = "mesh" if isinstance(model, Flow) else "resolution"
-    try:
-        if isinstance(model, Cylinder):
-            check_job(int(nominal_unknowns(model.resolution)))
-            return cylinder_problem(model.reynolds, **model.meshing, **model.keywords)
-        if isinstance(model, Sphere):
-            return sphere_problem(model.reynolds, model.resolution, model.half, **model.keywords)
-        return flow_problem(
-            model.mesh, model.reynolds, model.boundaries, model.markers, **model.keywords
-        )
-    except InputError as error:
-        if top_key(error) in ("boundaries", "reynolds", *model.keywords):
-            raise in_table(error, "model") from error
-        if isinstance(model, Flow) and error.file is not None and error.file == model.markers:
-            key = "markers"
-        raise under_key(error, f"model.{key}") from error
 
 
 @frozen
@@ -367,12 +285,9 @@ class CaseInputs:
 
     @classmethod
     def of(cls, case: Case) -> CaseInputs:
-        with blaming(case._path):
-            model = section_inputs("model", case.model)
-        if isinstance(case.model, Matrices):
-            # Release 0.1 ignored these, so its results for a file that has any are out of date.
-            model["direct terms"] = list(_direct_terms(case.model.file, model["model.file"]))
-        if isinstance(case.model, FlowKind):
+        with case.blamed():
+            model = case.model.inputs()
+        if case.model.is_flow:
             model |= _backend_inputs(case, "discretizer")
         later = ("_region", ".spanwise_wavenumber")  # These concern only the perturbations.
         base_flow = {key: value for key, value in model.items() if not key.endswith(later)}
@@ -391,30 +306,8 @@ class CaseInputs:
 
 def section_inputs(name: str, section: Any) -> dict[str, Any]:
     """A section's values by their keys, as in ``{"design.modes": 1}``."""
-    digest = cache(_digest)
-
-    def contents(source: Source) -> str:
-        found = digest(source.path, _parts(section, field.name, source.path))
-        return f"sha256:{found}:{source.variable or ''}".rstrip(":")
-
-    inputs = {f"{name}.kind": section.kind} if hasattr(section, "kind") else {}
-    for field in fields(type(section)):
-        key = f"{name}.{field.name}"
-        try:
-            inputs[key] = unparse(getattr(section, field.name), contents, keep_none=True)
-        except InputError as error:
-            raise under_key(error, key) from error
-    return inputs
-
-
-@cache
-def _direct_terms(file: Source | None, contents: str | None) -> tuple[str, ...]:
-    """Which of D, Dz and Dd the file holds. ``contents`` tells one state of it from another."""
-    try:
-        found = read_matrices(file.path, DIRECT).matrices if file else {}
-    except InputError:  # Reading the system will say what is wrong.
-        return ()
-    return tuple(name for name in DIRECT if (m := found.get(name)) is not None and abs(m).sum())
+    keys = fields_dict(type(section))
+    return {f"{name}.{key}": unparse(getattr(section, key), keep_none=True) for key in keys}
 
 
 def _backend_inputs(case: Case, *kinds: str) -> dict[str, Any]:
@@ -423,34 +316,3 @@ def _backend_inputs(case: Case, *kinds: str) -> dict[str, Any]:
         inputs[f"backends.{kind}"] = getattr(case.backends, kind)
         inputs[f"backends.options.{kind}"] = unparse(case.backends.options.get(kind, {}))
     return inputs
-
-
-def input_files(case: Case) -> dict[Path, str]:
-    """Every file that the case is read from, with its key."""
-    files = {case._path: "the case file"}
-    kind: type = type(case.model)
-    for field in fields(kind):
-        sources: list[Source] = []
-        unparse(getattr(case.model, field.name), sources.append)
-        for source in sources:
-            parts = _parts(case.model, field.name, source.path)
-            files |= dict.fromkeys(parts, f"model.{field.name}")
-    return files
-
-
-def _parts(section: Any, key: str, path: Path) -> tuple[Path, ...]:
-    """Every file that is read for the path which this key gives."""
-    if isinstance(section, FlowKind):
-        return tuple(mesh_files(path, is_field=key not in ("mesh", "markers")))
-    return (path,)
-
-
-def _digest(path: Path, parts: tuple[Path, ...]) -> str:
-    digest = hashlib.sha256()
-    for part in parts:
-        check_readable(part)
-        with part.open("rb") as stream:
-            digest.update(hashlib.file_digest(stream, "sha256").digest())
-        if path not in parts:  # An OpenFOAM case, in which names tell the times and the fields.
-            digest.update(os.fsencode(part.relative_to(path if path.is_dir() else path.parent)))
-    return digest.hexdigest()

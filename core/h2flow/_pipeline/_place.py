@@ -14,19 +14,9 @@ from attrs import evolve, fields_dict
 
 from h2flow._files import PLACED_CASE, PLACED_HEADING, PLACED_MATRICES, PLACEMENT_MAP
 from h2flow._pipeline._commands import reporting
-from h2flow._pipeline._job import Job, dimension_of, section_inputs
+from h2flow._pipeline._job import Job, section_inputs
 from h2flow._runtime import Checkpoint, ConvergenceError, InputError, in_table, top_key
-from h2flow.io import (
-    Case,
-    Inputs,
-    Matrices,
-    Output,
-    Source,
-    blaming,
-    pack,
-    unpack_placement,
-    write_system,
-)
+from h2flow.io import Case, Inputs, Matrices, Output, Source, pack, unpack_placement, write_system
 from h2flow.placement import (
     DESIGN_KEYS,
     Layout,
@@ -42,7 +32,7 @@ from h2flow.synthesis import TOLERANCE
 def place_job(job: Job) -> Placement:
     """Search from the case's layout. If it falls short, publish the best so far."""
     case, inputs = job.case, _inputs(job)
-    matrices = [PLACED_MATRICES] if isinstance(case.model, Matrices) else []
+    matrices = [] if case.model.has_devices else [PLACED_MATRICES]
     job.folder.claim(inputs, [PLACED_CASE, PLACEMENT_MAP, *matrices])
     _check_early(case)
 
@@ -57,7 +47,7 @@ def place_job(job: Job) -> Placement:
         job.check_design()
         unpack = partial(unpack_placement, system=job.system)
         try:
-            with blaming(case._path):
+            with case.blamed():
                 found = job.folder.stages.run("placement", inputs, search, pack, unpack)
         except ConvergenceError as error:
             if isinstance(error.result, Placement):
@@ -94,8 +84,8 @@ def _inputs(job: Job) -> Inputs:
 def _check_early(case: Case) -> None:
     """Refuse bad placement options before the long computation of the base flow."""
     layout = Layout(**{kind: getattr(case, kind) for kind in kinds_of(case.design.problem)})
-    with blaming(case._path), _naming_table():
-        dimension = dimension_of(case.model)
+    with case.blamed(), _naming_table():
+        dimension = case.model.dimension
         case.placement.check_problem(case.design.problem)
         if all(layout.of(kind) for kind in layout.kinds):
             case.placement.check(layout, dimension)

@@ -35,6 +35,7 @@ from h2flow.io import (
 )
 from h2flow.linalg import Workspace
 from h2flow.loops import Controller, Gains, load_controller
+from h2flow.models import flow_of
 from h2flow.simulation import (
     MAX_FRAMES,
     SHEDDING,
@@ -122,7 +123,7 @@ def nonlinear_job(
     else:
         spectrum = _spectrum(result, workspace) if needs_spectrum(options, state) else None
     run = run_nonlinear(workspace, law, options, spectrum, state)
-    files = nonlinear_files(run, system.model, snapshots)
+    files = nonlinear_files(run, flow_of(system), snapshots)
     if len(run.frames):
         from h2flow.report import write_animation  # matplotlib is slow to import.
 
@@ -209,7 +210,7 @@ def _start(result: Result, folder: Folder, start: str) -> Array | None:
             f"{suggestion(start, [*known, SHEDDING])}",
         )
     folder.sources[path / HISTORY_ARRAYS] = "the start"
-    return read_end_state(path, result.system.model)
+    return read_end_state(path, flow_of(result.system))
 
 
 def _spectrum(result: Result, workspace: Workspace) -> Spectrum:

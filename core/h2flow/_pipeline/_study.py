@@ -13,7 +13,7 @@ from h2flow._pipeline._job import Job
 from h2flow._runtime import Array, Checkpoint, InputError
 from h2flow.design import Design
 from h2flow.evaluation import densities_of
-from h2flow.io import Case, FlowKind, Folder, Inputs, Output, pack, read_case
+from h2flow.io import Case, Folder, Inputs, Output, pack, read_case
 from h2flow.loops import Cost
 from h2flow.models import Density
 from h2flow.study import (
@@ -63,7 +63,7 @@ def study_case(resolution: Any, overrides: Mapping[str, Any]) -> Case:
 
 def _check_plain(case: Case) -> None:
     """Refuse what gives the plant a direct term or a lag, which the study's formulas lack."""
-    causes = [] if isinstance(case.model, FlowKind) else [f"model.kind = '{case.model.kind}'"]
+    causes = [] if case.model.is_flow else [f"model.kind = '{case.model.kind}'"]
     for name in ("sensors", "actuators"):
         for index, device in enumerate(getattr(case, name)):
             if not device.is_in_field and device.kind != "shear":

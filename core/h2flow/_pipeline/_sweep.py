@@ -12,24 +12,10 @@ from attrs import evolve
 
 from h2flow._files import SWEEP_TABLE
 from h2flow._pipeline._commands import reporting
-from h2flow._pipeline._job import Job, _flow_problem, build_system
+from h2flow._pipeline._job import Job
 from h2flow._runtime import ComputationError, H2FlowError, WriteError, counted, warn
-from h2flow.io import (
-    PROBLEMS,
-    Case,
-    Cylinder,
-    Flow,
-    GinzburgLandau,
-    Inputs,
-    Output,
-    Sphere,
-    blaming,
-    combinations,
-    key_parts,
-    spelt,
-    strict_json,
-)
-from h2flow.models import checked_layout
+from h2flow.io import PROBLEMS, Case, Inputs, Output, combinations, spelt, strict_json
+from h2flow.models import FlowProblem, checked_layout
 
 
 def sweep_job(
@@ -40,7 +26,7 @@ def sweep_job(
     Without ``designs``, a row has only the leading eigenvalue.
     """
     cases = [_without_fields(job.case.with_overrides(p)) for p in combinations(varied, paired)]
-    settings = [_settings(case, varied) for case in cases]
+    settings = [{key: case.value_at(key) for key in varied} for case in cases]
     cases = cases if designs else [_without_devices(case) for case in cases]
     planned = [Job(case, job.folder) for case in cases]
     inputs = _inputs(job, [point.inputs.evaluation for point in planned], list(varied))
@@ -98,20 +84,6 @@ def _without_devices(case: Case) -> Case:
     return evolve(case, sensors=(), actuators=())
 
 
-def _settings(case: Case, keys: Mapping[str, Any]) -> dict[str, Any]:
-    """The varied values as the case has read them, so that "1e-4" in quotes is a number."""
-    settings = {}
-    for key in keys:
-        node: Any = case.to_tables()
-        for part in key_parts(key):
-            if isinstance(node, dict):
-                node = next((v for k, v in node.items() if key_parts(f"'{k}'") == [part]), None)
-            elif isinstance(node, list) and part.isdigit():
-                node = node[int(part)]
-        settings[key] = node
-    return settings
-
-
 def _inputs(job: Job, points: list[Inputs], keys: list[str]) -> dict[str, Any]:
     """The sweep's inputs: those that all cases share with the file, and each case's own."""
     unused = ("evaluation.maps", "evaluation.eigenvalues")
@@ -124,17 +96,17 @@ def _inputs(job: Job, points: list[Inputs], keys: list[str]) -> dict[str, Any]:
 def _check_models(points: Sequence[Job], designs: bool) -> None:
     """Refuse a bad mesh, position or list in the last case before the first is solved."""
     for point in points if designs else ():
-        with blaming(point.case._path):
+        with point.case.blamed():
             point.check_lists()
-    problems: dict[str, Any] = {}
+    problems: dict[str, FlowProblem] = {}
     for point in {json.dumps(point.inputs.system): point for point in points}.values():
         case, key = point.case, json.dumps({**point.inputs.model, "model.reynolds": None})
-        with blaming(case._path):
-            if isinstance(case.model, Cylinder | Sphere | Flow):
-                problems = {key: problems.get(key) or _flow_problem(case.model)}
-                checked_layout(problems[key], case.sensors, case.actuators)
-            elif isinstance(case.model, GinzburgLandau):
-                build_system(case, point.inputs, point.folder.stages)
+        if case.model.has_devices:
+            with case.blamed():
+                posed = problems.get(key) or case.model.pose(case.sensors, case.actuators)
+                if isinstance(posed, FlowProblem):  # Otherwise the devices are checked already.
+                    problems = {key: posed}
+                    checked_layout(posed, case.sensors, case.actuators)
 
 
 def _warn_of_frozen_flow(points: Sequence[Job]) -> None:

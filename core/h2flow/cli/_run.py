@@ -61,8 +61,8 @@ def modes(arguments: argparse.Namespace) -> None:
         result = modes_job(job)
     print_heading(result)
     if forces := result.summary.get("base_flow", {}).get("forces"):
-        header = ["wall", "fx", "fy", "fz"][: 1 + result.system.model.dimension]
-        print_table(header, ([name, *force] for name, force in forces.items()))
+        walls = [[name, *force] for name, force in forces.items()]
+        print_table(["wall", "fx", "fy", "fz"][: len(walls[0])], walls)
     rows = ([i, *value] for i, value in enumerate(result.summary["eigenvalues"], 1))
     print_table(["mode", "growth rate", "frequency"], rows)
     print_unsure({k: v for k, v in result.summary.items() if k.startswith("eigenvalues")})

@@ -39,27 +39,16 @@ def sweep_flags(parser: argparse.ArgumentParser) -> None:
 def sweep(arguments: argparse.Namespace) -> None:
     """Design and evaluate once for each value of a key, and tabulate and plot the costs."""
     from h2flow._pipeline import raise_failures, sweep_job
-    from h2flow.io import PROBLEMS, open_loop_keys, parse_variations, spelt
+    from h2flow.io import SweepTable, parse_variations
 
     varied = parse_variations(arguments.vary)
     with job_from(arguments) as job:
         rows = sweep_job(job, varied, arguments.paired, designs=not arguments.no_design)
-    names = [name for name in PROBLEMS if any(name in row for row in rows)]
-    columns = [(name, key) for name in names for key in ("cost", "cost_error")]
-    modal = open_loop_keys(rows)
-    header = [*varied, *(key.replace("_", " ") for key in modal)]
-    print_table(
-        [*header, *(f"J_{name.upper()}" if key == "cost" else "+-" for name, key in columns)],
-        (
-            [
-                *map(spelt, row["values"].values()),
-                *map(row.get, modal),
-                *(row.get(name, {}).get(key) for name, key in columns),
-            ]
-            for row in rows
-        ),
-    )
-    print_terms([*map(str.upper, names), "J", "+-"] if names else [])
+    table = SweepTable.of(rows)
+    names = [name.upper() for name in table.problems]
+    costs = (heading for name in names for heading in (f"J_{name}", "+-"))
+    print_table([*varied, *(key.replace("_", " ") for key in table.modal), *costs], table.cells)
+    print_terms([*names, "J", "+-"] if names else [])
     print_unsure({"sweep": {"rows": rows}})
     print(f"The table is in {job.folder.path / SWEEP_TABLE}")
     raise_failures(rows)

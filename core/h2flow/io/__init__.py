@@ -1,17 +1,10 @@
-"""Case files, matrices, meshes and results. Private: import from h2flow."""
+"""Case files, matrix files and stored results. Private: import from h2flow."""
 
-from h2flow.io._case import Case, blaming, read_case, written_export
+from h2flow.io._case import Case, read_case, written_export
 from h2flow.io._folder import ANOTHER_NAME, Folder, Output, entry, open_folder, strict_json
-from h2flow.io._formats import check_readable, read_matrices
-from h2flow.io._kinds import Cylinder, Flow, FlowKind, GinzburgLandau, Kind, Matrices, Sphere
-from h2flow.io._matrices import DIRECT, system_from_sources, write_system
-from h2flow.io._overrides import (
-    combinations,
-    key_parts,
-    parse_setting,
-    parse_value,
-    parse_variations,
-)
+from h2flow.io._kinds import Matrices
+from h2flow.io._matrices import write_system
+from h2flow.io._overrides import combinations, parse_setting, parse_value, parse_variations
 from h2flow.io._result import (
     Result,
     load,
@@ -30,16 +23,17 @@ from h2flow.io._simulations import (
     read_arrays,
     read_end_state,
     snapshot_name,
+    write_vtu,
 )
 from h2flow.io._stages import FORMAT, Inputs, Stages, differences, pack, unpack
 from h2flow.io._summary import (
     PROBLEMS,
     Export,
+    SweepTable,
     controller_settings,
     exports_in,
     held_export,
-    is_calmed,
-    open_loop_keys,
+    is_suppressed,
     spelt,
     tolerance,
     unsure,

@@ -7,7 +7,7 @@ import re
 import tomllib
 import unicodedata
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from h2flow.evaluation import EvaluationOptions
 from h2flow.io._formats import check_readable
 from h2flow.io._kinds import Kind, parse_model, with_default_devices
 from h2flow.io._migration import migrated_case
-from h2flow.io._overrides import overridden
+from h2flow.io._overrides import overridden, value_at
 from h2flow.io._schema import VERBATIM, Source, fold, parse, unparse
 from h2flow.models import Actuator, Sensor
 from h2flow.placement import PlacementOptions
@@ -65,13 +65,25 @@ class Case:
     @classmethod
     def from_tables(cls, tables: Mapping[str, Any], path: Path) -> Case:
         """Check the tables of the file ``path``, and fill in the model's defaults."""
-        with blaming(path):
+        with _blaming(path):
             base = path.absolute().parent
             for key, table in dict(tables).items():
                 if fold(key) == "model":
                     tables = with_default_devices(tables, parse_model(table, "model", base))
             case = parse(cls, tables, "", base)
         return evolve(case, path=path, title=case.title or case.model.title)
+
+    @property
+    def path(self) -> Path:
+        return self._path
+
+    def blamed(self) -> AbstractContextManager[None]:
+        """A block in which any refusal begins with this file's name."""
+        return _blaming(self._path)
+
+    def value_at(self, key: str) -> Any:
+        """The checked value of a key as in ``--set``, so that "1e-4" in quotes is a number."""
+        return value_at(self.to_tables(), key)
 
     def to_tables(self) -> dict[str, Any]:
         """Every key with its value, and paths absolute."""
@@ -91,13 +103,13 @@ class Case:
 
     def with_overrides(self, overrides: Mapping[str, Any]) -> Case:
         """The same case with other values, by keys as in ``--set``."""
-        with blaming(self._path):
+        with _blaming(self._path):
             tables = overridden(self.to_tables(), overrides)
         return Case.from_tables(tables, self._path)
 
 
 @contextmanager
-def blaming(path: Path) -> Iterator[None]:
+def _blaming(path: Path) -> Iterator[None]:
     """Put the case file's name before any refusal."""
     try:
         yield
@@ -111,14 +123,15 @@ def read_case(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None 
     """Read and check a case file. ``overrides`` are values by keys as in ``--set``."""
     path = Path(path)
     check_readable(path)
-    with blaming(path):
+    with _blaming(path):
         text = _text(path)
         tables = overridden(migrated_case(text, _tables(text)), overrides or {})
     try:
         return Case.from_tables(tables, path)
     except InputError as error:
         # Inside quotes a look-alike is valid TOML, and shows only in the word that is refused.
-        found = _LOOK_ALIKE.search(str(error).replace(str(path), ""))
+        refused = f"{error.key} {value_at(tables, error.key)}" if error.key else ""
+        found = _LOOK_ALIKE.search(refused)
         for number, line in enumerate(text.split("\n"), 1):
             if found and found[0] in line.partition("#")[0]:
                 raise InputError(f"{error} Note that {_strange(number, found[0])}") from error
@@ -128,7 +141,7 @@ def read_case(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None 
 def written_export(path: Path) -> dict[str, Any]:
     """The keys that this file's ``[export]`` table gives, checked and in plain form."""
     check_readable(path)
-    with blaming(path):
+    with _blaming(path):
         text = _text(path)
         tables = {fold(key): table for key, table in migrated_case(text, _tables(text)).items()}
         table = tables.get("export", {})

@@ -1,14 +1,31 @@
 """The ``[model]`` table of a case file, one class for each kind of model."""
 
-from collections.abc import Mapping
+import hashlib
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
-from attrs import field, fields, frozen
+from attrs import field, fields_dict, frozen
 
-from h2flow._runtime import InputError, as_box, count, is_number, positive, suggestion
+from h2flow._runtime import (
+    InputError,
+    as_box,
+    check_job,
+    count,
+    in_table,
+    is_number,
+    positive,
+    suggestion,
+    top_key,
+    under_key,
+)
+from h2flow.io._formats import check_readable, read_matrices
+from h2flow.io._matrices import DIRECT, system_from_sources
 from h2flow.io._schema import Source, fold, locate, parse, unparse, unquoted
-from h2flow.mesh import Condition, check_inflows, split_name
+from h2flow.mesh import Condition, check_inflows, mesh_files, split_name
 from h2flow.models import (
     COMPONENTS,
     CYLINDER_ACTUATORS,
@@ -22,23 +39,96 @@ from h2flow.models import (
     SPHERE_RESOLUTION,
     SPHERE_REYNOLDS,
     SPHERE_SENSORS,
+    Actuator,
     Data,
+    FlowProblem,
     Meshing,
+    Sensor,
     as_word,
     check_sphere_resolution,
     check_wavenumber,
     checked_data,
     checked_fills,
+    cylinder_problem,
+    flow_problem,
+    ginzburg_landau,
+    nominal_unknowns,
+    sphere_problem,
 )
+from h2flow.system import System
+
+Sensors = Sequence[Sensor]
+Actuators = Sequence[Actuator]
 
 
-class Kind:
-    """What the kinds share. ``sensor`` and ``actuator`` are the defaults of a device's keys."""
+class Kind(ABC):
+    """A kind of model, which knows how to build itself. Its fields are the keys of its table.
+
+    Attributes:
+        sensor: The defaults of a sensor's keys. ``actuator`` has those of an actuator's.
+        has_devices: Whether the case lists its sensors and actuators. Matrices bring B and C.
+        is_flow: Whether a discretizer assembles it, about a base flow.
+    """
 
     kind: ClassVar[str]
     title: ClassVar[str]
     sensor: ClassVar[Mapping[str, Any]] = {}
     actuator: ClassVar[Mapping[str, Any]] = {}
+    has_devices: ClassVar[bool] = True
+    is_flow: ClassVar[bool] = False
+
+    @property
+    def dimension(self) -> int | None:
+        """That of the model's space, without solving anything. Matrices have none."""
+        return None
+
+    @abstractmethod
+    def pose(self, sensors: Sensors, actuators: Actuators) -> System | FlowProblem:
+        """The system, or for a flow the problem that is yet to be solved and linearised."""
+
+    def inputs(self) -> dict[str, Any]:
+        """Its values by their keys, with a digest of each file's contents in place of its path."""
+        digest, inputs = cache(_digest), {"model.kind": self.kind}
+
+        def contents(source: Source) -> str:
+            found = digest(source.path, self._files_of(key, source.path))
+            return f"sha256:{found}:{source.variable or ''}".rstrip(":")
+
+        for key, value in self._values().items():
+            try:
+                inputs[f"model.{key}"] = unparse(value, contents, keep_none=True)
+            except InputError as error:
+                raise under_key(error, f"model.{key}") from error
+        return inputs
+
+    def files(self) -> dict[Path, str]:
+        """Every file that the model is read from, with its key."""
+        files: dict[Path, str] = {}
+        for key, value in self._values().items():
+            if isinstance(value, Path | Source):
+                path = value.path if isinstance(value, Source) else value
+                files |= dict.fromkeys(self._files_of(key, path), f"model.{key}")
+        return files
+
+    def _files_of(self, key: str, path: Path) -> tuple[Path, ...]:
+        """Every file that is read for the path which this key gives."""
+        return (path,)
+
+    def _values(self, kind: Any = None) -> dict[str, Any]:
+        """By their keys: all, or those that the attrs class ``kind`` has too."""
+        owner: Any = kind or type(self)
+        return {key: getattr(self, key) for key in fields_dict(owner)}
+
+
+def _digest(path: Path, parts: tuple[Path, ...]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        check_readable(part)
+        with part.open("rb") as stream:
+            digest.update(hashlib.file_digest(stream, "sha256").digest())
+        if path not in parts:  # An OpenFOAM case, in which names tell the times and the fields.
+            digest.update(os.fsencode(part.relative_to(path if path.is_dir() else path.parent)))
+    return digest.hexdigest()
 
 
 def _region(_: Any, attribute: Any, value: Any) -> None:
@@ -47,19 +137,21 @@ def _region(_: Any, attribute: Any, value: Any) -> None:
 
 def _finite(_: Any, attribute: Any, value: Any) -> None:
     if not is_number(value):
-        raise InputError(f"{attribute.name} = {value!r} must be a finite number.")
+        raise InputError.about(attribute.name, f"= {value!r} must be a finite number.")
 
 
 def _boundaries(table: Any, where: str, base: Path) -> dict[str, Condition]:
     if not isinstance(table, Mapping):
-        raise InputError(f"{where} = {table!r} must be a table of conditions, by name.")
+        raise InputError.about(where, f"= {table!r} must be a table of conditions, by name.")
     tables = {name: {"type": v} if isinstance(v, str) else v for name, v in table.items()}
     return {name: parse(Condition, t, f"{where}.{name}", base) for name, t in tables.items()}
 
 
 def _field(value: Any, where: str, base: Path) -> Source:
     if not (isinstance(value, str) and value.strip() and "\0" not in value):
-        raise InputError(f'{where} = {value!r} must name a file and its array, as in "mean.vtu:U".')
+        raise InputError.about(
+            where, f'= {value!r} must name a file and its array, as in "mean.vtu:U".'
+        )
     name, array = split_name(value, base)
     return Source(locate(name, base), array)
 
@@ -76,6 +168,8 @@ _BELL = {"width": LINE_WIDTH}
 @frozen(kw_only=True)
 class FlowKind(Kind):
     """The keys of every flow. They are the keywords of the same names in ``h2flow.flow``."""
+
+    is_flow = True
 
     disturbance_region: tuple[float, ...] | None = field(default=None, validator=_region)
     cost_region: tuple[float, ...] | None = field(default=None, validator=_region)
@@ -95,20 +189,34 @@ class FlowKind(Kind):
 
     @property
     def keywords(self) -> dict[str, Any]:
-        given = {f.name: getattr(self, f.name) for f in fields(FlowKind)}
-        return given | {key: str(source) for key, source in self.sources.items()}
+        given = self._values(FlowKind)
+        return {key: str(v) if isinstance(v, Source) else v for key, v in given.items()}
 
-    @property
-    def sources(self) -> dict[str, Source]:
-        """The fields that are read from files, by their keys."""
-        given = {f.name: getattr(self, f.name) for f in fields(FlowKind)}
-        return {key: source for key, source in given.items() if isinstance(source, Source)}
+    def pose(self, sensors: Sensors = (), actuators: Actuators = ()) -> FlowProblem:
+        try:
+            return self._problem()
+        except InputError as error:
+            if top_key(error) in ("boundaries", "reynolds", *self.keywords):
+                raise in_table(error, "model") from error
+            raise under_key(error, f"model.{self._mesh_key(error)}") from error
+
+    @abstractmethod
+    def _problem(self) -> FlowProblem:
+        """The mesh with its boundary conditions, and the fields that the keys name."""
+
+    def _mesh_key(self, error: InputError) -> str:
+        """The key to blame for this fault of the mesh."""
+        return "resolution"
+
+    def _files_of(self, key: str, path: Path) -> tuple[Path, ...]:
+        return tuple(mesh_files(path, is_field=key not in ("mesh", "markers")))
 
 
 @frozen(kw_only=True)
 class Cylinder(FlowKind):
     kind = "cylinder"
     title = "Cylinder wake"
+    dimension = 2
     sensor = unparse(CYLINDER_SENSORS[0]) | _POINT
     actuator = unparse(CYLINDER_ACTUATORS[0]) | _POINT
 
@@ -124,14 +232,18 @@ class Cylinder(FlowKind):
     @property
     def meshing(self) -> dict[str, Any]:
         """The keys that choose the mesh, as arguments of ``h2flow.cylinder``."""
-        keys = (f.name for f in fields(Meshing))
-        return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
+        return {key: value for key, value in self._values(Meshing).items() if value is not None}
+
+    def _problem(self) -> FlowProblem:
+        check_job(int(nominal_unknowns(self.resolution)))
+        return cylinder_problem(self.reynolds, **self.meshing, **self.keywords)
 
 
 @frozen(kw_only=True)
 class Sphere(FlowKind):
     kind = "sphere"
     title = "Sphere wake"
+    dimension = 3
     sensor, actuator = unparse(SPHERE_SENSORS[0]), unparse(SPHERE_ACTUATORS[0])
 
     reynolds: float = field(default=SPHERE_REYNOLDS, validator=positive)
@@ -141,6 +253,9 @@ class Sphere(FlowKind):
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
         check_sphere_resolution(self.resolution)
+
+    def _problem(self) -> FlowProblem:
+        return sphere_problem(self.reynolds, self.resolution, self.half, **self.keywords)
 
 
 @frozen(kw_only=True)
@@ -159,11 +274,24 @@ class Flow(FlowKind):
         if self.base_flow is None:
             check_inflows(self.boundaries)
 
+    @property
+    def dimension(self) -> int:
+        return self.pose().mesh.dimension
+
+    def _problem(self) -> FlowProblem:
+        return flow_problem(
+            self.mesh, self.reynolds, self.boundaries, self.markers, **self.keywords
+        )
+
+    def _mesh_key(self, error: InputError) -> str:
+        return "markers" if self.markers and error.file == self.markers else "mesh"
+
 
 @frozen(kw_only=True)
 class Matrices(Kind):
     kind = "matrices"
     title = "Matrices"
+    has_devices = False
 
     file: Source | None = None
     A: Source | None = None
@@ -191,24 +319,40 @@ class Matrices(Kind):
     @property
     def keywords(self) -> dict[str, Any]:
         """The keys that are set, as ``h2flow.read_system`` names them."""
-        given = {f.name: getattr(self, f.name) for f in fields(Matrices)}
-        return {name: value for name, value in given.items() if value is not None}
+        return {key: value for key, value in self._values().items() if value is not None}
 
-    @property
-    def sources(self) -> dict[str, Source]:
-        given = {f.name: getattr(self, f.name) for f in fields(Matrices)}
-        return {name: source for name, source in given.items() if isinstance(source, Source)}
+    def pose(self, sensors: Sensors, actuators: Actuators) -> System:
+        return system_from_sources(self.keywords, "model.")
+
+    def inputs(self) -> dict[str, Any]:
+        inputs = super().inputs()
+        # Release 0.1 ignored these, so its results for a file that has any are out of date.
+        return inputs | {"direct terms": list(_direct_terms(self.file, inputs["model.file"]))}
+
+
+@cache
+def _direct_terms(file: Source | None, contents: str | None) -> tuple[str, ...]:
+    """Which of D, Dz and Dd the file holds. ``contents`` tells one state of it from another."""
+    try:
+        found = read_matrices(file.path, DIRECT).matrices if file else {}
+    except InputError:  # Reading the system will say what is wrong.
+        return ()
+    return tuple(name for name in DIRECT if (m := found.get(name)) is not None and abs(m).sum())
 
 
 @frozen(kw_only=True)
 class GinzburgLandau(Kind):
     kind = "ginzburg-landau"
     title = "Ginzburg-Landau"
+    dimension = 1
     sensor = unparse(LINE_SENSORS[0]) | _BELL
     actuator = unparse(LINE_ACTUATORS[0]) | _BELL
 
     mu0: float = field(default=0.41, validator=_finite)
     elements: int = field(default=120, validator=count(2, MAX_ELEMENTS))
+
+    def pose(self, sensors: Sensors, actuators: Actuators) -> System:
+        return ginzburg_landau(self.mu0, self.elements, sensors, actuators)
 
 
 KINDS: dict[str, type[Kind]] = {
@@ -218,14 +362,16 @@ KINDS: dict[str, type[Kind]] = {
 
 def parse_model(table: Any, where: str, base: Path) -> Kind:
     if not isinstance(table, Mapping):
-        raise InputError(f'{where} = {table!r} must be a table: [model], then kind = "...".')
+        raise InputError.about(where, f'= {table!r} must be a table: [model], then kind = "...".')
     given = [value for key, value in table.items() if fold(key) == "kind"]
     if len(given) != 1:
         cause = "given twice" if given else "required"
-        raise InputError(f"{where}.kind is {cause}. Choices: {', '.join(sorted(KINDS))}.")
+        raise InputError.about(f"{where}.kind", f"is {cause}. Choices: {', '.join(sorted(KINDS))}.")
     name = as_word(given[0])
     if name not in KINDS:
-        raise InputError(f"{where}.kind = {given[0]!r} is not known. {suggestion(name, KINDS)}")
+        raise InputError.about(
+            f"{where}.kind", f"= {given[0]!r} is not known. {suggestion(name, KINDS)}"
+        )
     return parse(KINDS[name], {k: v for k, v in table.items() if fold(k) != "kind"}, where, base)
 
 
@@ -235,7 +381,7 @@ def with_default_devices(tables: Mapping[str, Any], model: Kind) -> dict[str, An
     for name, defaults in (("sensors", model.sensor), ("actuators", model.actuator)):
         key = next((key for key in tables if fold(key) == name), name)
         given = tables.get(key, [{}] if "at" in defaults else [])
-        if given and isinstance(model, Matrices):
+        if given and not model.has_devices:
             matrix = "rows of C" if name == "sensors" else "columns of B"
             raise InputError(f"{name} does not apply to matrices, whose {name} are the {matrix}.")
         entries = given if isinstance(given, list) else [given]

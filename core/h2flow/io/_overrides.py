@@ -14,6 +14,7 @@ from h2flow.io._schema import fold
 
 _PART = r"""\[\d+\]|"[^"]*"|'[^']*'|[^.\[\]"'=]+"""
 _KEY = re.compile(rf"(?>{_PART})(?:\.?(?>{_PART}))*+")
+_INDEX = re.compile(r"[0-9]{1,9}")
 #: Sections that are lists of tables, whose entries a key picks by number.
 _LISTS = ("sensors", "actuators")
 
@@ -46,6 +47,17 @@ def overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[
     return changed
 
 
+def value_at(tables: Mapping[str, Any], key: str) -> Any:
+    """The value of a key in any of its spellings, or None if a table lacks it."""
+    node: Any = tables
+    for part in _key_parts(key):
+        if isinstance(node, dict):
+            node = next((v for k, v in node.items() if _key_parts(f"'{k}'") == [part]), None)
+        elif isinstance(node, list) and _INDEX.fullmatch(part):
+            node = node[int(part)] if int(part) < len(node) else None
+    return node
+
+
 def _as_toml(value: Any) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple):
@@ -75,7 +87,7 @@ def _slot(node: Any, part: str, key: str, parent: str) -> Any:
         return part if part in node else next((k for k in node if fold(k) == fold(part)), part)
     if not isinstance(node, list):
         raise InputError(f"{key} cannot be set: {parent} is a value, not a table.")
-    if not re.fullmatch(r"[0-9]{1,9}", part) or int(part) > len(node):
+    if not _INDEX.fullmatch(part) or int(part) > len(node):
         raise InputError(
             f"{key} cannot be set: {parent} is a list of {len(node)}. Pick an entry by its "
             f"number from 0, as in {parent}.0."
@@ -110,7 +122,7 @@ def parse_variations(settings: Sequence[str]) -> dict[str, list[Any]]:
                 f"--vary {setting} must be KEY=V1,V2,..., as in design.sensor_noise=1e-2,1,1e2."
             )
         key = SHORT_KEYS.get(fold(match.group()), match.group().strip())
-        if key_parts(key) in map(key_parts, varied):
+        if _key_parts(key) in map(_key_parts, varied):
             raise InputError(f"--vary names {key} twice. List all of its values in one.")
         texts = _split(setting[match.end() + 1 :].strip().removesuffix(","))
         if not all(texts):
@@ -119,7 +131,7 @@ def parse_variations(settings: Sequence[str]) -> dict[str, list[Any]]:
     return varied
 
 
-def key_parts(key: str) -> list[str]:
+def _key_parts(key: str) -> list[str]:
     """A key's parts in a normal form, so that its different spellings compare equal."""
     return [fold(part.strip().strip("[]\"'")) for part in re.findall(_PART, key)]
 

@@ -70,7 +70,7 @@ def plain_word(text: str) -> str:
 def parse(cls: type[Section], table: Any, where: str, base: Path) -> Section:
     """Build ``cls`` from its table. ``where`` is the table's key; paths start at ``base``."""
     if not isinstance(table, Mapping):
-        raise InputError(f"{where} = {table!r} must be a table.")
+        raise InputError.about(where, f"= {table!r} must be a table.")
     prefix = f"{where}." if where else ""
     fields = {fold(f.name): f for f in _public_fields(cls)}
     hints = get_type_hints(cls)
@@ -79,13 +79,15 @@ def parse(cls: type[Section], table: Any, where: str, base: Path) -> Section:
         field = fields.get(fold(key))
         if field is None:
             names = [f.name for f in fields.values()]
-            raise InputError(f"{prefix}{key} is not a known key. {suggestion(key, names)}")
+            raise InputError.about(
+                f"{prefix}{key}", f"is not a known key. {suggestion(key, names)}"
+            )
         if field.name in values:
-            raise InputError(f"{prefix}{field.name} is given twice.")
+            raise InputError.about(f"{prefix}{field.name}", "is given twice.")
         values[field.name] = _field_value(field, hints[field.name], value, prefix, base)
     for field in fields.values():
         if field.default is attrs.NOTHING and field.name not in values:
-            raise InputError(f"{prefix}{field.name} is required.")
+            raise InputError.about(f"{prefix}{field.name}", "is required.")
     try:
         return cls(**values)
     except InputError as error:
@@ -105,7 +107,7 @@ def _field_value(field: Any, hint: Any, value: Any, prefix: str, base: Path) -> 
     try:
         converted = _convert(hint, value, where, base)
     except _Mismatch:
-        raise InputError(f"{where} = {value!r} must be {_describe(hint)}.") from None
+        raise InputError.about(where, f"= {value!r} must be {_describe(hint)}.") from None
     if isinstance(converted, str) and not field.metadata.get("verbatim"):
         return plain_word(converted)
     return converted
@@ -184,7 +186,7 @@ def _plain(value: Any, where: str) -> Any:
     if isinstance(value, Mapping):
         return {key: _plain(item, f"{where}.{key}") for key, item in value.items()}
     if not isinstance(value, str | int | float):
-        raise InputError(f"{where} = {value} must be a number, a text, or true or false.")
+        raise InputError.about(where, f"= {value} must be a number, a text, or true or false.")
     return unquoted(value)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from h2flow._files import HISTORY_ARRAYS, HISTORY_TABLE, MEAN_FLOW, SERIES
 from h2flow._runtime import Array, Content, InputError
 from h2flow.io._stages import FORMAT
-from h2flow.models import FORCES, FlowModel
+from h2flow.models import FORCES, FlowModel, Model
 from h2flow.simulation import LinearSimulation, Trajectory
 
 
@@ -60,7 +60,8 @@ def nonlinear_files(run: Trajectory, model: FlowModel, snapshots: int) -> dict[s
         fields = {"U": run.mean_flow, "vorticity": model.vorticity(run.mean_flow)}
         if model.problem.supplied.eddy is not None:
             fields["nut"] = model.problem.supplied.eddy
-        files[MEAN_FLOW] = partial(_write_fields, model=model, fields=fields, kind=np.float64)
+        doubles = {name: values.astype(float) for name, values in fields.items()}
+        files[MEAN_FLOW] = partial(write_vtu, model=model, fields=doubles)
     return files
 
 
@@ -106,18 +107,22 @@ def _write_snapshot(path: Path, model: FlowModel, state: Array, inputs: Array) -
         "pressure": model.pressure(model.base_flow) + model.pressure(state),
         "vorticity": model.vorticity(velocity),
     }
-    _write_fields(path, model, fields, np.float32)
+    write_vtu(path, model, {name: values.astype(np.float32) for name, values in fields.items()})
 
 
-def _write_fields(path: Path, model: FlowModel, fields: Mapping[str, Array], kind: type) -> None:
+def write_vtu(path: Path, model: Model, fields: Mapping[str, Array]) -> None:
+    """Real scalars or vectors at the model's nodes, each in the precision that it has."""
     import meshio
 
     def in_space(values: Array) -> Array:
-        return values if values.ndim == 1 else np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
+        """VTK's vectors have three components."""
+        is_scalar = values.size == len(values)
+        return values.ravel() if is_scalar else np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
 
-    data: dict[str, Array] = {name: in_space(each).astype(kind) for name, each in fields.items()}
+    points = np.pad(model.nodes, ((0, 0), (0, 3 - model.dimension)))
     cells = {name: nodes.astype(np.int32) for name, nodes in model.cells.items()}
-    meshio.vtu.write(path, meshio.Mesh(in_space(model.nodes), cells, point_data=data))
+    data: dict[str, Any] = {name: in_space(values) for name, values in fields.items()}
+    meshio.vtu.write(path, meshio.Mesh(points, cells, point_data=data))
 
 
 def _fingerprint(model: FlowModel) -> str:

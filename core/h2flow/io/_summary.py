@@ -95,7 +95,7 @@ def held_export(summary: Mapping[str, Any], name: str | None, key: str) -> Expor
 # What the results show that the feedback loop tolerates, in words.
 
 THIN = 0.25  # A disk margin below this, about 14 degrees or 2 dB, is thin.
-CALMED = 1e-2  # Control counts as a success if at most this share of the energy is left.
+SUPPRESSED = 1e-2  # Control counts as a success if at most this share of the energy is left.
 CREST = 3  # Noise often reaches this many times its rms.
 
 
@@ -151,10 +151,10 @@ def tolerance(summary: Mapping[str, Any]) -> Tolerance | None:
     )
 
 
-def is_calmed(run: Mapping[str, Any]) -> bool:
+def is_suppressed(run: Mapping[str, Any]) -> bool:
     """Whether a nonlinear run's controller took away nearly all of the energy."""
     is_controlled = run["completed"] and run["controller"] != "none"
-    return bool(is_controlled and run["energy"]["final"] < CALMED * run["energy"]["initial"])
+    return bool(is_controlled and run["energy"]["final"] < SUPPRESSED * run["energy"]["initial"])
 
 
 def _size(summary: Mapping[str, Any]) -> str:
@@ -174,10 +174,10 @@ def _size(summary: Mapping[str, Any]) -> str:
         if gain := found.get("noise_gain"):
             noise = found["actuator_limit"] / CREST / gain
             text += f" A sensor noise above {noise:.1g} would keep driving an input to that limit."
-        failed = [name for name, run in runs.items() if not is_calmed(run)]
+        failed = [name for name, run in runs.items() if not is_suppressed(run)]
         return text + "".join(f' The run "{name}" did not get so far.' for name in failed[:1])
     for name, run in runs.items():
-        if is_calmed(run):
+        if is_suppressed(run):
             return f'In the nonlinear run "{name}" it stopped developed shedding.'
     small = "Stability is shown for small perturbations only"
     for name in runs:
@@ -222,8 +222,28 @@ def spelt(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
-def open_loop_keys(rows: Sequence[Mapping[str, Any]]) -> list[str]:
-    """The keys of the leading eigenvalue, unless costs are all that sets the rows apart."""
-    rates = {row["growth_rate"] for row in rows if "growth_rate" in row}
-    has_costs = any(name in row for row in rows for name in PROBLEMS)
-    return ["growth_rate", "frequency"] if len(rates) > has_costs else []
+@frozen
+class SweepTable:
+    """What the terminal and the page show of a sweep's rows.
+
+    Attributes:
+        modal: The keys of the leading eigenvalue, unless costs are all that sets the rows apart.
+        problems: Those that have costs.
+        cells: For each row the varied values, those of ``modal``, and each cost with its error.
+    """
+
+    modal: list[str]
+    problems: list[str]
+    cells: list[list[Any]]
+
+    @classmethod
+    def of(cls, rows: Sequence[Mapping[str, Any]]) -> "SweepTable":
+        problems = [name for name in PROBLEMS if any(name in row for row in rows)]
+        rates = {row["growth_rate"] for row in rows if "growth_rate" in row}
+        modal = ["growth_rate", "frequency"] if len(rates) > bool(problems) else []
+        cells = [
+            [*map(spelt, row["values"].values()), *map(row.get, modal)]
+            + [row.get(name, {}).get(key) for name in problems for key in ("cost", "cost_error")]
+            for row in rows
+        ]
+        return cls(modal, problems, cells)

@@ -12,6 +12,7 @@ from h2flow._runtime import Array
 from h2flow.design import Iteration
 from h2flow.evaluation import Maps
 from h2flow.io import Result
+from h2flow.models import model_of
 from h2flow.report import _saved
 from h2flow.report._page import Plot, Section
 from h2flow.report._style import LOOPS, PALETTE, WIDE_RANGE, log_scale, subplots
@@ -95,7 +96,7 @@ def gain_section(result: Result) -> Section | None:
         file, caption, *_ = _WORDS[name]
         if system.model is not None:
             caption += " The mass matrix E is divided out, so that the mesh does not show."
-            if name == "fic" and system.model.bandwidths.any():
+            if name == "fic" and model_of(system).bandwidths.any():
                 caption += " Its entries for the actuators' lags are no field, and are left out."
         if side.gain.shape[1] > _SHOWN:
             caption += f" These are the first {_SHOWN} of {side.gain.shape[1]}."

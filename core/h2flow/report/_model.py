@@ -21,8 +21,11 @@ from h2flow.models import (
     Ability,
     Actuator,
     FlowModel,
+    Model,
     Sensor,
     can,
+    flow_of,
+    model_of,
     origin,
     signal_count,
     statement,
@@ -42,21 +45,20 @@ _SLICES = (
 
 
 def subtitle(system: System) -> str:
-    model = system.model
     matrices = f"{'Real' if system.is_real else 'Complex'} system from matrices"
-    what = matrices if model is None else model.description
+    what = matrices if system.model is None else model_of(system).description
     counts = {"unknown": system.unknowns, "input": system.B.shape[1], "output": system.C.shape[0]}
     sizes = [f"{count:,} {word}{'s' * (count != 1)}" for word, count in counts.items()]
     return " · ".join([what, *sizes])
 
 
 def section(result: Result) -> Section | None:
-    system, model = result.system, result.system.model
-    if model is None:
+    system = result.system
+    if system.model is None:
         return Section("The matrices", [system.recognised])
     if not can(system, Ability.BASE_FLOW):
         return Section("Sensors and actuators", [device_table(system)])
-    facts = result.summary["base_flow"]
+    model, facts = flow_of(system), result.summary["base_flow"]
     steady, source = facts["forces"], "supplied" if "supplied" in facts else "steady"
     eddy = "; (c) the eddy viscosity, over the molecular one" * ("eddy_viscosity" in facts)
     forces = [(as_text(name), *_rounded(force)) for name, force in steady.items()]
@@ -127,17 +129,18 @@ def _rounded(force: list[float]) -> list[float]:
 
 
 def _draw_base_flow(system: System, normal: int = 2) -> Figure:
-    view = view_of(system) if normal == 2 else FlowView(system.model, normal=normal)
+    model = flow_of(system)
+    view = view_of(system) if normal == 2 else FlowView(model, normal=normal)
     assert isinstance(view, FlowView)
-    velocity = system.model.base_velocity
-    speed, spin = np.hypot.reduce(velocity, axis=1), view.across(system.model.vorticity(velocity))
+    velocity = model.base_velocity
+    speed, spin = np.hypot.reduce(velocity, axis=1), view.across(model.vorticity(velocity))
     curl = r"\partial_x V - \partial_y U" if normal == 2 else r"\partial_x W - \partial_z U"
     panels = [
         Panel(r"Speed $|\mathbf{U}|$", speed, signed=False, colours="viridis", seeks=False),
         Panel(f"Vorticity ${curl}$", spin),
     ]
-    if (eddy := system.model.problem.supplied.eddy) is not None:
-        ratio = eddy * system.model.reynolds
+    if (eddy := model.problem.supplied.eddy) is not None:
+        ratio = eddy * model.reynolds
         panels.append(Panel(r"Eddy viscosity $\nu_t / \nu$", ratio, signed=False))
     figure = view.figure(panels)
     along = view.raster(velocity[:, 0])
@@ -161,7 +164,7 @@ _CELLS_AROUND = 3  # The least margin around a piece of wall, in cells.
 
 
 def device_table(system: System) -> Table | None:
-    model = system.model
+    model = model_of(system)
     rows = [*_rows(model, "Sensor", "y", model.sensors)]
     rows += _rows(model, "Actuator", "q", model.actuators)
     if not rows:
@@ -185,14 +188,14 @@ def device_table(system: System) -> Table | None:
 
 
 def _rows(
-    model: Any, word: str, letter: str, devices: Sequence[Sensor | Actuator]
+    model: Model, word: str, letter: str, devices: Sequence[Sensor | Actuator]
 ) -> Iterator[dict[str, Any]]:
     """A row for each device, or for each slot of a jet."""
     signals = 0
     for number, device in enumerate(devices[:LISTED], 1):
         own = range(signals + 1, signals + 1 + signal_count(device))
         signals += len(own)
-        spots = [] if device.is_in_field else model.problem.walls.spots(device)
+        spots = [] if device.is_in_field else model.spots(device)
         profile, slots = getattr(device, "profile", None), getattr(device, "slots", None)
         for index, part in enumerate(slots or [device], 1):
             several = slots and len(slots) > 1

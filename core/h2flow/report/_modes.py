@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from h2flow._runtime import Array, percent
 from h2flow.evaluation import Peak
 from h2flow.io import Result, unsure
-from h2flow.models import COMPONENTS
+from h2flow.models import COMPONENTS, Model
 from h2flow.report import _saved
 from h2flow.report._page import REAL_WITHIN, Plot, Section, Table, spelt
 from h2flow.report._raster import node_areas
@@ -30,7 +30,7 @@ class Mode(NamedTuple):
     inputs: Array | None = None
     is_force: bool = False
 
-    def nodal_values(self, model: Any) -> Array:
+    def nodal_values(self, model: Model) -> Array:
         inputs = np.zeros(len(model.bandwidths)) if self.inputs is None else self.inputs
         return model.nodal_values(self.state, None if self.is_force else inputs)
 

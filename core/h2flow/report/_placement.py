@@ -15,6 +15,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from h2flow._files import PLACED_CASE, PLACEMENT_MAP
 from h2flow._runtime import Array, percent
 from h2flow.io import Result, unpack_placement
+from h2flow.models import flow_of, model_of
 from h2flow.placement import PRICE_HEADER, Handle, Map, Placement
 from h2flow.report._marks import SOLID
 from h2flow.report._page import Block, Link, Plot, Section, Table, Verdict, spelt
@@ -208,7 +209,7 @@ def _descents(found: Placement, kind: str) -> Iterator[tuple[Array, Array, str]]
 def _ends(found: Placement, kind: str) -> Array:
     layout = found._findings.layout
     ends = layout.positions([handle for handle in layout.handles if handle.kind == kind])
-    return ends.reshape(-1, found.system.model.dimension)
+    return ends.reshape(-1, model_of(found.system).dimension)
 
 
 def _draw_on_line(found: Placement) -> Figure:
@@ -262,7 +263,7 @@ def _scale(axes: Axes) -> None:
 
 
 def _draw_on_flow(found: Placement) -> Figure:
-    panels, model = _panels(found), found.system.model
+    panels, model = _panels(found), flow_of(found.system)
     level = _ends(found, next(iter(panels)))[0, -1]  # Of the slice, on tetrahedra.
     view = FlowView(model, _window(found), level=level)
     shape = min(max(view.raster.aspect, 0.8), 4.0)
@@ -286,12 +287,12 @@ def _draw_on_flow(found: Placement) -> Figure:
 
 def _window(found: Placement) -> tuple[float, float, float, float]:
     """Around the maps, the paths and the devices, and any wall near them."""
-    findings, model = found._findings, found.system.model
+    findings, model = found._findings, flow_of(found.system)
     parts = [map_.points for map_ in findings.maps]
     for kind in findings.layout.kinds:
         parts += [_ends(found, kind), *(positions for positions, *_ in _descents(found, kind))]
     points = np.vstack(parts)
-    walls = [np.vstack(facets) for kind, facets in model.outlines.values() if kind == "wall"]
+    walls = [np.concatenate(facets) for kind, facets in model.outlines.values() if kind == "wall"]
     if walls:
         ends = np.vstack(walls)
         distances = np.linalg.norm(ends - points.mean(axis=0), axis=1)

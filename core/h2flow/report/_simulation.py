@@ -14,8 +14,8 @@ from PIL import Image
 
 from h2flow._files import ANIMATION, HISTORY_TABLE, SERIES
 from h2flow._runtime import Array, InputError
-from h2flow.io import Result, is_calmed, key_of, last_frame, read_arrays
-from h2flow.models import FORCES, FlowModel
+from h2flow.io import Result, is_suppressed, key_of, last_frame, read_arrays
+from h2flow.models import FORCES, FlowModel, flow_of
 from h2flow.report._page import Block, Link, Plot, Section, Table, Verdict, as_text, spelt
 from h2flow.report._style import PALETTE, WIDE_RANGE, literal, log_scale, styled, subplots
 from h2flow.report._view import FlowView, Panel, view_of
@@ -132,7 +132,7 @@ def _nonlinear_text(name: str, run: Run) -> Iterator[Block]:
         text += f" The lift oscillates steadily, at {spelt(run['frequency'])} cycles per unit time."
     if run["sensor_noise"] and run["controller"] != "none":
         text += f" The sensors' noise is {spelt(run['sensor_noise'])}."
-    yield Verdict(text, "good") if is_calmed(run) else text
+    yield Verdict(text, "good") if is_suppressed(run) else text
     if run["forces"]:
         names = _FORCES[: len(next(iter(run["forces"].values()))["mean"])]
         yield Table(
@@ -182,9 +182,9 @@ def _plot_curves(axes: Axes, time: Array, values: Array, labels: list[str]) -> N
 
 
 def _draw_end(arrays: Arrays, result: Result) -> Figure:
-    model, view = result.system.model, view_of(result.system)
+    view = view_of(result.system)
     assert isinstance(view, FlowView)
-    values = vorticity(model, *last_frame(arrays, model))
+    values = vorticity(view.model, *last_frame(arrays, view.model))
     panel = Panel(
         f"$t$ = {arrays['time'][-1]:.6g}", values, limits=vorticity_limits(view), seeks=False
     )
@@ -216,7 +216,7 @@ def vorticity_limits(view: FlowView) -> tuple[float, float]:
 def write_animation(system: System, run: Trajectory, switch_on: float | None, path: Path) -> None:
     """``switch_on`` is None for a run without control."""
     with styled():
-        frames = _frames(FlowView(system.model), run, switch_on)
+        frames = _frames(FlowView(flow_of(system)), run, switch_on)
         # One palette for all, so that nothing flickers. The colour bar has every colour in it.
         first = next(frames).quantize(COLOURS, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
         rest = (frame.quantize(palette=first, dither=Image.Dither.NONE) for frame in frames)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from h2flow._files import SWEEP_TABLE
 from h2flow._runtime import Array
-from h2flow.io import PROBLEMS, Result, open_loop_keys, spelt, unsure
+from h2flow.io import Result, SweepTable, spelt, unsure
 from h2flow.report._page import Block, Link, Plot, Section, Table, Verdict
 from h2flow.report._style import PALETTE, WIDE_RANGE, literal, log_scale, subplots
 
@@ -37,7 +37,8 @@ def section(result: Result) -> Section | None:
     if sweep is None:
         return None
     rows, keys = sweep["rows"], sweep["keys"]
-    names = [name for name in PROBLEMS if any(name in row for row in rows)]
+    table = SweepTable.of(rows)
+    names, modal = table.problems, table.modal
     blocks: list[Block] = [
         Verdict(f"{_label(row, keys)} failed: {row['error']}", "bad")
         for row in rows[:ROWS]
@@ -45,23 +46,13 @@ def section(result: Result) -> Section | None:
     ]
     if doubt := unsure({"sweep": sweep}):
         blocks.append(Verdict(doubt, "warning"))
-    columns = [(name, key) for name in names for key in ("cost", "cost_error")]
-    header = [f"J_{{{name.upper()}}}" if key == "cost" else "Error" for name, key in columns]
-    modal = open_loop_keys(rows)
-    header = [*(key.replace("_", " ").capitalize() for key in modal), *header]
-    cells = [
-        [
-            *(spelt(row["values"][key]) for key in keys),
-            *map(row.get, modal),
-            *(row.get(name, {}).get(key) for name, key in columns),
-        ]
-        for row in rows[:ROWS]
-    ]
+    header = [*keys, *(key.replace("_", " ").capitalize() for key in modal)]
+    header += [heading for name in names for heading in (f"J_{{{name.upper()}}}", "Error")]
     shown = f" These are the first {ROWS} of {len(rows)} cases." if len(rows) > ROWS else ""
     leading = "The open loop's rightmost eigenvalue. "
     costs = "The costs, and their standard errors: 0 where they are exact."
     caption = (leading * bool(modal) + costs * bool(names)).strip() + shown
-    blocks += [Table(caption, [*keys, *header], cells), Link("The whole table", SWEEP_TABLE)]
+    blocks += [Table(caption, header, table.cells[:ROWS]), Link("The whole table", SWEEP_TABLE)]
     curves = _Curves.of(rows, keys, sweep["paired"])
     if modal:
         caption = f"{leading}Above the dotted line it is unstable.{curves.remark}"

@@ -15,7 +15,7 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from h2flow._runtime import Array
-from h2flow.models import Ability, FlowModel, can
+from h2flow.models import Ability, FlowModel, Model, can, flow_of, model_of
 from h2flow.report._marks import SOLID, draw_outline, legend_of, marks_of
 from h2flow.report._page import REAL_WITHIN
 from h2flow.report._raster import (
@@ -65,7 +65,7 @@ class Panel:
     seeks: bool = True
 
 
-def _devices(model: Any) -> list[tuple[str, Array, dict[str, Any]]]:
+def _devices(model: Model | None) -> list[tuple[str, Array, dict[str, Any]]]:
     """The positions and the symbols of the devices on a line."""
     groups = () if model is None else (model.sensors, model.actuators)
     kinds = zip(("sensor", "actuator"), groups, (SENSOR, ACTUATOR), strict=False)
@@ -229,7 +229,7 @@ class LineView:
     """Values along a line. Without a model, the line is the numbering of the unknowns."""
 
     def __init__(self, system: System) -> None:
-        self.model = model = system.model
+        self.model = model = None if system.model is None else model_of(system)
         self.x = np.arange(system.unknowns) if model is None else model.nodes[:, 0]
 
     def including(self, densities: Iterable[Array] = (), points: Any = ()) -> LineView:
@@ -292,7 +292,7 @@ View = FlowView | LineView
 @lru_cache(maxsize=1)
 def view_of(system: System) -> View:
     """The view that suits a system. Its figures share one grid of pixels."""
-    return FlowView(system.model) if can(system, Ability.PLANE_FIELDS) else LineView(system)
+    return FlowView(flow_of(system)) if can(system, Ability.PLANE_FIELDS) else LineView(system)
 
 
 # Where the panels, the colour bars and the legend of a flow's figure go.

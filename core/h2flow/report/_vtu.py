@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from h2flow._runtime import Array
-from h2flow.io import Result
+from h2flow.io import Result, write_vtu
+from h2flow.models import model_of
 from h2flow.report import _saved
 from h2flow.report._modes import Mode, distinct, peak_modes
 
@@ -15,32 +16,21 @@ LIMIT = 16  # The most modes, or columns of a gain, of each kind.
 
 
 def write_fields(path: Path, result: Result) -> None:
-    import meshio
-
-    model = result.system.model
     arrays: dict[str, Array] = {}
     for name, values in _fields(result):
-        if np.iscomplexobj(values):
-            arrays |= {f"{name}_real": values.real, f"{name}_imag": values.imag}
-        else:
-            arrays[name] = values
-    # The base flow keeps all its digits, so that it can be supplied again.
-    data = {
-        name: _for_vtk(values).astype(float if name.startswith("base_") else np.float32)
-        for name, values in arrays.items()
-    }
-    points = np.pad(model.nodes, ((0, 0), (0, 3 - model.dimension)))
-    meshio.vtu.write(path, meshio.Mesh(points, model.cells, point_data=data))
-
-
-def _for_vtk(values: Array) -> Array:
-    """A scalar at each node, or a vector, which must have three components."""
-    is_scalar = values.size == len(values)
-    return values.ravel() if is_scalar else np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
+        parts = (
+            {"_real": values.real, "_imag": values.imag}
+            if np.iscomplexobj(values)
+            else {"": values}
+        )
+        # The base flow keeps all its digits, so that it can be supplied again.
+        precision = float if name.startswith("base_") else np.float32
+        arrays |= {name + suffix: part.astype(precision) for suffix, part in parts.items()}
+    write_vtu(path, model_of(result.system), arrays)
 
 
 def _fields(result: Result) -> Iterator[tuple[str, Array]]:
-    model = result.system.model
+    model = model_of(result.system)
     yield from ((f"base_{name}", values) for name, values in model.base_fields().items())
     yield from ((mode.title, mode.nodal_values(model)) for mode in _modes(result))
     for name, loop in _saved.loops(result).items():
