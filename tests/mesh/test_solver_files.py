@@ -12,6 +12,7 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 from h2flow import InputError
 from h2flow._pipeline._job import CaseInputs
 from h2flow.io._case import read_case
+from h2flow.mesh._mesh import find_facets
 from h2flow.mesh._readers import mesh_files, read_mesh, times_of
 from h2flow.mesh._readers._names import VELOCITY, Wanted
 from support.readers import plane, sizes_of, velocity_in
@@ -34,7 +35,7 @@ def assert_fills(mesh, volume, surface, boundaries):
     found = mesh.volumes.sum(), mesh.exterior.sizes.sum()
     assert found == pytest.approx((volume, surface), rel=1e-6)
     assert sizes_of(mesh) == pytest.approx(boundaries, rel=1e-6)
-    assert all(mesh.find_facets(rows)[1] for rows in mesh.boundaries.values())
+    assert all(find_facets(mesh, rows)[1] for rows in mesh.boundaries.values())
 
 
 @pytest.mark.parametrize("name", CHANNELS)

@@ -20,7 +20,7 @@ from h2flow._runtime import (
     point_form,
     suggestion,
 )
-from h2flow.mesh._mesh import Mesh, place
+from h2flow.mesh._mesh import Mesh, find_facets, place
 
 #: A box grows by the lesser of these shares of the largest coordinate and of the shortest edge.
 _BOX_ROUNDING, _BOX_EDGE_SHARE = 1e-6, 0.01  # Enough for a file's rounding, but not another edge.
@@ -182,7 +182,7 @@ def _claim(mesh: Mesh, key: str, condition: Condition) -> Array:
         raise InputError.about(
             f"boundaries.{key}", f"is not a boundary of the mesh. {hint}{_listing(mesh)}"
         )
-    facets, is_exterior = mesh.find_facets(mesh.boundaries[name])
+    facets, is_exterior = find_facets(mesh, mesh.boundaries[name])
     if not (facets.any() and is_exterior):
         raise InputError.about(
             f"boundaries.{key}",
@@ -200,7 +200,7 @@ def span(points: Array) -> str:
 
 def _names_of(mesh: Mesh, facets: Array | slice) -> list[str]:
     """The mesh's boundaries that have any of these boundary facets."""
-    return [n for n, rows in mesh.boundaries.items() if mesh.find_facets(rows)[0][facets].any()]
+    return [n for n, rows in mesh.boundaries.items() if find_facets(mesh, rows)[0][facets].any()]
 
 
 def _listing(mesh: Mesh) -> str:

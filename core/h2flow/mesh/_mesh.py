@@ -158,12 +158,6 @@ class Mesh:
         cells, sides = np.nonzero(counts[which].reshape(self.cells.shape) == 1)
         return BoundaryFacets(self.points, self.cell_nodes, cells, sides)
 
-    def find_facets(self, rows: Array) -> tuple[Array, bool]:
-        """A mask of the boundary facets among these rows of corners, and whether all are such."""
-        keys = self._facet_keys(rows)
-        is_among = np.isin(self._side_keys[self.exterior.cells, self.exterior.sides], keys)
-        return is_among, is_among.sum() == np.unique(keys).size
-
     @cached_property
     def volumes(self) -> Array:
         """The area or the volume of each cell."""
@@ -175,22 +169,30 @@ class Mesh:
         opposite = self.cells[:, self.simplex.facets[self.simplex.opposite]]
         return normals(self.points[opposite]) / (-self.dimension * self.volumes[:, None, None])
 
-    def to_arrays(self) -> dict[str, Array]:
-        arrays = {
-            "points": self.points,
-            self.simplex.plural: self.cells,
-            "boundary_names": np.array(list(self.boundaries), dtype=str),
-            "boundary_numbers": np.array(list(self.numbers.items()), dtype=str).reshape(-1, 2),
-        }
-        return arrays | {f"boundary_{i}": e for i, e in enumerate(self.boundaries.values())}
 
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Array]) -> Mesh:
-        names = arrays["boundary_names"].tolist()
-        boundaries = {name: arrays[f"boundary_{i}"] for i, name in enumerate(names)}
-        numbers = dict(arrays["boundary_numbers"].tolist())
-        cells = arrays["tetrahedra" if "tetrahedra" in arrays else "triangles"]
-        return cls.from_cells(arrays["points"], cells, boundaries, numbers)
+def find_facets(mesh: Mesh, rows: Array) -> tuple[Array, bool]:
+    """A mask of the boundary facets among these rows of corners, and whether all are such."""
+    keys = mesh._facet_keys(rows)
+    is_among = np.isin(mesh._side_keys[mesh.exterior.cells, mesh.exterior.sides], keys)
+    return is_among, is_among.sum() == np.unique(keys).size
+
+
+def mesh_to_arrays(mesh: Mesh) -> dict[str, Array]:
+    arrays = {
+        "points": mesh.points,
+        mesh.simplex.plural: mesh.cells,
+        "boundary_names": np.array(list(mesh.boundaries), dtype=str),
+        "boundary_numbers": np.array(list(mesh.numbers.items()), dtype=str).reshape(-1, 2),
+    }
+    return arrays | {f"boundary_{i}": e for i, e in enumerate(mesh.boundaries.values())}
+
+
+def mesh_from_arrays(arrays: Mapping[str, Array]) -> Mesh:
+    names = arrays["boundary_names"].tolist()
+    boundaries = {name: arrays[f"boundary_{i}"] for i, name in enumerate(names)}
+    numbers = dict(arrays["boundary_numbers"].tolist())
+    cells = arrays["tetrahedra" if "tetrahedra" in arrays else "triangles"]
+    return Mesh.from_cells(arrays["points"], cells, boundaries, numbers)
 
 
 def place(point: Array) -> str:

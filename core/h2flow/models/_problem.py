@@ -30,6 +30,8 @@ from h2flow.mesh import (
     check_inflows,
     check_length,
     locate,
+    mesh_from_arrays,
+    mesh_to_arrays,
     point_weights,
     read_mesh,
     with_markers,
@@ -185,13 +187,13 @@ class FlowProblem:
         settings["conditions"] = {name: asdict(c) for name, c in self.conditions.items()}
         if self.spanwise_wavenumber:
             settings["spanwise_wavenumber"] = float(self.spanwise_wavenumber)
-        arrays = self.mesh.to_arrays() | self.supplied.to_arrays()
+        arrays = mesh_to_arrays(self.mesh) | self.supplied.to_arrays()
         return arrays | {"settings": np.array(json.dumps(settings))}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> FlowProblem:
         settings = {"is_tight": False} | json.loads(str(arrays["settings"]))
-        return cls(Mesh.from_arrays(arrays), supplied=Supplied.from_arrays(arrays), **settings)
+        return cls(mesh_from_arrays(arrays), supplied=Supplied.from_arrays(arrays), **settings)
 
 
 def posed(mesh: Mesh, reynolds: float, conditions: Any, **keys: Any) -> FlowProblem:

@@ -10,7 +10,7 @@ import numpy as np
 
 from h2flow._runtime import InputError, in_file
 from h2flow.mesh._field import Field
-from h2flow.mesh._mesh import Mesh
+from h2flow.mesh._mesh import Mesh, find_facets
 from h2flow.mesh._readers._cells import HEAD, Cells, check_cells, check_indices, content_of
 from h2flow.mesh._readers._files import files_of, format_of
 from h2flow.mesh._readers._gmsh import read_gmsh
@@ -129,7 +129,7 @@ def _mesh(cells: Cells) -> Mesh:
     numbers = {number: name for number, name in cells.numbers.items() if name in named}
     mesh = Mesh.from_cells(points, simplices, dict(zip(named, facets, strict=True)), numbers)
     for name, rows in mesh.boundaries.items() if cells.are_patches else ():
-        if not mesh.find_facets(rows)[1]:
+        if not find_facets(mesh, rows)[1]:
             raise InputError(
                 f"the boundary {name!r} is a baffle, with the same points on its two sides. Give "
                 "each side its own, as `mergeOrSplitBaffles -split` does in OpenFOAM."
