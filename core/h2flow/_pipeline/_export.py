@@ -18,6 +18,7 @@ from h2flow._runtime import (
     Progress,
     by_one_rank,
     in_file,
+    restating,
     serial_blas,
 )
 from h2flow.io import (
@@ -87,10 +88,8 @@ def _optimal_gains(result: Result) -> Gains:
     if not result.design.converged:
         raise InputError(f"The design in {result.folder} did not converge. Finish that run first.")
     gains = result.design._gains(optimal=True)
-    try:
+    with restating(in_file, result.folder):
         check_has_controller(gains)
-    except InputError as error:
-        raise in_file(error, result.folder) from error
     return gains
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from attrs import evolve, fields_dict, frozen
 
-from h2flow._runtime import Array, InputError, Progress, in_file, in_table, silent
+from h2flow._runtime import Array, InputError, Progress, in_table, restating, silent
 from h2flow.analysis import Spectrum, open_loop_spectrum
 from h2flow.design import Design, check_problem, design
 from h2flow.evaluation import Evaluation, evaluate_design
@@ -216,10 +216,8 @@ def _check_backends(case: Case) -> None:
     """Report a missing library or a misspelt option now, not after the long base flow."""
     for kind in INTERFACES:
         if kind != "discretizer" or case.model.is_flow:
-            try:
+            with case.blamed(), restating(in_table, "backends"):
                 case.backends.create(kind)
-            except InputError as error:
-                raise in_file(in_table(error, "backends"), case.path) from error
 
 
 def _is_same(first: System, second: System) -> bool:

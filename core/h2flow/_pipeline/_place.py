@@ -3,7 +3,6 @@
 import textwrap
 import tomllib
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from attrs import evolve, fields_dict
 from h2flow._files import PLACED_CASE, PLACED_HEADING, PLACED_MATRICES, PLACEMENT_MAP
 from h2flow._pipeline._commands import reporting
 from h2flow._pipeline._job import Job, section_inputs
-from h2flow._runtime import Checkpoint, ConvergenceError, InputError, in_table, top_key
+from h2flow._runtime import Checkpoint, ConvergenceError, renaming
 from h2flow.io import Case, Inputs, Matrices, Output, Source, pack, unpack_placement, write_system
 from h2flow.placement import (
     DESIGN_KEYS,
@@ -28,6 +27,9 @@ from h2flow.placement import (
 )
 from h2flow.synthesis import TOLERANCE
 
+#: The names that the options have in a case file.
+_KEYS = {key: f"placement.{key}" for key in fields_dict(PlacementOptions)}
+
 
 def place_job(job: Job) -> Placement:
     """Search from the case's layout. If it falls short, publish the best so far."""
@@ -38,7 +40,7 @@ def place_job(job: Job) -> Placement:
 
     def search(checkpoint: Checkpoint) -> Placement:
         job.progress("placement", "searching for the best layout")
-        with _naming_table():
+        with renaming(_KEYS):
             return find_placement(
                 job.workspace, case.design, case.placement, case.evaluation, checkpoint
             )
@@ -58,17 +60,6 @@ def place_job(job: Job) -> Placement:
     return found
 
 
-@contextmanager
-def _naming_table() -> Iterator[None]:
-    """Give a refused option the name that it has in a case file."""
-    try:
-        yield
-    except InputError as error:
-        if top_key(error) not in fields_dict(PlacementOptions):
-            raise
-        raise in_table(error, "placement") from error
-
-
 def _inputs(job: Job) -> Inputs:
     used = tuple(f"design.{key}" for key in DESIGN_KEYS)
     inputs = {
@@ -84,7 +75,7 @@ def _inputs(job: Job) -> Inputs:
 def _check_early(case: Case) -> None:
     """Refuse bad placement options before the long computation of the base flow."""
     layout = Layout(**{kind: getattr(case, kind) for kind in kinds_of(case.design.problem)})
-    with case.blamed(), _naming_table():
+    with case.blamed(), renaming(_KEYS):
         dimension = case.model.dimension
         case.placement.check_problem(case.design.problem)
         if all(layout.of(kind) for kind in layout.kinds):

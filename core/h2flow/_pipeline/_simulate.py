@@ -26,7 +26,6 @@ from h2flow.io import (
     Folder,
     Output,
     Result,
-    held_export,
     key_of,
     linear_files,
     nonlinear_files,
@@ -94,7 +93,7 @@ def nonlinear_job(
     system = result.system
     check_flow(system)
     check_count("snapshots", snapshots, 0, MAX_FRAMES)
-    source = held_export(result.summary, export, "export")
+    source = Export.named(result.summary, export, "export")
     choice = controller or ("reduced" if source.name else "full")
     kind, law, behind = _controller(result, folder, choice, source)
     name = "-".join(filter(None, [source.name, kind])) if name is None else checked_name(name)

@@ -14,7 +14,7 @@ from h2flow._files import SWEEP_TABLE
 from h2flow._pipeline._commands import reporting
 from h2flow._pipeline._job import Job
 from h2flow._runtime import ComputationError, H2FlowError, WriteError, counted, warn
-from h2flow.io import PROBLEMS, Case, Inputs, Output, combinations, spelt, strict_json
+from h2flow.io import PROBLEMS, Case, Inputs, Output, spelt, strict_json
 from h2flow.models import FlowProblem, checked_layout
 
 
@@ -25,7 +25,7 @@ def sweep_job(
 
     Without ``designs``, a row has only the leading eigenvalue.
     """
-    cases = [_without_fields(job.case.with_overrides(p)) for p in combinations(varied, paired)]
+    cases = [_without_fields(case) for case in job.case.variants(varied, paired)]
     settings = [{key: case.value_at(key) for key in varied} for case in cases]
     cases = cases if designs else [_without_devices(case) for case in cases]
     planned = [Job(case, job.folder) for case in cases]

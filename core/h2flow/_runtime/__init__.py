@@ -14,6 +14,8 @@ from h2flow._runtime._errors import (
     in_file,
     in_table,
     renamed,
+    renaming,
+    restating,
     suggestion,
     top_key,
     under_key,

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+Where = TypeVar("Where")
 
 
 class H2FlowError(Exception):
@@ -110,6 +113,28 @@ def in_file(error: InputError, file: Path) -> InputError:
 def top_key(error: InputError) -> str | None:
     """The first part of the error's key, as "data" of "data.axes". None if it is a file's."""
     return error.key.partition(".")[0] if error.key and error.file is None else None
+
+
+@contextmanager
+def restating(how: Callable[[InputError, Where], InputError], where: Where) -> Iterator[None]:
+    """A block whose refusals are restated, as in ``with restating(in_file, path):``."""
+    try:
+        yield
+    except WriteError:
+        raise
+    except InputError as error:
+        raise how(error, where) from error
+
+
+@contextmanager
+def renaming(names: Mapping[str, str]) -> Iterator[None]:
+    """A block whose refusals of these keys use their other names. Any other passes as it is."""
+    try:
+        yield
+    except InputError as error:
+        if error.key is None or error.key not in names or error.file is not None:
+            raise
+        raise renamed(error, names[error.key]) from error
 
 
 def suggestion(word: str, valid: Iterable[str]) -> str:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from attrs import NOTHING, fields_dict
 
-from h2flow._runtime._errors import InputError, in_table, suggestion
+from h2flow._runtime._errors import InputError, in_table, restating, suggestion
 from h2flow._runtime._types import Array
 
 T = TypeVar("T")
@@ -73,7 +73,5 @@ def from_table(kind: type[T], name: str, table: Any) -> T:
     for key, attribute in known.items():
         if attribute.default is NOTHING and key not in table:
             raise InputError.about(f"{name}.{key}", "is required.")
-    try:
+    with restating(in_table, name):
         return kind(**table)
-    except InputError as error:
-        raise in_table(error, name) from error

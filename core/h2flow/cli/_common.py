@@ -55,26 +55,20 @@ def progress_from(arguments: argparse.Namespace) -> AbstractContextManager[Progr
 
 
 @contextmanager
-def folder_from(arguments: argparse.Namespace, path: Path) -> Iterator[Folder]:
-    """The folder ``path``, opened as the flags of ``add_output_arguments`` say."""
+def folder_from(arguments: argparse.Namespace, path: Path | None = None) -> Iterator[Folder]:
+    """The folder ``path``, opened as the flags of ``add_output_arguments`` say.
+
+    By default it is the argument DIR, to whose results a command adds more.
+    """
     from h2flow.io import open_folder
 
+    path, adding = path or arguments.folder.expanduser(), path is None
     with (
         progress_from(arguments) as progress,
-        open_folder(path, overwrite=arguments.overwrite, progress=progress) as folder,
+        open_folder(
+            path, overwrite=arguments.overwrite, progress=progress, adding=adding
+        ) as folder,
     ):
-        yield folder
-
-
-@contextmanager
-def results_from(arguments: argparse.Namespace) -> Iterator[Folder]:
-    """The same for the argument DIR, to which a command adds results under a name."""
-    from h2flow.io import ANOTHER_NAME, required_summary
-
-    path = arguments.folder.expanduser()
-    required_summary(path)  # Refuses a folder without results before anything is written to it.
-    with folder_from(arguments, path) as folder:
-        folder.elsewhere = ANOTHER_NAME
         yield folder
 
 

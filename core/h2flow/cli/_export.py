@@ -8,14 +8,8 @@ from typing import Any
 from attrs import fields_dict
 
 from h2flow._files import CONTINUOUS, DISCRETE, checked_name
-from h2flow._runtime import InputError, percent, renamed, top_key
-from h2flow.cli._common import (
-    add_output_arguments,
-    flag,
-    print_table,
-    print_tolerance,
-    results_from,
-)
+from h2flow._runtime import percent, renaming
+from h2flow.cli._common import add_output_arguments, flag, folder_from, print_table, print_tolerance
 
 
 def two_numbers(text: str) -> list[float]:
@@ -76,14 +70,11 @@ def export(arguments: argparse.Namespace) -> None:
     if arguments.suppress is False or (arguments.no_bounds and not arguments.suppress):
         unset |= {"suppress": False, "actuator_limit": None}
     named = Export(None if arguments.name is None else checked_name(arguments.name, "--name"))
-    try:
-        with results_from(arguments) as folder:
-            search = not arguments.no_reynolds_range
-            summary = export_job(folder, named, unset | flags, search_reynolds=search)
-    except InputError as error:  # Name the flag or the case's key, whichever gave the value.
-        if (blamed := top_key(error)) is None or blamed not in keys:
-            raise
-        raise renamed(error, flag(blamed) if blamed in flags else f"export.{blamed}") from error
+    # A refusal names the flag or the case's key, whichever gave the value.
+    origins = {key: flag(key) if key in flags else f"export.{key}" for key in keys}
+    with renaming(origins), folder_from(arguments) as folder:
+        search = not arguments.no_reynolds_range
+        summary = export_job(folder, named, unset | flags, search_reynolds=search)
     controller = summary["controller"]
     _print_controller(summary)
     print_table(MARGIN_HEADER, margin_rows(summary["margins"]))

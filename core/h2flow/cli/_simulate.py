@@ -8,14 +8,14 @@ from typing import Any
 from attrs import fields_dict
 
 from h2flow._files import CONTROLLERS, MEAN_FLOW
-from h2flow._runtime import InputError, renamed, top_key
+from h2flow._runtime import InputError, renaming
 from h2flow.cli._common import (
     add_output_arguments,
     flag,
+    folder_from,
     print_heading,
     print_table,
     print_terms,
-    results_from,
 )
 
 Flags = dict[str, tuple[str, Callable[[str], Any], str]]
@@ -87,12 +87,8 @@ def simulate(arguments: argparse.Namespace) -> None:
         if key in given:
             fault = "does not go with" if arguments.nonlinear else "needs"
             raise InputError(f"{flag(key)} {fault} --nonlinear.")
-    try:
+    with renaming({key: flag(key) for key in keys}):  # Say --time-step, not time_step.
         _simulate(arguments, given)
-    except InputError as error:  # Name the flag, --time-step, where the library says time_step.
-        if (blamed := top_key(error)) is None or blamed not in keys:
-            raise
-        raise renamed(error, flag(blamed)) from error
 
 
 def _simulate(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
@@ -103,7 +99,7 @@ def _simulate(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
     path, name = arguments.folder.expanduser(), given.pop("name", None)
     kind = NonlinearOptions if arguments.nonlinear else LinearOptions
     options = kind(**{key: given.pop(key) for key in fields_dict(kind) if key in given})
-    with results_from(arguments) as folder, reporting(folder):
+    with folder_from(arguments) as folder, reporting(folder):
         result = load(path)
         if isinstance(options, NonlinearOptions):
             name = nonlinear_job(result, folder, options, name, **given)

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from h2flow._files import FIELDS, PAGE, VECTOR_FORMATS, copy_example, example_names
-from h2flow.cli._common import add_output_arguments, results_from
+from h2flow.cli._common import add_output_arguments, folder_from
 
 
 def report_flags(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +25,7 @@ def report(arguments: argparse.Namespace) -> None:
     """Draw the report of a folder of results again, without repeating the computation."""
     from h2flow._pipeline import draw_report, drawn_formats
 
-    with results_from(arguments) as out:
+    with folder_from(arguments) as out:
         out.claim({}, [PAGE, FIELDS])
         wanted = [*arguments.format, *(() if arguments.overwrite else drawn_formats(out))]
         draw_report(out, [name for name in VECTOR_FORMATS if name in wanted])

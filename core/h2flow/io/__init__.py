@@ -1,19 +1,11 @@
 """Case files, matrix files and stored results. Private: import from h2flow."""
 
 from h2flow.io._case import Case, read_case, written_export
-from h2flow.io._folder import ANOTHER_NAME, Folder, Output, entry, open_folder, strict_json
+from h2flow.io._folder import Folder, Output, entry, open_folder, strict_json
 from h2flow.io._kinds import Matrices
 from h2flow.io._matrices import write_system
-from h2flow.io._overrides import combinations, parse_setting, parse_value, parse_variations
-from h2flow.io._result import (
-    Result,
-    load,
-    load_with,
-    pack_system,
-    required_summary,
-    stored_system,
-    unpack_placement,
-)
+from h2flow.io._overrides import parse_setting, parse_value, parse_variations
+from h2flow.io._result import Result, load, load_with, pack_system, stored_system, unpack_placement
 from h2flow.io._schema import Source, unparse
 from h2flow.io._simulations import (
     key_of,
@@ -31,8 +23,6 @@ from h2flow.io._summary import (
     Export,
     SweepTable,
     controller_settings,
-    exports_in,
-    held_export,
     is_suppressed,
     spelt,
     tolerance,

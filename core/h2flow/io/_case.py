@@ -6,21 +6,21 @@ import os
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 from attrs import evolve, field, frozen
 
-from h2flow._runtime import MAX_CASE_BYTES, MAX_DEVICES, InputError, WriteError, decoded, in_file
+from h2flow._runtime import MAX_CASE_BYTES, MAX_DEVICES, InputError, decoded, in_file, restating
 from h2flow.design import DesignOptions
 from h2flow.evaluation import EvaluationOptions
 from h2flow.io._formats import check_readable
 from h2flow.io._kinds import Kind, parse_model, with_default_devices
 from h2flow.io._migration import migrated_case
-from h2flow.io._overrides import overridden, value_at
+from h2flow.io._overrides import combinations, overridden, value_at
 from h2flow.io._schema import VERBATIM, Source, fold, parse, unparse
 from h2flow.models import Actuator, Sensor
 from h2flow.placement import PlacementOptions
@@ -65,7 +65,7 @@ class Case:
     @classmethod
     def from_tables(cls, tables: Mapping[str, Any], path: Path) -> Case:
         """Check the tables of the file ``path``, and fill in the model's defaults."""
-        with _blaming(path):
+        with restating(in_file, path):
             base = path.absolute().parent
             for key, table in dict(tables).items():
                 if fold(key) == "model":
@@ -79,7 +79,7 @@ class Case:
 
     def blamed(self) -> AbstractContextManager[None]:
         """A block in which any refusal begins with this file's name."""
-        return _blaming(self._path)
+        return restating(in_file, self._path)
 
     def value_at(self, key: str) -> Any:
         """The checked value of a key as in ``--set``, so that "1e-4" in quotes is a number."""
@@ -103,27 +103,20 @@ class Case:
 
     def with_overrides(self, overrides: Mapping[str, Any]) -> Case:
         """The same case with other values, by keys as in ``--set``."""
-        with _blaming(self._path):
+        with self.blamed():
             tables = overridden(self.to_tables(), overrides)
         return Case.from_tables(tables, self._path)
 
-
-@contextmanager
-def _blaming(path: Path) -> Iterator[None]:
-    """Put the case file's name before any refusal."""
-    try:
-        yield
-    except WriteError:
-        raise
-    except InputError as error:
-        raise in_file(error, path) from error
+    def variants(self, varied: dict[str, list[Any]], paired: bool) -> list[Case]:
+        """The cases of a sweep over these values, by keys as in ``--vary``."""
+        return [self.with_overrides(values) for values in combinations(varied, paired)]
 
 
 def read_case(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:
     """Read and check a case file. ``overrides`` are values by keys as in ``--set``."""
     path = Path(path)
     check_readable(path)
-    with _blaming(path):
+    with restating(in_file, path):
         text = _text(path)
         tables = overridden(migrated_case(text, _tables(text)), overrides or {})
     try:
@@ -141,7 +134,7 @@ def read_case(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None 
 def written_export(path: Path) -> dict[str, Any]:
     """The keys that this file's ``[export]`` table gives, checked and in plain form."""
     check_readable(path)
-    with _blaming(path):
+    with restating(in_file, path):
         text = _text(path)
         tables = {fold(key): table for key, table in migrated_case(text, _tables(text)).items()}
         table = tables.get("export", {})

@@ -109,6 +109,14 @@ def read_summary(path: Path) -> dict[str, Any] | None:
         return None
 
 
+def required_summary(path: Path) -> dict[str, Any]:
+    summary = read_summary(path / SUMMARY)
+    if summary is None:
+        cause = "is damaged" if os.path.exists(path / SUMMARY) else "does not exist"
+        raise InputError(f"{path} holds no results of h2flow: {SUMMARY} {cause}.")
+    return summary
+
+
 def entry(summary: Mapping[str, Any], key: str) -> Any:
     """The value at one of a record's keys, such as ``oe.cost``."""
     section, _, rest = key.partition(".")
@@ -128,11 +136,17 @@ def _drop(summary: dict[str, Any], key: str) -> None:
 
 @contextmanager
 def open_folder(
-    path: Path, *, overwrite: bool = False, progress: Progress = silent
+    path: Path, *, overwrite: bool = False, progress: Progress = silent, adding: bool = False
 ) -> Iterator[Folder]:
-    """Create the folder if need be, and lock it against other runs."""
+    """Create the folder if need be, and lock it against other runs.
+
+    A command that is ``adding`` to results, under a name, writes nothing to a folder without any.
+    """
+    if adding:
+        required_summary(path)
     with exclusive(path, path / STAGES / "lock"):
-        yield Folder(path, overwrite, Stages(path / STAGES, progress), _recover(path, overwrite))
+        stages, summary = Stages(path / STAGES, progress), _recover(path, overwrite)
+        yield Folder(path, overwrite, stages, summary, ANOTHER_NAME if adding else ANOTHER_FOLDER)
 
 
 @by_one_rank

@@ -18,6 +18,7 @@ from h2flow._runtime import (
     in_table,
     is_number,
     positive,
+    restating,
     suggestion,
     top_key,
     under_key,
@@ -95,10 +96,8 @@ class Kind(ABC):
             return f"sha256:{found}:{source.variable or ''}".rstrip(":")
 
         for key, value in self._values().items():
-            try:
+            with restating(under_key, f"model.{key}"):
                 inputs[f"model.{key}"] = unparse(value, contents, keep_none=True)
-            except InputError as error:
-                raise under_key(error, f"model.{key}") from error
         return inputs
 
     def files(self) -> dict[Path, str]:

@@ -19,6 +19,7 @@ from h2flow._runtime import (
     check_job,
     is_number,
     renamed,
+    restating,
     suggestion,
     top_key,
     under_key,
@@ -173,14 +174,12 @@ class _Files:
         matrices = {}
         for key in sorted(self.sources, key=lambda key: key == "file"):
             source = self.sources[key]
-            try:
+            with restating(under_key, key):
                 if source.path not in self.opened:
                     self.opened[source.path] = read_matrices(source.path, self._wanted(source.path))
                 found = self._by_name(source) if key == "file" else {key: source}
                 for name, origin in found.items():
                     matrices[name], self.origins[name] = self._pick(name, origin), origin
-            except InputError as error:
-                raise under_key(error, key) from error
         return matrices
 
     def variables(self, path: Path, names: Collection[str]) -> dict[str, Any]:

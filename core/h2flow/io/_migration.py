@@ -129,16 +129,16 @@ def _export(summary: Table) -> None:
     records, export = summary["provenance"], Export()
     record = records[export.record]
     size, _, bounds = str(record["inputs"]["export.order"]).partition(" for ")
-    demands = {
+    specifications = {
         key: json.loads(value) for key, value in re.findall(r"(\w+) = (\[.*?]|[^,]+)", bounds)
     }
     settings = {"order": int(size)} if size.isdigit() else {}
     options = ExportOptions(
         tolerance=summary["controller"].get("tolerance", TOLERANCE),
         sample_time=record["inputs"].get("export.sample_time"),
-        suppress="actuator_limit" in demands,
+        suppress="actuator_limit" in specifications,
         **settings,
-        **demands,
+        **specifications,
     )
     for other in records.values():
         if "export.order" in other["inputs"]:

@@ -13,9 +13,9 @@ from h2flow._runtime import InputError
 from h2flow.design import Design
 from h2flow.evaluation import Evaluation
 from h2flow.io._case import Case
-from h2flow.io._folder import STAGES, SUMMARY, read_summary
+from h2flow.io._folder import STAGES, SUMMARY, required_summary
 from h2flow.io._stages import Bundle, pack, read_bundle, unpack
-from h2flow.io._summary import held_export
+from h2flow.io._summary import Export
 from h2flow.loops import Controller, load_controller
 from h2flow.models import system_from_arrays
 from h2flow.placement import Placement, with_layout
@@ -56,7 +56,7 @@ class Result:
         Raises:
             InputError: The folder has no such export, or its file is missing or damaged.
         """
-        export = held_export(self.summary, name, "name")
+        export = Export.named(self.summary, name, "name")
         path = self.folder / export.file(DISCRETE if sampled else CONTINUOUS)
         if not path.exists():
             flags = export.flag + " --sample-time T" * sampled
@@ -107,14 +107,6 @@ def stored_system(
     path: Path, summary: Mapping[str, Any], at_hand: Mapping[str, Any] | None = None
 ) -> System | None:
     return _load_stage(path, summary, "system", _unpack_system, at_hand)
-
-
-def required_summary(path: Path) -> dict[str, Any]:
-    summary = read_summary(path / SUMMARY)
-    if summary is None:
-        cause = "is damaged" if os.path.exists(path / SUMMARY) else "does not exist"
-        raise InputError(f"{path} holds no results of h2flow: {SUMMARY} {cause}.")
-    return summary
 
 
 def _load_stage(

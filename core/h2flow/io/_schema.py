@@ -9,13 +9,14 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import attrs
 
-from h2flow._runtime import InputError, in_table, suggestion
+from h2flow._runtime import InputError, in_table, restating, suggestion
 
 Section = TypeVar("Section")
 
@@ -88,12 +89,8 @@ def parse(cls: type[Section], table: Any, where: str, base: Path) -> Section:
     for field in fields.values():
         if field.default is attrs.NOTHING and field.name not in values:
             raise InputError.about(f"{prefix}{field.name}", "is required.")
-    try:
+    with restating(in_table, where) if where else nullcontext():
         return cls(**values)
-    except InputError as error:
-        if not where:
-            raise
-        raise in_table(error, where) from error
 
 
 def _public_fields(cls: Any) -> list[Any]:

@@ -1,5 +1,7 @@
 """What commands and the report read in summary.json: exports, verdicts and a sweep's rows."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -22,6 +24,22 @@ class Export:
     """
 
     name: str | None = None
+
+    @classmethod
+    def all_in(cls, summary: Mapping[str, Any]) -> list[Export]:
+        """Those that the folder holds, first the one without a name."""
+        exports = map(cls, [None, *summary.get("exports", {})])
+        return [export for export in exports if export.record in summary.get("provenance", {})]
+
+    @classmethod
+    def named(cls, summary: Mapping[str, Any], name: str | None, key: str) -> Export:
+        """The export that the argument ``key`` names. None stands for the one without a name."""
+        names = [export.name for export in cls.all_in(summary) if export.name]
+        if name is not None and name.lower() not in names:
+            raise InputError.about(
+                key, f"= {name!r} names no export here. {suggestion(name, names)}"
+            )
+        return cls(name and name.lower())
 
     @property
     def record(self) -> str:
@@ -56,7 +74,7 @@ class Export:
 
     def view(self, summary: Mapping[str, Any]) -> dict[str, Any]:
         """The summary with this export's keys at the top, and no other's results."""
-        others = {export.record for export in exports_in(summary) if export != self}
+        others = {export.record for export in Export.all_in(summary) if export != self}
         records = summary.get("provenance", {})
         records = {name: r for name, r in records.items() if name.split(".")[0] not in others}
         runs = summary.get("simulations", {})
@@ -76,20 +94,6 @@ def controller_settings(options: ExportOptions) -> dict[str, Any]:
         options.tolerance if options.order is None or options.specifications else None
     )
     return settings | ({"sample_time": options.sample_time} if options.specifications else {})
-
-
-def exports_in(summary: Mapping[str, Any]) -> list[Export]:
-    """Those that the folder holds, first the one without a name."""
-    exports = map(Export, [None, *summary.get("exports", {})])
-    return [export for export in exports if export.record in summary.get("provenance", {})]
-
-
-def held_export(summary: Mapping[str, Any], name: str | None, key: str) -> Export:
-    """The export that the argument ``key`` names. None stands for the one without a name."""
-    names = [export.name for export in exports_in(summary) if export.name]
-    if name is not None and name.lower() not in names:
-        raise InputError(f"{key} = {name!r} names no export here. {suggestion(name, names)}")
-    return Export(name and name.lower())
 
 
 # What the results show that the feedback loop tolerates, in words.
@@ -123,7 +127,7 @@ def tolerance(summary: Mapping[str, Any]) -> Tolerance | None:
     """That of the folder's first export. None if it holds no feedback from the sensors."""
     if "ioc" not in summary:
         return None
-    export = next(iter(exports_in(summary)), Export())
+    export = next(iter(Export.all_in(summary)), Export())
     summary = export.view(summary)
     which = "the exported controller" if export.name is None else f'the export "{export.name}"'
     if (margins := summary.get("margins")) is None:
@@ -237,7 +241,7 @@ class SweepTable:
     cells: list[list[Any]]
 
     @classmethod
-    def of(cls, rows: Sequence[Mapping[str, Any]]) -> "SweepTable":
+    def of(cls, rows: Sequence[Mapping[str, Any]]) -> SweepTable:
         problems = [name for name in PROBLEMS if any(name in row for row in rows)]
         rates = {row["growth_rate"] for row in rows if "growth_rate" in row}
         modal = ["growth_rate", "frequency"] if len(rates) > bool(problems) else []

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
 from h2flow._files import CONTINUOUS, DISCRETE
 from h2flow._runtime import Array, percent
-from h2flow.io import Export, Result, exports_in, tolerance
+from h2flow.io import Export, Result, tolerance
 from h2flow.loops import MARGIN_HEADER, MAX_GAIN, SIGNALS, described_range, margin_rows, sensitivity
 from h2flow.report._page import Block, Heading, Link, Plot, Section, Table, Verdict, spelt
 from h2flow.report._style import PALETTE, WIDE_RANGE, log_scale, subplots
@@ -25,7 +25,7 @@ _TITLES = tuple(f"Opened at the {side}" for side in SIGNALS)
 
 
 def section(result: Result) -> Section | None:
-    exports = exports_in(result.summary)
+    exports = Export.all_in(result.summary)
     blocks: list[Block] = []
     for export in exports:
         if export.name or len(exports) > 1:
@@ -76,7 +76,7 @@ def _reduction(summary: Mapping[str, Any]) -> Iterator[Block]:
     )
     plot = Plot(
         "cost-against-order",
-        "The relative gap against order, on a small model of the plant. The star is the "
+        "The relative gap against order, on a reduced-order model of the plant. The star is the "
         "exported controller on the full plant. Crosses at the top mark orders at which "
         + ("tuning missed the bounds." if is_bounded else "no truncation stabilises."),
         partial(draw_orders, controller, allowed),
@@ -111,7 +111,7 @@ def _robustness(result: Result) -> Iterator[Block]:
         [(side, *(margins[side][key]["value"] for key in keys)) for side in SIGNALS],
     )
     source = (
-        "The curves are a small model's, whose S is within "
+        "The curves are a reduced-order model's, whose S is within "
         f"{spelt(margins['model_error'], 1)} of the full plant's, relatively, at the "
         f"{margins['checked_frequencies']} frequencies measured."
     )
@@ -259,8 +259,8 @@ def price_blocks(summary: Mapping[str, Any]) -> Iterator[Block]:
     yield Plot(
         "price-of-robustness",
         "The least J found for each peak of S, by controllers of high order with no other bound, "
-        "on a small model of the plant. The star is the exported controller on the full plant. "
-        "No controller reaches the shaded part.",
+        "on a reduced-order model of the plant. The star is the exported controller on the full "
+        "plant. No controller reaches the shaded part.",
         partial(draw_price, summary),
         ("export",),
     )
