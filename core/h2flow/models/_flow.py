@@ -96,14 +96,16 @@ class FlowModel(Model):
         if ability in self.abilities:
             return
         if Ability.STEADY not in self.abilities:
-            raise InputError(
-                f"{what} needs a steady flow of h2flow's own, but model.base_flow supplies one. "
-                "The forces that hold that flow, and how they change, are not known."
+            raise InputError.about(
+                what,
+                "needs a steady flow of h2flow's own, but model.base_flow supplies one. "
+                "The forces that hold that flow, and how they change, are not known.",
             )
-        raise InputError(
-            f"{what} needs a plane flow, but model.spanwise_wavenumber is "
+        raise InputError.about(
+            what,
+            f"needs a plane flow, but model.spanwise_wavenumber is "
             f"{self.spanwise_wavenumber:g}. One wave along the span is only a linear model: its "
-            "convection of itself makes other waves."
+            "convection of itself makes other waves.",
         )
 
     def _connect(self) -> Ports:

@@ -35,7 +35,7 @@ def require(system: System, ability: Ability, what: str) -> FlowModel:
     if not isinstance(model := system.model, FlowModel):
         kind = "matrices" if model is None else model.kind
         linear = ", which is linear" if ability is Ability.TIME_STEPPING else ""
-        raise InputError(f"{what} needs a flow, but model.kind is '{kind}'{linear}.")
+        raise InputError.about(what, f"needs a flow, but model.kind is '{kind}'{linear}.")
     model.require(ability, what)
     return model
 
