@@ -5,7 +5,10 @@ import scipy.linalg
 from attrs import frozen
 
 from h2flow._runtime import Array, StabilityError
+from h2flow.linalg._state_space import Lyapunov
 from h2flow.system import adjoint, hermitian_part
+
+NO_SOLUTION = "The Riccati equation has no stabilising solution."
 
 
 @frozen(eq=False)
@@ -52,7 +55,10 @@ def solve_care(A: Array, C: Array, W: Array, tolerance: float, max_steps: int) -
     while steps < max_steps and error > tolerance:
         drift = A @ X
         residual = drift + adjoint(drift) - gain @ adjoint(gain) + W
-        change = _lyapunov(A - gain @ C, residual)
+        try:
+            change = Lyapunov(A - gain @ C).solve(residual)
+        except StabilityError:
+            raise StabilityError(NO_SOLUTION) from None
         X = X + change
         correction, gain = change @ adjoint(C), X @ adjoint(C)
         size, steps = np.linalg.norm(correction), steps + 1
@@ -73,7 +79,7 @@ def _schur_solution(A: Array, C: Array, W: Array) -> Array:
     # Only a scaling of the form diag(d, 1/d) keeps the matrix Hamiltonian.
     d = 2.0 ** np.round(np.log2(factors[:n] / factors[n:]) / 2)
     scale = np.concatenate([d, 1 / d])
-    failure = StabilityError("The Riccati equation has no stabilising solution.")
+    failure = StabilityError(NO_SOLUTION)
     try:
         _, vectors, stable = scipy.linalg.schur(hamiltonian / scale[:, None] * scale, sort="lhp")
         if stable != n:
@@ -84,15 +90,3 @@ def _schur_solution(A: Array, C: Array, W: Array) -> Array:
     if not np.isfinite(X).all():
         raise failure
     return hermitian_part(level * X / d[:, None] / d)
-
-
-def _lyapunov(F: Array, W: Array) -> Array:
-    """X with ``F X + X F^H + W = 0``, for a stable F only."""
-    is_real = np.isrealobj(F) and np.isrealobj(W)
-    triangle, vectors = scipy.linalg.schur(F, output="real" if is_real else "complex")
-    if not triangle.diagonal().real.max() < 0:
-        raise StabilityError("The Riccati equation has no stabilising solution.")
-    trsyl = scipy.linalg.get_lapack_funcs("trsyl", (triangle,))
-    right = -(adjoint(vectors) @ W @ vectors)
-    solution, scale, _ = trsyl(triangle, triangle, right, tranb="T" if is_real else "C")
-    return hermitian_part(vectors @ (solution / scale) @ adjoint(vectors))

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.linalg
 from attrs import evolve, frozen
 
-from h2flow._runtime import Array, ComputationError, InputError, SingularError, silent
+from h2flow._runtime import Array, ComputationError, InputError, silent
 from h2flow.analysis import rightmost
-from h2flow.linalg import SparseDynamics, Workspace, multiply
+from h2flow.linalg import SparseDynamics, Workspace, at_regular_shift, multiply
 from h2flow.loops._controller import Controller, absorbing
 from h2flow.loops._trace import Batches, interleaved
 from h2flow.system import System
@@ -66,16 +66,15 @@ def unstable_eigenvalue(
 
 def plant_response(workspace: Workspace, omega: float) -> Array:
     """``C (j omega E - A)^-1 B + D`` of the full plant, by a factorisation of its own."""
-    system, store = workspace.system, workspace.store
-    for offset in POLE_OFFSETS:
-        shift = complex(offset * (abs(omega) or store.pencil.rate), omega)
-        try:
-            with store.holding(shift, keep=False):
-                response = -multiply(system.C, workspace.dynamics.at(shift)(system.B))
-            return response if system.D is None else response + system.D
-        except SingularError:
-            continue
-    raise SingularError(f"A - sE is singular near s = {omega:.6g}j.")
+    system, plant = workspace.system, workspace.dynamics
+
+    def response(shift: complex) -> Array:
+        with plant.holding(shift):
+            dynamic = -multiply(system.C, plant.at(shift)(system.B))
+        return dynamic if system.D is None else dynamic + system.D
+
+    unit = abs(omega) or plant.rate
+    return at_regular_shift((complex(offset * unit, omega) for offset in POLE_OFFSETS), response)
 
 
 @frozen(kw_only=True)

@@ -35,6 +35,7 @@ class Controller(StateSpace):
     are kept as read-only copies in double precision.
 
     Attributes:
+        order: The number of states.
         A: The state matrix, order x order.
         B: The input matrix, order x sensors.
         C: The output matrix, actuators x order.
@@ -85,11 +86,6 @@ class Controller(StateSpace):
     def _matrices(self) -> dict[str, Array]:
         own = {name: getattr(self, name) for name in "ABCD"}
         return own if self.Baw is None else own | {"Baw": self.Baw}
-
-    @property
-    def order(self) -> int:
-        """The number of states."""
-        return len(self.A)
 
     @property
     def is_real(self) -> bool:

@@ -83,24 +83,22 @@ class ReducedModel:
 
     def working(self, order: int) -> ReducedModel:
         """The model on which a controller of this order is searched for: smaller, and so faster."""
-        return self.truncated(max(self.significant, order + SPARE_STATES))
+        kept = slice(max(self.significant, order + SPARE_STATES))
+        return evolve(
+            self,
+            A=self.A[kept, kept],
+            B=self.B[kept],
+            C=self.C[:, kept],
+            Kf=self.Kf[kept],
+            Kr=self.Kr[:, kept],
+            importance=self.importance[kept],
+        )
 
     def scaled(self, plant: StateSpace) -> StateSpace:
         """This plant or another, from the user's units to this model's scaled signals."""
         left, right = _inverse(self.sensor_noise), _inverse(self.control_penalty)
         D = np.dot(np.dot(left, plant.D), right)
         return StateSpace(plant.A, np.dot(plant.B, right), np.dot(left, plant.C), D)
-
-    def truncated(self, order: int) -> ReducedModel:
-        return evolve(
-            self,
-            A=self.A[:order, :order],
-            B=self.B[:order],
-            C=self.C[:, :order],
-            Kf=self.Kf[:order],
-            Kr=self.Kr[:, :order],
-            importance=self.importance[:order],
-        )
 
     def loop(self, K: StateSpace) -> StateSpace:
         """The closed loop, from the innovation to the signal whose variance is the gap."""

@@ -3,7 +3,7 @@
 import math
 from typing import Any, Literal, TypeAlias
 
-from attrs import field, frozen
+from attrs import field, frozen, validators
 
 from h2flow._runtime import InputError, auto_or, count, one_of, positive
 from h2flow.system import Levels, as_levels
@@ -30,11 +30,6 @@ def _zero_or_positive(instance: Any, attribute: Any, value: Any) -> None:
 def _noise(instance: Any, attribute: Any, value: Any) -> None:
     for level in value if isinstance(value, tuple) else [value]:
         _zero_or_positive(instance, attribute, level)
-
-
-def _none_or_positive(instance: Any, attribute: Any, value: Any) -> None:
-    if value is not None:
-        positive(instance, attribute, value)
 
 
 @frozen(kw_only=True)
@@ -79,7 +74,7 @@ class NonlinearOptions:
     duration: Automatic = field(default="auto", validator=auto_or(positive))
     amplitude: Automatic = field(default="auto", validator=auto_or(_zero_or_positive))
     sensor_noise: Levels = field(default=0.0, converter=as_levels, validator=_noise)
-    actuator_limit: float | None = field(default=None, validator=_none_or_positive)
+    actuator_limit: float | None = field(default=None, validator=validators.optional(positive))
     switch_on: float = field(default=0.0, validator=_zero_or_positive)
     delay: float = field(default=0.0, validator=_zero_or_positive)
     frames: int = field(default=200, validator=count(0, MAX_FRAMES))

@@ -189,7 +189,6 @@ class Stepper:
         reach = 1.0 if before else 2 / 3
         past_x = (4 * now.x - before.x) / 3 if before else now.x
         past_z = (4 * now.z - before.z) / 3 if before else now.z
-
         past_q = (4 * now.q - before.q) / 3 if before else now.q
         latest = system.model.nonlinear_terms(now.convection)
         earlier, self._convection = self._convection or latest, latest

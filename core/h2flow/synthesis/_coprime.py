@@ -29,15 +29,14 @@ from h2flow.synthesis._tuning import (
 )
 
 TYPICAL_BAND = np.linspace(0.1, 2, 20)  # Of the leading frequency: where the plant is measured.
-
 BAND = np.geomspace(0.05, 20, 400)  # In units of the leading frequency: where distance is measured.
 SHEDDING_BAND, EMPHASIS = (0.85, 1.6), 30  # In units of the shedding's frequency, and its weight.
 #: Of the leading frequency: the decay that tuning aims for in every mode, at every Reynolds
 #: number and on the way back. A slow mode there lets the far wake shed on, unseen by the sensors.
 DECAY, RETURN_DECAY = 0.007, 0.1
 RETURN_WEIGHT = 0.3  # The most that the second aim counts: it may be out of reach.
+OWN_DECAY = 1e-3  # Of the leading frequency: the least decay of a controller at its limit.
 EVALUATIONS = 150  # In a run of L-BFGS.
-OWN_DECAY = 1e-3  # Of that too: the least rate at which a controller at its limit forgets.
 COST_WEIGHT = 3e-5  # Of log J, which keeps the loop stable. More would undo the first guess.
 STEP_UNIT = 0.01  # A unit step in one entry changes the controller by about this share.
 FAILED = 3.0  # The objective's rise for an unstable loop.

@@ -68,7 +68,7 @@ def lower_bound(workspace: Workspace, model: ReducedModel) -> LowerBound:
     D = modelled.D
 
     def response(s: complex) -> tuple[Array, Array]:
-        with workspace.store.holding(s, keep=False):
+        with plant.holding(s):
             solve = plant.at(s)
             states = solve(system.B)
             return D - multiply(system.C, states), -multiply(system.C, solve(plant.mass(states)))

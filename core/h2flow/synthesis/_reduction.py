@@ -146,7 +146,7 @@ def reduce(
         )
         order = model.order
     first = order or search.smallest(allowed, workspace.progress)
-    controller = next(_stabilising(workspace, gains, model, search, first, allowed), None)
+    controller = _first_to_pass(workspace, gains, search, first, allowed)
     if controller is None and order is None:
         raise ComputationError(
             f"No order up to {model.order} was found to stabilise the full plant within "
@@ -164,16 +164,11 @@ def reduce(
     return Reduction(controller=controller, curve=np.array(rows))
 
 
-def _stabilising(
-    workspace: Workspace,
-    gains: Gains,
-    model: ReducedModel,
-    search: OrderSearch,
-    first: int,
-    allowed: float,
-) -> Iterator[Controller]:
-    """The controllers from this order upwards that pass on the full plant."""
-    rejected = 0
+def _first_to_pass(
+    workspace: Workspace, gains: Gains, search: OrderSearch, first: int, allowed: float
+) -> Controller | None:
+    """The first controller, from this order upwards, that passes on the full plant."""
+    model, rejected = search.model, 0
     for order in range(first, model.order + 1):
         gap, K = search.best(order)
         if gap == np.inf or gap > allowed or rejected == MAX_REJECTED:
@@ -183,9 +178,9 @@ def _stabilising(
         if unstable_eigenvalue(workspace, controller, model.shifts) is None:
             gap = full_gap(workspace, gains, controller, model.shifts)
             if gap <= allowed:
-                yield evolve(controller, gap=gap)
-                continue
+                return evolve(controller, gap=gap)
         rejected += 1
+    return None
 
 
 def full_gap(
@@ -265,20 +260,18 @@ def _within_bounds(
                 continue
             suppression = suppressor.confirmed(controller) if suppressor else None
             gap = full_gap(workspace, gains, controller, model.shifts)
+            best = search.best
             robustness = Robustness(
                 lower_bound=bound,
-                best_gap=min(search.best.performance.gap, gap)
-                if search.best.miss <= WITHIN
-                else gap,
+                best_gap=min(best.gap, gap) if best.miss <= WITHIN else gap,
                 price=np.array(price),
                 reynolds=checked,
                 margins=margins,
                 suppression=suppression,
             )
             curve = np.array([_row(tuned) for _, tuned in sorted(search.tuned.items())])
-            return Reduction(
-                controller=evolve(controller, gap=gap), curve=curve, robustness=robustness
-            )
+            controller = evolve(controller, gap=gap)
+            return Reduction(controller=controller, curve=curve, robustness=robustness)
         else:
             raise StabilityError(
                 "The controllers that meet the bounds on the reduced-order model miss them on "
@@ -294,8 +287,10 @@ def _model_at(other: Workspace, gains: Gains) -> ReducedModel:
 def _checked(
     workspace: Workspace, model: ReducedModel, controller: Controller, options: ExportOptions
 ) -> tuple[Margins | None, tuple[float, ...], float | None]:
-    """Its margins if it meets all bounds on the full plant, the Reynolds numbers at which it is
-    stable, and the one at which it is not.
+    """Check every bound on the full plant.
+
+    Returns the margins, or None if it misses a bound; the Reynolds numbers at which it is stable;
+    and the one at which it is not.
     """
     workspace.progress("reduction", f"checking order {controller.order} on the full plant")
     if unstable_eigenvalue(workspace, controller, model.shifts) is not None:
@@ -349,7 +344,7 @@ def in_discrete_time(
 
 
 def _row(found: Candidate) -> tuple[int, float, float]:
-    return found.order, np.nan, found.performance.gap if found.miss <= 1 else np.nan
+    return found.order, np.nan, found.gap if found.miss <= 1 else np.nan
 
 
 def _refuse_below(bound: LowerBound, options: ExportOptions) -> None:
@@ -415,10 +410,11 @@ def _candidates(search: BoundedSearch, options: ExportOptions) -> list[Controlle
     if found:
         return [search.specifications.model.controller(one.K) for one in found]
     best = min(search.tuned.values(), key=lambda one: (one.rank[0], one.order), default=search.best)
-    reached, asked = best.performance, described_bounds(options.bounds)
-    figures = f"a peak of S of {reached.sensitivity:.3g} and a delay margin of {reached.delay:.3g}"
+    peak, delay = best.performance.sensitivity, best.performance.delay
+    figures = f"a peak of S of {peak:.3g} and a delay margin of {delay:.3g}"
     if options.reynolds:
-        figures += f", and is {'un' * (reached.growth >= 0)}stable at the range's ends"
+        figures += f", and is {'un' * (best.performance.growth >= 0)}stable at the range's ends"
+    asked = described_bounds(options.bounds)
     advice = "Choose that order" if best.miss <= 1 else "Relax the bounds, or move a device"
     raise ComputationError(
         f"No controller{f' of order {options.order}' if options.order else ''} was found for "

@@ -4,7 +4,7 @@ Both searches truncate large controllers and tune the best truncation: ``OrderSe
 alone, and ``BoundedSearch`` within bounds on robustness.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property
 
@@ -13,7 +13,7 @@ from attrs import frozen
 
 from h2flow._runtime import Array, Progress, StabilityError
 from h2flow.linalg import Lyapunov, StateSpace, adjoint, resolving_frequencies, solve_care
-from h2flow.loops import ReducedModel
+from h2flow.loops import MARGIN_GRID_DENSITY, ReducedModel
 from h2flow.synthesis._specifications import Performance, Specifications
 from h2flow.synthesis._tuning import MAX_TUNED_ORDER, MIN_PROGRESS, kept_decay, tune, tune_once
 
@@ -42,33 +42,33 @@ class OrderSearch:
     """
 
     def __init__(self, model: ReducedModel) -> None:
-        self._model = model
+        self.model = model
         self.truncated: dict[int, tuple[float, StateSpace]] = {}
         self.tuned: dict[int, tuple[float, StateSpace]] = {}
 
     def truncate(self, order: int) -> tuple[float, StateSpace]:
         if order not in self.truncated:
-            model = self._model.working(order)
+            model = self.model.working(order)
             options = [K.truncated(order) for K in self._compensators if K.order >= order]
             gaps = [model.gap(option) for option in options]
             best = options[int(np.argmin(gaps))]
-            self.truncated[order] = self._model.gap(best), best
+            self.truncated[order] = self.model.gap(best), best
         return self.truncated[order]
 
     def best(self, order: int) -> tuple[float, StateSpace]:
         gap, start = self.truncate(order)
-        if gap == np.inf or order > min(MAX_TUNED_ORDER, self._model.significant - 1):
+        if gap == np.inf or order > min(MAX_TUNED_ORDER, self.model.significant - 1):
             return gap, start
         if order not in self.tuned:
-            tuned = tune(self._model.working(order), start)
-            options = (gap, start), (self._model.gap(tuned), tuned)
+            tuned = tune(self.model.working(order), start)
+            options = (gap, start), (self.model.gap(tuned), tuned)
             self.tuned[order] = min(options, key=lambda option: option[0])
         return self.tuned[order]
 
     def smallest(self, allowed: float, progress: Progress) -> int:
         """Raise the order until truncation alone suffices, then lower it while tuning does."""
         progress("reduction", "truncating")
-        limit = self._model.order
+        limit = self.model.order
         smallest = next((n for n in range(1, limit) if self.truncate(n)[0] <= allowed), limit)
         order = smallest - 1
         while order >= max(smallest - MISSES, 1):
@@ -85,9 +85,10 @@ class OrderSearch:
         The gentler ones cost more, but survive deeper cuts, and lack the very fast poles that
         precise sensors and cheap control bring.
         """
-        found, model = [self._model.compensator], self._model.working(0)
-        A, B, C, Kf, Kr = model.A, model.B, model.C, model.Kf, model.Kr
-        signal, effort = _peak(A - B @ Kr, Kf, C), _peak(A - Kf @ C, B, Kr)
+        found, model = [self.model.compensator], self.model.working(0)
+        (regulator, estimator), B, C = model.optimal_loops, model.B, model.C
+        signal = _peak(StateSpace(regulator, model.Kf, C))
+        effort = _peak(StateSpace(estimator, B, model.Kr))
         for level in EXTRA_LEVELS:
             if level * max(signal, effort) > LEAST_EXTRA:
                 with suppress(StabilityError):
@@ -95,9 +96,10 @@ class OrderSearch:
         return found
 
 
-def _peak(A: Array, B: Array, C: Array) -> float:
-    omega = resolving_frequencies(np.linalg.eigvals(A), np.isrealobj(A), 1)
-    return float(np.linalg.norm(StateSpace(A, B, C).response(1j * omega), axis=(1, 2)).max())
+def _peak(system: StateSpace) -> float:
+    """About the highest Frobenius norm of its frequency response."""
+    omega = resolving_frequencies(system.poles(), system.is_real, 1)
+    return float(np.linalg.norm(system.response(1j * omega), axis=(1, 2)).max())
 
 
 def _noisier(A: Array, C: Array, K: Array, extra: float) -> tuple[Array, Array, float]:
@@ -134,9 +136,17 @@ class Candidate:
         return self.K.order
 
     @property
+    def gap(self) -> float:
+        return self.performance.gap
+
+    @property
     def rank(self) -> tuple[float, float]:
         """Lower is better: first by the miss, and within the bounds by the gap."""
-        return max(self.miss, 1), self.performance.gap
+        return max(self.miss, 1), self.gap
+
+
+def _best(candidates: Iterable[Candidate]) -> Candidate:
+    return min(candidates, key=lambda found: found.rank)
 
 
 class BoundedSearch:
@@ -163,19 +173,19 @@ class BoundedSearch:
         self.tuned: dict[int, Candidate] = {}
         self._tried: set[int] = set()
 
-    def judge(self, K: StateSpace, *density: int) -> Candidate:
-        performance = self.specifications.performance(K, *density)
-        misses = [
-            performance.sensitivity / self.sensitivity if performance.gap < np.inf else np.inf
-        ]
-        misses.append(self.delay / max(performance.delay, 1e-300))
-        growth = 1 + performance.growth / self.specifications.decay
-        return Candidate(K, performance, (1 + SAFETY) * max(*misses, growth))
+    def judge(self, K: StateSpace, density: int = MARGIN_GRID_DENSITY) -> Candidate:
+        found = self.specifications.performance(K, density)
+        misses = (
+            found.sensitivity / self.sensitivity if found.gap < np.inf else np.inf,
+            self.delay / max(found.delay, 1e-300),
+            1 + found.growth / self.specifications.decay,
+        )
+        return Candidate(K, found, (1 + SAFETY) * max(misses))
 
     @property
     def best(self) -> Candidate:
         """The best controller so far, of any order."""
-        return min([*self._large, *self.tuned.values()], key=lambda found: found.rank)
+        return _best([*self._large, *self.tuned.values()])
 
     def at_order(self, order: int) -> Candidate | None:
         """The best controller of this order, reached in steps if it is hard to reach at once."""
@@ -188,8 +198,8 @@ class BoundedSearch:
         """Those within the bounds whose gap is near the best, by order. Bisection finds them."""
 
         def is_good(found: Candidate | None) -> bool:
-            allowed = self._slack + (1 + tolerance) * self.best.performance.gap
-            return found is not None and found.miss <= 1 and found.performance.gap <= allowed
+            allowed = self._slack + (1 + tolerance) * self.best.gap
+            return found is not None and found.miss <= 1 and found.gap <= allowed
 
         low, high = 0, self._easy_order()
         most = max(form.order for form in self._forms)
@@ -204,17 +214,13 @@ class BoundedSearch:
 
     def _easy_order(self) -> int:
         """The lowest order, of a ladder, at which truncation alone nearly suffices."""
-        best = min(self._large, key=lambda found: found.rank)
+        best = _best(self._large)
         most = min(max(form.order for form in self._forms), MAX_TUNED_ORDER)
         order = 1
         while order < most:
             start = self._start(order)
             near = start is not None and start.miss <= NEAR * max(best.miss, 1)
-            if (
-                start
-                and near
-                and start.performance.gap <= NEAR * best.performance.gap + self._slack
-            ):
+            if start and near and start.gap <= NEAR * best.gap + self._slack:
                 break
             order += 1 + order // 4
         return min(order, most)
@@ -226,8 +232,8 @@ class BoundedSearch:
         stable = [cut for cut in cuts if cut.order == order and model.gap(cut) < np.inf]
         judged = [self.judge(cut, COARSE_DENSITY) for cut in stable]
         return min(
-            (found for found in judged if found.performance.gap < np.inf),
-            key=lambda found: max(found.miss, 1) ** 4 * (found.performance.gap + self._slack),
+            (found for found in judged if found.gap < np.inf),
+            key=lambda found: max(found.miss, 1) ** 4 * (found.gap + self._slack),
             default=None,
         )
 
@@ -236,9 +242,7 @@ class BoundedSearch:
             self._tried.add(order)
             self._progress("reduction", f"tuning order {order} within the bounds")
             if (start := self._start(order)) is not None:
-                found = self.tuned[order] = min(
-                    self._tuning_runs(start), key=lambda found: found.rank
-                )
+                found = self.tuned[order] = _best(self._tuning_runs(start))
                 if found.miss <= NEAR:
                     self._forms += _balanced(self.specifications.model, found.K)
         return self.tuned.get(order)
@@ -253,15 +257,14 @@ class BoundedSearch:
             penalty = specifications.penalty(found.K, sensitivity, delay, weight)
             K, fall = tune_once(model, found.K, decay, penalty, floor)
             yield (found := self.judge(K))
-            performance = found.performance
-            if performance.gap == np.inf or (count >= HOPELESS_AFTER and found.miss > HOPELESS):
+            if found.gap == np.inf or (count >= HOPELESS_AFTER and found.miss > HOPELESS):
                 return
             if found.miss <= 1 and fall < MIN_PROGRESS and count:
                 return
             if count and found.miss < NEAR:
-                corrected = sensitivity * AIM * self.sensitivity / performance.sensitivity
+                corrected = sensitivity * AIM * self.sensitivity / found.performance.sensitivity
                 sensitivity = min(corrected, AIM * self.sensitivity)
-                delay *= np.clip(self.delay / AIM / performance.delay, 1 / NEAR, NEAR)
+                delay *= np.clip(self.delay / AIM / found.performance.delay, 1 / NEAR, NEAR)
 
 
 def _balanced(model: ReducedModel, K: StateSpace) -> list[StateSpace]:

@@ -37,9 +37,6 @@ TONES = np.geomspace(0.5, 3, 180)  # Of the leading frequency: where the sheddin
 MOST_SAMPLES = 500
 KEPT_POINTS = 400  # Of a run's history, for the summary and the report.
 
-#: Gives the leading eigenvalues and a developed state. It is called only if they are needed.
-Shedding = Callable[[], tuple[Spectrum, Array]]
-
 SHARES = np.arange(6) / 6  # Of the way from the steady flow to the mean of the shedding.
 FIRST_SHARE = 2  # The index at which the search starts.
 GAINS = 2 ** (np.arange(-6, 18) / 3)  # Times the plant's typical response: the loop's nominal gain.
@@ -59,6 +56,8 @@ WEIGHTS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)  # Of the penalty on the bounds, 
 #: Each run of L-BFGS aims this far inside the bounds: a light penalty on a grid leaves an excess.
 INSIDE = AIM ** (4 + 2 * np.arange(len(WEIGHTS)))
 
+#: Gives the leading eigenvalues and a developed state. It is called only if they are needed.
+Shedding = Callable[[], tuple[Spectrum, Array]]
 _Point = tuple[int, int]  # Indices into SHARES and GAINS.
 
 
@@ -102,7 +101,7 @@ class Suppression:
 
 
 class Wake:
-    """Runs from the developed flow, and linear models of flows on the way back from it."""
+    """Where controllers are tried: runs from developed shedding, and models of the way back."""
 
     def __init__(
         self, workspace: Workspace, gains: Gains, shedding: Shedding, checkpoint: Checkpoint
