@@ -250,3 +250,18 @@ def test_the_placed_case_runs(key, unpack, cli, summary):
     found = summary("placed")[expected["problem"]]
     error = 4 * math.hypot(found["cost_error"], expected["cost_error"])
     assert found["cost"] == pytest.approx(expected["cost"], rel=1e-6, abs=error)
+
+
+def test_a_design_whose_factors_were_shared_among_ranks_is_still_usable(unpack, cli, summary):
+    """The built-in solver now refuses ranks = 2, and a stored case cannot be edited."""
+    name = unpack("dc005e9/matrices-direct")
+    for path in Path(name).rglob("summary.json"):
+        stored = json.loads(path.read_text(encoding="utf-8"))
+        stored["case"]["backends"]["options"] = {"linear_solver": {"ranks": 2}}
+        for record in stored["provenance"].values():
+            if "backends.options.linear_solver" in record["inputs"]:
+                record["inputs"]["backends.options.linear_solver"] = {"ranks": 2}
+        path.write_text(json.dumps(stored), encoding="utf-8")
+    cli("simulate", name, "--name", "again", "--duration", "2", "--ensemble", "4")
+    assert "again" in summary(name)["simulations"]
+    assert summary(name)["provenance"]["design"]["inputs"]["backends.options.linear_solver"] == {}

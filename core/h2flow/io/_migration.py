@@ -38,7 +38,7 @@ def migrated(summary: Table) -> Table:
             record["stages"].pop(name, None)
     case = summary.get("case", {})
     case.get("model", {}).pop("mesh_version", None)
-    _rename_solver(case.get("backends", {}), "linear_solver")
+    _backends(case.get("backends", {}))
     if "case_file" in summary:
         _case_file(summary["case_file"], case.get("export", {}))
     if "export" in records:
@@ -59,7 +59,7 @@ def migrated_case(text: str, tables: Table) -> Table:
     if isinstance(export, dict) and export.get("tolerance") == TOLERANCE:
         del export["tolerance"]
     if isinstance(backends, dict):
-        _rename_solver(backends, "linear_solver")
+        _backends(backends)
     # A case of the old mesh keeps the key, and is refused: today it would be another problem.
     if isinstance(model, dict) and "mesh_version" in model:
         resolution = model.get("resolution", "coarse")
@@ -68,9 +68,18 @@ def migrated_case(text: str, tables: Table) -> Table:
     return tables
 
 
-def _rename_solver(table: Table, key: str) -> None:
-    if table.get(key) == "superlu":
+def _backends(table: Table) -> None:
+    options = table.get("options")
+    own = options.get("linear_solver") if isinstance(options, dict) else None
+    _solver(table, "linear_solver", own)
+
+
+def _solver(table: Table, key: str, options: Any) -> None:
+    """The built-in solver had a second name, and could share its factors among MPI ranks."""
+    if table.get(key) in ("superlu", "multifrontal"):
         table[key] = "multifrontal"
+        if isinstance(options, dict) and options.get("ranks") != 1:
+            options.pop("ranks", None)
 
 
 def _is_old_mesh(version: Any, resolution: Any) -> bool:
@@ -92,7 +101,7 @@ def _inputs(inputs: Table) -> Table:
 def _case_inputs(inputs: Table) -> Table:
     if (kind := inputs.get("model.kind")) is None:
         return inputs
-    _rename_solver(inputs, "backends.linear_solver")
+    _solver(inputs, "backends.linear_solver", inputs.get("backends.options.linear_solver"))
     version = inputs.pop("model.mesh_version", 1)
     if kind == "cylinder" and _is_old_mesh(version, inputs.get("model.resolution", "tiny")):
         # No case has this value, so new results never mix with these.
