@@ -16,11 +16,11 @@ from h2flow.linalg._adi import (
 )
 from h2flow.linalg._axis import axis_margin, eigenpairs, random_state, slow_eigenvalue
 from h2flow.linalg._care import SmallSolution, solve_care
-from h2flow.linalg._dynamics import NEGLIGIBLE, Cascade, Loop, Solve, SparseDynamics
+from h2flow.linalg._dynamics import NEGLIGIBLE, Cascade, Loop, Shifted, Solve, SparseDynamics
 from h2flow.linalg._krylov import RationalKrylov
 from h2flow.linalg._pencil import unit_maxima
 from h2flow.linalg._projection import SMALL, Projection, singular_triplets, whole_space
-from h2flow.linalg._shifted import Shifted, at_regular_shift
+from h2flow.linalg._shifted import at_regular_shift
 from h2flow.linalg._shifts import CHEAP, COARSE, ShiftPool, is_covered, kept_solves, shift_for, snap
 from h2flow.linalg._state_space import (
     Lyapunov,

@@ -66,7 +66,7 @@ class Newton(RiccatiSolver):
 
 
 def stabilising_gain(problem: RiccatiProblem) -> Array:
-    """The optimal gain of the small model that holds only the unstable modes.
+    """The optimal gain of the reduced-order model that holds only the unstable modes.
 
     They span an invariant subspace, so a gain within it leaves every other eigenvalue in place.
     If the sensors cannot see one of them, ``solve_care`` raises ``StabilityError``.

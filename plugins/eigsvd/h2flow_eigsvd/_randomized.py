@@ -31,7 +31,7 @@ SMALL_WEIGHT = 1000  # Up to this size a weight's root is cheap to find and to m
 MAX_BLOCKS, MIN_COLUMNS, RESTART_DIVISOR = 16, 48, 3
 #: A column is dropped if only this share of it is new: among the guesses, and in a later block.
 START_DROP, STEP_DROP = 1e-7, 1e-13
-#: One Gram-Schmidt round suffices for a block whose overlap with the basis is below the first,
+#: One Gram-Schmidt pass suffices for a block whose overlap with the basis is below the first,
 #: and whose scaled Gram matrix has no eigenvalue below the second.
 OVERLAP, INDEPENDENT = 1e-2, 1e-6
 #: The first unwanted value is known to lie below the wanted ones once its relative residual is
@@ -124,7 +124,7 @@ class _Lanczos:
         """Find the next block, orthonormal to the ``known`` ones.
 
         The Lanczos recurrence leaves only the solves' error along them, which one Gram-Schmidt
-        round removes. A nearly dependent block takes the slower, careful route.
+        pass removes. A nearly dependent block takes the slower, careful route.
         """
         first = int(np.argmax(coefficients.any(axis=1)))
         rest = image - known[:, first:] @ coefficients[first:]
