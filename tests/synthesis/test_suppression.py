@@ -8,7 +8,7 @@ from attrs import evolve
 import h2flow
 from h2flow.linalg import StateSpace
 from h2flow.linalg._workspace import Workspace
-from h2flow.loops import absorbing, to_discrete
+from h2flow.loops._controller import absorbing, as_state_space, to_discrete
 from h2flow.loops._reduced_model import reduced_model
 from h2flow.synthesis._coprime import CoprimeFit, Observer, loop_shaped, noise_gain
 from h2flow.synthesis._specifications import Specifications
@@ -58,7 +58,8 @@ def test_the_noise_gain_is_an_integral_over_frequency(direct):
     system, model, observer = direct
     k, angle = observer.controller(model.D), np.linspace(0, np.pi / 2, 4001)[1::2]
     s = 1j * np.tan(angle)
-    G, K = StateSpace(*loops.dense_plant(system)[:3], system.D).response(s), k.response(s)
+    G = StateSpace(*loops.dense_plant(system)[:3], system.D).response(s)
+    K = as_state_space(k).response(s)
     power = np.sum(abs(K @ np.linalg.inv(np.eye(2) - G @ K)) ** 2, axis=2)
     variances = np.mean(power / np.cos(angle)[:, None] ** 2, axis=0) / 2
     assert noise_gain(model, k) == pytest.approx(np.sqrt(variances.max()), rel=1e-4)

@@ -68,7 +68,8 @@ class StateSpace:
 
     def response(self, points: Array) -> Array:
         """``C (sI - A)^-1 B + D`` at each point s, stacked along the first axis."""
-        return self._triangular(points) + self.D
+        dynamic = self._triangular(points)
+        return dynamic + self.D if self.D.any() else dynamic
 
     def response_at(self, point: complex, signals: slice = slice(None)) -> Array:
         """The response at one point, from these inputs to the outputs of the same numbers."""

@@ -13,8 +13,8 @@ from h2flow.loops._controlled import (
 )
 from h2flow.loops._controller import (
     Controller,
-    absorbing,
     as_controller,
+    as_state_space,
     load_controller,
     to_continuous,
     to_discrete,

@@ -28,14 +28,13 @@ def _matrix(name: str, value: Any) -> Array:
 
 
 @frozen(eq=False)
-class Controller(StateSpace):
+class Controller:
     """A controller ``z' = A z + B y``, ``q = C z + D y``, from the sensors to the actuators.
 
     It includes the minus sign of the feedback, so connect it with positive feedback. The matrices
     are kept as read-only copies in double precision.
 
     Attributes:
-        order: The number of states.
         A: The state matrix, order x order.
         B: The input matrix, order x sensors.
         C: The output matrix, actuators x order.
@@ -88,6 +87,11 @@ class Controller(StateSpace):
         return own if self.Baw is None else own | {"Baw": self.Baw}
 
     @property
+    def order(self) -> int:
+        """The number of states."""
+        return len(self.A)
+
+    @property
     def is_real(self) -> bool:
         """Whether all its matrices are real."""
         return all(np.isrealobj(matrix) for matrix in self._matrices.values())
@@ -121,6 +125,16 @@ class Controller(StateSpace):
             savemat(stream, variables)
 
 
+def as_state_space(controller: Controller) -> StateSpace:
+    """The controller's linear dynamics, within the actuators' limits."""
+    A, B, C, D = controller.A, controller.B, controller.C, controller.D
+    return StateSpace(A, B, C, D, sample_time=controller.sample_time)
+
+
+def as_controller(system: StateSpace) -> Controller:
+    return Controller(system.A, system.B, system.C, system.D, sample_time=system.sample_time)
+
+
 def absorbing(controller: Controller, feedthrough: Array | None) -> Controller:
     """The controller that acts on ``C x`` as this one does on ``C x + feedthrough q``."""
     if feedthrough is None:
@@ -131,17 +145,13 @@ def absorbing(controller: Controller, feedthrough: Array | None) -> Controller:
             "The controller's D and the plant's form an algebraic loop with no solution: "
             "I - D_controller D_plant is singular."
         )
-    closed = controller.feedback(StateSpace.static(feedthrough))
+    closed = as_state_space(controller).feedback(StateSpace.static(feedthrough))
     return evolve(controller, A=closed.A, B=closed.B, C=closed.C, D=closed.D)
-
-
-def as_controller(system: StateSpace) -> Controller:
-    return Controller(system.A, system.B, system.C, system.D, sample_time=system.sample_time)
 
 
 def to_discrete(controller: Controller, step: float) -> Controller:
     """Tustin's form of a controller, with its anti-windup gain."""
-    discrete = as_controller(controller.tustin(step))
+    discrete = as_controller(as_state_space(controller).tustin(step))
     if controller.Baw is None:
         return discrete
     # The rule passes what was clipped straight on to q. Here that loop is solved beforehand.
@@ -151,9 +161,9 @@ def to_discrete(controller: Controller, step: float) -> Controller:
 
 def to_continuous(controller: Controller) -> Controller:
     """The controller whose Tustin's form this is, within the actuators' limits."""
-    at_nyquist = (np.abs(controller.poles() + 1) < OFF_NYQUIST).any()
-    moved = evolve(controller, A=controller.A * (1 - OFF_NYQUIST * at_nyquist))
-    return as_controller(moved.in_w_plane())
+    K = as_state_space(controller)
+    at_nyquist = (np.abs(K.poles() + 1) < OFF_NYQUIST).any()
+    return as_controller(evolve(K, A=K.A * (1 - OFF_NYQUIST * at_nyquist)).in_w_plane())
 
 
 def load_controller(path: Path) -> Controller:

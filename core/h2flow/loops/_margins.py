@@ -17,9 +17,16 @@ from attrs import asdict, field, frozen
 from scipy.optimize import brentq, minimize_scalar
 
 from h2flow._runtime import Array, ConvergenceError, SingularError
-from h2flow.linalg import Workspace, is_peak, multiply, resolving_frequencies, spectral_norms
+from h2flow.linalg import (
+    StateSpace,
+    Workspace,
+    is_peak,
+    multiply,
+    resolving_frequencies,
+    spectral_norms,
+)
 from h2flow.loops._controlled import plant_response
-from h2flow.loops._controller import Controller
+from h2flow.loops._controller import Controller, as_state_space
 from h2flow.loops._reduced_model import ReducedModel
 
 MARGIN_HEADER = ("loop", "gain down to", "gain up to", "phase (deg)", "delay", "disk")
@@ -162,8 +169,7 @@ def widened(poles: Array, decay: float) -> Array:
 class _Response:
     """S at the actuators or the sensors, from the reduced-order model or from the full plant."""
 
-    def __init__(self, workspace: Workspace, model: ReducedModel, controller: Controller) -> None:
-        plant = model.plant
+    def __init__(self, workspace: Workspace, plant: StateSpace, controller: StateSpace) -> None:
         self._workspace, self._controller, self._direct = workspace, controller, plant.D
         #: The model's. Its D differs from I only if both plant and controller have a feedthrough.
         self.S = {
@@ -214,7 +220,7 @@ _Found = tuple[dict[str, Margin], list[float]]  # Margins by name, and the model
 def find_margins(workspace: Workspace, model: ReducedModel, controller: Controller) -> Margins:
     """The margins of a controller that is known to stabilise."""
     workspace.progress("margins", "measuring the full plant at each crossing and peak")
-    response = _Response(workspace, model, controller)
+    response = _Response(workspace, model.plant, as_state_space(controller))
     counts = dict(zip(SIGNALS, controller.D.shape, strict=True))
     places = [(where, index) for where in SIGNALS for index in (None, *range(counts[where]))]
 

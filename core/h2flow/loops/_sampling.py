@@ -13,7 +13,7 @@ from attrs import frozen
 from h2flow._runtime import Array, ConvergenceError, InputError, StabilityError
 from h2flow.linalg import StateSpace, Workspace, is_peak, resolving_frequencies, spectral_norms
 from h2flow.loops._controlled import plant_response
-from h2flow.loops._controller import Controller, to_discrete
+from h2flow.loops._controller import Controller, as_state_space, to_discrete
 from h2flow.loops._margins import MARGIN_GRID_DENSITY, SIGNALS, delay_on_grid, sensitivity
 from h2flow.loops._reduced_model import ReducedModel
 
@@ -64,22 +64,22 @@ def sampled(
 ) -> Sampled:
     """Tustin's form of a stabilising controller. Too slow a rate is a ``StabilityError``."""
     workspace.progress("sampling", f"checking the sample time {sample_time:g}")
-    plant = model.plant
-    loop = plant.feedback(controller)
+    plant, continuous = model.plant, as_state_space(controller)
+    loop = plant.feedback(continuous)
     shortest = MIN_DECAY / abs(loop.poles().real.max())
     if sample_time < shortest:
         raise InputError(
             f"The sample time {sample_time:g} is too short for double precision to hold this "
             f"loop's slowest mode. It must be at least {shortest:.1g}."
         )
-    longest = _longest(plant, controller, sample_time, shortest)
+    longest = _longest(plant, continuous, sample_time, shortest)
     if longest < sample_time:
         advice = f"It is stable up to about {longest:.2g}; try {longest / 5:.1g}. " * bool(longest)
         raise StabilityError(
             f"With a sample time of {sample_time:g} the loop is not stable. {advice}"
             "A design with more sensor_noise and control_penalty can be sampled more slowly."
         )
-    discrete, held = to_discrete(controller, sample_time), plant.held(sample_time)
+    discrete, held = continuous.tustin(sample_time), plant.held(sample_time)
     omega = _band(held.feedback(discrete).poles(), sample_time, loop.is_real)
     z = np.exp(1j * omega * sample_time)
     G, K = held.response(z), discrete.response(z)
@@ -101,7 +101,7 @@ def sampled(
             sensitivity(G[chosen] + differences, K[chosen], where)
         )
     return Sampled(
-        controller=discrete,
+        controller=to_discrete(controller, sample_time),
         sensitivity=float(sizes["sensors"].max()),
         sensitivity_at_actuators=float(sizes["actuators"].max()),
         delay=min(delay_on_grid(omega, side) for side in S.values()),
@@ -111,13 +111,13 @@ def sampled(
     )
 
 
-def _longest(plant: StateSpace, controller: Controller, given: float, shortest: float) -> float:
+def _longest(plant: StateSpace, controller: StateSpace, given: float, shortest: float) -> float:
     """The longest stable sample time: above ``given`` if that is stable, and otherwise below."""
 
     def is_stable(step: float) -> bool:
         with np.errstate(all="ignore"):
             try:
-                loop = plant.held(step).feedback(to_discrete(controller, step))
+                loop = plant.held(step).feedback(controller.tustin(step))
                 return bool(np.abs(loop.poles()).max() < 1)
             except (np.linalg.LinAlgError, ValueError, OverflowError):  # It grew out of range.
                 return False

@@ -12,7 +12,15 @@ import numpy as np
 from h2flow._runtime import Array, InputError
 from h2flow.analysis import Spectrum, rightmost
 from h2flow.linalg import Workspace, pade
-from h2flow.loops import Controller, Gains, as_controller, controlled, reduced_model, to_continuous
+from h2flow.loops import (
+    Controller,
+    Gains,
+    as_controller,
+    as_state_space,
+    controlled,
+    reduced_model,
+    to_continuous,
+)
 from h2flow.models import FlowModel
 from h2flow.simulation._options import ROUNDING, STAGE, NonlinearOptions, count_steps, dividing
 
@@ -70,8 +78,9 @@ def loop_eigenvalues(workspace: Workspace, controller: Controller | Gains, delay
     sample, count = controller.sample_time, int(delay > 0)
     if sample is not None:
         controller, delay = to_continuous(controller), delay + sample / 2
+    K = as_state_space(controller)
     for order in PADE_ORDERS:
-        late = pade(delay, order, controller.B.shape[1]).then(controller) if delay else controller
+        late = pade(delay, order, K.B.shape[1]).then(K) if delay else K
         loop = controlled(workspace, as_controller(late))[0]
         values = rightmost(loop, workspace.eigen, count, shifts).values
         if np.all(np.abs(values) * delay <= order):

@@ -17,7 +17,7 @@ from attrs import frozen
 
 from h2flow._runtime import Array, StabilityError
 from h2flow.linalg import Lyapunov, StateSpace, balance, pade, solve_care
-from h2flow.loops import Controller, ReducedModel
+from h2flow.loops import Controller, ReducedModel, as_state_space
 from h2flow.synthesis._specifications import Specifications, by_matrices, state_response
 from h2flow.synthesis._tuning import (
     Graded,
@@ -95,7 +95,7 @@ def typical_response(model: ReducedModel, frequency: float) -> Array:
 
 def noise_gain(model: ReducedModel, controller: Controller) -> float:
     """The largest rms of any input, under white noise of unit intensity on every sensor."""
-    loop = controller.feedback(model.plant)
+    loop = as_state_space(controller).feedback(model.plant)
     covariance = loop.C @ Lyapunov(loop.A).controllability(loop.B) @ loop.C.T
     return float(np.sqrt(np.diag(covariance).max()))
 

@@ -114,7 +114,7 @@ class Reduction:
         """The keys under ``controller`` in summary.json, given the optimal J."""
         controller = self.controller
         assert controller.gap is not None
-        poles = controller.poles().astype(complex)
+        poles = np.linalg.eigvals(controller.A).astype(complex)
         return {
             "order": controller.order,
             "cost": optimum + controller.gap,
