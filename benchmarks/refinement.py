@@ -19,8 +19,8 @@ from h2flow._pipeline._job import Job
 from h2flow._pipeline._study import study_case
 from h2flow._runtime import Checkpoint
 from h2flow.cli._common import progress_from
+from h2flow.io._case import parse_setting, parse_value
 from h2flow.io._folder import open_folder
-from h2flow.io._overrides import parse_setting, parse_value
 from h2flow.io._stages import pack, unpack
 from h2flow.study._results import optimal_costs
 from h2flow.study._spectra import Surveyor, label

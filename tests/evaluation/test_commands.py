@@ -8,7 +8,7 @@ import pytest
 
 import h2flow
 from h2flow.cli import main
-from h2flow.io._overrides import parse_variations
+from h2flow.io._case import parse_variations
 from h2flow.report._page import Plot
 from h2flow.report._style import render
 from h2flow.report._sweep import section

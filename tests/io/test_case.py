@@ -4,8 +4,7 @@ import pytest
 
 from h2flow import Actuator, Backends, InputError, Sensor
 from h2flow.design._options import DesignOptions
-from h2flow.io._case import read_case
-from h2flow.io._overrides import parse_setting
+from h2flow.io._case import parse_setting, read_case
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 DEMO = (EXAMPLES / "cylinder.toml").read_text()

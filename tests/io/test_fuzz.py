@@ -14,10 +14,9 @@ from scipy import sparse
 from scipy.io import mmwrite, savemat
 
 from h2flow import InputError
-from h2flow.io._case import read_case
+from h2flow.io._case import parse_setting, read_case
 from h2flow.io._formats import read_matrices
 from h2flow.io._matrices import read_system
-from h2flow.io._overrides import parse_setting
 from support.matrix_files import petsc_bytes, save_v73
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::h2flow.H2FlowWarning")

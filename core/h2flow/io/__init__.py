@@ -1,10 +1,16 @@
 """Case files, matrix files and stored results. Private: import from h2flow."""
 
-from h2flow.io._case import Case, read_case, written_export
+from h2flow.io._case import (
+    Case,
+    parse_setting,
+    parse_value,
+    parse_variations,
+    read_case,
+    written_export,
+)
 from h2flow.io._folder import Folder, Output, entry, open_folder, strict_json
 from h2flow.io._kinds import Matrices
 from h2flow.io._matrices import write_system
-from h2flow.io._overrides import parse_setting, parse_value, parse_variations
 from h2flow.io._result import Result, load, load_with, pack_system, stored_system, unpack_placement
 from h2flow.io._schema import Source, unparse
 from h2flow.io._simulations import (

@@ -229,14 +229,12 @@ def _table(problems: Problems) -> Table:
         }
         for name, problem in problems.items()
     ]
-    header = [key for key in rows[0] if any(row[key] is not None for row in rows)]
     notes = ["J* is the least cost that any gain achieves with these sensors and actuators."]
     if any(problem.get("cost_error") for problem in problems.values()):
         notes.append("J is estimated from random probes, with one standard error.")
     if any("gamma2" in problem for problem in problems.values()):
         notes.append("γ^{2} counts only the k leading resolvent modes, up to the frequency ω_{n}.")
-    caption = " ".join(["What the gains achieve.", *notes])
-    return Table(caption, header, ([row[key] for key in header] for row in rows))
+    return Table.of(" ".join(["What the gains achieve.", *notes]), rows)
 
 
 def _parts(problems: Problems) -> Table | None:

@@ -56,8 +56,7 @@ def _draw_convergence(histories: Mapping[str, tuple[Iteration, ...]], tolerance:
     change.axhline(tolerance, color="black", linestyle=":", linewidth=0.9)
     change.update_datalim([(1, tolerance)])
     log_scale(change)
-    if cost.dataLim.y1 > WIDE_RANGE * cost.dataLim.y0:
-        log_scale(cost)
+    log_scale(cost, beyond=WIDE_RANGE)
     rank.set_ylim(0, 1.1 * rank.dataLim.y1 or 1)
     rank.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     labels = r"cost $\gamma_t^2(k, \omega_n)$", r"change $\theta_t$", "rank $m$"

@@ -170,21 +170,20 @@ def device_table(system: System) -> Table | None:
     if not rows:
         return None
     devices = [*model.sensors, *model.actuators]
-    header = [key for key in rows[0] if any(row[key] is not None for row in rows)]
     notes = ["Sensors and actuators."]
     if all(device.is_in_field for device in devices):
-        header.remove("Kind")
+        rows = [row | {"Kind": None} for row in rows]
         notes.append("A width is the sigma of a Gaussian.")
     else:
         extent = "a length along" if model.dimension == 2 else "a diameter on"
         notes.append(f"A width is {extent} the wall, or in the fluid the sigma of a Gaussian.")
-    if "Sign" in header:
+    if any(row["Sign"] for row in rows):
         notes.append("A slot of sign +1 blows for a positive input.")
-    if "Bandwidth" in header:
+    if any(row["Bandwidth"] is not None for row in rows):
         notes.append("A bandwidth is that of a first-order lag, in radians per unit time.")
     if max(len(model.sensors), len(model.actuators)) > LISTED:
         notes.append(f"Only the first {LISTED} of each are listed.")
-    return Table(" ".join(notes), header, ([row[key] for key in header] for row in rows))
+    return Table.of(" ".join(notes), rows)
 
 
 def _rows(

@@ -63,6 +63,12 @@ class Table:
     header: Sequence[str]
     rows: tuple[tuple[str, ...], ...] = field(converter=_rows)
 
+    @classmethod
+    def of(cls, caption: str, rows: Sequence[Mapping[str, Any]]) -> "Table":
+        """From rows of cells by their headings. A column that is all None is left out."""
+        header = [key for key in rows[0] if any(row[key] is not None for row in rows)]
+        return cls(caption, header, ([row[key] for key in header] for row in rows))
+
 
 @frozen
 class Plot:

@@ -225,7 +225,7 @@ def _draw_on_line(found: Placement) -> Figure:
         ends = _ends(found, kind)[:, 0]
         axes.plot(ends, np.full(len(ends), found.cost), **_MARKS[kind])
         axes.set(xlabel="$x$", ylabel="$J$")
-        _scale(axes)
+        log_scale(axes, beyond=10)
     return figure
 
 
@@ -255,11 +255,6 @@ def _crosses(axes: Axes, x: Array) -> None:
     """Mark, along the top, the layouts that have no finite J."""
     if x.size:
         axes.plot(x, np.ones(x.size), transform=axes.get_xaxis_transform(), clip_on=False, **_CROSS)
-
-
-def _scale(axes: Axes) -> None:
-    if axes.dataLim.y1 > 10 * axes.dataLim.y0:
-        log_scale(axes)
 
 
 def _draw_on_flow(found: Placement) -> Figure:
@@ -372,5 +367,5 @@ def _draw_savings(found: Placement, kinds: Sequence[str]) -> Figure:
         axes.plot(counts, costs[counts], "o-")
         axes.set(xlabel=f"number of {kind}", ylabel="$J$")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        _scale(axes)
+        log_scale(axes, beyond=10)
     return figure

@@ -167,8 +167,7 @@ def _draw_history(run: Run, arrays: Arrays) -> Figure:
         _plot_curves(axes, time, values[:, :CURVES], labels)
         if run["switch_on"]:
             axes.axvline(run["switch_on"], color="#555555", linestyle=":")
-    if arrays["energy"].max() > WIDE_RANGE * arrays["energy"].min():
-        log_scale(panels[0])
+    log_scale(panels[0], beyond=WIDE_RANGE)
     panels[-1].set_xlabel("$t$")
     return figure
 

@@ -106,10 +106,13 @@ def subplots(
     return figure, panels[: len(titles)]
 
 
-def log_scale(axes: Axes, axis: str = "y") -> None:
-    """Make an axis logarithmic, after plotting. It gets no minor ticks, which are slow."""
+def log_scale(axes: Axes, axis: str = "y", *, beyond: float = 0) -> None:
+    """Make an axis logarithmic, after plotting, if its values span more than the factor ``beyond``.
+
+    It gets no minor ticks, which are slow.
+    """
     low, high = getattr(axes.dataLim, f"minpos{axis}"), getattr(axes.dataLim, f"{axis}1")
-    if not 0 < low <= high < np.inf:
+    if not 0 < low <= high < np.inf or high <= beyond * getattr(axes.dataLim, f"{axis}0"):
         return
     axes.set(**{f"{axis}scale": "log"})
     line = getattr(axes, f"{axis}axis")

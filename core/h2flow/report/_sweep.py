@@ -112,8 +112,8 @@ class _Curves:
             log_scale(axes, "x")
         elif all(type(r["values"][self.along[0]]) is int for g in self.rows.values() for r in g):
             axes.locator_params(axis="x", integer=True)
-        if not signed and limits.y1 > WIDE_RANGE * max(limits.y0, 0):
-            log_scale(axes)
+        if not signed:
+            log_scale(axes, beyond=WIDE_RANGE)
 
 
 def _tick(row: Row, keys: Sequence[str]) -> str:
