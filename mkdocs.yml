@@ -50,45 +50,58 @@ plugins:
 
 nav:
   - Home: index.md
-  - Start:
-      - Tutorial: tutorial.md
+  - Tutorial:
+      - From a mesh to a controller: tutorial.md
       - "Example: Ginzburg-Landau": gallery/ginzburg_landau.md
       - "Example: the cylinder wake": gallery/cylinder_wake.md
-      - Glossary: glossary.md
-  - Use:
+  - Guides:
+      - Describe the plant:
+          - Setting up a flow: models.md
+          - Sensors and actuators: devices.md
+          - Mean flows and spanwise waves: base-flows.md
+          - Three dimensions: three-dimensions.md
+          - Your own matrices: matrices.md
+          - Coming from another code: coming-from.md
+      - Design and check:
+          - Evaluation and sweeps: evaluation.md
+          - Placing devices: placement.md
+          - Exporting a small controller: export.md
+          - Margins and shedding: robust.md
+          - Simulation: simulation.md
+      - Run at scale:
+          - Choosing backends: backends.md
+          - Clusters and containers: machines.md
+          - Running on MPI ranks: mpi.md
+  - Reference:
       - Commands: commands.md
       - The case file: case-file.md
-      - Python: python.md
-      - Models: models.md
-      - Mean flows and spanwise waves: base-flows.md
-      - Three dimensions: three-dimensions.md
-      - Sensors and actuators: devices.md
-      - The general plant: plant.md
-      - Your own matrices: matrices.md
-      - Coming from another code: coming-from.md
-      - Mesh and field files: meshes-and-fields.md
-      - Tables and arrays: tables.md
-      - Matrix files: formats.md
       - Results: results.md
-      - Evaluation and sweeps: evaluation.md
       - The report: report.md
-      - Small controllers: export.md
-      - Margins and shedding: robust.md
-      - Simulation: simulation.md
-      - Placement: placement.md
-      - Backends: backends.md
-      - MPI: mpi.md
-      - Machines: machines.md
-  - Background:
-      - Method: method.md
+      - Input files:
+          - Mesh and field files: meshes-and-fields.md
+          - Tables and arrays: tables.md
+          - Matrix files: formats.md
+      - Python:
+          - By task: python.md
+          - h2flow: reference.md
+          - h2flow.interfaces: reference/interfaces.md
+          - h2flow.linalg: reference/linalg.md
+          - h2flow.runtime: reference/runtime.md
+          - h2flow.testing: reference/testing.md
+      - Glossary: glossary.md
+  - Method:
+      - The problem: plant.md
+      - Flows: method/flows.md
+      - The optimal gains: method.md
+      - Costs: method/costs.md
+      - Small controllers: method/controllers.md
+      - Placement: method/placement.md
+      - Time stepping: method/simulation.md
+  - Measurements:
+      - Accuracy: accuracy.md
       - Performance: performance.md
+      - Controlled wakes: controlled-wakes.md
       - The paper's study: paper.md
-  - Extend:
+  - Extending:
       - Writing a backend: plugins.md
       - Developing: developing.md
-  - API reference:
-      - h2flow: reference.md
-      - h2flow.interfaces: reference/interfaces.md
-      - h2flow.linalg: reference/linalg.md
-      - h2flow.runtime: reference/runtime.md
-      - h2flow.testing: reference/testing.md

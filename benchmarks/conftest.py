@@ -1,4 +1,4 @@
-"""Prints the table of docs/backends.md after test_backends.py."""
+"""Prints the backends' times, for docs/performance.md, after test_backends.py."""
 
 import pytest
 

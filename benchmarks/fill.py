@@ -1,4 +1,4 @@
-"""The sizes in docs/mpi.md: ``python benchmarks/fill.py [UNKNOWNS ...]``.
+"""The 3D sizes in docs/performance.md: ``python benchmarks/fill.py [UNKNOWNS ...]``.
 
 It counts what the default solver's factors of the sphere's wake would hold. Only the symbolic
 factorisation is made, so the counts depend on no machine.

@@ -1,4 +1,4 @@
-"""The table of MUMPS's storage in docs/backends.md: ``python benchmarks/storage.py [UNKNOWNS]``.
+"""MUMPS's storage, in docs/performance.md: ``python benchmarks/storage.py [UNKNOWNS]``.
 
 It factorises the Stokes matrix of the sphere's mesh in each way, in a process of its own.
 """

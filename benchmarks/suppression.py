@@ -3,7 +3,8 @@
 h2flow init jets && h2flow run jets.toml --out jets && h2flow export jets
 python benchmarks/suppression.py jets [ROW ...] [--peer FILE.mat] [--picture FILE.png]
 
-It prints the rows of the table in docs/robust.md. ``--peer`` is another controller for these jets.
+It prints the rows of the table in docs/controlled-wakes.md. ``--peer`` is another controller for
+these jets.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The table of docs/three-dimensions.md: ``python benchmarks/volume.py [UNKNOWNS]``.
+"""The 3D design of docs/performance.md: ``python benchmarks/volume.py [UNKNOWNS]``.
 
 It times an exact design for the sphere's wake, and one plain LU of the same system. Each runs in a
 process of its own, so that its peak memory is its own. Use a machine that is otherwise idle.

@@ -1,4 +1,4 @@
-"""A flow's sensors and actuators as vectors. docs/devices.md derives the formulas.
+"""A flow's sensors and actuators as vectors. docs/method/flows.md derives the formulas.
 
 Vectors here hold ``[u, v, p]`` at all nodes, those on walls too. Any w comes after v.
 

@@ -1,4 +1,4 @@
-"""Where the sensors and actuators should go. docs/placement.md derives the identities."""
+"""Where the sensors and actuators should go. docs/method/placement.md derives the identities."""
 
 from h2flow.placement._driver import find_placement, find_sensitivity
 from h2flow.placement._identities import options_for, with_layout

@@ -6,7 +6,7 @@ With ``F = A - K C``, the error's covariance X and the cost to go P solve
 
 Neither is formed. X is applied to a block by two ADI runs, and ``f^H P g`` takes one. Q is an
 argument throughout, because feedback puts the other side's ``K V K^H`` in its place.
-docs/placement.md derives the terms that a cross term and a lag add.
+docs/method/placement.md derives the terms that a cross term and a lag add.
 """
 
 from __future__ import annotations
