@@ -150,8 +150,8 @@ def _prepare_the_command() -> None:
 def _explain_crashes() -> None:
     """The last resort: even SciPy's slicing of a sparse matrix crashes if it gets no memory.
 
-    Only a process that is close to its limit has cause to blame that. Python runs its own signal
-    handlers only between bytecodes, which a crash never reaches.
+    Only a failed allocation or a process close to its limit is cause to blame that. Python runs its
+    own signal handlers only between bytecodes, which a crash never reaches.
     """
     little = (1 - _FULL) * min(limits().values())
     near = f"h2flow: Out of memory: a compiled library crashed. {memory_advice()}\n".encode()
@@ -161,13 +161,16 @@ def _explain_crashes() -> None:
     ).encode()
 
     def end(_: int) -> None:
-        message = near  # Stays if there is not even the memory to look.
+        message = near
         try:
-            with suppress(MemoryError):
-                message = near if spare_address_space() < little else far
-            os.write(2, message)
+            # This raises if the library left its MemoryError pending, or no memory is left to look.
+            if spare_address_space() >= little:
+                message = far
         finally:
-            os._exit(1)
+            try:
+                os.write(2, message)
+            finally:
+                os._exit(1)
 
     handler = ctypes.CFUNCTYPE(None, ctypes.c_int)(end)
     _handlers.append(handler)
