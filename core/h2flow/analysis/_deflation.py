@@ -22,6 +22,7 @@ from h2flow.linalg import (
     SparseDynamics,
     Step,
     adjoint,
+    at_regular_shift,
     axis_margin,
     orthonormalize,
     random_state,
@@ -272,14 +273,13 @@ def near(
     """Checked eigenpairs beside an estimate, nearest first, and the shift that found them."""
     offset = margin * abs(estimate.real) + OFFSET_MODULUS * abs(estimate)
     offset += OFFSET_RATE * dynamics.rate
-    for _ in range(OFFSET_TRIES):
-        shift = complex(estimate + offset)
-        try:
-            with dynamics.holding(shift):
-                return *_shift_invert(dynamics, solver, shift, count, outside, seed), shift
-        except SingularError:
-            offset *= OFFSET_GROWTH
-    raise SingularError("A - sE is singular at every shift that was tried: the pencil is singular.")
+
+    def attempt(shift: complex) -> tuple[Array, Array, complex]:
+        with dynamics.holding(shift):
+            return *_shift_invert(dynamics, solver, shift, count, outside, seed), shift
+
+    shifts = (complex(estimate + offset * OFFSET_GROWTH**n) for n in range(OFFSET_TRIES))
+    return at_regular_shift(shifts, attempt)
 
 
 def _shift_invert(

@@ -144,8 +144,8 @@ class Exclusion:
         steps = np.arange(-20, np.log(highest / -line) / np.log(SPACING))
         ladder = -line * SPACING**steps
         grid = (line * DEPTHS + 1j * np.r_[-ladder, 0, ladder]).ravel()
-        seen = np.concatenate([zeros, *(run.values for run in self._runs)])
-        return self._uncleared(np.r_[self._upper(grid), self._beside(seen, line)])
+        estimates = np.concatenate([zeros, *(run.values for run in self._runs)])
+        return self._uncleared(np.r_[self._upper(grid), self._beside(estimates, line)])
 
     def narrow(self, points: Array, line: float, outside: Outside) -> Array:
         """Make one run, towards clearing these points. Returns estimates of missed eigenvalues."""

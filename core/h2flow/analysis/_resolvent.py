@@ -10,7 +10,14 @@ from attrs import evolve, field, frozen
 
 from h2flow._runtime import Array, ConvergenceError, SingularError, check_memory, tally, warn
 from h2flow.interfaces import SVDProblem, SVDSolution, SVDSolver
-from h2flow.linalg import Shifted, SparseDynamics, Workspace, random_state, singular_triplets
+from h2flow.linalg import (
+    Shifted,
+    SparseDynamics,
+    Workspace,
+    at_regular_shift,
+    random_state,
+    singular_triplets,
+)
 from h2flow.system import System, Weight
 
 Result = TypeVar("Result")
@@ -113,18 +120,17 @@ def over_frequencies(
     def at(index: int) -> Result:
         frequency = float(omega[index])
         nudge = NUDGE * (abs(frequency) or float(np.abs(omega).max()) or dynamics.rate)
-        for offset in (0.0, nudge, SECOND_NUDGE * nudge, *far[far > SECOND_NUDGE * nudge]):
-            s = complex(offset, frequency)
-            try:
-                with dynamics.holding(s, keep=True):
-                    if offset and not _response(dynamics, s) < MAX_RESPONSE:
-                        continue
-                    result = task(index, s)
-            except SingularError:
-                continue
-            finished(f"{label}frequency {{done}} of {len(omega)}")
-            return result
-        raise SingularError(f"A - sE is singular all around s = {frequency:g}j: a singular pencil.")
+
+        def attempt(s: complex) -> Result:
+            with dynamics.holding(s, keep=True):
+                if s.real and not _response(dynamics, s) < MAX_RESPONSE:
+                    raise SingularError(f"A - sE is nearly singular at s = {s:g}.")
+                return task(index, s)
+
+        offsets = (0.0, nudge, SECOND_NUDGE * nudge, *far[far > SECOND_NUDGE * nudge])
+        result = at_regular_shift((complex(offset, frequency) for offset in offsets), attempt)
+        finished(f"{label}frequency {{done}} of {len(omega)}")
+        return result
 
     return workspace.team.map(at, range(len(omega)))
 

@@ -110,15 +110,13 @@ class RationalKrylov:
         for shift in shifts:
             if self.is_exhausted:
                 return
-            (states,) = self._solve([shift], self._front)
-            self._front = np.ascontiguousarray(self._append(states)[:, -self._width :])
+            new = self._append(self._solve(shift, self._front))
+            self._front = np.ascontiguousarray(new[:, -self._width :])
 
     def _try_batch(self, shifts: list[complex]) -> bool:
         """Take steps that are orthogonal only to each other, then add them to the basis together.
 
-        Returns False, and adds nothing, if too little of some step is new. By partial fractions,
-        steps at distinct shifts span the same space if they all start from one front, so each
-        round's solves are independent.
+        Returns False, and adds nothing, if too little of some step is new.
         """
         dynamics, front, width = self._dynamics, self._front, self._front.shape[1]
         steps = np.empty((len(front), width * (1 + 2 * len(shifts))), self._trial.dtype, order="F")
@@ -126,12 +124,12 @@ class RationalKrylov:
         origin = orthonormalize(front, metric)
         first = end = origin.shape[1]
         steps[:, :first] = origin
-        for together in self.pool.rounds(shifts):
-            for states in self._solve(together, front):
-                new = orthonormalize(states, metric, steps[:, :end], BATCH_NEW_SHARE, roughly=True)
-                if new.shape[1] < states.shape[1]:
-                    return False
-                steps[:, end : end + new.shape[1]], end = new, end + new.shape[1]
+        for shift in shifts:
+            states = self._solve(shift, front)
+            new = orthonormalize(states, metric, steps[:, :end], BATCH_NEW_SHARE, roughly=True)
+            if new.shape[1] < states.shape[1]:
+                return False
+            steps[:, end : end + new.shape[1]], end = new, end + new.shape[1]
             front = np.ascontiguousarray(new[:, -width:])
         steps = np.ascontiguousarray(steps[:, first:end])
         new = self._orthonormal(steps, drop=BATCH_NEW_SHARE)
@@ -143,9 +141,9 @@ class RationalKrylov:
         self._store(new)
         return True
 
-    def _solve(self, shifts: list[complex], front: Array) -> list[Array]:
-        solved = self.pool.solve_round(self._dynamics, shifts, self._dynamics.mass(front))
-        return [real_span(states) if self._is_real else states for _, states in solved]
+    def _solve(self, shift: complex, front: Array) -> Array:
+        _, states = self.pool.solve(self._dynamics, shift, self._dynamics.mass(front))
+        return real_span(states) if self._is_real else states
 
     def _orthonormal(self, states: Array, drop: float) -> Array:
         """What the states add to the basis, within the constraint.

@@ -26,6 +26,7 @@ from h2flow.linalg import (
     ShiftPool,
     SparseDynamics,
     Workspace,
+    adi_step,
     hermitian_part,
     inner,
     multiply,
@@ -305,15 +306,9 @@ class Impulses:
         is_real = self.loop.is_real and np.isrealobj(forces)
         pool = ShiftPool(self.loop, is_real=is_real)
         for wanted in shifts:
-            shift, z = pool.solve(self.loop, wanted, forces)
-            root = np.sqrt((4 if is_real and shift.imag else 2) * shift.real)
-            factor = first = root * z
-            if is_real and shift.imag:
-                ratio = shift.real / shift.imag
-                first = factor.real + ratio * factor.imag
-                factor = np.hstack([first, np.hypot(1, ratio) * factor.imag])
-            forces = forces + self.loop.mass(root * first)
-            yield factor, forces
+            step, change = adi_step(*pool.solve(self.loop, wanted, forces), is_real=is_real)
+            forces = forces + self.loop.mass(change)
+            yield step.factor, forces
 
     def _measured(self, factor: Array, width: int) -> Energy:
         if self.density is None:

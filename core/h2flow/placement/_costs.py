@@ -3,12 +3,11 @@
 import hashlib
 import json
 import logging
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
-import attrs
 import numpy as np
 from attrs import astuple, evolve
 
@@ -41,6 +40,15 @@ class OutOfEvaluations(Exception):
     """The evaluations are used up."""
 
 
+@contextmanager
+def may_fail(layout: Layout) -> Iterator[None]:
+    """Log the failure of a layout, and go on after the block."""
+    try:
+        yield
+    except FAILURES as error:
+        logger.info("%s fails: %s", layout, error)
+
+
 class Costs:
     """Differences and gradients of the optimal J between layouts of one plant.
 
@@ -62,15 +70,11 @@ class Costs:
         self._tolerance = tolerance
         self._journal = Journal(checkpoint or NoCheckpoint())
         self._sides = Sides(workspace, options)
-        self._riccati = workspace.full_rank_riccati
-        self._riccati.check_size(workspace.system.unknowns)
-        # A search's steps need a gain no more accurate than the ADI runs that use it. A final gain
-        # gets the backend's own tolerance if that is tighter.
-        self._rough = self._riccati
-        if attrs.has(type(self._riccati)) and hasattr(self._riccati, "tolerance"):
-            own = self._riccati.tolerance
-            self._riccati = evolve(self._riccati, tolerance=min(own, tolerance))
-            self._rough = evolve(self._riccati, tolerance=tolerance)
+        riccati = workspace.full_rank_riccati
+        riccati.check_size(workspace.system.unknowns)
+        # A search's steps need a gain no more accurate than the ADI runs that use it.
+        self._step_riccati = riccati.with_tolerance(tolerance)
+        self._final_riccati = riccati.with_tolerance(tolerance, keep_tighter=True)
         self._gains: dict[tuple[str, Any], RiccatiSolution] = {}
         self._latest: _Solutions = {}
 
@@ -116,13 +120,11 @@ class Costs:
             self._optimum(kind, layout, self._solve(kind, layout)).loop.stable_spectrum(0)
 
         def measure() -> bool:
-            try:
+            with may_fail(layout):
                 self._keep(layout, self._solve_all(layout))
                 self.workspace.team.map(check, layout.kinds)
-            except FAILURES as error:
-                logger.info("%s fails: %s", layout, error)
-                return False
-            return True
+                return True
+            return False
 
         return bool(self.remembered(("stable", layout), measure)[0])
 
@@ -161,12 +163,10 @@ class Costs:
         self, reference: Layout, layout: Layout, moving: Sequence[Handle]
     ) -> tuple[Array, _Solutions]:
         """``_evaluate``, with an infinite difference and a zero gradient if the layout fails."""
-        try:
+        with may_fail(layout):
             answer, solutions = self._evaluate(reference, layout, moving)
             if np.isfinite(answer).all():
                 return answer, solutions
-        except FAILURES as error:
-            logger.info("%s fails: %s", layout, error)
         return np.append(np.inf, np.zeros(layout.positions(moving).size)), {}
 
     def _evaluate(
@@ -237,8 +237,8 @@ class Costs:
             if start.gain.shape != none.shape:
                 start = evolve(start, gain=none, correction=none)
             start = evolve(start, shifts=start.shifts[:_KEPT_SHIFTS])
-        is_rough = not is_final and side.workspace.system.unknowns > CHEAP
-        solver = self._rough if is_rough else self._riccati
+        is_step = not is_final and side.workspace.system.unknowns > CHEAP
+        solver = self._step_riccati if is_step else self._final_riccati
         return side.solve(solver, evolve(side.problem, is_final=is_final), start)
 
     def _keep(self, layout: Layout, solutions: _Solutions) -> None:

@@ -5,7 +5,6 @@ where a low peak is very costly. So it only rules layouts out. The others are ra
 gap of the best controller found within the limit.
 """
 
-import logging
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import lru_cache
@@ -15,7 +14,7 @@ import numpy as np
 from h2flow._runtime import Array
 from h2flow.linalg import Workspace
 from h2flow.loops import ClosedLoop, Gains, reduced_model
-from h2flow.placement._costs import FAILURES, STAGE, Costs, OutOfEvaluations
+from h2flow.placement._costs import STAGE, Costs, OutOfEvaluations, may_fail
 from h2flow.placement._identities import with_layout
 from h2flow.placement._layout import Layout
 from h2flow.placement._result import Price, Tradeoff
@@ -28,7 +27,6 @@ RELAXATIONS = (1, 1.2, 1.5, 2, 4, np.inf)
 #: A layout must lower J by this share. The gaps are no more accurate, since their basis changes.
 MIN_GAIN = 1e-3
 
-_log = logging.getLogger("h2flow")
 
 STEPS = (1, 1 / 2, 1 / 4, 1 / 8)  # In the widths of the Gaussians, over which J is smooth.
 
@@ -64,11 +62,9 @@ class Incumbent:
         if layout in self.tried:
             return False
         self.tried.add(layout)
-        try:
+        is_better = False
+        with may_fail(layout):
             is_better = self._replaces_best(layout)
-        except FAILURES as error:
-            _log.info("%s fails: %s", layout, error)
-            is_better = False
         peak = self._peaks[self._relaxation]
         state = f"a peak of {peak:.3g} adds {self._gap:.4g} to J*"
         self._costs.workspace.progress(
@@ -118,15 +114,13 @@ class Incumbent:
         )
 
     def _price(self, layout: Layout) -> Price | None:
-        try:
+        with may_fail(layout):
             excess = 0.0 if layout == self.best else self._costs.compare(self.best, layout)[0]
             if np.isinf(excess):
                 return None
             bound, optimal = self._prices.peaks(layout)
             return Price(excess, bound, optimal, self._prices.gap(layout, self._peaks[0]))
-        except FAILURES as error:
-            _log.info("%s fails: %s", layout, error)
-            return None
+        return None
 
 
 class Prices:

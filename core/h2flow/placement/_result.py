@@ -131,8 +131,9 @@ class Tradeoff:
         found, asked = self.prices["found"], f"max_sensitivity = {self.limit:g}"
         if self.is_met:
             return (
-                f"With this layout, a controller of high order meets {asked} on a small model, "
-                f"with J = {optimum + found.gap:.6g} = {1 + found.gap / (optimum or 1):.3g} J*. "
+                f"With this layout, a controller of high order meets {asked} on a reduced-order "
+                f"model, with J = {optimum + found.gap:.6g} = "
+                f"{1 + found.gap / (optimum or 1):.3g} J*. "
                 "h2flow export seeks a small one, and checks it on the full plant. The lower bound "
                 f"on the peak of S, {found.bound:.3g}, is necessary but not sufficient."
             )

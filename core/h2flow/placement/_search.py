@@ -10,6 +10,7 @@ from attrs import evolve
 from scipy.optimize import Bounds, minimize
 
 from h2flow._runtime import Array, StabilityError
+from h2flow.models import model_of
 from h2flow.placement._costs import STAGE, Costs, OutOfEvaluations
 from h2flow.placement._layout import Handle, Layout
 from h2flow.placement._margin import Incumbent, PatternSearch
@@ -40,7 +41,7 @@ class Search:
 
     def __init__(self, costs: Costs, given: Layout, options: PlacementOptions) -> None:
         self._costs, self._given = costs, given
-        self._space = Space(costs.workspace.system.model, options, given)
+        self._space = Space(model_of(costs.workspace.system), options, given)
         self._trails: list[Trail] = []
         self._maps: list[Map] = []
         self._notes: list[str] = []

@@ -7,7 +7,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from h2flow._runtime import Array
-from h2flow.design import Design, Iteration, sides_of
+from h2flow.design import Design, Iteration
 from h2flow.evaluation import EvaluationOptions
 from h2flow.linalg import Workspace
 from h2flow.loops import ClosedLoop, Cost, Impulses, Side, costs
@@ -52,7 +52,7 @@ def noise_maps(
         )
         return np.asarray(impulses.whole(loop.side.noise.coloured(loop.gain), _MAP_TOLERANCE).nodal)
 
-    return dict(zip(design._parts, workspace.team.map(of, design._parts), strict=True))
+    return dict(zip(SIDES, workspace.team.map(of, SIDES), strict=True))
 
 
 def at_level(
@@ -63,20 +63,22 @@ def at_level(
     A gain's Z1 does not depend on the noise. So it follows from that gain's exact gap in the
     study's own problem, less its Z2 there.
     """
-    sides = sides_of(workspace, design.options)
+    optimal = design._gains(optimal=True)
 
     def of(name: str) -> Level:
-        own, other = sides[name], Side.of(name, workspace, noise)
+        own, other = optimal.loop(name, workspace), Side.of(name, workspace, noise)
         solution = other.solve(workspace.full_rank_riccati, other.problem, None)
         loop = ClosedLoop(other, solution.gain, solution.shifts)
         loop = loop.with_spectrum(loop.stable_spectrum(0))
-        gap = evolve(loop, side=own).squared_norm(design._parts[name]._optimal_gain - loop.gain)
+        gap = evolve(loop, side=own.side).squared_norm(own.gain - loop.gain)
         z2 = loop.squared_norm(loop.gain)
         return Level(
-            noise, gap + optimum[name].parts["z2"] - z2 * (own.noise.levels[0] / noise) ** 2, z2
+            noise,
+            gap + optimum[name].parts["z2"] - z2 * (own.side.noise.levels[0] / noise) ** 2,
+            z2,
         )
 
-    return dict(zip(sides, workspace.team.map(of, sides), strict=True))
+    return dict(zip(SIDES, workspace.team.map(of, SIDES), strict=True))
 
 
 @frozen(eq=False)

@@ -122,20 +122,20 @@ def _update(
     """
     width = z.shape[1]
     if not (dynamics.is_real and shift.imag):
-        seen = multiply(C, z)
-        Y = (np.eye(width) + inner(seen, seen)) / (2 * shift.real)
+        readings = multiply(C, z)
+        Y = (np.eye(width) + inner(readings, readings)) / (2 * shift.real)
         H = np.eye(width)
     else:  # The conjugate shift comes with it, so that all stays real.
         z = real_span(z)
-        seen = C @ z
+        readings = C @ z
         S = np.array([[shift.real, shift.imag], [-shift.imag, shift.real]])
         lyapunov = np.kron(S.T, np.eye(2)) + np.kron(np.eye(2), S.T)
         H = np.eye(width, 2 * width)
-        blocks = (H.T @ H + seen.T @ seen).reshape(2, width, 2, width).transpose(0, 2, 1, 3)
+        blocks = (H.T @ H + readings.T @ readings).reshape(2, width, 2, width).transpose(0, 2, 1, 3)
         blocks = np.linalg.solve(lyapunov, blocks.reshape(4, -1)).reshape(2, 2, width, width)
         Y = blocks.transpose(0, 2, 1, 3).reshape(2 * width, 2 * width)
     try:
-        added = z @ np.linalg.solve(Y, adjoint(np.vstack([H, seen])))
+        added = z @ np.linalg.solve(Y, adjoint(np.vstack([H, readings])))
     except np.linalg.LinAlgError:
         raise StabilityError("The RADI iteration broke down.") from None
     return residual + added[:, :width], dynamics.mass(added[:, width:])
@@ -149,10 +149,10 @@ def _plan(
     The poles are estimated on the span of ``samples``. ``doubts`` are their residuals.
     """
     model = Projection.onto(loop, orthonormalize(np.hstack(samples), loop.metric, drop=DEPENDENT))
-    root, seen = inner(model.test, loop.mass(residual)), multiply(C, model.trial)
+    root, readings = inner(model.test, loop.mass(residual)), multiply(C, model.trial)
     matrix = model.matrix
     with suppress(StabilityError):
-        matrix = matrix - solve_care(matrix, seen, root @ adjoint(root), 0, 0).gain @ seen
+        matrix = matrix - solve_care(matrix, readings, root @ adjoint(root), 0, 0).gain @ readings
     values, modes = np.linalg.eig(matrix)
     outside = loop.solve_mass(loop.apply(model.trial)) - model.trial @ model.matrix
     doubts = np.sqrt(
@@ -160,7 +160,7 @@ def _plan(
     )
     shares = np.linalg.norm(np.linalg.lstsq(modes, root, rcond=MODE_RCOND)[0], axis=1)
     # A fast pole holds little of the residual but dominates what the sensors see, so count both.
-    visible = shares * np.linalg.norm(seen @ modes, axis=0)
+    visible = shares * np.linalg.norm(readings @ modes, axis=0)
     energies = sum((part / (part.max() or 1)) ** 2 for part in (shares, visible))
     values = -np.abs(values.real) + 1j * values.imag
     length = min(1 + steps // PLAN_STEPS, PLAN_STEPS)
