@@ -39,7 +39,8 @@ plugins:
           options:
             docstring_style: google
             docstring_section_style: list
-            filters: ["!^_"]
+            # The second filter hides members that only the core uses.
+            filters: ["!^_", "!^(exterior|simplex|volumes|barycentric_gradients|is_in_field)$"]
             members_order: source
             separate_signature: true
             show_signature_annotations: true

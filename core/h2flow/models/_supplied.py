@@ -2,7 +2,7 @@
 
 A supplied velocity is refused if it cannot be its case's flow. Interpolation, a coarse grid and a
 time mean stay below each limit here. Other units, another origin, a flipped axis or another array
-do not. docs/base-flows.md has the measured values.
+do not. docs/base-flows.md lists the limits.
 """
 
 from __future__ import annotations
