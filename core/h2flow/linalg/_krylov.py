@@ -55,7 +55,11 @@ class RationalKrylov:
         self._width = self.rank
 
     def prefer(self, shifts: Iterable[complex]) -> None:
-        """Plan further steps with these shifts at hand."""
+        """Plan further steps anew.
+
+        Args:
+            shifts: Shifts that are factorised already, and so are preferred to new ones.
+        """
         self.pool = ShiftPool(self._dynamics, shifts, is_real=self._is_real, step_cost=STEP_COST)
 
     @property
@@ -67,6 +71,9 @@ class RationalKrylov:
         """Take one step at each shift.
 
         Orthogonalising against the basis costs several solves, so a batch of steps shares it.
+
+        Args:
+            shifts: Some from ``pool.plan``.
         """
         shifts = list(shifts)
         while shifts and not self.is_exhausted:
@@ -96,6 +103,9 @@ class RationalKrylov:
 
         F_r is the projected matrix. In exact arithmetic g has one row for each force, so a few
         random combinations of the basis find its range.
+
+        Args:
+            projection: The latest ``projection()``.
         """
         dynamics, trial = self._dynamics, projection.trial
         mix = np.random.default_rng(0).standard_normal((self.rank, self._width + 1))
