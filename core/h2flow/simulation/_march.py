@@ -33,7 +33,7 @@ class March:
 
     An automatic step is divided into 2, 4, 8... parts while its Courant number is too large. The
     few cells in an actuator's jet do not count, since convection is implicit there.
-    Failures raise ``ComputationError`` with a clause that gives the reason.
+    Failures raise ``ComputationError`` with the reason, worded to follow a colon.
 
     Attributes:
         parts: Into how many parts a step is divided at present.
@@ -173,7 +173,7 @@ class March:
         if not all(np.abs(z).max(initial=0) < 1e100 for z in (now.z, self._memory)):
             raise ComputationError(
                 "the controller's state grew without bound. A controller that is unstable on its "
-                "own does that when the loop is lost, as at the actuators' limits"
+                "own does that when the loop is lost, as at the actuators' limits."
             )
         speed = self._speed(now.x)
         if speed <= RUNAWAY * self._fastest and (strain <= COURANT or not is_automatic):
@@ -183,15 +183,15 @@ class March:
         if now.q.any():
             what += f", under an input of {np.abs(now.q).max():.3g}"
         if self._cause is not None:
-            raise ComputationError(f"{what}. {self._cause}")
+            raise ComputationError(f"{what}. {self._cause}.")
         if not is_automatic and max(self._strain, strain) > COURANT:
             raise ComputationError(
                 f"{what}. Its Courant number had passed {COURANT}, so the step may be too long: "
-                "shorten it, or leave it automatic"
+                "shorten it, or leave it automatic."
             )
         cause = "Limit the actuators, or design with a larger control penalty"
         cause = cause if now.q.any() else "The start may be too strong, or the mesh too coarse"
-        raise ComputationError(f"{what}, at a step of {self._stepper.length:.3g}. {cause}")
+        raise ComputationError(f"{what}, at a step of {self._stepper.length:.3g}. {cause}.")
 
 
 def _at_start(workspace: Workspace, state: Array, z: Array) -> Instant:

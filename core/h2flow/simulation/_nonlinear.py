@@ -194,7 +194,7 @@ def run_nonlinear(
                 if n:
                     march.advance()
             except ComputationError as error:
-                failure = f"The run diverged at t = {n * step:.6g}: {str(error).rstrip('.')}."
+                failure = f"The run diverged at t = {n * step:.6g}: {error}"
                 break
             now, parts = march.now, max(parts, march.parts)
             rows.append((energy := now.energy, forces(now), march.reading(), now.q))
@@ -263,6 +263,6 @@ def _energy_after_step(march: March, workspace: Workspace) -> float:
         march.advance()
     except ComputationError as error:
         raise ComputationError(
-            f"The flow without control diverged at t = {march.now.time:.4g}: {error}."
+            f"The flow without control diverged at t = {march.now.time:.4g}: {error}"
         ) from error
     return float(workspace.system.model.energy(march.now.x))

@@ -41,7 +41,7 @@ class Patch:
         try:
             self._factors = splu(self._matrix)
         except RuntimeError:
-            raise ComputationError("the step is singular in its fastest cells") from None
+            raise ComputationError("the step is singular in its fastest cells.") from None
 
     def correct(self, x: Array, extrapolated: Array) -> None:
         """Change x, the result of the explicit step, in place."""
@@ -49,7 +49,7 @@ class Patch:
         force[: len(self._moving)] = self._derivative @ (x - extrapolated)[self._moving]
         change = self._factors.solve(force)
         if np.linalg.norm(self._matrix @ change - force) > RESIDUAL * np.linalg.norm(force):
-            raise ComputationError("the step is nearly singular in its fastest cells")
+            raise ComputationError("the step is nearly singular in its fastest cells.")
         x[self._all] += change
 
 

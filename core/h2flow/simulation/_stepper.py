@@ -137,7 +137,7 @@ def limited(wish: Array, coupling: Array, limit: float) -> Array:
         first = wrong.argmax()
         signs[first] = np.sign(q[first]) if free[first] else 0
     raise ComputationError(
-        "no input within the limits agrees with the controller over one step. Use a shorter step"
+        "no input within the limits agrees with the controller over one step. Use a shorter step."
     )
 
 
