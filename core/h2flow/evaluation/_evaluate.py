@@ -16,7 +16,7 @@ from h2flow.evaluation._result import Evaluation, EvaluationOptions, LoopEvaluat
 from h2flow.evaluation._spectra import Sampler
 from h2flow.linalg import NEGLIGIBLE, Workspace, adjoint, dense
 from h2flow.loops import ClosedLoop, Cost, Gains, Side, costs
-from h2flow.models import Density
+from h2flow.models import Density, model_of
 from h2flow.system import System, as_matrix, constraint_masks, held_mask
 
 _CROWDED = 0.2  # A frequency within this share of a step from the band's end adds nothing to it.
@@ -137,8 +137,10 @@ def _has_fallen(spectra: Spectra, name: str) -> bool:
 
 def densities_of(system: System, sides: Iterable[str] = ("oe", "fic")) -> dict[str, Density]:
     """For each of these sides whose cost can be mapped, where its energy lies."""
+    if system.model is None:
+        return {}
     weights = {"oe": (system.Q, "cost_region"), "fic": (system.W, "disturbance_region")}
-    found = {side: system.model and system.model.density(*weights[side]) for side in sides}
+    found = {side: model_of(system).density(*weights[side]) for side in sides}
     return {side: density for side, density in found.items() if density is not None}
 
 

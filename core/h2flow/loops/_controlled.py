@@ -16,6 +16,7 @@ from h2flow.analysis import rightmost
 from h2flow.linalg import SparseDynamics, Workspace, at_regular_shift, multiply
 from h2flow.loops._controller import Controller, absorbing
 from h2flow.loops._trace import Batches, interleaved
+from h2flow.models import flow_of
 from h2flow.system import System
 
 POLE_OFFSETS = (0, 1e-9, 1e-7)  # Relative moves to the right, to avoid a pole on the axis.
@@ -127,7 +128,7 @@ def reynolds_range(
     searches = {str(way): _edge(workspace, controller, shifts, way) for way in (-1, 1)}
     found = interleaved(evolve(workspace, progress=silent), searches)
     (lower, below), (upper, above) = (found[name] for name in searches)
-    points = {workspace.system.model.reynolds: None} | below | above
+    points = {flow_of(workspace.system).reynolds: None} | below | above
     return ReynoldsRange(lower=lower, upper=upper, points=tuple(sorted(points.items())))
 
 
@@ -142,7 +143,7 @@ def _edge(
         except ComputationError as error:
             return error  # It ends only this end's search.
 
-    flow = workspace.system.model
+    flow = flow_of(workspace.system)
     ladder = [flow.reynolds * factor**direction for factor in LADDER]
     stable, unstable = float(flow.reynolds), None
     points: dict[float, float | None] = {}
@@ -165,7 +166,7 @@ def _edge(
         workspace.progress("Reynolds range", f"Re {reynolds:g} is {verdict}")
         points[reynolds] = None if value is None else value.real
         if value is None:
-            stable, flow = reynolds, system.model
+            stable, flow = reynolds, flow_of(system)
         else:
             unstable = reynolds
 
@@ -179,17 +180,17 @@ def plants_between(
     """
     if not (numbers := list(numbers)):
         return
-    design = workspace.system.model.reynolds
+    design = flow_of(workspace.system).reynolds
     for end in list(numbers) if fill else ():
         steps = int(np.ceil(abs(np.log(end / design)) / np.log(CHECK_RATIO)))
         numbers += [float(f"{value:.4g}") for value in np.geomspace(design, end, steps + 1)[1:-1]]
     workspace.store.clear()  # Every point needs room for factorisations of its own.
     for direction in (-1, 1):
-        flow = workspace.system.model
+        flow = flow_of(workspace.system)
         for reynolds in sorted(numbers)[::direction]:
             if direction * (reynolds - design) > 0:
                 system = flow.at_reynolds(reynolds, backends=workspace.backends)
-                flow = system.model
+                flow = flow_of(system)
                 yield reynolds, workspace.with_system(system)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from attrs import evolve
@@ -417,7 +417,8 @@ def _steady(
     goal = float(problem.reynolds)
     if start is None and problem.coarser is not None:
         try:
-            start = linearize(evolve(problem.coarser, reynolds=goal), backends=backends).model
+            coarse = linearize(evolve(problem.coarser, reynolds=goal), backends=backends)
+            start = cast(FlowModel, coarse.model)
         except ConvergenceError:
             start = None  # This mesh may resolve what the coarser one could not.
     if start is None:

@@ -18,7 +18,7 @@ from h2flow.design import DesignOptions, check_problem
 from h2flow.linalg import Workspace
 from h2flow.loops import CostOptions, Gains
 from h2flow.loops import costs as absolute_costs
-from h2flow.models import Model
+from h2flow.models import Model, model_of
 from h2flow.placement._costs import STAGE, Costs
 from h2flow.placement._greedy import Greedy
 from h2flow.placement._identities import with_layout
@@ -152,7 +152,7 @@ def find_sensitivity(
             whose = "system's" if failed is layout else "reference's"
             raise StabilityError(f"No stabilising gain was found for the {whose} layout.")
     found = dict(zip(layout.handles, gradient, strict=True))
-    rows = {kind: _gradients(system.model, kind, found) for kind in SIDE_OF}
+    rows = {kind: _gradients(model_of(system), kind, found) for kind in SIDE_OF}
     return Sensitivity(**rows, difference=None if reference is None else difference)
 
 
@@ -174,7 +174,7 @@ def _check_same_plant(system: System, reference: System) -> None:
     is_same = (
         isinstance(reference, System)
         and reference.model is not None
-        and reference.model.plant is system.model.plant
+        and model_of(reference).plant is model_of(system).plant
     )
     if not is_same:
         raise InputError(

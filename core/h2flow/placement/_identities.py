@@ -32,7 +32,7 @@ from h2flow.linalg import (
     squared_norm,
 )
 from h2flow.loops import ClosedLoop, Side
-from h2flow.models import assembled, bandwidths_of, signal_count
+from h2flow.models import Model, assembled, bandwidths_of, model_of, signal_count
 from h2flow.placement._layout import SIDE_OF, Handle, Layout
 from h2flow.system import Levels, System, Weight
 
@@ -201,16 +201,20 @@ class Sides:
     """
 
     def __init__(self, workspace: Workspace, options: DesignOptions) -> None:
-        self._workspace, self._model = workspace, workspace.system.model
+        self._workspace = workspace
         self._own = {
             kind: Side.of(name, workspace, options._levels[name]) for kind, name in SIDE_OF.items()
         }
-        self.lags = 0 if self._model is None else int(np.count_nonzero(self._model.bandwidths))
+        self.lags = int(np.count_nonzero(self._model.bandwidths)) if workspace.system.model else 0
         self.of = lru_cache(_KEPT)(self._side)
+
+    @property
+    def _model(self) -> Model:
+        return model_of(self._workspace.system)
 
     def _side(self, kind: str, devices: tuple[Any, ...]) -> Side:
         workspace = self._own[kind].workspace
-        if self._model is None:
+        if self._workspace.system.model is None:
             system = workspace.system._selected(list(devices), slice(None))
         elif kind == "sensors":
             # An estimator knows the actuators' values, so it may ignore what sensors read of them.
@@ -278,6 +282,7 @@ class Sides:
                 found.append(((ahead.readings - behind.readings).T / (2 * step), None))
             else:
                 ahead, behind = (model.ports_of((), [each]) for each in moved)
+                assert ahead.cost_direct is not None and behind.cost_direct is not None  # A jet.
                 direct = (ahead.cost_direct - behind.cost_direct)[:, 0] / (2 * step)
                 found.append(((ahead.forces - behind.forces) / (2 * step), direct))
         return found
@@ -286,8 +291,7 @@ class Sides:
 def with_layout(system: System, layout: Layout) -> System:
     """The same plant with these devices. A kind that takes no part stays as it is."""
     if system.model is not None:
-        placed: System = system.model.with_devices(layout.sensors, layout.actuators)
-        return placed
+        return system.model.with_devices(layout.sensors, layout.actuators)
     rows, columns = (
         slice(None) if d is None else list(d) for d in (layout.sensors, layout.actuators)
     )

@@ -19,6 +19,7 @@ from attrs import field, frozen
 from h2flow._runtime import Array, ComputationError, InputError, check_memory, percent, tally, warn
 from h2flow.linalg import Cascade, Loop, SparseDynamics, Workspace, adjoint, multiply, squared_norm
 from h2flow.loops import Gains
+from h2flow.models import model_of
 from h2flow.simulation._options import (
     PROBLEMS,
     REPORTS,
@@ -338,7 +339,7 @@ def _run(
     costs[0] = noisy.costs(states)
     step, size = Trapezoid(noisy.loop, time_step), noisy.cost.W.size
     sampled = range(steps, settling.steps, -RMS_STRIDE)
-    squares = _squares(workspace.system.model, 0 * states[:size])
+    squares = _squares(workspace.system, 0 * states[:size])
     for n in range(1, steps + 1):
         middle = step.midpoint(states, noisy.noise(rng, columns))
         states = 2 * middle - states
@@ -349,7 +350,7 @@ def _run(
         y[n] += 0 if noisy.feedthrough is None else noisy.feedthrough @ q[n]
         if n in sampled:
             inputs = multiply(noisy.actuation, states) if len(noisy.actuation) else None
-            squares += _squares(workspace.system.model, states[:size], inputs)
+            squares += _squares(workspace.system, states[:size], inputs)
         if n % stride == 0:
             advanced(f"{LABELS[name]}: step {n} of {steps}")
     if not np.isfinite(costs).all():
@@ -372,8 +373,8 @@ def _run(
     )
 
 
-def _squares(model: Any, states: Array, inputs: Array | None = None) -> Array:
-    values = states[:, None] if model is None else model.nodal_values(states, inputs)
+def _squares(system: System, states: Array, inputs: Array | None = None) -> Array:
+    values = model_of(system).nodal_values(states, inputs) if system.model else states[:, None]
     return np.einsum("ijk,ijk->i", values.conj(), values).real / states.shape[1]
 
 

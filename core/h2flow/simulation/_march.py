@@ -11,6 +11,7 @@ from h2flow._runtime import Array, ComputationError
 from h2flow.linalg import Workspace
 from h2flow.loops import Controller, Gains
 from h2flow.mesh import place
+from h2flow.models import flow_of
 from h2flow.simulation._options import ROUNDING, NonlinearOptions
 from h2flow.simulation._stepper import DelayLine, Instant, Law, Stepper, full_law, reduced_law
 from h2flow.simulation._timing import Crossing
@@ -53,9 +54,9 @@ class March:
         """``cause`` is why the run is bound to diverge, if that is known."""
         self._system, self._plant = system, plant = workspace.system, workspace.dynamics
         self._options, self._length, self._cause = options, time_step, cause
-        self._crossing = Crossing(system.model)
-        self._fastest = max(np.abs(system.model.base_velocity).max(), self._speed(state))
-        self._reads_linearly = not system.model.sensing.test.any()
+        self._crossing = Crossing(flow_of(system))
+        self._fastest = max(np.abs(flow_of(system).base_velocity).max(), self._speed(state))
+        self._reads_linearly = not flow_of(system).sensing.test.any()
         self._rng = np.random.default_rng(options.seed)
         self._first_on = math.ceil(min(options.switch_on / time_step * (1 - ROUNDING), 1e18))
         self._limit = options.actuator_limit or np.inf
@@ -121,7 +122,7 @@ class March:
         """What the sensors read now, noise included."""
         system, now = self._system, self.now
         y = system.C @ now.x + self.noise + (0 if system.D is None else system.D @ now.q)
-        return y if self._reads_linearly else y + system.model.nonlinear_terms(now.convection)[1]
+        return y if self._reads_linearly else y + flow_of(system).nonlinear_terms(now.convection)[1]
 
     def _sample(self, controller: Controller, y: Array) -> None:
         wish = controller.C @ self._memory + controller.D @ y
@@ -166,7 +167,7 @@ class March:
         return strain
 
     def _speed(self, state: Array) -> float:
-        return float(np.abs(state[: self._system.model.problem.space.velocities]).max())
+        return float(np.abs(state[: flow_of(self._system).problem.space.velocities]).max())
 
     def _check(self, strain: float, is_automatic: bool) -> None:
         now = self.now
@@ -199,8 +200,8 @@ def _at_start(workspace: Workspace, state: Array, z: Array) -> Instant:
     plant, system = workspace.dynamics, workspace.system
     x = plant.project(state[:, None])[:, 0]
     rest = np.zeros(system.B.shape[1])
-    rate = system.A @ x + system.model.nonlinear(x)
+    rate = system.A @ x + flow_of(system).nonlinear(x)
     acceleration = plant.solve_mass_with_pressure(rate[:, None])[:, 0]
     x[plant.pressure] = -acceleration[plant.pressure]
-    x += system.model.added_pressure(acceleration, rest)
-    return Instant(system.model, 0.0, x, acceleration, z, rest, rest)
+    x += flow_of(system).added_pressure(acceleration, rest)
+    return Instant(flow_of(system), 0.0, x, acceleration, z, rest, rest)

@@ -16,7 +16,7 @@ from h2flow._runtime import (
 from h2flow.analysis import Spectrum
 from h2flow.linalg import Workspace
 from h2flow.loops import Controller, Gains, check_fit
-from h2flow.models import Ability, FlowModel, require
+from h2flow.models import Ability, FlowModel, flow_of, require
 from h2flow.simulation._march import March
 from h2flow.simulation._options import REPORTS, STAGE, NonlinearOptions, count_steps
 from h2flow.simulation._stepper import Instant
@@ -169,7 +169,7 @@ def run_nonlinear(
 
     ``is_stable`` says that the linearised loop is known to be, which saves finding its modes.
     """
-    system, model = workspace.system, workspace.system.model
+    system, model = workspace.system, flow_of(workspace.system)
     sample = controller.sample_time if isinstance(controller, Controller) else None
     state = initial_state(model, options, spectrum, start)
     loop = np.zeros(0) if spectrum is None else spectrum.values[: spectrum.unstable]
@@ -230,7 +230,7 @@ def developed_state(workspace: Workspace, spectrum: Spectrum) -> Array:
 
     It is the perturbation once its mean energy has stopped changing, from the leading mode.
     """
-    model, leading = workspace.system.model, complex(spectrum.values[0])
+    model, leading = flow_of(workspace.system), complex(spectrum.values[0])
     if not spectrum.unstable:
         raise InputError(
             f"There is no shedding to start from: the steady flow is stable, with the leading "
@@ -265,4 +265,4 @@ def _energy_after_step(march: March, workspace: Workspace) -> float:
         raise ComputationError(
             f"The flow without control diverged at t = {march.now.time:.4g}: {error}"
         ) from error
-    return float(workspace.system.model.energy(march.now.x))
+    return float(flow_of(workspace.system).energy(march.now.x))

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from h2flow._runtime import Array, ComputationError, Sparse
 from h2flow.mesh import shape_gradients, shapes
-from h2flow.models import FlowModel
+from h2flow.models import FlowModel, flow_of
 from h2flow.system import System
 
 COMPRESSIBILITY = 1e-8  # Fixes the patch's free constant of pressure. Its share in the divergence.
@@ -25,8 +25,8 @@ class Patch:
 
     def __init__(self, system: System, cells: Array, velocity: Array, shift: float) -> None:
         self.cells, self.velocity = cells, velocity
-        space = system.model.problem.space
-        derivative = space.basis.T @ _derivative(system.model, cells, velocity) @ space.basis
+        space = flow_of(system).problem.space
+        derivative = space.basis.T @ _derivative(flow_of(system), cells, velocity) @ space.basis
         derivative = sparse.csr_array(derivative)
         self._moving = moving = np.flatnonzero(np.diff(derivative.indptr))
         rows = sparse.csr_array(system.A)[moving]

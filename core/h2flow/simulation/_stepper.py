@@ -16,7 +16,7 @@ from attrs import evolve, field, frozen
 from h2flow._runtime import Array, ComputationError
 from h2flow.linalg import SparseDynamics
 from h2flow.loops import Controller, Gains
-from h2flow.models import FlowModel
+from h2flow.models import FlowModel, flow_of
 from h2flow.simulation._patch import Patch
 from h2flow.system import System
 
@@ -190,7 +190,7 @@ class Stepper:
         past_x = (4 * now.x - before.x) / 3 if before else now.x
         past_z = (4 * now.z - before.z) / 3 if before else now.z
         past_q = (4 * now.q - before.q) / 3 if before else now.q
-        latest = system.model.nonlinear_terms(now.convection)
+        latest = flow_of(system).nonlinear_terms(now.convection)
         earlier, self._convection = self._convection or latest, latest
         convection, reading = (2 * new - old for new, old in zip(latest, earlier, strict=True))
         forces = shift * (system.E @ past_x) + convection
@@ -215,8 +215,8 @@ class Stepper:
             self.patch.correct(x, 2 * now.x - before.x if before else now.x)
 
         acceleration, q_rate = shift * (x - past_x), shift * (q - past_q)
-        if system.model.actuation.moves_walls:
-            x += system.model.added_pressure(acceleration, q_rate)
+        if flow_of(system).actuation.moves_walls:
+            x += flow_of(system).added_pressure(acceleration, q_rate)
         if before is None:
             moving = self._plant.scale[:, 0] > 0
             x[moving] = (now.x + self.length * acceleration)[moving]

@@ -39,6 +39,7 @@ from h2flow.loops import (
     unstable_eigenvalue,
     worst_margins,
 )
+from h2flow.models import flow_of
 from h2flow.synthesis._limits import LowerBound, Youla, lower_bound
 from h2flow.synthesis._search import AIM, COARSE_DENSITY, BoundedSearch, Candidate, OrderSearch
 from h2flow.synthesis._specifications import ExportOptions, Specifications, described_bounds
@@ -280,7 +281,7 @@ def _within_bounds(
 
 
 def _model_at(other: Workspace, gains: Gains) -> ReducedModel:
-    other.progress("robustness", f"a reduced-order model at Re {other.system.model.reynolds:g}")
+    other.progress("robustness", f"a reduced-order model at Re {flow_of(other.system).reynolds:g}")
     return reduced_model(other, optimal_gains(other, gains.levels))
 
 

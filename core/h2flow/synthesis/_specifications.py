@@ -19,7 +19,7 @@ from attrs import field, frozen, validators
 from h2flow._runtime import Array, InputError, boolean, check_positive, count, positive
 from h2flow.linalg import StateSpace, adjoint, resolving_frequencies, spectral_norms
 from h2flow.loops import MARGIN_GRID_DENSITY, Gains, ReducedModel, delay_on_grid, widened
-from h2flow.models import Ability, require
+from h2flow.models import Ability, flow_of, require
 from h2flow.synthesis._tuning import Graded, Penalty, entries
 
 BOUNDS = ("max_sensitivity", "min_delay", "reynolds")
@@ -103,11 +103,11 @@ class ExportOptions:
         if self.reynolds is None:
             return
         require(system, Ability.STEADY, "reynolds")
-        if not self.reynolds[0] <= system.model.reynolds <= self.reynolds[1]:
+        if not self.reynolds[0] <= flow_of(system).reynolds <= self.reynolds[1]:
             raise InputError.about(
                 "reynolds",
                 f"= {list(self.reynolds)} must include the design's Reynolds number, "
-                f"{system.model.reynolds:g}.",
+                f"{flow_of(system).reynolds:g}.",
             )
 
 

@@ -18,6 +18,7 @@ from h2flow._runtime import Array, Checkpoint, ComputationError, StabilityError,
 from h2flow.analysis import Spectrum
 from h2flow.linalg import Workspace
 from h2flow.loops import Controller, Gains, ReducedModel, optimal_gains, reduced_model, to_discrete
+from h2flow.models import flow_of
 from h2flow.simulation import NonlinearOptions, Trajectory, run_nonlinear
 from h2flow.synthesis._coprime import (
     CoprimeFit,
@@ -171,7 +172,7 @@ class Wake:
         return self._plants[share]
 
     def _linearised(self, share: float) -> dict[str, Array]:
-        system = self.workspace.system.model.linearized_about(share * self.cycle["mean"])
+        system = flow_of(self.workspace.system).linearized_about(share * self.cycle["mean"])
         self.workspace.progress(
             STAGE, f"a reduced-order model {share:.0%} of the way to the mean flow"
         )
@@ -250,7 +251,7 @@ class Suppressor:
         return Suppression.of(run, trials=np.array(rows), noise_gain=gain, sample_time=step)
 
     def _failure(self, which: str, left: float, periods: int) -> ComputationError:
-        energy = self._wake.workspace.system.model.energy(self._wake.state)
+        energy = flow_of(self._wake.workspace.system).energy(self._wake.state)
         outcome = "the run diverged"
         if left < np.inf:
             outcome = (

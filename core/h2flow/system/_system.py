@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from attrs import evolve, field, frozen
@@ -22,6 +22,20 @@ from h2flow.system._state_space import (
     without_constraint,
 )
 from h2flow.system._weight import Weight, energy_of, weight_of
+
+
+class SystemModel(Protocol):
+    """What every ``system.model`` has. ``models.model_of`` and ``flow_of`` give its whole type."""
+
+    kind: ClassVar[str]
+    dimension: int
+
+    @property
+    def nodes(self) -> Array: ...
+
+    def with_devices(self, sensors: Any = None, actuators: Any = None) -> System: ...
+
+    def to_arrays(self) -> dict[str, Array]: ...
 
 
 @frozen(eq=False)
@@ -66,7 +80,7 @@ class System:
     C: Array
     W: Weight
     Q: Weight
-    model: Any = field(default=None, kw_only=True, repr=False)
+    model: SystemModel | None = field(default=None, kw_only=True, repr=False)
     D: Array | None = field(default=None, kw_only=True)
     Dz: Array | None = field(default=None, kw_only=True, repr=False)
     Dd: Array | None = field(default=None, kw_only=True, repr=False)
