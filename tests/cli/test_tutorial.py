@@ -78,5 +78,6 @@ def test_the_range_is_in_the_report_and_can_be_skipped(done):
     assert "Stable at every Re" in str(section(h2flow.load(done.folder)).blocks)
     folder = done.folder.with_name("copy")
     shutil.copytree(done.folder, folder)
-    assert main(["export", str(folder), "--no-reynolds-range"]) == 0
-    assert "reynolds_range" not in h2flow.load(folder).summary
+    assert main(["export", str(folder), "--name", "quick", "--no-reynolds-range"]) == 0
+    summary = h2flow.load(folder).summary
+    assert "reynolds_range" in summary and "reynolds_range" not in summary["exports"]["quick"]

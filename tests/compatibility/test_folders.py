@@ -21,9 +21,8 @@ from support.dense import relative
 
 #: What describes a command and its machine, rather than its results.
 CIRCUMSTANCES = ("timings", "versions", "provenance", "case", "case_file")
-#: How well an unrefined gain repeats on another processor. It inherits the errors of the resolvent
-#: modes: the release's own gain moves by up to 2.6e-6 with OPENBLAS_CORETYPE.
-UNREFINED = {"1e1b733/line-iterative": 1e-5}
+#: An unrefined gain follows the default band of frequencies. Its optimum, J less the gap, does not.
+UNREFINED = {"1e1b733/line-iterative"}
 
 
 @cache
@@ -159,13 +158,17 @@ def test_repeating_a_command_is_not_refused_and_drops_nothing(key, unpack, cli):
         }, line
         assert not files - files_in(name), line
         costs = {k: v for k, v in results.items() if k.endswith("/cost") and "controller" not in k}
+        for k in costs if key in UNREFINED else ():
+            gap = k.replace("/cost", "/gap")
+            found[k] += results[gap] - found[gap]
         assert {k: found[k] for k in costs} == pytest.approx(costs, rel=1e-6), line
         for record in json.loads(Path(name, "summary.json").read_text())["provenance"].values():
             assert all(Path(name, "stages", file).exists() for file in record["stages"].values())
     again = h2flow.load(name).design
     assert (again is None) == (design is None)
     if design is not None:
-        assert relative(again.Kf, design.Kf) < UNREFINED.get(key, 1e-6)
+        gains = (each._gains(optimal=True).Kf for each in (again, design))
+        assert relative(*gains) < 1e-6
 
 
 @pytest.mark.parametrize(

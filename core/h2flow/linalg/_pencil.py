@@ -214,9 +214,16 @@ def _balance(magnitude: Sparse, inflow: Array, outflow: Array) -> Array:
     scaled = sparse.csr_array((sizes, (rows, columns)), shape=coupling.shape)
     both = sparse.coo_array(scaled.maximum(scaled.T))
     low, high = np.sort([rates[ends] for ends in both.coords], axis=0)
-    both.data = ((both.data > WEAK_COUPLING * low) & (both.data < STRONG_COUPLING * high)) * 1.0
+    is_strong = both.data >= STRONG_COUPLING * high
+    first, second = (ends[is_strong] for ends in both.coords)
+    both.data = ((both.data > WEAK_COUPLING * low) & ~is_strong) * 1.0
     both.eliminate_zeros()
-    count, groups = connected_components(both, directed=False)
+    groups = connected_components(both, directed=False)[1]
+    # A group with too strong a coupling inside it has no common unit after all.
+    is_mixed = np.isin(groups, groups[first][groups[first] == groups[second]])
+    groups[is_mixed] = -1 - np.flatnonzero(is_mixed)
+    groups = np.unique(groups, return_inverse=True)[1]
+    count = int(groups.max()) + 1
     if count == 1:
         return units
 
