@@ -1,14 +1,6 @@
 """SciPy's SuperLU, for the matrices that the multifrontal kernel leaves or fails on."""
 
 import math
-import os
-import weakref
-from collections.abc import Callable
-from concurrent.futures import Future
-from functools import partial
-from queue import SimpleQueue
-from threading import Thread
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -51,50 +43,6 @@ def by_superlu(
         return None
 
 
-#: The queues of the threads that keep factors, and are not factorising now.
-_keepers: list[SimpleQueue[Callable[[], None]]] = []
-if os.name == "posix":  # A forked child has none of its parent's threads.
-    os.register_at_fork(after_in_child=_keepers.clear)
-
-
-def _in_keeper(owner: object, factorize: Callable[[], Any]) -> list[Any]:
-    """A list that holds the factors as long as ``owner`` lives.
-
-    SciPy frees SuperLU's memory only in the thread that allocated it, and else loses it for good.
-    So a lasting thread makes the factors, and later drops them. Under ulimit there may be no room
-    for one.
-    """
-    if spare_address_space() < math.inf:
-        return [factorize()]
-    try:
-        jobs = _keepers.pop()
-    except IndexError:
-        jobs = SimpleQueue()
-        Thread(target=_serve, args=[jobs], name="h2flow-superlu", daemon=True).start()
-    held: list[Any] = []
-    done: Future[None] = Future()
-
-    def make() -> None:
-        try:
-            held.append(factorize())
-            done.set_result(None)
-        except Exception as error:
-            done.set_exception(error)
-
-    jobs.put(make)
-    weakref.finalize(owner, jobs.put, held.clear).atexit = False
-    try:
-        done.result()
-    finally:
-        _keepers.append(jobs)
-    return held
-
-
-def _serve(jobs: SimpleQueue[Callable[[], None]]) -> None:
-    while True:
-        jobs.get()()
-
-
 class _SuperLUFactors(ScaledFactors):
     def __init__(
         self, order: Array | None, threshold: float, scaled: Sparse, rows: Array, columns: Array
@@ -104,13 +52,15 @@ class _SuperLUFactors(ScaledFactors):
         self._position = np.argsort(self._order)
         ordered = sparse.csc_array(scaled if order is None else scaled[order][:, order])
         self._reserved = checked_reservation(ordered)
-        options = {"SymmetricMode": True, "Equil": False}
-        how = {"permc_spec": "NATURAL", "diag_pivot_thresh": threshold, "options": options}
-        self._held = _in_keeper(self, partial(splu, ordered, **({} if order is None else how)))
-
-    @property
-    def _lu(self) -> Any:
-        return self._held[0]
+        if order is None:
+            self._lu = splu(ordered)
+        else:
+            self._lu = splu(
+                ordered,
+                permc_spec="NATURAL",
+                diag_pivot_thresh=threshold,
+                options={"SymmetricMode": True, "Equil": False},
+            )
 
     @property
     def nbytes(self) -> int:
