@@ -153,7 +153,7 @@ def test_an_undisturbed_system_stays_at_rest():
     [
         ({"time_step": 0}, "time_step = 0 must be a positive"),
         ({"duration": np.nan}, "duration = nan"),
-        ({"duration": 1, "time_step": 2}, "takes 0.5 steps"),
+        ({"duration": 1, "time_step": 2}, "takes 0.5 time steps"),
         ({"duration": 1e300, "time_step": 1e-30}, "a run has from 2 to"),
         ({"ensemble": 1}, "ensemble = 1"),
         ({"seed": -1}, "seed = -1"),
