@@ -126,6 +126,15 @@ class StateSpace:
         A, B = adjoint(W) @ self.A @ V, adjoint(W) @ self.B
         return StateSpace(A, B, self.C @ V, self.D, sample_time=self.sample_time), values
 
+    def rescaled(self) -> StateSpace:
+        """With its states in even units. Those of a companion form lie many decades apart."""
+        B, C = np.linalg.norm(self.B, axis=1), np.linalg.norm(self.C, axis=0)
+        sizes = np.block([[np.abs(self.A), B[:, None]], [C, 0]])
+        with np.errstate(invalid="ignore"):  # SciPy casts the factors to integers, to no purpose.
+            units = scipy.linalg.matrix_balance(sizes, permute=False, separate=True)[1][0][:-1]
+        A, B = self.A * units / units[:, None], self.B / units[:, None]
+        return StateSpace(A, B, self.C * units, self.D, sample_time=self.sample_time)
+
     def truncated(self, order: int) -> StateSpace:
         """With only its first states."""
         A, B, C = self.A[:order, :order], self.B[:order], self.C[:, :order]

@@ -78,7 +78,7 @@ def loop_eigenvalues(workspace: Workspace, controller: Controller | Gains, delay
     sample, count = controller.sample_time, int(delay > 0)
     if sample is not None:
         controller, delay = to_continuous(controller), delay + sample / 2
-    K = as_state_space(controller)
+    K = as_state_space(controller).rescaled()
     for order in PADE_ORDERS:
         late = pade(delay, order, K.B.shape[1]).then(K) if delay else K
         loop = controlled(workspace, as_controller(late))[0]
