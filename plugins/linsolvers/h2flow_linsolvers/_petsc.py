@@ -259,7 +259,10 @@ class _LU:
             given.array[:] = column
             (ksp.solveTranspose if transposed else ksp.solve)(given, wanted)
             code = ksp.getConvergedReason()
-            if code == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
+            reasons = PETSc.KSP.ConvergedReason
+            # Behind a complete LU, a Krylov method breaks down only on a singular matrix.
+            is_broken = code == reasons.DIVERGED_BREAKDOWN and ksp.getPC().getType() == "lu"
+            if is_broken or code == reasons.DIVERGED_PCSETUP_FAILED:
                 raise SingularError(SINGULAR_MESSAGE)
             if code < 0:
                 raise ConvergenceError(f"PETSc's {ksp.getType()} did not converge (reason {code}).")
