@@ -39,8 +39,11 @@ plugins:
           options:
             docstring_style: google
             docstring_section_style: list
-            # The second filter hides members that only the core uses.
-            filters: ["!^_", "!^(exterior|simplex|volumes|barycentric_gradients|is_in_field)$"]
+            # The later filters hide members that only the core uses, as does the lack of a docstring.
+            filters:
+              - "!^_"
+              - "!^(exterior|simplex|volumes|barycentric_gradients|is_in_field)$"
+              - "!^(gains|workspace_for|case|stage|require_weights|selected|frame_inputs)$"
             members_order: source
             separate_signature: true
             show_signature_annotations: true

@@ -75,7 +75,7 @@ def main(folder, density=1.5):
         subprocess.run([sys.executable, "-m", "h2flow", *words.split()], cwd=folder, check=True)
 
     result = h2flow.load(folder / "out")
-    system, start = result.system, result._stage("shedding", lambda arrays: arrays["state"])
+    system, start = result.system, result.stage("shedding", lambda arrays: arrays["state"])
     steady = coefficient(system.model.forces()["Cylinder"])
     print(f"{system.unknowns:,} unknowns. The steady flow's drag coefficient is {steady:.4f}.")
     control = {"actuator_limit": LIMIT}, load_controller(folder / "out" / "controller.mat")

@@ -38,7 +38,7 @@ HEADER = [
 def measure(job: Job, checkpoint: Checkpoint) -> dict[str, float]:
     design, poles, options = job.design, job.spectrum.values, job.case.evaluation
     optimum = optimal_costs(job.workspace, design, options, poles, {})
-    gains = {(EXACT, side): design._parts[side].gain for side in SIDES}
+    gains = {(EXACT, side): design.parts[side].gain for side in SIDES}
     surveyor = Surveyor(job.workspace, design.options, gains, (), {}, bands=("a",))
     integrals = surveyor.run(poles, options.tolerance, checkpoint).integrals
     found: dict[str, float] = {"unknowns": job.system.unknowns}

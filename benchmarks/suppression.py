@@ -60,7 +60,7 @@ def save_picture(path, model, run):
     def fields():
         view = FlowView(model, (-2, 16, -2.6, 2.6))
         limits = tuple(0.7 * limit for limit in vorticity_limits(view))
-        shown = zip(run.frame_times, run.frames, run._frame_inputs, strict=True)
+        shown = zip(run.frame_times, run.frames, run.frame_inputs, strict=True)
         panels = [
             Panel(f"$t$ = {time:g}", vorticity(model, state, q), limits=limits)
             for time, state, q in list(shown)[:3]
@@ -91,7 +91,7 @@ def main():
     arguments = parser.parse_args()
     result, rows = h2flow.load(arguments.folder), arguments.rows
     system, controller = result.system, load_controller(arguments.folder / "controller.mat")
-    state = result._stage("shedding", lambda arrays: arrays["state"])
+    state = result.stage("shedding", lambda arrays: arrays["state"])
 
     if not rows or "own" in rows:
         run = row("As exported", system, controller, state)

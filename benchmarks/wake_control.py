@@ -21,7 +21,7 @@ DURATION, STEP = 140, 0.1
 
 def outcome(workspace, controller, state, ceiling, duration=2 * DURATION, **options):
     """Run until the energy has fallen by 1e4, or passed the ceiling. Returns whether it fell."""
-    law = controller._gains() if isinstance(controller, h2flow.Design) else controller
+    law = controller.gains() if isinstance(controller, h2flow.Design) else controller
     march = March(workspace, law, NonlinearOptions(**options), STEP, state)
     energies = [state @ (workspace.system.E @ state) / 2]
     while 1e-4 * energies[0] < energies[-1] < ceiling and march.now.time < duration:

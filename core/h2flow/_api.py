@@ -166,7 +166,7 @@ def resolvent(
         if not (is_list and 1 <= omega.size <= MAX_FREQUENCIES):
             raise InputError(f"frequencies must list from 1 to {MAX_FREQUENCIES} finite numbers.")
     workspace = Workspace.create(system, backends, progress)
-    system._require_weights()
+    system.require_weights()
     if omega is None:
         check_room_for_modes(system, modes, least_frequencies())
         omega = choose_frequencies(workspace, open_loop_spectrum(workspace).values).with_peaks
@@ -324,13 +324,13 @@ def evaluate(
     if changes.keys() & set(_BAND_KEYS):
         design = evolve(design, frequencies=None, open_spectrum=None)
     design = evolve(design, options=evolve(design.options, **changes))
-    gains = {name: part.gain for name, part in design._parts.items()}
+    gains = {name: part.gain for name, part in design.parts.items()}
     if not gains or Kf is not None or Kr is not None:
         brought = checked_gains(design.system, Kf, Kr)
         gains = {name: (gains | brought)[name] for name in ("oe", "fic") if name in gains | brought}
         replaced: dict[str, Any] = dict.fromkeys(brought)
         design = evolve(design, **replaced)
-    return evaluate_design(design._workspace_for(backends, progress), design, options, gains=gains)
+    return evaluate_design(design.workspace_for(backends, progress), design, options, gains=gains)
 
 
 def margins(design: Design, controller: Controller, *, progress: Progress | None = None) -> Margins:
@@ -352,14 +352,14 @@ def margins(design: Design, controller: Controller, *, progress: Progress | None
         StabilityError: If the controller does not stabilise the plant.
     """
     require_design(design)
-    gains = design._gains(optimal=True)
+    gains = design.gains(optimal=True)
     check_has_controller(gains)
     check_fit(design.system, controller)
     if controller.sample_time is not None:
         raise InputError(
             "Margins are for a controller in continuous time, but this one is sampled."
         )
-    workspace = design._workspace_for(None, progress)
+    workspace = design.workspace_for(None, progress)
     with serial_blas():
         model = reduced_model(workspace, gains)
         if (value := unstable_eigenvalue(workspace, controller, model.shifts)) is not None:
@@ -524,9 +524,9 @@ def simulate(
             run would have too few or too many steps.
     """
     require_design(design)
-    chosen, gains = options_of(LinearOptions, locals()), design._gains()
+    chosen, gains = options_of(LinearOptions, locals()), design.gains()
     problems_of(gains, chosen)
-    workspace = design._workspace_for(backends, progress)
+    workspace = design.workspace_for(backends, progress)
     step = chosen.time_step
     if step == "auto":
         step = automatic_step(gains, open_loop_spectrum(workspace, 1).values[0])
@@ -599,7 +599,7 @@ def simulate_nonlinear(
     elif not (isinstance(controller, str) and controller == "full"):
         raise InputError("controller must be 'full', an h2flow.Controller or None.")
     elif isinstance(plant, Design):
-        law = plant._gains()
+        law = plant.gains()
     else:
         raise InputError("controller = 'full' needs a design. Pass one, or controller=None.")
     check_setting(system, law, chosen)
@@ -614,7 +614,7 @@ def simulate_nonlinear(
             )
         state = state.astype(float)
     workspace = (
-        plant._workspace_for(backends, progress)
+        plant.workspace_for(backends, progress)
         if isinstance(plant, Design)
         else Workspace.create(system, backends, progress)
     )

@@ -3,6 +3,7 @@
 import inspect
 import re
 from importlib import import_module
+from pathlib import Path
 
 import attrs
 import pytest
@@ -14,6 +15,8 @@ from h2flow.placement._options import PlacementOptions
 from h2flow.simulation._options import LinearOptions, NonlinearOptions
 
 PUBLIC = ("h2flow", "h2flow.interfaces", "h2flow.linalg", "h2flow.runtime", "h2flow.testing")
+#: The patterns of the members that the reference leaves out.
+HIDDEN = re.findall(r'- "!(.+)"', (Path(__file__).parents[2] / "mkdocs.yml").read_text())
 COST_KEYS = ("problem", "sensor_noise", "control_penalty")
 
 
@@ -45,7 +48,7 @@ def test_a_misspelt_keyword_gets_the_nearest_name(name):
 
 
 def public_functions():
-    """Functions, and methods without a leading underscore, by the name that a user would write."""
+    """Functions, and the methods in the reference, by the name that a user would write."""
     found = {}
     for module in map(import_module, PUBLIC):
         for name in module.__all__:
@@ -53,7 +56,7 @@ def public_functions():
             if inspect.isclass(value):
                 for member, method in inspect.getmembers(value, inspect.isroutine):
                     is_ours = (getattr(method, "__module__", None) or "").startswith("h2flow")
-                    if is_ours and not member.startswith("_"):
+                    if is_ours and not any(re.match(pattern, member) for pattern in HIDDEN):
                         found.setdefault(method, f"{module.__name__}.{name}.{member}")
             elif inspect.isfunction(value):
                 found.setdefault(value, f"{module.__name__}.{name}")

@@ -97,7 +97,7 @@ def test_results_load_after_the_case_and_the_folder_have_moved(cli, examples):
     np.testing.assert_array_equal(loaded.system.A.toarray(), result.system.A.toarray())
     assert loaded.design.summary() == result.design.summary()
     assert loaded.summary == result.summary and loaded.design.system is loaded.system
-    assert loaded.design.options == loaded._case.design == result.design.options
+    assert loaded.design.options == loaded.case.design == result.design.options
     assert "Kr" not in np.load("moved/gains.npz")
     with pytest.raises(h2flow.InputError, match="holds no results"):
         h2flow.load("out")

@@ -166,10 +166,10 @@ def test_the_report_shows_each_export_with_its_own_margins(cli):
     assert [b.path for b in blocks if isinstance(b, Link)][2] == "export-big/controller.mat"
     plots = {block.name: block for block in blocks if isinstance(block, Plot)}
     for name, controller in (("bode", None), ("export-big.bode", "big")):
-        margins = plots[name].draw.args[0]._stage("margins")
+        margins = plots[name].draw.args[0].stage("margins")
         K = result.controller(controller)
-        response = K.C @ np.linalg.solve(1j * margins._omega[5] * np.eye(K.order) - K.A, K.B)
-        np.testing.assert_allclose(margins._K[5], response, rtol=1e-8)
+        response = K.C @ np.linalg.solve(1j * margins.omega[5] * np.eye(K.order) - K.A, K.B)
+        np.testing.assert_allclose(margins.K[5], response, rtol=1e-8)
 
 
 def test_a_new_design_takes_the_old_controller_away(cli, tmp_path):

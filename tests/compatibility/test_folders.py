@@ -109,7 +109,7 @@ def test_it_loads_with_the_same_numbers(key, unpack):
         else:
             assert value == expected, path
     assert results_in(name).items() <= dict(leaves(dict(result.summary))).items()
-    assert result._case.backends.linear_solver == "multifrontal"
+    assert result.case.backends.linear_solver == "multifrontal"
     stored, records = json.loads(text)["provenance"], result.summary["provenance"]
     for part in ("keys", "files"):
         then, now = ([x for record in r.values() for x in record[part]] for r in (stored, records))
@@ -167,7 +167,7 @@ def test_repeating_a_command_is_not_refused_and_drops_nothing(key, unpack, cli):
     again = h2flow.load(name).design
     assert (again is None) == (design is None)
     if design is not None:
-        gains = (each._gains(optimal=True).Kf for each in (again, design))
+        gains = (each.gains(optimal=True).Kf for each in (again, design))
         assert relative(*gains) < 1e-6
 
 

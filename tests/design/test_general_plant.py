@@ -20,7 +20,7 @@ COST_ONLY = {"spectra": False, "eigenvalues": 0}
 
 
 def assert_optimal(design):
-    reference = Generalised(design.system, *design.options._levels.values())
+    reference = Generalised(design.system, *design.options.levels.values())
     Kf, Kr = reference.gains()
     assert relative(design.Kf, Kf) < 1e-6
     assert relative(design.Kr, Kr) < 1e-6

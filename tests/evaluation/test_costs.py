@@ -113,7 +113,7 @@ def test_a_wake_has_its_dense_costs_on_both_paths(wake):
 @pytest.mark.slow
 def test_the_stated_error_is_the_scatter_over_seeds(wake):
     design, reference = wake
-    gains, poles = design._gains(), h2flow.eigenvalues(design.system).values
+    gains, poles = design.gains(), h2flow.eigenvalues(design.system).values
     gains = evolve(gains, matrices={"oe": design.Kf}, own_shifts={"oe": gains.own_shifts["oe"]})
     options = [CostOptions(method="estimate", seed=seed) for seed in range(40)]
     found = [costs(design._workspace, gains, o, poles=poles)["oe"] for o in options]

@@ -129,7 +129,7 @@ def test_the_disk_margin_of_two_loops_is_the_structured_singular_value():
 def test_the_values_are_the_full_plants_even_if_the_reduced_model_is_off():
     design, controller, exact = measured("unstable")
     workspace = Workspace.create(design.system)
-    model = reduced_model(workspace, design._gains())
+    model = reduced_model(workspace, design.gains())
     found = find_margins(workspace, evolve(model, B=1.002 * model.B), controller)
     assert exact.model_error < 1e-6 < 1e-3 < found.model_error
     for key in ("gain_increase", "gain_decrease", "phase", "delay"):

@@ -30,7 +30,7 @@ def test_each_step_takes_the_best_candidate(candidates, problem, kind, is_comple
         rest = [n for n in range(6 if problem == "oe" else 5) if n not in chosen]
         costs = [both(*([*chosen, n], [0])[:: 1 if problem == "oe" else -1]) for n in rest]
         if not chosen:
-            assert found._findings.maps[0].excess + min(costs) == pytest.approx(costs, rel=1e-4)
+            assert found.findings.maps[0].excess + min(costs) == pytest.approx(costs, rel=1e-4)
         chosen.append(rest[np.argmin(costs)])
         levels.append(min(costs))
     assert getattr(found, kind) == tuple(chosen)
@@ -58,7 +58,7 @@ def test_blind_candidates_are_passed_over():
     system = two_unstable_modes([[0, 0, 1], [1, 0, 0], [1, 1, 0], [0, 0, 0]])
     found = h2flow.place(system, problem="oe", sensor_noise=1)
     assert found.sensors == (2,)
-    assert list(found._findings.maps[0].excess) == [np.inf, np.inf, 0, np.inf]
+    assert list(found.findings.maps[0].excess) == [np.inf, np.inf, 0, np.inf]
 
 
 def test_candidates_that_stabilise_only_together():

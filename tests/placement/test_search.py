@@ -49,7 +49,7 @@ def test_published_curves(reference_data, problem, key):
     data = scipy.io.loadmat(reference_data / "ginzburg-landau/LQE_LQR_041.mat", squeeze_me=True)
     x, published = data["x_vec"], data[key] ** 2
     found = place(at_origin(), problem, map=21, sensor_region=[-5, 5], actuator_region=[-5, 5])
-    (curve,) = found._findings.maps
+    (curve,) = found.findings.maps
     expected = np.interp(curve.axes[0], x, published)
     # The grid adds a constant to J, which the excess over the best does not hold.
     assert curve.excess + published.min() == pytest.approx(expected, rel=0.01)
@@ -79,7 +79,7 @@ def test_every_figure_of_the_result(line):
     assert found.cost == pytest.approx(cost(x, 4), rel=1e-6)
     assert found.improvement == pytest.approx(cost(0, 4) - cost(x, 4), rel=1e-4)
     assert found.savings == {"sensors": (np.inf, pytest.approx(cost(x) - cost(x, 4), rel=1e-4))}
-    (curve,) = found._findings.maps
+    (curve,) = found.findings.maps
     expected = [cost(point, 4) - cost(x, 4) for point in (-6, -4, -2, 0, 2)]
     assert curve.excess == pytest.approx(expected, abs=1e-3)
 
@@ -155,7 +155,7 @@ def test_a_step_to_an_unstabilisable_position_is_taken_back(line, best, monkeypa
     # So long a first step lands where nothing of the unstable mode is left.
     monkeypatch.setattr("h2flow.placement._search._FIRST_STEP", 35)
     found = place(line([5]))
-    (trail,) = found._findings.trails
+    (trail,) = found.findings.trails
     assert trail.positions[1, 0, 0] < -20 and trail.excess[1] == np.inf
     assert xs(found.sensors) == pytest.approx([best], abs=0.03)
 

@@ -62,7 +62,7 @@ def collocated():
 @pytest.mark.parametrize("kind", ["full", "continuous", "sampled"])
 def test_a_delay_beyond_the_margin_shows_and_one_within_it_does_not(collocated, kind):
     """The loop crosses over far above the wake's frequency, where the wake's own step damps."""
-    design, gains = collocated, collocated._gains()
+    design, gains = collocated, collocated.gains()
     model = reduced_model(design._workspace, gains)
     controller = model.controller(model.compensator)
     margin = h2flow.margins(design, controller).sensors.loops[0].delay

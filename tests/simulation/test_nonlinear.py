@@ -213,7 +213,7 @@ def test_the_estimator_knows_the_limited_input(wake, mode):
     for limit in (1e-11, 1e-9):
         options = NonlinearOptions(actuator_limit=limit)
         march = March(
-            Workspace.create(wake.system), wake._gains(), options, 0.1, 1e-8 * mode[1].real
+            Workspace.create(wake.system), wake.gains(), options, 0.1, 1e-8 * mode[1].real
         )
         for _ in range(10):
             march.advance()

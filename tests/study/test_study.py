@@ -122,7 +122,7 @@ def test_gamma2_rises_and_the_cost_falls(study, problem):
 @pytest.mark.parametrize("problem", ["oe", "fic", "ioc"])
 @pytest.mark.parametrize("name", ["a", "exact"])
 def test_spectra_match_dense_singular_values(study, problem, name):
-    findings = h2flow.load(study.path)._stage("study")
+    findings = h2flow.load(study.path).stage("study")
     for index in np.abs(findings.omega[:, None] - [0.7, 18]).argmin(axis=0):
         found = findings.gains[f"{name}-{problem}"][index]
         expected = dense_gains(study, problem, name, findings.omega[index], len(found))
@@ -157,7 +157,7 @@ def test_the_sweep_matches_a_dense_optimum(study):
 @pytest.mark.slow
 def test_maps_integrate_to_the_tables_and_figures_draw(study):
     result = h2flow.load(study.path)
-    for side, maps in result._stage("study").maps.items():
+    for side, maps in result.stage("study").maps.items():
         for name, field in maps.items():
             expected = study.rows[side][name]["cost" if name == "exact" else "gamma2"]
             assert study.areas @ field**2 == pytest.approx(expected, rel=1e-2)

@@ -84,9 +84,9 @@ def test_an_order_that_does_not_stabilise_names_one_that_does():
 def test_a_controller_that_suits_only_the_reduced_model_is_not_delivered():
     design = loops.random_design(4, inputs=1, outputs=1, growth=1.5)
     workspace = Workspace.create(design.system)
-    model = reduced_model(workspace, design._gains())
+    model = reduced_model(workspace, design.gains())
     with pytest.raises(h2flow.StabilityError, match="Nor was one"):
-        _reduction.reduce(workspace, design._gains(), evolve(model, sensor_noise=30.0), 8, np.inf)
+        _reduction.reduce(workspace, design.gains(), evolve(model, sensor_noise=30.0), 8, np.inf)
 
 
 def test_the_full_plant_check_finds_the_dense_loops_unstable_eigenvalue():
@@ -101,7 +101,7 @@ def test_the_full_plant_check_finds_the_dense_loops_unstable_eigenvalue():
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_the_gradient_matches_differences(is_complex):
     design = loops.random_design(1, is_complex=is_complex)
-    model = reduced_model(Workspace.create(design.system), design._gains())
+    model = reduced_model(Workspace.create(design.system), design.gains())
     start = model.compensator.A, model.Kf, -1.02 * model.Kr
     rng = np.random.default_rng(0)
     steps = [rng.standard_normal(m.shape) * (np.exp(1j) if is_complex else 1) for m in start]

@@ -23,7 +23,7 @@ OMEGA = np.geomspace(1e-3, 1e4, 6000)
 
 def modelled(design):
     workspace = Workspace.create(design.system)
-    return workspace, reduced_model(workspace, design._gains())
+    return workspace, reduced_model(workspace, design.gains())
 
 
 def peak(system, controller):

@@ -23,7 +23,7 @@ def direct():
     """A plant with a feedthrough and unequal noise, its reduced-order model, and a guess for it."""
     system = evolve(loops.random_system(1), D=np.array([[0.3, 0.0], [0.1, -0.2]]))
     design = h2flow.design_lqg(system, sensor_noise=[0.1, 0.5], control_penalty=[0.5, 0.2])
-    model = reduced_model(Workspace.create(system), design._gains())
+    model = reduced_model(Workspace.create(system), design.gains())
     return system, model, loop_shaped(model.plant, SCALE)
 
 

@@ -172,7 +172,7 @@ def resolvent_job(job: Job, omega: Sequence[float] | None, modes: int | None) ->
 
 def _publish_resolvent(job: Job, inputs: Inputs, omega: Sequence[float] | None, count: int) -> None:
     with job.case.blamed():
-        job.system._require_weights()
+        job.system.require_weights()
     workspace, grid = job.workspace, (job.case.design.max_frequency, job.case.design.frequencies)
     if omega is None:
         check_room_for_modes(job.system, count, least_frequencies(grid[1]))

@@ -66,7 +66,7 @@ def export_job(
     stated = stated_options(folder, given, progress)
     options = ExportOptions(**stated)
     options.check_fit(gains)
-    workspace = Workspace.create(result.system, result._case.backends, progress)
+    workspace = Workspace.create(result.system, result.case.backends, progress)
     shedding = partial(developed_shedding, result, folder, workspace)
     job = _Job(folder, export, workspace, gains, options, shedding)
     files = [CONTINUOUS] if options.sample_time is None else [CONTINUOUS, DISCRETE]
@@ -87,7 +87,7 @@ def _optimal_gains(result: Result) -> Gains:
         raise InputError(f"{result.folder} holds no design. Make one with: h2flow run CASE")
     if not result.design.converged:
         raise InputError(f"The design in {result.folder} did not converge. Finish that run first.")
-    gains = result.design._gains(optimal=True)
+    gains = result.design.gains(optimal=True)
     with restating(in_file, result.folder):
         check_has_controller(gains)
     return gains

@@ -86,16 +86,16 @@ def _publish(job: Job, inputs: Inputs, found: Placement) -> None:
     files: dict[str, Any] = {PLACED_CASE: _case_text(job.case, found, job.folder.path)}
     if found.system.model is None:
         files[PLACED_MATRICES] = partial(write_system, system=found.system)
-    if found._findings.maps:
+    if found.findings.maps:
         files[PLACEMENT_MAP] = "".join(f"{','.join(row)}\n" for row in _map_rows(found))
     output = Output(inputs, {"placement": found.summary()}, files)
-    job.publish({"model": job.model_output(), "placement": output}, finished=found._is_finished)
+    job.publish({"model": job.model_output(), "placement": output}, finished=found.is_finished)
 
 
 def _case_text(case: Case, found: Placement, folder: Path) -> str:
     remarks = [f"{PLACED_HEADING}, where J is {found.cost:.6g}.", *found.notes]
-    if (tradeoff := found._findings.tradeoff) is not None:
-        remarks.insert(1, found._margin_verdict)
+    if (tradeoff := found.findings.tradeoff) is not None:
+        remarks.insert(1, found.margin_verdict)
         if tradeoff.is_met and case.export.max_sensitivity is None:
             case = evolve(case, export=evolve(case.export, max_sensitivity=tradeoff.limit))
     if not found.converged:
@@ -106,7 +106,7 @@ def _case_text(case: Case, found: Placement, folder: Path) -> str:
             f"{list(found.actuators)} of B, counted from 0."
         )
         model = Matrices(file=Source(folder.resolve() / PLACED_MATRICES))
-        design = options_for(case.design, found._findings.layout)
+        design = options_for(case.design, found.findings.layout)
         case = evolve(case, model=model, design=design, placement=PlacementOptions())
     else:
         case = evolve(case, sensors=found.sensors, actuators=found.actuators)
@@ -120,7 +120,7 @@ def _case_text(case: Case, found: Placement, folder: Path) -> str:
 def _map_rows(found: Placement) -> Iterator[list[str]]:
     model = found.system.model
     yield ["device", *(["candidate"] if model is None else "xyz"[: model.dimension]), "excess"]
-    for map_ in found._findings.maps:
+    for map_ in found.findings.maps:
         for point, excess in zip(map_.points, map_.excess.ravel(), strict=True):
             if not np.isnan(excess):
                 yield [str(map_.handle), *(f"{x:.9g}" for x in (*point, excess))]

@@ -63,7 +63,7 @@ def linear_job(result: Result, folder: Folder, options: LinearOptions, name: str
     folder.claim(inputs, _inside(name, [HISTORY_TABLE, HISTORY_ARRAYS]))
 
     began = time.perf_counter()
-    workspace = Workspace.create(result.system, result._case.backends, folder.stages.progress)
+    workspace = Workspace.create(result.system, result.case.backends, folder.stages.progress)
     step = options.time_step
     if step == "auto":
         step = automatic_step(gains, _spectrum(result, workspace).values[0])
@@ -107,7 +107,7 @@ def nonlinear_job(
     settings = {"kind": "nonlinear", "controller": kind} | chosen
     digests = {"start": SHEDDING if develops else None if state is None else _digest(state)}
     if isinstance(law, Controller):
-        digests["matrices"] = _digest(*law._matrices.values()) + f":{law.sample_time}"
+        digests["matrices"] = _digest(*law.matrices.values()) + f":{law.sample_time}"
     kept = {"export": source.name, "frames": options.frames, "snapshots": snapshots}
     inputs = _inputs(folder, behind, name, settings | digests | kept)
     names = [HISTORY_TABLE, HISTORY_ARRAYS, SERIES, ANIMATION]
@@ -115,7 +115,7 @@ def nonlinear_job(
     folder.claim(inputs, _inside(name, names))
 
     began = time.perf_counter()
-    workspace = Workspace.create(system, result._case.backends, folder.stages.progress)
+    workspace = Workspace.create(system, result.case.backends, folder.stages.progress)
     spectrum: Spectrum | None
     if develops:
         spectrum, state = developed_shedding(result, folder, workspace)
@@ -146,7 +146,7 @@ def _finished_gains(result: Result) -> Gains:
     if design is None or not design.converged:
         state = "no design" if design is None else "a design that did not converge"
         raise InputError(f"{result.folder} holds {state}. Finish one with: h2flow run CASE")
-    return design._gains()
+    return design.gains()
 
 
 def _controller(
@@ -213,7 +213,7 @@ def _start(result: Result, folder: Folder, start: str) -> Array | None:
 
 
 def _spectrum(result: Result, workspace: Workspace) -> Spectrum:
-    saved: Spectrum | None = result._stage("eigenvalues")
+    saved: Spectrum | None = result.stage("eigenvalues")
     return saved or open_loop_spectrum(workspace, 1)
 
 

@@ -158,8 +158,8 @@ class _Study:
     def survey(self) -> Survey:
         job, gains = self.job, {}
         for side in SIDES:
-            gains[EXACT, side] = self.first._parts[side]._optimal_gain
-            gains |= {(name, side): d._parts[side].gain for name, d in self.designs.items()}
+            gains[EXACT, side] = self.first.parts[side].optimal_gain
+            gains |= {(name, side): d.parts[side].gain for name, d in self.designs.items()}
         cases = list(self.designs)
         surveyor = Surveyor(job.workspace, job.case.design, gains, cases, self.densities)
         run = partial(surveyor.run, job.spectrum.values, job.case.evaluation.tolerance)

@@ -142,7 +142,7 @@ def _closed_loop(point: Job) -> dict[str, Any]:
         part = design.summary()[name]
         parts = found.pop("cost_parts")
         found |= parts
-        if isinstance(level := design.options._levels.get(name), int | float):
+        if isinstance(level := design.options.levels.get(name), int | float):
             found["z2_per_unit"] = parts["z2"] / level**2
         found |= {key: part[key] for key in ("abscissa", "gap", "low_rank_gap") if key in part}
         if part.get("eigenvalues_confirmed") == 0:

@@ -88,7 +88,7 @@ class Spectrum:
     vectors: Array = field(repr=False)
     unstable: int
     confirmed: int | None = None
-    _shifts: tuple[complex, ...] = field(default=(), repr=False)
+    shifts: tuple[complex, ...] = field(default=(), repr=False)
 
 
 def open_loop_spectrum(workspace: Workspace, count: int = 6) -> Spectrum:

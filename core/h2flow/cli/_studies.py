@@ -129,10 +129,10 @@ def place(arguments: argparse.Namespace) -> None:
     if found.improvement is not None and 0 < found.improvement < math.inf:
         line += f", which is {found.improvement:.6g} less than with the case's layout"
     print(f"{line}.", *found.notes, sep="\n")
-    if (tradeoff := found._findings.tradeoff) is not None:
+    if (tradeoff := found.findings.tradeoff) is not None:
         print_table(PRICE_HEADER, tradeoff.rows(found.cost))
         print_terms([*PRICE_HEADER, *tradeoff.prices])
-        print(textwrap.fill(found._margin_verdict, 80))
+        print(textwrap.fill(found.margin_verdict, 80))
     print(f"Next: h2flow run {result.folder / PLACED_CASE}")
 
 

@@ -39,7 +39,7 @@ class _Deviation:
 
 
 def check_problem(system: System, options: DesignOptions) -> None:
-    system._require_weights()
+    system.require_weights()
     if options.problem != "fic" and not system.C.shape[0]:
         raise InputError(
             f"problem = '{options.problem}' needs a sensor (a row of C), but has none."
@@ -48,11 +48,11 @@ def check_problem(system: System, options: DesignOptions) -> None:
         raise InputError(
             f"problem = '{options.problem}' needs an actuator (a column of B), but has none."
         )
-    options._check_fit(system)
+    options.check_fit(system)
 
 
 def sides_of(workspace: Workspace, options: DesignOptions) -> dict[str, Side]:
-    noises = options._levels
+    noises = options.levels
     wanted = [name for name in noises if options.problem in (name, "ioc")]
     sides = {name: Side.of(name, workspace, noises[name]) for name in wanted}
     if is_under_mpi():  # Only the rank that solved a side would have its notes.
@@ -92,7 +92,7 @@ def design(
         result = evolve(result, **dict(zip(sides, parts, strict=True)))
         if options.problem == "ioc":
             result = evolve(result, ioc=_combine(workspace, result, *deviations))
-    if late := {name: part for name, part in result._parts.items() if not part.converged}:
+    if late := {name: part for name, part in result.parts.items() if not part.converged}:
         raise ConvergenceError(_limit_message(late, options), result)
     return result
 
@@ -160,13 +160,13 @@ def _combine(
 
     def gap(pair: tuple[_Deviation, ...]) -> float:
         oe, fic = pair
-        gains = evolve(design._gains(), matrices={"oe": oe.gain, "fic": fic.gain})
+        gains = evolve(design.gains(), matrices={"oe": oe.gain, "fic": fic.gain})
         return feedback_gap(workspace, gains, (oe.error, fic.error), oe.tolerance)
 
     gaps = workspace.map_within_memory(gap, list(zip(*deviations, strict=True)))
     return FeedbackDesign(
         converged=design.converged,
-        abscissa=max(part.abscissa for part in design._parts.values()),
+        abscissa=max(part.abscissa for part in design.parts.values()),
         gap=gaps[0],
         low_rank_gap=gaps[-1] if design.options.method == "iterative" else None,
     )

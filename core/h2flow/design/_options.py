@@ -82,9 +82,9 @@ class DesignOptions:
     max_rank: int | Literal["auto"] = field(default="auto", validator=auto_or(count(1)))
 
     @property
-    def _levels(self) -> dict[str, Levels]:
+    def levels(self) -> dict[str, Levels]:
         return {"oe": self.sensor_noise, "fic": self.control_penalty}
 
-    def _check_fit(self, system: System) -> None:
+    def check_fit(self, system: System) -> None:
         check_levels("sensor_noise", self.sensor_noise, len(system.C))
         check_levels("control_penalty", self.control_penalty, system.B.shape[1])

@@ -63,14 +63,14 @@ class LoopDesign:
     low_rank_gap: float | None = None
     iterations: tuple[Iteration, ...] = ()
     eigenvalues_confirmed: int | None = None
-    _optimal_gain: Array = field(repr=False)  # Full rank; ``gain`` unless ``refine`` was off.
+    optimal_gain: Array = field(repr=False)  # Full rank; ``gain`` unless ``refine`` was off.
     #: The leading vectors of the last basis, and the energy along each of its vectors.
-    _basis_modes: Array | None = field(default=None, repr=False)
-    _basis_energies: Array | None = field(default=None, repr=False)
+    basis_modes: Array | None = field(default=None, repr=False)
+    basis_energies: Array | None = field(default=None, repr=False)
     #: Singular values by frequency: the last pass's, and the open loop's on the first basis.
-    _spectrum: Array | None = field(default=None, repr=False)
-    _reduced_spectrum: Array | None = field(default=None, repr=False)
-    _shifts: tuple[complex, ...] = field(default=(), repr=False)  # For ADI runs on this loop.
+    spectrum: Array | None = field(default=None, repr=False)
+    reduced_spectrum: Array | None = field(default=None, repr=False)
+    shifts: tuple[complex, ...] = field(default=(), repr=False)  # For ADI runs on this loop.
 
     @property
     def abscissa(self) -> float:
@@ -133,8 +133,8 @@ class Design:
     fic: LoopDesign | None = None
     ioc: FeedbackDesign | None = None
     #: Where Algorithm 1 sampled the resolvent, and the open loop's singular values there.
-    _frequencies: Array | None = field(default=None, repr=False)
-    _open_spectrum: Array | None = field(default=None, repr=False)
+    frequencies: Array | None = field(default=None, repr=False)
+    open_spectrum: Array | None = field(default=None, repr=False)
     _workspace: Workspace | None = field(default=None, repr=False)  # For reuse; None after loading.
 
     @property
@@ -162,7 +162,7 @@ class Design:
     @property
     def converged(self) -> bool:
         """Whether every gain in the design converged."""
-        return all(part.converged for part in self._parts.values())
+        return all(part.converged for part in self.parts.values())
 
     def reduce(
         self,
@@ -208,7 +208,7 @@ class Design:
                 stops the shedding; or the sampled loop misses a bound, or is too close to
                 instability to be checked.
         """
-        gains = self._gains(optimal=True)
+        gains = self.gains(optimal=True)
         options = ExportOptions(
             order=order,
             tolerance=TOLERANCE if tolerance is None else tolerance,
@@ -220,7 +220,7 @@ class Design:
             suppress=suppress,
         )
         options.check_fit(gains)
-        workspace = self._workspace_for(None, progress)
+        workspace = self.workspace_for(None, progress)
 
         def shedding() -> tuple[Spectrum, Array]:
             spectrum = open_loop_spectrum(workspace, 1)
@@ -240,21 +240,21 @@ class Design:
             return in_discrete_time(workspace, gains, model, found, options).controller
 
     @property
-    def _parts(self) -> dict[str, LoopDesign]:
+    def parts(self) -> dict[str, LoopDesign]:
         return {name: part for name, part in (("oe", self.oe), ("fic", self.fic)) if part}
 
-    def _gains(self, *, optimal: bool = False) -> Gains:
+    def gains(self, *, optimal: bool = False) -> Gains:
         """The design's gains or, if ``optimal``, the full-rank ones that they were measured by."""
-        parts = self._parts.items()
+        parts = self.parts.items()
         return Gains(
             self.system,
-            self.options._levels,
-            {name: part._optimal_gain if optimal else part.gain for name, part in parts},
-            {name: part._shifts for name, part in parts},
+            self.options.levels,
+            {name: part.optimal_gain if optimal else part.gain for name, part in parts},
+            {name: part.shifts for name, part in parts},
             {name: part.eigenvalues[0] for name, part in parts},
         )
 
-    def _workspace_for(self, backends: Backends | None, progress: Progress | None) -> Workspace:
+    def workspace_for(self, backends: Backends | None, progress: Progress | None) -> Workspace:
         """The factorisations that made the design, if they are there and of these backends."""
         own = self._workspace
         if own is not None and not own.store.pencil.is_current:

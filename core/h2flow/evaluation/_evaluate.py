@@ -46,12 +46,12 @@ def evaluate_design(
     ``eigenvalues`` are the open loop's rightmost, if known. A gain for which the design has no part
     is checked for stability first.
     """
-    design.options._check_fit(design.system)
-    parts = design._parts
+    design.options.check_fit(design.system)
+    parts = design.parts
     gains = gains or {name: part.gain for name, part in parts.items()}
     names = (*gains, "ioc") if len(gains) == 2 else tuple(gains)
     loops = [
-        ClosedLoop(Side.of(name, workspace, design.options._levels[name]), gain)
+        ClosedLoop(Side.of(name, workspace, design.options.levels[name]), gain)
         for name, gain in gains.items()
     ]
     with serial_blas():
@@ -59,20 +59,20 @@ def evaluate_design(
             eigenvalues = open_loop_spectrum(workspace).values
         poles, judged = _stable_poles(workspace, loops, parts, options.eigenvalues, eigenvalues)
         densities = densities_of(workspace.system, gains if options.maps else ())
-        guides = {name: part._optimal_gain for name, part in parts.items()}
+        guides = {name: part.optimal_gain for name, part in parts.items()}
         found = costs(workspace, judged, options, guides, eigenvalues, densities)
         results = {name: _loop(found[name], poles[name], densities.get(name)) for name in names}
         if not options.spectra or eigenvalues is None:
             return Evaluation(**results)  # type: ignore[arg-type]
-        omega, known = design._frequencies, {}
+        omega, known = design.frequencies, {}
         if omega is None:
             grid = design.options.max_frequency, design.options.frequencies
             omega = choose_frequencies(workspace, eigenvalues, *grid).omega
-        if design._open_spectrum is not None:
-            known = dict(zip(omega.tolist(), design._open_spectrum**2, strict=True))
+        if design.open_spectrum is not None:
+            known = dict(zip(omega.tolist(), design.open_spectrum**2, strict=True))
         modal = workspace.for_modes(options.tolerance / NEGLIGIBLE)
         sampler = Sampler(modal, judged, names, design.options.modes, densities, known)
-        is_free = design._frequencies is None and design.options.max_frequency == "auto"
+        is_free = design.frequencies is None and design.options.max_frequency == "auto"
         is_free &= not isinstance(design.options.frequencies, tuple)
         peaks = _narrow_peaks(poles[names[-1]].values, found)
         spectra, band = _converged_spectra(sampler, omega, peaks, options.tolerance, is_free)
@@ -206,7 +206,7 @@ def _stable_poles(
     """
     is_small = workspace.system.unknowns <= SMALL_SYSTEM
     wanted = int(count) if count != "auto" else _AUTO_POLES if is_small else 1
-    known = tuple(dict.fromkeys(shift for part in parts.values() for shift in part._shifts))
+    known = tuple(dict.fromkeys(shift for part in parts.values() for shift in part.shifts))
 
     def of(loop: ClosedLoop) -> tuple[Poles, tuple[complex, ...]]:
         loop, part, dynamics = evolve(loop, shifts=known), parts.get(loop.side.name), loop.dynamics

@@ -38,7 +38,7 @@ class Peak:
     gain: float
     forcing: Array = field(repr=False)
     response: Array = field(repr=False)
-    _inputs: Array | None = field(default=None, repr=False)  # The control q in that response.
+    inputs: Array | None = field(default=None, repr=False)  # The control q in that response.
 
 
 @frozen(eq=False, kw_only=True)
@@ -150,10 +150,10 @@ class Evaluation:
     open_peak: Peak | None = field(default=None, repr=False)
 
     @property
-    def _loops(self) -> dict[str, LoopEvaluation]:
+    def loops(self) -> dict[str, LoopEvaluation]:
         loops = {"oe": self.oe, "fic": self.fic, "ioc": self.ioc}
         return {name: loop for name, loop in loops.items() if loop is not None}
 
     def summary(self) -> dict[str, Any]:
         """The ``summary()`` of each problem that was evaluated, under "oe", "fic" and "ioc"."""
-        return {name: loop.summary() for name, loop in self._loops.items()}
+        return {name: loop.summary() for name, loop in self.loops.items()}

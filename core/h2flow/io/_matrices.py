@@ -568,7 +568,7 @@ def write_system(path: Path, system: System) -> None:
     if not _is_default(system.W, system.E):
         W = system.W
         variables |= {"W": W.matrix} if W.factor is None else {"Bd": W.factor}
-    if system.Q.factor is not None or system.Q._exact_root is not None:
+    if system.Q.factor is not None or system.Q.exact_root is not None:
         variables["Cz"] = adjoint(system.Q.root)
     elif not _is_default(system.Q, system.E):
         variables["Q"] = system.Q.matrix
@@ -584,7 +584,7 @@ def write_system(path: Path, system: System) -> None:
 
 
 def _is_default(weight: Weight, E: Sparse) -> bool:
-    if weight._absence is not None:
+    if weight.absence is not None:
         return True
     if weight.matrix is None:
         return False

@@ -32,13 +32,13 @@ from h2flow.system import System, Weight
 
 _TABLE: tuple[tuple[str, type, str], ...] = (
     ("System", System, "A E B C W Q model D Dz Dd recognised"),
-    ("Weight", Weight, "matrix factor name absence=_absence"),
+    ("Weight", Weight, "matrix factor name absence"),
     ("Sensor", Sensor, "at components width kind boundary"),
     ("Actuator", Actuator, "at components width kind boundary slots profile bandwidth axis"),
     ("Slot", Slot, "at width sign"),
-    ("Spectrum", Spectrum, "values vectors unstable confirmed shifts=_shifts"),
+    ("Spectrum", Spectrum, "values vectors unstable confirmed shifts"),
     ("Resolvent", Resolvent, "frequencies gains forcing response"),
-    ("Design", Design, "options oe fic ioc frequencies=_frequencies open_spectrum=_open_spectrum"),
+    ("Design", Design, "options oe fic ioc frequencies open_spectrum"),
     (
         "DesignOptions",
         DesignOptions,
@@ -48,9 +48,8 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
     (
         "LoopDesign",
         LoopDesign,
-        "gain converged eigenvalues gap low_rank_gap iterations optimal_gain=_optimal_gain "
-        "basis_modes=_basis_modes basis_energies=_basis_energies spectrum=_spectrum "
-        "reduced_spectrum=_reduced_spectrum shifts=_shifts eigenvalues_confirmed",
+        "gain converged eigenvalues gap low_rank_gap iterations optimal_gain basis_modes "
+        "basis_energies spectrum reduced_spectrum shifts eigenvalues_confirmed",
     ),
     ("FeedbackDesign", FeedbackDesign, "converged abscissa gap low_rank_gap"),
     ("Iteration", Iteration, "rank gamma2 theta"),
@@ -61,7 +60,7 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
         "cost cost_error cost_parts gamma2 gamma2_error gains peak eigenvalues maps "
         "eigenvalues_confirmed",
     ),
-    ("Peak", Peak, "frequency gain forcing response inputs=_inputs"),
+    ("Peak", Peak, "frequency gain forcing response inputs"),
     ("Maps", Maps, "areas full modes"),
     ("Cost", Cost, "value error parts probes nodal shifts"),
     ("SmallModel", ReducedModel, "A B C Kf Kr importance sensor_noise control_penalty shifts D"),
@@ -73,7 +72,7 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
     (
         "Margins",
         Margins,
-        "actuators sensors model_error checked_frequencies omega=_omega G=_G K=_K",
+        "actuators sensors model_error checked_frequencies omega G K",
     ),
     ("BreakPoint", BreakPoint, "sensitivity complementary_sensitivity disk loops"),
     ("LoopMargins", LoopMargins, "gain_increase gain_decrease phase delay disk"),
@@ -83,7 +82,7 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
     (
         "Placement",
         Placement,
-        "sensors actuators cost cost_error improvement savings problem=_problem findings=_findings",
+        "sensors actuators cost cost_error improvement savings problem findings",
     ),
     ("Findings", Findings, "layout converged moved widths improvement trails maps notes tradeoff"),
     ("Tradeoff", Tradeoff, "limit reached least_bound evaluations prices"),

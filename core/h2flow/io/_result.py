@@ -68,11 +68,11 @@ class Result:
         return load_controller(path)
 
     @property
-    def _case(self) -> Case:
+    def case(self) -> Case:
         """The case, whose files need not exist any more."""
         return Case.from_tables(self.summary["case"], self.folder / SUMMARY)
 
-    def _stage(self, name: str, unpack: Callable[[Bundle], Any] = unpack) -> Any:
+    def stage(self, name: str, unpack: Callable[[Bundle], Any] = unpack) -> Any:
         """The value of the saved stage ``name``, or None if no result here used that stage."""
         return _load_stage(self.folder, self.summary, name, unpack)
 
@@ -142,7 +142,7 @@ def pack_system(system: System) -> Bundle:
 def unpack_placement(arrays: Bundle, system: System) -> Placement:
     """A saved placement. ``system`` has the layout from which the search started."""
     found: Placement = unpack(arrays, system=system)
-    return evolve(found, system=with_layout(system, found._findings.layout))
+    return evolve(found, system=with_layout(system, found.findings.layout))
 
 
 def _unpack_system(arrays: Bundle) -> System:

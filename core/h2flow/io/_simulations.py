@@ -91,7 +91,7 @@ def _series(run: Trajectory, model: FlowModel, snapshots: int) -> dict[str, Cont
     entries = []
     for index, time in enumerate(run.frame_times[::stride]):
         name = snapshot_name(index)
-        state, inputs = run.frames[index * stride], run._frame_inputs[index * stride]
+        state, inputs = run.frames[index * stride], run.frame_inputs[index * stride]
         files[name] = partial(_write_snapshot, model=model, state=state, inputs=inputs)
         entries.append(f'    <DataSet timestep="{time:.10g}" file="{name}"/>')
     head = ['<?xml version="1.0"?>', '<VTKFile type="Collection" version="0.1">', "  <Collection>"]

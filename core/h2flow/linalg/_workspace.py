@@ -65,7 +65,7 @@ class Workspace:
             is_thread_safe=all(backend.thread_safe for backend in made),
         )
         resources.claim_cores()
-        pencil = Pencil.of(system._unlagged or system)
+        pencil = Pencil.of(system.unlagged or system)
         dynamics = _open_loop(Store(pencil, solver, resources.memory, resources.ceiling), system)
         svd, eigen, riccati, basis = others
         tools = backends, svd, eigen, riccati, basis, resources, progress or silent
@@ -117,7 +117,7 @@ class Workspace:
 
         With only their pattern, as at another Reynolds number, it shares the order of elimination.
         """
-        theirs, ours = (each._unlagged or each for each in (system, self.system))
+        theirs, ours = (each.unlagged or each for each in (system, self.system))
         if theirs.A is ours.A and theirs.E is ours.E and not self.dynamics.is_dual:
             dynamics = _open_loop(self.store, system)
             is_same = system.A is self.system.A and system.is_real == self.system.is_real

@@ -58,7 +58,7 @@ class ClosedLoop:
 
     def with_spectrum(self, spectrum: Spectrum) -> ClosedLoop:
         """The loop with those eigenvalues, and with shifts that wait for its slowest modes."""
-        return evolve(self, shifts=spectrum._shifts, eigenvalues=self.on_plant(spectrum.values))
+        return evolve(self, shifts=spectrum.shifts, eigenvalues=self.on_plant(spectrum.values))
 
     def response(self, W: Weight | None = None) -> FrequencyResponse:
         """Z1, from the disturbances to the weighted error; or from forces of covariance W."""

@@ -59,7 +59,7 @@ class Controller:
     Baw: Array | None = field(default=None, kw_only=True, repr=False)
 
     def __attrs_post_init__(self) -> None:
-        for name, value in self._matrices.items():
+        for name, value in self.matrices.items():
             object.__setattr__(self, name, _matrix(name, value))
         order, (outputs, inputs) = len(self.A), self.D.shape
         shapes = [matrix.shape for matrix in (self.A, self.B, self.C)]
@@ -82,7 +82,7 @@ class Controller:
         )
 
     @property
-    def _matrices(self) -> dict[str, Array]:
+    def matrices(self) -> dict[str, Array]:
         own = {name: getattr(self, name) for name in "ABCD"}
         return own if self.Baw is None else own | {"Baw": self.Baw}
 
@@ -94,7 +94,7 @@ class Controller:
     @property
     def is_real(self) -> bool:
         """Whether all its matrices are real."""
-        return all(np.isrealobj(matrix) for matrix in self._matrices.values())
+        return all(np.isrealobj(matrix) for matrix in self.matrices.values())
 
     def to_control(self) -> Any:
         """Convert to python-control, which must be installed. Close the loop with ``sign=+1``.
@@ -119,7 +119,7 @@ class Controller:
     def _write(self, path: Path) -> None:
         from scipy.io import savemat
 
-        variables: dict[str, Any] = dict(self._matrices)
+        variables: dict[str, Any] = dict(self.matrices)
         variables |= {"Ts": float(self.sample_time or 0), "h2flow_format": float(FORMAT)}
         with path.open("wb") as stream:
             savemat(stream, variables)

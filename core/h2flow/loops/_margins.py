@@ -115,9 +115,9 @@ class Margins:
     sensors: BreakPoint
     model_error: float
     checked_frequencies: int
-    _omega: Array = field(repr=False)  # For plots, with the model's G and the controller's K.
-    _G: Array = field(repr=False)
-    _K: Array = field(repr=False)
+    omega: Array = field(repr=False)  # For plots, with the model's G and the controller's K.
+    G: Array = field(repr=False)
+    K: Array = field(repr=False)
 
     def summary(self) -> dict[str, Any]:
         """The public attributes as nested dictionaries, for summary.json."""

@@ -32,7 +32,7 @@ def checked_optimum(
             side.require_stable(spectrum)
         elif spectrum.unstable:
             side.check_solvable()
-        return evolve(found, converged=not spectrum.unstable, shifts=spectrum._shifts)
+        return evolve(found, converged=not spectrum.unstable, shifts=spectrum.shifts)
 
     if (saved := checkpoint.load(name)) is not None:
         optimum = solution_from_arrays(saved)

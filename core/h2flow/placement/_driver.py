@@ -91,8 +91,8 @@ def find_placement(
             "Raise placement.max_evaluations to go on, or placement.tolerance.",
             result,
         )
-    if not result._is_finished:
-        raise ConvergenceError(result._margin_verdict, result)
+    if not result.is_finished:
+        raise ConvergenceError(result.margin_verdict, result)
     return result
 
 
@@ -137,7 +137,7 @@ def find_sensitivity(
     layout = base = layout_of(system, design.problem)
     if reference is not None:
         _check_same_plant(system, reference)
-        design._check_fit(reference)
+        design.check_fit(reference)
         base = layout_of(reference, design.problem)
         if reference.unknowns > system.unknowns:  # It has more lags.
             workspace = workspace.with_system(reference)

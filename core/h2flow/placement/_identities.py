@@ -203,7 +203,7 @@ class Sides:
     def __init__(self, workspace: Workspace, options: DesignOptions) -> None:
         self._workspace = workspace
         self._own = {
-            kind: Side.of(name, workspace, options._levels[name]) for kind, name in SIDE_OF.items()
+            kind: Side.of(name, workspace, options.levels[name]) for kind, name in SIDE_OF.items()
         }
         self.lags = int(np.count_nonzero(self._model.bandwidths)) if workspace.system.model else 0
         self.of = lru_cache(_KEPT)(self._side)
@@ -215,7 +215,7 @@ class Sides:
     def _side(self, kind: str, devices: tuple[Any, ...]) -> Side:
         workspace = self._own[kind].workspace
         if self._workspace.system.model is None:
-            system = workspace.system._selected(list(devices), slice(None))
+            system = workspace.system.selected(list(devices), slice(None))
         elif kind == "sensors":
             # An estimator knows the actuators' values, so it may ignore what sensors read of them.
             readings = self._model.ports_of(self._checked(devices), ()).readings
@@ -246,7 +246,7 @@ class Sides:
         system = assembled(
             self._model.plant, evolve(ports, **wider), np.append(bandwidths, [1] * idle)
         )
-        return system._selected(slice(None), slice(len(bandwidths)))
+        return system.selected(slice(None), slice(len(bandwidths)))
 
     def changes(self, kind: str, layout: Layout, moving: Sequence[Handle]) -> list[Change]:
         """A change for each signal and coordinate. On a wall, the coordinates run along it."""
@@ -295,7 +295,7 @@ def with_layout(system: System, layout: Layout) -> System:
     rows, columns = (
         slice(None) if d is None else list(d) for d in (layout.sensors, layout.actuators)
     )
-    return system._selected(rows, columns)
+    return system.selected(rows, columns)
 
 
 def levels_of(levels: Levels, devices: Sequence[Any]) -> Levels:

@@ -204,45 +204,45 @@ class Placement:
     cost_error: float
     improvement: float | None
     savings: dict[str, tuple[float, ...]]
-    _problem: str = field(repr=False)
-    _findings: Findings = field(repr=False)
+    problem: str = field(repr=False)
+    findings: Findings = field(repr=False)
 
     @property
     def converged(self) -> bool:
         """Whether the best search met its tolerance within ``max_evaluations`` layouts."""
-        return self._findings.converged
+        return self.findings.converged
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Sentences on what to know about the result, such as devices at the edge of a region."""
-        return self._findings.notes
+        return self.findings.notes
 
     @property
     def robustness(self) -> dict[str, Any] | None:
         """What ``max_sensitivity`` costs, as ``placement.robustness`` in summary.json, or None."""
-        tradeoff = self._findings.tradeoff
+        tradeoff = self.findings.tradeoff
         return tradeoff.summary(self.cost) if tradeoff else None
 
     @property
-    def _margin_verdict(self) -> str:
-        tradeoff = self._findings.tradeoff
+    def margin_verdict(self) -> str:
+        tradeoff = self.findings.tradeoff
         return tradeoff.verdict(self.cost) if tradeoff else ""
 
     @property
-    def _is_finished(self) -> bool:
-        tradeoff = self._findings.tradeoff
+    def is_finished(self) -> bool:
+        tradeoff = self.findings.tradeoff
         return self.converged and (tradeoff is None or tradeoff.is_met)
 
     def summary(self) -> dict[str, Any]:
         """The result as plain values, under the keys of ``placement`` in summary.json."""
-        found = self._findings
+        found = self.findings
         summary: dict[str, Any] = {
             kind: [_where(device) for device in getattr(self, kind)] for kind in SIDE_OF
         }
         summary |= {
             "cost": self.cost,
             "cost_error": self.cost_error,
-            "problem": self._problem,
+            "problem": self.problem,
             "converged": self.converged,
             "improvement": self.improvement,
             "savings": {kind: list(values) for kind, values in self.savings.items()},

@@ -184,7 +184,7 @@ def _costs(problems: Problems) -> str:
 
 def _levels(options: DesignOptions) -> str:
     clauses = []
-    for name, levels in options._levels.items():
+    for name, levels in options.levels.items():
         if options.problem in (name, "ioc"):
             values = [spelt(level) for level in np.ravel(levels)]
             text = ", ".join(values[:LISTED] + ["…"] * (len(values) > LISTED))

@@ -151,10 +151,10 @@ def draw_orders(controller: Mapping[str, Any], allowed: float) -> Figure:
 
 def _curves(result: Result) -> tuple[Array, dict[str, Array]]:
     """The frequencies at which S differs much from I, and S there, at actuators and sensors."""
-    margins = result._stage("margins")
+    margins = result.stage("margins")
     assert margins is not None
-    S = {side: sensitivity(margins._G, margins._K, side) for side in SIGNALS}
-    omega = margins._omega
+    S = {side: sensitivity(margins.G, margins.K, side) for side in SIGNALS}
+    omega = margins.omega
     activity = np.linalg.norm(S["sensors"] - np.eye(S["sensors"].shape[1]), axis=(1, 2))
     reach = 3 * np.abs(omega[activity >= 0.1 * min(activity.max(), 1)]).max()
     band = (np.abs(omega) <= reach) & ((omega > 0) | (not result.system.is_real))

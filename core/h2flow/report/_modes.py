@@ -39,7 +39,7 @@ def peak_modes(peak: Peak, titled: str) -> list[Mode]:
     """A peak's forcing and response. Those words take the place of ``{}`` in ``titled``."""
     return [
         Mode(titled.format("forcing"), peak.forcing, is_force=True),
-        Mode(titled.format("response"), peak.response, peak._inputs),
+        Mode(titled.format("response"), peak.response, peak.inputs),
     ]
 
 
@@ -104,7 +104,7 @@ def _resolvent(result: Result) -> Plot | None:
 def _peaks(result: Result) -> Plot | None:
     evaluation = _saved.evaluation(result)
     peaks = {"Open-loop": evaluation.open_peak}
-    peaks |= {name.upper(): loop.peak for name, loop in evaluation._loops.items()}
+    peaks |= {name.upper(): loop.peak for name, loop in evaluation.loops.items()}
     modes = [
         mode
         for name, peak in peaks.items()
@@ -121,9 +121,9 @@ def _peaks(result: Result) -> Plot | None:
 
 def _pod(result: Result) -> Plot | None:
     bases = {
-        name.upper(): (side._basis_modes, side._basis_energies)
+        name.upper(): (side.basis_modes, side.basis_energies)
         for name, side in _saved.sides(result).items()
-        if side._basis_modes is not None and side._basis_energies is not None
+        if side.basis_modes is not None and side.basis_energies is not None
     }
     count = min([_SHOWN if len(bases) > 1 else 4, *(v.shape[1] for v, _ in bases.values())])
     modes = [

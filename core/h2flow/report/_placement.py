@@ -40,10 +40,10 @@ _ORIGINS = {
 
 
 def section(result: Result) -> Section | None:
-    found = result._stage("placement", partial(unpack_placement, system=result.system))
+    found = result.stage("placement", partial(unpack_placement, system=result.system))
     if found is None:
         return None
-    findings = found._findings
+    findings = found.findings
     blocks: list[Block | None] = [
         _verdict(found),
         " ".join(found.notes),
@@ -61,14 +61,14 @@ def section(result: Result) -> Section | None:
 
 def _verdict(found: Placement) -> Verdict:
     error = f" ± {spelt(found.cost_error, 2)}" if found.cost_error else ""
-    text = f"The best layout found has J_{{{found._problem.upper()}}} = {spelt(found.cost)}{error}."
+    text = f"The best layout found has J_{{{found.problem.upper()}}} = {spelt(found.cost)}{error}."
     gain = found.improvement
     if gain is not None and 0 < gain < math.inf:
         share = percent(gain / (found.cost + gain))
         text += f" That is {spelt(gain)}, or {share}, less than the case's layout has."
-    text = f"{text} {found._margin_verdict}".rstrip()
+    text = f"{text} {found.margin_verdict}".rstrip()
     if found.converged:
-        return Verdict(text, "good" if found._is_finished else "bad")
+        return Verdict(text, "good" if found.is_finished else "bad")
     return Verdict(f"The search did not converge: raise placement.max_evaluations. {text}", "bad")
 
 
@@ -82,7 +82,7 @@ def _positions(rows: Any) -> str:
 
 
 def _devices(found: Placement, given: System) -> Table:
-    findings, layout, rows = found._findings, found._findings.layout, []
+    findings, layout, rows = found.findings, found.findings.layout, []
     widths = dict(zip(findings.handles, findings.widths, strict=True))
     for kind in layout.kinds:
         for number, saving in enumerate(found.savings[kind]):
@@ -104,7 +104,7 @@ def _devices(found: Placement, given: System) -> Table:
 
 
 def _prices(found: Placement) -> Table | None:
-    if (tradeoff := found._findings.tradeoff) is None:
+    if (tradeoff := found.findings.tradeoff) is None:
         return None
     return Table(
         f"The price of a peak of S of at most {tradeoff.limit:g}. No controller has a peak below "
@@ -117,7 +117,7 @@ def _prices(found: Placement) -> Table | None:
 
 
 def _map(found: Placement) -> Plot | None:
-    model, findings, maps = found.system.model, found._findings, found._findings.maps
+    model, findings, maps = found.system.model, found.findings, found.findings.maps
     unstable = " Crosses mark where no stabilising gain was found."
     unstable *= any((map_.excess == math.inf).any() for map_ in maps)
     if model is None:
@@ -139,7 +139,7 @@ def _map(found: Placement) -> Plot | None:
 
 
 def _searches(found: Placement) -> Table | None:
-    trails = found._findings.trails
+    trails = found.findings.trails
     if len(trails) < 2:
         return None
     rows = (
@@ -158,7 +158,7 @@ def _searches(found: Placement) -> Table | None:
 
 
 def _history(found: Placement) -> Plot | None:
-    if not any((trail.excess > 0).any() for trail in found._findings.trails):
+    if not any((trail.excess > 0).any() for trail in found.findings.trails):
         return None
     caption = "J above the best layout's, at each layout that a search tried."
     return Plot("placement_search", caption, partial(_draw_history, found), ("placement",))
@@ -188,8 +188,8 @@ _NAMED = len(PALETTE)  # Searches beyond this many share colours, and have no en
 
 def _panels(found: Placement) -> dict[str, Map | None]:
     """Each kind that moved, with its map if there is one."""
-    kinds: dict[str, Map | None] = dict.fromkeys(h.kind for h in found._findings.handles)
-    return kinds | {map_.kind: map_ for map_ in found._findings.maps}
+    kinds: dict[str, Map | None] = dict.fromkeys(h.kind for h in found.findings.handles)
+    return kinds | {map_.kind: map_ for map_ in found.findings.maps}
 
 
 def _titles(panels: dict[str, Map | None]) -> list[str]:
@@ -198,7 +198,7 @@ def _titles(panels: dict[str, Map | None]) -> list[str]:
 
 def _descents(found: Placement, kind: str) -> Iterator[tuple[Array, Array, str]]:
     """Each device's positions and J's excess at the steps that lowered J, and a colour."""
-    findings = found._findings
+    findings = found.findings
     for number, trail in enumerate(findings.trails):
         lower = trail.excess <= np.minimum.accumulate(trail.excess)
         for place, handle in enumerate(findings.handles):
@@ -207,13 +207,13 @@ def _descents(found: Placement, kind: str) -> Iterator[tuple[Array, Array, str]]
 
 
 def _ends(found: Placement, kind: str) -> Array:
-    layout = found._findings.layout
+    layout = found.findings.layout
     ends = layout.positions([handle for handle in layout.handles if handle.kind == kind])
     return ends.reshape(-1, model_of(found.system).dimension)
 
 
 def _draw_on_line(found: Placement) -> Figure:
-    panels, tradeoff = _panels(found), found._findings.tradeoff
+    panels, tradeoff = _panels(found), found.findings.tradeoff
     least = found.cost + (tradeoff.prices["unlimited"].excess if tradeoff else 0)
     figure, boxes = subplots(*_titles(panels), height=2.6)
     for axes, (kind, map_) in zip(boxes, panels.items(), strict=True):
@@ -230,7 +230,7 @@ def _draw_on_line(found: Placement) -> Figure:
 
 
 def _draw_candidates(found: Placement) -> Figure:
-    maps = found._findings.maps
+    maps = found.findings.maps
     figure, boxes = subplots(*(map_.kind for map_ in maps), height=2.4)
     for axes, map_ in zip(boxes, maps, strict=True):
         _curve(axes, map_, 0.0, color=PALETTE[0], marker="o", linestyle="")
@@ -282,7 +282,7 @@ def _draw_on_flow(found: Placement) -> Figure:
 
 def _window(found: Placement) -> tuple[float, float, float, float]:
     """Around the maps, the paths and the devices, and any wall near them."""
-    findings, model = found._findings, flow_of(found.system)
+    findings, model = found.findings, flow_of(found.system)
     parts = [map_.points for map_ in findings.maps]
     for kind in findings.layout.kinds:
         parts += [_ends(found, kind), *(positions for positions, *_ in _descents(found, kind))]
@@ -343,7 +343,7 @@ def _edges(centres: Array, spacing: float) -> Array:
 
 def _draw_history(found: Placement) -> Figure:
     figure, (axes,) = subplots()
-    trails = found._findings.trails
+    trails = found.findings.trails
     for number, trail in enumerate(trails):
         steps, shown = np.arange(1, len(trail.excess) + 1), trail.excess > 0
         label = f"search {number + 1}" if number < _NAMED else None

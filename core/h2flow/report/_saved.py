@@ -15,14 +15,14 @@ from h2flow.system import System
 def spectrum(result: Result) -> Spectrum | None:
     if "eigenvalues" not in result.summary:
         return None
-    return result._stage("eigenvalues")
+    return result.stage("eigenvalues")
 
 
 def resolvent(result: Result) -> Resolvent | None:
     """The modes of ``h2flow resolvent``."""
     if "resolvent" not in result.summary:
         return None
-    return result._stage("resolvent")
+    return result.stage("resolvent")
 
 
 def evaluation(result: Result) -> Evaluation:
@@ -31,11 +31,11 @@ def evaluation(result: Result) -> Evaluation:
 
 
 def loops(result: Result) -> dict[str, LoopEvaluation]:
-    return evaluation(result)._loops
+    return evaluation(result).loops
 
 
 def sides(result: Result) -> dict[str, LoopDesign]:
-    return {} if result.design is None else result.design._parts
+    return {} if result.design is None else result.design.parts
 
 
 def channels(system: System, side: str) -> list[str]:

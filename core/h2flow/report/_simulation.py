@@ -225,7 +225,7 @@ def write_animation(system: System, run: Trajectory, switch_on: float | None, pa
 
 def _frames(view: FlowView, run: Trajectory, switch_on: float | None) -> Iterator[Image.Image]:
     model = view.model
-    first = vorticity(model, run.frames[0], run._frame_inputs[0])
+    first = vorticity(model, run.frames[0], run.frame_inputs[0])
     panel = Panel("", first, limits=vorticity_limits(view), seeks=False)
     figure = view.figure([panel], shared="vorticity")
     figure.set_dpi(GIF_DPI)
@@ -235,7 +235,7 @@ def _frames(view: FlowView, run: Trajectory, switch_on: float | None) -> Iterato
     canvas.draw()
     background = canvas.copy_from_bbox(figure.bbox)
     above = sorted([*axes.collections, *axes.lines, *axes.spines.values()], key=Artist.get_zorder)
-    for time, state, inputs in zip(run.frame_times, run.frames, run._frame_inputs, strict=True):
+    for time, state, inputs in zip(run.frame_times, run.frames, run.frame_inputs, strict=True):
         values = vorticity(model, state, inputs)
         axes.images[0].set_data(view.raster(values).astype(np.float32))
         control = "off" if switch_on is None or time < switch_on else "on"

@@ -40,7 +40,7 @@ def _open(result: Result) -> Plot | None:
 
 def _closed(result: Result) -> Plot | None:
     evaluation = _saved.evaluation(result)
-    every = {"open": evaluation.open_gains} | {n: p.gains for n, p in evaluation._loops.items()}
+    every = {"open": evaluation.open_gains} | {n: p.gains for n, p in evaluation.loops.items()}
     gains = {name: values for name, values in every.items() if values is not None}
     if evaluation.frequencies is None or not gains:
         return None
@@ -56,15 +56,15 @@ def _closed(result: Result) -> Plot | None:
 
 def _reduced(result: Result) -> Plot | None:
     design, sides = result.design, _saved.sides(result)
-    reduced = {n: s._reduced_spectrum for n, s in sides.items() if s._reduced_spectrum is not None}
+    reduced = {n: s.reduced_spectrum for n, s in sides.items() if s.reduced_spectrum is not None}
     if design is None or not reduced:
         return None
-    assert design._frequencies is not None and design._open_spectrum is not None
+    assert design.frequencies is not None and design.open_spectrum is not None
     caption = (
         "The open loop's gains (circles), and those of the terminal-reduced system (lines), whose "
         "disturbances (OE) or outputs (FIC) are only the first pass's basis."
     )
-    draw = partial(_draw_reduced, design._frequencies, design._open_spectrum, reduced)
+    draw = partial(_draw_reduced, design.frequencies, design.open_spectrum, reduced)
     return Plot("terminal-reduction", caption, draw, ("design",))
 
 

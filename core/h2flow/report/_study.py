@@ -43,7 +43,7 @@ def section(result: Result) -> Section | None:
         header, rows = cells(study, problem)
         blocks.append(Table(caption(study, problem), list(map(_symbols, header)), rows))
     blocks.append(Link("The tables, in Markdown", "study.md"))
-    findings = result._stage("study")
+    findings = result.stage("study")
     if findings is None:
         return Section("The paper's study", blocks)
     plot = partial(Plot, depends=("study",))

@@ -53,7 +53,7 @@ def _modes(result: Result) -> Iterator[Mode]:
         at = resolvent.gains[:, 0].argmax()
         yield from _numbered("resolvent_forcing", resolvent.forcing[at], is_force=True)
         yield from _numbered("resolvent_response", resolvent.response[at])
-    peaks = {"open": evaluation.open_peak} | {n: p.peak for n, p in evaluation._loops.items()}
+    peaks = {"open": evaluation.open_peak} | {n: p.peak for n, p in evaluation.loops.items()}
     for name, peak in peaks.items():
         if peak is not None:
             yield from peak_modes(peak, f"{{}}_{name}")
@@ -62,5 +62,5 @@ def _modes(result: Result) -> Iterator[Mode]:
         for channel, state in zip(_saved.channels(system, name), fields.T, strict=False):
             title = ("Kf_" if name == "oe" else "Kr_") + re.sub(r"\W+", "_", channel)
             yield Mode(title, state, is_force=True)
-        if side._basis_modes is not None:
-            yield from _numbered(f"pod_{name}", side._basis_modes, is_force=name == "oe")
+        if side.basis_modes is not None:
+            yield from _numbered(f"pod_{name}", side.basis_modes, is_force=name == "oe")

@@ -52,7 +52,7 @@ class Trajectory:
     mean_flow: Array | None = field(default=None, repr=False)
 
     @property
-    def _frame_inputs(self) -> Array:
+    def frame_inputs(self) -> Array:
         """The q of each frame."""
         return self.q[np.searchsorted(self.time, self.frame_times)]
 

@@ -37,7 +37,7 @@ def optimal_costs(
     densities: Mapping[str, Density],
 ) -> dict[str, Cost]:
     """J* of the three problems."""
-    return costs(workspace, design._gains(optimal=True), options, None, poles, densities)
+    return costs(workspace, design.gains(optimal=True), options, None, poles, densities)
 
 
 def noise_maps(
@@ -46,7 +46,7 @@ def noise_maps(
     """The energy of Z2 by node, for a case's own gains."""
 
     def of(name: str) -> Array:
-        loop = design._gains().loop(name, workspace)
+        loop = design.gains().loop(name, workspace)
         impulses = Impulses(
             loop.dynamics, loop.side.workspace.system.Q, loop.shifts, densities[name]
         )
@@ -63,7 +63,7 @@ def at_level(
     A gain's Z1 does not depend on the noise. So it follows from that gain's exact gap in the
     study's own problem, less its Z2 there.
     """
-    optimal = design._gains(optimal=True)
+    optimal = design.gains(optimal=True)
 
     def of(name: str) -> Level:
         own, other = optimal.loop(name, workspace), Side.of(name, workspace, noise)
@@ -145,10 +145,10 @@ def curves(
     passes: dict[str, dict[str, Passes]] = {side: {} for side in SIDES}
     energies = {side: {EXACT: sum(optimum[side].nodal.values())} for side in SIDES}
     for name, design in designs.items():
-        assert design._frequencies is not None and design._open_spectrum is not None
+        assert design.frequencies is not None and design.open_spectrum is not None
         for side in SIDES:
-            loop, full = design._parts[side], (design._frequencies, design._open_spectrum)
-            passes[side][name] = Passes(loop.iterations, *full, loop._reduced_spectrum)
+            loop, full = design.parts[side], (design.frequencies, design.open_spectrum)
+            passes[side][name] = Passes(loop.iterations, *full, loop.reduced_spectrum)
             energies[side][name] = survey.nodal[label((name, side))] + noise[name][side]
     maps = {
         side: {name: densities[side].root_mean_square(e) for name, e in own.items()}

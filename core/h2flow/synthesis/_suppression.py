@@ -287,7 +287,7 @@ class Suppressor:
         found = dict(zip(new, wake.workspace.team.map(left, new), strict=True))
         for point, controller in batch.items():
             if (arrays := saved[point]) is None:
-                arrays = controller._matrices | {"left": np.array(found[point])}
+                arrays = controller.matrices | {"left": np.array(found[point])}
                 wake.checkpoint.save(names[point], arrays)
             A, B, C, D, Baw, share = (arrays[key] for key in (*"ABCD", "Baw", "left"))
             self._trials[point] = _Trial(Controller(A, B, C, D, Baw=Baw), float(share))

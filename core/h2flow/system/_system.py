@@ -86,7 +86,7 @@ class System:
     Dd: Array | None = field(default=None, kw_only=True, repr=False)
     recognised: str | None = field(default=None, kw_only=True, repr=False)
     #: The plant without its last states, if those are the lags of actuators. Only it is factorised.
-    _unlagged: System | None = field(default=None, kw_only=True, repr=False)
+    unlagged: System | None = field(default=None, kw_only=True, repr=False)
 
     @classmethod
     def from_matrices(
@@ -286,12 +286,12 @@ class System:
         D, Dz, Dd = (None if m is None else adjoint(m) for m in (self.D, self.Dd, self.Dz))
         return System(A, E, B, C, self.Q, self.W, model=self.model, D=D, Dz=Dz, Dd=Dd)
 
-    def _require_weights(self) -> None:
+    def require_weights(self) -> None:
         """Refuse a system that serves only for eigenvalues, before any long computation."""
         self.W._require()
         self.Q._require()
 
-    def _selected(self, rows: list[int] | slice, columns: list[int] | slice) -> System:
+    def selected(self, rows: list[int] | slice, columns: list[int] | slice) -> System:
         """The same plant with only these rows of C and these columns of B."""
         return evolve(
             self,

@@ -57,17 +57,17 @@ class Weight:
     factor: Array | Sparse | None = None
     name: str = field(default="the weight", kw_only=True)
     #: A root of ``matrix`` that is known, and that a cross term Dz or Dd refers to.
-    _exact_root: Sparse | None = field(default=None, kw_only=True, repr=False)
+    exact_root: Sparse | None = field(default=None, kw_only=True, repr=False)
     #: The refusal of any use, if the weight was neither given nor has a default. It is zero then.
-    _absence: str | None = field(default=None, kw_only=True, repr=False)
+    absence: str | None = field(default=None, kw_only=True, repr=False)
 
     def __attrs_post_init__(self) -> None:
         if (self.matrix is None) == (self.factor is None):
             raise InputError(f"{self.name} needs either a matrix or a factor.")
 
     def _require(self) -> None:
-        if self._absence is not None:
-            raise InputError(self._absence)
+        if self.absence is not None:
+            raise InputError(self.absence)
 
     @property
     def _data(self) -> Array | Sparse:
@@ -126,7 +126,7 @@ class Weight:
             InputError: If the matrix is indefinite.
         """
         self._require()
-        given = self._exact_root if self.factor is None else self.factor
+        given = self.exact_root if self.factor is None else self.factor
         return _cholesky(self.matrix, self.name) if given is None else given
 
     def sample(self, rng: np.random.Generator, columns: int, *, real: bool = True) -> Array:
