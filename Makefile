@@ -61,9 +61,8 @@ test-large: install
 
 bench: install
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/against_release.py $(ROWS)
 	$(BIN)/python benchmarks/recognition.py
-	$(BIN)/python benchmarks/against_release.py
 	$(BIN)/python benchmarks/startup.py
 
 .PHONY: backends test-backends bench-backends
