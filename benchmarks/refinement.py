@@ -38,9 +38,8 @@ HEADER = [
 def measure(job: Job, checkpoint: Checkpoint) -> dict[str, float]:
     design, poles, options = job.design, job.spectrum.values, job.case.evaluation
     optimum = optimal_costs(job.workspace, design, options, poles, {})
-    gains = {(EXACT, side): design.parts[side].gain for side in SIDES}
-    surveyor = Surveyor(job.workspace, design.options, gains, (), {}, bands=("a",))
-    integrals = surveyor.run(poles, options.tolerance, checkpoint).integrals
+    surveyor = Surveyor(job.workspace, {EXACT: design.gains()}, options.tolerance, (), {}, ("a",))
+    integrals = surveyor.run(poles, checkpoint).integrals
     found: dict[str, float] = {"unknowns": job.system.unknowns}
     for name, cost in optimum.items():
         gamma2 = integrals[label((EXACT, name))]["a"][0] + cost.parts.get("z2", 0.0)

@@ -21,7 +21,6 @@ from h2flow.study import (
     EXACT,
     LEVELS,
     PROBLEMS,
-    SIDES,
     TABLE_FILES,
     Level,
     Survey,
@@ -156,13 +155,11 @@ class _Study:
         )
 
     def survey(self) -> Survey:
-        job, gains = self.job, {}
-        for side in SIDES:
-            gains[EXACT, side] = self.first.parts[side].optimal_gain
-            gains |= {(name, side): d.parts[side].gain for name, d in self.designs.items()}
-        cases = list(self.designs)
-        surveyor = Surveyor(job.workspace, job.case.design, gains, cases, self.densities)
-        run = partial(surveyor.run, job.spectrum.values, job.case.evaluation.tolerance)
+        job, cases, tolerance = self.job, list(self.designs), self.job.case.evaluation.tolerance
+        gains = {name: design.gains() for name, design in self.designs.items()}
+        gains[EXACT] = self.first.gains(optimal=True)
+        surveyor = Surveyor(job.workspace, gains, tolerance, cases, self.densities)
+        run = partial(surveyor.run, job.spectrum.values)
         return self._stage("study_spectra", self.case_inputs, run)
 
     def publish(self, summary: Mapping[str, Any], stages: tuple[str, ...] = ()) -> None:

@@ -13,7 +13,7 @@ from h2flow.analysis import check_room_for_modes, choose_frequencies, near, open
 from h2flow.design import Design, LoopDesign
 from h2flow.evaluation._quadrature import Band, Spectra, refined, resolving
 from h2flow.evaluation._result import Evaluation, EvaluationOptions, LoopEvaluation, Maps
-from h2flow.evaluation._spectra import Sampler
+from h2flow.evaluation._spectra import SMALL_SYSTEM, Sampler
 from h2flow.linalg import NEGLIGIBLE, Workspace, adjoint, dense
 from h2flow.loops import ClosedLoop, Cost, Gains, Side, costs
 from h2flow.models import Density, model_of
@@ -27,7 +27,6 @@ _OCTAVE, _FALLEN = 2.0 ** np.array([-2 / 3, -1 / 3, 0]), 0.1
 _ADVICE = ", lower design.max_frequency to leave fewer peaks, or set evaluation.spectra = false"
 _FINER = 10  # A small system's gamma^2 gets a tolerance this much tighter, since samples are cheap.
 
-SMALL_SYSTEM = 1000  # Up to this many unknowns, finer results take no noticeable time.
 _AUTO_POLES = 6  # How many "auto" looks for: three conjugate pairs show the slow dynamics.
 _SAME_POLE = 1e-7  # Eigenvalues closer than this share of their size are one, found twice.
 
@@ -64,14 +63,11 @@ def evaluate_design(
         results = {name: _loop(found[name], poles[name], densities.get(name)) for name in names}
         if not options.spectra or eigenvalues is None:
             return Evaluation(**results)  # type: ignore[arg-type]
-        omega, known = design.frequencies, {}
-        if omega is None:
+        if (omega := design.frequencies) is None:
             grid = design.options.max_frequency, design.options.frequencies
             omega = choose_frequencies(workspace, eigenvalues, *grid).omega
-        if design.open_spectrum is not None:
-            known = dict(zip(omega.tolist(), design.open_spectrum**2, strict=True))
-        modal = workspace.for_modes(options.tolerance / NEGLIGIBLE)
-        sampler = Sampler(modal, judged, names, design.options.modes, densities, known)
+        modal = workspace.for_modes(error := options.tolerance / NEGLIGIBLE)
+        sampler = Sampler(modal, judged, names, design.options.modes, densities, error)
         is_free = design.frequencies is None and design.options.max_frequency == "auto"
         is_free &= not isinstance(design.options.frequencies, tuple)
         peaks = _narrow_peaks(poles[names[-1]].values, found)

@@ -20,6 +20,7 @@ from h2flow.loops._controller import (
     to_discrete,
 )
 from h2flow.loops._cost import Cost, costs, feedback_gap
+from h2flow.loops._loop_modes import SeparateModes, loop_modes
 from h2flow.loops._margins import (
     MARGIN_GRID_DENSITY,
     MARGIN_HEADER,
@@ -44,5 +45,6 @@ from h2flow.loops._optimum import (
 )
 from h2flow.loops._reduced_model import ReducedModel, reduced_model
 from h2flow.loops._sampling import Sampled, sampled
+from h2flow.loops._shared_modes import Modes, Wanted
 from h2flow.loops._side import Side
 from h2flow.loops._trace import CostOptions, Impulses
