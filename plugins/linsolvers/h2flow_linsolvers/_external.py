@@ -31,7 +31,9 @@ SINGULAR, CRAMPED, NO_MEMORY = (-6, -10), (-8, -9, -14, -15, -17, -20), (-5, -7,
 DISK_FAULT = -90  # Its code for any failure of out-of-core storage.
 #: The percentages by which MUMPS's work array exceeds its estimate, from one try to the next.
 RELAXATIONS = (30, 100, 400, 2000, 10000)
-TARGET = ACCURATE / 100  # The backward error aimed at, which is near that of exact factors.
+#: The backward error aimed at is that of exact factors, since beside an eigenvalue all its digits
+#: count. Below the second value, a step that does not halve it has met the rounding.
+TARGET, FLOOR = 4e-16, ACCURATE / 100
 MAX_STEPS = 25  # Factors that need more cost more time than their memory is worth.
 TMPDIR = "MUMPS_OOC_TMPDIR"  # The one way to name the folder that all wrappers of MUMPS have.
 MAX_PATH = 255  # MUMPS cuts a longer name short.
@@ -166,7 +168,9 @@ class _Refined:
             solution = solution + _products(earlier[-1][1], residual) * earlier[-1][0]
             residual = block - image(self._matrix, solution, adjoint)
             sizes = self._norm * np.linalg.norm(solution, axis=0) + _lengths(block)
-            error = float(np.max(np.linalg.norm(residual, axis=0) / sizes))
+            before, error = error, float(np.max(np.linalg.norm(residual, axis=0) / sizes))
+            if before / 2 < error <= FLOOR:
+                break
         if not error <= ACCURATE:
             raise ConvergenceError(
                 f"The linear solver's compression = {self._compression:g} is too coarse for this "
