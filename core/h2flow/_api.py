@@ -1,8 +1,9 @@
 """The public functions. They check their arguments, and call the layers below."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
-from functools import wraps
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial, wraps
 from typing import Any, Literal, ParamSpec, TypeVar
 
 import numpy as np
@@ -33,7 +34,7 @@ from h2flow.analysis import (
 from h2flow.design import Design, DesignOptions
 from h2flow.design import design as design_gains
 from h2flow.evaluation import Evaluation, EvaluationOptions, checked_gains, evaluate_design
-from h2flow.io import unsure
+from h2flow.io import unsure, unsure_of
 from h2flow.linalg import Workspace
 from h2flow.loops import (
     Controller,
@@ -94,6 +95,12 @@ def options_of(kind: type[Value], arguments: Mapping[str, Any]) -> Value:
     return kind(**{key: arguments[key] for key in fields_dict(kind) if key in arguments})  # type: ignore[arg-type]
 
 
+@contextmanager
+def in_use(workspace: Workspace) -> Iterator[Workspace]:
+    with workspace.resources.in_use():
+        yield workspace
+
+
 def require_design(design: Any) -> None:
     if not isinstance(design, Design):
         raise InputError(f"design must be an h2flow.Design, not {type(design).__name__}.")
@@ -125,8 +132,9 @@ def eigenvalues(
         ConvergenceError: If the eigenvalue search does not converge.
     """
     check_count("count", count, 1, MAX_MODES)
-    found = open_loop_spectrum(Workspace.create(system, backends, progress), count)
-    if text := unsure({"eigenvalues": found.values, "eigenvalues_confirmed": found.confirmed}):
+    with in_use(Workspace.create(system, backends, progress)) as workspace:
+        found = open_loop_spectrum(workspace, count)
+    if text := unsure_of(found):
         warn(text)
     return found
 
@@ -165,12 +173,12 @@ def resolvent(
         is_list = omega.ndim == 1 and omega.dtype.kind in "iuf" and np.isfinite(omega).all()
         if not (is_list and 1 <= omega.size <= MAX_FREQUENCIES):
             raise InputError(f"frequencies must list from 1 to {MAX_FREQUENCIES} finite numbers.")
-    workspace = Workspace.create(system, backends, progress)
-    system.require_weights()
-    if omega is None:
-        check_room_for_modes(system, modes, least_frequencies())
-        omega = choose_frequencies(workspace, open_loop_spectrum(workspace).values).with_peaks
-    return open_loop_modes(workspace, omega, modes)
+    with in_use(Workspace.create(system, backends, progress)) as workspace:
+        system.require_weights()
+        if omega is None:
+            check_room_for_modes(system, modes, least_frequencies())
+            omega = choose_frequencies(workspace, open_loop_spectrum(workspace).values).with_peaks
+        return open_loop_modes(workspace, omega, modes)
 
 
 _BAND_KEYS = ("modes", "max_frequency", "frequencies")  # These say where spectra are sampled.
@@ -239,7 +247,8 @@ def design_lqg(
             ``result`` is the design so far.
     """
     options = options_of(DesignOptions, locals())
-    found = design_gains(Workspace.create(system, backends, progress), options)
+    with in_use(Workspace.create(system, backends, progress)) as workspace:
+        found = design_gains(workspace, options)
     if text := unsure(found.summary()):
         warn(text)
     return found
@@ -330,7 +339,8 @@ def evaluate(
         gains = {name: (gains | brought)[name] for name in ("oe", "fic") if name in gains | brought}
         replaced: dict[str, Any] = dict.fromkeys(brought)
         design = evolve(design, **replaced)
-    return evaluate_design(design.workspace_for(backends, progress), design, options, gains=gains)
+    with in_use(design.workspace_for(backends, progress)) as workspace:
+        return evaluate_design(workspace, design, options, gains=gains)
 
 
 def margins(design: Design, controller: Controller, *, progress: Progress | None = None) -> Margins:
@@ -359,8 +369,7 @@ def margins(design: Design, controller: Controller, *, progress: Progress | None
         raise InputError(
             "Margins are for a controller in continuous time, but this one is sampled."
         )
-    workspace = design.workspace_for(None, progress)
-    with serial_blas():
+    with in_use(design.workspace_for(None, progress)) as workspace, serial_blas():
         model = reduced_model(workspace, gains)
         if (value := unstable_eigenvalue(workspace, controller, model.shifts)) is not None:
             raise StabilityError(
@@ -449,7 +458,8 @@ def place(
     design = DesignOptions(
         problem=problem, sensor_noise=sensor_noise, control_penalty=control_penalty
     )
-    return find_placement(Workspace.create(system, backends, progress), design, placement)
+    with in_use(Workspace.create(system, backends, progress)) as workspace:
+        return find_placement(workspace, design, placement)
 
 
 @spell_checked
@@ -483,7 +493,8 @@ def sensitivity(
         StabilityError: If either layout cannot stabilise the system.
     """
     design = options_of(DesignOptions, locals())
-    return find_sensitivity(Workspace.create(system, backends), design, reference)
+    with in_use(Workspace.create(system, backends)) as workspace:
+        return find_sensitivity(workspace, design, reference)
 
 
 @spell_checked
@@ -526,11 +537,11 @@ def simulate(
     require_design(design)
     chosen, gains = options_of(LinearOptions, locals()), design.gains()
     problems_of(gains, chosen)
-    workspace = design.workspace_for(backends, progress)
-    step = chosen.time_step
-    if step == "auto":
-        step = automatic_step(gains, open_loop_spectrum(workspace, 1).values[0])
-    return run_linear(workspace, gains, chosen, step)
+    with in_use(design.workspace_for(backends, progress)) as workspace:
+        step = chosen.time_step
+        if step == "auto":
+            step = automatic_step(gains, open_loop_spectrum(workspace, 1).values[0])
+        return run_linear(workspace, gains, chosen, step)
 
 
 @spell_checked
@@ -613,15 +624,12 @@ def simulate_nonlinear(
                 f"start must be a vector of {system.unknowns} real, finite numbers, or 'shedding'."
             )
         state = state.astype(float)
-    workspace = (
-        plant.workspace_for(backends, progress)
-        if isinstance(plant, Design)
-        else Workspace.create(system, backends, progress)
-    )
-    spectrum = open_loop_spectrum(workspace, 1) if needs_spectrum(chosen, state) else None
-    if is_shedding and spectrum is not None:
-        state = developed_state(workspace, spectrum)
-    trajectory = run_nonlinear(workspace, law, chosen, spectrum, state)
+    create = plant.workspace_for if isinstance(plant, Design) else partial(Workspace.create, plant)
+    with in_use(create(backends, progress)) as workspace:
+        spectrum = open_loop_spectrum(workspace, 1) if needs_spectrum(chosen, state) else None
+        if is_shedding and spectrum is not None:
+            state = developed_state(workspace, spectrum)
+        trajectory = run_nonlinear(workspace, law, chosen, spectrum, state)
     if trajectory.failure:
         raise ConvergenceError(trajectory.failure, trajectory)
     return trajectory

@@ -10,7 +10,6 @@ import errno
 import faulthandler
 import math
 import os
-import re
 import signal
 import sys
 from contextlib import suppress
@@ -23,11 +22,7 @@ _THREAD = 500e6
 #: Kept free, for the small allocations whose failure compiled libraries do not check.
 _MARGIN = 32e6
 _BLAS_BUFFERS = 70e6  # One for NumPy's OpenBLAS, and one for SciPy's.
-#: How the loader, threads, C++ and SuperLU say that they got no memory.
-_SYMPTOMS = re.compile(
-    r"failed to map|cannot (map|allocate)|start new thread|bad_alloc|malloc", re.I
-)
-_FULL = 0.75  # A crash with this share of a limit in use is put down to that limit.
+_FULL = 0.75  # A failure with this share of a limit in use is put down to that limit.
 _handlers: list[object] = []  # C holds no reference to a callback, so this keeps it alive.
 
 
@@ -93,19 +88,19 @@ def is_out_of_memory(error: BaseException) -> bool:
     """Whether a lack of memory caused the error. Under ulimit it takes many forms."""
     if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
         return True
-    if limits() and (_SYMPTOMS.search(str(error)) or spare_address_space() < _MARGIN):
+    if limits() and spare_address_space() < (1 - _FULL) * min(limits().values()):
         return True
     return error.__cause__ is not None and is_out_of_memory(error.__cause__)
 
 
-def affordable_threads(wanted: int) -> int:
-    """How many of ``wanted`` threads the limits have room for; at least one."""
-    if not limits():
+def affordable_threads(wanted: int, spare: float) -> int:
+    """How many of ``wanted`` threads that much ``spare_address_space`` holds; at least one."""
+    if spare == math.inf:
         return wanted
     import resource
 
     stack = max(resource.getrlimit(resource.RLIMIT_STACK)[0], 0)
-    return max(min(int(spare_address_space() / (_THREAD + stack)), wanted), 1)
+    return max(min(int(spare / (_THREAD + stack)), wanted), 1)
 
 
 def _described(flag: str) -> str:
@@ -139,7 +134,7 @@ def _prepare_the_command() -> None:
             )
     # Each BLAS starts a thread for every core as it loads, and they last as long as the process.
     threads = len(os.sched_getaffinity(0)) + 1
-    if affordable_threads(threads) < threads:
+    if affordable_threads(threads, spare_address_space()) < threads:
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
         with suppress(AttributeError, OSError):  # Only glibc reserves a heap for each thread.
             ctypes.CDLL(None).mallopt(-8, 1)  # M_ARENA_MAX

@@ -97,6 +97,14 @@ class LinearSolver(Backend, ABC):
         """How many MPI ranks hold each factorisation, and so must take each task together."""
         return 1
 
+    @property
+    def sparse_product(self) -> Callable[[Sparse, Array], Array] | None:
+        """A faster ``matrix @ block`` than SciPy's, for the work that uses this solver, or None.
+
+        It gets a large CSR matrix and a block, both of real doubles, and returns a new array.
+        """
+        return None
+
     @abstractmethod
     def factorize(self, matrix: Sparse) -> Factorization:
         """Factorise one matrix.

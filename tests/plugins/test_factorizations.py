@@ -146,9 +146,9 @@ def test_idle_cores_change_no_bit_of_a_solution(pencil, symmetric, monkeypatch):
     block = np.random.default_rng(0).standard_normal((pencil.size, 3))
     found = []
     for workers in (1, 2, 5):
-        Resources.granted(workers).claim_cores()
-        factors = Multifrontal().factorize(matrix)
-        found.append([factors.solve(block, adjoint=adjoint) for adjoint in (False, True)])
+        with Resources.granted(workers).in_use():
+            factors = Multifrontal().factorize(matrix)
+            found.append([factors.solve(block, adjoint=adjoint) for adjoint in (False, True)])
     assert bool(factors._kernel.axis) == symmetric
     assert [len(level) > 1 for level in factors._kernel.schedule.levels] == [True, True, False]
     assert np.array_equal(found[0], found[1]) and np.array_equal(found[0], found[2])

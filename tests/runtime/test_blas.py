@@ -5,7 +5,7 @@ import threading
 import pytest
 from threadpoolctl import LibController, ThreadpoolController, threadpool_info, threadpool_limits
 
-from h2flow._runtime import Team, _threads
+from h2flow._runtime import Resources, Team, _threads
 from h2flow.runtime import on_idle_cores
 
 
@@ -36,13 +36,9 @@ def in_workers(look):
 
 def in_helpers(look):
     seen = []
-    on_idle_cores(lambda *_: seen.append(look()), 3)
+    with Resources.granted(3).in_use():
+        on_idle_cores(lambda *_: seen.append(look()), 3)
     return seen
-
-
-@pytest.fixture(autouse=True)
-def _three_cores(monkeypatch):
-    monkeypatch.setattr(_threads, "_cores", _threads._Cores(3))
 
 
 @pytest.mark.parametrize("spread", [in_workers, in_helpers])

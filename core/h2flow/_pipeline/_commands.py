@@ -176,10 +176,9 @@ def _publish_resolvent(job: Job, inputs: Inputs, omega: Sequence[float] | None, 
     workspace, grid = job.workspace, (job.case.design.max_frequency, job.case.design.frequencies)
     if omega is None:
         check_room_for_modes(job.system, count, least_frequencies(grid[1]))
-        omega = choose_frequencies(workspace, job.spectrum.values, *grid).with_peaks.tolist()
-    found = job.folder.stages.run(
-        "resolvent", inputs, lambda _: open_loop_modes(workspace, omega, count)
-    )
+        with workspace.resources.in_use():
+            omega = choose_frequencies(workspace, job.spectrum.values, *grid).with_peaks.tolist()
+    found = job.stage("resolvent", inputs, lambda _: open_loop_modes(workspace, omega, count))
     summary: dict[str, Any] = {"frequencies": found.frequencies, "gains": found.gains}
     vectors: dict[str, Any] = {"forcing": found.forcing, "response": found.response}
     files = {"resolvent.npz": partial(np.savez, format=FORMAT, **summary, **vectors)}

@@ -71,7 +71,7 @@ def export_job(
     job = _Job(folder, export, workspace, gains, options, shedding)
     files = [CONTINUOUS] if options.sample_time is None else [CONTINUOUS, DISCRETE]
     folder.claim(job.inputs(sampled=True), map(export.file, files))
-    with reporting(folder), serial_blas():
+    with reporting(folder), workspace.resources.in_use(), serial_blas():
         model = job.reduced_model()
         # Each part is on the disk before the next begins, which may fail or take long.
         reduction = job.publish_controller(model, must_be_within="tolerance" in stated)

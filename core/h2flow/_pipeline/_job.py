@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from attrs import evolve, fields_dict, frozen
 
-from h2flow._runtime import Array, InputError, Progress, in_table, restating, silent
+from h2flow._runtime import Array, Checkpoint, InputError, Progress, in_table, restating, silent
 from h2flow.analysis import Spectrum, open_loop_spectrum
 from h2flow.design import Design, check_problem, design
 from h2flow.evaluation import Evaluation, evaluate_design
@@ -35,6 +35,8 @@ from h2flow.linalg import Workspace
 from h2flow.models import Ability, FlowModel, can, flow_of, linearize, signal_count
 from h2flow.registry import INTERFACES
 from h2flow.system import System, check_levels
+
+Value = TypeVar("Value")
 
 _SAME = 1e-6  # Two versions' matrices differ by less through rounding and their base flows.
 
@@ -126,14 +128,20 @@ class Job:
             return self._shared_workspace.with_system(self.system)
         return Workspace.create(self.system, self.case.backends, self.progress)
 
+    def stage(
+        self, name: str, inputs: Inputs, compute: Callable[[Checkpoint], Value], **how: Any
+    ) -> Value:
+        """``Stages.run``, on this job's resources."""
+        with self.workspace.resources.in_use():
+            return self.folder.stages.run(name, inputs, compute, **how)
+
     @cached_property
     def spectrum(self) -> Spectrum:
         """The open loop's rightmost eigenvalues."""
-        workspace = self.workspace
-        return self.folder.stages.run(
+        return self.stage(
             "eigenvalues",
             self.inputs.eigenvalues,
-            lambda _: open_loop_spectrum(workspace) if self._spectrum is None else self._spectrum,
+            lambda _: self._spectrum or open_loop_spectrum(self.workspace),
         )
 
     def check_design(self) -> None:
@@ -165,7 +173,7 @@ class Job:
         self.check_design()
         workspace, eigenvalues, options = self.workspace, self.spectrum.values, self.case.design
         with self.case.blamed():
-            found = self.folder.stages.run(
+            found = self.stage(
                 "design",
                 self.inputs.design,
                 lambda saved: design(workspace, options, checkpoint=saved, eigenvalues=eigenvalues),
@@ -176,7 +184,7 @@ class Job:
     @cached_property
     def evaluation(self) -> Evaluation:
         design, eigenvalues = self.design, self.spectrum.values
-        return self.folder.stages.run(
+        return self.stage(
             "evaluation",
             self.inputs.evaluation,
             lambda _: evaluate_design(self.workspace, design, self.case.evaluation, eigenvalues),

@@ -50,7 +50,7 @@ def place_job(job: Job) -> Placement:
         unpack = partial(unpack_placement, system=job.system)
         try:
             with case.blamed():
-                found = job.folder.stages.run("placement", inputs, search, pack, unpack)
+                found = job.stage("placement", inputs, search, unpack=unpack)
         except ConvergenceError as error:
             if isinstance(error.result, Placement):
                 job.folder.stages.keep_unfinished("placement", inputs, pack(error.result))

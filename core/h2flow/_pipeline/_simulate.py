@@ -64,10 +64,11 @@ def linear_job(result: Result, folder: Folder, options: LinearOptions, name: str
 
     began = time.perf_counter()
     workspace = Workspace.create(result.system, result.case.backends, folder.stages.progress)
-    step = options.time_step
-    if step == "auto":
-        step = automatic_step(gains, _spectrum(result, workspace).values[0])
-    simulation = run_linear(workspace, gains, options, step)
+    with workspace.resources.in_use():
+        step = options.time_step
+        if step == "auto":
+            step = automatic_step(gains, _spectrum(result, workspace).values[0])
+        simulation = run_linear(workspace, gains, options, step)
     summary = {"kind": "linear", "seed": options.seed} | simulation.summary()
     _publish(folder, name, inputs, summary, linear_files(simulation), began)
     return name
@@ -117,11 +118,12 @@ def nonlinear_job(
     began = time.perf_counter()
     workspace = Workspace.create(system, result.case.backends, folder.stages.progress)
     spectrum: Spectrum | None
-    if develops:
-        spectrum, state = developed_shedding(result, folder, workspace)
-    else:
-        spectrum = _spectrum(result, workspace) if needs_spectrum(options, state) else None
-    run = run_nonlinear(workspace, law, options, spectrum, state)
+    with workspace.resources.in_use():
+        if develops:
+            spectrum, state = developed_shedding(result, folder, workspace)
+        else:
+            spectrum = _spectrum(result, workspace) if needs_spectrum(options, state) else None
+        run = run_nonlinear(workspace, law, options, spectrum, state)
     files = nonlinear_files(run, flow_of(system), snapshots)
     if len(run.frames):
         from h2flow.report import write_animation  # matplotlib is slow to import.

@@ -145,7 +145,7 @@ class _Study:
         return {"study.figures": bool(self.densities)}
 
     def _stage(self, name: str, inputs: Inputs, compute: Callable[[Checkpoint], Value]) -> Value:
-        return self.job.folder.stages.run(name, {**self.inputs, **inputs}, compute)
+        return self.job.stage(name, {**self.inputs, **inputs}, compute)
 
     def optimum(self) -> dict[str, Cost]:
         job = self.job

@@ -11,6 +11,7 @@ from h2flow._runtime._errors import (
     SingularError,
     StabilityError,
     WriteError,
+    ending_of,
     in_file,
     in_table,
     renamed,
@@ -56,6 +57,7 @@ from h2flow._runtime._resources import (
     Resources,
     check_fill,
     check_job,
+    sparse_product,
 )
 from h2flow._runtime._text import (
     EmptyCell,
@@ -100,10 +102,4 @@ from h2flow._runtime._values import (
     is_number,
     point_form,
 )
-from h2flow._ulimit import (
-    is_address_space_limited,
-    is_out_of_memory,
-    memory_advice,
-    require_room,
-    reserve_blas_buffers,
-)
+from h2flow._ulimit import is_address_space_limited, require_room, reserve_blas_buffers

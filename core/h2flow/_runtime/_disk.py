@@ -8,7 +8,6 @@ import os
 import shutil
 import sys
 import tempfile
-import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -28,23 +27,11 @@ def _writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        _close_quietly(error)
         message = f"Cannot write {path}: {error.strerror or error}."
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, None):
             advice = "Make room, then repeat the command: it goes on from the last saved stage."
             raise DiskError(f"{message} {advice}") from error
         raise UnwritableError(message) from error
-
-
-def _close_quietly(error: BaseException | None) -> None:
-    """Free what a failed writer left open. NumPy 2.0's archive would fail again later, aloud."""
-    hook, sys.unraisablehook = sys.unraisablehook, lambda _: None
-    try:
-        while error is not None:
-            traceback.clear_frames(error.__traceback__)
-            error = error.__context__
-    finally:
-        sys.unraisablehook = hook
 
 
 def drafted(path: Path) -> Path:

@@ -8,6 +8,8 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, TypeVar
 
+from h2flow._ulimit import is_out_of_memory, memory_advice
+
 Where = TypeVar("Where")
 
 
@@ -80,6 +82,18 @@ class UnwritableError(WriteError, InputError):
 
 class DiskError(WriteError, ComputationError):
     """The disk is full, or has failed."""
+
+
+def ending_of(error: BaseException) -> tuple[str, int] | None:
+    """The message and the exit status of a command that this error ends. None for a bug."""
+    resume = "The same command goes on from the last saved stage."
+    if isinstance(error, H2FlowError):
+        return str(error), 2 if isinstance(error, InputError) else 1
+    if isinstance(error, KeyboardInterrupt):
+        return f"Interrupted. {resume}", 130
+    if is_out_of_memory(error):
+        return f"Out of memory. {memory_advice()} {resume}", 1
+    return (str(error), 1) if isinstance(error, OSError) else None
 
 
 # Code that raises an error knows only its own name for a value. Its callers know where the value

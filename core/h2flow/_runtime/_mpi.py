@@ -24,8 +24,9 @@ from typing import Any, Literal, NoReturn, ParamSpec, TypeVar
 
 from attrs import frozen
 
-from h2flow._runtime._errors import ComputationError, H2FlowError, InputError
+from h2flow._runtime._errors import ComputationError, H2FlowError, InputError, ending_of
 from h2flow._runtime._machine import machine_memory, own_cores, usable_cores
+from h2flow._ulimit import spare_address_space
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -188,14 +189,7 @@ def _abort(failure: BaseException) -> NoReturn:
 
     world = MPI.COMM_WORLD
     time.sleep(STAGGER * math.log2(world.rank + 1))
-    if isinstance(failure, H2FlowError):
-        message, status = str(failure), 2 if isinstance(failure, InputError) else 1
-    elif isinstance(failure, KeyboardInterrupt):
-        message, status = "Interrupted.", 130
-    elif isinstance(failure, MemoryError):
-        message, status = "Out of memory. Lower backends.memory, or the ranks on a node.", 1
-    else:
-        message, status = "".join(traceback.format_exception(failure)), 1
+    message, status = ending_of(failure) or ("".join(traceback.format_exception(failure)), 1)
     if sys.__stderr__ is not None:
         sys.__stderr__.write(f"h2flow: rank {world.rank}: {message}\n")
         sys.__stderr__.flush()
@@ -211,24 +205,29 @@ class NodeShare:
         neighbours: The number of ranks on a node.
         memory: The bytes of a node, which those ranks share.
         cores: The number of cores for one rank.
+        address_space: The bytes that ulimit leaves one rank.
     """
 
     neighbours: int
     memory: int
     cores: int
+    address_space: float
 
 
-def _share_of_node(comm: Any) -> NodeShare:
+def share_of_node() -> NodeShare:
+    """That of this rank. A process that works alone has the whole node."""
+    return _session.share if _session else _share_among(lambda own: [own])
+
+
+def _share_among(allgather: Callable[[Any], list[Any]]) -> NodeShare:
     node, cores = platform.node(), own_cores()
-    everyone = comm.allgather((node, cores, machine_memory()))
-    nodes = [name for name, _, _ in everyone]
+    everyone = allgather((node, cores))
+    nodes = [name for name, _ in everyone]
     # A launcher may have bound each rank to cores of its own already.
-    rivals = sum(name == node and not cores.isdisjoint(others) for name, others, _ in everyone)
-    return NodeShare(
-        neighbours=max(map(nodes.count, set(nodes))),
-        memory=min(memory for _, _, memory in everyone),
-        cores=min(comm.allgather(usable_cores(rivals, nodes.count(node)))),
-    )
+    rivals = sum(name == node and not cores.isdisjoint(others) for name, others in everyone)
+    own = machine_memory(), usable_cores(rivals, nodes.count(node)), spare_address_space()
+    least = (min(values) for values in zip(*allgather(own), strict=True))
+    return NodeShare(max(map(nodes.count, set(nodes))), *least)
 
 
 class Session:
@@ -243,7 +242,7 @@ class Session:
 
     def __init__(self, comm: Any) -> None:
         self.world = Ranks(comm.Dup())
-        self.share: NodeShare = _share_of_node(self.world.comm)
+        self.share = _share_among(self.world.comm.allgather)
         self.scope: Scope = "world"
         self.group = Ranks(comm.Split(comm.rank))
         self._groups = {1: self.group}
@@ -349,9 +348,8 @@ class Session:
             meeting = self.group._meet("the end", failure, PATIENCE if failure else math.inf)
             failure = failure or meeting.failure
         meeting = self.world._meet("the end", failure, PATIENCE if failure else math.inf)
-        # A rank's own error has its traceback, and may hold the work so far.
-        is_own = failure is not None and str(failure) == str(meeting.failure)
-        return failure if is_own else meeting.failure
+        # A rank's own error of that class has its traceback, and may hold the work so far.
+        return failure if type(failure) is type(meeting.failure) else meeting.failure
 
     def _meet(
         self, purpose: Hashable, failure: BaseException | None = None, patience: float = math.inf

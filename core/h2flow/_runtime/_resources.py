@@ -6,14 +6,19 @@ The limits are set above real use. docs/case-file.md lists them.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
 
 from attrs import frozen
 
 from h2flow._runtime._errors import InputError
-from h2flow._runtime._machine import check_memory, machine_memory, usable_cores
-from h2flow._runtime._mpi import current, nodes_to_a_factorization
-from h2flow._runtime._threads import Team, allow_cores
-from h2flow._ulimit import limits, spare_address_space
+from h2flow._runtime._machine import check_memory
+from h2flow._runtime._mpi import is_under_mpi, nodes_to_a_factorization, share_of_node
+from h2flow._runtime._threads import Team, lending_cores
+from h2flow._runtime._types import Array, Sparse
+from h2flow._ulimit import affordable_threads, limits, reserve_blas_buffers
 
 MAX_CASE_BYTES = 2**20
 MAX_FILE_BYTES = 16 * 2**30  # Of a matrix file, after decompression.
@@ -33,6 +38,10 @@ _VOLUME_FILL = 40  # On tetrahedra, about this many times N^(4/3). Wakes have sh
 #: spare an ADI run from repeating them. The rest is room for the factorisations in progress.
 STORE_SHARE, PROCESS_SHARE = 0.25, 0.75
 
+Product = Callable[[Sparse, Array], Array]
+#: How ``multiply`` takes a large sparse matrix in the present job, if not as SciPy does.
+sparse_product: ContextVar[Product | None] = ContextVar("sparse_product", default=None)
+
 
 @frozen(kw_only=True)
 class Resources:
@@ -44,6 +53,7 @@ class Resources:
         ceiling: Those may take more while the whole process stays below this many bytes.
         ranks: How many MPI ranks share each factorisation, and so take each task together.
         is_thread_safe: Whether the backends may be called from several threads at once.
+        product: The linear solver's ``sparse_product``.
     """
 
     threads: int
@@ -51,33 +61,24 @@ class Resources:
     ceiling: float = 0
     ranks: int = 1
     is_thread_safe: bool = True
+    product: Product | None = None
 
     @classmethod
     def granted(
-        cls,
-        workers: int | str = "auto",
-        gigabytes: float | str = "auto",
-        *,
-        ranks: int = 1,
-        is_thread_safe: bool = True,
+        cls, workers: int | str = "auto", gigabytes: float | str = "auto", **of_backends: Any
     ) -> Resources:
         """From ``backends.workers`` and ``backends.memory``, which apply to a whole node."""
-        session = current()
-        if session is None:
-            neighbours, cores, node_memory = 1, usable_cores(), machine_memory()
-        else:
-            share = session.share
-            neighbours, cores, node_memory = share.neighbours, share.cores, share.memory
-        usable = min(node_memory, neighbours * spare_address_space())
+        share = share_of_node()
+        threads = share.cores if isinstance(workers, str) else max(workers // share.neighbours, 1)
+        usable = min(share.memory, share.neighbours * share.address_space)
         budget = STORE_SHARE * usable if isinstance(gigabytes, str) else 1e9 * gigabytes
         # Ranks that share factors must drop the same ones, so they cannot follow the free memory.
-        is_elastic = gigabytes == "auto" and session is None and not limits()
+        is_elastic = gigabytes == "auto" and not is_under_mpi() and not limits()
         return cls(
-            threads=cores if isinstance(workers, str) else max(workers // neighbours, 1),
-            memory=budget / neighbours,
+            threads=affordable_threads(threads, share.address_space),
+            memory=budget / share.neighbours,
             ceiling=PROCESS_SHARE * usable if is_elastic else 0,
-            ranks=ranks,
-            is_thread_safe=is_thread_safe,
+            **of_backends,
         )
 
     @property
@@ -87,12 +88,19 @@ class Resources:
         is_threaded = self.is_thread_safe and self.ranks == 1
         return Team(self.threads if is_threaded else 1, self.ranks)
 
-    def claim_cores(self) -> None:
-        """From now on, let solvers in this process borrow those of its cores that are idle.
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """A block in which solvers and products borrow the idle cores, and take ``product``.
 
         With a limited address space they borrow none, since each thread would take some of it.
         """
-        allow_cores(1 if limits() else self.threads)
+        reserve_blas_buffers()
+        token = sparse_product.set(self.product or sparse_product.get())
+        try:
+            with lending_cores(1 if limits() else self.threads):
+                yield
+        finally:
+            sparse_product.reset(token)
 
 
 def check_job(unknowns: int, entries: int | None = None, components: int = 2) -> None:

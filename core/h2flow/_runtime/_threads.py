@@ -5,11 +5,11 @@ for the whole process. With others, such as MKL or an OpenBLAS built on OpenMP, 
 thread that sets it. So every thread sets its own.
 """
 
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
 
@@ -17,13 +17,15 @@ from attrs import frozen
 from threadpoolctl import ThreadpoolController
 
 from h2flow._runtime._mpi import Cancelled, current
-from h2flow._ulimit import affordable_threads, require_room, reserve_blas_buffers
+from h2flow._ulimit import require_room
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_local = threading.local()
 POLL_SECONDS = 0.2  # How soon the thread that waits for tasks notices a failure on another rank.
+
+_local = threading.local()
+_stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)  # Only a task has one.
 
 
 def check_cancelled() -> None:
@@ -32,8 +34,7 @@ def check_cancelled() -> None:
     It also raises ``MemoryError`` close to a limit on the address space, before a library meets it.
     """
     require_room()
-    stop = getattr(_local, "stop", None)
-    if stop is not None and stop.is_set():
+    if (stop := _stop.get()) is not None and stop.is_set():
         raise Cancelled
     if (session := current()) is not None:
         session.check_notices()
@@ -75,19 +76,13 @@ class Team:
             )
 
     def _here(self, task: Callable[[Item], Result], items: list[Item]) -> list[Result]:
-        threads = affordable_threads(min(self.workers, len(items)))
-        if threads < 2 or getattr(_local, "stop", None) is not None:
+        threads, stop = min(self.workers, len(items)), threading.Event()
+        if threads < 2 or _stop.get() is not None:
             return [task(item) for item in items]
-        return self._in_threads(task, items, threads)
-
-    def _in_threads(
-        self, task: Callable[[Item], Result], items: list[Item], threads: int
-    ) -> list[Result]:
-        stop = threading.Event()
         failures: list[BaseException] = []
 
         def run(item: Item) -> Result:
-            _local.stop = stop
+            _stop.set(stop)
             try:
                 _serial_blas_in_worker()
                 check_cancelled()
@@ -100,7 +95,7 @@ class Team:
 
         with occupying(-1), ThreadPoolExecutor(threads) as pool:
             try:
-                futures = [pool.submit(run, item) for item in items]
+                futures = [pool.submit(copy_context().run, run, item) for item in items]
                 while wait(futures, timeout=POLL_SECONDS).not_done:
                     check_cancelled()
             finally:
@@ -111,35 +106,45 @@ class Team:
 
 
 class _Cores:
-    """How many threads of this process may compute at once, and how many do."""
+    """How many cores a job leaves idle just now, and the threads that can fill them."""
 
-    def __init__(self, allowed: int = 1) -> None:
-        self.allowed, self.busy = allowed, 1
-        self.lock = threading.Lock()
-        self.helpers = ThreadPoolExecutor(os.cpu_count(), "h2flow-idle")
-
-
-_cores = _Cores()
-if hasattr(os, "register_at_fork"):  # A forked child has none of its parent's threads.
-    os.register_at_fork(after_in_child=lambda: globals().update(_cores=_Cores(_cores.allowed)))
+    def __init__(self, count: int) -> None:
+        self.idle, self.lock = count - 1, threading.Lock()
+        self.helpers = ThreadPoolExecutor(count, "h2flow-idle")
 
 
-def allow_cores(count: int) -> None:
-    """Let ``on_idle_cores`` fill this many. All threads of the process share the count."""
-    _cores.allowed = count
+_cores: ContextVar[_Cores | None] = ContextVar("cores", default=None)
 
 
 @contextmanager
-def occupying(count: int) -> Iterator[None]:
-    """Count this many more cores as busy meanwhile. A thread that only waits passes -1."""
-    cores = _cores
-    with cores.lock:
-        cores.busy += count
+def lending_cores(count: int) -> Iterator[None]:
+    """Let ``on_idle_cores`` fill this many in the block. A job within another shares its cores."""
+    cores = _Cores(count)
+    token = _cores.set(_cores.get() or cores)
     try:
         yield
     finally:
+        _cores.reset(token)
+        cores.helpers.shutdown()
+
+
+@contextmanager
+def occupying(count: int, *, if_idle: bool = False) -> Iterator[int]:
+    """Count so many more cores as busy meanwhile, or only as many of them as are idle.
+
+    A thread that only waits passes -1.
+    """
+    if (cores := _cores.get()) is None:
+        yield 0
+        return
+    with cores.lock:
+        taken = max(min(cores.idle, count), 0) if if_idle else count
+        cores.idle -= taken
+    try:
+        yield taken
+    finally:
         with cores.lock:
-            cores.busy -= count
+            cores.idle += taken
 
 
 def on_idle_cores(task: Callable[[int, int], object], most: int) -> None:
@@ -156,28 +161,17 @@ def on_idle_cores(task: Callable[[int, int], object], most: int) -> None:
     if most < 2:
         task(0, 1)
         return
-    with serial_blas():
-        _divide(task, most)
 
-
-def _divide(task: Callable[[int, int], object], most: int) -> None:
-    def assist(share: int, shares: int) -> None:
+    def assist(share: int) -> None:
         _serial_blas_in_worker()
-        task(share, shares)
+        task(share, 1 + borrowed)
 
-    cores = _cores
-    with cores.lock:
-        borrowed = max(min(cores.allowed - cores.busy, most - 1), 0)
-        cores.busy += borrowed
-    shares = []
-    try:
-        for share in range(1, borrowed + 1):
-            shares.append(cores.helpers.submit(assist, share, borrowed + 1))
-        task(0, borrowed + 1)
-    finally:
-        with cores.lock:
-            cores.busy -= borrowed
-        if shares:
+    with serial_blas(), occupying(most - 1, if_idle=True) as borrowed:
+        cores = _cores.get()
+        shares = [cores.helpers.submit(assist, 1 + n) for n in range(borrowed)] if cores else []
+        try:
+            task(0, 1 + borrowed)
+        finally:
             wait(shares)
     for finished in shares:
         finished.result()
@@ -204,7 +198,6 @@ def serial_blas() -> Iterator[None]:
         yield
         return
     with libraries.limit(limits=1, user_api="blas"):
-        reserve_blas_buffers()
         _local.limited = libraries
         try:
             yield

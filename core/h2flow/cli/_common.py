@@ -126,12 +126,17 @@ def _cell(value: Any) -> str:
     return "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def print_paragraph(text: str | None) -> None:
+    if text:
+        print(textwrap.fill(text, 80))
+
+
 def print_heading(result: Result) -> None:
     from h2flow.models import statement
 
     print(f"{result.summary['case']['title']}: {result.summary['unknowns']:,} unknowns")
     if facts := result.summary.get("base_flow", {}).get("supplied"):
-        print(textwrap.fill(statement(facts), 80))
+        print_paragraph(statement(facts))
 
 
 def print_tolerance(summary: Mapping[str, Any]) -> None:
@@ -139,16 +144,9 @@ def print_tolerance(summary: Mapping[str, Any]) -> None:
     from h2flow.io import tolerance
 
     if (found := tolerance(summary)) is not None:
-        print(textwrap.fill(f"{found.margins} {found.size}", 80))
+        print_paragraph(f"{found.margins} {found.size}")
         if found.is_thin:
             warn(found.advice)
-
-
-def print_unsure(summary: Mapping[str, Any]) -> None:
-    from h2flow.io import unsure
-
-    if text := unsure(summary):
-        print(textwrap.fill(text, 80))
 
 
 def print_location(folder: Path, summary: Mapping[str, Any]) -> None:

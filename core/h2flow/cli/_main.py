@@ -15,14 +15,12 @@ from importlib.metadata import version
 from typing import Any, NoReturn
 
 from h2flow._runtime import (
-    H2FlowError,
     H2FlowWarning,
     InputError,
     by_one_rank,
-    is_out_of_memory,
+    ending_of,
     joining_ranks,
     keep_freed_memory,
-    memory_advice,
     reserve_blas_buffers,
     suggestion,
 )
@@ -48,8 +46,6 @@ COMMANDS: dict[str, tuple[Callable[[Any], None], Callable[[Any], None] | None]] 
 }
 #: These compute nothing, so they answer even where MPI cannot start.
 _LIGHT = ("report", "init", "plugins")
-
-_RESUME = "The same command goes on from the last saved stage."
 
 
 class _Parser(argparse.ArgumentParser):
@@ -123,11 +119,6 @@ def _as_one_job(argv: Sequence[str]) -> Iterator[None]:
         yield
 
 
-def _fail(message: object, status: int) -> int:
-    say(f"h2flow: {message}")
-    return status
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     argv = sys.argv[1:] if argv is None else argv
@@ -138,17 +129,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             keep_freed_memory()
             arguments.execute(arguments)
             sys.stdout.flush()
-    except H2FlowError as error:
-        return _fail(error, 2 if isinstance(error, InputError) else 1)
-    except KeyboardInterrupt:
-        return _fail(f"Interrupted. {_RESUME}", 130)
     except BrokenPipeError:  # The reader left, as `head` does. Python's last flush would fail.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except Exception as error:
-        if is_out_of_memory(error):
-            return _fail(f"Out of memory. {memory_advice()} {_RESUME}", 1)
-        if isinstance(error, OSError):
-            return _fail(error, 1)
-        raise
+    except (Exception, KeyboardInterrupt) as error:
+        if (ending := ending_of(error)) is None:
+            raise
+        say(f"h2flow: {ending[0]}")
+        return ending[1]
     return 0

@@ -8,10 +8,10 @@ from h2flow.cli._common import (
     job_from,
     print_heading,
     print_location,
+    print_paragraph,
     print_table,
     print_terms,
     print_tolerance,
-    print_unsure,
 )
 
 #: Headings, by the summary's keys. A column that no problem has is left out.
@@ -35,6 +35,7 @@ def _shown(part: dict[str, Any], key: str) -> Any:
 def run(arguments: argparse.Namespace) -> None:
     """Design the estimator and the controller of a case, evaluate them, and report."""
     from h2flow._pipeline import run_job
+    from h2flow.io import unsure
 
     with job_from(arguments) as job:
         result = run_job(job)
@@ -48,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
     rows = ([name.upper(), *(_shown(part, key) for key in keys)] for name, part in parts.items())
     print_table(header, rows)
     print_terms([*header, *map(str.upper, parts)])
-    print_unsure(summary)
+    print_paragraph(unsure(summary))
     print_tolerance(summary)
     print_location(result.folder, result.summary)
 
@@ -56,6 +57,7 @@ def run(arguments: argparse.Namespace) -> None:
 def modes(arguments: argparse.Namespace) -> None:
     """Find the base flow and the rightmost eigenvalues."""
     from h2flow._pipeline import modes_job
+    from h2flow.io import unsure_of
 
     with job_from(arguments) as job:
         result = modes_job(job)
@@ -65,7 +67,7 @@ def modes(arguments: argparse.Namespace) -> None:
         print_table(["wall", "fx", "fy", "fz"][: len(walls[0])], walls)
     rows = ([i, *value] for i, value in enumerate(result.summary["eigenvalues"], 1))
     print_table(["mode", "growth rate", "frequency"], rows)
-    print_unsure({k: v for k, v in result.summary.items() if k.startswith("eigenvalues")})
+    print_paragraph(unsure_of(job.spectrum))
     print_location(result.folder, result.summary)
 
 

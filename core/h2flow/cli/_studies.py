@@ -14,9 +14,9 @@ from h2flow.cli._common import (
     job_from,
     print_heading,
     print_location,
+    print_paragraph,
     print_table,
     print_terms,
-    print_unsure,
 )
 
 
@@ -39,7 +39,7 @@ def sweep_flags(parser: argparse.ArgumentParser) -> None:
 def sweep(arguments: argparse.Namespace) -> None:
     """Design and evaluate once for each value of a key, and tabulate and plot the costs."""
     from h2flow._pipeline import raise_failures, sweep_job
-    from h2flow.io import SweepTable, parse_variations
+    from h2flow.io import SweepTable, parse_variations, unsure
 
     varied = parse_variations(arguments.vary)
     with job_from(arguments) as job:
@@ -49,7 +49,7 @@ def sweep(arguments: argparse.Namespace) -> None:
     costs = (heading for name in names for heading in (f"J_{name}", "+-"))
     print_table([*varied, *(key.replace("_", " ") for key in table.modal), *costs], table.cells)
     print_terms([*names, "J", "+-"] if names else [])
-    print_unsure({"sweep": {"rows": rows}})
+    print_paragraph(unsure({"sweep": {"rows": rows}}))
     print(f"The table is in {job.folder.path / SWEEP_TABLE}")
     raise_failures(rows)
 
@@ -132,7 +132,7 @@ def place(arguments: argparse.Namespace) -> None:
     if (tradeoff := found.findings.tradeoff) is not None:
         print_table(PRICE_HEADER, tradeoff.rows(found.cost))
         print_terms([*PRICE_HEADER, *tradeoff.prices])
-        print(textwrap.fill(found.margin_verdict, 80))
+        print_paragraph(found.margin_verdict)
     print(f"Next: h2flow run {result.folder / PLACED_CASE}")
 
 

@@ -226,7 +226,7 @@ class Design:
             spectrum = open_loop_spectrum(workspace, 1)
             return spectrum, developed_state(workspace, spectrum)
 
-        with serial_blas():
+        with workspace.resources.in_use(), serial_blas():
             needs_optimum = order is None or tolerance is not None or options.specifications
             optimum = optimal_cost(workspace, gains) if needs_optimum else np.inf
             model = reduced_model(workspace, gains)

@@ -33,4 +33,5 @@ from h2flow.io._summary import (
     spelt,
     tolerance,
     unsure,
+    unsure_of,
 )

@@ -9,6 +9,7 @@ from typing import Any
 from attrs import frozen
 
 from h2flow._runtime import InputError, suggestion
+from h2flow.analysis import Spectrum
 from h2flow.loops import SIGNALS
 from h2flow.synthesis import BOUNDS, ExportOptions
 
@@ -197,21 +198,34 @@ _LOOPS = {"oe": "the estimator", "fic": "the controller"}
 def unsure(summary: Mapping[str, Any]) -> str | None:
     """Two sentences, or None if every eigenvalue in the summary is confirmed."""
     loops = {"the open loop": summary} | {word: summary.get(n, {}) for n, word in _LOOPS.items()}
-    doubts = []
-    for word, loop in loops.items():
-        confirmed = loop.get("eigenvalues_confirmed")
-        if confirmed is not None and confirmed < len(loop["eigenvalues"]):
-            doubts.append(f"of {word}" + f" after the first {confirmed}" * (confirmed > 0))
+    doubts = [
+        _doubt(word, len(loop.get("eigenvalues", ())), loop.get("eigenvalues_confirmed"))
+        for word, loop in loops.items()
+    ]
     rows = summary.get("sweep", {}).get("rows", ())
     parts = ([row, *(row.get(name, {}) for name in _LOOPS)] for row in rows)
     if cases := sum(any("unsure" in part for part in each) for each in parts):
         doubts.append(f"in {cases} of the sweep's cases (see the columns named unsure)")
-    if not doubts:
+    return _worded(*doubts)
+
+
+def unsure_of(open_loop: Spectrum) -> str | None:
+    return _worded(_doubt("the open loop", len(open_loop.values), open_loop.confirmed))
+
+
+def _doubt(loop: str, count: int, confirmed: int | None) -> str:
+    if confirmed is None or confirmed >= count:
+        return ""
+    return f"of {loop}" + f" after the first {confirmed}" * (confirmed > 0)
+
+
+def _worded(*doubts: str) -> str | None:
+    if not (listed := " and ".join(filter(None, doubts))):
         return None
     return (
-        f"The search is unsure of the rightmost eigenvalues {' and '.join(doubts)}: they are too "
-        "crowded or too sensitive to rounding, so a decay rate may be off, or a slower one be "
-        "missing. That no unstable mode is missing is established separately."
+        f"The search is unsure of the rightmost eigenvalues {listed}: they are too crowded or too "
+        "sensitive to rounding, so a decay rate may be off, or a slower one be missing. "
+        "That no unstable mode is missing is established separately."
     )
 
 

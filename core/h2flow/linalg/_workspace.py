@@ -63,8 +63,8 @@ class Workspace:
             backends.memory,
             ranks=solver.sharing_ranks,
             is_thread_safe=all(backend.thread_safe for backend in made),
+            product=solver.sparse_product,
         )
-        resources.claim_cores()
         pencil = Pencil.of(system.unlagged or system)
         dynamics = _open_loop(Store(pencil, solver, resources.memory, resources.ceiling), system)
         svd, eigen, riccati, basis = others

@@ -346,7 +346,7 @@ def linearize(
     progress = silent if progress is None else progress
     checkpoint = NoCheckpoint() if checkpoint is None else checkpoint
     solver = backends.create("linear_solver")
-    Resources.granted(backends.workers).claim_cores()
+    resources = Resources.granted(backends.workers, product=solver.sparse_product)
     _check_mesh_fill(problem.mesh, problem.unknowns, solver)
     is_same = start is not None and all(
         getattr(start.problem, key) == getattr(problem, key)
@@ -356,7 +356,8 @@ def linearize(
     if problem.supplied.velocity is not None:
         Newton(equations, solver, progress).check_memory(problem.reynolds)
     if problem.supplied.is_raw:
-        problem = projected(problem, equations)
+        with resources.in_use():
+            problem = projected(problem, equations)
         equations = NavierStokes(problem, equations.discretization, equations.solver, 0.0)
     if (supplied := problem.supplied.velocity) is not None:
         progress(STAGE, statement(problem.supplied.facts["supplied"]))
@@ -372,7 +373,9 @@ def linearize(
         progress(STAGE, f"{cells}, {problem.unknowns} unknowns")
         newton = Newton(equations, solver, progress)
         newton.check_memory(problem.reynolds)
-        state = as_on_first_rank(_steady(problem, equations, newton, start, backends, checkpoint))
+        with resources.in_use():
+            state = _steady(problem, equations, newton, start, backends, checkpoint)
+        state = as_on_first_rank(state)
         del newton  # Its analysis holds on to the memory of its factors.
         checkpoint.save("base_flow", {"state": state})
     return FlowModel(problem, equations, state).with_devices(sensors, actuators)

@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 from scipy import sparse
 
-from h2flow._runtime import Array, Sparse, on_idle_cores
+from h2flow._runtime import Array, Sparse, on_idle_cores, sparse_product
 
 WIDE = 32  # Above this many columns, BLAS is faster with the matrix as its right operand.
 GRAM_RANGE = 1e-12  # Eigenvalues of a Gram matrix below this share of the largest have few digits.
@@ -24,17 +24,18 @@ STRIP_BYTES = 2**20  # Work on this much of a tall block at once, so that tempor
 BAND_ENTRIES, MOST_BANDS = 2**19, 16  # A product with a smaller band is not worth another core.
 
 Result = TypeVar("Result")
-_offered: list[Callable[[Sparse, Array], Array]] = []
 
 
 def offer_product(product: Callable[[Sparse, Array], Array]) -> None:
-    """Give ``multiply`` a faster way with large sparse matrices, for the rest of the process.
+    """Give ``multiply`` a faster way with large sparse matrices, in this thread's later work.
+
+    An offer made during one of h2flow's computations ends with it. Where the linear solver has a
+    ``sparse_product``, that comes first.
 
     Args:
-        product: Returns ``matrix @ block`` as a new array, for a CSR matrix and a block that are
-            both of real doubles and whose shapes fit. Several threads may call it at once.
+        product: A function like ``LinearSolver.sparse_product``.
     """
-    _offered[:] = [product]
+    sparse_product.set(product)
 
 
 def adjoint(matrix: Array | Sparse) -> Array | Sparse:
@@ -101,8 +102,8 @@ def _by_bands(work: Callable[[slice], Result], tall: Array) -> list[Result]:
 def _real_product(matrix: Array | Sparse, block: Array) -> Array:
     is_large = getattr(matrix, "format", None) == "csr" and getattr(matrix, "nnz", 0) >= LARGE
     is_plain = matrix.dtype == block.dtype == float and isinstance(block, np.ndarray)
-    if _offered and is_large and is_plain and matrix.shape[1] == len(block):
-        return _offered[0](matrix, block)
+    if is_large and is_plain and matrix.shape[1] == len(block) and (own := sparse_product.get()):
+        return own(matrix, block)
     return matrix @ block
 
 

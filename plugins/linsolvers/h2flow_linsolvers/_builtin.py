@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -26,7 +26,7 @@ from h2flow.interfaces import (
     LinearSolver,
     Sparse,
 )
-from h2flow.linalg import offer_product, unit_maxima
+from h2flow.linalg import unit_maxima
 from h2flow.runtime import boolean, fraction, serial_blas
 from h2flow_linsolvers._mirror import find_mirror
 from h2flow_linsolvers._ordering import adjacency, elimination_order, equilibrate
@@ -56,10 +56,17 @@ def _kernel_class() -> type[Kernel]:
     """Numba is slow to import, so the kernel is loaded only when it is needed."""
     require_room(0 if "numba" in sys.modules else NUMBA_BYTES)
     from h2flow_linsolvers._multifrontal._kernel import Kernel
+
+    return Kernel
+
+
+def _product(matrix: Sparse, block: Array) -> Array:
+    if max(matrix.shape) < KERNEL_SIZE:
+        return matrix @ block
+    _kernel_class()  # It checks that Numba has room to load.
     from h2flow_linsolvers._multifrontal._products import product
 
-    offer_product(product)
-    return Kernel
+    return product(matrix, block)
 
 
 def _one_rank(_: Any, attribute: Any, value: Any) -> None:
@@ -84,6 +91,10 @@ class Multifrontal(LinearSolver):
     kernel: bool = field(default=True, validator=boolean)
     pivot_threshold: float = field(default=1e-3, validator=fraction)
     ranks: int = field(default=1, validator=_one_rank)
+
+    @property
+    def sparse_product(self) -> Callable[[Sparse, Array], Array] | None:
+        return _product if self.kernel else None
 
     def factorize(self, matrix: Sparse) -> Factorization:
         return self.analyze(matrix)(matrix)
