@@ -8,6 +8,7 @@ the shifts that a sharp peak needs.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 from attrs import evolve, field, frozen
@@ -86,11 +87,12 @@ def choose_frequencies(
     eigenvalues: Array,
     max_frequency: float | str = "auto",
     frequencies: int | Sequence[float] | str = "auto",
+    shifts: tuple[complex, ...] = (),
 ) -> Grid:
     """The grid for ``frequencies``, which is a list, a count or "auto".
 
     A list is used as it is. Otherwise the frequencies lie closer together near the peaks of the
-    open loop's gain, and near its rightmost ``eigenvalues``.
+    open loop's gain, and near its rightmost ``eigenvalues``. ``shifts`` are factorised already.
     """
     is_real = workspace.system.is_real
     if not isinstance(frequencies, int | np.integer | str):
@@ -101,7 +103,7 @@ def choose_frequencies(
     poles, rate = np.asarray(eigenvalues, dtype=complex), workspace.dynamics.rate
     sizes, margins = np.abs(poles), axis_margin(poles, rate)
     unit = float(next(iter(sizes[sizes > margins]), rate))
-    (found,) = workspace.team.map(gain_peaks, [workspace])
+    (found,) = workspace.team.map(partial(gain_peaks, workspace), [shifts])
     peaks = unit * _rounded(found / unit)
     if isinstance(max_frequency, str):
         features = np.r_[np.abs(peaks), sizes[(poles.real > -margins) & (sizes > margins)]]
@@ -233,15 +235,14 @@ class _Response(AdiRun):
         return np.concatenate(energies)
 
 
-def gain_peaks(workspace: Workspace) -> Array:
+def gain_peaks(workspace: Workspace, known: tuple[complex, ...] = ()) -> Array:
     """The peaks that matter, the highest first, each as the eigenvalue that would make it.
 
     The peaks of modes that do not decay are left out. A real system's have no negative frequency.
     """
     system = workspace.system
-    _, run = deflate_unstable(
-        workspace.dynamics, workspace.eigen, lambda loop, shifts: _Response(system, loop, shifts)
-    )
+    start = partial(_Response, system)
+    _, run = deflate_unstable(workspace.dynamics, workspace.eigen, start, known)
     if not run.taken:
         return np.zeros(0, complex)
     shifts = np.unique(run.taken)[:, None]

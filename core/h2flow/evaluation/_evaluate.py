@@ -65,7 +65,7 @@ def evaluate_design(
             return Evaluation(**results)  # type: ignore[arg-type]
         if (omega := design.frequencies) is None:
             grid = design.options.max_frequency, design.options.frequencies
-            omega = choose_frequencies(workspace, eigenvalues, *grid).omega
+            omega = choose_frequencies(workspace, eigenvalues, *grid, judged.shifts).omega
         modal = workspace.for_modes(error := options.tolerance / NEGLIGIBLE)
         sampler = Sampler(modal, judged, names, design.options.modes, densities, error)
         is_free = design.frequencies is None and design.options.max_frequency == "auto"
