@@ -11,7 +11,7 @@ def h2flow_backends():
 
 import inspect
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from importlib.metadata import entry_points
 from pkgutil import resolve_name
@@ -29,6 +29,7 @@ from h2flow._runtime import (
     loaded_libraries,
     one_of,
     positive,
+    restating,
     suggestion,
 )
 
@@ -140,27 +141,23 @@ def create(kind: str, name: str, options: Mapping[str, Any] | None = None) -> An
             if key not in parameters:
                 hint = suggestion(key, parameters)
                 raise InputError(f"options.{kind}.{key} is not an option of '{name}'. {hint}")
-    try:
+    with restating(in_table, f"options.{kind}"):
         backend = factory(**(options or {}))
-    except InputError as error:
-        raise in_table(error, f"options.{kind}") from error
     if not isinstance(backend, INTERFACES[kind]):
         raise InputError(f"{kind} = '{name}' does not implement {INTERFACES[kind].__name__}.")
     return backend
 
 
-def statuses() -> list[tuple[str, str, str, str]]:
+def statuses() -> Iterator[tuple[str, str, str, str]]:
     """Try to import every backend. A row has its kind, name, state, and summary or fault."""
-    rows = []
     known = catalogue()
     for kind, name in sorted(known.offers, key=lambda key: (list(INTERFACES).index(key[0]), key)):
         try:
-            offer = _find(kind, name)
-            _load(offer)
-            rows.append((kind, name, "ready", offer.summary))
+            _load(offer := _find(kind, name))
+            yield kind, name, "ready", offer.summary
         except InputError as error:
-            rows.append((kind, name, "unavailable", str(error)))
-    return rows + [("plugin", name, "broken", why) for name, why in known.broken.items()]
+            yield kind, name, "unavailable", str(error)
+    yield from (("plugin", name, "broken", why) for name, why in known.broken.items())
 
 
 def _choice(_: Any, attribute: Any, value: Any) -> None:

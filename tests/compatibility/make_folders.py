@@ -98,6 +98,13 @@ def fingerprint(array):
     }
 
 
+def _is_described(kind, name):
+    """Whether the reference has it: under the class's Attributes, or by its own docstring."""
+    member = getattr(kind, name, None)
+    has_own = isinstance(member, property) and member.__doc__
+    return not name.startswith("_") and (has_own or f" {name}: " in (kind.__doc__ or ""))
+
+
 def numbers(value, path=""):
     """Every value that public attributes lead to, as pairs of its path and something for JSON."""
     if sparse.issparse(value):
@@ -109,7 +116,7 @@ def numbers(value, path=""):
         names = [field.name for field in attrs.fields(kind)]
         names += [name for name in dir(kind) if isinstance(getattr(kind, name), property)]
         for name in names:
-            if not name.startswith("_") and name not in ("system", "model"):
+            if name not in ("system", "model", "case") and _is_described(kind, name):
                 try:
                     part = getattr(value, name)
                 except h2flow.H2FlowError:  # Such as the Kr of an estimator.

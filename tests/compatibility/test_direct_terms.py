@@ -2,17 +2,19 @@
 
 import json
 
+import attrs
 import numpy as np
 import pytest
 
 import h2flow
+from h2flow.io import Matrices
 
 
 def as_released(folder):
     path = folder / "summary.json"
     summary = json.loads(path.read_text())
     for record in summary["provenance"].values():
-        for key in ("model.D", "model.Dz", "model.Dd", "direct terms", "lags"):
+        for key in ("model.D", "model.Dz", "model.Dd", "lags"):
             record["inputs"].pop(key, None)
     summary["versions"]["h2flow"] = "0.1.0"
     del summary["case_file"]
@@ -25,9 +27,13 @@ def test_its_results_are_out_of_date_only_if_the_file_has_one(D, tmp_path, monke
     np.savez(tmp_path / "plant.npz", A=[[0.1, 1], [0, -1]], B=[0, 1], C=[1, 0], D=[[D]])
     case, out = tmp_path / "case.toml", tmp_path / "out"
     case.write_text('[model]\nkind = "matrices"\nfile = "plant.npz"\n[design]\nsensor_noise = 1')
-    h2flow.run(case, out)
+    with monkeypatch.context() as release:
+        release.setattr("h2flow.io._stages.version", lambda _: "0.1.0")
+        pose = Matrices.pose
+        release.setattr(Matrices, "pose", lambda *given: attrs.evolve(pose(*given), D=None))
+        h2flow.run(case, out)
     as_released(out)
     if D:
-        with pytest.raises(h2flow.InputError, match=r'direct terms was \[\], and is now \["D"\]'):
+        with pytest.raises(h2flow.InputError, match="another version built it"):
             h2flow.run(case, out)
     assert (h2flow.run(case, out, overwrite=bool(D)).system.D is not None) == bool(D)

@@ -122,7 +122,7 @@ def test_its_migrated_inputs_are_those_that_its_case_has_today(key, unpack):
     """An input that the migration leaves out would let a run with another value replace it."""
     name = unpack(key)
     case = read_case(COMMANDS[key][0].split()[1], {"backends.linear_solver": "multifrontal"})
-    today = json.loads(json.dumps(CaseInputs.of(case).evaluation))
+    today = json.loads(json.dumps(CaseInputs(case).evaluation))
     assert h2flow.load(name).summary["provenance"]["evaluation"]["inputs"] == today
 
 
@@ -196,13 +196,13 @@ def test_what_it_holds_is_not_replaced_unasked(key, line, cause, unpack, cli):
 
 
 def test_its_export_does_not_outlive_a_system_that_is_now_built_otherwise(unpack, cli, monkeypatch):
-    name, build = unpack("dc005e9/matrices-direct"), _job.build_system
+    name, build = unpack("dc005e9/matrices-direct"), _job.Job._build_system
 
     def mended(*given):
         system = build(*given)
         return attrs.evolve(system, C=2 * system.C)
 
-    monkeypatch.setattr(_job, "build_system", mended)
+    monkeypatch.setattr(_job.Job, "_build_system", mended)
     before, line = results_in(name), ("run", "matrices.toml", "--out", name)
     (refusal,) = cli(*line, status=2).err.splitlines()
     assert "another version built it" in refusal and results_in(name) == before

@@ -8,7 +8,7 @@ from scipy.signal import cont2discrete
 from h2flow import H2FlowWarning, InputError, System
 from h2flow._runtime import _machine, _resources
 from h2flow.io._case import read_case
-from h2flow.io._matrices import read_system, system_from_sources, write_system
+from h2flow.io._matrices import read_system, write_system
 from h2flow.linalg import dense
 
 RNG = np.random.default_rng(0)
@@ -173,7 +173,7 @@ def test_a_case_negates_and_transposes(tmp_path):
     )
     case = read_case("case.toml", {"model.B": "all.npz:B:negated"})
     (tmp_path / "copy.toml").write_text(case.to_toml(tmp_path))
-    found = system_from_sources(read_case("copy.toml").model.keywords)
+    found = read_case("copy.toml").model.pose((), ())
     assert_same(found, System.from_matrices(A, MASS, B, 1j * C))
     for words, message in (("K:negate", "Did you mean 'negated'"), ("K:symmetric", "no triangle")):
         with pytest.raises(InputError, match=message):

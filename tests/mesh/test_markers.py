@@ -87,9 +87,9 @@ def test_a_case_reads_its_markers_and_counts_their_contents_as_inputs(tmp_path):
         boundaries = {1 = "wall", 2 = "wall", 3 = "wall", 4 = "wall"}""")
     case = read_case(tmp_path / "case.toml")
     assert_sides(case.model.pose().mesh, SIDES)
-    before = CaseInputs.of(case).base_flow
+    before = CaseInputs(case).base_flow
     (tmp_path / "tags.h5").write_bytes(b"other")
-    after = CaseInputs.of(case).base_flow
+    after = CaseInputs(case).base_flow
     assert [key for key in before if before[key] != after[key]] == ["model.markers"]
     with pytest.raises(InputError, match=r"^model\.markers: .*tags\.h5"):
         case.model.pose()

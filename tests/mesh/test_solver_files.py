@@ -250,13 +250,13 @@ def test_a_changed_part_is_another_input(solvers, tmp_path, source, part, keys):
         'boundaries = {walls = "wall"}'
     )
     case = read_case(tmp_path / "case.toml")
-    before = CaseInputs.of(case).base_flow
+    before = CaseInputs(case).base_flow
     (tmp_path / part).write_bytes((tmp_path / part).read_bytes() + b" ")
-    after = CaseInputs.of(case).base_flow
+    after = CaseInputs(case).base_flow
     assert {key for key in before if before[key] != after[key]} == {f"model.{k}" for k in keys}
     if source == "foam":
         (tmp_path / "foam/4").rename(tmp_path / "foam/5")
-        assert CaseInputs.of(case).base_flow != after
+        assert CaseInputs(case).base_flow != after
 
 
 def test_a_grid_that_cgns_links_to_is_an_input(solvers, tmp_path):

@@ -10,7 +10,7 @@ from h2flow._pipeline._commands import (
     run_job,
 )
 from h2flow._pipeline._export import export_job
-from h2flow._pipeline._job import Job, results_path
+from h2flow._pipeline._job import Job, open_job
 from h2flow._pipeline._place import place_job
 from h2flow._pipeline._simulate import linear_job, nonlinear_job
 from h2flow._pipeline._study import heading, run_study, study_case

@@ -32,13 +32,12 @@ from h2flow.analysis import (
 )
 from h2flow.design import Design
 from h2flow.io import (
-    FORMAT,
     Case,
     Folder,
-    Inputs,
     Output,
     Result,
     load_with,
+    npz,
     read_case,
     unparse,
     write_system,
@@ -86,7 +85,15 @@ def run_job(job: Job) -> Result:
     job.folder.claim(job.inputs.evaluation, [GAINS])
     origin = _case_file_entry(job.case, job.folder.path)  # The file may change during the design.
     with reporting(job.folder):
-        _publish_design(job, origin)
+        job.check_design()
+        outputs = open_loop_outputs(job)
+        try:
+            design = job.design
+        except ConvergenceError as error:
+            so_far = _unfinished_output(job, error.result, origin)
+            job.publish(outputs | {"design": so_far}, finished=False)
+            raise
+        job.publish(outputs | {"design": _design_output(job, design, origin)})
         job.publish({"evaluation": Output(job.inputs.evaluation, job.evaluation.summary())})
     return job.result()
 
@@ -105,31 +112,15 @@ def _case_file_entry(case: Case, folder: Path) -> dict[str, Any]:
     return entry | {"export_set": changed}
 
 
-def _publish_design(job: Job, origin: Mapping[str, Any]) -> None:
-    job.check_design()
-    outputs = open_loop_outputs(job)
-    try:
-        design = job.design
-    except ConvergenceError as error:
-        so_far = _unfinished_output(job, error.result, origin)
-        job.publish(outputs | {"design": so_far}, finished=False)
-        raise
-    job.publish(outputs | {"design": _design_output(job, design, origin)})
-
-
 def _design_output(job: Job, design: Design, origin: Mapping[str, Any]) -> Output:
-    gains: dict[str, Any] = {"format": FORMAT}
-    if design.oe is not None:
-        gains["Kf"] = design.Kf
-    if design.fic is not None:
-        gains["Kr"] = design.Kr
-    summary = design.summary() | {"case_file": origin}
-    return Output(job.inputs.design, summary, {GAINS: partial(np.savez, **gains)})
+    gains = {"Kf": design.Kf} if design.oe else {}
+    gains |= {"Kr": design.Kr} if design.fic else {}
+    return Output(job.inputs.design, design.summary() | {"case_file": origin}, {GAINS: npz(gains)})
 
 
 def _unfinished_output(job: Job, so_far: Any, origin: Mapping[str, Any]) -> Output:
     if isinstance(so_far, Design):
-        job.keep_unfinished(so_far)
+        job.folder.stages.keep_unfinished("design", job.inputs.design, so_far)
         return _design_output(job, so_far, origin)
     problem = job.case.design.problem
     parts = ("oe", "fic", "ioc") if problem == "ioc" else (problem,)
@@ -147,9 +138,8 @@ def modes_job(job: Job) -> Result:
     """The base flow and the rightmost eigenvalues, with their vectors in modes.npz."""
     job.folder.claim(job.inputs.eigenvalues, ["modes.npz"])
     with reporting(job.folder):
-        spectrum = job.spectrum
-        write = partial(np.savez, format=FORMAT, values=spectrum.values, vectors=spectrum.vectors)
-        modes = Output(job.inputs.eigenvalues, files={"modes.npz": write})
+        arrays = {"values": job.spectrum.values, "vectors": job.spectrum.vectors}
+        modes = Output(job.inputs.eigenvalues, files={"modes.npz": npz(arrays)})
         job.publish(open_loop_outputs(job) | {"modes": modes})
     return job.result()
 
@@ -165,25 +155,20 @@ def resolvent_job(job: Job, omega: Sequence[float] | None, modes: int | None) ->
     where = {"from_design": grid} if omega is None else list(omega)
     inputs = {**job.inputs.resolvent, "resolvent.omega": where, "resolvent.modes": count}
     job.folder.claim(inputs, ["resolvent.npz"])
-    with reporting(job.folder):
-        _publish_resolvent(job, inputs, omega, count)
+    with reporting(job.folder), job.workspace.resources.in_use():
+        with job.case.blamed():
+            job.system.require_weights()
+        if omega is None:
+            check_room_for_modes(job.system, count, least_frequencies(options.frequencies))
+            band = choose_frequencies(job.workspace, job.spectrum.values, *grid)
+            omega = band.with_peaks.tolist()
+        solve = partial(open_loop_modes, job.workspace, omega, count)
+        found = job.stage("resolvent", inputs, lambda _: solve())
+        summary = {"frequencies": found.frequencies, "gains": found.gains}
+        arrays = summary | {"forcing": found.forcing, "response": found.response}
+        output = Output(inputs, {"resolvent": summary}, {"resolvent.npz": npz(arrays)})
+        job.publish({"model": job.model_output(), "resolvent": output})
     return job.result()
-
-
-def _publish_resolvent(job: Job, inputs: Inputs, omega: Sequence[float] | None, count: int) -> None:
-    with job.case.blamed():
-        job.system.require_weights()
-    workspace, grid = job.workspace, (job.case.design.max_frequency, job.case.design.frequencies)
-    if omega is None:
-        check_room_for_modes(job.system, count, least_frequencies(grid[1]))
-        with workspace.resources.in_use():
-            omega = choose_frequencies(workspace, job.spectrum.values, *grid).with_peaks.tolist()
-    found = job.stage("resolvent", inputs, lambda _: open_loop_modes(workspace, omega, count))
-    summary: dict[str, Any] = {"frequencies": found.frequencies, "gains": found.gains}
-    vectors: dict[str, Any] = {"forcing": found.forcing, "response": found.response}
-    files = {"resolvent.npz": partial(np.savez, format=FORMAT, **summary, **vectors)}
-    output = Output(inputs, {"resolvent": summary}, files)
-    job.publish({"model": job.model_output(), "resolvent": output})
 
 
 def assemble_job(job: Job) -> Result:

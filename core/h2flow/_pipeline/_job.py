@@ -10,9 +10,17 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from attrs import evolve, fields_dict, frozen
+from attrs import evolve
 
-from h2flow._runtime import Array, Checkpoint, InputError, Progress, in_table, restating, silent
+from h2flow._runtime import (
+    Checkpoint,
+    InputError,
+    NoCheckpoint,
+    Progress,
+    in_table,
+    restating,
+    silent,
+)
 from h2flow.analysis import Spectrum, open_loop_spectrum
 from h2flow.design import Design, check_problem, design
 from h2flow.evaluation import Evaluation, evaluate_design
@@ -22,10 +30,8 @@ from h2flow.io import (
     Inputs,
     Output,
     Result,
-    Stages,
     differences,
     open_folder,
-    pack,
     pack_system,
     stored_system,
     unpack,
@@ -38,12 +44,8 @@ from h2flow.system import System, check_levels
 
 Value = TypeVar("Value")
 
+_SOLVERS = [kind for kind in INTERFACES if kind != "discretizer"]
 _SAME = 1e-6  # Two versions' matrices differ by less through rounding and their base flows.
-
-
-def results_path(case: Case, out: str | os.PathLike[str] | None) -> Path:
-    """The folder ``out``, or by default ``results/NAME`` after the case file."""
-    return Path("results", case.path.stem) if out is None else Path(out).expanduser()
 
 
 @contextmanager
@@ -54,8 +56,8 @@ def open_job(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Iterator[Job]:
-    """This case's job, with its folder locked against other runs."""
-    path = results_path(case, out)
+    """This case's job, with its folder locked: ``out``, or else ``results/NAME``."""
+    path = Path("results", case.path.stem) if out is None else Path(out).expanduser()
     with open_folder(path, overwrite=overwrite, progress=progress or silent) as folder:
         yield Job(case, folder)
 
@@ -69,36 +71,57 @@ class Job:
 
     def __init__(self, case: Case, folder: Folder, earlier: Job | None = None) -> None:
         self.case, self.folder = case, folder
-        self.inputs = CaseInputs.of(case)
+        self.inputs = CaseInputs(case)
         self.progress = folder.stages.progress
-        _check_backends(case)
+        # Report a missing library or a misspelt option now, not after the long base flow.
+        with case.blamed(), restating(in_table, "backends"):
+            for kind in INTERFACES if case.model.is_flow else _SOLVERS:
+                case.backends.create(kind)
         folder.sources |= {case.path: "the case file"} | case.model.files()
-        done = vars(earlier) if earlier is not None else {}
-        same_model = earlier is not None and earlier.inputs.model == self.inputs.model
-        same_backends = earlier is not None and earlier.case.backends == case.backends
-        self._shared: System | None = done.get("system") if same_model else None
-        solved = done if same_model and same_backends else {}
-        self._shared_workspace: Workspace | None = solved.get("workspace")
-        same_lags = earlier is not None and earlier.inputs.eigenvalues == self.inputs.eigenvalues
-        self._spectrum = solved.get("spectrum") if same_lags else None
-        self._start: FlowModel | None = None
-        if earlier is not None and "system" in done:
-            changed = differences(earlier.inputs.base_flow, self.inputs.base_flow)
-            self._start = flow_of(earlier.system) if changed == ["model.reynolds"] else None
+        self._shared: dict[str, Any] = {} if earlier is None else self._taken_from(earlier)
+
+    def _taken_from(self, earlier: Job) -> dict[str, Any]:
+        """What it has found so far that serves here. Its flow may still be a ``start``."""
+        found, theirs, ours = vars(earlier), earlier.inputs, self.inputs
+        changed = differences(theirs.base_flow, ours.base_flow)
+        if changed == ["model.reynolds"] and "system" in found:
+            return {"start": flow_of(earlier.system)}
+        is_solved_alike = theirs.model == ours.model and earlier.case.backends == self.case.backends
+        fits = {
+            "system": theirs.model == ours.model,
+            "workspace": is_solved_alike,
+            "spectrum": is_solved_alike and theirs.eigenvalues == ours.eigenvalues,
+        }
+        return {name: value for name, value in found.items() if fits.get(name)}
 
     @cached_property
     def system(self) -> System:
-        case, shared = self.case, self._shared
+        case, system = self.case, self._shared.pop("system", None)
         with case.blamed():
-            if shared is None:
-                system = build_system(case, self.inputs, self.folder.stages, self._start)
-            elif shared.model is None:
-                system = shared
-            else:
-                system = shared.model.with_devices(case.sensors, case.actuators)
-        self._shared = self._start = None
+            if system is None:
+                system = self._build_system(self._shared.pop("start", None))
+            elif system.model is not None:
+                system = system.model.with_devices(case.sensors, case.actuators)
         self._check_against_design(system)
         return system
+
+    def _build_system(self, start: FlowModel | None) -> System:
+        """``start`` is a nearby flow, the first guess for the base flow."""
+        case, began = self.case, time.perf_counter()
+        problem = case.model.pose(case.sensors, case.actuators)
+        self.folder.stages.timings["model"] = time.perf_counter() - began
+        if isinstance(problem, System):
+            return problem
+        solve: Callable[..., System] = partial(
+            linearize, problem, case.sensors, case.actuators, backends=case.backends, start=start
+        )
+        return self.folder.stages.run(
+            "base_flow",
+            self.inputs.base_flow,
+            lambda checkpoint: solve(checkpoint=checkpoint, progress=self.progress),
+            lambda system: {"state": flow_of(system).base_flow},
+            lambda arrays: solve(checkpoint=NoCheckpoint(base_flow=arrays)),
+        )
 
     def _check_against_design(self, system: System) -> None:
         """Another version may have built another system from the very same case.
@@ -124,8 +147,8 @@ class Job:
 
     @cached_property
     def workspace(self) -> Workspace:
-        if self._shared_workspace is not None:
-            return self._shared_workspace.with_system(self.system)
+        if "workspace" in self._shared:
+            return self._shared["workspace"].with_system(self.system)
         return Workspace.create(self.system, self.case.backends, self.progress)
 
     def stage(
@@ -141,7 +164,7 @@ class Job:
         return self.stage(
             "eigenvalues",
             self.inputs.eigenvalues,
-            lambda _: self._spectrum or open_loop_spectrum(self.workspace),
+            lambda _: self._shared.get("spectrum") or open_loop_spectrum(self.workspace),
         )
 
     def check_design(self) -> None:
@@ -160,13 +183,10 @@ class Job:
     def check_lists(self) -> None:
         """Refuse a list of noises or penalties that does not fit the devices. Nothing is solved."""
         case = self.case
-        if case.model.has_devices:
-            for key, devices in (
-                ("sensor_noise", case.sensors),
-                ("control_penalty", case.actuators),
-            ):
-                signals = sum(map(signal_count, devices))
-                check_levels(f"design.{key}", getattr(case.design, key), signals)
+        lists = {"sensor_noise": case.sensors, "control_penalty": case.actuators}
+        for key, devices in lists.items() if case.model.has_devices else ():
+            signals = sum(map(signal_count, devices))
+            check_levels(f"design.{key}", getattr(case.design, key), signals)
 
     @cached_property
     def design(self) -> Design:
@@ -190,9 +210,6 @@ class Job:
             lambda _: evaluate_design(self.workspace, design, self.case.evaluation, eigenvalues),
         )
 
-    def keep_unfinished(self, design: Design) -> None:
-        self.folder.stages.keep_unfinished("design", self.inputs.design, pack(design))
-
     def model_output(self) -> Output:
         """The entries of summary.json that every command writes."""
         summary: dict[str, Any] = {"unknowns": self.system.unknowns}
@@ -210,68 +227,29 @@ class Job:
 
     def result(self) -> Result:
         """This job's system and design, with the folder's summary."""
-        design, summary = vars(self).get("design"), self.folder.summary
         return Result(
             folder=self.folder.path,
             system=self.system,
-            design=design,
+            design=vars(self).get("design"),
             evaluation=vars(self).get("evaluation"),
-            summary=summary,
+            summary=self.folder.summary,
         )
 
 
-def _check_backends(case: Case) -> None:
-    """Report a missing library or a misspelt option now, not after the long base flow."""
-    for kind in INTERFACES:
-        if kind != "discretizer" or case.model.is_flow:
-            with case.blamed(), restating(in_table, "backends"):
-                case.backends.create(kind)
-
-
 def _is_same(first: System, second: System) -> bool:
-    pairs = [(getattr(first, name), getattr(second, name)) for name in "AEBC"]
-    return all(a.shape == b.shape and abs(a - b).sum() <= _SAME * abs(a).sum() for a, b in pairs)
+    def agree(a: Any, b: Any) -> bool:
+        if a is None or b is None:
+            return a is b
+        return a.shape == b.shape and abs(a - b).sum() <= _SAME * abs(a).sum()
 
-
-def build_system(
-    case: Case, inputs: CaseInputs, stages: Stages, start: FlowModel | None = None
-) -> System:
-    """Build the case's system. ``start`` is a nearby flow, the first guess for the base flow."""
-    began = time.perf_counter()
-    problem = case.model.pose(case.sensors, case.actuators)
-    stages.timings["model"] = time.perf_counter() - began
-    if isinstance(problem, System):
-        return problem
-    solve: Callable[..., System] = partial(
-        linearize, problem, case.sensors, case.actuators, backends=case.backends, start=start
-    )
-    return stages.run(
-        "base_flow",
-        inputs.base_flow,
-        lambda checkpoint: solve(checkpoint=checkpoint, progress=stages.progress),
-        lambda system: {"state": flow_of(system).base_flow},
-        lambda arrays: solve(checkpoint=_Solved(arrays)),
-    )
-
-
-@frozen
-class _Solved:
-    """The checkpoint of a base flow that needs no more work."""
-
-    arrays: Mapping[str, Array]
-
-    def load(self, name: str) -> Mapping[str, Array] | None:
-        return self.arrays if name == "base_flow" else None
-
-    def save(self, name: str, arrays: Mapping[str, Array]) -> None:
-        pass
+    names = ("A", "E", "B", "C", "D", "Dz", "Dd")
+    return all(agree(getattr(first, name), getattr(second, name)) for name in names)
 
 
 # The inputs of each stage decide whether a saved one can be reused. Files are compared by their
 # contents. Limits on memory and workers are not inputs.
 
 
-@frozen
 class CaseInputs:
     """Each stage's inputs, which include those of the stages that it builds on.
 
@@ -281,39 +259,28 @@ class CaseInputs:
         resolvent: All but the frequencies and the number of modes, which the command adds.
     """
 
-    base_flow: Inputs
-    model: Inputs
-    system: Inputs
-    eigenvalues: Inputs
-    resolvent: Inputs
-    design: Inputs
-    evaluation: Inputs
-
-    @classmethod
-    def of(cls, case: Case) -> CaseInputs:
+    def __init__(self, case: Case) -> None:
         with case.blamed():
-            model = case.model.inputs()
+            self.model = case.model.inputs()
         if case.model.is_flow:
-            model |= _backend_inputs(case, "discretizer")
+            self.model |= _backend_inputs(case, "discretizer")
         later = ("_region", ".spanwise_wavenumber")  # These concern only the perturbations.
-        base_flow = {key: value for key, value in model.items() if not key.endswith(later)}
+        self.base_flow = {key: v for key, v in self.model.items() if not key.endswith(later)}
         # A lag adds a state, so an actuator that has one is part of A.
-        lagged = model | {"lags": unparse([a for a in case.actuators if a.bandwidth])}
-        system = lagged | {"sensors": unparse(case.sensors), "actuators": unparse(case.actuators)}
-        eigenvalues = lagged | _backend_inputs(case, "linear_solver", "eigen")
-        solvers = _backend_inputs(case, *(kind for kind in INTERFACES if kind != "discretizer"))
-        design = system | solvers | section_inputs("design", case.design)
+        lagged = self.model | {"lags": unparse([a for a in case.actuators if a.bandwidth])}
+        self.system = lagged | unparse({"sensors": case.sensors, "actuators": case.actuators})
+        self.eigenvalues = lagged | _backend_inputs(case, "linear_solver", "eigen")
+        self.resolvent = self.eigenvalues | _backend_inputs(case, "svd")
+        solved = self.system | _backend_inputs(case, *_SOLVERS)
+        self.design = solved | section_inputs("design", case.design)
         # Not an input: a higher limit resumes from the last pass, and changes no converged design.
-        del design["design.max_iterations"]
-        resolvent = eigenvalues | _backend_inputs(case, "svd")
-        evaluation = design | section_inputs("evaluation", case.evaluation)
-        return cls(base_flow, model, system, eigenvalues, resolvent, design, evaluation)
+        del self.design["design.max_iterations"]
+        self.evaluation = self.design | section_inputs("evaluation", case.evaluation)
 
 
 def section_inputs(name: str, section: Any) -> dict[str, Any]:
     """A section's values by their keys, as in ``{"design.modes": 1}``."""
-    keys = fields_dict(type(section))
-    return {f"{name}.{key}": unparse(getattr(section, key), keep_none=True) for key in keys}
+    return {f"{name}.{key}": value for key, value in unparse(section, keep_none=True).items()}
 
 
 def _backend_inputs(case: Case, *kinds: str) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from h2flow._files import PLACED_CASE, PLACED_HEADING, PLACED_MATRICES, PLACEMEN
 from h2flow._pipeline._commands import reporting
 from h2flow._pipeline._job import Job, section_inputs
 from h2flow._runtime import Checkpoint, ConvergenceError, renaming
-from h2flow.io import Case, Inputs, Matrices, Output, Source, pack, unpack_placement, write_system
+from h2flow.io import Case, Inputs, Matrices, Output, Source, unpack_placement, write_system
 from h2flow.placement import (
     DESIGN_KEYS,
     Layout,
@@ -53,7 +53,7 @@ def place_job(job: Job) -> Placement:
                 found = job.stage("placement", inputs, search, unpack=unpack)
         except ConvergenceError as error:
             if isinstance(error.result, Placement):
-                job.folder.stages.keep_unfinished("placement", inputs, pack(error.result))
+                job.folder.stages.keep_unfinished("placement", inputs, error.result)
                 _publish(job, inputs, error.result)
             raise
         _publish(job, inputs, found)
@@ -76,10 +76,9 @@ def _check_early(case: Case) -> None:
     """Refuse bad placement options before the long computation of the base flow."""
     layout = Layout(**{kind: getattr(case, kind) for kind in kinds_of(case.design.problem)})
     with case.blamed(), renaming(_KEYS):
-        dimension = case.model.dimension
         case.placement.check_problem(case.design.problem)
         if all(layout.of(kind) for kind in layout.kinds):
-            case.placement.check(layout, dimension)
+            case.placement.check(layout, case.model.dimension)
 
 
 def _publish(job: Job, inputs: Inputs, found: Placement) -> None:

@@ -24,6 +24,7 @@ from h2flow.analysis import Spectrum, open_loop_spectrum
 from h2flow.io import (
     Export,
     Folder,
+    Inputs,
     Output,
     Result,
     key_of,
@@ -215,20 +216,15 @@ def _start(result: Result, folder: Folder, start: str) -> Array | None:
 
 
 def _spectrum(result: Result, workspace: Workspace) -> Spectrum:
-    saved: Spectrum | None = result.stage("eigenvalues")
-    return saved or open_loop_spectrum(workspace, 1)
+    return result.stage("eigenvalues") or open_loop_spectrum(workspace, 1)
 
 
 def _digest(*arrays: Array) -> str:
     return "sha256:" + hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
 
 
-def _inputs(
-    folder: Folder, behind: list[str], name: str, settings: Mapping[str, Any]
-) -> dict[str, Any]:
-    inputs = {
-        key: value for part in behind for key, value in folder.records[part]["inputs"].items()
-    }
+def _inputs(folder: Folder, behind: list[str], name: str, settings: Inputs) -> Inputs:
+    inputs = {k: v for part in behind for k, v in folder.records[part]["inputs"].items()}
     return inputs | {f"simulations.{name}.{key}": value for key, value in settings.items()}
 
 

@@ -5,25 +5,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from attrs import evolve, frozen
+from attrs import evolve
 
 from h2flow._files import examples_folder
 from h2flow._pipeline._commands import open_loop_outputs, reporting
 from h2flow._pipeline._job import Job
-from h2flow._runtime import Array, Checkpoint, InputError
+from h2flow._runtime import InputError
 from h2flow.design import Design
 from h2flow.evaluation import densities_of
-from h2flow.io import Case, Folder, Inputs, Output, pack, read_case
-from h2flow.loops import Cost
-from h2flow.models import Density
+from h2flow.io import Case, Inputs, Output, pack, read_case
 from h2flow.study import (
     CASES,
     EXACT,
     LEVELS,
     PROBLEMS,
     TABLE_FILES,
-    Level,
-    Survey,
     Surveyor,
     at_level,
     cost_by_level,
@@ -77,41 +73,66 @@ def _check_plain(case: Case) -> None:
         )
 
 
-def run_study(case: Case, folder: Folder, names: Sequence[str], figures: bool) -> dict[str, Any]:
+def run_study(job: Job, names: Sequence[str], figures: bool) -> dict[str, Any]:
     """Publish the tables, and then what the figures need. Returns the summary's ``study``."""
-    job = Job(case, folder)
+    case, folder = job.case, job.folder
     inputs = {key: value for key, value in job.inputs.evaluation.items() if key not in _VARIED}
     # Only the parts that it has are recorded, so a study may grow, but not shrink, unasked.
     parts = {f"the study's case {name}": name in names for name in CASES}
     parts["the study's figures"] = figures
     folder.claim(inputs | parts, TABLE_FILES)
+
+    def stage(name: str, own: Inputs, compute: Callable[..., Value], *arguments: Any) -> Value:
+        return job.stage(name, {**inputs, **own}, lambda _: compute(job.workspace, *arguments))
+
+    def publish(*stages: str) -> None:
+        spent = {name: folder.stages.timings[name] for name in ("optimal_costs", "study_spectra")}
+        entries, files = {"study": summary, "timings": spent}, table_files(summary, heading(job))
+        recorded = inputs | {part: True for part, is_there in parts.items() if is_there}
+        job.publish({"study": Output(recorded, entries, files, stages)})
+
     with reporting(folder):
         job.check_design()
         job.publish(open_loop_outputs(job))
         designs = {name: _design(job, name) for name in CASES if name in names}
+        # Any design will do for the exact gains: each keeps them, to measure its gap.
+        first = next(iter(designs.values()))
+        # Without densities, the stages find only what the tables need.
         densities = densities_of(job.system) if figures else {}
-        study = _Study(job, inputs, {k: v for k, v in parts.items() if v}, designs, densities)
-        optimum, survey = study.optimum(), study.survey()
+        detail = {"study.figures": bool(densities)}
+        how = case.evaluation, job.spectrum.values, densities
+        optimum = stage("optimal_costs", detail, optimal_costs, first, *how)
+        of_cases = {**inputs, "study.cases": list(designs), **detail}
+        gains = {name: design.gains() for name, design in designs.items()}
+        gains[EXACT] = first.gains(optimal=True)
+        surveyor = Surveyor(job.workspace, gains, case.evaluation.tolerance, [*designs], densities)
+        survey = job.stage("study_spectra", of_cases, partial(surveyor.run, job.spectrum.values))
         summary: dict[str, Any] = {"cases": list(designs), "frequencies": len(survey.omega)}
         summary |= {name: table_rows(designs, name, optimum[name], survey) for name in PROBLEMS}
-        study.publish(summary)
+        publish()
         if figures:
-            noise = {name: study.noise_maps(name) for name in designs}
-            shown = curves(designs, optimum, survey, noise, study.densities)
-            levels = [study.level(optimum, level) for level in LEVELS]
+            noise, levels = {}, []
+            for name, design in designs.items():
+                job.progress("study", f"case ({name}): the maps")
+                own: Inputs = {"study.case": name}
+                noise[name] = stage("noise_maps", own, noise_maps, design, densities)
+            for level in LEVELS:
+                job.progress("study", f"the optimum for alpha = beta = {level:g}")
+                own = {"study.noise": level}
+                levels.append(stage("noise_level", own, at_level, first, optimum, level))
             summary["sweep"] = cost_by_level(single_levels(case.design), optimum, levels)
-            folder.stages.keep("study", study.case_inputs, shown, pack)
-            study.publish(summary, stages=("study",))
+            shown = curves(designs, optimum, survey, noise, densities)
+            folder.stages.keep("study", of_cases, shown, pack)
+            publish("study")
     return summary
 
 
-def heading(case: Case, unknowns: int) -> str:
-    reynolds, options = case.to_tables()["model"]["reynolds"], case.design
-    levels = single_levels(options)
+def heading(job: Job) -> str:
+    options, levels = job.case.design, single_levels(job.case.design)
     return (
-        f"The cylinder wake at Re = {reynolds:g}, with {unknowns:,} unknowns, alpha = "
-        f"{levels['oe']:g}, beta = {levels['fic']:g} and theta_c = "
-        f"{options.tolerance:g}."
+        f"The cylinder wake at Re = {job.case.value_at('model.reynolds'):g}, with "
+        f"{job.system.unknowns:,} unknowns, alpha = {levels['oe']:g}, beta = {levels['fic']:g} "
+        f"and theta_c = {options.tolerance:g}."
     )
 
 
@@ -119,63 +140,3 @@ def _design(job: Job, name: str) -> Design:
     job.progress("study", "case ({}): k = {}, omega_n = {:g}".format(name, *CASES[name]))
     case = job.case.with_overrides(dict(zip(_VARIED, CASES[name], strict=True)))
     return Job(case, job.folder, job).design
-
-
-@frozen(eq=False)
-class _Study:
-    """The stages after the designs. Without ``densities``, they find only what the tables need."""
-
-    job: Job
-    inputs: Inputs
-    parts: Inputs
-    designs: Mapping[str, Design]
-    densities: Mapping[str, Density]
-
-    @property
-    def first(self) -> Design:
-        """Any design will do for the exact gains: each keeps them, to measure its gap."""
-        return next(iter(self.designs.values()))
-
-    @property
-    def case_inputs(self) -> Inputs:
-        return {**self.inputs, "study.cases": list(self.designs), **self._detail}
-
-    @property
-    def _detail(self) -> Inputs:
-        return {"study.figures": bool(self.densities)}
-
-    def _stage(self, name: str, inputs: Inputs, compute: Callable[[Checkpoint], Value]) -> Value:
-        return self.job.stage(name, {**self.inputs, **inputs}, compute)
-
-    def optimum(self) -> dict[str, Cost]:
-        job = self.job
-        how = job.case.evaluation, job.spectrum.values, self.densities
-        return self._stage(
-            "optimal_costs", self._detail, lambda _: optimal_costs(job.workspace, self.first, *how)
-        )
-
-    def survey(self) -> Survey:
-        job, cases, tolerance = self.job, list(self.designs), self.job.case.evaluation.tolerance
-        gains = {name: design.gains() for name, design in self.designs.items()}
-        gains[EXACT] = self.first.gains(optimal=True)
-        surveyor = Surveyor(job.workspace, gains, tolerance, cases, self.densities)
-        run = partial(surveyor.run, job.spectrum.values)
-        return self._stage("study_spectra", self.case_inputs, run)
-
-    def publish(self, summary: Mapping[str, Any], stages: tuple[str, ...] = ()) -> None:
-        files = table_files(summary, heading(self.job.case, self.job.system.unknowns))
-        timings = self.job.folder.stages.timings
-        spent = {name: timings[name] for name in ("optimal_costs", "study_spectra")}
-        entries = {"study": summary, "timings": spent}
-        output = Output({**self.inputs, **self.parts}, entries, files, stages)
-        self.job.publish({"study": output})
-
-    def noise_maps(self, name: str) -> dict[str, Array]:
-        self.job.progress("study", f"case ({name}): the maps")
-        how = self.job.workspace, self.designs[name], self.densities
-        return self._stage("noise_maps", {"study.case": name}, lambda _: noise_maps(*how))
-
-    def level(self, optimum: Mapping[str, Cost], noise: float) -> dict[str, Level]:
-        self.job.progress("study", f"the optimum for alpha = beta = {noise:g}")
-        how = self.job.workspace, self.first, optimum, noise
-        return self._stage("noise_level", {"study.noise": noise}, lambda _: at_level(*how))

@@ -14,7 +14,7 @@ from h2flow._files import SWEEP_TABLE
 from h2flow._pipeline._commands import reporting
 from h2flow._pipeline._job import Job
 from h2flow._runtime import ComputationError, H2FlowError, WriteError, counted, warn
-from h2flow.io import PROBLEMS, Case, Inputs, Output, spelt, strict_json
+from h2flow.io import PROBLEMS, Inputs, Output, spelt, strict_json
 from h2flow.models import FlowProblem, checked_layout
 
 
@@ -25,9 +25,10 @@ def sweep_job(
 
     Without ``designs``, a row has only the leading eigenvalue.
     """
-    cases = [_without_fields(case) for case in job.case.variants(varied, paired)]
+    cases = job.case.variants(varied, paired)
+    cases = [evolve(c, evaluation=evolve(c.evaluation, maps=False, eigenvalues=0)) for c in cases]
     settings = [{key: case.value_at(key) for key in varied} for case in cases]
-    cases = cases if designs else [_without_devices(case) for case in cases]
+    cases = cases if designs else [evolve(case, sensors=(), actuators=()) for case in cases]
     planned = [Job(case, job.folder) for case in cases]
     inputs = _inputs(job, [point.inputs.evaluation for point in planned], list(varied))
     if not designs:
@@ -74,14 +75,6 @@ def raise_failures(rows: Sequence[Mapping[str, Any]]) -> None:
             f"{len(errors)} of {len(rows)} cases failed, and {SWEEP_TABLE} says why. "
             f"The first: {errors[0]}"
         )
-
-
-def _without_fields(case: Case) -> Case:
-    return evolve(case, evaluation=evolve(case.evaluation, maps=False, eigenvalues=0))
-
-
-def _without_devices(case: Case) -> Case:
-    return evolve(case, sensors=(), actuators=())
 
 
 def _inputs(job: Job, points: list[Inputs], keys: list[str]) -> dict[str, Any]:

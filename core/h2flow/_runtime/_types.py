@@ -24,10 +24,13 @@ class Checkpoint(Protocol):
 
 
 class NoCheckpoint:
-    """The ``Checkpoint`` that keeps nothing."""
+    """The ``Checkpoint`` that keeps nothing, but the bundles that it starts with."""
+
+    def __init__(self, **bundles: Mapping[str, Array]) -> None:
+        self._bundles = bundles
 
     def load(self, name: str) -> Mapping[str, Array] | None:
-        return None
+        return self._bundles.get(name)
 
     def save(self, name: str, arrays: Mapping[str, Array]) -> None:
         pass

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,12 +15,21 @@ from h2flow.cli._display import showing_progress
 
 if TYPE_CHECKING:
     from h2flow._pipeline import Job
-    from h2flow.io import Folder, Result
+    from h2flow.io import Case, Folder, Result
 
 
 def flag(key: str) -> str:
     """The flag that sets this option of the library."""
     return "--" + key.replace("_", "-")
+
+
+def add_flag(
+    group: Any, usage: str, text: str, kind: Callable[[str], Any] = str, **more: Any
+) -> None:
+    """Add one as its help shows it: "--out DIR" takes a value of that ``kind``, "--quiet" none."""
+    name, _, placeholder = usage.partition(" ")
+    how = {"metavar": placeholder, "type": kind} if placeholder else {"action": "store_true"}
+    group.add_argument(name, help=text, **how, **more)
 
 
 def add_case_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,15 +38,9 @@ def add_case_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_run_arguments(parser: argparse.ArgumentParser, default_folder: str) -> None:
-    where = f"the folder for results (default: {default_folder})"
-    parser.add_argument("--out", metavar="DIR", type=Path, help=where)
-    parser.add_argument(
-        "--set",
-        metavar="KEY=VALUE",
-        action="append",
-        default=[],
-        help="change a key of the case, as in design.sensor_noise=1e-2; may be repeated",
-    )
+    add_flag(parser, "--out DIR", f"the folder for results (default: {default_folder})", Path)
+    change = "change a key of the case, as in design.sensor_noise=1e-2; may be repeated"
+    add_flag(parser, "--set KEY=VALUE", change, action="append", default=[])
     add_output_arguments(parser)
 
 
@@ -45,8 +48,8 @@ def add_output_arguments(
     parser: argparse.ArgumentParser,
     replaced: str = "results of other inputs, and files that you wrote or edited",
 ) -> None:
-    parser.add_argument("--overwrite", action="store_true", help=f"replace {replaced}")
-    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    add_flag(parser, "--overwrite", f"replace {replaced}")
+    add_flag(parser, "--quiet", "show no progress")
 
 
 def progress_from(arguments: argparse.Namespace) -> AbstractContextManager[Progress]:
@@ -55,32 +58,30 @@ def progress_from(arguments: argparse.Namespace) -> AbstractContextManager[Progr
 
 
 @contextmanager
-def folder_from(arguments: argparse.Namespace, path: Path | None = None) -> Iterator[Folder]:
-    """The folder ``path``, opened as the flags of ``add_output_arguments`` say.
-
-    By default it is the argument DIR, to whose results a command adds more.
-    """
+def folder_from(arguments: argparse.Namespace) -> Iterator[Folder]:
+    """The argument DIR, to whose results a command adds more."""
     from h2flow.io import open_folder
 
-    path, adding = path or arguments.folder.expanduser(), path is None
+    path, overwrite = arguments.folder.expanduser(), arguments.overwrite
     with (
         progress_from(arguments) as progress,
-        open_folder(
-            path, overwrite=arguments.overwrite, progress=progress, adding=adding
-        ) as folder,
+        open_folder(path, overwrite=overwrite, progress=progress, adding=True) as folder,
     ):
         yield folder
 
 
 @contextmanager
-def job_from(arguments: argparse.Namespace, *settings: str) -> Iterator[Job]:
-    """The job that the flags of ``add_case_arguments`` describe, with more for ``--set``."""
-    from h2flow._pipeline import Job, results_path
+def job_from(arguments: argparse.Namespace, case: Case | None = None) -> Iterator[Job]:
+    """The job that the flags of ``add_case_arguments`` describe, or that of another ``case``."""
+    from h2flow._pipeline import open_job
     from h2flow.io import parse_setting, read_case
 
-    case = read_case(arguments.case, dict(map(parse_setting, [*arguments.set, *settings])))
-    with folder_from(arguments, results_path(case, arguments.out)) as folder:
-        yield Job(case, folder)
+    case = case or read_case(arguments.case, dict(map(parse_setting, arguments.set)))
+    with (
+        progress_from(arguments) as progress,
+        open_job(case, arguments.out, overwrite=arguments.overwrite, progress=progress) as job,
+    ):
+        yield job
 
 
 # The closing lines of a command, on standard output.

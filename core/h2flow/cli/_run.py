@@ -5,6 +5,7 @@ from typing import Any
 
 from h2flow.cli._common import (
     add_case_arguments,
+    add_flag,
     job_from,
     print_heading,
     print_location,
@@ -76,17 +77,9 @@ _SHOWN_MODES = 5  # As many columns as fit a terminal. The files have all.
 
 def resolvent_flags(parser: argparse.ArgumentParser) -> None:
     add_case_arguments(parser)
-    parser.add_argument(
-        "--omega",
-        metavar="W",
-        type=float,
-        nargs="+",
-        action="extend",
-        help="angular frequencies (default: those that the design would use)",
-    )
-    parser.add_argument(
-        "--modes", metavar="K", type=int, help="modes at each frequency (default: design.modes)"
-    )
+    omega = "angular frequencies (default: those that the design would use)"
+    add_flag(parser, "--omega W", omega, float, nargs="+", action="extend")
+    add_flag(parser, "--modes K", "modes at each frequency (default: design.modes)", int)
 
 
 def resolvent(arguments: argparse.Namespace) -> None:

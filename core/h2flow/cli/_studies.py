@@ -3,14 +3,13 @@
 import argparse
 import math
 import textwrap
-from pathlib import Path
 from typing import Any
 
 from h2flow._files import PLACED_CASE, SWEEP_TABLE
 from h2flow.cli._common import (
     add_case_arguments,
+    add_flag,
     add_run_arguments,
-    folder_from,
     job_from,
     print_heading,
     print_location,
@@ -22,18 +21,15 @@ from h2flow.cli._common import (
 
 def sweep_flags(parser: argparse.ArgumentParser) -> None:
     add_case_arguments(parser)
-    parser.add_argument(
-        "--vary",
-        metavar="KEY=V1,V2,...",
-        action="append",
-        required=True,
-        help="a key as in --set, or alpha, beta, k, omega_n, Re or kz, and its values; "
-        "repeat it for every combination of several keys",
+    values = (
+        "a key as in --set, or alpha, beta, k, omega_n, Re or kz, and its values; "
+        "repeat it for every combination of several keys"
     )
+    add_flag(parser, "--vary KEY=V1,V2,...", values, action="append", required=True)
     pairing = "pair the keys' values by position, instead of trying every combination"
-    parser.add_argument("--paired", action="store_true", help=pairing)
+    add_flag(parser, "--paired", pairing)
     alone = "find only each case's leading eigenvalue, which needs no sensors or actuators"
-    parser.add_argument("--no-design", action="store_true", help=alone)
+    add_flag(parser, "--no-design", alone)
 
 
 def sweep(arguments: argparse.Namespace) -> None:
@@ -55,23 +51,11 @@ def sweep(arguments: argparse.Namespace) -> None:
 
 
 def study_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--resolution",
-        metavar="R",
-        default="coarse",
-        help="tiny, coarse (the default), medium, paper, fine, or a rough number of unknowns",
-    )
-    parser.add_argument(
-        "--cases",
-        nargs="+",
-        type=str.lower,
-        choices=list("abcd"),
-        default=list("abcd"),
-        help="the paper's cases to design (default: all)",
-    )
-    parser.add_argument(
-        "--no-figures", action="store_true", help="compute only what the tables need"
-    )
+    meshes = "tiny, coarse (the default), medium, paper, fine, or a rough number of unknowns"
+    add_flag(parser, "--resolution R", meshes, default="coarse")
+    which, names = "the paper's cases to design (default: all)", list("abcd")
+    add_flag(parser, "--cases {a,b,c,d}", which, str.lower, nargs="+", choices=names, default=names)
+    add_flag(parser, "--no-figures", "compute only what the tables need")
     add_run_arguments(parser, "results/study-R")
 
 
@@ -82,23 +66,23 @@ def study(arguments: argparse.Namespace) -> None:
     from h2flow.study import CREDIT, PROBLEMS, caption, cells
 
     case = study_case(parse_value(arguments.resolution), dict(map(parse_setting, arguments.set)))
-    out = arguments.out or Path("results", f"study-{case.to_tables()['model']['resolution']}")
-    with folder_from(arguments, out.expanduser()) as folder:
-        found = run_study(case, folder, arguments.cases, not arguments.no_figures)
-    print(heading(case, folder.summary["unknowns"]))
+    arguments.out = arguments.out or f"results/study-{case.value_at('model.resolution')}"
+    with job_from(arguments, case) as job:
+        found = run_study(job, arguments.cases, not arguments.no_figures)
+    print(heading(job))
     print(textwrap.fill(CREDIT, 100))
     for problem in PROBLEMS:
         print(f"\n{caption(found, problem)}")
         print_table(*cells(found, problem))
     print()
     print_terms([*map(str.upper, PROBLEMS), "J", "gamma^2", "gap"])
-    print_location(folder.path, folder.summary)
+    print_location(job.folder.path, job.folder.summary)
 
 
 def place_flags(parser: argparse.ArgumentParser) -> None:
     add_case_arguments(parser)
     peak = "lower J among controllers with at most this peak of S (default: the case's [placement])"
-    parser.add_argument("--max-sensitivity", metavar="S", type=float, help=peak)
+    add_flag(parser, "--max-sensitivity S", peak, float)
 
 
 def place(arguments: argparse.Namespace) -> None:
@@ -110,9 +94,9 @@ def place(arguments: argparse.Namespace) -> None:
     from h2flow._pipeline import place_job
     from h2flow.placement import PRICE_HEADER
 
-    limit = arguments.max_sensitivity
-    settings = [] if limit is None else [f"placement.max_sensitivity={limit}"]
-    with job_from(arguments, *settings) as job:
+    if arguments.max_sensitivity is not None:
+        arguments.set.append(f"placement.max_sensitivity={arguments.max_sensitivity}")
+    with job_from(arguments) as job:
         found = place_job(job)
         result = job.result()
     print_heading(result)

@@ -5,19 +5,15 @@ import sys
 from pathlib import Path
 
 from h2flow._files import FIELDS, PAGE, VECTOR_FORMATS, copy_example, example_names
-from h2flow.cli._common import add_output_arguments, folder_from
+from h2flow.cli._common import add_flag, add_output_arguments, folder_from
 
 
 def report_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="a folder of results")
-    parser.add_argument(
-        "--format",
-        choices=["png", *VECTOR_FORMATS],
-        type=str.lower,
-        action="append",
-        default=[],
-        help="save the figures in this format too, as well as PNG; may be repeated",
-    )
+    formats = ["png", *VECTOR_FORMATS]
+    usage = f"--format {{{','.join(formats)}}}"
+    too = "save the figures in this format too, as well as PNG; may be repeated"
+    add_flag(parser, usage, too, str.lower, choices=formats, action="append", default=[])
     add_output_arguments(parser, "files that you wrote or edited, and drop formats not asked for")
 
 
@@ -34,10 +30,8 @@ def report(arguments: argparse.Namespace) -> None:
 
 def init_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", metavar="NAME", help=" | ".join(example_names()))
-    parser.add_argument(
-        "--out", metavar="DIR", type=Path, default=Path(), help="where to put NAME.toml"
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace files that differ")
+    add_flag(parser, "--out DIR", "where to put NAME.toml", Path, default=Path())
+    add_flag(parser, "--overwrite", "replace files that differ")
 
 
 def init(arguments: argparse.Namespace) -> None:
@@ -52,8 +46,7 @@ def plugins(arguments: argparse.Namespace) -> None:
     from h2flow.registry import statuses
 
     rows = [("kind", "name", "state", "")]
-    for kind, name, state, note in statuses():
-        rows.append((kind, name, state, " ".join(note.split())))
+    rows += [(kind, name, state, " ".join(note.split())) for kind, name, state, note in statuses()]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         print("  ".join(map(str.ljust, row, widths)).rstrip())

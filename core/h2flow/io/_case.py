@@ -89,8 +89,7 @@ class Case:
 
     def to_tables(self) -> dict[str, Any]:
         """Every key with its value, and paths absolute."""
-        tables: dict[str, Any] = unparse(self)
-        return tables
+        return unparse(self)
 
     def to_toml(self, folder: Path) -> str:
         """The text of a case file that is to lie in ``folder``."""
@@ -117,10 +116,9 @@ class Case:
 def read_case(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:
     """Read and check a case file. ``overrides`` are values by keys as in ``--set``."""
     path = Path(path)
-    check_readable(path)
+    text, tables = _read(path)
     with restating(in_file, path):
-        text = _text(path)
-        tables = _overridden(migrated_case(text, _tables(text)), overrides or {})
+        tables = _overridden(tables, overrides or {})
     try:
         return Case.from_tables(tables, path)
     except InputError as error:
@@ -135,13 +133,17 @@ def read_case(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None 
 
 def written_export(path: Path) -> dict[str, Any]:
     """The keys that this file's ``[export]`` table gives, checked and in plain form."""
+    table = {fold(key): table for key, table in _read(path)[1].items()}.get("export", {})
+    with restating(in_file, path):
+        options = unparse(parse(ExportOptions, table, "export", path.parent))
+    return {key: options[key] for key in map(fold, table)}
+
+
+def _read(path: Path) -> tuple[str, dict[str, Any]]:
     check_readable(path)
     with restating(in_file, path):
         text = _text(path)
-        tables = {fold(key): table for key, table in migrated_case(text, _tables(text)).items()}
-        table = tables.get("export", {})
-        options = unparse(parse(ExportOptions, table, "export", path.parent))
-    return {key: options[key] for key in map(fold, table)}
+        return text, migrated_case(text, _tables(text))
 
 
 def _text(path: Path) -> str:
@@ -225,6 +227,7 @@ def _check_plain(value: Any, where: str, depth: int) -> None:
 
 _PART = r"""\[\d+\]|"[^"]*"|'[^']*'|[^.\[\]"'=]+"""
 _KEY = re.compile(rf"(?>{_PART})(?:\.?(?>{_PART}))*+")
+_SETTING = re.compile(f"({_KEY.pattern})=(.*)", re.DOTALL)
 _INDEX = re.compile(r"[0-9]{1,9}")
 #: Sections that are lists of tables, whose entries a key picks by number.
 _LISTS = ("sensors", "actuators")
@@ -241,10 +244,9 @@ def parse_value(text: str) -> Any:
 
 def parse_setting(setting: str) -> tuple[str, Any]:
     """Split ``KEY=VALUE``."""
-    key = _KEY.match(setting)
-    if key is None or setting[key.end() : key.end() + 1] != "=":
+    if not (match := _SETTING.fullmatch(setting)):
         raise InputError(f"--set {setting} must be KEY=VALUE, as in design.sensor_noise=1e-2.")
-    return key.group().strip(), parse_value(setting[key.end() + 1 :])
+    return match[1].strip(), parse_value(match[2])
 
 
 def _overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -254,7 +256,7 @@ def _overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict
         if not (isinstance(key, str) and _KEY.fullmatch(key)):
             raise InputError(f"{key!r} is not a key such as design.sensor_noise or sensors.0.at.")
         parts = [part.strip().strip("[]\"'") for part in re.findall(_PART, key)]
-        _assign(changed, parts, _as_toml(value), key)
+        _assign(changed, parts, unparse(value, keep_none=True), key)
     return changed
 
 
@@ -267,15 +269,6 @@ def _value_at(tables: Mapping[str, Any], key: str) -> Any:
         elif isinstance(node, list) and _INDEX.fullmatch(part):
             node = node[int(part)] if int(part) < len(node) else None
     return node
-
-
-def _as_toml(value: Any) -> Any:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, list | tuple):
-        return [_as_toml(item) for item in value]
-    if isinstance(value, Mapping):
-        return {str(key): _as_toml(item) for key, item in value.items()}
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _assign(tables: dict[str, Any], parts: list[str], value: Any, key: str) -> None:
@@ -327,15 +320,14 @@ def parse_variations(settings: Sequence[str]) -> dict[str, list[Any]]:
     """The values by key. Commas inside brackets or quotes belong to one value."""
     varied: dict[str, list[Any]] = {}
     for setting in settings:
-        match = _KEY.match(setting)
-        if match is None or setting[match.end() : match.end() + 1] != "=":
+        if not (match := _SETTING.fullmatch(setting)):
             raise InputError(
                 f"--vary {setting} must be KEY=V1,V2,..., as in design.sensor_noise=1e-2,1,1e2."
             )
-        key = SHORT_KEYS.get(fold(match.group()), match.group().strip())
+        key = SHORT_KEYS.get(fold(match[1]), match[1].strip())
         if _key_parts(key) in map(_key_parts, varied):
             raise InputError(f"--vary names {key} twice. List all of its values in one.")
-        texts = _split(setting[match.end() + 1 :].strip().removesuffix(","))
+        texts = _split(match[2].strip().removesuffix(","))
         if not all(texts):
             raise InputError(f"--vary {setting} has an empty value.")
         varied[key] = [parse_value(text) for text in texts]

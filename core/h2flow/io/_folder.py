@@ -214,8 +214,7 @@ class Folder:
 
     @property
     def records(self) -> dict[str, dict[str, Any]]:
-        records: dict[str, dict[str, Any]] = self.summary["provenance"]
-        return records
+        return self.summary["provenance"]
 
     @by_one_rank
     def claim(self, inputs: Inputs, files: Iterable[str] = ()) -> None:

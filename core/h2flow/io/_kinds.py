@@ -13,7 +13,6 @@ from attrs import field, fields_dict, frozen
 from h2flow._runtime import (
     InputError,
     as_box,
-    check_job,
     count,
     in_table,
     is_number,
@@ -23,8 +22,8 @@ from h2flow._runtime import (
     top_key,
     under_key,
 )
-from h2flow.io._formats import check_readable, read_matrices
-from h2flow.io._matrices import DIRECT, system_from_sources
+from h2flow.io._formats import check_readable
+from h2flow.io._matrices import system_from_sources
 from h2flow.io._schema import Source, fold, locate, parse, unparse, unquoted
 from h2flow.mesh import Condition, check_inflows, mesh_files, split_name
 from h2flow.models import (
@@ -53,7 +52,6 @@ from h2flow.models import (
     cylinder_problem,
     flow_problem,
     ginzburg_landau,
-    nominal_unknowns,
     sphere_problem,
 )
 from h2flow.system import System
@@ -234,7 +232,6 @@ class Cylinder(FlowKind):
         return {key: value for key, value in self._values(Meshing).items() if value is not None}
 
     def _problem(self) -> FlowProblem:
-        check_job(int(nominal_unknowns(self.resolution)))
         return cylinder_problem(self.reynolds, **self.meshing, **self.keywords)
 
 
@@ -315,28 +312,8 @@ class Matrices(Kind):
         if self.A is None and self.file is None:
             raise InputError("A is required, or else file, to find the matrices in it by name.")
 
-    @property
-    def keywords(self) -> dict[str, Any]:
-        """The keys that are set, as ``h2flow.read_system`` names them."""
-        return {key: value for key, value in self._values().items() if value is not None}
-
     def pose(self, sensors: Sensors, actuators: Actuators) -> System:
-        return system_from_sources(self.keywords, "model.")
-
-    def inputs(self) -> dict[str, Any]:
-        inputs = super().inputs()
-        # Release 0.1 ignored these, so its results for a file that has any are out of date.
-        return inputs | {"direct terms": list(_direct_terms(self.file, inputs["model.file"]))}
-
-
-@cache
-def _direct_terms(file: Source | None, contents: str | None) -> tuple[str, ...]:
-    """Which of D, Dz and Dd the file holds. ``contents`` tells one state of it from another."""
-    try:
-        found = read_matrices(file.path, DIRECT).matrices if file else {}
-    except InputError:  # Reading the system will say what is wrong.
-        return ()
-    return tuple(name for name in DIRECT if (m := found.get(name)) is not None and abs(m).sum())
+        return system_from_sources(self._values(), "model.")
 
 
 @frozen(kw_only=True)

@@ -28,7 +28,7 @@ from h2flow._runtime import (
 from h2flow.io._formats import Contents, read_matrices
 from h2flow.io._schema import Source, plain_word
 from h2flow.linalg import adjoint, dense
-from h2flow.system import Given, System, Weight, check_signal_memory, too_many_signals
+from h2flow.system import Given, System, Weight, too_many_signals
 
 NAMES = ("A", "E", "G", "B", "C", "W", "Q", "Bd", "Cz", "D", "Dz", "Dd")
 DIRECT = NAMES[-3:]
@@ -101,27 +101,25 @@ def read_system(
         InputError: A file is missing or damaged, the matrices do not fit together, or they have
             two meanings and no keyword says which.
     """
-    given = (file, A, E, G, B, C, W, Q, Bd, Cz, D, Dz, Dd)
-    keys: dict[str, Any] = dict(zip(_SETTINGS, (recognise, A_sign, dirichlet, dt), strict=True))
-    for key, name in zip(("file", *NAMES), given, strict=True):
-        if name is not None and not isinstance(name, str | os.PathLike):
-            raise InputError.about(key, "must be a file's name. System.from_matrices takes arrays.")
-        keys[key] = name
+    keys = dict(locals())
     for key in ("file", *NAMES, "dirichlet"):
-        if key in _ABSENT and isinstance(keys[key], str) and plain_word(keys[key]) == _ABSENT[key]:
+        name = keys[key]
+        if isinstance(name, str) and plain_word(name) == _ABSENT.get(key):
             keys[key] = _ABSENT[key]
-        elif isinstance(keys[key], str | os.PathLike):
-            keys[key] = Source.parse(os.fspath(keys[key]), Path.cwd())
-    return system_from_sources({key: value for key, value in keys.items() if value is not None})
+        elif isinstance(name, str | os.PathLike):
+            keys[key] = Source.parse(os.fspath(name), Path.cwd())
+        elif name is not None and key != "dirichlet":
+            raise InputError.about(key, "must be a file's name. System.from_matrices takes arrays.")
+    return system_from_sources(keys)
 
 
 def system_from_sources(keys: Mapping[str, Any], prefix: str = "") -> System:
-    """``keys`` are those of ``read_system`` that are set. Messages put ``prefix`` before them."""
+    """``keys`` are those of ``read_system``. Messages put ``prefix`` before them."""
+    keys = {key: value for key, value in keys.items() if value is not None}
     if "A" not in keys and "file" not in keys:
         raise InputError(f"{prefix}A is required, or {prefix}file to find the matrices by name.")
     files = _Files(keys)
     try:
-        check_step(keys.get("dt"))
         return _system(files, {key: keys[key] for key in _SETTINGS if key in keys})
     except InputError as error:
         if (key := top_key(error)) not in ("file", *NAMES, *_SETTINGS):
@@ -131,7 +129,9 @@ def system_from_sources(keys: Mapping[str, Any], prefix: str = "") -> System:
 
 
 def _system(files: "_Files", settings: dict[str, Any]) -> System:
-    matrices, dt = files.read(), settings.pop("dt", None)
+    if (dt := settings.pop("dt", None)) is not None and not (is_number(dt) and dt >= 0):
+        raise InputError.about("dt", f"= {dt!r} must be 0 for continuous time, or the sample time.")
+    matrices = files.read()
     if (mask := matrices.pop("dirichlet", None)) is not None:
         settings["dirichlet"] = _mask(mask, matrices["A"])
     if "dirichlet" not in settings and files.is_literal():
@@ -353,10 +353,8 @@ def _check_signals(matrices: Mapping[str, Any]) -> None:
     n = max(matrices["A"].shape, default=1)
     for name, axis in (("B", 1), ("C", 0)):
         shape = matrices[name].shape if name in matrices else ()
-        if len(shape) == 2 and shape[1 - axis] == n:
-            if shape[axis] > MAX_SIGNALS:
-                raise InputError.about(name, too_many_signals(name, shape[axis]))
-            check_signal_memory(name, n, shape[axis])
+        if len(shape) == 2 and shape[1 - axis] == n and shape[axis] > MAX_SIGNALS:
+            raise InputError.about(name, too_many_signals(name, shape[axis]))
 
 
 # Words after a matrix's name say how to take it, as in "system.mat:K:negated".
@@ -500,11 +498,6 @@ def _mean_eigenvalue(A: Array | Sparse, E: Array | Sparse | None) -> float:
         masses = E.diagonal()
         rates = rates[masses != 0] / masses[masses != 0]
     return float(rates.real.mean()) if rates.size else 0.0
-
-
-def check_step(dt: Any) -> None:
-    if dt is not None and not (is_number(dt) and dt >= 0):
-        raise InputError.about("dt", f"= {dt!r} must be 0 for continuous time, or the sample time.")
 
 
 def continuous(matrices: Mapping[str, Any], dt: float) -> dict[str, Any]:

@@ -107,8 +107,7 @@ def _case_inputs(inputs: Table) -> Table:
         # No case has this value, so new results never mix with these.
         inputs["model.resolution"] = f"{inputs['model.resolution']} on the mesh of h2flow 0.1"
     inputs = dict(_defaults("model", KINDS[kind])) | inputs  # For the keys that are new.
-    if kind == "matrices":
-        inputs.setdefault("direct terms", [])
+    inputs.pop("direct terms", None)
     if inputs.keys() & {"actuators", "backends.eigen"}:
         inputs.setdefault("lags", [])
     if "placement.starts" in inputs:

@@ -15,6 +15,7 @@ from types import NoneType, UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import attrs
+import numpy as np
 
 from h2flow._runtime import InputError, in_table, restating, suggestion
 
@@ -201,15 +202,16 @@ def _describe(hint: Any) -> str:
             words.append("a table of tables" if arguments[1] is not Any else "a table")
         elif option in (Path, Source):
             words.append("a file's name")
-        elif option is not NoneType and option in _WORDS:
+        elif option in _WORDS:
             words.append(_WORDS[option])
     return " or ".join(dict.fromkeys(words))
 
 
 def unparse(value: Any, file: Callable[[Source], Any] = str, *, keep_none: bool = False) -> Any:
     """Plain tables, lists and scalars that ``parse`` reads back; ``file`` spells the paths."""
-    if isinstance(value, Path | Source):
-        return file(value if isinstance(value, Source) else Source(value))
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, os.PathLike | Source):
+        return file(value if isinstance(value, Source) else Source(Path(value)))
     if attrs.has(type(value)):
         kind = {"kind": value.kind} if hasattr(value, "kind") else {}
         value = kind | {f.name: getattr(value, f.name) for f in _public_fields(type(value))}
@@ -218,4 +220,4 @@ def unparse(value: Any, file: Callable[[Source], Any] = str, *, keep_none: bool 
         return {key: unparse(item, file, keep_none=keep_none) for key, item in kept.items()}
     if isinstance(value, list | tuple):
         return [unparse(item, file, keep_none=keep_none) for item in value]
-    return value.item() if hasattr(value, "item") else value
+    return value

@@ -12,7 +12,7 @@ import numpy as np
 
 from h2flow._files import HISTORY_ARRAYS, HISTORY_TABLE, MEAN_FLOW, SERIES
 from h2flow._runtime import Array, Content, InputError
-from h2flow.io._stages import FORMAT
+from h2flow.io._stages import FORMAT, npz
 from h2flow.models import FORCES, FlowModel, Model
 from h2flow.simulation import LinearSimulation, Trajectory
 
@@ -80,7 +80,7 @@ def _tables(columns: Mapping[str, Array], arrays: Mapping[str, Any]) -> dict[str
             csv.writer(stream).writerow(columns)
             np.savetxt(stream, np.column_stack([*columns.values()]), "%.10g", ",", newline="\r\n")
 
-    return {HISTORY_TABLE: write, HISTORY_ARRAYS: partial(np.savez, format=FORMAT, **arrays)}
+    return {HISTORY_TABLE: write, HISTORY_ARRAYS: npz(arrays)}
 
 
 def _series(run: Trajectory, model: FlowModel, snapshots: int) -> dict[str, Content]:

@@ -6,9 +6,9 @@ A bundle's entry ``tree`` describes the value in JSON, and names the arrays amon
 
 import hashlib
 import json
-import logging
 import time
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
@@ -21,6 +21,7 @@ from scipy import sparse
 from h2flow._runtime import (
     Array,
     Checkpoint,
+    Content,
     InputError,
     Progress,
     by_one_rank,
@@ -38,7 +39,6 @@ Bundle: TypeAlias = Mapping[str, Array]
 Value = TypeVar("Value")
 
 _HEADER = "h2flow_header"
-_log = logging.getLogger(__name__)
 _SPARSE = {"csr": sparse.csr_array, "csc": sparse.csc_array}
 
 
@@ -126,13 +126,15 @@ def read_bundle(path: Path, *, header_only: bool = False) -> tuple[dict[str, Any
             arrays = {name: archive[name] for name in names}
         is_whole = header_only or sorted(arrays) == header["arrays"]
         return (header, arrays) if header["format"] == FORMAT and is_whole else None
-    except FileNotFoundError:
-        return None
     except MemoryError:
         raise
-    except Exception as error:  # Damage surfaces as any error of zipfile, zlib, json or NumPy.
-        _log.info("%s is damaged (%s).", path, error)
+    except Exception:  # Damage surfaces as any error of zipfile, zlib, json or NumPy.
         return None
+
+
+def npz(arrays: Mapping[str, Any]) -> Content:
+    """A file of results for the user, which carries the number of its format."""
+    return partial(np.savez, format=FORMAT, **arrays)
 
 
 def _write_bundle(path: Path, inputs: Inputs, seconds: float, arrays: Bundle) -> None:
@@ -229,10 +231,10 @@ class Stages:
         self.at_hand = {path.name: value}
         self._latest[name] = path.name, inputs
 
-    def keep_unfinished(self, name: str, inputs: Inputs, arrays: Bundle) -> None:
+    def keep_unfinished(self, name: str, inputs: Inputs, value: Any) -> None:
         """Save a value that a result may refer to, but that ``run`` never reuses."""
         stem = self._stem(name, inputs)
-        _FileCheckpoint(stem, inputs).save("unfinished", arrays)
+        _FileCheckpoint(stem, inputs).save("unfinished", pack(value))
         self._latest[name] = f"{stem.name}.unfinished.npz", inputs
 
     def _reuse(self, name: str, path: Path, unpack: Callable[[Bundle], Value]) -> Value | None:
@@ -241,8 +243,7 @@ class Stages:
             value = None if found is None else unpack(found[1])
         except InputError:
             raise
-        except (KeyError, TypeError, ValueError) as error:
-            _log.info("%s does not hold what it should (%s).", path, error)
+        except (KeyError, TypeError, ValueError):  # It does not hold what it should.
             value = None
         if found is not None and value is not None:
             self.timings[name] = found[0]["seconds"]

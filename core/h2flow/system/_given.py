@@ -148,20 +148,15 @@ def too_many_signals(name: str, count: int) -> str:
     )
 
 
-def check_signal_memory(what: str, unknowns: int, count: int) -> None:
-    check_memory(what, _SIGNAL_BYTES * unknowns * count)
-
-
 def _signals(name: str, value: Any, n: int) -> Array:
     """B, or the transpose of C, made dense only if that fits in the memory."""
     if value is None:
         return np.zeros((n, 0))
     matrix = _tall(name, value, n)
-    if sparse.issparse(matrix):
-        count = matrix.shape[1]
-        if count > MAX_SIGNALS and _SIGNAL_BYTES * n * count > machine_memory():
-            raise InputError.about(name, too_many_signals(name, count))
-        check_signal_memory(name, n, count)
+    count = matrix.shape[1]
+    if count > MAX_SIGNALS and _SIGNAL_BYTES * n * count > machine_memory():
+        raise InputError.about(name, too_many_signals(name, count))
+    check_memory(name, _SIGNAL_BYTES * n * count)
     return dense(matrix)
 
 

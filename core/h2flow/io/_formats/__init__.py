@@ -1,15 +1,11 @@
 """Readers of matrix files. Formats are told apart by content, never by the file's name."""
 
-import lzma
 import re
-import zipfile
-import zlib
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import TypeAlias
 
-from h2flow._runtime import MAX_FILE_BYTES, InputError, decoded
+from h2flow._runtime import MAX_FILE_BYTES, H2FlowError, InputError, decoded
 from h2flow.io._formats import _market, _matlab, _numpy, _octave, _petsc, _table
 from h2flow.io._formats._contents import UNKNOWN, Contents, open_unpacked, unpacked
 
@@ -47,22 +43,18 @@ def read_matrices(path: Path, wanted: Collection[str] | None = None) -> Contents
     Of a file without names, ``wanted`` holds the keys that it is read for, such as "E".
     """
     check_readable(path)
-    with _blaming(path):
+    try:
         with open_unpacked(path) as stream:
             reader = _reader(stream.read(_HEAD), path)
         if reader is _market.read:  # It unpacks as it goes, and needs no room for a copy.
             return reader(path, wanted)
         with unpacked(path) as plain:
             return reader(plain, wanted)
-
-
-@contextmanager
-def _blaming(path: Path) -> Iterator[None]:
-    try:
-        yield
     except InputError as error:
         raise InputError(f"{path} {error}") from error
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+    except (H2FlowError, MemoryError):
+        raise
+    except Exception as error:  # Damage surfaces as any error of the unpackers, NumPy or SciPy.
         raise InputError(f"{path} is damaged or cut short ({error}).") from error
 
 

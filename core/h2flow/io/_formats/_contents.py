@@ -53,6 +53,14 @@ def check_shape(shape: Sequence[int]) -> None:
         )
 
 
+def checked(array: Array) -> Array | None:
+    """The array, or None if it is no matrix of numbers."""
+    if array.dtype.kind not in "biufc" or array.ndim > 2:
+        return None
+    check_shape(array.shape)
+    return array
+
+
 def _indices(values: Array, count: int, end: int) -> Array:
     if values.dtype.kind not in "iu" or values.shape != (count,):
         raise InputError("is damaged: its indices and its entries do not match.")
@@ -75,8 +83,6 @@ def from_triplets(values: Array, rows: Array, columns: Array, shape: Sequence[in
 
 def from_compressed(values: Array, columns: Array, starts: Array, shape: Sequence[int]) -> Sparse:
     """The same from compressed rows, which SciPy would trust, and crash on."""
-    if len(shape) != 2 or values.ndim != 1 or columns.ndim != 1:
-        raise InputError("is damaged: it holds no sparse matrix of numbers.")
     check_shape(shape)
     starts = _indices(starts, shape[0] + 1, values.size + 1)
     if starts[0] != 0 or (np.diff(starts) < 0).any():
@@ -103,8 +109,7 @@ def _opener(path: Path) -> Callable[..., Any]:
 
 def open_unpacked(path: Path, mode: str = "rb", **options: Any) -> IO[Any]:
     """A stream of the file's content."""
-    stream: IO[Any] = _opener(path)(path, mode, **options)
-    return stream
+    return _opener(path)(path, mode, **options)
 
 
 @contextmanager

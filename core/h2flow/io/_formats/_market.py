@@ -25,6 +25,7 @@ _MIRRORS: dict[str, Callable[[Array], Array] | None] = {
     "skew-symmetric": np.negative,
     "hermitian": np.conj,
 }
+_WORDS = re.compile(r"%*\s*matrixmarket\s+matrix\s+(coordinate|array)\s+(\S+)\s+(\S+)(.*)")
 _REMARKS = re.compile(r"%[^\n]*")
 _SPELLINGS = str.maketrans({"d": "e", "D": "e", "\N{MINUS SIGN}": "-", "\x1a": " "})
 
@@ -32,11 +33,8 @@ _SPELLINGS = str.maketrans({"d": "e", "D": "e", "\N{MINUS SIGN}": "-", "\x1a": "
 def read(path: Path, wanted: Collection[str] | None) -> Contents:
     with open_unpacked(path) as stream:
         encoding = encoding_of(stream.read(4))
-    try:
-        with open_unpacked(path, "rt", encoding=encoding, errors="replace") as stream:
-            return Contents.single(_read(stream))
-    except UnicodeError as error:
-        raise InputError("is not a text file.") from error
+    with open_unpacked(path, "rt", encoding=encoding, errors="replace") as stream:
+        return Contents.single(_read(stream))
 
 
 def _read(stream: IO[str]) -> Array | Sparse:
@@ -67,20 +65,10 @@ def _read(stream: IO[str]) -> Array | Sparse:
 
 def _banner(line: str) -> tuple[str, int, str]:
     """Words after the banner's five are a remark, unless they contradict it."""
-    match line.lower().replace("\0", " ").lstrip("%").split():
-        case [
-            "matrixmarket",
-            "matrix",
-            "coordinate" | "array" as layout,
-            field,
-            symmetry,
-            *rest,
-        ] if (
-            field in _NUMBERS
-            and symmetry in _MIRRORS
-            and (layout, field) != ("array", "pattern")
-            and _MIRRORS.keys().isdisjoint(set(rest) - {symmetry})
-        ):
+    if words := _WORDS.fullmatch(line.lower().replace("\0", " ")):
+        layout, field, symmetry, rest = words.groups("")
+        is_known = field in _NUMBERS and (layout, field) != ("array", "pattern")
+        if is_known and _MIRRORS.keys() & {symmetry, *rest.split()} == {symmetry}:
             return layout, _NUMBERS[field], symmetry
     raise InputError(
         f"begins with {line[:60]!r}, not with a Matrix Market header such as "

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 from scipy import sparse
 
 from h2flow._runtime import Array, InputError, Sparse, isolated
-from h2flow.io._formats._contents import Contents, check_shape, from_compressed, from_triplets
+from h2flow.io._formats._contents import Contents, checked, from_compressed, from_triplets
 
 #: Each variable's shape and class, and what loads a list of variables.
 Variables: TypeAlias = tuple[dict[str, Any], Callable[[list[str]], dict[str, Any]]]
@@ -49,11 +49,8 @@ def _read(path: Path, wanted: Collection[str] | None) -> Contents:
 
 
 def _matrix(value: Any) -> Array | Sparse | None:
-    if value is None or value.dtype.kind not in "biufc" or value.ndim > 2:
-        return None
     if not sparse.issparse(value):
-        check_shape(value.shape)
-        return value
+        return None if value is None else checked(value)
     if value.format == "coo":
         return from_triplets(value.data, value.row, value.col, value.shape)
     return from_compressed(value.data, value.indices, value.indptr, value.shape[::-1]).T

@@ -13,23 +13,25 @@ from numpy.lib import format as npy
 from scipy import sparse
 
 from h2flow._runtime import MAX_FILE_BYTES, Array, InputError, Sparse, check_memory
-from h2flow.io._formats._contents import Contents, check_shape, from_compressed, from_triplets
+from h2flow.io._formats._contents import (
+    Contents,
+    check_shape,
+    checked,
+    from_compressed,
+    from_triplets,
+)
 
 _SPARSE_KEYS = {"format", "shape", "data"}
 
 
 def read(path: Path, wanted: Collection[str] | None) -> Contents:
-    with path.open("rb") as stream:
+    # NumPy warns of the headers that its old versions wrote.
+    with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
         is_archive = stream.read(2) == b"PK"
         stream.seek(0)
-        if not is_archive:
-            return Contents.single(_dense(_array(stream, path.stat().st_size)))
-        try:
+        if is_archive:
             return _archive(zipfile.ZipFile(stream), wanted)
-        except InputError:
-            raise
-        except (RuntimeError, ValueError, OverflowError) as error:  # From zipfile.
-            raise InputError(f"is damaged or encrypted ({error}).") from error
+        return Contents.single(checked(_array(stream, path.stat().st_size)))
 
 
 def _archive(archive: zipfile.ZipFile, wanted: Collection[str] | None) -> Contents:
@@ -44,23 +46,18 @@ def _archive(archive: zipfile.ZipFile, wanted: Collection[str] | None) -> Conten
         if is_sparse or wanted is None or name in wanted or len(members) == 1:
             with archive.open(member) as stream:
                 arrays[name] = _array(stream, member.file_size)
-        with archive.open(member) as stream, suppress(InputError):
+        with archive.open(member) as stream, suppress(ValueError):
             shape, dtype = _header(stream)
             if dtype.kind in "biufc":
                 shapes[name] = shape
     if is_sparse:
         return Contents.single(_sparse(arrays))
-    return Contents(list(members), {name: _dense(array) for name, array in arrays.items()}, shapes)
+    return Contents(list(members), {name: checked(array) for name, array in arrays.items()}, shapes)
 
 
 def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            is_first = npy.read_magic(stream) == (1, 0)
-            read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
-            shape, _, dtype = read_header(stream)
-    except Exception as error:  # The header is Python source, whose parser raises anything.
-        raise InputError("is damaged: an array's header cannot be read.") from error
+    is_first = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(stream)
     return shape, dtype
 
 
@@ -76,43 +73,25 @@ def _array(stream: IO[bytes], size: int) -> Array:
         raise InputError(f"is cut short, or wrongly claims an array of shape {shape}.")
     check_memory("is so large that reading it", 2 * needed)
     stream.seek(0)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return npy.read_array(stream, allow_pickle=False)
-    except (ValueError, OverflowError, TypeError) as error:
-        raise InputError("is damaged or cut short.") from error
-
-
-def _dense(array: Array) -> Array | None:
-    if array.dtype.kind not in "biufc" or array.ndim > 2:
-        return None
-    check_shape(array.shape)
-    return array
+    return npy.read_array(stream, allow_pickle=False)
 
 
 def _sparse(arrays: Mapping[str, Array]) -> Sparse:
-    try:
-        layout = arrays["format"].astype(str).item()
-        shape = [int(size) for size in arrays["shape"]]
-        data = arrays["data"]
-        if layout == "csr":
-            return from_compressed(data, arrays["indices"], arrays["indptr"], shape)
-        if layout == "csc":
-            return from_compressed(data, arrays["indices"], arrays["indptr"], shape[::-1]).T
-        if layout == "coo":
-            rows, columns = arrays.get("coords", (arrays.get("row"), arrays.get("col")))
-            return from_triplets(data, np.asarray(rows), np.asarray(columns), shape)
-        check_shape(shape)
-        if layout == "dia":
-            return _diagonals(data, arrays["offsets"], shape)
-        if layout == "bsr":
-            matrix = sparse.bsr_array((data, arrays["indices"], arrays["indptr"]), tuple(shape))
-            matrix.check_format(full_check=True)
-            return matrix.tocoo()
-    except InputError:
-        raise
-    except (KeyError, TypeError, ValueError, ArithmeticError) as error:
-        raise InputError("is damaged: it holds no whole sparse matrix.") from error
+    layout, data = arrays["format"].astype(str).item(), arrays["data"]
+    check_shape(shape := [int(size) for size in arrays["shape"]])
+    if layout == "csr":
+        return from_compressed(data, arrays["indices"], arrays["indptr"], shape)
+    if layout == "csc":
+        return from_compressed(data, arrays["indices"], arrays["indptr"], shape[::-1]).T
+    if layout == "coo":
+        rows, columns = arrays.get("coords", (arrays.get("row"), arrays.get("col")))
+        return from_triplets(data, np.asarray(rows), np.asarray(columns), shape)
+    if layout == "dia":
+        return _diagonals(data, arrays["offsets"], shape)
+    if layout == "bsr":
+        matrix = sparse.bsr_array((data, arrays["indices"], arrays["indptr"]), tuple(shape))
+        matrix.check_format(full_check=True)
+        return matrix.tocoo()
     raise InputError(f"holds a sparse matrix in the unknown format {layout!r}.")
 
 

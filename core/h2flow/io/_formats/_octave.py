@@ -38,18 +38,13 @@ def read(path: Path, wanted: Collection[str] | None) -> Contents:
     data = path.read_bytes()
     variables = _Binary(data).variables() if data.startswith(BINARY) else _text(decoded(data))
     loaders, members = {}, 0
-    try:
-        for name, own_members, load in variables:
-            if not members:
-                loaders[name] = load
-            members = max(members - 1, 0) + own_members
-        chosen = [name for name in loaders if wanted is None or name in wanted or len(loaders) == 1]
-        matrices = {name: loaders[name]() for name in chosen}
-        return Contents(list(loaders), matrices, dict.fromkeys(loaders))
-    except InputError:
-        raise
-    except (ValueError, LookupError, ArithmeticError, DeprecationWarning) as error:
-        raise InputError("is damaged or cut short: it cannot be read as Octave's file.") from error
+    for name, own_members, load in variables:
+        if not members:
+            loaders[name] = load
+        members = max(members - 1, 0) + own_members
+    chosen = [name for name in loaders if wanted is None or name in wanted or len(loaders) == 1]
+    matrices = {name: loaders[name]() for name in chosen}
+    return Contents(list(loaders), matrices, dict.fromkeys(loaders))
 
 
 def _nothing() -> None:
