@@ -98,6 +98,19 @@ def test_a_search_that_runs_out_of_steps_confirms_nothing_false(monkeypatch):
     assert_leading(found.values[: found.confirmed], exact)
 
 
+@pytest.mark.parametrize("hidden", [-0.3, -0.3 + 2j])
+def test_the_confirmation_finds_a_mode_that_the_stability_check_removed_outright(hidden):
+    """Nothing of that mode is in the state from which the confirmation continues."""
+    values = np.r_[hidden, -np.geomspace(0.5, 50, 999) + 0j]
+    loop = Workspace.create(h2flow.System.from_matrices(sparse.diags_array(values))).dynamics
+    check = StabilityCheck(loop, (complex(-hidden).conjugate(),), np.random.default_rng(0))
+    assert list(check)
+    assert abs(check.remainder[0, 0]) < 1e-15
+    exclusion, line = _exclusion.Exclusion(loop, check), -0.35
+    suspects = exclusion.narrow(exclusion.doubtful(line), line, np.asarray)
+    assert suspects == pytest.approx([hidden], rel=1e-3)
+
+
 def test_transient_growth_does_not_end_the_stability_check_early():
     """The response dwarfs the start here, so it is no measure of what may be left."""
     growing = sparse.diags_array([np.full(16, -1.0), np.full(15, 3.0)], offsets=[0, 1])

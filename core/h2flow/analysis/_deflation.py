@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -59,6 +59,27 @@ CLUSTER_OFFSET, CLUSTER_EXTRA, CLUSTER_MOVES = 1e-3, 4, 12
 #: Inverse iterations that locate a cluster roughly, and the share of the way to go, to stop short.
 LOCATING_STEPS, APPROACH = 20, 0.8
 AT_REST = 1e-11  # A state that changes at this share of the typical rate does so by rounding.
+
+
+class Nearby(NamedTuple):
+    """Checked eigenpairs, nearest to the shift first.
+
+    Attributes:
+        gain: How much the solve at that shift magnifies a random state.
+    """
+
+    values: Array
+    modes: Array
+    shift: complex
+    gain: float
+
+    @property
+    def conditions(self) -> Array:
+        """Rough condition numbers: a solve magnifies a mode by that over its distance.
+
+        They include the response of all other modes, as if from as far as the decay rate.
+        """
+        return self.gain * np.abs(self.values - self.shift) / OFFSET_DECAY
 
 
 class StabilityCheck(AdiRun):
@@ -158,7 +179,7 @@ def _lasting_mode(
     If none is found, or it decays, these are the estimate and no column.
     """
     with suppress(SingularError):
-        values, vectors, _ = near(dynamics, solver, estimate, 1)
+        values, vectors, *_ = near(dynamics, solver, estimate, 1)
         if _may_last(dynamics, values).any():
             if dynamics.is_real:
                 vectors = real_span(vectors) if values[0].imag else real_part(vectors)
@@ -233,24 +254,25 @@ def real_part(vectors: Array) -> Array:
 
 def edge_of_cluster(
     dynamics: SparseDynamics, solver: EigenSolver, estimate: complex, count: int, outside: Outside
-) -> tuple[Array, Array, complex]:
+) -> Nearby:
     """The rightmost of eigenvalues that lie close together, and far from the estimate.
 
     Convection does that: the estimates show where perturbations linger, well to the right of the
     spectrum. So step towards the cluster until eigenvalues separate, then along it to its end.
     """
     wanted = count + CLUSTER_EXTRA
-    best = np.zeros(0, complex), np.zeros((dynamics.size, 0), complex), estimate
+    best = Nearby(np.zeros(0, complex), np.zeros((dynamics.size, 0), complex), estimate, 0)
     for _ in range(CLUSTER_MOVES):
-        found, modes, centre = near(dynamics, solver, estimate, wanted, CLUSTER_OFFSET, outside)
-        if found.size:
-            estimate = found[np.argmax(found.real)]
-            if best[0].size and estimate.real <= best[0].real.max() + SAME_MODE * abs(estimate):
+        found = near(dynamics, solver, estimate, wanted, CLUSTER_OFFSET, outside)
+        if found.values.size:
+            estimate = found.values[np.argmax(found.values.real)]
+            if estimate.real <= best.values.real.max(initial=-np.inf) + SAME_MODE * abs(estimate):
                 break
-            best = found, modes, centre
-        elif best[0].size:
+            best = found
+        elif best.values.size:
             break
         else:
+            centre = found.shift
             with dynamics.holding(centre):
                 solve, state = dynamics.at(centre), random_state(dynamics, np.random.default_rng(2))
                 for _ in range(LOCATING_STEPS):
@@ -269,14 +291,14 @@ def near(
     margin: float = OFFSET_DECAY,
     outside: Outside = np.asarray,
     seed: int = 1,
-) -> tuple[Array, Array, complex]:
-    """Checked eigenpairs beside an estimate, nearest first, and the shift that found them."""
+) -> Nearby:
+    """The eigenpairs beside an estimate, by shift-and-invert."""
     offset = margin * abs(estimate.real) + OFFSET_MODULUS * abs(estimate)
     offset += OFFSET_RATE * dynamics.rate
 
-    def attempt(shift: complex) -> tuple[Array, Array, complex]:
+    def attempt(shift: complex) -> Nearby:
         with dynamics.holding(shift):
-            return *_shift_invert(dynamics, solver, shift, count, outside, seed), shift
+            return _shift_invert(dynamics, solver, shift, count, outside, seed)
 
     shifts = (complex(estimate + offset * OFFSET_GROWTH**n) for n in range(OFFSET_TRIES))
     return at_regular_shift(shifts, attempt)
@@ -289,22 +311,25 @@ def _shift_invert(
     count: int,
     outside: Outside,
     seed: int,
-) -> tuple[Array, Array]:
+) -> Nearby:
     solve, scale = dynamics.at(shift), dynamics.scale
     unscale = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
 
     def apply(block: Array) -> Array:
         return scale * outside(solve(dynamics.mass(unscale * block)))
 
-    start = apply(scale * random_state(dynamics, np.random.default_rng(seed), not shift.imag))
+    state = random_state(dynamics, np.random.default_rng(seed), not shift.imag)
+    whole = solve(dynamics.mass(state))
+    gain = float(np.linalg.norm(scale * whole) / np.linalg.norm(scale * state))
+    start = scale * outside(whole)
     # A backend's test of convergence may turn absolute for small values, as in fast units of time.
     unit = float(np.linalg.norm(start) / np.sqrt(dynamics.size))
     if not unit:
-        return np.zeros(0, complex), start[:, :0].astype(complex)
+        return Nearby(np.zeros(0, complex), start[:, :0].astype(complex), shift, gain)
     solution = solver.solve(EigenProblem(lambda x: apply(x) / unit, start[:, 0] / unit, count))
     inverses, vectors = unit * solution.values.astype(complex), solution.vectors.astype(complex)
     if not inverses.size:
-        return inverses, vectors
+        return Nearby(inverses, vectors, shift, gain)
     whole = solve(dynamics.mass(unscale * vectors))
     images = scale * outside(whole)
     residuals = np.linalg.norm(images - vectors * inverses, axis=0)
@@ -313,4 +338,4 @@ def _shift_invert(
     values = shift + 1 / inverses[good]
     if dynamics.is_real:
         values = np.where(abs(values.imag) < EIGEN_RESIDUAL * abs(values), values.real, values)
-    return values, unscale * images[:, good]
+    return Nearby(values, unscale * images[:, good], shift, gain)

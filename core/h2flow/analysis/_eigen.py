@@ -11,13 +11,11 @@ from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
-import scipy.linalg
 from attrs import field, frozen
 from scipy.optimize import linear_sum_assignment
 
 from h2flow._runtime import Array, ConvergenceError, check_memory
 from h2flow.analysis._deflation import (
-    INVARIANCE,
     OFFSET_DECAY,
     SAME_MODE,
     UNDECIDED,
@@ -56,7 +54,7 @@ RITZ_WINDOW = 240  # Iterates from which stable eigenvalues are estimated; more 
 #: An estimate is used if its residual is below the first share of its decay rate, or, near the
 #: axis, of the second share of the distance to the next estimate.
 MAX_DOUBT, SEPARATION = 0.5, 1e-3
-OPTIMISM = 0.1  # An estimate's decay rate is taken to be too high by at most this share.
+RESOLVED = 0.02  # With a residual below this share, an estimate stands for one eigenvalue alone.
 DISC_SLACK = 1.02  # Widens a searched disc, to cover the estimates of the eigenvalues on its edge.
 SPARE_SEARCHES = 8  # Estimates followed up beyond the count. Each costs a factorisation.
 NEARLY_REAL = 1e-6  # A mode with a smaller imaginary part belongs to a real eigenvalue.
@@ -194,6 +192,7 @@ class Search:
         self._solver, self._count, self._known = solver, count, known
         self._basis, self._weighted = invariant, dynamics.metric(invariant)
         self._values: list[complex] = []
+        self._conditions: list[float] = []  # For each value, an estimate of its condition number.
         self._hopeless = -np.inf
         self._discs: list[tuple[complex, float]] = []
 
@@ -208,16 +207,13 @@ class Search:
                 break
         if not self._wanted.size:
             return np.zeros(0, complex), np.zeros((self._loop.size, 0), complex), np.inf
-        exclusion = Exclusion(self._loop, check)
-        sure_down_to = self._complete(exclusion)
-        values, modes, conditions = self._eigenpairs()
+        sure_down_to = self._complete(Exclusion(self._loop, check))
+        values, modes = self._eigenpairs()
         for index in np.argsort(-values.real):
             value = complex(values[index])
             if value.real < sure_down_to or (self._loop.is_real and value.imag < 0):
                 continue
-            beside = complex(value.real * (1 - REPRODUCED), value.imag)
-            condition = conditions[index] * max(exclusion.sensitivity(beside), 1)
-            if condition > SENSITIVE and not self._is_reproduced(value):
+            if self._conditions[index] > SENSITIVE and not self._is_reproduced(value):
                 sure_down_to = np.nextafter(value.real, np.inf)
         return values, modes, sure_down_to
 
@@ -251,23 +247,21 @@ class Search:
 
     def _is_reproduced(self, value: complex) -> bool:
         """Whether the adjoint loop, with its other rounding, has this eigenvalue too."""
-        again = near(self._loop.H, self._solver, value.conjugate(), 1, SHARP_OFFSET)[0]
+        again = near(self._loop.H, self._solver, value.conjugate(), 1, SHARP_OFFSET).values
         return bool(np.any(np.abs(again.conj() - value) <= REPRODUCED * abs(value)))
 
-    def _eigenpairs(self) -> tuple[Array, Array, Array]:
-        """The new eigenvalues, their modes, and their condition numbers within the subspace."""
+    def _eigenpairs(self) -> tuple[Array, Array]:
+        """The new eigenvalues and their modes."""
         values, first = np.array(self._values, complex), len(self._known)
         if not values.size:
-            return values, np.zeros((self._loop.size, 0), complex), np.zeros(0)
+            return values, np.zeros((self._loop.size, 0), complex)
         small = Projection.onto(self._dynamics, self._basis).matrix
         # Shift-and-invert gave the slow values more digits than the projection has.
-        projected, duals, modes = scipy.linalg.eig(small[first:, first:], left=True)
-        order = linear_sum_assignment(np.abs(values[:, None] - projected))[1]
-        duals, modes = duals[:, order], modes[:, order]
-        conditions = 1 / np.maximum(np.abs(np.sum(duals.conj() * modes, axis=0)), INVARIANCE)
+        projected, modes = np.linalg.eig(small[first:, first:])
+        modes = modes[:, linear_sum_assignment(np.abs(values[:, None] - projected))[1]]
         shifted = values[:, None, None] * np.eye(first) - small[:first, :first]
         within = np.linalg.solve(shifted, (small[:first, first:] @ modes).T[..., None])[..., 0]
-        return values, multiply(self._basis, np.vstack([within.T, modes])), conditions
+        return values, multiply(self._basis, np.vstack([within.T, modes]))
 
     @property
     def _rates(self) -> Array:
@@ -295,19 +289,20 @@ class Search:
         room = np.maximum(-estimates.real, SEPARATION * gaps.min(axis=1) + 1e-300)
         doubt, is_upper = ritz.residuals / room, (estimates.imag >= 0) | (not self._loop.is_real)
         usable = (doubt < max(MAX_DOUBT, 2 * doubt.min())) & is_upper
-        reach = estimates.real + np.minimum(ritz.residuals, OPTIMISM * np.abs(estimates.real))
-        for index in np.flatnonzero(usable)[np.argsort(-reach[usable])]:
-            is_enough = len(self._rates) == self._count and reach[index] < self._rates[-1]
+        for index in np.flatnonzero(usable)[np.argsort(-estimates.real[usable])]:
+            is_enough = len(self._rates) == self._count and estimates[index].real < self._rates[-1]
             if is_enough or len(self._discs) >= self._count + SPARE_SEARCHES:
                 break
             if all(abs(estimates[index] - at) > DISC_SLACK * radius for at, radius in self._discs):
-                self._look_beside(estimates[index])
+                self._look_beside(estimates[index], is_alone=doubt[index] < RESOLVED)
 
-    def _look_beside(self, estimate: complex, *, is_converged: bool = False) -> bool:
+    def _look_beside(
+        self, estimate: complex, *, is_alone: bool = False, is_converged: bool = False
+    ) -> bool:
         """Add the eigenvalues nearest to an estimate. Returns whether there was a new one."""
         loop, solver, before = self._loop, self._solver, len(self._values)
-        wanted, margin = self._count - int(np.sum(self._known.real >= 0)) + 1, OFFSET_DECAY
-        blur = SHARP_OFFSET * abs(estimate.real)
+        wanted = self._count - int(np.sum(self._known.real >= 0)) + 1
+        margin, blur = OFFSET_DECAY, SHARP_OFFSET * abs(estimate.real)
         if loop.is_real:
             estimate = complex(estimate.real, abs(estimate.imag) * (abs(estimate.imag) > blur))
         if is_converged:  # One more than the copies so far, so that their number doubles.
@@ -315,20 +310,22 @@ class Search:
             wanted, margin = min(wanted, 1 + copies), SHARP_OFFSET
         # A start that has been used holds no further copy of the eigenvalues that it gave.
         seed = 1 + len(self._discs)
-        found, modes, centre = near(loop, solver, estimate, wanted, margin, self._outside, seed)
-        if not (found.size or self._values):
-            found, modes, centre = edge_of_cluster(loop, solver, estimate, wanted, self._outside)
-        radius = np.abs(found - centre).max(initial=0)
-        is_lower = loop.is_real & (found.imag < 0)
-        found, is_lasting = judged(loop, np.where(is_lower, found.conj(), found))
+        found = near(loop, solver, estimate, 1 if is_alone else wanted, margin, self._outside, seed)
+        if is_alone and not (found.values.size and found.conditions[0] <= SENSITIVE):
+            # Removing such a mode alone would disturb its neighbours, which are nearly parallel.
+            found = near(loop, solver, estimate, wanted, margin, self._outside, seed)
+        if not (found.values.size or self._values):
+            found = edge_of_cluster(loop, solver, estimate, wanted, self._outside)
+        is_lower = loop.is_real & (found.values.imag < 0)
+        values, is_lasting = judged(loop, np.where(is_lower, found.values.conj(), found.values))
         if is_lasting.any():
             raise ConvergenceError(UNDECIDED)
-        self._discs.append((centre, radius))
-        for value, mode in zip(found, modes.T, strict=True):
-            self._add(complex(value), mode[:, None])
+        self._discs.append((found.shift, np.abs(found.values - found.shift).max(initial=0)))
+        for value, mode, condition in zip(values, found.modes.T, found.conditions, strict=True):
+            self._add(complex(value), mode[:, None], condition)
         return len(self._values) > before
 
-    def _add(self, value: complex, mode: Array) -> None:
+    def _add(self, value: complex, mode: Array, condition: float) -> None:
         """Extend the subspace by a mode, and in a real loop by its conjugate, if they are new."""
         metric, values = self._dynamics.metric, [value]
         if self._loop.is_real:
@@ -342,3 +339,4 @@ class Search:
             self._basis = np.hstack([self._basis, new])
             self._weighted = np.hstack([self._weighted, metric(new)])
             self._values += values
+            self._conditions += [condition] * len(values)

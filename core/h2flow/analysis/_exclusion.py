@@ -5,10 +5,14 @@ Take a random state x, and a missed eigenvalue z with the adjoint mode y of unit
 multiplying it by a factor that is known from z alone. So each run from x, whether ADI or Arnoldi,
 bounds ``|y^H x|`` at every z. Where a bound is far below ``1 / sqrt(N)``, no eigenvalue lies.
 
-The bounds need no normality, and hold for each copy of a multiple eigenvalue.
+The bounds need no normality, and hold for each copy of a multiple eigenvalue. They multiply if one
+run starts from what another has left. The stability check leaves little but the slowest modes, and
+a short Arnoldi run removes those.
 """
 
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -20,14 +24,18 @@ from h2flow.linalg import Solve, SparseDynamics, inner, kept_solves, random_stat
 #: A point is cleared by a bound of this over ``sqrt(N)``. An eigenvalue there escapes the real
 #: start of the ADI run with this probability, and a complex start with its square.
 ESCAPE = 1e-3
-BASIS, STRIDE = 96, 6  # The steps of an Arnoldi run at most, and between two looks at its bound.
+BASIS, STRIDE = 240, 6  # The steps of an Arnoldi run at most, and between two looks at its bound.
+#: What the stability check has left gets this share of a new random state, which stands in for the
+#: modes that the check removed outright.
+FRESH = 1e-4
+PACE = 60  # A run's pace is judged over this many steps.
 #: A factorisation is charged as this many steps. The search may spend the work of this many
 #: products with one of A's entries, within these numbers of steps.
 PRICE, WORK, STEPS = 30, 1e8, (900, 6000)
 CLOSER = 0.1  # A new shift is this share as far from the point in doubt as the nearest old one.
 #: A Ritz value is worth a search at once if its residual is below the first share of its decay
 #: rate, and at the end of a run if it is below the second.
-CONVERGED, PLAUSIBLE = 1e-4, 0.05
+CONVERGED, PLAUSIBLE = 1e-6, 0.05
 BLIND = 1e-3  # A run clears nothing within this share of a converged Ritz value's decay rate.
 RITZ_GROWTH = 1.3  # Ritz values are found anew when a run has grown by this factor.
 REACH = 1e7  # A step counts where the solve's growth times the distance from its shift is below it.
@@ -37,21 +45,30 @@ SPACING = 1.15  # The ratio of neighbouring frequencies, beside those of the Rit
 
 
 class _Arnoldi:
-    """A rational Arnoldi run from a random state, outside the modes that are known.
+    """A rational Arnoldi run, outside the modes that are known.
 
     Step j solves at ``shifts[j]``, and its result has the coefficients ``H[:, j]`` in the basis.
+    A mode's share in a random state is ``prior(z)`` times its share in ``start``, which is scaled
+    and of unit length.
     """
 
-    def __init__(self, loop: SparseDynamics, outside: Outside, rng: np.random.Generator) -> None:
-        self._loop, self._outside = loop, outside
-        self._basis = np.empty((loop.size, BASIS + 1), complex, order="F")
-        start = loop.scale * random_state(loop, rng, real=False)
-        self._basis[:, :1] = start / np.linalg.norm(start)
-        self._H = np.zeros((BASIS + 1, BASIS), complex)
+    def __init__(
+        self, loop: SparseDynamics, outside: Outside, start: Array, prior: Callable[[Array], Array]
+    ) -> None:
+        self._loop, self._outside, self._prior = loop, outside, prior
+        steps = min(BASIS, loop.dimension // 2) // STRIDE * STRIDE
+        # Only the columns that are filled take memory.
+        self._basis = np.empty((loop.size, steps + 1), complex, order="F")
+        self._basis[:, :1] = start
+        self._H = np.zeros((steps + 1, steps), complex)
         self.shifts: list[complex] = []
         self.radii: list[float] = []  # Around each shift, the disc in which its step counts.
         self.values, self.residuals = np.zeros(0, complex), np.zeros(0)
         self.met = np.zeros(0, complex)
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.shifts) == self._H.shape[1]
 
     def step(self, solve: Solve, shift: complex) -> None:
         loop, known = self._loop, len(self.shifts) + 1
@@ -80,7 +97,7 @@ class _Arnoldi:
             values, duals, modes = scipy.linalg.eig(image[:-1], K[:-1], left=True)
             residuals = np.abs(image[-1] @ modes - values * (K[-1] @ modes))
             residuals /= np.linalg.norm(K @ modes, axis=0)
-        shares = np.abs(duals[0]) / np.linalg.norm(duals, axis=0)
+        shares = self._prior(values) * np.abs(duals[0]) / np.linalg.norm(duals, axis=0)
         is_converged = residuals < CONVERGED * np.abs(values.real)
         met = values[is_converged & (values.real > line) & (shares > limit)]
         self.met = np.array([z for z in met if self.reaches(z)], complex)
@@ -100,13 +117,7 @@ class _Arnoldi:
         # At an eigenvalue that the run has met, the bound has a peak too narrow to be sampled.
         met = self.met[:, None]
         is_met = np.any(np.abs(points - met) <= BLIND * np.abs(met.real), axis=0)
-        return np.where(is_met, 1, np.where(np.isnan(total), 0, total**-0.5))
-
-    def response(self, point: complex) -> float:
-        """The length of ``(E^-1 F - point)^-1`` times the start, as the basis holds it."""
-        K, image = self._relation()
-        weights = np.linalg.lstsq(image - point * K, np.eye(len(K), 1), rcond=0)[0]
-        return float(np.linalg.norm(K @ weights))
+        return np.where(is_met, 1, np.where(np.isnan(total), 0, total**-0.5) * self._prior(points))
 
     def _relation(self) -> tuple[Array, Array]:
         """K and L, with ``E^-1 F V K = V L`` for the basis V."""
@@ -127,7 +138,7 @@ class Exclusion:
     """
 
     def __init__(self, loop: SparseDynamics, check: StabilityCheck) -> None:
-        self._loop, self._left = loop, check.left
+        self._loop, self._left, self._remainder = loop, check.left, check.remainder
         self._taken, self._repeats = np.unique(np.array(check.taken, complex), return_counts=True)
         self._limit = ESCAPE / np.sqrt(loop.size)
         self._runs: list[_Arnoldi] = []
@@ -149,15 +160,15 @@ class Exclusion:
 
     def narrow(self, points: Array, line: float, outside: Outside) -> Array:
         """Make one run, towards clearing these points. Returns estimates of missed eigenvalues."""
-        run, at = _Arnoldi(self._loop, outside, self._rng), kept_solves(self._loop)
+        run, at = self._started(points, outside), kept_solves(self._loop)
         # After a run that filled its basis, the old shifts are known to be too far away.
-        is_crowded = bool(self._runs) and len(self._runs[-1].shifts) == BASIS
+        is_crowded = bool(self._runs) and self._runs[-1].is_full
         self._runs.append(run)
         history: list[float] = []  # The logarithm of the worst bound, since the last new shift.
         own: list[complex] = []  # That shift, whose factors are kept only while it is in use.
         worst, looked = complex(points[np.argsort(points.imag)[len(points) // 2]]), 0
         with ExitStack() as held:
-            while len(run.shifts) < BASIS and self.steps_left > 0 and run.reaches(worst):
+            while not run.is_full and self.steps_left > 0 and run.reaches(worst):
                 usable = own + [s for s, radius in self._radii.items() if abs(s - worst) <= radius]
                 shift = min(usable, key=lambda s: abs(s - worst), default=0j)
                 try:
@@ -195,10 +206,26 @@ class Exclusion:
         run.close()
         return self._suspects(run, line)
 
-    def sensitivity(self, point: complex) -> float:
-        """About the resolvent's norm at a point, outside the known modes, times the decay rate."""
-        run = min(self._runs, key=lambda run: run.bound(np.array([point]))[0], default=None)
-        return np.inf if run is None or not run.shifts else run.response(point) * -point.real
+    def _started(self, points: Array, outside: Outside) -> _Arnoldi:
+        """A run from what the check has left, if that serves most points, else from a new state."""
+        scale = self._loop.scale
+        fresh = scale * random_state(self._loop, self._rng, real=False)
+        fresh /= np.linalg.norm(fresh)
+        rest = scale * outside(self._remainder)
+        if length := np.linalg.norm(rest):
+            left = self._left * length / np.linalg.norm(scale * self._remainder)
+            prior = partial(self._bound_of_check, left=left, most=1 / FRESH)
+            if np.median(prior(points)) < 1 / FRESH:
+                start = rest / length + FRESH * fresh
+                return _Arnoldi(self._loop, outside, start / np.linalg.norm(start), prior)
+        return _Arnoldi(self._loop, outside, fresh, lambda points: np.ones(len(points)))
+
+    def _bound_of_check(self, points: Array, left: float, most: float = np.inf) -> Array:
+        """The share that is ``left``, over the factor by which the check shrinks a mode."""
+        shifts = self._taken[:, None]
+        with np.errstate(all="ignore"):
+            shrinking = self._repeats @ np.log(np.abs((points + shifts.conj()) / (points - shifts)))
+            return np.fmin(np.exp(np.log(left) - shrinking), most)
 
     def _closer(self, point: complex, shift: complex) -> complex:
         offset = CLOSER * min(abs(point - shift), -point.real)
@@ -209,7 +236,7 @@ class Exclusion:
         """The run's good Ritz values right of the line that are not cleared, rightmost first."""
         is_good = run.residuals < PLAUSIBLE * np.abs(run.values.real)
         values = run.values[is_good & (run.values.real - run.residuals > line)]
-        values = np.union1d(self._uncleared(values), run.met)
+        values = np.union1d(self._uncleared(self._upper(values)), self._upper(run.met))
         return values[np.argsort(-values.real)]
 
     def _beside(self, values: Array, line: float) -> Array:
@@ -224,10 +251,7 @@ class Exclusion:
 
     def _uncleared(self, points: Array) -> Array:
         points = asked = np.array([z for z in points.tolist() if z not in self._cleared], complex)
-        shifts = self._taken[:, None]
-        with np.errstate(all="ignore"):
-            shrinking = self._repeats @ np.log(np.abs((points + shifts.conj()) / (points - shifts)))
-        points = points[~(shrinking > np.log(max(self._left, INVARIANCE) / self._limit))]
+        points = points[self._bound_of_check(points, max(self._left, INVARIANCE)) > self._limit]
         runs = [run for run in self._runs if run.shifts]
         while runs and points.size:  # The nearest first, as it is likely to clear the most.
             run = min(runs, key=lambda run: abs(run.shifts[-1] - points[0]))
@@ -239,5 +263,5 @@ class Exclusion:
 
 def _is_slow(history: list[float]) -> bool:
     """Whether the steps that are left, at the latest pace, would cost more than a new shift."""
-    looks = PRICE // STRIDE
+    looks = PACE // STRIDE
     return len(history) > looks and history[-1 - looks] - history[-1] < history[-1] / 2
