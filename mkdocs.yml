@@ -42,7 +42,7 @@ plugins:
             # The later filters hide members that only the core uses, as does the lack of a docstring.
             filters:
               - "!^_"
-              - "!^(exterior|simplex|volumes|barycentric_gradients|is_in_field)$"
+              - "!^(exterior|simplex|volumes|barycentric_gradients|is_in_field|is_whole_wall|parts)$"
               - "!^(gains|workspace_for|case|stage|require_weights|selected|frame_inputs)$"
             members_order: source
             separate_signature: true

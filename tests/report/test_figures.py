@@ -53,8 +53,9 @@ def test_the_window_follows_the_wake_and_grows_on_request():
     assert model.bounds[0, 0] < left < -0.5 and right > 7.7
     assert 1.18 < top < 0.7 * model.bounds[1, 1]
     assert bottom == pytest.approx(-top, abs=0.5)
-    assert view.including(points=[(2, 0)]) is view
-    assert view.including(points=[(2, 4)]).raster.window[3] > 4
+    inside, beyond = (np.linalg.norm(model.nodes - at, axis=1) < 0.5 for at in ((2, 0), (2, 4)))
+    assert view.including([inside]) is view
+    assert view.including([beyond]).raster.window[3] > 4
 
 
 def test_a_spike_does_not_blank_the_rest_and_the_bar_says_so(channel):

@@ -17,5 +17,5 @@ def test_a_slice_shows_the_field_on_its_plane(normal):
     np.testing.assert_allclose(view.raster(values), expected, atol=1e-6)
     assert view.showing(Panel("", values)) is view
     assert view.showing(Panel("", model.nodes[:, normal] ** 4)).plane.level == 1
-    cuts = view.plane.through(model.mesh, model.outlines["left"][1])
+    cuts = view.plane.through(model.outlines["left"][1])
     assert np.abs(np.diff(cuts, axis=1)).sum(axis=(0, 1)) == pytest.approx([0, 1])

@@ -40,13 +40,5 @@ from h2flow.models._sphere import (
     check_sphere_resolution,
     sphere_problem,
 )
-from h2flow.models._supplied import (
-    DIVERGENT,
-    MISMATCHED,
-    SWEPT,
-    checked_data,
-    checked_fills,
-    origin,
-    statement,
-)
+from h2flow.models._supplied import checked_data, checked_fills, is_unchecked, origin, statement
 from h2flow.models._walls import Spot

@@ -161,6 +161,14 @@ class Device:
         """Whether it is a velocity sensor or a body force, which every model can have."""
         return self.kind in FIELD_KINDS
 
+    @property
+    def is_whole_wall(self) -> bool:
+        return self.kind in ("force", "rotation")
+
+    @property
+    def parts(self) -> Sequence["Slot | Device"]:
+        return getattr(self, "slots", None) or [self]
+
 
 @frozen(repr=False)
 class Sensor(Device):

@@ -98,6 +98,10 @@ class Model(ABC):
         return evolve(assembled(self.plant, model._connect(), model.bandwidths), model=model)
 
     @property
+    def devices(self) -> dict[str, Sequence[Sensor | Actuator]]:
+        return {"sensors": self.sensors, "actuators": self.actuators}
+
+    @property
     def bandwidths(self) -> Array:
         """For each column of B, its actuator's bandwidth, or 0 if that has no lag."""
         return bandwidths_of(self.actuators)

@@ -217,6 +217,13 @@ def statement(facts: Mapping[str, Any]) -> str:
     return text + f" Gaps at {facts['filled']:,} nodes were filled in." * bool(facts["filled"])
 
 
+def is_unchecked(facts: Mapping[str, Any]) -> bool:
+    """Whether these are the facts of a stored flow that may be refused today."""
+    departure = max(facts["boundaries"].values(), default=0)
+    is_beyond = facts["divergence"] > DIVERGENT or facts["spanwise"] > SWEPT
+    return "array" not in facts and (is_beyond or departure > MISMATCHED)
+
+
 class Fit:
     """A supplied flow on its mesh.
 

@@ -54,10 +54,6 @@ class Spot:
     def stretch(self) -> Stretch:
         return self.piece.stretch(self.station, self.width)
 
-    def outline(self, points: int = 17) -> Array:
-        """Coordinates along it, for figures."""
-        return self.contour.point(self.station + self.width * np.linspace(-0.5, 0.5, points))
-
     def gap(self, other: "Spot") -> float:
         """The length of wall between the two. It is negative if they overlap."""
         if self.piece is not other.piece:
@@ -101,11 +97,9 @@ class Walls:
 
     def spots(self, device: Sensor | Actuator) -> list[Spot]:
         """Where a checked device lies: each slot of a jet, a sensor's piece, or a whole wall."""
-        if device.kind in ("force", "rotation"):
+        if device.is_whole_wall:
             return [_whole(piece) for piece in self.pieces[device.boundary or ""]]
-        if device.kind not in ("jet", "pressure", "shear"):
-            return []
-        parts = getattr(device, "slots", None) or [device]
+        parts = () if device.is_in_field else device.parts
         spots = (self.spot(part.at or (), part.width or 0.0, device.boundary) for part in parts)
         return [spot for spot in spots if spot is not None]
 

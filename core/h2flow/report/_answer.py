@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from h2flow._runtime import percent
-from h2flow.design import DesignOptions
+from h2flow._runtime import Array, percent
+from h2flow.design import Design, DesignOptions
 from h2flow.io import Result, tolerance, unsure
 from h2flow.report import _saved
-from h2flow.report._page import LISTED, REAL_WITHIN, Block, Listing, Section, Table, Verdict, spelt
-from h2flow.system import System
+from h2flow.report._page import LISTED, REAL_WITHIN, Blocks, Listing, Table, Verdict, spelt, titled
 
 OPTIMAL = 1e-6  # A gap below this share of the optimal cost counts as none.
 SUBOPTIMAL = 0.01  # One above this share gets a warning, as it does by default in an export.
@@ -46,6 +45,11 @@ _DIRECT = {
     "Dz": "D_{z}, from the actuators to the cost",
     "Dd": "D_{d}, from the disturbances to the sensors",
 }
+_REFINED = (
+    "The low-rank iteration alone ended {} above the optimum's cost. Full-rank Newton steps then "
+    "refined its gains, and this page shows the refined ones."
+)
+_UNREFINED = "These are the gains of the low-rank iteration: design.refine = true closes their gap."
 _PARTS = {
     ("oe", "z1"): "OE: error from disturbances (Z_{1})",
     ("oe", "z2"): "OE: error from sensor noise (Z_{2})",
@@ -58,31 +62,29 @@ _PARTS = {
 }
 
 
-def section(result: Result) -> Section:
+@titled("Summary")
+def section(result: Result) -> Blocks:
     problems = {name: result.summary[name] for name in _NAMES if name in result.summary}
-    open_loop, peak = _open_loop(result), _peak(result.summary)
-    blocks: list[Block | None]
-    if result.design is not None:
-        blocks = [
-            _verdict(result, problems),
-            f"{open_loop.text} {_decay(problems)}" if open_loop else _decay(problems),
-            f"{_costs(problems)} {_levels(result.design.options)}",
-            _low_rank(result, problems),
-            _table(problems),
-            _parts(problems),
-        ]
+    open_loop = _open_loop(result)
+    if (design := result.design) is not None:
+        yield _verdict(design, result.summary)
+        yield f"{open_loop.text} {_decay(problems)}" if open_loop else _decay(problems)
+        yield f"{_costs(problems)} {_levels(design.options)}"
+        if (excess := _excess(problems[design.options.problem], "low_rank_gap")) is not None:
+            yield _REFINED.format(percent(excess)) if design.options.refine else _UNREFINED
+        yield from _tables(problems)
     elif problems:
-        failure = (
-            "The design did not converge, and there are no gains. Only the open loop is shown."
-        )
-        blocks = [Verdict(failure, "bad"), open_loop and open_loop.text]
+        text = "The design did not converge, and there are no gains. Only the open loop is shown."
+        yield from (Verdict(text, "bad"), open_loop and open_loop.text)
     else:
-        blocks = [open_loop, peak, "There is no design here yet: the command h2flow run makes one."]
-    doubt = unsure(result.summary)
-    return Section(
-        "Summary",
-        [*blocks, Verdict(doubt, "warning") if doubt else None, _direct_terms(result.system)],
-    )
+        yield open_loop
+        yield _peak(*_saved.resolvent(result)) if "resolvent" in result.summary else None
+        yield "There is no design here yet: the command h2flow run makes one."
+    if doubt := unsure(result.summary):
+        yield Verdict(doubt, "warning")
+    if terms := [t for name, t in _DIRECT.items() if getattr(result.system, name) is not None]:
+        some = "a direct term" if len(terms) == 1 else "direct terms"
+        yield f"The plant has {some}, which a design takes into account: {'; '.join(terms)}."
 
 
 def _excess(problem: Mapping[str, Any], key: str = "gap") -> float | None:
@@ -93,24 +95,22 @@ def _excess(problem: Mapping[str, Any], key: str = "gap") -> float | None:
     return problem[key] / optimum if optimum > 0 else None if problem[key] else 0.0
 
 
-def _verdict(result: Result, problems: Problems) -> Verdict:
-    assert result.design is not None
-    name = result.design.options.problem
-    excess = _excess(problems[name])
-    if excess is None:
-        distance = f"its cost is {spelt(problems[name]['gap'], 2)} above the optimum's"
+def _verdict(design: Design, summary: Mapping[str, Any]) -> Verdict:
+    name = design.options.problem
+    if (excess := _excess(summary[name])) is None:
+        distance = f"its cost is {spelt(summary[name]['gap'], 2)} above the optimum's"
     elif excess < OPTIMAL:
         distance = "its cost is optimal, to one part in a million or better"
     else:
         distance = f"its cost is {percent(excess)} above the optimum's"
     text = f"{_STABLE[name]}, and {distance}."
-    if result.design.converged:
+    if design.converged:
         is_doubtful = bool(excess and excess > SUBOPTIMAL)
-        if (limits := tolerance(result.summary)) is not None:
+        if (limits := tolerance(summary)) is not None:
             text = " ".join(filter(None, [text, limits.margins, limits.advice, limits.size]))
             is_doubtful |= limits.is_thin or not limits.is_measured
         return Verdict(text, "warning" if is_doubtful else "good")
-    late = [key.upper() for key, side in _saved.sides(result).items() if not side.converged]
+    late = [key.upper() for key, side in design.parts.items() if not side.converged]
     return Verdict(
         f"The design did not converge: the iteration for {' and '.join(late)} stopped at its "
         f"limit. This page shows the gains so far. {text} Raise design.max_iterations to go on.",
@@ -141,12 +141,9 @@ def _open_loop(result: Result) -> Verdict | None:
     )
 
 
-def _peak(summary: Mapping[str, Any]) -> str | None:
-    if "resolvent" not in summary:
-        return None
-    leading = np.array(summary["resolvent"]["gains"], dtype=float)[:, 0]
-    frequency = summary["resolvent"]["frequencies"][leading.argmax()]
-    if np.isnan(leading).any():  # The summary has null for an infinite gain.
+def _peak(omega: Array, gains: Array) -> str:
+    leading, frequency = gains[:, 0], omega[gains[:, 0].argmax()]
+    if np.isnan(leading).any():
         return f"The gain is infinite at ω = {spelt(frequency)}, where a mode is undamped."
     return (
         f"The largest gain in energy that was found, from forcing to response, is "
@@ -155,13 +152,10 @@ def _peak(summary: Mapping[str, Any]) -> str | None:
 
 
 def _decay(problems: Problems) -> str:
+    decays = f"decays at the rate {spelt(-max(each['abscissa'] for each in problems.values()))}."
     if set(problems) == {"oe"}:
-        rate = spelt(-problems["oe"]["abscissa"])
-        return (
-            f"An estimator alone does not change that. Its slowest error decays at the rate {rate}."
-        )
-    rate = spelt(-max(problem["abscissa"] for problem in problems.values()))
-    return f"With control, the slowest mode decays at the rate {rate}."
+        return f"An estimator alone does not change that. Its slowest error {decays}"
+    return f"With control, the slowest mode {decays}"
 
 
 def _cost(problem: Mapping[str, Any]) -> str:
@@ -193,29 +187,8 @@ def _levels(options: DesignOptions) -> str:
     return f"The design is for {' and '.join(clauses)}{', signal by signal' * is_list}."
 
 
-def _direct_terms(system: System) -> str | None:
-    terms = [text for name, text in _DIRECT.items() if getattr(system, name) is not None]
-    if not terms:
-        return None
-    some = "a direct term" if len(terms) == 1 else "direct terms"
-    return f"The plant has {some}, which a design takes into account: {'; '.join(terms)}."
-
-
-def _low_rank(result: Result, problems: Problems) -> str | None:
-    assert result.design is not None
-    options = result.design.options
-    excess = _excess(problems[options.problem], "low_rank_gap")
-    if excess is None:
-        return None
-    if options.refine:
-        return (
-            f"The low-rank iteration alone ended {percent(excess)} above the optimum's cost. "
-            "Full-rank Newton steps then refined its gains, and this page shows the refined ones."
-        )
-    return "These are the gains of the low-rank iteration: design.refine = true closes their gap."
-
-
-def _table(problems: Problems) -> Table:
+def _tables(problems: Problems) -> Blocks:
+    low = "low_rank_gap"
     rows = [
         {
             "Problem": _NAMES[name],
@@ -223,9 +196,7 @@ def _table(problems: Problems) -> Table:
             "Cost J": _cost(problem) if "cost" in problem else None,
             "γ^{2}(k, ω_{n})": problem.get("gamma2"),
             "Gap J − J*": spelt(problem["gap"], 3),
-            "Gap, low rank": spelt(problem["low_rank_gap"], 3)
-            if "low_rank_gap" in problem
-            else None,
+            "Gap, low rank": spelt(problem[low], 3) if low in problem else None,
         }
         for name, problem in problems.items()
     ]
@@ -234,32 +205,25 @@ def _table(problems: Problems) -> Table:
         notes.append("J is estimated from random probes, with one standard error.")
     if any("gamma2" in problem for problem in problems.values()):
         notes.append("γ^{2} counts only the k leading resolvent modes, up to the frequency ω_{n}.")
-    return Table.of(" ".join(["What the gains achieve.", *notes]), rows)
-
-
-def _parts(problems: Problems) -> Table | None:
-    rows = []
+    yield Table.of(" ".join(["What the gains achieve.", *notes]), rows)
+    parts = []
     for (name, key), label in _PARTS.items():
         problem = problems.get(name, {})
         if (part := problem.get("cost_parts", {}).get(key)) is not None:
-            rows.append((label, part, percent(part / problem["cost"]) if problem["cost"] else None))
-    return Table("Where each cost comes from.", ["Part", "Cost", "Share"], rows) if rows else None
+            share = percent(part / problem["cost"]) if problem["cost"] else None
+            parts.append((label, part, share))
+    yield Table("Where each cost comes from.", ["Part", "Cost", "Share"], parts) if parts else None
 
 
-def record_section(result: Result) -> Section:
+@titled("Case and timings")
+def record_section(result: Result) -> Blocks:
     summary = result.summary
-    timings = [
+    yield Listing("The case, with every default filled in.", tomli_w.dumps(summary["case"]))
+    if timings := [
         (name.replace("_", " "), spelt(round(float(seconds), 2), 3))
         for name, seconds in summary.get("timings", {}).items()
         if name != "report"
-    ]
+    ]:
+        yield Table("Wall time of each stage, when it was computed.", ["Stage", "Seconds"], timings)
     versions = ", ".join(f"{name} {number}" for name, number in summary["versions"].items())
-    caption = "Wall time of each stage, when it was computed."
-    return Section(
-        "Case and timings",
-        [
-            Listing("The case, with every default filled in.", tomli_w.dumps(summary["case"])),
-            Table(caption, ["Stage", "Seconds"], timings) if timings else None,
-            f"Versions: {versions}.",
-        ],
-    )
+    yield f"Versions: {versions}."

@@ -1,10 +1,12 @@
 """How a figure shows a flow's walls, and the sensors and actuators on them or in the fluid."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator
+from itertools import cycle
 from typing import Any
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
@@ -13,7 +15,7 @@ from matplotlib.patheffects import withStroke
 
 from h2flow._runtime import Array, in_box
 from h2flow.mesh import Contour
-from h2flow.models import Actuator, FlowModel, Sensor, Spot
+from h2flow.models import Actuator, FlowModel, Sensor, Slot, Spot
 from h2flow.report._raster import Slice, Window, in_plane
 from h2flow.report._style import ACTUATOR, SENSOR
 
@@ -45,11 +47,7 @@ _LOOKS = {
     "shear": _Look("shear sensor", SENSOR | {"marker": "s", "markersize": 3.5}, _READ),
     "body-force": _Look("body force", ACTUATOR),
     "jet": _Look("jet", _ARROWS | {"markersize": 16}, _DRIVEN),
-    "rotation": _Look(
-        "turning wall",
-        _ARROWS | {"markersize": 8},
-        _BAND | {"color": ACTUATOR["color"], "linewidth": 2.0, "zorder": 3},
-    ),
+    "rotation": _Look("turning wall", _ARROWS | {"markersize": 8}, _DRIVEN | {"zorder": 3}),
 }
 
 
@@ -59,56 +57,41 @@ class Mark:
 
     Attributes:
         tag: S or A, and the device's number from 1.
-        spot: The wall that it covers, or None in the fluid.
+        at: Where it appears.
+        inward: The wall's unit normal there, into the fluid. Up, for a device in the fluid.
+        spot: The wall that it covers, or None in the fluid and on a slice.
         sign: That of a slot.
-        projection: On a slice, where it appears, and the direction of its wall's normal.
     """
 
     tag: str
     device: Sensor | Actuator
+    at: complex
+    inward: complex
     spot: Spot | None
-    sign: int = 1
-    projection: tuple[complex, complex] | None = None
-
-    @property
-    def is_whole_wall(self) -> bool:
-        return self.device.kind in ("force", "rotation")
+    sign: int
 
     @property
     def points(self) -> Array:
         """k x 2: the line that it covers, or its one position."""
-        if self.projection is not None:
-            return np.array([[self.projection[0].real, self.projection[0].imag]])
-        if self.spot is None:
-            return np.array([self.device.at])
-        if self.is_whole_wall:
-            return corners(self.spot.contour)
-        return self.spot.outline()
+        if (spot := self.spot) is None:
+            return np.array([[self.at.real, self.at.imag]])
+        if self.device.is_whole_wall:
+            return corners(spot.contour)
+        return spot.contour.point(spot.station + spot.width * np.linspace(-0.5, 0.5, 17))
 
     @property
-    def at(self) -> complex:
-        spot = self.spot
-        return complex(*(self.points[0] if spot is None else spot.contour.point(spot.station)))
+    def is_body(self) -> bool:
+        """Whether it covers the whole of a closed wall."""
+        return self.spot is not None and self.device.is_whole_wall and self.spot.piece.is_closed
 
     def is_in(self, window: Window) -> bool:
         return bool(in_box(self.points, window).all())
-
-    @property
-    def inward(self) -> complex:
-        """The wall's unit normal there, into the fluid. Up, for a device in the fluid."""
-        if self.spot is None:
-            return 1j if self.projection is None else self.projection[1]
-        contour, station = self.spot.contour, self.spot.station
-        # A chord, so that the direction at a vertex is the mean of its two edges'.
-        ends = contour.point(station + np.array([-0.5, 0.5]) * np.diff(contour.stations).min())
-        along = complex(*(ends[1] - ends[0]))
-        return 1j * along / abs(along)
 
     def arrow(self) -> Path | None:
         """How a slot or a turning wall moves the fluid, for a positive input."""
         if self.device.kind == "jet":
             return _path(self.inward * (_ARROW if self.sign > 0 else 1 - _ARROW))
-        if self.device.kind != "rotation" or self.spot is None or not self.spot.contour.is_closed:
+        if self.device.kind != "rotation" or not self.is_body:
             return None
         # The fluid is on the left, so a contour runs clockwise around a body, and anticlockwise
         # around the fluid. The arrow is anticlockwise on both.
@@ -125,42 +108,32 @@ def _path(outline: Array) -> Path:
     return Path(np.column_stack([outline.real, outline.imag]), closed=True)
 
 
-def marks_of(model: FlowModel, plane: Slice | None = None) -> list[Mark]:
+def marks_of(model: FlowModel, plane: Slice | None = None) -> Iterator[Mark]:
     """On a slice, a device is a symbol at its projected centre. A whole wall's is left out."""
-    marks = []
-    groups: dict[str, Sequence[Sensor | Actuator]] = {"A": model.actuators, "S": model.sensors}
-    for letter, devices in groups.items():
-        for number, device in enumerate(devices, 1):
-            slots = getattr(device, "slots", None)
-            spots: list[Spot | None] = [*model.problem.walls.spots(device)] or [None]
-            for index, spot in enumerate(spots):
-                sign = slots[index].sign if slots else 1
-                mark = Mark(f"{letter}{number}", device, spot, sign)
-                if plane is None or not mark.is_whole_wall:
-                    marks.append(mark if plane is None else _projected(mark, plane))
-    return marks
+    for letter, kind in (("A", "actuators"), ("S", "sensors")):
+        for number, device in enumerate(model.devices[kind], 1):
+            if plane and device.is_whole_wall:
+                continue
+            tag, spots = f"{letter}{number}", model.spots(device)
+            if not spots:
+                yield Mark(tag, device, complex(*in_plane(np.array(device.at), plane)), 1j, None, 1)
+            for spot, part in zip(spots, cycle(device.parts)):
+                at = complex(*in_plane(spot.piece.point(spot.station), plane))
+                sign = part.sign if isinstance(part, Slot) else 1
+                yield Mark(tag, device, at, _inward(spot, plane), None if plane else spot, sign)
 
 
-def _projected(mark: Mark, plane: Slice) -> Mark:
-    spot, inward = mark.spot, 0j
-    at = np.array(mark.device.at) if spot is None else spot.piece.point(spot.station)
-    if spot is not None:
-        rule = spot.stretch
-        inward = complex(
-            *in_plane(-rule.weights @ spot.piece.mesh.exterior.unit_normals[rule.facets], plane)
-        )
-    inward = inward / abs(inward) if abs(inward) > _EDGE_ON else 1j
-    return evolve(mark, spot=None, projection=(complex(*in_plane(at, plane)), inward))
+def _inward(spot: Spot, plane: Slice | None) -> complex:
+    if plane is None:  # A chord, so that the direction at a vertex is the mean of its two edges'.
+        ((ahead, back),) = spot.piece.beside(spot.station, np.diff(spot.contour.stations).min() / 2)
+        return 1j * complex(*(ahead - back)) / math.dist(ahead, back)
+    normals = spot.piece.mesh.exterior.unit_normals[(rule := spot.stretch).facets]
+    inward = complex(*in_plane(-rule.weights @ normals, plane))
+    return inward / abs(inward) if abs(inward) > _EDGE_ON else 1j
 
 
 def draw_outline(
-    axes: Axes,
-    model: FlowModel,
-    window: Window,
-    marks: list[Mark],
-    plane: Slice | None = None,
-    *,
-    close: bool = False,
+    axes: Axes, model: FlowModel, window: Window, plane: Slice | None = None, *, close: bool = False
 ) -> None:
     """Set the window at true aspect, and draw the walls and the marks.
 
@@ -168,21 +141,21 @@ def draw_outline(
     """
     scale = _ENLARGED if close else 1.0
     for kind, facets in model.outlines.values():
-        edges = facets if plane is None else plane.through(model.mesh, facets)
+        edges = facets if plane is None else plane.through(facets)
         width = 0.8 if kind == "wall" else 0.3
         lines = LineCollection(list(edges), colors="black", linewidths=width, capstyle="round")
         axes.add_collection(lines, autolim=False)
-    for mark in marks:
+    for mark in marks_of(model, plane):
         look, points, at = _LOOKS[mark.device.kind], mark.points, mark.at
         # A wall is often the window's edge, which would cut its marks in half.
         clip = not mark.is_in(window)
         if look.band is not None and mark.spot is not None and mark.spot.width:
             (band,) = axes.plot(*points.T, clip_on=clip, **_scaled(look.band, scale))
-            if not mark.is_whole_wall:
+            if not mark.device.is_whole_wall:
                 edge = withStroke(linewidth=band.get_linewidth() + 1.2, foreground="black")
                 band.set_path_effects([edge])
         arrow = mark.arrow()
-        if look.symbol is not None and ((close and arrow is not None) or not mark.is_whole_wall):
+        if look.symbol and ((close and arrow is not None) or not mark.device.is_whole_wall):
             style = _scaled(look.symbol, scale)
             style["marker"] = arrow or style["marker"]
             axes.plot(at.real, at.imag, clip_on=clip, **style)

@@ -15,16 +15,14 @@ from matplotlib.patheffects import withStroke
 from h2flow._runtime import Array
 from h2flow.io import Result
 from h2flow.models import (
-    DIVERGENT,
-    MISMATCHED,
-    SWEPT,
     Ability,
-    Actuator,
     FlowModel,
     Model,
-    Sensor,
+    Slot,
+    Spot,
     can,
     flow_of,
+    is_unchecked,
     model_of,
     origin,
     signal_count,
@@ -52,16 +50,20 @@ def subtitle(system: System) -> str:
     return " · ".join([what, *sizes])
 
 
-def section(result: Result) -> Section | None:
+def section(result: Result) -> Section:
     system = result.system
     if system.model is None:
         return Section("The matrices", [system.recognised])
     if not can(system, Ability.BASE_FLOW):
         return Section("Sensors and actuators", [device_table(system)])
     model, facts = flow_of(system), result.summary["base_flow"]
-    steady, source = facts["forces"], "supplied" if "supplied" in facts else "steady"
+    source = "supplied" if "supplied" in facts else "steady"
     eddy = "; (c) the eddy viscosity, over the molecular one" * ("eddy_viscosity" in facts)
-    forces = [(as_text(name), *_rounded(force)) for name, force in steady.items()]
+    # Rounding error is set to 0, such as a symmetric body's lift.
+    forces = [
+        (as_text(name), *np.where(np.abs(force) > 1e-10 * np.abs(force).max(), force, 0))
+        for name, force in facts["forces"].items()
+    ]
     caption = (
         f"The {source} flow about which the equations are linearised: (a) speed, with a dashed "
         f"line around any reversed flow; (b) vorticity{eddy}. Grey is outside the fluid. An arrow "
@@ -91,7 +93,7 @@ def _remarks(facts: Mapping[str, Any], wavenumber: float) -> Iterator[Block]:
     """What sets the model apart from plane perturbations of a steady, laminar flow."""
     if supplied := facts.get("supplied"):
         yield as_text(statement(supplied))
-        if _is_unchecked(supplied):
+        if is_unchecked(supplied):
             yield Verdict(
                 "An earlier release took this base flow unchecked. It is far from divergence-free, "
                 "or from a boundary's condition, or it is not plane. Run the case again to see "
@@ -114,18 +116,6 @@ def _remarks(facts: Mapping[str, Any], wavenumber: float) -> Iterator[Block]:
             f"length {spelt(2 * np.pi / wavenumber)}: u and v go as cos(kz), and w as sin(kz). "
             "Fields, signals and costs are those of their amplitudes."
         )
-
-
-def _is_unchecked(facts: Mapping[str, Any]) -> bool:
-    """Whether these are the facts of a stored flow that may be refused today."""
-    departure = max(facts["boundaries"].values(), default=0)
-    is_beyond = facts["divergence"] > DIVERGENT or facts["spanwise"] > SWEPT
-    return "array" not in facts and (is_beyond or departure > MISMATCHED)
-
-
-def _rounded(force: list[float]) -> list[float]:
-    """The force with rounding error set to 0, such as a symmetric body's lift."""
-    return [part if abs(part) > 1e-10 * max(map(abs, force)) else 0.0 for part in force]
 
 
 def _draw_base_flow(system: System, normal: int = 2) -> Figure:
@@ -165,13 +155,10 @@ _CELLS_AROUND = 3  # The least margin around a piece of wall, in cells.
 
 def device_table(system: System) -> Table | None:
     model = model_of(system)
-    rows = [*_rows(model, "Sensor", "y", model.sensors)]
-    rows += _rows(model, "Actuator", "q", model.actuators)
-    if not rows:
+    if not (rows := [*_rows(model, "Sensor", "y"), *_rows(model, "Actuator", "q")]):
         return None
-    devices = [*model.sensors, *model.actuators]
     notes = ["Sensors and actuators."]
-    if all(device.is_in_field for device in devices):
+    if all(device.is_in_field for device in (*model.sensors, *model.actuators)):
         rows = [row | {"Kind": None} for row in rows]
         notes.append("A width is the sigma of a Gaussian.")
     else:
@@ -186,25 +173,21 @@ def device_table(system: System) -> Table | None:
     return Table.of(" ".join(notes), rows)
 
 
-def _rows(
-    model: Model, word: str, letter: str, devices: Sequence[Sensor | Actuator]
-) -> Iterator[dict[str, Any]]:
+def _rows(model: Model, word: str, letter: str) -> Iterator[dict[str, Any]]:
     """A row for each device, or for each slot of a jet."""
     signals = 0
-    for number, device in enumerate(devices[:LISTED], 1):
+    for number, device in enumerate(model.devices[f"{word.lower()}s"][:LISTED], 1):
         own = range(signals + 1, signals + 1 + signal_count(device))
         signals += len(own)
-        spots = [] if device.is_in_field else model.spots(device)
-        profile, slots = getattr(device, "profile", None), getattr(device, "slots", None)
-        for index, part in enumerate(slots or [device], 1):
-            several = slots and len(slots) > 1
+        spots, profile = model.spots(device), getattr(device, "profile", None)
+        for index, part in enumerate(device.parts, 1):
             yield {
-                "Device": f"{word} {number}" + (f", slot {index}" if several else ""),
+                "Device": f"{word} {number}" + f", slot {index}" * (len(device.parts) > 1),
                 "Kind": device.kind.replace("-", " ") + (f", {profile}" if profile else ""),
                 "Wall": as_text(spots[0].piece.name) if spots else None,
                 **dict(zip("xyz", [*(part.at or ()), None, None, None], strict=False)),
                 "Width": part.at and (part.width or "point"),
-                "Sign": _SIGNS[part.sign] if slots else None,
+                "Sign": _SIGNS[part.sign] if isinstance(part, Slot) else None,
                 "Components": device.components and ", ".join(device.components),
                 "Axis": ", ".join(f"{x:g}" for x in getattr(device, "axis", None) or ()) or None,
                 "Bandwidth": getattr(device, "bandwidth", None),
@@ -213,26 +196,21 @@ def _rows(
 
 
 def close_up(model: FlowModel) -> Plot | None:
-    if model.dimension == 3:  # No one slice holds the devices.
-        return None
-    marks = marks_of(model)
-    windows = _windows(model, marks)
-    if not windows:
+    marks = list(marks_of(model)) if model.dimension == 2 else []  # No one slice holds them all.
+    if not (windows := _windows(marks)):
         return None
     caption = "The devices on the walls, with the mesh. S1 is sensor 1, and A1 is actuator 1."
     if any(mark.arrow() is not None for mark in marks):
         caption += " Arrows show the motion for a positive input."
     if len(windows) > _CLOSE_UPS:
         caption += f" These are the first {_CLOSE_UPS} of {len(windows)} places."
-    return Plot(
-        "wall-devices", caption, partial(_draw_close_ups, model, windows[:_CLOSE_UPS]), ("model",)
-    )
+    draw = partial(_draw_close_ups, model, marks, windows[:_CLOSE_UPS])
+    return Plot("wall-devices", caption, draw, ("model",))
 
 
-def _windows(model: FlowModel, marks: Sequence[Mark]) -> list[Window]:
+def _windows(marks: Sequence[Mark]) -> list[Window]:
     """One for each group of neighbours, from left to right. A body is shown whole."""
-    boxes = [_box(model, mark) for mark in marks if mark.spot is not None]
-    boxes = list(np.unique(boxes, axis=0))
+    boxes = list(np.unique([_box(mark, mark.spot) for mark in marks if mark.spot], axis=0))
     while pair := next(_overlapping(boxes), None):
         both = np.vstack([boxes.pop(index) for index in pair[::-1]])
         boxes.append(np.array([both.min(axis=0), both.max(axis=0)]))
@@ -244,16 +222,14 @@ def _windows(model: FlowModel, marks: Sequence[Mark]) -> list[Window]:
     return sorted(windows)
 
 
-def _box(model: FlowModel, mark: Mark) -> Array:
+def _box(mark: Mark, spot: Spot) -> Array:
     """The lower left and the upper right corner of what shows a mark in its place."""
-    assert mark.spot is not None
-    contour = mark.spot.contour
-    if contour.is_closed or mark.is_whole_wall:
+    if (contour := spot.contour).is_closed or mark.device.is_whole_wall:
         points = corners(contour)
         margin = _BODY_MARGIN * np.ptp(points, axis=0).max()
     else:
         points = mark.points
-        margin = max(mark.spot.width / 2, _CELLS_AROUND * contour.nearest(points.mean(axis=0))[2])
+        margin = max(spot.width / 2, _CELLS_AROUND * contour.nearest(points.mean(axis=0))[2])
     return np.array([points.min(axis=0) - margin, points.max(axis=0) + margin])
 
 
@@ -263,8 +239,8 @@ def _overlapping(boxes: Sequence[Array]) -> Iterator[tuple[int, int]]:
             yield i, j
 
 
-def _draw_close_ups(model: FlowModel, windows: Sequence[Window]) -> Figure:
-    marks, cells = marks_of(model), model.mesh.points[model.mesh.cells]
+def _draw_close_ups(model: FlowModel, marks: list[Mark], windows: Sequence[Window]) -> Figure:
+    cells = model.mesh.points[model.mesh.cells]
     figure, panels = subplots(*[""] * len(windows), height=2.7 if len(windows) > 1 else 3.4)
     # With spare height, the width sets the panels' size. Otherwise their titles can be cut off.
     figure.set_figheight(figure.get_figheight() + _LEGEND_INCHES)
@@ -273,7 +249,7 @@ def _draw_close_ups(model: FlowModel, windows: Sequence[Window]) -> Figure:
         seen = cells[np.all((cells.max(axis=1) > low) & (cells.min(axis=1) < high), axis=1)]
         fluid = PolyCollection(list(seen), facecolors="white", edgecolors="#b4bac2", linewidths=0.3)
         axes.add_collection(fluid, autolim=False)
-        draw_outline(axes, model, window, marks, close=True)
+        draw_outline(axes, model, window, close=True)
         _label(axes, [mark for mark in marks if mark.is_in(window)])
         axes.set(facecolor=SOLID, xlabel="$x$", ylabel="$y$")
     shown = [mark for mark in marks if any(map(mark.is_in, windows))]
@@ -288,7 +264,7 @@ def _label(axes: Axes, marks: Sequence[Mark]) -> None:
         at, points = mark.at, (-11 if mark.spot is not None else 10) * mark.inward
         if mark.device.kind == "jet":
             points = 21 * mark.inward
-        elif mark.spot is not None and mark.is_whole_wall and mark.spot.contour.is_closed:
+        elif mark.is_body:
             at, points = complex(*mark.points[1:].mean(axis=0)), 0j
         tags[at, points].append(mark.tag)
     for (at, points), names in tags.items():

@@ -7,11 +7,10 @@ import base64
 import io
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from importlib.resources import files
 from numbers import Integral, Real
 from typing import Any, Literal
-from urllib.parse import quote
 
 import numpy as np
 from attrs import field, frozen
@@ -20,6 +19,7 @@ from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 from PIL import Image
 
+from h2flow.io import Result
 from h2flow.report._style import DPI, WIDTH
 
 LISTED = 20  # The most devices that a table or a sentence lists. The page's last section has all.
@@ -61,7 +61,7 @@ class Table:
 
     caption: str
     header: Sequence[str]
-    rows: tuple[tuple[str, ...], ...] = field(converter=_rows)
+    rows: Sequence[Sequence[str]] = field(converter=_rows)
 
     @classmethod
     def of(cls, caption: str, rows: Sequence[Mapping[str, Any]]) -> "Table":
@@ -117,10 +117,11 @@ class Link:
 
 #: A string is a paragraph. In page text, ``J_{OE}`` and ``x^{2}`` are lowered and raised.
 Block = str | Verdict | Table | Plot | Listing | Heading | Link
+Blocks = Iterator[Block | None]
 
 
 def _present(blocks: Iterable[Block | None]) -> tuple[Block, ...]:
-    return tuple(block for block in blocks if block)
+    return tuple(filter(None, blocks))
 
 
 @frozen
@@ -131,17 +132,18 @@ class Section:
     blocks: tuple[Block, ...] = field(converter=_present)
 
 
+def titled(title: str) -> Callable[[Callable[[Result], Blocks]], Callable[[Result], Section]]:
+    """Makes a section of the blocks that a function yields."""
+    return lambda blocks: lambda result: Section(title, blocks(result))
+
+
 _SCRIPT = re.compile(r"([_^])\{([\w ,.*+-]{1,12})\}")
 
 
 def _typeset(text: str) -> Markup:
     """Escape the text, then lower each ``_{...}`` and raise each ``^{...}``."""
-
-    def tagged(match: re.Match[str]) -> str:
-        tag = "sub" if match[1] == "_" else "sup"
-        return f"<{tag}>{match[2]}</{tag}>"
-
-    return Markup(_SCRIPT.sub(tagged, str(escape(text))))
+    forms = {"_": r"<sub>\2</sub>", "^": r"<sup>\2</sup>"}
+    return Markup(_SCRIPT.sub(lambda match: match.expand(forms[match[1]]), str(escape(text))))
 
 
 def _image(png: bytes) -> dict[str, object]:
@@ -160,11 +162,8 @@ def page(title: str, subtitle: str, sections: Sequence[Section], pngs: Mapping[s
     environment.filters |= {
         "typeset": _typeset,
         "untagged": lambda text: _SCRIPT.sub(r"\2", text),
-        "unbroken": lambda text: re.sub(
-            " ([=±]) ", "\N{NO-BREAK SPACE}\\1\N{NO-BREAK SPACE}", text
-        ),
+        "unbroken": lambda text: re.sub(" (?=[=±] )|(?<= [=±]) ", "\N{NO-BREAK SPACE}", text),
         "kind": lambda block: type(block).__name__,
-        "address": quote,
     }
     template = files("h2flow.report").joinpath("page.html.jinja").read_text("utf-8")
     images = {name: _image(png) for name, png in pngs.items()}

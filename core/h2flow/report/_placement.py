@@ -10,7 +10,7 @@ from attrs import evolve
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from h2flow._files import PLACED_CASE, PLACEMENT_MAP
 from h2flow._runtime import Array, percent
@@ -18,7 +18,7 @@ from h2flow.io import Result, unpack_placement
 from h2flow.models import flow_of, model_of
 from h2flow.placement import PRICE_HEADER, Handle, Map, Placement
 from h2flow.report._marks import SOLID
-from h2flow.report._page import Block, Link, Plot, Section, Table, Verdict, spelt
+from h2flow.report._page import Blocks, Link, Plot, Table, Verdict, spelt, titled
 from h2flow.report._style import (
     ACTUATOR,
     PALETTE,
@@ -27,6 +27,7 @@ from h2flow.report._style import (
     WIDE_RANGE,
     log_scale,
     subplots,
+    whole_numbers,
 )
 from h2flow.report._view import FlowView, Panel
 from h2flow.system import System
@@ -39,24 +40,44 @@ _ORIGINS = {
 }
 
 
-def section(result: Result) -> Section | None:
+@titled("Placement")
+def section(result: Result) -> Blocks:
     found = result.stage("placement", partial(unpack_placement, system=result.system))
     if found is None:
-        return None
-    findings = found.findings
-    blocks: list[Block | None] = [
-        _verdict(found),
-        " ".join(found.notes),
-        _devices(found, result.system),
-        _prices(found),
-        _map(found),
-        _searches(found),
-        _history(found),
-        _savings(found),
-        Link("The case file with this layout", PLACED_CASE),
-        Link("The map's values", PLACEMENT_MAP) if findings.maps else None,
-    ]
-    return Section("Placement", blocks)
+        return
+    findings, trails = found.findings, found.findings.trails
+    yield from (_verdict(found), " ".join(found.notes), _devices(found, result.system))
+    if (tradeoff := findings.tradeoff) is not None:
+        yield Table(
+            f"The price of a peak of S of at most {tradeoff.limit:g}. No controller has a peak "
+            "below the lower bound. The last column is the least J found within the limit, at any "
+            "order, or a dash if no controller was found. The unlimited layout is the best without "
+            "the limit. The maps and the searches below are of J* alone, and count from that "
+            "layout.",
+            [title[0].upper() + title[1:] for title in PRICE_HEADER],
+            tradeoff.rows(found.cost),
+        )
+    if found.system.model is not None or findings.maps:
+        yield _map(found)
+    if len(trails) > 1:
+        header = ["Search", "From", "End", "J above the best", "Layouts", "Converged"]
+        rows = [
+            (n, _ORIGINS[t.origin], _positions(t.best), t.excess.min(), len(t.excess), t.converged)
+            for n, t in enumerate(trails, 1)
+        ]
+        yield Table("The searches, ranked by exact differences in J.", header, rows)
+    if any((trail.excess > 0).any() for trail in trails):
+        caption = "J above the best layout's, at each layout that a search tried."
+        yield Plot("placement_search", caption, partial(_draw_history, found), ("placement",))
+    if kinds := [kind for kind, falls in found.savings.items() if np.isfinite(falls).any()]:
+        caption = (
+            "What each added device buys: J with the first few of one kind, and all of the other. "
+            "The devices stay where the whole layout has them."
+        )
+        draw = partial(_draw_savings, found, kinds)
+        yield Plot("placement_savings", caption, draw, ("placement",))
+    yield Link("The case file with this layout", PLACED_CASE)
+    yield Link("The map's values", PLACEMENT_MAP) if findings.maps else None
 
 
 def _verdict(found: Placement) -> Verdict:
@@ -72,13 +93,10 @@ def _verdict(found: Placement) -> Verdict:
     return Verdict(f"The search did not converge: raise placement.max_evaluations. {text}", "bad")
 
 
-def _position(at: Any) -> str:
-    text = ", ".join(f"{round(x, 3) + 0.0:.3f}".replace("-", "\N{MINUS SIGN}") for x in at)
-    return f"({text})" if len(at) > 1 else text
-
-
 def _positions(rows: Any) -> str:
-    return "; ".join(map(_position, rows)) or "a whole wall"
+    texts = [", ".join(f"{round(x, 3) + 0.0:.3f}" for x in at) for at in rows]
+    joined = "; ".join(f"({text})" if "," in text else text for text in texts)
+    return joined.replace("-", "\N{MINUS SIGN}") or "a whole wall"
 
 
 def _devices(found: Placement, given: System) -> Table:
@@ -90,7 +108,7 @@ def _devices(found: Placement, given: System) -> Table:
             cells: list[Any] = [str(device)]
             if given.model is not None:
                 parts = [h for h in layout.handles if h[:2] == (kind, number)]
-                start = layout.having(kind, getattr(given.model, kind))
+                start = layout.having(kind, model_of(given).devices[kind])
                 cells = [_positions(each.positions(parts)) for each in (start, layout)]
                 cells.append(max((widths[h] for h in parts if h in widths), default="fixed"))
             rows.append([str(name), *cells, "stability" if math.isinf(saving) else saving])
@@ -103,26 +121,11 @@ def _devices(found: Placement, given: System) -> Table:
     )
 
 
-def _prices(found: Placement) -> Table | None:
-    if (tradeoff := found.findings.tradeoff) is None:
-        return None
-    return Table(
-        f"The price of a peak of S of at most {tradeoff.limit:g}. No controller has a peak below "
-        "the lower bound. The last column is the least J found within the limit, at any order, or "
-        "a dash if no controller was found. The unlimited layout is the best without the limit. "
-        "The maps and the searches below are of J* alone, and count from that layout.",
-        [title[0].upper() + title[1:] for title in PRICE_HEADER],
-        tradeoff.rows(found.cost),
-    )
-
-
-def _map(found: Placement) -> Plot | None:
+def _map(found: Placement) -> Plot:
     model, findings, maps = found.system.model, found.findings, found.findings.maps
     unstable = " Crosses mark where no stabilising gain was found."
     unstable *= any((map_.excess == math.inf).any() for map_ in maps)
     if model is None:
-        if not maps:
-            return None
         caption = "How much higher J is with each candidate in place of the first one chosen."
         draw = partial(_draw_candidates, found)
     else:
@@ -138,44 +141,6 @@ def _map(found: Placement) -> Plot | None:
     return Plot("placement_map", caption + unstable, draw, depends=("placement",))
 
 
-def _searches(found: Placement) -> Table | None:
-    trails = found.findings.trails
-    if len(trails) < 2:
-        return None
-    rows = (
-        [
-            str(number),
-            _ORIGINS[trail.origin],
-            _positions(trail.best),
-            trail.excess.min(),
-            len(trail.excess),
-            trail.converged,
-        ]
-        for number, trail in enumerate(trails, 1)
-    )
-    header = ["Search", "From", "End", "J above the best", "Layouts", "Converged"]
-    return Table("The searches, ranked by exact differences in J.", header, rows)
-
-
-def _history(found: Placement) -> Plot | None:
-    if not any((trail.excess > 0).any() for trail in found.findings.trails):
-        return None
-    caption = "J above the best layout's, at each layout that a search tried."
-    return Plot("placement_search", caption, partial(_draw_history, found), ("placement",))
-
-
-def _savings(found: Placement) -> Plot | None:
-    kinds = [kind for kind, savings in found.savings.items() if any(map(math.isfinite, savings))]
-    if not kinds:
-        return None
-    caption = (
-        "What each added device buys: J with the first few of one kind, and all of the other. "
-        "The devices stay where the whole layout has them."
-    )
-    draw = partial(_draw_savings, found, kinds)
-    return Plot("placement_savings", caption, draw, depends=("placement",))
-
-
 # The figures.
 
 _MARKS = {"sensors": SENSOR, "actuators": ACTUATOR}
@@ -186,14 +151,11 @@ _EXCESS = r"$J - J_\mathrm{best}$"
 _NAMED = len(PALETTE)  # Searches beyond this many share colours, and have no entry in the legend.
 
 
-def _panels(found: Placement) -> dict[str, Map | None]:
-    """Each kind that moved, with its map if there is one."""
-    kinds: dict[str, Map | None] = dict.fromkeys(h.kind for h in found.findings.handles)
-    return kinds | {map_.kind: map_ for map_ in found.findings.maps}
-
-
-def _titles(panels: dict[str, Map | None]) -> list[str]:
-    return [kind if m is None else str(m.handle) for kind, m in panels.items()]
+def _panels(found: Placement) -> list[tuple[str, str, Map | None]]:
+    """Each kind that moved, with its title, and its map if there is one."""
+    maps = {map_.kind: map_ for map_ in found.findings.maps}
+    kinds = dict.fromkeys([*(handle.kind for handle in found.findings.handles), *maps])
+    return [(k, str(maps[k].handle) if k in maps else k, maps.get(k)) for k in kinds]
 
 
 def _descents(found: Placement, kind: str) -> Iterator[tuple[Array, Array, str]]:
@@ -215,8 +177,8 @@ def _ends(found: Placement, kind: str) -> Array:
 def _draw_on_line(found: Placement) -> Figure:
     panels, tradeoff = _panels(found), found.findings.tradeoff
     least = found.cost + (tradeoff.prices["unlimited"].excess if tradeoff else 0)
-    figure, boxes = subplots(*_titles(panels), height=2.6)
-    for axes, (kind, map_) in zip(boxes, panels.items(), strict=True):
+    figure, boxes = subplots(*(title for _, title, _ in panels), height=2.6, x="$x$", y="$J$")
+    for axes, (kind, _, map_) in zip(boxes, panels, strict=True):
         if map_ is not None:
             _curve(axes, map_, least, color="#222222", marker=".", markersize=3)
         for positions, excess, colour in _descents(found, kind):
@@ -224,7 +186,6 @@ def _draw_on_line(found: Placement) -> Figure:
             axes.plot(positions[1:, 0], least + excess[1:], ".", color=colour)
         ends = _ends(found, kind)[:, 0]
         axes.plot(ends, np.full(len(ends), found.cost), **_MARKS[kind])
-        axes.set(xlabel="$x$", ylabel="$J$")
         log_scale(axes, beyond=10)
     return figure
 
@@ -237,7 +198,7 @@ def _draw_candidates(found: Placement) -> Figure:
         axes.plot(map_.axes[0][map_.excess.argmin()], 0, **_MARKS[map_.kind])
         matrix = "row of $C$" if map_.kind == "sensors" else "column of $B$"
         axes.set(xlabel=f"{matrix}, from 0", ylabel="rise in $J$")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        whole_numbers(axes)
         rises = map_.excess[np.isfinite(map_.excess) & (map_.excess > 0)]
         if rises.size and rises.max() > WIDE_RANGE * np.median(rises):
             axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.median(rises))))
@@ -259,13 +220,12 @@ def _crosses(axes: Axes, x: Array) -> None:
 
 def _draw_on_flow(found: Placement) -> Figure:
     panels, model = _panels(found), flow_of(found.system)
-    level = _ends(found, next(iter(panels)))[0, -1]  # Of the slice, on tetrahedra.
+    level = _ends(found, panels[0][0])[0, -1]  # Of the slice, on tetrahedra.
     view = FlowView(model, _window(found), level=level)
-    shape = min(max(view.raster.aspect, 0.8), 4.0)
-    figure, boxes = subplots(
-        *map(view.titled, _titles(panels)), columns=1, height=min(0.6 + 5.2 / shape, 3.2)
-    )
-    for axes, (kind, map_) in zip(boxes, panels.items(), strict=True):
+    height = min(0.6 + 5.2 / min(view.raster.aspect, 4.0), 3.2)
+    titles = [view.titled(title) for _, title, _ in panels]
+    figure, boxes = subplots(*titles, columns=1, height=height, x="$x$", y="$y$")
+    for axes, (kind, _, map_) in zip(boxes, panels, strict=True):
         # The fluid is clear and the solids are grey, above the map.
         solids = view.paint(axes, Panel("", np.zeros(len(model.nodes)), limits=(0, 1)))
         solids.set(cmap=_CLEAR, zorder=2)
@@ -276,7 +236,6 @@ def _draw_on_flow(found: Placement) -> Figure:
             axes.plot(*positions.T[:2], color=colour, **_START)
             axes.plot(*positions[1:].T[:2], ".", color=colour, zorder=4)
         view.outline(axes)
-        axes.set(xlabel="$x$", ylabel="$y$")
     return figure
 
 
@@ -287,8 +246,7 @@ def _window(found: Placement) -> tuple[float, float, float, float]:
     for kind in findings.layout.kinds:
         parts += [_ends(found, kind), *(positions for positions, *_ in _descents(found, kind))]
     points = np.vstack(parts)
-    walls = [np.concatenate(facets) for kind, facets in model.outlines.values() if kind == "wall"]
-    if walls:
+    if walls := [np.concatenate(at) for kind, at in model.outlines.values() if kind == "wall"]:
         ends = np.vstack(walls)
         distances = np.linalg.norm(ends - points.mean(axis=0), axis=1)
         points = np.vstack([points, ends[distances <= 2 * distances.min()]])
@@ -320,12 +278,11 @@ def _cells(axes: Axes, map_: Map) -> None:
     mesh: Any
     if map_.path is None:
         spacing = max(np.ptp(axis) / max(len(axis) - 1, 1) for axis in map_.axes) or 0.1
-        edges = [_edges(axis, spacing) for axis in map_.axes]
+        steps = [axis[1] - axis[0] if len(axis) > 1 else spacing for axis in map_.axes]
+        edges = [np.append(a - h / 2, a[-1] + h / 2) for a, h in zip(map_.axes, steps, strict=True)]
         mesh = axes.pcolormesh(*edges, values.T, zorder=1, **colours)
     else:
-        mesh = axes.scatter(
-            map_.path[:, 0], map_.path[:, 1], c=values.ravel(), s=70, zorder=2.5, **colours
-        )
+        mesh = axes.scatter(*map_.path.T[:2], c=values.ravel(), s=70, zorder=2.5, **colours)
     bar = axes.figure.colorbar(
         mesh,
         cax=axes.inset_axes((1.02, 0, 0.02, 1)),
@@ -336,23 +293,16 @@ def _cells(axes: Axes, map_: Map) -> None:
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
 
 
-def _edges(centres: Array, spacing: float) -> Array:
-    step = centres[1] - centres[0] if len(centres) > 1 else spacing
-    return np.append(centres - step / 2, centres[-1] + step / 2)
-
-
 def _draw_history(found: Placement) -> Figure:
-    figure, (axes,) = subplots()
+    figure, (axes,) = subplots(x="layouts tried", y=_EXCESS)
     trails = found.findings.trails
     for number, trail in enumerate(trails):
         steps, shown = np.arange(1, len(trail.excess) + 1), trail.excess > 0
         label = f"search {number + 1}" if number < _NAMED else None
-        style: dict[str, Any] = {"color": PALETTE[number % _NAMED], "label": label}
         finite = shown & np.isfinite(trail.excess)
-        axes.plot(steps[finite], trail.excess[finite], "o-", markersize=3, **style)
+        axes.plot(steps[finite], trail.excess[finite], "o-", markersize=3, label=label)
         _crosses(axes, steps[np.isinf(trail.excess)])
-    axes.set(xlabel="layouts tried", ylabel=_EXCESS)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    whole_numbers(axes)
     log_scale(axes)
     if len(trails) > 1:
         figure.legend(loc="outside right upper")
@@ -366,6 +316,6 @@ def _draw_savings(found: Placement, kinds: Sequence[str]) -> Figure:
         counts = np.flatnonzero(np.isfinite(costs))
         axes.plot(counts, costs[counts], "o-")
         axes.set(xlabel=f"number of {kind}", ylabel="$J$")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        whole_numbers(axes)
         log_scale(axes, beyond=10)
     return figure

@@ -6,9 +6,9 @@ import io
 import json
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 from PIL import Image
@@ -98,25 +98,17 @@ def _page_and_figures(
 
 
 def _files_of(plot: Plot, result: Result, formats: Sequence[str], fresh: bool) -> dict[str, bytes]:
-    fingerprint = _fingerprint(plot, result.summary)
+    """The saved files if they are whole and were drawn from the same results, or else new ones."""
+    fingerprint, figures = _fingerprint(plot, result.summary), result.folder / "figures"
     if plot.depends and not fresh:
-        saved = _saved(result.folder / "figures", plot.name, formats, fingerprint)
-        if saved is not None:
-            return saved
+        # Pillow calls a wrong checksum a SyntaxError.
+        with suppress(OSError, SyntaxError, ValueError):
+            files = {suffix: (figures / f"{plot.name}.{suffix}").read_bytes() for suffix in formats}
+            with Image.open(io.BytesIO(files["png"]), formats=["png"]) as image:
+                image.verify()
+                if image.info.get(_MARK) == fingerprint:
+                    return files
     return render(plot.draw, formats, {_MARK: fingerprint})
-
-
-def _saved(
-    figures: Path, name: str, formats: Sequence[str], fingerprint: str
-) -> dict[str, bytes] | None:
-    """A figure's files, if they are whole and were drawn from the same results."""
-    try:
-        files = {suffix: (figures / f"{name}.{suffix}").read_bytes() for suffix in formats}
-        with Image.open(io.BytesIO(files["png"]), formats=["png"]) as image:
-            image.verify()
-            return files if image.info.get(_MARK) == fingerprint else None
-    except (OSError, SyntaxError, ValueError):  # Pillow calls a wrong checksum a SyntaxError.
-        return None
 
 
 def _fingerprint(plot: Plot, summary: Mapping[str, Any]) -> str:

@@ -1,28 +1,28 @@
 """What figures and fields.vtu read from a folder of results, beside the design."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from h2flow._runtime import Array, ConvergenceError
-from h2flow.analysis import Resolvent, Spectrum
+from h2flow.analysis import Spectrum
 from h2flow.design import LoopDesign
-from h2flow.evaluation import Evaluation, LoopEvaluation
+from h2flow.evaluation import Evaluation, Peak
 from h2flow.io import Result
+from h2flow.models import Actuator, Sensor, model_of
 from h2flow.system import System
 
 
 def spectrum(result: Result) -> Spectrum | None:
-    if "eigenvalues" not in result.summary:
-        return None
-    return result.stage("eigenvalues")
+    return result.stage("eigenvalues") if "eigenvalues" in result.summary else None
 
 
-def resolvent(result: Result) -> Resolvent | None:
-    """The modes of ``h2flow resolvent``."""
-    if "resolvent" not in result.summary:
-        return None
-    return result.stage("resolvent")
+def resolvent(result: Result) -> tuple[Array, Array]:
+    """The frequencies of ``h2flow resolvent``, and the gains at each. An infinite one is NaN."""
+    found = result.summary["resolvent"]
+    return np.array(found["frequencies"], float), np.array(found["gains"], float)
 
 
 def evaluation(result: Result) -> Evaluation:
@@ -30,25 +30,24 @@ def evaluation(result: Result) -> Evaluation:
     return result.evaluation or Evaluation()
 
 
-def loops(result: Result) -> dict[str, LoopEvaluation]:
-    return evaluation(result).loops
+def peaks(result: Result) -> dict[str, Peak]:
+    """Under "open", and under the name of each closed loop."""
+    found = evaluation(result)
+    every = {"open": found.open_peak} | {name: loop.peak for name, loop in found.loops.items()}
+    return {name: peak for name, peak in every.items() if peak is not None}
 
 
 def sides(result: Result) -> dict[str, LoopDesign]:
     return {} if result.design is None else result.design.parts
 
 
-def channels(system: System, side: str) -> list[str]:
-    """A name for each row of C (side "oe") or column of B, such as ``sensor 2, v``."""
-    word = "sensor" if side == "oe" else "actuator"
-    if system.model is None:
-        count = system.C.shape[0] if side == "oe" else system.B.shape[1]
-        return [f"{word} {number}" for number in range(1, count + 1)]
-    return [
-        f"{word} {number}, {component}" if component else f"{word} {number}"
-        for number, device in enumerate(getattr(system.model, f"{word}s"), 1)
-        for component in device.components or [""]
-    ]
+def channels(system: System, side: str) -> Iterator[tuple[str, Sensor | Actuator | None, str]]:
+    """For each row of C (side "oe") or column of B: its device's name, that, and any component."""
+    word, count = ("sensor", system.C.shape[0]) if side == "oe" else ("actuator", system.B.shape[1])
+    devices = [None] * count if system.model is None else model_of(system).devices[f"{word}s"]
+    for number, device in enumerate(devices, 1):
+        for component in (device and device.components) or [""]:
+            yield f"{word} {number}", device, component
 
 
 def gain_fields(system: System, gain: Array) -> Array:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
-from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
@@ -16,8 +15,17 @@ from h2flow._files import ANIMATION, HISTORY_TABLE, SERIES
 from h2flow._runtime import Array, InputError
 from h2flow.io import Result, is_suppressed, key_of, last_frame, read_arrays
 from h2flow.models import FORCES, FlowModel, flow_of
-from h2flow.report._page import Block, Link, Plot, Section, Table, Verdict, as_text, spelt
-from h2flow.report._style import PALETTE, WIDE_RANGE, literal, log_scale, styled, subplots
+from h2flow.report._page import Block, Blocks, Link, Plot, Table, Verdict, as_text, spelt, titled
+from h2flow.report._style import (
+    PALETTE,
+    WIDE_RANGE,
+    legend,
+    literal,
+    log_scale,
+    pixels,
+    styled,
+    subplots,
+)
 from h2flow.report._view import FlowView, Panel, view_of
 from h2flow.simulation import LABELS, Trajectory, compared
 from h2flow.system import System
@@ -34,27 +42,24 @@ _LINKS = {
 }
 
 
-def section(result: Result) -> Section:
-    blocks: list[Block] = []
+@titled("Simulations")
+def section(result: Result) -> Blocks:
     for name, run in result.summary.get("simulations", {}).items():
         key, is_linear = key_of(name), run["kind"] == "linear"
-        blocks += _linear_text(name, run, result) if is_linear else _nonlinear_text(name, run)
+        yield from _linear_text(name, run, result) if is_linear else _nonlinear_text(name, run)
         try:
             arrays = read_arrays(result.folder / key)
         except InputError:
-            blocks.append(f"The files in {key} are gone or damaged, so its figures are left out.")
+            yield f"The files in {key} are gone or damaged, so its figures are left out."
             continue
-        plots = _linear_plots if is_linear else _nonlinear_plots
-        for suffix, caption, draw in plots(run, arrays, result):
-            # The dot keeps one run's second figure apart from another run's first.
+        # The dot keeps one run's second figure apart from another run's first.
+        for suffix, (caption, draw) in (_LINEAR if is_linear else _NONLINEAR).items():
             depends = (key, "evaluation") if is_linear else (key,)
-            blocks.append(Plot(key + suffix, f'Run "{name}". {caption}', draw, depends))
-        blocks += [
-            Link(f'{text} of "{name}"', f"{key}/{file}")
-            for file, text in _LINKS.items()
-            if (result.folder / key / file).is_file()
-        ]
-    return Section("Simulations", blocks)
+            drawing = partial(draw, run, arrays, result)
+            yield Plot(key + suffix, f'Run "{name}". {caption}', drawing, depends)
+        for file, text in _LINKS.items():
+            if (result.folder / key / file).is_file():
+                yield Link(f'{text} of "{name}"', f"{key}/{file}")
 
 
 def _linear_text(name: str, run: Run, result: Result) -> Iterator[Block]:
@@ -74,23 +79,20 @@ def _linear_text(name: str, run: Run, result: Result) -> Iterator[Block]:
     )
 
 
-def _linear_plots(run: Run, arrays: Arrays, result: Result) -> Iterator[tuple[str, str, Any]]:
-    caption = "The cost in time. Averaging begins at the end of the shaded part."
-    yield "", caption, partial(_draw_costs, run, arrays, result.summary)
+def _draw_rms(run: Run, arrays: Arrays, result: Result) -> Figure:
     titles = {"oe": "Estimation error", "fic": "State under FIC", "ioc": "State under IOC"}
     panels = [
         Panel(titles.get(name, "Adjoint state under FIC"), arrays[f"{name}_rms"], signed=False)
         for name in LABELS
         if name in run
     ]
-    caption = "Root mean square over time and runs."
-    yield ".rms", caption, lambda: view_of(result.system).figure(panels)
+    return view_of(result.system).figure(panels)
 
 
-def _draw_costs(run: Run, arrays: Arrays, summary: Mapping[str, Any]) -> Figure:
+def _draw_costs(run: Run, arrays: Arrays, result: Result) -> Figure:
     names, time = [name for name in LABELS if name in run], arrays["time"]
     figure, panels = subplots(*(LABELS[name] for name in names), height=2.0, sharex=True)
-    for axes, name, row in zip(panels, names, compared(run, summary), strict=True):
+    for axes, name, row in zip(panels, names, compared(run, result.summary), strict=True):
         history = arrays[f"{name}_history"]
         axes.axvspan(0, run[name]["settling_time"], color="#eeeeee", zorder=0)
         axes.plot(time, history[:, 0], color=PALETTE[5], linewidth=0.5, label="one run")
@@ -100,7 +102,7 @@ def _draw_costs(run: Run, arrays: Arrays, summary: Mapping[str, Any]) -> Figure:
         axes.set(xlim=(0, time[-1]), ylim=(0, None), ylabel="cost")
     for axes in panels[-2:]:
         axes.set_xlabel("$t$")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower right", ncols=3)
+    legend(figure, "lower right", 3)
     return figure
 
 
@@ -146,13 +148,7 @@ def _nonlinear_text(name: str, run: Run) -> Iterator[Block]:
         )
 
 
-def _nonlinear_plots(run: Run, arrays: Arrays, result: Result) -> Iterator[tuple[str, str, Any]]:
-    caption = "The perturbation's kinetic energy, the forces on the walls, and the signals."
-    yield "", caption, partial(_draw_history, run, arrays)
-    yield ".vorticity", "The flow at the end.", partial(_draw_end, arrays, result)
-
-
-def _draw_history(run: Run, arrays: Arrays) -> Figure:
+def _draw_history(run: Run, arrays: Arrays, result: Result) -> Figure:
     time, walls = arrays["time"], [literal(wall).lstrip("_") for wall in arrays["walls"]]
     curves = {"Energy": (arrays["energy"][:, None], [""])}
     if walls:
@@ -164,7 +160,11 @@ def _draw_history(run: Run, arrays: Arrays) -> Figure:
             curves[title] = arrays[letter], labels
     figure, panels = subplots(*curves, columns=1, height=1.25, sharex=True)
     for axes, (values, labels) in zip(panels, curves.values(), strict=True):
-        _plot_curves(axes, time, values[:, :CURVES], labels)
+        lines = axes.plot(time, values[:, :CURVES], linewidth=0.9)
+        axes.margins(x=0)
+        if len(lines) > 1:
+            above: dict[str, Any] = {"bbox_to_anchor": (1, 1), "borderaxespad": 0, "borderpad": 0}
+            axes.legend(lines, labels[: len(lines)], ncols=len(lines), loc="lower right", **above)
         if run["switch_on"]:
             axes.axvline(run["switch_on"], color="#555555", linestyle=":")
     log_scale(panels[0], beyond=WIDE_RANGE)
@@ -172,22 +172,25 @@ def _draw_history(run: Run, arrays: Arrays) -> Figure:
     return figure
 
 
-def _plot_curves(axes: Axes, time: Array, values: Array, labels: list[str]) -> None:
-    lines = axes.plot(time, values, linewidth=0.9)
-    axes.margins(x=0)
-    if len(lines) > 1:
-        above: dict[str, Any] = {"bbox_to_anchor": (1, 1), "borderaxespad": 0, "borderpad": 0}
-        axes.legend(lines, labels[: len(lines)], ncols=len(lines), loc="lower right", **above)
-
-
-def _draw_end(arrays: Arrays, result: Result) -> Figure:
+def _draw_end(run: Run, arrays: Arrays, result: Result) -> Figure:
     view = view_of(result.system)
     assert isinstance(view, FlowView)
     values = vorticity(view.model, *last_frame(arrays, view.model))
-    panel = Panel(
-        f"$t$ = {arrays['time'][-1]:.6g}", values, limits=vorticity_limits(view), seeks=False
-    )
-    return view.figure([panel], shared="vorticity")
+    return _draw_vorticity(view, f"$t$ = {arrays['time'][-1]:.6g}", values)
+
+
+#: The figures of a run, by the ends of their names.
+_LINEAR = {
+    "": ("The cost in time. Averaging begins at the end of the shaded part.", _draw_costs),
+    ".rms": ("Root mean square over time and runs.", _draw_rms),
+}
+_NONLINEAR = {
+    "": (
+        "The perturbation's kinetic energy, the forces on the walls, and the signals.",
+        _draw_history,
+    ),
+    ".vorticity": ("The flow at the end.", _draw_end),
+}
 
 
 # The vorticity of a nonlinear run, as an animated GIF.
@@ -212,6 +215,11 @@ def vorticity_limits(view: FlowView) -> tuple[float, float]:
     return -high, high
 
 
+def _draw_vorticity(view: FlowView, title: str, values: Array) -> Figure:
+    panel = Panel(title, values, limits=vorticity_limits(view), seeks=False)
+    return view.figure([panel], shared="vorticity")
+
+
 def write_animation(system: System, run: Trajectory, switch_on: float | None, path: Path) -> None:
     """``switch_on`` is None for a run without control."""
     with styled():
@@ -226,8 +234,7 @@ def write_animation(system: System, run: Trajectory, switch_on: float | None, pa
 def _frames(view: FlowView, run: Trajectory, switch_on: float | None) -> Iterator[Image.Image]:
     model = view.model
     first = vorticity(model, run.frames[0], run.frame_inputs[0])
-    panel = Panel("", first, limits=vorticity_limits(view), seeks=False)
-    figure = view.figure([panel], shared="vorticity")
+    figure = _draw_vorticity(view, "", first)
     figure.set_dpi(GIF_DPI)
     axes, canvas = figure.axes[0], FigureCanvasAgg(figure)
     axes.set_title("")
@@ -243,4 +250,4 @@ def _frames(view: FlowView, run: Trajectory, switch_on: float | None) -> Iterato
         canvas.restore_region(background)
         for artist in (*axes.images, *above, title):
             axes.draw_artist(artist)
-        yield Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        yield pixels(canvas)

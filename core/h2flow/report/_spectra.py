@@ -6,13 +6,12 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from h2flow._runtime import Array
 from h2flow.io import Result
 from h2flow.report import _saved
-from h2flow.report._page import Plot, Section
-from h2flow.report._style import LOOPS, PALETTE, WIDE_RANGE, log_scale, subplots
+from h2flow.report._page import Blocks, Plot, titled
+from h2flow.report._style import LOOPS, PALETTE, RING, WIDE_RANGE, legend, log_scale, subplots
 
 #: The most gains drawn: as panels of their own, and as lines in one panel.
 _PANELS, _LINES = 4, len(PALETTE)
@@ -21,51 +20,41 @@ _INTRODUCTION = (
     "energy, at the frequency ω. The first gain is that of the worst disturbance. An unstable "
     "open loop has these gains too, but its growing modes come on top of that response."
 )
+_MEANINGS = {
+    "oe": "OE is from disturbances to the error of the estimate",
+    "fic": "FIC is from disturbances to the state",
+    "ioc": "IOC is from disturbances and noise to the state and the effort",
+}
 
 
-def section(result: Result) -> Section | None:
-    plots = [_open(result), _closed(result), _reduced(result)]
-    return Section("Resolvent spectra", [_INTRODUCTION, *plots]) if any(plots) else None
+@titled("Resolvent spectra")
+def section(result: Result) -> Blocks:
+    if plots := list(_plots(result)):
+        yield from (_INTRODUCTION, *plots)
 
 
-def _open(result: Result) -> Plot | None:
-    if "resolvent" not in result.summary:
-        return None
-    omega, gains = (
-        np.array(result.summary["resolvent"][k], float) for k in ("frequencies", "gains")
-    )
-    caption = "The open loop's leading gains, at the frequencies of h2flow resolvent."
-    return Plot("resolvent", caption, partial(_draw_open, omega, gains), ("resolvent",))
-
-
-def _closed(result: Result) -> Plot | None:
+def _plots(result: Result) -> Blocks:
+    if "resolvent" in result.summary:
+        caption = "The open loop's leading gains, at the frequencies of h2flow resolvent."
+        draw = partial(_draw_open, *_saved.resolvent(result))
+        yield Plot("resolvent", caption, draw, ("resolvent",))
     evaluation = _saved.evaluation(result)
     every = {"open": evaluation.open_gains} | {n: p.gains for n, p in evaluation.loops.items()}
     gains = {name: values for name, values in every.items() if values is not None}
-    if evaluation.frequencies is None or not gains:
-        return None
-    meanings = {
-        "oe": "OE is from disturbances to the error of the estimate",
-        "fic": "FIC is from disturbances to the state",
-        "ioc": "IOC is from disturbances and noise to the state and the effort",
-    }
-    told = "; ".join(text for name, text in meanings.items() if name in gains)
-    draw = partial(_draw_closed, evaluation.frequencies, gains)
-    return Plot("spectra", f"Gains in open and closed loop. {told}.", draw, ("evaluation",))
-
-
-def _reduced(result: Result) -> Plot | None:
+    if evaluation.frequencies is not None and gains:
+        told = "; ".join(text for name, text in _MEANINGS.items() if name in gains)
+        draw = partial(_draw_closed, evaluation.frequencies, gains)
+        yield Plot("spectra", f"Gains in open and closed loop. {told}.", draw, ("evaluation",))
     design, sides = result.design, _saved.sides(result)
     reduced = {n: s.reduced_spectrum for n, s in sides.items() if s.reduced_spectrum is not None}
-    if design is None or not reduced:
-        return None
-    assert design.frequencies is not None and design.open_spectrum is not None
-    caption = (
-        "The open loop's gains (circles), and those of the terminal-reduced system (lines), whose "
-        "disturbances (OE) or outputs (FIC) are only the first pass's basis."
-    )
-    draw = partial(_draw_reduced, design.frequencies, design.open_spectrum, reduced)
-    return Plot("terminal-reduction", caption, draw, ("design",))
+    if design is not None and reduced:
+        assert design.frequencies is not None and design.open_spectrum is not None
+        caption = (
+            "The open loop's gains (circles), and those of the terminal-reduced system (lines), "
+            "whose disturbances (OE) or outputs (FIC) are only the first pass's basis."
+        )
+        draw = partial(_draw_reduced, design.frequencies, design.open_spectrum, reduced)
+        yield Plot("terminal-reduction", caption, draw, ("design",))
 
 
 def _positive(gains: Array) -> Array:
@@ -105,22 +94,19 @@ def _draw_closed(omega: Array, gains: Mapping[str, Array]) -> Figure:
         for name, values in gains.items():
             axes.plot(omega, _positive(values[:, index]), **LOOPS[name])
         _finish(axes, omega, rf"gain $\sigma_{index + 1}^2$")
-    figure.legend(handles=list(panels[0].lines), loc="outside upper right", ncols=4)
+    legend(figure, "upper right", 4)
     return figure
 
 
 def _draw_reduced(omega: Array, full: Array, reduced: Mapping[str, Array]) -> Figure:
     figure, panels = subplots(*map(str.upper, reduced), sharey=True)
+    panels[0].plot([], [], color="black", label="full", mew=0.6, **RING)
+    panels[0].plot([], [], color="black", label="terminal-reduced")
     for axes, values in zip(panels, reduced.values(), strict=True):
         for index, colour in enumerate(PALETTE[: full.shape[1]]):
-            axes.plot(omega, _positive(full[:, index] ** 2), "o", color=colour, mfc="none", mew=0.6)
-            label = rf"$\sigma_{index + 1}^2$"
+            axes.plot(omega, _positive(full[:, index] ** 2), color=colour, mew=0.6, **RING)
+            label = rf"$\sigma_{index + 1}^2$" if full.shape[1] > 1 else None
             axes.plot(omega, _positive(values[:, index] ** 2), color=colour, label=label)
         _finish(axes, omega, r"gain $\sigma_i^2$" if axes is panels[0] else "")
-    kinds = [
-        Line2D([], [], color="black", label="full", linestyle="", marker="o", mfc="none", mew=0.6),
-        Line2D([], [], color="black", label="terminal-reduced"),
-    ]
-    colours = panels[0].get_legend_handles_labels()[0] if full.shape[1] > 1 else []
-    figure.legend(handles=[*kinds, *colours], loc="outside upper right", ncols=2 + _LINES)
+    legend(figure, "upper right", 2 + _LINES)
     return figure

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from h2flow.io import Result
-from h2flow.report._page import Block, Link, Plot, Section, Table
-from h2flow.report._style import LOOPS, PALETTE, log_scale, subplots
+from h2flow.report._design import plot_passes
+from h2flow.report._page import Blocks, Link, Plot, Table, titled
+from h2flow.report._style import DOT, LOOPS, PALETTE, RING, legend, log_scale, subplots
 from h2flow.report._view import Panel, view_of
 from h2flow.study import (
     CASES,
@@ -28,68 +28,52 @@ from h2flow.study import (
 )
 from h2flow.system import System
 
-_SYMBOLS = {"gamma^2": "γ^{2}", "omega_n": "ω_{n}"}
 _MAPS = {"oe": "The estimation error ε_{OE}", "fic": "The receptivity ε_{FIC}"}
 
 
-def section(result: Result) -> Section | None:
-    study = result.summary.get("study")
-    if study is None:
-        return None
-    blocks: list[Block] = [
-        f"{CREDIT} The exact gains solve the full-rank problem, and J* is their cost."
-    ]
+@titled("The paper's study")
+def section(result: Result) -> Blocks:
+    if (study := result.summary.get("study")) is None:
+        return
+    yield f"{CREDIT} The exact gains solve the full-rank problem, and J* is their cost."
     for problem in PROBLEMS:
         header, rows = cells(study, problem)
-        blocks.append(Table(caption(study, problem), list(map(_symbols, header)), rows))
-    blocks.append(Link("The tables, in Markdown", "study.md"))
-    findings = result.stage("study")
-    if findings is None:
-        return Section("The paper's study", blocks)
-    plot = partial(Plot, depends=("study",))
+        header = [h.replace("gamma^2", "γ^{2}").replace("omega_n", "ω_{n}") for h in header]
+        yield Table(caption(study, problem), header, rows)
+    yield Link("The tables, in Markdown", "study.md")
+    if (findings := result.stage("study")) is None:
+        return
+
+    def plot(name: str, text: str, *drawing: Any) -> Plot:
+        return Plot(f"study-{name}", text, partial(*drawing), ("study",))
+
+    text = "The truncated cost at each pass, and its relative change, with the tolerance dotted."
     tolerance = result.summary["case"]["design"]["tolerance"]
-    blocks += [
-        plot(
-            "study-convergence",
-            "The truncated cost at each pass, and its relative change, with the tolerance dotted.",
-            partial(_draw_convergence, findings, tolerance),
-        ),
-        plot(
-            "study-reduction",
-            "The open loop's singular values (circles), and those with the disturbances confined "
-            "to a case's first basis (lines), over that case's modes and frequencies. The last "
-            "panels show the largest relative difference among those modes, for the inputs of OE "
-            "and the outputs of FIC.",
-            partial(_draw_reduction, findings),
-        ),
-    ]
+    yield plot("convergence", text, _draw_convergence, findings, tolerance)
+    text = (
+        "The open loop's singular values (circles), and those with the disturbances confined to a "
+        "case's first basis (lines), over that case's modes and frequencies. The last panels show "
+        "the largest relative difference among those modes, for the inputs of OE and the outputs "
+        "of FIC."
+    )
+    yield plot("reduction", text, _draw_reduction, findings)
     for problem in PROBLEMS:
         text = (
             f"{problem.upper()}: the first four singular values of the open and closed loops. "
             "The frequency axis is linear up to 1, and logarithmic beyond."
         )
-        blocks.append(
-            plot(f"study-spectra-{problem}", text, partial(_draw_spectra, findings, problem))
-        )
+        yield plot(f"spectra-{problem}", text, _draw_spectra, findings, problem)
     for side in SIDES:
         text = (
             f"{_MAPS[side]}. Its square integrates to γ^{{2}} for each case, and to J* at full "
             "rank. The difference is the root of the difference of the last two squares."
         )
-        maps = partial(_draw_maps, result.system, findings, side)
-        blocks.append(plot(f"study-epsilon-{side}", text, maps))
+        yield plot(f"epsilon-{side}", text, _draw_maps, result.system, findings, side)
     text = (
         "The optimal cost against the sensor noise and the control penalty, with the share of "
         "Z_{2} in grey; and that share per unit of noise or penalty."
     )
-    blocks.append(plot("study-noise", text, partial(_draw_noise, study["sweep"])))
-    return Section("The paper's study", blocks)
-
-
-def _symbols(heading: str) -> str:
-    for word, symbol in _SYMBOLS.items():
-        heading = heading.replace(word, symbol)
-    return heading
+    yield plot("noise", text, _draw_noise, study["sweep"])
 
 
 # The paper's result figures, from our own study.
@@ -101,21 +85,9 @@ _STYLES: dict[str, dict[str, Any]] = {
     for i, (name, dashes) in enumerate(zip(CASES, (":", "-.", "--", "-"), strict=True))
 }
 _STYLES[EXACT] = {"color": "#222222", "linewidth": 0.6, "label": "exact", "zorder": 8}
-_OPEN: dict[str, Any] = {
-    "linestyle": "",
-    "marker": "o",
-    "markersize": 3,
-    "markerfacecolor": "none",
-    "markeredgewidth": 0.5,
-    "color": "#666666",
-    "label": "open loop",
-}
+_OPEN = RING | {"markersize": 3, "markeredgewidth": 0.5, "color": "#666666", "label": "open loop"}
+_LEGEND: dict[str, Any] = {"place": "upper center", "columns": len(_STYLES) + 1, "fontsize": 8.5}
 _LEVELS = {"oe": ("sensor noise", r"\alpha"), "fic": ("control penalty", r"\beta")}
-
-
-def _legend(figure: Figure, axes: Axes) -> None:
-    handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), fontsize=8.5)
 
 
 def _over_frequency(axes: Axes, name: str) -> None:
@@ -130,18 +102,12 @@ def _over_frequency(axes: Axes, name: str) -> None:
 def _draw_convergence(findings: Curves, tolerance: float) -> Figure:
     figure, panels = subplots("OE", "OE", "FIC", "FIC", height=2.2)
     for side, cost, change in zip(SIDES, panels[::2], panels[1::2], strict=True):
-        for name, passes in findings.passes[side].items():
-            history = passes.iterations
-            style: dict[str, Any] = _STYLES[name] | {"marker": "o", "markersize": 3}
-            count = np.arange(1, len(history) + 1)
-            cost.plot(count, [step.gamma2 for step in history], **style)
-            change.plot(count, [step.theta or np.nan for step in history], **style)
-        change.axhline(tolerance, color="black", linestyle=":", linewidth=0.9)
-        for axes, name in ((cost, r"$\gamma_t^2(k, \omega_n)$"), (change, r"$\theta_t$")):
-            axes.set(xlabel="pass $t$", ylabel=name, xlim=(0.6, cost.dataLim.x1 + 0.4))
-            axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
-            log_scale(axes)
-    _legend(figure, panels[0])
+        runs = [(run.iterations, _STYLES[n] | DOT) for n, run in findings.passes[side].items()]
+        plot_passes([cost, change], runs, tolerance)
+        log_scale(cost)
+        cost.set_ylabel(r"$\gamma_t^2(k, \omega_n)$")
+        change.set_ylabel(r"$\theta_t$")
+    legend(figure, **_LEGEND)
     return figure
 
 
@@ -161,7 +127,7 @@ def _draw_reduction(findings: Curves) -> Figure:
                 misfit = np.abs(passes.reduced / passes.full - 1).max(axis=1)
                 axes.plot(passes.omega, misfit, **_STYLES[name])
         _over_frequency(axes, "relative difference")
-    _legend(figure, panels[0])
+    legend(figure, **_LEGEND)
     return figure
 
 
@@ -172,7 +138,7 @@ def _draw_spectra(findings: Curves, problem: str) -> Figure:
         for key, style in curves.items():
             axes.plot(findings.omega, np.sqrt(findings.gains[label(key)][:, index]), **style)
         _over_frequency(axes, rf"$\sigma_{index + 1}$")
-    _legend(figure, panels[0])
+    legend(figure, **_LEGEND)
     return figure
 
 
@@ -192,7 +158,7 @@ def _draw_noise(sweep: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
     for side, total, unit in zip(SIDES, panels[::2], panels[1::2], strict=True):
         level, cost, z2 = np.array([[r["noise"], r["cost"], r["z2"]] for r in sweep[side]]).T
         words, symbol = _LEVELS[side]
-        style: dict[str, Any] = {"color": LOOPS[side]["color"], "marker": "o", "markersize": 3}
+        style = DOT | {"color": LOOPS[side]["color"]}
         total.plot(level, cost, **style)
         total.fill_between(level, cost - z2, cost, color="#cccccc", linewidth=0)
         unit.plot(level, z2 / level**2, **style)

@@ -3,7 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from string import ascii_lowercase
 from typing import Any
@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
-from matplotlib.ticker import Formatter, LogLocator, ScalarFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, ScalarFormatter
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
@@ -31,6 +31,8 @@ LOOPS: dict[str, dict[str, Any]] = {
     "fic": {"color": PALETTE[1], "linestyle": "-.", "label": "FIC"},
     "ioc": {"color": PALETTE[2], "linestyle": "-", "label": "IOC"},
 }
+DOT: dict[str, Any] = {"marker": "o", "markersize": 3}
+RING: dict[str, Any] = {"linestyle": "", "marker": "o", "markerfacecolor": "none"}
 _MARK = {"linestyle": "", "markeredgecolor": "black", "markeredgewidth": 0.7, "zorder": 5}
 SENSOR: dict[str, Any] = _MARK | {"marker": "o", "markersize": 4.5, "color": "white"}
 ACTUATOR: dict[str, Any] = _MARK | {"marker": "^", "markersize": 5.5, "color": "#3ddc84"}
@@ -88,10 +90,20 @@ def lettered(index: int, count: int, title: str) -> str:
     return f"({ascii_lowercase[index % 26]}) {title}".rstrip() if count > 1 else title
 
 
+class Numbers(ScalarFormatter):
+    """Sets ticks as text, since parsing each as mathematics is slow. A power of ten stays that."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return re.sub(r"\$\\mathdefault\{(.*)\}\$", r"\1", super().__call__(x, pos))
+
+
 def subplots(
-    *titles: str, columns: int = 2, height: float = 2.4, **options: Any
+    *titles: str, columns: int = 2, height: float = 2.4, x: str = "", y: str = "", **options: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A lettered panel with a light grid for each title, in rows ``height`` inches high."""
+    """A lettered panel with a light grid for each title, in rows ``height`` inches high.
+
+    ``x`` and ``y`` label the axes of all.
+    """
     titles = titles or ("",)
     columns = min(columns, len(titles))
     rows = -(-len(titles) // columns)
@@ -101,9 +113,23 @@ def subplots(
     for spare in panels[len(titles) :]:
         spare.remove()
     for index, (axes, title) in enumerate(zip(panels, titles, strict=False)):
-        axes.set_title(lettered(index, len(titles), title))
+        axes.set(title=lettered(index, len(titles), title), xlabel=x, ylabel=y)
+        axes.xaxis.set_major_formatter(Numbers())
+        axes.yaxis.set_major_formatter(Numbers())
         axes.grid(True)
     return figure, panels[: len(titles)]
+
+
+def legend(figure: Figure, place: str, columns: int = 1, **options: Any) -> None:
+    """One legend outside the panels, with each of their labels once."""
+    found = {n: h for a in figure.axes for h, n in zip(*a.get_legend_handles_labels(), strict=True)}
+    if found:
+        figure.legend(found.values(), found, loc=f"outside {place}", ncols=columns, **options)
+
+
+def whole_numbers(axes: Axes, most: int = 10) -> None:
+    """Put the ticks along x at whole numbers."""
+    axes.xaxis.set_major_locator(MaxNLocator(most, integer=True, min_n_ticks=1))
 
 
 def log_scale(axes: Axes, axis: str = "y", *, beyond: float = 0) -> None:
@@ -122,9 +148,7 @@ def log_scale(axes: Axes, axis: str = "y", *, beyond: float = 0) -> None:
         line.set_major_formatter("{x:g}")
 
 
-def pixels(figure: Figure) -> Image.Image:
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
+def pixels(canvas: FigureCanvasAgg) -> Image.Image:
     return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
 
@@ -137,7 +161,6 @@ def render(
     files = {}
     with styled():
         figure = draw()
-        set_numbers_as_text(figure)
         for suffix in formats:
             stream = io.BytesIO()
             if suffix == "png":  # savefig would draw it twice.
@@ -145,38 +168,10 @@ def render(
                 for key, text in (notes or {}).items():
                     header.add_text(key, text)
                 dpi = (figure.dpi, figure.dpi)
-                pixels(figure).save(stream, "png", compress_level=3, dpi=dpi, pnginfo=header)
+                (canvas := FigureCanvasAgg(figure)).draw()
+                pixels(canvas).save(stream, "png", compress_level=3, dpi=dpi, pnginfo=header)
             else:
                 undated = {"CreationDate" if suffix == "pdf" else "Date": None}
                 figure.savefig(stream, format=suffix, dpi=300, metadata=undated)
             files[suffix] = stream.getvalue()
     return files
-
-
-# Plain numbers on the axes are set as text, since parsing each as mathematics is slow.
-
-_NUMBER = re.compile(r"\$\\mathdefault\{([\N{MINUS SIGN}\d.]+)\}\$")
-
-
-class _AsText(Formatter):
-    """Another formatter's labels. Its common factor, a power of ten, stays mathematics."""
-
-    def __init__(self, inner: ScalarFormatter) -> None:
-        self._inner = inner
-
-    def __call__(self, x: float, pos: int | None = None) -> str:
-        return _NUMBER.sub(r"\1", self._inner(x, pos))
-
-    def set_locs(self, locs: Sequence[float]) -> None:
-        self._inner.set_locs(list(locs))
-
-    def get_offset(self) -> str:
-        return self._inner.get_offset()
-
-
-def set_numbers_as_text(figure: Figure) -> None:
-    """Call this last: ``ticklabel_format`` no longer works afterwards."""
-    for axes in figure.axes:
-        for axis in (axes.xaxis, axes.yaxis):
-            if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
-                axis.set_major_formatter(_AsText(formatter))

@@ -15,19 +15,11 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from h2flow._runtime import Array
-from h2flow.models import Ability, FlowModel, Model, can, flow_of, model_of
+from h2flow.mesh import Mesh
+from h2flow.models import Ability, FlowModel, can, flow_of, model_of
 from h2flow.report._marks import SOLID, draw_outline, legend_of, marks_of
 from h2flow.report._page import REAL_WITHIN
-from h2flow.report._raster import (
-    TAIL,
-    Raster,
-    Slice,
-    Window,
-    holding,
-    in_plane,
-    node_areas,
-    window_around,
-)
+from h2flow.report._raster import Raster, Slice, Window, in_plane
 from h2flow.report._style import (
     ACTUATOR,
     DPI,
@@ -36,14 +28,19 @@ from h2flow.report._style import (
     SIGNED,
     UNSIGNED,
     WIDTH,
+    Numbers,
+    legend,
     lettered,
     subplots,
+    whole_numbers,
 )
 from h2flow.system import System
 
 #: The percentage of the picture that lies within an automatic colour scale. A point sensor's
 #: gain or a corner's vorticity would otherwise leave all the rest blank.
 COVERED = 99.7
+TAIL = 0.02  # The share of a density that a window may leave out on each side, before its margin.
+MARGIN = 0.1  # Around a window, as a share of its longer side.
 FAINT = 0.05  # Vorticity below this share of its typical size does not widen the window.
 _SEEN = 0.3  # A slice shows a field well enough if it holds this share of the field's peak.
 
@@ -65,11 +62,34 @@ class Panel:
     seeks: bool = True
 
 
-def _devices(model: Model | None) -> list[tuple[str, Array, dict[str, Any]]]:
-    """The positions and the symbols of the devices on a line."""
-    groups = () if model is None else (model.sensors, model.actuators)
-    kinds = zip(("sensor", "actuator"), groups, (SENSOR, ACTUATOR), strict=False)
-    return [(name, np.array([d.at for d in group]), mark) for name, group, mark in kinds if group]
+def node_areas(mesh: Mesh) -> Array:
+    count = mesh.cell_nodes.shape[1]
+    return np.bincount(mesh.cell_nodes.ravel(), np.repeat(mesh.volumes / count, count))
+
+
+def holding(mesh: Mesh, density: Array, tail: float = TAIL) -> Array:
+    """Two corners of the box that holds most of a density, given at the nodes. Empty if it is 0."""
+    mass = node_areas(mesh) * density
+    if not mass.sum() > 0:
+        return np.zeros((0, mesh.dimension))
+    corners = []
+    for along in mesh.nodes.T:
+        order = np.argsort(along)
+        share = np.cumsum(mass[order]) / mass.sum()
+        corners.append(along[order[np.searchsorted(share, [tail, 1 - tail])]])
+    return np.column_stack(corners)
+
+
+def window_around(mesh: Mesh, groups: Iterable[Array], plane: Slice | None = None) -> Window:
+    """The box around groups of points, with a margin. It ends at the domain's edge, if near."""
+    least, most = in_plane(np.array([mesh.points.min(axis=0), mesh.points.max(axis=0)]), plane)
+    points = np.vstack([np.zeros((0, 2)), *groups])
+    low, high = least, most
+    if len(points) and (margin := MARGIN * np.ptp(points, axis=0).max()):
+        low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+        low = np.where(low < least + margin / 2, least, low)
+        high = np.where(high > most - margin / 2, most, high)
+    return float(low[0]), float(high[0]), float(low[1]), float(high[1])
 
 
 class FlowView:
@@ -89,8 +109,8 @@ class FlowView:
         self.model, self._normal, self.plane = model, normal, None
         if model.dimension == 3:
             level = self._sheared(tail=0.5)[:, normal].mean() if level is None else level
-            self.plane = Slice.near(model.mesh, normal, level)
-        self._marks = marks_of(model, self.plane)
+            self.plane = Slice(model.mesh, normal, level)
+        self._marks = list(marks_of(model, self.plane))
         window = window or window_around(model.mesh, self._landmarks, self.plane)
         self.raster = Raster(model.mesh, window, plane=self.plane)
         self._parallel: dict[float, FlowView] = {}
@@ -111,11 +131,10 @@ class FlowView:
     def _landmarks(self) -> list[Array]:
         return [in_plane(self._sheared(), self.plane), *(mark.points for mark in self._marks)]
 
-    def including(self, densities: Iterable[Array] = (), points: Any = ()) -> FlowView:
-        """A view that also holds these points, and most of each density at the nodes."""
+    def including(self, densities: Iterable[Array]) -> FlowView:
+        """A view that also holds most of each density at the nodes."""
         mesh, plane = self.model.mesh, self.plane
-        more = [np.reshape(points, (-1, mesh.dimension)), *(holding(mesh, d) for d in densities)]
-        shown = in_plane(np.vstack(more), plane)
+        shown = in_plane(np.vstack([holding(mesh, density) for density in densities]), plane)
         low, high = np.reshape(self.raster.window, (2, 2)).T
         if np.all((low <= shown) & (shown <= high)):
             return self
@@ -148,11 +167,9 @@ class FlowView:
         """What a figure shows of a state, at the nodes."""
         return self.model.nodal_values(state)[:, 1]
 
-    def outline(self, axes: Axes, *, devices: bool = True) -> None:
+    def outline(self, axes: Axes) -> None:
         """Set the window at true aspect, and draw the walls, the sensors and the actuators."""
-        draw_outline(
-            axes, self.model, self.raster.window, self._marks if devices else [], self.plane
-        )
+        draw_outline(axes, self.model, self.raster.window, self.plane)
 
     def paint(self, axes: Axes, panel: Panel) -> AxesImage:
         """Draw a field, without its outline. ``image.set_data(view.raster(values))`` changes it."""
@@ -201,9 +218,8 @@ class FlowView:
                 axes.set_ylabel("z")
         for index, bar in enumerate(bars):
             served = images if shared is not None else [images[index]]
-            figure.colorbar(
-                served[0], cax=bar, label=shared, extend=_overflow(served), ticks=MaxNLocator(4)
-            )
+            ticks: dict[str, Any] = {"ticks": MaxNLocator(4), "format": Numbers()}
+            figure.colorbar(served[0], cax=bar, label=shared, extend=_overflow(served), **ticks)
             bar.ticklabel_format(axis="y", scilimits=(-2, 3))  # Long numbers have no room.
             bar.yaxis.set_offset_position("left")
         if entries:
@@ -218,10 +234,8 @@ def _overflow(images: Sequence[AxesImage]) -> str:
     low, high = images[0].get_clim()
     slack = 0.02 * (high - low)
     data: list[Any] = [image.get_array() for image in images]
-    under, over = (
-        min(d.min() for d in data) < low - slack,
-        max(d.max() for d in data) > high + slack,
-    )
+    under = min(each.min() for each in data) < low - slack
+    over = max(each.max() for each in data) > high + slack
     return "both" if under and over else "min" if under else "max" if over else "neither"
 
 
@@ -232,23 +246,24 @@ class LineView:
         self.model = model = None if system.model is None else model_of(system)
         self.x = np.arange(system.unknowns) if model is None else model.nodes[:, 0]
 
-    def including(self, densities: Iterable[Array] = (), points: Any = ()) -> LineView:
+    def including(self, densities: Iterable[Array]) -> LineView:
         return self
 
     def scalar(self, state: Array) -> Array:
         return state if self.model is None else self.model.nodal_values(state)[:, 0]
 
-    def outline(self, axes: Axes, *, devices: bool = True) -> None:
+    def outline(self, axes: Axes) -> None:
         """Label the line, and mark the sensors and the actuators on it."""
         axes.set_xlabel("index of the unknown" if self.model is None else "$x$")
         if self.model is None:
-            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-        else:
-            axes.set_xlim(self.x[0], self.x[-1])
+            whole_numbers(axes, 6)
+            return
+        axes.set_xlim(self.x[0], self.x[-1])
         on_axis: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
-        for name, at, mark in _devices(self.model) if devices else ():
-            axes.plot(at[:, 0], 0 * at[:, 0], label=name, **on_axis, **mark)
-            for x in at[:20, 0]:
+        for name, mark in (("sensor", SENSOR), ("actuator", ACTUATOR)):
+            if (at := np.ravel([device.at for device in self.model.devices[f"{name}s"]])).size:
+                axes.plot(at, 0 * at, label=name, **on_axis, **mark)
+            for x in at[:20]:
                 axes.axvline(x, color="#999999", linewidth=0.5, zorder=1)
 
     def paint(self, axes: Axes, panel: Panel) -> None:
@@ -280,19 +295,14 @@ class LineView:
                 axes.set_ylim(bottom=0)
         for axes in boxes[::columns]:
             axes.set_ylabel(shared or "")
-        found = {n: h for a in boxes for h, n in zip(*a.get_legend_handles_labels(), strict=True)}
-        if found:
-            figure.legend(found.values(), found, loc="outside lower right", ncols=len(found))
+        legend(figure, "lower right", 5)
         return figure
 
 
-View = FlowView | LineView
-
-
 @lru_cache(maxsize=1)
-def view_of(system: System) -> View:
+def view_of(system: System) -> FlowView | LineView:
     """The view that suits a system. Its figures share one grid of pixels."""
-    return FlowView(flow_of(system)) if can(system, Ability.PLANE_FIELDS) else LineView(system)
+    return FlowView(flow_of(system)) if can(system, Ability.BASE_FLOW) else LineView(system)
 
 
 # Where the panels, the colour bars and the legend of a flow's figure go.
@@ -341,12 +351,10 @@ def arrange(
         axes.set_ylabel("y" if is_first else "", style="italic")
         for axis, inches in ((axes.xaxis, width), (axes.yaxis, height)):
             axis.set_major_locator(MaxNLocator(int(2 + 1.8 * inches), steps=[1, 2, 5, 10]))
+            axis.set_major_formatter(Numbers())
     if not shared:
         return figure, boxes, [add(x + width + 0.07, y, 0.09, height) for x, y in corners]
     full = rows * (height + title) - title
     length = min(full, 2.4)
-    return (
-        figure,
-        boxes,
-        [add(size[0] - bar_room + 0.08, bottom + (full - length) / 2, 0.09, length)],
-    )
+    bar = add(size[0] - bar_room + 0.08, bottom + (full - length) / 2, 0.09, length)
+    return figure, boxes, [bar]

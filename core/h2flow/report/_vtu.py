@@ -1,6 +1,5 @@
 """fields.vtu: every field of the report on the model's quadratic cells, for ParaView."""
 
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,27 +15,19 @@ LIMIT = 16  # The most modes, or columns of a gain, of each kind.
 
 
 def write_fields(path: Path, result: Result) -> None:
-    arrays: dict[str, Array] = {}
-    for name, values in _fields(result):
-        parts = (
-            {"_real": values.real, "_imag": values.imag}
-            if np.iscomplexobj(values)
-            else {"": values}
-        )
-        # The base flow keeps all its digits, so that it can be supplied again.
-        precision = float if name.startswith("base_") else np.float32
-        arrays |= {name + suffix: part.astype(precision) for suffix, part in parts.items()}
-    write_vtu(path, model_of(result.system), arrays)
-
-
-def _fields(result: Result) -> Iterator[tuple[str, Array]]:
     model = model_of(result.system)
-    yield from ((f"base_{name}", values) for name, values in model.base_fields().items())
-    yield from ((mode.title, mode.nodal_values(model)) for mode in _modes(result))
-    for name, loop in _saved.loops(result).items():
+    fields = {mode.title: mode.nodal_values(model) for mode in _modes(result)}
+    for name, loop in _saved.evaluation(result).loops.items():
         if (maps := loop.maps) is not None:
             kinds = {"": maps.full, "_modes": maps.modes, "_difference": maps.difference}
-            yield from ((f"epsilon_{name}{k}", v) for k, v in kinds.items() if v is not None)
+            fields |= {f"epsilon_{name}{k}": v for k, v in kinds.items() if v is not None}
+    # The base flow keeps all its digits, so that it can be supplied again.
+    arrays = {f"base_{name}": values for name, values in model.base_fields().items()}
+    for name, values in fields.items():
+        is_complex = np.iscomplexobj(values)
+        parts = {"_real": values.real, "_imag": values.imag} if is_complex else {"": values}
+        arrays |= {name + suffix: part.astype(np.float32) for suffix, part in parts.items()}
+    write_vtu(path, model, arrays)
 
 
 def _numbered(name: str, states: Array, *, is_force: bool = False) -> Iterator[Mode]:
@@ -45,22 +36,20 @@ def _numbered(name: str, states: Array, *, is_force: bool = False) -> Iterator[M
 
 
 def _modes(result: Result) -> Iterator[Mode]:
-    system, evaluation = result.system, _saved.evaluation(result)
+    system = result.system
     if (spectrum := _saved.spectrum(result)) is not None:
         vectors = spectrum.vectors[:, distinct(spectrum.values, system.is_real)]
         yield from _numbered("eigenmode", vectors.astype(complex))
-    if (resolvent := _saved.resolvent(result)) is not None:
+    if "resolvent" in result.summary and (resolvent := result.stage("resolvent")):
         at = resolvent.gains[:, 0].argmax()
         yield from _numbered("resolvent_forcing", resolvent.forcing[at], is_force=True)
         yield from _numbered("resolvent_response", resolvent.response[at])
-    peaks = {"open": evaluation.open_peak} | {n: p.peak for n, p in evaluation.loops.items()}
-    for name, peak in peaks.items():
-        if peak is not None:
-            yield from peak_modes(peak, f"{{}}_{name}")
+    for name, peak in _saved.peaks(result).items():
+        yield from peak_modes(peak, f"{{}}_{name}")
     for name, side in _saved.sides(result).items():
         fields = _saved.gain_fields(system, side.gain[:, :LIMIT])
-        for channel, state in zip(_saved.channels(system, name), fields.T, strict=False):
-            title = ("Kf_" if name == "oe" else "Kr_") + re.sub(r"\W+", "_", channel)
+        for (device, _, part), state in zip(_saved.channels(system, name), fields.T, strict=False):
+            title = ("Kf_" if name == "oe" else "Kr_") + "_".join(f"{device} {part}".split())
             yield Mode(title, state, is_force=True)
         if side.basis_modes is not None:
             yield from _numbered(f"pod_{name}", side.basis_modes, is_force=name == "oe")
