@@ -143,7 +143,8 @@ def draw_outline(
     for kind, facets in model.outlines.values():
         edges = facets if plane is None else plane.through(facets)
         width = 0.8 if kind == "wall" else 0.3
-        lines = LineCollection(list(edges), colors="black", linewidths=width, capstyle="round")
+        broken = np.insert(edges, 2, np.nan, axis=1).reshape(-1, 2)  # Far faster than many lines.
+        lines = LineCollection([broken], colors="black", linewidths=width, capstyle="round")
         axes.add_collection(lines, autolim=False)
     for mark in marks_of(model, plane):
         look, points, at = _LOOKS[mark.device.kind], mark.points, mark.at

@@ -14,7 +14,7 @@ from h2flow.io import Result, unsure
 from h2flow.models import COMPONENTS, Model
 from h2flow.report import _saved
 from h2flow.report._page import REAL_WITHIN, Blocks, Plot, Table, spelt, titled
-from h2flow.report._style import LOOPS, subplots
+from h2flow.report._style import LOOPS, RING, subplots
 from h2flow.report._view import FlowView, Panel, node_areas, view_of
 from h2flow.system import System
 
@@ -79,7 +79,7 @@ def mode_section(result: Result) -> Blocks:
         at = int(gains[:, 0].argmax())
         modes = [
             Mode(f"{kind} {i + 1}", block[at][:, i], is_force=kind == "Forcing")
-            for i in range(min(_SHOWN, np.count_nonzero(gains[at])))
+            for i in range(min(_SHOWN, int(np.sum(gains[at] != 0))))
             for kind, block in (("Forcing", found.forcing), ("Response", found.response))
         ]
         caption = (
@@ -121,9 +121,9 @@ def mode_section(result: Result) -> Blocks:
 
 _LISTED = 8  # Rows of the table. The figure shows all.
 _MARKS: dict[str, dict[str, Any]] = {
-    "open": {"marker": "o", "markersize": 7, "markerfacecolor": "none"},
-    "oe": {"marker": "x", "markersize": 5},
-    "fic": {"marker": "+", "markersize": 6.5},
+    "open": RING | {"markersize": 7},
+    "oe": {"linestyle": "", "marker": "x", "markersize": 5},
+    "fic": {"linestyle": "", "marker": "+", "markersize": 6.5},
 }
 
 
@@ -187,7 +187,7 @@ def _draw_eigenvalues(found: Mapping[str, Array]) -> Figure:
         axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(slow)))
     for name, values in found.items():
         frequencies = np.where(np.abs(values.imag) > REAL_WITHIN * np.abs(values), values.imag, 0)
-        axes.plot(frequencies, values.real, **LOOPS[name] | _MARKS[name] | {"linestyle": ""})
+        axes.plot(frequencies, values.real, **LOOPS[name] | _MARKS[name])
     axes.update_datalim([(0, 0)], updatex=False)
     axes.margins(0.08, 0.12)
     if not np.any(np.abs(everything.imag) > REAL_WITHIN * np.abs(everything)):

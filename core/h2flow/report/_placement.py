@@ -282,7 +282,8 @@ def _cells(axes: Axes, map_: Map) -> None:
         edges = [np.append(a - h / 2, a[-1] + h / 2) for a, h in zip(map_.axes, steps, strict=True)]
         mesh = axes.pcolormesh(*edges, values.T, zorder=1, **colours)
     else:
-        mesh = axes.scatter(*map_.path.T[:2], c=values.ravel(), s=70, zorder=2.5, **colours)
+        x, y = map_.path.T[:2]
+        mesh = axes.scatter(x, y, s=70, c=values.ravel(), zorder=2.5, **colours)
     bar = axes.figure.colorbar(
         mesh,
         cax=axes.inset_axes((1.02, 0, 0.02, 1)),

@@ -78,6 +78,8 @@ def redraw(
 def _page_and_figures(
     result: Result, formats: Sequence[str], fresh: bool, progress: Progress
 ) -> dict[str, Content]:
+    was_collecting = gc.isenabled()
+    gc.disable()  # Matplotlib makes so many objects that the whole heap would be swept often.
     try:
         sections = [found for section in SECTIONS if (found := section(result)) and found.blocks]
         plots = [b for section in sections for b in section.blocks if isinstance(b, Plot)]
@@ -88,6 +90,8 @@ def _page_and_figures(
             gc.collect(0)  # The figure and its pixels, which refer to one another.
     finally:
         view_of.cache_clear()
+        if was_collecting:
+            gc.enable()
     files: dict[str, Content] = {
         f"figures/{name}.{suffix}": data for name in drawn for suffix, data in drawn[name].items()
     }

@@ -44,8 +44,8 @@ def section(result: Result) -> Blocks:
     if (findings := result.stage("study")) is None:
         return
 
-    def plot(name: str, text: str, *drawing: Any) -> Plot:
-        return Plot(f"study-{name}", text, partial(*drawing), ("study",))
+    def plot(name: str, text: str, draw: Any, *arguments: Any) -> Plot:
+        return Plot(f"study-{name}", text, partial(draw, *arguments), ("study",))
 
     text = "The truncated cost at each pass, and its relative change, with the tolerance dotted."
     tolerance = result.summary["case"]["design"]["tolerance"]
@@ -85,7 +85,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     for i, (name, dashes) in enumerate(zip(CASES, (":", "-.", "--", "-"), strict=True))
 }
 _STYLES[EXACT] = {"color": "#222222", "linewidth": 0.6, "label": "exact", "zorder": 8}
-_OPEN = RING | {"markersize": 3, "markeredgewidth": 0.5, "color": "#666666", "label": "open loop"}
+_OPEN: dict[str, Any] = RING | {"ms": 3, "mew": 0.5, "color": "#666666", "label": "open loop"}
 _LEGEND: dict[str, Any] = {"place": "upper center", "columns": len(_STYLES) + 1, "fontsize": 8.5}
 _LEVELS = {"oe": ("sensor noise", r"\alpha"), "fic": ("control penalty", r"\beta")}
 

@@ -124,7 +124,8 @@ def legend(figure: Figure, place: str, columns: int = 1, **options: Any) -> None
     """One legend outside the panels, with each of their labels once."""
     found = {n: h for a in figure.axes for h, n in zip(*a.get_legend_handles_labels(), strict=True)}
     if found:
-        figure.legend(found.values(), found, loc=f"outside {place}", ncols=columns, **options)
+        options |= {"loc": f"outside {place}", "ncols": columns}
+        figure.legend(found.values(), found, **options)
 
 
 def whole_numbers(axes: Axes, most: int = 10) -> None:
