@@ -117,8 +117,7 @@ def _warn_of_frozen_flow(points: Sequence[Job]) -> None:
 def _sharing_order(points: Sequence[Job]) -> list[int]:
     """An order in which cases of one model follow each other, to share its factorisations."""
     models = [json.dumps(point.inputs.model) for point in points]
-    first = {model: index for index, model in reversed(list(enumerate(models)))}
-    return sorted(range(len(points)), key=lambda index: first[models[index]])
+    return sorted(range(len(points)), key=lambda index: models.index(models[index]))
 
 
 def _open_loop(point: Job) -> dict[str, Any]:
@@ -147,18 +146,15 @@ def _closed_loop(point: Job) -> dict[str, Any]:
 
 
 def _as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
-    flat = []
-    for row in rows:
-        cells = dict(row["values"])
-        cells |= {k: v for k, v in row.items() if k not in ("values", "error", *PROBLEMS)}
-        cells |= {f"{name}.{k}": v for name in PROBLEMS for k, v in row.get(name, {}).items()}
-        flat.append(cells)
-    header = list(dict.fromkeys(key for cells in flat for key in cells))
-    stream = io.StringIO()
-    writer = csv.writer(stream)
-    writer.writerow(map(_cell, [*header, "error"]))
-    for cells, row in zip(flat, rows, strict=True):
-        writer.writerow(map(_cell, [*map(cells.get, header), row.get("error")]))
+    flat = [
+        row["values"]
+        | {key: value for key, value in row.items() if key not in ("values", *PROBLEMS)}
+        | {f"{name}.{key}": v for name in PROBLEMS for key, v in row.get(name, {}).items()}
+        for row in rows
+    ]
+    header = [*dict.fromkeys(key for cells in flat for key in cells if key != "error"), "error"]
+    table, stream = [header, *(map(cells.get, header) for cells in flat)], io.StringIO()
+    csv.writer(stream).writerows(map(_cell, line) for line in table)
     return stream.getvalue()
 
 

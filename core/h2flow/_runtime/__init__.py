@@ -84,22 +84,20 @@ from h2flow._runtime._threads import (
 )
 from h2flow._runtime._types import Array, Checkpoint, NoCheckpoint, Sparse
 from h2flow._runtime._validate import (
+    as_box,
+    as_numbers,
     auto_or,
     boolean,
+    box_form,
     check_count,
     check_positive,
     count,
     fraction,
-    one_of,
-    positive,
-)
-from h2flow._runtime._values import (
-    as_box,
-    as_numbers,
-    box_form,
     from_table,
     in_box,
     is_number,
+    one_of,
     point_form,
+    positive,
 )
 from h2flow._ulimit import is_address_space_limited, require_room, reserve_blas_buffers

@@ -7,14 +7,13 @@ import errno
 import os
 import shutil
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TypeAlias
 
 from h2flow._runtime._errors import DiskError, InputError, UnwritableError
-from h2flow._runtime._mpi import current, is_first, on_first_rank
+from h2flow._runtime._mpi import is_first, on_first_rank, relay
 
 #: A file's bytes, its text, or a function that writes it to a path with the right suffix.
 Content: TypeAlias = bytes | str | Callable[[Path], object]
@@ -65,18 +64,10 @@ def commit(path: Path) -> None:
 
 
 def write(path: Path, content: Content) -> None:
-    if (session := current()) is not None and session.must_relay:
-        session.relay(write, path, _rendered(path, content))
+    """Within a task, the content must be picklable: the first rank may have to write it."""
+    relay(write, path, content)
     draft(path, content)
     commit(path)
-
-
-def _rendered(path: Path, content: Content) -> bytes | str:
-    if not callable(content):
-        return content
-    with _writing(path), tempfile.TemporaryDirectory() as scratch:
-        content(Path(scratch, path.name))
-        return Path(scratch, path.name).read_bytes()
 
 
 @on_first_rank

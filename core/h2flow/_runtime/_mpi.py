@@ -19,7 +19,8 @@ import time
 import traceback
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from functools import wraps
+from functools import partial, wraps
+from itertools import chain
 from typing import Any, Literal, NoReturn, ParamSpec, TypeVar
 
 from attrs import frozen
@@ -60,12 +61,11 @@ class Cancelled(BaseException):
 class RemoteFailure(BaseException):
     """Carries another rank's failure past the handlers that this rank would have for its own.
 
-    Attributes:
-        among: The ranks that have met and know of it, if any.
+    The ranks that raise it have met, and all know of the failure.
     """
 
-    def __init__(self, failure: BaseException, among: Ranks | None = None) -> None:
-        self.failure, self.among = failure, among
+    def __init__(self, failure: BaseException) -> None:
+        self.failure = failure
 
 
 @frozen
@@ -142,7 +142,7 @@ class Ranks:
                 "`with h2flow.all_ranks()` block that made them."
             )
         if self.size > 1 and (failure := self._meet(purpose).failure) is not None:
-            raise RemoteFailure(failure, self)
+            raise RemoteFailure(failure)
 
     def _all_arrive(self, patience: float) -> bool:
         if self._is_waiting:  # A signal broke the last wait, and MPI cannot withdraw from it.
@@ -238,6 +238,7 @@ class Session:
         share: This rank's part of its node.
         scope: Which ranks are running the present code.
         group: The ranks that take a task together, because they share factorisations.
+        relayed: The pickled calls that the first rank is to make for this rank's tasks.
     """
 
     def __init__(self, comm: Any) -> None:
@@ -245,10 +246,10 @@ class Session:
         self.share = _share_among(self.world.comm.allgather)
         self.scope: Scope = "world"
         self.group = Ranks(comm.Split(comm.rank))
+        self.relayed: list[bytes] = []
         self._groups = {1: self.group}
         self._notices = comm.Dup()
         self._thread = threading.get_ident()
-        self._relayed: list[tuple[Callable[..., object], tuple[Any, ...]]] = []
         self._is_over = False
 
     def group_of(self, wanted: int) -> Ranks:
@@ -275,34 +276,31 @@ class Session:
         failure: BaseException | None = None
         sent = []
         try:
-            with self.running_as("task"), self._relaying_warnings():
+            with self.running_as("task"):
                 results = run(range(world.rank // group.size, count, groups))
                 group.agree("the end of their tasks")
         except BaseException as error:
-            failure, among = (
-                (error.failure, error.among) if isinstance(error, RemoteFailure) else (error, None)
-            )
-            sent = self._notify(failure)
-            if among is None:
-                is_cancelled = isinstance(failure, Cancelled)
+            failure = error.failure if isinstance(error, RemoteFailure) else error
+            if not (is_cancelled := isinstance(failure, Cancelled)):
+                sent = [self._notices.Isend(b"", rank) for rank in range(world.size)]
+            if failure is error:  # The group has yet to learn of it.
                 group._meet("a failure", failure, math.inf if is_cancelled else PATIENCE)
 
-        meeting = self._meet(("tasks", count), failure, _patience(failure))
+        # The caller may recover from an H2FlowError, so only other errors may abort the job.
+        is_mild = isinstance(failure, H2FlowError | Cancelled | None)
+        meeting = self._meet(("tasks", count), failure, math.inf if is_mild else PATIENCE)
         for rank in meeting.failed:
             self._notices.Recv(bytearray(), rank)
         for request in sent:
             request.Wait()
-        self._deliver()
+        relayed, self.relayed = self.relayed, []
+        for call in chain.from_iterable(world._large.gather(relayed) or ()):
+            pickle.loads(call)()
         if meeting.failure is not None:
             raise meeting.failure
         gathered = world._large.allgather(None if group.rank else results)
         shares = [share for share in gathered if share is not None]
         return [shares[index % groups][index // groups] for index in range(count)]
-
-    def _notify(self, failure: BaseException) -> list[Any]:
-        if isinstance(failure, Cancelled):
-            return []
-        return [self._notices.Isend(b"", rank) for rank in range(self.world.size)]
 
     def check_notices(self) -> None:
         """Raise ``Cancelled`` if a task has failed on another rank."""
@@ -324,17 +322,8 @@ class Session:
                 failure = error
         meeting = (self._meet if ranks is self.world else ranks._meet)(purpose, failure)
         if meeting.failure is not None:
-            raise meeting.failure if meeting.agreed else RemoteFailure(meeting.failure, ranks)
+            raise meeting.failure if meeting.agreed else RemoteFailure(meeting.failure)
         return ranks._large.bcast(result)
-
-    @property
-    def must_relay(self) -> bool:
-        """Whether this rank must send its task's files and warnings to the first rank."""
-        return self.scope == "task" and self.world.rank > 0 and self.group.rank == 0
-
-    def relay(self, function: Callable[..., object], *arguments: Any) -> None:
-        """Have the first rank make this call, once the tasks have ended."""
-        self._relayed.append((function, arguments))
 
     def end(self, failure: BaseException | None) -> BaseException | None:
         """Wait for all ranks, and return the failure that all should raise."""
@@ -357,14 +346,8 @@ class Session:
         meeting = self.world._meet(purpose, failure, patience)
         if meeting.failure is not None and not meeting.agreed:
             self._is_over = True
-            raise RemoteFailure(meeting.failure, self.world)
+            raise RemoteFailure(meeting.failure)
         return meeting
-
-    def _deliver(self) -> None:
-        relayed, self._relayed = self._relayed, []
-        for calls in self.world._large.gather(relayed) or ():
-            for function, arguments in calls:
-                function(*arguments)
 
     @contextmanager
     def running_as(self, scope: Scope) -> Iterator[None]:
@@ -374,29 +357,19 @@ class Session:
         finally:
             self.scope = outer
 
-    @contextmanager
-    def _relaying_warnings(self) -> Iterator[None]:
-        handler = _Relay(self)
-        _logger.addHandler(handler)
-        try:
-            yield
-        finally:
-            _logger.removeHandler(handler)
 
-
-def _patience(failure: BaseException | None) -> float:
-    """The caller may recover from an H2FlowError, so only other errors may abort the job."""
-    return math.inf if isinstance(failure, H2FlowError | Cancelled | None) else PATIENCE
+def relay(function: Callable[..., object], *arguments: Any) -> None:
+    """In another group's task, have the first rank make this call once the tasks have ended."""
+    if _session and _session.scope == "task" and _session.world.rank and not _session.group.rank:
+        _session.relayed.append(pickle.dumps(partial(function, *arguments)))
 
 
 class _Relay(logging.Handler):
-    def __init__(self, session: Session) -> None:
-        super().__init__(logging.WARNING)
-        self._session = session
-
     def emit(self, record: logging.LogRecord) -> None:
-        if self._session.must_relay:
-            self._session.relay(_logger.log, record.levelno, "%s", record.getMessage())
+        relay(_logger.log, record.levelno, "%s", record.getMessage())
+
+
+_logger.addHandler(_Relay(logging.WARNING))
 
 
 def current() -> Session | None:

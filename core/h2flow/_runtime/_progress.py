@@ -17,12 +17,7 @@ Progress: TypeAlias = Callable[[str, str], None]
 
 
 def silent(stage: str, message: str) -> None:
-    """The ``Progress`` that reports to nobody.
-
-    Args:
-        stage: The step of the computation, such as ``"design"``. Ignored.
-        message: What that step is doing. Ignored.
-    """
+    """The ``Progress`` that reports to nobody."""
 
 
 class Counted(str):

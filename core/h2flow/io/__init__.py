@@ -23,7 +23,7 @@ from h2flow.io._simulations import (
     snapshot_name,
     write_vtu,
 )
-from h2flow.io._stages import FORMAT, Inputs, Stages, differences, npz, pack, unpack
+from h2flow.io._stages import Inputs, differences, npz, pack, unpack
 from h2flow.io._summary import (
     PROBLEMS,
     Export,

@@ -3,7 +3,7 @@
 import os
 import re
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -250,7 +250,8 @@ class _Files:
         if matrix is None:
             raise InputError(f"{source} is not a matrix of numbers.")
         self.takers.setdefault((source.path, name), set()).add(key)
-        if contents.hides_symmetry and is_unexplained_triangle(matrix, words):
+        is_said = any(word.lower() in _READINGS for word in words)
+        if contents.hides_symmetry and not is_said and _beyond_blocks(matrix) is not None:
             if key not in ("W", "Q"):  # A weight is Hermitian, so its triangle has one meaning.
                 stem = f"{source.path.name}:"
                 raise InputError(
@@ -259,10 +260,15 @@ class _Files:
                     f'"{stem}hermitian". If the matrix is triangular, write "{stem}triangular".'
                 )
             words.insert(0, "hermitian")
-        try:
-            return modified(matrix, words)
-        except InputError as error:
-            raise InputError(f"{source} {error}") from error
+        for word in words:
+            if word.lower() not in MODIFIERS:
+                hint = suggestion(word, MODIFIERS)
+                raise InputError(f"{source} ends in the unknown word '{word}'. {hint}")
+            if (matrix := MODIFIERS[word.lower()](matrix)) is None:
+                raise InputError(
+                    f"{source} is no triangle of a square matrix, so it cannot be mirrored."
+                )
+        return matrix
 
 
 def _mask(values: Array | Sparse, A: Array | Sparse) -> Array:
@@ -287,9 +293,9 @@ def _check_no_mass(files: _Files, n: int, *, only_named: bool) -> None:
             for name, shape in contents.shapes.items()
             if files.takers.get((path, name), set()) <= {"B"} - files.keys.keys()
             and _could_fit(name, shape, n)
-            and (_is_named_as_mass(name) or not only_named)
+            and (_MASS.fullmatch(name) or not only_named)
         ]
-        names.sort(key=_is_named_as_mass, reverse=True)
+        names.sort(key=lambda name: not _MASS.fullmatch(name))
         for name, matrix in files.variables(path, names).items():
             if _may_be_mass(name, matrix, n):
                 raise InputError.about(
@@ -364,8 +370,8 @@ Matrix: TypeAlias = Array | Sparse
 _MAX_BLOCK = 16  # The most unknowns at a node. PETSc writes the blocks on the diagonal whole.
 
 
-def _mirrored(matrix: Matrix, mirror: Callable[[Matrix], Matrix]) -> Matrix:
-    """The whole of a matrix of which one triangle is stored."""
+def _mirrored(matrix: Matrix, mirror: Callable[[Matrix], Matrix]) -> Matrix | None:
+    """The whole of a matrix of which one triangle is stored, or None if it is no such matrix."""
     if matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]:
         matrix = sparse.coo_array(matrix)
         for half in (matrix, sparse.coo_array(mirror(matrix))):
@@ -373,11 +379,11 @@ def _mirrored(matrix: Matrix, mirror: Callable[[Matrix], Matrix]) -> Matrix:
                 return (half + mirror(upper)).tocoo()
         if not (matrix != mirror(matrix)).nnz:
             return matrix
-    raise InputError("is no triangle of a square matrix, so it cannot be mirrored.")
+    return None
 
 
 #: These say what a stored triangle stands for.
-_READINGS: dict[str, Callable[[Matrix], Matrix]] = {
+_READINGS: dict[str, Callable[[Matrix], Matrix | None]] = {
     "symmetric": lambda matrix: _mirrored(matrix, lambda part: part.T),
     "hermitian": lambda matrix: _mirrored(matrix, adjoint),
     "triangular": lambda matrix: matrix,
@@ -387,21 +393,6 @@ MODIFIERS = _READINGS | {
     "transposed": lambda matrix: matrix.T,
     "adjoint": adjoint,
 }
-
-
-def modified(matrix: Matrix, words: Sequence[str]) -> Matrix:
-    """The matrix after each word in turn. Messages continue a sentence that names it."""
-    for word in words:
-        if word.lower() not in MODIFIERS:
-            raise InputError(f"ends in the unknown word '{word}'. {suggestion(word, MODIFIERS)}")
-        matrix = MODIFIERS[word.lower()](matrix)
-    return matrix
-
-
-def is_unexplained_triangle(matrix: Sparse, words: Sequence[str]) -> bool:
-    """Whether this may be what PETSc writes of a symmetric (SBAIJ) matrix, and no word says."""
-    is_said = any(word.lower() in _READINGS for word in words)
-    return not is_said and _beyond_blocks(matrix) is not None
 
 
 def _beyond_blocks(matrix: Sparse) -> Sparse | None:
@@ -430,17 +421,13 @@ def _beyond_blocks(matrix: Sparse) -> Sparse | None:
 _MASS = re.compile(r"m|mm|mmat|m_?(mat(rix)?|lumped)|.*mass.*|(cell_?)?vol(umes?)?", re.IGNORECASE)
 
 
-def _is_named_as_mass(name: str) -> bool:
-    return bool(_MASS.fullmatch(name))
-
-
 def _could_fit(name: str, shape: tuple[int, ...] | None, n: int) -> bool:
     """Whether a variable is worth reading, beside an n x n A. A shape of None is not known."""
     if shape is None or shape == (n, n):
         return True
     # Lumped into a vector, or without the rows of the pressure.
     is_part = np.prod(shape) == n or (len(shape) == 2 and 1 < shape[0] == shape[1] < n)
-    return _is_named_as_mass(name) and bool(is_part)
+    return bool(is_part and _MASS.fullmatch(name))
 
 
 def _may_be_mass(name: str, matrix: Any, n: int) -> bool:
@@ -453,7 +440,7 @@ def _may_be_mass(name: str, matrix: Any, n: int) -> bool:
     is_off = (entries.row != entries.col) & (entries.data != 0)
     if (diagonal == 1).all() and not is_off.any():
         return False
-    if _is_named_as_mass(name):
+    if _MASS.fullmatch(name):
         return True
     if 2 * np.count_nonzero(diagonal) < n or diagonal.min() < 0 < diagonal.max():
         return False

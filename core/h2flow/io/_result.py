@@ -95,7 +95,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
 def load_with(path: Path, at_hand: Mapping[str, Any]) -> Result:
     """``at_hand`` has the values of some stages' files. Reading a flow assembles it again."""
     summary = required_summary(path)
-    system = stored_system(path, summary, at_hand)
+    system = _load_stage(path, summary, "system", _unpack_system, at_hand)
     if system is None:
         raise InputError(f"{path} holds an interrupted run. Repeat its command to finish it.")
     design = _load_stage(path, summary, "design", partial(unpack, system=system))
@@ -103,10 +103,8 @@ def load_with(path: Path, at_hand: Mapping[str, Any]) -> Result:
     return Result(folder=path, system=system, design=design, evaluation=evaluation, summary=summary)
 
 
-def stored_system(
-    path: Path, summary: Mapping[str, Any], at_hand: Mapping[str, Any] | None = None
-) -> System | None:
-    return _load_stage(path, summary, "system", _unpack_system, at_hand)
+def stored_system(path: Path, summary: Mapping[str, Any]) -> System | None:
+    return _load_stage(path, summary, "system", _unpack_system)
 
 
 def _load_stage(

@@ -75,8 +75,8 @@ def pack(value: Any) -> dict[str, Array]:
         name, values = to_record(item)
         return node | {"class": name, "table": {key: describe(v) for key, v in values.items()}}
 
-    tree = json.dumps(describe(value))
-    return arrays | {"tree": np.frombuffer(tree.encode(), dtype=np.uint8)}
+    tree = describe(value)
+    return arrays | {"tree": _as_array(tree)}
 
 
 def unpack(arrays: Mapping[str, Array], **omitted: Any) -> Any:
@@ -140,11 +140,12 @@ def npz(arrays: Mapping[str, Any]) -> Content:
 def _write_bundle(path: Path, inputs: Inputs, seconds: float, arrays: Bundle) -> None:
     header = {"format": FORMAT, "inputs": inputs, "seconds": seconds, "arrays": sorted(arrays)}
     header["version"] = version("h2flow")
-    entries: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items()}
-    if any(array.dtype.hasobject for array in entries.values()):
-        raise TypeError("Only plain arrays can be saved.")
-    entries[_HEADER] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
-    write(path, lambda target: np.savez(target, **entries))
+    entries: dict[str, Any] = {**arrays, _HEADER: _as_array(header)}
+    write(path, partial(np.savez, allow_pickle=False, **entries))
+
+
+def _as_array(value: Any) -> Array:
+    return np.frombuffer(json.dumps(value).encode(), dtype=np.uint8)
 
 
 @frozen
