@@ -99,6 +99,7 @@ def options_of(kind: type[Value], arguments: Mapping[str, Any]) -> Value:
 def in_use(workspace: Workspace) -> Iterator[Workspace]:
     with workspace.resources.in_use():
         yield workspace
+    workspace.store.repay()
 
 
 def require_design(design: Any) -> None:

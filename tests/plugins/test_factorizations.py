@@ -104,7 +104,7 @@ def test_the_budget_holds_and_a_pass_over_frequencies_evicts_nothing():
 def test_a_default_store_overdraws_only_while_there_is_room(monkeypatch):
     monkeypatch.setattr("h2flow._runtime._machine.LEFT_FREE", 0)
     system = small_cylinder()
-    store = Workspace.create(system).store
+    store = (workspace := Workspace.create(system)).store
     store.solve(1 + 0j, system.B)
     size = store.nbytes
     store.budget = 2.5 * size
@@ -115,7 +115,7 @@ def test_a_default_store_overdraws_only_while_there_is_room(monkeypatch):
         assert store.nbytes > 5 * size
 
     fill()
-    Workspace.create(system)
+    workspace.with_system(system.model.at_reynolds(60))
     assert store.nbytes <= store.budget
     fill()
     store.ceiling = 1.0

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
-from weakref import WeakSet
 
 import numpy as np
 from attrs import define, field
@@ -37,10 +36,6 @@ OFF_RATE = 1.07  # Times the typical rate, a shift that misses the eigenvalues o
 #: For each unknown: the matrices with a factorisation in progress, and one gain's iterates.
 MATRIX_BYTES, TASK_BYTES = 2500, 5000
 SINGULAR_GROWTH = 1e11  # A scaled E whose inverse magnifies more than this counts as singular.
-
-#: The stores that may be beyond their budgets. They give that back when a new store is made.
-_overdrawn: WeakSet["Store"] = WeakSet()
-_overdrawing = threading.Lock()
 
 
 class _Slot(NamedTuple):
@@ -91,7 +86,7 @@ class Store:
         self.budget, self.ceiling = budget, ceiling
         self.statistics: Counter[str] = Counter()
         self._solver = solver
-        self._largest = 0
+        self._largest, self._is_overdrawn = 0, False
         self._factorizer: Factorizer | None = None
         self._mass: Factorization | None = None
         self._entries: dict[_Slot, _Entry] = {}
@@ -101,11 +96,6 @@ class Store:
         diagonal = pencil.E.diagonal()
         is_diagonal = diagonal.all() and pencil.E.count_nonzero() == pencil.size
         self._diagonal_mass = diagonal[:, None] if is_diagonal else None
-        with _overdrawing:
-            others = list(_overdrawn)
-        for other in others:
-            with other._lock:
-                other._make_room(None, coming=math.inf)
 
     @property
     def nbytes(self) -> int:
@@ -137,7 +127,7 @@ class Store:
             self.statistics.update(solves=1, columns=rhs.shape[1])
             if entry.last_use or not entry.holders:
                 entry.last_use = self.statistics["solves"]
-            if self in _overdrawn:  # The caller's own arrays may have grown.
+            if self._is_overdrawn:  # The caller's own arrays may have grown.
                 self._make_room(entry)
         factors = self._factors(slot, entry)
         if slot.shift == shift:
@@ -183,6 +173,11 @@ class Store:
         with self._lock:
             self._entries = {key: entry for key, entry in self._entries.items() if entry.holders}
 
+    def repay(self) -> None:
+        """Free what is beyond the budget, since another store may need that memory next."""
+        with self._lock:
+            self._make_room(None, coming=math.inf)
+
     def follow(self, other: "Store") -> None:
         """Use the other store's analysis, if its solver and its pattern are the same."""
         if self._solver == other._solver and self.pencil.has_pattern_of(other.pencil):
@@ -213,7 +208,7 @@ class Store:
         with _waiting_for(entry.lock):
             if entry.factors is None:
                 with self._lock:
-                    if self in _overdrawn:
+                    if self._is_overdrawn:
                         self._make_room(entry, coming=self._largest)
                 exact, matrix = self._analysis(), self.pencil.shifted(slot.shift)
                 inexact = None if slot.inexact is None else slot.inexact(matrix)
@@ -246,8 +241,7 @@ class Store:
                         "Factorisations are being repeated because they do not fit in "
                         f"{allowed / 1e9:.2g} GB. {cure} would be faster."
                     )
-        with _overdrawing:
-            (_overdrawn.add if allowed > self.budget else _overdrawn.discard)(self)
+        self._is_overdrawn = allowed > self.budget
 
     def _mass_factors(self) -> Factorization:
         with self._setup:

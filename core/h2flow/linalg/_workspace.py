@@ -123,6 +123,7 @@ class Workspace:
             is_same = system.A is self.system.A and system.is_real == self.system.is_real
             subspace = self.subspace if is_same else ReducedBasis(dynamics)
             return evolve(self, system=system, dynamics=dynamics, subspace=subspace)
+        self.store.repay()
         other = Workspace.create(system, self.backends, self.progress)
         other.store.follow(self.store)
         return other
