@@ -30,7 +30,10 @@ def with_block(block, visibility=1.0, size=160):
         (0.0, 1e-3, 160),
     ],
 )
-def test_a_barely_seen_mode_gets_its_gain(block, visibility, size):
+@pytest.mark.parametrize("is_projected", [False, True])
+def test_a_barely_seen_mode_gets_its_gain(block, visibility, size, is_projected, monkeypatch):
+    if is_projected:
+        monkeypatch.setattr("h2flow_riccati._kleinman.QUICK", 0)
     system = with_block(block, visibility, size)
     design = h2flow.design_lqg(system, problem="oe", sensor_noise=1)
     assert relative(design.Kf, DenseSystem(system).Kf(1)) < 1e-6

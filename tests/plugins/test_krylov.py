@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from attrs import evolve
 from scipy import sparse
 
 import h2flow
@@ -35,6 +36,17 @@ def test_the_basis_holds_each_response_and_knows_its_defect(shifts):
     outside = dynamics.solve_mass(dynamics.apply(V)) - V @ model.matrix
     defect = krylov.defect(model)
     assert relative(defect.T @ defect, outside.T @ (system.E @ outside)) < 1e-5
+
+
+def test_an_error_in_the_basis_shows_beyond_the_defect():
+    system = small_cylinder()
+    dynamics = Workspace.create(system).dynamics
+    krylov = RationalKrylov(dynamics, system.B)
+    krylov.extend([2 + 0j, 0.5 + 1j] * 3)
+    model, states = krylov.projection(), np.eye(krylov.rank)
+    noise = dynamics.project(np.random.default_rng(0).standard_normal(model.trial.shape))
+    assert krylov.rounding(model, states) < 1e-5
+    assert krylov.rounding(evolve(model, trial=model.trial + 1e-4 * noise), states) > 1e-3
 
 
 def test_a_complex_system_with_real_forces_keeps_complex_steps():

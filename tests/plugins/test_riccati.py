@@ -13,8 +13,15 @@ import h2flow
 from h2flow.interfaces import Weight
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._side import Side
+from h2flow_riccati import _kleinman
 from support.dense import DenseSystem, relative
-from support.systems import random_system, random_systems, small_cylinder, small_cylinder_dense
+from support.systems import (
+    oscillators,
+    random_system,
+    random_systems,
+    small_cylinder,
+    small_cylinder_dense,
+)
 
 slow = pytest.mark.slow
 NOISES = [1e-4, *(pytest.param(noise, marks=slow) for noise in (1e-2, 1.0, 1e2))]
@@ -66,6 +73,41 @@ def test_the_three_backends_agree_on_a_factored_weight(noise):
 @given(system=random_systems())
 def test_adi_matches_a_dense_solution(system):
     assert relative(solve(system, "adi", 0.1), DenseSystem(system).Kf(0.1)) < 1e-6
+
+
+def convective(size=200):
+    """It amplifies a disturbance from upstream of its sensor, all along the chain."""
+    A = scipy.sparse.diags_array([1.5, -1.95, 0.5], offsets=[-1, 0, 1], shape=(size, size))
+    A = A - scipy.sparse.diags_array(np.linspace(0, 0.1, size))
+    return h2flow.System.from_matrices(A, C=np.eye(size)[20], Bd=np.eye(size)[5])
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
+@pytest.mark.parametrize(
+    "make",
+    [
+        convective,
+        lambda: random_system(0, 160, is_complex=True, skew_mass=True, rank=3),
+        lambda: random_system(1, 170, constraints=5, skew_mass=True),
+    ],
+)
+def test_a_projected_step_errs_by_less_than_it_says(make, tolerance, monkeypatch):
+    monkeypatch.setattr(_kleinman, "QUICK", 0)
+    monkeypatch.delattr(_kleinman, "_step")
+    problem = Side.of("oe", Workspace.create(system := make()), 0.01).problem
+    solution = _kleinman.Kleinman(tolerance=tolerance).solve(problem)
+    assert solution.converged
+    exact, norm = solve(system, "dense", 0.01), problem.dynamics.force_norm
+    assert norm(solution.gain - exact) / norm(exact) < max(solution.error, 1e-9)
+
+
+def test_whole_steps_take_over_from_a_basis_that_is_too_small(monkeypatch):
+    monkeypatch.setattr(_kleinman, "QUICK", 0)
+    system = oscillators([1.0], [-0.1], 160)
+    problem = Side.of("oe", Workspace.create(system), 1.0).problem
+    solution = _kleinman.Kleinman(max_rank=5).solve(problem)
+    assert solution.converged and solution.iterations > 1
+    assert relative(solution.gain, DenseSystem(system).Kf(1.0)) < 1e-6
 
 
 def test_adi_hands_the_full_rank_step_on():

@@ -11,6 +11,7 @@ from h2flow.linalg._adi import (
     Step,
     adi_step,
     apply_gramian,
+    apply_projected_gramian,
     output_energy,
     squared_norm,
 )
@@ -49,7 +50,7 @@ from h2flow.system import (
 
 __all__ = [
     "Projection", "RationalKrylov", "ReducedBasis", "ShiftPool", "SmallSolution", "adjoint",
-    "apply_gramian", "by_parts", "dense", "gaussian", "hermitian_part", "inner", "multiply",
-    "offer_product", "orthonormalize", "real_span", "shift_for", "singular_triplets", "solve_care",
-    "unit_maxima", "whole_space",
+    "apply_gramian", "apply_projected_gramian", "by_parts", "dense", "gaussian", "hermitian_part",
+    "inner", "multiply", "offer_product", "orthonormalize", "real_span", "shift_for",
+    "singular_triplets", "solve_care", "unit_maxima", "whole_space",
 ]  # fmt: skip

@@ -5,15 +5,18 @@ the impulse f, with steps of very different, and complex, lengths. No step shrin
 so a run ends only if every mode that f excites decays.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
+import scipy.linalg
 from attrs import frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, ConvergenceError, StabilityError
+from h2flow.interfaces import Dynamics
 from h2flow.linalg._axis import axis_margin, slow_eigenvalue
-from h2flow.linalg._dynamics import Loop
+from h2flow.linalg._dynamics import Cascade, Loop, ProjectedLoop
 from h2flow.linalg._shifted import scalar
 from h2flow.linalg._shifts import ShiftPool, kept_solves
 from h2flow.system import adjoint, multiply, real_span, scaled_square
@@ -32,6 +35,7 @@ SLOW_VISITS = 20  # A very slow mode that outlasts this many steps at its own sh
 SKETCH_LENGTH = 640  # Longer sketches keep the angles of more vectors, but estimates cost more.
 OVERSAMPLING = 3  # A sketch keeps the angles among vectors if it has this many entries for each.
 INDEPENDENT = 1e-7  # Weaker directions of the iterates would magnify the rounding in their images.
+LIFTED = 48  # Columns that leave a projection at once, so that its basis is read less often.
 DISTINCT = 1e-10  # Ritz vectors that are more nearly parallel than this share their energy.
 
 
@@ -209,7 +213,10 @@ class AdiRun:
         return scaled_square(self._scale, states)
 
     def _is_finished(self) -> bool:
-        """Whether the response still to come is within the tolerance.
+        return self.is_within(self._tolerance)
+
+    def is_within(self, tolerance: float) -> bool:
+        """Whether the response still to come is within this share of the whole.
 
         That response is the remainder's energy times how long it lasts. It is taken to last as long
         as any earlier remainder did, or as the slowest shift suggests. This can miss a slow mode
@@ -221,7 +228,7 @@ class AdiRun:
         tails = np.cumsum(self._gains[::-1])[::-1]
         duration = max(np.max(tails / self._remainders[:-1]), 0.5 / slowest)
         total = tails[0] if self._discounted is None else self._discounted * slowest
-        return bool(self._remainders[-1] * duration <= self._tolerance**2 * total)
+        return bool(self._remainders[-1] * duration <= tolerance**2 * total)
 
     def _plan(self) -> list[complex]:
         """The next few shifts, from fresh estimates of the eigenvalues that remain.
@@ -289,24 +296,18 @@ def _run_back(loop: Loop, steps: list[Step], weight: Callable[[Array], Array], b
     """
     at, states = kept_solves(loop), None
     for step, weighted in _weighted(steps, weight, batch):
-        momentum = None if states is None else loop.mass(states)
-        change = at(step.shift.conjugate())(_backward_forces(step, weighted, momentum))
+        # A pair's two groups of columns join in one complex solve.
+        root = np.sqrt((4 if step.is_pair else 2) * step.shift.real)
+        ratio = step.shift.real / step.shift.imag if step.is_pair else 0
+        mix = root * np.array([[1 + 1j * ratio], [1j * np.hypot(1, ratio)]] if ratio else [[1]])
+        forces = multiply(weighted, np.kron(mix, np.eye(weighted.shape[1] // len(mix))))
+        if states is not None:
+            forces = forces + root * mix[0, 0] * loop.mass(states)
+        change = at(step.shift.conjugate())(forces)
         change = change.real if step.is_pair else change
         states = change if states is None else states + change
     assert states is not None
     return states
-
-
-def _backward_forces(step: Step, forces: Array, momentum: Array | None) -> Array:
-    """What a step solves for, given W times its factor, and E times the states so far."""
-    root = np.sqrt((4 if step.is_pair else 2) * step.shift.real)
-    first, second = np.hsplit(root * forces, 2) if step.is_pair else (root * forces, None)
-    if momentum is not None:
-        first = first + root**2 * momentum
-    if second is None:
-        return first
-    ratio = step.shift.real / step.shift.imag
-    return first + 1j * (ratio * first + np.hypot(1, ratio) * second)
 
 
 def _weighted(
@@ -324,7 +325,7 @@ def _weighted(
 
 
 def apply_gramian(
-    loop: Loop,
+    loop: Dynamics | Cascade,
     weight: Callable[[Array], Array],
     block: Array,
     tolerance: float,
@@ -362,6 +363,45 @@ def apply_gramian(
     steps = list(adi)
     states = _run_back(loop, steps, weight, batch) if steps else np.zeros_like(block)
     return states, adi.shifts
+
+
+def apply_projected_gramian(
+    loop: Dynamics,
+    weight: Callable[[Array], Array],
+    projections: Sequence[tuple[Array, Array, float]],
+    shifts: Iterable[complex] = (),
+) -> tuple[list[Array], tuple[complex, ...]]:
+    """``apply_gramian`` with ``discount``, for a block whose adjoint run a projection can take.
+
+    Only the run backwards then needs solves. Several projections share them, so a coarser one
+    shows the error of a finer at little cost.
+
+    Args:
+        loop: The stable system that holds F and E.
+        weight: Takes the projections' states, stacked in their order, to the sum of the forces
+            ``W z`` of the adjoint states z that they stand for.
+        projections: For each, the adjoint loop's small matrix, the block as its forces, and where
+            to stop its run. The first must be the most accurate, and chooses the shifts.
+        shifts: Shifts that are factorised already, and so are preferred to new ones.
+
+    Returns:
+        The states ``X block`` by each projection, and the shifts: those given, and those added.
+
+    Raises:
+        StabilityError: If the block excites a mode of the first projection that does not decay.
+        ConvergenceError: If the run reaches its limit of steps.
+    """
+    matrices, forces, tolerances = zip(*projections, strict=True)
+    loops = [ProjectedLoop(loop, matrix) for matrix in matrices]
+    adi = AdiRun(loops[0], forces[0], tolerances[0], shifts, discount=True)
+    solves, remainders, steps = [kept_solves(each) for each in loops], list(forces), []
+    for leading in adi:
+        parts = [at(leading.shift)(r) for at, r in zip(solves, remainders, strict=True)]
+        take = partial(adi_step, leading.shift, is_real=leading.is_pair)
+        steps.append(take(scipy.linalg.block_diag(*parts))[0])
+        for index, (z, tolerance) in enumerate(zip(parts, tolerances, strict=True)):
+            remainders[index] = (remainders[index] + take(z)[1]) * (not adi.is_within(tolerance))
+    return np.hsplit(_run_back(loop, steps, weight, LIFTED), len(loops)), adi.shifts
 
 
 def squared_norm(

@@ -30,7 +30,8 @@ def slow_eigenvalue(loop: Loop, estimate: complex) -> complex | None:
     coupled only one way, does not feel the rounding in the stiff equations beside it. So this finds
     the mode and its adjoint, and bounds the rounding by the entries that the two connect.
     """
-    assert isinstance(loop, Cascade | SparseDynamics)
+    if not isinstance(loop, Cascade | SparseDynamics):  # A projection has mixed the entries.
+        return None
     parts = [loop.driven, loop.driving] if isinstance(loop, Cascade) else [loop]
     with np.errstate(all="ignore"):
         found = [value for part in parts if (value := _decaying(part, estimate)) is not None]

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
+import scipy.linalg
 from attrs import evolve, frozen
 from scipy import sparse
 
@@ -391,5 +392,29 @@ class Cascade:
         return np.vstack([driven, driving] if self.driven_first else [driving, driven])
 
 
+@frozen(eq=False)
+class ProjectedLoop:
+    """``z' = matrix z``, which stands in for the large loop ``whole`` in an ADI run.
+
+    Its steps will be retraced on that loop, so its shifts are chosen at that loop's prices.
+    """
+
+    whole: Dynamics
+    matrix: Array
+
+    is_real = property(lambda self: np.isrealobj(self.matrix))
+    size = dimension = property(lambda self: self.whole.size)
+    rate = property(lambda self: self.whole.rate)
+    scale = property(lambda self: np.ones((len(self.matrix), 1)))
+    mass = solve_mass = staticmethod(np.asarray)
+
+    def apply(self, states: Array) -> Array:
+        return self.matrix @ states
+
+    def at(self, shift: complex) -> Solve:
+        shifted = self.matrix - scalar(shift) * np.eye(len(self.matrix))
+        return partial(scipy.linalg.lu_solve, scipy.linalg.lu_factor(shifted), check_finite=False)
+
+
 #: What an ADI run can work on.
-Loop: TypeAlias = Dynamics | Cascade
+Loop: TypeAlias = Dynamics | Cascade | ProjectedLoop

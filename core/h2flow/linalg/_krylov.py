@@ -19,6 +19,7 @@ STEP_COST = 4  # In solves: a step is also orthogonalised against the basis, and
 #: they build on one another before they are orthogonalised against the basis.
 BATCH_NEW_SHARE = 1e-7
 NOISE = 1e-6  # The defect has low rank. Directions this much weaker are the solves' error.
+PROBES = 3  # Random combinations that measure that error, beyond those that the defect fills.
 
 
 class RationalKrylov(ReducedBasis):
@@ -85,12 +86,31 @@ class RationalKrylov(ReducedBasis):
         """
         dynamics, trial = self._dynamics, projection.trial
         mix = np.random.default_rng(0).standard_normal((self.rank, self._width + 1))
-        states, inside = np.hsplit(multiply(trial, np.hstack([mix, projection.matrix @ mix])), 2)
-        rates = dynamics.solve_mass(dynamics.apply(states))
-        outside = dynamics.project(orthonormalize(rates - inside, dynamics.metric, drop=NOISE))
+        residual = self._residual(projection, mix)
+        outside = dynamics.project(orthonormalize(residual, dynamics.metric, drop=NOISE))
         images = dynamics.H.apply(dynamics.test_vectors(outside)), dynamics.metric(outside)
         whole, kept = np.vsplit(adjoint(inner(trial, np.hstack(images))), 2)
         return whole - kept @ projection.matrix
+
+    def rounding(self, projection: Projection, states: Array) -> float:
+        """The norm of ``E^-1 F V y - V F_r y`` beyond the rank that it has in exact arithmetic.
+
+        ``defect`` misses that part, and more steps do not shrink it.
+
+        Args:
+            projection: The latest ``projection()``.
+            states: The columns y, which are measured together as in a Frobenius norm.
+        """
+        states = real_span(states) if self._is_real else states
+        mix = np.random.default_rng(0).standard_normal((states.shape[1], self._width + PROBES))
+        residual = self._residual(projection, states @ mix)
+        energies = np.linalg.eigvalsh(inner(residual, self._dynamics.metric(residual)))
+        return float(np.sqrt(np.abs(energies[:PROBES]).mean()))
+
+    def _residual(self, projection: Projection, small: Array) -> Array:
+        both = np.hstack([small, projection.matrix @ small])
+        states, inside = np.hsplit(multiply(projection.trial, both), 2)
+        return self._dynamics.solve_mass(self._dynamics.apply(states)) - inside
 
     def _extend_singly(self, shifts: Iterable[complex]) -> None:
         for shift in shifts:

@@ -7,13 +7,13 @@ the same ones independently. Choices therefore never depend on timing.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import count
 
 import numpy as np
 
 from h2flow._runtime import Array, is_under_mpi
-from h2flow.linalg._dynamics import Cascade, Loop, Solve, SparseDynamics
+from h2flow.linalg._dynamics import Cascade, Loop, ProjectedLoop, Solve, SparseDynamics
 from h2flow.linalg._shifted import at_regular_shift
 
 CHEAP = 640  # Up to this many unknowns, a factorisation costs no more than a few solves.
@@ -44,9 +44,9 @@ PLANNED_SIZE = 10_000  # With fewer unknowns, it costs little to repeat a factor
 
 def snap(shift: complex, ratio: float) -> complex:
     """The nearest point of a lattice in the right half plane."""
-    spacing = np.sqrt(2 * np.log(ratio) * (ratio - 1) / np.sqrt(ratio))
-    real = ratio ** (np.floor(np.log(shift.real) / np.log(ratio)) + 0.5)
-    return complex(real, spacing * real * np.round(shift.imag / (spacing * real)))
+    spacing = math.sqrt(2 * math.log(ratio) * (ratio - 1) / math.sqrt(ratio))
+    real = ratio ** (math.floor(math.log(shift.real, ratio)) + 0.5)
+    return complex(real, spacing * real * round(shift.imag / (spacing * real), 0))
 
 
 def shift_for(decay: float) -> complex:
@@ -72,6 +72,7 @@ def kept_solves(loop: Loop) -> Callable[[complex], Solve]:
 
 def _room(loop: Loop) -> float:
     """How many real shifts can stay factorised beside E, if that is worth planning for."""
+    loop = loop.whole if isinstance(loop, ProjectedLoop) else loop
     plant = loop.driven if isinstance(loop, Cascade) else loop
     if not isinstance(plant, SparseDynamics) or plant.size < PLANNED_SIZE or is_under_mpi():
         return math.inf
@@ -156,13 +157,12 @@ class ShiftPool:
         if errors is not None:
             width = np.minimum(errors, np.abs(eigenvalues))
             eigenvalues = -np.hypot(eigenvalues.real, BAND * width) + 1j * eigenvalues.imag
-        energies = energies + 1e-300
-        plan = []
+        energies, plan, offered = energies + 1e-300, [], cache(self._offers)
         for _ in range(steps):
             energies = energies / energies.sum()
-            leaders = eigenvalues[np.argsort(-energies, kind="stable")[:LEADERS]]
-            offers = [s for z in leaders for s in self._offers(z) if s not in self._shifts]
-            candidates = np.array(self._shifts + offers)
+            leaders = eigenvalues[np.argsort(-energies, kind="stable")[:LEADERS]].tolist()
+            offers = [shift for z in leaders for shift in offered(z)]
+            candidates = np.array(list(dict.fromkeys(self._shifts + offers)))
             factors = self._factors(candidates, eigenvalues)
             costs = 1 + (self._is_real & (candidates.imag != 0))
             rates = -0.5 * np.log(np.maximum(factors @ energies, 1e-12)) / costs
