@@ -4,6 +4,7 @@ import pytest
 import h2flow
 from h2flow import InputError
 from h2flow.io._case import read_case
+from h2flow.mesh import interpolation
 from h2flow.models._cylinder import cylinder_problem
 
 JETS = {"domain": [-10, 20, -10, 10], "wall_spacing": 0.022}
@@ -95,3 +96,11 @@ def test_an_impossible_mesh_is_refused_by_its_key(keys, message, tmp_path):
     (tmp_path / "case.toml").write_text('[model]\nkind = "cylinder"\n')
     with pytest.raises(InputError, match=f"case.toml: model.{message}"):
         read_case(tmp_path / "case.toml", {f"model.{key}": value for key, value in keys.items()})
+
+
+def test_a_finer_meshs_nodes_are_found_among_long_cells():
+    """Else the first guess of its flow would lose the mirror symmetry."""
+    problem = cylinder_problem(90, "paper")
+    coarse, points = problem.coarser.mesh, problem.mesh.nodes
+    points = points[(np.abs(points[:, 1]) < 0.1) & (points[:, 0] > 1)]
+    assert np.abs(interpolation(coarse, points) @ coarse.nodes - points).max() < 1e-12

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import spsolve
 
 import h2flow
 from h2flow.linalg._workspace import Workspace
-from h2flow_linsolvers._builtin import Multifrontal
+from h2flow_linsolvers._builtin import Multifrontal, _Analysis
 from h2flow_linsolvers._mirror import find_mirror
 from support.dense import H, relative
 from support.grids import symmetric_grid
@@ -68,3 +68,18 @@ def test_the_cylinder_takes_about_half_the_memory():
     block = np.ones((matrix.shape[0], 1))
     assert relative(halved.solve(block), whole.solve(factors[:, None] * block)) < 1e-9
     assert relative(matrix @ halved.solve(block), block) < 1e-9
+
+
+def test_newtons_method_uses_the_symmetry_of_a_regular_mesh(monkeypatch):
+    """It cannot be found in the Stokes matrix, which is the first to be factorised."""
+    axes, factorize = [], _Analysis.__call__
+
+    def noted(analysis, matrix):
+        factors = factorize(analysis, matrix)
+        axes.append(factors._kernel.axis)
+        return factors
+
+    monkeypatch.setattr(_Analysis, "__call__", noted)
+    h2flow.cylinder(20, "coarse")
+    assert len(axes) >= 2
+    assert all(axes)

@@ -14,8 +14,8 @@ REACH = 8.5  # The number of sigmas beyond which a Gaussian is below rounding.
 #: space, a finer rule is cheaper than eight smaller pieces.
 _PIECES = {2: ([1.2345], [5]), 3: ([1.2345, 2.469], [5, 7])}
 _ON_SIDE = 1e-9  # A barycentric coordinate this far below 0 is rounding: the point is on a side.
-#: By dimension, the cells searched for a point to interpolate at: about those that touch one cell.
-_NEIGHBOURS = {2: 12, 3: 60}
+#: The cells searched for a point to interpolate at: more, if it lies in none of the fewer.
+_NEIGHBOURS = 4, 16, 96
 _BATCH = 30_000  # Points that are integrated at once, so that they stay in the cache.
 
 _ORDER = 4  # Points each way. The rule is exact for a product of three quadratics.
@@ -76,11 +76,14 @@ def interpolation(mesh: Mesh, points: Array) -> Sparse:
     from the side of the one that it misses least.
     """
     centres = KDTree(mesh.points[mesh.cells].mean(axis=1))
-    count = min(_NEIGHBOURS[mesh.dimension], len(mesh.cells))
-    near = centres.query(points, count)[1].reshape(len(points), -1)
-    best = barycentric(mesh, near, points[:, None]).min(axis=2).argmax(axis=1)
-    cells = near[np.arange(len(points)), best]
-    inside = np.maximum(barycentric(mesh, cells, points), 0)
+    cells, inside = np.zeros(len(points), int), np.full((len(points), mesh.dimension + 1), -1.0)
+    for count in _NEIGHBOURS:
+        lost = np.flatnonzero(inside.min(axis=1) < -_ON_SIDE)
+        near = centres.query(points[lost], range(1, min(count, len(mesh.cells)) + 1))[1]
+        best = barycentric(mesh, near, points[lost, None]).min(axis=2).argmax(axis=1)
+        cells[lost] = near[np.arange(len(lost)), best]
+        inside[lost] = barycentric(mesh, cells[lost], points[lost])
+    inside = np.maximum(inside, 0)
     values = shapes(inside / inside.sum(axis=1, keepdims=True))
     return by_rows(mesh.cell_nodes[cells], len(mesh.nodes), values)
 

@@ -16,6 +16,7 @@ from h2flow._runtime import (
     InputError,
     Progress,
     SingularError,
+    Sparse,
     as_on_first_rank,
     check_fill,
 )
@@ -31,12 +32,14 @@ STAGE = "base flow"
 GOAL_TOLERANCE, WAYPOINT_TOLERANCE = 1e-11, 1e-2
 _DIVERGED = 1e6  # A correction of this size will never come back, so the attempt is given up.
 _STALLED = 1e3 * GOAL_TOLERANCE  # Accepted if rounding, on a badly scaled mesh, allows no better.
-#: A factorisation is kept while each correction is at most this share of the one before.
-CONTRACTION = 0.4
+#: A factorisation is kept while each correction is at most the first share of the one before; or
+#: the second, if so many more corrections would reach the tolerance.
+CONTRACTION, LAST_CONTRACTION, LAST_STEPS = 0.4, 0.7, 12
 MAX_FACTORIZATIONS, MAX_ATTEMPTS = 10, 60  # For one step in Re, and steps in all: only safeguards.
 _STRETCH = 1.2  # A step in Re may be this much longer to reach the goal, which saves a tiny one.
 _CUT, _FIRST_CUT = 3, 4  # A failed step is divided by this; by more from Stokes flow, a poor guess.
 _SHORTEST = 1e-3  # A step below this share of Re suggests a fold, which no step can pass.
+_TYPICAL = 1e3  # The Reynolds number, by the domain's size, of the Jacobian that is analysed.
 
 Waypoint = tuple[Array, float]  # A steady state and its Reynolds number.
 
@@ -50,15 +53,27 @@ class Newton:
         self._equations, self._solver, self._progress = equations, solver, progress
         self._factorize: Factorizer | None = None
 
-    def check_memory(self, reynolds: float) -> None:
+    def _typical_jacobian(self) -> Sparse:
+        """A Jacobian to analyse before any flow is known, with the problem's mirror symmetry.
+
+        In Stokes flow the unknowns of a regular mesh look too alike to be paired as mirror images.
+        So this flow has the boundaries' mean direction, and is faster further out.
+        """
+        equations, nodes = self._equations, self._equations.mesh.nodes
+        mean = equations.space.lift[: nodes.size].reshape(-1, len(nodes)).mean(axis=1)
+        squares = np.sum((nodes - nodes.mean(axis=0)) ** 2, axis=1)
+        size = np.sqrt(squares.max())
+        velocity = np.outer(mean / (np.abs(mean).max() or 1), 1 + squares / size**2)
+        return equations.linearised(velocity.ravel(), size / _TYPICAL)
+
+    def check_memory(self) -> None:
         """Refuse a flow on tetrahedra whose factors would not fit. The analysis is kept for use.
 
         Their size depends too much on the mesh's shape to be known from the number of unknowns.
         """
         if self._equations.mesh.dimension == 3:
-            stokes = self._equations.linearised(None, 1 / reynolds)
-            self._factorize = self._solver.analyze(stokes)
-            check_fill(stokes.shape[0], self._solver.predict_fill(self._factorize))
+            self._factorize = self._solver.analyze(self._typical_jacobian())
+            check_fill(self._equations.space.size, self._solver.predict_fill(self._factorize))
 
     def _solver_at(
         self, state: Array, viscosity: float, inertia: bool = True
@@ -66,7 +81,9 @@ class Newton:
         """Factorise the Jacobian here, and return the function from a state to its correction."""
         jacobian = self._equations.jacobian(state, viscosity, inertia=inertia)
         if self._factorize is None:
-            self._factorize = self._solver.analyze(jacobian)
+            self._factorize = self._solver.analyze(
+                jacobian if inertia else self._typical_jacobian()
+            )
         factors = self._factorize(jacobian)
 
         def correction(state: Array) -> Array:
@@ -111,7 +128,8 @@ class Newton:
                 ratio = spread(following) / spread(step)
                 if is_fresh and not ratio < 1:
                     return state if size(step) < _STALLED else None
-                if not ratio < CONTRACTION:
+                is_near = ratio < LAST_CONTRACTION and size(step) * ratio**LAST_STEPS < tolerance
+                if not (ratio < CONTRACTION or is_near):
                     break
                 step, is_fresh = following, False
             else:

@@ -25,6 +25,8 @@ from h2flow.mesh import (
 from h2flow.models._problem import FlowProblem
 
 _ZERO_MASS = 1e-14  # Of the diagonal. A quarter of a cell's entries are 0 but for rounding.
+#: SciPy's sums drop zeros. Adding this keeps their places, and is lost in any other entry.
+_PLACEHOLDER = 1e-300
 
 #: By the mesh's dimension, a rule of degree three on a facet: Simpson's, and its like.
 _RULES = {
@@ -98,11 +100,7 @@ class NavierStokes:
         return self._padded(sparse.block_diag([scalar] * self._components, format="csr"))
 
     def _restricted(self, matrix: Sparse) -> Sparse:
-        matrix = sparse.csr_array(self._restriction @ matrix @ self.space.basis)
-        matrix.sort_indices()
-        if matrix.nnz < 2**31:  # Memory traffic limits products, so 32-bit indices are faster.
-            matrix.indices, matrix.indptr = sparse.safely_cast_index_arrays(matrix)
-        return matrix
+        return _compact(self._restriction @ matrix @ self.space.basis)
 
     def mass(self, cells: Array | None = None) -> Sparse:
         """The mass matrix on the free unknowns, integrated over these cells or over all."""
@@ -202,9 +200,8 @@ class NavierStokes:
             by_rows(columns, self.space.lift.size) @ abs(self.space.basis)
             for columns in (components, self.mesh.cells + self.split)
         )
-        pattern = sparse.csr_array(velocity.T @ (velocity + pressure) + pressure.T @ velocity)
-        pattern.sort_indices()
-        pattern.data[:] = 1
+        pattern = _compact(velocity.T @ (velocity + pressure) + pressure.T @ velocity)
+        pattern.data[:] = _PLACEHOLDER
         return pattern
 
     def jacobian(self, state: Array, viscosity: float, *, inertia: bool = True) -> Sparse:
@@ -219,10 +216,9 @@ class NavierStokes:
         return self._on_pattern(matrix)
 
     def _on_pattern(self, matrix: Sparse) -> Sparse:
-        # SciPy's sums drop zeros. An imaginary pattern keeps them, and leaves the real part exact.
-        held = self._restricted(matrix) + 1j * self._pattern
-        indices, pointers = held.indices.astype(np.int32), held.indptr.astype(np.int32)
-        return sparse.csr_array((held.data.real.copy(), indices, pointers), shape=held.shape)
+        held = self._restricted(matrix) + self._pattern
+        held.data[held.data == _PLACEHOLDER] = 0
+        return held.copy()  # A sum's arrays have room for the entries of both terms.
 
     def forces(
         self, values: Array, viscosity: float, extra: Array | float = 0.0
@@ -251,6 +247,15 @@ class NavierStokes:
             for wall in self._boundaries
             if wall.condition.type == "wall"
         }
+
+
+def _compact(matrix: Sparse) -> Sparse:
+    """In CSR form, with sorted indices."""
+    matrix = sparse.csr_array(matrix)
+    matrix.sort_indices()
+    if matrix.nnz < 2**31:  # Memory traffic limits products, so 32-bit indices are faster.
+        matrix.indices, matrix.indptr = sparse.safely_cast_index_arrays(matrix)
+    return matrix
 
 
 def _eddy_matrix(mesh: Mesh, viscosity: Array, wavenumber: float) -> Sparse:

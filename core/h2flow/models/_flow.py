@@ -354,7 +354,7 @@ def linearize(
     )
     equations = start.plane if start and is_same else _equations(problem, backends)
     if problem.supplied.velocity is not None:
-        Newton(equations, solver, progress).check_memory(problem.reynolds)
+        Newton(equations, solver, progress).check_memory()
     if problem.supplied.is_raw:
         with resources.in_use():
             problem = projected(problem, equations)
@@ -372,7 +372,7 @@ def linearize(
         cells = f"{len(problem.mesh.cells)} {problem.mesh.simplex.plural}"
         progress(STAGE, f"{cells}, {problem.unknowns} unknowns")
         newton = Newton(equations, solver, progress)
-        newton.check_memory(problem.reynolds)
+        newton.check_memory()
         with resources.in_use():
             state = _steady(problem, equations, newton, start, backends, checkpoint)
         state = as_on_first_rank(state)

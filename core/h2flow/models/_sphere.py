@@ -23,7 +23,7 @@ from h2flow.system import System
 SPHERE_REYNOLDS, SPHERE_RESOLUTION = 250.0, 25_000
 FEWEST, MOST = 1500, 20_000_000
 _COARSENING = 4  # Newton starts from the flow on a mesh with this many times fewer unknowns,
-_FEWEST_FOR_A_GUESS = 15_000  # unless that mesh is too coarse to have the right wake.
+_FEWEST_FOR_A_GUESS = 15_000  # or with this many, since a coarser mesh has the wrong wake.
 _LEAST_FILL = 25  # Times N^(4/3), a bound on the factors' entries. This mesh has shown 46 to 66.
 SPHERE_SENSORS = (Sensor((2.0, 0.0, 0.2), ("v",), 0.2),)
 SPHERE_ACTUATORS = (Actuator((1.0, 0.0, 0.2), ("v",), 0.2),)
@@ -62,8 +62,8 @@ def sphere_problem(
     if not isinstance(half, bool):
         raise InputError(f"half = {half!r} must be true or false.")
     check_fill(round(resolution), _LEAST_FILL * resolution ** (4 / 3), is_least=True)
-    fewer = resolution / _COARSENING
-    coarser = sphere_problem(reynolds, fewer, half) if fewer >= _FEWEST_FOR_A_GUESS else None
+    fewer = max(resolution / _COARSENING, _FEWEST_FOR_A_GUESS)
+    coarser = sphere_problem(reynolds, fewer, half) if 2 * fewer <= resolution else None
     conditions = CONDITIONS | ({"symmetry": {"type": "slip"}} if half else {})
     return posed(sphere_mesh(resolution, half), reynolds, conditions, coarser=coarser, **keys)
 
