@@ -16,7 +16,6 @@ from h2flow._runtime import (
     ConvergenceError,
     InputError,
     Progress,
-    StabilityError,
     check_count,
     serial_blas,
     suggestion,
@@ -36,15 +35,7 @@ from h2flow.design import design as design_gains
 from h2flow.evaluation import Evaluation, EvaluationOptions, checked_gains, evaluate_design
 from h2flow.io import unsure, unsure_of
 from h2flow.linalg import Workspace
-from h2flow.loops import (
-    Controller,
-    Gains,
-    Margins,
-    check_fit,
-    find_margins,
-    reduced_model,
-    unstable_eigenvalue,
-)
+from h2flow.loops import Controller, Gains, Margins, check_fit, margins_of, reduced_model
 from h2flow.placement import (
     Placement,
     PlacementOptions,
@@ -371,12 +362,7 @@ def margins(design: Design, controller: Controller, *, progress: Progress | None
             "Margins are for a controller in continuous time, but this one is sampled."
         )
     with in_use(design.workspace_for(None, progress)) as workspace, serial_blas():
-        model = reduced_model(workspace, gains)
-        if (value := unstable_eigenvalue(workspace, controller, model.shifts)) is not None:
-            raise StabilityError(
-                f"This controller has no margins: the loop has the eigenvalue {value:.4g}."
-            )
-        return find_margins(workspace, model, controller)
+        return margins_of(workspace, gains, reduced_model(workspace, gains), controller)
 
 
 @spell_checked

@@ -10,7 +10,7 @@ import h2flow
 from h2flow.cli import main
 from h2flow.io._folder import Output, open_folder
 from h2flow.loops._controller import load_controller
-from h2flow.report._controller import section
+from h2flow.report._controller import optimum_section, section
 from h2flow.report._page import Heading, Link, Plot, Table, Verdict
 from h2flow.report._style import render
 from support import loops
@@ -298,6 +298,21 @@ def test_a_bad_bound_is_blamed_on_its_flag_or_its_key(cli):
     assert "export.min_delay = -1" in cli("run case.toml --out plain", 2).err
 
 
-def test_a_run_says_that_its_margins_are_unknown(cli):
-    out = " ".join(cli("run case.toml --out plain").out.split())
-    assert "margins may be very thin" in out and "small perturbations only" in out
+def test_a_run_gives_the_optimums_margins_and_the_model_for_an_export(cli):
+    streams = cli("run case.toml --out plain")
+    out, result = " ".join(streams.out.split()), h2flow.load("plain")
+    found = result.summary["ioc"]["margins"]
+    peak = max(found[side]["sensitivity"]["value"] for side in SIDES)
+    assert "With the optimal controller" in out and f"peaks at {peak:.3g}." in out
+    assert "phase (deg)" in out and "small perturbations only" in out
+    assert "warning" not in streams.err
+    assert len(optimum_section(result).blocks) == 2
+    assert "small model: reusing" in cli("export plain").err
+    assert h2flow.load("plain").summary["ioc"]["margins"] == found
+
+
+def test_a_run_with_many_signals_leaves_the_margins_to_the_export(cli):
+    system = loops.random_system(2, n=8, inputs=6, outputs=7)
+    matrices = {name: getattr(system, name) for name in "AEBC"}
+    savemat("system.mat", matrices | {"W": np.eye(8), "Q": np.eye(8)})
+    assert "margins are not known" in cli("run case.toml --out many").out

@@ -8,7 +8,8 @@ from attrs import evolve
 
 import h2flow
 from h2flow.linalg._workspace import Workspace
-from h2flow.loops._margins import find_margins
+from h2flow.loops import measured as on_full_plant
+from h2flow.loops._margins import find_margins, optimal_margins
 from h2flow.loops._reduced_model import reduced_model
 from support import loops
 
@@ -130,13 +131,32 @@ def test_the_values_are_the_full_plants_even_if_the_reduced_model_is_off():
     design, controller, exact = measured("unstable")
     workspace = Workspace.create(design.system)
     model = reduced_model(workspace, design.gains())
-    found = find_margins(workspace, evolve(model, B=1.002 * model.B), controller)
+    full = on_full_plant(workspace, design.gains(), controller).response
+    found = find_margins(evolve(model, B=1.002 * model.B), controller, full)
     assert exact.model_error < 1e-6 < 1e-3 < found.model_error
     for key in ("gain_increase", "gain_decrease", "phase", "delay"):
         values = (getattr(margins.sensors.loops[0], key).value for margins in (found, exact))
         assert next(values) == pytest.approx(next(values), rel=1e-5)
     with pytest.raises(h2flow.ConvergenceError, match="uncertain"):
-        find_margins(workspace, evolve(model, B=1.1 * model.B), controller)
+        find_margins(evolve(model, B=1.1 * model.B), controller, full)
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_the_optimums_peaks_are_those_of_the_dense_compensator(name):
+    design = measured(name)[0]
+    system = design.system
+    margins = optimal_margins(reduced_model(Workspace.create(system), design.gains()))
+    A, E = system.A.toarray(), system.E.toarray()
+    F = A - system.B @ design.Kr - design.Kf @ system.C
+    for side in ("actuators", "sensors"):
+        peak = getattr(margins, side).sensitivity
+        s = 1j * peak.frequency
+        G = system.C @ np.linalg.solve(s * E - A, system.B)
+        K = -design.Kr @ np.linalg.solve(s * E - F, design.Kf)
+        L = K @ G if side == "actuators" else G @ K
+        size = np.linalg.norm(np.linalg.inv(np.eye(len(L)) - L), 2)
+        assert peak.value == pytest.approx(size, rel=1e-5)
+    assert margins.model_error < 1e-5
 
 
 def test_a_controller_without_margins_is_refused():

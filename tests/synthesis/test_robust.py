@@ -12,6 +12,7 @@ import h2flow
 from h2flow.linalg import StateSpace
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._reduced_model import reduced_model
+from h2flow.synthesis import _reduction
 from h2flow.synthesis._limits import Youla, lower_bound
 from h2flow.synthesis._specifications import Specifications
 from h2flow.synthesis._tuning import entries
@@ -217,6 +218,23 @@ def test_a_range_of_reynolds_numbers_holds_on_dense_plants():
     assert abscissa(design.reduce(), 190) > 0
     controller = design.reduce(reynolds=(80, 190))
     assert max(abscissa(controller, reynolds) for reynolds in (80, 137, 190)) < 0
+
+
+@slow
+def test_a_range_of_reynolds_numbers_holds_for_the_sampled_loop(monkeypatch):
+    flow = h2flow.cylinder(resolution=900)
+    design = h2flow.design_lqg(flow, sensor_noise=1, control_penalty=1)
+    built, model_at = [], _reduction._model_at
+
+    def counted(other, gains):
+        built.append(other.system.model.reynolds)
+        return model_at(other, gains)
+
+    monkeypatch.setattr(_reduction, "_model_at", counted)
+    controller = design.reduce(6, reynolds=(85, 100), sample_time=0.1)
+    assert len(built) == len(set(built)) == 3
+    for reynolds in (85, 100):
+        assert loops.sampled_radius(flow.model.at_reynolds(reynolds), controller) < 1
 
 
 @pytest.mark.parametrize(

@@ -19,10 +19,12 @@ from h2flow._runtime import (
     H2FlowError,
     InputError,
     Progress,
+    StabilityError,
     by_one_rank,
     check_count,
     collecting_by_hand,
     require_room,
+    serial_blas,
 )
 from h2flow.analysis import (
     check_room_for_modes,
@@ -43,7 +45,10 @@ from h2flow.io import (
     write_system,
     written_export,
 )
+from h2flow.loops import optimal_margins, reduced_model
 from h2flow.synthesis import ExportOptions
+
+MAX_SIGNALS = 12  # With more, the reduced-order model could take longer than the rest of a run.
 
 
 def run(
@@ -94,6 +99,7 @@ def run_job(job: Job) -> Result:
             job.publish(outputs | {"design": so_far}, finished=False)
             raise
         job.publish(outputs | {"design": _design_output(job, design, origin)})
+        _publish_margins(job)
         job.publish({"evaluation": Output(job.inputs.evaluation, job.evaluation.summary())})
     return job.result()
 
@@ -110,6 +116,23 @@ def _case_file_entry(case: Case, folder: Path) -> dict[str, Any]:
     plain = unparse(ExportOptions()) | entry["export"]
     changed = {key: value for key, value in unparse(case.export).items() if value != plain.get(key)}
     return entry | {"export_set": changed}
+
+
+def _publish_margins(job: Job) -> None:
+    """Those of the optimal controller. An export starts from the same reduced-order model."""
+    gains, inputs = job.design.gains(optimal=True), job.inputs.design
+    if gains.problem != "ioc" or len(gains.Kr) + gains.Kf.shape[1] > MAX_SIGNALS:
+        return
+    stages = job.folder.stages
+    try:
+        with serial_blas():
+            model = stages.run("small_model", inputs, lambda _: reduced_model(job.workspace, gains))
+            margins = stages.run("optimal_margins", inputs, lambda _: optimal_margins(model))
+    except (ConvergenceError, StabilityError) as error:  # The design itself has been checked.
+        return job.progress("margins", f"not found: {error}")
+    timings = {"small_model": stages.timings["small_model"]}
+    summary = {"ioc": {"margins": margins.summary()}, "timings": timings}
+    job.publish({"optimal_margins": Output(inputs, summary)})
 
 
 def _design_output(job: Job, design: Design, origin: Mapping[str, Any]) -> Output:

@@ -36,9 +36,9 @@ from h2flow.loops import (
     Controller,
     Gains,
     ReducedModel,
-    find_margins,
     reduced_model,
     reynolds_range,
+    write_controller,
 )
 from h2flow.models import Ability, can
 from h2flow.synthesis import (
@@ -146,16 +146,12 @@ class _Job:
             if robustness.suppression is not None:
                 limit = {"actuator_limit": options.actuator_limit}
                 summary["suppression"] = limit | robustness.suppression.summary()
-        known = robustness and robustness.margins
-        margins = self._stage(
-            "margins",
-            self._stage_inputs,
-            lambda: known or find_margins(workspace, model, controller),
-        )
+        measure = partial(reduction.margins, workspace, self.gains, model)
+        margins = self._stage("margins", self._stage_inputs, measure)
         summary["margins"] = margins.summary()
         # Bounds hold for the sampled loop too, so such a controller awaits that verdict.
         is_final = options.sample_time is None or not options.specifications
-        outputs = {self.export.record: self._output(summary, {CONTINUOUS: controller._write})}
+        outputs = {self.export.record: self._output(summary, {CONTINUOUS: controller})}
         self.folder.publish(outputs, finished=is_final)
         self.awaiting = {} if is_final else outputs
         return reduction
@@ -171,12 +167,12 @@ class _Job:
             "controller": {"discrete": found.summary()},
             "timings": {"sampling": time.perf_counter() - start},
         }
-        output = self._output(summary, {DISCRETE: found.controller._write})
+        output = self._output(summary, {DISCRETE: found.controller})
         self.folder.publish(self.awaiting | {self.export.sampled_record: output})
 
     def publish_range(self, model: ReducedModel, controller: Controller) -> None:
         self.workspace.progress("Reynolds range", "searching for the limits of stability")
-        compute = partial(reynolds_range, self.workspace, controller, model.shifts)
+        compute = partial(reynolds_range, self.workspace, model, controller)
         found = self._stage("reynolds_range", self._stage_inputs, compute)
         output = self._output({"reynolds_range": found.summary()}, {})
         self.folder.publish({self.export.range_record: output})
@@ -193,11 +189,11 @@ class _Job:
             "optimal_cost", self._design_inputs, lambda: optimal_cost(self.workspace, self.gains)
         )
 
-    def _output(self, summary: Mapping[str, Any], files: Mapping[str, Any]) -> Output:
+    def _output(self, summary: Mapping[str, Any], files: Mapping[str, Controller]) -> Output:
         export, stages = self.export, tuple(self.stages)
         self.stages.clear()
         timings = {"timings": {name: self.folder.stages.timings[name] for name in stages}}
-        placed = {export.file(name): content for name, content in files.items()}
+        placed = {export.file(name): partial(write_controller, K) for name, K in files.items()}
         inputs = self.inputs(sampled=DISCRETE in files)
         return Output(inputs, timings | dict(summary), placed, stages, export.within)
 

@@ -140,13 +140,24 @@ def print_heading(result: Result) -> None:
         print_paragraph(statement(facts))
 
 
+def print_margins(margins: Mapping[str, Any]) -> None:
+    from h2flow.loops import MARGIN_HEADER, SIGNALS, margin_rows
+
+    print_table(MARGIN_HEADER, margin_rows(margins))
+    for side in SIGNALS:
+        peak, disk = (margins[side][key]["value"] for key in ("sensitivity", "disk"))
+        print(f"At all {side} at once: sensitivity peak {peak:.3g}, disk margin {disk:.3g}")
+
+
 def print_tolerance(summary: Mapping[str, Any]) -> None:
     """What the folder's feedback loop is known to tolerate."""
     from h2flow.io import tolerance
 
     if (found := tolerance(summary)) is not None:
-        print_paragraph(f"{found.margins} {found.size}")
-        if found.is_thin:
+        # The optimum is often fragile, and only an export is meant to be built.
+        sentences = found.margins, found.advice * (not found.is_exported), found.size
+        print_paragraph(" ".join(filter(None, sentences)))
+        if found.is_thin and found.is_exported:
             warn(found.advice)
 
 

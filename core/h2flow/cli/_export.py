@@ -9,7 +9,13 @@ from attrs import fields_dict
 
 from h2flow._files import CONTINUOUS, DISCRETE, checked_name
 from h2flow._runtime import percent, renaming
-from h2flow.cli._common import add_output_arguments, flag, folder_from, print_table, print_tolerance
+from h2flow.cli._common import (
+    add_output_arguments,
+    flag,
+    folder_from,
+    print_margins,
+    print_tolerance,
+)
 
 
 def two_numbers(text: str) -> list[float]:
@@ -61,7 +67,7 @@ def export(arguments: argparse.Namespace) -> None:
     """Reduce a finished run's compensator to a small controller, and measure its robustness."""
     from h2flow._pipeline import export_job
     from h2flow.io import Export
-    from h2flow.loops import MARGIN_HEADER, described_range, margin_rows
+    from h2flow.loops import described_range
     from h2flow.synthesis import BOUNDS, ExportOptions
 
     keys = fields_dict(ExportOptions)
@@ -77,10 +83,7 @@ def export(arguments: argparse.Namespace) -> None:
         summary = export_job(folder, named, unset | flags, search_reynolds=search)
     controller = summary["controller"]
     _print_controller(summary)
-    print_table(MARGIN_HEADER, margin_rows(summary["margins"]))
-    for side in ("actuators", "sensors"):
-        peak, disk = (summary["margins"][side][key]["value"] for key in ("sensitivity", "disk"))
-        print(f"At all {side} at once: sensitivity peak {peak:.3g}, disk margin {disk:.3g}")
+    print_margins(summary["margins"])
     if "reynolds_range" in summary:
         print(described_range(summary["reynolds_range"]))
     print_tolerance(summary)

@@ -9,6 +9,7 @@ from h2flow.cli._common import (
     job_from,
     print_heading,
     print_location,
+    print_margins,
     print_paragraph,
     print_table,
     print_terms,
@@ -50,6 +51,9 @@ def run(arguments: argparse.Namespace) -> None:
     rows = ([name.upper(), *(_shown(part, key) for key in keys)] for name, part in parts.items())
     print_table(header, rows)
     print_terms([*header, *map(str.upper, parts)])
+    if margins := summary.get("ioc", {}).get("margins"):
+        print("Margins of the optimal controller:")
+        print_margins(margins)
     print_paragraph(unsure(summary))
     print_tolerance(summary)
     print_location(result.folder, result.summary)

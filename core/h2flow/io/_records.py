@@ -63,7 +63,11 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
     ("Peak", Peak, "frequency gain forcing response inputs"),
     ("Maps", Maps, "areas full modes"),
     ("Cost", Cost, "value error parts probes nodal shifts"),
-    ("SmallModel", ReducedModel, "A B C Kf Kr importance sensor_noise control_penalty shifts D"),
+    (
+        "SmallModel",
+        ReducedModel,
+        "A B C Kf Kr importance sensor_noise control_penalty shifts D error frequencies",
+    ),
     ("Reduction", Reduction, "controller curve robustness"),
     ("Robustness", Robustness, "lower_bound best_gap price reynolds margins suppression"),
     ("Suppression", Suppression, "history effort trials noise_gain sample_time"),

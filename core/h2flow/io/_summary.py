@@ -112,12 +112,14 @@ class Tolerance:
         margins: The margins, or that they have not been measured.
         advice: What to do about thin margins; empty if they are not thin.
         size: The size of perturbation for which the loop was shown to work.
+        is_exported: Whether the margins are an export's, and not the optimal controller's.
     """
 
     margins: str
     advice: str = ""
     size: str
     is_measured: bool
+    is_exported: bool = False
 
     @property
     def is_thin(self) -> bool:
@@ -125,14 +127,16 @@ class Tolerance:
 
 
 def tolerance(summary: Mapping[str, Any]) -> Tolerance | None:
-    """That of the folder's first export. None if it holds no feedback from the sensors."""
+    """That of the first export, or else of the optimum. None without feedback from the sensors."""
     if "ioc" not in summary:
         return None
     export = next(iter(Export.all_in(summary)), Export())
     summary = export.view(summary)
     which = "the exported controller" if export.name is None else f'the export "{export.name}"'
-    if (margins := summary.get("margins")) is None:
-        unknown = "The loop's margins may be very thin: h2flow export measures them."
+    is_exported = "margins" in summary
+    which = which if is_exported else "the optimal controller"
+    if (margins := summary.get("margins") or summary["ioc"].get("margins")) is None:
+        unknown = "The loop's margins are not known: h2flow export measures them."
         return Tolerance(margins=unknown, size=_size(summary), is_measured=False)
     loops = [loop for side in SIGNALS for loop in margins[side]["loops"]]
 
@@ -152,7 +156,11 @@ def tolerance(summary: Mapping[str, Any]) -> Tolerance | None:
         "--max-sensitivity, or bring a sensor and an actuator closer together."
     )
     return Tolerance(
-        margins=text, advice=advice * (disk < THIN), size=_size(summary), is_measured=True
+        margins=text,
+        advice=advice * (disk < THIN),
+        size=_size(summary),
+        is_measured=True,
+        is_exported=is_exported,
     )
 
 

@@ -107,6 +107,16 @@ class StateSpace:
         C = np.concatenate([self.C, np.zeros((len(self.C), other.order))], 1) + self.D @ S.C
         return StateSpace(S.A, S.B, C, self.D @ S.D, sample_time=self.sample_time)
 
+    def signals(self, other: StateSpace) -> StateSpace:
+        """The same loop from ``[r, n]`` to ``[u, y]``, where n is added to this system's output.
+
+        Its diagonal blocks are the sensitivities at this system's inputs and at its outputs.
+        """
+        pairs = ((getattr(self, name), getattr(other, name)) for name in "ABCD")
+        A, B, C, D = (scipy.linalg.block_diag(*pair) for pair in pairs)
+        crossed = StateSpace(A, B, *(np.roll(rows, len(other.C), axis=0) for rows in (C, D)))
+        return StateSpace.static(np.eye(len(D))).sensitivity(crossed)
+
     def gramians(self) -> tuple[Array, Array]:
         """The controllability and observability Gramians, in continuous time."""
         lyapunov = Lyapunov(self.A)
@@ -280,6 +290,12 @@ def is_peak(values: Array) -> Array:
     """Which of these samples of a magnitude are local maxima. The two ends may be."""
     padded = np.pad(values, 1)
     return (values >= padded[:-2]) & (values >= padded[2:])
+
+
+def highest_peaks(values: Array, count: int) -> Array:
+    """The indices of at most so many of those maxima, the highest first."""
+    peaks = np.flatnonzero(is_peak(values))
+    return peaks[np.argsort(-values[peaks], kind="stable")[:count]]
 
 
 def spectral_norms(matrices: Array) -> Array:

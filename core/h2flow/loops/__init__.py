@@ -2,13 +2,12 @@
 
 from h2flow.loops._closed_loop import COST_TOLERANCE, ClosedLoop, Gains
 from h2flow.loops._controlled import (
-    Edge,
-    ReynoldsRange,
+    SIGNALS,
+    Measured,
     check_fit,
     controlled,
-    described_range,
-    plants_between,
-    reynolds_range,
+    measured,
+    plant_response,
     unstable_eigenvalue,
 )
 from h2flow.loops._controller import (
@@ -18,6 +17,7 @@ from h2flow.loops._controller import (
     load_controller,
     to_continuous,
     to_discrete,
+    write_controller,
 )
 from h2flow.loops._cost import Cost, costs, feedback_gap
 from h2flow.loops._loop_modes import SeparateModes, loop_modes
@@ -25,7 +25,6 @@ from h2flow.loops._margins import (
     MARGIN_GRID_DENSITY,
     MARGIN_HEADER,
     MAX_GAIN,
-    SIGNALS,
     BreakPoint,
     LoopMargins,
     Margin,
@@ -33,6 +32,8 @@ from h2flow.loops._margins import (
     delay_on_grid,
     find_margins,
     margin_rows,
+    margins_of,
+    optimal_margins,
     sensitivity,
     widened,
     worst_margins,
@@ -44,6 +45,13 @@ from h2flow.loops._optimum import (
     solution_to_arrays,
 )
 from h2flow.loops._reduced_model import ReducedModel, reduced_model
+from h2flow.loops._reynolds import (
+    Edge,
+    ReynoldsRange,
+    described_range,
+    plants_between,
+    reynolds_range,
+)
 from h2flow.loops._sampling import Sampled, sampled
 from h2flow.loops._shared_modes import Modes, Wanted
 from h2flow.loops._side import Side

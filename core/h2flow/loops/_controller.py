@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -114,15 +115,16 @@ class Controller:
         Args:
             path: The file to write. Its ``Ts`` is 0 for a controller in continuous time.
         """
-        write(Path(path).expanduser(), self._write)
+        write(Path(path).expanduser(), partial(write_controller, self))
 
-    def _write(self, path: Path) -> None:
-        from scipy.io import savemat
 
-        variables: dict[str, Any] = dict(self.matrices)
-        variables |= {"Ts": float(self.sample_time or 0), "h2flow_format": float(FORMAT)}
-        with path.open("wb") as stream:
-            savemat(stream, variables)
+def write_controller(controller: Controller, path: Path) -> None:
+    from scipy.io import savemat
+
+    variables: dict[str, Any] = dict(controller.matrices)
+    variables |= {"Ts": float(controller.sample_time or 0), "h2flow_format": float(FORMAT)}
+    with path.open("wb") as stream:
+        savemat(stream, variables)
 
 
 def as_state_space(controller: Controller) -> StateSpace:
@@ -135,16 +137,20 @@ def as_controller(system: StateSpace) -> Controller:
     return Controller(system.A, system.B, system.C, system.D, sample_time=system.sample_time)
 
 
-def absorbing(controller: Controller, feedthrough: Array | None) -> Controller:
-    """The controller that acts on ``C x`` as this one does on ``C x + feedthrough q``."""
-    if feedthrough is None:
-        return controller
+def check_well_posed(controller: Controller, feedthrough: Array) -> None:
     algebraic = np.eye(len(controller.D)) - controller.D @ feedthrough
     if np.linalg.svd(algebraic, compute_uv=False)[-1] < 1e-12:
         raise InputError(
             "The controller's D and the plant's form an algebraic loop with no solution: "
             "I - D_controller D_plant is singular."
         )
+
+
+def absorbing(controller: Controller, feedthrough: Array | None) -> Controller:
+    """The controller that acts on ``C x`` as this one does on ``C x + feedthrough q``."""
+    if feedthrough is None:
+        return controller
+    check_well_posed(controller, feedthrough)
     closed = as_state_space(controller).feedback(StateSpace.static(feedthrough))
     return evolve(controller, A=closed.A, B=closed.B, C=closed.C, D=closed.D)
 

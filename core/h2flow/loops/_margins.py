@@ -1,4 +1,4 @@
-"""Stability margins: located on a reduced-order model, and measured on the full plant.
+"""Stability margins, from the closed loop's frequency response.
 
 With ``q = K y``, the sensitivity is ``S = (I - K G)^-1`` at the actuators and ``(I - G K)^-1`` at
 the sensors. One loop opened alone has the gain ``L = 1 / S_jj - 1``. Everything is found from S,
@@ -8,39 +8,36 @@ Frequencies are angular, and phases are in degrees.
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
-from attrs import asdict, field, frozen
+from attrs import asdict, evolve, field, frozen
 from scipy.optimize import brentq, minimize_scalar
 
-from h2flow._runtime import Array, ConvergenceError, SingularError
+from h2flow._runtime import Array, ConvergenceError, StabilityError
 from h2flow.linalg import (
+    Expansion,
     StateSpace,
     Workspace,
-    is_peak,
-    multiply,
+    highest_peaks,
     resolving_frequencies,
     spectral_norms,
 )
-from h2flow.loops._controlled import plant_response
+from h2flow.loops._closed_loop import Gains
+from h2flow.loops._controlled import SIGNALS, Measured, break_points, measured
 from h2flow.loops._controller import Controller, as_state_space
-from h2flow.loops._reduced_model import ReducedModel
+from h2flow.loops._reduced_model import ReducedModel, relative_error
 
 MARGIN_HEADER = ("loop", "gain down to", "gain up to", "phase (deg)", "delay", "disk")
-SIGNALS = {"actuators": "q", "sensors": "y"}  # The break points, and their signals' letters.
 MAX_GAIN = 1e4  # Gain margins beyond this factor, either way, count as unlimited.
 MAX_MODEL_ERROR = 0.05  # With a model less accurate than this, a crossing could have been missed.
 MARGIN_GRID_DENSITY = 16  # Grid points within a pole's width, so that no peak falls between two.
 MIN_WIDTH = 0.1  # Of the closed loop's decay rate: keeps the grid finite at undamped poles.
-BAND_CHECKS, ACTIVE = 6, 0.01  # The model is also checked where the loop acts: |T| above ACTIVE.
 RIVAL_PEAKS, RIVAL_HEIGHT = 4, 0.99  # Peaks this near the grid's highest could be the true maximum.
 SCALING_STEPS = 20  # Any number gives a valid bound on the structured value; more tighten it.
 PEAK_XTOL, ROOT_XTOL = 1e-4, 1e-9  # In grid intervals. A maximum is flat, so it needs fewer digits.
-CROSSING_STEPS, SMALL_STEP = 5, 1e-3  # Newton's limit and stop: each step costs a factorisation.
-HUGE_GAIN = 1e8  # Beyond this loop gain, as beside an integrator, S comes from the closed loop.
+
+_Crossing = tuple[float, complex]  # A frequency, and one signal's S there.
 
 
 @frozen
@@ -100,8 +97,8 @@ class BreakPoint:
 class Margins:
     """The stability margins of a controller on the full plant.
 
-    A reduced-order model locates the frequencies that decide them, and the full plant is measured
-    there.
+    They are read from the full loop's frequency response, on a grid that resolves the poles of a
+    reduced-order model, and between its points.
 
     Attributes:
         actuators: The margins with the loop opened at the plant's inputs q.
@@ -146,110 +143,86 @@ def sensitivity(G: Array, K: Array, where: str) -> Array:
     return np.linalg.inv(np.eye(loop.shape[-1]) - loop)
 
 
-def _is_huge(G: Array, K: Array) -> Array:
-    return ~(np.abs(G).max(axis=(-2, -1)) * np.abs(K).max(axis=(-2, -1)) < HUGE_GAIN)
-
-
-def _from_closed_loop(closed: Callable[[Array], Array], K: Array, D: Array, where: str) -> Array:
-    """S at one frequency without G, which may be infinite there.
-
-    ``closed(k)`` is ``C (sE - A - B k C)^-1 B`` at that frequency.
-    """
-    direct = sensitivity(D, K, "actuators")
-    response = closed(direct @ K) @ direct
-    S = direct + direct @ K @ response
-    return S if where == "actuators" else np.eye(len(D)) + (response + D @ S) @ K
-
-
 def widened(poles: Array, decay: float) -> Array:
     """An open loop's poles, which may lie on the axis, as a grid is to resolve them."""
     return np.maximum(np.abs(poles.real), MIN_WIDTH * decay) + 1j * poles.imag
 
 
+@frozen(eq=False)
 class _Response:
-    """S at the actuators or the sensors, from the reduced-order model or from the full plant."""
+    """A block of S: the signals of a break point, or one of them.
 
-    def __init__(self, workspace: Workspace, plant: StateSpace, controller: StateSpace) -> None:
-        self._workspace, self._controller, self._direct = workspace, controller, plant.D
-        #: The model's. Its D differs from I only if both plant and controller have a feedthrough.
-        self.S = {
-            "actuators": plant.sensitivity(controller),
-            "sensors": controller.sensitivity(plant),
-        }
-        self.is_real, closed = self.S["actuators"].is_real, self.S["actuators"].poles()
-        # The open loop's poles are the peaks of L.
-        peaks = widened(np.append(plant.poles(), controller.poles()), np.abs(closed.real).min())
-        self.omega = resolving_frequencies(
-            np.append(closed, peaks), self.is_real, MARGIN_GRID_DENSITY
+    Attributes:
+        loop: The closed loop, whose first signals are ``[q, y]``.
+        whole: Its response at the frequencies ``omega``.
+    """
+
+    loop: StateSpace | Expansion
+    omega: Array
+    whole: Array
+    signals: slice
+
+    @property
+    def on_grid(self) -> Array:
+        return self.whole[:, self.signals, self.signals]
+
+    @property
+    def at_infinity(self) -> Array:
+        """It differs from I only if both plant and controller have a feedthrough."""
+        return self.loop.D[self.signals, self.signals]
+
+    def at(self, omega: float) -> Array:
+        return self.loop.response_at(1j * omega, self.signals)
+
+
+def optimal_margins(model: ReducedModel) -> Margins:
+    """Those of the optimal controller, for whose loop the model was checked at every frequency."""
+    return find_margins(model, model.controller(model.compensator))
+
+
+def margins_of(
+    workspace: Workspace, gains: Gains, model: ReducedModel, controller: Controller
+) -> Margins:
+    """Those of any controller. One that does not stabilise is a ``StabilityError``."""
+    workspace.progress("margins", "the stability and the response of the full loop")
+    if not isinstance(found := measured(workspace, gains, controller, model.shifts), Measured):
+        raise StabilityError(
+            f"This controller has no margins: the loop has the eigenvalue {found:.4g}."
         )
-        self.G, self.K = plant.response(1j * self.omega), controller.response(1j * self.omega)
-        self.on_grid = {where: S.response(1j * self.omega) for where, S in self.S.items()}
-
-    def model(self, where: str, omega: float, signals: slice = slice(None)) -> Array:
-        """The block of S that belongs to these signals."""
-        return self.S[where].response_at(1j * omega, signals)
-
-    def _measured(self, where: str, omega: float, K: Array) -> Array:
-        system = self._workspace.system
-
-        def closed(k: Array) -> Array:
-            loop = self._workspace.dynamics.closed(-system.B @ k, system.C)
-            with loop.holding(1j * omega):
-                return -multiply(system.C, loop.at(1j * omega)(system.B))
-
-        with suppress(SingularError):
-            if not _is_huge(G := plant_response(self._workspace, omega), K):
-                return sensitivity(G, K, where)
-        return _from_closed_loop(closed, K, self._direct, where)
-
-    def full(self, where: str, omega: float) -> tuple[Array, float]:
-        """The full plant's S, and the reduced-order model's relative error in it."""
-        S = self._measured(where, omega, self._controller.response_at(1j * omega))
-        error = np.abs(S - self.model(where, omega)).max() / max(np.abs(S).max(), 1)
-        return S, float(error)
-
-    def around(self, omega: float) -> tuple[float, float]:
-        """The grid's neighbours of a frequency."""
-        index = int(np.argmin(np.abs(self.omega - omega)))
-        return self.omega[max(index - 1, 0)], self.omega[min(index + 1, len(self.omega) - 1)]
+    return find_margins(model, controller, found.response)
 
 
-_Found = tuple[dict[str, Margin], list[float]]  # Margins by name, and the model's errors seen.
-
-
-def find_margins(workspace: Workspace, model: ReducedModel, controller: Controller) -> Margins:
-    """The margins of a controller that is known to stabilise."""
-    workspace.progress("margins", "measuring the full plant at each crossing and peak")
-    response = _Response(workspace, model.plant, as_state_space(controller))
-    counts = dict(zip(SIGNALS, controller.D.shape, strict=True))
-    places = [(where, index) for where in SIGNALS for index in (None, *range(counts[where]))]
-
-    def measure(place: tuple[str, int | None]) -> _Found:
-        where, index = place
-        return _all_loops(response, where) if index is None else _one_loop(response, where, index)
-
-    found = dict(zip(places, workspace.team.map(measure, places), strict=True))
-    errors = [error for _, seen in found.values() for error in seen]
-    if not max(errors) < MAX_MODEL_ERROR:
+def find_margins(
+    model: ReducedModel, controller: Controller, full: Expansion | None = None
+) -> Margins:
+    """The margins of a stabilising controller, from the ``response`` that was ``measured``."""
+    plant, K, points = model.plant, as_state_space(controller), break_points(controller)
+    modelled = plant.signals(K)
+    closed = modelled.poles()
+    # The open loop's poles are the peaks of L.
+    peaks = widened(np.append(plant.poles(), K.poles()), np.abs(closed.real).min())
+    omega = resolving_frequencies(np.append(closed, peaks), modelled.is_real, MARGIN_GRID_DENSITY)
+    whole, error, compared = modelled.response(1j * omega), model.error, model.frequencies
+    if full is not None:
+        expected, whole, compared = whole, full.response(1j * omega), len(omega)
+        error = max(relative_error(whole[:, s, s], expected[:, s, s]) for s in points.values())
+    if not error < MAX_MODEL_ERROR:
         raise ConvergenceError(
             f"The margins are uncertain: the reduced-order model that locates them is off by "
-            f"{max(errors):.0%} in this loop, which is nearly unstable or far from the design's."
+            f"{error:.0%} in this loop, which is nearly unstable or far from the design's."
         )
     actuators, sensors = (
-        BreakPoint(
-            **found[where, None][0],
-            loops=tuple(LoopMargins(**found[where, i][0]) for i in range(counts[where])),
-        )
-        for where in SIGNALS
+        _break_point(_Response(full or modelled, omega, whole, signals), modelled.is_real)
+        for signals in points.values()
     )
     return Margins(
         actuators=actuators,
         sensors=sensors,
-        model_error=max(errors),
-        checked_frequencies=len(errors),
-        omega=response.omega,
-        G=response.G,
-        K=response.K,
+        model_error=error,
+        checked_frequencies=compared,
+        omega=omega,
+        G=plant.response(1j * omega),
+        K=K.response(1j * omega),
     )
 
 
@@ -264,55 +237,36 @@ def _structured(matrices: Array) -> Array:
     return spectral_norms(matrices)
 
 
-def _peak(
-    response: _Response, where: str, size: Callable[[Array], Array], signals: slice = slice(None)
-) -> tuple[Margin, float]:
-    """The maximum of ``size(S)`` for these signals, and the model's error there.
-
-    The model locates it and the full plant gives its value. At a maximum, an error in the
-    frequency hardly changes the value.
-    """
-    values = size(response.on_grid[where][:, signals, signals])
-    best = values.max(), response.omega[np.argmax(values)]
-    is_top = is_peak(values) & (values >= RIVAL_HEIGHT * best[0])
-    for index in sorted(np.flatnonzero(is_top), key=lambda i: -values[i])[:RIVAL_PEAKS]:
-        low, high = response.around(response.omega[index])
-        top = minimize_scalar(
-            lambda omega: -size(response.model(where, omega, signals)),
-            bounds=(low, high),
-            options={"xatol": PEAK_XTOL * (high - low)},
-        )
-        best = max(best, (-top.fun, top.x))
-    S, error = response.full(where, best[1])
-    S, at_infinity = S[signals, signals], float(size(response.S[where].D[signals, signals]))
-    if at_infinity >= size(S):
-        return Margin(at_infinity), error
-    return Margin(float(size(S)), float(best[1])), error
+def _peak(response: _Response, size: Callable[[Array], Array]) -> Margin:
+    """The maximum of ``size(S)`` over frequency."""
+    omega, values = response.omega, size(response.on_grid)
+    best = values.max(), omega[np.argmax(values)]
+    for index in highest_peaks(values, RIVAL_PEAKS):
+        if values[index] >= RIVAL_HEIGHT * best[0]:
+            low, high = omega[max(index - 1, 0)], omega[min(index + 1, len(omega) - 1)]
+            top = minimize_scalar(
+                lambda omega: -size(response.at(omega)),
+                bounds=(low, high),
+                options={"xatol": PEAK_XTOL * (high - low)},
+            )
+            best = max(best, (-top.fun, top.x))
+    at_infinity = float(size(response.at_infinity))
+    return Margin(at_infinity) if at_infinity >= best[0] else Margin(*map(float, best))
 
 
 def _inverse(peak: Margin) -> Margin:
     return Margin(1 / peak.value, peak.frequency)
 
 
-def _all_loops(response: _Response, where: str) -> _Found:
-    """The margins of all signals at one break point together.
-
-    The model is also checked across the band. The two break points take alternate frequencies.
-    """
-    on_grid = response.on_grid[where]
-    identity = np.eye(on_grid.shape[-1])
-    peaks = {
-        "sensitivity": _peak(response, where, spectral_norms),
-        "complementary_sensitivity": _peak(response, where, lambda S: spectral_norms(S - identity)),
-        "disk": _peak(response, where, lambda S: _structured(S - identity / 2)),
-    }
-    found = {name: margin for name, (margin, _) in peaks.items()}
-    errors = [error for _, error in peaks.values()]
-    activity = np.linalg.norm(on_grid - identity, axis=(1, 2))
-    band = response.omega[activity >= ACTIVE * min(activity.max(), 1)]
-    spread = band[np.linspace(0, len(band) - 1, BAND_CHECKS).astype(int)][where == "sensors" :: 2]
-    errors += [response.full(where, omega)[1] for omega in spread]
-    return found | {"disk": _inverse(found["disk"])}, errors
+def _break_point(response: _Response, is_real: bool) -> BreakPoint:
+    identity, signals = np.eye(len(response.at_infinity)), response.signals
+    alone = (slice(index, index + 1) for index in range(signals.start, signals.stop))
+    return BreakPoint(
+        sensitivity=_peak(response, spectral_norms),
+        complementary_sensitivity=_peak(response, lambda S: spectral_norms(S - identity)),
+        disk=_inverse(_peak(response, lambda S: _structured(S - identity / 2))),
+        loops=tuple(_one_loop(evolve(response, signals=own), is_real) for own in alone),
+    )
 
 
 def _gain(S: complex) -> float:
@@ -361,84 +315,38 @@ def _off_unit(S: complex | Array) -> Array:
     return np.asarray(S).real - 0.5
 
 
-def _one_loop(response: _Response, where: str, index: int) -> _Found:
+def _one_loop(response: _Response, is_real: bool) -> LoopMargins:
     """The margins of one signal, with all other loops closed."""
-    own = slice(index, index + 1)
 
-    def model(omega: float) -> complex:
-        return complex(response.model(where, omega, own).item())
+    def least(margin: Callable[[float, complex], float], crossings: list[_Crossing]) -> Margin:
+        value, omega = min(((margin(w, S), w) for w, S in crossings), default=(np.inf, np.inf))
+        return Margin(value, omega if max(value, abs(omega)) < np.inf else None)
 
-    on_grid = response.on_grid[where][:, index, index]
-    disk, error = _peak(response, where, lambda S: np.abs(S[..., 0, 0] - 0.5), own)
-    found, errors = {"disk": _inverse(disk)}, [error]
-    for offset, kinds in (
-        (_off_real, {"gain_increase": _increase, "gain_decrease": _decrease}),
-        (_off_unit, {"phase": _phase, "delay": _delay}),
-    ):
-        crossings = [(w, model(w)) for w in _crossings(response, on_grid, model, offset)]
-        refine = partial(_refined, response, where, index, model, offset, errors)
-        refined: dict[float, tuple[float, complex]] = {}
-        for name, margin in kinds.items():
-            worst = min(crossings, key=lambda pair: margin(*pair), default=None)
-            found[name] = Margin(np.inf)
-            if worst is not None and margin(*worst) < np.inf:
-                omega, S = refined[worst[0]] = refined.get(worst[0]) or refine(worst[0])
-                found[name] = Margin(margin(omega, S), omega)
-    limit = complex(response.S[where].D[index, index])
-    for name, margin in {"gain_increase": _increase, "gain_decrease": _decrease}.items():
-        if not limit.imag and margin(np.inf, limit) < found[name].value:
-            found[name] = Margin(margin(np.inf, limit))
-    if _off_unit(limit) <= 0:  # |L| >= 1 at the highest frequencies: any delay is too much.
-        found["delay"] = Margin(0.0)
-    return found | {"gain_decrease": _inverse(found["gain_decrease"])}, errors
+    real, unit = _crossings(response, _off_real), _crossings(response, _off_unit)
+    if is_real:  # L(0) is real, whatever rounding says.
+        real.append((0.0, complex(response.at(0).item())))
+    limit = complex(response.at_infinity.item())
+    real += [] if limit.imag else [(np.inf, limit)]
+    return LoopMargins(
+        gain_increase=least(_increase, real),
+        gain_decrease=_inverse(least(_decrease, real)),
+        phase=least(_phase, unit),
+        # If |L| >= 1 at the highest frequencies, any delay is too much.
+        delay=Margin(0.0) if _off_unit(limit) <= 0 else least(_delay, unit),
+        disk=_inverse(_peak(response, lambda S: np.abs(S[..., 0, 0] - 0.5))),
+    )
 
 
-def _crossings(
-    response: _Response,
-    on_grid: Array,
-    model: Callable[[float], complex],
-    offset: Callable[[complex | Array], Array],
-) -> list[float]:
-    """The frequencies at which ``offset(S)`` changes sign on the reduced-order model.
+def _crossings(response: _Response, offset: Callable[[complex | Array], Array]) -> list[_Crossing]:
+    """Where ``offset(S)`` changes sign, unless L is far too small for a gain margin there."""
 
-    Those where L is far too small to give a gain margin within ``MAX_GAIN`` are skipped.
-    """
-    omega, signs = response.omega, np.sign(offset(on_grid))
-    crossings = []
-    if response.is_real and offset is _off_real:  # L(0) is real, whatever rounding says.
-        crossings, signs[0] = [0.0], signs[1]
-    matters = np.abs(on_grid - 1) > 0.1 / MAX_GAIN
+    def S(omega: float) -> complex:
+        return complex(response.at(omega).item())
+
+    omega, on_grid, roots = response.omega, response.on_grid.ravel(), []
+    signs, matters = np.sign(offset(on_grid)), np.abs(on_grid - 1) > 0.1 / MAX_GAIN
     for i in np.flatnonzero((signs[:-1] != signs[1:]) & (matters[:-1] | matters[1:])):
         low, high = omega[i], omega[i + 1]
-        if offset(model(low)) * offset(model(high)) <= 0:
-            root = brentq(lambda w: offset(model(w)), low, high, xtol=ROOT_XTOL * (high - low))
-            crossings.append(float(root))
-    return crossings
-
-
-def _refined(
-    response: _Response,
-    where: str,
-    index: int,
-    model: Callable[[float], complex],
-    offset: Callable[[complex | Array], Array],
-    errors: list[float],
-    omega: float,
-) -> tuple[float, complex]:
-    """A crossing and S there, by Newton's method on the full plant with the model's slope."""
-    low, high = response.around(omega)
-    width = high - low
-    for _ in range(CROSSING_STEPS):
-        S, error = response.full(where, omega)
-        errors.append(error)
-        value = complex(S[index, index])
-        if omega == 0 and response.is_real:
-            break
-        below, above = (model(omega + k * SMALL_STEP * width) for k in (-1, 1))
-        slope = (above - below) / (2 * SMALL_STEP * width)
-        rate = offset(value + slope * width) - offset(value)
-        step = float(np.clip(-offset(value) / rate, -1, 1)) * width if rate else 0.0
-        omega, value = omega + step, value + slope * step
-        if abs(step) < SMALL_STEP * width:
-            break
-    return float(omega), value
+        if offset(S(low)) * offset(S(high)) <= 0:
+            roots.append(brentq(lambda w: offset(S(w)), low, high, xtol=ROOT_XTOL * (high - low)))
+    return [(float(root), S(root)) for root in roots]

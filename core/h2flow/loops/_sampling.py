@@ -11,10 +11,17 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import Array, ConvergenceError, InputError, StabilityError
-from h2flow.linalg import StateSpace, Workspace, is_peak, resolving_frequencies, spectral_norms
-from h2flow.loops._controlled import plant_response
+from h2flow.linalg import (
+    StateSpace,
+    Workspace,
+    at_regular_shift,
+    highest_peaks,
+    resolving_frequencies,
+    spectral_norms,
+)
+from h2flow.loops._controlled import SIGNALS, plant_response
 from h2flow.loops._controller import Controller, as_state_space, to_discrete
-from h2flow.loops._margins import MARGIN_GRID_DENSITY, SIGNALS, delay_on_grid, sensitivity
+from h2flow.loops._margins import MARGIN_GRID_DENSITY, delay_on_grid, sensitivity
 from h2flow.loops._reduced_model import ReducedModel
 
 MAX_ERROR = 0.1  # The limit on that product: well below one, as few frequencies are measured.
@@ -22,6 +29,7 @@ PEAK_CHECKS, EVEN_CHECKS = 6, 6  # Frequencies measured: the most sensitive, and
 MIN_DECAY = 1e-9  # The slowest mode must decay this much in a sample, or rounding would hide it.
 STABLE_SPAN, SEARCH_SPAN = 1e11, 1e12  # In shortest sample times: far beyond the slowest mode.
 BISECTIONS = 7  # They narrow a factor of two to 0.5%, enough for advice with two digits.
+POLE_OFFSETS = (0, 1e-9, 1e-7)  # Relative moves to the right, to avoid a pole on the axis.
 
 
 @frozen(eq=False, kw_only=True)
@@ -87,7 +95,8 @@ def sampled(
     sizes = {where: spectral_norms(S[where]) for where in SIGNALS}
     response = K @ S["sensors"]
     peaks = [size.argmax() for size in sizes.values()]
-    chosen = np.union1d(_worth_checking(spectral_norms(response)), peaks)
+    spread = np.linspace(0, len(omega) - 1, EVEN_CHECKS + 2)[1:-1].astype(int)
+    chosen = np.unique([*peaks, *spread, *highest_peaks(spectral_norms(response), PEAK_CHECKS)])
     difference = partial(_held_difference, workspace, plant, sample_time)
     differences = np.array(workspace.team.map(difference, omega[chosen]))
     error = float(spectral_norms(response[chosen] @ differences).max())
@@ -149,16 +158,15 @@ def _band(multipliers: Array, step: float, is_real: bool) -> Array:
     return np.unique(np.clip(angles, -np.pi, np.pi)) / step
 
 
-def _worth_checking(response: Array) -> Array:
-    """The indices of the highest local peaks, and of some evenly spaced points."""
-    peaks = np.flatnonzero(is_peak(response))
-    spread = np.linspace(0, len(response) - 1, EVEN_CHECKS + 2)[1:-1].astype(int)
-    return np.union1d(peaks[np.argsort(-response[peaks])[:PEAK_CHECKS]], spread)
-
-
 def _held_difference(workspace: Workspace, plant: StateSpace, step: float, omega: float) -> Array:
     """The full plant's sampled response less the model's, from omega and its nearest alias."""
     aliases = np.array([omega, omega - np.copysign(2 * np.pi / step, omega)])
     hold = np.exp(-0.5j * aliases * step) * np.sinc(aliases * step / (2 * np.pi))
-    full = np.array([plant_response(workspace, alias) for alias in aliases])
+
+    def on_axis(omega: float) -> Array:
+        unit = abs(omega) or workspace.dynamics.rate
+        points = (complex(offset * unit, omega) for offset in POLE_OFFSETS)
+        return at_regular_shift(points, partial(plant_response, workspace))[0]
+
+    full = np.array([on_axis(alias) for alias in aliases])
     return np.tensordot(hold, full - plant.response(1j * aliases), 1)

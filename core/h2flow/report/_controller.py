@@ -1,4 +1,4 @@
-"""The exported controller: what its order costs, and how robust it is."""
+"""The optimum's margins, and the exported controller: what its order costs, and its margins."""
 
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -22,6 +22,11 @@ _DEPENDS = ("export",)
 _DASHES = ("-", "--", "-.", ":")
 _GUIDE: dict[str, Any] = {"color": "#777777", "linewidth": 0.7}
 _TITLES = tuple(f"Opened at the {side}" for side in SIGNALS)
+
+
+def optimum_section(result: Result) -> Section | None:
+    margins = result.summary.get("ioc", {}).get("margins")
+    return Section("Margins of the optimum", [*_margin_tables(margins)]) if margins else None
 
 
 def section(result: Result) -> Section | None:
@@ -94,10 +99,7 @@ def _reduction(summary: Mapping[str, Any]) -> Iterator[Block]:
         yield Link("The controller in discrete time", DISCRETE)
 
 
-def _robustness(result: Result) -> Iterator[Block]:
-    margins = result.summary["margins"]
-    if (limits := tolerance(result.summary)) is not None and limits.is_thin:
-        yield Verdict(limits.advice, "warning")
+def _margin_tables(margins: Mapping[str, Any]) -> Iterator[Block]:
     yield Table(
         "Margins of one loop at a time, with the others closed, on the full plant. Gains are "
         f"factors, searched up to {spelt(MAX_GAIN)} either way.",
@@ -110,6 +112,13 @@ def _robustness(result: Result) -> Iterator[Block]:
         ["Opened at the", "Peak of S", "Peak of T", "Disk margin"],
         [(side, *(margins[side][key]["value"] for key in keys)) for side in SIGNALS],
     )
+
+
+def _robustness(result: Result) -> Iterator[Block]:
+    margins = result.summary["margins"]
+    if (limits := tolerance(result.summary)) is not None and limits.is_thin:
+        yield Verdict(limits.advice, "warning")
+    yield from _margin_tables(margins)
     source = (
         "The curves are a reduced-order model's, whose S is within "
         f"{spelt(margins['model_error'], 1)} of the full plant's, relatively, at the "

@@ -43,6 +43,7 @@ SECTIONS: tuple[Callable[[Result], Section | None], ...] = (
     _design.convergence_section,
     _design.gain_section,
     _design.map_section,
+    _controller.optimum_section,
     _controller.section,
     _simulation.section,
     _placement.section,

@@ -78,10 +78,10 @@ def loop_eigenvalues(workspace: Workspace, controller: Controller | Gains, delay
     sample, count = controller.sample_time, int(delay > 0)
     if sample is not None:
         controller, delay = to_continuous(controller), delay + sample / 2
-    K = as_state_space(controller).rescaled()
+    K = as_state_space(controller)
     for order in PADE_ORDERS:
         late = pade(delay, order, K.B.shape[1]).then(K) if delay else K
-        loop = controlled(workspace, as_controller(late))[0]
+        loop = controlled(workspace, as_controller(late)).dynamics
         values = rightmost(loop, workspace.eigen, count, shifts).values
         if np.all(np.abs(values) * delay <= order):
             break

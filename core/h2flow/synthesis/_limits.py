@@ -13,6 +13,7 @@ shortest vector of a convex set.
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -20,8 +21,8 @@ from attrs import field, frozen
 from scipy.optimize import nnls
 
 from h2flow._runtime import Array, ComputationError
-from h2flow.linalg import StateSpace, Workspace, adjoint, is_peak, multiply
-from h2flow.loops import ReducedModel
+from h2flow.linalg import StateSpace, Workspace, adjoint, is_peak, orthonormal_functions
+from h2flow.loops import ReducedModel, plant_response
 from h2flow.synthesis._specifications import Specifications, stack_adjoint, state_response
 
 MAX_ZEROS, MIN_RISE = 12, 1e-3  # A zero costs factorisations, so it must add this share or more.
@@ -32,7 +33,7 @@ INDEPENDENT = 1e-8  # Conditions that repeat others to this precision are left o
 NEAR_POLE = (0.25, 2.0)  # Where a G that is not square is probed, in growth rates from a pole.
 
 _Points = list[tuple[complex, Array]]  # Points of the right half-plane, with a direction at each.
-_Response = Callable[[complex], tuple[Array, Array]]  # G and its derivative at a point.
+_Response = Callable[[complex], Sequence[Array]]  # G and its derivative at a point.
 
 MAX_COEFFICIENTS, MIN_POLES = 400, 8  # The basis is thinned to keep the problem about this small.
 GRID_DENSITY = 10  # Grid points within the width of a pole of the basis.
@@ -63,15 +64,8 @@ class LowerBound:
 def lower_bound(workspace: Workspace, model: ReducedModel) -> LowerBound:
     """The model proposes the poles and zeros, and the full plant gives their values."""
     workspace.progress("robustness", "the least peak of S for these devices")
-    system, plant = workspace.system, workspace.dynamics
-    modelled = model.plant
-    D = modelled.D
-
-    def response(s: complex) -> tuple[Array, Array]:
-        with plant.holding(s):
-            solve = plant.at(s)
-            states = solve(system.B)
-            return D - multiply(system.C, states), -multiply(system.C, solve(plant.mass(states)))
+    system, modelled = workspace.system, model.plant
+    D, response = modelled.D, partial(plant_response, workspace, derivatives=1)
 
     def both(points: _Points) -> _Points:
         twins = [(s.conjugate(), G.conj()) for s, G in points if system.is_real and s.imag]
@@ -194,7 +188,7 @@ class Youla:
         count = min(len(nodes), max(most, MIN_POLES))
         nodes = np.interp(np.linspace(0, len(nodes) - 1, count), np.arange(len(nodes)), nodes)
         poles = -np.gradient(nodes) + 1j * nodes
-        self._basis = A, b = _orthonormal(poles, specifications.is_real)
+        self._basis = A, b = orthonormal_functions(poles, np.full(count, specifications.is_real))
         self._omega = specifications.grid(
             np.append(poles, specifications.optimal_poles), GRID_DENSITY
         )
@@ -247,16 +241,6 @@ class Youla:
         into, padding = np.vstack([model.Kf, b]), ((0, len(A)), (0, 0))
         free = scipy.linalg.block_diag(model.A, A) - into @ np.pad(model.C.T, padding).T
         return StateSpace(free + np.pad(model.B, padding) @ out, into, out)
-
-
-def _orthonormal(poles: Array, is_real: bool) -> tuple[Array, Array]:
-    """A, b with ``A + A^H + b b^H = 0``: the states' responses are then orthonormal in H2."""
-    if is_real:  # Each pole comes with its conjugate.
-        b = np.column_stack([2 * np.sqrt(-poles.real), np.zeros(len(poles))]).reshape(-1, 1)
-        turning = np.kron(np.diag(abs(poles)), [[0, 1], [-1, 0]])
-    else:
-        b, turning = np.sqrt(-2 * poles.real)[:, None], np.diag(1j * poles.imag)
-    return turning - np.tril(b @ b.T, -1) - np.diag(b[:, 0] ** 2 / 2), b
 
 
 def _shortest(planes: Array, known: float) -> tuple[Array, Array] | None:

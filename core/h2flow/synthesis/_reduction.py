@@ -4,10 +4,12 @@
 for the least J within them. Candidates come from reduced-order models, and the full plant decides.
 """
 
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from itertools import takewhile
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from attrs import asdict, evolve, field, frozen
@@ -17,21 +19,23 @@ from h2flow._runtime import (
     Checkpoint,
     ComputationError,
     InputError,
+    SingularError,
     StabilityError,
     percent,
     warn,
 )
-from h2flow.linalg import StateSpace, Workspace, adjoint, output_energy, squared_norm
+from h2flow.linalg import Expansion, StateSpace, Workspace
 from h2flow.loops import (
-    COST_TOLERANCE,
     Controller,
     Gains,
     Margins,
+    Measured,
     ReducedModel,
     Sampled,
-    controlled,
     costs,
     find_margins,
+    margins_of,
+    measured,
     optimal_gains,
     plants_between,
     reduced_model,
@@ -44,6 +48,8 @@ from h2flow.synthesis._limits import LowerBound, Youla, lower_bound
 from h2flow.synthesis._search import AIM, COARSE_DENSITY, BoundedSearch, Candidate, OrderSearch
 from h2flow.synthesis._specifications import ExportOptions, Specifications, described_bounds
 from h2flow.synthesis._suppression import Shedding, Suppression, Suppressor, Wake
+
+Found = TypeVar("Found")
 
 MAX_REJECTED = 6  # Checks on the full plant are costly, so give up after this many have failed.
 EXTRA_ORDERS = 4  # The curve of gaps goes this far beyond the orders tried, to show the trend.
@@ -93,11 +99,23 @@ class Reduction:
         controller: The controller, with its gap on the full plant.
         curve: Rows of the order, the gap after truncation, and after tuning (NaN if not tuned).
         robustness: What else was found, if bounds were set.
+        response: The full loop's, from the check. Like the next, it is not saved.
+        others: The reduced-order models at other Reynolds numbers that the search has made.
     """
 
     controller: Controller
     curve: Array = field(repr=False)
     robustness: Robustness | None = None
+    response: Expansion | None = field(default=None, repr=False)
+    others: Mapping[float, ReducedModel] = field(factory=dict, repr=False)
+
+    def margins(self, workspace: Workspace, gains: Gains, model: ReducedModel) -> Margins:
+        """The controller's margins on the full plant."""
+        if self.robustness is not None:
+            return self.robustness.margins
+        if self.response is None:
+            return margins_of(workspace, gains, model, self.controller)
+        return find_margins(model, self.controller, self.response)
 
     def check_within(self, optimum: float, tolerance: float) -> None:
         """For a user who stated both an order and a tolerance."""
@@ -139,15 +157,20 @@ def reduce(
     workspace: Workspace, gains: Gains, model: ReducedModel, order: int | None, allowed: float
 ) -> Reduction:
     """The controller of this order, or else the smallest found with a gap within ``allowed``."""
-    search = OrderSearch(model)
     if order is not None and order > model.order:
         warn(
             f"The optimal compensator has only {model.order} states that matter, so that is the "
             f"order, not {order}."
         )
         order = model.order
-    first = order or search.smallest(allowed, workspace.progress)
-    controller = _first_to_pass(workspace, gains, search, first, allowed)
+
+    def searched() -> tuple[OrderSearch, int]:
+        search = OrderSearch(model)
+        search.best(first := order or search.smallest(allowed, workspace.progress))
+        return search, first
+
+    search, first = _while_factorizing(workspace, model.shifts, searched)
+    controller, response = _first_to_pass(workspace, gains, search, first, allowed)
     if controller is None and order is None:
         raise ComputationError(
             f"No order up to {model.order} was found to stabilise the full plant within "
@@ -162,13 +185,33 @@ def reduce(
         )
     orders = range(1, min(max(search.truncated) + EXTRA_ORDERS, model.order) + 1)
     rows = [(n, search.truncate(n)[0], search.tuned.get(n, [np.nan])[0]) for n in orders]
-    return Reduction(controller=controller, curve=np.array(rows))
+    return Reduction(controller=controller, curve=np.array(rows), response=response)
+
+
+def _while_factorizing(
+    workspace: Workspace, shifts: tuple[complex, ...], search: Callable[[], Found]
+) -> Found:
+    """Run a search on the model. An idle core meanwhile factorises what the check will need."""
+    is_over = threading.Event()
+
+    def searching() -> Found:
+        try:
+            return search()
+        finally:
+            is_over.set()
+
+    def factorizing() -> None:
+        for shift in takewhile(lambda _: not is_over.is_set(), shifts):
+            with suppress(SingularError), workspace.dynamics.holding(shift, keep=True):
+                pass
+
+    return cast(Found, workspace.team.map(lambda task: task(), [searching, factorizing])[0])
 
 
 def _first_to_pass(
     workspace: Workspace, gains: Gains, search: OrderSearch, first: int, allowed: float
-) -> Controller | None:
-    """The first controller, from this order upwards, that passes on the full plant."""
+) -> tuple[Controller | None, Expansion | None]:
+    """The first controller from this order upwards to pass on the full plant, and its response."""
     model, rejected = search.model, 0
     for order in range(first, model.order + 1):
         gap, K = search.best(order)
@@ -176,26 +219,11 @@ def _first_to_pass(
             continue
         workspace.progress("reduction", f"checking order {order} on the full plant")
         controller = model.controller(K)
-        if unstable_eigenvalue(workspace, controller, model.shifts) is None:
-            gap = full_gap(workspace, gains, controller, model.shifts)
-            if gap <= allowed:
-                return evolve(controller, gap=gap)
+        found = measured(workspace, gains, controller, model.shifts)
+        if isinstance(found, Measured) and found.gap <= allowed:
+            return evolve(controller, gap=found.gap), found.response
         rejected += 1
-    return None
-
-
-def full_gap(
-    workspace: Workspace, gains: Gains, controller: Controller, shifts: tuple[complex, ...] = ()
-) -> float:
-    """``J - J*`` on the full plant, for a stabilising controller with D = 0.
-
-    It is the variance of ``R^(1/2) (q + Kr* x*)``, where the optimal innovation drives both the
-    optimal estimate x* and the controller. Nothing large is subtracted, and nothing is sampled.
-    """
-    loop, scaled = controlled(workspace, controller)
-    forces = gains.noise("oe").coloured(np.vstack([gains.Kf, scaled.B]))
-    output = adjoint(gains.noise("fic").coloured(adjoint(np.hstack([gains.Kr, scaled.C]))))
-    return squared_norm(loop, forces, output_energy(output), COST_TOLERANCE, shifts)
+    return None, None
 
 
 def small_controller(
@@ -253,15 +281,16 @@ def _within_bounds(
         suppressor = wake and Suppressor(wake, search, options, optimum)
         found = suppressor.controllers() if suppressor else _candidates(search, options)
         for controller in found[:MAX_REJECTED]:
-            margins, checked, failed = _checked(workspace, model, controller, options)
+            if (passed := _checked(workspace, gains, model, controller, options)) is None:
+                continue
+            checked, failed = _checked_range(workspace, model, controller, options)
             if failed is not None and failed not in wanted:
                 wanted.add(failed)  # The search did not know of this Reynolds number.
                 break
-            if margins is None:
+            if failed is not None:
                 continue
             suppression = suppressor.confirmed(controller) if suppressor else None
-            gap = full_gap(workspace, gains, controller, model.shifts)
-            best = search.best
+            (gap, margins), best = passed, search.best
             robustness = Robustness(
                 lower_bound=bound,
                 best_gap=min(best.gap, gap) if best.miss <= WITHIN else gap,
@@ -272,7 +301,9 @@ def _within_bounds(
             )
             curve = np.array([_row(tuned) for _, tuned in sorted(search.tuned.items())])
             controller = evolve(controller, gap=gap)
-            return Reduction(controller=controller, curve=curve, robustness=robustness)
+            return Reduction(
+                controller=controller, curve=curve, robustness=robustness, others=others
+            )
         else:
             raise StabilityError(
                 "The controllers that meet the bounds on the reduced-order model miss them on "
@@ -286,27 +317,33 @@ def _model_at(other: Workspace, gains: Gains) -> ReducedModel:
 
 
 def _checked(
-    workspace: Workspace, model: ReducedModel, controller: Controller, options: ExportOptions
-) -> tuple[Margins | None, tuple[float, ...], float | None]:
-    """Check every bound on the full plant.
-
-    Returns the margins, or None if it misses a bound; the Reynolds numbers at which it is stable;
-    and the one at which it is not.
-    """
+    workspace: Workspace,
+    gains: Gains,
+    model: ReducedModel,
+    controller: Controller,
+    options: ExportOptions,
+) -> tuple[float, Margins] | None:
+    """The gap and the margins on the full plant, or None if it misses a bound there."""
     workspace.progress("reduction", f"checking order {controller.order} on the full plant")
-    if unstable_eigenvalue(workspace, controller, model.shifts) is not None:
-        return None, (), None
-    margins = find_margins(workspace, model, controller)
+    if not isinstance(found := measured(workspace, gains, controller, model.shifts), Measured):
+        return None
+    margins = find_margins(model, controller, found.response)
     peak, delay = worst_margins(margins)
-    if peak > (options.max_sensitivity or np.inf) or delay < (options.min_delay or 0):
-        return None, (), None
+    is_within = peak <= (options.max_sensitivity or np.inf) and delay >= (options.min_delay or 0)
+    return (found.gap, margins) if is_within else None
+
+
+def _checked_range(
+    workspace: Workspace, model: ReducedModel, controller: Controller, options: ExportOptions
+) -> tuple[tuple[float, ...], float | None]:
+    """The Reynolds numbers at which the loop is stable, and the first at which it is not."""
     checked = []
     for reynolds, other in plants_between(workspace, options.reynolds or (), fill=True):
         workspace.progress("reduction", f"checking it at Re {reynolds:g}")
         if unstable_eigenvalue(other, controller, model.shifts) is not None:
-            return None, (), reynolds
+            return (), reynolds
         checked.append(reynolds)
-    return margins, tuple(sorted(checked)), None
+    return tuple(sorted(checked)), None
 
 
 def in_discrete_time(
@@ -335,7 +372,9 @@ def in_discrete_time(
         raise missed(f"has a delay margin of {found.delay:.4g}", "min_delay")
     for reynolds, other in plants_between(workspace, options.reynolds or (), fill=True):
         try:
-            sampled(other, _model_at(other, gains), controller, step)
+            sampled(
+                other, reduction.others.get(reynolds) or _model_at(other, gains), controller, step
+            )
         except StabilityError as error:
             raise missed(f"is unstable at Re {reynolds:g}", "reynolds") from error
     suppression = reduction.robustness and reduction.robustness.suppression

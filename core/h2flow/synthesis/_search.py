@@ -55,12 +55,12 @@ class OrderSearch:
             self.truncated[order] = self.model.gap(best), best
         return self.truncated[order]
 
-    def best(self, order: int) -> tuple[float, StateSpace]:
+    def best(self, order: int, goal: float = np.inf) -> tuple[float, StateSpace]:
         gap, start = self.truncate(order)
         if gap == np.inf or order > min(MAX_TUNED_ORDER, self.model.significant - 1):
             return gap, start
         if order not in self.tuned:
-            tuned = tune(self.model.working(order), start)
+            tuned = tune(self.model.working(order), start, goal)
             options = (gap, start), (self.model.gap(tuned), tuned)
             self.tuned[order] = min(options, key=lambda option: option[0])
         return self.tuned[order]
@@ -73,7 +73,7 @@ class OrderSearch:
         order = smallest - 1
         while order >= max(smallest - MISSES, 1):
             progress("reduction", f"tuning order {order}")
-            if self.best(order)[0] <= allowed:
+            if self.best(order, allowed)[0] <= allowed:
                 smallest = order
             order -= 1
         return smallest

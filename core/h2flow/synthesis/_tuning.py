@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.optimize import minimize
 
-from h2flow._runtime import Array, StabilityError
+from h2flow._runtime import Array, StabilityError, check_cancelled
 from h2flow.linalg import Lyapunov, StateSpace, adjoint
 from h2flow.loops import ReducedModel
 
@@ -44,6 +44,7 @@ def descend(
     """
 
     def finite(step: Array) -> Graded:
+        check_cancelled()
         with suppress(StabilityError):
             return objective(step)
         return failed, np.zeros(size)
@@ -63,13 +64,16 @@ def kept_decay(model: ReducedModel, K: StateSpace) -> float:
     return -KEPT_DECAY * max(Lyapunov(F).abscissa for F in loops)
 
 
-def tune(model: ReducedModel, K: StateSpace) -> StateSpace:
-    """A local minimum of the gap, near this controller."""
+def tune(model: ReducedModel, K: StateSpace, goal: float = np.inf) -> StateSpace:
+    """A local minimum of the gap, near this controller.
+
+    It gives up if the runs that are left would miss the ``goal`` even at the pace of the latest.
+    """
     with suppress(StabilityError):
         shift = kept_decay(model, K)
-        for _ in range(RESTARTS):
+        for left in reversed(range(RESTARTS)):
             K, progress = tune_once(model, K, shift)
-            if progress < MIN_PROGRESS:
+            if progress < MIN_PROGRESS or model.gap(K) * np.exp(-left * progress) > goal:
                 break
     return K
 

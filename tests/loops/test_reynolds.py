@@ -1,0 +1,22 @@
+import pytest
+
+import h2flow
+from h2flow.loops import _reynolds, reduced_model
+from support import loops
+
+
+@pytest.mark.slow
+def test_the_ends_are_the_same_if_the_quick_look_misses_every_mode(monkeypatch):
+    system = h2flow.cylinder(resolution=900)
+    design = h2flow.design_lqg(system, sensor_noise=1e-2, control_penalty=1e-2)
+    controller, workspace = design.reduce(8), design.workspace_for(None, None)
+    model = reduced_model(workspace, design.gains())
+    found = _reynolds.reynolds_range(workspace, model, controller)
+    for reynolds, is_stable in ((found.upper.stable, True), (found.upper.unstable, False)):
+        F = loops.closed_loop(system.model.at_reynolds(reynolds), controller)
+        assert (loops.abscissa(F) < 0) == is_stable
+    monkeypatch.setattr(_reynolds, "_quick_look", lambda *_, **__: None)
+    slow = _reynolds.reynolds_range(workspace, model, controller)
+    assert (slow.lower, slow.upper) == (found.lower, found.upper)
+    end = found.upper.unstable
+    assert dict(found.points)[end] == pytest.approx(dict(slow.points)[end], rel=1e-4)
