@@ -117,7 +117,7 @@ def test_position_derivatives_match_differences(system, width):
     at, model = np.array([0.63, 0.41]), system.model
     exact = model.device_gradients(Sensor(at, width=width))
     for axis, step in enumerate(1e-6 * np.eye(2)):
-        ahead, behind = (model.device_vectors(Sensor(at + s, width=width)) for s in (step, -step))
+        ahead, behind = (model.with_devices(Sensor(at + s, None, width)).C.T for s in (step, -step))
         np.testing.assert_allclose((ahead - behind) / 2e-6, exact[axis], atol=1e-7)
 
 

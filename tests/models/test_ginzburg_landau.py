@@ -34,7 +34,7 @@ def test_a_device_has_the_right_area_centre_and_derivative(width):
     x, at = model.nodes[1:-1, 0], 1.3
     area = {None: 0.4 * np.sqrt(2 * np.pi), 0.01: 0.01 * np.sqrt(2 * np.pi), 0: 1}[width]
     vector, ahead, behind = (
-        model.device_vectors(Actuator(at + step, width=width)) for step in (0, 1e-6, -1e-6)
+        model.with_devices([], [Actuator(at + step, width=width)]).B for step in (0, 1e-6, -1e-6)
     )
     assert (vector.sum(), (x @ vector).item()) == pytest.approx((area, area * at))
     exact = model.device_gradients(Actuator(at, width=width))[0]

@@ -1,7 +1,6 @@
 """No wall lets fluid through, however it moves and however its parts are named."""
 
 import json
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +9,6 @@ from scipy.spatial import ConvexHull
 import h2flow
 from h2flow import Actuator, InputError, Slot
 from h2flow.interfaces import Mesh
-from h2flow.models._flow import linearize
 from h2flow.models._problem import FlowProblem
 from support import volumes
 from support.flows import POISEUILLE, grid_mesh, rectangle
@@ -205,16 +203,3 @@ def test_a_flow_that_an_earlier_release_stored_keeps_its_walls():
     x, y = problem.mesh.nodes.T
     v = problem.space.lift[len(x) : 2 * len(x)]
     np.testing.assert_allclose(v[y == 1], x[y == 1] - 1, atol=1e-14)
-
-
-def test_a_saved_base_flow_whose_walls_leaked_is_not_reused():
-    mesh, table = ring([20]), {"a": TURNING, "b": TURNING, "outer": "outflow"}
-
-    def again(is_tight):
-        state = linearize(FlowProblem(mesh, 1, table, is_tight=is_tight)).model.base_flow
-        saved = SimpleNamespace(load=lambda name: {"state": state})
-        return linearize(FlowProblem(mesh, 1, table), checkpoint=saved).model.base_flow, state
-
-    np.testing.assert_array_equal(*again(True))
-    with pytest.raises(InputError, match="walls that let fluid through"):
-        again(False)

@@ -176,9 +176,7 @@ def test_the_cost_is_the_energy_of_the_whole_velocity(region):
     system = walls.wake(cost_region=region).with_devices(walls.SENSORS[:1], actuators)
     model, rng = system.model, np.random.default_rng(0)
     state, q = rng.standard_normal(system.unknowns) / 30, rng.standard_normal(5)
-    mass = model.equations.discretization.mass(
-        None if region is None else model.problem.cells_in(region)
-    )
+    mass = model.equations.discretization.mass(model.problem.cells_of("cost_region"))
     velocity = model.nodal_values(state, q)
     z = system.Q.root.T @ state + system.Dz @ q
     assert z @ z == pytest.approx(np.sum(velocity * (mass @ velocity)))

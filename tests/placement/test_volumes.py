@@ -6,7 +6,7 @@ import pytest
 import h2flow
 from h2flow import InputError, Sensor
 from h2flow.io._case import read_case
-from h2flow.mesh._pieces import surfaces
+from h2flow.mesh._pieces import pieces_of
 from h2flow.placement._space import chart_around
 from support import volumes
 from support.placement import DenseCosts
@@ -17,7 +17,7 @@ LEVELS = {"sensor_noise": 0.1, "control_penalty": 0.1}
 def test_a_chart_of_a_sphere_has_the_slopes_of_its_positions():
     mesh = volumes.shell(2, 1)
     inner = np.flatnonzero(np.linalg.norm(mesh.exterior.corners[:, 0], axis=1) < 1.5)
-    (piece,) = surfaces(mesh, "ball", inner)
+    (piece,) = pieces_of(mesh, "ball", inner)
     chart = chart_around(piece, piece.nearest(np.array([0.8, 0.5, 0.3]))[0], 0.3, lambda at: True)
     assert 0.4 < np.abs(chart.box).min() <= np.abs(chart.box).max() < 0.95
     at, gradient = np.array([0.31, -0.37]), np.array([1.0, -2.0, 0.5])

@@ -5,6 +5,7 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import h2flow
+from h2flow.mesh import Mesh
 from h2flow.report._raster import Raster
 from h2flow.report._style import literal, render, styled, subplots
 from h2flow.report._view import FlowView, Panel, view_of
@@ -24,6 +25,18 @@ def test_pixels_hold_a_quadratic_field_exactly_and_nothing_outside():
     inside = (abs(unturned.real - 1) < 1) & (abs(unturned.imag - 0.5) < 0.5)
     expected = np.where(inside, field(x, y), np.nan)
     np.testing.assert_allclose(raster(field(*mesh.nodes.T)), expected, atol=1e-12)
+
+
+def test_the_two_sides_of_a_plate_keep_their_own_values():
+    """A plate runs along y = 0, from the left edge to the middle. Its left end is two points."""
+    points = [(-1, 0), (-1, 1), (1, 1), (1, -1), (-1, -1), (-1, 0), (0, 0)]
+    mesh = Mesh.from_cells(points, [(i, i + 1, 6) for i in range(5)])
+    values = np.zeros(len(mesh.nodes))
+    values[mesh.cell_nodes[0]] = 1
+    pixels = Raster(mesh, (-1, -0.6, -0.1, 0.1), count=800)(values)
+    below, above = np.split(pixels, 2)
+    np.testing.assert_allclose(above, 1)
+    assert (np.abs(below) < 0.2).all()
 
 
 @pytest.mark.parametrize("window", [(0, 3, 0, 1), (0, 3, 0.4, 0.6), (1, 1.3, 0, 1)])

@@ -13,7 +13,7 @@ from h2flow.mesh._discretization import Discretization
 from h2flow.mesh._exterior import CORNER, STRAIGHT, component_labels
 from h2flow.mesh._field import Field, Samples
 from h2flow.mesh._mesh import Mesh, mesh_from_arrays, mesh_to_arrays, place
-from h2flow.mesh._pieces import ROUNDING, Contour, Piece, Stretch, contours, surfaces
+from h2flow.mesh._pieces import ROUNDING, Contour, Piece, Stretch, pieces_of
 from h2flow.mesh._readers import (
     mesh_files,
     read_field,

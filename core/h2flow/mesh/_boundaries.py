@@ -43,10 +43,6 @@ def _rotation(value: Any) -> float | tuple[float, ...]:
     return float(value)
 
 
-def _box(value: Any) -> tuple[float, ...] | None:
-    return as_box("box", value)
-
-
 @frozen
 class Condition:
     """One entry of ``boundaries``. ``rotation`` is a wall's angular velocity about its centre.
@@ -60,7 +56,7 @@ class Condition:
         default="uniform", converter=_word, validator=one_of("uniform", "parabolic")
     )
     rotation: float | tuple[float, ...] = field(default=0.0, converter=_rotation)
-    box: tuple[float, ...] | None = field(default=None, converter=_box)
+    box: tuple[float, ...] | None = field(default=None, converter=lambda box: as_box("box", box))
 
     def __attrs_post_init__(self) -> None:
         if self.type in ("slip", "outflow") and self.velocity is not None:
@@ -134,11 +130,8 @@ def assign(mesh: Mesh, conditions: Mapping[str, Condition]) -> tuple[Boundary, .
         bare &= ~facets
     if bare.any():
         raise _bare_error(mesh, bare)
-    return tuple(
-        Boundary(name, conditions[name], np.flatnonzero(kept[name]))
-        for name in sorted(kept)
-        if kept[name].any()
-    )
+    names = sorted(name for name, facets in kept.items() if facets.any())
+    return tuple(Boundary(name, conditions[name], np.flatnonzero(kept[name])) for name in names)
 
 
 def check_length(mesh: Mesh, name: str, value: Sequence[float] | None, form: str) -> None:
@@ -152,12 +145,9 @@ def check_length(mesh: Mesh, name: str, value: Sequence[float] | None, form: str
 def _check_dimension(mesh: Mesh, name: str, condition: Condition) -> None:
     check_length(mesh, f"{name}.velocity", condition.velocity, point_form(mesh.dimension, "uvw"))
     check_length(mesh, f"{name}.box", condition.box, box_form(mesh.dimension))
-    if mesh.dimension == 2 and isinstance(condition.rotation, tuple):
-        raise InputError.about(
-            f"{name}.rotation",
-            f"= {list(condition.rotation)} must be one number on triangles, which "
-            "can turn only about z.",
-        )
+    if mesh.dimension == 2 and isinstance(rate := condition.rotation, tuple):
+        statement = f"= {list(rate)} must be one number on triangles, which can turn only about z."
+        raise InputError.about(f"{name}.rotation", statement)
 
 
 def _claim(mesh: Mesh, key: str, condition: Condition) -> Array:

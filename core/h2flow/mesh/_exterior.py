@@ -34,10 +34,9 @@ class BoundaryFacets:
         self.sizes = np.hypot.reduce(self.normals, axis=1)
         self.unit_normals = self.normals / self.sizes[:, None]
 
-    def nearest(self, at: Array, facets: Array) -> tuple[int, float]:
-        """Which of these facets is nearest to the point, and how near."""
-        distances = nearest_places(self.corners[facets], at[None])[1][0]
-        return int(facets[distances.argmin()]), float(distances.min())
+    def distance(self, at: Array, facets: Array) -> float:
+        """From the point to the nearest of these facets."""
+        return float(nearest_places(self.corners[facets], at[None])[1].min())
 
     def in_cells(self, facets: Array, coordinates: Array) -> tuple[Array, Array]:
         """The facets' cells, and barycentric coordinates in the facets as those in the cells."""

@@ -79,15 +79,11 @@ class Mesh:
         used = np.unique(cells)
         renumber = np.full(len(points), -1)
         renumber[used] = np.arange(used.size)
-        named = {
-            str(name): _indices(
-                f"{simplex.facet_name}s of '{name}'", rows, (dimension,), len(points)
-            )
-            for name, rows in (boundaries or {}).items()
-        }
-        named = {
-            name: renumber[rows[(renumber[rows] >= 0).all(axis=1)]] for name, rows in named.items()
-        }
+        named = {}
+        for name, given in (boundaries or {}).items():
+            what = f"{simplex.facet_name}s of '{name}'"
+            rows = renumber[_indices(what, given, (dimension,), len(points))]
+            named[str(name)] = rows[(rows >= 0).all(axis=1)]
         points = _in_space(points[used], dimension)
         mesh = cls(points, _oriented(points, renumber[cells]), named, dict(numbers or {}))
         _check_connections(mesh)

@@ -74,6 +74,12 @@ class Piece(ABC):
     def is_closed(self) -> bool:
         return not self.border.size
 
+    def _closest(self, at: Array) -> tuple[int, Array, Array]:
+        """The nearest facet, the barycentric coordinates in it, and the distances of all."""
+        (coordinates,), (distances,) = nearest_places(self._corners, at[None])
+        facet = int(distances.argmin())
+        return facet, coordinates[facet], distances
+
     @abstractmethod
     def nearest(self, at: Array) -> tuple[Any, float, float]:
         """The station nearest to a point, its distance, and the longest edge of that facet."""
@@ -127,10 +133,6 @@ class Contour(Piece):
     A station is a distance along it from its first point. On a closed contour, stations wrap.
     """
 
-    @property
-    def is_closed(self) -> bool:
-        return bool(self.nodes[0, 0] == self.nodes[-1, 1])
-
     @cached_property
     def stations(self) -> Array:
         """Of each edge's start, and then of the last one's end."""
@@ -141,9 +143,8 @@ class Contour(Piece):
         return float(self.stations[-1])
 
     def nearest(self, at: Array) -> tuple[float, float, float]:
-        (coordinates,), (distances,) = nearest_places(self._corners, at[None])
-        edge, lengths = distances.argmin(), np.diff(self.stations)
-        station = self.stations[edge] + coordinates[edge, 1] * lengths[edge]
+        (edge, coordinates, distances), lengths = self._closest(at), np.diff(self.stations)
+        station = self.stations[edge] + coordinates[1] * lengths[edge]
         return float(station), float(distances[edge]), float(lengths[edge])
 
     def point(self, stations: Array | float) -> Array:
@@ -186,14 +187,16 @@ class Contour(Piece):
         return index, (inside - self.stations[index]) / np.diff(self.stations)[index]
 
 
-def contours(mesh: Mesh, name: str, edges: Array) -> list[Contour]:
-    """The connected pieces of the boundary that has these edges of the mesh's exterior."""
-    starts, ends = mesh.exterior.nodes[edges, 0].tolist(), mesh.exterior.nodes[edges, 1].tolist()
-    leaving, arrivals = dict(zip(starts, range(len(edges)), strict=True)), set(ends)
+def pieces_of(mesh: Mesh, name: str, facets: Array) -> list[Piece]:
+    """The connected pieces of the boundary that has these facets of the mesh's exterior."""
+    if mesh.dimension == 3:
+        return [Surface(mesh, name, part) for part in mesh.exterior.parts(facets)]
+    starts, ends = mesh.exterior.nodes[facets, :2].T.tolist()
+    leaving, arrivals = {start: edge for edge, start in enumerate(starts)}, set(ends)
     seen: set[int] = set()
-    pieces = []
+    pieces: list[Piece] = []
     # Open pieces are walked from their first edge. Whatever is left then is closed.
-    for first in sorted(range(len(edges)), key=lambda edge: starts[edge] in arrivals):
+    for first in sorted(range(len(facets)), key=lambda edge: starts[edge] in arrivals):
         walk: list[int] = []
         edge: int | None = first
         while edge is not None and edge not in seen:
@@ -201,7 +204,7 @@ def contours(mesh: Mesh, name: str, edges: Array) -> list[Contour]:
             walk.append(edge)
             edge = leaving.get(ends[edge])
         if walk:
-            pieces.append(Contour(mesh, name, edges[walk]))
+            pieces.append(Contour(mesh, name, facets[walk]))
     return pieces
 
 
@@ -217,14 +220,8 @@ class Surface(Piece):
     def _joints(self) -> tuple[Array, Array, Array]:
         return self.mesh.exterior.joints(self.facets)
 
-    def _locate(self, at: Array) -> tuple[int, Array, Array]:
-        """The nearest face, the barycentric coordinates in it, and the distance of every face."""
-        (coordinates,), (distances,) = nearest_places(self._corners, at[None])
-        face = int(distances.argmin())
-        return face, coordinates[face], distances
-
     def nearest(self, at: Array) -> tuple[Array, float, float]:
-        face, coordinates, distances = self._locate(at)
+        face, coordinates, distances = self._closest(at)
         edge = longest_edges(self._corners[[face]])[0]
         return coordinates @ self._corners[face], float(distances[face]), float(edge)
 
@@ -256,7 +253,7 @@ class Surface(Piece):
 
     def stretch(self, station: Array, width: float) -> Stretch:
         if not width:
-            face, coordinates, _ = self._locate(station)
+            face, coordinates, _ = self._closest(station)
             return Stretch(self.facets[[face]], coordinates[None], np.ones(1), np.zeros(1))
         faces = self._covered(station, width / 2)
         corners, normals = self._corners[faces], self.mesh.exterior.unit_normals[self.facets[faces]]
@@ -275,24 +272,19 @@ class Surface(Piece):
         )
 
     def tangents(self, station: Array) -> Array:
-        return _frames(self.mesh.exterior.unit_normals[self.facets[[self._locate(station)[0]]]])[0]
+        return _frames(self.mesh.exterior.unit_normals[self.facets[[self._closest(station)[0]]]])[0]
 
     def beside(self, station: Array, step: float) -> Array:
         return station + self.tangents(station)[:, None] * [[step], [-step]]
 
     def _covered(self, station: Array, radius: float) -> Array:
         """The faces that the ball around a station reaches without leaving the surface."""
-        face, _, distances = self._locate(station)
+        face, _, distances = self._closest(station)
         pairs, nodes, _ = self._joints
         near = np.flatnonzero((distances[pairs] < radius).all(axis=1))
         apart = nearest_places(self.mesh.points[nodes[near, :2]], station[None])[1][0]
         labels = component_labels(len(self.facets), pairs[near[apart < radius]])
         return np.flatnonzero(labels == labels[face])
-
-
-def surfaces(mesh: Mesh, name: str, faces: Array) -> list[Surface]:
-    """The connected pieces of the boundary that has these faces of the mesh's exterior."""
-    return [Surface(mesh, name, part) for part in mesh.exterior.parts(faces)]
 
 
 def _frames(normals: Array) -> Array:

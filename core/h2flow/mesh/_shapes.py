@@ -42,10 +42,8 @@ def assemble(local: Array, nodes: Array, size: int) -> Sparse:
 def barycentric(mesh: Mesh, cells: Array | slice | int, points: Array) -> Array:
     """The barycentric coordinates of each point in its cell; one is negative if outside."""
     offsets = points - mesh.points[mesh.cells[cells, 0]]
-    return (
-        np.einsum("...ij,...j->...i", mesh.barycentric_gradients[cells], offsets)
-        + mesh.simplex.nodes[0]
-    )
+    changes = np.einsum("...ij,...j->...i", mesh.barycentric_gradients[cells], offsets)
+    return changes + mesh.simplex.nodes[0]
 
 
 def shapes(coordinates: Array) -> Array:
@@ -91,8 +89,7 @@ def interpolation(mesh: Mesh, points: Array) -> Sparse:
 def point_weights(mesh: Mesh, at: Array) -> Array:
     """Each shape function's value at the point, and then a row for its slope along each axis."""
     weights = np.zeros((1 + mesh.dimension, len(mesh.nodes)))
-    cell = locate(mesh, at)
-    if cell is not None:
+    if (cell := locate(mesh, at)) is not None:
         coordinates = barycentric(mesh, np.array(cell), at)
         weights[0, mesh.cell_nodes[cell]] = shapes(coordinates)
         weights[1:, mesh.cell_nodes[cell]] = shape_gradients(mesh, cell, coordinates).T
@@ -115,9 +112,8 @@ def gaussian_weights(mesh: Mesh, at: Array, width: float) -> Array:
             moments = np.stack([bell @ tested, *(bell * offsets @ tested / width)], axis=1)
             moments *= np.abs(signed_volumes(corners[batch]))[:, None, None]
             own = simplex.nodes @ barycentric(mesh, cells[batch, None], at + width * corners[batch])
-            for row, part in zip(
-                weights, (moments @ simplex.shapes(own)).swapaxes(0, 1), strict=True
-            ):
+            parts = (moments @ simplex.shapes(own)).swapaxes(0, 1)
+            for row, part in zip(weights, parts, strict=True):
                 np.add.at(row, mesh.cell_nodes[cells[batch]].ravel(), part.ravel())
     return weights
 

@@ -13,7 +13,7 @@ from h2flow.models._cylinder_mesh import Domain, block_mesh, cylinder_mesh, fewe
 from h2flow.models._devices import Actuator, Sensor
 from h2flow.models._flow import linearize
 from h2flow.models._given_field import GivenField
-from h2flow.models._problem import FlowProblem, check_reynolds, posed
+from h2flow.models._problem import FlowProblem, check_reynolds, flow_keys, posed
 from h2flow.registry import Backends
 from h2flow.system import System
 
@@ -36,10 +36,10 @@ CONDITIONS = {
 def nominal_unknowns(resolution: Any) -> float:
     """About how many unknowns a resolution has, without meshing."""
     if isinstance(resolution, str):
-        if resolution.strip().lower() not in RESOLUTIONS:
+        if (name := resolution.strip().lower()) not in RESOLUTIONS:
             hint = suggestion(resolution, RESOLUTIONS)
             raise InputError(f"resolution = {resolution!r} is not known. {hint}")
-        return RESOLUTIONS[resolution.strip().lower()]
+        return RESOLUTIONS[name]
     if not (is_number(resolution) and FEWEST <= resolution <= MOST):
         raise InputError(
             f"resolution = {resolution!r} must be one of {', '.join(RESOLUTIONS)}, or a number of "
@@ -49,8 +49,7 @@ def nominal_unknowns(resolution: Any) -> float:
 
 
 def _as_domain(value: Any) -> tuple[float, ...] | None:
-    box = as_box("domain", value, 2)
-    if box is None:
+    if (box := as_box("domain", value, 2)) is None:
         return None
     if box[2] != -box[3]:
         raise InputError(f"domain = {list(box)} must be symmetric about y = 0: ymin = -ymax.")
@@ -74,10 +73,7 @@ class Meshing:
         unknowns, spacing = nominal_unknowns(self.resolution), self.wall_spacing
         if spacing is not None and not (is_number(spacing) and spacing >= _FINEST_WALL):
             raise InputError(f"wall_spacing = {spacing!r} must be a number from {_FINEST_WALL}.")
-        if not self._chosen:
-            return
-        fewest = fewest_unknowns(self._outline, spacing)
-        if unknowns < fewest:
+        if self._chosen and unknowns < (fewest := fewest_unknowns(self._outline, spacing)):
             raise InputError(
                 f"resolution = {self.resolution!r} is too low for {self._chosen}: the coarsest "
                 f"such mesh has {fewest} unknowns, and an accurate one several times as many."
@@ -112,7 +108,6 @@ class Meshing:
 def cylinder_problem(
     reynolds: float = 90,
     resolution: Any = "coarse",
-    *,
     wall_spacing: float | None = None,
     domain: Iterable[float] | None = None,
     **keys: Any,
@@ -162,21 +157,15 @@ def cylinder(
             cells count towards ``resolution``. None leaves the wall to ``resolution`` alone.
         domain: ``[xmin, xmax, ymin, ymax]``, a rectangle that is symmetric about y = 0, with
             uniform inflow, slip sides and an outflow. None is that paper's domain.
-        disturbance_region: ``[xmin, xmax, ymin, ymax]``. Disturbances act only in the cells whose
-            centres lie in this box. None is the whole domain.
-        cost_region: Such a box for the cells whose kinetic energy counts in the cost.
-        base_flow: The flow to linearise about, in place of the steady one. It is ``"FILE:ARRAY"``
-            for a file of data on any mesh or grid; or a function ``f(x, y)`` that returns
-            ``(u, v)``; or an array with a row for each of ``model.nodes``.
-        base_flow_fill: ``[u, v]`` for the gaps in that data. With None, a gap is refused.
-        eddy_viscosity: A field in one of those forms, or a number. Its stress is
-            ``nu_t (grad u + grad u^T)``.
+        disturbance_region: The box in which disturbances act. This key and the following ones, up
+            to ``backends``, are as in ``flow``.
+        cost_region: The box whose kinetic energy counts in the cost.
+        base_flow: The flow to linearise about, in place of the steady one.
+        base_flow_fill: The velocity for the gaps in that data.
+        eddy_viscosity: A field, or a number.
         eddy_viscosity_fill: The value for the gaps in that field.
-        data: How those fields are read, as the table ``[model.data]`` of a case file: with any of
-            the keys ``time``, ``origin``, ``axes``, ``length_factor``, ``velocity_factor``,
-            ``viscosity_factor`` and ``project``. None takes them as they are.
-        spanwise_wavenumber: With a value beta above 0, a perturbation's u and v go as cos(beta z),
-            and it has a third component w that goes as sin(beta z).
+        data: How those fields are read.
+        spanwise_wavenumber: That of perturbations that are waves along the span.
         backends: The backends to compute with, and their options. None takes the defaults.
         progress: Called as ``progress(stage, message)`` during the work, possibly from several
             threads. None reports nothing.
@@ -190,18 +179,5 @@ def cylinder(
             fit in memory.
         ConvergenceError: If no steady flow is found.
     """
-    problem = cylinder_problem(
-        reynolds,
-        resolution,
-        wall_spacing=wall_spacing,
-        domain=domain,
-        disturbance_region=disturbance_region,
-        cost_region=cost_region,
-        base_flow=base_flow,
-        base_flow_fill=base_flow_fill,
-        eddy_viscosity=eddy_viscosity,
-        eddy_viscosity_fill=eddy_viscosity_fill,
-        data=data,
-        spanwise_wavenumber=spanwise_wavenumber,
-    )
+    problem = cylinder_problem(reynolds, resolution, wall_spacing, domain, **flow_keys(locals()))
     return linearize(problem, sensors, actuators, backends=backends, progress=progress)

@@ -16,11 +16,11 @@ band above both.
 
 import math
 from collections.abc import Callable
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
 from attrs import frozen
-from scipy.integrate import cumulative_trapezoid
 from scipy.spatial import Delaunay
 
 from h2flow._runtime import Array
@@ -31,6 +31,7 @@ SQUARE = 1.2  # Half the side of the square, which holds the shear layers as the
 _BAND = 3.0  # The waves stay within about this |y|. Beyond it the flow is potential and smooth.
 _LEAST_DENSITY = 0.1  # Below it a wavelength of the wake has fewer than three cells.
 _BISECTIONS = 12  # They find the density to a part in 4000, which is less than a point in a row.
+_SAMPLES = np.linspace(0, 1, 1000) ** 2  # Where along a line its spacing is evaluated.
 _SHEAR = 1e-3  # Decides which diagonal splits a rectangle, so that rounding does not.
 
 
@@ -49,8 +50,9 @@ class Domain:
 
 def graded(start: float, end: float, spacing: Callable[[Array], Array], density: float) -> Array:
     """Coordinates from ``start`` to ``end`` that lie about ``spacing(x) / density`` apart."""
-    x = start + (end - start) * np.linspace(0, 1, 1000) ** 2
-    cells = cumulative_trapezoid(density / spacing(x), x, initial=0)
+    x = start + (end - start) * _SAMPLES
+    rates = density / spacing(x)
+    cells = np.append(0, np.cumsum(np.diff(x) * (rates[1:] + rates[:-1]) / 2))
     return np.interp(np.linspace(0, cells[-1], max(2, round(cells[-1])) + 1), cells, x)
 
 
@@ -65,6 +67,32 @@ def mirrored(upper: Array, domain: Domain) -> Mesh:
     inlet = ~body & (x < 0 if domain.height is None else np.isclose(x, -domain.inlet))
     parts = {"inlet": inlet, "sides": ~(body | inlet | outlet), "outlet": outlet, "cylinder": body}
     return Mesh(mesh.points, mesh.cells, {k: mesh.exterior.nodes[e, :2] for k, e in parts.items()})
+
+
+def _behind(x: Array) -> Array:
+    """The spacing in the wake. Waves travel to the outlet undamped, so it levels off."""
+    return 0.27 - 0.185 * np.exp(np.minimum(SQUARE - x, 0) / 7)
+
+
+def _above(y: Array) -> Array:
+    """That between the rows above the square."""
+    return 0.085 + 0.06 * (y - SQUARE) + 0.15 * np.maximum(y - _BAND, 0)
+
+
+def _ahead(distance: Array, inlet: float) -> Array:
+    """That upstream. It levels off too, and shrinks again at the inlet.
+
+    There the forcing drops to zero in a layer of thickness 1 / Re. Long cells turn that drop into
+    wiggles, whose energy adds to the resolvent's gain.
+    """
+    from_body = 0.085 + 0.15 * np.maximum(distance - SQUARE, 0)
+    return np.minimum(np.minimum(from_body, 0.4), 0.1 + 0.4 * (inlet - distance))
+
+
+def _steps(density: float) -> Array:
+    """They divide half a side of the square."""
+    # With fewer than three cells across each shear layer, the wake is not unstable.
+    return np.linspace(0, SQUARE, max(3, round(15 * density)) + 1)
 
 
 def _rings(side: int, wall_spacing: float | None, density: float) -> list[Array]:
@@ -98,58 +126,38 @@ def _rings(side: int, wall_spacing: float | None, density: float) -> list[Array]
     return rings
 
 
-def _row(y: float, inlet: float, domain: Domain, steps: Array, density: float) -> Array:
-    """The points at one height, from x = ``-inlet`` on. ``steps`` divide half the square's side."""
-    # Rows thin out above the band, but not far: viscosity hardly damps the modes of long cells,
-    # which would then lie among the flow's own rightmost eigenvalues.
-    slack = min(0.25 * max(y - _BAND, 0), 0.3)
-    # The band's rows are one row, shortened to fit: thin cells need their points in columns.
-    reach = inlet if y > _BAND else domain.inlet
-
-    def behind(x: Array) -> Array:
-        """Waves travel to the outlet undamped, so the spacing levels off."""
-        return 0.27 - 0.185 * np.exp(np.minimum(SQUARE - x, 0) / 7) + slack
-
-    def ahead(distance: Array) -> Array:
-        """It levels off too, and shrinks again at the inlet.
-
-        There the forcing drops to zero in a layer of thickness 1 / Re. Long cells turn that drop
-        into wiggles, whose energy adds to the resolvent's gain.
-        """
-        from_body = 0.085 + 0.15 * np.maximum(distance - SQUARE, 0)
-        return np.minimum(np.minimum(from_body, 0.4), 0.1 + 0.4 * (reach - distance)) + slack
-
-    if y > _BAND:
-        x = [-graded(0, inlet, ahead, density)[1:]] if inlet else []
-        x += [graded(0, domain.outlet, behind, density)]
-    else:
-        front = np.interp(graded(SQUARE, reach, ahead, density), [SQUARE, reach], [SQUARE, inlet])
-        x = [-front, graded(SQUARE, domain.outlet, behind, density)]
-        x += [steps[:-1], -steps[1:-1]] if y >= SQUARE else []
-    return np.concatenate(x) + 1j * y
+def _far_row(y: float, inlet: float, outlet: float, density: float) -> Array:
+    """The values of x at a height above the band, from ``-inlet`` on."""
+    # Rows thin out there, but not far: viscosity hardly damps the modes of long cells, which would
+    # then lie among the flow's own rightmost eigenvalues.
+    slack = min(0.25 * (y - _BAND), 0.3)
+    front = -graded(0, inlet, lambda x: _ahead(x, inlet) + slack, density)[1:] if inlet else []
+    return np.append(front, graded(0, outlet, lambda x: _behind(x) + slack, density))
 
 
 def _points(domain: Domain, wall_spacing: float | None, density: float) -> list[Array]:
     """The upper half as complex positions, line by line. The first line is the wall."""
-    # With fewer than three cells across each shear layer, the wake is not unstable.
-    side = max(3, round(15 * density))
-    steps = np.linspace(0, SQUARE, side + 1)
-    above = graded(
-        SQUARE,
-        domain.height or domain.inlet,
-        lambda y: 0.085 + 0.06 * (y - SQUARE) + 0.15 * np.maximum(y - _BAND, 0),
-        density,
-    )
-    heights = np.concatenate([steps[:-1], above])
-    lines, inlets = _rings(side, wall_spacing, density), np.full_like(heights, domain.inlet)
+    steps = _steps(density)
+    heights = np.append(steps[:-1], graded(SQUARE, domain.height or domain.inlet, _above, density))
+    lines = _rings(len(steps) - 1, wall_spacing, density)
+    inlets = np.full_like(heights, domain.inlet)
     if domain.height is None:
         inlets = np.append(np.sqrt(domain.inlet**2 - heights[:-1] ** 2), 0)
         # The upper rows meet the half circle far apart, and its chords would narrow the stream.
         for low, high in pairwise(np.arctan2(heights, inlets)):
             angles = np.linspace(low, high, math.ceil((high - low) * domain.inlet * density) + 1)
             lines.append(-domain.inlet * np.exp(-1j * angles[1:-1]))
-    rows = zip(heights, inlets, strict=True)
-    return lines + [_row(y, inlet, domain, steps, density) for y, inlet in rows]
+    # The band's rows are one row, shortened to fit: thin cells need their points in columns.
+    front = graded(SQUARE, domain.inlet, lambda x: _ahead(x, domain.inlet), density)
+    wake = graded(SQUARE, domain.outlet, _behind, density)
+    for y, inlet in zip(heights, inlets, strict=True):
+        if y > _BAND:
+            x = [_far_row(y, inlet, domain.outlet, density)]
+        else:
+            x = [-np.interp(front, [SQUARE, domain.inlet], [SQUARE, inlet]), wake]
+            x += [steps[:-1], -steps[1:-1]] if y >= SQUARE else []
+        lines.append(np.concatenate(x) + 1j * y)
+    return lines
 
 
 def _unknowns(lines: list[Array], domain: Domain) -> int:
@@ -167,19 +175,21 @@ def fewest_unknowns(domain: Domain, wall_spacing: float | None = None) -> int:
     return _unknowns(_points(domain, wall_spacing, _LEAST_DENSITY), domain)
 
 
-def cylinder_mesh(domain: Domain, unknowns: float, wall_spacing: float | None = None) -> Mesh:
-    """The mesh with about so many unknowns. Its boundaries: inlet, sides, outlet, cylinder."""
-
-    def excess(density: float) -> float:
-        return _unknowns(_points(domain, wall_spacing, density), domain) - unknowns
-
-    low, high = _LEAST_DENSITY, 2 * _LEAST_DENSITY
-    while excess(high) < 0:
+def _density(count: Callable[[float], float], unknowns: float, least: float) -> float:
+    """The density at which a mesh's ``count`` is nearest to so many unknowns, by bisection."""
+    low, high, count = least, 2 * least, cache(count)
+    while count(high) < unknowns:
         low, high = high, 2 * high
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        low, high = (middle, high) if excess(middle) < 0 else (low, middle)
-    lines = _points(domain, wall_spacing, min(low, high, key=lambda density: abs(excess(density))))
+        low, high = (middle, high) if count(middle) < unknowns else (low, middle)
+    return min(low, high, key=lambda density: abs(count(density) - unknowns))
+
+
+def cylinder_mesh(domain: Domain, unknowns: float, wall_spacing: float | None = None) -> Mesh:
+    """The mesh with about so many unknowns. Its boundaries: inlet, sides, outlet, cylinder."""
+    points_at = partial(_points, domain, wall_spacing)
+    lines = points_at(_density(lambda d: _unknowns(points_at(d), domain), unknowns, _LEAST_DENSITY))
     points = np.round(np.concatenate(lines), 10)
     cells = Delaunay(np.column_stack([points.real + _SHEAR * points.imag, points.imag])).simplices
     is_body = (cells < len(lines[0])).all(axis=1)
@@ -188,82 +198,25 @@ def cylinder_mesh(domain: Domain, unknowns: float, wall_spacing: float | None = 
     return mirrored(points[cells[~is_body & ~is_flat]], domain)
 
 
-@frozen(eq=False)
-class _Lines:
-    """The grid lines of the upper half.
-
-    Attributes:
-        inner: The radii between the cylinder and the square.
-        outer: The values of y above the square, which are also the radii upstream of it.
-        wake: The values of x behind the square.
-        front: The number of cells along the upstream quarter of the cylinder.
-        side: The number of cells along half a side of the square.
-    """
-
-    inner: Array
-    outer: Array
-    wake: Array
-    front: int
-    side: int
-
-    @property
-    def unknowns(self) -> float:
-        """The whole mesh's unknowns: 18 for each mirrored pair of quads, plus boundary terms."""
-        inner, outer, wake = (len(line) - 1 for line in (self.inner, self.outer, self.wake))
-        quads = self.front * (inner + outer) + self.side * (2 * inner + outer + wake) + outer * wake
-        fixed, slip, free = 2 * (self.front + self.side), self.side + wake, self.side + outer
-        return 18 * quads - 3 * fixed + slip + 5 * free
-
-
-def _lines(domain: Domain, density: float) -> _Lines:
-    """The grid lines at a density. Density 1 is like the paper's mesh, with 0.01 at the wall.
-
-    The numbers here define the mesh: each spacing starts fine at the body and grows away from it.
-    """
-    return _Lines(
-        inner=graded(RADIUS, SQUARE, lambda r: 0.0095 + 0.1 * (r - RADIUS), density),
-        # The wake's vortices stay within |y| < 3.5. Beyond, the flow is potential and smooth.
-        outer=graded(
-            SQUARE,
-            domain.inlet,
-            lambda y: 0.085 + 0.06 * (y - SQUARE) + 0.15 * np.maximum(y - 3, 0),
-            density,
-        ),
-        # Waves travel to the outlet undamped, so the spacing levels off.
-        wake=graded(
-            SQUARE, domain.outlet, lambda x: 0.27 - 0.185 * np.exp((SQUARE - x) / 7), density
-        ),
-        front=max(2, round(19 * density)),
-        # With fewer than three cells across each shear layer, the wake is not unstable.
-        side=max(3, round(15 * density)),
-    )
-
-
-def _lines_for(domain: Domain, unknowns: float) -> _Lines:
-    """The lines nearest to this many unknowns, by bisection over all usable densities."""
-    low, high = 0.01, 100.0
-    for _ in range(24):
-        middle = np.sqrt(low * high)
-        low, high = (middle, high) if _lines(domain, middle).unknowns < unknowns else (low, middle)
-    return min((_lines(domain, d) for d in (low, high)), key=lambda x: abs(x.unknowns - unknowns))
-
-
-def _blocks(lines: _Lines) -> list[Array]:
+def _blocks(domain: Domain, density: float) -> list[Array]:
     """The upper half, as grids of complex positions."""
-    steps = np.linspace(0, SQUARE, lines.side + 1)
+    radii = graded(RADIUS, SQUARE, lambda r: 0.0095 + 0.1 * (r - RADIUS), density)
+    # The values of y above the square are also the radii upstream of it.
+    outer = graded(SQUARE, domain.inlet, _above, density)
+    wake, steps = graded(SQUARE, domain.outlet, _behind, density), _steps(density)
     square = np.concatenate([SQUARE + 1j * steps, steps[-2::-1] + 1j * SQUARE])
-    front = np.linspace(np.pi / 2, np.pi, lines.front + 1)
+    front = np.linspace(np.pi / 2, np.pi, max(2, round(19 * density)) + 1)
     angles = np.concatenate([np.linspace(0, np.pi / 2, square.size), front[1:]])
     # A polygon with the circle's area: an inscribed one would be a smaller body.
     arcs = np.gradient(angles)
     wall = RADIUS * np.sqrt(arcs / np.sin(arcs)) * np.exp(1j * angles)
     ring = np.concatenate([square, SQUARE * np.exp(1j * front[1:])])
-    share = (lines.inner - RADIUS) / (SQUARE - RADIUS)
+    share = (radii - RADIUS) / (SQUARE - RADIUS)
     return [
         np.outer(wall, 1 - share) + np.outer(ring, share),
-        np.outer(np.exp(1j * front), lines.outer),
-        np.add.outer(lines.wake, 1j * steps),
-        np.add.outer(np.concatenate([steps[:-1], lines.wake]), 1j * lines.outer),
+        np.outer(np.exp(1j * front), outer),
+        np.add.outer(wake, 1j * steps),
+        np.add.outer(np.concatenate([steps[:-1], wake]), 1j * outer),
     ]
 
 
@@ -278,5 +231,12 @@ def _split(grid: Array) -> Array:
 
 def block_mesh(domain: Domain, unknowns: float) -> Mesh:
     """The mesh with about so many unknowns. Its boundaries: inlet, sides, outlet, cylinder."""
-    upper = np.concatenate([_split(block) for block in _blocks(_lines_for(domain, unknowns))])
-    return mirrored(upper, domain)
+
+    def count(density: float) -> int:
+        """18 for each mirrored pair of quadrilaterals, plus what the boundaries change."""
+        cells = np.array([block.shape for block in _blocks(domain, density)]) - 1
+        (wall, _), (front, outer), (_, side), (slip, _) = cells
+        return int(18 * cells.prod(axis=1).sum() - 3 * (wall + front) + slip + 5 * (side + outer))
+
+    blocks = _blocks(domain, _density(count, unknowns, _LEAST_DENSITY / 4))
+    return mirrored(np.concatenate([_split(block) for block in blocks]), domain)

@@ -9,7 +9,7 @@ from scipy.special import roots_legendre
 
 from h2flow._runtime import Array, Sparse
 from h2flow.linalg import multiply
-from h2flow.mesh import Mesh, shapes
+from h2flow.mesh import Mesh, by_rows, shapes
 from h2flow.system import Weight
 
 STRIP_POINTS = 8000  # Points sampled at once, so that a wide block's values stay in the cache.
@@ -60,7 +60,7 @@ class Density:
         return np.sqrt(nodal_energy / self.areas)
 
 
-def on_cells(mesh: Mesh, basis: Sparse, region: Array | slice) -> Density:
+def on_cells(mesh: Mesh, basis: Sparse, region: Array) -> Density:
     """``basis`` takes a state to ``[u, v, p]`` or ``[u, v, w, p]`` at all nodes.
 
     ``region`` lists the cells to use.
@@ -111,12 +111,10 @@ def _assembled(
     count = components[0].shape[0]
     areas = np.bincount(cells.ravel(), (weights @ shares).ravel(), count)
     cells, weights = cells[region], weights[region]
-    rows = np.repeat(np.arange(weights.size), cells.shape[1])
-    columns = np.tile(cells, len(values)).ravel()
+    columns = np.repeat(cells, len(values), axis=0)
 
     def by_point(local: Array) -> Sparse:
-        entries = np.tile(local.ravel(), len(cells))
-        return sparse.csr_array((entries, (rows, columns)), shape=(weights.size, count))
+        return by_rows(columns, count, np.tile(local, (len(cells), 1))).sorted_indices()
 
     at_points = sparse.diags_array(np.sqrt(weights.ravel())) @ by_point(values)
     sampling = sparse.vstack([at_points @ component for component in components], format="csr")

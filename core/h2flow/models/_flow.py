@@ -41,13 +41,11 @@ from h2flow.models._equations import NavierStokes
 from h2flow.models._flow_ports import FlowPorts
 from h2flow.models._given_field import Data, GivenField
 from h2flow.models._model import Ability, Model, Ports, checked_layout
-from h2flow.models._problem import FlowProblem, flow_problem
+from h2flow.models._problem import FlowProblem, flow_keys, flow_problem
 from h2flow.models._supplied import statement, velocity_quantity
 from h2flow.models._walls import Spot
 from h2flow.registry import Backends
 from h2flow.system import System, Weight
-
-_LEAK = 0.01  # The share of the flux around a point that may go astray in a saved base flow.
 
 _FEW_POINTS = 10_000  # With fewer, assembling the equations for an exact count takes only seconds.
 #: A flow's factors have at least this many times as many entries as those of one unknown at each
@@ -76,13 +74,13 @@ class FlowModel(Model):
             if wavenumber
             else plane
         )
-        self.abilities = Ability.BASE_FLOW | Ability.PLANE_FIELDS
+        self.abilities = Ability.BASE_FLOW
         if problem.supplied.velocity is None:
             self.abilities |= Ability.STEADY | (Ability(0) if wavenumber else Ability.TIME_STEPPING)
         energy = Weight(equations.mass(), name="E")
         W, Q = (
-            energy if box is None else Weight(equations.mass(problem.cells_in(box)), name=name)
-            for name, box in (("W", problem.disturbance_region), ("Q", problem.cost_region))
+            Weight(equations.mass(problem.cells_of(r)), name=n) if getattr(problem, r) else energy
+            for n, r in (("W", "disturbance_region"), ("Q", "cost_region"))
         )
         velocity = plane.expand(base_flow)[: plane.split]
         A = equations.linearised(velocity, 1 / self.reynolds)
@@ -108,17 +106,10 @@ class FlowModel(Model):
             "convection of itself makes other waves.",
         )
 
-    def _connect(self) -> Ports:
+    def connect(self) -> Ports:
         ports = self.ports
         self.actuation, self.sensing = ports.actuation(self.actuators), ports.sensing(self.sensors)
         return ports.connected(self.actuation, self.sensing)
-
-    def device_vectors(self, device: Device) -> Array:
-        device = self.checked("device", device)
-        if isinstance(device, Actuator):
-            return self.ports.forces(self.ports.actuation([device]))
-        assert isinstance(device, Sensor)
-        return self.ports.readings(self.ports.sensing([device]))
 
     def check_together(self, sensors: Sequence[Sensor], actuators: Sequence[Actuator]) -> None:
         self.problem.check_together(sensors, actuators)
@@ -223,15 +214,12 @@ class FlowModel(Model):
         return {"triangle6" if self.dimension == 2 else "tetra10": self.mesh.cell_nodes}
 
     def base_fields(self) -> dict[str, Array]:
-        velocity, is_steady = self.base_velocity, Ability.STEADY in self.abilities
-        pressure = self._at_nodes(self.plane.expand(self.base_flow)) if is_steady else None
-        fields = {
-            "velocity": velocity,
-            "pressure": pressure,
-            "vorticity": self.vorticity(velocity),
-            "eddy_viscosity": self.problem.supplied.eddy,
-        }
-        return {name: values for name, values in fields.items() if values is not None}
+        fields = {"velocity": self.base_velocity}
+        if Ability.STEADY in self.abilities:
+            fields["pressure"] = self._at_nodes(self.plane.expand(self.base_flow))
+        fields["vorticity"] = self.vorticity(fields["velocity"])
+        eddy = self.problem.supplied.eddy
+        return fields if eddy is None else fields | {"eddy_viscosity": eddy}
 
     def _density(self, region: str) -> Density:
         basis = self.problem.space.basis
@@ -315,8 +303,9 @@ class FlowModel(Model):
     def checked(self, name: str, device: D) -> D:
         return self.problem.checked(name, device)
 
-    def _probe(self, device: Device) -> Array:
-        return np.stack([self.equations.restrict(block) for block in self.ports.probe(device)])
+    def device_gradients(self, device: Device) -> Array:
+        blocks = self.ports.probe(self.checked("device", device))[1:]
+        return np.stack([self.equations.restrict(block) for block in blocks])
 
     def _arrays(self) -> dict[str, Array]:
         return self.problem.to_arrays() | {"base_flow": self.base_flow}
@@ -367,7 +356,6 @@ def linearize(
     ):
         progress(STAGE, "reused")
         state = saved["state"]
-        _check_saved(equations, state)
     else:
         cells = f"{len(problem.mesh.cells)} {problem.mesh.simplex.plural}"
         progress(STAGE, f"{cells}, {problem.unknowns} unknowns")
@@ -379,18 +367,6 @@ def linearize(
         del newton  # Its analysis holds on to the memory of its factors.
         checkpoint.save("base_flow", {"state": state})
     return FlowModel(problem, equations, state).with_devices(sensors, actuators)
-
-
-def _check_saved(equations: NavierStokes, state: Array) -> None:
-    """Refuse a saved flow whose fluxes do not balance with those of today's boundaries."""
-    values = equations.expand(state)
-    imbalance = equations.restrict(equations.divergence(values))[equations.space.velocities :]
-    fluxes = abs(equations.discretization.divergence()) @ np.abs(values[: equations.split])
-    if (np.abs(imbalance) > _LEAK * np.maximum(fluxes[-len(imbalance) :], fluxes.mean())).any():
-        raise InputError(
-            "the saved base flow was computed with walls that let fluid through. Run the case "
-            "into a new folder."
-        )
 
 
 def _equations(problem: FlowProblem, backends: Backends | None) -> NavierStokes:
@@ -525,18 +501,5 @@ def flow(
         ConvergenceError: If no steady flow is found.
         ComputationError: If the Stokes problem on this mesh is singular.
     """
-    problem = flow_problem(
-        mesh,
-        reynolds,
-        boundaries,
-        markers,
-        disturbance_region=disturbance_region,
-        cost_region=cost_region,
-        base_flow=base_flow,
-        base_flow_fill=base_flow_fill,
-        eddy_viscosity=eddy_viscosity,
-        eddy_viscosity_fill=eddy_viscosity_fill,
-        data=data,
-        spanwise_wavenumber=spanwise_wavenumber,
-    )
+    problem = flow_problem(mesh, reynolds, boundaries, markers, **flow_keys(locals()))
     return linearize(problem, sensors, actuators, backends=backends, progress=progress)

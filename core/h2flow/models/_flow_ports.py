@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
@@ -68,41 +68,28 @@ class FlowPorts:
         return self._equations.momentum_about(self._velocity, self._viscosity)
 
     def actuation(self, actuators: Sequence[Actuator]) -> Actuation:
-        parts = [self._actuation(actuator) for actuator in actuators]
-        return Actuation(*(self._joined([part[i] for part in parts]) for i in range(3)))
+        none = [np.zeros((self._size, 0))] * 3
+        return Actuation(*map(np.hstack, zip(none, *map(self._actuation, actuators), strict=True)))
 
     def sensing(self, sensors: Sequence[Sensor]) -> Sensing:
-        parts = [self._sensing(sensor) for sensor in sensors]
-        return Sensing(*(self._joined([part[i] for part in parts]) for i in range(2)))
-
-    def forces(self, actuation: Actuation) -> Array:
-        """The columns of B, before any lag."""
-        return self._equations.restrict(self._imbalance(actuation))
-
-    def readings(self, sensing: Sensing) -> Array:
-        """The rows of C, before any lag, as columns."""
-        through = self._momentum.T @ sensing.test if sensing.test.any() else 0
-        return self._equations.restrict(sensing.direct + through)
+        none = [np.zeros((self._size, 0))] * 2
+        return Sensing(*map(np.hstack, zip(none, *map(self._sensing, sensors), strict=True)))
 
     def connected(self, actuation: Actuation, sensing: Sensing) -> Ports:
-        on_value = sensing.direct.T @ actuation.lifting + sensing.test.T @ self._imbalance(
-            actuation
-        )
-        on_rate = -sensing.test.T @ self._equations.whole_mass(actuation.lifting)
-        ports = Ports(
-            self.forces(actuation),
-            np.ascontiguousarray(self.readings(sensing).T),
-            on_value,
-            on_rate,
-        )
-        if not actuation.moves_walls:
-            return ports
-        return evolve(
-            ports, cost_root=self._cost_root, cost_direct=self.weighed @ actuation.lifting
+        equations, lifting, moves = self._equations, actuation.lifting, actuation.moves_walls
+        imbalance = actuation.load + (self._momentum @ lifting if moves else 0)
+        through = self._momentum.T @ sensing.test if sensing.test.any() else 0
+        return Ports(
+            forces=equations.restrict(imbalance),
+            readings=np.ascontiguousarray(equations.restrict(sensing.direct + through).T),
+            on_value=sensing.direct.T @ lifting + sensing.test.T @ imbalance,
+            on_rate=-sensing.test.T @ equations.whole_mass(lifting),
+            cost_root=self._cost_root if moves else None,
+            cost_direct=self._weighed @ lifting if moves else None,
         )
 
     @cached_property
-    def weighed(self) -> Sparse:
+    def _weighed(self) -> Sparse:
         """From ``[u, v, p]`` to the output whose square is the energy in the cost's region."""
         everything = sparse.eye_array(self._size, format="csr")
         cells = self._problem.cells_of("cost_region")
@@ -110,7 +97,7 @@ class FlowPorts:
 
     @cached_property
     def _cost_root(self) -> Sparse:
-        return sparse.csr_array(self.weighed @ self._problem.space.basis)
+        return sparse.csr_array(self._weighed @ self._problem.space.basis)
 
     def probe(self, device: Device) -> Array:
         """A velocity sensor's or a body force's vectors, and their derivatives by its position."""
@@ -118,12 +105,6 @@ class FlowPorts:
         known = self._problem.components
         directions = np.eye(len(known))[:, [known.index(c) for c in device.components or ()]]
         return np.stack([self._padded(np.kron(directions, w[:, None])) for w in weights])
-
-    def _imbalance(self, actuation: Actuation) -> Array:
-        return actuation.load + (self._momentum @ actuation.lifting if actuation.moves_walls else 0)
-
-    def _joined(self, blocks: list[Array]) -> Array:
-        return np.hstack([np.zeros((self._size, 0)), *blocks])
 
     def _padded(self, velocities: Array) -> Array:
         return np.pad(velocities, ((0, self._size - len(velocities)), (0, 0)))

@@ -11,7 +11,7 @@ from h2flow._runtime import MAX_ELEMENTS, Array, InputError, Sparse, check_count
 from h2flow.mesh import by_rows, gauss_points
 from h2flow.models._density import Density, on_line
 from h2flow.models._devices import NARROWEST, Actuator, D, Device, Sensor
-from h2flow.models._model import Model
+from h2flow.models._model import Model, Ports
 from h2flow.system import System, Weight
 
 END, LINE_WIDTH = 25.0, 0.4  # Half the length of the domain, and a device's default sigma.
@@ -55,7 +55,20 @@ class LineModel(Model):
         nodes, count = np.add.outer(2 * cells, np.arange(3)), 2 * self.elements + 1
         return [by_rows(nodes, count, local.T)[:, 1:-1] for local in (values, slopes)]
 
+    def connect(self) -> Ports:
+        none = np.zeros((self.plant.unknowns, 0))
+        B, C = (
+            np.hstack([none, *(self._probe(device)[0] for device in group)])
+            for group in (self.actuators, self.sensors)
+        )
+        unrelated = np.zeros((C.shape[1], B.shape[1]))
+        return Ports(B, np.ascontiguousarray(C.T), unrelated, unrelated)
+
+    def device_gradients(self, device: Device) -> Array:
+        return self._probe(self.checked("device", device))[1:]
+
     def _probe(self, device: Device) -> Array:
+        """A checked device's vector, and its derivative: 2 x N x 1."""
         (at,), width = device.at or (0.0,), device.width
         if not width:
             return np.stack([m.toarray().T for m in self._shapes(np.array([at]))])

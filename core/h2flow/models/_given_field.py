@@ -18,9 +18,12 @@ from h2flow._runtime import (
     Array,
     InputError,
     as_numbers,
+    boolean,
     check_positive,
+    in_file,
     is_number,
     point_form,
+    restating,
     under_key,
 )
 from h2flow.mesh import Field, Samples, Wanted, place, read_field, span, split_name, times_of
@@ -75,21 +78,11 @@ def _axes(value: Any) -> tuple[str, ...] | None:
     return axes
 
 
-def _factor(value: Any, key: str) -> float | None:
-    if value is None:
-        return None
-    check_positive(key, value)
-    if not 1e-20 <= value <= 1e20:
-        raise InputError(f"{key} = {value!r} must lie between 1e-20 and 1e20.")
-    return float(value)
-
-
-def _length_factor(value: Any) -> float | None:
-    return _factor(value, "length_factor")
-
-
-def _viscosity_factor(value: Any) -> float | None:
-    return _factor(value, "viscosity_factor")
+def _factor(_: Any, attribute: Any, value: Any) -> None:
+    if value is not None:
+        check_positive(attribute.name, value)
+        if not 1e-20 <= value <= 1e20:
+            raise InputError(f"{attribute.name} = {value!r} must lie between 1e-20 and 1e20.")
 
 
 def _velocity_factor(value: Any) -> tuple[float, ...] | None:
@@ -102,12 +95,6 @@ def _velocity_factor(value: Any) -> tuple[float, ...] | None:
             "of w may be 0."
         )
     return factors
-
-
-def _project(value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"project = {value!r} must be true or false.")
-    return bool(value)
 
 
 @frozen(kw_only=True)
@@ -128,10 +115,10 @@ class Data:
     time: float | str | tuple[float, ...] | None = field(default=None, converter=_time)
     origin: tuple[float, ...] | None = field(default=None, converter=_origin)
     axes: tuple[str, ...] | None = field(default=None, converter=_axes)
-    length_factor: float | None = field(default=None, converter=_length_factor)
+    length_factor: float | None = field(default=None, validator=_factor)
     velocity_factor: tuple[float, ...] | None = field(default=None, converter=_velocity_factor)
-    viscosity_factor: float | None = field(default=None, converter=_viscosity_factor)
-    project: bool = field(default=False, converter=_project)
+    viscosity_factor: float | None = field(default=None, validator=_factor)
+    project: bool = field(default=False, validator=boolean)
 
     @property
     def scales_speeds(self) -> bool:
@@ -224,19 +211,17 @@ def _lengths_in(units: Iterable[str]) -> list[str]:
 
 @frozen
 class Quantity:
-    """A field that a flow can be given.
+    """A field that a flow can be given: a velocity, or a viscosity, which may not be negative.
 
     Attributes:
         key: Its key in a case file. The value for its gaps has this key with ``_fill``.
         widths: The numbers of components that it may have. Messages name the first.
         usual: Its names in a file, where the user gives none.
-        is_signed: Whether it may be negative.
     """
 
     key: str
     widths: tuple[int, ...]
     usual: tuple[str, ...]
-    is_signed: bool = True
 
     def at(
         self, nodes: Array, given: Any, keys: Data, fill: Array | None, needed: Array
@@ -246,7 +231,7 @@ class Quantity:
         Both ``fill`` and the values are in the case's units and axes. Without ``fill``, a gap at a
         ``needed`` node is refused.
         """
-        try:
+        with restating(under_key, self.key):
             if isinstance(given, str | PathLike):
                 return self._from_file(nodes, given, keys, fill, needed)
             values = self._from_numbers(keys.places(nodes, "xyz"), given)
@@ -254,12 +239,10 @@ class Quantity:
             is_missing = ~np.asarray(np.isfinite(values).all(axis=1))
             values[is_missing] = 0
             values = values @ keys.conversion(values.shape[1], nodes.shape[1], "xyz").T
-            values[is_missing] = np.nan if fill is None else _widened(fill, values)
+            values[is_missing] = np.nan if fill is None else np.append(fill, 0)[: values.shape[1]]
             samples = Samples(values, np.zeros_like(is_missing), is_missing)
             if fill is None:
                 self._check_gaps(samples, nodes, needed, "")
-        except InputError as error:
-            raise under_key(error, self.key) from error
         return samples, {"array": None}
 
     def frames(self, nodes: Array, given: Any, keys: Data) -> Iterator[tuple[float, Array]]:
@@ -277,10 +260,8 @@ class Quantity:
 
     def _wanted(self, given: Any, keys: Data, dimension: int) -> tuple[Path, Wanted]:
         name, array = split_name(given)
-        is_scaled = bool(keys.velocity_factor if self.is_signed else keys.viscosity_factor)
-        wanted = Wanted(
-            array, self.widths, self.usual, dimension, time=keys.time, is_scaled=is_scaled
-        )
+        is_scaled = bool(keys.velocity_factor if self.widths[0] > 1 else keys.viscosity_factor)
+        wanted = Wanted(array, self.widths, self.usual, dimension, keys.time, is_scaled)
         return Path(name).expanduser(), wanted
 
     def _from_file(
@@ -288,20 +269,16 @@ class Quantity:
     ) -> tuple[Samples, dict[str, Any]]:
         path, wanted = self._wanted(given, keys, dimension := nodes.shape[1])
         field: Field = read_field(path, wanted)
-        try:
+        with restating(in_file, path):
             keys.check_units(field)
             self._check_sign(field.data[field.is_valid], field.places[field.is_valid])
             places = keys.places(nodes, field.axes)
             conversion = keys.conversion(field.data.shape[1], dimension, field.axes)
-            own_fill = (
-                None if fill is None else np.linalg.pinv(conversion) @ _widened(fill, field.data)
-            )
-            samples = field.at(places, own_fill)
+            own = None if fill is None else np.linalg.pinv(conversion)[:, : len(fill)] @ fill
+            samples = field.at(places, own)
             _check_sizes(field, places, samples)
             if fill is None:
                 self._check_gaps(samples, nodes, needed, _extents(field, places, nodes))
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from error
         source = {"array": field.name} | ({"times": list(field.times)} if field.times else {})
         return evolve(samples, values=samples.values @ conversion.T), source
 
@@ -328,7 +305,7 @@ class Quantity:
     def _check_sign(self, values: Array, places: Array) -> None:
         rounding = np.finfo(np.float32).eps * np.abs(values[np.isfinite(values)]).max(initial=0)
         is_negative = (values < -rounding).any(axis=1)
-        if not self.is_signed and is_negative.any():
+        if self.widths == (1,) and is_negative.any():
             lowest = np.nanargmin(values)
             raise InputError(
                 f"{is_negative.sum():,} of its values are negative, down to "
@@ -381,7 +358,3 @@ def _check_sizes(field: Field, places: Array, samples: Samples) -> None:
         f"{cause}. Its data lies in the box {span(field.places)}, and the mesh in {span(places)} "
         f"of those coordinates. If its units or axes are not the mesh's, set {_PLACING}."
     )
-
-
-def _widened(fill: Array, values: Array) -> Array:
-    return np.pad(fill, (0, values.shape[1] - len(fill)))

@@ -28,18 +28,16 @@ class Ability(Flag):
     """What a model can do beyond the methods of ``Model``. Ask with ``can``.
 
     Attributes:
-        BASE_FLOW: It is linearised about a flow, and has ``reynolds`` and ``base_summary``.
+        BASE_FLOW: It is linearised about a flow, and has ``reynolds`` and ``base_summary``. Its
+            fields can be drawn, with ``mesh``, ``outlines``, ``base_velocity`` and ``vorticity``.
         STEADY: That flow solves its own steady equations, so it has ``at_reynolds`` and ``forces``.
         TIME_STEPPING: Its nonlinear equations can be stepped in time, with ``nonlinear``, ``rate``
             and ``forces``.
-        PLANE_FIELDS: Its fields can be drawn in a plane, or in slices, with ``mesh``,
-            ``outlines``, ``base_velocity`` and ``vorticity``.
     """
 
     BASE_FLOW = auto()
     STEADY = auto()
     TIME_STEPPING = auto()
-    PLANE_FIELDS = auto()
 
 
 @frozen(eq=False)
@@ -95,7 +93,7 @@ class Model(ABC):
             self.sensors if sensors is None else sensors,
             self.actuators if actuators is None else actuators,
         )
-        return evolve(assembled(self.plant, model._connect(), model.bandwidths), model=model)
+        return evolve(assembled(self.plant, model.connect(), model.bandwidths), model=model)
 
     @property
     def devices(self) -> dict[str, Sequence[Sensor | Actuator]]:
@@ -116,31 +114,22 @@ class Model(ABC):
         """How other devices would meet the plant. They must be valid: nothing is checked."""
         model = copy(self)
         model.sensors, model.actuators = tuple(sensors), tuple(actuators)
-        return model._connect()
+        return model.connect()
 
     def spots(self, device: Sensor | Actuator) -> list[Spot]:
         """The pieces of wall that a checked device covers. A jet has one for each slot."""
         return []
 
-    def _connect(self) -> Ports:
+    @abstractmethod
+    def connect(self) -> Ports:
         """How this model's devices meet its plant. It is called once, on a fresh copy."""
-        none = np.zeros((self.plant.unknowns, 0))
-        B, C = (
-            np.hstack([none, *map(self.device_vectors, d)]) for d in (self.actuators, self.sensors)
-        )
-        unrelated = np.zeros((C.shape[1], B.shape[1]))
-        return Ports(B, np.ascontiguousarray(C.T), unrelated, unrelated)
 
     def check_together(self, sensors: Sequence[Sensor], actuators: Sequence[Actuator]) -> None:  # noqa: B027
         """Raise an ``InputError`` if devices that are each valid do not go together."""
 
-    def device_vectors(self, device: Device) -> Array:
-        """N x k, real: an actuator's columns of B or a sensor's rows of C, without any lag."""
-        return self._probe(self.checked("device", device))[0]
-
+    @abstractmethod
     def device_gradients(self, device: Device) -> Array:
-        """dimension x N x k: the exact derivatives of those vectors by the device's position."""
-        return self._probe(self.checked("device", device))[1:]
+        """dimension x N x k: the exact derivatives, by its position, of its part of B or C^T."""
 
     @property
     def bounds(self) -> Array:
@@ -182,10 +171,6 @@ class Model(ABC):
     @classmethod
     @abstractmethod
     def from_arrays(cls, arrays: Mapping[str, Array], backends: Any) -> Self: ...
-
-    @abstractmethod
-    def _probe(self, device: Device) -> Array:
-        """A checked device's vectors, then their derivatives: (1 + dimension) x N x k."""
 
     @abstractmethod
     def checked(self, name: str, device: D) -> D:

@@ -33,11 +33,8 @@ def prescribed_velocity(
     for boundary in sorted(
         given, key=lambda b: (b.condition.type == "wall", not b.condition.moves)
     ):
-        condition, facets, nodes = (
-            boundary.condition,
-            boundary.facets,
-            mesh.exterior.nodes[boundary.facets],
-        )
+        condition, facets = boundary.condition, boundary.facets
+        nodes = mesh.exterior.nodes[facets]
         shape = np.ones(len(mesh.nodes))
         if condition.profile == "parabolic":
             for part in mesh.exterior.parts(facets, smooth=True):
@@ -122,9 +119,8 @@ def spin(mesh: Mesh, facets: Array, rate: float | Sequence[float], centre: Array
 
 
 def centroid(mesh: Mesh, facets: Array) -> Array:
-    return np.asarray(
-        np.average(mesh.exterior.corners[facets].mean(axis=1), 0, mesh.exterior.sizes[facets])
-    )
+    centres = mesh.exterior.corners[facets].mean(axis=1)
+    return np.asarray(np.average(centres, 0, mesh.exterior.sizes[facets]))
 
 
 def sliding(
@@ -140,11 +136,10 @@ def sliding(
     """
     turning, may_curve = np.zeros_like(mesh.nodes), mesh.dimension == 3 or bool(np.any(rate))
     for part in mesh.exterior.parts(facets):
+        nodes = mesh.exterior.nodes[part]
         if np.any(rate):
-            turning[mesh.exterior.nodes[part]] = spin(
-                mesh, part, rate, _centre(mesh, error, part, rate)
-            )
-        motion = turning[mesh.exterior.nodes[part]] + (shift or 0.0)
+            turning[nodes] = spin(mesh, part, rate, _centre(mesh, error, part, rate))
+        motion = turning[nodes] + (shift or 0.0)
         share, at = _crossing(mesh, part, motion, may_curve=may_curve)
         if not share:
             continue
@@ -165,9 +160,7 @@ def stopped_at_corners(mesh: Mesh, boundaries: Sequence[Boundary], velocity: Arr
     nodes = mesh.exterior.nodes[facets]
     across = np.einsum("fnd,fd->fn", velocity[nodes], mesh.exterior.unit_normals[facets])
     is_through = np.abs(across) > _ACROSS * np.linalg.norm(velocity[nodes], axis=2)
-    seams = np.concatenate(
-        [mesh.exterior.border(boundary.facets).ravel() for boundary in boundaries]
-    )
+    seams = np.vstack([mesh.exterior.border(boundary.facets) for boundary in boundaries])
     stopped = velocity.copy()
     stopped[np.intersect1d(nodes[is_through], seams)] = 0
     return stopped
@@ -236,10 +229,8 @@ def _crossing(mesh: Mesh, facets: Array, motion: Array, *, may_curve: bool) -> t
 
     ``motion`` is the velocity at each facet's nodes.
     """
-    corners, normals = (
-        mesh.exterior.nodes[facets, : mesh.dimension],
-        mesh.exterior.unit_normals[facets],
-    )
+    corners = mesh.exterior.nodes[facets, : mesh.dimension]
+    normals = mesh.exterior.unit_normals[facets]
     speed = np.linalg.norm(motion, axis=2).max()
     shares = np.einsum("fnd,fd->fn", motion[:, : mesh.dimension], normals) / speed
     if np.abs(shares).max() > _ACROSS:

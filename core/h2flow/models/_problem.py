@@ -122,7 +122,7 @@ class FlowProblem:
             box = as_box(name, getattr(self, name))
             check_length(mesh, name, box, box_form(mesh.dimension))
             object.__setattr__(self, name, box)
-            if box is not None and not self.cells_in(box).size:
+            if box is not None and not self.cells_of(name).size:
                 raise InputError.about(name, f"= {list(box)} holds the centre of no cell.")
 
     @property
@@ -134,28 +134,25 @@ class FlowProblem:
         """The names of a perturbation's components of velocity."""
         return COMPONENTS[: self.mesh.dimension + bool(self.spanwise_wavenumber)]
 
-    def cells_in(self, box: tuple[float, ...]) -> Array:
-        return np.flatnonzero(in_box(self.mesh.points[self.mesh.cells].mean(axis=1), box))
-
-    def cells_of(self, region: str) -> Array | slice:
+    def cells_of(self, region: str) -> Array:
         """The cells of the cost's or the disturbances' region, by its key."""
-        box = getattr(self, region)
-        return slice(None) if box is None else self.cells_in(box)
+        if (box := getattr(self, region)) is None:
+            return np.arange(len(self.mesh.cells))
+        return np.flatnonzero(in_box(self.mesh.points[self.mesh.cells].mean(axis=1), box))
 
     def nearest(self, at: Array, *, walls_only: bool = False) -> tuple[str, float]:
         """The nearest boundary's name and distance."""
         chosen = [b for b in self.boundaries if b.condition.type == "wall" or not walls_only]
-        found = [(self.mesh.exterior.nearest(at, b.facets)[1], b.name) for b in chosen]
+        found = [(self.mesh.exterior.distance(at, b.facets), b.name) for b in chosen]
         return min(found, default=(np.inf, ""))[::-1]
 
     def checked(self, name: str, device: D) -> D:
         """The device with a flow's defaults filled in, if it lies in the fluid."""
+        check_length(self.mesh, f"{name}.at", device.at, point_form(self.mesh.dimension))
         if not device.is_in_field:
             return self.walls.checked(name, device)
         at, label = np.array(device.at), f"{name}.at = {list(device.at or ())}"
-        check_length(self.mesh, f"{name}.at", device.at, point_form(self.mesh.dimension))
-        cell = locate(self.mesh, at)
-        if cell is None:
+        if (cell := locate(self.mesh, at)) is None:
             raise InputError(
                 f"{label} is not in the fluid (nearest boundary: {self.nearest(at)[0]})."
             )
@@ -194,6 +191,12 @@ class FlowProblem:
     def from_arrays(cls, arrays: Mapping[str, Array]) -> FlowProblem:
         settings = {"is_tight": False} | json.loads(str(arrays["settings"]))
         return cls(mesh_from_arrays(arrays), supplied=Supplied.from_arrays(arrays), **settings)
+
+
+def flow_keys(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a public function's ``locals()`` that are keys of every flow."""
+    shared = (*REGIONS, *KEYS, "spanwise_wavenumber")
+    return {key: value for key, value in arguments.items() if key in shared}
 
 
 def posed(mesh: Mesh, reynolds: float, conditions: Any, **keys: Any) -> FlowProblem:

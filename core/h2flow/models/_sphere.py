@@ -16,7 +16,7 @@ from h2flow.mesh import Mesh, signed_volumes
 from h2flow.models._devices import Actuator, Sensor
 from h2flow.models._flow import linearize
 from h2flow.models._given_field import GivenField
-from h2flow.models._problem import FlowProblem, check_reynolds, posed
+from h2flow.models._problem import FlowProblem, check_reynolds, flow_keys, posed
 from h2flow.registry import Backends
 from h2flow.system import System
 
@@ -100,19 +100,14 @@ def sphere(
         half: Whether to keep only z >= 0, with slip on the plane z = 0. That holds the
             perturbations that are symmetric about this plane, as the wake's first instabilities
             are. Forces and costs are then those of one half.
-        disturbance_region: ``[xmin, xmax, ymin, ymax, zmin, zmax]``. Disturbances act only in the
-            cells whose centres lie in this box. None is the whole domain.
-        cost_region: Such a box for the cells whose kinetic energy counts in the cost.
-        base_flow: The flow to linearise about, in place of the steady one. It is ``"FILE:ARRAY"``
-            for a file of data on any mesh or grid; or a function ``f(x, y, z)`` that
-            returns ``(u, v, w)``; or an array with a row for each of ``model.nodes``.
-        base_flow_fill: ``[u, v, w]`` for the gaps in that data. With None, a gap is refused.
-        eddy_viscosity: A field in one of those forms, or a number. Its stress is
-            ``nu_t (grad u + grad u^T)``.
+        disturbance_region: The box in which disturbances act. This key and the following ones, up
+            to ``backends``, are as in ``flow``.
+        cost_region: The box whose kinetic energy counts in the cost.
+        base_flow: The flow to linearise about, in place of the steady one.
+        base_flow_fill: The velocity for the gaps in that data.
+        eddy_viscosity: A field, or a number.
         eddy_viscosity_fill: The value for the gaps in that field.
-        data: How those fields are read, as the table ``[model.data]`` of a case file: with any of
-            the keys ``time``, ``origin``, ``axes``, ``length_factor``, ``velocity_factor``,
-            ``viscosity_factor`` and ``project``. None takes them as they are.
+        data: How those fields are read.
         backends: The backends to compute with, and their options. None takes the defaults.
         progress: Called as ``progress(stage, message)`` during the work, possibly from several
             threads. None reports nothing.
@@ -126,18 +121,7 @@ def sphere(
             fit in memory.
         ConvergenceError: If no steady flow is found.
     """
-    problem = sphere_problem(
-        reynolds,
-        resolution,
-        half,
-        disturbance_region=disturbance_region,
-        cost_region=cost_region,
-        base_flow=base_flow,
-        base_flow_fill=base_flow_fill,
-        eddy_viscosity=eddy_viscosity,
-        eddy_viscosity_fill=eddy_viscosity_fill,
-        data=data,
-    )
+    problem = sphere_problem(reynolds, resolution, half, **flow_keys(locals()))
     return linearize(problem, sensors, actuators, backends=backends, progress=progress)
 
 

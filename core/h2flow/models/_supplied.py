@@ -26,6 +26,7 @@ from h2flow.mesh import (
     Mesh,
     Quadrature,
     assemble,
+    by_rows,
     linear_to_quadratic,
     place,
 )
@@ -34,7 +35,7 @@ from h2flow.models._prescribed import is_on, prescribed_velocity
 
 KEYS = ("base_flow", "base_flow_fill", "eddy_viscosity", "eddy_viscosity_fill", "data")
 _ROUNDING = 1e-9  # A smaller divergence has no place worth naming.
-_EDDY = Quantity("eddy_viscosity", (1,), KINEMATIC_VISCOSITY, is_signed=False)
+_EDDY = Quantity("eddy_viscosity", (1,), KINEMATIC_VISCOSITY)
 
 #: The largest divergence, as a share of the gradient. A grid that does not resolve a corner has
 #: much of that.
@@ -208,10 +209,8 @@ def statement(facts: Mapping[str, Any]) -> str:
     """What a supplied base flow is, and how far from divergence-free, from its facts."""
     text = origin(facts, "base flow")
     text += f"The supplied base flow's divergence is {facts['divergence']:.2g} of its gradient"
-    is_rounding = facts["divergence"] < _ROUNDING
-    text += (
-        ": only rounding." if is_rounding else f", and largest at {place(facts['divergence_at'])}."
-    )
+    where = f", and largest at {place(facts['divergence_at'])}."
+    text += ": only rounding." if facts["divergence"] < _ROUNDING else where
     if "projection" in facts:
         text += f" It was projected out, which changed the flow by {facts['projection']:.2%}."
     return text + f" Gaps at {facts['filled']:,} nodes were filled in." * bool(facts["filled"])
@@ -250,7 +249,8 @@ class Fit:
         self._stretching /= self._areas[:, None]
         least = _UNIFORM * self._speed / np.ptp(mesh.points, axis=0).max()
         squares = np.sum([rule.weights @ along**2 for along in gradient])
-        self._gradient = float(np.sqrt(max(squares, least**2 * self._areas.sum())))
+        size = float(np.sqrt(max(squares, least**2 * self._areas.sum())))
+        self._divergence = _size(self._areas, self._stretching.sum(axis=1)) / size
         steepness = rule.weights @ np.linalg.norm(np.hstack(gradient), axis=1)
         self._roughness = rule.weights @ np.abs(stretching.sum(axis=1)) / (steepness or 1)
         values = rule.values @ velocity
@@ -259,11 +259,11 @@ class Fit:
 
     def facts(self) -> dict[str, Any]:
         """What summary.json says of it."""
-        divergence = self._stretching.sum(axis=1)
+        worst = np.abs(self._stretching.sum(axis=1)).argmax()
         departures = {b.name: self._departure(b) for b in self._boundaries}
         return {
-            "divergence": self._share(divergence),
-            "divergence_at": self._mesh.points[np.abs(divergence).argmax()].tolist(),
+            "divergence": self._divergence,
+            "divergence_at": self._mesh.points[worst].tolist(),
             "boundaries": {n: d / self._speed for n, d in departures.items() if np.isfinite(d)},
             "spanwise": float(np.abs(np.nan_to_num(self._span)).max(initial=0)) / self._speed,
         }
@@ -287,9 +287,6 @@ class Fit:
                 "components, data.origin, data.axes, and any gaps that were filled in."
             )
 
-    def _share(self, divergence: Array) -> float:
-        return float(np.sqrt(self._areas @ divergence**2)) / self._gradient
-
     def _driven(self, signs: Array) -> float:
         """The size of the potential flow that has the divergence, for components of these signs.
 
@@ -301,13 +298,10 @@ class Fit:
     def _energies(self) -> Array:
         """The inner products of the potential flows that the stretching along each axis drives."""
         mesh, sources = self._mesh, self._areas[:, None] * self._stretching
-        if self._share(self._stretching.sum(axis=1)) < _NOTICED:
+        if self._divergence < _NOTICED:
             return np.zeros((mesh.dimension,) * 2)
-        local = (
-            mesh.volumes[:, None, None]
-            * mesh.barycentric_gradients
-            @ mesh.barycentric_gradients.swapaxes(1, 2)
-        )
+        slopes = mesh.barycentric_gradients
+        local = mesh.volumes[:, None, None] * slopes @ slopes.swapaxes(1, 2)
         # It is free to cross an inflow or an outflow. Without one, any point fixes the potential.
         is_free = ~is_on(mesh, self._boundaries, "inflow", "outflow")[: len(mesh.points)]
         is_free[0] &= not is_free.all()
@@ -318,9 +312,8 @@ class Fit:
 
     def _smoothed(self, values: Array) -> Array:
         """Values at the mesh's points, without what changes from each to the next."""
-        count, (first, second) = len(self._areas), self._mesh.edges.T
-        links = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
-        links = sparse.csr_array(links + links.T + sparse.eye_array(count))
+        ends = by_rows(self._mesh.edges, len(self._areas))
+        links = (ends.T @ ends).sign()
         for _ in range(_SWEEPS):
             values = links @ values / links.sum(axis=1)[:, None]
         return values
@@ -333,11 +326,10 @@ class Fit:
         axis, whole = min(left, key=left.__getitem__), self._driven(np.ones(dimension))
         if whole < _NOTICED or left[axis] > _MENDED * whole:
             return
-        divergence = self._share(self._stretching.sum(axis=1))
         which = "u or v" if dimension == 2 else "uvw"[axis]
         raise InputError(
-            f"{besides}its divergence is {divergence:.1%} of its gradient. Most of that goes if "
-            f"{which} changes its sign, so a component and its axis point opposite ways. For "
+            f"{besides}its divergence is {self._divergence:.1%} of its gradient. Most of that goes "
+            f"if {which} changes its sign, so a component and its axis point opposite ways. For "
             f"{'uvw'[axis]}, set data.velocity_factor = {self._factors(keys, axis, -1)}. If it is "
             "the axis that is reversed, also put a minus before it in data.axes."
         )

@@ -16,11 +16,10 @@ from h2flow.mesh import (
     Piece,
     Stretch,
     check_length,
-    contours,
     locate,
     longest_edges,
+    pieces_of,
     place,
-    surfaces,
 )
 from h2flow.models._devices import COMPONENTS, FORCES, Actuator, D, Device, Sensor, Slot
 from h2flow.models._prescribed import centroid, facets_of, sealed, sliding, spin, stopped_at_corners
@@ -60,9 +59,6 @@ class Spot:
             return np.inf
         return self.piece.apart(self.station, other.station) - (self.width + other.width) / 2
 
-    def overlaps(self, other: "Spot") -> bool:
-        return self.gap(other) < -ROUNDING / 10 * (self.width + other.width) / 2
-
 
 class Walls:
     """The boundaries of type "wall" of one flow.
@@ -76,8 +72,7 @@ class Walls:
     ) -> None:
         self._mesh, self._boundaries = mesh, {boundary.name: boundary for boundary in boundaries}
         self.is_closed, self._is_tight = is_closed, is_tight
-        pieces_of = contours if mesh.dimension == 2 else surfaces
-        self.pieces: dict[str, Sequence[Piece]] = {
+        self.pieces = {
             boundary.name: pieces_of(mesh, boundary.name, boundary.facets)
             for boundary in boundaries
             if boundary.condition.type == "wall"
@@ -88,12 +83,14 @@ class Walls:
 
         A point within half an edge of a wall counts as on it: the mesh only approximates the body.
         """
+        piece, station, distance, edge = self._nearest(at, boundary)
+        return Spot(piece, station, width) if piece and distance <= edge / 2 else None
+
+    def _nearest(self, at: Sequence[float], boundary: str | None) -> tuple[Any, Any, float, float]:
+        """The nearest piece of that wall or of any, or None, and what its ``nearest`` gives."""
         names = self.pieces if boundary is None else [boundary]
-        found = [(c, *c.nearest(np.array(at))) for name in names for c in self.pieces[name]]
-        if not found:
-            return None
-        piece, station, distance, edge = min(found, key=lambda entry: entry[2])
-        return Spot(piece, station, width) if distance <= edge / 2 else None
+        found = [(p, *p.nearest(np.array(at))) for name in names for p in self.pieces[name]]
+        return min(found, key=lambda entry: entry[2], default=(None, None, np.inf, 0.0))
 
     def spots(self, device: Sensor | Actuator) -> list[Spot]:
         """Where a checked device lies: each slot of a jet, a sensor's piece, or a whole wall."""
@@ -154,11 +151,9 @@ class Walls:
                 self._check_slot(f"{name}.slots[{index}]", slot, device.boundary)
             self._check_flux(name, device)
         elif device.kind != "force":
-            at, width = device.at or (), device.width or 0.0
-            is_free = device.kind == "pressure" and not width and device.boundary is None
-            check_length(self._mesh, f"{name}.at", at, point_form(self._mesh.dimension))
-            if not (is_free and locate(self._mesh, np.array(at)) is not None):
-                self._checked_spot(name, at, width, device.boundary, may_be_in_fluid=is_free)
+            is_free = device.kind == "pressure" and not device.width and device.boundary is None
+            if not (is_free and locate(self._mesh, np.array(device.at)) is not None):
+                self._checked_spot(name, device, device.boundary, may_be_in_fluid=is_free)
         return device
 
     def check_together(
@@ -172,7 +167,7 @@ class Walls:
             for index, spot in enumerate(self.spots(actuator))
         ]
         for (first, one), (second, other) in combinations(slots, 2):
-            if one.overlaps(other):
+            if one.gap(other) < -ROUNDING / 10 * (one.width + other.width) / 2:
                 raise InputError(
                     f"{first} and {second} overlap on the wall '{one.piece.name}'. Move one, or "
                     "make them narrower: a width is the slot's whole length along the wall."
@@ -181,9 +176,7 @@ class Walls:
         for number, actuator in enumerate(actuators):
             if felt and not actuator.is_in_field and actuator.bandwidth is None:
                 wall = self._boundaries[actuator.boundary or ""]
-                size = np.ptp(
-                    self._mesh.nodes[self._mesh.exterior.nodes[wall.facets, 0]], axis=0
-                ).max()
+                size = np.ptp(self._mesh.exterior.corners[wall.facets, 0], axis=0).max()
                 raise InputError(
                     f"actuators[{number}] needs a bandwidth, because the {sensors[felt[0]].kind} "
                     f"that sensors[{felt[0]}] reads follows the wall's acceleration (added mass). "
@@ -204,23 +197,14 @@ class Walls:
         raise InputError(f"{device}.boundary = '{given}' {cause}. {suggestion(given, self.pieces)}")
 
     def _checked_spot(
-        self,
-        name: str,
-        at: Sequence[float],
-        width: float,
-        boundary: str | None,
-        may_be_in_fluid: bool = False,
+        self, name: str, part: Slot | Device, boundary: str | None, may_be_in_fluid: bool = False
     ) -> Spot:
+        at, width = part.at or (), part.width or 0.0
         label = f"{name}.at = {list(at)}"
-        check_length(self._mesh, f"{name}.at", at, point_form(self._mesh.dimension))
         if (spot := self.spot(at, width, boundary)) is None:
             where = "a wall" if boundary is None else f"the wall '{boundary}'"
-            cause = (
-                f"is neither in the fluid nor on {where}"
-                if may_be_in_fluid
-                else f"is not on {where}"
-            )
-            raise InputError(f"{label} {cause}. {self._nearest_point(at, boundary)}")
+            cause = "is neither in the fluid nor on" if may_be_in_fluid else "is not on"
+            raise InputError(f"{label} {cause} {where}. {self._nearest_point(at, boundary)}")
         if not (piece := spot.piece).fits(spot.station, width):
             end = "is longer than" if piece.is_closed else "runs past the end of"
             size = (
@@ -233,17 +217,16 @@ class Walls:
         return spot
 
     def _nearest_point(self, at: Sequence[float], boundary: str | None) -> str:
-        names = self.pieces if boundary is None else [boundary]
-        found = [(c.nearest(np.array(at)), c) for name in names for c in self.pieces[name]]
-        if not found:
+        piece, station, distance, edge = self._nearest(at, boundary)
+        if piece is None:
             return "This flow has no wall."
-        (station, distance, edge), piece = min(found, key=lambda entry: entry[0][1])
         digits = 3 - int(np.floor(np.log10(edge)))  # So that rounding error shows as 0.
         point = place(piece.point(station).round(digits) + 0.0)
         return f"The nearest point of '{piece.name}' is {point}, at a distance of {distance:.3g}."
 
     def _check_slot(self, name: str, slot: Slot, boundary: str | None) -> None:
-        rule = self._checked_spot(name, slot.at, slot.width, boundary).stretch
+        check_length(self._mesh, f"{name}.at", slot.at, point_form(self._mesh.dimension))
+        rule = self._checked_spot(name, slot, boundary).stretch
         # A facet that the slot merely touches has no part in it.
         facets, owners = np.unique(rule.facets, return_inverse=True)
         shares = np.bincount(owners, rule.weights)

@@ -53,22 +53,24 @@ def _plot(system: System, name: str, caption: str, modes: list[Mode], source: st
 
 def _draw_modes(system: System, modes: Sequence[Mode]) -> Figure:
     """A panel for each, at the phase where its peak is real."""
-    view, panels = view_of(system), []
+    view = view_of(system)
+    if not isinstance(view, FlowView):
+        panels = [Panel(mode.title, _rescaled(view.scalar(mode.state))) for mode in modes]
+        return view.figure(panels, shared="amplitude", columns=2)
+    panels, areas = [], node_areas(view.model.mesh)
     for mode in modes:
-        title, values = mode.title, view.scalar(mode.state)
-        if isinstance(view, FlowView):
-            both = mode.nodal_values(view.model)
-            # Waves show best in v. But a steady mode has little, and that would be drawn as noise.
-            sizes = np.sqrt(node_areas(view.model.mesh) @ np.abs(both) ** 2)
-            name = "v"
-            if 3 * sizes[1] < sizes.max():
-                name, values = COMPONENTS[sizes.argmax()], both[:, sizes.argmax()]
-            title = f"{title}  [${name}$]"
-        panels.append(Panel(title, values / (values[np.abs(values).argmax()] or 1)))
-    if isinstance(view, FlowView):
-        view = view.including(np.abs(panel.values) ** 6 for panel in panels)
-        panels = [Panel(p.title, p.values / view.limits([p])[1], limits=(-1, 1)) for p in panels]
+        values = mode.nodal_values(view.model)
+        # Waves show best in v. But a steady mode has little, and that would be drawn as noise.
+        sizes = np.sqrt(areas @ np.abs(values) ** 2)
+        shown = int(sizes.argmax()) if 3 * sizes[1] < sizes.max() else 1
+        panels.append(Panel(f"{mode.title}  [${COMPONENTS[shown]}$]", _rescaled(values[:, shown])))
+    view = view.including(np.abs(panel.values) ** 6 for panel in panels)
+    panels = [Panel(p.title, p.values / view.limits([p])[1], limits=(-1, 1)) for p in panels]
     return view.figure(panels, shared="amplitude", columns=2)
+
+
+def _rescaled(values: Array) -> Array:
+    return values / (values[np.abs(values).argmax()] or 1)
 
 
 @titled("Modes")

@@ -72,12 +72,7 @@ def holding(mesh: Mesh, density: Array, tail: float = TAIL) -> Array:
     mass = node_areas(mesh) * density
     if not mass.sum() > 0:
         return np.zeros((0, mesh.dimension))
-    corners = []
-    for along in mesh.nodes.T:
-        order = np.argsort(along)
-        share = np.cumsum(mass[order]) / mass.sum()
-        corners.append(along[order[np.searchsorted(share, [tail, 1 - tail])]])
-    return np.column_stack(corners)
+    return np.quantile(mesh.nodes, [tail, 1 - tail], axis=0, weights=mass, method="inverted_cdf")
 
 
 def window_around(mesh: Mesh, groups: Iterable[Array], plane: Slice | None = None) -> Window:
@@ -163,10 +158,6 @@ class FlowView:
         """A title, with the slice if there is one."""
         return ",  ".join(filter(None, [title, str(self.plane or "")]))
 
-    def scalar(self, state: Array) -> Array:
-        """What a figure shows of a state, at the nodes."""
-        return self.model.nodal_values(state)[:, 1]
-
     def outline(self, axes: Axes) -> None:
         """Set the window at true aspect, and draw the walls, the sensors and the actuators."""
         draw_outline(axes, self.model, self.raster.window, self.plane)
@@ -250,6 +241,7 @@ class LineView:
         return self
 
     def scalar(self, state: Array) -> Array:
+        """A state's values along the line."""
         return state if self.model is None else self.model.nodal_values(state)[:, 0]
 
     def outline(self, axes: Axes) -> None:

@@ -119,9 +119,8 @@ def _mesh(cells: Cells) -> Mesh:
         raise InputError("the mesh has no cells with an area or a volume.")
     if plane := plane_of(points, body):
         if body.dimension == 3:
-            named = {
-                n: edges for n, rows in named.items() if len(edges := plane.edges(points, rows))
-            }
+            edges = {name: plane.edges(points, rows) for name, rows in named.items()}
+            named = {name: rows for name, rows in edges.items() if len(rows)}
         points, body = points @ plane.frame[:2].T, plane.section(points, body)
     # Before they are made: a tetrahedron has four triangles.
     check_cells(int(np.sum(corner_counts(body.rows) - 2)) // (4 if body.dimension == 3 else 1))

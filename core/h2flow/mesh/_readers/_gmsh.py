@@ -166,10 +166,8 @@ def _cells(nodes: Array, elements: Elements, names: str, least: int) -> Cells:
         )
     dimension = 3 if found[3] else least
     cells = Cells.of(nodes[:, 1:], dimension, [rows[:, 2:] for rows in found[dimension]])
-    rows, form = (
-        stacked(found[dimension - 1], 4),
-        rf'(?m)^\s*{dimension - 1}\s+(\d{{1,10}})\s+"(.*)"',
-    )
+    rows = stacked(found[dimension - 1], 4)
+    form = rf'(?m)^\s*{dimension - 1}\s+(\d{{1,10}})\s+"(.*)"'
     named = {int(number): name.strip() for number, name in re.findall(form, names)}
     if (is_grouped := rows[:, 0] != 0).any():
         cells.label(rows[is_grouped, 2:], rows[is_grouped, 0], named)

@@ -6,7 +6,7 @@ from itertools import product
 from typing import TypeAlias
 
 import numpy as np
-from attrs import evolve, field, frozen
+from attrs import evolve, frozen
 
 from h2flow._runtime import Array, InputError, number, suggestion, tidied
 
@@ -90,8 +90,8 @@ class Wanted:
     widths: tuple[int, ...]
     usual: tuple[str, ...]
     dimension: int = 2
-    time: Time | None = field(default=None, kw_only=True)
-    is_scaled: bool = field(default=False, kw_only=True)
+    time: Time | None = None
+    is_scaled: bool = False
 
     def frames(self, times: Sequence[float]) -> dict[int, float]:
         """Which of a file's times to read, by their indices, with weights that add up to 1.
