@@ -79,7 +79,7 @@ def read(model, sensors, values, extra=0.0):
         elif sensor.kind == "pressure" and sensor.width and mesh.dimension == 3:
             readings += list(np.append(velocity, pressure) @ model.ports._pressure(sensor))
         elif sensor.kind == "pressure":
-            at = spots[0].outline(1) if spots else np.array([sensor.at])
+            at = np.array([spots[0].piece.point(spots[0].station) if spots else sensor.at])
             nodal = np.append(pressure, pressure[mesh.edges].mean(axis=1))
             readings += list(interpolation(mesh, at) @ nodal)
         else:  # It has no pressure in it, and is checked against exact values below.

@@ -43,6 +43,10 @@ def _rotation(value: Any) -> float | tuple[float, ...]:
     return float(value)
 
 
+def _box(value: Any) -> tuple[float, ...] | None:
+    return as_box("box", value)
+
+
 @frozen
 class Condition:
     """One entry of ``boundaries``. ``rotation`` is a wall's angular velocity about its centre.
@@ -56,7 +60,7 @@ class Condition:
         default="uniform", converter=_word, validator=one_of("uniform", "parabolic")
     )
     rotation: float | tuple[float, ...] = field(default=0.0, converter=_rotation)
-    box: tuple[float, ...] | None = field(default=None, converter=lambda box: as_box("box", box))
+    box: tuple[float, ...] | None = field(default=None, converter=_box)
 
     def __attrs_post_init__(self) -> None:
         if self.type in ("slip", "outflow") and self.velocity is not None:

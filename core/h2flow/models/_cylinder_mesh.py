@@ -18,6 +18,7 @@ import math
 from collections.abc import Callable
 from functools import cache, partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from attrs import frozen
@@ -131,7 +132,7 @@ def _far_row(y: float, inlet: float, outlet: float, density: float) -> Array:
     # Rows thin out there, but not far: viscosity hardly damps the modes of long cells, which would
     # then lie among the flow's own rightmost eigenvalues.
     slack = min(0.25 * (y - _BAND), 0.3)
-    front = -graded(0, inlet, lambda x: _ahead(x, inlet) + slack, density)[1:] if inlet else []
+    front: Any = -graded(0, inlet, lambda x: _ahead(x, inlet) + slack, density)[1:] if inlet else []
     return np.append(front, graded(0, outlet, lambda x: _behind(x) + slack, density))
 
 
