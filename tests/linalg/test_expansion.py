@@ -30,17 +30,6 @@ def test_it_is_the_dense_transfer_function(is_complex):
     assert np.isrealobj(found.coefficients) != is_complex
 
 
-@pytest.mark.parametrize("is_complex", [False, True])
-def test_its_states_are_orthonormal_and_the_quadrature_knows(is_complex):
-    found, _ = expanded(loops.random_system(2, n=6, growth=-0.3, is_complex=is_complex))
-    (A, b), (omega, weights) = found.functions, found.quadrature([0.3, 1 + 5j])
-    states = StateSpace(A, b, np.eye(len(A))).response(1j * omega)[..., 0]
-    np.testing.assert_allclose(states.T * weights @ states.conj(), np.eye(len(A)), atol=1e-9)
-    resolvent = np.linalg.inv(2j * np.eye(len(A)) - A)
-    expected = np.einsum("koi,kl->oli", found.coefficients, resolvent)
-    np.testing.assert_allclose(found.observed(np.array([2j]))[0], expected, atol=1e-10)
-
-
 def test_an_output_far_smaller_than_the_states_is_still_accurate():
     rates = np.geomspace(0.1, 100, 40)
     B = np.where(np.arange(40) % 2, 1, 1e-9)[:, None]

@@ -145,7 +145,9 @@ def test_the_values_are_the_full_plants_even_if_the_reduced_model_is_off():
 def test_the_optimums_peaks_are_those_of_the_dense_compensator(name):
     design = measured(name)[0]
     system = design.system
-    margins = optimal_margins(reduced_model(Workspace.create(system), design.gains()))
+    workspace, gains = Workspace.create(system), design.gains()
+    model = reduced_model(workspace, gains)
+    margins = optimal_margins(workspace, gains, model)
     A, E = system.A.toarray(), system.E.toarray()
     F = A - system.B @ design.Kr - design.Kf @ system.C
     for side in ("actuators", "sensors"):
@@ -157,6 +159,8 @@ def test_the_optimums_peaks_are_those_of_the_dense_compensator(name):
         size = np.linalg.norm(np.linalg.inv(np.eye(len(L)) - L), 2)
         assert peak.value == pytest.approx(size, rel=1e-5)
     assert margins.model_error < 1e-5
+    with pytest.raises(h2flow.ConvergenceError, match="uncertain"):
+        optimal_margins(workspace, gains, evolve(model, A=2 * model.A))
 
 
 def test_a_controller_without_margins_is_refused():

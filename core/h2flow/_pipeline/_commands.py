@@ -19,6 +19,7 @@ from h2flow._runtime import (
     H2FlowError,
     InputError,
     Progress,
+    SingularError,
     StabilityError,
     by_one_rank,
     check_count,
@@ -127,8 +128,13 @@ def _publish_margins(job: Job) -> None:
     try:
         with serial_blas():
             model = stages.run("small_model", inputs, lambda _: reduced_model(job.workspace, gains))
-            margins = stages.run("optimal_margins", inputs, lambda _: optimal_margins(model))
-    except (ConvergenceError, StabilityError) as error:  # The design itself has been checked.
+            measure = partial(optimal_margins, job.workspace, gains, model)
+            margins = stages.run("optimal_margins", inputs, lambda _: measure())
+    except (
+        ConvergenceError,
+        SingularError,
+        StabilityError,
+    ) as error:  # The design itself has been checked.
         return job.progress("margins", f"not found: {error}")
     timings = {"small_model": stages.timings["small_model"]}
     summary = {"ioc": {"margins": margins.summary()}, "timings": timings}

@@ -66,7 +66,7 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
     (
         "SmallModel",
         ReducedModel,
-        "A B C Kf Kr importance sensor_noise control_penalty shifts D error frequencies",
+        "A B C Kf Kr importance sensor_noise control_penalty shifts D",
     ),
     ("Reduction", Reduction, "controller curve robustness"),
     ("Robustness", Robustness, "lower_bound best_gap price reynolds margins suppression"),

@@ -9,7 +9,6 @@ remainder is the residual of a solve with the full loop at any frequency. Only o
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
 
 import numpy as np
 from attrs import frozen
@@ -18,7 +17,7 @@ from h2flow._runtime import Array
 from h2flow.linalg._adi import AdiRun
 from h2flow.linalg._dynamics import SparseDynamics
 from h2flow.linalg._state_space import resolving_frequencies
-from h2flow.system import adjoint, multiply, scaled_norm
+from h2flow.system import multiply, scaled_norm
 
 STATE_TOLERANCE = 1e-6  # A run leaves out at most this share of the states' H2 norm.
 LOOK_BACK = 100  # The error is judged by what the series gained while the remainder fell this much.
@@ -28,40 +27,17 @@ ERROR_DENSITY = 2  # Of the grid on which it is judged. What is left out is a sm
 Excess = Callable[[Array, Array], float]
 
 
-def orthonormal_functions(poles: Array, is_pair: Array) -> tuple[Array, Array]:
-    """A and b with ``A + A^H + b b^H = 0``, whose states' responses are orthonormal in H2.
-
-    A pole that ``is_pair`` comes with its conjugate, as two real states.
-    """
-    first = np.cumsum(1 + is_pair) - 1 - is_pair
-    b = np.zeros((np.sum(1 + is_pair), 1))
-    b[first, 0] = np.sqrt(-2 * (1 + is_pair) * poles.real)
-    turning = np.zeros((len(b), len(b)), complex)
-    turning[first, first + is_pair] = np.where(is_pair, np.abs(poles), 1j * poles.imag)
-    turning[first[is_pair] + 1, first[is_pair]] = -np.abs(poles[is_pair])
-    A = turning - np.tril(b @ b.T, -1) - np.diag(b[:, 0] ** 2 / 2)
-    return (A if A.imag.any() else A.real), b
-
-
-@frozen(eq=False, slots=False)
+@frozen(eq=False)
 class Expansion:
-    """``D`` plus the sum of each of ``orthonormal_functions`` times its matrix of coefficients.
+    """``D`` plus the sum of each function times its coefficients. It responds as a ``StateSpace``.
 
-    It responds as a ``StateSpace`` does, and is one: its states are the functions of each input.
-
-    Attributes:
-        shifts: Those of the run, and those that it was given.
+    A pole that ``is_pair`` comes with its conjugate, and gives two functions of a real system.
     """
 
     poles: Array
     is_pair: Array
     coefficients: Array
     D: Array
-    shifts: tuple[complex, ...] = ()
-
-    @cached_property
-    def functions(self) -> tuple[Array, Array]:
-        return orthonormal_functions(self.poles, self.is_pair)
 
     def response(self, points: Array) -> Array:
         """The transfer function at each point, stacked along the first axis."""
@@ -76,31 +52,8 @@ class Expansion:
         """That of one block, without its D."""
         return float(np.sum(np.abs(self.coefficients[:, outputs, inputs]) ** 2))
 
-    def observed(self, points: Array) -> Array:
-        """``C (pI - A)^-1`` of its state space, by point, output, function and input."""
-        (A, b), end = self.functions, len(self.coefficients)
-        rows = np.empty((end, len(points), self.D.size), complex)
-        later = np.zeros(rows.shape[1:], complex)  # What passes through the later functions.
-        for width in 1 + self.is_pair[::-1]:
-            own, end = slice(end - width, end), end - width
-            seen = self.coefficients[own].reshape(width, -1) - b[own] * later[:, None]
-            inverse = np.linalg.inv(points[:, None, None] * np.eye(width) - A[own, own].T)
-            rows[own] = (inverse @ seen).transpose(1, 0, 2)
-            later += b[end] * rows[end]
-        return rows.reshape(len(rows), len(points), *self.D.shape).transpose(1, 2, 0, 3)
-
-    def quadrature(self, shifts: Iterable[complex] = ()) -> tuple[Array, Array]:
-        """Frequencies and weights that give H2 products of its functions exactly (Szego's rule).
-
-        They also resolve any poles at the mirror images of these shifts.
-        """
-        more = -np.conj(np.array(list(shifts), complex))
-        is_pair = (more.imag != 0) & np.isrealobj(self.coefficients)
-        A, b = orthonormal_functions(np.append(self.poles, more), np.append(self.is_pair, is_pair))
-        omega, vectors = np.linalg.eigh((A - adjoint(A)) / 2j)
-        return omega, np.abs(b[:, 0] @ vectors) ** 2 / 4
-
     def _values(self, points: Array) -> Array:
+        """Each function is its own pole's, behind the all-pass filters of the poles before it."""
         p, poles, is_pair = np.reshape(points, (-1, 1)), self.poles, self.is_pair
         below = (p - poles) * np.where(is_pair, p - poles.conj(), 1)
         passed = np.ones_like(below)
@@ -151,7 +104,7 @@ class _OutputRun(AdiRun):
         """That of all steps so far, or of the first so many."""
         poles, is_pair = np.array(self.poles[:steps], complex), np.array(self.is_pair[:steps], bool)
         own = np.reshape(self.coefficients[: np.sum(1 + is_pair)], (-1, *self._D.shape))
-        return Expansion(poles, is_pair, own * self._units, self._D, self.shifts)
+        return Expansion(poles, is_pair, own * self._units, self._D)
 
     def _is_finished(self) -> bool:
         length = self.lengths[-1]

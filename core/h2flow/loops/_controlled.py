@@ -24,7 +24,6 @@ from h2flow.linalg import (
 )
 from h2flow.loops._closed_loop import Gains
 from h2flow.loops._controller import Controller, as_state_space, check_well_posed
-from h2flow.loops._reduced_model import relative_error
 from h2flow.system import System
 
 SIGNALS = {"actuators": "q", "sensors": "y"}  # The break points, and their signals' letters.
@@ -86,6 +85,12 @@ def unstable_eigenvalue(
     """The closed loop's rightmost eigenvalue if it does not decay, or None if all do."""
     spectrum = rightmost(controlled(workspace, controller).dynamics, workspace.eigen, 0, shifts)
     return complex(spectrum.values[0]) if spectrum.unstable else None
+
+
+def relative_error(S: Array, other: Array) -> float:
+    """The largest difference of two S, or stacks of them, over S's largest entry or over one."""
+    sizes = np.maximum(np.abs(S).max(axis=(-2, -1)), 1)
+    return float(np.max(np.abs(other - S).max(axis=(-2, -1)) / sizes))
 
 
 @frozen(eq=False)

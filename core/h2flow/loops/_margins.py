@@ -20,13 +20,14 @@ from h2flow.linalg import (
     StateSpace,
     Workspace,
     highest_peaks,
+    multiply,
     resolving_frequencies,
     spectral_norms,
 )
 from h2flow.loops._closed_loop import Gains
-from h2flow.loops._controlled import SIGNALS, Measured, break_points, measured
+from h2flow.loops._controlled import SIGNALS, Measured, break_points, measured, relative_error
 from h2flow.loops._controller import Controller, as_state_space
-from h2flow.loops._reduced_model import ReducedModel, relative_error
+from h2flow.loops._reduced_model import ReducedModel
 
 MARGIN_HEADER = ("loop", "gain down to", "gain up to", "phase (deg)", "delay", "disk")
 MAX_GAIN = 1e4  # Gain margins beyond this factor, either way, count as unlimited.
@@ -175,9 +176,33 @@ class _Response:
         return self.loop.response_at(1j * omega, self.signals)
 
 
-def optimal_margins(model: ReducedModel) -> Margins:
-    """Those of the optimal controller, for whose loop the model was checked at every frequency."""
-    return find_margins(model, model.controller(model.compensator))
+def optimal_margins(workspace: Workspace, gains: Gains, model: ReducedModel) -> Margins:
+    """The optimal controller's on the model, checked at the peak of S and the least delay margin.
+
+    Each of those two frequencies takes one factorisation, for the full plant and controller alike.
+    """
+    system, plant = workspace.system, workspace.dynamics
+    found = _margins(model, model.controller(model.compensator), None)
+    points = found.actuators, found.sensors
+    peak = max((point.sensitivity for point in points), key=lambda peak: peak.value)
+    delay = min((loop.delay for point in points for loop in point.loops), key=lambda d: d.value)
+    compensator = plant.closed(system.B, gains.Kr).closed(gains.Kf, system.C)
+    # Both are taken without the plant's D, which the optimal controller subtracts.
+    small = (
+        model.plant.strictly_proper,
+        as_state_space(evolve(model, D=None).controller(model.compensator)),
+    )
+
+    def error(omega: float) -> float:
+        with plant.holding(s := 1j * omega):
+            G = -multiply(system.C, plant.at(s)(system.B))
+            K = multiply(gains.Kr, compensator.at(s)(gains.Kf))
+        g, k = [each.response_at(s) for each in small]
+        return max(relative_error(sensitivity(G, K, w), sensitivity(g, k, w)) for w in SIGNALS)
+
+    # At zero an integrator has no response, and at infinity the model's is exact.
+    deciding = {omega for omega in (peak.frequency, delay.frequency) if omega} or {plant.rate}
+    return _confirmed(found, max(workspace.team.map(error, sorted(deciding))), len(deciding))
 
 
 def margins_of(
@@ -192,25 +217,32 @@ def margins_of(
     return find_margins(model, controller, found.response)
 
 
-def find_margins(
-    model: ReducedModel, controller: Controller, full: Expansion | None = None
-) -> Margins:
+def find_margins(model: ReducedModel, controller: Controller, full: Expansion) -> Margins:
     """The margins of a stabilising controller, from the ``response`` that was ``measured``."""
+    found = _margins(model, controller, full)
+    return _confirmed(found, found.model_error, len(found.omega))
+
+
+def _confirmed(margins: Margins, error: float, frequencies: int) -> Margins:
+    if not error < MAX_MODEL_ERROR:
+        raise ConvergenceError(
+            f"The margins are uncertain: the reduced-order model that locates them is off by "
+            f"{error:.0%} in this loop, which is nearly unstable or far from the design's."
+        )
+    return evolve(margins, model_error=error, checked_frequencies=frequencies)
+
+
+def _margins(model: ReducedModel, controller: Controller, full: Expansion | None) -> Margins:
+    """Those of the full loop's response, or without that of the model's."""
     plant, K, points = model.plant, as_state_space(controller), break_points(controller)
     modelled = plant.signals(K)
     closed = modelled.poles()
     # The open loop's poles are the peaks of L.
     peaks = widened(np.append(plant.poles(), K.poles()), np.abs(closed.real).min())
     omega = resolving_frequencies(np.append(closed, peaks), modelled.is_real, MARGIN_GRID_DENSITY)
-    whole, error, compared = modelled.response(1j * omega), model.error, model.frequencies
-    if full is not None:
-        expected, whole, compared = whole, full.response(1j * omega), len(omega)
-        error = max(relative_error(whole[:, s, s], expected[:, s, s]) for s in points.values())
-    if not error < MAX_MODEL_ERROR:
-        raise ConvergenceError(
-            f"The margins are uncertain: the reduced-order model that locates them is off by "
-            f"{error:.0%} in this loop, which is nearly unstable or far from the design's."
-        )
+    expected = modelled.response(1j * omega)
+    whole = expected if full is None else full.response(1j * omega)
+    error = max(relative_error(whole[:, s, s], expected[:, s, s]) for s in points.values())
     actuators, sensors = (
         _break_point(_Response(full or modelled, omega, whole, signals), modelled.is_real)
         for signals in points.values()
@@ -219,7 +251,7 @@ def find_margins(
         actuators=actuators,
         sensors=sensors,
         model_error=error,
-        checked_frequencies=compared,
+        checked_frequencies=0,
         omega=omega,
         G=plant.response(1j * omega),
         K=K.response(1j * omega),

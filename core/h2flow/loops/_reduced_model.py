@@ -7,24 +7,26 @@ of ``R^(1/2) (q + Kr x)``. That plant has few inputs and outputs, so about a hun
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from attrs import evolve, field, frozen
 
-from h2flow._runtime import Array
-from h2flow.linalg import Expansion, StateSpace, Workspace, adjoint, expand
+from h2flow._runtime import Array, is_under_mpi
+from h2flow.linalg import AdiRun, SparseDynamics, StateSpace, Step, Workspace, adjoint, inner
 from h2flow.loops._closed_loop import Gains
 from h2flow.loops._controller import Controller, absorbing, as_controller
 
+MODEL_TOLERANCE = 1e-6  # The relative H2 norm that the ADI runs for the Gramians may leave out.
 TERMINAL_WEIGHT = 1e-3  # The weight of B and C beside the cost: the model must hold for q to y too.
 SLOW = 1e-7  # Of the typical rate. A slower mode is a drift, which sets no scale for that weight.
 MIN_IMPORTANCE = 1e-7  # States that change the loop's gain by less than this are dropped.
 HANKEL_CUT = (1e-13, 1e-10)  # Bounds on that cut, relative to the largest: just above rounding.
 SIGNIFICANT, SPARE_STATES = 3e-4, 20  # For speed, searches omit most states of less importance.
-#: A Gramian's factor grows by at least this many rows at a time. It keeps the directions that are
-#: within the second factor of the cut, since later rows add to them.
-BATCH_ROWS, BELOW_CUT = 400, 5
+BATCH_COLUMNS = 96  # ADI steps are joined into blocks this wide, for fast matrix products.
+#: With many signals a Gramian's factor has far more columns than rank, and the SVD outlasts the
+#: solves. From this many columns on, the factor loses the directions that are only rounding.
+WIDE, ROUNDING = 2000, 1e-14
 
 
 @frozen(eq=False, kw_only=True)
@@ -39,10 +41,8 @@ class ReducedModel:
         importance: About how much the loop's gain changes without each state.
         sensor_noise: alpha. In general it is a matrix, with ``V1 = alpha alpha^H``.
         control_penalty: beta. In general it is a matrix, with ``R1 = beta^H beta``.
-        shifts: The shifts of the ADI run that made the model.
+        shifts: The shifts of the ADI runs that made the model.
         D: The full plant's feedthrough, or None. The model's y is that of the plant less ``D q``.
-        error: Its largest relative error in the optimal loop's S, against the full plant's.
-        frequencies: At how many frequencies the two were compared.
     """
 
     A: Array = field(repr=False)
@@ -55,8 +55,6 @@ class ReducedModel:
     control_penalty: float | Array
     shifts: tuple[complex, ...] = field(repr=False)
     D: Array | None = field(default=None, repr=False)
-    error: float = 0.0
-    frequencies: int = 0
 
     @property
     def order(self) -> int:
@@ -121,107 +119,94 @@ def _inverse(scale: float | Array) -> float | Array:
     return np.linalg.inv(scale) if isinstance(scale, np.ndarray) else 1 / scale
 
 
-def relative_error(S: Array, other: Array) -> float:
-    """The largest difference of two stacks of S, each over its largest entry, or over one."""
-    sizes = np.maximum(np.abs(S).max(axis=(1, 2)), 1)
-    return float(np.max(np.abs(other - S).max(axis=(1, 2)) / sizes))
-
-
 def reduced_model(workspace: Workspace, gains: Gains) -> ReducedModel:
     """Balanced truncation with the Gramians of the two optimal loops.
 
     One Gramian holds what the innovation and the actuators reach under optimal control. The other
     holds what Kr and the sensors see under optimal estimation. Both loops are stable, though plant
     and compensator need not be, and an error is weighed as the closed loop would feel it.
-
-    The two loops differ by feedback from ``[Kr; C]`` to ``[B, Kf]``. So all that is needed of the
-    full plant is the first one's response between those signals. In the states of its expansion,
-    the first Gramian is the identity.
     """
     system, plant = workspace.system, workspace.dynamics
     V, R = gains.noise("oe"), gains.noise("fic")
     Kf, KrH = V.coloured(gains.Kf), R.coloured(gains.matrices["fic"])
-    B, CH = adjoint(R.whitened(adjoint(system.B))), adjoint(V.whitened(system.C))
+    alpha, beta = V.uniform or V.root, R.uniform or adjoint(R.root)
     abscissa = max(value.real for value in gains.leading.values())
+    B, CH = adjoint(R.whitened(adjoint(system.B))), adjoint(V.whitened(system.C))
     # In the cost's own unit, so that scaling W, Q or time changes nothing.
     size = plant.force_norm(Kf) * plant.H.force_norm(KrH) / max(-abscissa, SLOW * plant.rate)
     weight = TERMINAL_WEIGHT * size or 1.0
-    is_q = np.arange(B.shape[1] + Kf.shape[1]) < B.shape[1]
-    by_input, by_output = np.where(is_q, weight, 1), np.where(is_q, 1, weight)[:, None]
 
-    def factors(H: Array) -> tuple[Array, Array]:
-        """The coprime factors of plant and compensator: the right ones, and the left ones."""
-        right = np.eye(len(is_q)) - H * np.where(is_q, 1, -1)
-        return right, np.linalg.inv(right)
+    workspace.progress("reduced-order model", "Gramians of the two optimal loops")
+    # Ranks would have to send each other the factors, which takes as long as making them.
+    each = map if is_under_mpi() else workspace.team.map
 
-    def sensitivities(H: Array) -> list[Array]:
-        right, left = factors(H)
-        return [right[:, own][..., own] @ left[:, own][..., own] for own in (is_q, ~is_q)]
+    def factor(problem: tuple[SparseDynamics, Array]) -> tuple[list[Array], tuple[complex, ...]]:
+        run = AdiRun(*problem, MODEL_TOLERANCE, gains.shifts)
+        return _compact(_batches(run), problem[0].scale), run.shifts
 
-    def cut(largest: float) -> float:
-        return float(np.clip(MIN_IMPORTANCE * weight, *largest * np.array(HANKEL_CUT)))
+    def hankel_rows(block: Array) -> Array:
+        mass = plant.H.mass(block)
+        return np.hstack([inner(mass, other) for other in controllable])
 
-    def excess(H: Array, error: Array) -> float:
-        """An error over the cut: it should matter less than the states that are dropped."""
-        seen = by_output * factors(H)[1]
-        whole, lost = (np.abs(seen @ part * by_input).max() for part in (H, error))
-        return float(lost / (cut(whole) or 1))
-
-    workspace.progress("reduced-order model", "the response of the optimal loop")
-    inputs, outputs = np.hstack([B, Kf]), adjoint(np.hstack([KrH, CH]))
-    regulator, none = plant.closed(B, adjoint(KrH)), np.zeros((len(is_q), len(is_q)))
-    full = expand(regulator, inputs, outputs, none, excess, gains.shifts)
-    omega, widths = full.quadrature(gains.shifts)
-    H = full.response(1j * omega)
-    if full.coefficients.any():
-        seen = np.sqrt(widths)[:, None, None] * by_output * factors(H)[1]
-        weighted = evolve(full, coefficients=full.coefficients * by_input)
-        small, values = _balanced(weighted, omega, seen, cut, plant.dimension)
-        small = StateSpace(small.A, small.B / by_input, small.C)
-    else:  # The model is one stable, unconnected state.
-        A = np.full((1, 1), abscissa, float if system.is_real else complex)
-        small, values = StateSpace(A, none[:1], none[:, :1]), np.zeros(1)
-    errors = map(relative_error, sensitivities(H), sensitivities(small.response(1j * omega)))
+    regulator = plant.closed(B, adjoint(KrH)), np.hstack([Kf, weight * B])
+    estimator = plant.closed(Kf, adjoint(CH)).H, np.hstack([KrH, weight * CH])
+    (controllable, forward), (observable, backward) = each(factor, [regulator, estimator])
+    rows = list(each(hankel_rows, observable if controllable else []))
+    trial = test = np.zeros((plant.size, 1), float if system.is_real else complex)
+    A, values = np.full((1, 1), abscissa, trial.dtype), np.zeros(1)
+    if any(row.any() for row in rows):  # If not, the model is one stable, unconnected state.
+        U, values, VH = np.linalg.svd(np.vstack(rows), full_matrices=False)
+        cut = np.clip(MIN_IMPORTANCE * weight, *values[0] * np.array(HANKEL_CUT))
+        values = values[values > cut]
+        left, right = (half[:, : len(values)] / np.sqrt(values) for half in (U, adjoint(VH)))
+        test, trial = each(_combined, [(observable, left), (controllable, right)])
+        A = inner(test, plant.apply(trial))
     return ReducedModel(
-        A=small.A + small.B[:, is_q] @ small.C[is_q],
-        B=small.B[:, is_q],
-        C=small.C[~is_q],
-        Kf=small.B[:, ~is_q],
-        Kr=small.C[is_q],
+        A=A,
+        B=inner(test, B),
+        C=inner(CH, trial),
+        Kf=inner(test, Kf),
+        Kr=inner(KrH, trial),
         importance=values / weight,
-        sensor_noise=V.uniform or V.root,
-        control_penalty=R.uniform or adjoint(R.root),
-        shifts=full.shifts,
+        sensor_noise=alpha,
+        control_penalty=beta,
+        shifts=tuple(dict.fromkeys(forward + backward)),
         D=system.D,
-        error=max(errors),
-        frequencies=len(omega),
     )
 
 
-def _balanced(
-    full: Expansion, omega: Array, seen: Array, cut: Callable[[float], float], most: int
-) -> tuple[StateSpace, Array]:
-    """Its balanced truncation to at most so many states, and their Hankel singular values.
+def _combined(factors: tuple[list[Array], Array]) -> Array:
+    """Blocks side by side, times a matrix. The list is emptied on the way, to free memory."""
+    blocks, matrix = factors
+    total = np.zeros((len(blocks[0]), matrix.shape[1]), matrix.dtype)
+    while blocks:
+        block = blocks.pop()
+        matrix, own = np.vsplit(matrix, [-block.shape[1]])
+        total += block @ own
+    return total
 
-    The observability Gramian is a sum over frequencies, at each of which ``seen`` weighs the
-    outputs. It is kept as a factor, since the Gramian itself would lose half the digits. ``cut``
-    gives the least value to keep, from the largest.
-    """
-    (A, b), coefficients = full.functions, full.coefficients
-    count, outputs, inputs = coefficients.shape
-    values, VH, done = np.zeros(0), np.zeros((0, count * inputs)), 0
-    while done < len(omega):
-        own = slice(done, done := done + 1 + max(BATCH_ROWS, len(VH)) // outputs)
-        rows = np.einsum("wab,wbki->waki", seen[own], full.observed(1j * omega[own]), optimize=True)
-        rows = rows.reshape(-1, count * inputs)
-        # In a real system the frequencies come in both signs, over which the cross terms cancel.
-        rows = rows.real + rows.imag if np.isrealobj(coefficients) else rows
-        V, values, _ = np.linalg.svd(adjoint(np.vstack([values[:, None] * VH, rows])), False)
-        kept = values >= cut(values[0]) / (BELOW_CUT if done < len(omega) else 1)
-        values, VH = values[kept], adjoint(V[:, kept])
-    root, WH = np.sqrt(values[:most]), VH[:most]
-    V = (adjoint(WH) / root).reshape(count, inputs, -1)
-    WH = root[:, None] * WH
-    A = WH @ np.tensordot(A, V, 1).reshape(count * inputs, -1)
-    C = np.tensordot(coefficients, V, ([0, 2], [0, 1]))
-    return StateSpace(A, WH @ np.kron(b, np.eye(inputs)), C), root**2
+
+def _compact(blocks: Iterable[Array], scale: Array) -> list[Array]:
+    """Blocks with the same sum of ``block @ block^H``, and not many more columns than its rank."""
+    kept: list[Array] = []
+    most = min(WIDE, 2 * len(scale) + BATCH_COLUMNS)
+    for block in blocks:
+        kept.append(block)
+        if sum(each.shape[1] for each in kept) > most:
+            factor = np.hstack(kept)
+            triangle = np.linalg.qr(scale * factor, mode="r")
+            _, sizes, directions = np.linalg.svd(triangle, full_matrices=False)
+            kept = [factor @ adjoint(directions[sizes > ROUNDING * sizes[0]])]
+            most = max(most, 2 * kept[0].shape[1])
+    return kept
+
+
+def _batches(steps: Iterable[Step]) -> Iterator[Array]:
+    batch: list[Array] = []
+    for step in steps:
+        batch.append(step.factor)
+        if sum(factor.shape[1] for factor in batch) >= BATCH_COLUMNS:
+            yield np.hstack(batch)
+            batch = []
+    if batch:
+        yield np.hstack(batch)

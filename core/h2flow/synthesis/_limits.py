@@ -21,7 +21,7 @@ from attrs import field, frozen
 from scipy.optimize import nnls
 
 from h2flow._runtime import Array, ComputationError
-from h2flow.linalg import StateSpace, Workspace, adjoint, is_peak, orthonormal_functions
+from h2flow.linalg import StateSpace, Workspace, adjoint, is_peak
 from h2flow.loops import ReducedModel, plant_response
 from h2flow.synthesis._specifications import Specifications, stack_adjoint, state_response
 
@@ -188,7 +188,7 @@ class Youla:
         count = min(len(nodes), max(most, MIN_POLES))
         nodes = np.interp(np.linspace(0, len(nodes) - 1, count), np.arange(len(nodes)), nodes)
         poles = -np.gradient(nodes) + 1j * nodes
-        self._basis = A, b = orthonormal_functions(poles, np.full(count, specifications.is_real))
+        self._basis = A, b = _orthonormal(poles, specifications.is_real)
         self._omega = specifications.grid(
             np.append(poles, specifications.optimal_poles), GRID_DENSITY
         )
@@ -241,6 +241,16 @@ class Youla:
         into, padding = np.vstack([model.Kf, b]), ((0, len(A)), (0, 0))
         free = scipy.linalg.block_diag(model.A, A) - into @ np.pad(model.C.T, padding).T
         return StateSpace(free + np.pad(model.B, padding) @ out, into, out)
+
+
+def _orthonormal(poles: Array, is_real: bool) -> tuple[Array, Array]:
+    """A, b with ``A + A^H + b b^H = 0``: the states' responses are then orthonormal in H2."""
+    if is_real:  # Each pole comes with its conjugate.
+        b = np.column_stack([2 * np.sqrt(-poles.real), np.zeros(len(poles))]).reshape(-1, 1)
+        turning = np.kron(np.diag(abs(poles)), [[0, 1], [-1, 0]])
+    else:
+        b, turning = np.sqrt(-2 * poles.real)[:, None], np.diag(1j * poles.imag)
+    return turning - np.tril(b @ b.T, -1) - np.diag(b[:, 0] ** 2 / 2), b
 
 
 def _shortest(planes: Array, known: float) -> tuple[Array, Array] | None:
