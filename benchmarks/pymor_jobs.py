@@ -8,6 +8,7 @@ from jobs import load, save, timed
 from threadpoolctl import threadpool_limits
 
 import h2flow
+from h2flow._runtime import Resources
 from h2flow.interfaces import Weight
 from h2flow.linalg import Workspace, real_span
 
@@ -77,7 +78,7 @@ def theirs(path, with_our_factors):
     A, E = csc_matrix(system.A), csc_matrix(system.E)
     equation = RiccatiEquation.from_matrices(A, E, factor, system.C, trans=False)
     start = time.perf_counter()
-    with suppress(Converged):
+    with suppress(Converged), Resources.granted().in_use():
         equation.solve_lr(solver)
     assert last, "pyMOR did not converge"
     return last

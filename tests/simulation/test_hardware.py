@@ -10,7 +10,7 @@ import h2flow
 from h2flow.loops._controller import Controller, load_controller, to_discrete
 from h2flow.loops._reduced_model import reduced_model
 from h2flow.simulation import _march
-from h2flow.simulation._patch import _derivative
+from h2flow.simulation._patch import Patch, _derivative
 
 JET = h2flow.Actuator(kind="jet", boundary="cylinder", slots=[{"at": (0, 0.5), "width": 0.4}])
 
@@ -119,9 +119,22 @@ def test_anti_windup_is_saved_and_its_shape_is_checked(tmp_path):
 def test_the_patchs_derivative_is_the_discretizers(wake, start):
     model = wake.system.model
     velocity, size = 1e8 * model.whole(start), 2 * len(model.nodes)
-    own = _derivative(model, np.arange(len(model.mesh.cells)), velocity)[:size, :size]
+    places, own = _derivative(model, np.arange(len(model.mesh.cells)), velocity)
+    assert np.array_equal(places, np.arange(size))
     expected = -model.equations.discretization.convection_jacobian(velocity[:size])
     assert abs(own - expected).max() < 1e-12 * abs(expected).max()
+
+
+def test_a_patch_changes_the_pressure_as_little_as_the_velocity(wake, start):
+    """The pressures around it that act on it only by rounding are no unknowns of its solve."""
+    system, model = wake.system, wake.system.model
+    centres = model.mesh.points[model.mesh.cells].mean(axis=1)
+    cells = np.flatnonzero(np.hypot(*(centres - [2, 0]).T) < 1.5)
+    state = start / np.abs(model.whole(start)).max()
+    x = state.copy()
+    Patch(system, cells, model.whole(state), 10.0).correct(x, 0 * x, 0 * x)
+    velocity, pressure = np.split(np.abs(x - state), [model.problem.space.velocities])
+    assert 0 < pressure.max() < 100 * velocity.max()
 
 
 @pytest.mark.slow
@@ -140,6 +153,8 @@ def test_a_fast_jet_needs_no_short_steps(monkeypatch):
     monkeypatch.setattr(_march, "JOINS", np.inf)
     assert abs(relieved.q).max() == 2 and relieved.shortest_step >= 4 * run().shortest_step
     assert distance(system, relieved.state, fine.state) < 0.05
+    drags = [np.mean(each.forces["cylinder"][:, 0]) for each in (relieved, fine)]
+    assert drags[0] == pytest.approx(drags[1], rel=0.02)
 
 
 @pytest.mark.slow

@@ -24,5 +24,5 @@ def test_a_nonlinear_run_keeps_the_energy_balance():
 def test_a_patch_has_the_discretizers_derivative():
     model = volumes.channel(3, 2, 2)
     velocity = np.random.default_rng(0).standard_normal(model.nodes.size)
-    found = _derivative(model, np.arange(len(model.mesh.cells)), velocity)
+    _, found = _derivative(model, np.arange(len(model.mesh.cells)), velocity)
     assert abs(found + model.equations.discretization.convection_jacobian(velocity)).max() < 1e-13

@@ -46,6 +46,16 @@ def test_a_run_records_the_forces_of_the_assembled_equations():
     np.testing.assert_allclose(found, [expected[name] for name in forces.names], rtol=1e-10)
 
 
+def test_a_run_records_the_energy_with_the_walls_motion():
+    jets = Actuator(kind="jet", boundary="cylinder", slots=walls.SLOTS)
+    system = walls.wake(20).with_devices([Sensor((2, 0), "v")], [jets, walls.actuators()[2]])
+    lag = h2flow.Controller([[-1.0]], [[1.0]], [[1.0], [2.0]], [[0.0], [0.0]])
+    how = {"amplitude": 0.01, "time_step": 0.02, "duration": 0.2, "frames": 0}
+    run = h2flow.simulate_nonlinear(system, lag, sensor_noise=0.1, **how)
+    assert run.energy[-1] == pytest.approx(system.model.energy(run.state, run.q[-1]), rel=1e-9)
+    assert run.energy[-1] > 1.1 * system.model.energy(run.state)
+
+
 LIFT = Sensor(kind="force", boundary="cylinder", components="lift")
 JETS = {"kind": "jet", "boundary": "cylinder", "slots": walls.SLOTS}
 LOOPS = {

@@ -20,7 +20,7 @@ from h2flow._runtime import (
     as_on_first_rank,
     check_fill,
 )
-from h2flow.interfaces import Factorizer, LinearSolver
+from h2flow.interfaces import LinearSolver
 from h2flow.mesh import Condition
 from h2flow.models._equations import NavierStokes
 from h2flow.models._prescribed import prescribed_velocity
@@ -51,7 +51,12 @@ class Newton:
 
     def __init__(self, equations: NavierStokes, solver: LinearSolver, progress: Progress) -> None:
         self._equations, self._solver, self._progress = equations, solver, progress
-        self._factorize: Factorizer | None = None
+        self._factorize = equations.analysis if solver == equations.solver else None
+
+    def keep_analysis(self) -> None:
+        """Leave it with the equations, for their next Reynolds number."""
+        if self._solver == self._equations.solver:
+            self._equations.analysis = self._factorize
 
     def _typical_jacobian(self) -> Sparse:
         """A Jacobian to analyse before any flow is known, with the problem's mirror symmetry.
@@ -71,7 +76,7 @@ class Newton:
 
         Their size depends too much on the mesh's shape to be known from the number of unknowns.
         """
-        if self._equations.mesh.dimension == 3:
+        if self._equations.mesh.dimension == 3 and self._factorize is None:
             self._factorize = self._solver.analyze(self._typical_jacobian())
             check_fill(self._equations.space.size, self._solver.predict_fill(self._factorize))
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
-from h2flow.interfaces import Factorization, LinearSolver
+from h2flow.interfaces import Factorization, Factorizer, LinearSolver
 from h2flow.mesh import (
     SEGMENT,
     TRIANGLE,
@@ -64,6 +64,7 @@ class NavierStokes:
 
     Attributes:
         split: Where the pressure begins, in a vector of values at all nodes.
+        analysis: The solver's analysis of the Jacobian's pattern, if one has been kept.
     """
 
     def __init__(
@@ -76,6 +77,7 @@ class NavierStokes:
         self.solver, self.mesh, self.discretization = solver, problem.mesh, discretization
         self.space = problem.space if wavenumber else problem.plane_space
         self._boundaries = problem.boundaries
+        self.analysis: Factorizer | None = None
         self.split = self.space.lift.size - len(self.mesh.points)
         self._components = self.split // len(self.mesh.nodes)
         self._restriction = sparse.csr_array(self.space.basis.T)

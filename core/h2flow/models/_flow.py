@@ -124,7 +124,7 @@ class FlowModel(Model):
             return values
         if inputs is None:
             inputs = np.zeros((len(self.bandwidths), *state.shape[1:]))
-        return values + self.actuation.lifting @ self.actual(state, inputs)
+        return values + self.actuation.lifting.dot(self.actual(state, inputs))
 
     def energy(self, state: Array, inputs: Array | None = None) -> float:
         """The perturbation's kinetic energy."""
@@ -133,8 +133,10 @@ class FlowModel(Model):
 
     def added_pressure(self, acceleration: Array, input_rates: Array) -> Array:
         """What accelerating walls add to the pressure of a state, as a state."""
-        pressure = self.actuation.pressure @ self.actual(acceleration, input_rates)
-        return self._padded(self.equations.restrict(pressure))
+        space, added = self.problem.space, np.zeros(len(acceleration))
+        pressures = self.actuation.pressure[space.velocities - space.size :]
+        added[space.velocities : space.size] = pressures.dot(self.actual(acceleration, input_rates))
+        return added
 
     def _padded(self, vector: Array) -> Array:
         return np.append(vector, np.zeros(np.count_nonzero(self.bandwidths)))
@@ -364,6 +366,8 @@ def linearize(
         with resources.in_use():
             state = _steady(problem, equations, newton, start, backends, checkpoint)
         state = as_on_first_rank(state)
+        if is_same:  # One change of the Reynolds number is seldom the last.
+            newton.keep_analysis()
         del newton  # Its analysis holds on to the memory of its factors.
         checkpoint.save("base_flow", {"state": state})
     return FlowModel(problem, equations, state).with_devices(sensors, actuators)

@@ -156,7 +156,8 @@ class March:
     def _relieve(self, velocity: Array, cells: Array) -> float:
         """Keep the fastest cells implicit, given each cell's Courant number. Returns the strain."""
         stepper, explicit = self._stepper, cells.copy()
-        rest = float(np.quantile(cells, 1 - PATCH_SHARE))
+        rank = int((1 - PATCH_SHARE) * (len(cells) - 1))
+        rest = float(np.partition(cells, rank)[rank])
         strain = COURANT * max(rest / LEFT_OUT, cells.max() / PATCH_COURANT)
         if (patch := stepper.patch) is not None:
             change = self._crossing.by_cell(velocity - patch.velocity, patch.cells)

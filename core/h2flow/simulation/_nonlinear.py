@@ -1,8 +1,10 @@
 """A nonlinear run: its checks, its start, which may be developed shedding, and its record."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from h2flow._runtime import (
     Array,
@@ -143,18 +145,35 @@ class WallForces:
         tests, direct = map(np.hstack, zip(*pairs, strict=True))
         momentum = equations.momentum_about(model.base_velocity.T.ravel(), viscosity)
         on_values = momentum.T @ tests + equations.divergence(tests) + direct
-        self._on_values, self._on_rates = on_values.T.copy(), equations.whole_mass(tests).T.copy()
-        self._nodes = np.flatnonzero(tests.any(axis=1))
-        self._on_nodes, self._on_load = tests[self._nodes].T, tests.T @ model.actuation.load
+        on_rates = equations.whole_mass(tests)
+        self._on_values, self._on_rates, self._on_nodes = (
+            sparse.csr_array(weights.T)
+            for weights in (on_values, equations.restrict(on_rates), tests[: equations.split])
+        )
+        self._on_load = tests.T @ model.actuation.load
+        self._on_lifting = on_rates.T @ model.actuation.lifting
 
     def __call__(self, now: Instant) -> Array:
         change = (
             self._on_values @ now.values
-            + self._on_nodes @ now.convection[self._nodes]
+            + self._on_nodes @ now.convection
             + self._on_load @ now.model.actual(now.x, now.q)
-            - self._on_rates @ now.model.whole(now.acceleration, now.q_rate)
+            - self._on_rates @ now.acceleration[: self._on_rates.shape[1]]
+            - self._on_lifting @ now.model.actual(now.acceleration, now.q_rate)
         )
         return self._steady + change.reshape(self._steady.shape)
+
+
+def _energy(model: FlowModel) -> Callable[[Instant], float]:
+    """``FlowModel.energy`` at an instant. The walls' motion is orthogonal to every state."""
+    lifting, size = model.actuation.lifting, model.plant.unknowns
+    on_walls = lifting.T @ model.equations.whole_mass(lifting)
+
+    def energy(now: Instant) -> float:
+        q = model.actual(now.x, now.q)
+        return float(now.x[:size] @ now.momentum[:size] + q @ on_walls @ q) / 2
+
+    return energy
 
 
 def run_nonlinear(
@@ -185,7 +204,7 @@ def run_nonlinear(
     check_memory(f"A run of {steps:,} steps and {options.frames} frames", needed)
 
     rows, frames = [], []
-    failure, parts = None, 1
+    failure, parts, energy_of = None, 1, _energy(model)
     shares, mean = mean_shares(steps + 1), np.zeros(system.unknowns)
     with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
         march, forces = March(workspace, controller, options, step, state, cause), WallForces(model)
@@ -197,7 +216,7 @@ def run_nonlinear(
                 failure = f"The run diverged at t = {n * step:.6g}: {error}"
                 break
             now, parts = march.now, max(parts, march.parts)
-            rows.append((energy := now.energy, forces(now), march.reading(), now.q))
+            rows.append((energy := energy_of(now), forces(now), march.reading(), now.q))
             if shares[n]:
                 mean += shares[n] * now.x
             if stride and n % stride == 0:

@@ -12,11 +12,14 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from h2flow._runtime import Array, ComputationError, Sparse
-from h2flow.mesh import shape_gradients, shapes
+from h2flow.mesh import scatter, shape_gradients, shapes
 from h2flow.models import FlowModel, flow_of
 from h2flow.system import System
 
 COMPRESSIBILITY = 1e-8  # Fixes the patch's free constant of pressure. Its share in the divergence.
+#: A pressure with less than this share of the strongest one's entries in the patch has only their
+#: rounding. Its constraint would be arbitrary, and its own value without bound.
+ROUNDING = 1e-10
 RESIDUAL = 1e-6  # A solve that leaves more than this share of its force has failed.
 
 
@@ -26,46 +29,49 @@ class Patch:
     def __init__(self, system: System, cells: Array, velocity: Array, shift: float) -> None:
         self.cells, self.velocity = cells, velocity
         space = flow_of(system).problem.space
-        derivative = space.basis.T @ _derivative(flow_of(system), cells, velocity) @ space.basis
-        derivative = sparse.csr_array(derivative)
-        self._moving = moving = np.flatnonzero(np.diff(derivative.indptr))
+        places, derivative = _derivative(flow_of(system), cells, velocity)
+        basis = space.basis[places]
+        self._moving = moving = np.unique(basis.indices)
+        basis = basis[:, moving]
+        self._derivative = sparse.csr_array(basis.T @ (derivative @ basis))
         rows = sparse.csr_array(system.A)[moving]
-        pressures = np.unique(rows.indices)
-        pressures = pressures[(space.velocities <= pressures) & (pressures < space.size)]
-        self._derivative, self._all = derivative[moving][:, moving], np.append(moving, pressures)
-        mass = sparse.csr_array(system.E)[moving][:, moving]
-        block, gradient = shift * mass - rows[:, moving], rows[:, pressures]
+        block = shift * sparse.csr_array(system.E)[moving][:, moving] - rows[:, moving]
+        reach = np.bincount(rows.indices, np.abs(rows.data), space.size)
+        reach = reach[space.velocities : space.size]
+        pressures = space.velocities + np.flatnonzero(reach > ROUNDING * reach.max())
+        gradient, self._all = -rows[:, pressures], np.append(moving, pressures)
         give = COMPRESSIBILITY * (1 / abs(block.diagonal())) @ gradient.power(2)
-        blocks = [[block - self._derivative, -gradient], [-gradient.T, -sparse.diags_array(give)]]
-        self._matrix = sparse.block_array(blocks, format="csc")
+        below = [sparse.csr_array(gradient.T), sparse.diags_array(-give, format="csr")]
+        self._matrix = sparse.block_array([[block - self._derivative, gradient], below])
         try:
-            self._factors = splu(self._matrix)
+            self._factors = splu(self._matrix.tocsc())
         except RuntimeError:
             raise ComputationError("the step is singular in its fastest cells.") from None
 
-    def correct(self, x: Array, extrapolated: Array) -> None:
-        """Change x, the result of the explicit step, in place."""
+    def correct(self, x: Array, now: Array, before: Array) -> None:
+        """Change x, the result of the explicit step from those two states, in place."""
         force = np.zeros(len(self._all))
-        force[: len(self._moving)] = self._derivative @ (x - extrapolated)[self._moving]
+        moving = self._moving
+        force[: len(moving)] = self._derivative @ (x[moving] - 2 * now[moving] + before[moving])
         change = self._factors.solve(force)
         if np.linalg.norm(self._matrix @ change - force) > RESIDUAL * np.linalg.norm(force):
             raise ComputationError("the step is nearly singular in its fastest cells.")
         x[self._all] += change
 
 
-def _derivative(model: FlowModel, cells: Array, velocity: Array) -> Sparse:
-    """The derivative of ``-(w . grad) w`` in weak form, over these cells, on ``[u, v, p]``."""
+def _derivative(model: FlowModel, cells: Array, velocity: Array) -> tuple[Array, Sparse]:
+    """These cells' places in ``[u, v, p]``, and there the derivative of ``-(w . grad) w``."""
     mesh, (points, weights) = model.mesh, model.mesh.simplex.rule(3)
     axes = np.arange(mesh.dimension)
     where = mesh.cell_nodes[cells, None] + len(mesh.nodes) * axes[:, None]
     values, slopes = shapes(points), shape_gradients(mesh, cells[:, None], points)
     nodal = velocity[where]  # By cell, component and node.
-    carried = np.einsum("cdq,cqjd->cqj", nodal @ values.T, slopes)
-    strain = np.einsum("cak,cqkb->cabq", nodal, slopes)
+    carried = (slopes @ (values @ nodal.swapaxes(1, 2))[..., None])[..., 0]
+    strain = np.moveaxis(nodal[:, None] @ slopes, 1, -1)  # By cell, component, axis and point.
     tested = weights[:, None] * values
     local = np.tensordot(strain, tested[:, :, None] * values[:, None], 1)
     local[:, axes, axes] += (tested.T @ carried)[:, None]
     local *= -mesh.volumes[cells].reshape(-1, 1, 1, 1, 1)
-    rows, columns = np.broadcast_arrays(where[:, :, None, :, None], where[:, None, :, None, :])
-    entries = local.ravel(), (rows.ravel(), columns.ravel())
-    return sparse.csr_array(entries, shape=(len(velocity),) * 2)
+    places, where = np.unique(where, return_inverse=True)
+    rows, columns = where[:, :, None, :, None], where[:, None, :, None, :]
+    return places, scatter(local, rows, columns, (len(places),) * 2)

@@ -71,9 +71,11 @@ class Instant:
         """Minus its convection of itself, at all nodes."""
         return self.model.self_convection(self.values)
 
-    @property
-    def energy(self) -> float:
-        return float(self.values @ self.model.equations.whole_mass(self.values)) / 2
+    @cached_property
+    def momentum(self) -> Array:
+        """``E x``, which serves the energy and the next two steps."""
+        size = self.model.plant.unknowns
+        return np.append(self.model.plant.E @ self.x[:size], self.x[size:])
 
 
 @frozen(eq=False)
@@ -193,7 +195,8 @@ class Stepper:
         latest = flow_of(system).nonlinear_terms(now.convection)
         earlier, self._convection = self._convection or latest, latest
         convection, reading = (2 * new - old for new, old in zip(latest, earlier, strict=True))
-        forces = shift * (system.E @ past_x) + convection
+        momentum = (4 * now.momentum - before.momentum) / 3 if before else now.momentum
+        forces = shift * momentum + convection
         if self._forcing is not None:
             forces += self._forcing(now.time + reach * self.length)
         x = self._solve(forces[:, None])[:, 0]
@@ -212,7 +215,7 @@ class Stepper:
             x += self._response.dot(q)
             z = z + law.from_y @ (unforced + sensed @ q) + law.from_q @ q
         if self.patch is not None:
-            self.patch.correct(x, 2 * now.x - before.x if before else now.x)
+            self.patch.correct(x, now.x, (before or now).x)
 
         acceleration, q_rate = shift * (x - past_x), shift * (q - past_q)
         if flow_of(system).actuation.moves_walls:
