@@ -25,7 +25,7 @@ def assert_same(first, second):
 
 
 @pytest.fixture(autouse=True)
-def in_scratch(tmp_path, monkeypatch):
+def in_scratch(tmp_path, monkeypatch, in_process):
     monkeypatch.chdir(tmp_path)
 
 

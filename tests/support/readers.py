@@ -14,9 +14,9 @@ from h2flow.mesh._simplex import normals
 
 @pytest.fixture
 def in_process(monkeypatch):
-    """Runs VTK here. A process of its own, as for a file that may be damaged, takes a second."""
-    for module in ("_grids", "_files"):
-        name = f"h2flow.mesh._readers.{module}.isolated"
+    """Runs VTK and SciPy here. A process, as for a file that may be damaged, takes a second."""
+    for module in ("mesh._readers._grids", "mesh._readers._files", "io._formats._matlab"):
+        name = f"h2flow.{module}.isolated"
         monkeypatch.setattr(name, lambda read, *arguments, **_: read(*arguments))
 
 

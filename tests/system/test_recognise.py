@@ -20,7 +20,10 @@ from support.dense import DenseSystem, H, relative
 from support.exports import PRESSURES, ROWS, exported
 from support.matrix_files import petsc_bytes, save_v73
 
-pytestmark = pytest.mark.filterwarnings("ignore:Recognised")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Recognised"),
+    pytest.mark.usefixtures("in_process"),
+]
 
 LEVELS = {"sensor_noise": 1, "control_penalty": 1}
 MIXES = {
