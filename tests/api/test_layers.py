@@ -53,6 +53,21 @@ def test_a_plugin_reaches_for_no_private_attribute(folder):
     }
 
 
+def test_no_package_of_the_core_reads_a_private_attribute_of_another():
+    for package in (ROOT / "core" / "h2flow").glob("*/__init__.py"):
+        nodes = list(nodes_in(package.parent))
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        stored = [node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store)]
+        own |= {ast.unparse(node).rpartition(".")[2] for node in stored}
+        used = {
+            node.attr
+            for node in nodes
+            if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr)
+            if ast.unparse(node.value) not in ("self", "super()", "os")  # A subclass may.
+        }
+        assert used - {"_replace", "_asdict"} <= own, package.parent.name
+
+
 def test_no_modules_of_the_core_import_one_another_in_a_circle():
     modules = {
         ".".join(path.relative_to(ROOT / "core").with_suffix("").parts).removesuffix(
