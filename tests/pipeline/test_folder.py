@@ -52,7 +52,8 @@ def test_a_new_noise_reuses_the_base_flow_and_leaves_nothing_stale(cli, summary)
     assert contents("out") == before
     progress = cli("run", *changed, "--overwrite").err
     assert "base flow: reusing" in progress and "eigenvalues: reusing" in progress
-    assert not {"fic", "ioc"} & summary("out").keys() and stages("out") == first
+    assert not {"fic", "ioc"} & summary("out").keys()
+    assert stages("out") == [s for s in first if s not in ("optimal_margins", "small_model")]
     cli("assemble", *case, "--set", "sensors.0.at=[3, 0]", "--overwrite")
     assert "oe" not in summary("out") and "design" not in summary("out")["timings"]
     assert not Path("out/gains.npz").exists() and h2flow.load("out").design is None
