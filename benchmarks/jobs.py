@@ -9,6 +9,7 @@ import signal
 import sys
 import time
 from collections import Counter
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
@@ -152,7 +153,10 @@ def differences(*folders):
             np.array([each.open_gains, *(getattr(each, loop).gains for loop in LOOPS)])
             for each in (then, now)
         )
-        texts.append(f"sigma^2 {np.abs(new / old - 1).max():.1e}")
+        errors = np.abs(new / old - 1)
+        loop, row, mode = np.unravel_index(errors.argmax(), errors.shape)
+        where = f"{('open', *LOOPS)[loop]}, omega {omega[row]:.3g}, mode {mode + 1}"
+        texts.append(f"sigma^2 {errors.max():.1e} ({where})")
     return {"text": ", ".join(texts)}
 
 
@@ -168,7 +172,6 @@ if __name__ == "__main__":
     name, arguments = load(sys.argv[1])
     module, _, function = name.rpartition(".")
     answer = {}
-    try:
+    with suppress(KeyboardInterrupt):  # It has run out of time.
         answer = getattr(import_module(module or "jobs"), function)(*arguments) or {}
-    finally:
-        save(sys.argv[1], answer | {"bytes": peak_bytes()})
+    save(sys.argv[1], answer | {"bytes": peak_bytes()})
