@@ -15,14 +15,14 @@ NAMES = ("open", "oe", "fic", "ioc")
 ALPHA, BETA = 0.03, 0.05
 
 
-def modes_of(system, omega, count, names=NAMES):
+def modes_of(system, omega, count, names=NAMES, error=1e-8):
     dense = DenseSystem(system)
     Kf, Kr = dense.Kf(ALPHA), dense.Kr(BETA)
     matrices = {"oe": Kf, "fic": adjoint(Kr)}
     matrices = matrices if "ioc" in names else {name: matrices[name] for name in names[1:]}
     gains = Gains(system, {"oe": ALPHA, "fic": BETA}, matrices)
     wanted = {name: Wanted(gains, name, count) for name in names}
-    found = loop_modes(Workspace.create(system), 1j * omega, wanted, 1e-8)
+    found = loop_modes(Workspace.create(system), 1j * omega, wanted, error)
     return found, DenseLoops(system, Kf, Kr, ALPHA, BETA, dense), Kr
 
 
@@ -46,14 +46,16 @@ def test_shared_gains_and_modes_are_the_dense_ones(kind, names):
             assert relative(states, modes.response * np.sqrt(modes.gains)) < 1e-2
 
 
-def test_a_leading_mode_that_no_device_touches_is_found():
+@pytest.mark.parametrize("error", [1e-8, 0.1])
+def test_a_leading_mode_that_no_device_touches_is_found(error):
     # Feedback crushes the first state's gain, and exposes a cluster that it cannot reach.
     rates = np.r_[-1e-3, np.linspace(0.5, 0.51, 3), np.linspace(0.55, 9, 96)]
     first = np.eye(100, 1)
     system = h2flow.System.from_matrices(sparse.diags_array(-rates), B=first, C=first.T)
-    found, _, _ = modes_of(system, 0.0, 1)
+    found, _, _ = modes_of(system, 0.0, 1, error=error)
     assert not isinstance(found, SeparateModes)
-    assert [found.gains(name)[0] for name in NAMES] == pytest.approx([1e6, 4, 4, 4], rel=1e-7)
+    gains = [found.gains(name)[0] for name in NAMES]
+    assert gains == pytest.approx([1e6, 4, 4, 4], rel=min(10 * error, 1e-3))
 
 
 def test_closed_loops_keep_their_digits_beside_an_undamped_mode():

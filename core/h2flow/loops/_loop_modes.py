@@ -16,6 +16,7 @@ from h2flow.loops._shared_modes import Key, Modes, SharedModes, Wanted
 #: Cancellation magnifies the factors' error. After the first of these, inexact factors need a step
 #: of refinement. After the second, a Gram matrix in double precision has five digits left.
 REFINE_INEXACT, MAX_CANCELLATION = 10, 1e5
+MAX_ERROR = 5e-4  # Of a sigma^2. With more, the iteration could end before a mode has shown.
 
 
 def loop_modes(
@@ -29,14 +30,14 @@ def loop_modes(
     system, plant = workspace.system, workspace.dynamics
     if s.real or system.Dd is not None or system.Dz is not None or system.W.factor is not None:
         return SeparateModes(workspace, s, wanted)
-    residual = np.sqrt(error) / 2  # A value's error is its square, over the gap to the next value.
+    error = min(error, MAX_ERROR)
     for dynamics in (plant, plant.allowing(0))[: 1 + plant.is_inexact]:
         with dynamics.holding(s), suppress(np.linalg.LinAlgError):
-            (shared := SharedModes(system, dynamics, s, wanted)).converge(residual)
+            (shared := SharedModes(system, dynamics, s, wanted)).converge(error)
             if not shared.cancellation < MAX_CANCELLATION:
                 break
             is_accurate = not dynamics.is_inexact or shared.cancellation < REFINE_INEXACT
-            if is_accurate or shared.refine() < residual / NEGLIGIBLE:
+            if is_accurate or shared.refine() < np.sqrt(error) / NEGLIGIBLE:
                 return shared
     return SeparateModes(workspace, s, wanted)
 

@@ -23,6 +23,9 @@ Key = TypeVar("Key", bound=Hashable)
 #: Random columns beyond the most modes that are wanted. There are no guesses, so no loop's leading
 #: mode can be missing from the start, and a nearly equal pair comes apart.
 SPARE = 2
+#: A wider gap than this share of a sigma^2 is not relied on. With no gap, the residual may be this
+#: many times the error: a cluster's modes then mix, and a looser one could hide the highest.
+WIDEST_GAP, IN_CLUSTER = 0.25, 4
 BLOCK = 6  # The most directions that a step follows.
 WEAK = 0.05  # A direction with less than this share of the largest residual is not worth a solve.
 NOISE = 1e-12  # A direction or a sigma^2 below this share of the largest is rounding.
@@ -50,12 +53,22 @@ class Modes:
 
 @frozen(eq=False)
 class _Pairs:
-    """A loop's Ritz pairs: ``forcing`` in the basis, and ``response`` in the stored responses."""
+    """A loop's Ritz pairs: ``forcing`` in the basis, and ``response`` in the stored responses.
+
+    ``residual`` is relative to sigma^2. ``beyond`` is the next Ritz value plus its residual.
+    """
 
     gains: Array
     forcing: Array
     response: Array
     residual: Array
+    beyond: float
+
+    def late(self, error: float) -> Array:
+        """The residuals that are too large. A value's error is their square over its gap."""
+        gaps = np.clip(1 - self.beyond / np.maximum(self.gains, 1e-300), 0, WIDEST_GAP)
+        allowed = np.maximum(np.sqrt(error * gaps), IN_CLUSTER * error)
+        return self.residual[:, np.linalg.norm(self.residual, axis=0) > allowed]
 
 
 class SharedModes(Generic[Key]):
@@ -84,8 +97,8 @@ class SharedModes(Generic[Key]):
         self._images = np.zeros((0, 0), complex)
         self._pairs: dict[Key, _Pairs] = {}
 
-    def converge(self, tolerance: float) -> None:
-        """Go on until each mode's residual is within this share of its sigma^2."""
+    def converge(self, error: float) -> None:
+        """Go on until each sigma^2 has about this relative error."""
         system, count = self._system, max(each.count for each in self._wanted.values())
         diagonal = system.W.diagonal()[:, None]
         start = gaussian(np.random.default_rng(0), system.unknowns, count + SPARE, real=False)
@@ -93,8 +106,7 @@ class SharedModes(Generic[Key]):
         self._follow(len(self._images), self._forces.block, self._outputs.block)
         while (done := self._done) < MAX_COLUMNS:
             self._pairs = {key: self._ritz(each) for key, each in self._wanted.items()}
-            late = np.hstack([pairs.residual for pairs in self._pairs.values()])
-            late = late[:, np.linalg.norm(late, axis=0) > tolerance]
+            late = np.hstack([pairs.late(error) for pairs in self._pairs.values()])
             if not late.size:
                 return
             # Of the directions not yet followed, take those that unconverged modes lack most.
@@ -208,11 +220,14 @@ class SharedModes(Generic[Key]):
         responses = np.vstack([signals, np.eye(done, signals.shape[1])])
         weighted = (self._gram + np.diag(np.pad(effort, (0, done)))) @ responses
         values, vectors = np.linalg.eigh(hermitian_part(adjoint(responses) @ weighted))
-        gains, forcing = values[::-1][: wanted.count], vectors[:, ::-1][:, : wanted.count]
+        count = wanted.count
+        gains, forcing = values[::-1][: count + 1], vectors[:, ::-1][:, : count + 1]
         response = responses @ forcing
         adjoints = np.vstack([adjoint(law) @ weighted[:width] @ forcing, response])
-        residual = self._images[done:] @ adjoints / np.maximum(gains, NOISE * gains[0] + 1e-300)
-        return _Pairs(gains, forcing, response, residual)
+        residual = self._images[done:] @ adjoints
+        beyond = float(gains[count:].sum() + np.linalg.norm(residual[:, count:]))
+        residual /= np.maximum(gains, NOISE * gains[0] + 1e-300)
+        return _Pairs(*(part[..., :count] for part in (gains, forcing, response, residual)), beyond)
 
 
 class _SideBySide:
