@@ -121,8 +121,11 @@ def subplots(
 
 
 def legend(figure: Figure, place: str, columns: int = 1, **options: Any) -> None:
-    """One legend outside the panels, with each of their labels once."""
-    found = {n: h for a in figure.axes for h, n in zip(*a.get_legend_handles_labels(), strict=True)}
+    """One legend outside the panels, with the first curve of each label."""
+    found: dict[str, Any] = {}
+    for axes in figure.axes:
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            found.setdefault(label, handle)
     if found:
         options |= {"loc": f"outside {place}", "ncols": columns}
         figure.legend(found.values(), found, **options)
