@@ -66,8 +66,8 @@ class _Pairs:
 
     def late(self, error: float) -> Array:
         """The residuals that are too large. A value's error is their square over its gap."""
-        gaps = np.clip(1 - self.beyond / np.maximum(self.gains, 1e-300), 0, WIDEST_GAP)
-        allowed = np.maximum(np.sqrt(error * gaps), IN_CLUSTER * error)
+        gaps = np.maximum(self.gains - self.beyond, 0) / np.maximum(self.gains, 1e-300)
+        allowed = np.maximum(np.sqrt(error * np.minimum(gaps, WIDEST_GAP)), IN_CLUSTER * error)
         return self.residual[:, np.linalg.norm(self.residual, axis=0) > allowed]
 
 
