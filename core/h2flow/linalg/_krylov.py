@@ -5,19 +5,20 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 
 import numpy as np
+from scipy.linalg import svdvals
 
 from h2flow._runtime import Array
 from h2flow.interfaces import Dynamics
-from h2flow.linalg._basis import ReducedBasis
+from h2flow.linalg._basis import NEW_SHARE, ReducedBasis
 from h2flow.linalg._projection import Projection
 from h2flow.linalg._shifts import ShiftPool
 from h2flow.system import adjoint, inner, multiply, orthonormalize, real_span
 
 BATCH, UNBATCHED = 12, 640  # Steps in a batch; and the unknowns up to which batches save nothing.
 STEP_COST = 4  # In solves: a step is also orthogonalised against the basis, and projected on it.
-#: The share of each of a batch's steps that must be new to the basis. It is far above rounding, as
-#: they build on one another before they are orthogonalised against the basis.
-BATCH_NEW_SHARE = 1e-7
+#: The share of any combination of a batch's steps that must be new to the basis. The rounding in
+#: the basis grows by its inverse, and can do so again with each batch.
+BATCH_NEW_SHARE = 1e-2
 NOISE = 1e-6  # The defect has low rank. Directions this much weaker are the solves' error.
 PROBES = 3  # Random combinations that measure that error, beyond those that the defect fills.
 
@@ -40,7 +41,7 @@ class RationalKrylov(ReducedBasis):
     def __init__(self, dynamics: Dynamics, forces: Array, shifts: Iterable[complex] = ()) -> None:
         super().__init__(dynamics, is_real=np.isrealobj(forces))
         self.prefer(shifts)
-        self._batch = 1 if dynamics.size <= UNBATCHED else BATCH
+        self._batch = self._longest = 1 if dynamics.size <= UNBATCHED else BATCH
         self._front = self.add(dynamics.solve_mass(forces))  # The next step starts from these.
         self._width = self.rank
 
@@ -68,12 +69,12 @@ class RationalKrylov(ReducedBasis):
         shifts = list(shifts)
         while shifts and not self.is_exhausted:
             size = math.ceil(len(shifts) / math.ceil(len(shifts) / self._batch))
-            batch, shifts = shifts[:size], shifts[size:]
-            if size == 1:
-                self._extend_singly(batch)
-            elif not self._try_batch(batch):
-                self._batch = size // 2
-                self._extend_singly(batch)
+            if not (taken := self._take_batch(shifts[:size]) if size > 1 else 0):
+                new = self.add(self._solve(shifts[0], self._front))
+                self._front = np.ascontiguousarray(new[:, -self._width :])
+            shifts = shifts[max(taken, 1) :]
+            wanted = 2 * taken + 1 if size > max(taken, 1) else 2 * self._batch
+            self._batch = min(wanted, self._longest)
 
     def defect(self, projection: Projection) -> Array:
         """How far the basis V is from invariant: rows g with ``|E^-1 F V y - V F_r y| = |g y|``.
@@ -112,40 +113,35 @@ class RationalKrylov(ReducedBasis):
         states, inside = np.hsplit(multiply(projection.trial, both), 2)
         return self._dynamics.solve_mass(self._dynamics.apply(states)) - inside
 
-    def _extend_singly(self, shifts: Iterable[complex]) -> None:
-        for shift in shifts:
-            if self.is_exhausted:
-                return
-            new = self.add(self._solve(shift, self._front))
-            self._front = np.ascontiguousarray(new[:, -self._width :])
-
-    def _try_batch(self, shifts: list[complex]) -> bool:
+    def _take_batch(self, shifts: list[complex]) -> int:
         """Take steps that are orthogonal only to each other, then add them to the basis together.
 
-        Returns False, and adds nothing, if too little of some step is new.
+        Returns how many were added: those before the first with which too little is new.
         """
         dynamics, front, width = self._dynamics, self._front, self._front.shape[1]
         steps = np.empty((len(front), width * (1 + 2 * len(shifts))), self._trial.dtype, order="F")
         metric = partial(np.multiply, dynamics.scale**2)  # Cheaper than E, and good enough here.
         origin = orthonormalize(front, metric)
         first = end = origin.shape[1]
-        steps[:, :first] = origin
+        steps[:, :first], ends = origin, []
         for shift in shifts:
             states = self._solve(shift, front)
-            new = orthonormalize(states, metric, steps[:, :end], BATCH_NEW_SHARE, roughly=True)
+            new = orthonormalize(states, metric, steps[:, :end], NEW_SHARE, roughly=True)
             if new.shape[1] < states.shape[1]:
-                return False
+                break
             steps[:, end : end + new.shape[1]], end = new, end + new.shape[1]
             front = np.ascontiguousarray(new[:, -width:])
+            ends.append(end - first)
         steps = np.ascontiguousarray(steps[:, first:end])
-        new = self._orthonormal(steps, drop=BATCH_NEW_SHARE)
-        if new.shape[1] < steps.shape[1] or self.rank + new.shape[1] > dynamics.dimension:
-            return False
-        # The next step must start from what only the last one has added.
-        turn = np.linalg.qr(inner(new, dynamics.metric(steps)))[0]
-        self._front = new @ turn[:, -width:]
-        self._store(new)
-        return True
+        new = self._orthonormal(steps, NEW_SHARE)
+        # Turned so, each step's vectors hold only what it adds to those before.
+        turn, parts = np.linalg.qr(inner(new, dynamics.metric(steps)))
+        room = min(new.shape[1], dynamics.dimension - self.rank)
+        ends = [k for k in ends if k <= room and svdvals(parts[:k, :k])[-1] > BATCH_NEW_SHARE]
+        if ends:
+            self._front = new @ turn[:, ends[-1] - width : ends[-1]]
+            self._store(new if ends[-1] == new.shape[1] else new @ turn[:, : ends[-1]])
+        return len(ends)
 
     def _solve(self, shift: complex, front: Array) -> Array:
         _, states = self.pool.solve(self._dynamics, shift, self._dynamics.mass(front))
