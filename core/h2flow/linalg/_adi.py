@@ -35,7 +35,8 @@ SLOW_VISITS = 20  # A very slow mode that outlasts this many steps at its own sh
 SKETCH_LENGTH = 640  # Longer sketches keep the angles of more vectors, but estimates cost more.
 OVERSAMPLING = 3  # A sketch keeps the angles among vectors if it has this many entries for each.
 INDEPENDENT = 1e-7  # Weaker directions of the iterates would magnify the rounding in their images.
-LIFTED = 48  # Columns that leave a projection at once, so that its basis is read less often.
+DOUBLING_COLUMNS = 16  # A step with this many more columns takes about twice as long.
+LIFTED = 24  # Columns that leave a projection at once, so that its basis is read less often.
 DISTINCT = 1e-10  # Ritz vectors that are more nearly parallel than this share their energy.
 
 
@@ -166,7 +167,8 @@ class AdiRun:
         self._scale = loop.scale
         self._is_real = is_real and loop.is_real and np.isrealobj(forces)
         self._tolerance = tolerance
-        self._pool = ShiftPool(loop, shifts, is_real=self._is_real)
+        step_cost = 1 + max(forces.shape[1] - 2, 0) / DOUBLING_COLUMNS
+        self._pool = ShiftPool(loop, shifts, is_real=self._is_real, step_cost=step_cost)
         self._sketch = Sketch(self._scale, forces.shape[1], self._is_real)
         self.remainder = loop.solve_mass(forces)
         self._remainders = [self._energy(self.remainder)]

@@ -6,6 +6,7 @@ the same ones independently. Choices therefore never depend on timing.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, lru_cache
 from itertools import count
@@ -24,7 +25,9 @@ LIGHT_DAMPING = 0.003  # A mode with a lower damping ratio needs an exact shift 
 #: Precise sensors bring isolated poles this many times faster than the plant. They must be damped
 #: most of all, so the lattice is four times closer there.
 FAST_POLE = 300.0
-FACTORIZATION_STEPS = 60.0  # A factorisation costs about as much as this many steps.
+#: A factorisation, with the memory that it holds, costs as much as this many steps. On a large mesh
+#: it is one step for each so many of A's entries in ``sqrt(N)`` rows, about a cut across it.
+FACTORIZATION_STEPS, ENTRIES_PER_STEP = 60.0, 85.0
 #: A new shift's saving is counted over this much further decay, and it must damp this many times
 #: faster than the best old one, because the rates are only estimates.
 HORIZON, MIN_SPEEDUP = 1e2, 1.3
@@ -70,11 +73,22 @@ def kept_solves(loop: Loop) -> Callable[[complex], Solve]:
     return lru_cache(KEPT_SOLVES)(loop.at)
 
 
+def _plant(loop: Loop) -> SparseDynamics | None:
+    """The loop whose factors the shifts will ask for."""
+    loop = loop.whole if isinstance(loop, ProjectedLoop) else loop
+    loop = loop.driven if isinstance(loop, Cascade) else loop
+    return loop if isinstance(loop, SparseDynamics) else None
+
+
+def _price(loop: Loop) -> float:
+    """A factorisation's cost in steps. It follows from the matrix alone, so all backends agree."""
+    entries = 0 if (plant := _plant(loop)) is None else plant.pencil.A.nnz
+    return max(FACTORIZATION_STEPS, entries / math.sqrt(loop.size) / ENTRIES_PER_STEP)
+
+
 def _room(loop: Loop) -> float:
     """How many real shifts can stay factorised beside E, if that is worth planning for."""
-    loop = loop.whole if isinstance(loop, ProjectedLoop) else loop
-    plant = loop.driven if isinstance(loop, Cascade) else loop
-    if not isinstance(plant, SparseDynamics) or plant.size < PLANNED_SIZE or is_under_mpi():
+    if (plant := _plant(loop)) is None or plant.size < PLANNED_SIZE or is_under_mpi():
         return math.inf
     return plant.store.room(1) - 1
 
@@ -107,13 +121,13 @@ class ShiftPool:
         is_real: bool = True,
         step_cost: float = 1.0,
     ) -> None:
-        self._price = FACTORIZATION_STEPS / step_cost
+        self._price = _price(loop) / step_cost
         self._fast = FAST_POLE * loop.rate
         self._is_cheap = loop.size <= CHEAP
         self._is_real = is_real and loop.is_real
         self._shifts = list(dict.fromkeys(self._canonical(complex(s)) for s in shifts))
         self._banned: set[complex] = set()
-        self._steps_lost = 0.0
+        self._steps_lost: Counter[complex] = Counter()
         self._loop, self._at = loop, kept_solves(loop)
         self._recent: list[complex] = []  # Those planned so far that still fit, the latest first.
 
@@ -166,7 +180,7 @@ class ShiftPool:
             factors = self._factors(candidates, eigenvalues)
             costs = 1 + (self._is_real & (candidates.imag != 0))
             rates = -0.5 * np.log(np.maximum(factors @ energies, 1e-12)) / costs
-            choice = self._choose(rates, self._at_hand())
+            choice = self._choose(candidates.tolist(), rates, self._at_hand())
             shift = complex(candidates[choice])
             if shift not in self._shifts:
                 self._shifts.append(shift)
@@ -221,23 +235,26 @@ class ShiftPool:
         left = _room(self._loop) - sum(map(_units, self._recent))
         return [i for i, s in enumerate(self._shifts) if s in self._recent or _units(s) <= left]
 
-    def _choose(self, rates: Array, at_hand: list[int]) -> int:
+    def _choose(self, candidates: list[complex], rates: Array, at_hand: list[int]) -> int:
         """The index of the candidate to take, given how fast each damps. Old shifts come first.
 
-        Factorise a new shift when the extra solves without it, both past and expected, would cost
+        Factorise a new shift when the steps that it would have saved, and is expected to save, cost
         more than the factorisation.
         """
         best = int(np.argmax(rates))
         if self._is_cheap or not at_hand or best in at_hand:
             return best
         owned = at_hand[int(np.argmax(rates[at_hand]))]
-        slow, fast = max(rates[owned], 1e-12), max(rates[best], 1e-12)
-        self._steps_lost += 1 - slow / fast
-        saving = np.log(HORIZON) / slow - np.log(HORIZON) / fast
-        if saving + self._steps_lost > self._price and fast > MIN_SPEEDUP * slow:
-            self._steps_lost = 0.0
-            return best
-        return owned
+        slow, worth = max(rates[owned], 1e-12), {}
+        for index in np.flatnonzero(rates > slow).tolist():
+            fast, shift = rates[index], candidates[index]
+            self._steps_lost[shift] += 1 - slow / fast
+            if fast > MIN_SPEEDUP * slow:
+                worth[index] = np.log(HORIZON) * (1 / slow - 1 / fast) + self._steps_lost[shift]
+        if max(worth.values(), default=0) <= self._price:
+            return owned
+        self._steps_lost.clear()
+        return max(worth, key=worth.__getitem__)
 
     def _offers(self, eigenvalue: complex) -> list[complex]:
         """Lattice points that damp this mode: near its mirror image, and on the real axis."""
