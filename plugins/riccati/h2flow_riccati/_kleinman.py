@@ -1,6 +1,7 @@
 """Kleinman's Newton iteration on the gain alone, for a weight of any rank."""
 
 import logging
+import math
 from collections.abc import Iterator
 from itertools import islice
 
@@ -12,23 +13,21 @@ from h2flow.interfaces import Array, RiccatiProblem, RiccatiSolution, RiccatiSol
 from h2flow.linalg import adjoint, apply_gramian, inner, multiply, shift_for, whole_space
 from h2flow.runtime import count, fraction
 from h2flow_riccati._dense import ProjectedEquation, lift
-from h2flow_riccati._projected import ProjectedOptimum, VisibleSpace
+from h2flow_riccati._projected import ProjectedProblem, VisibleSpace
 
 logger = logging.getLogger("h2flow")
 
 QUICK = 640  # Up to this many unknowns, steps on the whole system cost no more than projected ones.
-#: A step leaves about e^2 / 30 of a start's error e, so e = 4 sqrt(tolerance) leaves half the
-#: tolerance. The caps keep e where that rule holds. A start that only checks another can risk more.
-START_FACTOR, START_CAP, CHECK_CAP = 4, 1e-2, 0.1
+#: A step leaves about e^2 / 30 of a start's error e, and some tens of times the square of its ADI
+#: accuracy. So both are multiples of sqrt(tolerance). That rule holds up to the last tolerance.
+START_FACTOR, ADI_FACTOR, LOOSEST = 4, 0.1, 1e-2
+START_CAP = 1e-2  # Whole steps diverge unless their start stabilises, so it has no larger error.
 MAX_STARTS = 3  # After a failure, this many ever better starts are tried before giving up.
-#: A step's error is some tens of times the square of its ADI accuracy, which is therefore a
-#: fraction of sqrt(tolerance), and never looser than the cap.
-ADI_FACTOR, ADI_CAP = 0.1, 1e-3
 #: A step checks another if it is this much more accurate. Later the accuracy tightens by the larger
 #: factor whenever the change comes within that factor of it.
 FIRST_TIGHTENING, TIGHTENING, FINEST_ACCURACY = 4, 100, 1e-15
-#: A projected step that fails its check is repeated once, at most this many times more accurately.
-MOST_TIGHTENING = 1000
+#: This many projected steps are tried, each at most so many times more accurate than the last.
+PROJECTED_STEPS, MOST_TIGHTENING = 2, 1000
 #: After this many steps, a change above this share of those 3 to 5 steps before has stalled.
 PATIENCE, STALLED = 7, 0.9
 SLOWER = 30  # A shift this many times slower than a projection's poles is for a mode that it lacks.
@@ -80,8 +79,8 @@ class Kleinman(RiccatiSolver):
         raise failure
 
     @property
-    def _accuracy(self) -> float:
-        return min(ADI_FACTOR * float(np.sqrt(self.tolerance)), ADI_CAP)
+    def _root(self) -> float:
+        return math.sqrt(min(self.tolerance, LOOSEST))
 
     def _starts(
         self, problem: RiccatiProblem, shifts: Shifts, *, is_seeded: bool
@@ -91,46 +90,45 @@ class Kleinman(RiccatiSolver):
             yield _dense_start(problem, shifts)
             return
         space = _space(problem, shifts, is_seeded=is_seeded)
+        projected = ProjectedProblem(problem, space, self.max_rank)
         if not space.krylov.rank:
             yield _unchecked(np.zeros_like(adjoint(problem.C)), shifts)
-        elif problem.dynamics.size > QUICK and not is_seeded:
-            yield self._projected(problem, space)
-        else:
-            target = min(START_FACTOR * np.sqrt(self.tolerance), START_CAP)
-            for optimum in space.optima(problem, self.max_rank):
-                if optimum.error <= target or optimum.is_last:
-                    yield _unchecked(space.gain(problem, optimum), space.krylov.pool.shifts)
-                    target = optimum.error / RETRY_FACTOR
+            return
+        if problem.dynamics.size > QUICK and not is_seeded:
+            known = space.krylov.pool.shifts if problem.is_final else ()
+            slowest = min(np.real(known), default=np.inf)
+            if found := self._projected(projected, slowest):
+                yield found
+        optimum = projected.optimum(min(START_FACTOR * self._root, START_CAP))
+        while True:
+            yield _unchecked(projected.gain(optimum), space.krylov.pool.shifts)
+            if optimum.is_last or not optimum.error:
+                return
+            optimum = projected.optimum(optimum.error / RETRY_FACTOR)
 
-    def _projected(self, problem: RiccatiProblem, space: VisibleSpace) -> RiccatiSolution:
-        """The step from the first projection that a coarser one can check, and then once more."""
-        target, accuracy = min(START_FACTOR * np.sqrt(self.tolerance), CHECK_CAP), self._accuracy
-        slowest = min(np.real(space.krylov.pool.shifts), default=np.inf)
-        norm, found = problem.dynamics.force_norm, None
-        earlier: list[ProjectedOptimum] = []
-        for finer in space.optima(problem, self.max_rank):
-            coarser = [each for each in earlier if FIRST_TIGHTENING * finer.error <= each.error]
-            earlier = [*earlier, finer] if finer.error <= target else earlier
-            if not coarser or coarser[-1].error > target:
-                continue
-            is_too_fast = problem.is_final and finer.decay > SLOWER * slowest
-            if is_too_fast or not (rounding := space.rounding(finer)) <= self.tolerance:
+    def _projected(self, projected: ProjectedProblem, slowest: float) -> RiccatiSolution | None:
+        """The projected step, unless the basis cannot check it or lacks the ``slowest`` mode."""
+        target, accuracy, found = START_FACTOR * self._root, ADI_FACTOR * self._root, None
+        for _ in range(PROJECTED_STEPS):
+            if (optima := projected.pair(target, FIRST_TIGHTENING)) is None:
+                break
+            finer, coarser = optima
+            is_too_fast = -finer.poles.real.max() > SLOWER * slowest
+            if is_too_fast or not projected.rounding(finer) <= self.tolerance:
                 break
             accuracies = accuracy / FIRST_TIGHTENING, accuracy
-            gain, rougher, shifts = space.step(problem, (finer, coarser[-1]), accuracies)
-            error = max(norm(gain - rougher) / max(norm(gain), 1e-300), rounding)
+            gain, change, error, shifts = projected.step(optima, accuracies)
             logger.debug("Projected step: error %.1e, %d shifts", error, len(shifts))
-            is_again = found is not None
-            found = RiccatiSolution(gain, error <= self.tolerance, error, 1, gain - rougher, shifts)
-            if is_again or not error > self.tolerance:
+            found = RiccatiSolution(gain, error <= self.tolerance, error, 1, change, shifts)
+            if not error > self.tolerance:
                 break
             # Under strong transient growth the error is only proportional to these, not squared.
             tightening = min(FIRST_TIGHTENING * error / self.tolerance, MOST_TIGHTENING)
-            target, accuracy = coarser[-1].error / tightening, accuracy / tightening
-        return found or _unchecked(space.gain(problem, finer), space.krylov.pool.shifts)
+            target, accuracy = coarser.error / tightening, accuracy / tightening
+        return found
 
     def _newton(self, problem: RiccatiProblem, gain: Array, shifts: Shifts) -> RiccatiSolution:
-        norm, accuracy = problem.dynamics.force_norm, self._accuracy
+        norm, accuracy = problem.dynamics.force_norm, ADI_FACTOR * self._root
         changes: list[float] = []
         is_check = True  # Two steps of one accuracy can agree by leaving out the same tail.
         for iteration in range(1, self.max_iterations + 1):

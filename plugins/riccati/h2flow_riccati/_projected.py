@@ -6,7 +6,9 @@ adds the rest. That step's run of C^H through the adjoint loop lies in V too, so
 """
 
 import logging
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 import scipy.linalg
@@ -20,6 +22,7 @@ from h2flow.linalg import (
     adjoint,
     apply_projected_gramian,
     multiply,
+    plus_product,
     real_span,
 )
 from h2flow_riccati._dense import ProjectedEquation, lift
@@ -29,6 +32,7 @@ logger = logging.getLogger("h2flow")
 #: Each projected equation costs several steps, so between two of them the basis grows by a few
 #: steps and a fraction of itself: 1/3 while the error is above one, then 1/12 to overshoot less.
 BASE_STEPS, FAR_DIVISOR, NEAR_DIVISOR = 3, 3, 12
+STEP_VECTORS = 1.3  # For each sensor. A complex shift brings two, so this errs on the long side.
 MIN_DAMPING = 1e-8  # A pole on the axis gets this damping ratio, so that it has a decay rate.
 OFF_AXIS = 0.1  # Errors are sampled this many decay rates right of the axis, clear of the poles.
 
@@ -42,9 +46,10 @@ class ProjectedOptimum:
         gain: The small gain.
         loop: The small matrix of the adjoint closed loop.
         forces: ``C^H`` as forces of that loop.
-        decay: The slowest rate of decay in that loop.
+        poles: Its poles, reflected into the left half plane.
         responses: Its states near each pole, as ``_responses`` gives them.
-        error: The norm of the projection's residual in those states.
+        errors: The squared residual of the projection in each pole's states.
+        is_stable: False if the projected equation has no solution. The gain is then zero.
         is_last: Whether the basis can grow no further.
     """
 
@@ -52,10 +57,18 @@ class ProjectedOptimum:
     gain: Array
     loop: Array
     forces: Array
-    decay: float
+    poles: Array
     responses: Array
-    error: float
+    errors: Array
+    is_stable: bool
     is_last: bool
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(self.errors.sum()))
+
+    def is_within(self, target: float) -> bool:
+        return self.is_stable and self.error <= target
 
 
 @define(eq=False)
@@ -63,16 +76,14 @@ class VisibleSpace:
     """The rational Krylov space of ``C^H`` under the adjoint. It does not depend on W.
 
     Attributes:
-        defects: Those at the ranks from which the next equation starts, smallest first.
+        defects: Those at the ranks that the last step used, where the next equation starts.
     """
 
     krylov: RationalKrylov
     defects: list[Array] = field(factory=list)
 
     @classmethod
-    def of(
-        cls, problem: RiccatiProblem, shifts: Sequence[complex], *, is_seeded: bool
-    ) -> "VisibleSpace":
+    def of(cls, problem: RiccatiProblem, shifts: Sequence[complex], *, is_seeded: bool) -> Self:
         """With ``is_seeded`` it includes the unstable modes, which cost an eigenvalue search.
 
         Without, it may miss one that the sensors barely see.
@@ -83,88 +94,126 @@ class VisibleSpace:
             forces = np.hstack([forces, real_span(modes) if dynamics.is_real else modes])
         return cls(RationalKrylov(dynamics, forces, shifts))
 
-    def optima(self, problem: RiccatiProblem, max_rank: int) -> Iterator[ProjectedOptimum]:
-        """The optimum at ever higher ranks, until the space ends or reaches ``max_rank``."""
-        krylov, equation, waiting = self.krylov, ProjectedEquation(problem), list(self.defects)
-        while True:
-            defect = waiting.pop(0) if waiting else krylov.defect(krylov.projection())
-            model = self._model(rank := defect.shape[1])
-            is_last = rank == krylov.rank and (krylov.is_exhausted or rank >= max_rank)
-            forces = adjoint(multiply(problem.C, model.test)) / problem.noise
-            try:
-                gain = equation.solve(model, 0, 0).gain
-            except StabilityError:  # A small projection can have unstable modes of its own.
-                if is_last:
-                    raise
-                gain = None
-            loop = model.matrix if gain is None else model.matrix - forces @ adjoint(gain)
-            poles, responses = _responses(loop, forces, problem.dynamics.rate)
-            errors = np.sum(np.abs(defect @ responses).T.reshape(len(poles), -1) ** 2, axis=1)
-            error, decay = float(np.sqrt(errors.sum())), -poles.real.max()
-            logger.debug("Rank %d: error %.1e, %d shifts", rank, error, len(krylov.pool.shifts))
-            if gain is not None:
-                yield ProjectedOptimum(defect, gain, loop, forces, decay, responses, error, is_last)
-            if is_last:
-                return
-            if rank == krylov.rank:
-                blocks, divisor = rank // len(problem.C), FAR_DIVISOR if error > 1 else NEAR_DIVISOR
-                steps = 1 + min(blocks, BASE_STEPS) + blocks // divisor
-                krylov.extend(krylov.pool.plan(poles, errors, steps))
 
-    def gain(self, problem: RiccatiProblem, optimum: ProjectedOptimum) -> Array:
+class ProjectedProblem:
+    """One Riccati problem on a space, which it extends as far as it needs or to ``max_rank``."""
+
+    def __init__(self, problem: RiccatiProblem, space: VisibleSpace, max_rank: int) -> None:
+        self._problem, self._space, self._max_rank = problem, space, max_rank
+        self._krylov, self._equation = space.krylov, ProjectedEquation(problem)
+        self._waiting = list(space.defects)
+        self._found: list[ProjectedOptimum] = []
+        self._pace = 0.0  # By how much each vector lowered the logarithm of the error lately.
+
+    def optimum(self, target: float) -> ProjectedOptimum:
+        """The first optimum from here on whose error is within the target, or else the last."""
+        krylov, latest = self._krylov, self._found[-1] if self._found else None
+        while latest is None or not (latest.is_last or latest.is_within(target)):
+            if latest is not None and len(latest.loop) == krylov.rank:
+                steps = self._steps(latest.error, target)
+                krylov.extend(krylov.pool.plan(latest.poles, latest.errors, steps))
+            defect = self._waiting.pop(0) if self._waiting else krylov.defect(krylov.projection())
+            before, latest = latest, self._solve(defect)
+            self._found.append(latest)
+            if before is not None and 0 < latest.error < before.error < 1:
+                added = max(len(latest.loop) - len(before.loop), 1)
+                self._pace = np.log(before.error / latest.error) / added
+        return latest
+
+    def pair(self, target: float, ratio: float) -> tuple[ProjectedOptimum, ProjectedOptimum] | None:
+        """An optimum, and one within the target whose error is that ratio larger, if there is."""
+        finer = self.optimum(self.optimum(target).error / ratio)
+        for coarser in reversed(self._found[:-1]):
+            if coarser.is_within(target) and finer.is_within(coarser.error / ratio):
+                return finer, coarser
+        return None
+
+    def gain(self, optimum: ProjectedOptimum) -> Array:
         """The optimum's gain as one of the full system."""
-        return lift(problem, self._model(len(optimum.gain)), optimum.gain)
+        return lift(self._problem, self._model(len(optimum.loop)), optimum.gain)
 
     def rounding(self, optimum: ProjectedOptimum) -> float:
         """What the rounding in the basis adds to the optimum's ``error``."""
-        return self.krylov.rounding(self._model(len(optimum.gain)), optimum.responses)
+        return self._krylov.rounding(self._model(len(optimum.loop)), optimum.responses)
 
     def step(
-        self,
-        problem: RiccatiProblem,
-        optima: tuple[ProjectedOptimum, ProjectedOptimum],
-        accuracies: tuple[float, float],
-    ) -> tuple[Array, Array, tuple[complex, ...]]:
-        """The gains after a Newton step from a finer optimum and a coarser, and the shifts.
+        self, optima: tuple[ProjectedOptimum, ProjectedOptimum], accuracies: tuple[float, float]
+    ) -> tuple[Array, Array, float, tuple[complex, ...]]:
+        """A Newton step from a finer optimum, beside one from a coarser.
 
         The gain in the loop acts only on what the sensors read, and for that each brings its own
         small gain. So one loop serves both, and they share their solves.
+
+        Returns:
+            The finer one's gain, its difference from the other's, that difference's relative size,
+                and the shifts.
         """
-        finer, coarser = optima
-        self.defects = [coarser.defect, finer.defect]
-        start, V = self.gain(problem, finer), self._model(len(finer.gain)).trial
-        merge = np.hstack([np.eye(len(each.gain), len(finer.gain)).T for each in optima])
+        problem, (finer, coarser) = self._problem, optima
+        self._space.defects = [coarser.defect, finer.defect]
+        start, V = self.gain(finer), self._model(len(finer.loop)).trial
+        merge = np.hstack([np.eye(len(finer.loop), len(each.loop)) for each in optima])
         readings = problem.noise * adjoint(np.vstack([each.gain for each in optima]))
 
         def weight(small: Array) -> Array:
             forces = problem.W.apply(multiply(V, merge @ small))
-            return forces + multiply(start, readings @ small)
+            return plus_product(forces, start, readings @ small)
 
         loop = problem.dynamics.closed(start, problem.C)
         runs = [(each.loop, each.forces, a) for each, a in zip(optima, accuracies, strict=True)]
-        states, shifts = apply_projected_gramian(loop, weight, runs, self.krylov.pool.shifts)
-        better, worse = (loop.mass(np.ascontiguousarray(x)) / problem.noise for x in states)
-        return better, worse, shifts
+        states, shifts = apply_projected_gramian(loop, weight, runs, self._krylov.pool.shifts)
+        gain, change = (loop.mass(x) / problem.noise for x in (states[0], np.subtract(*states)))
+        return gain, change, loop.force_norm(change) / max(loop.force_norm(gain), 1e-300), shifts
+
+    def _steps(self, error: float, target: float) -> int:
+        """How many to take before the next equation: no more than should reach the target."""
+        width = len(self._problem.C)
+        blocks = self._krylov.rank // width
+        steps = 1 + min(blocks, BASE_STEPS) + blocks // (FAR_DIVISOR if error > 1 else NEAR_DIVISOR)
+        if not (self._pace and error > target > 0):
+            return steps
+        return min(steps, math.ceil(np.log(error / target) / (self._pace * width * STEP_VECTORS)))
+
+    def _solve(self, defect: Array) -> ProjectedOptimum:
+        problem, krylov, rank = self._problem, self._krylov, defect.shape[1]
+        model = self._model(rank)
+        is_last = rank == krylov.rank and (krylov.is_exhausted or rank >= self._max_rank)
+        forces = adjoint(multiply(problem.C, model.test)) / problem.noise
+        try:
+            gain, is_stable = self._equation.solve(model, 0, 0).gain, True
+        except StabilityError:  # A small projection can have unstable modes of its own.
+            if is_last:
+                raise
+            gain, is_stable = np.zeros_like(forces), False
+        loop = model.matrix - forces @ adjoint(gain)
+        poles, responses, errors = _responses(loop, forces, defect, problem.dynamics.rate)
+        found = ProjectedOptimum(
+            defect, gain, loop, forces, poles, responses, errors, is_stable, is_last
+        )
+        logger.debug("Rank %d: error %.1e, %d shifts", rank, found.error, len(krylov.pool.shifts))
+        return found
 
     def _model(self, rank: int) -> Projection:
-        whole = self.krylov.projection()
+        whole = self._krylov.projection()
         return Projection(whole.trial[:, :rank], whole.test[:, :rank], whole.matrix[:rank, :rank])
 
 
-def _responses(loop: Array, forces: Array, rate: float) -> tuple[Array, Array]:
-    """Stable poles to aim at, and the responses at their frequencies, side by side.
+def _responses(loop: Array, forces: Array, defect: Array, rate: float) -> tuple[Array, ...]:
+    """Stable poles to aim at; and at each one's frequency, a response and its squared residual.
 
-    Each is as long as its pole lasts, so that its residual is a relative error of the state. The
-    very fast poles that precise sensors bring count as if they had the plant's typical ``rate``.
+    A response is as long as its pole lasts, so that its residual is a relative error of the state.
+    The very fast poles that precise sensors bring count as if they had the typical ``rate``.
     """
     triangle, vectors = scipy.linalg.schur(loop)
     if np.isrealobj(triangle):
         triangle, vectors = scipy.linalg.rsf2csf(triangle, vectors)
     values = triangle.diagonal()
     decay = np.maximum(np.abs(values.real), MIN_DAMPING * np.abs(values) + 1e-290)
-    forces, shifted, responses = adjoint(vectors) @ forces, np.asfortranarray(-triangle), []
+    forces, defect = adjoint(vectors) @ forces, defect @ vectors
+    shifted, responses, errors = np.asfortranarray(-triangle), [], []
     for own, frequency in zip(decay, values.imag, strict=True):
         np.fill_diagonal(shifted, complex(OFF_AXIS * own, frequency) - values)
         response = scipy.linalg.solve_triangular(shifted, forces, check_finite=False)
-        responses.append(response / np.linalg.norm(response) / min(own, rate))
-    return -decay + 1j * values.imag, vectors @ np.hstack(responses)
+        response /= np.linalg.norm(response) * min(own, rate)
+        responses.append(response.sum(axis=1))
+        errors.append(np.linalg.norm(defect @ response) ** 2)
+    return -decay + 1j * values.imag, vectors @ np.transpose(responses), np.array(errors)
