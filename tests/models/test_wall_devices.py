@@ -18,7 +18,7 @@ def imposed(model, actuator):
     """The actuator's raw wall velocity, zero in the fluid, and its body force."""
     size = model.problem.space.lift.size
     if actuator.kind == "body-force":
-        return np.zeros(size), model.ports.probe(actuator)[0, :, 0]
+        return np.zeros(size), model.ports.device_weights(actuator)[0, :, 0]
     velocity = model.problem.walls.velocity(actuator).T.ravel()
     return np.pad(velocity, (0, size - velocity.size)), np.zeros(size)
 

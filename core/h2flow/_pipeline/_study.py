@@ -61,7 +61,7 @@ def _check_plain(case: Case) -> None:
     causes = [] if case.model.is_flow else [f"model.kind = '{case.model.kind}'"]
     for name in ("sensors", "actuators"):
         for index, device in enumerate(getattr(case, name)):
-            if not device.is_in_field and device.kind != "shear":
+            if not device.is_default_kind and device.kind != "shear":
                 causes.append(f"{name}[{index}].kind = '{device.kind}'")
             elif getattr(device, "bandwidth", None):
                 causes.append(f"{name}[{index}].bandwidth")

@@ -30,7 +30,7 @@ from h2flow.models import (
     COMPONENTS,
     CYLINDER_ACTUATORS,
     CYLINDER_SENSORS,
-    FIELD_KINDS,
+    DEFAULT_KINDS,
     LINE_ACTUATORS,
     LINE_SENSORS,
     LINE_WIDTH,
@@ -369,7 +369,7 @@ def _filled(entry: Any, defaults: Mapping[str, Any]) -> Any:
     if not isinstance(entry, Mapping):
         return entry
     kinds = [as_word(value) for key, value in entry.items() if fold(key) == "kind"]
-    if not set(kinds) <= set(FIELD_KINDS):  # The defaults are those of a point in the field.
+    if not set(kinds) <= set(DEFAULT_KINDS):  # The defaults are those of a point in the field.
         return entry
     if any(
         fold(key) == "at" and isinstance(at, list) and len(at) == 3 for key, at in entry.items()

@@ -15,7 +15,7 @@ from h2flow._files import DISCRETE, PLACED_CASE, PLACED_HEADING
 from h2flow.io._kinds import KINDS
 from h2flow.io._schema import unparse
 from h2flow.io._summary import Export, controller_settings
-from h2flow.models import FIELD_KINDS, FULL_DOMAIN, nominal_unknowns
+from h2flow.models import DEFAULT_KINDS, FULL_DOMAIN, nominal_unknowns
 from h2flow.synthesis import TOLERANCE, ExportOptions
 
 Table = dict[str, Any]
@@ -112,7 +112,7 @@ def _case_inputs(inputs: Table) -> Table:
         inputs.setdefault("lags", [])
     if "placement.starts" in inputs:
         inputs.setdefault("placement.max_sensitivity", None)
-    for key, device_kind in zip(("sensors", "actuators"), FIELD_KINDS, strict=True):
+    for key, device_kind in zip(("sensors", "actuators"), DEFAULT_KINDS, strict=True):
         if key in inputs:
             inputs[key] = [{"kind": device_kind} | device for device in inputs[key]]
     return inputs

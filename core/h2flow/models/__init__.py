@@ -11,7 +11,7 @@ from h2flow.models._cylinder import (
 from h2flow.models._density import Density
 from h2flow.models._devices import (
     COMPONENTS,
-    FIELD_KINDS,
+    DEFAULT_KINDS,
     FORCES,
     Actuator,
     Sensor,

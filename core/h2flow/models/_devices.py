@@ -19,7 +19,7 @@ from h2flow._runtime import (
 )
 
 COMPONENTS, FORCES = ("u", "v", "w"), ("drag", "lift", "side")
-FIELD_KINDS = ("velocity", "body-force")  # The default kinds, which every model has.
+DEFAULT_KINDS = ("velocity", "body-force")  # Of a sensor, and of an actuator. Every model has them.
 NARROWEST = 1e-6  # The least sigma, in cell sizes. Rounding spoils a narrower Gaussian's integral.
 
 
@@ -140,7 +140,7 @@ class Device:
         known, chosen = FORCES if self.kind == "force" else COMPONENTS, self.components
         if chosen is not None and not 0 < len(chosen) == len(set(chosen) & set(known)):
             first, second, third = known
-            where = "A flow on tetrahedra" + " or a spanwise wave" * (self.kind in FIELD_KINDS)
+            where = "A flow on tetrahedra" + " or a spanwise wave" * (self.kind in DEFAULT_KINDS)
             raise InputError(
                 f'components = {list(chosen)} must be ["{first}"], ["{second}"] or '
                 f'["{first}", "{second}"]. {where} also has "{third}".'
@@ -157,9 +157,9 @@ class Device:
         return f"{type(self).__name__}({keys})"
 
     @property
-    def is_in_field(self) -> bool:
+    def is_default_kind(self) -> bool:
         """Whether it is a velocity sensor or a body force, which every model can have."""
-        return self.kind in FIELD_KINDS
+        return self.kind in DEFAULT_KINDS
 
     @property
     def is_whole_wall(self) -> bool:

@@ -306,7 +306,7 @@ class FlowModel(Model):
         return self.problem.checked(name, device)
 
     def device_gradients(self, device: Device) -> Array:
-        blocks = self.ports.probe(self.checked("device", device))[1:]
+        blocks = self.ports.device_weights(self.checked("device", device))[1:]
         return np.stack([self.equations.restrict(block) for block in blocks])
 
     def _arrays(self) -> dict[str, Array]:

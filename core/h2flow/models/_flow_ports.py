@@ -99,7 +99,7 @@ class FlowPorts:
     def _cost_root(self) -> Sparse:
         return sparse.csr_array(self._weighed @ self._problem.space.basis)
 
-    def probe(self, device: Device) -> Array:
+    def device_weights(self, device: Device) -> Array:
         """A velocity sensor's or a body force's vectors, and their derivatives by its position."""
         weights = self._equations.discretization.probe(np.array(device.at), device.width or 0.0)
         known = self._problem.components
@@ -110,8 +110,8 @@ class FlowPorts:
         return np.pad(velocities, ((0, self._size - len(velocities)), (0, 0)))
 
     def _actuation(self, actuator: Actuator) -> tuple[Array, Array, Array]:
-        if actuator.is_in_field:
-            load = self.probe(actuator)[0]
+        if actuator.is_default_kind:
+            load = self.device_weights(actuator)[0]
             return load, 0 * load, 0 * load
         on_wall = self._padded(self._problem.walls.velocity(actuator).T.reshape(-1, 1))
         lifting, multiplier = self._equations.least_energy(on_wall, 0 * on_wall)
@@ -119,13 +119,15 @@ class FlowPorts:
 
     def _sensing(self, sensor: Sensor) -> tuple[Array, Array]:
         if sensor.kind in ("velocity", "shear"):
-            direct = self.probe(sensor)[0] if sensor.kind == "velocity" else self._shear(sensor)
+            is_shear = sensor.kind == "shear"
+            direct = self._shear(sensor) if is_shear else self.device_weights(sensor)[0]
             return direct, 0 * direct
         if sensor.kind == "force":
             chosen = [FORCES.index(component) for component in sensor.components or FORCES]
             on_wall, direct = self._equations.force_weights(sensor.boundary or "", self._viscosity)
             on_wall, direct = on_wall[:, chosen], direct[:, chosen]
         else:
+            assert sensor.kind == "pressure"
             direct = self._pressure(sensor)
             on_wall = 0 * direct
         pressures = slice(self._equations.split, None)

@@ -80,7 +80,7 @@ class LineModel(Model):
         return np.stack([values @ bell, values @ (bell * (x - at) / width**2)])[..., None]
 
     def checked(self, name: str, device: D) -> D:
-        if not device.is_in_field:
+        if not device.is_default_kind:
             raise InputError(
                 f"{name}.kind = '{device.kind}' needs a flow: Ginzburg-Landau has no walls."
             )

@@ -149,7 +149,7 @@ class FlowProblem:
     def checked(self, name: str, device: D) -> D:
         """The device with a flow's defaults filled in, if it lies in the fluid."""
         check_length(self.mesh, f"{name}.at", device.at, point_form(self.mesh.dimension))
-        if not device.is_in_field:
+        if not device.is_default_kind:
             return self.walls.checked(name, device)
         at, label = np.array(device.at), f"{name}.at = {list(device.at or ())}"
         if (cell := locate(self.mesh, at)) is None:

@@ -96,7 +96,7 @@ class Walls:
         """Where a checked device lies: each slot of a jet, a sensor's piece, or a whole wall."""
         if device.is_whole_wall:
             return [_whole(piece) for piece in self.pieces[device.boundary or ""]]
-        parts = () if device.is_in_field else device.parts
+        parts = () if device.is_default_kind else device.parts
         spots = (self.spot(part.at or (), part.width or 0.0, device.boundary) for part in parts)
         return [spot for spot in spots if spot is not None]
 
@@ -174,7 +174,7 @@ class Walls:
                 )
         felt = [i for i, sensor in enumerate(sensors) if sensor.kind in ("force", "pressure")]
         for number, actuator in enumerate(actuators):
-            if felt and not actuator.is_in_field and actuator.bandwidth is None:
+            if felt and not actuator.is_default_kind and actuator.bandwidth is None:
                 wall = self._boundaries[actuator.boundary or ""]
                 size = np.ptp(self._mesh.exterior.corners[wall.facets, 0], axis=0).max()
                 raise InputError(

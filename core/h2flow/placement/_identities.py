@@ -230,7 +230,7 @@ class Sides:
         return Side(SIDE_OF[kind], evolve(workspace, system=system), levels)
 
     def _checked(self, devices: Sequence[Any]) -> list[Any]:
-        return [self._model.checked("device", d) if d.is_in_field else d for d in devices]
+        return [self._model.checked("device", d) if d.is_default_kind else d for d in devices]
 
     def _actuated(self, actuators: Sequence[Any]) -> System:
         ports, bandwidths = (
@@ -266,7 +266,7 @@ class Sides:
 
     def _derivatives(self, layout: Layout, handle: Handle) -> list[tuple[Array, Array | None]]:
         model, device, at = self._model, layout.device(handle), np.array(layout.part(handle).at)
-        if device.is_in_field:
+        if device.is_default_kind:
             return [(block, None) for block in model.device_gradients(device)]
         step = _STEP * model.mesh_size(at)
         if spots := model.spots(device):

@@ -100,7 +100,7 @@ class Space:
             width = self.options.width
             if handle in self.tracks:
                 layout = layout.changed(handle, width=self._width_on_wall(handle))
-            elif layout.device(handle).is_in_field:
+            elif layout.device(handle).is_default_kind:
                 if isinstance(width, str):
                     width = float(f"{self.needed_width(layout.positions([handle])[0]):.3g}")
                 layout = layout.changed(handle, width=max(width, self.given.part(handle).width))

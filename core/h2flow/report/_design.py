@@ -106,7 +106,7 @@ def gain_section(result: Result) -> Blocks:
 
 def _title(name: str, device: Sensor | Actuator | None, component: str) -> str:
     """Of a column of the gain: its device, and its component or else its kind."""
-    if device is not None and not device.is_in_field:
+    if device is not None and not device.is_default_kind:
         return f"{name.capitalize()}, {component or device.kind}"
     return name.capitalize() + f", ${component}$" * bool(component)
 

@@ -158,7 +158,7 @@ def device_table(system: System) -> Table | None:
     if not (rows := [*_rows(model, "Sensor", "y"), *_rows(model, "Actuator", "q")]):
         return None
     notes = ["Sensors and actuators."]
-    if all(device.is_in_field for device in (*model.sensors, *model.actuators)):
+    if all(device.is_default_kind for device in (*model.sensors, *model.actuators)):
         rows = [row | {"Kind": None} for row in rows]
         notes.append("A width is the sigma of a Gaussian.")
     else:

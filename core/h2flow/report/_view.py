@@ -195,7 +195,7 @@ class FlowView:
         """
         entries = legend_of(self._marks)
         # The two short entries of devices in the fluid fit beside the label of the x axis.
-        below = 0 if all(mark.device.is_in_field for mark in self._marks) else len(entries)
+        below = 0 if all(mark.device.is_default_kind for mark in self._marks) else len(entries)
         aspect = self.raster.aspect
         figure, boxes, bars = arrange(len(panels), columns, aspect, shared is not None, below)
         common = None if shared is None else panels[0].limits or self.limits(panels)
