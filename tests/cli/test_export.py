@@ -315,4 +315,5 @@ def test_a_run_with_many_signals_leaves_the_margins_to_the_export(cli):
     system = loops.random_system(2, n=8, inputs=6, outputs=7)
     matrices = {name: getattr(system, name) for name in "AEBC"}
     savemat("system.mat", matrices | {"W": np.eye(8), "Q": np.eye(8)})
-    assert "margins are not known" in cli("run case.toml --out many").out
+    out = " ".join(cli("run case.toml --out many").out.split())
+    assert "margins are not known. A run finds them for up to 12 signals." in out

@@ -15,6 +15,9 @@ def test_the_ends_are_the_same_if_the_quick_look_misses_every_mode(monkeypatch):
     for reynolds, is_stable in ((found.upper.stable, True), (found.upper.unstable, False)):
         F = loops.closed_loop(system.model.at_reynolds(reynolds), controller)
         assert (loops.abscissa(F) < 0) == is_stable
+    steps = [reynolds for reynolds in (95.4, 108, 135) if reynolds <= found.upper.stable]
+    assert steps
+    assert all(dict(found.points)[reynolds] is None for reynolds in steps)
     monkeypatch.setattr(_reynolds, "_quick_look", lambda *_, **__: None)
     slow = _reynolds.reynolds_range(workspace, model, controller)
     assert (slow.lower, slow.upper) == (found.lower, found.upper)

@@ -100,7 +100,8 @@ def run_job(job: Job) -> Result:
             job.publish(outputs | {"design": so_far}, finished=False)
             raise
         job.publish(outputs | {"design": _design_output(job, design, origin)})
-        _publish_margins(job)
+        if design.ioc:
+            job.publish({"optimal_margins": Output(job.inputs.design, _optimal_margins(job))})
         job.publish({"evaluation": Output(job.inputs.evaluation, job.evaluation.summary())})
     return job.result()
 
@@ -119,26 +120,20 @@ def _case_file_entry(case: Case, folder: Path) -> dict[str, Any]:
     return entry | {"export_set": changed}
 
 
-def _publish_margins(job: Job) -> None:
-    """Those of the optimal controller. An export starts from the same reduced-order model."""
-    gains, inputs = job.design.gains(optimal=True), job.inputs.design
-    if gains.problem != "ioc" or len(gains.Kr) + gains.Kf.shape[1] > MAX_SIGNALS:
-        return
-    stages = job.folder.stages
+def _optimal_margins(job: Job) -> dict[str, Any]:
+    """Their entries in summary.json. An export starts from the same reduced-order model."""
+    gains, inputs, stages = job.design.gains(optimal=True), job.inputs.design, job.folder.stages
+    if len(gains.Kr) + gains.Kf.shape[1] > MAX_SIGNALS:
+        return {"ioc": {"no_margins": f"A run finds them for up to {MAX_SIGNALS} signals."}}
     try:
         with serial_blas():
             model = stages.run("small_model", inputs, lambda _: reduced_model(job.workspace, gains))
             measure = partial(optimal_margins, job.workspace, gains, model)
             margins = stages.run("optimal_margins", inputs, lambda _: measure())
-    except (
-        ConvergenceError,
-        SingularError,
-        StabilityError,
-    ) as error:  # The design itself has been checked.
-        return job.progress("margins", f"not found: {error}")
+    except (ConvergenceError, SingularError, StabilityError) as error:  # The design still stands.
+        return {"ioc": {"no_margins": str(error)}}
     timings = {"small_model": stages.timings["small_model"]}
-    summary = {"ioc": {"margins": margins.summary()}, "timings": timings}
-    job.publish({"optimal_margins": Output(inputs, summary)})
+    return {"ioc": {"margins": margins.summary()}, "timings": timings}
 
 
 def _design_output(job: Job, design: Design, origin: Mapping[str, Any]) -> Output:

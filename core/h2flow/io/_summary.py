@@ -136,7 +136,8 @@ def tolerance(summary: Mapping[str, Any]) -> Tolerance | None:
     is_exported = "margins" in summary
     which = which if is_exported else "the optimal controller"
     if (margins := summary.get("margins") or summary["ioc"].get("margins")) is None:
-        unknown = "The loop's margins are not known: h2flow export measures them."
+        why = summary["ioc"].get("no_margins", "This run did not look for them.")
+        unknown = f"The optimum's margins are not known. {why} An export measures its own."
         return Tolerance(margins=unknown, size=_size(summary), is_measured=False)
     loops = [loop for side in SIGNALS for loop in margins[side]["loops"]]
 

@@ -8,9 +8,16 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 
-from h2flow._runtime import ComputationError
+from h2flow._runtime import Array, ComputationError
 from h2flow.analysis import near
-from h2flow.linalg import RationalKrylov, ShiftPool, Workspace, axis_margin, spectral_norms
+from h2flow.linalg import (
+    RationalKrylov,
+    ShiftPool,
+    SparseDynamics,
+    Workspace,
+    axis_margin,
+    spectral_norms,
+)
 from h2flow.loops._controlled import controlled, unstable_eigenvalue
 from h2flow.loops._controller import Controller, as_state_space
 from h2flow.loops._reduced_model import ReducedModel
@@ -19,12 +26,11 @@ from h2flow.models import flow_of
 LADDER = (1.06, 1.2, 1.5, 2.0)  # Factors on the design's Re, tried in turn upwards and downwards.
 RESOLUTION = 1.02  # Bisection stops at this ratio, since each point costs a new base flow.
 CHECK_RATIO = 1.08  # A range that is specified is checked at points no further apart than this.
-KRYLOV_STEPS = 40  # Those of a quick look for an unstable mode. A miss costs only time.
+#: The steps of a quick look for an unstable mode, and a low price for each, which keeps its shifts
+#: few. A miss costs only time.
+KRYLOV_STEPS, STEP_COST = 40, 0.25
 #: It follows up this many Ritz values, if their residuals are below this share of their moduli.
 SUSPECTS, SUSPECT_RESIDUAL = 2, 0.1
-
-#: Takes the flow at one Reynolds number to an unstable eigenvalue of its loop, or to None.
-_Check = Callable[[Workspace], complex | None]
 
 
 @frozen(kw_only=True)
@@ -70,97 +76,111 @@ def reynolds_range(
 ) -> ReynoldsRange:
     """Step away from the design's Reynolds number until the loop is unstable, and then bisect.
 
-    Each point gets a quick look, which proves instability but not stability. The last point of each
-    end that seemed stable then gets the stability check. If it fails that, the end is searched for
-    again with the check at every point. Nothing is known between the points.
+    Each point gets a quick look, which proves instability but not stability. So the steps that
+    seemed stable, and the two ends, then get the stability check. The search goes on inside any
+    point that fails it. Nothing is known between the points.
     """
     workspace.store.clear()  # Every point needs room for factorisations of its own.
-    check = partial(unstable_eigenvalue, controller=controller, shifts=model.shifts)
-    shifts = _quick_shifts(workspace, model, controller)
+    look = partial(_quick_look, controller, _quick_shifts(workspace, model, controller))
     ends = [_End(workspace, way) for way in (-1, 1)]
-    _narrow(workspace, ends, partial(_quick_look, controller=controller, shifts=shifts))
-    workspace.progress("Reynolds range", "checking that the loop is stable at both ends")
-    moved = [end for end in ends if end.stable is not workspace]
-    verdicts = workspace.team.map(partial(_verdict, check), [end.stable for end in moved])
-    for end, verdict in zip(moved, verdicts, strict=True):
-        if verdict is not None:
-            end.restart(workspace)
-    _narrow(workspace, ends, check)
-    lower, upper = (Edge(stable=end.reynolds, unstable=end.unstable, note=end.note) for end in ends)
-    stable = dict.fromkeys([flow_of(workspace.system).reynolds, lower.stable, upper.stable])
-    points = stable | ends[0].growth | ends[1].growth
-    return ReynoldsRange(lower=lower, upper=upper, points=tuple(sorted(points.items())))
+
+    def check(point: _Point) -> complex | None:
+        return unstable_eigenvalue(point.flow, controller, model.shifts)
+
+    # Only the looks and checks are tasks, since a discretizer need not work in threads.
+    while True:
+        points = [(end, point) for end in ends if (point := end.next_point())]
+        if is_check := not points:
+            points = [(end, point) for end in ends for point in end.unchecked()]
+        if not points:
+            break
+        task = partial(_verdict, check if is_check else look)
+        verdicts = workspace.team.map(task, [point for _, point in points])
+        for (end, point), verdict in zip(points, verdicts, strict=True):
+            end.record(point, verdict, is_check)
+    found = ends[0].growth | ends[1].growth
+    return ReynoldsRange(
+        lower=ends[0].edge, upper=ends[1].edge, points=tuple(sorted(found.items()))
+    )
+
+
+@frozen(eq=False)
+class _Point:
+    """The flow at one Re. In a bisection, ``mode`` is the eigenvalue at the unstable side."""
+
+    reynolds: float
+    flow: Workspace
+    mode: complex | None = None
 
 
 class _End:
     """The search for one end, downwards if ``way`` is -1.
 
     Attributes:
-        stable: The flow at the last point that was not found unstable.
-        growth: The growth rates at the unstable points.
+        growth: By Re, the growth rate of an unstable mode, or None if the check has found none.
     """
 
     def __init__(self, design: Workspace, way: int) -> None:
-        self._way = way
-        self.restart(design)
-
-    def restart(self, design: Workspace) -> None:
-        self.stable, self.note = design, ""
-        self.growth: dict[float, float] = {}
-        self._ladder = [self.reynolds * factor**self._way for factor in LADDER]
-
-    @property
-    def reynolds(self) -> float:
-        return flow_of(self.stable.system).reynolds
+        reynolds = flow_of(design.system).reynolds
+        self.growth: dict[float, float | None] = {reynolds: None}
+        self._ladder = [reynolds * factor**way for factor in LADDER]
+        self._passed = [_Point(reynolds, design)]  # Those not found unstable, outwards.
+        self._unstable: float | None = None
+        self._mode: complex | None = None
+        self._failure = ""
 
     @property
-    def unstable(self) -> float | None:
-        return next(reversed(self.growth), None)
+    def edge(self) -> Edge:
+        note = self._failure or ("" if self._unstable else "the search ends here")
+        return Edge(stable=self._passed[-1].reynolds, unstable=self._unstable, note=note)
 
-    def next_flow(self) -> Workspace | None:
-        """That at the next point, or None if the search is over."""
-        stable, unstable = self.reynolds, self.unstable
-        if unstable is None and not self._ladder:
-            self.note = self.note or "the search ends here"
-        if self.note or (unstable and max(stable / unstable, unstable / stable) <= RESOLUTION):
+    def next_point(self) -> _Point | None:
+        last, unstable = self._passed[-1], self._unstable
+        ratio = last.reynolds / unstable if unstable else np.inf
+        if self._failure or not (unstable or self._ladder) or max(ratio, 1 / ratio) <= RESOLUTION:
             return None
-        reynolds = self._ladder.pop(0) if unstable is None else np.sqrt(stable * unstable)
-        self._tried = float(f"{reynolds:.4g}")
+        reynolds = np.sqrt(last.reynolds * unstable) if unstable else self._ladder.pop(0)
+        reynolds = float(f"{reynolds:.4g}")
         try:
-            flow = flow_of(self.stable.system)
-            system = flow.at_reynolds(self._tried, backends=self.stable.backends)
+            system = flow_of(last.flow.system).at_reynolds(reynolds, backends=last.flow.backends)
         except ComputationError as error:
-            self.note_verdict(self.stable, error)
+            self._failure = f"the search failed at {reynolds:g}: {error}"
             return None
-        return self.stable.with_system(system)
+        self._passed.append(_Point(reynolds, last.flow.with_system(system), self._mode))
+        return self._passed[-1]
 
-    def note_verdict(self, flow: Workspace, verdict: complex | ComputationError | None) -> None:
+    def unchecked(self) -> list[_Point]:
+        """The last point that was passed, and the ladder's steps, inwards."""
+        last, *others = self._passed[::-1]
+        points = [last, *(point for point in others if point.mode is None)]
+        return [point for point in points if point.reynolds not in self.growth]
+
+    def record(
+        self, point: _Point, verdict: complex | ComputationError | None, is_check: bool
+    ) -> None:
+        reynolds, progress = point.reynolds, partial(point.flow.progress, "Reynolds range")
+        if verdict is None:
+            progress(f"Re {reynolds:g} {'is' if is_check else 'seems'} stable")
+            self.growth |= {reynolds: None} if is_check else {}
+            return
+        del self._passed[self._passed.index(point) :]
         if isinstance(verdict, ComputationError):
-            self.note = f"the search failed at {self._tried:g}: {verdict}"
-        elif verdict is None:
-            flow.progress("Reynolds range", f"no unstable mode was found at Re {self._tried:g}")
-            self.stable = flow
+            self._failure = f"the search failed at {reynolds:g}: {verdict}"
         else:
-            unstable = f"unstable, with the eigenvalue {verdict:.3g}"
-            flow.progress("Reynolds range", f"Re {self._tried:g} is {unstable}")
-            self.growth[self._tried] = verdict.real
+            progress(f"Re {reynolds:g} is unstable, with the eigenvalue {verdict:.3g}")
+            self._unstable, self._mode, self._failure = reynolds, verdict, ""
+            self.growth[reynolds] = verdict.real
 
 
-def _narrow(workspace: Workspace, ends: list[_End], check: _Check) -> None:
-    """Only the checks are tasks, since a discretizer need not work in threads."""
-    while flows := {end: flow for end in ends if (flow := end.next_flow())}:
-        verdicts = workspace.team.map(partial(_verdict, check), list(flows.values()))
-        for (end, flow), verdict in zip(flows.items(), verdicts, strict=True):
-            end.note_verdict(flow, verdict)
-
-
-def _verdict(check: _Check, flow: Workspace) -> complex | ComputationError | None:
+def _verdict(
+    judge: Callable[[_Point], complex | None], point: _Point
+) -> complex | ComputationError | None:
     try:
-        return check(flow)
+        return judge(point)
     except ComputationError as error:
         return error  # It ends only this end's search.
     finally:
-        flow.store.clear()
+        point.flow.store.clear()
 
 
 def _quick_shifts(
@@ -170,28 +190,32 @@ def _quick_shifts(
     loop = model.plant.sensitivity(as_state_space(controller))
     poles = loop.poles()
     risks = spectral_norms(loop.strictly_proper.response(1j * poles.imag)) / np.abs(poles.real)
-    return ShiftPool(workspace.dynamics).plan(poles, risks, KRYLOV_STEPS)
+    return ShiftPool(workspace.dynamics, step_cost=STEP_COST).plan(poles, risks, KRYLOV_STEPS)
 
 
-def _quick_look(flow: Workspace, controller: Controller, shifts: list[complex]) -> complex | None:
-    """An unstable eigenvalue of the full loop, if a small Krylov space shows one."""
-    loop = controlled(flow, controller)
-    forces = loop.B[:, : len(controller.D)]
+def _quick_look(controller: Controller, shifts: list[complex], point: _Point) -> complex | None:
+    """An unstable eigenvalue of the full loop, beside the known mode or beside a Ritz value."""
+    loop = controlled(point.flow, controller)
+    dynamics, forces = loop.dynamics, loop.B[:, : len(controller.D)]
+    with suppress(ComputationError):  # The stability check will tell.
+        for guess in _suspects(dynamics, forces, shifts) if point.mode is None else [point.mode]:
+            for value in near(dynamics, point.flow.eigen, complex(guess), 1)[0]:
+                if value.real > axis_margin(value, dynamics.rate):
+                    return complex(value)
+    return None
+
+
+def _suspects(loop: SparseDynamics, forces: Array, shifts: list[complex]) -> Array:
+    """The rightmost unstable Ritz values in a small Krylov space of the forces."""
     mix = np.random.default_rng(0).standard_normal((forces.shape[1], 1))
-    space = RationalKrylov(loop.dynamics, forces @ mix)
+    space = RationalKrylov(loop, forces @ mix)
     space.extend(shifts)
     projection = space.projection()
     values, vectors = np.linalg.eig(projection.matrix)
     residuals = np.linalg.norm(space.defect(projection) @ vectors, axis=0)
     is_sharp = residuals < SUSPECT_RESIDUAL * np.abs(values)
-    is_upper = (values.imag >= 0) | (not loop.dynamics.is_real)
-    suspects = values[is_sharp & is_upper & (values.real > 0)]
-    for suspect in suspects[np.argsort(-suspects.real)][:SUSPECTS]:
-        with suppress(ComputationError):
-            for value in near(loop.dynamics, flow.eigen, complex(suspect), 1)[0]:
-                if value.real > axis_margin(value, loop.dynamics.rate):
-                    return complex(value)
-    return None
+    suspects = values[is_sharp & (values.real > 0) & ((values.imag >= 0) | (not loop.is_real))]
+    return suspects[np.argsort(-suspects.real)][:SUSPECTS]
 
 
 def plants_between(
