@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from scipy import sparse
 
 import h2flow
-from h2flow.loops import _trace
+from h2flow.linalg import Workspace
+from h2flow.loops import Gains, _trace
 from h2flow.loops._cost import costs
 from h2flow.loops._trace import CostOptions
 from support.dense import DenseSystem
@@ -13,6 +14,7 @@ from support.evaluation import DenseLoops
 from support.systems import random_system, random_systems, small_cylinder, small_cylinder_dense
 
 PROBLEMS = ("oe", "fic", "ioc")
+SLOWEST = np.array([-0.1])  # Stands in for the amplifier's eigenvalues, which say little of it.
 COST_ONLY = {"spectra": False, "eigenvalues": 0}
 
 
@@ -110,14 +112,57 @@ def test_a_wake_has_its_dense_costs_on_both_paths(wake):
         assert abs(loop.cost - getattr(exact, name).cost) < 3 * loop.cost_error
 
 
-@pytest.mark.slow
-def test_the_stated_error_is_the_scatter_over_seeds(wake):
-    design, reference = wake
-    gains, poles = design.gains(), h2flow.eigenvalues(design.system).values
-    gains = evolve(gains, matrices={"oe": design.Kf}, own_shifts={"oe": gains.own_shifts["oe"]})
+def assert_honest(workspace, gains, exact, poles, least):
+    """Over 40 seeds, the true errors of J_OE are standard in units of the stated ones, or
+    smaller by at most the factor ``least``."""
+    gains = evolve(gains, matrices={"oe": gains.Kf})
     options = [CostOptions(method="estimate", seed=seed) for seed in range(40)]
-    found = [costs(design._workspace, gains, o, poles=poles)["oe"] for o in options]
-    exact = reference.cost("oe")
+    found = [costs(workspace, gains, each, poles=poles)["oe"] for each in options]
     scores = np.array([(cost.value - exact) / cost.error for cost in found])
     assert abs(scores.mean()) < 3 / np.sqrt(len(scores))
-    assert abs(np.sqrt(np.mean(scores**2)) - 1) < 3 / np.sqrt(2 * len(scores))
+    spread = 3 / np.sqrt(2 * len(scores))
+    assert least * (1 - spread) < np.sqrt(np.mean(scores**2)) < 1 + spread
+
+
+@pytest.mark.slow
+def test_a_wakes_stated_error_is_the_scatter_over_seeds(wake):
+    design, reference = wake
+    poles = h2flow.eigenvalues(design.system).values
+    assert_honest(design.workspace_for(None, None), design.gains(), reference.cost("oe"), poles, 1)
+
+
+@pytest.fixture(scope="module")
+def amplifier():
+    """Waves grow on their way from the disturbances to the cost: optimal gains, and dense costs."""
+    size = 240
+    x = np.linspace(0, 1, size)
+    flux = sparse.diags_array([2.0, -2.2, 0.2], offsets=[-1, 0, 1], shape=(size, size))
+    A = flux + sparse.diags_array(0.1 * np.exp(-(((x - 0.5) / 0.2) ** 2)) - 0.01)
+    weights = {"W": sparse.diags_array(1.0 * (x < 0.5)), "Q": sparse.diags_array(1.0 * (x > 0.5))}
+    B, C = np.eye(size)[[140, 60]]
+    system = h2flow.System.from_matrices(A, B=B, C=C, **weights)
+    dense = DenseSystem(system)
+    gains = Gains(system, {"oe": 0.1, "fic": 0.1}, {"oe": dense.Kf(0.1), "fic": dense.Kr(0.1).T})
+    return Workspace.create(system), gains, lambda *K: DenseLoops(system, *K, 0.1, 0.1, dense)
+
+
+@pytest.mark.slow
+def test_an_amplifiers_stated_error_is_the_scatter_over_seeds(amplifier):
+    workspace, gains, dense = amplifier
+    # Most of this scatter is in the four probes that run to the end, whose error is widened.
+    assert_honest(workspace, gains, dense(gains.Kf, gains.Kr).cost("oe"), SLOWEST, 0.7)
+
+
+def test_a_gain_near_its_guide_shares_its_probes_and_one_far_from_it_needs_no_more(amplifier):
+    workspace, guides, dense = amplifier
+
+    def relative_errors(Kr):
+        gains = evolve(guides, matrices={"fic": Kr.T})
+        found = costs(workspace, gains, CostOptions(method="estimate"), guides, SLOWEST)["fic"]
+        exact = dense(guides.Kf, Kr).cost("fic")
+        assert found.probes < 200  # Plain probes would take thousands.
+        assert abs(found.value - exact) < 4 * found.error
+        return found.value / exact - 1, found.error / exact
+
+    (optimal, stated), (near, _), _ = (relative_errors(share * guides.Kr) for share in (1, 0.99, 0))
+    assert abs(near - optimal) < stated / 4

@@ -58,8 +58,9 @@ def evaluate_design(
             eigenvalues = open_loop_spectrum(workspace).values
         poles, judged = _stable_poles(workspace, loops, parts, options.eigenvalues, eigenvalues)
         densities = densities_of(workspace.system, gains if options.maps else ())
-        guides = {name: part.optimal_gain for name, part in parts.items()}
-        found = costs(workspace, judged, options, guides, eigenvalues, densities)
+        found = costs(
+            workspace, judged, options, design.gains(optimal=True), eigenvalues, densities
+        )
         results = {name: _loop(found[name], poles[name], densities.get(name)) for name in names}
         if not options.spectra or eigenvalues is None:
             return Evaluation(**results)  # type: ignore[arg-type]

@@ -1,6 +1,7 @@
 """The costs J of stabilising gains, optimal or not. Nothing here certifies stability."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
@@ -10,7 +11,6 @@ from attrs import evolve, field, frozen
 from h2flow._runtime import Array, ConvergenceError, serial_blas
 from h2flow.analysis import open_loop_spectrum
 from h2flow.linalg import (
-    NEGLIGIBLE,
     AdiRun,
     Cascade,
     Workspace,
@@ -28,12 +28,13 @@ from h2flow.loops._trace import (
     Impulses,
     Trace,
     columns_of,
-    dominant_directions,
     estimated_trace,
     exact_trace,
     interleaved,
     is_exact,
+    mirrored,
     opening_for,
+    pilot,
 )
 from h2flow.models import Density
 
@@ -69,7 +70,7 @@ def costs(
     workspace: Workspace,
     gains: Gains,
     options: CostOptions = _DEFAULTS,
-    guides: Mapping[str, Array] | None = None,
+    guides: Gains | None = None,
     poles: Array | None = None,
     densities: Mapping[str, Density] | None = None,
     *,
@@ -80,19 +81,29 @@ def costs(
     An estimate's probes follow from the seed, the ``guides`` (stabilising gains; by default the
     gains themselves) and the ``poles`` (the open loop's rightmost eigenvalues). Gains that share
     all three get the same probes, so the difference of their costs is far more precise than either.
-    ``only="ioc"`` skips J_OE, which J_IOC does not need.
+    A gain that is too far from its guide gets probes of its own.
+    ``only`` names the one cost that is wanted. It seeks no poles, and "ioc" skips J_OE.
     """
-    shifts, guides, densities = tuple(dict.fromkeys(gains.shifts)), guides or {}, densities or {}
-    leading = _lazy_poles(workspace, poles, shifts)
+    shifts, densities = tuple(dict.fromkeys(gains.shifts)), densities or {}
+
+    @cache
+    def leading() -> Array:
+        """Inexact poles make an estimate slower but no less accurate, so shifts can stand in."""
+        if poles is None and only is None:
+            with suppress(ConvergenceError):
+                return open_loop_spectrum(workspace).values
+        return np.array(sorted(shifts, key=abs)[:2], complex) if poles is None else poles
+
     computations: dict[str, Batches[Any]] = {}
     if gains.problem == "ioc":
         exact = is_exact(options.method, workspace.system.W, workspace.system.Q)
         computations["ioc"] = _feedback_parts(workspace, gains, shifts, exact)
-    for name, gain in gains.matrices.items():
+    for name in gains.matrices:
         if (name, only) == ("oe", "ioc"):
             continue
         loop = evolve(gains.loop(name, workspace), shifts=shifts)  # The sides share their factors.
-        guided = evolve(loop, gain=guides.get(name, gain))
+        own = guides if guides is not None and name in guides.matrices else gains
+        guided = evolve(loop, gain=own.matrices[name], shifts=tuple(dict.fromkeys(own.shifts)))
         computations[name] = _side_cost(loop, guided, options, leading, densities.get(name))
     with serial_blas():
         found = interleaved(workspace, computations)
@@ -101,24 +112,6 @@ def costs(
         parts["disturbance_state"] += fic.parts["z1"]
         found["ioc"] = Cost(sum(parts.values()), fic.error, parts, fic.probes)
     return found
-
-
-def _lazy_poles(
-    workspace: Workspace, known: Array | None, shifts: tuple[complex, ...]
-) -> Callable[[], Array]:
-    """The open loop's rightmost eigenvalues, computed only if an estimate asks for them.
-
-    Inexact ones make the estimate slower but no less accurate, so shifts can stand in for them.
-    """
-
-    @cache
-    def poles() -> Array:
-        try:
-            return open_loop_spectrum(workspace).values if known is None else known
-        except ConvergenceError:
-            return np.array(sorted(shifts, key=abs)[:2], complex)
-
-    return poles
 
 
 def _side_cost(
@@ -139,22 +132,20 @@ def _side_cost(
     noise = float(z2.columns.sum())
 
     def estimate() -> Batches[Trace]:
-        opening = opening_for(
-            np.conj(poles()) if forward.loop.is_dual else poles(), forward.loop.rate
-        )
-        pilot = Impulses(guided.dynamics.allowing(options.tolerance / NEGLIGIBLE).H, W)
-        mirrored = tuple(shift.conjugate() for shift in opening)
         _ = W.root, Q.root  # Cache the roots now, before several threads ask for them.
-        (directions,) = yield [partial(dominant_directions, pilot, Q, mirrored, options.seed)]
-        return (yield from estimated_trace(forward, W, directions, opening, options, noise))
+        opening = opening_for(loop.on_plant(poles()), forward.loop.rate)
+        pilots = [
+            partial(pilot, Impulses(each.dynamics, Q, each.shifts), W, each.gain, opening, options)
+            for each in ([guided] if np.array_equal(guided.gain, gain) else [guided, loop])
+        ]
+        return (yield from estimated_trace(forward, W, pilots, options, noise))
 
     if not exact:
         z1 = yield from estimate()
     elif columns_of(W) <= columns_of(Q) or (density is not None and is_exact("auto", W, W)):
         z1 = yield from exact_trace(forward, W)
     else:
-        mirrored = tuple(shift.conjugate() for shift in z2.shifts)
-        z1 = yield from exact_trace(Impulses(forward.loop.H, W, mirrored), Q)
+        z1 = yield from exact_trace(Impulses(forward.loop.H, W, mirrored(z2.shifts)), Q)
         if density is not None:  # Adjoint responses do not show where the energy lies.
             shape = yield from estimate()
             z1 = evolve(z1, nodal=shape.nodal * (z1.value / (shape.value or 1)))
@@ -185,11 +176,9 @@ def _feedback_parts(
     tolerance, linear_tolerance = _TOLERANCES[exact]
     loop = Cascade.feedback(workspace.dynamics, system.B, system.C, Kf, adjoint(KrH)).H
     controller = gains.loop("fic", workspace).dynamics
-    mirrored = tuple(shift.conjugate() for shift in shifts)
-
     V, R = gains.noise("oe"), gains.noise("fic")
 
-    def sensitivity() -> Array:
+    def gramian_times_B() -> Array:
         weight = R.disturbance(KrH).apply
         PB, _ = apply_gramian(controller, weight, system.B, linear_tolerance, shifts)
         return controller.mass(PB) + R.cross - KrH @ R.direct
@@ -198,27 +187,27 @@ def _feedback_parts(
         # Scale G like Kr, so that the ADI run's one tolerance serves both.
         size = controller.force_norm(G) / (controller.force_norm(KrH) or 1) or 1.0
         signals = np.block([[KrH, 0 * KrH, G / size], [-KrH, KrH, 0 * G]])
-        totals = np.zeros((2, 2))
-        for step in AdiRun(loop, signals, tolerance, mirrored):
-            x, e = np.vsplit(step.factor, 2)
-            read = inner(Kf, e)
-            noise, field = V.levels[:, None] * read, x + e
-            if V.Dd is None:
-                pair = field, system.W.apply(field)
-            else:
-                pair = (multiply(adjoint(system.W.root), field) - inner(V.Dd, read),) * 2
-            for total, both in zip(totals, (pair, (noise, noise)), strict=True):
-                left, right = (part.reshape(len(part), -1, 3, KrH.shape[1]) for part in both)
-                total[0] += np.vdot(
-                    left[:, :, 1], 2 * size * right[:, :, 2] + right[:, :, 1] @ R.direct
-                ).real
-                total[1] += np.vdot(left[:, :, 0], R.levels**2 * right[:, :, 0]).real
+        grams = np.zeros((2, signals.shape[1], signals.shape[1]), complex)
+        for step in AdiRun(loop, signals, tolerance, mirrored(shifts)):
+            for part in np.hsplit(step.factor, 1 + step.is_pair):
+                x, e = np.vsplit(part, 2)
+                read = inner(Kf, e)
+                noise, field = V.levels[:, None] * read, x + e
+                if V.Dd is None:
+                    grams[0] += inner(field, system.W.apply(field))
+                else:
+                    field = multiply(adjoint(system.W.root), field) - inner(V.Dd, read)
+                    grams[0] += inner(field, field)
+                grams[1] += inner(noise, noise)
+        effort, error, cross = np.split(np.arange(signals.shape[1]), 3)
+        state = 2 * size * grams[:, error][:, :, cross] + grams[:, error][:, :, error] @ R.direct
+        totals = np.c_[np.einsum("sii->s", state), grams[:, effort, effort] @ R.levels**2].real
         totals[1, 0] = max(totals[1, 0], 0)
         names = ("disturbance_state", "disturbance_effort", "noise_state", "noise_effort")
         return dict(zip(names, totals.ravel().tolist(), strict=True))
 
     workspace.progress("evaluation", "IOC: the cost")
-    (G,) = yield [sensitivity]
+    (G,) = yield [gramian_times_B]
     (parts,) = yield [partial(covariances, G)]
     return dict(parts)
 
