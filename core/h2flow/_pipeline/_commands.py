@@ -122,17 +122,17 @@ def _case_file_entry(case: Case, folder: Path) -> dict[str, Any]:
 
 def _optimal_margins(job: Job) -> dict[str, Any]:
     """Their entries in summary.json. An export starts from the same reduced-order model."""
-    gains, inputs, stages = job.design.gains(optimal=True), job.inputs.design, job.folder.stages
+    gains, inputs = job.design.gains(optimal=True), job.inputs.design
     if len(gains.Kr) + gains.Kf.shape[1] > MAX_SIGNALS:
         return {"ioc": {"no_margins": f"A run finds them for up to {MAX_SIGNALS} signals."}}
     try:
         with serial_blas():
-            model = stages.run("small_model", inputs, lambda _: reduced_model(job.workspace, gains))
+            model = job.stage("small_model", inputs, lambda _: reduced_model(job.workspace, gains))
             measure = partial(optimal_margins, job.workspace, gains, model)
-            margins = stages.run("optimal_margins", inputs, lambda _: measure())
+            margins = job.stage("optimal_margins", inputs, lambda _: measure())
     except (ConvergenceError, SingularError, StabilityError) as error:  # The design still stands.
         return {"ioc": {"no_margins": str(error)}}
-    timings = {"small_model": stages.timings["small_model"]}
+    timings = {"small_model": job.folder.stages.timings["small_model"]}
     return {"ioc": {"margins": margins.summary()}, "timings": timings}
 
 

@@ -227,7 +227,8 @@ class SharedModes(Generic[Key]):
         residual = self._images[done:] @ adjoints
         beyond = float(gains[count:].sum() + np.linalg.norm(residual[:, count:]))
         residual /= np.maximum(gains, NOISE * gains[0] + 1e-300)
-        return _Pairs(*(part[..., :count] for part in (gains, forcing, response, residual)), beyond)
+        own = slice(count)
+        return _Pairs(gains[own], forcing[:, own], response[:, own], residual[:, own], beyond)
 
 
 class _SideBySide:
