@@ -10,7 +10,7 @@ import h2flow
 from h2flow.loops._controller import Controller, load_controller, to_discrete
 from h2flow.loops._reduced_model import reduced_model
 from h2flow.simulation import _march
-from h2flow.simulation._patch import Patch, _derivative
+from h2flow.simulation._patch import Patch, _factorized
 
 JET = h2flow.Actuator(kind="jet", boundary="cylinder", slots=[{"at": (0, 0.5), "width": 0.4}])
 
@@ -116,13 +116,25 @@ def test_anti_windup_is_saved_and_its_shape_is_checked(tmp_path):
         gentle(Baw=[[1], [2]])
 
 
-def test_the_patchs_derivative_is_the_discretizers(wake, start):
+def test_a_renewed_patchs_derivative_is_the_discretizers(wake, start):
     model = wake.system.model
     velocity, size = 1e8 * model.whole(start), 2 * len(model.nodes)
-    places, own = _derivative(model, np.arange(len(model.mesh.cells)), velocity)
-    assert np.array_equal(places, np.arange(size))
-    expected = -model.equations.discretization.convection_jacobian(velocity[:size])
-    assert abs(own - expected).max() < 1e-12 * abs(expected).max()
+    patch = Patch(wake.system, np.arange(len(model.mesh.cells)), 0 * velocity, 10.0)
+    patch.renew(velocity)
+    basis = model.problem.space.basis[:size, patch.unknowns]
+    jacobian = model.equations.discretization.convection_jacobian(velocity[:size])
+    assert abs(patch.derivative + basis.T @ jacobian @ basis).max() < 1e-12 * abs(jacobian).max()
+
+
+def test_a_patch_mends_factors_that_fail_its_check(wake, start):
+    model = wake.system.model
+    state = start / np.abs(model.whole(start)).max()
+    patch = Patch(wake.system, np.arange(len(model.mesh.cells)), model.whole(state), 10.0)
+    expected, found = state.copy(), state.copy()
+    patch.correct(expected, 0 * state, 0 * state)
+    patch._factors = _factorized(1.01 * patch._matrix, "NATURAL")
+    patch.correct(found, 0 * state, 0 * state)
+    assert np.abs(found - expected).max() < 1e-6 * np.abs(expected - state).max()
 
 
 def test_a_patch_changes_the_pressure_as_little_as_the_velocity(wake, start):

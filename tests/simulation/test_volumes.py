@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from attrs import evolve
 
 import h2flow
-from h2flow.simulation._patch import _derivative
+from h2flow.simulation._patch import Patch
 from support import volumes
 
 
@@ -22,7 +23,15 @@ def test_a_nonlinear_run_keeps_the_energy_balance():
 
 
 def test_a_patch_has_the_discretizers_derivative():
-    model = volumes.channel(3, 2, 2)
-    velocity = np.random.default_rng(0).standard_normal(model.nodes.size)
-    _, found = _derivative(model, np.arange(len(model.mesh.cells)), velocity)
-    assert abs(found + model.equations.discretization.convection_jacobian(velocity)).max() < 1e-13
+    """The box is turned, so that along its slip walls an unknown moves several components."""
+    box = volumes.brick(3, 2, 2)
+    turn = np.linalg.qr(np.random.default_rng(1).standard_normal((3, 3)))[0]
+    mesh = evolve(box, points=box.points @ turn * np.linalg.det(turn))
+    first, *others = mesh.boundaries
+    system = h2flow.flow(mesh, 20, {first: "wall"} | dict.fromkeys(others, "slip"))
+    velocity = np.random.default_rng(0).standard_normal(mesh.nodes.size)
+    patch = Patch(system, np.arange(len(mesh.cells)), velocity, 10.0)
+    basis = system.model.problem.space.basis[: len(velocity), patch.unknowns]
+    jacobian = system.model.equations.discretization.convection_jacobian(velocity)
+    assert np.diff(basis.indptr).max() > 1
+    assert abs(patch.derivative + basis.T @ jacobian @ basis).max() < 1e-13

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -33,23 +32,6 @@ _RULES = {
     2: (SEGMENT.nodes, SEGMENT.means),
     3: (np.vstack([TRIANGLE.nodes, np.full(3, 1 / 3)]), np.repeat([3, 8, 27], [3, 3, 1]) / 60),
 }
-
-
-class ForceRows(NamedTuple):
-    """A row for each direction.
-
-    The nodes at a wall's border also bear some of the stress on the adjoining boundaries, which the
-    last two take away.
-
-    Attributes:
-        on_wall: Sums the residual of the momentum equations over the wall's nodes.
-        viscous: The correction that goes with the viscosity.
-        others: That of the pressure and the eddy viscosity.
-    """
-
-    on_wall: Sparse
-    viscous: Sparse
-    others: Sparse
 
 
 class NavierStokes:
@@ -242,7 +224,7 @@ class NavierStokes:
         return on_wall.T.toarray(), (viscosity * viscous + others).T.toarray()
 
     @cached_property
-    def _force_rows(self) -> dict[str, ForceRows]:
+    def _force_rows(self) -> dict[str, tuple[Sparse, Sparse, Sparse]]:
         size = self.space.lift.size
         return {
             wall.name: _force_rows(self.mesh, wall, self._boundaries, self._eddy, size)
@@ -286,8 +268,13 @@ def _eddy_matrix(mesh: Mesh, viscosity: Array, wavenumber: float) -> Sparse:
 
 def _force_rows(
     mesh: Mesh, wall: Boundary, boundaries: Sequence[Boundary], eddy: Array | None, size: int
-) -> ForceRows:
-    """``size`` counts the values at all nodes. The pressures are the last of them."""
+) -> tuple[Sparse, Sparse, Sparse]:
+    """Three matrices, with a row for each direction and ``size`` columns: the values at all nodes.
+
+    The first sums the residual of the momentum equations over the wall's nodes. Those at its border
+    also bear some of the stress on the adjoining boundaries, which the other two take away: one
+    goes with the viscosity, and one with the pressure and the eddy viscosity.
+    """
     is_own = np.zeros(len(mesh.nodes), dtype=bool)
     is_own[mesh.exterior.nodes[wall.facets]] = True
     touches = np.asarray(is_own[mesh.exterior.nodes].any(axis=1))
@@ -314,7 +301,7 @@ def _force_rows(
         weighed = tests * (eddy[facet_nodes] @ shapes(points).T)
         local = np.einsum("fq,fqir,fc->rcfi", weighed, gradients, normals)
         others = others + rows(local, columns[None]) + rows(local.trace(), columns)
-    return ForceRows(
+    return (
         rows(1.0, np.flatnonzero(is_own) + len(mesh.nodes) * axes[:, None]),
         rows(np.einsum("fq,fqid,fd->fi", tests, gradients, normals), columns),
         others,

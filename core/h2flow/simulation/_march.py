@@ -13,6 +13,7 @@ from h2flow.loops import Controller, Gains
 from h2flow.mesh import place
 from h2flow.models import flow_of
 from h2flow.simulation._options import ROUNDING, NonlinearOptions
+from h2flow.simulation._patch import Patch
 from h2flow.simulation._stepper import DelayLine, Instant, Law, Stepper, full_law, reduced_law
 from h2flow.simulation._timing import Crossing
 
@@ -23,8 +24,8 @@ MERGE_BELOW = COURANT / 3  # Parts are joined again only when twice as long is s
 MAX_PARTS = 32  # Each halving costs a factorisation, and a run that needs more is diverging.
 #: While an actuator acts, up to this share of the cells may be implicit, up to this Courant number.
 PATCH_SHARE, PATCH_COURANT = 0.05, 6.0
-#: Courant numbers: from which a cell joins a new patch, which the cells left out must keep, and at
-#: which the patch is renewed. They lie well apart, so that a patch lasts for many steps.
+#: Courant numbers: from which a cell may join a new patch, which the cells left out must keep, and
+#: at which the patch is renewed. They lie well apart, so that a patch lasts for many steps.
 JOINS, LEFT_OUT, RENEWED = 0.2, 0.4, 0.5
 RUNAWAY = 10  # A run has diverged at this many times the top speed of its base flow or its start.
 
@@ -86,14 +87,10 @@ class March:
         return self._stepper.now
 
     def _restart(self, now: Instant) -> Stepper:
+        self._peaks: Array | float = 0.0  # The largest Courant number of each cell under a jet.
         # Only the full estimator can be told that the actuators are off, so only it runs early.
         law = self._law if self._observes or self._count >= self._first_on else None
         return Stepper(self._system, self._plant, self._length / self.parts, now, law)
-
-    def _arrived(self) -> Array:
-        """What the controller reads now."""
-        now = self.now
-        return self.reading() if now.line is None else now.line.ahead(now.time)[1] + self.noise
 
     def advance(self) -> None:
         start, since = self.now, self._count - self._first_on
@@ -101,7 +98,7 @@ class March:
             level = np.divide(self._options.sensor_noise, np.sqrt(self._hold * self._length))
             self.noise = level * self._rng.standard_normal(self.noise.size)
             if self._sampled is not None and since >= 0:
-                self._sample(self._sampled, self._arrived())
+                self._sample(self._sampled)
         if since == 0 and self._law is not None:  # BDF2 must not reach back across the jump.
             self._stepper = self._restart(start)
         is_automatic = self._options.time_step == "auto"
@@ -124,7 +121,9 @@ class March:
         y = system.C @ now.x + self.noise + (0 if system.D is None else system.D @ now.q)
         return y if self._reads_linearly else y + flow_of(system).nonlinear_terms(now.convection)[1]
 
-    def _sample(self, controller: Controller, y: Array) -> None:
+    def _sample(self, controller: Controller) -> None:
+        line = self.now.line
+        y = self.reading() if line is None else line.ahead(self.now.time)[1] + self.noise
         wish = controller.C @ self._memory + controller.D @ y
         self._held = np.clip(wish, -self._limit, self._limit)
         self._memory = controller.A @ self._memory + controller.B @ y
@@ -155,17 +154,22 @@ class March:
 
     def _relieve(self, velocity: Array, cells: Array) -> float:
         """Keep the fastest cells implicit, given each cell's Courant number. Returns the strain."""
-        stepper, explicit = self._stepper, cells.copy()
+        stepper, patch = self._stepper, self._stepper.patch
         rank = int((1 - PATCH_SHARE) * (len(cells) - 1))
         rest = float(np.partition(cells, rank)[rank])
-        strain = COURANT * max(rest / LEFT_OUT, cells.max() / PATCH_COURANT)
-        if (patch := stepper.patch) is not None:
-            change = self._crossing.by_cell(velocity - patch.velocity, patch.cells)
-            explicit[patch.cells] = change * stepper.length
-        if explicit.max() > RENEWED:
-            is_needed = cells.max() > RENEWED and rest < RENEWED
-            stepper.make_implicit(np.flatnonzero(is_needed & (cells > max(rest, JOINS))), velocity)
-        return strain
+        self._peaks = np.maximum(self._peaks, cells)
+        escapes = np.delete(cells, [] if patch is None else patch.cells).max() > RENEWED
+        if escapes or (patch is not None and patch.drift(velocity) * stepper.length > RENEWED):
+            if not rest < RENEWED < cells.max():
+                stepper.patch = None
+            elif escapes or patch is None:
+                # A jet that turns round comes back to the same cells, so they keep their places.
+                claims = np.where(cells > max(rest, LEFT_OUT), np.inf, self._peaks)
+                chosen = claims > max(np.partition(claims, rank)[rank], JOINS)
+                stepper.patch = Patch(self._system, np.flatnonzero(chosen), velocity, stepper.shift)
+            else:
+                patch.renew(velocity)
+        return COURANT * max(rest / LEFT_OUT, cells.max() / PATCH_COURANT)
 
     def _speed(self, state: Array) -> float:
         return float(np.abs(state[: flow_of(self._system).problem.space.velocities]).max())

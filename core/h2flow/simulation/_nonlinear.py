@@ -259,12 +259,18 @@ def developed_state(workspace: Workspace, spectrum: Spectrum) -> Array:
     step, _ = step_and_count(model, options, spectrum)
     # Near the onset the energy changes slowly, so a span also outlasts the growth time.
     span = max(2 * math.pi * PERIODS / abs(leading), 1 / max(leading.real, 2e-3 * abs(leading)))
-    window, means = np.hanning(math.ceil(span / step) + 2)[1:-1], []
+    window, means, energy_of = np.hanning(math.ceil(span / step) + 2)[1:-1], [], _energy(model)
     with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
         march = March(workspace, None, options, step, initial_state(model, options, spectrum, None))
         for _ in range(MAX_SPANS):
-            energies = [_energy_after_step(march, workspace) for _ in window]
-            means.append(float(np.average(energies, weights=window)))
+            means.append(0.0)
+            for weight in window / window.sum():
+                try:
+                    march.advance()
+                except ComputationError as error:
+                    where = f"The flow without control diverged at t = {march.now.time:.4g}"
+                    raise ComputationError(f"{where}: {error}") from error
+                means[-1] += weight * energy_of(march.now)
             message = f"developing the shedding: t = {march.now.time:.4g}, energy {means[-1]:.3g}"
             workspace.progress(STAGE, message)
             if len(means) >= 3 and np.ptp(means[-3:]) < SETTLED * means[-1]:
@@ -275,13 +281,3 @@ def developed_state(workspace: Workspace, spectrum: Spectrum) -> Array:
         "starts from that state."
     )
     return march.now.x
-
-
-def _energy_after_step(march: March, workspace: Workspace) -> float:
-    try:
-        march.advance()
-    except ComputationError as error:
-        raise ComputationError(
-            f"The flow without control diverged at t = {march.now.time:.4g}: {error}"
-        ) from error
-    return float(flow_of(workspace.system).energy(march.now.x))

@@ -4,16 +4,18 @@ A step extrapolates the perturbation's convection of itself, N. In a patch of fa
 corrected by ``J (x - extrapolated x)``, where J is the derivative of N at a recent velocity. That
 term is of second order for any J, so the scheme keeps its order, and J is renewed only when the
 velocity has moved on. The correction is solved for among the divergence-free fields of the patch,
-which costs a small factorisation and leaves the large one as it is.
+which costs a small factorisation and leaves the large one as it is. Its pattern and its order of
+elimination serve for as long as the cells do.
 """
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from h2flow._runtime import Array, ComputationError, Sparse
 from h2flow.mesh import scatter, shape_gradients, shapes
-from h2flow.models import FlowModel, flow_of
+from h2flow.models import flow_of
+from h2flow.simulation._timing import Crossing
 from h2flow.system import System
 
 COMPRESSIBILITY = 1e-8  # Fixes the patch's free constant of pressure. Its share in the divergence.
@@ -27,51 +29,79 @@ class Patch:
     """The correction in these cells, for a perturbation near ``velocity`` and a step's shift."""
 
     def __init__(self, system: System, cells: Array, velocity: Array, shift: float) -> None:
-        self.cells, self.velocity = cells, velocity
-        space = flow_of(system).problem.space
-        places, derivative = _derivative(flow_of(system), cells, velocity)
-        basis = space.basis[places]
-        self._moving = moving = np.unique(basis.indices)
-        basis = basis[:, moving]
-        self._derivative = sparse.csr_array(basis.T @ (derivative @ basis))
-        rows = sparse.csr_array(system.A)[moving]
-        block = shift * sparse.csr_array(system.E)[moving][:, moving] - rows[:, moving]
-        reach = np.bincount(rows.indices, np.abs(rows.data), space.size)
-        reach = reach[space.velocities : space.size]
-        pressures = space.velocities + np.flatnonzero(reach > ROUNDING * reach.max())
-        gradient, self._all = -rows[:, pressures], np.append(moving, pressures)
-        give = COMPRESSIBILITY * (1 / abs(block.diagonal())) @ gradient.power(2)
-        below = [sparse.csr_array(gradient.T), sparse.diags_array(-give, format="csr")]
-        self._matrix = sparse.block_array([[block - self._derivative, gradient], below])
-        try:
-            self._factors = splu(self._matrix.tocsc())
-        except RuntimeError:
-            raise ComputationError("the step is singular in its fastest cells.") from None
+        model, mesh = flow_of(system), flow_of(system).mesh
+        self.cells, self._crossing = cells, Crossing(model, cells)
+        points, weights = mesh.simplex.rule(3)
+        self._shapes, self._tests = shapes(points), weights[:, None] * shapes(points)
+        self._slopes = shape_gradients(mesh, cells[:, None], points)
+        self._slopes *= -mesh.volumes[cells, None, None, None]
+        self._places = self._crossing.places.transpose(2, 0, 1)  # By cell, component and node.
+        basis = model.problem.space.basis[self._places.ravel()]
+        self.unknowns, linear = _linear_part(system, np.unique(basis.indices), shift)
+        # Each pair of the basis's entries in one cell takes an entry of that cell's matrix into J.
+        basis, width = sparse.coo_array(basis[:, self.unknowns]), self._places[0].size
+        member = scatter(1.0, np.arange(basis.nnz), basis.row // width, (basis.nnz, len(cells)))
+        pairs = np.array((member @ member.T).nonzero())
+        at = np.hstack([linear.coords, basis.col[pairs]])  # Zeros keep the places of J's entries.
+        self._linear = scatter(np.pad(linear.data, (0, len(pairs.T))), at[0], at[1], linear.shape)
+        slots = self._on_pattern(np.arange(self._linear.nnz))[tuple(basis.col[pairs])]
+        sources = width * basis.row[pairs[0]] + basis.row[pairs[1]] % width
+        shape = self._linear.nnz, width * self._places.size
+        self._assembly = scatter(basis.data[pairs].prod(axis=0), slots, sources, shape)
+        self.renew(velocity)
+
+    def _on_pattern(self, entries: Array) -> Sparse:
+        return sparse.csr_array((entries, self._linear.indices, self._linear.indptr))
+
+    def drift(self, velocity: Array) -> float:
+        """The rate at which the change in velocity since J was taken crosses these cells."""
+        return self._crossing(velocity - self._velocity)
+
+    def renew(self, velocity: Array) -> None:
+        """Take J, the derivative of ``-(w . grad) w``, at this ``[u, v, p]``."""
+        self._velocity, nodal = velocity, velocity[self._places]
+        carried = (self._slopes @ (self._shapes @ nodal.swapaxes(1, 2))[..., None])[..., 0]
+        strain = np.moveaxis(nodal[:, None] @ self._slopes, 1, -1)  # Cell, component, axis, point.
+        local = np.tensordot(strain, self._tests[:, :, None] * self._shapes[:, None], 1)
+        axes = np.arange(nodal.shape[1])
+        local[:, axes, axes] += (self._tests.T @ carried)[:, None]
+        self.derivative = self._on_pattern(self._assembly @ local.swapaxes(2, 3).ravel())
+        self._matrix = self._on_pattern(self._linear.data - self.derivative.data)
+        self._factors = _factorized(self._matrix, "NATURAL")
 
     def correct(self, x: Array, now: Array, before: Array) -> None:
         """Change x, the result of the explicit step from those two states, in place."""
-        force = np.zeros(len(self._all))
-        moving = self._moving
-        force[: len(moving)] = self._derivative @ (x[moving] - 2 * now[moving] + before[moving])
-        change = self._factors.solve(force)
-        if np.linalg.norm(self._matrix @ change - force) > RESIDUAL * np.linalg.norm(force):
-            raise ComputationError("the step is nearly singular in its fastest cells.")
-        x[self._all] += change
+        own = self.unknowns
+        force = self.derivative @ (x[own] - 2 * now[own] + before[own])
+        for _ in range(2):  # Pivoting triples the cost, and is seldom needed.
+            change = self._factors.solve(force, "T")
+            if not np.linalg.norm(self._matrix @ change - force) > RESIDUAL * np.linalg.norm(force):
+                x[own] += change
+                return
+            self._factors = _factorized(self._matrix, "COLAMD", pivoting=1.0)
+        raise ComputationError("the step is nearly singular in its fastest cells.")
 
 
-def _derivative(model: FlowModel, cells: Array, velocity: Array) -> tuple[Array, Sparse]:
-    """These cells' places in ``[u, v, p]``, and there the derivative of ``-(w . grad) w``."""
-    mesh, (points, weights) = model.mesh, model.mesh.simplex.rule(3)
-    axes = np.arange(mesh.dimension)
-    where = mesh.cell_nodes[cells, None] + len(mesh.nodes) * axes[:, None]
-    values, slopes = shapes(points), shape_gradients(mesh, cells[:, None], points)
-    nodal = velocity[where]  # By cell, component and node.
-    carried = (slopes @ (values @ nodal.swapaxes(1, 2))[..., None])[..., 0]
-    strain = np.moveaxis(nodal[:, None] @ slopes, 1, -1)  # By cell, component, axis and point.
-    tested = weights[:, None] * values
-    local = np.tensordot(strain, tested[:, :, None] * values[:, None], 1)
-    local[:, axes, axes] += (tested.T @ carried)[:, None]
-    local *= -mesh.volumes[cells].reshape(-1, 1, 1, 1, 1)
-    places, where = np.unique(where, return_inverse=True)
-    rows, columns = where[:, :, None, :, None], where[:, None, :, None, :]
-    return places, scatter(local, rows, columns, (len(places),) * 2)
+def _linear_part(system: System, moving: Array, shift: float) -> tuple[Array, sparse.coo_array]:
+    """These velocities and their pressures in an order of elimination, and ``shift E - A``."""
+    space, rows = flow_of(system).problem.space, sparse.csr_array(system.A)[moving]
+    block = shift * sparse.csr_array(system.E)[moving][:, moving] - rows[:, moving]
+    reach = np.bincount(rows.indices, np.abs(rows.data), space.size)[space.velocities : space.size]
+    pressures = space.velocities + np.flatnonzero(reach > ROUNDING * reach.max())
+    gradient = -rows[:, pressures]
+    give = COMPRESSIBILITY * (1 / abs(block.diagonal())) @ gradient.power(2)
+    below = [sparse.csr_array(gradient.T), sparse.diags_array(-give, format="csr")]
+    matrix = sparse.block_array([[block, gradient], below], format="csr")
+    rank = _factorized(matrix, "MMD_AT_PLUS_A").perm_c.astype(float)
+    # A pressure has next to no pivot until a velocity that it acts on has been eliminated.
+    rank[len(moving) :] = np.maximum(rank[len(moving) :], rank[abs(below[0]).argmax(axis=1)] + 0.5)
+    order = np.argsort(rank, kind="stable")
+    return np.append(moving, pressures)[order], sparse.coo_array(matrix[order][:, order])
+
+
+def _factorized(matrix: Sparse, order: str, pivoting: float = 0.0) -> SuperLU:
+    """The transpose's factors, with which SuperLU solves faster. Wide panels do not pay here."""
+    try:
+        return splu(matrix.T, order, pivoting, relax=1, panel_size=1)
+    except RuntimeError:
+        raise ComputationError("the step is singular in its fastest cells.") from None

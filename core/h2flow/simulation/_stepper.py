@@ -8,10 +8,11 @@ of itself is extrapolated, and only its velocity limits the step.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from attrs import evolve, field, frozen
+from scipy.linalg.blas import daxpy
 
 from h2flow._runtime import Array, ComputationError
 from h2flow.linalg import SparseDynamics
@@ -163,43 +164,34 @@ class Stepper:
     ) -> None:
         self.length, self.now = length, now
         self._system, self._plant, self._forcing = system, plant, forcing
-        self._shift = 1.5 / length
+        self.shift = 1.5 / length
         self.patch: Patch | None = None
         self._before: Instant | None = None
         self._convection: tuple[Array, Array] | None = None
-        self._law = law = make_law(self._shift) if make_law else None
-        self._response = self._solve(system.B) if system.B.size else system.B
+        self._law = law = make_law(self.shift) if make_law else None
+        self._solve = partial(plant.solve_open, complex(self.shift))
+        self._response = self._solve(-system.B) if system.B.size else system.B
         #: From the input to the readings, within one step.
         self._sensed = system.C @ self._response + (0 if system.D is None else system.D)
         if law is not None:
             self._through = law.C @ law.from_y + law.D
 
-    def make_implicit(self, cells: Array, velocity: Array) -> None:
-        """From now on, convection near this velocity is implicit in these cells."""
-        self.patch = Patch(self._system, cells, velocity, self._shift) if cells.size else None
-
-    def _solve(self, forces: Array) -> Array:
-        return self._plant.solve_open(complex(self._shift), -forces)
-
     def advance(
         self, limit: float = np.inf, noise: Array | float = 0.0, held: Array | None = None
     ) -> None:
         """One step. ``noise`` adds to y. Without a law, ``held`` is the input over the step."""
-        now, before, system, shift = self.now, self._before, self._system, self._shift
+        now, before, system, shift = self.now, self._before, self._system, self.shift
         # The first step is backward Euler over two thirds of the length, which has the same
         # matrix, and is extrapolated to the full length. Its local error is of second order.
-        reach = 1.0 if before else 2 / 3
-        past_x = (4 * now.x - before.x) / 3 if before else now.x
-        past_z = (4 * now.z - before.z) / 3 if before else now.z
-        past_q = (4 * now.q - before.q) / 3 if before else now.q
+        reach, back = (1.0, before) if before else (2 / 3, now)
+        past_z, past_q = (4 * now.z - back.z) / 3, (4 * now.q - back.q) / 3
         latest = flow_of(system).nonlinear_terms(now.convection)
         earlier, self._convection = self._convection or latest, latest
-        convection, reading = (2 * new - old for new, old in zip(latest, earlier, strict=True))
-        momentum = (4 * now.momentum - before.momentum) / 3 if before else now.momentum
-        forces = shift * momentum + convection
+        forces, reading = (2 * new - old for new, old in zip(latest, earlier, strict=True))
+        forces = daxpy(back.momentum, daxpy(now.momentum, forces, a=4 * shift / 3), a=-shift / 3)
         if self._forcing is not None:
             forces += self._forcing(now.time + reach * self.length)
-        x = self._solve(forces[:, None])[:, 0]
+        x = self._solve(-forces[:, None])[:, 0]
 
         z, law, line, time = now.z, self._law, now.line, now.time + self.length
         if law is None:
@@ -215,9 +207,10 @@ class Stepper:
             x += self._response.dot(q)
             z = z + law.from_y @ (unforced + sensed @ q) + law.from_q @ q
         if self.patch is not None:
-            self.patch.correct(x, now.x, (before or now).x)
+            self.patch.correct(x, now.x, back.x)
 
-        acceleration, q_rate = shift * (x - past_x), shift * (q - past_q)
+        acceleration = daxpy(back.x, daxpy(now.x, shift * x, a=-4 * shift / 3), a=shift / 3)
+        q_rate = shift * (q - past_q)
         if flow_of(system).actuation.moves_walls:
             x += flow_of(system).added_pressure(acceleration, q_rate)
         if before is None:

@@ -77,16 +77,16 @@ class _TaylorHood(Discretization):
         form = skfem.LinearForm(lambda v, w: function(*w.x) * v)
         return form.assemble(self._basis)[self._order]
 
-    def _sampled(self, velocity: Array) -> tuple[list[Array], Array]:
+    def _sampled(self, velocity: Array) -> tuple[Array, Array]:
         """At each quadrature point of each cell: the flux along the reference axes, and the
         slopes of each component along them."""
         local = velocity.reshape(len(self._axes), -1).take(self._cells, axis=1)
-        values = self._values @ local
-        return [_dot(row, values) for row in self._cofactors], self._slopes @ local[:, None]
+        flux = np.einsum("kdc,dqc->kqc", self._cofactors, self._values @ local)
+        return flux, self._slopes @ local[:, None]
 
     def convection(self, velocity: Array) -> Array:
         flux, slopes = self._sampled(velocity)
-        local = (self._tests @ _dot(flux, gradient) for gradient in slopes)
+        local = (self._tests @ np.einsum("kqc,kqc->qc", flux, gradient) for gradient in slopes)
         return np.concatenate([np.bincount(self._cells.ravel(), part.ravel()) for part in local])
 
     @cached_property
@@ -114,14 +114,6 @@ class _TaylorHood(Discretization):
         return sparse.block_array(
             [[block(i, j) for j in self._axes] for i in self._axes], format="csr"
         )
-
-
-def _dot(left: Array | list[Array], right: Array) -> Array:
-    """The sum of products along the first axis, without an array that holds them all."""
-    total = left[0] * right[0]
-    for first, second in zip(left[1:], right[1:], strict=True):
-        total += first * second
-    return total
 
 
 @frozen
