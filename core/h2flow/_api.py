@@ -323,7 +323,7 @@ def evaluate(
     if "max_frequency" in changes and isinstance(design.options.frequencies, tuple):
         changes = {"frequencies": "auto"} | changes
     if changes.keys() & set(_BAND_KEYS):
-        design = evolve(design, frequencies=None, open_spectrum=None)
+        design = evolve(design, frequencies=None, open_values=None)
     design = evolve(design, options=evolve(design.options, **changes))
     gains = {name: part.gain for name, part in design.parts.items()}
     if not gains or Kf is not None or Kr is not None:

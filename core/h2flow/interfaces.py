@@ -437,8 +437,8 @@ class RiccatiSolution:
         converged: Whether the solver met its tolerance.
         error: An estimate of the gain's relative error.
         iterations: How many iterations the solver took.
-        correction: The last change made to the gain, in the gain's shape. The core takes it as a
-            bound on the error that is left, and estimates the gap from it.
+        correction: An estimate of the gain's error, in the gain's shape, such as the last change
+            made to it. The core takes it as a bound, and estimates the gap from it.
         shifts: The shifts at which the solver factorised. Later work on this loop prefers them.
     """
 

@@ -112,12 +112,12 @@ def test_the_terminal_reduced_spectrum_is_that_of_the_first_basis(max_rank):
     design = stopped.value.result
     for part, plant, sign in ((design.oe, system, 1), (design.fic, system.dual(), -1)):
         if max_rank == "auto":
-            assert part.reduced_spectrum == pytest.approx(design.open_spectrum, rel=1e-4)
+            assert part.reduced_values == pytest.approx(design.open_values, rel=1e-4)
             continue
         reduced = evolve(plant, W=h2flow.interfaces.Weight(factor=plant.W.apply(part.basis_modes)))
         dense = DenseSystem(reduced)
         exact = [dense.resolvent_gains(sign * omega)[0] for omega in design.frequencies]
-        assert part.reduced_spectrum[:, 0] ** 2 == pytest.approx(exact, rel=1e-4)
+        assert part.reduced_values[:, 0] ** 2 == pytest.approx(exact, rel=1e-4)
 
 
 @pytest.mark.slow

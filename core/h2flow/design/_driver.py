@@ -26,7 +26,7 @@ from h2flow.loops import COST_TOLERANCE, ClosedLoop, Side, checked_optimum, feed
 from h2flow.system import System
 
 KEPT_MODES = 4  # How many of the last basis's vectors a design keeps, for figures.
-ESTIMATE_TOLERANCE = 0.1  # Of the ADI run for a gap that is only estimated, from a Newton step.
+ESTIMATE_TOLERANCE = 0.1  # Of the ADI run for a gap that is only estimated.
 
 
 @frozen(eq=False)
@@ -82,11 +82,12 @@ def design(
                 workspace, eigenvalues, options.max_frequency, options.frequencies
             )
             iterates, values = Algorithm(workspace, sides, grid, options, checkpoint).run()
-            result = evolve(result, frequencies=grid.omega, open_spectrum=values)
+            result = evolve(result, frequencies=grid.omega, open_values=values)
         # Each side solves its equation and checks its loop. The gaps count as one more step.
         step = tally(workspace.progress, "design", 2 * len(sides) + 1)
         finished = workspace.map_within_memory(
-            lambda name: _finish(sides[name], iterates.get(name), options, checkpoint, step), sides
+            lambda name: _solve_side(sides[name], iterates.get(name), options, checkpoint, step),
+            sides,
         )
         parts, deviations = zip(*finished, strict=True)
         result = evolve(result, **dict(zip(sides, parts, strict=True)))
@@ -108,7 +109,7 @@ def _explained(sides: Mapping[str, Side]) -> Iterator[None]:
         raise
 
 
-def _finish(
+def _solve_side(
     side: Side,
     last: Iterate | None,
     options: DesignOptions,
@@ -146,8 +147,8 @@ def _finish(
             iterations=last.history,
             basis_modes=confined(last.basis.vectors[:, :KEPT_MODES], side.unmeasured),
             basis_energies=last.basis.energies,
-            spectrum=last.values,
-            reduced_spectrum=last.reduced,
+            closed_values=last.values,
+            reduced_values=last.reduced,
         )
     return result, deviations
 

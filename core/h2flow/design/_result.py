@@ -49,7 +49,7 @@ class LoopDesign:
         converged: False if Algorithm 1 reached ``max_iterations`` before its tolerance.
         eigenvalues: The closed loop's rightmost eigenvalues, rightmost first.
         gap: ``J - J*``, the gain's cost less the optimal cost. For a full-rank gain this is an
-            estimate from the last Newton step.
+            estimate, which errs on the high side.
         low_rank_gap: The gap of Algorithm 1's gain before refinement; None for the direct method.
         iterations: The passes of Algorithm 1; empty for the direct method.
         eigenvalues_confirmed: How many of ``eigenvalues`` are sure to be the rightmost, as in
@@ -68,8 +68,8 @@ class LoopDesign:
     basis_modes: Array | None = field(default=None, repr=False)
     basis_energies: Array | None = field(default=None, repr=False)
     #: Singular values by frequency: the last pass's, and the open loop's on the first basis.
-    spectrum: Array | None = field(default=None, repr=False)
-    reduced_spectrum: Array | None = field(default=None, repr=False)
+    closed_values: Array | None = field(default=None, repr=False)
+    reduced_values: Array | None = field(default=None, repr=False)
     shifts: tuple[complex, ...] = field(default=(), repr=False)  # For ADI runs on this loop.
 
     @property
@@ -134,12 +134,14 @@ class Design:
     ioc: FeedbackDesign | None = None
     #: Where Algorithm 1 sampled the resolvent, and the open loop's singular values there.
     frequencies: Array | None = field(default=None, repr=False)
-    open_spectrum: Array | None = field(default=None, repr=False)
+    open_values: Array | None = field(default=None, repr=False)
     _workspace: Workspace | None = field(default=None, repr=False)  # For reuse; None after loading.
 
     @property
     def Kf(self) -> Array:
-        """The estimator's gain, unknowns x sensors: ``E x_e' = A x_e + B q + Kf (y - C x_e)``.
+        """The estimator's gain, unknowns x sensors.
+
+        The estimate follows ``E x_e' = A x_e + B q + Kf (y - C x_e - D q)``.
 
         Raises:
             InputError: The problem is "fic", so there is no estimator.
@@ -235,9 +237,10 @@ class Design:
             )
             if order is not None and tolerance is not None:
                 found.check_within(optimum, tolerance)
-            if sample_time is None:
-                return found.controller
-            return in_discrete_time(workspace, gains, model, found, options).controller
+            if sample_time is not None:
+                found = in_discrete_time(workspace, gains, model, found, options)
+        workspace.store.repay()
+        return found.controller
 
     @property
     def parts(self) -> dict[str, LoopDesign]:

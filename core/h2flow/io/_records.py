@@ -38,7 +38,7 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
     ("Slot", Slot, "at width sign"),
     ("Spectrum", Spectrum, "values vectors unstable confirmed shifts"),
     ("Resolvent", Resolvent, "frequencies gains forcing response"),
-    ("Design", Design, "options oe fic ioc frequencies open_spectrum"),
+    ("Design", Design, "options oe fic ioc frequencies open_spectrum=open_values"),
     (
         "DesignOptions",
         DesignOptions,
@@ -49,7 +49,8 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
         "LoopDesign",
         LoopDesign,
         "gain converged eigenvalues gap low_rank_gap iterations optimal_gain basis_modes "
-        "basis_energies spectrum reduced_spectrum shifts eigenvalues_confirmed",
+        "basis_energies spectrum=closed_values reduced_spectrum=reduced_values shifts "
+        "eigenvalues_confirmed",
     ),
     ("FeedbackDesign", FeedbackDesign, "converged abscissa gap low_rank_gap"),
     ("Iteration", Iteration, "rank gamma2 theta"),

@@ -46,7 +46,6 @@ from h2flow.system import (
     multiply,
     offer_product,
     orthonormalize,
-    plus_product,
     real_span,
     scaled_norm,
 )
@@ -54,6 +53,6 @@ from h2flow.system import (
 __all__ = [
     "Projection", "RationalKrylov", "ReducedBasis", "ShiftPool", "SmallSolution", "adjoint",
     "apply_gramian", "apply_projected_gramian", "by_parts", "dense", "gaussian", "hermitian_part",
-    "inner", "multiply", "offer_product", "orthonormalize", "plus_product", "real_span",
+    "inner", "multiply", "offer_product", "orthonormalize", "real_span",
     "shift_for", "singular_triplets", "solve_care", "unit_maxima", "whole_space",
 ]  # fmt: skip

@@ -6,12 +6,11 @@ so a run ends only if every mode that f excites decays.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
 
 import numpy as np
-import scipy.linalg
-from attrs import frozen
+from attrs import evolve, frozen
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from h2flow._runtime import Array, ConvergenceError, StabilityError
 from h2flow.interfaces import Dynamics
@@ -174,7 +173,7 @@ class AdiRun:
         self._remainders = [self._energy(self.remainder)]
         self._sketched = self._sketch(self.remainder)
         self.slow: list[complex] = []
-        self._gains: list[float] = []
+        self._step_energies: list[float] = []
         self._discounted: float | None = 0.0 if discount else None
 
     @property
@@ -190,7 +189,7 @@ class AdiRun:
         plan: list[complex] = []
         clean = self._remainders[0]
         while not self._is_finished():
-            if len(self._gains) >= MAX_ADI_STEPS:
+            if len(self._step_energies) >= MAX_ADI_STEPS:
                 left = np.sqrt(self._remainders[-1] / self._remainders[0])
                 raise ConvergenceError(
                     f"An ADI run did not converge in {MAX_ADI_STEPS} steps ({left:.1e} of the "
@@ -206,9 +205,9 @@ class AdiRun:
                 clean = energy = self._energy(self.remainder)
                 self._sketched = self._sketch(self.remainder)
             self._remainders.append(energy)
-            self._gains.append(self._energy(step.factor))
+            self._step_energies.append(self._energy(step.factor))
             if self._discounted is not None:
-                self._discounted += self._gains[-1] / abs(step.shift)
+                self._discounted += self._step_energies[-1] / abs(step.shift)
             yield step
 
     def _energy(self, states: Array) -> float:
@@ -224,10 +223,10 @@ class AdiRun:
         as any earlier remainder did, or as the slowest shift suggests. This can miss a slow mode
         that has not shown yet, unless the shifts come from a stability check, which finds them all.
         """
-        if self._remainders[-1] == 0 or not self._gains:
+        if self._remainders[-1] == 0 or not self._step_energies:
             return self._remainders[-1] == 0
         slowest = min(*np.real(self.shifts), self._loop.rate)
-        tails = np.cumsum(self._gains[::-1])[::-1]
+        tails = np.cumsum(self._step_energies[::-1])[::-1]
         duration = max(np.max(tails / self._remainders[:-1]), 0.5 / slowest)
         total = tails[0] if self._discounted is None else self._discounted * slowest
         return bool(self._remainders[-1] * duration <= tolerance**2 * total)
@@ -396,13 +395,16 @@ def apply_projected_gramian(
     matrices, forces, tolerances = zip(*projections, strict=True)
     loops = [ProjectedLoop(loop, matrix) for matrix in matrices]
     adi = AdiRun(loops[0], forces[0], tolerances[0], shifts, discount=True)
-    solves, remainders, steps = [kept_solves(each) for each in loops], list(forces), []
-    for leading in adi:
-        parts = [at(leading.shift)(r) for at, r in zip(solves, remainders, strict=True)]
-        take = partial(adi_step, leading.shift, is_real=leading.is_pair)
-        steps.append(take(scipy.linalg.block_diag(*parts))[0])
-        for index, (z, tolerance) in enumerate(zip(parts, tolerances, strict=True)):
-            remainders[index] = (remainders[index] + take(z)[1]) * (not adi.is_within(tolerance))
+    solves, remainders, steps = [kept_solves(each) for each in loops[1:]], list(forces[1:]), []
+    for step in adi:
+        factors = [step.factor]
+        for index, (at, tolerance) in enumerate(zip(solves, tolerances[1:], strict=True)):
+            z = at(step.shift)(remainders[index])
+            own, change = adi_step(step.shift, z, is_real=step.is_pair)
+            factors.append(own.factor)
+            remainders[index] = (remainders[index] + change) * (not adi.is_within(tolerance))
+        groups = zip(*(np.hsplit(factor, 1 + step.is_pair) for factor in factors), strict=True)
+        steps.append(evolve(step, factor=np.hstack([block_diag(*group) for group in groups])))
     return np.hsplit(_run_back(loop, steps, weight, LIFTED), len(loops)), adi.shifts
 
 

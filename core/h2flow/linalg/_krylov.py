@@ -40,18 +40,10 @@ class RationalKrylov(ReducedBasis):
 
     def __init__(self, dynamics: Dynamics, forces: Array, shifts: Iterable[complex] = ()) -> None:
         super().__init__(dynamics, is_real=np.isrealobj(forces))
-        self.prefer(shifts)
+        self.pool = ShiftPool(dynamics, shifts, is_real=self._is_real, step_cost=STEP_COST)
         self._batch = self._longest = 1 if dynamics.size <= UNBATCHED else BATCH
         self._front = self.add(dynamics.solve_mass(forces))  # The next step starts from these.
         self._width = self.rank
-
-    def prefer(self, shifts: Iterable[complex]) -> None:
-        """Plan further steps anew.
-
-        Args:
-            shifts: Shifts that are factorised already, and so are preferred to new ones.
-        """
-        self.pool = ShiftPool(self._dynamics, shifts, is_real=self._is_real, step_cost=STEP_COST)
 
     @property
     def is_exhausted(self) -> bool:

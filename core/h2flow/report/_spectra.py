@@ -46,14 +46,14 @@ def _plots(result: Result) -> Blocks:
         draw = partial(_draw_closed, evaluation.frequencies, gains)
         yield Plot("spectra", f"Gains in open and closed loop. {told}.", draw, ("evaluation",))
     design, sides = result.design, _saved.sides(result)
-    reduced = {n: s.reduced_spectrum for n, s in sides.items() if s.reduced_spectrum is not None}
+    reduced = {n: s.reduced_values for n, s in sides.items() if s.reduced_values is not None}
     if design is not None and reduced:
-        assert design.frequencies is not None and design.open_spectrum is not None
+        assert design.frequencies is not None and design.open_values is not None
         caption = (
             "The open loop's gains (circles), and those of the terminal-reduced system (lines), "
             "whose disturbances (OE) or outputs (FIC) are only the first pass's basis."
         )
-        draw = partial(_draw_reduced, design.frequencies, design.open_spectrum, reduced)
+        draw = partial(_draw_reduced, design.frequencies, design.open_values, reduced)
         yield Plot("terminal-reduction", caption, draw, ("design",))
 
 

@@ -145,10 +145,10 @@ def curves(
     passes: dict[str, dict[str, Passes]] = {side: {} for side in SIDES}
     energies = {side: {EXACT: sum(optimum[side].nodal.values())} for side in SIDES}
     for name, design in designs.items():
-        assert design.frequencies is not None and design.open_spectrum is not None
+        assert design.frequencies is not None and design.open_values is not None
         for side in SIDES:
-            loop, full = design.parts[side], (design.frequencies, design.open_spectrum)
-            passes[side][name] = Passes(loop.iterations, *full, loop.reduced_spectrum)
+            loop, full = design.parts[side], (design.frequencies, design.open_values)
+            passes[side][name] = Passes(loop.iterations, *full, loop.reduced_values)
             energies[side][name] = survey.nodal[label((name, side))] + noise[name][side]
     maps = {
         side: {name: densities[side].root_mean_square(e) for name, e in own.items()}

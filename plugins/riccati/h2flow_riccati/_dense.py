@@ -44,7 +44,7 @@ class Dense(RiccatiSolver):
         self.check_size(problem.dynamics.size)
         model = whole_space(problem.dynamics.H)
         small = ProjectedEquation(problem).solve(model, self.tolerance, self.max_iterations)
-        gain, correction = (lift(problem, model, g) for g in (small.gain, small.correction))
+        gain, correction = (full_gain(problem, model, g) for g in (small.gain, small.correction))
         converged = small.error <= self.tolerance
         return RiccatiSolution(gain, converged, small.error, small.steps, correction)
 
@@ -69,7 +69,13 @@ class ProjectedEquation:
         C = multiply(problem.C, adjoint_model.test) / problem.noise
         return solve_care(adjoint(adjoint_model.matrix), C, self._W, tolerance, max_steps)
 
+    def weighted(self, V: Array, small: Array) -> Array:
+        """``W V small``, for the basis V of the latest ``solve``."""
+        if (W := self._problem.W).factor is None:
+            return W.apply(multiply(V, small))
+        return multiply(W.factor, self._root @ small)
 
-def lift(problem: RiccatiProblem, adjoint_model: Projection, gain: Array) -> Array:
+
+def full_gain(problem: RiccatiProblem, adjoint_model: Projection, gain: Array) -> Array:
     """A gain of the projected equation, as one of the full system."""
     return problem.dynamics.mass(multiply(adjoint_model.test, gain)) / problem.noise

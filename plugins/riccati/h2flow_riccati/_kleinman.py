@@ -12,15 +12,16 @@ from h2flow import StabilityError
 from h2flow.interfaces import Array, RiccatiProblem, RiccatiSolution, RiccatiSolver
 from h2flow.linalg import adjoint, apply_gramian, inner, multiply, shift_for, whole_space
 from h2flow.runtime import count, fraction
-from h2flow_riccati._dense import ProjectedEquation, lift
+from h2flow_riccati._dense import ProjectedEquation, full_gain
 from h2flow_riccati._projected import ProjectedProblem, VisibleSpace
 
 logger = logging.getLogger("h2flow")
 
 QUICK = 640  # Up to this many unknowns, steps on the whole system cost no more than projected ones.
-#: A step leaves about e^2 / 30 of a start's error e, and some tens of times the square of its ADI
-#: accuracy. So both are multiples of sqrt(tolerance). That rule holds up to the last tolerance.
-START_FACTOR, ADI_FACTOR, LOOSEST = 4, 0.1, 1e-2
+#: From a projection whose error is e, a step leaves about e^2 / 30. An ADI run of accuracy a leaves
+#: some tens of a^2. So e and a are these multiples of sqrt(tolerance).
+START_FACTOR, ADI_FACTOR = 4, 0.1
+LOOSEST = 1e-2  # At a looser tolerance, e and a would be too large for those rules to hold.
 START_CAP = 1e-2  # Whole steps diverge unless their start stabilises, so it has no larger error.
 MAX_STARTS = 3  # After a failure, this many ever better starts are tried before giving up.
 #: A step checks another if it is this much more accurate. Later the accuracy tightens by the larger
@@ -66,12 +67,12 @@ class Kleinman(RiccatiSolver):
         # Only the shifts are reused: a new start is cheap, and closer than another problem's gain.
         shifts = start.shifts if start else ()
         # After a failure, compute the unstable modes and add them, as the basis may miss one.
-        is_seeded = start is not None and not start.converged
-        starts = self._starts(problem, shifts, is_seeded=is_seeded)
+        with_unstable_modes = start is not None and not start.converged
+        tries = MAX_STARTS if with_unstable_modes else 1
+        starts = islice(self._starts(problem, shifts, with_unstable_modes), tries)
         failure = StabilityError("No stabilising gain was found to start Newton's method from.")
         # Where only one start is tried, free its basis before the Newton steps need the memory.
-        starts = islice(starts, MAX_STARTS) if is_seeded else iter(list(islice(starts, 1)))
-        for found in starts:
+        for found in starts if with_unstable_modes else list(starts):
             try:
                 return found if found.converged else self._newton(problem, found.gain, found.shifts)
             except StabilityError as error:
@@ -83,21 +84,20 @@ class Kleinman(RiccatiSolver):
         return math.sqrt(min(self.tolerance, LOOSEST))
 
     def _starts(
-        self, problem: RiccatiProblem, shifts: Shifts, *, is_seeded: bool
+        self, problem: RiccatiProblem, shifts: Shifts, with_unstable_modes: bool
     ) -> Iterator[RiccatiSolution]:
         """Ever better gains to start from. One that has converged needs no further step."""
         if problem.dynamics.dimension <= DENSE:
             yield _dense_start(problem, shifts)
             return
-        space = _space(problem, shifts, is_seeded=is_seeded)
+        space = _space(problem, shifts, with_unstable_modes=with_unstable_modes)
         projected = ProjectedProblem(problem, space, self.max_rank)
         if not space.krylov.rank:
             yield _unchecked(np.zeros_like(adjoint(problem.C)), shifts)
             return
-        if problem.dynamics.size > QUICK and not is_seeded:
-            known = space.krylov.pool.shifts if problem.is_final else ()
-            slowest = min(np.real(known), default=np.inf)
-            if found := self._projected(projected, slowest):
+        if problem.dynamics.size > QUICK and not with_unstable_modes:
+            slowest = min(np.real(space.krylov.pool.shifts), default=np.inf)
+            if found := self._projected(projected, slowest, is_final=problem.is_final):
                 yield found
         optimum = projected.optimum(min(START_FACTOR * self._root, START_CAP))
         while True:
@@ -106,18 +106,22 @@ class Kleinman(RiccatiSolver):
                 return
             optimum = projected.optimum(optimum.error / RETRY_FACTOR)
 
-    def _projected(self, projected: ProjectedProblem, slowest: float) -> RiccatiSolution | None:
+    def _projected(
+        self, projected: ProjectedProblem, slowest: float, *, is_final: bool
+    ) -> RiccatiSolution | None:
         """The projected step, unless the basis cannot check it or lacks the ``slowest`` mode."""
         target, accuracy, found = START_FACTOR * self._root, ADI_FACTOR * self._root, None
         for _ in range(PROJECTED_STEPS):
             if (optima := projected.pair(target, FIRST_TIGHTENING)) is None:
                 break
             finer, coarser = optima
-            is_too_fast = -finer.poles.real.max() > SLOWER * slowest
+            is_too_fast = is_final and -finer.poles.real.max() > SLOWER * slowest
             if is_too_fast or not projected.rounding(finer) <= self.tolerance:
                 break
             accuracies = accuracy / FIRST_TIGHTENING, accuracy
             gain, change, error, shifts = projected.step(optima, accuracies)
+            # That is the coarser gain's error. The finer one's is that many times less, or better.
+            error /= 1 if is_final else FIRST_TIGHTENING
             logger.debug("Projected step: error %.1e, %d shifts", error, len(shifts))
             found = RiccatiSolution(gain, error <= self.tolerance, error, 1, change, shifts)
             if not error > self.tolerance:
@@ -130,7 +134,7 @@ class Kleinman(RiccatiSolver):
     def _newton(self, problem: RiccatiProblem, gain: Array, shifts: Shifts) -> RiccatiSolution:
         norm, accuracy = problem.dynamics.force_norm, ADI_FACTOR * self._root
         changes: list[float] = []
-        is_check = True  # Two steps of one accuracy can agree by leaving out the same tail.
+        was_tightened = True  # Two steps of one accuracy can agree by leaving out the same tail.
         for iteration in range(1, self.max_iterations + 1):
             better, shifts = _step(problem, gain, accuracy, shifts)
             gain, correction = better, better - gain
@@ -138,9 +142,10 @@ class Kleinman(RiccatiSolver):
             logger.debug("Kleinman step %d: change %.1e, %d shifts", iteration, error, len(shifts))
             changes.append(norm(correction))
             is_stalled = iteration > PATIENCE and changes[-1] > STALLED * max(changes[-6:-3])
-            if (error <= self.tolerance and is_check) or is_stalled or not np.isfinite(error):
+            if (error <= self.tolerance and was_tightened) or is_stalled or not np.isfinite(error):
                 break
-            if is_check := iteration == 1 or error < max(TIGHTENING * accuracy, self.tolerance):
+            is_near = error < max(TIGHTENING * accuracy, self.tolerance)
+            if was_tightened := iteration == 1 or is_near:
                 divisor = FIRST_TIGHTENING if iteration == 1 else TIGHTENING
                 accuracy = max(accuracy / divisor, FINEST_ACCURACY)
         return RiccatiSolution(gain, error <= self.tolerance, error, iteration, correction, shifts)
@@ -172,15 +177,15 @@ def _dense_start(problem: RiccatiProblem, shifts: Shifts) -> RiccatiSolution:
     exact = ProjectedEquation(problem).solve(model, DENSE_TOLERANCE, DENSE_STEPS).gain
     loop = adjoint(model.matrix) - exact @ multiply(problem.C, model.test) / problem.noise
     slowest = shift_for(np.abs(np.linalg.eigvals(loop).real).min())
-    return _unchecked(lift(problem, model, exact), (*shifts, slowest))
+    return _unchecked(full_gain(problem, model, exact), (*shifts, slowest))
 
 
-def _space(problem: RiccatiProblem, shifts: Shifts, *, is_seeded: bool) -> VisibleSpace:
+def _space(problem: RiccatiProblem, shifts: Shifts, *, with_unstable_modes: bool) -> VisibleSpace:
     """A new space, or that of the pass before with its own shifts."""
     notes = {} if problem.notes is None else problem.notes
     space = notes.pop(SPACE, None)
-    if is_seeded or not isinstance(space, VisibleSpace):
-        space = VisibleSpace.of(problem, shifts, is_seeded=is_seeded)
+    if with_unstable_modes or not isinstance(space, VisibleSpace):
+        space = VisibleSpace.of(problem, shifts, with_unstable_modes=with_unstable_modes)
     if not problem.is_final:
         notes[SPACE] = space
     return space

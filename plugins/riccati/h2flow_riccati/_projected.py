@@ -22,17 +22,15 @@ from h2flow.linalg import (
     adjoint,
     apply_projected_gramian,
     multiply,
-    plus_product,
     real_span,
 )
-from h2flow_riccati._dense import ProjectedEquation, lift
+from h2flow_riccati._dense import ProjectedEquation, full_gain
 
 logger = logging.getLogger("h2flow")
 
 #: Each projected equation costs several steps, so between two of them the basis grows by a few
 #: steps and a fraction of itself: 1/3 while the error is above one, then 1/12 to overshoot less.
 BASE_STEPS, FAR_DIVISOR, NEAR_DIVISOR = 3, 3, 12
-STEP_VECTORS = 1.3  # For each sensor. A complex shift brings two, so this errs on the long side.
 MIN_DAMPING = 1e-8  # A pole on the axis gets this damping ratio, so that it has a decay rate.
 OFF_AXIS = 0.1  # Errors are sampled this many decay rates right of the axis, clear of the poles.
 
@@ -42,7 +40,7 @@ class ProjectedOptimum:
     """The optimum on the first vectors of the basis, with C divided by the noise.
 
     Attributes:
-        defect: That of those vectors, as ``RationalKrylov.defect`` gives it.
+        defect: Rows g, for which ``|g y|`` is the norm of the Krylov residual of the state V y.
         gain: The small gain.
         loop: The small matrix of the adjoint closed loop.
         forces: ``C^H`` as forces of that loop.
@@ -76,20 +74,19 @@ class VisibleSpace:
     """The rational Krylov space of ``C^H`` under the adjoint. It does not depend on W.
 
     Attributes:
-        defects: Those at the ranks that the last step used, where the next equation starts.
+        defects: The ``defect`` at both ranks of the last step, where the next equation starts.
     """
 
     krylov: RationalKrylov
     defects: list[Array] = field(factory=list)
 
     @classmethod
-    def of(cls, problem: RiccatiProblem, shifts: Sequence[complex], *, is_seeded: bool) -> Self:
-        """With ``is_seeded`` it includes the unstable modes, which cost an eigenvalue search.
-
-        Without, it may miss one that the sensors barely see.
-        """
+    def of(
+        cls, problem: RiccatiProblem, shifts: Sequence[complex], *, with_unstable_modes: bool
+    ) -> Self:
+        """The unstable modes cost a search. Without them it may miss one that is barely seen."""
         dynamics, forces = problem.dynamics.H, adjoint(problem.C)
-        if is_seeded:
+        if with_unstable_modes:
             modes = dynamics.mass(problem.unstable_modes(dynamics))
             forces = np.hstack([forces, real_span(modes) if dynamics.is_real else modes])
         return cls(RationalKrylov(dynamics, forces, shifts))
@@ -130,7 +127,7 @@ class ProjectedProblem:
 
     def gain(self, optimum: ProjectedOptimum) -> Array:
         """The optimum's gain as one of the full system."""
-        return lift(self._problem, self._model(len(optimum.loop)), optimum.gain)
+        return full_gain(self._problem, self._model(len(optimum.loop)), optimum.gain)
 
     def rounding(self, optimum: ProjectedOptimum) -> float:
         """What the rounding in the basis adds to the optimum's ``error``."""
@@ -150,13 +147,17 @@ class ProjectedProblem:
         """
         problem, (finer, coarser) = self._problem, optima
         self._space.defects = [coarser.defect, finer.defect]
-        start, V = self.gain(finer), self._model(len(finer.loop)).trial
-        merge = np.hstack([np.eye(len(finer.loop), len(each.loop)) for each in optima])
-        readings = problem.noise * adjoint(np.vstack([each.gain for each in optima]))
+        start, basis = self.gain(finer), self._model(len(finer.loop)).trial
+        # Both take the projections' stacked states z to a sum over the projections: of z in the
+        # finer one's basis, and of V K^H z with each one's own gain.
+        embedding = np.hstack([np.eye(len(finer.loop), len(each.loop)) for each in optima])
+        feedback = problem.noise * adjoint(np.vstack([each.gain for each in optima]))
 
-        def weight(small: Array) -> Array:
-            forces = problem.W.apply(multiply(V, merge @ small))
-            return plus_product(forces, start, readings @ small)
+        def weight(stacked: Array) -> Array:
+            """``(W + K V K^H) basis z``, summed over both projections."""
+            forces = self._equation.weighted(basis, embedding @ stacked)
+            forces += multiply(start, feedback @ stacked)
+            return forces
 
         loop = problem.dynamics.closed(start, problem.C)
         runs = [(each.loop, each.forces, a) for each, a in zip(optima, accuracies, strict=True)]
@@ -171,7 +172,7 @@ class ProjectedProblem:
         steps = 1 + min(blocks, BASE_STEPS) + blocks // (FAR_DIVISOR if error > 1 else NEAR_DIVISOR)
         if not (self._pace and error > target > 0):
             return steps
-        return min(steps, math.ceil(np.log(error / target) / (self._pace * width * STEP_VECTORS)))
+        return min(steps, max(math.ceil(np.log(error / target) / (self._pace * width)), BASE_STEPS))
 
     def _solve(self, defect: Array) -> ProjectedOptimum:
         problem, krylov, rank = self._problem, self._krylov, defect.shape[1]
@@ -179,7 +180,7 @@ class ProjectedProblem:
         is_last = rank == krylov.rank and (krylov.is_exhausted or rank >= self._max_rank)
         forces = adjoint(multiply(problem.C, model.test)) / problem.noise
         try:
-            gain, is_stable = self._equation.solve(model, 0, 0).gain, True
+            gain, is_stable = self._equation.solve(model, tolerance=0, max_steps=0).gain, True
         except StabilityError:  # A small projection can have unstable modes of its own.
             if is_last:
                 raise
@@ -200,8 +201,8 @@ class ProjectedProblem:
 def _responses(loop: Array, forces: Array, defect: Array, rate: float) -> tuple[Array, ...]:
     """Stable poles to aim at; and at each one's frequency, a response and its squared residual.
 
-    A response is as long as its pole lasts, so that its residual is a relative error of the state.
-    The very fast poles that precise sensors bring count as if they had the typical ``rate``.
+    Each response has the norm 1 / decay rate, which makes its residual the relative error that it
+    causes in the state. The very fast poles of precise sensors count with the typical ``rate``.
     """
     triangle, vectors = scipy.linalg.schur(loop)
     if np.isrealobj(triangle):
