@@ -14,6 +14,7 @@ from h2flow.interfaces import Weight
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._side import Side
 from h2flow_riccati import _kleinman
+from h2flow_riccati._projected import ProjectedProblem, VisibleSpace
 from support.dense import DenseSystem, relative
 from support.systems import (
     oscillators,
@@ -99,6 +100,15 @@ def test_a_projected_step_errs_by_less_than_it_says(make, tolerance, monkeypatch
     assert solution.converged
     exact, norm = solve(system, "dense", 0.01), problem.dynamics.force_norm
     assert norm(solution.gain - exact) / norm(exact) < max(solution.error, 1e-9)
+
+
+def test_a_basis_that_seemed_accurate_before_it_grew_checks_no_other():
+    problem = Side.of("oe", Workspace.create(small_cylinder()), 1e-4).problem
+    space = VisibleSpace.of(problem, (), with_unstable_modes=False)
+    projected = ProjectedProblem(problem, space, 800)
+    sensors_alone = projected.optimum(np.inf)
+    finer, coarser = projected.pair(1.01 * sensors_alone.error, 4)
+    assert len(finer.loop) > len(coarser.loop) > 5 * len(sensors_alone.loop)
 
 
 def test_whole_steps_take_over_from_a_basis_that_is_too_small(monkeypatch):

@@ -237,10 +237,11 @@ class Design:
             )
             if order is not None and tolerance is not None:
                 found.check_within(optimum, tolerance)
+            controller = found.controller
             if sample_time is not None:
-                found = in_discrete_time(workspace, gains, model, found, options)
+                controller = in_discrete_time(workspace, gains, model, found, options).controller
         workspace.store.repay()
-        return found.controller
+        return controller
 
     @property
     def parts(self) -> dict[str, LoopDesign]:

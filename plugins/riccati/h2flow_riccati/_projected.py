@@ -8,6 +8,7 @@ adds the rest. That step's run of C^H through the adjoint loop lies in V too, so
 import logging
 import math
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Self
 
 import numpy as np
@@ -119,11 +120,15 @@ class ProjectedProblem:
 
     def pair(self, target: float, ratio: float) -> tuple[ProjectedOptimum, ProjectedOptimum] | None:
         """An optimum, and one within the target whose error is that ratio larger, if there is."""
-        finer = self.optimum(self.optimum(target).error / ratio)
-        for coarser in reversed(self._found[:-1]):
-            if coarser.is_within(target) and finer.is_within(coarser.error / ratio):
-                return finer, coarser
-        return None
+        while True:
+            first = self.optimum(target)
+            finer = self.optimum(first.error / ratio)
+            # A small basis can seem accurate until it grows, so look no further back than that.
+            for coarser in takewhile(lambda each: each.is_within(target), self._found[-2::-1]):
+                if finer.is_within(coarser.error / ratio):
+                    return finer, coarser
+            if finer.is_last or finer is first:
+                return None
 
     def gain(self, optimum: ProjectedOptimum) -> Array:
         """The optimum's gain as one of the full system."""
