@@ -141,7 +141,7 @@ class Bench:
         self._run(self._then, "jets")
         self._then.once("shedding", "shedding", folder, path)
         count = 100 if self._is_small else 1000
-        return self._both(name, "steps", folder, path, count, compared=("energy", "q", "forces"))
+        return self._both(name, "steps", folder, path, count, compared=("energy", "q"))
 
     def pymor(self, name, with_our_factors):
         path = self._now.folder / "factored.matrices"

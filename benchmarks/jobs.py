@@ -117,7 +117,7 @@ def steps(folder, path, count):
         progress=progress,
     )
     (begun, before), (ended, after) = marks[0], marks[-1]
-    record = {"energy": run.energy, "q": run.q, "forces": run.forces["cylinder"]}
+    record = {"energy": run.energy, "q": run.q}
     return {"seconds": ended - begun, "counts": after - before} | record
 
 

@@ -107,11 +107,16 @@ def over_frequencies(
     task: Callable[[int, complex], Result],
     stage: str = "resolvent",
     label: str = "",
+    *,
+    may_return: bool = True,
 ) -> list[Result]:
     """``task(index, s)`` at each ``s = 1j omega``, over the cores, with s factorised meanwhile.
 
     The primal loops at s and the dual ones at ``conj(s)`` share that factorisation, so a task
     should do all the work at its frequency. If s lies on an eigenvalue it is moved to the right.
+
+    The factors stay, if there is room, where the caller ``may_return`` to these frequencies or has
+    been before, as in a sweep. Otherwise their memory serves the next frequency.
     """
     dynamics = workspace.dynamics
     far = FAR_NUDGES * dynamics.rate
@@ -122,7 +127,8 @@ def over_frequencies(
         nudge = NUDGE * (abs(frequency) or float(np.abs(omega).max()) or dynamics.rate)
 
         def attempt(s: complex) -> Result:
-            with dynamics.holding(s, keep=True):
+            keep = may_return or workspace.store.has_factorized(s, dynamics.rtol)
+            with dynamics.holding(s, keep=keep):
                 if s.real and not _response(dynamics, s) < MAX_RESPONSE:
                     raise SingularError(f"A - sE is nearly singular at s = {s:g}.")
                 return task(index, s)

@@ -39,7 +39,9 @@ class Sampler:
         samples, peaks = dict(spectra.samples), dict(spectra.peaks)
         for start in range(0, len(omega), _BATCH):
             batch = omega[start : start + _BATCH]
-            found = over_frequencies(self.workspace, batch, self._at, "evaluation", "spectra: ")
+            found = over_frequencies(
+                self.workspace, batch, self._at, "evaluation", "spectra: ", may_return=False
+            )
             for frequency in batch:
                 sample, new = found.pop(0)  # So that no batch's modes outlive it.
                 samples[float(frequency)] = sample

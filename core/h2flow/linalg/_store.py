@@ -93,6 +93,7 @@ class Store:
         self._lock = threading.Lock()
         self._setup = threading.RLock()
         self._evicted: Counter[_Slot] = Counter()
+        self._made: set[_Slot] = set()
         diagonal = pencil.E.diagonal()
         is_diagonal = diagonal.all() and pencil.E.count_nonzero() == pencil.size
         self._diagonal_mass = diagonal[:, None] if is_diagonal else None
@@ -168,6 +169,10 @@ class Store:
                 if unwanted and not entry.holders and not entry.last_use:
                     self._entries.pop(slot, None)
 
+    def has_factorized(self, shift: complex, rtol: float = 0) -> bool:
+        """Whether it ever has at this shift, even if those factors are gone."""
+        return self._slot(shift, rtol) in self._made
+
     def clear(self) -> None:
         """Free every factorisation that is not held. They come back when they are needed."""
         with self._lock:
@@ -216,6 +221,7 @@ class Store:
                 with self._lock:
                     self.statistics["complex" if slot.shift.imag else "real"] += 1
                     self._largest = max(self._largest, entry.factors.nbytes)
+                    self._made.add(slot)
                     self.statistics["inexact"] += inexact is not None
                     if entry.last_use:
                         self._make_room(entry)

@@ -238,8 +238,8 @@ def estimated_trace(
         )
         return head, tail + end.standing_for(PROBES)
 
-    first = [partial(probes, True, 0), *(partial(probes, False, i) for i in range(FIRST_HEADS))]
-    sample = _Sample(known, tuple((yield first)))
+    heads_only = [partial(probes, False, index) for index in range(FIRST_HEADS)]
+    sample = _Sample(known, tuple((yield [partial(probes, True, 0), *heads_only])))
     while sample.error > (goal := options.tolerance * (sample.value + exact_share)):
         if pilots[1:] and sample.error > MISFIT * sample.value:
             return (yield from estimated_trace(impulses, W, pilots[1:], options, exact_share))
