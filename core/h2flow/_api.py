@@ -415,8 +415,8 @@ def place(
             half the longest side of the device's cell.
         starts: How many searches to make, up to 1000: one from the given layout, and the others
             from layouts drawn with a fixed seed.
-        tolerance: A search ends when a step changes J by less than this share of a lower bound on
-            J.
+        tolerance: A search ends when the next step would change J by less than this share of a
+            lower bound on J.
         max_evaluations: The most layouts that each search may try.
         map: The points of a map of J around the best layout: n along each axis, ``[nx, ny]``,
             ``[nx, ny, nz]``, or 0 for no map. On tetrahedra, two numbers keep z as it is.

@@ -87,9 +87,12 @@ def test_an_interrupted_search_repeats_no_layout(command, tmp_path, monkeypatch)
     from h2flow.placement._costs import Costs
 
     asked, evaluate = [], Costs._evaluate
-    monkeypatch.setattr(
-        Costs, "_evaluate", lambda self, *layouts: asked.append(layouts) or evaluate(self, *layouts)
-    )
+
+    def spy(self, old, layout, moving, loose):
+        asked.extend([layout] if moving else [])
+        return evaluate(self, old, layout, moving, loose)
+
+    monkeypatch.setattr(Costs, "_evaluate", spy)
 
     def interrupt(stage, message):
         if "step 3" in message:

@@ -6,6 +6,10 @@ from attrs import evolve
 
 import h2flow
 from h2flow import Actuator, Sensor, Slot
+from h2flow.design import DesignOptions
+from h2flow.linalg import Workspace
+from h2flow.placement import Layout
+from h2flow.placement._costs import Costs
 from support import walls
 from support.general import Generalised, general_system
 
@@ -124,3 +128,12 @@ def test_candidates_keep_their_own_noise_and_direct_terms(is_complex):
     (other,) = {0, 1, 2} - set(best.sensors)
     assert cost([best.sensors[0], other], best.actuators) > best.cost
     assert best.system.D.shape == (2, len(best.actuators))
+
+
+def test_a_loose_step_sees_past_the_brief_response_of_a_tap():
+    systems = channel(), channel((0, 0.2, 0, 0, 0, 0))
+    levels = LEVELS | {"sensor_noise": [0.03, 1e-3]}
+    before, after = (Layout(system.model.sensors) for system in systems)
+    costs = Costs(Workspace.create(systems[0]), DesignOptions(problem="oe", **levels))
+    first, second = (dense_cost(system, "oe", **levels) for system in systems)
+    assert costs.compare(before, after, loose=1e-2)[0] == pytest.approx(second - first, rel=5e-4)

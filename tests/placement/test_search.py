@@ -6,6 +6,7 @@ from scipy.optimize import minimize_scalar
 
 import h2flow
 from h2flow import Actuator, Sensor
+from h2flow.placement._descent import _kriging
 from support.placement import DenseCosts
 
 NOISES = {"sensor_noise": 1e-3, "control_penalty": 1 / 7}
@@ -84,6 +85,20 @@ def test_every_figure_of_the_result(line):
     assert curve.excess == pytest.approx(expected, abs=1e-3)
 
 
+def test_the_interpolant_has_the_given_values_and_slopes():
+    def row(at):
+        return np.append(np.sin(at / 4).sum(), np.cos(at / 4) / 4)
+
+    points = np.vstack([np.zeros(3), np.random.default_rng(0).uniform(-3, 3, (12, 3))])
+    model = _kriging(points, np.array(list(map(row, points))))
+    for at in points:
+        assert model(at) == pytest.approx(row(at), abs=1e-3)
+    between, steps = np.array([0.5, -1, 0.7]), 1e-3 * np.eye(3)
+    assert model(between) == pytest.approx(row(between), abs=1e-2)
+    slopes = [(model(between + step) - model(between - step))[0] / 2e-3 for step in steps]
+    assert model(between)[1:] == pytest.approx(slopes, abs=1e-5)
+
+
 def test_twins_part_and_regions_hold(line):
     found = place(line([0, 0]), sensor_region=[[-1, 0.5], [0, 2]])
     assert xs(found.sensors) == pytest.approx([-1, 2])
@@ -153,7 +168,8 @@ def test_an_unresolved_width_is_told(line):
 @pytest.mark.slow
 def test_a_step_to_an_unstabilisable_position_is_taken_back(line, best, monkeypatch):
     # So long a first step lands where nothing of the unstable mode is left.
-    monkeypatch.setattr("h2flow.placement._search._FIRST_STEP", 35)
+    monkeypatch.setattr("h2flow.placement._descent._FIRST_STEP", 35)
+    monkeypatch.setattr("h2flow.placement._descent._CORRELATIONS", (64,))
     found = place(line([5]))
     (trail,) = found.findings.trails
     assert trail.positions[1, 0, 0] < -20 and trail.excess[1] == np.inf

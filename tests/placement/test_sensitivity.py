@@ -6,6 +6,10 @@ from attrs import evolve
 
 import h2flow
 from h2flow import Actuator, Sensor
+from h2flow.design import DesignOptions
+from h2flow.linalg import Workspace
+from h2flow.placement import Layout
+from h2flow.placement._costs import Costs
 from support import volumes
 from support.placement import DenseCosts
 
@@ -55,6 +59,16 @@ def test_ginzburg_landau(line, problem):
 def test_precise_devices_lose_no_digits(line, problem):
     direction = np.array([[1.0], [-0.7]])
     check(line([3], [-3]), line([2.9], [-3.1]), [problem], PRECISE, [direction])
+
+
+@pytest.mark.parametrize("step", [1e-3, 0.5])
+def test_a_loose_difference_keeps_its_digits_however_short_the_step(line, step):
+    systems = line([3], [-3]), line([3 - step], [-3 + step])
+    before, after = (Layout(s.model.sensors, s.model.actuators) for s in systems)
+    costs = Costs(Workspace.create(systems[0]), DesignOptions(problem="ioc", **LINE))
+    found, _ = costs.compare(before, after, after.handles, loose=1e-2)
+    dense = [DenseCosts(system).cost(system, "ioc", **LINE) for system in systems]
+    assert found == pytest.approx(dense[1] - dense[0], rel=2e-3)
 
 
 def wake_pair(wake):

@@ -1,7 +1,6 @@
 """From a system to its best layout, with a check of stability and the cost."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from attrs import evolve
@@ -31,14 +30,11 @@ from h2flow.system import System
 _PRECISE = 1e-7  # The ADI runs' tolerance where a difference or a gradient is itself the answer.
 
 
-def devices_of(system: System, kind: str) -> tuple[Any, ...]:
-    if system.model is not None:
-        return tuple(getattr(system.model, kind))
-    return tuple(range(system.C.shape[0] if kind == "sensors" else system.B.shape[1]))
-
-
 def layout_of(system: System, problem: str) -> Layout:
-    return Layout(**{kind: devices_of(system, kind) for kind in kinds_of(problem)})
+    """The system's devices, or for matrices the numbers of all rows of C and columns of B."""
+    numbers = {"sensors": range(system.C.shape[0]), "actuators": range(system.B.shape[1])}
+    devices = numbers if system.model is None else model_of(system).devices
+    return Layout(**{kind: tuple(devices[kind]) for kind in kinds_of(problem)})
 
 
 def find_placement(
@@ -73,7 +69,7 @@ def find_placement(
     noise = SIGNIFICANT * options.tolerance * cost.value
     if findings.tradeoff is None and improvement is not None and improvement < -noise:
         findings = evolve(findings, notes=(*findings.notes, _loss(improvement, findings)))
-    sensors, actuators = (getattr(layout, k) or devices_of(system, k) for k in SIDE_OF)
+    sensors, actuators = (layout.of(k) or layout_of(system, "ioc").of(k) for k in SIDE_OF)
     result = Placement(
         system=placed,
         sensors=sensors,
@@ -136,7 +132,12 @@ def find_sensitivity(
     check_problem(system, design)
     layout = base = layout_of(system, design.problem)
     if reference is not None:
-        _check_same_plant(system, reference)
+        is_modelled = isinstance(reference, System) and reference.model is not None
+        if not is_modelled or model_of(reference).plant is not model_of(system).plant:
+            raise InputError(
+                "reference must be the same plant with other devices: make it with "
+                "system.model.with_devices(sensors, actuators)."
+            )
         design.check_fit(reference)
         base = layout_of(reference, design.problem)
         if reference.unknowns > system.unknowns:  # It has more lags.
@@ -159,7 +160,7 @@ def find_sensitivity(
 def _gradients(model: Model, kind: str, found: Mapping[Handle, Array]) -> Array:
     """A row for each device or slot, along the axes also where ``found`` is along a wall."""
     rows, zero = [], np.zeros(model.dimension)
-    for number, device in enumerate(getattr(model, kind)):
+    for number, device in enumerate(model.devices[kind]):
         spots = model.spots(device)
         for slot in range(len(spots)) if device.kind == "jet" else [None]:
             row = found.get(Handle(kind, number, slot), zero)
@@ -168,16 +169,3 @@ def _gradients(model: Model, kind: str, found: Mapping[Handle, Array]) -> Array:
                 row = row[:-1] @ spot.piece.tangents(spot.station)
             rows.append(row)
     return np.reshape(rows, (-1, model.dimension))
-
-
-def _check_same_plant(system: System, reference: System) -> None:
-    is_same = (
-        isinstance(reference, System)
-        and reference.model is not None
-        and model_of(reference).plant is model_of(system).plant
-    )
-    if not is_same:
-        raise InputError(
-            "reference must be the same plant with other devices: make it with "
-            "system.model.with_devices(sensors, actuators)."
-        )

@@ -39,7 +39,7 @@ class Greedy:
                 layout, _ = self._best(layout, list(self._additions(layout, kind).values()), what)
         tradeoff = None
         if (limit := self._options.max_sensitivity) is not None:
-            incumbent = Incumbent(self._costs, limit, layout, self._costs.level(layout, ()))
+            incumbent = Incumbent(self._costs, limit, layout, self._costs.level(layout, "sensors"))
             while not incumbent.is_settled and any(
                 map(incumbent.offer, self._swaps(incumbent.best))
             ):

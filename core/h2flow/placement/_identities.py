@@ -29,14 +29,15 @@ from h2flow.linalg import (
     inner,
     multiply,
     orthonormalize,
-    squared_norm,
 )
 from h2flow.loops import ClosedLoop, Side
 from h2flow.models import Model, assembled, bandwidths_of, model_of, signal_count
 from h2flow.placement._layout import SIDE_OF, Handle, Layout
 from h2flow.system import Levels, System, Weight
 
-_LOOSE = 1e-2  # The ADI runs' tolerance where only an order of magnitude is wanted.
+#: The tolerance of the gains and of the ADI runs, and the loosest in a search's steps. A looser run
+#: must discount its fast steps, or the brief response of a wall's sensor would hide all the rest.
+TOLERANCE, LOOSE = 1e-4, 1e-2
 _DEPENDENT = 1e-6  # Nearly dependent directions are dropped there: they would add only rounding.
 
 #: A central difference's step, in cell sizes. Rounding and truncation are then both near 1e-9.
@@ -46,16 +47,10 @@ _KEPT = 16  # The sides of a few recent layouts, for each of the workers.
 
 @frozen(eq=False)
 class Optimum:
-    """One side's loop, closed with the optimal gain.
-
-    Attributes:
-        tolerance: About the relative error of what follows.
-        lags: How many of the last states depend on the layout. They are the actuators' lags.
-    """
+    """One side's loop, closed with the optimal gain. A ``tolerance`` is that of the ADI runs."""
 
     loop: ClosedLoop
-    tolerance: float
-    lags: int = 0
+    lags: int  # How many of the last states depend on the layout. They are the actuators' lags.
 
     @property
     def side(self) -> Side:
@@ -63,24 +58,28 @@ class Optimum:
 
     @property
     def sensors(self) -> Array:
-        """``C^H``."""
-        return adjoint(self.side.workspace.system.C)
+        """``C^H``, for readings in units of their own error."""
+        return adjoint(self.side.noise.whitened(self.side.workspace.system.C))
 
     @property
-    def innovation(self) -> Weight:
-        """``K V K^H``; for the controller, ``Kr^H R Kr``."""
-        return Weight(factor=self.side.noise.coloured(self.loop.gain))
+    def gain(self) -> Array:
+        """K for those readings. Times its adjoint it is ``K V K^H``, or ``Kr^H R Kr``."""
+        return self.side.noise.coloured(self.loop.gain)
 
-    def covariance(self, block: Array) -> tuple[Array, tuple[complex, ...]]:
+    def covariance(self, block: Array, tolerance: float) -> tuple[Array, tuple[complex, ...]]:
         """The forces ``E X block``, and the shifts that were used."""
         loop, shifts = self.loop.dynamics, self.loop.shifts
         if not block.any():
             return block, shifts
-        sizes = _sizes(loop.H, block)
-        states, shifts = apply_gramian(loop, self._driving, block / sizes, self.tolerance, shifts)
-        return loop.mass(states) * sizes, shifts
+        block, sizes = _normalized(loop.H, block)
+        states, shifts = apply_gramian(
+            loop, self._driving, block, tolerance, shifts, discount=tolerance > TOLERANCE
+        )
+        return loop.mass(states) @ sizes, shifts
 
-    def slopes(self, Q: Weight, changes: Sequence[Change], covariance: Array) -> Array:
+    def slopes(
+        self, Q: Weight, changes: Sequence[Change], covariance: Array, tolerance: float
+    ) -> Array:
         """``dJ = -2 Re tr(dC X E^H P K)``, and its like, for each change.
 
         ``covariance`` has a column ``E X dC^H`` for each. K is optimal, so its own change does
@@ -91,89 +90,83 @@ class Optimum:
             if change.direct is not None:
                 force += noise.W.root @ change.direct
                 force -= 0 if noise.Dd is None else gain @ (noise.Dd @ change.direct)
-        levers = np.hstack([-gain, self._lag_states])
-        products = self._cost_to_go(Q, np.hstack([levers, forces]))
-        rows = [change.lever for change in changes]
-        return 2 * products[rows, levers.shape[1] + np.arange(len(rows))]
+        used, rows = np.unique(np.array([c.lever for c in changes], int), return_inverse=True)
+        levers = np.hstack([-gain, self._lag_states])[:, used]
+        products = self._cost_to_go(Q, np.hstack([levers, forces]), tolerance)
+        return 2 * products[rows, len(used) + np.arange(len(rows))]
 
     def couplings_to(self, other: Optimum) -> Array:
         """The columns to which ``excess_of`` needs the other's covariance applied."""
-        lags = self._lag_states
+        lags, sensors = self._lag_states, self.sensors
         theirs, ours = (multiply(adjoint(o.side.workspace.system.A), lags) for o in (other, self))
-        return np.hstack([self.sensors, theirs - ours])
+        return np.hstack([sensors - _resized(other.sensors, sensors.shape[1]), theirs - ours])
 
-    def excess_of(self, other: Optimum, Q: Weight, covariance: Array) -> float:
+    def excess_of(self, other: Optimum, Q: Weight, covariance: Array, tolerance: float) -> float:
         """The other layout's J less this one's.
 
         ``covariance`` is the other's ``E X`` times ``couplings_to(other)``. The two covariances
-        differ by the solution of a Lyapunov equation in this loop, whose source has low rank. That
-        source holds the other's ``K C X E^H``, for which the equal ``K V K^H`` is used. Computing
-        it directly would multiply a huge gain by a tiny ``C X`` with few correct digits.
+        differ by the solution of a Lyapunov equation in this loop, whose source has low rank. Each
+        of its terms holds a difference of the layouts, so the error shrinks with their distance.
         """
-        noise, lags = self.side.noise, self._lag_states
-        read, lagged = np.hsplit(covariance, [len(noise.levels)])
-        read = adjoint(noise.whitened(adjoint(read + noise.cross)))
-        if self.lags:
-            forcing = other.side.noise.W.apply(lags) - noise.W.apply(lags)
-            forcing[-self.lags :] /= 2  # The source holds this term and its adjoint.
-            lagged = lagged + forcing
-        gains = [o.side.noise.coloured(o.loop.gain) for o in (other, self)]
-        products = self._cost_to_go(Q, np.hstack([*gains, lags, read, lagged]))
-        first, count = gains[0].shape[1], gains[1].shape[1] + self.lags
-        driven = np.trace(products[first : first + count, first + count :])
-        return float(2 * driven - np.diag(products)[: first + gains[1].shape[1]].sum())
+        noises, lags, gain = (self.side.noise, other.side.noise), self._lag_states, self.gain
+        ours, theirs = (adjoint(noise.whitened(adjoint(noise.cross))) for noise in noises)
+        forcing = noises[1].W.apply(lags) - noises[0].W.apply(lags)
+        forcing[len(forcing) - self.lags :] /= 2  # The source holds this term and its adjoint.
+        forces = covariance + np.hstack([ours - _resized(theirs, gain.shape[1]), forcing])
+        levers = np.hstack([gain, lags]) * forces.any(axis=0)
+        count, width = levers.shape[1], max(gain.shape[1], theirs.shape[1])
+        change = _resized(other.gain, width) - _resized(gain, width)
+        products = self._cost_to_go(Q, np.hstack([levers, forces, change]), tolerance)
+        return float(
+            2 * products.diagonal(count)[:count].sum() - products.diagonal()[2 * count :].sum()
+        )
 
-    def level(self, Q: Weight, block: Array) -> float:
-        """A lower bound on ``tr(Q X)``: its part along ``X block``, where X is large."""
-        loop, shifts = self.loop.dynamics, self.loop.shifts
-        scaled = block / _sizes(loop.H, block)
-        states, _ = apply_gramian(loop, self._driving, scaled, _LOOSE, shifts)
-        outputs = Q.apply(orthonormalize(states, Q.apply, drop=_DEPENDENT))
+    def level(self, Q: Weight) -> float:
+        """A lower bound on ``tr(Q X)``: its part along the gain, where X is large."""
+        loop = self.loop.dynamics
+        outputs = Q.apply(orthonormalize(loop.solve_mass(self.gain), Q.apply, drop=_DEPENDENT))
         if not outputs.size:
             return 0.0
-        W, noise = self._drivers
-        return squared_norm(
-            loop.H, outputs, lambda x: W.energy(x) + noise.energy(x), _LOOSE, shifts
-        )
+        run = AdiRun(loop.H, outputs, LOOSE, self.loop.shifts)
+        return float(sum(np.vdot(step.factor, self._driving(step.factor)).real for step in run))
 
     @property
     def _lag_states(self) -> Array:
         size = self.side.workspace.system.unknowns
         return np.eye(size, self.lags, self.lags - size)
 
-    @property
-    def _drivers(self) -> tuple[Weight, Weight]:
-        """The two independent forces on the error. Without a cross term, W and ``K V K^H``."""
-        side = self.side
-        gain = side.beyond_offset(self.loop.gain)
-        return side.unmeasured, Weight(factor=side.noise.coloured(gain))
-
     def _driving(self, block: Array) -> Array:
-        """The covariance of all that drives the error, times a block."""
-        W, noise = self._drivers
-        return W.apply(block) + (noise.apply(block) if self.loop.gain.size else 0)
+        """``W + K V K^H``, or its like with a cross term, times a block."""
+        side = self.side
+        gain = side.noise.coloured(side.beyond_offset(self.loop.gain))
+        return side.unmeasured.apply(block) + multiply(gain, inner(gain, block))
 
-    def _cost_to_go(self, Q: Weight, forces: Array) -> Array:
+    def _cost_to_go(self, Q: Weight, forces: Array, tolerance: float) -> Array:
         """``Re f^H P f``."""
-        loop, count = self.loop.dynamics, forces.shape[1]
-        products = np.zeros((count, count))
-        if not forces.any() or (Q.factor is not None and not Q.factor.shape[1]):
-            return products
-        sizes = _sizes(loop, forces)
-        # The Riccati solver's shifts suit the adjoint loop.
-        shifts = [shift.conjugate() for shift in self.loop.shifts]
-        for step in AdiRun(loop, forces / sizes, self.tolerance, shifts):
-            for states in np.hsplit(step.factor, 1 + step.is_pair):
-                products += inner(states, Q.apply(states)).real
-        return products * np.outer(sizes, sizes)
+        loop = self.loop.dynamics
+        forces, sizes = _normalized(loop, forces)
+        products = np.zeros((len(sizes),) * 2)
+        if forces.size and (Q.factor is None or Q.factor.shape[1]):
+            # The Riccati solver's shifts suit the adjoint loop.
+            shifts = [shift.conjugate() for shift in self.loop.shifts]
+            for step in AdiRun(loop, forces, tolerance, shifts, discount=tolerance > TOLERANCE):
+                for states in np.hsplit(step.factor, 1 + step.is_pair):
+                    products += inner(states, Q.apply(states)).real
+        return sizes.T @ products @ sizes
 
 
-def _sizes(loop: SparseDynamics, forces: Array) -> Array:
-    """The norm of each column, to scale it by.
+def _normalized(loop: SparseDynamics, forces: Array) -> tuple[Array, Array]:
+    """The columns that are not zero, each of unit norm; and the matrix that takes them back.
 
     An ADI run has one tolerance for all its columns, and these differ by many orders of magnitude.
     """
-    return np.array([loop.force_norm(column[:, None]) or 1.0 for column in forces.T])
+    sizes = np.array([loop.force_norm(column[:, None]) for column in forces.T])
+    return forces.compress(sizes > 0, axis=1) / sizes[sizes > 0], np.diag(sizes)[sizes > 0]
+
+
+def _resized(block: Array, columns: int) -> Array:
+    """The first columns, filled up with zeros."""
+    return np.pad(block, ((0, 0), (0, columns)))[:, :columns]
 
 
 @frozen(eq=False)
@@ -233,10 +226,8 @@ class Sides:
         return [self._model.checked("device", d) if d.is_default_kind else d for d in devices]
 
     def _actuated(self, actuators: Sequence[Any]) -> System:
-        ports, bandwidths = (
-            self._model.ports_of((), self._checked(actuators)),
-            bandwidths_of(actuators),
-        )
+        ports = self._model.ports_of((), self._checked(actuators))
+        bandwidths = bandwidths_of(actuators)
         idle = self.lags - int(np.count_nonzero(bandwidths))
         wider = {
             name: np.pad(block, ((0, 0), (0, idle)))

@@ -26,8 +26,6 @@ from h2flow.synthesis import Specifications, Youla, lower_bound
 RELAXATIONS = (1, 1.2, 1.5, 2, 4, np.inf)
 #: A layout must lower J by this share. The gaps are no more accurate, since their basis changes.
 MIN_GAIN = 1e-3
-
-
 STEPS = (1, 1 / 2, 1 / 4, 1 / 8)  # In the widths of the Gaussians, over which J is smooth.
 
 
@@ -185,7 +183,7 @@ class PatternSearch:
         with suppress(OutOfEvaluations):
             for positions in others:
                 self._try(self.best.moved(space.moving, positions))
-            lengths = np.array([[space.length(self.best, handle)] for handle in space.moving])
+            lengths = space.lengths(self.best)
             for step in STEPS:
                 while self._sweep(step * lengths):
                     pass
@@ -194,7 +192,7 @@ class PatternSearch:
 
     def _sweep(self, steps: Array) -> bool:
         """Step along each coordinate, and then on in the direction of all steps that helped."""
-        travelled = np.zeros_like(self._coordinates)
+        travelled = np.zeros_like(self._space.low)
         for axis in np.eye(travelled.size):
             for sign in (1, -1):
                 if self._step(step := sign * axis.reshape(travelled.shape) * steps):
@@ -204,25 +202,17 @@ class PatternSearch:
             travelled *= 2
         return bool(travelled.any())
 
-    @property
-    def _coordinates(self) -> Array:
-        return self._space.coordinates(self.best, self._space.moving)
-
     def _step(self, change: Array) -> bool:
-        space = self._space
-        low, high = np.moveaxis(np.array([space.box(handle) for handle in space.moving]), 2, 0)
-        rows = np.where(change, np.clip(self._coordinates + change, low, high), self._coordinates)
-        layout = space.moved(self.best, space.moving, rows)
+        space, origin = self._space, self._space.coordinates(self.best)
+        rows = np.where(change, np.clip(origin + change, space.low, space.high), origin)
+        layout = space.moved(self.best, rows)
         moves = zip(space.moving, rows, change, strict=True)
         is_allowed = all(space.allows(layout, handle, at) for handle, at, by in moves if by.any())
         return is_allowed and self._try(layout)
 
     def _try(self, layout: Layout) -> bool:
         incumbent, own = self._incumbent, self._space.with_own_widths(layout)
-        if (
-            own not in incumbent.tried
-            and len(incumbent.tried) >= self._space.options.max_evaluations
-        ):
+        if len(incumbent.tried | {own}) > self._space.options.max_evaluations:
             raise OutOfEvaluations
         if is_better := incumbent.offer(own):
             self.best = layout

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, cached_property
 from itertools import product
 from typing import Any
 
@@ -48,14 +48,17 @@ class Space:
         self.model, self.options, self.given = model, options, given
         self.moving = options.moving(given)
         self.tracks = {h: self._track(h) for h in self.moving if model.spots(given.device(h))}
+        self.boxes = {handle: self._box(handle) for handle in self.moving}
+        self.low, self.high = np.moveaxis(np.array(list(self.boxes.values())), 2, 0)
 
-    def coordinates(self, layout: Layout, handles: Sequence[Handle]) -> Array:
-        """A row for each handle."""
-        rows = layout.positions(handles)
-        for row, handle in zip(rows, handles, strict=True):
-            if handle in self.tracks:
-                row[:] = np.append(self.tracks[handle].coordinates(row), 0)
-        return rows
+    def at(self, layout: Layout, handle: Handle) -> Array:
+        """One device's coordinates."""
+        at = np.array(layout.part(handle).at)
+        return np.append(self.tracks[handle].coordinates(at), 0) if handle in self.tracks else at
+
+    def coordinates(self, layout: Layout) -> Array:
+        """A row for each moving device."""
+        return np.array([self.at(layout, handle) for handle in self.moving])
 
     def position(self, handle: Handle, at: Array) -> Array:
         """The position that has these coordinates."""
@@ -69,14 +72,17 @@ class Space:
                 row[:-1] = self.tracks[handle].slopes(layout.positions([handle])[0], row[:-1])
         return slopes
 
-    def moved(self, layout: Layout, handles: Sequence[Handle], rows: Iterable[Array]) -> Layout:
+    def put(self, layout: Layout, handle: Handle, at: Array) -> Layout:
         """The layout with these coordinates. What does not move keeps its position to the digit."""
-        for handle, old, new in zip(handles, self.coordinates(layout, handles), rows, strict=True):
-            if not np.array_equal(old, new):
-                layout = layout.changed(handle, at=self.position(handle, new))
+        is_same = np.array_equal(self.at(layout, handle), at)
+        return layout if is_same else layout.changed(handle, at=self.position(handle, at))
+
+    def moved(self, layout: Layout, rows: Array) -> Layout:
+        for handle, at in zip(self.moving, rows, strict=True):
+            layout = self.put(layout, handle, at)
         return layout
 
-    def box(self, handle: Handle) -> Array:
+    def _box(self, handle: Handle) -> Array:
         """dimension x 2: the device's region, within the domain's bounds."""
         if handle in self.tracks:
             return np.vstack([self.tracks[handle].box, [0, 0]])
@@ -117,6 +123,10 @@ class Space:
             return self._width_on_wall(handle) / 2
         return width or self.needed_width(layout.positions([handle])[0])
 
+    def lengths(self, layout: Layout) -> Array:
+        """A row of one entry for each moving device."""
+        return np.array([[self.length(layout, handle)] for handle in self.moving])
+
     def clearance(self, layout: Layout, handle: Handle) -> float:
         clearance = self.options.clearance
         return self.length(layout, handle) if isinstance(clearance, str) else clearance
@@ -136,11 +146,9 @@ class Space:
 
     def allows(self, layout: Layout, handle: Handle, at: Array) -> bool:
         """Whether the device may have these coordinates, if the others stay."""
-        low, high = self.box(handle).T
-        if not np.all((low <= at) & (at <= high)):
+        if not self._inside(handle, at):
             return False
-        clearance = self.clearance(layout, handle)
-        room = self.room(self.moved(layout, [handle], [at]), handle, clearance)
+        room = self.room(self.put(layout, handle, at), handle, self.clearance(layout, handle))
         if handle in self.tracks:
             return room >= -SLACK * self.length(layout, handle)
         return self.model.contains(at) and room >= 0
@@ -148,13 +156,11 @@ class Space:
     def admitted(self, layout: Layout) -> Layout:
         """The layout with each device at an allowed position, as near as can be to its own."""
         for handle in self.moving:
-            at = self.coordinates(layout, [handle])[0]
-            clipped = np.clip(at, *self.box(handle).T)
-            if not self.allows(layout, handle, clipped):
+            if not self.allows(layout, handle, at := self.at(layout, handle)):
                 points = self._candidates(handle)
                 order = np.argsort(np.linalg.norm(points - at, axis=1), kind="stable")
-                clipped = self._first_allowed(layout, handle, points[order])
-            layout = self.moved(layout, [handle], [clipped])
+                clipped = np.clip(at, *self.boxes[handle].T)
+                layout = self._first_allowed(layout, handle, [clipped, *points[order]])
         return layout
 
     def drawn(self, layout: Layout, workspace: Workspace) -> Iterator[Layout]:
@@ -164,33 +170,30 @@ class Space:
         of a domain, and a start there could not stabilise the system.
         """
         rng, pools = np.random.default_rng(0), {}
-        for handle in self.tracks:  # No mode shows on a wall, so all stations are alike.
-            points = self._candidates(handle)
-            pools[handle] = points, np.ones(len(points))
-        in_field = [handle for handle in self.moving if handle not in self.tracks]
-        for kind in dict.fromkeys(handle.kind for handle in in_field):
+
+        @cache
+        def sizes_of(kind: str) -> Array:
             dynamics = workspace.dynamics if kind == "sensors" else workspace.dynamics.H
             mode = rightmost(dynamics, workspace.eigen, 1).vectors[:, 0]
-            sizes = np.linalg.norm(self.model.nodal_values(mode), axis=1)
-            for handle in (handle for handle in in_field if handle.kind == kind):
-                inside = self._inside(handle, self.model.nodes)
-                pools[handle] = self.model.nodes[inside], sizes[inside] + 1e-300
-                if inside.sum() < _FEW_NODES:
-                    points = self._candidates(handle)
-                    pools[handle] = points, np.ones(len(points))
+            return np.linalg.norm(self.model.nodal_values(mode), axis=1) + 1e-300
+
+        for handle in self.moving:
+            inside = self._inside(handle, self.model.nodes)
+            if handle in self.tracks or inside.sum() < _FEW_NODES:  # No mode shows on a wall.
+                pools[handle] = (points := self._candidates(handle)), np.ones(len(points))
+            else:
+                pools[handle] = self.model.nodes[inside], sizes_of(handle.kind)[inside]
         while True:
             for handle, (points, sizes) in pools.items():
                 # Sorting by these keys is a weighted draw without replacement.
                 order = np.argsort(np.log(rng.exponential(size=len(sizes))) - np.log(sizes))
                 choices = np.vstack([points[order], self._candidates(handle)])
-                layout = self.moved(
-                    layout, [handle], [self._first_allowed(layout, handle, choices)]
-                )
+                layout = self._first_allowed(layout, handle, choices)
             yield layout
 
     def grid(self, layout: Layout, handle: Handle) -> tuple[Array, ...]:
         """A map's axes: over the device's region, or else around the device."""
-        box, counts = self.box(handle), self.options.map_points(self.model.dimension)
+        box, counts = self.boxes[handle], self.options.map_points(self.model.dimension)
         if handle in self.tracks:
             return self.tracks[handle].grid(list(counts))
         if self.options.region(handle) is None:
@@ -249,8 +252,8 @@ class Space:
         return track
 
     def _inside(self, handle: Handle, points: Array) -> Array:
-        low, high = self.box(handle).T
-        return np.all((low <= points) & (points <= high), axis=1)
+        low, high = self.boxes[handle].T
+        return np.all((low <= points) & (points <= high), axis=-1)
 
     def _candidates(self, handle: Handle) -> Array:
         if isinstance(track := self.tracks.get(handle), Track):
@@ -258,15 +261,15 @@ class Space:
         if track is not None:
             return np.array(list(product(*track.grid([_LATTICE] * 2), [0.0])))
         lattice = np.array(
-            list(product(*(np.linspace(a, b, _LATTICE) for a, b in self.box(handle))))
+            list(product(*(np.linspace(a, b, _LATTICE) for a, b in self.boxes[handle])))
         )
         nodes = self.model.nodes[self._inside(handle, self.model.nodes)]
         return np.unique(np.vstack([lattice, nodes[:: 1 + len(nodes) // _MOST_NODES]]), axis=0)
 
-    def _first_allowed(self, layout: Layout, handle: Handle, points: Iterable[Array]) -> Array:
+    def _first_allowed(self, layout: Layout, handle: Handle, points: Iterable[Array]) -> Layout:
         for at in points:
             if self.allows(layout, handle, at):
-                return at
+                return self.put(layout, handle, at)
         if handle in self.tracks:
             raise InputError(f"{handle} has no room on its wall beside the other slots.")
         region, clearance = self.options.region(handle), self.clearance(layout, handle)
