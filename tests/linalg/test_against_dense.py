@@ -8,7 +8,7 @@ import h2flow
 from h2flow.linalg import (
     AdiRun,
     Diverged,
-    ReducedBasis,
+    RationalKrylov,
     ShiftPool,
     Workspace,
     apply_gramian,
@@ -119,22 +119,18 @@ def test_orthonormalize_keeps_weak_directions_and_drops_dependent_ones(real):
     assert sla.subspace_angles(basis, np.hstack([a, b, c, d])).max() < 1e-6
 
 
-def test_a_basis_with_direct_and_adjoint_responses_interpolates_there(plant):
+def test_a_krylov_space_interpolates_at_its_shifts(plant):
     system, dense, dynamics, _ = plant
-    basis, B, C, s = ReducedBasis(dynamics), system.B[:, :1], system.C[:1], 0.2 - 1.5j
-    basis.add(dynamics.at(s)(B))
-    basis.projection()  # The next one is an update of this.
-    basis.add_adjoint(dynamics.H.at(s.conjugate())(H(C)))
-    assert not basis.add(dynamics.at(s)(B)).size
-    model = basis.projection()
-    assert basis.rank == (2 if np.iscomplexobj(system.A) else 4) < len(dense.A)
-    assert relative(H(model.test) @ (system.E @ model.trial), np.eye(basis.rank)) < 1e-12
+    B, s = system.B[:, :1], 0.2 - 1.5j
+    space = RationalKrylov(dynamics, B)
+    space.projection()  # The next one is an update of this.
+    space.extend([s])
+    model = space.projection()
+    assert space.rank == (2 if np.iscomplexobj(system.A) else 3)
+    assert relative(H(model.test) @ (system.E @ model.trial), np.eye(space.rank)) < 1e-12
 
-    def moment(power, A, trial, test):
-        resolvent = np.linalg.matrix_power(A - s * np.eye(len(A)), -power)
-        return C @ trial @ resolvent @ H(test) @ B
+    def response(A, trial, test):
+        return trial @ sla.solve(A - s * np.eye(len(A)), H(test) @ B)
 
-    is_two_sided = dynamics.pencil.is_energy  # Otherwise a constraint spoils the adjoint's match.
-    for power in (1, 2) if is_two_sided else (1,):
-        exact = moment(power, dense.A, dense.states, dense.tests)
-        assert relative(moment(power, model.matrix, model.trial, model.test), exact) < 1e-10
+    exact = response(dense.A, dense.states, dense.tests)
+    assert relative(response(model.matrix, model.trial, model.test), exact) < 1e-10

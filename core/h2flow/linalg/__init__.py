@@ -16,7 +16,6 @@ from h2flow.linalg._adi import (
     squared_norm,
 )
 from h2flow.linalg._axis import axis_margin, eigenpairs, random_state, slow_eigenvalue
-from h2flow.linalg._basis import ReducedBasis
 from h2flow.linalg._care import SmallSolution, solve_care
 from h2flow.linalg._dynamics import NEGLIGIBLE, Cascade, Loop, Shifted, Solve, SparseDynamics
 from h2flow.linalg._expansion import Expansion, expand
@@ -51,8 +50,8 @@ from h2flow.system import (
 )
 
 __all__ = [
-    "Projection", "RationalKrylov", "ReducedBasis", "ShiftPool", "SmallSolution", "adjoint",
-    "apply_gramian", "apply_projected_gramian", "by_parts", "dense", "gaussian", "hermitian_part",
-    "inner", "multiply", "offer_product", "orthonormalize", "real_span",
-    "shift_for", "singular_triplets", "solve_care", "unit_maxima", "whole_space",
+    "Projection", "RationalKrylov", "ShiftPool", "SmallSolution", "adjoint", "apply_gramian",
+    "apply_projected_gramian", "by_parts", "dense", "gaussian", "hermitian_part", "inner",
+    "multiply", "offer_product", "orthonormalize", "real_span", "shift_for", "singular_triplets",
+    "solve_care", "unit_maxima", "whole_space",
 ]  # fmt: skip

@@ -1,4 +1,4 @@
-"""A rational Krylov space of a loop: the reduced basis of what a few forces can excite."""
+"""A rational Krylov space of a loop, and the loop's projection onto it."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -9,13 +9,17 @@ from scipy.linalg import svdvals
 
 from h2flow._runtime import Array
 from h2flow.interfaces import Dynamics
-from h2flow.linalg._basis import NEW_SHARE, ReducedBasis
 from h2flow.linalg._projection import Projection
 from h2flow.linalg._shifts import ShiftPool
 from h2flow.system import adjoint, inner, multiply, orthonormalize, real_span
 
 BATCH, UNBATCHED = 12, 640  # Steps in a batch; and the unknowns up to which batches save nothing.
 STEP_COST = 4  # In solves: a step is also orthogonalised against the basis, and projected on it.
+FIRST_CAPACITY = 320  # Columns reserved at first: enough for most bases, since growing copies them.
+NEW_SHARE = 1e-11  # A vector with less than this share outside the basis adds only rounding.
+#: Enforcing the constraint may move a basis this far before it is orthonormalised again. In the
+#: energy product that projection is orthogonal, so only the square of the move matters.
+DRIFT, ENERGY_DRIFT = 1e-12, 1e-6
 #: The share of any combination of a batch's steps that must be new to the basis. The rounding in
 #: the basis grows by its inverse, and can do so again with each batch.
 BATCH_NEW_SHARE = 1e-2
@@ -23,7 +27,7 @@ NOISE = 1e-6  # The defect has low rank. Directions this much weaker are the sol
 PROBES = 3  # Random combinations that measure that error, beyond those that the defect fills.
 
 
-class RationalKrylov(ReducedBasis):
+class RationalKrylov:
     """A growing orthonormal basis of the states that some forces can excite.
 
     The space is the same for every feedback through those forces, so it is built on the open
@@ -35,14 +39,19 @@ class RationalKrylov(ReducedBasis):
         shifts: Shifts that are factorised already, and so are preferred to new ones.
 
     Attributes:
+        rank: The number of vectors in the basis.
         pool: Plans the shifts for ``extend``, and lists those that were used.
     """
 
     def __init__(self, dynamics: Dynamics, forces: Array, shifts: Iterable[complex] = ()) -> None:
-        super().__init__(dynamics, is_real=np.isrealobj(forces))
+        self._dynamics, self._is_real = dynamics, dynamics.is_real and np.isrealobj(forces)
+        self._trial = self._test = np.empty((dynamics.size, 0), float if self._is_real else complex)
+        self._matrix, self.rank = np.zeros((0, 0), self._trial.dtype), 0
+        probe = np.zeros((dynamics.size, 1))
+        self._is_galerkin = dynamics.test_vectors(probe) is probe  # E is the inner product.
         self.pool = ShiftPool(dynamics, shifts, is_real=self._is_real, step_cost=STEP_COST)
         self._batch = self._longest = 1 if dynamics.size <= UNBATCHED else BATCH
-        self._front = self.add(dynamics.solve_mass(forces))  # The next step starts from these.
+        self._front = self._append(dynamics.solve_mass(forces))  # The next step starts from these.
         self._width = self.rank
 
     @property
@@ -62,11 +71,24 @@ class RationalKrylov(ReducedBasis):
         while shifts and not self.is_exhausted:
             size = math.ceil(len(shifts) / math.ceil(len(shifts) / self._batch))
             if not (taken := self._take_batch(shifts[:size]) if size > 1 else 0):
-                new = self.add(self._solve(shifts[0], self._front))
+                new = self._append(self._solve(shifts[0], self._front))
                 self._front = np.ascontiguousarray(new[:, -self._width :])
             shifts = shifts[max(taken, 1) :]
             wanted = 2 * taken + 1 if size > max(taken, 1) else 2 * self._batch
             self._batch = min(wanted, self._longest)
+
+    def projection(self) -> Projection:
+        """The loop on the basis so far. Only the new rows and columns are computed."""
+        dynamics, known = self._dynamics, len(self._matrix)
+        trial = self._trial[:, : self.rank]
+        new = np.ascontiguousarray(trial[:, known:])
+        new_test = dynamics.test_vectors(new)
+        self._test = trial if self._is_galerkin else np.hstack([self._test, new_test])
+        matrix = np.pad(self._matrix, (0, self.rank - known))
+        matrix[:, known:] = inner(self._test, dynamics.apply(new))
+        matrix[known:, :known] = adjoint(inner(trial[:, :known], dynamics.H.apply(new_test)))
+        self._matrix = matrix
+        return Projection(trial, self._test, matrix)
 
     def defect(self, projection: Projection) -> Array:
         """How far the basis V is from invariant: rows g with ``|E^-1 F V y - V F_r y| = |g y|``.
@@ -125,7 +147,7 @@ class RationalKrylov(ReducedBasis):
             front = np.ascontiguousarray(new[:, -width:])
             ends.append(end - first)
         steps = np.ascontiguousarray(steps[:, first:end])
-        new = self._orthonormal(steps, NEW_SHARE)
+        new = self._orthonormal(steps)
         # Turned so, each step's vectors hold only what it adds to those before.
         turn, parts = np.linalg.qr(inner(new, dynamics.metric(steps)))
         room = min(new.shape[1], dynamics.dimension - self.rank)
@@ -138,3 +160,31 @@ class RationalKrylov(ReducedBasis):
     def _solve(self, shift: complex, front: Array) -> Array:
         _, states = self.pool.solve(self._dynamics, shift, self._dynamics.mass(front))
         return real_span(states) if self._is_real else states
+
+    def _append(self, states: Array) -> Array:
+        self._store(new := self._orthonormal(states)[:, : self._dynamics.dimension - self.rank])
+        return new
+
+    def _orthonormal(self, states: Array) -> Array:
+        """What the states add to the basis, within the constraint.
+
+        A vector that loses half its length to the constraint was mostly rounding, and is dropped.
+        """
+        dynamics, known = self._dynamics, self._trial[:, : self.rank]
+        new = orthonormalize(states, dynamics.metric, known, NEW_SHARE)
+        if dynamics.dimension == dynamics.size or not new.shape[1]:
+            return new
+        # Orthogonalisation amplifies the rounding that leaves the constraint.
+        projected = dynamics.project(new)
+        moved = np.linalg.norm(dynamics.scale * (projected - new))
+        is_intact = moved < (ENERGY_DRIFT if self._is_galerkin else DRIFT)
+        return projected if is_intact else orthonormalize(projected, dynamics.metric, known, 0.5)
+
+    def _store(self, new: Array) -> None:
+        end = self.rank + new.shape[1]
+        if end > self._trial.shape[1]:
+            grown = np.empty((len(new), max(2 * end, FIRST_CAPACITY)), self._trial.dtype, order="F")
+            grown[:, : self.rank] = self._trial[:, : self.rank]
+            self._trial = grown
+        self._trial[:, self.rank : end] = new
+        self.rank = end

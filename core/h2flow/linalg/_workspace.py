@@ -11,7 +11,6 @@ from attrs import evolve, frozen
 from h2flow import registry
 from h2flow._runtime import InputError, Progress, Resources, Team, serial_blas, silent
 from h2flow.interfaces import BasisBuilder, EigenSolver, RiccatiSolver, SVDSolver
-from h2flow.linalg._basis import ReducedBasis
 from h2flow.linalg._dynamics import NEGLIGIBLE, SparseDynamics
 from h2flow.linalg._pencil import Pencil
 from h2flow.linalg._shifts import PLANNED_SIZE
@@ -29,18 +28,10 @@ TYPICAL_LOAD = 16
 
 @frozen(eq=False)
 class Workspace:
-    """All that an algorithm needs.
-
-    Attributes:
-        dynamics: The system's open loop.
-        subspace: The reduced basis that the stages share. It projects the plant's own open loop,
-            also in the dual workspace. Add to it between parallel tasks, and in a fixed order, so
-            that results do not depend on the workers.
-    """
+    """All that an algorithm needs. ``dynamics`` is the system's open loop."""
 
     system: System
     dynamics: SparseDynamics
-    subspace: ReducedBasis
     backends: Backends
     svd: SVDSolver
     eigen: EigenSolver
@@ -68,8 +59,8 @@ class Workspace:
         pencil = Pencil.of(system.unlagged or system)
         dynamics = _open_loop(Store(pencil, solver, resources.memory, resources.ceiling), system)
         svd, eigen, riccati, basis = others
-        tools = backends, svd, eigen, riccati, basis, resources, progress or silent
-        return cls(system, dynamics, ReducedBasis(dynamics), *tools)
+        progress = progress or silent
+        return cls(system, dynamics, backends, svd, eigen, riccati, basis, resources, progress)
 
     @property
     def team(self) -> Team:
@@ -119,10 +110,7 @@ class Workspace:
         """
         theirs, ours = (each.unlagged or each for each in (system, self.system))
         if theirs.A is ours.A and theirs.E is ours.E and not self.dynamics.is_dual:
-            dynamics = _open_loop(self.store, system)
-            is_same = system.A is self.system.A and system.is_real == self.system.is_real
-            subspace = self.subspace if is_same else ReducedBasis(dynamics)
-            return evolve(self, system=system, dynamics=dynamics, subspace=subspace)
+            return evolve(self, system=system, dynamics=_open_loop(self.store, system))
         self.store.repay()
         other = Workspace.create(system, self.backends, self.progress)
         other.store.follow(self.store)
