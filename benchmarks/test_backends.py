@@ -15,8 +15,7 @@ import h2flow
 from h2flow import registry
 from h2flow.analysis._eigen import open_loop_spectrum
 from h2flow.analysis._resolvent import FrequencyResponse, open_loop_modes
-from h2flow.linalg import real_span
-from h2flow.linalg._workspace import Workspace
+from h2flow.linalg import Workspace, real_span
 from h2flow.loops._side import Side
 from support.backends import choices, distance, launch, needing
 
@@ -50,7 +49,8 @@ def timed(benchmark):
         result = benchmark.pedantic(function, rounds=rounds, warmup_rounds=int(warm))
         return result, benchmark.stats["min"]
 
-    return run
+    with workspace().resources.in_use():
+        yield run
 
 
 @pytest.mark.parametrize("name", choices("discretizer"))

@@ -64,3 +64,13 @@ def test_closed_loops_keep_their_digits_beside_an_undamped_mode():
     found, reference, _ = modes_of(h2flow.System.from_matrices(A, B=ones, C=ones.T), 1.0, 2)
     for name in NAMES[1:]:
         assert found.gains(name) == pytest.approx(reference.gains(name, [1.0], 2)[0], rel=1e-5)
+
+
+@pytest.mark.parametrize("rank", [0, 1, 2])
+def test_gains_beyond_the_rank_of_the_disturbances_are_zero(rank):
+    A, ones = sparse.diags_array(-np.arange(1.0, 31)), np.ones((30, 1))
+    W = sparse.diags_array(1.0 * (np.arange(30) < rank))
+    found, reference, _ = modes_of(h2flow.System.from_matrices(A, B=ones, C=ones.T, W=W), 0.5, 4)
+    for name in NAMES:
+        expected = reference.gains(name, [0.5], 4)[0]
+        assert found.gains(name) == pytest.approx(expected, rel=1e-5, abs=1e-12)

@@ -28,13 +28,15 @@ def loop_modes(
     disturbances and outputs, as with Dd or Dz. A W of low rank leaves nothing to save.
     """
     system, plant = workspace.system, workspace.dynamics
-    if s.real or system.Dd is not None or system.Dz is not None or system.W.factor is not None:
+    is_narrow = system.W.factor is not None or not system.W.diagonal().any()
+    if s.real or is_narrow or system.Dd is not None or system.Dz is not None:
         return SeparateModes(workspace, s, wanted)
     error = min(error, MAX_ERROR)
     for dynamics in (plant, plant.allowing(0))[: 1 + plant.is_inexact]:
         with dynamics.holding(s), suppress(np.linalg.LinAlgError):
             (shared := SharedModes(system, dynamics, s, wanted)).converge(error)
-            if not shared.cancellation < MAX_CANCELLATION:
+            is_short = any(len(shared.gains(key)) < each.count for key, each in wanted.items())
+            if is_short or not shared.cancellation < MAX_CANCELLATION:
                 break
             is_accurate = not dynamics.is_inexact or shared.cancellation < REFINE_INEXACT
             if is_accurate or shared.refine() < np.sqrt(error) / NEGLIGIBLE:

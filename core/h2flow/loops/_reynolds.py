@@ -248,4 +248,4 @@ def described_range(summary: Mapping[str, Any]) -> str:
         beyond = "" if edge["unstable"] is None else f"unstable at {edge['unstable']:g}"
         return f"{edge['stable']:g} ({'; '.join(filter(None, [beyond, edge['note']]))})"
 
-    return f"Stable at every Re tried from {end(summary['lower'])} to {end(summary['upper'])}."
+    return f"Stable at every Re checked from {end(summary['lower'])} to {end(summary['upper'])}."
