@@ -21,8 +21,9 @@ NEW_SHARE = 1e-11  # A vector with less than this share outside the basis adds o
 #: energy product that projection is orthogonal, so only the square of the move matters.
 DRIFT, ENERGY_DRIFT = 1e-12, 1e-6
 #: The share of any combination of a batch's steps that must be new to the basis. The rounding in
-#: the basis grows by its inverse, and can do so again with each batch.
-BATCH_NEW_SHARE = 1e-2
+#: the basis grows by its inverse, and can do so again with each batch. At a hundredth, a few
+#: batches in a row have left a wake's basis too inexact for a gain.
+BATCH_NEW_SHARE = 0.1
 NOISE = 1e-6  # The defect has low rank. Directions this much weaker are the solves' error.
 PROBES = 3  # Random combinations that measure that error, beyond those that the defect fills.
 

@@ -99,6 +99,8 @@ class Kleinman(RiccatiSolver):
             slowest = min(np.real(space.krylov.pool.shifts), default=np.inf)
             if found := self._projected(projected, slowest, is_final=problem.is_final):
                 yield found
+            elif problem.notes is not None:  # The next pass may do better with a new space.
+                problem.notes.pop(SPACE, None)
         optimum = projected.optimum(min(START_FACTOR * self._root, START_CAP))
         while True:
             yield _unchecked(projected.gain(optimum), space.krylov.pool.shifts)

@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 import scipy.linalg
-from attrs import define, field, frozen
+from attrs import define, evolve, field, frozen
 
 from h2flow import StabilityError
 from h2flow.interfaces import Array, RiccatiProblem
@@ -32,6 +32,9 @@ logger = logging.getLogger("h2flow")
 #: Each projected equation costs several steps, so between two of them the basis grows by a few
 #: steps and a fraction of itself: 1/3 while the error is above one, then 1/12 to overshoot less.
 BASE_STEPS, FAR_DIVISOR, NEAR_DIVISOR = 3, 3, 12
+#: The basis grows no further once its error keeps the first share of itself, and rounding, which no
+#: step removes, makes up the second share of it.
+STALLED, ROUNDED = 0.5, 0.01
 MIN_DAMPING = 1e-8  # A pole on the axis gets this damping ratio, so that it has a decay rate.
 OFF_AXIS = 0.1  # Errors are sampled this many decay rates right of the axis, clear of the poles.
 
@@ -112,6 +115,9 @@ class ProjectedProblem:
                 krylov.extend(krylov.pool.plan(latest.poles, latest.errors, steps))
             defect = self._waiting.pop(0) if self._waiting else krylov.defect(krylov.projection())
             before, latest = latest, self._solve(defect)
+            is_stalled = before is not None and STALLED * before.error < latest.error < 1
+            if is_stalled and latest.is_stable and self.rounding(latest) > ROUNDED * latest.error:
+                latest = evolve(latest, is_last=True)
             self._found.append(latest)
             if before is not None and 0 < latest.error < before.error < 1:
                 added = max(len(latest.loop) - len(before.loop), 1)
