@@ -2,8 +2,11 @@
 
 import os
 import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
+import psutil
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
@@ -41,7 +44,8 @@ def nested_dissection(graph: Sparse) -> Array | None:
     while True:
         blocked = _blocked_signals()
         try:
-            return np.asarray(nested_dissection(CSRAdjacency(graph.indptr, graph.indices))[1])
+            with _sigterm_deferred():
+                return np.asarray(nested_dissection(CSRAdjacency(graph.indptr, graph.indices))[1])
         except RuntimeError as error:
             # METIS gives up by jumping out of a signal's handler, which leaves that signal blocked.
             if not (caught := _blocked_signals() - blocked):
@@ -50,6 +54,22 @@ def nested_dissection(graph: Sparse) -> Array | None:
             if signal.SIGTERM not in caught:
                 raise MemoryError("METIS could not allocate its work space.") from error
         signal.raise_signal(signal.SIGTERM)  # It was meant for the program, which may go on.
+
+
+@contextmanager
+def _sigterm_deferred() -> Iterator[None]:
+    """METIS's jump out of its handler can interrupt an allocation, and the process may then hang.
+
+    Only a process with one thread can make the signal wait: another would take it, and crash.
+    """
+    is_alone = os.name == "posix" and psutil.Process().num_threads() == 1
+    if not is_alone or signal.SIGTERM in signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM}):
+        yield
+        return
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
 
 
 def _blocked_signals() -> set[int]:
