@@ -13,7 +13,6 @@ from h2flow._runtime import (
     ConvergenceError,
     InputError,
     NoCheckpoint,
-    is_under_mpi,
     serial_blas,
     tally,
 )
@@ -54,10 +53,7 @@ def check_problem(system: System, options: DesignOptions) -> None:
 def sides_of(workspace: Workspace, options: DesignOptions) -> dict[str, Side]:
     noises = options.levels
     wanted = [name for name in noises if options.problem in (name, "ioc")]
-    sides = {name: Side.of(name, workspace, noises[name]) for name in wanted}
-    if is_under_mpi():  # Only the rank that solved a side would have its notes.
-        return sides
-    return {name: evolve(side, notes={}) for name, side in sides.items()}
+    return {name: evolve(Side.of(name, workspace, noises[name]), notes={}) for name in wanted}
 
 
 def design(

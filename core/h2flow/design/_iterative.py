@@ -70,8 +70,13 @@ class Algorithm:
         return evolve(iterate, basis=basis, solution=found, noise_cost=noise_cost)
 
     def _bases_and_gains(self, old: Mapping[str, Iterate], names: list[str]) -> dict[str, Iterate]:
-        new = self.workspace.team.map(lambda name: self._basis_and_gain(name, old[name]), names)
-        return dict(zip(names, new, strict=True))
+        """A finished side keeps its place, so the other stays on the ranks that hold its notes."""
+
+        def advance(name: str) -> Iterate | None:
+            return self._basis_and_gain(name, old[name]) if name in names else None
+
+        new = zip(self.sides, self.workspace.team.map(advance, self.sides), strict=True)
+        return {name: iterate for name, iterate in new if iterate is not None}
 
     def _goes_on(self, iterate: Iterate) -> bool:
         has_passes_left = len(iterate.history) < self.options.max_iterations
