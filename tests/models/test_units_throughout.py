@@ -35,8 +35,6 @@ def posed(folder, D, U):
         "sensors": [{"at": [2.5 * D, 0.2 * D], "components": ["v"]}],
         "actuators": [{"kind": "rotation", "boundary": "cylinder", "bandwidth": 4 * U / D}],
         "design": {"sensor_noise": 0.1 / U, "control_penalty": 0.3 * D**2},
-        # The last energy is that of a mode which is hardly excited, so it magnifies a gain's error.
-        "backends": {"options": {"riccati": {"tolerance": 1e-8}}},
     }
     case["model"]["boundaries"] = boundaries
     (folder / "wake.toml").write_text(tomli_w.dumps(case))

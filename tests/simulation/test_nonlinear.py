@@ -11,6 +11,7 @@ import h2flow
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._controller import Controller
 from h2flow.simulation._march import March
+from h2flow.simulation._nonlinear import initial_state
 from h2flow.simulation._options import NonlinearOptions
 from h2flow.simulation._stepper import Instant, Stepper, limited
 from h2flow.simulation._trajectory import _frequency
@@ -300,3 +301,16 @@ def test_what_cannot_run_is_refused_by_name(wake):
     ):
         with pytest.raises(h2flow.InputError, match=message):
             h2flow.simulate_nonlinear(plant, controller)
+
+
+def test_rounding_does_not_choose_the_sign_of_the_start(wake):
+    spectrum, model = h2flow.eigenvalues(wake.system, 1), wake.system.model
+    vectors = spectrum.vectors.copy()
+    largest = np.abs(vectors[: model.problem.space.velocities, 0]).argmax()
+    starts = []
+    for rounding in (-1e-12, 1e-12):
+        vectors[largest - 1] = -(1 + rounding) * vectors[largest]  # As at a mirror image.
+        starts.append(
+            initial_state(model, NonlinearOptions(), evolve(spectrum, vectors=vectors), None)
+        )
+    assert starts[0] == pytest.approx(starts[1], rel=1e-9)

@@ -34,6 +34,7 @@ KICK = 0.2  # The leading mode starts at this share of the base flow's top speed
 PERIODS = 2  # The energy is averaged over spans of this many periods of the leading mode.
 SETTLED = 5e-3  # It has settled when three such means in a row agree to this share.
 MAX_SPANS = 40
+AS_LARGE = 0.999  # A velocity of this share of a mode's largest counts as its equal.
 
 
 def check_flow(system: System) -> None:
@@ -104,9 +105,11 @@ def initial_state(
         return start
     if start is None:
         assert spectrum is not None
-        # The phase at which the mode's largest velocity is positive and greatest.
+        # The phase at which the mode's largest velocity is positive and greatest. Of two mirror
+        # images the first counts, or rounding would choose the sign.
         mode = spectrum.vectors[:, 0]
-        start = (mode / mode[np.abs(mode).argmax()]).real
+        sizes = np.abs(mode[: model.problem.space.velocities])
+        start = (mode / mode[np.argmax(sizes >= AS_LARGE * sizes.max())]).real
     speed = np.hypot.reduce(model.nodal_values(start), axis=1).max()
     own = own_speed(model)
     amplitude = AMPLITUDE * own if options.amplitude == "auto" else options.amplitude
