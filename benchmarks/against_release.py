@@ -29,7 +29,7 @@ RUNS = {
     "run": (EXAMPLES / "cylinder.toml", ("model.resolution=paper", DIRECT), TINY),
     "demo": (EXAMPLES / "cylinder.toml", (), TINY),
     "modes": (EXAMPLES / "cylinder.toml", ("design.modes=6", DIRECT), TINY),
-    "amplifier": (HERE / "amplifier.toml", (), ("model.reynolds=50", *ROUGH)),
+    "amplifier": (EXAMPLES / "amplifier.toml", (), ("model.reynolds=50", *ROUGH)),
     "cavity-jet": (
         EXAMPLES / "cavity-jet.toml",
         ("evaluation.tolerance=0.005",),
