@@ -1,5 +1,6 @@
 """Linear and nonlinear time stepping, with any gain or controller."""
 
+from h2flow.simulation._adjoint import TapedRun
 from h2flow.simulation._linear import (
     LABELS,
     LinearSimulation,

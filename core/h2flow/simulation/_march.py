@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from copy import copy, deepcopy
 from functools import lru_cache, partial
 
 import numpy as np
@@ -14,7 +15,7 @@ from h2flow.mesh import place
 from h2flow.models import flow_of
 from h2flow.simulation._options import ROUNDING, NonlinearOptions
 from h2flow.simulation._patch import Patch
-from h2flow.simulation._stepper import DelayLine, Instant, Law, Stepper, full_law, reduced_law
+from h2flow.simulation._stepper import DelayLine, Instant, Law, Step, Stepper, full_law, reduced_law
 from h2flow.simulation._timing import Crossing
 
 #: The perturbation's Courant number up to which a step is taken whole. Developed shedding behind
@@ -74,6 +75,7 @@ class March:
         self._memory = np.zeros(self._sampled.order if self._sampled else 0)
         self._held = np.zeros(system.B.shape[1])
         self._count = 0
+        self._record: Callable[[Step], None] | None = None
         self.parts = 1
         self.noise, self.courant = np.zeros(len(system.C)), 0.0
         self._strain = 0.0  # The largest result of ``_take`` so far.
@@ -90,7 +92,17 @@ class March:
         self._peaks: Array | float = 0.0  # The largest Courant number of each cell under a jet.
         # Only the full estimator can be told that the actuators are off, so only it runs early.
         law = self._law if self._observes or self._count >= self._first_on else None
-        return Stepper(self._system, self._plant, self._length / self.parts, now, law)
+        stepper = Stepper(self._system, self._plant, self._length / self.parts, now, law)
+        stepper.record = self._record
+        return stepper
+
+    def fork(self, record: Callable[[Step], None] | None = None) -> "March":
+        """A copy that goes on by itself. It tells ``record`` of each part of a step it tries."""
+        other = copy(self)
+        other._rng, other._stepper = deepcopy(self._rng), copy(self._stepper)
+        other._stepper.patch = copy(self._stepper.patch)
+        other._record = other._stepper.record = record
+        return other
 
     def advance(self) -> None:
         start, since = self.now, self._count - self._first_on

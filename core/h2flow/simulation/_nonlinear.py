@@ -167,7 +167,7 @@ class WallForces:
         return self._steady + change.reshape(self._steady.shape)
 
 
-def _energy(model: FlowModel) -> Callable[[Instant], float]:
+def energy_at(model: FlowModel) -> Callable[[Instant], float]:
     """``FlowModel.energy`` at an instant. The walls' motion is orthogonal to every state."""
     lifting, size = model.actuation.lifting, model.plant.unknowns
     on_walls = lifting.T @ model.equations.whole_mass(lifting)
@@ -207,7 +207,7 @@ def run_nonlinear(
     check_memory(f"A run of {steps:,} steps and {options.frames} frames", needed)
 
     rows, frames = [], []
-    failure, parts, energy_of = None, 1, _energy(model)
+    failure, parts, energy_of = None, 1, energy_at(model)
     shares, mean = mean_shares(steps + 1), np.zeros(system.unknowns)
     with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
         march, forces = March(workspace, controller, options, step, state, cause), WallForces(model)
@@ -262,7 +262,7 @@ def developed_state(workspace: Workspace, spectrum: Spectrum) -> Array:
     step, _ = step_and_count(model, options, spectrum)
     # Near the onset the energy changes slowly, so a span also outlasts the growth time.
     span = max(2 * math.pi * PERIODS / abs(leading), 1 / max(leading.real, 2e-3 * abs(leading)))
-    window, means, energy_of = np.hanning(math.ceil(span / step) + 2)[1:-1], [], _energy(model)
+    window, means, energy_of = np.hanning(math.ceil(span / step) + 2)[1:-1], [], energy_at(model)
     with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
         march = March(workspace, None, options, step, initial_state(model, options, spectrum, None))
         for _ in range(MAX_SPANS):

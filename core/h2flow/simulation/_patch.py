@@ -9,6 +9,7 @@ elimination serve for as long as the cells do.
 """
 
 import numpy as np
+from attrs import frozen
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
@@ -23,6 +24,22 @@ COMPRESSIBILITY = 1e-8  # Fixes the patch's free constant of pressure. Its share
 #: rounding. Its constraint would be arbitrary, and its own value without bound.
 ROUNDING = 1e-10
 RESIDUAL = 1e-6  # A solve that leaves more than this share of its force has failed.
+
+
+@frozen(eq=False)
+class Correction:
+    """One use of a patch, for the adjoint.
+
+    Attributes:
+        velocity: That at which J was taken.
+        is_fresh: Whether that is the velocity at the start of this step.
+        defect: The result less its extrapolation, in the patch's unknowns.
+    """
+
+    cells: Array
+    velocity: Array
+    is_fresh: bool
+    defect: Array
 
 
 class Patch:
@@ -55,11 +72,11 @@ class Patch:
 
     def drift(self, velocity: Array) -> float:
         """The rate at which the change in velocity since J was taken crosses these cells."""
-        return self._crossing(velocity - self._velocity)
+        return self._crossing(velocity - self.velocity)
 
     def renew(self, velocity: Array) -> None:
         """Take J, the derivative of ``-(w . grad) w``, at this ``[u, v, p]``."""
-        self._velocity, nodal = velocity, velocity[self._places]
+        self.velocity, nodal = velocity, velocity[self._places]
         carried = (self._slopes @ (self._shapes @ nodal.swapaxes(1, 2))[..., None])[..., 0]
         strain = np.moveaxis(nodal[:, None] @ self._slopes, 1, -1)  # Cell, component, axis, point.
         local = np.tensordot(strain, self._tests[:, :, None] * self._shapes[:, None], 1)
@@ -67,17 +84,24 @@ class Patch:
         local[:, axes, axes] += (self._tests.T @ carried)[:, None]
         self.derivative = self._on_pattern(self._assembly @ local.swapaxes(2, 3).ravel())
         self._matrix = self._on_pattern(self._linear.data - self.derivative.data)
-        self._factors = _factorized(self._matrix, "NATURAL")
+        self._factors, self._is_fresh = _factorized(self._matrix, "NATURAL"), True
 
-    def correct(self, x: Array, now: Array, before: Array) -> None:
+    def correct(self, x: Array, now: Array, before: Array) -> Correction:
         """Change x, the result of the explicit step from those two states, in place."""
         own = self.unknowns
-        force = self.derivative @ (x[own] - 2 * now[own] + before[own])
+        defect = x[own] - 2 * now[own] + before[own]
+        change = self.solve(self.derivative @ defect)
+        x[own] += change
+        is_fresh, self._is_fresh = self._is_fresh, False
+        return Correction(self.cells, self.velocity, is_fresh, defect + change)
+
+    def solve(self, force: Array, *, adjoint: bool = False) -> Array:
+        """With the step's matrix in these cells, less J."""
+        matrix = self._matrix.T if adjoint else self._matrix
         for _ in range(2):  # Pivoting triples the cost, and is seldom needed.
-            change = self._factors.solve(force, "T")
-            if not np.linalg.norm(self._matrix @ change - force) > RESIDUAL * np.linalg.norm(force):
-                x[own] += change
-                return
+            change = self._factors.solve(force, "N" if adjoint else "T")
+            if not np.linalg.norm(matrix @ change - force) > RESIDUAL * np.linalg.norm(force):
+                return change
             self._factors = _factorized(self._matrix, "COLAMD", pivoting=1.0)
         raise ComputationError("the step is nearly singular in its fastest cells.")
 

@@ -18,7 +18,7 @@ from h2flow._runtime import Array, ComputationError
 from h2flow.linalg import SparseDynamics
 from h2flow.loops import Controller, Gains
 from h2flow.models import FlowModel, flow_of
-from h2flow.simulation._patch import Patch
+from h2flow.simulation._patch import Correction, Patch
 from h2flow.system import System
 
 PIVOTS_PER_INPUT, LIMIT_SLACK = 20, 1e-9  # Both stop ``limited`` from cycling for ever.
@@ -42,6 +42,11 @@ class DelayLine:
             share = (sent - last) / (time - last)
             return share, (1 - share) * self.readings[-1]
         return 0.0, np.array([np.interp(sent, self.times, y, left=0) for y in self.readings.T])
+
+    def weights(self, time: float) -> dict[float, float]:
+        """The weight of each reading in what is known of that arrival, by the reading's time."""
+        weights = evolve(self, readings=np.eye(len(self.times))).ahead(time)[1]
+        return {self.times[index]: weights[index] for index in np.flatnonzero(weights)}
 
     def after(self, time: float, reading: Array) -> DelayLine:
         first = max(int(np.searchsorted(self.times, time - self.delay)) - 1, 0)
@@ -144,6 +149,33 @@ def limited(wish: Array, coupling: Array, limit: float) -> Array:
     )
 
 
+@frozen(eq=False, kw_only=True)
+class Step:
+    """What the adjoint needs to know of a step with a continuous controller.
+
+    Attributes:
+        start: The time at which it began. ``end`` is that of its result.
+        is_first: Whether it had no earlier step to reach back to.
+        share: The share of this step's own reading in y.
+        earlier: The weight in y of each earlier reading, by its time.
+        y: What the controller was given. ``z`` and ``q`` solve the step's implicit equations.
+        velocity: The result at all nodes, in single precision.
+        correction: What a patch did, if there was one.
+    """
+
+    start: float
+    end: float
+    length: float
+    is_first: bool
+    share: float
+    earlier: dict[float, float]
+    y: Array
+    z: Array
+    q: Array
+    velocity: Array
+    correction: Correction | None
+
+
 class Stepper:
     """Steps of one length from ``now``. ``make_law(shift)`` gives a continuous controller.
 
@@ -151,6 +183,8 @@ class Stepper:
 
     Attributes:
         patch: The cells in which convection is implicit too, if there are any.
+        response: From the input to the state, within one step. ``sensed`` is to the readings.
+        record: If set, it is told of each step.
     """
 
     def __init__(
@@ -166,15 +200,20 @@ class Stepper:
         self._system, self._plant, self._forcing = system, plant, forcing
         self.shift = 1.5 / length
         self.patch: Patch | None = None
+        self.record: Callable[[Step], None] | None = None
         self._before: Instant | None = None
         self._convection: tuple[Array, Array] | None = None
-        self._law = law = make_law(self.shift) if make_law else None
+        self.law = law = make_law(self.shift) if make_law else None
         self._solve = partial(plant.solve_open, complex(self.shift))
-        self._response = self._solve(-system.B) if system.B.size else system.B
-        #: From the input to the readings, within one step.
-        self._sensed = system.C @ self._response + (0 if system.D is None else system.D)
+        self.response = self._solve(-system.B) if system.B.size else system.B
+        self.sensed = system.C @ self.response + (0 if system.D is None else system.D)
         if law is not None:
             self._through = law.C @ law.from_y + law.D
+
+    def coupling(self, share: float) -> Array:
+        """From the input to what the law asks for, if y holds this share of the step's reading."""
+        assert self.law is not None
+        return share * self._through @ self.sensed + self.law.C @ self.law.from_q
 
     def advance(
         self, limit: float = np.inf, noise: Array | float = 0.0, held: Array | None = None
@@ -193,21 +232,19 @@ class Stepper:
             forces += self._forcing(now.time + reach * self.length)
         x = self._solve(-forces[:, None])[:, 0]
 
-        z, law, line, time = now.z, self._law, now.line, now.time + self.length
+        z, law, line, time = now.z, self.law, now.line, now.time + self.length
         if law is None:
             q = now.q if held is None else held
             # BDF2 applied to the input's integral. A jump would otherwise act half a step late.
-            x += self._response @ (1.5 * q - 0.5 * now.q if before else q)
+            x += self.response @ (1.5 * q - 0.5 * now.q if before else q)
         else:
             share, known = line.ahead(now.time + reach * self.length) if line else (1.0, 0.0)
             z, unforced = law.free(past_z), share * (system.C @ x + reading) + known + noise
-            sensed = share * self._sensed
-            coupling = self._through @ sensed + law.C @ law.from_q
-            q = limited(law.C @ z + self._through @ unforced, coupling, limit)
-            x += self._response.dot(q)
-            z = z + law.from_y @ (unforced + sensed @ q) + law.from_q @ q
-        if self.patch is not None:
-            self.patch.correct(x, now.x, back.x)
+            q = limited(law.C @ z + self._through @ unforced, self.coupling(share), limit)
+            x += self.response.dot(q)
+            y = unforced + share * self.sensed @ q
+            z = solved = z + law.from_y @ y + law.from_q @ q
+        correction = self.patch and self.patch.correct(x, now.x, back.x)
 
         acceleration = daxpy(back.x, daxpy(now.x, shift * x, a=-4 * shift / 3), a=shift / 3)
         q_rate = shift * (q - past_q)
@@ -221,3 +258,18 @@ class Stepper:
             direct = 0 if system.D is None else system.D @ q
             line = line.after(time, system.C @ x + direct + reading)
         self._before, self.now = now, Instant(now.model, time, x, acceleration, z, q, q_rate, line)
+        if self.record is not None:
+            step = Step(
+                start=now.time,
+                end=time,
+                length=self.length,
+                is_first=before is None,
+                share=share,
+                earlier=now.line.weights(now.time + reach * self.length) if now.line else {},
+                y=y,
+                z=solved,
+                q=q,
+                velocity=self.now.values[: now.model.nodes.size].astype(np.float32),
+                correction=correction,
+            )
+            self.record(step)
