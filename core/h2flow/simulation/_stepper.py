@@ -89,7 +89,7 @@ class Law:
     """A controller over one implicit step, in which z' is replaced by ``shift (z - past)``.
 
     Its new state is ``z = free(past) + from_y y + from_q q``, and it asks for the input
-    ``C z + D y``.
+    ``C z + D y``. One that ``is_observer`` is told all of q, and any other only its own part.
     """
 
     free: Callable[[Array], Array]
@@ -97,6 +97,7 @@ class Law:
     from_q: Array
     C: Array
     D: Array
+    is_observer: bool = False
 
 
 def full_law(gains: Gains, plant: SparseDynamics, shift: float) -> Law:
@@ -108,7 +109,8 @@ def full_law(gains: Gains, plant: SparseDynamics, shift: float) -> Law:
         return solve(-shift * plant.mass(past[:, None]))[:, 0]
 
     known = B if gains.system.D is None else B - gains.Kf @ gains.system.D
-    return Law(free, solve(-gains.Kf), solve(-known), -gains.Kr, np.zeros((B.shape[1], len(C))))
+    none = np.zeros((B.shape[1], len(C)))
+    return Law(free, solve(-gains.Kf), solve(-known), -gains.Kr, none, is_observer=True)
 
 
 def reduced_law(controller: Controller, shift: float) -> Law:
@@ -124,14 +126,14 @@ def reduced_law(controller: Controller, shift: float) -> Law:
     return Law((shift * inverse).dot, inverse @ B, inverse @ Baw, controller.C, controller.D)
 
 
-def limited(wish: Array, coupling: Array, limit: float) -> Array:
+def limited(wish: Array, coupling: Array, limit: Array | float) -> Array:
     """The input q that equals ``wish + coupling q``, clipped to ``+-limit``.
 
     Clipping the free solution would be wrong: a channel at its limit changes what the others
     should do. Each try frees or clips one channel, the first that is wrong (Murty's rule).
     """
     size = len(wish)
-    if limit == 0:
+    if not np.any(limit):
         return np.zeros(size)
     signs = np.zeros(size)
     for _ in range(PIVOTS_PER_INPUT * (size + 1)):
@@ -179,7 +181,8 @@ class Step:
 class Stepper:
     """Steps of one length from ``now``. ``make_law(shift)`` gives a continuous controller.
 
-    ``forcing(time)`` is a known body force, as a vector of the weak form.
+    ``forcing(time)`` is a known body force, as a vector of the weak form. ``inputs(time)`` is added
+    to what the law asks for.
 
     Attributes:
         patch: The cells in which convection is implicit too, if there are any.
@@ -195,9 +198,10 @@ class Stepper:
         now: Instant,
         make_law: Callable[[float], Law] | None = None,
         forcing: Callable[[float], Array] | None = None,
+        inputs: Callable[[float], Array] | None = None,
     ) -> None:
         self.length, self.now = length, now
-        self._system, self._plant, self._forcing = system, plant, forcing
+        self._system, self._plant, self._forcing, self._inputs = system, plant, forcing, inputs
         self.shift = 1.5 / length
         self.patch: Patch | None = None
         self.record: Callable[[Step], None] | None = None
@@ -216,9 +220,16 @@ class Stepper:
         return share * self._through @ self.sensed + self.law.C @ self.law.from_q
 
     def advance(
-        self, limit: float = np.inf, noise: Array | float = 0.0, held: Array | None = None
+        self,
+        limit: Array | float = np.inf,
+        noise: Array | float = 0.0,
+        held: Array | None = None,
+        disturbance: Array | None = None,
     ) -> None:
-        """One step. ``noise`` adds to y. Without a law, ``held`` is the input over the step."""
+        """One step. Without a law, ``held`` is the input over it.
+
+        ``noise`` adds to y, and ``disturbance`` to the forces.
+        """
         now, before, system, shift = self.now, self._before, self._system, self.shift
         # The first step is backward Euler over two thirds of the length, which has the same
         # matrix, and is extrapolated to the full length. Its local error is of second order.
@@ -230,6 +241,8 @@ class Stepper:
         forces = daxpy(back.momentum, daxpy(now.momentum, forces, a=4 * shift / 3), a=-shift / 3)
         if self._forcing is not None:
             forces += self._forcing(now.time + reach * self.length)
+        if disturbance is not None:
+            forces += disturbance
         x = self._solve(-forces[:, None])[:, 0]
 
         z, law, line, time = now.z, self.law, now.line, now.time + self.length
@@ -240,7 +253,11 @@ class Stepper:
         else:
             share, known = line.ahead(now.time + reach * self.length) if line else (1.0, 0.0)
             z, unforced = law.free(past_z), share * (system.C @ x + reading) + known + noise
-            q = limited(law.C @ z + self._through @ unforced, self.coupling(share), limit)
+            added = np.zeros_like(now.q)
+            if self._inputs is not None:
+                added = self._inputs(now.time + reach * self.length)
+                z = z if law.is_observer else z - law.from_q @ added
+            q = limited(law.C @ z + self._through @ unforced + added, self.coupling(share), limit)
             x += self.response.dot(q)
             y = unforced + share * self.sensed @ q
             z = solved = z + law.from_y @ y + law.from_q @ q
