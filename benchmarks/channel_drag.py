@@ -15,7 +15,6 @@ from pathlib import Path
 import numpy as np
 
 import h2flow
-from h2flow.loops._controller import load_controller
 
 DIAMETER, SPEED, DURATION = 0.1, 1.0, 15.0
 WIDTH = np.pi * DIAMETER * 10 / 360
@@ -78,7 +77,7 @@ def main(folder, density=1.5):
     system, start = result.system, result.stage("shedding", lambda arrays: arrays["state"])
     steady = coefficient(system.model.forces()["Cylinder"])
     print(f"{system.unknowns:,} unknowns. The steady flow's drag coefficient is {steady:.4f}.")
-    control = {"actuator_limit": LIMIT}, load_controller(folder / "out" / "controller.mat")
+    control = {"actuator_limit": LIMIT}, h2flow.Controller.load(folder / "out" / "controller.mat")
     for label, (options, controller) in {"Without": ({}, None), "With": control}.items():
         run = h2flow.simulate_nonlinear(
             system, controller, start=start, duration=DURATION, frames=0, **options

@@ -15,7 +15,6 @@ import numpy as np
 from PIL import Image
 
 import h2flow
-from h2flow.loops._controller import load_controller
 from h2flow.report._simulation import vorticity, vorticity_limits
 from h2flow.report._style import LOOPS, log_scale, render, subplots
 from h2flow.report._view import FlowView, Panel
@@ -90,7 +89,7 @@ def main():
     parser.add_argument("--picture", type=Path)
     arguments = parser.parse_args()
     result, rows = h2flow.load(arguments.folder), arguments.rows
-    system, controller = result.system, load_controller(arguments.folder / "controller.mat")
+    system, controller = result.system, h2flow.Controller.load(arguments.folder / "controller.mat")
     state = result.stage("shedding", lambda arrays: arrays["state"])
 
     if not rows or "own" in rows:
@@ -98,7 +97,7 @@ def main():
         if arguments.picture:
             save_picture(arguments.picture, system.model, run)
     if arguments.peer:
-        peer = load_controller(arguments.peer)
+        peer = h2flow.Controller.load(arguments.peer)
         peak = sensitivity_peak(system, peer, result.design)
         row(f"The peer, of order {peer.order} with a peak of {peak:.3g}", system, peer, state)
     if not rows or "phases" in rows:

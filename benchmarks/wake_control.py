@@ -12,7 +12,6 @@ import numpy as np
 
 import h2flow
 from h2flow.linalg._workspace import Workspace
-from h2flow.loops._controller import load_controller
 from h2flow.simulation._march import March
 from h2flow.simulation._options import NonlinearOptions
 
@@ -58,7 +57,7 @@ def main():
     parser.add_argument("folder", type=Path, help="a finished run, with its controller.mat")
     arguments = parser.parse_args()
     system = h2flow.load(arguments.folder).system
-    controller = load_controller(arguments.folder / "controller.mat")
+    controller = h2flow.Controller.load(arguments.folder / "controller.mat")
 
     free, held = (
         h2flow.simulate_nonlinear(system, law, amplitude=1e-3, duration=DURATION, frames=1)

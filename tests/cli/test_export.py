@@ -9,7 +9,6 @@ from scipy.io import savemat
 import h2flow
 from h2flow.cli import main
 from h2flow.io._folder import Output, open_folder
-from h2flow.loops._controller import load_controller
 from h2flow.report._controller import optimum_section, section
 from h2flow.report._page import Heading, Link, Plot, Table, Verdict
 from h2flow.report._style import render
@@ -59,13 +58,13 @@ def test_the_files_and_the_summary_describe_one_checked_controller(finished):
     result = h2flow.load(finished / "out")
     found, controller = (
         result.summary["controller"],
-        load_controller(finished / "out/controller.mat"),
+        h2flow.Controller.load(finished / "out/controller.mat"),
     )
     assert (controller.order, controller.sample_time) == (found["order"], None)
     assert found["cost"] == pytest.approx(loops.cost(result.design, controller))
     assert found["optimal_cost"] == pytest.approx(loops.optimal_cost(result.design))
     assert found["orders"][found["order"] - 1]["tuned_gap"] == pytest.approx(found["gap"], rel=1e-4)
-    discrete = load_controller(finished / "out/controller_discrete.mat")
+    discrete = h2flow.Controller.load(finished / "out/controller_discrete.mat")
     assert discrete.sample_time == found["discrete"]["sample_time"] == 0.002
     assert loops.sampled_radius(result.system, discrete) < 1
     assert "reynolds_range" not in result.summary

@@ -5,7 +5,6 @@ from pathlib import Path
 import pytest
 
 import h2flow
-from h2flow.loops._controller import load_controller
 from h2flow.report._controller import section
 from h2flow.report._page import Plot
 from h2flow.report._style import render
@@ -64,7 +63,7 @@ def test_an_interrupted_export_goes_on_and_its_controller_stops_the_shedding(
         f"A sensor noise above {0.2 / 3 / summary('out')['suppression']['noise_gain']:.1g}" in out
     )
 
-    result, controller = h2flow.load("out"), load_controller(Path("out/controller.mat"))
+    result, controller = h2flow.load("out"), h2flow.Controller.load(Path("out/controller.mat"))
     assert loops.abscissa(loops.closed_loop(result.system, controller)) < 0
     assert loops.abscissa(controller.A - controller.Baw @ controller.C) < 0
     assert summary("out")["margins"]["sensors"]["sensitivity"]["value"] <= 4

@@ -14,7 +14,6 @@ from scipy.io import loadmat
 
 import h2flow
 from h2flow.cli import main
-from h2flow.loops._controller import load_controller
 from h2flow.report._controller import section
 from support import flows, loops
 
@@ -44,10 +43,13 @@ def done(tmp_path_factory):
 
 
 def test_the_tutorial_ends_with_a_controller_that_stabilises_an_unstable_flow(done):
-    system, controller = done.names["system"], load_controller(done.folder / "controller.mat")
+    system, controller = (
+        done.names["system"],
+        h2flow.Controller.load(done.folder / "controller.mat"),
+    )
     assert done.summary["eigenvalues"][0][0] > 0
     assert loops.abscissa(loops.closed_loop(system, controller)) < 0
-    discrete = load_controller(done.folder / "controller_discrete.mat")
+    discrete = h2flow.Controller.load(done.folder / "controller_discrete.mat")
     assert loops.sampled_radius(system, discrete) < 1
     assert np.isfinite(done.names["q"]).all()
 
@@ -61,7 +63,7 @@ def test_python_and_the_commands_agree(done):
 
 def test_the_ends_of_the_reynolds_range_against_dense_eigenvalues(done):
     found, flow = done.summary["reynolds_range"], done.names["system"].model
-    controller = load_controller(done.folder / "controller.mat")
+    controller = h2flow.Controller.load(done.folder / "controller.mat")
     assert found["lower"]["stable"] < 700 < found["upper"]["stable"]
     for edge in (found["lower"], found["upper"]):
         growth = loops.abscissa(loops.closed_loop(flow.at_reynolds(edge["stable"]), controller))

@@ -13,7 +13,6 @@ from scipy.sparse.linalg import spsolve
 import h2flow
 from h2flow.cli import main
 from h2flow.io._case import read_case
-from h2flow.loops._controller import load_controller
 from h2flow.models._cylinder import cylinder_problem
 from h2flow.models._model import checked_layout
 from support.flows import eigenvalues_near, example_flow
@@ -203,7 +202,7 @@ def test_the_exported_controller_has_the_cost_that_is_claimed(cli, tmp_path, sum
     result = h2flow.run(blown_channel(tmp_path, bandwidth), "out", overrides=COSTS_ONLY)
     cli("export", "out", "--no-reynolds-range")
     plant = Generalised(result.system, [0.1, 0.02], [0.2, 0.1])
-    cost = h2_squared(*plant.closed(load_controller(Path("out/controller.mat"))))
+    cost = h2_squared(*plant.closed(h2flow.Controller.load(Path("out/controller.mat"))))
     assert summary("out")["controller"]["cost"] == pytest.approx(cost, rel=1e-5)
 
 

@@ -7,7 +7,7 @@ from scipy.io import loadmat, savemat
 from scipy.signal import cont2discrete
 
 import h2flow
-from h2flow.loops._controller import load_controller
+from h2flow.loops import to_continuous, to_discrete
 from support import loops
 
 MATRICES = [[-1.0, 2.0], [0.0, -3.0]], [[1.0], [2.0]], [[1.0, 0.0], [4.0, 5.0]], [[0.0], [0.5]]
@@ -17,7 +17,7 @@ MATRICES = [[-1.0, 2.0], [0.0, -3.0]], [[1.0], [2.0]], [[1.0, 0.0], [4.0, 5.0]],
 def test_a_saved_controller_is_plain_matlab_and_loads_again(tmp_path, factor, step):
     matrices = [factor * np.array(matrix) for matrix in MATRICES]
     h2flow.Controller(*matrices, sample_time=step).save(tmp_path / "k.mat")
-    saved, loaded = loadmat(tmp_path / "k.mat"), load_controller(tmp_path / "k.mat")
+    saved, loaded = loadmat(tmp_path / "k.mat"), h2flow.Controller.load(tmp_path / "k.mat")
     for name, matrix in zip("ABCD", matrices, strict=True):
         np.testing.assert_array_equal(saved[name], matrix)
         np.testing.assert_array_equal(getattr(loaded, name), matrix)
@@ -44,7 +44,7 @@ def test_a_bad_file_is_refused_with_its_cause(tmp_path, contents, cause):
     elif contents:
         savemat(path, contents)
     with pytest.raises(h2flow.InputError, match=f"k.mat.*{cause}"):
-        load_controller(path)
+        h2flow.Controller.load(path)
 
 
 def test_python_control_closes_the_same_loop():
@@ -102,3 +102,49 @@ def test_sampling_a_flow():
 def test_a_sample_time_lost_in_rounding_is_refused():
     with pytest.raises(h2flow.InputError, match="too short"):
         loops.random_design(1).reduce(10, sample_time=1e-15)
+
+
+def limited(**keys):
+    A, Baw = [[0.9, 0.2], [0.0, 1.1]], [[0.1, 0.0], [0.3, 0.2]]
+    keys = {"limit": [1, 2], "steady": [3], "delay": 0.25} | keys
+    return h2flow.Controller(A, *MATRICES[1:], sample_time=0.1, Baw=Baw, **keys)
+
+
+def test_a_file_keeps_the_limit_the_steady_readings_and_the_delay(tmp_path):
+    limited(units="SI").save(tmp_path / "k.mat")
+    K = h2flow.Controller.load(str(tmp_path / "k.mat"))
+    assert (K.limit.tolist(), K.steady.tolist(), K.delay, K.units) == ([1, 2], [3], 0.25, "SI")
+    again = to_discrete(to_continuous(K), 0.1)
+    assert (again.limit.tolist(), again.steady.tolist(), again.delay) == ([1, 2], [3], 0.25)
+    with pytest.raises(h2flow.InputError, match=r"Controller\.load"):
+        h2flow.load(tmp_path / "k.mat")
+
+
+def test_a_step_subtracts_clips_and_unwinds():
+    q, z = limited().step(5.0)
+    np.testing.assert_allclose([q, z], [[0, 1], [2, 4]])
+    q, z = limited().step([3], z)  # It wishes for 2 and 28.
+    np.testing.assert_allclose([q, z], [[1, 2], [2.6 - 0.1, 4.4 - 0.3 - 0.2 * 26]])
+
+
+@pytest.mark.parametrize(("bad", "left"), [(np.nan, [1, 2]), (-np.inf, [1, 2]), (1e308, [0, 0])])
+def test_a_bad_reading_switches_the_actuators_off(bad, left):
+    q, z = limited().step([bad], [1.0, 2.0])
+    assert (q.tolist(), z.tolist()) == ([0, 0], left)
+
+
+@pytest.mark.parametrize(
+    ("attempt", "cause"),
+    [
+        (lambda: h2flow.Controller(*MATRICES).step(1), "continuous time"),
+        (lambda: limited().step([1, 2]), "readings must be 1 numbers"),
+        (lambda: limited().step(1, [0]), "state must be 2 numbers"),
+        (lambda: limited(steady=[np.nan]).step(1), "not known"),
+        (lambda: limited(steady=[1, 2]), "one for each sensor"),
+        (lambda: limited(limit=0), "limit = 0.0 must be a positive"),
+        (lambda: limited(delay=-1), "delay = -1"),
+    ],
+)
+def test_what_cannot_be_stepped_is_refused(attempt, cause):
+    with pytest.raises(h2flow.InputError, match=cause):
+        attempt()

@@ -7,7 +7,7 @@ import scipy.integrate
 from attrs import evolve
 
 import h2flow
-from h2flow.loops._controller import Controller, load_controller, to_discrete
+from h2flow.loops._controller import Controller, to_discrete
 from h2flow.loops._reduced_model import reduced_model
 from h2flow.simulation import _march
 from h2flow.simulation._patch import Patch, _factorized
@@ -111,7 +111,7 @@ def test_anti_windup_follows_its_equation(wake, start):
 
 def test_anti_windup_is_saved_and_its_shape_is_checked(tmp_path):
     gentle(Baw=[[1, 2], [3, 4]]).save(tmp_path / "k.mat")
-    assert load_controller(tmp_path / "k.mat").Baw.tolist() == [[1, 2], [3, 4]]
+    assert h2flow.Controller.load(tmp_path / "k.mat").Baw.tolist() == [[1, 2], [3, 4]]
     with pytest.raises(h2flow.InputError, match="Baw is 2 x 1, but must be 2 x 2"):
         gentle(Baw=[[1], [2]])
 

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from attrs import define, field
+from attrs import define, evolve, field
 
 from h2flow._files import CONTINUOUS, DISCRETE
 from h2flow._pipeline._commands import reporting
@@ -40,7 +40,7 @@ from h2flow.loops import (
     reynolds_range,
     write_controller,
 )
-from h2flow.models import Ability, can
+from h2flow.models import Ability, can, steady_readings
 from h2flow.synthesis import (
     ExportOptions,
     Reduction,
@@ -193,7 +193,11 @@ class _Job:
         export, stages = self.export, tuple(self.stages)
         self.stages.clear()
         timings = {"timings": {name: self.folder.stages.timings[name] for name in stages}}
-        placed = {export.file(name): partial(write_controller, K) for name, K in files.items()}
+        known = {"limit": self.options.actuator_limit, "steady": steady_readings(self.gains.system)}
+        placed = {
+            export.file(name): partial(write_controller, evolve(K, **known))
+            for name, K in files.items()
+        }
         inputs = self.inputs(sampled=DISCRETE in files)
         return Output(inputs, timings | dict(summary), placed, stages, export.within)
 

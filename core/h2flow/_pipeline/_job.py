@@ -247,7 +247,7 @@ def _is_same(first: System, second: System) -> bool:
 
 
 # The inputs of each stage decide whether a saved one can be reused. Files are compared by their
-# contents. Limits on memory and workers are not inputs.
+# contents. Limits on memory and workers are not inputs, and nor are the devices' names.
 
 
 class CaseInputs:
@@ -266,9 +266,11 @@ class CaseInputs:
             self.model |= _backend_inputs(case, "discretizer")
         later = ("_region", ".spanwise_wavenumber")  # These concern only the perturbations.
         self.base_flow = {key: v for key, v in self.model.items() if not key.endswith(later)}
+        sensors = [evolve(sensor, name=None) for sensor in case.sensors]
+        actuators = [evolve(actuator, name=None) for actuator in case.actuators]
         # A lag adds a state, so an actuator that has one is part of A.
-        lagged = self.model | {"lags": unparse([a for a in case.actuators if a.bandwidth])}
-        self.system = lagged | unparse({"sensors": case.sensors, "actuators": case.actuators})
+        lagged = self.model | {"lags": unparse([a for a in actuators if a.bandwidth])}
+        self.system = lagged | unparse({"sensors": sensors, "actuators": actuators})
         self.eigenvalues = lagged | _backend_inputs(case, "linear_solver", "eigen")
         self.resolvent = self.eigenvalues | _backend_inputs(case, "svd")
         solved = self.system | _backend_inputs(case, *_SOLVERS)

@@ -34,7 +34,7 @@ from h2flow.io import (
     snapshot_name,
 )
 from h2flow.linalg import Workspace
-from h2flow.loops import Controller, Gains, load_controller
+from h2flow.loops import Controller, Gains
 from h2flow.models import flow_of
 from h2flow.simulation import (
     MAX_FRAMES,
@@ -179,7 +179,7 @@ def _controller(
             "controller", f"= {choice!r} is neither a known kind nor a file. {hint}"
         )
     folder.sources[path] = "the controller"
-    return "file", load_controller(path), behind
+    return "file", Controller.load(path), behind
 
 
 def developed_shedding(

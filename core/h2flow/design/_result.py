@@ -10,6 +10,7 @@ from h2flow.analysis import Spectrum, open_loop_spectrum
 from h2flow.design._options import DesignOptions
 from h2flow.linalg import Workspace, adjoint
 from h2flow.loops import Controller, Gains, reduced_model
+from h2flow.models import steady_readings
 from h2flow.registry import Backends
 from h2flow.simulation import developed_state
 from h2flow.synthesis import (
@@ -199,7 +200,8 @@ class Design:
             progress: Called as ``progress(stage, message)`` while the work goes on.
 
         Returns:
-            The controller from y to q. It includes the minus sign of the feedback.
+            The controller from y to q. It includes the minus sign of the feedback, and has the
+            steady readings and the limit.
 
         Raises:
             InputError: The design's problem is not "ioc", an argument is out of range, or no
@@ -241,7 +243,7 @@ class Design:
             if sample_time is not None:
                 controller = in_discrete_time(workspace, gains, model, found, options).controller
         workspace.store.repay()
-        return controller
+        return evolve(controller, limit=actuator_limit, steady=steady_readings(self.system))
 
     @property
     def parts(self) -> dict[str, LoopDesign]:

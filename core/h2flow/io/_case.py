@@ -24,7 +24,7 @@ from h2flow.io._formats import check_readable
 from h2flow.io._kinds import Kind, parse_model, with_default_devices
 from h2flow.io._migration import migrated_case
 from h2flow.io._schema import VERBATIM, Source, fold, parse, unparse
-from h2flow.models import Actuator, Sensor
+from h2flow.models import Actuator, Sensor, check_names
 from h2flow.placement import PlacementOptions
 from h2flow.registry import Backends
 from h2flow.synthesis import ExportOptions
@@ -63,6 +63,9 @@ class Case:
     placement: PlacementOptions = field(factory=PlacementOptions)
     backends: Backends = field(factory=Backends)
     _path: Path = field(default=Path("case"), eq=False)
+
+    def __attrs_post_init__(self) -> None:
+        check_names(self.sensors, self.actuators)
 
     @classmethod
     def from_tables(cls, tables: Mapping[str, Any], path: Path) -> Case:

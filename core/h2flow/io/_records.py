@@ -33,8 +33,8 @@ from h2flow.system import System, Weight
 _TABLE: tuple[tuple[str, type, str], ...] = (
     ("System", System, "A E B C W Q model D Dz Dd recognised"),
     ("Weight", Weight, "matrix factor name absence"),
-    ("Sensor", Sensor, "at components width kind boundary"),
-    ("Actuator", Actuator, "at components width kind boundary slots profile bandwidth axis"),
+    ("Sensor", Sensor, "at components width kind boundary name"),
+    ("Actuator", Actuator, "at components width kind boundary slots profile bandwidth axis name"),
     ("Slot", Slot, "at width sign"),
     ("Spectrum", Spectrum, "values vectors unstable confirmed shifts"),
     ("Resolvent", Resolvent, "frequencies gains forcing response"),
@@ -73,7 +73,7 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
     ("Robustness", Robustness, "lower_bound best_gap price reynolds margins suppression"),
     ("Suppression", Suppression, "history effort trials noise_gain sample_time"),
     ("LowerBound", LowerBound, "actuators sensors poles zeros"),
-    ("Controller", Controller, "A B C D sample_time gap Baw"),
+    ("Controller", Controller, "A B C D sample_time gap Baw limit steady delay units"),
     (
         "Margins",
         Margins,

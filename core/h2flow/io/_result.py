@@ -16,8 +16,8 @@ from h2flow.io._case import Case
 from h2flow.io._folder import STAGES, SUMMARY, required_summary
 from h2flow.io._stages import Bundle, pack, read_bundle, unpack
 from h2flow.io._summary import Export
-from h2flow.loops import Controller, load_controller
-from h2flow.models import system_from_arrays
+from h2flow.loops import Controller
+from h2flow.models import steady_readings, system_from_arrays
 from h2flow.placement import Placement, with_layout
 from h2flow.system import System
 
@@ -51,7 +51,7 @@ class Result:
             sampled: Whether to read its form in discrete time.
 
         Returns:
-            The controller.
+            The controller, in the model's units, with its limit and the steady readings.
 
         Raises:
             InputError: The folder has no such export, or its file is missing or damaged.
@@ -65,7 +65,12 @@ class Result:
             raise InputError(
                 f"{path} does not exist. {advice} it with: h2flow export {self.folder}{flags}"
             )
-        return load_controller(path)
+        controller = Controller.load(path)
+        if controller.steady is not None:
+            return controller
+        # The files of releases up to 0.3 hold neither.
+        limit = export.view(self.summary).get("suppression", {}).get("actuator_limit")
+        return evolve(controller, steady=steady_readings(self.system), limit=limit)
 
     @property
     def case(self) -> Case:
@@ -89,6 +94,10 @@ def load(folder: str | os.PathLike[str]) -> Result:
     Raises:
         InputError: The folder holds no results, or they are damaged or need a newer h2flow.
     """
+    if Path(folder).is_file():
+        raise InputError(
+            f"{folder} is a file, not a folder of results. For a controller, use Controller.load."
+        )
     return load_with(Path(folder), {})
 
 

@@ -144,6 +144,10 @@ def _write_bundle(path: Path, inputs: Inputs, seconds: float, arrays: Bundle) ->
     write(path, partial(np.savez, allow_pickle=False, **entries))
 
 
+def _is_same(saved: Bundle, arrays: Bundle) -> bool:
+    return saved.keys() == arrays.keys() and all(np.array_equal(saved[k], arrays[k]) for k in saved)
+
+
 def _as_array(value: Any) -> Array:
     return np.frombuffer(json.dumps(value).encode(), dtype=np.uint8)
 
@@ -225,10 +229,13 @@ class Stages:
     def keep(
         self, name: str, inputs: Inputs, value: Value, pack: Callable[[Value], Bundle]
     ) -> None:
-        """Save what is quick to make again, but must load without the case's files."""
-        path = self.folder / self.file_name(name, inputs)
-        if read_bundle(path) is None:
-            _write_bundle(path, inputs, 0.0, pack(value))
+        """Save what is quick to make again, but must load without the case's files.
+
+        It is saved again if it has changed in what is no input, such as a device's name.
+        """
+        path, arrays = self.folder / self.file_name(name, inputs), pack(value)
+        if (found := read_bundle(path)) is None or not _is_same(found[1], arrays):
+            _write_bundle(path, inputs, 0.0, arrays)
         self.at_hand = {path.name: value}
         self._latest[name] = path.name, inputs
 

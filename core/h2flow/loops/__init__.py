@@ -11,10 +11,10 @@ from h2flow.loops._controlled import (
     unstable_eigenvalue,
 )
 from h2flow.loops._controller import (
+    CONTROLLER_FORMAT,
     Controller,
     as_controller,
     as_state_space,
-    load_controller,
     to_continuous,
     to_discrete,
     write_controller,

@@ -18,6 +18,7 @@ from h2flow.models._devices import (
     Slot,
     as_word,
     bandwidths_of,
+    check_names,
     signal_count,
 )
 from h2flow.models._flow import FlowModel, linearize
@@ -32,6 +33,7 @@ from h2flow.models._given_field import Data
 from h2flow.models._kinds import can, flow_of, model_of, require, system_from_arrays
 from h2flow.models._model import Ability, Model, assembled, checked_layout
 from h2flow.models._problem import FlowProblem, check_wavenumber, flow_problem
+from h2flow.models._signals import Signal, signals_of, steady_readings
 from h2flow.models._sphere import (
     SPHERE_ACTUATORS,
     SPHERE_RESOLUTION,
@@ -41,4 +43,4 @@ from h2flow.models._sphere import (
     sphere_problem,
 )
 from h2flow.models._supplied import checked_data, checked_fills, is_unchecked, origin, statement
-from h2flow.models._walls import Spot
+from h2flow.models._walls import PROFILES, Spot

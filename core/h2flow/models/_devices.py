@@ -1,5 +1,7 @@
 """Sensors and actuators."""
 
+import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, TypeVar
 
@@ -21,6 +23,7 @@ from h2flow._runtime import (
 COMPONENTS, FORCES = ("u", "v", "w"), ("drag", "lift", "side")
 DEFAULT_KINDS = ("velocity", "body-force")  # Of a sensor, and of an actuator. Every model has them.
 NARROWEST = 1e-6  # The least sigma, in cell sizes. Rounding spoils a narrower Gaussian's integral.
+LONGEST_NAME = 100
 
 
 def _position(value: Any) -> tuple[float, ...] | None:
@@ -41,6 +44,19 @@ def as_word(value: Any) -> str:
 
 def _name(value: Any) -> str | None:
     return None if value is None else str(value).strip()
+
+
+def _own_name(value: Any) -> str | None:
+    if value is None:
+        return None
+    if not (isinstance(value, str) and 0 < len(value.strip()) <= LONGEST_NAME):
+        raise InputError(f"name must be a text of 1 to {LONGEST_NAME} characters.")
+    # XML cannot hold these, even escaped, and a table's heading cannot span lines.
+    if any(
+        unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") or c in "\ufffe\uffff" for c in value
+    ):
+        raise InputError(f"name = {value!r} must be one line, without control characters.")
+    return value.strip()
 
 
 def _components(value: Any) -> tuple[str, ...] | None:
@@ -120,6 +136,9 @@ class Device:
     boundary: str | None = field(
         default=None, kw_only=True, converter=_name, metadata={"verbatim": True}
     )
+    name: str | None = field(
+        default=None, kw_only=True, converter=_own_name, metadata={"verbatim": True}
+    )
 
     def __attrs_post_init__(self) -> None:
         if self.kind not in self._KINDS:
@@ -129,7 +148,7 @@ class Device:
         needed, optional = (keys.split() for keys in self._KINDS[self.kind])
         given = [f.name for f in fields(type(self)) if getattr(self, f.name) is not None]
         for key in given:
-            if key not in ("kind", *needed, *optional):
+            if key not in ("kind", "name", *needed, *optional):
                 keys = ", ".join(needed + optional)
                 raise InputError(
                     f"{key} does not apply to kind = '{self.kind}', whose keys are: {keys}."
@@ -193,6 +212,7 @@ class Sensor(Device):
             stress).
         boundary: The wall's name. A force needs it; a pressure or a shear takes the nearest wall
             without it.
+        name: What records, reports and exports call it. It changes no result.
 
     Raises:
         InputError: If a value is malformed, or does not apply to the kind. The model checks later
@@ -232,6 +252,7 @@ class Actuator(Device):
         bandwidth: With it, the actuator's value a lags behind its input q, as
             ``a' = bandwidth (q - a)``. Each such a is one more unknown, after all the others.
         axis: On tetrahedra, the direction ``(x, y, z)`` about which a wall turns. None is z.
+        name: What records, reports and exports call it. It changes no result.
 
     Raises:
         InputError: If a value is malformed, or does not apply to the kind. The model checks later
@@ -264,6 +285,31 @@ class Actuator(Device):
 def signal_count(device: Device) -> int:
     """A checked device's rows of C, or columns of B."""
     return len(device.components or "1")
+
+
+def signal_names(device: Device) -> list[str | None]:
+    """For each of those signals, the device's name, with the component if there are several."""
+    if device.name is None or signal_count(device) == 1:
+        return [device.name] * signal_count(device)
+    return [f"{device.name}_{component}" for component in device.components or ()]
+
+
+def check_names(sensors: Sequence[Sensor], actuators: Sequence[Actuator]) -> None:
+    """Refuse a name that could stand for two columns of a record, in any letter case."""
+    taken = {"time": "the time"}
+    for group, letter, devices in (("sensors", "y", sensors), ("actuators", "q", actuators)):
+        names = [(i, name) for i, device in enumerate(devices) for name in signal_names(device)]
+        for number, (index, name) in enumerate(names, 1):
+            if name is None or (folded := name.casefold()) == f"{letter}{number}":
+                continue
+            is_label = re.fullmatch(r"[yq][0-9]+", folded)
+            if other := "the signal of that number" if is_label else taken.get(folded):
+                raise InputError.about(
+                    f"{group}[{index}].name",
+                    f"gives {letter}{number} the name {name!r}, which stands for {other}. "
+                    "Choose another.",
+                )
+            taken[folded] = f"{group}[{index}]"
 
 
 def bandwidths_of(actuators: Sequence[Actuator]) -> Array:
