@@ -60,19 +60,25 @@ from h2flow._runtime._resources import (
     sparse_product,
 )
 from h2flow._runtime._text import (
+    NO_VALUE,
     EmptyCell,
     Row,
     decoded,
     encoding_of,
     has_numbers,
     is_label,
+    is_remark,
     lines_of,
     no_number,
     number,
+    number_blocks,
+    numbered_lines,
     numbers,
     rows_of,
     separator_of,
+    stated_separator,
     tidied,
+    whole_rows,
 )
 from h2flow._runtime._threads import (
     Team,

@@ -6,9 +6,10 @@ continues a sentence that begins with the file's name.
 """
 
 import csv
+import io
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain, islice
 
@@ -24,6 +25,7 @@ from h2flow._runtime._errors import InputError
 from h2flow._runtime._machine import check_memory
 from h2flow._runtime._types import Array
 
+NO_VALUE = frozenset(("", "na", "n/a", "#n/a", "null", "none"))  # A gap, in lower case.
 _BLOCK = 200  # Rows whose cells become numbers at once.
 #: A remark or a Markdown code fence, but not a spreadsheet's #DIV/0!.
 _REMARK = re.compile(r"\s*(%|```|#(?![A-Z/0]+[!?]|N/A|##))")
@@ -91,6 +93,25 @@ def decimal_marks(cells: str) -> set[str]:
     return {m for m in ".," if re.search(rf"[{m}][^.,\n]*$", others, re.MULTILINE)}
 
 
+def numbered_lines(path: Path) -> Generator[tuple[int, str], None, None]:
+    """Those that are not blank, as ``decoded`` gives them. The file is read as they are taken."""
+    with path.open("rb") as stream:
+        encoding = encoding_of(stream.peek(4)[:4])
+        with io.TextIOWrapper(stream, encoding, "replace") as text:
+            for place, line in enumerate(text, 1):
+                if (line := line.rstrip("\x1a\n")).strip():
+                    yield place, line
+
+
+def is_remark(line: str) -> bool:
+    return bool(_REMARK.match(line))
+
+
+def stated_separator(line: str) -> str | None:
+    """That of a first line such as ``sep=;``, which spreadsheets obey."""
+    return stated[1] if (stated := _SEPARATOR.fullmatch(line)) else None
+
+
 def lines_of(path: Path, growth: int) -> tuple[dict[int, str], dict[int, str], str | None]:
     """The table's lines and its remarks, by their numbers; and its separator, if it states one.
 
@@ -99,13 +120,11 @@ def lines_of(path: Path, growth: int) -> tuple[dict[int, str], dict[int, str], s
     check_memory("is so large that reading it", growth * path.stat().st_size)
     lines: dict[int, str] = {}
     remarks: dict[int, str] = {}
-    for place, line in enumerate(decoded(path.read_bytes()).rstrip("\x1a").split("\n"), 1):
-        if line.strip():
-            (remarks if _REMARK.match(line) else lines)[place] = line
-    stated = _SEPARATOR.fullmatch(next(iter(lines.values()), ""))
-    if stated:
+    for place, line in numbered_lines(path):
+        (remarks if is_remark(line) else lines)[place] = line
+    if stated := stated_separator(next(iter(lines.values()), "")):
         del lines[next(iter(lines))]
-    return lines, remarks, stated[1] if stated else None
+    return lines, remarks, stated
 
 
 def has_numbers(line: str) -> bool:
@@ -145,6 +164,21 @@ def rows_of(lines: Mapping[int, str], separator: str) -> Iterator[Row]:
             yield Row(place, cells)
 
 
+def whole_rows(lines: Mapping[int, str], separator: str, header: Row) -> Iterator[Row]:
+    """The rows, each with a cell for every name of the header."""
+    width = len(header.cells)
+    for row in rows_of(lines, separator):
+        if (count := len(row.cells)) != width:
+            # Empty cells at a row's end are gaps, if their separators show that they are there.
+            if count > width or separator == " " or lines[row.line].count(separator) + 1 < width:
+                where = f" in line {header.line}" * bool(header.line)
+                raise InputError(
+                    f"has {count} cells in line {row.line}, but names {width} columns{where}."
+                )
+            row.cells.extend([""] * (width - count))
+        yield row
+
+
 def is_label(cell: str) -> bool:
     """Whether it is text or empty, and not a number, sound or failed."""
     return not _FAILED.match(tidied(cell)) and number(cell) is None
@@ -161,13 +195,17 @@ def no_number(row: Row, cell: str) -> InputError:
 
 def numbers(rows: Iterable[Row], separator: str) -> Array:
     """The values of rows of equal length, of which there is at least one."""
-    blocks: list[Array] = []
+    return np.concatenate([values for _, values in number_blocks(rows, separator)])
+
+
+def number_blocks(rows: Iterable[Row], separator: str) -> Iterator[tuple[list[int], Array]]:
+    """The same for a few rows at a time, with their lines. Only the end confirms their marks."""
     marks: set[str] = set()
     doubts: dict[str, tuple[str, int]] = {}  # For each mark, the first cell such as 1,234.
     rows = iter(rows)
     while block := list(islice(rows, _BLOCK)):
         text = "\n".join(chain.from_iterable(row.cells for row in block))
-        blocks.append(_values(block, text).reshape(len(block), -1))
+        yield [row.line for row in block], _values(block, text).reshape(len(block), -1)
         marks |= decimal_marks(text)
         for cell in EITHER.finditer(text):
             if cell[1] not in doubts:
@@ -181,7 +219,6 @@ def numbers(rows: Iterable[Row], separator: str) -> Array:
                 "thousands. Save it with decimal points, commas between the cells, and no marks "
                 "for thousands."
             )
-    return np.concatenate(blocks)
 
 
 def _values(rows: Sequence[Row], text: str) -> Array:

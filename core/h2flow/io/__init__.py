@@ -11,6 +11,7 @@ from h2flow.io._case import (
 from h2flow.io._folder import Folder, Output, entry, open_folder, strict_json
 from h2flow.io._kinds import Matrices
 from h2flow.io._matrices import write_system
+from h2flow.io._readings import Readings, read_readings, read_record
 from h2flow.io._result import Result, load, load_with, pack_system, stored_system, unpack_placement
 from h2flow.io._schema import Source, unparse
 from h2flow.io._simulations import (

@@ -22,7 +22,7 @@ from h2flow.mesh._readers import (
     times_of,
     with_markers,
 )
-from h2flow.mesh._readers._names import KINEMATIC_VISCOSITY, VELOCITY, Wanted
+from h2flow.mesh._readers._names import KINEMATIC_VISCOSITY, VELOCITY, Wanted, name_and_unit
 from h2flow.mesh._shapes import (
     Quadrature,
     assemble,

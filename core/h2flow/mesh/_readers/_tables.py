@@ -16,6 +16,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from h2flow._runtime import (
+    NO_VALUE,
     Array,
     InputError,
     Row,
@@ -28,6 +29,7 @@ from h2flow._runtime import (
     numbers,
     rows_of,
     separator_of,
+    whole_rows,
 )
 from h2flow.mesh._field import Field
 from h2flow.mesh._readers._names import (
@@ -50,7 +52,6 @@ Read: TypeAlias = tuple[Array, Array, list[Array]]
 
 _GROWTH = 15  # Bytes of memory for each of the file's.
 _HEAD = 1000  # Lines among which the names are looked for.
-_NO_VALUE = frozenset(("", "na", "n/a", "#n/a", "null", "none"))
 #: Where names may end if they have spaces in them: not before a unit, after one, or at a wide gap.
 _BREAKS = (r"(?<![@\s,])\s+(?![\[(@\s])", r"(?<=\])\s+", r"\s\s+|\t", r"\s*[,;]\s*")
 _VARIABLES = re.compile(r'(?:^|"\s|",)\s*variables\s*=', re.IGNORECASE | re.MULTILINE)
@@ -191,7 +192,7 @@ def text_columns(path: Path) -> Columns:
     for row in list(labels):
         units = units if any(units) else [cell.strip("[]()") for cell in row.cells]
         del lines[row.line]
-    if (top := next(_whole_rows(lines, separator, header), None)) is None:
+    if (top := next(whole_rows(lines, separator, header), None)) is None:
         raise InputError("has no numbers below the names of its columns.")
     units = [name_and_unit(n)[1] or "".join(units[i : i + 1]) for i, n in enumerate(header.cells)]
     for axis in axes_in(header.cells):
@@ -205,12 +206,12 @@ def text_columns(path: Path) -> Columns:
         axes = axes[:count] + [i for i in axes[count:] if number(top.cells[i]) is not None]
 
         def picked() -> Iterator[Row]:
-            for line, cells in _whole_rows(lines, separator, header):
+            for line, cells in whole_rows(lines, separator, header):
                 places.append(line)
                 for column, found in zip(flags, marks, strict=True):
                     found.append(cells[column][:30])
                 chosen = (cells[column] for column in axes + values)
-                yield Row(line, ["nan" if cell.lower() in _NO_VALUE else cell for cell in chosen])
+                yield Row(line, ["nan" if cell.lower() in NO_VALUE else cell for cell in chosen])
 
         table = numbers(picked(), separator)
         if np.iscomplexobj(table):
@@ -242,20 +243,6 @@ def _header(
                 return fitting
             first = first or next(iter(named), None)
     return first
-
-
-def _whole_rows(lines: Mapping[int, str], separator: str, header: Row) -> Iterator[Row]:
-    width = len(header.cells)
-    for row in rows_of(lines, separator):
-        if (count := len(row.cells)) != width:
-            # Empty cells at a row's end are gaps, if their separators show that they are there.
-            if count > width or separator == " " or lines[row.line].count(separator) + 1 < width:
-                where = f" in line {header.line}" * bool(header.line)
-                raise InputError(
-                    f"has {count} cells in line {row.line}, but names {width} columns{where}."
-                )
-            row.cells.extend([""] * (width - count))
-        yield row
 
 
 def _variables(records: str) -> list[str]:

@@ -1,0 +1,257 @@
+"""The test of a record against the model, by its innovations.
+
+The continuous filter's innovations are white only if the samples are dense. So the test runs the
+Kalman filter of the samples themselves, at their own times, on a small model of the readings. Under
+the model its normalised innovations are independent and of unit variance, at any rate of sampling.
+
+Nobody knows the strength of a flow's disturbances, and a gain depends only on its ratio to that of
+the sensors' noise. So both strengths are fitted, and the test asks what they leave unexplained.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from attrs import field, frozen
+from scipy.special import chdtri
+
+from h2flow._runtime import Array
+from h2flow.estimation._realization import Realization
+from h2flow.estimation._record import Piece
+from h2flow.estimation._stepping import Stepping
+from h2flow.linalg import Lyapunov, StateSpace, adjoint, hermitian_part
+
+FALSE_ALARMS = 1e-3  # The chance that a record of the model's own noise exceeds any one bound.
+#: Beyond chance, so many times the model's power fails, and so many times the fitted is a peak.
+TOO_STRONG, PEAK = 9.0, 2.0
+#: A peak fails if noise of its strength would leave an error of this share of the energy.
+TOO_WRONG = 0.5
+
+HANKEL_CUT = 1e-8  # Of the readings' model. The Gramians resolve no more.
+MEMORY = 3.0  # In the filter's slowest time: the age of the prior, and the gap that returns to it.
+LENGTHS_PER_OCTAVE = 16  # Covariances take steps of these lengths. The means take the exact ones.
+SETTLED = 1e-6  # A gain is kept once the innovations' covariance changes by less than this share.
+BLOCK_ENTRIES = 2**19  # Innovations in one Fourier transform, which bounds the memory.
+BAND_RATIO, BAND_POINTS = (
+    2**0.25,
+    8,
+)  # Of a band's two ends; and where the model is evaluated in it.
+
+
+@frozen(eq=False, kw_only=True)
+class Innovations:
+    """What the readings held that the model did not foresee, in bands of frequency.
+
+    Attributes:
+        edges: The angular frequencies between which the bands lie.
+        power: That of the innovations in each band. The model expects 1.
+        fitted: The power that the two fitted strengths explain.
+        bound: The power above which a band is a peak. It is infinite where the sensors' noise
+            prevails, since the filter ignores those frequencies.
+        disturbances: The fitted amplitude of the disturbances, as a multiple of the model's.
+        sensor_noise: The same for the sensors' noise, or None if the samples are too far apart to
+            tell it from the flow.
+        excess: The same for the strongest peak, or 0 if there is none.
+        is_too_strong: Whether the record is beyond what the model's noise can make.
+        largest: The time of the largest innovation, and its share of their whole power.
+    """
+
+    edges: Array = field(repr=False)
+    power: Array = field(repr=False)
+    fitted: Array = field(repr=False)
+    bound: Array = field(repr=False)
+    disturbances: float
+    sensor_noise: float | None
+    excess: float
+    is_too_strong: bool
+    largest: tuple[float, float]
+
+    @property
+    def peak_band(self) -> Array:
+        """The two ends of the band that is highest above its bound."""
+        return self.edges[np.argmax(self.power / self.bound) :][:2]
+
+    def summary(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("disturbances", "sensor_noise", "excess")}
+
+
+class SampledFilter:
+    """The Kalman filter of samples of ``y = C z + n``, with ``z' = A z + K n + B q``.
+
+    That is the innovations' form of the full filter. A sample is the flow's reading at an instant,
+    plus the sensors' noise averaged over an interval. The covariance here is the error's less that
+    of the continuous filter, which enters only as ``P C^H = K``.
+    """
+
+    def __init__(self, full: Realization, typical: float, *, is_correlated: bool) -> None:
+        sensors, system = len(full.C), StateSpace(full.A, full.B, full.C)
+        if full.C.any():
+            seen = Lyapunov(full.A).observability(full.C)
+            system, values = system.balanced(np.eye(full.order), seen)
+            system = system.truncated(int(np.sum(values > HANKEL_CUT * values[0])))
+        self._K, self._C, self._typical = system.B[:, :sensors], system.C, typical
+        self.whitening = StateSpace(system.A, self._K, -self._C, np.eye(sensors))
+        self.rate = float(np.abs(system.poles().real).min())
+        self._A = system.A + self._K @ self._C
+        self._stepping = Stepping(self._A, system.B[:, sensors:], typical)
+        self._own = hermitian_part(self._C @ self._K)
+        if is_correlated:  # Then the form above holds only for dense samples. Allow for the rest.
+            self._own = self._own + 2 * np.linalg.norm(self._C @ self._K, 2) * np.eye(sensors)
+        self._transition = cache(self._covariance_step)
+        self._horizon = MEMORY / max(self.rate, np.linalg.eigvals(self._A).real.max())
+        self._prior = self._covariance_step(self._rung(self._horizon))[1]
+
+    def _rung(self, lengths: Any) -> Any:
+        return np.round(LENGTHS_PER_OCTAVE * np.log2(lengths / self._typical))
+
+    def _length(self, rung: float) -> float:
+        return self._typical * 2 ** (rung / LENGTHS_PER_OCTAVE)
+
+    def _covariance_step(self, rung: float) -> tuple[Array, Array]:
+        """Van Loan's formula overflows in a stiff system, so a short step is doubled."""
+        A, length = self._A, self._length(rung)
+        halvings = int(np.log2(max(np.linalg.norm(A, 1) * length, 1))) + 1
+        size = np.linalg.norm(self._K) or 1.0
+        unit = self._K @ adjoint(self._K) / (size**2 * length)
+        block = np.block([[A, unit], [np.zeros_like(A), -adjoint(A)]])
+        step, added = np.hsplit(scipy.linalg.expm(block * (length / 2**halvings))[: len(A)], 2)
+        added = added @ adjoint(step) * (size**2 * length)
+        for _ in range(halvings):
+            step, added = step @ step, added + step @ added @ adjoint(step)
+        return step, added
+
+    def innovations(self, pieces: Iterable[Piece]) -> Iterator[tuple[Array, Array]]:
+        """The times and the innovations of all samples but the first. A dropout's is NaN."""
+        C, stepping, sensors = self._C, self._stepping, len(self._C)
+        rest = np.zeros(len(self._A), self._A.dtype)
+        state, covariance, last, is_settled = rest, self._prior, None, False
+        whitener = gain = np.zeros((0, 0))
+        for piece in pieces:
+            lengths = np.diff(piece.time)
+            # A gap lets the flow drift, but does not make the next sample any less noisy.
+            noises = self._rung(np.minimum(lengths, np.median(lengths)))
+            is_given = piece.is_given[1:, :sensors]
+            kinds = zip(self._rung(lengths), noises, map(bytes, is_given), strict=True)
+            spans = np.append(0, np.cumsum(np.minimum(lengths, self._horizon)))
+            time = piece.time if lengths.max() <= self._horizon else spans
+            steps = stepping.steps(time, piece.values[:, sensors:])
+            found = np.full(is_given.shape, np.nan, np.result_type(rest, piece.values))
+            readings, unseen = piece.values[1:, :sensors], 0.0
+            for index, (kind, step) in enumerate(zip(kinds, steps, strict=True)):
+                given = is_given[index]
+                unseen += lengths[index]
+                if unseen > self._horizon:
+                    state, covariance, last, is_settled = rest, self._prior, None, False
+                else:
+                    state = stepping.advance(state, *step)
+                if not (is_settled and kind == last):
+                    if unseen <= self._horizon:
+                        matrix, added = self._transition(kind[0])
+                        covariance = matrix @ covariance @ adjoint(matrix) + added
+                    before = gain
+                    whitener, gain = self._update(covariance, given, 1 / self._length(kind[1]))
+                    covariance = hermitian_part(covariance - gain @ adjoint(gain))
+                    is_settled = kind == last and _is_near(gain, before)
+                    last = kind
+                if whitener.size:
+                    found[index, given] = own = whitener.dot(
+                        (readings[index] - C.dot(state))[given]
+                    )
+                    state, unseen = state + gain.dot(own), 0.0
+            yield piece.time[1:], found
+
+    def _update(self, covariance: Array, given: Array, noise: float) -> tuple[Array, Array]:
+        """What normalises the innovations of these sensors, and the gain on the result."""
+        cross = covariance @ adjoint(self._C)
+        values, vectors = np.linalg.eigh((self._C @ cross + self._own)[given][:, given])
+        whitener = (vectors / np.sqrt(np.maximum(values, 0) + noise)) @ adjoint(vectors)
+        return whitener, (cross + self._K)[:, given] @ whitener
+
+
+def _is_near(new: Array, old: Array) -> bool:
+    return bool(np.linalg.norm(new - old) <= SETTLED * np.linalg.norm(new))
+
+
+def tested(model: SampledFilter, pieces: Iterable[Piece], samples: int) -> Innovations:
+    """``pieces`` hold the whitened readings less their feedthrough, and then any inputs."""
+    sensors = len(model.whitening.D)
+    blocks = -(-(samples - 1) * sensors // BLOCK_ENTRIES)
+    length = max((samples - 1) // blocks, 1)
+    spectrum, waiting, count = np.zeros(length), np.zeros((0, sensors)), 0
+    largest, spans = (0.0, 0.0), []
+    for time, found in model.innovations(pieces):
+        sizes = np.nansum(np.abs(found) ** 2, axis=1)
+        largest = max(largest, (sizes.max(), time[sizes.argmax()]))
+        spans.append(np.diff(time).mean() if len(time) > 1 else np.nan)
+        waiting = np.vstack([waiting, found])
+        while len(waiting) >= length:
+            block, waiting = np.vsplit(waiting, [length])
+            count += int(np.sum(~np.isnan(block)))
+            spectrum += np.sum(np.abs(np.fft.fft(np.nan_to_num(block), axis=0)) ** 2, axis=1)
+    step = np.nanmedian(spans) if samples > 2 else 1.0
+    omega = np.abs(2 * np.pi * np.fft.fftfreq(length, step))
+    edges = _edges(2 * np.pi / (length * step), np.pi / step, model.rate)
+    band = np.searchsorted(edges[1:-1], omega)
+    bins = np.bincount(band, minlength=len(edges) - 1)
+    power = np.bincount(band, spectrum / max(count, 1), len(bins)) / bins
+    freedom = bins * max(count, 1) / length * (1 if model.whitening.is_real else 2)
+    share = float(largest[0] / (spectrum.sum() / length or 1))
+    noise = _noise_shares(model.whitening, edges)
+    return _judged(edges, power, freedom, noise, (float(largest[1]), share))
+
+
+def _edges(spacing: float, highest: float, rate: float) -> Array:
+    """Of bands between the transform's frequencies. None is narrower than the filter resolves."""
+    least, edges = max(round(rate / spacing), 1), [-0.5]
+    while (edge := edges[-1] + max(least, round((BAND_RATIO - 1) * edges[-1]))) < (
+        highest / spacing - least
+    ):
+        edges.append(edge)
+    return np.append(spacing * np.maximum(edges, 0), highest)
+
+
+def _noise_shares(whitening: StateSpace, edges: Array) -> Array:
+    """The share of each band's power that the model ascribes to the sensors' noise."""
+    inside = (np.arange(BAND_POINTS) + 0.5) / BAND_POINTS
+    omega = edges[:-1, None] + np.diff(edges)[:, None] * inside
+    omega = omega if whitening.is_real else np.hstack([omega, -omega])
+    squares = np.abs(whitening.response(1j * omega.ravel())) ** 2
+    return np.clip(squares.reshape(len(omega), -1).mean(axis=1) * len(whitening.D), 1e-300, 1)
+
+
+def _judged(
+    edges: Array, power: Array, freedom: Array, noise: Array, largest: tuple[float, float]
+) -> Innovations:
+    def chance(degrees: Any, tries: int = 1) -> Any:
+        """What the mean of so many squared normals rarely exceeds."""
+        return chdtri(degrees, FALSE_ALARMS / tries) / degrees
+
+    signal = 1 - noise
+    is_used = signal >= signal.max() / 2
+    heard, used = freedom * ~is_used, freedom * is_used
+    b = float(heard @ (power / noise) / (heard.sum() or 1))
+    # The likeliest strength of the disturbances. Its range spans all that rounding can show.
+    trials = (power.max() or 1) / (signal.max() or 1) * np.logspace(-16, 0, 1601)
+    models = np.maximum(trials[:, None] * signal + b * noise, 1e-300)
+    best = np.argmin((np.log(models) + power / models) @ used)
+    a, fitted = float(trials[best]) * power.any(), models[best]
+    bound = np.where(is_used, PEAK * chance(freedom, int(is_used.sum())) * fitted, np.inf)
+    peaks = (power / np.maximum(signal, 1e-300))[power > bound]
+    groups = [each for each in (heard, used) if each.any()]
+    return Innovations(
+        edges=edges,
+        power=power,
+        fitted=fitted,
+        bound=bound,
+        disturbances=float(np.sqrt(a)),
+        sensor_noise=float(np.sqrt(b)) if heard.any() else None,
+        excess=float(np.sqrt(peaks.max(initial=0))),
+        is_too_strong=any(
+            each @ power / each.sum() > TOO_STRONG * chance(each.sum()) for each in groups
+        ),
+        largest=largest,
+    )
