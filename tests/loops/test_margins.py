@@ -131,7 +131,7 @@ def test_the_values_are_the_full_plants_even_if_the_reduced_model_is_off():
     design, controller, exact = measured("unstable")
     workspace = Workspace.create(design.system)
     model = reduced_model(workspace, design.gains())
-    full = on_full_plant(workspace, design.gains(), controller).response
+    full = on_full_plant(workspace, design.gains(), model, controller).response
     found = find_margins(evolve(model, B=1.002 * model.B), controller, full)
     assert exact.model_error < 1e-6 < 1e-3 < found.model_error
     for key in ("gain_increase", "gain_decrease", "phase", "delay"):

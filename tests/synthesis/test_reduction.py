@@ -92,10 +92,13 @@ def test_a_controller_that_suits_only_the_reduced_model_is_not_delivered():
 def test_the_full_plant_check_finds_the_dense_loops_unstable_eigenvalue():
     design = loops.ginzburg_landau_design(80)
     controller, workspace = design.reduce(4), Workspace.create(design.system)
-    assert unstable_eigenvalue(workspace, controller) is None
+    model = reduced_model(workspace, design.gains())
+    assert unstable_eigenvalue(workspace, model, controller) is None
     strong = evolve(controller, C=5 * controller.C, D=[[0.01]])
     values = np.linalg.eigvals(loops.closed_loop(design.system, strong))
-    assert unstable_eigenvalue(workspace, strong) == pytest.approx(values[values.real.argmax()])
+    assert unstable_eigenvalue(workspace, model, strong) == pytest.approx(
+        values[values.real.argmax()]
+    )
 
 
 @pytest.mark.parametrize("is_complex", [False, True])

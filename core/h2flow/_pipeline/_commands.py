@@ -102,7 +102,8 @@ def run_job(job: Job) -> Result:
         job.publish(outputs | {"design": _design_output(job, design, origin)})
         if design.ioc:
             job.publish({"optimal_margins": Output(job.inputs.design, _optimal_margins(job))})
-        job.publish({"evaluation": Output(job.inputs.evaluation, job.evaluation.summary())})
+        costs = job.evaluation.open_summary | job.evaluation.summary()
+        job.publish({"evaluation": Output(job.inputs.evaluation, costs)})
     return job.result()
 
 

@@ -36,6 +36,8 @@ from h2flow.loops import (
     Controller,
     Gains,
     ReducedModel,
+    decibels,
+    latency,
     reduced_model,
     reynolds_range,
     write_controller,
@@ -72,7 +74,7 @@ def export_job(
     files = [CONTINUOUS] if options.sample_time is None else [CONTINUOUS, DISCRETE]
     folder.claim(job.inputs(sampled=True), map(export.file, files))
     with reporting(folder), workspace.resources.in_use(), serial_blas():
-        model = job.reduced_model()
+        model = job.reduced_model().delayed(options.delay)
         # Each part is on the disk before the next begins, which may fail or take long.
         reduction = job.publish_controller(model, must_be_within="tolerance" in stated)
         if options.sample_time is not None:
@@ -131,7 +133,8 @@ class _Job:
         return self._stage("small_model", self._design_inputs, compute)
 
     def publish_controller(self, model: ReducedModel, *, must_be_within: bool) -> Reduction:
-        workspace, options, optimum = self.workspace, self.options, self._optimum()
+        workspace, options, undelayed = self.workspace, self.options, self._optimum()
+        optimum = undelayed + model.delay_gap
         self.stages.append("reduction")
         search = partial(
             small_controller, workspace, self.gains, model, options, optimum, self.shedding
@@ -141,6 +144,12 @@ class _Job:
             reduction.check_within(optimum, options.tolerance)
         controller, robustness = reduction.controller, reduction.robustness
         summary: dict[str, Any] = {"controller": reduction.summary(optimum, options.tolerance)}
+        free = self.folder.summary.get("open_loop", {}).get("cost")
+        summary["controller"] |= {
+            "delay": controller.delay,
+            "reduction": decibels(free, summary["controller"]["cost"]),
+            "latency": latency(model, controller, undelayed).summary(),
+        }
         if robustness is not None:
             summary["robustness"] = {"bounds": options.bounds} | robustness.summary()
             if robustness.suppression is not None:

@@ -203,11 +203,13 @@ class Job:
 
     @cached_property
     def evaluation(self) -> Evaluation:
-        design, eigenvalues = self.design, self.spectrum.values
+        design, spectrum = self.design, self.spectrum
         return self.stage(
             "evaluation",
             self.inputs.evaluation,
-            lambda _: evaluate_design(self.workspace, design, self.case.evaluation, eigenvalues),
+            lambda _: evaluate_design(
+                self.workspace, design, self.case.evaluation, spectrum, is_as_designed=True
+            ),
         )
 
     def model_output(self) -> Output:

@@ -40,6 +40,8 @@ def export_flags(parser: argparse.ArgumentParser) -> None:
     )
     sampled = f"also write {DISCRETE}, the controller sampled every T"
     parser.add_argument("--sample-time", metavar="T", type=float, help=sampled)
+    late = "design for this latency from a reading to its input (default: none)"
+    parser.add_argument("--delay", metavar="T", type=float, help=late)
     parser.add_argument(
         "--no-reynolds-range",
         action="store_true",

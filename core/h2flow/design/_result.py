@@ -173,6 +173,7 @@ class Design:
         *,
         tolerance: float | None = None,
         sample_time: float | None = None,
+        delay: float | None = None,
         max_sensitivity: float | None = None,
         min_delay: float | None = None,
         reynolds: tuple[float, float] | None = None,
@@ -190,6 +191,9 @@ class Design:
                 ``order`` is given.
             sample_time: If given, the controller is converted to discrete time by Tustin's rule,
                 and checked with its output held between samples.
+            delay: The latency from a reading to its input, in the system's unit of time. The
+                controller is designed for the loop with it, and ``tolerance``, the bounds and the
+                gap all refer to that loop. The hold's half sample is no part of it.
             max_sensitivity: A bound on the peak of S, at the sensors and at the actuators. Like the
                 next two, it holds for the sampled loop too.
             min_delay: The least delay margin of each signal.
@@ -217,6 +221,7 @@ class Design:
             order=order,
             tolerance=TOLERANCE if tolerance is None else tolerance,
             sample_time=sample_time,
+            delay=delay,
             max_sensitivity=max_sensitivity,
             min_delay=min_delay,
             reynolds=reynolds,
@@ -233,7 +238,8 @@ class Design:
         with workspace.resources.in_use(), serial_blas():
             needs_optimum = order is None or tolerance is not None or options.specifications
             optimum = optimal_cost(workspace, gains) if needs_optimum else np.inf
-            model = reduced_model(workspace, gains)
+            model = reduced_model(workspace, gains).delayed(delay)
+            optimum += model.delay_gap
             found = small_controller(
                 workspace, gains, model, options, optimum, shedding, NoCheckpoint()
             )

@@ -3,19 +3,43 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from attrs import evolve, frozen
 
-from h2flow._runtime import MAX_FREQUENCIES, Array, InputError, serial_blas
-from h2flow.analysis import check_room_for_modes, choose_frequencies, near, open_loop_spectrum
+from h2flow._runtime import (
+    MAX_FREQUENCIES,
+    Array,
+    ComputationError,
+    ConvergenceError,
+    InputError,
+    serial_blas,
+    warn,
+)
+from h2flow.analysis import (
+    Spectrum,
+    check_room_for_modes,
+    choose_frequencies,
+    near,
+    open_loop_spectrum,
+)
 from h2flow.design import Design, LoopDesign
 from h2flow.evaluation._quadrature import Band, Spectra, refined, resolving
 from h2flow.evaluation._result import Evaluation, EvaluationOptions, LoopEvaluation, Maps
 from h2flow.evaluation._spectra import SMALL_SYSTEM, Sampler
 from h2flow.linalg import NEGLIGIBLE, Workspace, adjoint, dense
-from h2flow.loops import ClosedLoop, Cost, Gains, Side, costs
+from h2flow.loops import (
+    ClosedLoop,
+    Cost,
+    Gains,
+    Side,
+    cost_of_no_gain,
+    costs,
+    decibels,
+    gap_of_no_gain,
+)
 from h2flow.models import Density, model_of
 from h2flow.system import System, as_matrix, constraint_masks, held_mask
 
@@ -37,13 +61,15 @@ def evaluate_design(
     workspace: Workspace,
     design: Design,
     options: EvaluationOptions,
-    eigenvalues: Array | None = None,
+    spectrum: Spectrum | None = None,
     gains: Mapping[str, Array] | None = None,
+    *,
+    is_as_designed: bool = False,
 ) -> Evaluation:
     """The costs, spectra and maps of a design's gains, or of other ``gains`` on its system.
 
-    ``eigenvalues`` are the open loop's rightmost, if known. A gain for which the design has no part
-    is checked for stability first.
+    ``spectrum`` is the open loop's, if known. A gain for which the design has no part is checked
+    for stability first. ``is_as_designed`` is false if its noise or penalty has been changed.
     """
     design.options.check_fit(design.system)
     parts = design.parts
@@ -54,16 +80,22 @@ def evaluate_design(
         for name, gain in gains.items()
     ]
     with serial_blas():
-        if eigenvalues is None and options.spectra:
-            eigenvalues = open_loop_spectrum(workspace).values
+        with suppress(*() if options.spectra else [ConvergenceError]):
+            spectrum = spectrum or open_loop_spectrum(workspace)
+        eigenvalues = None if spectrum is None else spectrum.values
         poles, judged = _stable_poles(workspace, loops, parts, options.eigenvalues, eigenvalues)
         densities = densities_of(workspace.system, gains if options.maps else ())
         found = costs(
             workspace, judged, options, design.gains(optimal=True), eigenvalues, densities
         )
-        results = {name: _loop(found[name], poles[name], densities.get(name)) for name in names}
+        optimal = design if is_as_designed else None
+        free, free_error = _open_cost(workspace, spectrum, optimal, judged, found, options)
+        results = {
+            name: _loop(found[name], poles[name], densities.get(name), free) for name in names
+        }
+        uncontrolled = Evaluation(open_cost=free, open_cost_error=free_error)
         if not options.spectra or eigenvalues is None:
-            return Evaluation(**results)  # type: ignore[arg-type]
+            return evolve(uncontrolled, **results)  # type: ignore[arg-type]
         if (omega := design.frequencies) is None:
             grid = design.options.max_frequency, design.options.frequencies
             omega = choose_frequencies(workspace, eigenvalues, *grid, judged.shifts).omega
@@ -75,12 +107,41 @@ def evaluate_design(
         spectra, band = _converged_spectra(sampler, omega, peaks, options.tolerance, is_free)
     for name, loop in results.items():
         results[name] = _with_spectra(name, loop, found[name], densities.get(name), spectra, band)
-    return Evaluation(
+    return evolve(
+        uncontrolled,
         **results,
         frequencies=spectra.omega,
         open_gains=spectra.gains("open"),
         open_peak=spectra.peaks["open"],
     )
+
+
+def _open_cost(
+    workspace: Workspace,
+    spectrum: Spectrum | None,
+    design: Design | None,
+    gains: Gains,
+    found: Mapping[str, Cost],
+    options: EvaluationOptions,
+) -> tuple[float | None, float | None]:
+    """J without control, and its error. With a design it is J* plus a gap, which is exact.
+
+    The controller's J* comes first, since J_IOC then has the same error, which their ratio lacks.
+    """
+    if spectrum is None or spectrum.unstable:
+        return spectrum and np.inf, None
+    workspace.progress("evaluation", "the cost without control")
+    parts = design.parts if design else {}
+    name = next(name for name in ("fic", "oe") if name in (parts or gains.matrices))
+    try:
+        if design is None or not parts:
+            own = cost_of_no_gain(workspace, gains, name, options, spectrum)
+            return own.value, own.error
+        gap = gap_of_no_gain(workspace, design.gains(optimal=True), name, spectrum)
+    except ComputationError as error:  # The gains' own costs still stand.
+        warn(f"J without control was not found. {error}")
+        return None, None
+    return found[name].value - parts[name].gap + gap, found[name].error
 
 
 def _narrow_peaks(poles: Array, found: Mapping[str, Cost]) -> Array:
@@ -141,7 +202,7 @@ def densities_of(system: System, sides: Iterable[str] = ("oe", "fic")) -> dict[s
     return {side: density for side, density in found.items() if density is not None}
 
 
-def _loop(cost: Cost, poles: Poles, density: Density | None) -> LoopEvaluation:
+def _loop(cost: Cost, poles: Poles, density: Density | None, free: float | None) -> LoopEvaluation:
     maps = None
     if density is not None:
         maps = Maps(areas=density.areas, full=density.root_mean_square(sum(cost.nodal.values())))
@@ -149,6 +210,7 @@ def _loop(cost: Cost, poles: Poles, density: Density | None) -> LoopEvaluation:
         cost=cost.value,
         cost_error=cost.error,
         cost_parts=cost.parts,
+        reduction=decibels(free, cost.value),
         eigenvalues=poles.values,
         eigenvalues_confirmed=poles.confirmed,
         maps=maps,

@@ -85,6 +85,8 @@ class LoopEvaluation:
     Attributes:
         cost: J, the squared H2 norm of the closed loop.
         cost_error: The standard error of ``cost``. It is 0 where J is exact.
+        reduction: ``10 log10(J0 / J)`` in dB, where J0 is ``Evaluation.open_cost``. None unless
+            that is finite.
         cost_parts: Terms that sum to J, of which only the first is ever estimated. OE and FIC have
             ``z1`` and ``z2``. IOC has ``disturbance_state``, ``disturbance_effort``,
             ``noise_state`` and ``noise_effort``.
@@ -104,6 +106,7 @@ class LoopEvaluation:
     cost: float
     cost_error: float
     cost_parts: Mapping[str, float]
+    reduction: float | None = None
     gamma2: float | None = None
     gamma2_error: float | None = None
     gains: Array | None = field(default=None, repr=False)
@@ -118,6 +121,7 @@ class LoopEvaluation:
             "cost": self.cost,
             "cost_error": self.cost_error,
             "cost_parts": dict(self.cost_parts),
+            "reduction": self.reduction,
             "gamma2": self.gamma2,
             "gamma2_error": self.gamma2_error,
         }
@@ -135,6 +139,10 @@ class Evaluation:
         fic: The state feedback by itself (full-information control), or None without a Kr.
         ioc: Both in one loop from the sensors to the actuators (input-output control), or None
             unless there are both gains.
+        open_cost: J without control, which is also the error of an estimate of zero. It is infinite
+            unless the plant is stable, and None in results of versions that did not find it.
+        open_cost_error: Its standard error, which is 0 where it is exact, and None unless it is
+            finite.
         frequencies: The angular frequencies of the spectra, ascending up to omega_n: from 0 for a
             real loop, and from -omega_n for a complex one.
         open_gains: A row of the open loop's k leading sigma^2 for each frequency. At that of an
@@ -145,6 +153,8 @@ class Evaluation:
     oe: LoopEvaluation | None = None
     fic: LoopEvaluation | None = None
     ioc: LoopEvaluation | None = None
+    open_cost: float | None = None
+    open_cost_error: float | None = None
     frequencies: Array | None = field(default=None, repr=False)
     open_gains: Array | None = field(default=None, repr=False)
     open_peak: Peak | None = field(default=None, repr=False)
@@ -153,6 +163,11 @@ class Evaluation:
     def loops(self) -> dict[str, LoopEvaluation]:
         loops = {"oe": self.oe, "fic": self.fic, "ioc": self.ioc}
         return {name: loop for name, loop in loops.items() if loop is not None}
+
+    @property
+    def open_summary(self) -> dict[str, Any]:
+        own = {"cost": self.open_cost, "cost_error": self.open_cost_error}
+        return {} if self.open_cost is None else {"open_loop": own}
 
     def summary(self) -> dict[str, Any]:
         """The ``summary()`` of each problem that was evaluated, under "oe", "fic" and "ioc"."""

@@ -54,12 +54,16 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
     ),
     ("FeedbackDesign", FeedbackDesign, "converged abscissa gap low_rank_gap"),
     ("Iteration", Iteration, "rank gamma2 theta"),
-    ("Evaluation", Evaluation, "oe fic ioc frequencies open_gains open_peak"),
+    (
+        "Evaluation",
+        Evaluation,
+        "oe fic ioc frequencies open_gains open_peak open_cost open_cost_error",
+    ),
     (
         "LoopEvaluation",
         LoopEvaluation,
         "cost cost_error cost_parts gamma2 gamma2_error gains peak eigenvalues maps "
-        "eigenvalues_confirmed",
+        "eigenvalues_confirmed reduction",
     ),
     ("Peak", Peak, "frequency gain forcing response inputs"),
     ("Maps", Maps, "areas full modes"),
@@ -67,7 +71,7 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
     (
         "SmallModel",
         ReducedModel,
-        "A B C Kf Kr importance sensor_noise control_penalty shifts D",
+        "A B C Kf Kr importance sensor_noise control_penalty shifts D weight delay delay_gap plain",
     ),
     ("Reduction", Reduction, "controller curve robustness"),
     ("Robustness", Robustness, "lower_bound best_gap price reynolds margins suppression"),

@@ -91,6 +91,7 @@ def controller_settings(options: ExportOptions) -> dict[str, Any]:
     """The options that the continuous controller depends on, in JSON's types."""
     settings = {key: getattr(options, key) for key in ("order", *BOUNDS, "actuator_limit")}
     settings["reynolds"] = options.reynolds and list(options.reynolds)
+    settings["delay"] = options.delay or None
     settings["tolerance"] = (
         options.tolerance if options.order is None or options.specifications else None
     )

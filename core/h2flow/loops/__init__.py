@@ -6,6 +6,7 @@ from h2flow.loops._controlled import (
     Measured,
     check_fit,
     controlled,
+    gap_with_delay,
     measured,
     plant_response,
     unstable_eigenvalue,
@@ -20,6 +21,7 @@ from h2flow.loops._controller import (
     write_controller,
 )
 from h2flow.loops._cost import Cost, costs, feedback_gap
+from h2flow.loops._delay import AFFORDABLE, latency, with_pade
 from h2flow.loops._loop_modes import SeparateModes, loop_modes
 from h2flow.loops._margins import (
     MARGIN_GRID_DENSITY,
@@ -56,3 +58,4 @@ from h2flow.loops._sampling import Sampled, sampled
 from h2flow.loops._shared_modes import Modes, Wanted
 from h2flow.loops._side import Side
 from h2flow.loops._trace import CostOptions, Impulses
+from h2flow.loops._uncontrolled import cost_of_no_gain, decibels, gap_of_no_gain

@@ -1,15 +1,16 @@
 """The full plant in a loop with a small controller: its stability, its response and its gap.
 
-The loop is solved on the plant's own factorisations.
+The loop is solved on the plant's own factorisations. A reduced-order model supplies their shifts,
+and the order of Pade's filter for a controller's delay.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg
-from attrs import frozen
+from attrs import evolve, frozen
 
 from h2flow._runtime import Array, ComputationError, InputError
 from h2flow.analysis import rightmost
@@ -23,16 +24,24 @@ from h2flow.linalg import (
     multiply,
 )
 from h2flow.loops._closed_loop import Gains
-from h2flow.loops._controller import Controller, as_state_space, check_well_posed
+from h2flow.loops._controller import Controller, as_state_space, check_well_posed, to_continuous
+from h2flow.loops._delay import with_pade
+from h2flow.loops._reduced_model import ReducedModel
 from h2flow.system import System
 
 SIGNALS = {"actuators": "q", "sensors": "y"}  # The break points, and their signals' letters.
 RESPONSE_TOLERANCE = 1e-7  # The relative error that an ADI run may leave in S.
+NO_FEEDTHROUGH = 1e-6  # Of a sampled controller's D: what rounding leaves of it in continuous time.
 
 
 def check_fit(system: System, controller: Controller) -> None:
     if not isinstance(controller, Controller):
         raise InputError(f"controller must be a Controller, not {type(controller).__name__}.")
+    if controller.units != "model":
+        raise InputError(
+            "The controller is in SI units, but the model is not. Use controller.mat or "
+            "controller_discrete.mat."
+        )
     (outputs, inputs), sensors, actuators = controller.D.shape, len(system.C), system.B.shape[1]
     if (inputs, outputs) != (sensors, actuators):
         raise InputError(
@@ -58,7 +67,7 @@ class FeedbackLoop:
 
 
 def controlled(workspace: Workspace, controller: Controller) -> FeedbackLoop:
-    """The plant with this controller, whose states z are rescaled.
+    """The plant with this controller, whose delay is left out and whose states z are rescaled.
 
     They get even units, in which they drive the plant as strongly as the plant drives them. One
     norm then suits the whole state.
@@ -80,10 +89,11 @@ def controlled(workspace: Workspace, controller: Controller) -> FeedbackLoop:
 
 
 def unstable_eigenvalue(
-    workspace: Workspace, controller: Controller, shifts: Iterable[complex] = ()
+    workspace: Workspace, model: ReducedModel, controller: Controller
 ) -> complex | None:
     """The closed loop's rightmost eigenvalue if it does not decay, or None if all do."""
-    spectrum = rightmost(controlled(workspace, controller).dynamics, workspace.eigen, 0, shifts)
+    loop = controlled(workspace, with_pade(model, controller))
+    spectrum = rightmost(loop.dynamics, workspace.eigen, 0, model.shifts)
     return complex(spectrum.values[0]) if spectrum.unstable else None
 
 
@@ -99,7 +109,7 @@ class Measured:
 
     Attributes:
         response: Its first signals are those of the ``FeedbackLoop``, at every frequency.
-        gap: ``J - J*``, if the controller has D = 0.
+        gap: ``J - J*``, if the controller has D = 0. J* is that for the model's delay.
     """
 
     response: Expansion
@@ -107,22 +117,43 @@ class Measured:
 
 
 def measured(
-    workspace: Workspace, gains: Gains, controller: Controller, shifts: tuple[complex, ...] = ()
+    workspace: Workspace, gains: Gains, model: ReducedModel, controller: Controller
 ) -> Measured | complex:
     """Those measurements, or the rightmost eigenvalue if the loop is not stable."""
+    late = with_pade(model, controller)
 
     def response() -> Measured | ComputationError:
         try:
-            return _measured(workspace, gains, controller, shifts)
+            found = _measured(workspace, gains, late, model.shifts)
+            return evolve(found, gap=max(found.gap - model.delay_gap, 0.0))
         except ComputationError as error:
             return error  # The stability check explains it, if the loop is to blame.
 
-    stability = partial(unstable_eigenvalue, workspace, controller, shifts)
+    stability = partial(unstable_eigenvalue, workspace, model.undelayed, late)
     tasks: list[Callable[[], Any]] = [stability, response]
     value, found = workspace.team.map(lambda task: task(), tasks)
     if value is None and isinstance(found, ComputationError):
         raise found
     return found if value is None else value
+
+
+def gap_with_delay(
+    workspace: Workspace, gains: Gains, model: ReducedModel, controller: Controller, delay: float
+) -> float | None:
+    """J with this delay, less J* without any; infinite if the loop is not stable.
+
+    A sampled controller counts as its continuous form, delayed by half a sample more. The result is
+    None if that form has a feedthrough, which would pass white noise on.
+    """
+    rounding = 0.0
+    if (step := controller.sample_time) is not None:
+        rounding = NO_FEEDTHROUGH * np.abs(controller.D).max()
+        controller, delay = to_continuous(controller), delay + step / 2
+    if np.abs(controller.D).max() > rounding:
+        return None
+    controller = evolve(controller, D=0 * controller.D, delay=delay)
+    found = measured(workspace, gains, model.undelayed, controller)
+    return found.gap if isinstance(found, Measured) else np.inf
 
 
 def _measured(

@@ -27,6 +27,7 @@ from h2flow.linalg import (
 from h2flow.loops._closed_loop import Gains
 from h2flow.loops._controlled import SIGNALS, Measured, break_points, measured, relative_error
 from h2flow.loops._controller import Controller, as_state_space
+from h2flow.loops._delay import with_pade
 from h2flow.loops._reduced_model import ReducedModel
 
 MARGIN_HEADER = ("loop", "gain down to", "gain up to", "phase (deg)", "delay", "disk")
@@ -99,7 +100,8 @@ class Margins:
     """The stability margins of a controller on the full plant.
 
     They are read from the full loop's frequency response, on a grid that resolves the poles of a
-    reduced-order model, and between its points.
+    reduced-order model, and between its points. The loop includes the controller's ``delay``, so a
+    delay margin is what it tolerates beyond that.
 
     Attributes:
         actuators: The margins with the loop opened at the plant's inputs q.
@@ -210,7 +212,7 @@ def margins_of(
 ) -> Margins:
     """Those of any controller. One that does not stabilise is a ``StabilityError``."""
     workspace.progress("margins", "the stability and the response of the full loop")
-    if not isinstance(found := measured(workspace, gains, controller, model.shifts), Measured):
+    if not isinstance(found := measured(workspace, gains, model, controller), Measured):
         raise StabilityError(
             f"This controller has no margins: the loop has the eigenvalue {found:.4g}."
         )
@@ -219,7 +221,7 @@ def margins_of(
 
 def find_margins(model: ReducedModel, controller: Controller, full: Expansion) -> Margins:
     """The margins of a stabilising controller, from the ``response`` that was ``measured``."""
-    found = _margins(model, controller, full)
+    found = _margins(model.undelayed, with_pade(model, controller), full)
     return _confirmed(found, found.model_error, len(found.omega))
 
 

@@ -3,19 +3,35 @@
 Let x be the optimal estimate and n its innovation, which is white. Whatever the controller,
 ``E x' = A x + B q + Kf n`` and ``y = C x + n``, and its cost exceeds the optimum's by the variance
 of ``R^(1/2) (q + Kr x)``. That plant has few inputs and outputs, so about a hundred states hold it.
+
+With a delay, Pade's filter stands before the input. That makes another such model, with an optimal
+Kr of its own, so whatever finds a controller for the one finds it for the other.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 import numpy as np
+import scipy.linalg
 from attrs import evolve, field, frozen
 
-from h2flow._runtime import Array, is_under_mpi
-from h2flow.linalg import AdiRun, SparseDynamics, StateSpace, Step, Workspace, adjoint, inner
+from h2flow._runtime import Array, InputError, StabilityError, is_under_mpi
+from h2flow.linalg import (
+    AdiRun,
+    Lyapunov,
+    SparseDynamics,
+    StateSpace,
+    Step,
+    Workspace,
+    adjoint,
+    inner,
+    pade,
+)
 from h2flow.loops._closed_loop import Gains
-from h2flow.loops._controller import Controller, absorbing, as_controller
+from h2flow.loops._controller import Controller, absorbing, as_controller, as_state_space
+from h2flow.loops._pade import ORDERS, LoopGain
 
 MODEL_TOLERANCE = 1e-6  # The relative H2 norm that the ADI runs for the Gramians may leave out.
 TERMINAL_WEIGHT = 1e-3  # The weight of B and C beside the cost: the model must hold for q to y too.
@@ -27,6 +43,8 @@ BATCH_COLUMNS = 96  # ADI steps are joined into blocks this wide, for fast matri
 #: With many signals a Gramian's factor has far more columns than rank, and the SVD outlasts the
 #: solves. From this many columns on, the factor loses the directions that are only rounding.
 WIDE, ROUNDING = 2000, 1e-14
+#: Two gaps agree if they differ by less than these shares of the gap and of the optimal effort.
+SAME_GAP, GAP_ROUNDING = 1e-5, 1e-9
 
 
 @frozen(eq=False, kw_only=True)
@@ -43,6 +61,10 @@ class ReducedModel:
         control_penalty: beta. In general it is a matrix, with ``R1 = beta^H beta``.
         shifts: The shifts of the ADI runs that made the model.
         D: The full plant's feedthrough, or None. The model's y is that of the plant less ``D q``.
+        weight: That of B and C in the balancing, beside Kf and Kr.
+        delay: The delay that the model includes.
+        delay_gap: By how much that delay raises the least J. Gaps count from there.
+        plain: The model without its delay, if it has one.
     """
 
     A: Array = field(repr=False)
@@ -55,6 +77,14 @@ class ReducedModel:
     control_penalty: float | Array
     shifts: tuple[complex, ...] = field(repr=False)
     D: Array | None = field(default=None, repr=False)
+    weight: float = field(default=1.0, repr=False)
+    delay: float = 0.0
+    delay_gap: float = 0.0
+    plain: ReducedModel | None = field(default=None, repr=False)
+
+    @property
+    def undelayed(self) -> ReducedModel:
+        return self.plain or self
 
     @property
     def order(self) -> int:
@@ -83,7 +113,10 @@ class ReducedModel:
 
     def working(self, order: int) -> ReducedModel:
         """The model on which a controller of this order is searched for: smaller, and so faster."""
-        kept = slice(max(self.significant, order + SPARE_STATES))
+        return self.truncated(max(self.significant, order + SPARE_STATES))
+
+    def truncated(self, order: int) -> ReducedModel:
+        kept = slice(order)
         return evolve(
             self,
             A=self.A[kept, kept],
@@ -112,7 +145,132 @@ class ReducedModel:
     def controller(self, K: StateSpace) -> Controller:
         """The same controller for the full plant, in the user's units."""
         B, C = np.dot(K.B, _inverse(self.sensor_noise)), np.dot(_inverse(self.control_penalty), K.C)
-        return absorbing(as_controller(StateSpace(K.A, B, C)), None if self.D is None else -self.D)
+        own = evolve(as_controller(StateSpace(K.A, B, C)), delay=self.delay)
+        return absorbing(own, None if self.D is None else -self.D)
+
+    def between_signals(self, controller: Controller) -> StateSpace:
+        """The inverse of ``controller``."""
+        K = as_state_space(absorbing(controller, self.D))
+        alpha, beta = self.sensor_noise, self.control_penalty
+        return StateSpace(
+            K.A, np.dot(K.B, alpha), np.dot(beta, K.C), np.dot(beta, np.dot(K.D, alpha))
+        )
+
+    def agree(self, gap: float, other: float, tolerance: float = SAME_GAP) -> bool:
+        """Whether two gaps are the same, but for this share and for rounding."""
+        if gap == other or abs(gap - other) <= tolerance * min(gap, other):
+            return True
+        effort = StateSpace(self.optimal_loops[0], self.Kf, self.Kr).squared_h2_norm()
+        return abs(gap - other) <= GAP_ROUNDING * effort
+
+    def least_gap(self, delay: float) -> float:
+        """That of any controller which gets its readings this much later.
+
+        It cannot answer the innovations of that last span. What they add to the optimal input is
+        the integral of ``|Kr exp(A t) Kf|^2`` over it.
+        """
+        doublings = int(np.log2(max(delay * np.linalg.norm(self.A, 1), 1))) + 1
+        unit = np.linalg.norm(self.Kf) or 1.0
+        forces = self.Kf / unit
+        step = delay / 2**doublings  # So short that Van Loan's backward exponential is harmless.
+        generator = scipy.linalg.block_diag(step * self.A, -step * adjoint(self.A))
+        generator[: self.order, self.order :] = forces @ adjoint(forces)
+        ahead, gramian = np.hsplit(scipy.linalg.expm(generator)[: self.order], 2)
+        gramian = step * gramian @ adjoint(ahead)
+        with np.errstate(all="ignore"):
+            for _ in range(doublings):
+                gramian, ahead = gramian + ahead @ gramian @ adjoint(ahead), ahead @ ahead
+            gap = unit**2 * abs(np.vdot(self.Kr, self.Kr @ gramian).real)
+        return float(gap) if np.isfinite(gap) else np.inf
+
+    def delayed(self, delay: float | None) -> ReducedModel:
+        """The model of the plant with this delay on every signal.
+
+        Pade's order is the lowest that gives the exact ``least_gap``, and that suits the loop with
+        the optimal controller.
+        """
+        if not delay:
+            return self.undelayed
+        plain = self.undelayed
+        plant = plain.scaled(plain.plant)
+        if not plain.importance.any() or LoopGain(plant, plain.compensator).ignores(delay):
+            return evolve(plain, delay=delay, plain=plain)
+        exact = plain.least_gap(delay)
+        for order in ORDERS if exact < np.inf else ():
+            with suppress(np.linalg.LinAlgError, StabilityError):
+                model = _behind_pade(plain, delay, order)
+                if plain.agree(model.delay_gap, exact):
+                    K = model.compensator.feedback(StateSpace.static(plant.D))
+                    if LoopGain(plant, K).allows(delay, order):
+                        return _balanced(model)
+        raise InputError.about(
+            "delay",
+            f"= {delay:g} is too long to design for: the loop acts so much faster that Pade's "
+            f"approximation of order {ORDERS[-1]} does not hold it. The delay is in the model's "
+            "unit of time. If it is right, raise sensor_noise and control_penalty.",
+        )
+
+
+def _behind_pade(model: ReducedModel, delay: float, order: int) -> ReducedModel:
+    """With the filter's states p before its own. The filter turns u into ``q = Cp p - u``.
+
+    The gap is the variance of ``v = q + Kr x``. To keep v zero would invert the filter, and let
+    ``w = p + T x`` grow by ``w' = Z w + Bw v + T Kf n``. The optimum holds w with the least v.
+    """
+    lag, regulator = pade(delay, order, len(model.Kr)), model.optimal_loops[0]
+    Z = (lag.A + lag.B @ lag.C).astype(regulator.dtype)
+    T = scipy.linalg.solve_sylvester(Z, -regulator, lag.B @ model.Kr)
+    Bw, noise = T @ model.B - lag.B, T @ model.Kf
+    reach = Lyapunov(-Z).controllability(Bw)
+    holding = adjoint(np.linalg.solve(reach, Bw))
+    plant = lag.then(model.scaled(model.plant))  # Its states are [p, x].
+    return evolve(
+        model,
+        A=plant.A,
+        B=plant.B,
+        C=plant.C,
+        Kf=np.pad(model.Kf, ((lag.order, 0), (0, 0))),
+        Kr=-np.hstack([lag.C + holding, model.Kr + holding @ T]),
+        D=None if model.D is None else -model.D,
+        delay=delay,
+        delay_gap=float(np.vdot(noise, np.linalg.solve(reach, noise)).real),
+        plain=model,
+    )
+
+
+def _balanced(model: ReducedModel) -> ReducedModel:
+    """In the states that ``reduced_model`` would give it."""
+
+    def gramians(A: Array, inputs: Array, outputs: Array) -> tuple[Array, Array]:
+        (Kf, B), (Kr, C) = np.hsplit(inputs, [len(model.C)]), np.vsplit(outputs, [len(model.Kr)])
+        regulator, estimator = A - B @ Kr / model.weight, A - Kf @ C / model.weight
+        return Lyapunov(regulator).controllability(inputs), Lyapunov(estimator).observability(
+            outputs
+        )
+
+    weight = model.weight
+    A, B, C = (
+        model.A,
+        np.hstack([model.Kf, weight * model.B]),
+        np.vstack([model.Kr, weight * model.C]),
+    )
+    # The filter's states first get the units of the others, so that the Gramians keep their digits.
+    lag = slice(model.order - model.undelayed.order)
+    P, Q = (abs(np.trace(gramian[lag, lag])) for gramian in gramians(A, B, C))
+    units = np.ones(model.order)
+    units[lag] = (P / Q) ** 0.25 if P and Q else 1
+    A, B, C = A * units / units[:, None], B / units[:, None], C * units
+    both, values = StateSpace(A, B, C).balanced(*gramians(A, B, C))
+    (Kf, B), (Kr, C) = np.hsplit(both.B, [len(model.C)]), np.vsplit(both.C, [len(model.Kr)])
+    model = evolve(
+        model, A=both.A, B=B / weight, C=C / weight, Kf=Kf, Kr=Kr, importance=values / weight
+    )
+    return model.truncated(int(np.sum(values > _cut(values, weight))))
+
+
+def _cut(values: Array, weight: float) -> float:
+    """The Hankel singular value up to which states are dropped."""
+    return float(np.clip(MIN_IMPORTANCE * weight, *values[0] * np.array(HANKEL_CUT)))
 
 
 def _inverse(scale: float | Array) -> float | Array:
@@ -156,8 +314,7 @@ def reduced_model(workspace: Workspace, gains: Gains) -> ReducedModel:
     A, values = np.full((1, 1), abscissa, trial.dtype), np.zeros(1)
     if any(row.any() for row in rows):  # If not, the model is one stable, unconnected state.
         U, values, VH = np.linalg.svd(np.vstack(rows), full_matrices=False)
-        cut = np.clip(MIN_IMPORTANCE * weight, *values[0] * np.array(HANKEL_CUT))
-        values = values[values > cut]
+        values = values[values > _cut(values, weight)]
         left, right = (half[:, : len(values)] / np.sqrt(values) for half in (U, adjoint(VH)))
         test, trial = each(_combined, [(observable, left), (controllable, right)])
         A = inner(test, plant.apply(trial))
@@ -172,6 +329,7 @@ def reduced_model(workspace: Workspace, gains: Gains) -> ReducedModel:
         control_penalty=beta,
         shifts=tuple(dict.fromkeys(forward + backward)),
         D=system.D,
+        weight=weight,
     )
 
 

@@ -20,6 +20,7 @@ from h2flow.linalg import (
 )
 from h2flow.loops._controlled import controlled, unstable_eigenvalue
 from h2flow.loops._controller import Controller, as_state_space
+from h2flow.loops._delay import with_pade
 from h2flow.loops._reduced_model import ReducedModel
 from h2flow.models import flow_of
 
@@ -81,11 +82,12 @@ def reynolds_range(
     point that fails it. Nothing is known between the points.
     """
     workspace.store.clear()  # Every point needs room for factorisations of its own.
+    model, controller = model.undelayed, with_pade(model, controller)
     look = partial(_quick_look, controller, _quick_shifts(workspace, model, controller))
     ends = [_End(workspace, way) for way in (-1, 1)]
 
     def check(point: _Point) -> complex | None:
-        return unstable_eigenvalue(point.flow, controller, model.shifts)
+        return unstable_eigenvalue(point.flow, model, controller)
 
     # Only the looks and checks are tasks, since a discretizer need not work in threads.
     while True:

@@ -3,8 +3,12 @@
 The reduced-order model is sampled exactly, so the eigenvalues of its loop decide stability. The
 verdict carries over to the full plant as long as the difference between the two sampled plants,
 times the loop's response to it, stays below one on the unit circle. That product is measured.
+
+A delay is sampled exactly too. Only if it spans very many samples does Pade's filter stand for it
+among the eigenvalues, and the filter's error then joins the product.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -16,11 +20,13 @@ from h2flow.linalg import (
     Workspace,
     at_regular_shift,
     highest_peaks,
+    pade,
     resolving_frequencies,
     spectral_norms,
 )
 from h2flow.loops._controlled import SIGNALS, plant_response
 from h2flow.loops._controller import Controller, as_state_space, to_discrete
+from h2flow.loops._delay import DelayedLoop
 from h2flow.loops._margins import MARGIN_GRID_DENSITY, delay_on_grid, sensitivity
 from h2flow.loops._reduced_model import ReducedModel
 
@@ -29,6 +35,8 @@ PEAK_CHECKS, EVEN_CHECKS = 6, 6  # Frequencies measured: the most sensitive, and
 MIN_DECAY = 1e-9  # The slowest mode must decay this much in a sample, or rounding would hide it.
 STABLE_SPAN, SEARCH_SPAN = 1e11, 1e12  # In shortest sample times: far beyond the slowest mode.
 BISECTIONS = 7  # They narrow a factor of two to 0.5%, enough for advice with two digits.
+MOST_WAITING = 150  # Readings on their way to the controller that may have a state each.
+WHOLE = 1e-9  # A delay this near to a whole number of samples is that number.
 POLE_OFFSETS = (0, 1e-9, 1e-7)  # Relative moves to the right, to avoid a pole on the axis.
 
 
@@ -40,7 +48,7 @@ class Sampled:
         controller: The controller, with its sample time.
         sensitivity: The peak of the sampled loop's sensitivity at the sensors.
         sensitivity_at_actuators: The same at the actuators.
-        delay: The least delay margin of any one signal, beyond the delay of the hold.
+        delay: The least delay margin of any one signal, beyond the hold's and the controller's.
         error: The largest measured product of the model's error and the loop's response to it.
         frequencies: At how many frequencies that product was measured.
         longest: About the sample time at which the loop turns unstable; infinite if none was found.
@@ -72,34 +80,49 @@ def sampled(
 ) -> Sampled:
     """Tustin's form of a stabilising controller. Too slow a rate is a ``StabilityError``."""
     workspace.progress("sampling", f"checking the sample time {sample_time:g}")
-    plant, continuous = model.plant, as_state_space(controller)
-    loop = plant.feedback(continuous)
+    plant, continuous, delay = model.undelayed.plant, as_state_space(controller), controller.delay
+    order = DelayedLoop(model.undelayed, controller).at(delay)[0] if delay else 0
+    late = plant.then(pade(delay, order, len(plant.C))) if order else plant
+    loop = late.feedback(continuous)
+
+    def holding(step: float) -> StateSpace:
+        if not delay or delay / step * len(plant.C) > MOST_WAITING:
+            return late.held(step)
+        early, samples = _read_early(plant, step, delay)
+        return early.then(_waiting(samples, len(plant.C), step))
+
     shortest = MIN_DECAY / abs(loop.poles().real.max())
     if sample_time < shortest:
         raise InputError(
             f"The sample time {sample_time:g} is too short for double precision to hold this "
             f"loop's slowest mode. It must be at least {shortest:.1g}."
         )
-    longest = _longest(plant, continuous, sample_time, shortest)
+    longest = _longest(holding, continuous, sample_time, shortest)
     if longest < sample_time:
         advice = f"It is stable up to about {longest:.2g}; try {longest / 5:.1g}. " * bool(longest)
         raise StabilityError(
             f"With a sample time of {sample_time:g} the loop is not stable. {advice}"
             "A design with more sensor_noise and control_penalty can be sampled more slowly."
         )
-    discrete, held = continuous.tustin(sample_time), plant.held(sample_time)
+    discrete, held = continuous.tustin(sample_time), holding(sample_time)
     omega = _band(held.feedback(discrete).poles(), sample_time, loop.is_real)
     z = np.exp(1j * omega * sample_time)
     G, K = held.response(z), discrete.response(z)
+    unmodelled = np.zeros_like(G)
+    if delay:
+        early, samples = _read_early(plant, sample_time, delay)
+        unmodelled = early.response(z) / z[:, None, None] ** samples - G
+        G = G + unmodelled
     S = {where: sensitivity(G, K, where) for where in SIGNALS}
     sizes = {where: spectral_norms(S[where]) for where in SIGNALS}
     response = K @ S["sensors"]
     peaks = [size.argmax() for size in sizes.values()]
     spread = np.linspace(0, len(omega) - 1, EVEN_CHECKS + 2)[1:-1].astype(int)
     chosen = np.unique([*peaks, *spread, *highest_peaks(spectral_norms(response), PEAK_CHECKS)])
-    difference = partial(_held_difference, workspace, plant, sample_time)
+    difference = partial(_held_difference, workspace, plant, sample_time, delay)
     differences = np.array(workspace.team.map(difference, omega[chosen]))
     error = float(spectral_norms(response[chosen] @ differences).max())
+    error += float(spectral_norms(response @ unmodelled).max())
     if not error < MAX_ERROR:
         raise ConvergenceError(
             f"With a sample time of {sample_time:g} the loop is too close to instability for its "
@@ -120,13 +143,33 @@ def sampled(
     )
 
 
-def _longest(plant: StateSpace, controller: StateSpace, given: float, shortest: float) -> float:
+def _read_early(plant: StateSpace, step: float, delay: float) -> tuple[StateSpace, int]:
+    """The held plant with its output read within the step, and the samples that this then waits.
+
+    As without a delay, a reading at the instant of a sample is taken before the input changes.
+    """
+    whole = int(delay / step + WHOLE)
+    held, within = (plant.strictly_proper.held(t) for t in (step, (whole + 1) * step - delay))
+    C, D = plant.C @ within.A, plant.C @ within.B + plant.D
+    return StateSpace(held.A, held.B, C, D, sample_time=step), whole + 1
+
+
+def _waiting(samples: int, signals: int, step: float) -> StateSpace:
+    """A delay of whole samples."""
+    size = samples * signals
+    B, C = np.eye(size, signals), np.eye(signals, size, size - signals)
+    return StateSpace(np.eye(size, k=-signals), B, C, sample_time=step)
+
+
+def _longest(
+    holding: Callable[[float], StateSpace], controller: StateSpace, given: float, shortest: float
+) -> float:
     """The longest stable sample time: above ``given`` if that is stable, and otherwise below."""
 
     def is_stable(step: float) -> bool:
         with np.errstate(all="ignore"):
             try:
-                loop = plant.held(step).feedback(controller.tustin(step))
+                loop = holding(step).feedback(controller.tustin(step))
                 return bool(np.abs(loop.poles()).max() < 1)
             except (np.linalg.LinAlgError, ValueError, OverflowError):  # It grew out of range.
                 return False
@@ -158,10 +201,12 @@ def _band(multipliers: Array, step: float, is_real: bool) -> Array:
     return np.unique(np.clip(angles, -np.pi, np.pi)) / step
 
 
-def _held_difference(workspace: Workspace, plant: StateSpace, step: float, omega: float) -> Array:
+def _held_difference(
+    workspace: Workspace, plant: StateSpace, step: float, delay: float, omega: float
+) -> Array:
     """The full plant's sampled response less the model's, from omega and its nearest alias."""
     aliases = np.array([omega, omega - np.copysign(2 * np.pi / step, omega)])
-    hold = np.exp(-0.5j * aliases * step) * np.sinc(aliases * step / (2 * np.pi))
+    hold = np.exp(-1j * aliases * (step / 2 + delay)) * np.sinc(aliases * step / (2 * np.pi))
 
     def on_axis(omega: float) -> Array:
         unit = abs(omega) or workspace.dynamics.rate

@@ -219,7 +219,7 @@ def _first_to_pass(
             continue
         workspace.progress("reduction", f"checking order {order} on the full plant")
         controller = model.controller(K)
-        found = measured(workspace, gains, controller, model.shifts)
+        found = measured(workspace, gains, model, controller)
         if isinstance(found, Measured) and found.gap <= allowed:
             return evolve(controller, gap=found.gap), found.response
         rejected += 1
@@ -243,7 +243,7 @@ def small_controller(
     if not options.specifications:
         allowed = options.tolerance * optimum if options.order is None else np.inf
         return reduce(workspace, gains, model, options.order, allowed)
-    bound = lower_bound(workspace, model)
+    bound = lower_bound(workspace, model.undelayed)
     _refuse_below(bound, options)
     wake = Wake(workspace, gains, shedding, checkpoint) if options.suppress else None
     search = partial(_within_bounds, workspace, gains, model, optimum, bound, wake, {})
@@ -274,7 +274,7 @@ def _within_bounds(
     wanted = set(options.reynolds or ())
     while True:
         for reynolds, other in plants_between(workspace, sorted(wanted - others.keys())):
-            others[reynolds] = _model_at(other, gains)
+            others[reynolds] = _model_at(other, gains).delayed(model.delay)
         specifications = Specifications(model, list(others.values()), options.sample_time)
         slack = options.tolerance * optimum
         search = BoundedSearch(specifications, sensitivity, delay, large, slack, workspace.progress)
@@ -325,7 +325,7 @@ def _checked(
 ) -> tuple[float, Margins] | None:
     """The gap and the margins on the full plant, or None if it misses a bound there."""
     workspace.progress("reduction", f"checking order {controller.order} on the full plant")
-    if not isinstance(found := measured(workspace, gains, controller, model.shifts), Measured):
+    if not isinstance(found := measured(workspace, gains, model, controller), Measured):
         return None
     margins = find_margins(model, controller, found.response)
     peak, delay = worst_margins(margins)
@@ -340,7 +340,7 @@ def _checked_range(
     checked = []
     for reynolds, other in plants_between(workspace, options.reynolds or (), fill=True):
         workspace.progress("reduction", f"checking it at Re {reynolds:g}")
-        if unstable_eigenvalue(other, controller, model.shifts) is not None:
+        if unstable_eigenvalue(other, model, controller) is not None:
             return (), reynolds
         checked.append(reynolds)
     return tuple(sorted(checked)), None
