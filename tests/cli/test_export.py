@@ -71,7 +71,7 @@ def test_the_files_and_the_summary_describe_one_checked_controller(finished):
 
 
 def controllers(folder="out"):
-    return {path: path.read_bytes() for path in Path(folder).rglob("*.mat")}
+    return {path: path.read_bytes() for path in Path(folder).rglob("controller*.mat")}
 
 
 @pytest.mark.parametrize(
@@ -162,7 +162,7 @@ def test_the_report_shows_each_export_with_its_own_margins(cli):
     result = h2flow.load("out")
     blocks = section(result).blocks
     assert [b.text for b in blocks if isinstance(b, Heading)][1] == 'The export "big"'
-    assert [b.path for b in blocks if isinstance(b, Link)][2] == "export-big/controller.mat"
+    assert "export-big/controller.mat" in [b.path for b in blocks if isinstance(b, Link)]
     plots = {block.name: block for block in blocks if isinstance(block, Plot)}
     for name, controller in (("bode", None), ("export-big.bode", "big")):
         margins = plots[name].draw.args[0].stage("margins")

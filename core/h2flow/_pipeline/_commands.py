@@ -35,6 +35,7 @@ from h2flow.analysis import (
 )
 from h2flow.design import Design
 from h2flow.io import (
+    EXPORT_TABLES,
     Case,
     Folder,
     Output,
@@ -44,10 +45,9 @@ from h2flow.io import (
     read_case,
     unparse,
     write_system,
-    written_export,
+    written_table,
 )
 from h2flow.loops import optimal_margins, reduced_model
-from h2flow.synthesis import ExportOptions
 
 MAX_SIGNALS = 12  # With more, the reduced-order model could take longer than the rest of a run.
 
@@ -109,16 +109,18 @@ def run_job(job: Job) -> Result:
 
 @by_one_rank
 def _case_file_entry(case: Case, folder: Path) -> dict[str, Any]:
-    """For summary.json: where the file is, its table, and what ``--set`` changed in that."""
+    """For summary.json: where the file is, its tables, and what ``--set`` changed in those."""
     path = Path(os.path.realpath(case.path.parent), case.path.name)
-    entry: dict[str, Any] = {"path": str(path), "export": {}}
+    entry: dict[str, Any] = {"path": str(path)}
     with suppress(ValueError):  # On another drive.
         entry["relative_path"] = Path(os.path.relpath(path, folder.resolve())).as_posix()
-    with suppress(InputError):  # A fault that ``--set`` mended. The export will refuse it.
-        entry["export"] = written_export(path)
-    plain = unparse(ExportOptions()) | entry["export"]
-    changed = {key: value for key, value in unparse(case.export).items() if value != plain.get(key)}
-    return entry | {"export_set": changed}
+    for name, options in EXPORT_TABLES.items():
+        entry[name] = {}
+        with suppress(InputError):  # A fault that ``--set`` mended. The export will refuse it.
+            entry[name] = written_table(path, name)
+        plain, used = unparse(options()) | entry[name], unparse(getattr(case, name))
+        entry[f"{name}_set"] = {key: v for key, v in used.items() if v != plain.get(key)}
+    return entry
 
 
 def _optimal_margins(job: Job) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from attrs import define, evolve, field
 
 from h2flow._files import CONTINUOUS, DISCRETE
 from h2flow._pipeline._commands import reporting
+from h2flow._pipeline._rig import RigJob
 from h2flow._pipeline._simulate import developed_shedding
 from h2flow._runtime import (
     ComputationError,
@@ -20,6 +21,7 @@ from h2flow._runtime import (
     in_file,
     restating,
     serial_blas,
+    silent,
 )
 from h2flow.io import (
     Export,
@@ -29,7 +31,7 @@ from h2flow.io import (
     Result,
     controller_settings,
     load,
-    written_export,
+    written_table,
 )
 from h2flow.linalg import Workspace
 from h2flow.loops import (
@@ -40,9 +42,9 @@ from h2flow.loops import (
     latency,
     reduced_model,
     reynolds_range,
-    write_controller,
 )
 from h2flow.models import Ability, can, steady_readings
+from h2flow.rig import RigOptions
 from h2flow.synthesis import (
     ExportOptions,
     Reduction,
@@ -57,28 +59,38 @@ Value = TypeVar("Value")
 
 
 def export_job(
-    folder: Folder, export: Export, given: Mapping[str, Any], *, search_reynolds: bool = True
+    folder: Folder,
+    export: Export,
+    given: Mapping[str, Any],
+    *,
+    scales: Mapping[str, Any] | None = None,
+    search_reynolds: bool = True,
 ) -> dict[str, Any]:
     """Write a small controller into a run's folder. Returns the export's view of the summary.
 
     ``given`` holds values that replace those of the case's ``[export]``, by their keys.
+    ``scales`` does so for its ``[rig]``.
     """
     result, progress = load(folder.path), folder.stages.progress
     gains = _optimal_gains(result)
     stated = stated_options(folder, given, progress)
     options = ExportOptions(**stated)
     options.check_fit(gains)
+    units = RigOptions(**stated_options(folder, scales or {}, silent, "rig"))
+    rig = RigJob.of(result, folder, export, units)
     workspace = Workspace.create(result.system, result.case.backends, progress)
     shedding = partial(developed_shedding, result, folder, workspace)
-    job = _Job(folder, export, workspace, gains, options, shedding)
+    job = _Job(folder, export, workspace, gains, options, shedding, rig)
     files = [CONTINUOUS] if options.sample_time is None else [CONTINUOUS, DISCRETE]
-    folder.claim(job.inputs(sampled=True), map(export.file, files))
+    files = [*map(export.file, files), *rig.file_names(sampled=DISCRETE in files)]
+    folder.claim({**job.inputs(sampled=True), **rig.inputs}, files)
     with reporting(folder), workspace.resources.in_use(), serial_blas():
         model = job.reduced_model().delayed(options.delay)
         # Each part is on the disk before the next begins, which may fail or take long.
         reduction = job.publish_controller(model, must_be_within="tolerance" in stated)
         if options.sample_time is not None:
             job.publish_sampled(model, reduction)
+        rig.publish(model.undelayed.plant)
         if search_reynolds and can(result.system, Ability.STEADY):
             job.publish_range(model, reduction.controller)
     return export.view(folder.summary)
@@ -110,6 +122,7 @@ class _Job:
     gains: Gains
     options: ExportOptions
     shedding: Shedding
+    rig: RigJob
     stages: list[str] = field(factory=list, init=False)
     awaiting: dict[str, Output] = field(factory=dict, init=False)
 
@@ -204,46 +217,48 @@ class _Job:
         timings = {"timings": {name: self.folder.stages.timings[name] for name in stages}}
         known = {"limit": self.options.actuator_limit, "steady": steady_readings(self.gains.system)}
         placed = {
-            export.file(name): partial(write_controller, evolve(K, **known))
+            export.file(name): self.rig.deployment.mat_file(evolve(K, **known))
             for name, K in files.items()
         }
         inputs = self.inputs(sampled=DISCRETE in files)
         return Output(inputs, timings | dict(summary), placed, stages, export.within)
 
 
-# An export follows the [export] table that the run's case file has now.
+# An export follows the [export] and [rig] tables that the run's case file has now.
 
 
 @by_one_rank
-def _tables_now(folder: Path, entry: Mapping[str, Any]) -> dict[Path, dict[str, Any]]:
+def _tables_now(folder: Path, entry: Mapping[str, Any], name: str) -> dict[Path, dict[str, Any]]:
     """The table of the file at the run's path, and of the one that has moved with the folder."""
     paths = [Path(entry[key]) for key in ("path", "relative_path") if key in entry]
     paths = [Path(os.path.normpath(folder.resolve() / path)) for path in paths]
-    return {path: written_export(path) for path in paths if path.is_file()}
+    return {path: written_table(path, name) for path in paths if path.is_file()}
 
 
-def stated_options(folder: Folder, given: Mapping[str, Any], progress: Progress) -> dict[str, Any]:
-    """The keys of ``[export]`` that the user has stated. Later statements replace earlier ones.
+def stated_options(
+    folder: Folder, given: Mapping[str, Any], progress: Progress, name: str = "export"
+) -> dict[str, Any]:
+    """The keys of that table which the user has stated. Later statements replace earlier ones.
 
     In order, they are the table at the time of the run, the run's ``--set``, the changes to the
     table since, and the ``given`` flags.
     """
     entry = folder.summary.get("case_file", {})
-    then, changed = entry.get("export", {}), entry.get("export_set", {})
+    then, changed = entry.get(name, {}), entry.get(f"{name}_set", {})
     choices = {}
-    for path, now in _tables_now(folder.path, entry).items():
+    for path, now in _tables_now(folder.path, entry, name).items():
         folder.sources[path] = "the case file"
         kept = {key: value for key, value in changed.items() if now.get(key) == then.get(key)}
         choices[path] = {**now, **kept, **given}
     if not choices:
         cause = f"{entry['path']} is gone" if entry else "the run did not record its case file"
-        progress("export", f"{cause}: going on with [export] as it was at the run")
+        progress("export", f"{cause}: going on with [{name}] as it was at the run")
         return {**then, **changed, **given}
     (first, stated), *others = choices.items()
     for other, table in others:
         if table != stated:
             raise InputError(
-                f"[export] differs between {first}, where the run's case file was, and {other}, "
+                f"[{name}] differs between {first}, where the run's case file was, and {other}, "
                 "where it would be had it moved with the results. Say which is meant with "
                 f"h2flow run CASE --out {folder.path}, which reuses the design."
             )

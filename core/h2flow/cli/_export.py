@@ -1,19 +1,21 @@
 """The command export: its flags, and what it prints of the controller."""
 
 import argparse
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from attrs import fields_dict
 
 from h2flow._files import CONTINUOUS, DISCRETE, checked_name
-from h2flow._runtime import percent, renaming
+from h2flow._runtime import percent, renaming, warn
 from h2flow.cli._common import (
+    add_flag,
     add_output_arguments,
     flag,
     folder_from,
     print_margins,
+    print_paragraph,
     print_tolerance,
 )
 
@@ -38,7 +40,7 @@ def export_flags(parser: argparse.ArgumentParser) -> None:
         type=float,
         help="how far J may exceed the best found, as a fraction of it (default: 0.01)",
     )
-    sampled = f"also write {DISCRETE}, the controller sampled every T"
+    sampled = f"also write it sampled every T: as {DISCRETE}, in C, as an FMU and for OpenFOAM"
     parser.add_argument("--sample-time", metavar="T", type=float, help=sampled)
     late = "design for this latency from a reading to its input (default: none)"
     parser.add_argument("--delay", metavar="T", type=float, help=late)
@@ -58,10 +60,14 @@ def export_flags(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="whether it must also bring developed shedding back to the steady flow",
     )
-    limit = "the largest input that --suppress may use"
+    limit = "the largest input; --suppress needs one"
     bounds.add_argument("--actuator-limit", metavar="Q", type=float, help=limit)
     ignore = "ignore the case's bounds, and its suppress"
     bounds.add_argument("--no-bounds", action="store_true", help=ignore)
+    rig = parser.add_argument_group("the rig, for files in SI units (default: the case's [rig])")
+    add_flag(rig, "--length L", "the model's unit of length, in m", float)
+    add_flag(rig, "--speed U", "the model's unit of speed, in m/s", float)
+    add_flag(rig, "--density RHO", "the fluid's density, in kg/m^3", float)
     add_output_arguments(parser)
 
 
@@ -70,6 +76,7 @@ def export(arguments: argparse.Namespace) -> None:
     from h2flow._pipeline import export_job
     from h2flow.io import Export
     from h2flow.loops import described_range
+    from h2flow.rig import SCALES
     from h2flow.synthesis import BOUNDS, ExportOptions
 
     keys = fields_dict(ExportOptions)
@@ -80,9 +87,11 @@ def export(arguments: argparse.Namespace) -> None:
     named = Export(None if arguments.name is None else checked_name(arguments.name, "--name"))
     # A refusal names the flag or the case's key, whichever gave the value.
     origins = {key: flag(key) if key in flags else f"export.{key}" for key in keys}
+    scales = {key: value for key in SCALES if (value := getattr(arguments, key)) is not None}
+    origins |= {key: flag(key) if key in scales else f"rig.{key}" for key in (*SCALES, "steady")}
     with renaming(origins), folder_from(arguments) as folder:
         search = not arguments.no_reynolds_range
-        summary = export_job(folder, named, unset | flags, search_reynolds=search)
+        summary = export_job(folder, named, unset | flags, scales=scales, search_reynolds=search)
     controller = summary["controller"]
     _print_controller(summary)
     print_margins(summary["margins"])
@@ -95,6 +104,22 @@ def export(arguments: argparse.Namespace) -> None:
             f"Sampled every {discrete['sample_time']:g}, with a sensitivity peak of "
             f"{discrete['sensitivity']:.3g}, it is in {folder.path / named.file(DISCRETE)}"
         )
+    _print_rig(summary["rig"], summary["provenance"][named.rig_record]["files"])
+
+
+def _print_rig(found: dict[str, Any], files: Sequence[str]) -> None:
+    from h2flow.rig import described_rig
+
+    paths = map(PurePosixPath, files)
+    names = dict.fromkeys("openfoam/" if p.parent.name == "openfoam" else p.name for p in paths)
+    if names:
+        print_paragraph(f"Beside it: {', '.join(names)}")
+    if "fmu_binary" in found or found["scales"]:
+        print_paragraph(f"The files for the rig know its steady readings. {described_rig(found)}")
+    if found.get("fmu_binary", "") is None:
+        print("The FMU has sources only: h2flow found no working C compiler named cc.")
+    if "omitted" in found:
+        warn(found["omitted"])
 
 
 def _print_controller(summary: Mapping[str, Any]) -> None:

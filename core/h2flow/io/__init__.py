@@ -1,12 +1,13 @@
 """Case files, matrix files and stored results. Private: import from h2flow."""
 
 from h2flow.io._case import (
+    EXPORT_TABLES,
     Case,
     parse_setting,
     parse_value,
     parse_variations,
     read_case,
-    written_export,
+    written_table,
 )
 from h2flow.io._folder import Folder, Output, entry, open_folder, strict_json
 from h2flow.io._kinds import Matrices

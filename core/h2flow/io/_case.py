@@ -27,6 +27,7 @@ from h2flow.io._schema import VERBATIM, Source, fold, parse, unparse
 from h2flow.models import Actuator, Sensor, check_names
 from h2flow.placement import PlacementOptions
 from h2flow.registry import Backends
+from h2flow.rig import RigOptions
 from h2flow.synthesis import ExportOptions
 
 #: What word processors, web pages and East Asian keyboards put in place of TOML's own characters.
@@ -39,6 +40,8 @@ _CODE_PAGE = (
     "is not in UTF-8, but in a code page such as Shift-JIS, GBK or Windows-1252, and the file does "
     "not say which. Save the file as UTF-8."
 )
+#: The tables that an export reads from the case file as it is then, so that they need no new run.
+EXPORT_TABLES: dict[str, type] = {"export": ExportOptions, "rig": RigOptions}
 
 
 def _devices(_: Any, attribute: Any, value: Any) -> None:
@@ -60,6 +63,7 @@ class Case:
     design: DesignOptions = field(factory=DesignOptions)
     evaluation: EvaluationOptions = field(factory=EvaluationOptions)
     export: ExportOptions = field(factory=ExportOptions)
+    rig: RigOptions = field(factory=RigOptions)
     placement: PlacementOptions = field(factory=PlacementOptions)
     backends: Backends = field(factory=Backends)
     _path: Path = field(default=Path("case"), eq=False)
@@ -134,11 +138,11 @@ def read_case(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None 
         raise
 
 
-def written_export(path: Path) -> dict[str, Any]:
-    """The keys that this file's ``[export]`` table gives, checked and in plain form."""
-    table = {fold(key): table for key, table in _read(path)[1].items()}.get("export", {})
+def written_table(path: Path, name: str) -> dict[str, Any]:
+    """The keys that one of this file's ``EXPORT_TABLES`` gives, checked and in plain form."""
+    table = {fold(key): table for key, table in _read(path)[1].items()}.get(name, {})
     with restating(in_file, path):
-        options = unparse(parse(ExportOptions, table, "export", path.parent))
+        options = unparse(parse(EXPORT_TABLES[name], table, name, path.parent))
     return {key: options[key] for key in map(fold, table)}
 
 

@@ -13,15 +13,16 @@ from h2flow.analysis import Spectrum
 from h2flow.loops import SIGNALS
 from h2flow.synthesis import BOUNDS, ExportOptions
 
-_SECTIONS = ("controller", "robustness", "suppression", "margins", "reynolds_range")
+_SECTIONS = ("controller", "robustness", "suppression", "margins", "reynolds_range", "rig")
 
 
 @frozen
 class Export:
     """Where a folder keeps the export of this name, or the one without a name.
 
-    An export is up to three results, so that one can be added to the others later: the controller,
-    its sampled form and its Reynolds range. Each has a record, files and a part of the summary.
+    An export is up to four results, so that one can be added to the others later: the controller,
+    its sampled form, its files for a rig, and its Reynolds range. Each has a record, files and a
+    part of the summary.
     """
 
     name: str | None = None
@@ -50,6 +51,10 @@ class Export:
     @property
     def sampled_record(self) -> str:
         return f"{self.record}.sampled"
+
+    @property
+    def rig_record(self) -> str:
+        return f"{self.record}.rig"
 
     @property
     def range_record(self) -> str:

@@ -14,6 +14,7 @@ from h2flow._runtime import Array, percent
 from h2flow.io import Export, Result, tolerance
 from h2flow.loops import MARGIN_HEADER, MAX_GAIN, SIGNALS, described_range, margin_rows, sensitivity
 from h2flow.report._page import Block, Heading, Link, Plot, Section, Table, Verdict, spelt
+from h2flow.report._rig import rig_blocks
 from h2flow.report._style import PALETTE, WIDE_RANGE, log_scale, subplots
 from h2flow.synthesis import described_bounds
 
@@ -36,7 +37,8 @@ def section(result: Result) -> Section | None:
         if export.name or len(exports) > 1:
             name = f'"{export.name}"' if export.name else "without a name"
             blocks.append(Heading(f"The export {name}"))
-        own = _blocks(evolve(result, summary=export.view(result.summary)))
+        view = export.view(result.summary)
+        own = [*_blocks(evolve(result, summary=view)), *rig_blocks(view, export)]
         blocks += [_placed(block, export) for block in own]
     return Section("Small controller" + "s" * (len(exports) > 1), blocks) if exports else None
 

@@ -183,6 +183,7 @@ def _rows(model: Model, word: str, letter: str) -> Iterator[dict[str, Any]]:
         for index, part in enumerate(device.parts, 1):
             yield {
                 "Device": f"{word} {number}" + f", slot {index}" * (len(device.parts) > 1),
+                "Name": device.name and as_text(device.name),
                 "Kind": device.kind.replace("-", " ") + (f", {profile}" if profile else ""),
                 "Wall": as_text(spots[0].piece.name) if spots else None,
                 **dict(zip("xyz", [*(part.at or ()), None, None, None], strict=False)),
