@@ -17,7 +17,7 @@ RELEASED = [record for path in FILES for record in json.loads(path.read_text())]
 UNSTORED = {"Design": {"system", "workspace"}, "Placement": {"system"}}
 UNSTORED |= {"Reduction": {"response", "others"}}  # They only save later stages some work.
 # Only a model's system has these, and that is stored as its model.
-UNSTORED |= {"System": {"unlagged"}, "Weight": {"exact_root"}}
+UNSTORED |= {"Weight": {"exact_root"}}
 
 
 @pytest.mark.parametrize(("name", "keys"), RELEASED, ids=lambda v: str(v)[:20])

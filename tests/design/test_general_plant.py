@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import h2flow
-from h2flow.system import _weight
+from h2flow.system import _operators
 from support.dense import H, relative
 from support.general import Generalised, general_system, h2_squared
 from support.systems import oscillators
@@ -59,7 +59,7 @@ def test_the_passes_reach_the_optimum_with_every_riccati_backend(riccati, is_com
 
 @pytest.mark.parametrize("is_complex", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_wide_sparse_factor_is_never_formed(monkeypatch, is_complex):
-    monkeypatch.setattr(_weight, "MAX_FORMED", 0)
+    monkeypatch.setattr(_operators, "MAX_FORMED", 0)
     plain, rng = oscillators([1.0], [0.1], size=170), np.random.default_rng(0)
     n, phase = plain.unknowns, np.exp(1j) if is_complex else 1
     root = sparse.diags_array([1.0, 0.3 * phase], offsets=[0, 1], shape=(n, n))

@@ -18,10 +18,9 @@ from vtkmodules.vtkIOHDF import vtkHDFWriter
 from vtkmodules.vtkIOLegacy import vtkDataSetWriter
 
 from h2flow import InputError
-from h2flow.mesh._readers import read_mesh, times_of
-from h2flow.mesh._readers._names import VELOCITY, Wanted
+from h2flow.mesh._readers import read_mesh
 from h2flow.mesh._readers._vtk import grid_of
-from support.readers import plane, sizes_of, velocity_in
+from support.readers import plane, sizes_of, times_in, velocity_in
 
 pytestmark = pytest.mark.usefixtures("in_process")
 PLACES = np.random.default_rng(0).uniform(size=(60, 3)) * [2, 1, 1]
@@ -184,7 +183,7 @@ def test_a_mean_weighs_by_time_and_keeps_each_frames_gaps(tmp_path):
         grid = with_arrays(channel("vtu"), U=(1 + time) * vectors(POINTS), vtkValidPointMask=mask)
         saved(tmp_path / f"{time}.vtu", grid)
     path = listed(tmp_path / "m.pvd", *(f'timestep="{t}" file="{t}.vtu"' for t in (3, 0, 1)))
-    assert times_of(path, Wanted(None, (3,), VELOCITY)) == (0, 1, 3)
+    assert times_in(path) == (0, 1, 3)
     wanted = (1 * 1 + 1.5 * 2 + 2 * 4) / 4.5 * vectors(POINTS)
     wanted[19] = np.nan
     np.testing.assert_allclose(velocity_in(path, time="mean").data, wanted)
@@ -203,7 +202,7 @@ def test_the_times_inside_one_vtu(tmp_path):
         with_arrays(grid, U=time * vectors(POINTS))
         writer.WriteNextTime(time)
     writer.Stop()
-    assert times_of(path, Wanted(None, (3,), VELOCITY)) == (0.5, 1, 1.5)
+    assert times_in(path) == (0.5, 1, 1.5)
     assert_is_the_channel(path, time=1)
     assert_is_the_channel(path, time="mean")
 

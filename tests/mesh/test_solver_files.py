@@ -13,9 +13,8 @@ from h2flow import InputError
 from h2flow._pipeline._job import CaseInputs
 from h2flow.io._case import read_case
 from h2flow.mesh._mesh import find_facets
-from h2flow.mesh._readers import mesh_files, read_mesh, times_of
-from h2flow.mesh._readers._names import VELOCITY, Wanted
-from support.readers import plane, sizes_of, velocity_in
+from h2flow.mesh._readers import mesh_files, read_mesh
+from support.readers import plane, sizes_of, times_in, velocity_in
 
 pytestmark = pytest.mark.usefixtures("in_process")
 PLACES = np.random.default_rng(0).uniform(size=(60, 2)) * [2, 1]
@@ -95,7 +94,7 @@ def test_su2s_aerofoil(reference_data):
 @pytest.mark.parametrize("name", SERIES)
 def test_a_series_at_one_time_and_as_its_mean(solvers, name):
     path = solvers / name
-    assert times_of(path, Wanted(None, (2, 3), VELOCITY)) == (1, 2, 4)
+    assert times_in(path) == (1, 2, 4)
     # The three times stand for spans of 1, 1.5 and 2.
     for time, factor in [(2, 2), ("last", 4), ("mean", 12 / 4.5), ((1, 2), 1.5)]:
         field = velocity_in(path, time=time)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from h2flow.mesh._readers import read_field
+from h2flow.mesh._readers import read_field, read_frames
 from h2flow.mesh._readers._names import VELOCITY, Wanted
 from h2flow.mesh._simplex import normals
 
@@ -45,6 +45,11 @@ def plane(points):
 def velocity_in(path, name=None, time=None, dimension=2):
     wanted = Wanted(name, (2, 3)[dimension - 2 :], VELOCITY, dimension, time=time, is_scaled=True)
     return read_field(path, wanted)
+
+
+def times_in(path):
+    wanted = Wanted(None, (2, 3), VELOCITY, time="mean")
+    return tuple(field.times[0] for field in read_frames(path, wanted))
 
 
 def sizes_of(mesh):

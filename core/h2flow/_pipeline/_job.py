@@ -38,7 +38,16 @@ from h2flow.io import (
     unparse,
 )
 from h2flow.linalg import Workspace
-from h2flow.models import Ability, FlowModel, can, flow_of, linearize, signal_count
+from h2flow.models import (
+    OWN_KEYS,
+    Ability,
+    FlowModel,
+    can,
+    disturbance_summary,
+    flow_of,
+    linearize,
+    signal_count,
+)
 from h2flow.registry import INTERFACES
 from h2flow.system import System, check_levels
 
@@ -77,7 +86,9 @@ class Job:
         with case.blamed(), restating(in_table, "backends"):
             for kind in INTERFACES if case.model.is_flow else _SOLVERS:
                 case.backends.create(kind)
-        folder.sources |= {case.path: "the case file"} | case.model.files()
+        folder.sources |= (
+            {case.path: "the case file"} | case.model.files() | case.disturbance.files()
+        )
         self._shared: dict[str, Any] = {} if earlier is None else self._taken_from(earlier)
 
     def _taken_from(self, earlier: Job) -> dict[str, Any]:
@@ -108,7 +119,7 @@ class Job:
     def _build_system(self, start: FlowModel | None) -> System:
         """``start`` is a nearby flow, the first guess for the base flow."""
         case, began = self.case, time.perf_counter()
-        problem = case.model.pose(case.sensors, case.actuators)
+        problem = case.model.pose(case.sensors, case.actuators, case.disturbance.keys)
         self.folder.stages.timings["model"] = time.perf_counter() - began
         if isinstance(problem, System):
             return problem
@@ -217,6 +228,8 @@ class Job:
         summary: dict[str, Any] = {"unknowns": self.system.unknowns}
         if self.system.recognised is not None:
             summary["recognised"] = self.system.recognised
+        if disturbance := disturbance_summary(self.system):
+            summary["disturbance"] = disturbance
         if can(self.system, Ability.BASE_FLOW):
             summary["base_flow"] = flow_of(self.system).base_summary()
             summary["timings"] = {"base_flow": self.folder.stages.timings.get("base_flow", 0.0)}
@@ -263,10 +276,12 @@ class CaseInputs:
 
     def __init__(self, case: Case) -> None:
         with case.blamed():
-            self.model = case.model.inputs()
+            self.model = case.model.inputs() | case.disturbance.inputs()
         if case.model.is_flow:
             self.model |= _backend_inputs(case, "discretizer")
-        later = ("_region", ".spanwise_wavenumber")  # These concern only the perturbations.
+        # These concern only the perturbations. Snapshots may give the base flow too.
+        later = ("_region", ".spanwise_wavenumber", *(f".{key}" for key in OWN_KEYS))
+        later += () if case.disturbance.snapshots else tuple(case.disturbance.inputs())
         self.base_flow = {key: v for key, v in self.model.items() if not key.endswith(later)}
         sensors = [evolve(sensor, name=None) for sensor in case.sensors]
         actuators = [evolve(actuator, name=None) for actuator in case.actuators]

@@ -84,7 +84,8 @@ def _check_early(case: Case) -> None:
 def _publish(job: Job, inputs: Inputs, found: Placement) -> None:
     files: dict[str, Any] = {PLACED_CASE: _case_text(job.case, found, job.folder.path)}
     if found.system.model is None:
-        files[PLACED_MATRICES] = partial(write_system, system=found.system)
+        # The placed case keeps its own [disturbance].
+        files[PLACED_MATRICES] = partial(write_system, system=found.system.with_disturbance())
     if found.findings.maps:
         files[PLACEMENT_MAP] = "".join(f"{','.join(row)}\n" for row in _map_rows(found))
     output = Output(inputs, {"placement": found.summary()}, files)

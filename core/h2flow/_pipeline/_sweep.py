@@ -105,11 +105,14 @@ def _check_models(points: Sequence[Job], designs: bool) -> None:
 def _warn_of_frozen_flow(points: Sequence[Job]) -> None:
     numbers: dict[str, set[float]] = {}
     for point in points:
-        if supplied := point.inputs.model.get("model.base_flow"):
-            numbers.setdefault(supplied, set()).add(point.inputs.model["model.reynolds"])
+        inputs = point.inputs.model
+        mean = inputs["disturbance.mean"] and inputs["disturbance.snapshots"]
+        if supplied := inputs.get("model.base_flow") or mean:
+            numbers.setdefault(supplied, set()).add(inputs["model.reynolds"])
     if any(len(each) > 1 for each in numbers.values()):
+        key = "disturbance.snapshots" if supplied == mean else "model.base_flow"
         warn(
-            "model.reynolds changes only the perturbations' viscosity here: model.base_flow stays "
+            f"model.reynolds changes only the perturbations' viscosity here: {key} stays "
             "as it is. Vary that too, with --paired, to give each Reynolds number its own flow."
         )
 

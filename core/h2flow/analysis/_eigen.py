@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 from scipy.optimize import linear_sum_assignment
 
 from h2flow._runtime import Array, ConvergenceError, check_memory
@@ -31,6 +31,7 @@ from h2flow.interfaces import EigenSolver
 from h2flow.linalg import (
     SMALL,
     Projection,
+    Reached,
     Ritz,
     SparseDynamics,
     Workspace,
@@ -100,8 +101,15 @@ def rightmost(
     """The ``count`` rightmost eigenvalues.
 
     There are more if that many would leave out an unstable one or split a conjugate pair, and fewer
-    if the remaining stable ones are too ill-conditioned to find.
+    if the remaining stable ones are too ill-conditioned to find. The pole that the states of
+    ``disturbance.time`` share is left out.
     """
+    if (reached := Reached.of(dynamics)) is not None:
+        found = rightmost(reached.part, solver, count, shifts)
+        vectors = _normalized(dynamics, reached.modes(found.values, found.vectors))
+        is_missed = reached.pole > found.values.real.max(initial=-np.inf)
+        slow = (shift_for(-reached.pole),) if is_missed and not found.unstable else ()
+        return evolve(found, vectors=vectors, shifts=found.shifts + slow)
     shifts = tuple(shifts)
     check_memory(f"Finding {count} eigenvalues", MODE_BYTES * count * dynamics.size)
     if dynamics.dimension <= SMALL:

@@ -133,11 +133,15 @@ def print_paragraph(text: str | None) -> None:
 
 
 def print_heading(result: Result) -> None:
-    from h2flow.models import statement
+    from h2flow.models import FIT_HEADER, disturbance_statement, fit_rows, statement
 
     print(f"{result.summary['case']['title']}: {result.summary['unknowns']:,} unknowns")
     if facts := result.summary.get("base_flow", {}).get("supplied"):
         print_paragraph(statement(facts))
+    if disturbance := result.summary.get("disturbance"):
+        print_paragraph(disturbance_statement(disturbance))
+        if "snapshots" in disturbance:
+            print_table(FIT_HEADER, fit_rows(disturbance["snapshots"]))
 
 
 def print_margins(margins: Mapping[str, Any]) -> None:

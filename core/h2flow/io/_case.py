@@ -21,7 +21,7 @@ from h2flow._runtime import MAX_CASE_BYTES, MAX_DEVICES, InputError, decoded, in
 from h2flow.design import DesignOptions
 from h2flow.evaluation import EvaluationOptions
 from h2flow.io._formats import check_readable
-from h2flow.io._kinds import Kind, parse_model, with_default_devices
+from h2flow.io._kinds import DisturbanceTable, Kind, parse_model, with_default_devices
 from h2flow.io._migration import migrated_case
 from h2flow.io._schema import VERBATIM, Source, fold, parse, unparse
 from h2flow.models import Actuator, Sensor, check_names
@@ -58,6 +58,7 @@ class Case:
 
     title: str = field(default="", metadata=VERBATIM)
     model: Kind = field(metadata={"parse": parse_model})
+    disturbance: DisturbanceTable = field(factory=DisturbanceTable)
     sensors: tuple[Sensor, ...] = field(default=(), validator=_devices)
     actuators: tuple[Actuator, ...] = field(default=(), validator=_devices)
     design: DesignOptions = field(factory=DesignOptions)

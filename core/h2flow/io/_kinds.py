@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
-from attrs import field, fields_dict, frozen
+from attrs import asdict, field, fields_dict, frozen
 
 from h2flow._runtime import (
     InputError,
@@ -17,15 +17,16 @@ from h2flow._runtime import (
     in_table,
     is_number,
     positive,
+    renaming,
     restating,
     suggestion,
     top_key,
     under_key,
 )
 from h2flow.io._formats import check_readable
-from h2flow.io._matrices import system_from_sources
+from h2flow.io._matrices import matrices_from_sources, system_from_sources
 from h2flow.io._schema import Source, fold, locate, parse, unparse, unquoted
-from h2flow.mesh import Condition, check_inflows, mesh_files, split_name
+from h2flow.mesh import Condition, check_inflows, mesh_files, series_files, split_name
 from h2flow.models import (
     COMPONENTS,
     CYLINDER_ACTUATORS,
@@ -35,12 +36,14 @@ from h2flow.models import (
     LINE_SENSORS,
     LINE_WIDTH,
     MAX_ELEMENTS,
+    OWN_KEYS,
     SPHERE_ACTUATORS,
     SPHERE_RESOLUTION,
     SPHERE_REYNOLDS,
     SPHERE_SENSORS,
     Actuator,
     Data,
+    Disturbance,
     FlowProblem,
     Meshing,
     Sensor,
@@ -58,6 +61,47 @@ from h2flow.system import System
 
 Sensors = Sequence[Sensor]
 Actuators = Sequence[Actuator]
+
+
+def _field(value: Any, where: str, base: Path) -> Source:
+    if not (isinstance(value, str) and value.strip() and "\0" not in value):
+        raise InputError.about(
+            where, f'= {value!r} must name a file and its array, as in "mean.vtu:U".'
+        )
+    name, array = split_name(value, base)
+    return Source(locate(name, base), array)
+
+
+@frozen(kw_only=True)
+class DisturbanceTable(Disturbance):
+    """The ``[disturbance]`` table, whose snapshots are in a file."""
+
+    snapshots: Source | None = field(default=None, metadata={"parse": _field})
+
+    @property
+    def keys(self) -> Disturbance:
+        """As a model's function takes them."""
+        keys = asdict(self, recurse=False)
+        keys["snapshots"] = self.snapshots and str(self.snapshots)
+        return Disturbance(**keys)
+
+    def inputs(self) -> dict[str, Any]:
+        """As ``Kind.inputs``."""
+
+        def contents(source: Source) -> str:
+            return _contents(_digest(source.path, tuple(self.files())), source)
+
+        with restating(under_key, "disturbance.snapshots"):
+            table = unparse(self, contents, keep_none=True)
+        return {f"disturbance.{key}": value for key, value in table.items()}
+
+    def files(self) -> dict[Path, str]:
+        """As ``Kind.files``."""
+        files = series_files(self.snapshots.path) if self.snapshots else []
+        return dict.fromkeys(files, "disturbance.snapshots")
+
+
+WHITE = Disturbance()
 
 
 class Kind(ABC):
@@ -82,7 +126,9 @@ class Kind(ABC):
         return None
 
     @abstractmethod
-    def pose(self, sensors: Sensors, actuators: Actuators) -> System | FlowProblem:
+    def pose(
+        self, sensors: Sensors, actuators: Actuators, disturbance: Disturbance = WHITE
+    ) -> System | FlowProblem:
         """The system, or for a flow the problem that is yet to be solved and linearised."""
 
     def inputs(self) -> dict[str, Any]:
@@ -90,8 +136,7 @@ class Kind(ABC):
         digest, inputs = cache(_digest), {"model.kind": self.kind}
 
         def contents(source: Source) -> str:
-            found = digest(source.path, self._files_of(key, source.path))
-            return f"sha256:{found}:{source.variable or ''}".rstrip(":")
+            return _contents(digest(source.path, self._files_of(key, source.path)), source)
 
         for key, value in self._values().items():
             with restating(under_key, f"model.{key}"):
@@ -115,6 +160,10 @@ class Kind(ABC):
         """By their keys: all, or those that the attrs class ``kind`` has too."""
         owner: Any = kind or type(self)
         return {key: getattr(self, key) for key in fields_dict(owner)}
+
+
+def _contents(digest: str, source: Source) -> str:
+    return f"sha256:{digest}:{source.variable or ''}".rstrip(":")
 
 
 def _digest(path: Path, parts: tuple[Path, ...]) -> str:
@@ -144,15 +193,6 @@ def _boundaries(table: Any, where: str, base: Path) -> dict[str, Condition]:
     return {name: parse(Condition, t, f"{where}.{name}", base) for name, t in tables.items()}
 
 
-def _field(value: Any, where: str, base: Path) -> Source:
-    if not (isinstance(value, str) and value.strip() and "\0" not in value):
-        raise InputError.about(
-            where, f'= {value!r} must name a file and its array, as in "mean.vtu:U".'
-        )
-    name, array = split_name(value, base)
-    return Source(locate(name, base), array)
-
-
 def _field_or_number(value: Any, where: str, base: Path) -> Source | float:
     number = unquoted(value)
     return number * 1.0 if is_number(number) else _field(value, where, base)
@@ -163,7 +203,22 @@ _BELL = {"width": LINE_WIDTH}
 
 
 @frozen(kw_only=True)
-class FlowKind(Kind):
+class MeshKind(Kind):
+    """The keys of every model with a mesh: files of the user's own weights."""
+
+    W: Source | None = None
+    Q: Source | None = None
+    Bd: Source | None = None
+    Cz: Source | None = None
+
+    def _weights(self) -> dict[str, Any]:
+        given = {key: value for key, value in self._values(MeshKind).items() if value is not None}
+        with restating(in_table, "model"):
+            return matrices_from_sources(given)
+
+
+@frozen(kw_only=True)
+class FlowKind(MeshKind):
     """The keys of every flow. They are the keywords of the same names in ``h2flow.flow``."""
 
     is_flow = True
@@ -189,16 +244,21 @@ class FlowKind(Kind):
         given = self._values(FlowKind)
         return {key: str(v) if isinstance(v, Source) else v for key, v in given.items()}
 
-    def pose(self, sensors: Sensors = (), actuators: Actuators = ()) -> FlowProblem:
+    def pose(
+        self, sensors: Sensors = (), actuators: Actuators = (), disturbance: Disturbance = WHITE
+    ) -> FlowProblem:
+        keys = self.keywords | self._weights() | {"disturbance": disturbance}
         try:
-            return self._problem()
+            return self._problem(keys)
         except InputError as error:
+            if top_key(error) == "disturbance":
+                raise
             if top_key(error) in ("boundaries", "reynolds", *self.keywords):
                 raise in_table(error, "model") from error
             raise under_key(error, f"model.{self._mesh_key(error)}") from error
 
     @abstractmethod
-    def _problem(self) -> FlowProblem:
+    def _problem(self, keys: Mapping[str, Any]) -> FlowProblem:
         """The mesh with its boundary conditions, and the fields that the keys name."""
 
     def _mesh_key(self, error: InputError) -> str:
@@ -206,6 +266,8 @@ class FlowKind(Kind):
         return "resolution"
 
     def _files_of(self, key: str, path: Path) -> tuple[Path, ...]:
+        if key in OWN_KEYS:
+            return (path,)
         return tuple(mesh_files(path, is_field=key not in ("mesh", "markers")))
 
 
@@ -231,8 +293,8 @@ class Cylinder(FlowKind):
         """The keys that choose the mesh, as arguments of ``h2flow.cylinder``."""
         return {key: value for key, value in self._values(Meshing).items() if value is not None}
 
-    def _problem(self) -> FlowProblem:
-        return cylinder_problem(self.reynolds, **self.meshing, **self.keywords)
+    def _problem(self, keys: Mapping[str, Any]) -> FlowProblem:
+        return cylinder_problem(self.reynolds, **self.meshing, **keys)
 
 
 @frozen(kw_only=True)
@@ -250,8 +312,8 @@ class Sphere(FlowKind):
         super().__attrs_post_init__()
         check_sphere_resolution(self.resolution)
 
-    def _problem(self) -> FlowProblem:
-        return sphere_problem(self.reynolds, self.resolution, self.half, **self.keywords)
+    def _problem(self, keys: Mapping[str, Any]) -> FlowProblem:
+        return sphere_problem(self.reynolds, self.resolution, self.half, **keys)
 
 
 @frozen(kw_only=True)
@@ -274,10 +336,8 @@ class Flow(FlowKind):
     def dimension(self) -> int:
         return self.pose().mesh.dimension
 
-    def _problem(self) -> FlowProblem:
-        return flow_problem(
-            self.mesh, self.reynolds, self.boundaries, self.markers, **self.keywords
-        )
+    def _problem(self, keys: Mapping[str, Any]) -> FlowProblem:
+        return flow_problem(self.mesh, self.reynolds, self.boundaries, self.markers, **keys)
 
     def _mesh_key(self, error: InputError) -> str:
         return "markers" if self.markers and error.file == self.markers else "mesh"
@@ -312,12 +372,17 @@ class Matrices(Kind):
         if self.A is None and self.file is None:
             raise InputError("A is required, or else file, to find the matrices in it by name.")
 
-    def pose(self, sensors: Sensors, actuators: Actuators) -> System:
-        return system_from_sources(self._values(), "model.")
+    def pose(
+        self, sensors: Sensors, actuators: Actuators, disturbance: Disturbance = WHITE
+    ) -> System:
+        disturbance.refuse_snapshots("matrices")
+        system = system_from_sources(self._values(), "model.")
+        with renaming({"length": "disturbance.length"}):
+            return system.with_disturbance(length=disturbance.length, time=disturbance.time)
 
 
 @frozen(kw_only=True)
-class GinzburgLandau(Kind):
+class GinzburgLandau(MeshKind):
     kind = "ginzburg-landau"
     title = "Ginzburg-Landau"
     dimension = 1
@@ -327,8 +392,12 @@ class GinzburgLandau(Kind):
     mu0: float = field(default=0.41, validator=_finite)
     elements: int = field(default=120, validator=count(2, MAX_ELEMENTS))
 
-    def pose(self, sensors: Sensors, actuators: Actuators) -> System:
-        return ginzburg_landau(self.mu0, self.elements, sensors, actuators)
+    def pose(
+        self, sensors: Sensors, actuators: Actuators, disturbance: Disturbance = WHITE
+    ) -> System:
+        keys: dict[str, Any] = self._weights() | {"disturbance": disturbance}
+        with renaming({key: f"model.{key}" for key in OWN_KEYS}):
+            return ginzburg_landau(self.mu0, self.elements, sensors, actuators, **keys)
 
 
 KINDS: dict[str, type[Kind]] = {

@@ -28,7 +28,7 @@ from h2flow._runtime import (
 from h2flow.io._formats import Contents, read_matrices
 from h2flow.io._schema import Source, plain_word
 from h2flow.linalg import adjoint, dense
-from h2flow.system import Given, System, Weight, too_many_signals
+from h2flow.system import MAX_DENSE, Given, Operator, System, Weight, too_many_signals
 
 NAMES = ("A", "E", "G", "B", "C", "W", "Q", "Bd", "Cz", "D", "Dz", "Dd")
 DIRECT = NAMES[-3:]
@@ -126,6 +126,11 @@ def system_from_sources(keys: Mapping[str, Any], prefix: str = "") -> System:
             raise
         origin = f" (from {files.origins[key]})" if key in files.origins else ""
         raise renamed(error, f"{prefix}{key}{origin}") from error
+
+
+def matrices_from_sources(sources: Mapping[str, Source]) -> dict[str, Any]:
+    """The matrix that each key names, as it is."""
+    return _Files(sources).read()
 
 
 def _system(files: "_Files", settings: dict[str, Any]) -> System:
@@ -545,8 +550,15 @@ def write_system(path: Path, system: System) -> None:
     from scipy.io.matlab import MatWriteError
 
     variables = {"A": system.A, "E": system.E, "B": system.B, "C": system.C, "recognise": 0}
-    if not _is_default(system.W, system.E):
-        W = system.W
+    if isinstance((W := system.W).matrix, Operator):
+        if system.plant_unknowns > MAX_DENSE:
+            raise InputError.about(
+                "disturbance.length",
+                f"makes W dense, so it is written only for up to {MAX_DENSE:,} unknowns. Set it to "
+                "0 for the matrices under noise that is white in space.",
+            )
+        variables["Bd"] = dense(W.root)
+    elif not _is_default(W, system.E):
         variables |= {"W": W.matrix} if W.factor is None else {"Bd": W.factor}
     if system.Q.factor is not None or system.Q.exact_root is not None:
         variables["Cz"] = adjoint(system.Q.root)

@@ -7,12 +7,13 @@ migration: ``_records`` keeps their names.
 import json
 import re
 from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 from attrs import NOTHING, Factory, fields
 
 from h2flow._files import DISCRETE, PLACED_CASE, PLACED_HEADING
-from h2flow.io._kinds import KINDS
+from h2flow.io._kinds import KINDS, DisturbanceTable
 from h2flow.io._schema import unparse
 from h2flow.io._summary import Export, controller_settings
 from h2flow.models import DEFAULT_KINDS, FULL_DOMAIN, nominal_unknowns
@@ -106,7 +107,8 @@ def _case_inputs(inputs: Table) -> Table:
     if kind == "cylinder" and _is_old_mesh(version, inputs.get("model.resolution", "tiny")):
         # No case has this value, so new results never mix with these.
         inputs["model.resolution"] = f"{inputs['model.resolution']} on the mesh of h2flow 0.1"
-    inputs = dict(_defaults("model", KINDS[kind])) | inputs  # For the keys that are new.
+    new = chain(_defaults("model", KINDS[kind]), _defaults("disturbance", DisturbanceTable))
+    inputs = dict(new) | inputs  # For the keys that are new.
     inputs.pop("direct terms", None)
     if inputs.keys() & {"actuators", "backends.eigen"}:
         inputs.setdefault("lags", [])

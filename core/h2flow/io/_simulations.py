@@ -51,7 +51,7 @@ def nonlinear_files(run: Trajectory, model: FlowModel, snapshots: int) -> dict[s
         "y": run.y,
         "q": run.q,
         "flow": model.base_flow + run.state[: len(model.base_flow)],
-        "lags": run.state[len(model.base_flow) :],
+        "lags": run.state[model.disturbed.unknowns :],
         "mesh": np.array(_fingerprint(model)),
         "completed": np.array(run.failure is None),
     }
@@ -165,4 +165,5 @@ def last_frame(arrays: Mapping[str, Array], model: FlowModel) -> tuple[Array, Ar
     rest, lagged = np.zeros(len(model.bandwidths)), model.bandwidths > 0
     if (len(lags), len(inputs)) != (lagged.sum(), len(rest)):
         lags, inputs = rest[lagged], rest
-    return np.append(arrays["flow"] - model.base_flow, lags), inputs
+    filtered = np.zeros(model.disturbed.filter_states)
+    return np.concatenate([arrays["flow"] - model.base_flow, filtered, lags]), inputs

@@ -19,6 +19,7 @@ from h2flow.linalg._axis import axis_margin, eigenpairs, random_state, slow_eige
 from h2flow.linalg._care import SmallSolution, solve_care
 from h2flow.linalg._dynamics import NEGLIGIBLE, Cascade, Loop, Shifted, Solve, SparseDynamics
 from h2flow.linalg._expansion import Expansion, expand
+from h2flow.linalg._filtered import Reached
 from h2flow.linalg._krylov import RationalKrylov
 from h2flow.linalg._pencil import unit_maxima
 from h2flow.linalg._projection import SMALL, Projection, singular_triplets, whole_space

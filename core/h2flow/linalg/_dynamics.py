@@ -115,13 +115,14 @@ class SparseDynamics:
         """The loop for a result whose responses' energies may have this relative error."""
         return evolve(self, rtol=error / 2)  # An energy is a square.
 
-    def with_states(self, block: Array, coupling: Array | None = None) -> SparseDynamics:
+    def with_states(
+        self, block: Array | float, coupling: Array | Sparse | None = None
+    ) -> SparseDynamics:
         """The open loop, forced by ``coupling z``, with the states ``z' = block z`` last."""
-        coupling = np.zeros((self.size, len(block))) if coupling is None else coupling
-        pencil, size = self.pencil.extended(block, coupling), self.store.pencil.size
+        coupling = np.zeros((self.size, np.shape(block)[0])) if coupling is None else coupling
         is_real = self.is_real and np.isrealobj(block) and np.isrealobj(coupling)
-        solver = AppendedStates(self.store, *np.vsplit(pencil.A[:, size:].toarray(), [size]))
-        return SparseDynamics(self.store, pencil, solver, is_real)
+        solver = AppendedStates(self.solver, coupling, block)
+        return SparseDynamics(self.store, self.pencil.extended(block, coupling), solver, is_real)
 
     def apply(self, states: Array) -> Array:
         forces = multiply(self.A, states)

@@ -98,15 +98,21 @@ class Pencil:
         is_same = np.array_equal(ours.indptr, theirs.indptr)
         return is_same and np.array_equal(ours.indices, theirs.indices)
 
-    def extended(self, block: Array, coupling: Array) -> Pencil:
+    def extended(self, block: Array | float, coupling: Array | Sparse) -> Pencil:
         """With states ``z' = block z`` added, which force the others by ``coupling z``.
 
         The result serves products and norms. It cannot be factorised. E says nothing of the new
         states' units, so the natural one is that in which each forces at the typical rate.
+        A number as the block is a filter's common pole, and then that is the rate.
         """
-        padding = (0, len(block))
-        forces = np.linalg.norm((self.row_scale * ~self.constraints)[:, None] * coupling, axis=0)
-        units = np.divide(self.rate, forces, out=np.ones_like(forces), where=forces > 0)
+        count, scale = coupling.shape[1], self.row_scale * ~self.constraints
+        if isinstance(block, np.ndarray):
+            rate, forces = self.rate, np.linalg.norm(scale[:, None] * coupling, axis=0)
+        else:
+            rate, forces = abs(block), np.sqrt(scale**2 @ abs(coupling) ** 2)
+            block = block * sparse.eye_array(count)
+        padding = (0, count)
+        units = np.divide(rate, forces, out=np.ones_like(forces), where=forces > 0)
         is_natural = bool(np.all(np.abs(np.log(units)) < np.log(UNIT_SPREAD)))
         units = np.ones_like(units) if is_natural else units
         return evolve(
@@ -115,7 +121,7 @@ class Pencil:
                 [[self.A, sparse.csr_array(coupling)], [None, sparse.csr_array(block)]],
                 format="csr",
             ),
-            E=sparse.block_diag([self.E, sparse.eye_array(len(block))], format="csr"),
+            E=sparse.block_diag([self.E, sparse.eye_array(count)], format="csr"),
             constraints=np.pad(self.constraints, padding),
             multipliers=np.pad(self.multipliers, padding),
             row_scale=np.append(self.row_scale, 1 / units),

@@ -1,6 +1,6 @@
 """Solves with ``F - sE``: one interface, and wrappers of one job each.
 
-``Store`` caches the plant's factors. ``AppendedStates`` adds a few states behind the plant's.
+``Store`` caches the plant's factors. ``AppendedStates`` adds states behind the plant's.
 A loop's ``Shifted`` adds its feedback at one shift, as an update of low rank.
 """
 
@@ -8,13 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Protocol, TypeVar
 
 import numpy as np
 from attrs import frozen
+from scipy import sparse
 
-from h2flow._runtime import Array, SingularError
+from h2flow._runtime import Array, SingularError, Sparse
 from h2flow.system import adjoint as conjugate_transpose
 from h2flow.system import inner, multiply
 
@@ -46,34 +47,48 @@ def at_regular_shift(shifts: Iterable[complex], attempt: Callable[[complex], Res
     raise SingularError("A - sE is singular at every shift that was tried: the pencil is singular.")
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class AppendedStates:
     """The ``ShiftedSolver`` of a plant that is forced by ``coupling z``, with ``z' = block z``.
 
-    The matrix is block triangular, so the plant's factors serve as they are.
+    The matrix is block triangular, so the plant's factors serve as they are. A number as the block
+    stands for that multiple of the identity, and there may then be as many states as the plant has.
     """
 
     plant: ShiftedSolver
-    coupling: Array
-    block: Array
+    coupling: Array | Sparse
+    block: Array | float
 
     def solve(self, shift: complex, rhs: Array, *, adjoint: bool = False, rtol: float = 0) -> Array:
         solve = partial(self.plant.solve, shift, adjoint=adjoint, rtol=rtol)
-        forces, own = np.vsplit(rhs, [len(self.coupling)])
+        coupling = self.coupling
+        forces, own = np.vsplit(rhs, [coupling.shape[0]])
+        if not adjoint:
+            z = self._own(shift, own, adjoint)
+            return np.vstack([solve(forces - multiply(coupling, z)), z])
+        states = solve(forces)
+        is_dense = isinstance(coupling, np.ndarray)
+        seen = inner(coupling, states) if is_dense else multiply(self._seeing, states)
+        return np.vstack([states, self._own(shift, own - seen, adjoint)])
+
+    @cached_property
+    def _seeing(self) -> Sparse:
+        return sparse.csr_array(conjugate_transpose(self.coupling))
+
+    def _own(self, shift: complex, rhs: Array, adjoint: bool) -> Array:
+        """The solve with the appended block alone."""
+        if not isinstance(self.block, np.ndarray):
+            if not (pivot := self.block - scalar(shift)):
+                raise singular(shift)
+            return rhs * (1 / (pivot.conjugate() if adjoint else pivot))
         small = self.block - scalar(shift) * np.eye(len(self.block))
         try:
-            if adjoint:
-                states = solve(forces)
-                z = np.linalg.solve(conjugate_transpose(small), own - inner(self.coupling, states))
-            else:
-                z = np.linalg.solve(small, own)
-                states = solve(forces - multiply(self.coupling, z))
+            return np.linalg.solve(conjugate_transpose(small) if adjoint else small, rhs)
         except np.linalg.LinAlgError:
             raise singular(shift) from None
-        return np.vstack([states, z])
 
     def solve_mass(self, rhs: Array, *, adjoint: bool = False) -> Array:
-        forces, own = np.vsplit(rhs, [len(self.coupling)])
+        forces, own = np.vsplit(rhs, [self.coupling.shape[0]])
         return np.vstack([self.plant.solve_mass(forces, adjoint=adjoint), own])
 
 

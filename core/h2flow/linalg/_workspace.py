@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from attrs import evolve, frozen
+from scipy import sparse
 
 from h2flow import registry
 from h2flow._runtime import InputError, Progress, Resources, Team, serial_blas, silent
@@ -118,9 +119,13 @@ class Workspace:
 
 
 def _open_loop(store: Store, system: System) -> SparseDynamics:
-    """Actuators' lags stay out of the factorisations, which their dense columns would fill."""
-    dynamics, size = SparseDynamics(store, store.pencil, store, system.is_real), store.pencil.size
-    if size == system.unknowns:
+    """A filter and the actuators' lags stay out of the factorisations, which they would fill."""
+    dynamics = SparseDynamics(store, store.pencil, store, system.is_real)
+    if system.correlation_time:
+        size = dynamics.size
+        coupling = sparse.csr_array(system.A[:size, size : size + system.filter_states])
+        dynamics = dynamics.with_states(-1 / system.correlation_time, coupling)
+    if (size := dynamics.size) == system.unknowns:
         return dynamics
     coupling, block = np.vsplit(dense(system.A[:, size:]), [size])
     return dynamics.with_states(block, coupling)

@@ -17,9 +17,10 @@ from h2flow.mesh._pieces import ROUNDING, Contour, Piece, Stretch, pieces_of
 from h2flow.mesh._readers import (
     mesh_files,
     read_field,
+    read_frames,
     read_mesh,
+    series_files,
     split_name,
-    times_of,
     with_markers,
 )
 from h2flow.mesh._readers._names import KINEMATIC_VISCOSITY, VELOCITY, Wanted, name_and_unit

@@ -85,9 +85,19 @@ class Field:
         units = tuple([units[i] for i in order] if len(units) == 3 else units)
         return evolve(self, name=name, times=tuple(times), length_units=lengths, value_units=units)
 
-    def at(self, points: Array, fill: Array | None = None) -> Samples:
-        """The values at these points. ``fill`` stands for missing data, and for any beyond it."""
-        weights, is_outside = self._weights(points)
+    def is_on_cells_of(self, other: "Field") -> bool:
+        """Whether the two have the same ``weights``."""
+        names = ("points", "cells", "places")
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+
+    def at(
+        self, points: Array, fill: Array | None = None, known: tuple[Sparse, Array] | None = None
+    ) -> Samples:
+        """The values at these points. ``fill`` stands for missing data, and for any beyond it.
+
+        ``known`` is what ``weights`` gives for the points, if that is at hand.
+        """
+        weights, is_outside = known or self.weights(points)
         is_valid = self.is_valid
         is_missing = abs(weights) @ ~is_valid > _NO_WEIGHT
         values = weights @ np.where(is_valid[:, None], self.data, 0 if fill is None else fill)
@@ -97,7 +107,7 @@ class Field:
             values[is_outside] = fill
         return Samples(values, is_outside, is_missing)
 
-    def _weights(self, points: Array) -> tuple[Sparse, Array]:
+    def weights(self, points: Array) -> tuple[Sparse, Array]:
         """The matrix from ``data`` to the values at the points, and which of them it misses."""
         dimension = self.points.shape[1]
         corners = self.points[self.cells[:, : dimension + 1]]

@@ -21,6 +21,7 @@ from h2flow.models._devices import (
     check_names,
     signal_count,
 )
+from h2flow.models._disturbance import OWN_KEYS, Disturbance
 from h2flow.models._flow import FlowModel, linearize
 from h2flow.models._ginzburg_landau import (
     LINE_ACTUATORS,
@@ -29,10 +30,18 @@ from h2flow.models._ginzburg_landau import (
     MAX_ELEMENTS,
     ginzburg_landau,
 )
-from h2flow.models._given_field import Data
-from h2flow.models._kinds import can, flow_of, model_of, require, system_from_arrays
+from h2flow.models._given_field import Data, SeriesData
+from h2flow.models._kinds import (
+    can,
+    disturbance_summary,
+    flow_of,
+    model_of,
+    require,
+    system_from_arrays,
+)
 from h2flow.models._model import Ability, Model, assembled, checked_layout
 from h2flow.models._problem import FlowProblem, check_wavenumber, flow_problem
+from h2flow.models._shaping import FIT_HEADER, POOR, disturbance_statement, fit_rows
 from h2flow.models._signals import Signal, signals_of, steady_readings
 from h2flow.models._sphere import (
     SPHERE_ACTUATORS,

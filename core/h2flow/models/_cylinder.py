@@ -137,6 +137,11 @@ def cylinder(
     eddy_viscosity_fill: float | None = None,
     data: Mapping[str, Any] | None = None,
     spanwise_wavenumber: float = 0.0,
+    disturbance: Mapping[str, Any] | None = None,
+    Bd: Any = None,
+    W: Any = None,
+    Cz: Any = None,
+    Q: Any = None,
     backends: Backends | None = None,
     progress: Progress | None = None,
 ) -> System:
@@ -166,6 +171,11 @@ def cylinder(
         eddy_viscosity_fill: The value for the gaps in that field.
         data: How those fields are read.
         spanwise_wavenumber: That of perturbations that are waves along the span.
+        disturbance: The disturbances' correlation length and time, or snapshots to fit them to.
+        Bd: Your own disturbances.
+        W: Their covariance, in place of Bd.
+        Cz: Your own output for the cost.
+        Q: The weight on the state, in place of Cz.
         backends: The backends to compute with, and their options. None takes the defaults.
         progress: Called as ``progress(stage, message)`` during the work, possibly from several
             threads. None reports nothing.

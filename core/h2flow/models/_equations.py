@@ -60,6 +60,7 @@ class NavierStokes:
         self.space = problem.space if wavenumber else problem.plane_space
         self._boundaries = problem.boundaries
         self.analysis: Factorizer | None = None
+        self._smoother: tuple[float, Factorization] | None = None
         self.split = self.space.lift.size - len(self.mesh.points)
         self._components = self.split // len(self.mesh.nodes)
         self._restriction = sparse.csr_array(self.space.basis.T)
@@ -69,6 +70,7 @@ class NavierStokes:
             stiffness = stiffness + wavenumber**2 * self.scalar_mass
             along_span = wavenumber * linear_to_quadratic(self.mesh).T @ self.scalar_mass
             div = sparse.hstack([div, along_span], format="csr")
+        self._laplacian = stiffness
         self._stiffness = self._on_velocity(stiffness) + self.space.shear
         self._pressure = sparse.block_array([[None, div.T], [div, None]], format="csr")
         self._eddy, self._eddy_stress = problem.supplied.eddy, None
@@ -94,6 +96,14 @@ class NavierStokes:
         scalar.data[np.abs(scalar.data) < _ZERO_MASS * root[scalar.row] * root[scalar.col]] = 0
         scalar.eliminate_zeros()
         return self._restricted(self._on_velocity(scalar))
+
+    def smoother(self, length: float) -> Factorization:
+        """The factors of ``I - length^2 Laplacian`` in weak form, on the free velocities."""
+        if self._smoother is None or self._smoother[0] != length:
+            scalar, free = self.scalar_mass + length**2 * self._laplacian, self.space.velocities
+            matrix = self._restricted(self._on_velocity((scalar + scalar.T) / 2))
+            self._smoother = length, self.solver.factorize(_compact(matrix[:free, :free]))
+        return self._smoother[1]
 
     def expand(self, state: Array) -> Array:
         """``[u, v, p]`` at all nodes, boundary values included."""

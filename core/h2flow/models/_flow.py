@@ -1,6 +1,7 @@
 """A flow linearised about its steady state, or about a flow that the user supplies."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from os import PathLike
 from typing import Any, Self, cast
@@ -34,18 +35,30 @@ from h2flow.mesh import (
     longest_edges,
     shape_gradients,
 )
-from h2flow.models._base_flow import GOAL_TOLERANCE, STAGE, WAYPOINT_TOLERANCE, Newton, projected
+from h2flow.models._base_flow import (
+    GOAL_TOLERANCE,
+    STAGE,
+    WAYPOINT_TOLERANCE,
+    Newton,
+    Nudged,
+    about_mean,
+    check_speed,
+    projected,
+)
 from h2flow.models._density import Density, on_cells
 from h2flow.models._devices import Actuator, D, Device, Sensor
+from h2flow.models._disturbance import Weighting
 from h2flow.models._equations import NavierStokes
 from h2flow.models._flow_ports import FlowPorts
-from h2flow.models._given_field import Data, GivenField
+from h2flow.models._given_field import GivenField, SeriesData
 from h2flow.models._model import Ability, Model, Ports, checked_layout
 from h2flow.models._problem import FlowProblem, flow_keys, flow_problem
+from h2flow.models._shaping import fitted
+from h2flow.models._snapshots import Snapshots
 from h2flow.models._supplied import statement, velocity_quantity
 from h2flow.models._walls import Spot
 from h2flow.registry import Backends
-from h2flow.system import System, Weight
+from h2flow.system import System, Weight, smoothed
 
 _FEW_POINTS = 10_000  # With fewer, assembling the equations for an exact count takes only seconds.
 #: A flow's factors have at least this many times as many entries as those of one unknown at each
@@ -63,7 +76,13 @@ class FlowModel(Model):
 
     kind = "flow"
 
-    def __init__(self, problem: FlowProblem, plane: NavierStokes, base_flow: Array) -> None:
+    def __init__(
+        self,
+        problem: FlowProblem,
+        plane: NavierStokes,
+        base_flow: Array,
+        weighting: Weighting | None = None,
+    ) -> None:
         self.problem, self.plane, self.base_flow = problem, plane, base_flow
         self.mesh: Mesh = problem.mesh
         self.dimension = self.mesh.dimension
@@ -85,14 +104,46 @@ class FlowModel(Model):
         velocity = plane.expand(base_flow)[: plane.split]
         A = equations.linearised(velocity, 1 / self.reynolds)
         none = np.zeros((problem.unknowns, 0))
-        self.plant = System(A, energy.matrix, none, none.T, W, Q)
+        plant, weighting = (
+            System(A, energy.matrix, none, none.T, W, Q),
+            weighting or problem.weighting,
+        )
+        if (snapshots := weighting.snapshots) is not None:
+            is_steady = Ability.STEADY in self.abilities
+            shaping = fitted(equations, plant, velocity, 1 / self.reynolds, snapshots, is_steady)
+            weighting = evolve(weighting, snapshots=None, shaping=shaping)
+            self.problem = problem = evolve(problem, weighting=weighting)
+        self._energy = energy
+        self._weigh(plant, weighting)
         self.ports = FlowPorts(problem, equations, velocity)
         self.actuation, self.sensing = self.ports.actuation(()), self.ports.sensing(())
+
+    def _smoothed(self, length: float) -> Weight:
+        free, mass = self.problem.space.velocities, self._energy
+        return smoothed(self.plant.W, mass, self.equations.smoother(length).solve, free)
+
+    def _filter_readings(self, signals: int) -> Array:
+        if (fit := self.weighting.shaping) is None:
+            return super()._filter_readings(signals)
+        return self.sensing.test[: len(fit.convection)].T @ fit.convection
+
+    @property
+    def mean_convection(self) -> Array | None:
+        """The mean of ``self_convection`` about a supplied flow, if snapshots give all of it."""
+        fit = self.weighting.shaping
+        is_known = fit and fit.facts["coverage"] == 1 and Ability.STEADY not in self.abilities
+        return fit.mean_convection if fit and is_known else None
 
     def require(self, ability: Ability, what: str) -> None:
         """Refuse ``what``, with the key that takes this ability away."""
         if ability in self.abilities:
             return
+        if "snapshots" in self.problem.supplied.facts.get("supplied", {}):
+            raise InputError.about(
+                what,
+                "needs a steady flow of h2flow's own, but the model is linearised about the mean "
+                "of disturbance.snapshots. Set disturbance.mean = false to keep the steady flow.",
+            )
         if Ability.STEADY not in self.abilities:
             raise InputError.about(
                 what,
@@ -120,7 +171,9 @@ class FlowModel(Model):
     def whole(self, state: Array, inputs: Array | None = None) -> Array:
         """A perturbation as ``[u, v, p]`` at all nodes. Without ``inputs``, they are zero."""
         values = self.problem.space.basis @ state[: self.plant.unknowns]
-        if not self.actuation.moves_walls or (inputs is None and len(state) == self.plant.unknowns):
+        if not self.actuation.moves_walls or (
+            inputs is None and len(state) <= self.disturbed.unknowns
+        ):
             return values
         if inputs is None:
             inputs = np.zeros((len(self.bandwidths), *state.shape[1:]))
@@ -139,18 +192,19 @@ class FlowModel(Model):
         return added
 
     def _padded(self, vector: Array) -> Array:
-        return np.append(vector, np.zeros(np.count_nonzero(self.bandwidths)))
+        others = self.disturbed.filter_states + np.count_nonzero(self.bandwidths)
+        return np.append(vector, np.zeros(others))
 
     def at_reynolds(self, reynolds: float, **how: Any) -> System:
         """The same flow and devices at another Reynolds number. Keywords as for ``linearize``."""
         self.require(Ability.STEADY, "Another Reynolds number")
-        problem = evolve(self.problem, reynolds=reynolds)
+        problem = evolve(self.problem, reynolds=reynolds, weighting=self.weighting)
         return linearize(problem, self.sensors, self.actuators, start=self, **how)
 
     def linearized_about(self, perturbation: Array) -> System:
         """The same equations and devices, linearised about another flow, which is not steady."""
         flow = self.base_flow + perturbation[: len(self.base_flow)]
-        model = FlowModel(self.problem, self.plane, flow)
+        model = FlowModel(self.problem, self.plane, flow, self.weighting)
         return model.with_devices(self.sensors, self.actuators)
 
     def rate(self, state: Array) -> Array:
@@ -227,7 +281,8 @@ class FlowModel(Model):
         basis = self.problem.space.basis
         if region == "cost_region":  # The walls' motion is weighed, but not disturbed.
             lags = sparse.csr_array(self.actuation.lifting[:, self.bandwidths > 0])
-            basis = sparse.hstack([basis, lags], format="csr")
+            unseen = sparse.csr_array((basis.shape[0], self.disturbed.filter_states))
+            basis = sparse.hstack([basis, unseen, lags], format="csr")
         return on_cells(self.mesh, basis, self.problem.cells_of(region))
 
     @property
@@ -246,11 +301,9 @@ class FlowModel(Model):
     ) -> Iterator[tuple[float, Array]]:
         """Each time of a file's velocity, and its values at the nodes, with NaN in any gaps.
 
-        ``series`` and ``data`` are as ``base_flow`` and ``data`` of ``h2flow.flow``.
+        ``series`` and ``data`` are as ``snapshots`` and ``data`` of a ``disturbance``.
         """
-        keys = from_table(Data, "data", {} if data is None else data)
-        if keys.project:
-            raise InputError("data.project applies to a base flow, not to frames.")
+        keys = from_table(SeriesData, "data", {} if data is None else data)
         found = velocity_quantity("series", self.dimension).frames(self.nodes, series, keys)
         return ((time, values[:, : self.dimension]) for time, values in found)
 
@@ -339,6 +392,10 @@ def linearize(
     solver = backends.create("linear_solver")
     resources = Resources.granted(backends.workers, product=solver.sparse_product)
     _check_mesh_fill(problem.mesh, problem.unknowns, solver)
+    snapshots = problem.weighting.snapshots
+    if snapshots is not None and snapshots.gives_mean and problem.supplied.velocity is None:
+        with resources.in_use():
+            problem = _about_mean(problem, snapshots, backends, progress)
     is_same = start is not None and all(
         getattr(start.problem, key) == getattr(problem, key)
         for key in ("mesh", "conditions", "supplied")
@@ -370,7 +427,22 @@ def linearize(
             newton.keep_analysis()
         del newton  # Its analysis holds on to the memory of its factors.
         checkpoint.save("base_flow", {"state": state})
-    return FlowModel(problem, equations, state).with_devices(sensors, actuators)
+    if snapshots is not None:
+        progress(STAGE, f"fitting the disturbances to {len(snapshots.times):,} snapshots")
+    with resources.in_use() if snapshots is not None else nullcontext():
+        return FlowModel(problem, equations, state).with_devices(sensors, actuators)
+
+
+def _about_mean(
+    problem: FlowProblem, snapshots: Snapshots, backends: Backends, progress: Progress
+) -> FlowProblem:
+    equations, state = _equations(problem, backends), None
+    Newton(equations, equations.solver, progress).check_memory()
+    if len(snapshots.cells) < len(problem.mesh.cells):
+        check_speed(Newton(equations, equations.solver, progress), problem, snapshots)
+        newton = Newton(Nudged(problem, equations, snapshots), equations.solver, progress)
+        state = as_on_first_rank(newton.follow(float(problem.reynolds), None, NoCheckpoint()))
+    return about_mean(problem, equations, snapshots, state)
 
 
 def _equations(problem: FlowProblem, backends: Backends | None) -> NavierStokes:
@@ -444,6 +516,11 @@ def flow(
     eddy_viscosity_fill: float | None = None,
     data: Mapping[str, Any] | None = None,
     spanwise_wavenumber: float = 0.0,
+    disturbance: Mapping[str, Any] | None = None,
+    Bd: Any = None,
+    W: Any = None,
+    Cz: Any = None,
+    Q: Any = None,
     backends: Backends | None = None,
     progress: Progress | None = None,
 ) -> System:
@@ -491,6 +568,16 @@ def flow(
             ``viscosity_factor`` and ``project``. None takes them as they are.
         spanwise_wavenumber: With a value beta above 0, a perturbation's u and v go as cos(beta z),
             and it has a third component w that goes as sin(beta z). It needs triangles.
+        disturbance: The disturbances' colour, as the table ``[disturbance]`` of a case file: with
+            the keys ``length`` and ``time``, or else ``snapshots`` with its ``data`` and ``mean``.
+            The snapshots may also be pairs of a time and a velocity, in the forms of ``base_flow``.
+            None is noise that is white in space and in time.
+        Bd: Your own disturbances, in place of forces everywhere: a matrix with a row for each of
+            the flow's unknowns, or a list of force fields ``f(x, y)`` that return ``(u, v)``.
+        W: Their covariance ``Bd Bd^H``, in place of Bd.
+        Cz: Your own output for the cost, in place of the energy: a matrix with a column for each
+            unknown, or a list of such fields, each of which weighs the velocity.
+        Q: The weight ``Cz^H Cz`` on the state, in place of Cz.
         backends: The backends to compute with, and their options. None takes the defaults.
         progress: Called as ``progress(stage, message)`` during the work, possibly from several
             threads. None reports nothing.

@@ -90,13 +90,17 @@ class FlowPorts:
 
     @cached_property
     def _weighed(self) -> Sparse:
-        """From ``[u, v, p]`` to the output whose square is the energy in the cost's region."""
+        """From ``[u, v, p]`` to the output whose square is the cost."""
+        if (own := self._problem.weighting.own.get("Q")) is not None:
+            return sparse.csr_array(own.root.T) @ self._problem.space.basis.T
         everything = sparse.eye_array(self._size, format="csr")
         cells = self._problem.cells_of("cost_region")
         return on_cells(self._problem.mesh, everything, cells).sampling
 
     @cached_property
     def _cost_root(self) -> Sparse:
+        if (own := self._problem.weighting.own.get("Q")) is not None:
+            return sparse.csr_array(own.root.T)
         return sparse.csr_array(self._weighed @ self._problem.space.basis)
 
     def device_weights(self, device: Device) -> Array:

@@ -1,18 +1,22 @@
 """The linear Ginzburg-Landau equation, the usual one-dimensional model of a wake."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from copy import copy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from attrs import evolve
 from scipy import sparse
+from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from h2flow._runtime import MAX_ELEMENTS, Array, InputError, Sparse, check_count, is_number
 from h2flow.mesh import by_rows, gauss_points
 from h2flow.models._density import Density, on_line
 from h2flow.models._devices import NARROWEST, Actuator, D, Device, Sensor
+from h2flow.models._disturbance import Disturbance, Weighting, own_weights
 from h2flow.models._model import Model, Ports
-from h2flow.system import System, Weight
+from h2flow.system import System, Weight, smoothed
 
 END, LINE_WIDTH = 25.0, 0.4  # Half the length of the domain, and a device's default sigma.
 _SIGMAS, _POINTS = 9, 8  # A Gaussian is below rounding beyond 9 sigmas; Gauss points for each one.
@@ -44,7 +48,28 @@ class LineModel(Model):
         A.sort_indices()
         E.sort_indices()
         energy, none = Weight(E, name="E"), np.zeros((E.shape[0], 0))
-        self.plant = System(A, E, none, none.T, energy, energy)
+        self._energy, self._stiffness = energy, stiffness
+        self._weigh(System(A, E, none, none.T, energy, energy), Weighting())
+
+    def weighted(self, weighting: Weighting) -> Self:
+        """The model, which has white noise and weighs the energy, with this weighting instead."""
+        model = copy(self)
+        model._weigh(self.plant, weighting)
+        return model
+
+    def _smoothed(self, length: float) -> Weight:
+        matrix = self.plant.E + length**2 * self._stiffness
+        bands = [np.pad(matrix.diagonal(k), (k, 0)) for k in (2, 1, 0)]
+        solve = partial(cho_solve_banded, (cholesky_banded(bands), False), check_finite=False)
+        return smoothed(self._energy, self._energy, solve, self.plant.unknowns)
+
+    def weak_form(self, key: str, function: Callable[[Array], Any]) -> Array:
+        """The integrals of a function of x with each shape function."""
+        x, weights = gauss_points(self._corners, _POINTS)
+        try:
+            return self._shapes(x)[0].T @ (weights * function(x))
+        except (TypeError, ValueError):
+            raise InputError.about(key, "must give a number for each entry of x.") from None
 
     def _shapes(self, x: Array) -> list[Sparse]:
         """The values and the slopes of the shape functions, a row for each x."""
@@ -129,7 +154,8 @@ class LineModel(Model):
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], backends: Any) -> Self:
-        return cls(float(arrays["mu0"]), int(arrays["elements"]))
+        model = cls(float(arrays["mu0"]), int(arrays["elements"]))
+        return model.weighted(Weighting.from_arrays(arrays))
 
 
 def ginzburg_landau(
@@ -137,6 +163,12 @@ def ginzburg_landau(
     elements: int = 120,
     sensors: Iterable[Sensor] = LINE_SENSORS,
     actuators: Iterable[Actuator] = LINE_ACTUATORS,
+    *,
+    disturbance: Mapping[str, Any] | None = None,
+    Bd: Any = None,
+    W: Any = None,
+    Cz: Any = None,
+    Q: Any = None,
 ) -> System:
     """The linear Ginzburg-Landau equation, a small one-dimensional model of a wake.
 
@@ -151,6 +183,12 @@ def ginzburg_landau(
             0.4 at x = 1.
         actuators: The actuators, one for each column of B. The default is such a Gaussian at x =
             -1.
+        disturbance: Any of the keys ``length`` and ``time``. This and the following are as in
+            ``flow``, with functions of x alone.
+        Bd: Your own disturbances.
+        W: Their covariance, in place of Bd.
+        Cz: Your own output for the cost.
+        Q: The weight on the state, in place of Cz.
 
     Returns:
         The system, which is complex.
@@ -159,4 +197,9 @@ def ginzburg_landau(
         InputError: If an argument is invalid, or a device lies outside the domain or names
             components.
     """
-    return LineModel(mu0, elements).with_devices(sensors, actuators)
+    model, keys = LineModel(mu0, elements), Disturbance.of(disturbance)
+    keys.refuse_snapshots("the Ginzburg-Landau equation")
+    size = model.plant.unknowns
+    own = own_weights({"Bd": Bd, "W": W, "Cz": Cz, "Q": Q}, size, size, model.weak_form)
+    weighting = Weighting(length=keys.length, time=keys.time, own=own)
+    return model.weighted(weighting).with_devices(sensors, actuators)

@@ -26,7 +26,7 @@ from h2flow._runtime import (
     restating,
     under_key,
 )
-from h2flow.mesh import Field, Samples, Wanted, place, read_field, span, split_name, times_of
+from h2flow.mesh import Field, Samples, Wanted, place, read_field, read_frames, span, split_name
 
 #: Units of length, in metres. A pixel has no size, but it is not any of the others.
 _METRES = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "in": 0.0254, "ft": 0.3048}
@@ -46,6 +46,7 @@ GivenField: TypeAlias = str | PathLike[str] | Callable[..., Any] | Array
 #: second ratio is one that only other units explain, whichever of the two is the larger.
 _SMALLER, _OTHER_UNITS = 3, 100
 _PLACING = "data.length_factor, data.origin and data.axes"
+_INTERVAL = "Set data.interval to the time between two frames, in the case's units"
 
 
 def _time(value: Any) -> float | str | tuple[float, ...] | None:
@@ -199,6 +200,27 @@ class Data:
         )
 
 
+@frozen(kw_only=True)
+class SeriesData(Data):
+    """How a time series of velocities is read. ``time`` narrows it, in the data's own times.
+
+    Attributes:
+        time_factor: Takes the data's times to the case's.
+        interval: The time from each frame to the next, in the case's units. It replaces any times
+            that the files state.
+    """
+
+    time_factor: float | None = field(default=None, validator=_factor)
+    interval: float | None = field(default=None, validator=_factor)
+
+    def __attrs_post_init__(self) -> None:
+        for key in ("project", "viscosity_factor"):
+            if getattr(self, key):
+                raise InputError(f"{key} applies to a base flow, not to frames.")
+        if self.time_factor and self.interval:
+            raise InputError("interval replaces the data's times, so drop it or time_factor.")
+
+
 def _lengths_in(units: Iterable[str]) -> list[str]:
     """The different units of length with which these units begin, such as mm for "mm/s"."""
     words = [re.match(r"\W*([^\W\d_²]*)", unit.lower()) for unit in units]
@@ -245,18 +267,29 @@ class Quantity:
                 self._check_gaps(samples, nodes, needed, "")
         return samples, {"array": None}
 
-    def frames(self, nodes: Array, given: Any, keys: Data) -> Iterator[tuple[float, Array]]:
+    def frames(self, nodes: Array, given: Any, keys: SeriesData) -> Iterator[tuple[float, Array]]:
         """Each time of a file that ``keys`` selects, or every one, and the values at the nodes."""
         if not isinstance(given, str | PathLike):
             raise InputError.about(self.key, f'must be "FILE:ARRAY", not {type(given).__name__}.')
         every = evolve(keys, time="mean" if keys.time is None else keys.time)
-        path, wanted = self._wanted(given, every, nodes.shape[1])
-        # A file of grids lists its times. A table must be read for them.
-        if not (times := times_of(path, wanted) or read_field(path, wanted).times):
-            raise InputError.about(self.key, f": {path}: the file states no times.")
-        nowhere = np.zeros(len(nodes), dtype=bool)
-        for time in sorted(times[index] for index in wanted.frames(times)):
-            yield time, self.at(nodes, given, evolve(keys, time=time), None, nowhere)[0].values
+        path, wanted = self._wanted(given, every, dimension := nodes.shape[1])
+        last: Field | None = None
+        with restating(under_key, self.key):
+            for number, frame in enumerate(read_frames(path, wanted)):
+                with restating(in_file, path):
+                    if not frame.times and (keys.time is not None or not keys.interval):
+                        remedy = "Drop data.time" if keys.interval else _INTERVAL
+                        raise InputError(f"the file states no times. {remedy}.")
+                    keys.check_units(frame)
+                    places = keys.places(nodes, frame.axes)
+                    if is_new := last is None or not frame.is_on_cells_of(last):
+                        last, weights = frame, frame.weights(places)
+                    samples = frame.at(places, None, weights)
+                    if is_new:
+                        _check_sizes(frame, places, samples)
+                    conversion = keys.conversion(frame.data.shape[1], dimension, frame.axes)
+                time = number * keys.interval if keys.interval else frame.times[0]
+                yield time * (keys.time_factor or 1), samples.values @ conversion.T
 
     def _wanted(self, given: Any, keys: Data, dimension: int) -> tuple[Path, Wanted]:
         name, array = split_name(given)

@@ -2,8 +2,10 @@
 
 import json
 from collections.abc import Mapping
+from typing import Any
 
 from h2flow._runtime import Array, InputError
+from h2flow.models._disturbance import Weighting
 from h2flow.models._flow import FlowModel
 from h2flow.models._ginzburg_landau import LineModel
 from h2flow.models._model import FORMAT, Ability, Model
@@ -38,6 +40,13 @@ def require(system: System, ability: Ability, what: str) -> FlowModel:
         raise InputError.about(what, f"needs a flow, but model.kind is '{kind}'{linear}.")
     model.require(ability, what)
     return model
+
+
+def disturbance_summary(system: System) -> dict[str, Any]:
+    """What summary.json says under ``disturbance``. It is empty for white noise."""
+    if system.model is None:
+        return Weighting(time=system.correlation_time).summary()
+    return model_of(system).weighting.summary()
 
 
 def system_from_arrays(arrays: Mapping[str, Array], backends: Backends | None = None) -> System:

@@ -1,6 +1,7 @@
 """What every ``system.model`` offers to reports, simulations and placement.
 
-A model joins its plant and its devices in one system. An actuator with a bandwidth adds a state.
+A model joins its plant and its devices in one system. The plant's unknowns come first, then the
+states of any filter that colours the disturbances, and last one for each actuator with a bandwidth.
 """
 
 import json
@@ -17,9 +18,10 @@ from scipy import sparse
 from h2flow._runtime import Array, Sparse
 from h2flow.models._density import Density
 from h2flow.models._devices import Actuator, D, Device, Sensor, as_devices, bandwidths_of
+from h2flow.models._disturbance import Weighting
 from h2flow.models._problem import FlowProblem
 from h2flow.models._walls import Spot
-from h2flow.system import System, Weight
+from h2flow.system import Filter, System, Weight, padded, with_correlation_time, with_filter
 
 FORMAT = 1  # The version of what ``to_arrays`` returns.
 
@@ -70,7 +72,9 @@ class Model(ABC):
         abilities: What it can do beyond the methods here.
         sensors: The sensors behind C, with their defaults filled in.
         actuators: The actuators behind B, likewise.
-        plant: A, E, W and Q, as a system with no devices.
+        plant: A, E, W and Q, as a system with no devices, under white noise.
+        weighting: The disturbances' colour, and any weights of the user's own.
+        disturbed: The plant under those disturbances, with the states of their filter.
     """
 
     kind: ClassVar[str]
@@ -79,6 +83,30 @@ class Model(ABC):
     sensors: tuple[Sensor, ...] = ()
     actuators: tuple[Actuator, ...] = ()
     plant: System
+    weighting: Weighting
+    disturbed: System
+
+    def _weigh(self, plant: System, weighting: Weighting) -> None:
+        """Set ``plant``, ``weighting`` and ``disturbed``."""
+        own = weighting.own
+        self.plant = plant = evolve(plant, W=own.get("W", plant.W), Q=own.get("Q", plant.Q))
+        self.weighting = weighting
+        if (fit := weighting.shaping) is not None:
+            W = Weight(factor=fit.noise, name="W")
+            plant = with_filter(plant, Filter(fit.coupling, fit.block, W))
+        if weighting.length:
+            plant = evolve(plant, W=self._smoothed(weighting.length), unlagged=plant)
+        self.disturbed = with_correlation_time(plant, weighting.time)
+
+    @abstractmethod
+    def _smoothed(self, length: float) -> Weight:
+        """The plant's W for disturbances of this correlation length."""
+
+    def with_correlation(self, length: float, time: float) -> System:
+        """As ``System.with_disturbance``."""
+        model = copy(self)
+        model._weigh(self.plant, Weighting(length=length, time=time, own=self.weighting.own))
+        return model.with_devices()
 
     def with_devices(self, sensors: Any = None, actuators: Any = None) -> System:
         """The same plant with other devices. The two systems share their factorisations.
@@ -93,7 +121,7 @@ class Model(ABC):
             self.sensors if sensors is None else sensors,
             self.actuators if actuators is None else actuators,
         )
-        return evolve(assembled(self.plant, model.connect(), model.bandwidths), model=model)
+        return evolve(assembled(self.disturbed, model._ports(), model.bandwidths), model=model)
 
     @property
     def devices(self) -> dict[str, Sequence[Sensor | Actuator]]:
@@ -107,14 +135,33 @@ class Model(ABC):
     def actual(self, state: Array, inputs: Array) -> Array:
         """The actuators' values: the inputs, or for those with a bandwidth their lags' states."""
         values = np.array(inputs, np.result_type(state, inputs))
-        values[self.bandwidths > 0] = state[self.plant.unknowns :]
+        values[self.bandwidths > 0] = state[self.disturbed.unknowns :]
         return values
 
     def ports_of(self, sensors: Sequence[Sensor], actuators: Sequence[Actuator]) -> Ports:
         """How other devices would meet the plant. They must be valid: nothing is checked."""
         model = copy(self)
         model.sensors, model.actuators = tuple(sensors), tuple(actuators)
-        return model.connect()
+        return model._ports()
+
+    def _ports(self) -> Ports:
+        """Those of ``connect``, for the plant with its filter."""
+        ports = self.connect()
+        if not (count := self.disturbed.filter_states):
+            return ports
+        root = ports.cost_root
+        return evolve(
+            ports,
+            forces=np.pad(ports.forces, ((0, count), (0, 0))),
+            readings=np.hstack([ports.readings, self._filter_readings(len(ports.readings))]),
+            cost_root=None
+            if root is None
+            else root @ sparse.eye_array(n := root.shape[1], n + count),
+        )
+
+    def _filter_readings(self, signals: int) -> Array:
+        """What the connected sensors read of the filter's states."""
+        return np.zeros((signals, self.disturbed.filter_states))
 
     def spots(self, device: Sensor | Actuator) -> list[Spot]:
         """The pieces of wall that a checked device covers. A jet has one for each slot."""
@@ -140,7 +187,8 @@ class Model(ABC):
         """Plain arrays from which ``system_from_arrays`` rebuilds the system without solving."""
         devices = [[asdict(d) for d in group] for group in (self.sensors, self.actuators)]
         header = {"format": FORMAT, "kind": self.kind, "devices": json.dumps(devices)}
-        return {key: np.array(value) for key, value in header.items()} | self._arrays()
+        arrays = self._arrays() | self.weighting.to_arrays()
+        return {key: np.array(value) for key, value in header.items()} | arrays
 
     def base_fields(self) -> dict[str, Array]:
         """The state that the model is linearised about, as values at the nodes by name."""
@@ -149,7 +197,7 @@ class Model(ABC):
     def density(self, weight: Weight, region: str) -> Density | None:
         """Where a state's energy lies. None unless ``weight`` is the energy in the named region."""
         density = self._density(region)
-        density.sampling.resize(density.sampling.shape[0], weight.size)  # For the states of lags.
+        density.sampling.resize(density.sampling.shape[0], weight.size)  # For any further states.
         return density if density.is_rule_for(weight) else None
 
     @abstractmethod
@@ -233,15 +281,10 @@ def assembled(plant: System, ports: Ports, bandwidths: Array) -> System:
         E=sparse.block_diag([plant.E, sparse.eye_array(len(rates))], format="csr"),
         B=np.vstack([ports.forces * ~lagged, np.diag(bandwidths)[lagged]]),
         C=np.hstack([ports.readings, (ports.on_value - ports.on_rate * bandwidths)[:, lagged]]),
-        W=_padded(plant.W, len(rates)),
-        Q=_padded(Q, len(rates)) if ports.cost_root is None else Q,
-        unlagged=plant,
+        W=padded(plant.W, len(rates)),
+        Q=padded(Q, len(rates)) if ports.cost_root is None else Q,
+        unlagged=plant.unlagged or plant,
     )
-
-
-def _padded(weight: Weight, count: int) -> Weight:
-    matrix = sparse.block_diag([weight.matrix, sparse.csr_array((count, count))], format="csr")
-    return Weight(matrix, name=weight.name)
 
 
 def _cost(Q: Weight, ports: Ports, lagged: Array) -> tuple[Weight, Array | None]:
@@ -251,7 +294,9 @@ def _cost(Q: Weight, ports: Ports, lagged: Array) -> tuple[Weight, Array | None]
     Cz, matrix, Dz = ports.cost_root, Q.matrix, ports.cost_direct * ~lagged
     if lagged.any():
         held = ports.cost_direct[:, lagged]
-        cross, own = sparse.csr_array(Cz.T @ held), sparse.csr_array(held.T @ held)
-        matrix = sparse.block_array([[matrix, cross], [cross.T, own]], format="csr")
+        if matrix is not None:
+            cross, own = sparse.csr_array(Cz.T @ held), sparse.csr_array(held.T @ held)
+            matrix = sparse.block_array([[matrix, cross], [cross.T, own]], format="csr")
         Cz = sparse.hstack([Cz, sparse.csr_array(held)], format="csr")
-    return Weight(matrix, name=Q.name, exact_root=Cz.T), Dz if Dz.any() else None
+    held_as = {"factor": Cz.T} if matrix is None else {"matrix": matrix, "exact_root": Cz.T}
+    return Weight(**held_as, name=Q.name), Dz if Dz.any() else None

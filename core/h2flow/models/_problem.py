@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -25,6 +25,7 @@ from h2flow.mesh import (
     Boundary,
     Condition,
     Mesh,
+    Quadrature,
     as_conditions,
     assign,
     check_inflows,
@@ -37,6 +38,9 @@ from h2flow.mesh import (
     with_markers,
 )
 from h2flow.models._devices import COMPONENTS, NARROWEST, Actuator, D, Sensor
+from h2flow.models._disturbance import FACTORS, OWN_KEYS, Disturbance, Weighting, own_weights
+from h2flow.models._given_field import Data, Quantity
+from h2flow.models._snapshots import read_snapshots
 from h2flow.models._space import Space, free_space, with_span
 from h2flow.models._supplied import KEYS, Supplied, supply
 from h2flow.models._walls import Walls
@@ -46,6 +50,7 @@ REGIONS = ("disturbance_region", "cost_region")
 #: is fixed by its square, which must stand out from rounding.
 LONGEST_WAVE = 1e-3
 _NO_WEIGHT = 1e-9  # A point device with less weight on free nodes than this has only rounding.
+_COMPLEX = "is complex, but a flow is real. Give the real and imaginary parts of a factor apart."
 
 
 def check_reynolds(value: Any) -> None:
@@ -69,6 +74,7 @@ class FlowProblem:
     Attributes:
         coarser: The same flow on a coarser mesh, whose base flow is a good first guess.
         supplied: The fields that the user gave.
+        weighting: The disturbances' colour, and any weights of the user's own.
         is_tight: Whether no wall lets fluid through. It is false only for a flow that release 0.1
             or 0.2 stored, whose walls each turn about their centroid, whatever their shape.
         boundaries: The facets that each of the ``conditions`` applies to.
@@ -83,6 +89,7 @@ class FlowProblem:
     cost_region: Any = None
     spanwise_wavenumber: float = field(default=0.0, kw_only=True)
     supplied: Supplied = field(factory=Supplied, kw_only=True, repr=False)
+    weighting: Weighting = field(factory=Weighting, kw_only=True, repr=False)
     coarser: FlowProblem | None = field(default=None, kw_only=True, repr=False)
     is_tight: bool = field(default=True, kw_only=True, repr=False)
     boundaries: tuple[Boundary, ...] = field(init=False, repr=False)
@@ -140,6 +147,14 @@ class FlowProblem:
             return np.arange(len(self.mesh.cells))
         return np.flatnonzero(in_box(self.mesh.points[self.mesh.cells].mean(axis=1), box))
 
+    def weak_form(self, key: str, function: Callable[..., Any]) -> Array:
+        """The force of a velocity field on each equation, or the row that weighs a state by it."""
+        rule, count = Quadrature(self.mesh), len(self.components)
+        points, nowhere = rule.values @ self.mesh.nodes, np.zeros(len(rule.weights), dtype=bool)
+        values = Quantity(key, (count,), ()).at(points, function, Data(), None, nowhere)[0].values
+        at_nodes = (rule.values.T @ (rule.weights[:, None] * values)).T.ravel()
+        return self.space.basis[: len(at_nodes)].T @ at_nodes
+
     def nearest(self, at: Array, *, walls_only: bool = False) -> tuple[str, float]:
         """The nearest boundary's name and distance."""
         chosen = [b for b in self.boundaries if b.condition.type == "wall" or not walls_only]
@@ -190,25 +205,52 @@ class FlowProblem:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> FlowProblem:
         settings = {"is_tight": False} | json.loads(str(arrays["settings"]))
-        return cls(mesh_from_arrays(arrays), supplied=Supplied.from_arrays(arrays), **settings)
+        supplied, weighting = Supplied.from_arrays(arrays), Weighting.from_arrays(arrays)
+        return cls(mesh_from_arrays(arrays), supplied=supplied, weighting=weighting, **settings)
 
 
 def flow_keys(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a public function's ``locals()`` that are keys of every flow."""
-    shared = (*REGIONS, *KEYS, "spanwise_wavenumber")
+    shared = (*REGIONS, *KEYS, *OWN_KEYS, "disturbance", "spanwise_wavenumber")
     return {key: value for key, value in arguments.items() if key in shared}
 
 
 def posed(mesh: Mesh, reynolds: float, conditions: Any, **keys: Any) -> FlowProblem:
     """The problem of the keys that all flows have, with the fields that they name read in."""
-    given = {key: keys.pop(key, None) for key in KEYS}
+    given, own = ({key: keys.pop(key, None) for key in each} for each in (KEYS, OWN_KEYS))
+    disturbance = Disturbance.of(keys.pop("disturbance", None))
     if any(value is not None for value in given.values()):
         check_wavenumber(wavenumber := keys.get("spanwise_wavenumber", 0.0))
         supplied = supply(mesh, assign(mesh, as_conditions(conditions)), given, wavenumber)
         keys |= {"supplied": supplied, "coarser": None}
     problem = FlowProblem(mesh, reynolds, conditions, **keys)
     check_job(problem.unknowns, components=len(problem.components))
-    return problem
+    return _weighted(problem, disturbance, own)
+
+
+def _weighted(problem: FlowProblem, keys: Disturbance, given: Mapping[str, Any]) -> FlowProblem:
+    """With its disturbances and its cost. Snapshots are read, but not yet fitted."""
+    space, mesh, snapshots = problem.space, problem.mesh, None
+    own = own_weights(given, space.size, space.velocities, problem.weak_form)
+    for name, region in zip(FACTORS, REGIONS, strict=True):
+        if name in own and not own[name].is_real:
+            raise InputError.about(name if given[name] is not None else FACTORS[name], _COMPLEX)
+        if getattr(problem, region) and (
+            name in own or (name == "W" and keys.snapshots is not None)
+        ):
+            rival = (
+                f"your own {name} or {FACTORS[name]}" if name in own else "disturbance.snapshots"
+            )
+            raise InputError.about(region, f"and {rival} both choose a region: keep one.")
+    if keys.snapshots is not None:
+        if problem.spanwise_wavenumber:
+            keys.refuse_snapshots("one wave along its span")
+        gives_mean = keys.mean and problem.supplied.velocity is None
+        snapshots = read_snapshots(mesh, problem.boundaries, keys.snapshots, keys.data, gives_mean)
+    if not (own or keys.length or keys.time or snapshots):
+        return problem
+    weighting = Weighting(length=keys.length, time=keys.time, own=own, snapshots=snapshots)
+    return evolve(problem, weighting=weighting)
 
 
 def flow_problem(

@@ -68,7 +68,7 @@ def steady_readings(system: System, *, implied: bool = False) -> Array:
 
     A supplied flow has no pressure, so a force or a pressure is NaN there. With ``implied`` it is
     what a flow would read at an instant at which it had that velocity. For a mean flow that is not
-    the mean reading, since it lacks the Reynolds stresses.
+    the mean reading, since it lacks the Reynolds stresses. Snapshots of the whole domain give them.
     """
     if not can(system, Ability.BASE_FLOW) or flow_of(system).spanwise_wavenumber:
         return np.zeros(len(system.C))
@@ -80,5 +80,7 @@ def steady_readings(system: System, *, implied: bool = False) -> Array:
     # Convection is quadratic, so it is its own derivative at half the velocity, times the velocity.
     momentum = model.plane.momentum_about(flow[: model.plane.split] / 2, 1 / model.reynolds)
     readings = readings + (momentum @ flow) @ test
+    if (stresses := model.mean_convection) is not None:
+        return readings + stresses @ test[: len(stresses)]
     is_known = implied or Ability.STEADY in model.abilities
     return readings if is_known else np.where(needs_pressure, np.nan, readings)

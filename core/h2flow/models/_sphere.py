@@ -82,6 +82,11 @@ def sphere(
     eddy_viscosity: GivenField | float | None = None,
     eddy_viscosity_fill: float | None = None,
     data: Mapping[str, Any] | None = None,
+    disturbance: Mapping[str, Any] | None = None,
+    Bd: Any = None,
+    W: Any = None,
+    Cz: Any = None,
+    Q: Any = None,
     backends: Backends | None = None,
     progress: Progress | None = None,
 ) -> System:
@@ -108,6 +113,11 @@ def sphere(
         eddy_viscosity: A field, or a number.
         eddy_viscosity_fill: The value for the gaps in that field.
         data: How those fields are read.
+        disturbance: The disturbances' correlation length and time, or snapshots to fit them to.
+        Bd: Your own disturbances.
+        W: Their covariance, in place of Bd.
+        Cz: Your own output for the cost.
+        Q: The weight on the state, in place of Cz.
         backends: The backends to compute with, and their options. None takes the defaults.
         progress: Called as ``progress(stage, message)`` during the work, possibly from several
             threads. None reports nothing.

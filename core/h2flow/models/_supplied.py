@@ -207,6 +207,12 @@ def origin(facts: Mapping[str, Any], what: str) -> str:
 
 def statement(facts: Mapping[str, Any]) -> str:
     """What a supplied base flow is, and how far from divergence-free, from its facts."""
+    if count := facts.get("snapshots"):
+        how = "The steady equations continue it beyond their window. " * facts["is_continued"]
+        return (
+            f"The base flow is the mean of {count:,} snapshots. {how}Removing its divergence "
+            f"changed it by {facts['projection']:.2%}."
+        )
     text = origin(facts, "base flow")
     text += f"The supplied base flow's divergence is {facts['divergence']:.2g} of its gradient"
     where = f", and largest at {place(facts['divergence_at'])}."

@@ -133,7 +133,7 @@ def find_sensitivity(
     layout = base = layout_of(system, design.problem)
     if reference is not None:
         is_modelled = isinstance(reference, System) and reference.model is not None
-        if not is_modelled or model_of(reference).plant is not model_of(system).plant:
+        if not is_modelled or model_of(reference).disturbed is not model_of(system).disturbed:
             raise InputError(
                 "reference must be the same plant with other devices: make it with "
                 "system.model.with_devices(sensors, actuators)."

@@ -235,7 +235,7 @@ class Sides:
             if (block := getattr(ports, name)) is not None
         }
         system = assembled(
-            self._model.plant, evolve(ports, **wider), np.append(bandwidths, [1] * idle)
+            self._model.disturbed, evolve(ports, **wider), np.append(bandwidths, [1] * idle)
         )
         return system.selected(slice(None), slice(len(bandwidths)))
 
@@ -251,7 +251,8 @@ class Sides:
                 first = len(bandwidths) + int(np.count_nonzero(bandwidths[:first]))
             for axis, (block, direct) in enumerate(self._derivatives(layout, handle)):
                 entry = place * self._model.dimension + axis
-                for signal, column in enumerate(np.pad(block, ((0, self.lags), (0, 0))).T):
+                others = self._workspace.system.unknowns - len(block)
+                for signal, column in enumerate(np.pad(block, ((0, others), (0, 0))).T):
                     found.append(Change(entry, first + signal, column, direct))
         return found
 

@@ -15,12 +15,16 @@ from matplotlib.patheffects import withStroke
 from h2flow._runtime import Array
 from h2flow.io import Result
 from h2flow.models import (
+    FIT_HEADER,
+    POOR,
     Ability,
     FlowModel,
     Model,
     Slot,
     Spot,
     can,
+    disturbance_statement,
+    fit_rows,
     flow_of,
     is_unchecked,
     model_of,
@@ -53,9 +57,9 @@ def subtitle(system: System) -> str:
 def section(result: Result) -> Section:
     system = result.system
     if system.model is None:
-        return Section("The matrices", [system.recognised])
+        return Section("The matrices", [system.recognised, *_disturbances(result)])
     if not can(system, Ability.BASE_FLOW):
-        return Section("Sensors and actuators", [device_table(system)])
+        return Section("Sensors and actuators", [device_table(system), *_disturbances(result)])
     model, facts = flow_of(system), result.summary["base_flow"]
     source = "supplied" if "supplied" in facts else "steady"
     eddy = "; (c) the eddy viscosity, over the molecular one" * ("eddy_viscosity" in facts)
@@ -85,8 +89,21 @@ def section(result: Result) -> Section:
     header = ["Wall", *(f"f_{{{axis}}}" for axis in "xyz"[: model.dimension])]
     table = Table("Steady force on each wall.", header, forces)
     devices = [close_up(model), device_table(system)]
-    remarks = _remarks(facts, model.spanwise_wavenumber)
+    remarks = [*_remarks(facts, model.spanwise_wavenumber), *_disturbances(result)]
     return Section("Base flow", [extent, *remarks, *plots, *devices, table if forces else None])
+
+
+def _disturbances(result: Result) -> Iterator[Block]:
+    """What the disturbances are, unless they are white noise."""
+    if not (summary := result.summary.get("disturbance")):
+        return
+    if (facts := summary.get("snapshots")) is None:
+        yield disturbance_statement(summary)
+        return
+    text = disturbance_statement(summary)
+    yield Verdict(text, "warning") if facts["forecast_error"] > POOR else text
+    caption = "How well the disturbances fit. An error of 1 is that of guessing the mean."
+    yield Table(caption, list(FIT_HEADER), fit_rows(facts))
 
 
 def _remarks(facts: Mapping[str, Any], wavenumber: float) -> Iterator[Block]:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from h2flow._runtime import Array, percent
 from h2flow.evaluation import Peak
 from h2flow.io import Result, unsure
-from h2flow.models import COMPONENTS, Model
+from h2flow.models import COMPONENTS, model_of
 from h2flow.report import _saved
 from h2flow.report._page import REAL_WITHIN, Blocks, Plot, Table, spelt, titled
 from h2flow.report._style import LOOPS, RING, subplots
@@ -22,16 +22,31 @@ _SHOWN = 3  # The rows of a figure of modes: more would not fit a page.
 
 
 class Mode(NamedTuple):
-    """A state to show. A response moves the walls, by its ``inputs`` and its lags; a force not."""
+    """A state to show. A response moves the walls, by its ``inputs`` and its lags; a force not.
+
+    A forcing mode stands for the force W times it. ``is_gain`` marks a field that is no such mode.
+    """
 
     title: str
     state: Array
     inputs: Array | None = None
     is_force: bool = False
+    is_gain: bool = False
 
-    def nodal_values(self, model: Model) -> Array:
+    def field(self, system: System) -> Array:
+        """The state to draw. Under white noise, a forcing mode is its own field."""
+        if not self.is_force or self.is_gain or system.model is None:
+            return self.state
+        if model_of(system).weighting.is_white:
+            return self.state
+        size, force = system.plant_unknowns, system.W.apply(self.state[:, None])
+        own = (system.A @ force if system.correlation_time else force)[:size]
+        return _saved.gain_fields(model_of(system).plant, own)[:, 0]
+
+    def nodal_values(self, system: System) -> Array:
+        model = model_of(system)
         inputs = np.zeros(len(model.bandwidths)) if self.inputs is None else self.inputs
-        return model.nodal_values(self.state, None if self.is_force else inputs)
+        return model.nodal_values(self.field(system), None if self.is_force else inputs)
 
 
 def peak_modes(peak: Peak, form: str) -> list[Mode]:
@@ -55,11 +70,11 @@ def _draw_modes(system: System, modes: Sequence[Mode]) -> Figure:
     """A panel for each, at the phase where its peak is real."""
     view = view_of(system)
     if not isinstance(view, FlowView):
-        panels = [Panel(mode.title, _rescaled(view.scalar(mode.state))) for mode in modes]
+        panels = [Panel(mode.title, _rescaled(view.scalar(mode.field(system)))) for mode in modes]
         return view.figure(panels, shared="amplitude", columns=2)
     panels, areas = [], node_areas(view.model.mesh)
     for mode in modes:
-        values = mode.nodal_values(view.model)
+        values = mode.nodal_values(system)
         # Waves show best in v. But a steady mode has little, and that would be drawn as noise.
         sizes = np.sqrt(areas @ np.abs(values) ** 2)
         shown = int(sizes.argmax()) if 3 * sizes[1] < sizes.max() else 1

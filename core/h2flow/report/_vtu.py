@@ -16,7 +16,7 @@ LIMIT = 16  # The most modes, or columns of a gain, of each kind.
 
 def write_fields(path: Path, result: Result) -> None:
     model = model_of(result.system)
-    fields = {mode.title: mode.nodal_values(model) for mode in _modes(result)}
+    fields = {mode.title: mode.nodal_values(result.system) for mode in _modes(result)}
     for name, loop in _saved.evaluation(result).loops.items():
         if (maps := loop.maps) is not None:
             kinds = {"": maps.full, "_modes": maps.modes, "_difference": maps.difference}
@@ -50,6 +50,6 @@ def _modes(result: Result) -> Iterator[Mode]:
         fields = _saved.gain_fields(system, side.gain[:, :LIMIT])
         for (device, _, part), state in zip(_saved.channels(system, name), fields.T, strict=False):
             title = ("Kf_" if name == "oe" else "Kr_") + "_".join(f"{device} {part}".split())
-            yield Mode(title, state, is_force=True)
+            yield Mode(title, state, is_force=True, is_gain=True)
         if side.basis_modes is not None:
             yield from _numbered(f"pod_{name}", side.basis_modes, is_force=name == "oe")

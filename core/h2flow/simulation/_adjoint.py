@@ -218,7 +218,7 @@ class _Sweep:
         x = owed.x + self._dual.mass(owed.momentum[:, None])[:, 0]
         x[:size] += model.equations.restrict(values)
         actual, has_lag = values @ model.actuation.lifting, model.bandwidths > 0
-        x[size:] += actual[has_lag]
+        x[model.disturbed.unknowns :] += actual[has_lag]
         return x, np.where(has_lag, 0, actual)
 
     def _through_patch(

@@ -21,6 +21,7 @@ from scipy import sparse
 
 from h2flow._runtime import Array, InputError
 from h2flow.system._blocks import adjoint, gaussian, inner, multiply
+from h2flow.system._composition import beside
 from h2flow.system._system import System
 from h2flow.system._weight import Weight
 
@@ -129,7 +130,7 @@ class Noise:
         """The covariance of the force and the readings' error, one above the other."""
         own = sparse.diags_array(self.levels)
         if self.W.factor is None and self.Dd is None:
-            return Weight(sparse.block_diag([self.W.matrix, own @ own], format="csr"))
+            return beside(self.W, own @ own)
         direct = None if self.Dd is None else sparse.csr_array(self.Dd)
         root = sparse.block_array(
             [[sparse.csr_array(self.W.root), None], [direct, own]], format="csr"

@@ -11,7 +11,9 @@ from scipy import sparse
 
 from h2flow._runtime import Array, InputError, Sparse, is_number, warn
 from h2flow.system._blocks import adjoint, dense
+from h2flow.system._composition import padded
 from h2flow.system._dirichlet import as_statement
+from h2flow.system._filters import Filter, check_correlation, first_order
 from h2flow.system._given import Given, as_matrix, check_structure, constraint_masks, direct_term
 from h2flow.system._recognise import recognised
 from h2flow.system._state_space import (
@@ -34,6 +36,8 @@ class SystemModel(Protocol):
     def nodes(self) -> Array: ...
 
     def with_devices(self, sensors: Any = None, actuators: Any = None) -> System: ...
+
+    def with_correlation(self, length: float, time: float) -> System: ...
 
     def to_arrays(self) -> dict[str, Array]: ...
 
@@ -72,6 +76,8 @@ class System:
         recognised: A sentence on the conventions that were found in the given matrices, such as
             Dirichlet rows, or None. The matrices here are then those of the clean problem, in the
             given size and ordering.
+        filter_states: How many states give the disturbances their colour in time. They follow the
+            first ``plant_unknowns``, and come before those of any actuators' lags.
     """
 
     A: Sparse
@@ -85,7 +91,10 @@ class System:
     Dz: Array | None = field(default=None, kw_only=True, repr=False)
     Dd: Array | None = field(default=None, kw_only=True, repr=False)
     recognised: str | None = field(default=None, kw_only=True, repr=False)
-    #: The plant without its last states, if those are the lags of actuators. Only it is factorised.
+    filter_states: int = field(default=0, kw_only=True, repr=False)
+    #: If it is not 0, each filter state decays with this time constant, and acts on no other.
+    correlation_time: float = field(default=0.0, kw_only=True, repr=False)
+    #: The plant under white noise, without the states of a filter or lags. Only it is factorised.
     unlagged: System | None = field(default=None, kw_only=True, repr=False)
 
     @classmethod
@@ -266,6 +275,35 @@ class System:
         return int(self.A.shape[0])
 
     @property
+    def plant_unknowns(self) -> int:
+        """How many of the unknowns, the first, are the plant's own and no filter's or lag's."""
+        return (self.unlagged or self).unknowns
+
+    def with_disturbance(self, *, length: float = 0.0, time: float = 0.0) -> System:
+        """The same plant under disturbances that are correlated in space, in time, or in both.
+
+        They replace any earlier correlation, and the two systems share their factorisations.
+
+        Args:
+            length: The disturbances are ``(I - length^2 Laplacian)^-1 w``, with w white in space.
+                It needs a model with a mesh. 0 leaves them white in space.
+            time: They obey ``time d' = -d + w``. That adds filter states, which the cost ignores.
+                0 leaves them white in time.
+
+        Raises:
+            InputError: If a value is negative, or if there is a length but no mesh.
+        """
+        check_correlation("length", length)
+        check_correlation("time", time)
+        if self.model is not None:
+            return self.model.with_correlation(length, time)
+        if length:
+            raise InputError.about(
+                "length", "needs a mesh, which matrices lack. Give their covariance as W or Bd."
+            )
+        return with_correlation_time(self.unlagged or self, time)
+
+    @property
     def is_real(self) -> bool:
         """Whether all of its matrices and weights are real."""
         matrices = (self.A, self.E, self.B, self.C, self.D, self.Dz, self.Dd)
@@ -293,8 +331,12 @@ class System:
 
     def selected(self, rows: list[int] | slice, columns: list[int] | slice) -> System:
         """The same plant with only these rows of C and these columns of B."""
+        white = self.unlagged
+        if white is not None and self.correlation_time and self.model is None:
+            white = white.selected(rows, columns)
         return evolve(
             self,
+            unlagged=white,
             B=self.B[:, columns],
             C=self.C[rows],
             D=None if self.D is None else self.D[rows][:, columns],
@@ -303,16 +345,47 @@ class System:
         )
 
 
+def with_filter(plant: System, filter: Filter) -> System:
+    """The plant under the disturbances that come out of this filter."""
+    count, readings = filter.block.shape[0], filter.readings
+    blocks = [[plant.A, sparse.csr_array(filter.coupling)], [None, sparse.csr_array(filter.block)]]
+    return evolve(
+        plant,
+        A=sparse.block_array(blocks, format="csr"),
+        E=sparse.block_diag([plant.E, sparse.eye_array(count)], format="csr"),
+        B=np.pad(plant.B, ((0, count), (0, 0))),
+        C=np.hstack([plant.C, np.zeros((len(plant.C), count)) if readings is None else readings]),
+        W=filter.W,
+        Q=padded(plant.Q, count),
+        Dd=None,
+        unlagged=plant.unlagged or plant,
+        filter_states=count,
+    )
+
+
+def with_correlation_time(plant: System, time: float) -> System:
+    """The plant under disturbances with this correlation time, which may be 0."""
+    if not time or not (plant.W.absence or plant.W.diagonal().any()):
+        return plant
+    filter = first_order(plant.E, plant.W, plant.Dd, time)
+    return evolve(with_filter(plant, filter), correlation_time=float(time))
+
+
+def given_weight(name: str, matrix: Sparse | None, factor: Array | Sparse | None) -> Weight | None:
+    """The checked weight of a matrix or of a factor, or None if there is neither."""
+    if matrix is not None:
+        return weight_of(name, matrix)
+    return None if factor is None else Weight(factor=factor, name=name)
+
+
 def _weights(given: Given) -> Iterator[Weight]:
     """W and Q, each from its matrix, its factor, or else E."""
     sources = (("W", given.W, "Bd", given.Bd), ("Q", given.Q, "Cz", given.Cz))
     needs_default = any(matrix is None and factor is None for _, matrix, _, factor in sources)
     energy = energy_of(given.E) if needs_default else None
     for name, matrix, factor_name, factor in sources:
-        if matrix is not None:
-            yield weight_of(name, matrix)
-        elif factor is not None:
-            yield Weight(factor=factor, name=name)
+        if (own := given_weight(name, matrix, factor)) is not None:
+            yield own
         else:
             absence = (
                 f"{name} (or its factor {factor_name}) is required: E is not Hermitian and "

@@ -9,24 +9,21 @@ from __future__ import annotations
 
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from attrs import field, frozen
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.sparse.linalg import splu
 
 from h2flow._runtime import Array, InputError, Sparse
-from h2flow.system._blocks import adjoint, dense, gaussian, hermitian_part, inner, multiply
+from h2flow.system._blocks import adjoint, dense, gaussian, hermitian_part, multiply
+from h2flow.system._operators import Product, Updated, minus_low_rank
 
 #: Relative rounding that a weight may carry and still count as Hermitian and semidefinite.
 ROUNDING = 1e-10
 _DENSE_ROWS = 200  # Up to this size, a dense eigendecomposition is cheap and reveals the rank.
 _NULL = 1e-14  # An eigenvalue below this share of the largest is rounding, and is dropped.
 _SKEW_FLOOR = 1e-15  # The rounding allowed beside a zero diagonal, as a share of the largest one.
-
-#: Up to this many entries, a sparse factor less a matrix of low rank is simply formed.
-MAX_FORMED = 2_000_000
 
 #: Two roundings of one number to five digits differ by at most the first share. The errors of many
 #: entries partly cancel, so that an eigenvalue moves by less than the second share of a row's sum.
@@ -46,7 +43,8 @@ class Weight:
     size.
 
     Attributes:
-        matrix: The sparse N x N matrix, or None if the weight is held as a factor.
+        matrix: The sparse N x N matrix, or None if the weight is held as a factor. For
+            disturbances with a correlation length, this and ``root`` are SciPy ``LinearOperator``s.
         factor: A dense or sparse factor with N rows, or None if the weight is held as a matrix.
             For a large plant with a cross term (Dz or Dd), a backend may get a SciPy
             ``LinearOperator`` here and as ``root``.
@@ -106,12 +104,17 @@ class Weight:
         Returns:
             ``x^H W x`` for each column x: k real numbers.
         """
+        if isinstance(self.matrix, Filtered):
+            return self.matrix.noise.energy(multiply(self.matrix.filter.T, block))
         if self.factor is None:
             return np.einsum("ij,ij->j", block.conj(), self.apply(block)).real
         return np.sum(np.abs(multiply(adjoint(self.factor), block)) ** 2, axis=0)
 
     def diagonal(self) -> Array:
-        """The N diagonal entries, which are real and not negative."""
+        """The N diagonal entries, which are real and not negative.
+
+        With a correlation length they are those before the smoothing, which has a gain up to 1.
+        """
         if self.factor is None:
             return np.abs(self._data.diagonal())
         if isinstance(self.factor, Updated):
@@ -126,6 +129,8 @@ class Weight:
             InputError: If the matrix is indefinite.
         """
         self._require()
+        if isinstance(self.matrix, Filtered):
+            return Product(*self.matrix.filter.factors, self.matrix.noise.root)
         given = self.exact_root if self.factor is None else self.factor
         return _cholesky(self.matrix, self.name) if given is None else given
 
@@ -145,6 +150,21 @@ class Weight:
     def _less(self, left: Array, right: Array) -> Weight:
         """The weight whose root is this one's less ``left right^H``."""
         return Weight(factor=minus_low_rank(self.root, left, right), name=self.name)
+
+
+class Filtered(Product):
+    """``filter noise filter^T``: the covariance of a noise that has passed a filter in space.
+
+    Its diagonal would take a solve for each entry, so ``sizes`` stands in. It is zero in the same
+    places.
+    """
+
+    def __init__(self, filter: Product, noise: Weight, sizes: Array) -> None:
+        super().__init__(*filter.factors, noise.matrix, *filter.T.factors)
+        self.filter, self.noise, self._sizes = filter, noise, sizes
+
+    def diagonal(self) -> Array:
+        return self._sizes
 
 
 def is_hermitian(matrix: Sparse, rounding: float = ROUNDING) -> bool:
@@ -194,57 +214,6 @@ def _cholesky(matrix: Sparse, name: str) -> Sparse:
             raise refusal
         lower = sparse.csr_array(lu.L @ sparse.diags_array(np.sqrt(pivots)))[lu.perm_r]
     return sparse.csr_array(pick @ sparse.diags_array(scale**2) @ lower)
-
-
-def minus_low_rank(base: Array | Sparse, left: Array, right: Array) -> Array | Updated:
-    """``base - left right^H``."""
-    if sparse.issparse(base) and base.shape[0] * base.shape[1] > MAX_FORMED:
-        return Updated(sparse.csc_array(base), left, right)
-    return dense(base) - left @ adjoint(right)
-
-
-def columns_in(matrix: Array | Sparse | Updated, chosen: slice) -> Array:
-    return matrix.columns(chosen) if isinstance(matrix, Updated) else dense(matrix[:, chosen])
-
-
-class Updated(LinearOperator):
-    """``base - left right^H``, a wide sparse factor less low rank, which is too large to form.
-
-    It has what h2flow and its backends ask of a weight's root.
-    """
-
-    def __init__(self, base: Sparse, left: Array, right: Array) -> None:
-        super().__init__(np.result_type(base.dtype, left, right), base.shape)
-        self.base, self.left, self.right = base, left, right
-
-    def _matmat(self, block: Array) -> Array:
-        block = dense(block)
-        return multiply(self.base, block) - multiply(self.left, inner(self.right, block))
-
-    def _adjoint(self) -> Updated:
-        return Updated(adjoint(self.base), self.right, self.left)
-
-    def _transpose(self) -> Updated:
-        return Updated(self.base.T, self.right.conj(), self.left.conj())
-
-    def conj(self) -> Updated:
-        return Updated(self.base.conj(), self.left.conj(), self.right.conj())
-
-    def toarray(self) -> Array:
-        return self.columns(slice(None))
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        return np.asarray(self.toarray(), dtype)
-
-    def columns(self, chosen: slice) -> Array:
-        part = dense(self.base[:, chosen])
-        return part - self.left @ adjoint(self.right[chosen])
-
-    def row_squares(self) -> Array:
-        """The squared length of each row."""
-        own = np.asarray((abs(self.base) ** 2).sum(axis=1)).ravel()
-        rest = self.left @ inner(self.right, self.right) - 2 * multiply(self.base, self.right)
-        return np.maximum(own + np.sum(rest * self.left.conj(), axis=1).real, 0)
 
 
 def weight_of(name: str, matrix: Sparse) -> Weight:

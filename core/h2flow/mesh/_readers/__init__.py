@@ -1,5 +1,6 @@
 """Reads a mesh or a field from a file, telling the formats apart by their content."""
 
+import glob
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,11 +15,11 @@ from h2flow.mesh._mesh import Mesh, find_facets
 from h2flow.mesh._readers._cells import HEAD, Cells, check_cells, check_indices, content_of
 from h2flow.mesh._readers._files import files_of, format_of
 from h2flow.mesh._readers._gmsh import read_gmsh
-from h2flow.mesh._readers._grids import grid_cells, grid_field, grid_times, through_vtk
+from h2flow.mesh._readers._grids import grid_cells, grid_field, grid_fields, through_vtk
 from h2flow.mesh._readers._names import Wanted
 from h2flow.mesh._readers._plain import read_freefem, read_medit, read_su2
 from h2flow.mesh._readers._polytopes import are_sides, conforming, corner_counts, matching, plane_of
-from h2flow.mesh._readers._tables import table_field
+from h2flow.mesh._readers._tables import table_fields
 from h2flow.mesh._simplex import SIMPLICES
 
 _READERS = {
@@ -89,6 +90,11 @@ def mesh_files(path: str | PathLike[str], is_field: bool = False) -> list[Path]:
         return files_of(path, is_field)
 
 
+def series_files(path: str | PathLike[str]) -> list[Path]:
+    """Every file that ``read_frames`` may read."""
+    return [part for file in _series_files(Path(path)) for part in mesh_files(file, True)]
+
+
 @contextmanager
 def about(path: Path) -> Iterator[None]:
     try:
@@ -155,16 +161,42 @@ def read_field(path: Path, wanted: Wanted) -> Field:
     with about(path):
         if _is_grid(path):
             return through_vtk(grid_field, path, wanted)
-        for start, what in _NO_FIELD.items():
-            if re.match(start, content_of(path, HEAD)):
-                raise InputError(f"the file is {what}.")
-        return table_field(path, wanted)
+        return next(_table_fields(path, wanted, apart=False))
 
 
-def times_of(path: Path, wanted: Wanted) -> tuple[float, ...]:
-    """The times at which a file of grids holds the field, in their order."""
-    with about(path):
-        return through_vtk(grid_times, path, wanted) if _is_grid(path) else ()
+def read_frames(path: Path, wanted: Wanted) -> Iterator[Field]:
+    """The field at each of the wanted times in turn, of one file or of all that a pattern names."""
+    for file in _series_files(path):
+        with about(file):
+            count, is_grid = 0, _is_grid(file)
+            yield from () if is_grid else _table_fields(file, wanted, apart=True)
+            while is_grid:
+                fields, is_grid = through_vtk(grid_fields, file, (wanted, count))
+                count += len(fields)
+                yield from fields
+
+
+def _series_files(path: Path) -> list[Path]:
+    """The file, or else those that its name matches as a pattern, in the order of their numbers."""
+    if path.exists() or "*" not in path.name:
+        return [path]
+    pattern = "*".join(map(glob.escape, path.name.split("*")))
+    names = glob.glob(pattern, root_dir=path.parent)
+    if not names:
+        raise in_file(InputError("no file has such a name."), path)
+
+    def by_numbers(name: str) -> list[str | float]:
+        parts = re.split(r"(\d+(?:\.\d+)?)", name)
+        return [float(part) if place % 2 else part for place, part in enumerate(parts)]
+
+    return [path.parent / name for name in sorted(names, key=by_numbers)]
+
+
+def _table_fields(path: Path, wanted: Wanted, *, apart: bool) -> Iterator[Field]:
+    for start, what in _NO_FIELD.items():
+        if re.match(start, content_of(path, HEAD)):
+            raise InputError(f"the file is {what}.")
+    return table_fields(path, wanted, apart=apart)
 
 
 def _is_grid(path: Path) -> bool:

@@ -104,7 +104,10 @@ def appended(blocks: Sequence[Block]) -> Block:
 
 
 def field_on(block: Block, values: Array, is_on_cells: bool, dimension: int) -> Field:
-    """The field in this dimension, from a row of values for each point or for each cell."""
+    """The field in this dimension, from a row of values for each point or for each cell.
+
+    The values may have an axis of times, between those of the rows and of the components.
+    """
     cells, plane, points = block.cells(block.dimension), None, block.points
     if dimension == 2:
         if (plane := plane_of(points, cells)) is None:
@@ -112,7 +115,7 @@ def field_on(block: Block, values: Array, is_on_cells: bool, dimension: int) -> 
                 "the data does not lie in a plane, or in one layer of cells. Average it along the "
                 "span, or take a slice."
             )
-        values = values @ plane.frame.T if values.shape[1] == 3 else values
+        values = values @ plane.frame.T if values.shape[-1] == 3 else values
     elif block.dimension < 3:
         raise InputError("the data covers no volume, which a mesh of tetrahedra needs.")
     places = points if plane is None else points @ plane.frame[:2].T

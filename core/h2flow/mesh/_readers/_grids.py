@@ -1,6 +1,7 @@
 """A file that is read through VTK, and the mesh or the field among its blocks."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,6 +21,7 @@ from h2flow.mesh._readers._polytopes import are_sides, coincident, matching, sta
 Result = TypeVar("Result")
 #: What converters call the array of boundary numbers, the likeliest first.
 _TAG_NAMES = ("gmsh:physical", "medit:ref", "CellEntityIds", "name_to_read")
+_BATCH_BYTES = 2**27  # Of a series, one process reads about this much.
 
 
 def through_vtk(read: Callable[[Path, Any], Result], path: Path, argument: Any) -> Result:
@@ -113,10 +115,6 @@ def _label(cells: Cells, found: dict[tuple[int, str], list[tuple[Array, Array]]]
             cells.numbers[number] = name
 
 
-def grid_times(path: Path, wanted: Wanted) -> tuple[float, ...]:
-    return tuple(sorted(series_of(path, partial(_chosen, wanted))[0]))
-
-
 def grid_field(path: Path, wanted: Wanted) -> Field:
     """The weighted sum of the wanted times. The last of them decides which arrays are meant."""
     times, read = series_of(path, partial(_chosen, wanted))
@@ -125,24 +123,67 @@ def grid_field(path: Path, wanted: Wanted) -> Field:
     block, names, is_on_cells, values = _frame(read(last), wanted)
     values *= frames[last]
     for index in earlier:
-        try:
+        with _at_time(times[index]):
             other, found, _, more = _frame(read(index), wanted)
             if found != names:
                 raise InputError(f"it holds no {','.join(names)}.")
             if more.shape != values.shape or not np.array_equal(other.points, block.points):
                 raise InputError("the mesh is another. A mean needs one mesh at all its times.")
-        except InputError as error:
-            raise InputError(f"at the time {times[index]:.9g}, {error}") from error
         values += frames[index] * more
-    if block.dimension < 2 and not is_on_cells:
-        field = field_at(block.points, values, wanted.dimension)
-    elif block.dimension < 2:
-        raise InputError("its cells have no area.")
+    field = _field(block, values, is_on_cells, wanted)
+    return _described(field, block, names, [times[i] for i in frames if times])
+
+
+def grid_fields(path: Path, request: tuple[Wanted, int]) -> tuple[list[Field], bool]:
+    """The field at each of the wanted times from that number on, and whether any are left.
+
+    It stops where the mesh changes, or where the fields would take much memory. They share their
+    cells, which are worked out once.
+    """
+    wanted, first = request
+    times, read = series_of(path, partial(_chosen, wanted))
+    indices = list(wanted.frames(times))[first:]
+    frames: list[tuple[Block, list[str], bool, Array]] = []
+    for index in indices:
+        with _at_time(times[index]) if times else nullcontext():
+            frame = _frame(read(index), wanted)
+        block, names, is_on_cells, values = frames[0] if frames else frame
+        is_alike = frame[1:3] == (names, is_on_cells) and frame[3].shape == values.shape
+        if not (is_alike and np.array_equal(frame[0].points, block.points)):
+            break
+        frames.append((block, *frame[1:]))
+        if len(frames) * values.nbytes > _BATCH_BYTES:
+            break
+    if block.dimension < 2:
+        fields = [_field(block, each[3], is_on_cells, wanted) for each in frames]
     else:
-        field = field_on(block, values, is_on_cells, wanted.dimension)
+        stacked = _field(block, np.stack([each[3] for each in frames], 1), is_on_cells, wanted)
+        fields = [evolve(stacked, data=stacked.data[:, i]) for i in range(len(frames))]
+    stamps = [[times[index]] if times else [] for index in indices]
+    fields = [_described(f, block, names, at) for f, at in zip(fields, stamps, strict=False)]
+    return fields, len(fields) < len(indices)
+
+
+@contextmanager
+def _at_time(time: float) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"at the time {time:.9g}, {error}") from error
+
+
+def _field(block: Block, values: Array, is_on_cells: bool, wanted: Wanted) -> Field:
+    if block.dimension >= 2:
+        return field_on(block, values, is_on_cells, wanted.dimension)
+    if is_on_cells:
+        raise InputError("its cells have no area.")
+    return field_at(block.points, values, wanted.dimension)
+
+
+def _described(field: Field, block: Block, names: list[str], times: list[float]) -> Field:
     bare, units = zip(*map(name_and_unit, names), strict=True)
-    units *= values.shape[1] // len(names)
-    return field.described(",".join(bare), [times[i] for i in frames if times], block.units, units)
+    units *= field.data.shape[1] // len(names)
+    return field.described(",".join(bare), times, block.units, units)
 
 
 def _chosen(wanted: Wanted, widths: Mapping[str, int]) -> tuple[list[str], list[str]]:

@@ -160,8 +160,8 @@ class _Points(Field):
 
     at_centres: bool = field(kw_only=True)
 
-    def _weights(self, points: Array) -> tuple[Sparse, Array]:
-        weights, is_outside = super()._weights(points)
+    def weights(self, points: Array) -> tuple[Sparse, Array]:
+        weights, is_outside = super().weights(points)
         # Just outside its cells, a field takes the value at the nearest place within them.
         is_moved = np.abs(weights @ self.places - points) > _SAME**1.5 * np.abs(points).max()
         if not (rows := np.flatnonzero(is_outside | is_moved.any(axis=1))).size:

@@ -86,7 +86,8 @@ class Columns:
     zero_is_gap: bool = False
 
 
-def table_field(path: Path, wanted: Wanted) -> Field:
+def table_fields(path: Path, wanted: Wanted, *, apart: bool) -> Iterator[Field]:
+    """The mean over the wanted times as one field, or with ``apart`` a field for each of them."""
     wanted, rules = split_rules(wanted)
     with path.open("rb") as stream:
         is_arrays = SIGNATURE.match(stream.read(8))
@@ -121,10 +122,15 @@ def table_field(path: Path, wanted: Wanted) -> Field:
     if file.zero_is_gap and not flags and len(columns) > 1:
         is_gap |= ~values.any(axis=1)
     values[is_gap] = np.nan
-    points, values, times = _at_time(points, values, places[:, len(axes) :].ravel(), wanted)
-    found = field_at(points, values, wanted.dimension, any(map(_CENTRES.fullmatch, names)))
+    points, frames = _by_time(points, values, places[:, len(axes) :].ravel(), wanted)
     lengths, units = ([file.units[i] for i in each] for each in (axes, columns))
-    return found.described(",".join(chosen), times, lengths, units)
+    fields = [(times, each) for times, _, each in frames]
+    if not apart:
+        mean = np.sum([weight * each for _, weight, each in frames], axis=0)
+        fields = [(sum((times for times, _ in fields), ()), mean)]
+    for times, each in fields:
+        found = field_at(points, each, wanted.dimension, any(map(_CENTRES.fullmatch, names)))
+        yield found.described(",".join(chosen), times, lengths, units)
 
 
 def _others(column: int, names: list[str], bare: list[str], axes: list[int]) -> list[int]:
@@ -132,21 +138,20 @@ def _others(column: int, names: list[str], bare: list[str], axes: list[int]) -> 
     return [i for i, name in enumerate(among) if name == among[column] and i != column]
 
 
-def _at_time(
+def _by_time(
     points: Array, values: Array, clock: Array, wanted: Wanted
-) -> tuple[Array, Array, tuple[float, ...]]:
-    """The rows at the wanted time, if the same points are there at each."""
+) -> tuple[Array, list[tuple[tuple[float, ...], float, Array]]]:
+    """The points, if the same are there at each time; and each wanted time, its weight and rows."""
     times = np.unique(clock)
     if not times.size or not np.isfinite(times).all():
-        return points, values, ()
+        return points, [((), 1.0, values)]
     order = np.resize(np.lexsort((*points.T, clock)), (len(times), len(points) // len(times)))
     if order.size < len(points) or (points[order] != points[order[0]]).any():
         if wanted.time is not None:
             raise InputError("its points differ from time to time. Save the one time to read.")
-        return points, values, ()
-    frames = wanted.frames(times.tolist())
-    mean = np.sum([weight * values[order[frame]] for frame, weight in frames.items()], axis=0)
-    return points[order[0]], mean, tuple(times[list(frames)].tolist())
+        return points, [((), 1.0, values)]
+    frames = wanted.frames(times.tolist()).items()
+    return points[order[0]], [((float(times[i]),), w, values[order[i]]) for i, w in frames]
 
 
 @contextmanager
