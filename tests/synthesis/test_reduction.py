@@ -9,7 +9,7 @@ from h2flow.linalg import StateSpace
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._controlled import unstable_eigenvalue
 from h2flow.loops._reduced_model import reduced_model
-from h2flow.synthesis import _reduction
+from h2flow.synthesis import ExportOptions, small_controller
 from h2flow.synthesis._tuning import gap_and_gradient
 from support import loops
 
@@ -85,8 +85,9 @@ def test_a_controller_that_suits_only_the_reduced_model_is_not_delivered():
     design = loops.random_design(4, inputs=1, outputs=1, growth=1.5)
     workspace = Workspace.create(design.system)
     model = reduced_model(workspace, design.gains())
+    wrong, options = evolve(model, sensor_noise=30.0), ExportOptions(order=8)
     with pytest.raises(h2flow.StabilityError, match="Nor was one"):
-        _reduction.reduce(workspace, design.gains(), evolve(model, sensor_noise=30.0), 8, np.inf)
+        small_controller(workspace, design.gains(), wrong, options, np.inf, None, None)
 
 
 def test_the_full_plant_check_finds_the_dense_loops_unstable_eigenvalue():

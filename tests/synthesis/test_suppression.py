@@ -109,7 +109,6 @@ def test_the_gradients_of_tuning_are_slopes(direct):
     ("options", "message"),
     [
         ({"suppress": True, "actuator_limit": 1}, "suppress needs a flow"),
-        ({"actuator_limit": 1}, "actuator_limit needs suppress"),
         ({"suppress": 1}, "suppress = 1"),
         ({"suppress": True, "actuator_limit": 0}, "actuator_limit = 0"),
     ],

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -47,6 +48,7 @@ from h2flow.models import Ability, can, steady_readings
 from h2flow.rig import RigOptions
 from h2flow.synthesis import (
     ExportOptions,
+    Missed,
     Reduction,
     Shedding,
     check_has_controller,
@@ -56,6 +58,8 @@ from h2flow.synthesis import (
 )
 
 Value = TypeVar("Value")
+
+NAME_KEPT = 26  # Letters of an export's name that leave room for "-nearest" and a number.
 
 
 def export_job(
@@ -87,7 +91,13 @@ def export_job(
     with reporting(folder), workspace.resources.in_use(), serial_blas():
         model = job.reduced_model().delayed(options.delay)
         # Each part is on the disk before the next begins, which may fail or take long.
-        reduction = job.publish_controller(model, must_be_within="tolerance" in stated)
+        try:
+            reduction = job.publish_controller(model, must_be_within="tolerance" in stated)
+        except Missed as error:
+            if error.nearest is None:
+                raise
+            where = job.publish_nearest(model, error.nearest, str(error))
+            raise ComputationError(f"{error} The nearest controller is in {where}.") from error
         if options.sample_time is not None:
             job.publish_sampled(model, reduction)
         rig.publish(model.undelayed.plant)
@@ -155,6 +165,35 @@ class _Job:
         reduction: Reduction = self.folder.stages.run("reduction", self._stage_inputs, search)
         if must_be_within and options.order is not None:
             reduction.check_within(optimum, options.tolerance)
+        summary = self._summary(model, reduction, undelayed, self._stage_inputs)
+        # Bounds hold for the sampled loop too, so such a controller awaits that verdict.
+        is_final = options.sample_time is None or not options.specifications
+        outputs = {self.export.record: self._output(summary, {CONTINUOUS: reduction.controller})}
+        self.folder.publish(outputs, finished=is_final)
+        self.awaiting = {} if is_final else outputs
+        return reduction
+
+    def publish_nearest(self, model: ReducedModel, nearest: Reduction, failure: str) -> Path:
+        """Keep what a failed search came to, under a name that is free. Returns its file."""
+        folder, stem = self.folder, f"{(self.export.name or '')[:NAME_KEPT]}-nearest".lstrip("-")
+        for number in count(1):
+            job = evolve(self, export=Export(stem + f"-{number}" * (number > 1)))
+            path, record = folder.path / job.export.file(CONTINUOUS), job.export.record
+            if record not in folder.records and not os.path.lexists(path.parent):
+                break
+            if path.exists() and folder.records.get(record, {}).get("inputs") == job.inputs():
+                return path  # The same request has failed before.
+        inputs = {**self._stage_inputs, "export.missed": True}
+        summary = job._summary(model, nearest, self._optimum(), inputs)
+        summary["robustness"] |= {"bounds": {}, "missed": self.options.bounds, "failure": failure}
+        folder.publish({record: job._output(summary, {CONTINUOUS: nearest.controller})})
+        return path
+
+    def _summary(
+        self, model: ReducedModel, reduction: Reduction, undelayed: float, inputs: Inputs
+    ) -> dict[str, Any]:
+        """``undelayed`` is J*, and ``inputs`` are those of the stage that keeps the margins."""
+        options, optimum = self.options, undelayed + model.delay_gap
         controller, robustness = reduction.controller, reduction.robustness
         summary: dict[str, Any] = {"controller": reduction.summary(optimum, options.tolerance)}
         free = self.folder.summary.get("open_loop", {}).get("cost")
@@ -168,15 +207,8 @@ class _Job:
             if robustness.suppression is not None:
                 limit = {"actuator_limit": options.actuator_limit}
                 summary["suppression"] = limit | robustness.suppression.summary()
-        measure = partial(reduction.margins, workspace, self.gains, model)
-        margins = self._stage("margins", self._stage_inputs, measure)
-        summary["margins"] = margins.summary()
-        # Bounds hold for the sampled loop too, so such a controller awaits that verdict.
-        is_final = options.sample_time is None or not options.specifications
-        outputs = {self.export.record: self._output(summary, {CONTINUOUS: controller})}
-        self.folder.publish(outputs, finished=is_final)
-        self.awaiting = {} if is_final else outputs
-        return reduction
+        measure = partial(reduction.margins, self.workspace, self.gains, model)
+        return summary | {"margins": self._stage("margins", inputs, measure).summary()}
 
     def publish_sampled(self, model: ReducedModel, reduction: Reduction) -> None:
         start = time.perf_counter()

@@ -1,4 +1,4 @@
-"""What h2flow 0.1 and 0.2 stored, rewritten as this version would have stored it.
+"""What earlier releases stored, rewritten as this version would have stored it.
 
 It is done once, as a file is read, so no other module knows of earlier versions. Stages need no
 migration: ``_records`` keeps their names.
@@ -29,8 +29,22 @@ _SAMPLED_KEYS = ("controller.discrete", "timings.sampling")
 
 def migrated(summary: Table) -> Table:
     """The contents of summary.json, changed in place."""
-    if not summary.get("versions", {}).get("h2flow", _EARLIER[0]).startswith(_EARLIER):
-        return summary
+    if summary.get("versions", {}).get("h2flow", _EARLIER[0]).startswith(_EARLIER):
+        _before_0_3(summary)
+    for export in Export.all_in(summary):
+        _new_settings(summary["provenance"], export)
+    return summary
+
+
+def _new_settings(records: Table, export: Export) -> None:
+    """An export had the default of each key that came later. A limit once implied ``suppress``."""
+    (limit,) = export.inputs({"actuator_limit": None})
+    for inputs in (record["inputs"] for record in records.values() if limit in record["inputs"]):
+        then = controller_settings(ExportOptions()) | {"suppress": inputs[limit] is not None}
+        inputs |= export.inputs(then) | inputs
+
+
+def _before_0_3(summary: Table) -> None:
     records = summary["provenance"]
     for record in records.values():
         record["checksums"] = {name: UNKNOWN for name in record["files"] if name == PLACED_CASE}
@@ -49,7 +63,6 @@ def migrated(summary: Table) -> Table:
         parts = [f"case {name}" for name in study["cases"]]
         parts += ["figures"] * ("sweep" in study)
         records["study"]["inputs"] |= {f"the study's {part}": True for part in parts}
-    return summary
 
 
 def migrated_case(text: str, tables: Table) -> Table:

@@ -94,7 +94,9 @@ class Export:
 
 def controller_settings(options: ExportOptions) -> dict[str, Any]:
     """The options that the continuous controller depends on, in JSON's types."""
-    settings = {key: getattr(options, key) for key in ("order", *BOUNDS, "actuator_limit")}
+    settings = {
+        key: getattr(options, key) for key in ("order", *BOUNDS, "actuator_limit", "suppress")
+    }
     settings["reynolds"] = options.reynolds and list(options.reynolds)
     settings["delay"] = options.delay or None
     settings["tolerance"] = (

@@ -2,6 +2,7 @@
 
 from h2flow.synthesis._limits import LowerBound, Youla, lower_bound
 from h2flow.synthesis._reduction import (
+    Missed,
     Reduction,
     Robustness,
     in_discrete_time,

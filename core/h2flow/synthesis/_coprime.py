@@ -13,13 +13,15 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from attrs import frozen
+import scipy.linalg
+from attrs import evolve, frozen
 
 from h2flow._runtime import Array, StabilityError
 from h2flow.linalg import Lyapunov, StateSpace, balance, pade, solve_care
 from h2flow.loops import Controller, ReducedModel, as_state_space
 from h2flow.synthesis._specifications import Specifications, by_matrices, state_response
 from h2flow.synthesis._tuning import (
+    KEPT_DECAY,
     Graded,
     descend,
     entries,
@@ -53,6 +55,12 @@ class Observer(NamedTuple):
     Bq: Array
     C: Array
 
+    @classmethod
+    def of(cls, model: ReducedModel, K: StateSpace) -> Self:
+        """A stabilising controller between the model's scaled signals, with its anti-windup."""
+        plain, Bq = evolve(model, D=None).controller(K), _told(model, K)
+        return cls(plain.A - Bq @ plain.C, plain.B, Bq, plain.C)
+
     def linear(self, model: ReducedModel) -> StateSpace:
         """Within the limits, between the model's scaled signals."""
         B, C = np.dot(self.B, model.sensor_noise), np.dot(model.control_penalty, self.C)
@@ -83,6 +91,29 @@ class Observer(NamedTuple):
     def truncated(self, order: int) -> "Observer":
         A, B, Bq, C = self
         return Observer(A[:order, :order], B[:order], Bq[:order], C[:, :order])
+
+
+def _told(model: ReducedModel, K: StateSpace) -> Array:
+    """The gain by which the controller learns what was clipped, in the user's units.
+
+    Clipping is a disturbance on the plant's input that the controller knows. This gain gives it the
+    least effect on the gap, so for the optimal controller it is the estimator's own B. If the
+    controller at its limit then has a slow or growing mode, the least change mirrors that mode.
+    """
+    loop, n = model.loop(K), model.order
+    lyapunov = Lyapunov(loop.A)
+    Q = lyapunov.observability(loop.C)
+    gain = -scipy.linalg.pinvh(Q[n:, n:]) @ Q[n:, :n] @ model.B
+    shifted = K.A - gain @ K.C - KEPT_DECAY * lyapunov.abscissa * np.eye(K.order)
+    if np.linalg.eigvals(shifted).real.max() >= 0:
+        gain = gain + solve_care(shifted, K.C, np.zeros_like(shifted), 0, 0).gain
+    return np.dot(gain, model.control_penalty)
+
+
+def anti_windup(model: ReducedModel, K: StateSpace) -> Array:
+    """``Baw`` for ``model.controller(K)``."""
+    observer = Observer.of(model, K)
+    return observer.Bq if model.D is None else observer.Bq - observer.B @ model.D
 
 
 def typical_response(model: ReducedModel, frequency: float) -> Array:

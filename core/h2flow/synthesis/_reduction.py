@@ -1,30 +1,30 @@
 """From the optimal gains to a small controller that has been checked on the full plant.
 
-``small_controller`` is the way in. Without specifications it calls ``reduce``. With them it looks
-for the least J within them. Candidates come from reduced-order models, and the full plant decides.
+``small_controller`` is the way in. The candidates come from a ``Search`` on reduced-order models,
+and the full plant decides.
 """
 
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import partial
-from itertools import takewhile
+from itertools import chain, islice, takewhile
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from attrs import asdict, evolve, field, frozen
+from attrs import asdict, define, evolve, field, frozen
 
 from h2flow._runtime import (
     Array,
     Checkpoint,
     ComputationError,
+    ConvergenceError,
     InputError,
     SingularError,
     StabilityError,
     percent,
     warn,
 )
-from h2flow.linalg import Expansion, StateSpace, Workspace
+from h2flow.linalg import Expansion, Workspace
 from h2flow.loops import (
     Controller,
     Gains,
@@ -44,21 +44,17 @@ from h2flow.loops import (
     worst_margins,
 )
 from h2flow.models import flow_of
-from h2flow.synthesis._limits import LowerBound, Youla, lower_bound
-from h2flow.synthesis._search import AIM, COARSE_DENSITY, BoundedSearch, Candidate, OrderSearch
+from h2flow.synthesis._front import Shortfall, price
+from h2flow.synthesis._limits import LowerBound, lower_bound
+from h2flow.synthesis._search import Search, order_ladder
 from h2flow.synthesis._specifications import ExportOptions, Specifications, described_bounds
+from h2flow.synthesis._starts import Starts
 from h2flow.synthesis._suppression import Shedding, Suppression, Suppressor, Wake
 
 Found = TypeVar("Found")
 
 MAX_REJECTED = 6  # Checks on the full plant are costly, so give up after this many have failed.
 EXTRA_ORDERS = 4  # The curve of gaps goes this far beyond the orders tried, to show the trend.
-
-PRICES, NEAREST = 7, 1.1  # Points of the price curve, down to this factor above the lower bound.
-DEAR = 2  # The curve ends at the first gap above this many J*: the next would take long to find.
-WITHIN = 1.01  # The convex optimum meets its bounds on a grid, and so only this closely.
-RELAXATIONS = (1, 1.05, 1.15, 1.4, 2, 4)  # Factors on bounds out of reach, to find a start.
-DELAY_SHARES = (0.5, 0.25)  # The convex bound on delay is cautious, so less of it often suffices.
 
 
 @frozen(eq=False, kw_only=True)
@@ -72,6 +68,8 @@ class Robustness:
         reynolds: The other Reynolds numbers at which the controller was checked.
         margins: The controller's margins on the full plant.
         suppression: The run in which it stopped developed shedding, if that was asked for.
+        front: Rows of the peak of S, the delay margin and the gap, of the controllers met that no
+            other beats in all three, on the model.
     """
 
     lower_bound: LowerBound
@@ -80,13 +78,16 @@ class Robustness:
     reynolds: tuple[float, ...]
     margins: Margins = field(repr=False)
     suppression: Suppression | None = None
+    front: Array | None = field(default=None, repr=False)
 
     def summary(self) -> dict[str, Any]:
         """The keys under ``robustness`` in summary.json."""
+        keys, rows = ("sensitivity", "delay", "gap"), () if self.front is None else self.front
         return {
             "lower_bound": asdict(self.lower_bound),
             "best_gap": self.best_gap,
             "price": [{"sensitivity": peak, "gap": gap} for peak, gap in self.price],
+            "front": [dict(zip(keys, row, strict=True)) for row in rows],
             "checked_reynolds": self.reynolds,
         }
 
@@ -101,6 +102,7 @@ class Reduction:
         robustness: What else was found, if bounds were set.
         response: The full loop's, from the check. Like the next, it is not saved.
         others: The reduced-order models at other Reynolds numbers that the search has made.
+        advice: What would help, if the bounds were met only in continuous time.
     """
 
     controller: Controller
@@ -108,6 +110,7 @@ class Reduction:
     robustness: Robustness | None = None
     response: Expansion | None = field(default=None, repr=False)
     others: Mapping[float, ReducedModel] = field(factory=dict, repr=False)
+    advice: str = ""
 
     def margins(self, workspace: Workspace, gains: Gains, model: ReducedModel) -> Margins:
         """The controller's margins on the full plant."""
@@ -148,44 +151,64 @@ class Reduction:
         }
 
 
+class Missed(ConvergenceError):
+    """No controller was found for the specifications. ``result`` is the nearest one.
+
+    Attributes:
+        nearest: Its figures on the full plant. Both are None if it does not stabilise that.
+    """
+
+    def __init__(self, message: str, nearest: Reduction | None = None) -> None:
+        super().__init__(message, nearest and nearest.controller)
+        self.nearest = nearest
+
+
 def optimal_cost(workspace: Workspace, gains: Gains) -> float:
     workspace.progress("reduction", "the optimal cost")
     return float(costs(workspace, gains, only="ioc")["ioc"].value)
 
 
-def reduce(
-    workspace: Workspace, gains: Gains, model: ReducedModel, order: int | None, allowed: float
+def _unbounded(
+    workspace: Workspace, gains: Gains, model: ReducedModel, options: ExportOptions, optimum: float
 ) -> Reduction:
-    """The controller of this order, or else the smallest found with a gap within ``allowed``."""
+    """The controller of the options' order, or else the smallest found within their tolerance."""
+    order, progress = options.order, workspace.progress
+    starts = Starts(model, optimum, 1.0, progress)
+    search = Search(starts, Specifications(model), options, progress)
+    allowed = search.allowed if order is None else np.inf
     if order is not None and order > model.order:
         warn(
             f"The optimal compensator has only {model.order} states that matter, so that is the "
             f"order, not {order}."
         )
         order = model.order
-
-    def searched() -> tuple[OrderSearch, int]:
-        search = OrderSearch(model)
-        search.best(first := order or search.smallest(allowed, workspace.progress))
-        return search, first
-
-    search, first = _while_factorizing(workspace, model.shifts, searched)
-    controller, response = _first_to_pass(workspace, gains, search, first, allowed)
-    if controller is None and order is None:
+    found = search.choices(None) if order is None else search.upwards(order)
+    first = _while_factorizing(workspace, model.shifts, lambda: list(islice(found, 1)))
+    for candidate in islice(chain(first, found), MAX_REJECTED):
+        workspace.progress("reduction", f"checking order {candidate.order} on the full plant")
+        controller = search.controller(candidate)
+        full = measured(workspace, gains, model, controller)
+        if isinstance(full, Measured) and full.gap <= allowed:
+            if order in (None, controller.order):
+                beyond = min(controller.order + EXTRA_ORDERS, model.order)
+                for other in order_ladder(beyond):
+                    search.truncation(other)
+                controller = evolve(controller, gap=full.gap)
+                return Reduction(
+                    controller=controller, curve=search.curve(), response=full.response
+                )
+            advice = f"Order {controller.order} does."
+            break
+    else:
+        advice = "Nor was one of a higher order."
+    if order is None:
         raise ComputationError(
             f"No order up to {model.order} was found to stabilise the full plant within "
             f"J - J* = {allowed:.3g}. Raise the tolerance."
         )
-    if controller is None or order not in (None, controller.order):
-        advice = "Nor was one of a higher order."
-        if controller is not None:
-            advice = f"Order {controller.order} does."
-        raise StabilityError(
-            f"No controller of order {order} was found that stabilises the full plant. {advice}"
-        )
-    orders = range(1, min(max(search.truncated) + EXTRA_ORDERS, model.order) + 1)
-    rows = [(n, search.truncate(n)[0], search.tuned.get(n, [np.nan])[0]) for n in orders]
-    return Reduction(controller=controller, curve=np.array(rows), response=response)
+    raise StabilityError(
+        f"No controller of order {order} was found that stabilises the full plant. {advice}"
+    )
 
 
 def _while_factorizing(
@@ -208,24 +231,6 @@ def _while_factorizing(
     return cast(Found, workspace.team.map(lambda task: task(), [searching, factorizing])[0])
 
 
-def _first_to_pass(
-    workspace: Workspace, gains: Gains, search: OrderSearch, first: int, allowed: float
-) -> tuple[Controller | None, Expansion | None]:
-    """The first controller from this order upwards to pass on the full plant, and its response."""
-    model, rejected = search.model, 0
-    for order in range(first, model.order + 1):
-        gap, K = search.best(order)
-        if gap == np.inf or gap > allowed or rejected == MAX_REJECTED:
-            continue
-        workspace.progress("reduction", f"checking order {order} on the full plant")
-        controller = model.controller(K)
-        found = measured(workspace, gains, model, controller)
-        if isinstance(found, Measured) and found.gap <= allowed:
-            return evolve(controller, gap=found.gap), found.response
-        rejected += 1
-    return None, None
-
-
 def small_controller(
     workspace: Workspace,
     gains: Gains,
@@ -241,74 +246,105 @@ def small_controller(
     If not, it still meets them in continuous time, and ``in_discrete_time`` says what is missed.
     """
     if not options.specifications:
-        allowed = options.tolerance * optimum if options.order is None else np.inf
-        return reduce(workspace, gains, model, options.order, allowed)
+        return _unbounded(workspace, gains, model, options, optimum)
     bound = lower_bound(workspace, model.undelayed)
     _refuse_below(bound, options)
     wake = Wake(workspace, gains, shedding, checkpoint) if options.suppress else None
-    search = partial(_within_bounds, workspace, gains, model, optimum, bound, wake, {})
+    starts = Starts(model, optimum, bound.value, workspace.progress)
+    bounded, advice = _Bounded(workspace, gains, model, starts, bound, wake), ""
     if options.sample_time is not None:
         with suppress(ComputationError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            return search(options)
+            try:
+                return bounded.reduction(options)
+            except Shortfall as error:
+                advice = error.advice
         workspace.progress("robustness", "none found for this sample time: trying without it")
-    return search(evolve(options, sample_time=None))
+    try:
+        return evolve(bounded.reduction(evolve(options, sample_time=None)), advice=advice)
+    except ConvergenceError as error:
+        if not isinstance(error.result, Controller):
+            raise
+        raise Missed(str(error), bounded.nearest(error.result)) from error
 
 
-def _within_bounds(
-    workspace: Workspace,
-    gains: Gains,
-    model: ReducedModel,
-    optimum: float,
-    bound: LowerBound,
-    wake: Wake | None,
-    others: dict[float, ReducedModel],
-    options: ExportOptions,
-) -> Reduction:
-    """``others`` holds the reduced-order models at other Reynolds numbers. New ones are added."""
-    sensitivity, delay = options.max_sensitivity or np.inf, options.min_delay or 0.0
-    large, price = _large_controllers(workspace, model, bound, options, optimum)
-    if options.sample_time is not None:
-        sampling = Specifications(model, (), options.sample_time)
-        if not any(sampling.performance(start, COARSE_DENSITY).growth < 0 for start in large):
-            raise StabilityError("No controller to start from is stable at this sample time.")
-    wanted = set(options.reynolds or ())
-    while True:
-        for reynolds, other in plants_between(workspace, sorted(wanted - others.keys())):
-            others[reynolds] = _model_at(other, gains).delayed(model.delay)
-        specifications = Specifications(model, list(others.values()), options.sample_time)
-        slack = options.tolerance * optimum
-        search = BoundedSearch(specifications, sensitivity, delay, large, slack, workspace.progress)
-        suppressor = wake and Suppressor(wake, search, options, optimum)
-        found = suppressor.controllers() if suppressor else _candidates(search, options)
-        for controller in found[:MAX_REJECTED]:
-            if (passed := _checked(workspace, gains, model, controller, options)) is None:
-                continue
-            checked, failed = _checked_range(workspace, model, controller, options)
-            if failed is not None and failed not in wanted:
-                wanted.add(failed)  # The search did not know of this Reynolds number.
-                break
-            if failed is not None:
-                continue
-            suppression = suppressor.confirmed(controller) if suppressor else None
-            (gap, margins), best = passed, search.best
-            robustness = Robustness(
-                lower_bound=bound,
-                best_gap=min(best.gap, gap) if best.miss <= WITHIN else gap,
-                price=np.array(price),
-                reynolds=checked,
-                margins=margins,
-                suppression=suppression,
-            )
-            curve = np.array([_row(tuned) for _, tuned in sorted(search.tuned.items())])
-            controller = evolve(controller, gap=gap)
-            return Reduction(
-                controller=controller, curve=curve, robustness=robustness, others=others
-            )
-        else:
-            raise StabilityError(
-                "The controllers that meet the bounds on the reduced-order model miss them on "
-                "the full plant. Ask for slightly tighter bounds, or for a higher order."
-            )
+@define
+class _Bounded:
+    """The searches within bounds of one export, and their checks on the full plant.
+
+    Attributes:
+        others: The reduced-order models at other Reynolds numbers, as far as they were needed.
+        search: The latest.
+    """
+
+    workspace: Workspace
+    gains: Gains
+    model: ReducedModel
+    starts: Starts
+    bound: LowerBound
+    wake: Wake | None
+    others: dict[float, ReducedModel] = field(factory=dict, init=False)
+    search: Search = field(init=False)
+
+    def reduction(self, options: ExportOptions) -> Reduction:
+        workspace, model, others = self.workspace, self.model, self.others
+        wanted = set(options.reynolds or ())
+        while True:
+            for reynolds, other in plants_between(workspace, sorted(wanted - others.keys())):
+                others[reynolds] = _model_at(other, self.gains).delayed(model.delay)
+            specifications = Specifications(model, list(others.values()), options.sample_time)
+            search = self.search = Search(self.starts, specifications, options, workspace.progress)
+            suppressor = self.wake and Suppressor(self.wake, search, options, self.starts.optimum)
+            choices = map(search.controller, search.choices(options.order))
+            for found in islice(suppressor.controllers() if suppressor else choices, MAX_REJECTED):
+                if (passed := self._measured(found)) is None or not _is_within(passed[1], options):
+                    continue
+                checked, failed = _checked_range(workspace, model, found, options)
+                if failed is not None and failed not in wanted:
+                    wanted.add(failed)  # The search did not know of this Reynolds number.
+                    break
+                if failed is not None:
+                    continue
+                suppression = suppressor.confirmed(found) if suppressor else None
+                if options.order not in (None, found.order):
+                    warn(f"Order {found.order} meets the bounds, and {options.order} did not.")
+                return self._reduction(*passed, reynolds=checked, suppression=suppression)
+            else:
+                raise StabilityError(
+                    "The controllers that meet the bounds on the reduced-order model miss them on "
+                    "the full plant. Ask for slightly tighter bounds, or for a higher order."
+                )
+
+    def nearest(self, controller: Controller) -> Reduction | None:
+        """Of a controller that misses the options, unless its loop is not even stable."""
+        with suppress(ComputationError):
+            if (passed := self._measured(controller)) is not None:
+                return self._reduction(*passed, reynolds=())
+        return None
+
+    def _measured(self, controller: Controller) -> tuple[Controller, Margins] | None:
+        """With its gap on the full plant, and its margins there. None if that loop is unstable."""
+        workspace, model = self.workspace, self.model
+        workspace.progress("reduction", f"checking order {controller.order} on the full plant")
+        found = measured(workspace, self.gains, model, controller)
+        if not isinstance(found, Measured):
+            return None
+        return evolve(controller, gap=found.gap), find_margins(model, controller, found.response)
+
+    def _reduction(self, controller: Controller, margins: Margins, **more: Any) -> Reduction:
+        assert controller.gap is not None
+        best, front = self.search.best, self.search.front()
+        robustness = Robustness(
+            lower_bound=self.bound,
+            best_gap=min(best.gap, controller.gap) if best.miss <= 1 else controller.gap,
+            price=price(front),
+            front=front,
+            margins=margins,
+            **more,
+        )
+        curve = self.search.curve()
+        return Reduction(
+            controller=controller, curve=curve, robustness=robustness, others=self.others
+        )
 
 
 def _model_at(other: Workspace, gains: Gains) -> ReducedModel:
@@ -316,21 +352,9 @@ def _model_at(other: Workspace, gains: Gains) -> ReducedModel:
     return reduced_model(other, optimal_gains(other, gains.levels))
 
 
-def _checked(
-    workspace: Workspace,
-    gains: Gains,
-    model: ReducedModel,
-    controller: Controller,
-    options: ExportOptions,
-) -> tuple[float, Margins] | None:
-    """The gap and the margins on the full plant, or None if it misses a bound there."""
-    workspace.progress("reduction", f"checking order {controller.order} on the full plant")
-    if not isinstance(found := measured(workspace, gains, model, controller), Measured):
-        return None
-    margins = find_margins(model, controller, found.response)
+def _is_within(margins: Margins, options: ExportOptions) -> bool:
     peak, delay = worst_margins(margins)
-    is_within = peak <= (options.max_sensitivity or np.inf) and delay >= (options.min_delay or 0)
-    return (found.gap, margins) if is_within else None
+    return peak <= (options.max_sensitivity or np.inf) and delay >= (options.min_delay or 0)
 
 
 def _checked_range(
@@ -362,7 +386,7 @@ def in_discrete_time(
         return ComputationError(
             f"Sampled every {step:g}, the loop {what}, and no controller was found whose sampled "
             f"loop meets {described_bounds({key: options.specifications[key]})}. Sample faster, "
-            "or relax that bound."
+            f"or relax that bound. {reduction.advice}".rstrip()
         )
 
     peak = max(found.sensitivity, found.sensitivity_at_actuators)
@@ -383,10 +407,6 @@ def in_discrete_time(
     return found
 
 
-def _row(found: Candidate) -> tuple[int, float, float]:
-    return found.order, np.nan, found.gap if found.miss <= 1 else np.nan
-
-
 def _refuse_below(bound: LowerBound, options: ExportOptions) -> None:
     if options.max_sensitivity is not None and options.max_sensitivity <= bound.value:
         raise InputError.about(
@@ -396,68 +416,3 @@ def _refuse_below(bound: LowerBound, options: ExportOptions) -> None:
             "unstable poles and its zeros on the right set that bound. Move a sensor or an "
             "actuator, usually closer to the other, or let h2flow place --max-sensitivity do so.",
         )
-
-
-def _large_controllers(
-    workspace: Workspace,
-    model: ReducedModel,
-    bound: LowerBound,
-    options: ExportOptions,
-    optimum: float,
-) -> tuple[list[StateSpace], list[tuple[float, float]]]:
-    """Controllers of high order to start from, and the least gap for each peak of S."""
-    specifications = Specifications(model)
-    youla = Youla(specifications)
-    optimal = model.compensator
-    peak = specifications.performance(optimal).sensitivity
-    price, tighter = [(peak, 0.0)], []
-    levels = np.geomspace(peak, NEAREST * bound.value, PRICES)[1:]
-    for level in levels[levels < peak]:
-        workspace.progress("robustness", f"the price of a peak of S of {level:.3g}")
-        if (found := youla.solve(level, 0)) is None:
-            break
-        price.append((level, found[0]))
-        tighter.append(found[1])
-        if found[0] > DEAR * optimum:
-            break
-
-    sensitivity = AIM**2 * (options.max_sensitivity or np.inf)
-    # To the convex problem, the hold between two samples is a delay of half their distance.
-    delay = ((options.min_delay or 0) + (options.sample_time or 0) / 2) / AIM**2
-
-    def within(share: float) -> Iterator[StateSpace]:
-        for factor in RELAXATIONS:
-            if (found := youla.solve(factor * sensitivity, share * delay / factor)) is not None:
-                if factor == 1 and not delay and found[0]:
-                    price.append((sensitivity, found[0]))
-                yield found[1]
-                return
-
-    workspace.progress("robustness", "the best controller of any order within the bounds")
-    large = [found for share in (1, *(DELAY_SHARES if delay else ())) for found in within(share)]
-    # A low peak of S often buys a range of Reynolds numbers too, or what sampling takes away.
-    large += tighter[::2] if options.reynolds or options.sample_time else []
-    return large or tighter[-1:] or [optimal], sorted(price)
-
-
-def _candidates(search: BoundedSearch, options: ExportOptions) -> list[Controller]:
-    """Those to check on the full plant, in turn. If there is none, say what was found instead."""
-    if options.order is None:
-        found = search.smallest(options.tolerance)
-    else:
-        own = search.at_order(options.order)
-        found = [own] if own is not None and own.miss <= 1 else []
-    if found:
-        return [search.specifications.model.controller(one.K) for one in found]
-    best = min(search.tuned.values(), key=lambda one: (one.rank[0], one.order), default=search.best)
-    peak, delay = best.performance.sensitivity, best.performance.delay
-    figures = f"a peak of S of {peak:.3g} and a delay margin of {delay:.3g}"
-    if options.reynolds:
-        figures += f", and is {'un' * (best.performance.growth >= 0)}stable at the range's ends"
-    asked = described_bounds(options.bounds)
-    advice = "Choose that order" if best.miss <= 1 else "Relax the bounds, or move a device"
-    raise ComputationError(
-        f"No controller{f' of order {options.order}' if options.order else ''} was found for "
-        f"{asked}, though one may exist. The best found, of order {best.order}, has {figures}, on "
-        f"the reduced-order model. {advice}."
-    )

@@ -9,8 +9,8 @@ the continuous controller itself. So the sampled loop is that controller with an
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,9 @@ MAX_BOUNDED_ORDER = 100  # Bounds can need more states than a small plant has.
 TUNING_GRID_DENSITY = 5  # Grid points within a pole's width. Results are judged on a finer grid.
 BEYOND = 30  # Grids end this many times beyond the fastest pole, where the loop has rolled off.
 OTHER_DECAY = 0.1  # Of the optimal loops' decay rate: what tuning aims for with the other plants.
+#: Where a delay may turn the phase by half a cycle, |L| keeps about this share away from 1. A loop
+#: that only grazed 1 there would lose its delay margin to the slightest excess.
+GRAZING = 0.05
 #: Missing a decay rate by this many times itself counts as much as a factor e on S.
 GROWTH_UNIT = 10
 
@@ -102,10 +105,6 @@ class ExportOptions:
             require(system, Ability.TIME_STEPPING, "suppress")
         if self.suppress and self.actuator_limit is None:
             raise InputError.about("suppress", "needs an actuator_limit: the largest input to use.")
-        if self.actuator_limit is not None and not self.suppress:
-            raise InputError.about(
-                "actuator_limit", "needs suppress: a linear design knows of no limit."
-            )
         if self.reynolds is None:
             return
         require(system, Ability.STEADY, "reynolds")
@@ -162,19 +161,22 @@ class Performance:
         sensitivity: The peak of S, at the sensors or the actuators, whichever is higher.
         delay: The least delay margin of any one signal.
         growth: The largest growth rate of its loops with the other plants, and its sampled loop.
+        strain: The peak of ``|d T|`` in ``Specifications.terms``, for the delay that was asked
+            about. Up to 1 that delay is safe. Unlike the margin, it changes without jumps.
     """
 
     gap: float
     sensitivity: float = np.inf
     delay: float = 0.0
     growth: float = np.inf
+    strain: float = np.inf
 
 
 class Specifications:
     """Measures and penalises the bounds on a model. Other plants must be stable in the loop too.
 
     A new bound needs a key in ``ExportOptions``, a ``Term`` in ``terms``, a figure in
-    ``Performance``, its miss in ``BoundedSearch.judge``, and a check on the full plant in
+    ``Performance``, its miss in ``Search.miss``, and a check on the full plant in
     ``_reduction.py``.
     """
 
@@ -186,14 +188,7 @@ class Specifications:
     ) -> None:
         self.model, self.is_real = model, np.isrealobj(model.A)
         self.others, self.sample_time = others, sample_time
-        scaled = model.scaled(model.plant)
-        self._direct = scaled.D
-        self.optimal_poles = np.concatenate([np.linalg.eigvals(F) for F in model.optimal_loops])
-        self.decay = -float(self.optimal_poles.real.max())
-        # A robust controller cancels much of the plant, so its zeros set scales as its poles do.
-        zeros = scaled.zeros()
-        zeros = zeros[np.abs(zeros) < np.abs(self.optimal_poles).max()]
-        self._poles = widened(np.append(scaled.poles(), zeros), self.decay)
+        self._direct = model.scaled(model.plant).D
         self._judged = [self._relative(other) for other in others]
         self._working = [self._relative(other.working(0)) for other in others]
         #: The plant in each loop that is bounded, by the loop's sample time.
@@ -204,6 +199,22 @@ class Specifications:
             self._working += [
                 self._relative(one.working(0), sample_time) for one in (model, *others)
             ]
+
+    @cached_property
+    def optimal_poles(self) -> Array:
+        return np.concatenate([np.linalg.eigvals(F) for F in self.model.optimal_loops])
+
+    @property
+    def decay(self) -> float:
+        return -float(self.optimal_poles.real.max())
+
+    @cached_property
+    def _poles(self) -> Array:
+        """A robust controller cancels much of the plant, so its zeros set scales too."""
+        scaled = self.model.scaled(self.model.plant)
+        zeros = scaled.zeros()
+        zeros = zeros[np.abs(zeros) < np.abs(self.optimal_poles).max()]
+        return widened(np.append(scaled.poles(), zeros), self.decay)
 
     def _relative(self, other: ReducedModel, step: float | None = None) -> StateSpace:
         """A plant, sampled or not, whose readings lack the model's ``D q`` as its own do."""
@@ -227,8 +238,7 @@ class Specifications:
         shorter delay makes the loop singular if ``|d T| < 1``, which is sufficient and convex.
         With a ``step`` they are for the sampled loop, and ``omega`` lies in the w-plane.
         """
-        lag = np.minimum(abs(_unwarped(omega, step)) * delay, np.pi)
-        reach = 2 * np.sin(lag / 2)[:, None, None]
+        reach = _reach(_unwarped(omega, step), delay)[:, None, None]
         found: list[Term] = []
         for left, right in self._sides(self._plants[step].response(1j * omega)):
             identity = np.eye(size := left.shape[1])
@@ -250,21 +260,32 @@ class Specifications:
         sides = [sensors] if G[0].size == 1 else [sensors, actuators]
         return sorted(sides, key=lambda side: side[0].shape[1])
 
-    def performance(self, K: StateSpace, density: int = MARGIN_GRID_DENSITY) -> Performance:
+    def performance(
+        self, K: StateSpace, density: int = MARGIN_GRID_DENSITY, delay: float = np.inf
+    ) -> Performance:
         gap = self.model.gap(K)
         if gap == np.inf:
             return Performance(gap)
-        peaks, delays = [], []
+        margins = []
         for step, plant in self._plants.items():
             omega = self._resolving(self.model, step, K, density)
             G, response = plant.response(1j * omega), K.response(1j * omega)
             U = response @ np.linalg.inv(np.eye(G.shape[1]) - G @ response)
-            for left, right in self._sides(G):
-                S = np.eye(left.shape[1]) + left @ U @ right
-                peaks.append(float(spectral_norms(S).max()))
-                delays.append(delay_on_grid(_unwarped(omega, step), S))
+            omega, sides = _unwarped(omega, step), self._sides(G)
+            T = np.hstack([np.einsum("wij,wjk,wki->wi", left, U, right) for left, right in sides])
+            strain = float((_reach(omega, delay)[:, None] * abs(T)).max())
+            margins.append((*_margins(omega, sides, U), strain))
+        peaks, delays, strains = zip(*margins, strict=True)
+        return Performance(gap, max(peaks), min(delays), self.growth(K), max(strains))
+
+    def growth(self, K: StateSpace) -> float:
+        """The largest growth rate of its loops with the other plants, and of its sampled loop."""
         growths = (plant.feedback(K).poles().real.max() for plant in self._judged)
-        return Performance(gap, max(peaks), min(delays), float(max(growths, default=-np.inf)))
+        return float(max(growths, default=-np.inf))
+
+    def margins_on(self, omega: Array) -> Callable[[Array], tuple[float, float]]:
+        """From U on this grid to the peak of S and the delay margin, in continuous time."""
+        return partial(_margins, omega, self._sides(self._plants[None].response(1j * omega)))
 
     def _resolving(
         self, model: ReducedModel, step: float | None, K: StateSpace, density: int
@@ -297,6 +318,24 @@ class Specifications:
         plants += [] if others else self._working
         values, gradients = zip(*(_growth(plant, rate, K) for plant in plants), strict=True)
         return sum(values), np.sum(gradients, axis=0).real
+
+
+def _margins(omega: Array, sides: list[tuple[Array, Array]], U: Array) -> tuple[float, float]:
+    """The peak of S and the least delay margin, over the break points."""
+    peak, delay = 1.0, np.inf
+    for left, right in sides:
+        change = left @ U @ right
+        S, most = np.eye(left.shape[1]) + change, 1 + np.linalg.norm(change, axis=(1, 2))
+        peak = max(peak, float(spectral_norms(S[np.argmax(most)])))
+        peak = float(spectral_norms(S[most >= peak]).max(initial=peak))
+        delay = min(delay, delay_on_grid(omega, S))
+    return peak, delay
+
+
+def _reach(omega: Array, delay: float) -> Array:
+    """The largest ``|d|`` of any delay up to this one."""
+    lag = np.minimum(abs(omega) * delay, np.pi)
+    return 2 * np.sin(lag / 2) * (1 + GRAZING * (lag / np.pi) ** 2)
 
 
 def _unwarped(omega: Array, step: float | None) -> Array:

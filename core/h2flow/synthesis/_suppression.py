@@ -27,7 +27,7 @@ from h2flow.synthesis._coprime import (
     noise_gain,
     typical_response,
 )
-from h2flow.synthesis._search import AIM, BoundedSearch
+from h2flow.synthesis._search import AIM, Search
 from h2flow.synthesis._specifications import ExportOptions, described_bounds
 from h2flow.synthesis._tuning import MAX_TUNED_ORDER
 
@@ -201,9 +201,7 @@ class _Trial:
 class Suppressor:
     """The search. ``bounds`` knows the linear bounds, and judges controllers by them."""
 
-    def __init__(
-        self, wake: Wake, bounds: BoundedSearch, options: ExportOptions, optimum: float
-    ) -> None:
+    def __init__(self, wake: Wake, bounds: Search, options: ExportOptions, optimum: float) -> None:
         assert options.actuator_limit is not None
         self._wake, self._bounds, self._optimum = wake, bounds, optimum
         self._options, self._limit = options, options.actuator_limit

@@ -13,7 +13,7 @@ from h2flow._runtime import Array, StabilityError, check_cancelled
 from h2flow.linalg import Lyapunov, StateSpace, adjoint
 from h2flow.loops import ReducedModel
 
-RESTARTS, EVALUATIONS, CURVATURE_PAIRS = 10, 60, 50  # Each run of L-BFGS starts in fresh units.
+EVALUATIONS, CURVATURE_PAIRS = 60, 50  # Each run of L-BFGS starts in fresh units.
 MIN_PROGRESS = 0.02  # Tuning ends when a run lowers the gap by less than about this share.
 MAX_TUNED_ORDER = 40  # Above this order, truncation leaves too little for an optimiser to gain.
 KEPT_DECAY = 0.25  # The share of its decay rate that a loop must keep while it is tuned.
@@ -62,20 +62,6 @@ def kept_decay(model: ReducedModel, K: StateSpace) -> float:
     """
     loops = (*model.optimal_loops, model.loop(K).A)
     return -KEPT_DECAY * max(Lyapunov(F).abscissa for F in loops)
-
-
-def tune(model: ReducedModel, K: StateSpace, goal: float = np.inf) -> StateSpace:
-    """A local minimum of the gap, near this controller.
-
-    It gives up if the runs that are left would miss the ``goal`` even at the pace of the latest.
-    """
-    with suppress(StabilityError):
-        shift = kept_decay(model, K)
-        for left in reversed(range(RESTARTS)):
-            K, progress = tune_once(model, K, shift)
-            if progress < MIN_PROGRESS or model.gap(K) * np.exp(-left * progress) > goal:
-                break
-    return K
 
 
 def _shifted_loop(model: ReducedModel, K: StateSpace, shift: float) -> StateSpace:
