@@ -43,7 +43,7 @@ plugins:
             filters:
               - "!^_"
               - "!^(exterior|simplex|volumes|barycentric_gradients|is_in_field|is_whole_wall|parts)$"
-              - "!^(gains|workspace_for|case|stage|require_weights|selected|frame_inputs)$"
+              - "!^(gains|workspace_for|case|stage|require_weights|selected|frame_inputs|advance)$"
             members_order: source
             separate_signature: true
             show_signature_annotations: true
@@ -72,6 +72,7 @@ nav:
           - Exporting a small controller: export.md
           - Margins and shedding: robust.md
           - Simulation: simulation.md
+          - Your own loop, and learning: learning.md
       - Run at scale:
           - Choosing backends: backends.md
           - Clusters and containers: machines.md
@@ -88,6 +89,7 @@ nav:
       - Python:
           - By task: python.md
           - h2flow: reference.md
+          - h2flow.environment: reference/environment.md
           - h2flow.interfaces: reference/interfaces.md
           - h2flow.linalg: reference/linalg.md
           - h2flow.runtime: reference/runtime.md

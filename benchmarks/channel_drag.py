@@ -53,23 +53,25 @@ spectra = false
 tolerance = 0.05
 
 [export]
-max_sensitivity = 4.9
-min_delay = 0.02
-suppress = true
 actuator_limit = {LIMIT}
 """
+SUPPRESSION = "max_sensitivity = 4.9\nmin_delay = 0.02\nsuppress = true\n"
 
 
 def coefficient(force):
     return 2 * force[0] / (SPEED**2 * DIAMETER)
 
 
+def write_case(folder, density, *, is_suppressed=True):
+    meshes = runpy.run_path(Path(__file__).parents[1] / "examples" / "make_meshes.py")
+    meshes["write"](folder / "channel.msh", meshes["channel"](float(density)))
+    (folder / "channel.toml").write_text(CASE + SUPPRESSION * is_suppressed)
+
+
 def main(folder, density=1.5):
     folder = Path(folder)
     folder.mkdir(exist_ok=True)
-    meshes = runpy.run_path(Path(__file__).parents[1] / "examples" / "make_meshes.py")
-    meshes["write"](folder / "channel.msh", meshes["channel"](float(density)))
-    (folder / "channel.toml").write_text(CASE)
+    write_case(folder, density)
     for words in ("run channel.toml --out out", "export out --no-reynolds-range"):
         subprocess.run([sys.executable, "-m", "h2flow", *words.split()], cwd=folder, check=True)
 

@@ -10,6 +10,7 @@ from ._api import (
     design_lqg,
     eigenvalues,
     evaluate,
+    flow_plant,
     margins,
     place,
     resolvent,
@@ -44,17 +45,19 @@ from .models._ginzburg_landau import ginzburg_landau
 from .models._sphere import sphere
 from .placement._result import Placement, Sensitivity
 from .registry import Backends, Offer, hookimpl
+from .simulation._averages import TimeAverage
 from .simulation._linear import LinearRun, LinearSimulation
+from .simulation._plant import FlowPlant
 from .simulation._trajectory import Trajectory
 from .system import System
 
 __all__ = [
     "Actuator", "Backends", "BreakPoint", "ComputationError", "Controller", "ConvergenceError",
-    "Design", "Evaluation", "FeedbackDesign", "H2FlowError", "H2FlowWarning", "InputError",
-    "Iteration", "LinearRun", "LinearSimulation", "LoopDesign", "LoopEvaluation", "LoopMargins",
-    "Maps", "Margin", "Margins", "Offer", "Peak", "Placement", "Resolvent", "Result", "Sensitivity",
-    "Sensor", "SingularError", "Slot", "Spectrum", "StabilityError", "System", "Trajectory",
-    "all_ranks", "cylinder", "design_lqg", "eigenvalues", "evaluate", "flow", "ginzburg_landau",
-    "hookimpl", "load", "margins", "place", "read_system", "resolvent", "run", "sensitivity",
-    "simulate", "simulate_nonlinear", "sphere",
+    "Design", "Evaluation", "FeedbackDesign", "FlowPlant", "H2FlowError", "H2FlowWarning",
+    "InputError", "Iteration", "LinearRun", "LinearSimulation", "LoopDesign", "LoopEvaluation",
+    "LoopMargins", "Maps", "Margin", "Margins", "Offer", "Peak", "Placement", "Resolvent", "Result",
+    "Sensitivity", "Sensor", "SingularError", "Slot", "Spectrum", "StabilityError", "System",
+    "TimeAverage", "Trajectory", "all_ranks", "cylinder", "design_lqg", "eigenvalues", "evaluate",
+    "flow", "flow_plant", "ginzburg_landau", "hookimpl", "load", "margins", "place", "read_system",
+    "resolvent", "run", "sensitivity", "simulate", "simulate_nonlinear", "sphere",
 ]  # fmt: skip

@@ -15,6 +15,7 @@ from h2flow.placement._options import PlacementOptions
 from h2flow.simulation._options import LinearOptions, NonlinearOptions
 
 PUBLIC = ("h2flow", "h2flow.interfaces", "h2flow.linalg", "h2flow.runtime", "h2flow.testing")
+PUBLIC += ("h2flow.environment",)
 #: The patterns of the members that the reference leaves out.
 HIDDEN = re.findall(r'- "!(.+)"', (Path(__file__).parents[2] / "mkdocs.yml").read_text())
 COST_KEYS = ("problem", "sensor_noise", "control_penalty")

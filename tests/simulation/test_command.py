@@ -151,6 +151,39 @@ def test_what_export_writes_runs_and_reaches_the_page(simulate):
     assert "sampled every 0.1" in str(section(h2flow.load("channel")).blocks)
 
 
+def test_an_export_runs_against_the_noise_with_its_own_delay(simulate):
+    export = ["export", "channel", "--no-reynolds-range", "--quiet", "--name", "late"]
+    assert main([*export, "--order", "2", "--delay", "0.1", "--sample-time", "0.1"]) == 0
+    printed = simulate("channel", "--export", "late", "--ensemble", 4).out
+    assert printed.count("yes") == 3 and "delayed by 0.1" in printed
+    simulate("channel", "--export=late", "--controller=sampled", "--delay=0", "--duration=4")
+    simulate("channel", *SHORT, "--export", "late", "--disturbance", "--duration", 4)
+    runs = simulations("channel")
+    delays = {"linear-late-reduced": 0.1, "linear-late-sampled": 0, "late-reduced-disturbed": 0.1}
+    assert {name: run["delay"] for name, run in runs.items()} == delays
+    run, name = runs["late-reduced-disturbed"], "channel/simulation-late-reduced-disturbed"
+    columns = table(f"{name}/history.csv")
+    late = columns["time"] > run["controlled"]["settling_time"] + 0.01
+    assert columns["uncontrolled_cost"][late].mean() == pytest.approx(run["uncontrolled"]["cost"])
+    assert run["gap"] == pytest.approx(runs["linear-late-reduced"]["gap"], rel=1e-3)
+    assert drawn("channel")[0] == 7
+    assert str(section(h2flow.load("channel")).blocks).count("on the same noise") == 3
+
+
+def test_inputs_come_from_a_table_or_from_an_earlier_run(simulate):
+    Path("steps.csv").write_text("time;q2;q1\n0;0;0\n0,5;0,25;0\n1;0,25;0\n")
+    arguments = "channel", *SHORT, "--controller", "none", "--inputs"
+    simulate(*arguments, "steps.csv")
+    first = table("channel/simulation-none-driven/history.csv")
+    np.testing.assert_allclose(first["q2"][2:], np.minimum(first["time"] / 2, 0.25)[2:])
+    assert "own input" in simulate(*arguments, "channel/simulation-none-driven", status=2).err
+    simulate(*arguments, "channel/simulation-none-driven", "--name", "again")
+    again = table("channel/simulation-again/history.csv")
+    np.testing.assert_allclose(again["energy"][-5:], first["energy"][-5:], rtol=0.01)
+    Path("steps.csv").write_text("time,q1\n0,0\n1,1\n")
+    assert "no column for q2" in simulate(*arguments, "steps.csv", status=2).err
+
+
 def test_a_named_export_runs_and_takes_only_its_own_runs_away(simulate):
     export = ["export", "channel", "--no-reynolds-range", "--quiet", "--name"]
     for name, order in (("two", "2"), ("three", "3")):
@@ -216,6 +249,8 @@ def test_a_deleted_run_leaves_the_report_readable(simulate):
         (["nowhere"], "holds no results"),
         (["line", "--nonlinear"], "'ginzburg-landau'"),
         (["line", "--amplitude", 1], "--amplitude needs --nonlinear"),
+        (["line", "--disturbance"], "--disturbance needs --nonlinear"),
+        (["line", "--problem", "oe", "--delay", 1], "--problem chooses among"),
         (["line", "--time-step", -1], "--time-step = -1.0 must be"),
         (["line", "--duration", "long"], "invalid number"),
         (["line", "--problem", "io"], "Did you mean 'ioc'"),

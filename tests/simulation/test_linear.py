@@ -6,7 +6,7 @@ import scipy.linalg
 from scipy import stats
 
 import h2flow
-from h2flow.simulation._linear import compared
+from h2flow.simulation import compared
 
 RUNS = ("oe", "fic", "ioc", "adjoint")
 

@@ -13,8 +13,9 @@ import numpy as np
 from h2flow._files import HISTORY_ARRAYS, HISTORY_TABLE, MEAN_FLOW, SERIES
 from h2flow._runtime import Array, Content, InputError
 from h2flow.io._stages import FORMAT, npz
-from h2flow.models import FORCES, FlowModel, Model
+from h2flow.models import FORCES, FlowModel, Model, flow_of, steady_readings
 from h2flow.simulation import LinearSimulation, Trajectory
+from h2flow.system import System
 
 
 def key_of(name: str) -> str:
@@ -37,12 +38,14 @@ def linear_files(simulation: LinearSimulation) -> dict[str, Content]:
     return _tables(columns, arrays)
 
 
-def nonlinear_files(run: Trajectory, model: FlowModel, snapshots: int) -> dict[str, Content]:
-    columns = {"time": run.time, "energy": run.energy}
+def nonlinear_files(run: Trajectory, system: System, snapshots: int) -> dict[str, Content]:
+    model, columns = flow_of(system), {"time": run.time, "energy": run.energy}
     for wall, force in run.forces.items():
         # The user's name never begins a cell, where a spreadsheet would take it for a formula.
         columns |= {f"{name}_{wall}": part for name, part in zip(FORCES, force.T, strict=False)}
     columns |= _signals("y", run.y) | _signals("q", run.q)
+    columns |= {f"{name}_cost": average.history[:, 0] for name, average in run.runs.items()}
+    columns |= _signals("steady_y", np.broadcast_to(steady_readings(system), run.y.shape))
     arrays = {
         "time": run.time,
         "energy": run.energy,
@@ -55,6 +58,7 @@ def nonlinear_files(run: Trajectory, model: FlowModel, snapshots: int) -> dict[s
         "mesh": np.array(_fingerprint(model)),
         "completed": np.array(run.failure is None),
     }
+    arrays |= {f"{name}_history": average.history for name, average in run.runs.items()}
     files = _tables(columns, arrays) | _series(run, model, snapshots)
     if run.mean_flow is not None:
         fields = {"U": run.mean_flow, "vorticity": model.vorticity(run.mean_flow)}

@@ -46,15 +46,17 @@ _LINKS = {
 def section(result: Result) -> Blocks:
     for name, run in result.summary.get("simulations", {}).items():
         key, is_linear = key_of(name), run["kind"] == "linear"
-        yield from _linear_text(name, run, result) if is_linear else _nonlinear_text(name, run)
+        yield from () if is_linear else _nonlinear_text(name, run)
+        yield from _averages_text(name, run, result)
         try:
             arrays = read_arrays(result.folder / key)
         except InputError:
             yield f"The files in {key} are gone or damaged, so its figures are left out."
             continue
         # The dot keeps one run's second figure apart from another run's first.
-        for suffix, (caption, draw) in (_LINEAR if is_linear else _NONLINEAR).items():
-            depends = (key, "evaluation") if is_linear else (key,)
+        figures = _LINEAR if is_linear else _NONLINEAR | (_COSTS if "ensemble" in run else {})
+        for suffix, (caption, draw) in figures.items():
+            depends = (key, "evaluation") if "ensemble" in run else (key,)
             drawing = partial(draw, run, arrays, result)
             yield Plot(key + suffix, f'Run "{name}". {caption}', drawing, depends)
         for file, text in _LINKS.items():
@@ -62,18 +64,34 @@ def section(result: Result) -> Blocks:
                 yield Link(f'{text} of "{name}"', f"{key}/{file}")
 
 
-def _linear_text(name: str, run: Run, result: Result) -> Iterator[Block]:
-    rows = compared(run, result.summary)
-    if apart := [row[0] for row in rows if row[-1] is False]:
-        yield Verdict(
-            f'In "{name}", the time average disagrees with J for {"; ".join(apart)}.', "warning"
+def _averages_text(name: str, run: Run, result: Result) -> Iterator[Block]:
+    if not (rows := compared(run, result.summary)):
+        return
+    is_linear = run["kind"] == "linear"
+    if is_linear and "controller" in run:
+        yield f'The linear run "{name}" is {_controlled_by(run)}.'
+    if "reduction" in run:
+        decibels, error = run["reduction"], spelt(run["reduction_error"], 2)
+        yield (
+            f'In "{name}", control {"lowers" if decibels > 0 else "raises"} the cost by '
+            f"{spelt(abs(decibels), 3)} ± {error} dB, against a run without it on the same noise."
         )
+    if apart := [row[0] for row in rows if row[-1] is False]:
+        text = f'In "{name}", the time average disagrees with J for {"; ".join(apart)}.'
+        causes = " J holds for a linear flow, unlimited inputs and a very short step."
+        yield Verdict(text + causes * (not is_linear), "warning")
     elif all(row[-1] for row in rows):
-        yield Verdict(f'The time averages of the linear run "{name}" agree with J.', "good")
+        yield Verdict(f'The time averages of the {run["kind"]} run "{name}" agree with J.', "good")
+    caption = (
+        f"{run['ensemble']} runs from rest to t = {spelt(run['duration'])} under the case's noise, "
+        f"in steps of {spelt(run['time_step'])}."
+        if is_linear
+        else f"The mean cost over the square of the disturbances' factor, in {run['ensemble']} "
+        "equal parts of the run."
+    )
     yield Table(
-        f"{run['ensemble']} runs from rest to t = {spelt(run['duration'])} under white noise, in "
-        f"steps of {spelt(run['time_step'])}. The step does not bias the average; the start from "
-        "rest lowers it by up to the bias. Errors are standard errors.",
+        f"{caption} The start from rest lowers an average by up to the bias. Errors are standard "
+        "errors.",
         ["Run", "Time average", "Error", "Bias", "Computed J", "Error", "Agree"],
         [[r[0], r[1], spelt(r[2], 2), spelt(r[3], 2), r[4], spelt(r[5], 2), r[6]] for r in rows],
     )
@@ -81,10 +99,9 @@ def _linear_text(name: str, run: Run, result: Result) -> Iterator[Block]:
 
 def _draw_rms(run: Run, arrays: Arrays, result: Result) -> Figure:
     titles = {"oe": "Estimation error", "fic": "State under FIC", "ioc": "State under IOC"}
+    titles = LABELS | titles | {"adjoint": "Adjoint state under FIC"}
     panels = [
-        Panel(titles.get(name, "Adjoint state under FIC"), arrays[f"{name}_rms"], signed=False)
-        for name in LABELS
-        if name in run
+        Panel(titles[name], arrays[f"{name}_rms"], signed=False) for name in LABELS if name in run
     ]
     return view_of(result.system).figure(panels)
 
@@ -92,11 +109,13 @@ def _draw_rms(run: Run, arrays: Arrays, result: Result) -> Figure:
 def _draw_costs(run: Run, arrays: Arrays, result: Result) -> Figure:
     names, time = [name for name in LABELS if name in run], arrays["time"]
     figure, panels = subplots(*(LABELS[name] for name in names), height=2.0, sharex=True)
-    for axes, name, row in zip(panels, names, compared(run, result.summary), strict=True):
+    for axes, name, row in zip(panels, names, compared(run, result.summary), strict=False):
         history = arrays[f"{name}_history"]
         axes.axvspan(0, run[name]["settling_time"], color="#eeeeee", zorder=0)
         axes.plot(time, history[:, 0], color=PALETTE[5], linewidth=0.5, label="one run")
-        axes.plot(time, history.mean(axis=1), color=PALETTE[0], linewidth=0.9, label="mean of all")
+        if history.shape[1] > 1:
+            mean = history.mean(axis=1)
+            axes.plot(time, mean, color=PALETTE[0], linewidth=0.9, label="mean of all")
         if row[4] is not None:
             axes.axhline(row[4], color=PALETTE[1], linestyle="--", label="computed $J$")
         axes.set(xlim=(0, time[-1]), ylim=(0, None), ylabel="cost")
@@ -122,6 +141,9 @@ def _controlled_by(run: Run) -> str:
 def _nonlinear_text(name: str, run: Run) -> Iterator[Block]:
     lead = f'The nonlinear run "{name}", {_controlled_by(run)}'
     lead += ", from developed shedding" if run.get("from_shedding") else ""
+    lead += ", with prescribed inputs" if run.get("inputs") else ""
+    if run.get("disturbance"):
+        lead += f", under the case's disturbances times {spelt(run['disturbance'])}"
     initial, peak, final = (run["energy"][key] for key in ("initial", "peak", "final"))
     if not run["completed"]:
         yield Verdict(f"{lead}. {run['failure']}", "bad")
@@ -180,8 +202,9 @@ def _draw_end(run: Run, arrays: Arrays, result: Result) -> Figure:
 
 
 #: The figures of a run, by the ends of their names.
+_COSTS = {".cost": ("The cost in time. Averaging begins after the shaded part.", _draw_costs)}
 _LINEAR = {
-    "": ("The cost in time. Averaging begins at the end of the shaded part.", _draw_costs),
+    "": _COSTS[".cost"],
     ".rms": ("Root mean square over time and runs.", _draw_rms),
 }
 _NONLINEAR = {

@@ -1,12 +1,14 @@
 """Linear and nonlinear time stepping, with any gain or controller."""
 
 from h2flow.simulation._adjoint import TapedRun
+from h2flow.simulation._averages import CONTROLLED, LABELS, UNCONTROLLED, Baseline, compared
+from h2flow.simulation._episodes import bodies_of, watched, weighed_energy
+from h2flow.simulation._inputs import Policy, Schedule, checked_inputs
 from h2flow.simulation._linear import (
-    LABELS,
     LinearSimulation,
-    automatic_step,
-    compared,
+    check_comparison,
     problems_of,
+    run_comparison,
     run_linear,
 )
 from h2flow.simulation._nonlinear import (
@@ -16,6 +18,16 @@ from h2flow.simulation._nonlinear import (
     developed_state,
     needs_spectrum,
     run_nonlinear,
+    stepped,
 )
-from h2flow.simulation._options import MAX_FRAMES, STAGE, LinearOptions, NonlinearOptions
+from h2flow.simulation._options import (
+    MAX_FRAMES,
+    STAGE,
+    LinearOptions,
+    NonlinearOptions,
+    delay_of,
+    limit_of,
+)
+from h2flow.simulation._plant import FlowPlant, checked_start
+from h2flow.simulation._timing import step_and_count
 from h2flow.simulation._trajectory import Trajectory

@@ -20,9 +20,9 @@ from h2flow.loops import Controller
 from h2flow.mesh import shape_gradients, shapes
 from h2flow.models import FlowModel, flow_of
 from h2flow.simulation._march import March
-from h2flow.simulation._nonlinear import energy_at
 from h2flow.simulation._options import NonlinearOptions
 from h2flow.simulation._patch import Correction, Patch
+from h2flow.simulation._plant import energy_at
 from h2flow.simulation._stepper import Step, Stepper, reduced_law
 from h2flow.simulation._timing import step_and_count
 

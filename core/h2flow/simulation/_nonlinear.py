@@ -1,10 +1,9 @@
 """A nonlinear run: its checks, its start, which may be developed shedding, and its record."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
+from attrs import evolve
 
 from h2flow._runtime import (
     Array,
@@ -19,10 +18,24 @@ from h2flow.analysis import Spectrum
 from h2flow.linalg import Workspace
 from h2flow.loops import Controller, Gains, check_fit
 from h2flow.models import Ability, FlowModel, flow_of, require
+from h2flow.simulation._averages import CONTROLLED, UNCONTROLLED, Baseline, reduction, warn_of_bias
+from h2flow.simulation._disturbed import Window, linear_loops, settling_of, with_amplitude
+from h2flow.simulation._inputs import Policy, checked_inputs
 from h2flow.simulation._march import March
-from h2flow.simulation._options import REPORTS, STAGE, NonlinearOptions, count_steps
-from h2flow.simulation._stepper import Instant
-from h2flow.simulation._timing import loop_eigenvalues, step_and_count
+from h2flow.simulation._noisy import NoisyLoop, open_loop
+from h2flow.simulation._options import (
+    REPORTS,
+    STAGE,
+    Feedback,
+    NonlinearOptions,
+    check_divides,
+    count_steps,
+    delay_of,
+    require_feedback,
+    sample_time_of,
+)
+from h2flow.simulation._plant import FlowPlant, energy_at
+from h2flow.simulation._timing import loop_eigenvalues, own_speed, step_and_count
 from h2flow.simulation._trajectory import Trajectory, mean_shares
 from h2flow.system import System, check_levels
 
@@ -44,24 +57,25 @@ def check_flow(system: System) -> None:
         raise InputError(f"{error} Use the linear simulation.") from None
 
 
-def check_setting(
-    system: System, controller: Controller | Gains | None, options: NonlinearOptions
-) -> None:
+def check_setting(system: System, controller: Feedback | None, options: NonlinearOptions) -> None:
     """Raise every ``InputError`` that can be found before computing anything."""
     check_flow(system)
-    check_levels("sensor_noise", options.sensor_noise, len(system.C))
+    if options.sensor_noise != "auto":
+        check_levels("sensor_noise", options.sensor_noise, len(system.C))
+    if options.inputs is not None:
+        checked_inputs("inputs", options.inputs(0.0), system.B.shape[1], 0.0)
     if controller is None:
-        for name in ("actuator_limit", "switch_on", "delay"):
-            if getattr(options, name):
+        unused = ["delay"] + ["actuator_limit", "switch_on"] * (options.inputs is None)
+        for name in unused:
+            if getattr(options, name) not in (None, 0, "auto"):
                 raise InputError.about(name, "is given, but there is no controller.")
     elif isinstance(controller, Gains):
-        if controller.problem != "ioc":
-            raise InputError(
-                f"A design for '{controller.problem}' holds no feedback controller. "
-                "Design with problem = 'ioc', or simulate without a controller."
-            )
-    else:
-        _check_fit(system, controller, options)
+        require_feedback(controller)
+    elif isinstance(controller, Controller):
+        check_fit(system, controller)
+        if not controller.is_real:
+            raise InputError("The controller is complex, but a flow is real.")
+    check_divides(options.time_step, sample_time_of(controller))
     if options.duration != "auto":
         if options.switch_on >= options.duration:
             raise InputError.about(
@@ -73,29 +87,9 @@ def check_setting(
             count_steps(options.duration, options.time_step)
 
 
-def _check_fit(system: System, controller: Controller, options: NonlinearOptions) -> None:
-    check_fit(system, controller)
-    if not controller.is_real:
-        raise InputError("The controller is complex, but a flow is real.")
-    if controller.sample_time is not None and options.time_step != "auto":
-        ratio = controller.sample_time / options.time_step
-        if not (ratio < 1e15 and abs(ratio - round(ratio)) < 1e-6 * ratio):
-            raise InputError.about(
-                "time_step",
-                f"= {options.time_step:g} must divide the controller's sample time, "
-                f"{controller.sample_time:g}.",
-            )
-
-
 def needs_spectrum(options: NonlinearOptions, start: Array | None) -> bool:
-    return start is None or "auto" in (options.time_step, options.duration)
-
-
-def own_speed(model: FlowModel) -> float:
-    """The highest that the boundaries prescribe; or else the flow's, or else that of diffusion."""
-    given = model.problem.space.lift[: model.nodes.size].reshape(model.dimension, -1).T
-    speeds = (np.linalg.norm(velocity, axis=1).max() for velocity in (given, model.base_velocity))
-    return float(next(filter(None, speeds), 1 / model.reynolds / np.ptp(model.nodes, axis=0).max()))
+    is_timed = "auto" not in (options.time_step, options.duration)
+    return start is None or not is_timed or bool(options.disturbance)
 
 
 def initial_state(
@@ -105,6 +99,8 @@ def initial_state(
         return start
     if start is None:
         assert spectrum is not None
+        if options.is_driven and options.amplitude == "auto":
+            return np.zeros(len(spectrum.vectors))
         # The phase at which the mode's largest velocity is positive and greatest. Of two mirror
         # images the first counts, or rounding would choose the sign.
         mode = spectrum.vectors[:, 0]
@@ -133,107 +129,123 @@ def _instability(closed: Array, delay: float) -> str | None:
     return f"With a delay of {delay:g} {cause}. Export a controller with that min_delay"
 
 
-class WallForces:
-    """``FlowModel.forces`` at an instant, with a row for each wall, without assembling anything.
-
-    They are linear in the perturbation, but for its convection of itself, which a step has found.
-    """
-
-    def __init__(self, model: FlowModel) -> None:
-        equations, viscosity, steady = model.equations, 1 / model.reynolds, model.forces()
-        self.names = tuple(steady)
-        self._steady = np.reshape([*steady.values()], (-1, model.dimension))
-        none = np.zeros((model.problem.space.lift.size, 0))
-        pairs = [(none, none), *(equations.force_weights(name, viscosity) for name in steady)]
-        tests, direct = map(np.hstack, zip(*pairs, strict=True))
-        momentum = equations.momentum_about(model.base_velocity.T.ravel(), viscosity)
-        on_values = momentum.T @ tests + equations.divergence(tests) + direct
-        on_rates = equations.whole_mass(tests)
-        self._on_values, self._on_rates, self._on_nodes = (
-            sparse.csr_array(weights.T)
-            for weights in (on_values, equations.restrict(on_rates), tests[: equations.split])
-        )
-        self._on_load = tests.T @ model.actuation.load
-        self._on_lifting = on_rates.T @ model.actuation.lifting
-
-    def __call__(self, now: Instant) -> Array:
-        change = (
-            self._on_values @ now.values
-            + self._on_nodes @ now.convection
-            + self._on_load @ now.model.actual(now.x, now.q)
-            - self._on_rates @ now.acceleration[: self._on_rates.shape[1]]
-            - self._on_lifting @ now.model.actual(now.acceleration, now.q_rate)
-        )
-        return self._steady + change.reshape(self._steady.shape)
-
-
-def energy_at(model: FlowModel) -> Callable[[Instant], float]:
-    """``FlowModel.energy`` at an instant. The walls' motion is orthogonal to every state."""
-    lifting, size = model.actuation.lifting, model.plant.unknowns
-    on_walls = lifting.T @ model.equations.whole_mass(lifting)
-
-    def energy(now: Instant) -> float:
-        q = model.actual(now.x, now.q)
-        return float(now.x[:size] @ now.momentum[:size] + q @ on_walls @ q) / 2
-
-    return energy
-
-
 def run_nonlinear(
     workspace: Workspace,
-    controller: Controller | Gains | None,
+    controller: Feedback | None,
     options: NonlinearOptions,
     spectrum: Spectrum | None,
     start: Array | None = None,
     is_stable: bool = False,
+    baseline: Baseline | None = None,
 ) -> Trajectory:
     """Simulate the flow. A run that diverges is returned too, with its ``failure`` set.
 
     ``is_stable`` says that the linearised loop is known to be, which saves finding its modes.
+    ``baseline`` serves a run with a disturbance.
     """
-    system, model = workspace.system, flow_of(workspace.system)
-    sample = controller.sample_time if isinstance(controller, Controller) else None
+    model, delay = flow_of(workspace.system), delay_of(options.delay, controller)
     state = initial_state(model, options, spectrum, start)
     loop = np.zeros(0) if spectrum is None else spectrum.values[: spectrum.unstable]
     cause = None
-    if controller is not None and not is_stable:
+    if isinstance(controller, Controller | Gains) and not is_stable:
         with serial_blas():
-            closed = loop_eigenvalues(workspace, controller, options.delay)
-        loop, cause = np.append(loop, closed), _instability(closed, options.delay)
-    step, steps = step_and_count(model, options, spectrum, sample, loop)
+            closed = loop_eigenvalues(workspace, controller, delay)
+        loop, cause = np.append(loop, closed), _instability(closed, delay)
+    step, steps = step_and_count(model, options, spectrum, sample_time_of(controller), loop)
+    if options.disturbance:
+        assert spectrum is not None
+        baseline = baseline or Baseline.undesigned(workspace.system)
+        return _disturbed(
+            workspace, baseline, controller, options, spectrum, state, step, steps, cause
+        )
+    return _recorded(workspace, controller, options, state, step, steps, cause)[0]
+
+
+def _disturbed(
+    workspace: Workspace,
+    baseline: Baseline,
+    controller: Feedback | None,
+    given: NonlinearOptions,
+    spectrum: Spectrum,
+    state: Array,
+    step: float,
+    steps: int,
+    cause: str | None,
+) -> Trajectory:
+    """With its mean cost where that estimates a J, and then beside no control if that has one."""
+    with serial_blas():
+        loops = linear_loops(workspace, baseline.gains, controller, given, spectrum, not cause)
+        options = with_amplitude(given, baseline.gains, loops)
+        if not loops or cause or state.any() or options.inputs is not None:
+            return _recorded(workspace, controller, options, state, step, steps, cause)[0]
+        window = Window.of(
+            settling_of(workspace, loops, options, step, steps), options, step, steps
+        )
+    rest = state, step, window.last, None, open_loop(baseline.gains, workspace.dynamics)
+    run, costs = _recorded(workspace, controller, options, *rest)
+    if run.failure:
+        return run
+    runs = {UNCONTROLLED if controller is None else CONTROLLED: window.average(costs, step)}
+    if controller is not None and UNCONTROLLED in loops:
+        free, costs = _recorded(workspace, None, options.without_control(), *rest)
+        if free.failure:
+            warn(f"There is nothing to compare with. Without control: {free.failure}")
+        else:
+            runs[UNCONTROLLED] = window.average(costs, step)
+    warn_of_bias(runs)
+    delay, is_designed = delay_of(options.delay, controller), given.sensor_noise == "auto"
+    gap = baseline.gap(workspace, controller, delay) if is_designed else None
+    return evolve(run, runs=runs, gap=gap, **reduction(runs))
+
+
+def _recorded(
+    workspace: Workspace,
+    controller: Feedback | None,
+    options: NonlinearOptions,
+    state: Array,
+    step: float,
+    steps: int,
+    cause: str | None,
+    weights: NoisyLoop | None = None,
+) -> tuple[Trajectory, Array]:
+    """The run; and with ``weights``, the energy and effort at each time, for a disturbance of 1."""
+    system, model = workspace.system, flow_of(workspace.system)
     stride = math.ceil(steps / options.frames) if options.frames else 0
-    columns = 2 + model.dimension * len(model.outlines) + len(system.C) + system.B.shape[1]
+    columns = 4 + model.dimension * len(model.outlines) + len(system.C) + system.B.shape[1]
     needed = 8 * (steps * (4 * columns + 64) + options.frames * system.unknowns)
     check_memory(f"A run of {steps:,} steps and {options.frames} frames", needed)
 
-    rows, frames = [], []
-    failure, parts, energy_of = None, 1, energy_at(model)
+    rows, frames, costs = [], [], []
+    failure, parts, label = None, 1, "without control: " * (controller is None and bool(weights))
     shares, mean = mean_shares(steps + 1), np.zeros(system.unknowns)
-    with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
-        march, forces = March(workspace, controller, options, step, state, cause), WallForces(model)
+    with serial_blas():
+        plant = FlowPlant(workspace, controller, options, step, state, cause)
         for n in range(steps + 1):
             try:
                 if n:
-                    march.advance()
+                    plant.advance()
             except ComputationError as error:
-                failure = f"The run diverged at t = {n * step:.6g}: {error}"
+                failure = str(error)
                 break
-            now, parts = march.now, max(parts, march.parts)
-            rows.append((energy := energy_of(now), forces(now), march.reading(), now.q))
+            now, parts = plant.march.now, max(parts, plant.march.parts)
+            forces = np.reshape([*plant.forces.values()], (-1, model.dimension))
+            rows.append((energy := plant.energy, forces, plant.march.reading(), now.q))
+            if weights is not None:
+                costs.append(weights.costs(now.x[:, None], now.q[:, None])[:, 0])
             if shares[n]:
                 mean += shares[n] * now.x
             if stride and n % stride == 0:
                 frames.append(now.x.astype(np.float32))
             if n % max(steps // REPORTS, 1) == 0:
-                message = f"t = {n * step:g} of {steps * step:g}, energy {energy:.3g}"
+                message = f"{label}t = {n * step:g} of {steps * step:g}, energy {energy:.3g}"
                 workspace.progress(STAGE, counted(message, n, steps))
 
     energies, on_walls, y, q = map(np.array, zip(*rows, strict=True))
-    time = step * np.arange(len(rows))
-    return Trajectory(
+    time, alpha = step * np.arange(len(rows)), options.sensor_noise
+    run = Trajectory(
         time=time,
         energy=energies,
-        forces={name: on_walls[:, index] for index, name in enumerate(forces.names)},
+        forces={name: on_walls[:, index] for index, name in enumerate(plant.forces)},
         y=y,
         q=q,
         frames=np.array(frames, np.float32).reshape(-1, system.unknowns),
@@ -241,10 +253,32 @@ def run_nonlinear(
         state=now.x,
         time_step=step,
         shortest_step=step / parts,
-        courant=march.courant,
+        courant=plant.march.courant,
         failure=failure,
         mean_flow=None if failure else model.base_velocity + model.nodal_values(mean, shares @ q),
+        disturbance=float(options.disturbance),
+        sensor_noise=0.0 if alpha == "auto" else alpha,
     )
+    return run, np.array(costs) / (run.disturbance or 1) ** 2
+
+
+def stepped(
+    workspace: Workspace,
+    gains: Gains,
+    policy: Policy,
+    options: NonlinearOptions,
+    spectrum: Spectrum,
+    start: Array | None,
+) -> FlowPlant:
+    """The flow for a loop of the user's own. ``gains`` gives the design's sensor noise."""
+    model = flow_of(workspace.system)
+    state = initial_state(model, options, spectrum, start)
+    unstable = spectrum.values[: spectrum.unstable]
+    step, _ = step_and_count(model, options, spectrum, policy.sample_time, unstable)
+    if options.disturbance:
+        loops = linear_loops(workspace, gains, policy, options, spectrum, False)
+        options = with_amplitude(options, gains, loops)
+    return FlowPlant(workspace, policy, options, step, state)
 
 
 def developed_state(workspace: Workspace, spectrum: Spectrum) -> Array:

@@ -22,7 +22,8 @@ from h2flow.loops import (
     to_continuous,
 )
 from h2flow.models import FlowModel
-from h2flow.simulation._options import ROUNDING, STAGE, NonlinearOptions, count_steps, dividing
+from h2flow.simulation._inputs import Schedule
+from h2flow.simulation._options import STAGE, NonlinearOptions, count_steps, dividing, within_sample
 
 PERIODS, MOST_AUTO_STEPS = 20, 20_000  # An automatic run: periods of the leading mode, and a cap.
 STEP_TIMES_RATE, MIN_AUTO_STEPS = 0.075, 20  # An automatic step errs by under 1% in a growth rate.
@@ -64,27 +65,43 @@ class Crossing:
         return np.abs(rates, out=rates)
 
 
+def own_speed(model: FlowModel) -> float:
+    """The highest that the boundaries prescribe; or else the flow's, or else that of diffusion."""
+    given = model.problem.space.lift[: model.nodes.size].reshape(model.dimension, -1).T
+    speeds = (np.linalg.norm(velocity, axis=1).max() for velocity in (given, model.base_velocity))
+    return float(next(filter(None, speeds), 1 / model.reynolds / np.ptp(model.nodes, axis=0).max()))
+
+
+def compensator(workspace: Workspace, gains: Gains) -> tuple[Controller, tuple[complex, ...]]:
+    """The full-order controller in about a hundred states, and shifts that suit its loop."""
+    model = reduced_model(workspace, gains)
+    return model.controller(model.compensator), model.shifts
+
+
+def stand_in(controller: Controller, delay: float, order: int) -> Controller:
+    """In continuous time, with Pade's approximation for the delay and for half of any sample."""
+    if (sample := controller.sample_time) is not None:
+        controller, delay = to_continuous(controller), delay + sample / 2
+    K = as_state_space(controller)
+    return as_controller(pade(delay, order, K.B.shape[1]).then(K) if delay else K)
+
+
 def loop_eigenvalues(workspace: Workspace, controller: Controller | Gains, delay: float) -> Array:
     """Those of the linearised loop that do not decay, or with a delay at least the rightmost."""
     shifts: tuple[complex, ...] = ()
     if isinstance(controller, Gains):
         if not delay:
             return np.zeros(0, complex)  # A design's own loop has been checked.
-        model = reduced_model(workspace, controller)
-        controller, shifts = model.controller(model.compensator), model.shifts
+        controller, shifts = compensator(workspace, controller)
     workspace.progress(STAGE, "the rightmost modes of the loop, which the step must resolve")
-    sample, count = controller.sample_time, int(delay > 0)
-    if sample is not None:
-        controller, delay = to_continuous(controller), delay + sample / 2
-    K = as_state_space(controller)
+    sample = controller.sample_time or 0
     for order in PADE_ORDERS:
-        late = pade(delay, order, K.B.shape[1]).then(K) if delay else K
-        loop = controlled(workspace, as_controller(late)).dynamics
-        values = rightmost(loop, workspace.eigen, count, shifts).values
-        if np.all(np.abs(values) * delay <= order):
+        loop = controlled(workspace, stand_in(controller, delay, order)).dynamics
+        values = rightmost(loop, workspace.eigen, int(delay > 0), shifts).values
+        if np.all(np.abs(values) * (delay + sample / 2) <= order):
             break
     # Samples hold nothing faster than Nyquist's frequency.
-    return values / np.maximum(np.abs(values) * (sample or 0) / math.pi, 1)
+    return values / np.maximum(np.abs(values) * sample / math.pi, 1)
 
 
 def step_and_count(
@@ -104,11 +121,13 @@ def step_and_count(
         step = float(STEP_TIMES_RATE / max(rate, crossing, *np.abs(loop)))
         if options.duration != "auto":
             step = dividing(options.duration, min(step, options.duration / MIN_AUTO_STEPS))
-        step = step if sample is None else sample / math.ceil(sample / step * (1 - ROUNDING))
+        step = within_sample(step, sample)
     else:
         _check_shows(step, np.asarray(loop))
     if options.duration != "auto":
         return step, count_steps(options.duration, step)
+    if isinstance(options.inputs, Schedule):
+        return step, count_steps(max(options.inputs.times[-1], 2 * step), step)
     span = min(2 * math.pi * PERIODS / rate, MOST_AUTO_STEPS * step)
     return step, count_steps(options.switch_on + max(span, 2 * step), step)
 

@@ -7,6 +7,8 @@ import numpy as np
 from attrs import field, frozen
 
 from h2flow._runtime import Array
+from h2flow.simulation._averages import TimeAverage, summary_of
+from h2flow.system import Levels
 
 PERIOD_SCATTER, SWING_SCATTER = 0.02, 0.05  # Cycles that differ by more are still a transient.
 LEAST_SWING = 1e-9  # A lift that varies by less than this share of the forces shows only rounding.
@@ -35,6 +37,13 @@ class Trajectory:
         failure: Why the run stopped early, or None if it did not.
         mean_flow: The whole flow's mean velocity over the last third of the run, with a row for
             each of ``model.nodes``. It can be given as ``base_flow``. None if the run failed.
+        disturbance: The factor on the system's disturbances that acted.
+        sensor_noise: The alpha of the noise on the readings.
+        runs: For a run from rest under disturbances, the mean cost over the square of their factor.
+            Its keys are "controlled" and, if the flow is stable, "uncontrolled" on the same noise.
+        gap: ``J - J*`` as computed for the linearised loop of that run, or None.
+        reduction: By how many dB the controller lowered the cost, or None.
+        reduction_error: The standard error of ``reduction``.
     """
 
     time: Array = field(repr=False)
@@ -50,6 +59,12 @@ class Trajectory:
     courant: float
     failure: str | None = None
     mean_flow: Array | None = field(default=None, repr=False)
+    disturbance: float = 0.0
+    sensor_noise: Levels = 0.0
+    runs: Mapping[str, TimeAverage] = field(factory=dict, repr=False)
+    gap: float | None = None
+    reduction: float | None = None
+    reduction_error: float | None = None
 
     @property
     def frame_inputs(self) -> Array:
@@ -89,7 +104,9 @@ class Trajectory:
             "peak_input": np.abs(self.q).max(initial=0),
             "frequency": self.frequency,
             "forces": {name: _statistics(force[late]) for name, force in self.forces.items()},
-        }
+            "disturbance": self.disturbance,
+            "sensor_noise": self.sensor_noise,
+        } | summary_of(self.runs, self.gap)
 
 
 def mean_shares(count: int) -> Array:
