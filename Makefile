@@ -96,13 +96,14 @@ test-browser: install
 .PHONY: test-openfoam
 
 # OpenFOAM from conda-forge, which takes 1.1 GB. Set OPENFOAM to use such an environment of yours.
+# The function object is built with the system's g++ and make.
 OPENFOAM ?= $(VENV)-openfoam
 
 $(OPENFOAM)/bin/simpleFoam:
 	micromamba create --yes --quiet --prefix $(abspath $(OPENFOAM)) --channel conda-forge openfoam=2412
 
 test-openfoam: install $(OPENFOAM)/bin/simpleFoam
-	H2FLOW_OPENFOAM=$(abspath $(OPENFOAM)) $(PYTEST) tests/mesh/test_openfoam.py -m openfoam
+	H2FLOW_OPENFOAM=$(abspath $(OPENFOAM)) $(PYTEST) tests/mesh/test_openfoam.py tests/rig -m openfoam
 
 .PHONY: examples docs
 

@@ -1,5 +1,6 @@
 """Cases for OpenFOAM, and its programs, from the installation that H2FLOW_OPENFOAM names."""
 
+import math
 import os
 import subprocess
 from pathlib import Path
@@ -18,13 +19,16 @@ SIMPLE { consistent yes; residualControl { p 1e-5; U 1e-6; } }
 relaxationFactors { equations { U 0.9; } }"""
 
 
-def run(case, *command):
+def run(case, *command, fails=False):
+    """What the command prints, in OpenFOAM's environment."""
     prefix = Path(os.environ["H2FLOW_OPENFOAM"]).resolve()
-    settings = {"WM_PROJECT_DIR": str(prefix), "PWD": str(case)}
-    program = [prefix / "bin" / command[0], *command[1:]]
+    settings = {"CONDA_PREFIX": str(prefix), "PATH": f"{prefix}/bin:{os.environ['PATH']}"}
+    activated = '. "$CONDA_PREFIX/etc/conda/activate.d/openfoam_activate.sh" && exec "$@"'
+    program = ["bash", "-c", activated, "bash", *map(str, command)]
     done = subprocess.run(program, cwd=case, env=os.environ | settings, capture_output=True)
-    assert done.returncode == 0, (done.stdout + done.stderr).decode()[-2000:]
-    return done.stdout.decode()
+    printed = (done.stdout + done.stderr).decode(errors="replace")
+    assert bool(done.returncode) == fails, printed[-2000:]
+    return printed
 
 
 def write(case, name, text, kind="dictionary"):
@@ -70,10 +74,47 @@ def mesh_blocks(case, xs, ys, body=None, swap=False, layout="ascii"):
         f"vertices {listed(vertices)}; blocks ({' '.join(blocks)}); "
         f"boundary ({' '.join(boundary)}); defaultPatch {{ name frontAndBack; type empty; }}",
     )
+    _mesh(case, layout)
+
+
+def _mesh(case, layout):
     write(case, "system/controlDict", CONTROL.format(layout))
     write(case, "system/fvSchemes", SCHEMES)
     write(case, "system/fvSolution", SOLUTION)
     run(case, "blockMesh")
+
+
+def mesh_ring(case, around=16, outwards=32):
+    """Run blockMesh for one layer of cells between a cylinder of diameter 1 and a circle of 12."""
+
+    def at(turns, radius, z):
+        return radius * math.cos(math.tau * turns), radius * math.sin(math.tau * turns), z
+
+    rings = [(radius, z) for z in (0, 0.3) for radius in (0.5, 6)]
+    vertices = [at((k - 0.5) / 4, *ring) for ring in rings for k in range(4)]
+    quarters = [(k, (k + 1) % 4) for k in range(4)]
+    arcs = [
+        f"arc {4 * n + a} {4 * n + b} {listed(at(a / 4, *ring))}"
+        for n, ring in enumerate(rings)
+        for a, b in quarters
+    ]
+    blocks = [
+        f"hex {listed([n + top for top in (0, 8) for n in (a, a + 4, b + 4, b)])} "
+        f"({outwards} {around} 1) simpleGrading (25 1 1)"
+        for a, b in quarters
+    ]
+    inner = [[a, b, b + 8, a + 8] for a, b in quarters]
+    outlet, *inlet = ([n + 4 for n in face] for face in inner)
+    write(
+        case,
+        "system/blockMeshDict",
+        f"vertices {listed(vertices)}; blocks ({' '.join(blocks)}); edges ({' '.join(arcs)}); "
+        f"boundary (inlet {{ type patch; faces {listed(inlet)}; }} "
+        f"outlet {{ type patch; faces {listed([outlet])}; }} "
+        f"body {{ type wall; faces {listed(inner)}; }}); "
+        "defaultPatch { name frontAndBack; type empty; }",
+    )
+    _mesh(case, "binary")
 
 
 def write_field(case, name, inside, **patches):

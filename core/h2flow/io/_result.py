@@ -68,7 +68,7 @@ class Result:
         controller = Controller.load(path)
         if controller.steady is not None:
             return controller
-        # The files of releases up to 0.3 hold neither.
+        # The files of releases 0.1 and 0.2 hold neither.
         limit = export.view(self.summary).get("suppression", {}).get("actuator_limit")
         return evolve(controller, steady=steady_readings(self.system), limit=limit)
 

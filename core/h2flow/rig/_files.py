@@ -92,7 +92,7 @@ class Deployment:
         system, options, facts = self.system, self.options, Table()
         sizes = np.tile(options.factors(system, self.inputs), 1 if K.is_real else 2)
         described = description(self.title, signals, in_real_form(K), sizes)
-        files: dict[str, Content] = {f"{self.stem}.json": _json(described)}
+        files: dict[str, Content] = {f"{self.stem}.json": json.dumps(described, indent=2) + "\n"}
         if unknown := [entry["label"] for entry in signals["inputs"] if entry["steady"] is None]:
             cause = (
                 f"No code was written, since the steady reading of {', '.join(unknown)} is not "
@@ -116,19 +116,3 @@ def _names(inputs: Sequence[Signal], outputs: Sequence[Signal]) -> dict[str, Any
     """Cell arrays, for MATLAB's InputName and OutputName."""
     sides = {"input_names": inputs, "output_names": outputs}
     return {key: np.array([s.name for s in side], dtype=object) for key, side in sides.items()}
-
-
-def _json(described: Table) -> str:
-    """With a line for each signal, and for each row of a matrix."""
-
-    def spelt(value: Any, indent: str) -> str:
-        inner = indent + "  "
-        if isinstance(value, dict) and (not indent or value is described["test"]):
-            lines = (f"{inner}{json.dumps(k)}: {spelt(v, inner)}" for k, v in value.items())
-            return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
-        if isinstance(value, list | tuple):
-            lines = (inner + json.dumps(item, allow_nan=False) for item in value)
-            return "[\n" + ",\n".join(lines) + f"\n{indent}]"
-        return json.dumps(value, allow_nan=False)
-
-    return spelt(described, "") + "\n"

@@ -18,6 +18,7 @@
 #include "volFields.H"
 #include "wallPolyPatch.H"
 
+#include <algorithm>
 #include <cmath>
 #include <map>
 #include <vector>
@@ -31,7 +32,7 @@ using constant::mathematical::pi;
 typedef List<scalarList> Rows;
 
 const scalar tie = 1e-6;       // Distances that differ by this share of a cell are equal.
-const scalar facing = 0.01;    // A face is part of a spot if its normal has this much of the spot's.
+const scalar facing = 0.01;    // A spot's faces have normals with at least this much of its own.
 const scalar rounding = 1e-3;  // Times that differ by this share of a step are equal.
 
 scalar dot(const scalarList& row, const scalarList& values)
@@ -408,10 +409,11 @@ public:
             scalar value = flow.p.boundaryField()[at.patch][at.face] - datum;
             if (gradient)
             {
-                const tensor stress = flow.viscosity(at)*gradient->boundaryField()[at.patch][at.face];
+                const tensor& slopes = gradient->boundaryField()[at.patch][at.face];
+                const tensor stress = flow.viscosity(at)*slopes;
                 const vector n = geometry_.inward(at);
-                const vector traction = (n & stress) - value*n;
-                value = kind_ == "shear" ? shear(at, stress) : (traction & direction_)/geometry_.span();
+                const vector traction = ((n & stress) - value*n)/geometry_.span();
+                value = kind_ == "shear" ? shear(at, stress) : traction & direction_;
             }
             sum += at.weight*value;
         }
@@ -463,7 +465,7 @@ class Actuators
         {
             if (patch == U_.mesh().boundaryMesh().nNonProcessor()) break;
             const auto isOn = [patch](const FaceShare& at) { return at.patch == patch; };
-            if (!returnReduce(std::any_of(faces.begin(), faces.end(), isOn), orOp<bool>())) continue;
+            if (!returnReduceOr(std::any_of(faces.begin(), faces.end(), isOn))) continue;
             const fvPatchVectorField& wall = U_.boundaryField()[patch];
             if (wall.type() != "noSlip" && wall.type() != "fixedValue")
             {
@@ -537,7 +539,7 @@ class Actuators
 
     void addBodyForce(label output, const dictionary& dict, const word& name, scalar density)
     {
-        auto* sources = U_.mesh().getObjectPtr<fv::options>(fv::options::typeName);
+        fv::optionList* sources = U_.mesh().getObjectPtr<fv::options>(fv::options::typeName);
         if (!sources)
         {
             FatalIOErrorInFunction(dict)
@@ -547,7 +549,7 @@ class Actuators
         if (!source_)
         {
             // The solver's list owns it, and keeps it when this function object is made anew.
-            for (fv::option& known : static_cast<fv::optionList&>(*sources))
+            for (fv::option& known : *sources)
             {
                 if (known.name() == name) source_ = dynamic_cast<BodyForce*>(&known);
             }
@@ -568,6 +570,7 @@ public:
         U_(U),
         source_(nullptr)
     {
+        const scalar density = dict.get<scalar>("density");
         label output = 0;
         for (const entry& each : dict.subDict("outputs"))
         {
@@ -575,7 +578,7 @@ public:
             const string kind = own.get<string>("kind");
             if (kind == "jet") addJet(output, own);
             else if (kind == "rotation") addRotation(output, own);
-            else if (kind == "body-force") addBodyForce(output, own, name, dict.get<scalar>("density"));
+            else if (kind == "body-force") addBodyForce(output, own, name, density);
             else if (kind != "amplitude")
             {
                 FatalIOErrorInFunction(own)
@@ -737,6 +740,13 @@ class h2flowController : public fvMeshFunctionObject
                 << "This needs an incompressible solver, whose p is divided by the density, and "
                 << "a mesh that does not move." << exit(FatalIOError);
         }
+        for (const char* key : {"timeStart", "timeEnd", "triggerStart", "triggerEnd"})
+        {
+            if (!dict.found(key)) continue;
+            FatalIOErrorInFunction(dict)
+                << key << " would leave the actuators unattended. To start later, set switchOn."
+                << exit(FatalIOError);
+        }
         const scalar steps = sampleTime_/time_.deltaTValue();
         const bool divides = mag(steps - max(std::round(steps), 1.0)) < h2flow::rounding/2;
         if (!divides && !time_.controlDict().getOrDefault("adjustTimeStep", false))
@@ -792,7 +802,7 @@ class h2flowController : public fvMeshFunctionObject
     // Goes on from the saved state, if that is this controller's and of this time.
     bool restore()
     {
-        if (getProperty<string>("fingerprint") != fingerprint_) return false;
+        if (getProperty<string>("fingerprint", "") != fingerprint_) return false;
         if (mag(getProperty<scalar>("time") - clock_) > time_.deltaTValue()/2) return false;
         const label count = commands_.size();
         due_ = clock_ + getProperty<scalar>("wait");
@@ -828,7 +838,10 @@ public:
         commands_(label(delay_/sampleTime_) + 2, values_)
     {
         check(dict);
-        for (const entry& each : dict.subDict("inputs")) sensors_.emplace_back(geometry_, each.dict());
+        for (const entry& each : dict.subDict("inputs"))
+        {
+            sensors_.emplace_back(geometry_, each.dict());
+        }
         for (const entry& each : dict.subDict("outputs"))
         {
             bandwidths_.append(each.dict().getOrDefault<scalar>("bandwidth", 0));
