@@ -12,12 +12,16 @@ from h2flow._runtime import InputError, suggestion, write
 GAINS = "gains.npz"
 PAGE, FIELDS = "report.html", "fields.vtu"
 CONTINUOUS, DISCRETE = "controller.mat", "controller_discrete.mat"
+ESTIMATOR, SAMPLED_ESTIMATOR = "estimator.mat", "estimator_discrete.mat"
+ESTIMATOR_FIELDS = "estimator.vtu"
 PLACED_CASE, PLACED_MATRICES, PLACEMENT_MAP = "placed.toml", "placed.mat", "placement_map.csv"
 PLACED_HEADING = "The layout that `h2flow place` found"
 SWEEP_TABLE = "sweep.csv"
 #: The files of a simulation.
 HISTORY_TABLE, HISTORY_ARRAYS = "history.csv", "history.npz"
 SERIES, ANIMATION, MEAN_FLOW = "flow.pvd", "vorticity.gif", "mean.vtu"
+#: Those that only an estimate has.
+ESTIMATE_ARRAYS, ERROR_MAP = "estimate.npz", "error.vtu"
 #: Optional formats of figures. PNG is always written, since the page needs it.
 VECTOR_FORMATS = ("pdf", "svg")
 #: The words for a simulation's controller, and the files of those that are exported.

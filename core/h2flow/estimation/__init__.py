@@ -5,12 +5,20 @@ from h2flow.estimation._estimate import (
     Estimate,
     EstimateOptions,
     ExpectedError,
+    Steady,
     check_has_estimator,
-    error_density,
     expected_error,
     run_estimate,
     subtracted,
 )
 from h2flow.estimation._realization import STAGE
 from h2flow.estimation._record import PIECE, Record, Samples
+from h2flow.estimation._small import (
+    Estimator,
+    Reducer,
+    check_request,
+    described_estimator,
+    estimator_summary,
+)
 from h2flow.estimation._truth import Comparison, Truth
+from h2flow.estimation._verdict import described

@@ -24,18 +24,18 @@ from h2flow._runtime import (
     is_number,
     serial_blas,
 )
-from h2flow.estimation._innovations import TOO_WRONG, Innovations, SampledFilter, tested
+from h2flow.estimation._innovations import Innovations, SampledFilter, tested
 from h2flow.estimation._realization import STAGE, Realization, realized_filter, realized_smoother
 from h2flow.estimation._record import Piece, Record, Rows
 from h2flow.estimation._stepping import Stepping
 from h2flow.estimation._truth import Comparison, Truth
+from h2flow.estimation._verdict import failure_of
 from h2flow.linalg import Lyapunov, Workspace, hermitian_part, inner, multiply
 from h2flow.loops import ClosedLoop, CostOptions, Gains, costs
 from h2flow.models import Ability, Density, can, model_of, steady_readings
-from h2flow.system import System
+from h2flow.system import System, as_levels
 
 MAX_FRAMES = 5000  # All are kept in memory; more is likely a mistake.
-SPIKE = 0.25  # One sample with this share of the innovations' power is named as their cause.
 Steady: TypeAlias = Literal["mean"] | float | Sequence[float] | None
 
 
@@ -54,7 +54,7 @@ class EstimateOptions:
     smooth: bool = field(default=False, validator=boolean)
     steady: Steady = field(
         default=None,
-        converter=lambda v: tuple(np.ravel(v).tolist()) if isinstance(v, list | np.ndarray) else v,
+        converter=as_levels,
         validator=validators.optional(_steady),
     )
     frames: int = field(default=200, validator=count(0, MAX_FRAMES))
@@ -62,15 +62,9 @@ class EstimateOptions:
 
 @frozen(eq=False)
 class ExpectedError:
-    """The mean energy of an estimate's error under the model's noise, and where it lies.
-
-    Attributes:
-        cost: That energy, J, with the standard error ``error``.
-        nodal: Its share at each node, or None without a mesh.
-    """
+    """The mean energy J of the error under the model's noise, and its share at any nodes."""
 
     cost: float
-    error: float
     nodal: Array | None
 
 
@@ -96,6 +90,7 @@ class Estimate:
     states: Array = field(repr=False)
     inputs: Array = field(repr=False)
     steady: Array
+    is_centred: bool = field(repr=False)  # Whether some of ``steady`` is the record's mean.
     energy: float
     expected_error: float
     error_map: Array | None = field(repr=False)
@@ -108,6 +103,7 @@ class Estimate:
     def summary(self) -> dict[str, Any]:
         """The single numbers, for summary.json."""
         figures = {key: getattr(self, key) for key in ("steady", "energy", "expected_error")}
+        figures["centred"] = self.is_centred
         test = {"passed": self.failure is None, "failure": self.failure}
         figures["innovations"] = test | self.innovations.summary()
         return figures | ({"truth": self.comparison.summary()} if self.comparison else {})
@@ -131,24 +127,25 @@ def expected_error(workspace: Workspace, gains: Gains) -> ExpectedError:
     own = evolve(gains, matrices={"oe": gains.Kf})
     mapped = {"oe": density} if density else None
     cost = costs(workspace, own, CostOptions(), densities=mapped, only="oe")["oe"]
-    return ExpectedError(cost.value, cost.error, sum(cost.nodal.values()) if density else None)  # type: ignore[arg-type]
+    return ExpectedError(cost.value, np.asarray(sum(cost.nodal.values())) if density else None)
 
 
 def subtracted(system: System, record: Record, steady: Steady) -> Array:
-    """What is taken off each reading. Where the model does not know it, it is the record's mean."""
+    """What is taken off each reading. NaN stands for the record's mean."""
     sensors = record.sensors
     if steady is None and record.is_departure:
         is_own = can(system, Ability.STEADY) or not can(system, Ability.BASE_FLOW)
         values = np.full(sensors, 0.0 if is_own else np.nan)
     elif steady is None:
-        values = steady_readings(system)
+        values = steady_readings(system) if record.steady is None else record.steady
     elif isinstance(steady, tuple) and len(steady) != sensors:
         raise InputError.about(
             "steady", f"lists {len(steady)} values, but the system has {sensors} readings."
         )
     else:
-        values = np.broadcast_to(np.nan if steady == "mean" else steady, sensors).astype(float)
-    return np.where(np.isnan(values), record.mean(), values) if np.isnan(values).any() else values
+        values = np.broadcast_to(np.nan if steady == "mean" else steady, sensors)
+        values = values / record.units[1 : 1 + sensors]
+    return values
 
 
 def run_estimate(
@@ -162,6 +159,8 @@ def run_estimate(
     """``gains`` must be optimal. ``expected`` is their error, if that is known."""
     system, loop = workspace.system, gains.loop("oe", workspace)
     steady, time = subtracted(system, record, options.steady), record.spaced_times(options.frames)
+    if is_centred := bool(np.isnan(steady).any()):
+        steady = np.where(np.isnan(steady), record.mean(), steady)
     check_memory(f"An estimate of {len(time)} frames", 16.0 * len(time) * system.unknowns)
     expected = filtered = expected or expected_error(workspace, gains)
     with serial_blas():
@@ -181,17 +180,20 @@ def run_estimate(
         frames = (run.at(each[None]) for each in truth.time)
         comparison = truth.compared((states[0], inputs[0]) for states, inputs in frames)
     states, inputs = run.at(time)
-    is_mapped = density is not None and expected.nodal is not None
+    error_map = None
+    if density is not None and expected.nodal is not None:
+        error_map = density.root_mean_square(expected.nodal)
     return Estimate(
         time=time,
         states=states,
         inputs=inputs,
         steady=steady,
+        is_centred=is_centred,
         energy=run.energy,
         expected_error=expected.cost,
-        error_map=density.root_mean_square(expected.nodal) if is_mapped else None,  # type: ignore[union-attr, arg-type]
+        error_map=error_map,
         comparison=comparison,
-        failure=_failure(system, innovations, filtered.cost, run.energy),
+        failure=failure_of(system, innovations, filtered.cost, run.noise_energy, run.energy),
         innovations=innovations,
         history=run.history,
     )
@@ -206,7 +208,7 @@ def _smoothed(
     cost, nodal = max(filtered.cost - float(system.Q.energy(columns).sum()), 0), filtered.nodal
     if density is not None and nodal is not None:
         nodal = np.maximum(nodal - density.energy(columns)[1], 0)
-    return ExpectedError(cost, filtered.error, nodal)
+    return ExpectedError(cost, nodal)
 
 
 class _Run:
@@ -236,6 +238,13 @@ class _Run:
         self._states = np.zeros((len(wanted), self._fields.shape[1]), self._dtype)
         self._inputs = np.zeros((len(wanted), self._system.B.shape[1]), self._dtype)
         self.history, self.energy = Rows(2 + 2 * record.sensors, self._dtype), 0.0
+
+    @property
+    def noise_energy(self) -> float:
+        """The energy that the model's sensor noise alone would give the filter's estimate."""
+        forward = self._forward
+        covariance = Lyapunov(forward.A).controllability(forward.B[:, : len(forward.C)])
+        return float(np.vdot(self._gram[: forward.order, : forward.order], covariance).real)
 
     def pieces(self, task: str, *, backwards: bool = False) -> Iterator[Piece]:
         """With the values that drive the filter: the whitened ``y - D q``, and then q."""
@@ -298,33 +307,3 @@ class _Run:
         """Rows of the whole state and of q, at some of the wanted times."""
         rows = np.searchsorted(self._wanted, times)
         return self._states[rows] @ self._fields.T, self._inputs[rows]
-
-
-def _failure(system: System, found: Innovations, cost: float, energy: float) -> str | None:
-    low, high = found.peak_band
-    is_wrong = found.excess**2 * cost > TOO_WRONG * energy
-    if not (found.is_too_strong or is_wrong):
-        return None
-    lead, (time, share) = "The estimate is no good:", found.largest
-    units = "Check that readings and times are in the case's units"
-    if found.is_too_strong and share > SPIKE:
-        return (
-            f"{lead} the readings jump at the time {time:.10g}, by far more than the model can "
-            "explain. If that sample is a dropout, leave it empty or write NaN."
-        )
-    if found.is_too_strong and not (found.excess and low == 0):
-        sizes = {"disturbances": found.disturbances, "sensor noise": found.sensor_noise or 0}
-        needed = " and ".join(f"{size:.3g} times its {k}" for k, size in sizes.items() if size > 2)
-        needed = needed or "more noise"
-        return (
-            f"{lead} the readings are too large for the model, which would need {needed}. "
-            f"{units}. If they are, raise design.sensor_noise or the disturbances."
-        )
-    where = "a steady offset" if low == 0 else f"a peak at omega = {low:.3g} to {high:.3g}"
-    advice = f"{units}, and that their zero is the model's; otherwise subtract their mean."
-    if can(system, Ability.BASE_FLOW):
-        advice = (
-            "If the flow has left the base flow, as developed shedding does, model it about its "
-            f"mean, with disturbances from disturbance.snapshots. Otherwise: {advice}"
-        )
-    return f"{lead} its innovations should be white, but they have {where}. {advice}"

@@ -15,7 +15,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from attrs import field, frozen
 from scipy.special import chdtri
 
@@ -28,18 +27,18 @@ from h2flow.linalg import Lyapunov, StateSpace, adjoint, hermitian_part
 FALSE_ALARMS = 1e-3  # The chance that a record of the model's own noise exceeds any one bound.
 #: Beyond chance, so many times the model's power fails, and so many times the fitted is a peak.
 TOO_STRONG, PEAK = 9.0, 2.0
-#: A peak fails if noise of its strength would leave an error of this share of the energy.
-TOO_WRONG = 0.5
 
 HANKEL_CUT = 1e-8  # Of the readings' model. The Gramians resolve no more.
-MEMORY = 3.0  # In the filter's slowest time: the age of the prior, and the gap that returns to it.
+#: The prior is what the noise does in so many time constants of the leading mode. If that is hardly
+#: damped, then in so many of the filter. A mode that grows for as long unseen returns to the prior.
+MEMORY, LONGEST_MEMORY = 3.0, 1e3
 LENGTHS_PER_OCTAVE = 16  # Covariances take steps of these lengths. The means take the exact ones.
 SETTLED = 1e-6  # A gain is kept once the innovations' covariance changes by less than this share.
 BLOCK_ENTRIES = 2**19  # Innovations in one Fourier transform, which bounds the memory.
-BAND_RATIO, BAND_POINTS = (
-    2**0.25,
-    8,
-)  # Of a band's two ends; and where the model is evaluated in it.
+RATIOS = np.logspace(-16, 0, 1601)  # Between the fitted strengths: all that rounding can show.
+TINY = 1e-100  # Stands for no power at all, so that it has a logarithm.
+BAND_RATIO = 2**0.25  # Of a band's two ends.
+BAND_POINTS = 8  # At which the model is evaluated in each band.
 
 
 @frozen(eq=False, kw_only=True)
@@ -52,10 +51,12 @@ class Innovations:
         fitted: The power that the two fitted strengths explain.
         bound: The power above which a band is a peak. It is infinite where the sensors' noise
             prevails, since the filter ignores those frequencies.
-        disturbances: The fitted amplitude of the disturbances, as a multiple of the model's.
+        disturbances: The fitted amplitude of the disturbances, as a multiple of the model's. It
+            is 1 unless the record speaks against that.
         sensor_noise: The same for the sensors' noise, or None if the samples are too far apart to
             tell it from the flow.
         excess: The same for the strongest peak, or 0 if there is none.
+        is_noisy: Whether the sensors' noise is far stronger beside the disturbances than modelled.
         is_too_strong: Whether the record is beyond what the model's noise can make.
         largest: The time of the largest innovation, and its share of their whole power.
     """
@@ -67,6 +68,7 @@ class Innovations:
     disturbances: float
     sensor_noise: float | None
     excess: float
+    is_noisy: bool
     is_too_strong: bool
     largest: tuple[float, float]
 
@@ -102,8 +104,10 @@ class SampledFilter:
         if is_correlated:  # Then the form above holds only for dense samples. Allow for the rest.
             self._own = self._own + 2 * np.linalg.norm(self._C @ self._K, 2) * np.eye(sensors)
         self._transition = cache(self._covariance_step)
-        self._horizon = MEMORY / max(self.rate, np.linalg.eigvals(self._A).real.max())
-        self._prior = self._covariance_step(self._rung(self._horizon))[1]
+        growth = np.linalg.eigvals(self._A).real.max()
+        self._horizon = MEMORY / growth if growth > 0 else np.inf
+        age = 1 / max(abs(growth) / MEMORY, self.rate / LONGEST_MEMORY)
+        self._prior = self._covariance_step(self._rung(age))[1]
 
     def _rung(self, lengths: Any) -> Any:
         return np.round(LENGTHS_PER_OCTAVE * np.log2(lengths / self._typical))
@@ -112,17 +116,7 @@ class SampledFilter:
         return self._typical * 2 ** (rung / LENGTHS_PER_OCTAVE)
 
     def _covariance_step(self, rung: float) -> tuple[Array, Array]:
-        """Van Loan's formula overflows in a stiff system, so a short step is doubled."""
-        A, length = self._A, self._length(rung)
-        halvings = int(np.log2(max(np.linalg.norm(A, 1) * length, 1))) + 1
-        size = np.linalg.norm(self._K) or 1.0
-        unit = self._K @ adjoint(self._K) / (size**2 * length)
-        block = np.block([[A, unit], [np.zeros_like(A), -adjoint(A)]])
-        step, added = np.hsplit(scipy.linalg.expm(block * (length / 2**halvings))[: len(A)], 2)
-        added = added @ adjoint(step) * (size**2 * length)
-        for _ in range(halvings):
-            step, added = step @ step, added + step @ added @ adjoint(step)
-        return step, added
+        return StateSpace(self._A, self._K, self._C).noise_step(self._length(rung))
 
     def innovations(self, pieces: Iterable[Piece]) -> Iterator[tuple[Array, Array]]:
         """The times and the innovations of all samples but the first. A dropout's is NaN."""
@@ -220,7 +214,7 @@ def _noise_shares(whitening: StateSpace, edges: Array) -> Array:
     omega = edges[:-1, None] + np.diff(edges)[:, None] * inside
     omega = omega if whitening.is_real else np.hstack([omega, -omega])
     squares = np.abs(whitening.response(1j * omega.ravel())) ** 2
-    return np.clip(squares.reshape(len(omega), -1).mean(axis=1) * len(whitening.D), 1e-300, 1)
+    return np.clip(squares.reshape(len(omega), -1).mean(axis=1) * len(whitening.D), TINY, 1)
 
 
 def _judged(
@@ -230,26 +224,39 @@ def _judged(
         """What the mean of so many squared normals rarely exceeds."""
         return chdtri(degrees, FALSE_ALARMS / tries) / degrees
 
-    signal = 1 - noise
+    def misfit(models: Array, weights: Array) -> Array:
+        """Twice the negative logarithm of Whittle's likelihood."""
+        return (np.log(models) + power / models) @ weights
+
+    power, signal = np.maximum(power, TINY), np.maximum(1 - noise, TINY)
     is_used = signal >= signal.max() / 2
     heard, used = freedom * ~is_used, freedom * is_used
-    b = float(heard @ (power / noise) / (heard.sum() or 1))
-    # The likeliest strength of the disturbances. Its range spans all that rounding can show.
-    trials = (power.max() or 1) / (signal.max() or 1) * np.logspace(-16, 0, 1601)
-    models = np.maximum(trials[:, None] * signal + b * noise, 1e-300)
-    best = np.argmin((np.log(models) + power / models) @ used)
-    a, fitted = float(trials[best]) * power.any(), models[best]
+    if heard.any():
+        # Aliasing spoils the model of the disturbances' share where that is small.
+        b = np.full_like(RATIOS, heard @ (power / noise) / heard.sum())
+        a = RATIOS * power.max() / signal.max()
+    else:
+        a = (power / (signal + noise / RATIOS[:, None])) @ used / used.sum()
+        b = a / RATIOS
+    models = a[:, None] * signal + b[:, None] * noise
+    best = np.argmin(misfit(models, used))
+    fitted, flat = models[best], np.full_like(power, freedom @ power / freedom.sum())
+    is_noisy = b[best] > TOO_STRONG * a[best]
+    is_noisy &= misfit(flat, freedom) - misfit(fitted, freedom) > 2 * chance(1)
+    if not (heard.any() or is_noisy):  # Nothing tells the two apart.
+        best, fitted = -1, flat
+    is_as_modelled = misfit(signal + b[best] * noise, used) - misfit(fitted, used) < chance(1)
     bound = np.where(is_used, PEAK * chance(freedom, int(is_used.sum())) * fitted, np.inf)
-    peaks = (power / np.maximum(signal, 1e-300))[power > bound]
     groups = [each for each in (heard, used) if each.any()]
     return Innovations(
         edges=edges,
         power=power,
         fitted=fitted,
         bound=bound,
-        disturbances=float(np.sqrt(a)),
-        sensor_noise=float(np.sqrt(b)) if heard.any() else None,
-        excess=float(np.sqrt(peaks.max(initial=0))),
+        disturbances=1.0 if is_as_modelled else float(np.sqrt(a[best])),
+        sensor_noise=float(np.sqrt(b[best])) if heard.any() or is_noisy else None,
+        excess=float(np.sqrt((power / signal)[power > bound].max(initial=0))),
+        is_noisy=bool(is_noisy),
         is_too_strong=any(
             each @ power / each.sum() > TOO_STRONG * chance(each.sum()) for each in groups
         ),

@@ -56,7 +56,8 @@ def realized_filter(loop: ClosedLoop, *, with_inputs: bool) -> Realization:
     side, dynamics = loop.side, loop.dynamics
     system = side.workspace.system
     side.workspace.progress(STAGE, "the filter's response to each signal")
-    forces = np.hstack([side.noise.coloured(loop.gain), system.B[:, : None if with_inputs else 0]])
+    forces = side.noise.coloured(loop.gain)
+    forces = np.hstack([forces, system.B]) if with_inputs else forces
     rows, span, series = side.noise.whitened(system.C), _Span(dynamics), _Series(dynamics, forces)
     readings = [np.zeros((len(rows), 0))]
     for step in series.run(loop.shifts):

@@ -7,12 +7,14 @@ import tempfile
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import Array, InputError
 
+LARGEST = 1e100  # A larger value counts as infinite, since its square would soon be.
 PIECE = 4096  # The intervals between samples in one piece.
 
 
@@ -73,6 +75,8 @@ class Record:
         names: Those of the readings, and of the inputs if the record has them.
         sensors: How many of them are readings.
         is_departure: Whether the readings are counted from the steady flow's, as in a simulation.
+        units: The model's unit of time and of each signal, in those that the record came in.
+        steady: The readings of the steady flow, if they were measured for this record.
         dropouts: How many values are missing.
         digest: A checksum of the samples.
     """
@@ -87,6 +91,8 @@ class Record:
         is_departure: bool = False,
     ) -> None:
         self.names, self.sensors, self.is_departure, self.dropouts = names, sensors, is_departure, 0
+        self.units = np.ones(1 + len(names))
+        self.steady: Array | None = None
         self._rows = Rows(1 + len(names), float if is_real else complex)
         digest, given, self.end = hashlib.sha256(), np.zeros(len(names), bool), -np.inf
         for block in blocks:
@@ -113,8 +119,8 @@ class Record:
         values, time = block.values, block.values[:, 0].real
         refuse(~np.isfinite(time), "no time")
         advice = " Leave a dropout empty, or write NaN."
-        refuse(np.isinf(values).any(axis=1), "an infinite value", advice)
-        is_complex = np.nan_to_num(values.imag)[:, : None if is_real else 1].any(axis=1)
+        refuse((np.abs(values) > LARGEST).any(axis=1), "an infinite value", advice)
+        is_complex = np.nan_to_num(values.imag if is_real else values[:, :1].imag).any(axis=1)
         refuse(is_complex, "a complex number in place of a real one")
         before = np.append(self.end, time[:-1])
         if (is_late := time <= before).any():
@@ -128,6 +134,17 @@ class Record:
 
     def __len__(self) -> int:
         return len(self._rows)
+
+    def convert(self, units: Array) -> None:
+        """Divide the time and each signal by its unit, before any piece is read."""
+        self.units = units
+        for start in range(0, len(self), PIECE):
+            self._rows.write(start, self._rows.read(start, PIECE) / units)
+        self.start, self.end = self.start / units[0], self.end / units[0]
+
+    def summary(self) -> dict[str, Any]:
+        figures = {"samples": len(self), "start": self.start, "end": self.end}
+        return figures | {"dropouts": self.dropouts, "inputs": self.has_inputs}
 
     @property
     def has_inputs(self) -> bool:

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 from attrs import field, frozen
+from scipy import sparse
 
 from h2flow._runtime import Array, InputError
 from h2flow.estimation._record import Record, Rows
-from h2flow.models import flow_of, model_of
+from h2flow.models import flow_of, model_of, on_cells
 from h2flow.system import System
 
 SAME_TIME = 1e-3  # In typical steps: a frame this far beyond the record's end lies on it.
@@ -84,15 +85,16 @@ class Truth:
         self.time = np.clip(np.array(times)[self._order], record.start, record.end)
         self.digest = f"sha256:{digest.hexdigest()}"
         if at_nodes:
-            model = model_of(system)
-            density = model.density(system.Q, "cost_region")
-            weighed = 1 if density is None else density.spreading.sum(axis=1) > 0
-            areas = (density or model.density(system.W, "disturbance_region")).areas
-            self._areas = areas * weighed
+            model = flow_of(system)
+            nodes, region = (
+                sparse.eye_array(len(base), format="csr"),
+                model.problem.cells_of("cost_region"),
+            )
+            self._sampling = on_cells(model.mesh, nodes, region).sampling
 
     def _energy(self, values: Array) -> float:
         if self._at_nodes:
-            return float(np.nansum(self._areas[:, None] * values**2))
+            return float(np.nansum((self._sampling @ values) ** 2))  # Without the cells with gaps.
         return float(self._system.Q.energy(values[:, None])[0])
 
     def _frame(self, index: int) -> Array:

@@ -9,6 +9,7 @@ from h2flow.io._case import (
     read_case,
     written_table,
 )
+from h2flow.io._estimates import GivenTruth, estimate_files, estimate_key, nodal_fields, read_truth
 from h2flow.io._folder import Folder, Output, entry, open_folder, strict_json
 from h2flow.io._kinds import Matrices
 from h2flow.io._matrices import write_system
@@ -37,3 +38,4 @@ from h2flow.io._summary import (
     unsure,
     unsure_of,
 )
+from h2flow.io._units import Units

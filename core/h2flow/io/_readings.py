@@ -3,11 +3,13 @@
 Files are read line by line, so their length is no limit.
 """
 
+from __future__ import annotations
+
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
-from itertools import chain, islice, pairwise, zip_longest
+from contextlib import closing, contextmanager
+from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -22,7 +24,6 @@ from h2flow._runtime import (
     has_numbers,
     is_label,
     is_remark,
-    number,
     number_blocks,
     numbered_lines,
     rows_of,
@@ -31,8 +32,10 @@ from h2flow._runtime import (
     whole_rows,
 )
 from h2flow.estimation import PIECE, Record, Samples
-from h2flow.mesh import name_and_unit, place
-from h2flow.models import COMPONENTS, Sensor, Signal, model_of, signals_of
+from h2flow.io._probes import probed, probes_in
+from h2flow.io._units import Units
+from h2flow.mesh import name_and_unit
+from h2flow.models import Signal, signals_of
 from h2flow.system import System
 
 Readings: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
@@ -41,46 +44,68 @@ _HEAD = 1000  # Lines among which the names are looked for.
 _TIME = ("time", "t", "timestamp")
 #: Before the signals' names. The others are those of a linear simulation's controlled loops.
 _PREFIXES = ("", "ioc_", "fic_")
-_PROBE = re.compile(r"#\s*Probe\s+\d+\s*\(([^)]*)\)(.*)")
-_FIELDS = {"pressure": "p", "velocity": "U"}  # OpenFOAM's file for each kind of sensor.
-_NOT_FOUND = 1e299  # OpenFOAM writes -1e300 for a probe that lies in no cell.
 
 
-def read_readings(source: Readings, system: System) -> Record:
-    """The record of a system's sensors, with its actuators' inputs if it has them."""
-    readings, inputs = signals_of(system)
-    if isinstance(source, str | os.PathLike) and (folder := _probes_in(Path(source).expanduser())):
-        try:
-            return _probes(folder, system, readings)
-        except InputError as error:
-            raise InputError(f"{source} {error}") from error
-    return read_record(source, readings, inputs, is_real=system.is_real)
+def read_readings(source: Readings, system: System, units: Units | None = None) -> Record:
+    """The record of a system's sensors, with any inputs of its actuators, in the model's units."""
+    (readings, inputs), units = signals_of(system), units or Units()
+    with _about(source):
+        if isinstance(source, str | os.PathLike) and (
+            starts := probes_in(Path(source).expanduser())
+        ):
+            return probed(starts, system, readings, units)
+        record, layout = _read(source, readings, inputs, system.is_real)
+        if not layout.is_simulated:
+            signals = [*readings, *inputs][: len(record.names)]
+            record.convert(units.factors(system, signals, layout.units))
+            record.steady = units.steady(system, readings)
+        elif units.units == "si":
+            raise InputError("is a simulation's, which is in the model's units and not in SI.")
+        return record
 
 
-def read_record(
-    source: Readings, required: Sequence[Signal], optional: Sequence[Signal] = (), *, is_real: bool
-) -> Record:
-    """The columns of these signals, from a table or from arrays by name.
+def read_record(source: Readings, signals: Sequence[Signal], *, is_real: bool) -> Record:
+    """The columns of these signals, which must be in the model's units."""
+    with _about(source):
+        record, layout = _read(source, signals, (), is_real)
+        if unit := next((unit for unit in layout.units if unit.strip("-1")), None):
+            raise InputError(f"states the unit {unit[:20]!r}, but must be in the model's units.")
+        return record
 
-    The ``optional`` ones are there all or none.
-    """
-    is_file = isinstance(source, str | os.PathLike)
-    if not (is_file or hasattr(source, "keys")):
-        raise InputError(f"A record is a path, or columns by name, not {type(source).__name__}.")
+
+@contextmanager
+def _about(source: Readings) -> Iterator[None]:
     try:
-        if isinstance(source, str | os.PathLike):
-            return _table(Path(source).expanduser(), required, optional, is_real)
-        return _arrays(source, required, optional, is_real)
+        yield
     except InputError as error:
-        raise InputError(f"{source if is_file else 'The record'} {error}") from error
+        if error.key is not None:
+            raise
+        name = source if isinstance(source, str | os.PathLike) else "The record"
+        raise InputError(f"{name} {error}") from error
+
+
+def _read(
+    source: Readings, required: Sequence[Signal], optional: Sequence[Signal], is_real: bool
+) -> tuple[Record, _Layout]:
+    """The ``optional`` signals are there all or none."""
+    if isinstance(source, str | os.PathLike):
+        return _table(Path(source).expanduser(), required, optional, is_real)
+    if not hasattr(source, "keys"):
+        raise InputError(f"must be a path, or columns by name, and not {type(source).__name__}.")
+    return _arrays(source, required, optional, is_real)
 
 
 class _Layout(NamedTuple):
-    """``terms`` has, for the time and for each signal, the columns and factors that sum to it."""
+    """``terms`` has, for the time and for each signal, the columns and factors that sum to it.
+
+    ``units`` has what the table states for each, or "".
+    """
 
     terms: list[dict[int, complex]]
     names: list[str]
+    units: list[str]
     sensors: int
+    is_simulated: bool
     is_departure: bool
 
     @property
@@ -105,8 +130,12 @@ def _key(heading: str) -> str:
 
 
 def _layout(
-    headings: Sequence[str], required: Sequence[Signal], optional: Sequence[Signal]
+    headings: Sequence[str],
+    required: Sequence[Signal],
+    optional: Sequence[Signal],
+    below: Sequence[str] = (),
 ) -> _Layout:
+    """``below`` is a row of units under the headings."""
     keys = list(map(_key, headings))
 
     def column(*names: str) -> dict[int, complex]:
@@ -131,16 +160,22 @@ def _layout(
         missing = ", ".join(name for name, each in zip(spelt, found, strict=True) if not each)
         shown = ", ".join(repr(heading[:40]) for heading in headings[:30])
         raise InputError(f"has no column for {missing}. Its columns are {shown}.")
-    # A simulation counts its readings from the steady ones, and since release 0.3 states those.
+    # A simulation counts its readings from the steady ones. A nonlinear one may state those.
     steady = [column(f"steady_{signal.label}") for signal in signals]
     found[1:] = [own | more for own, more in zip(found[1:], steady, strict=True)]
-    is_departure = bool(prefix) or (list(headings[:2]) == ["time", "energy"] and not any(steady))
-    return _Layout(found, [signal.name for signal in signals], len(required), is_departure)
+    is_simulated = bool(prefix) or list(headings[:2]) == ["time", "energy"]
+    units = [
+        name_and_unit(headings[first].strip())[1].strip()
+        or "".join(below[first : first + 1]).strip("[]() ")
+        for first, *_ in found
+    ]
+    names, is_departure = [signal.name for signal in signals], is_simulated and not any(steady)
+    return _Layout(found, names, units, len(required), is_simulated, is_departure)
 
 
 def _arrays(
     source: Mapping[str, Any], required: Sequence[Signal], optional: Sequence[Signal], is_real: bool
-) -> Record:
+) -> tuple[Record, _Layout]:
     """``y`` and ``q`` may also be matrices, with a column for each signal."""
     named: list[tuple[str, Array]] = []
     for key in source.keys():  # noqa: SIM118  (iterating over a table need not give its keys)
@@ -165,12 +200,12 @@ def _arrays(
         table = np.column_stack([values[start : start + PIECE] * 1.0 for _, values in chosen])
         return Samples(layout.combined(table), range(start, start + PIECE), "row {}")
 
-    return layout._replace(is_departure=False).record(map(block, range(0, count, PIECE)), is_real)
+    return layout.record(map(block, range(0, count, PIECE)), is_real), layout
 
 
 def _table(
     path: Path, required: Sequence[Signal], optional: Sequence[Signal], is_real: bool
-) -> Record:
+) -> tuple[Record, _Layout]:
     path = path / HISTORY_TABLE if (path / HISTORY_TABLE).is_file() else path
     if not path.is_file():
         cause = "is a folder, with no history.csv and no probes of OpenFOAM."
@@ -180,22 +215,19 @@ def _table(
         if any(re.search("[\x00-\x08]", line) for line in head.values()):
             raise InputError("is not text. Save the record as CSV.")
         header, separator = _header(head, {_key(signal.name) for signal in required})
-        layout = _layout(header.cells, required, optional)
-        columns = layout.columns
+        head = {index: line for index, line in head.items() if index > header.line}
+        written = {index: line for index, line in head.items() if not is_remark(line)}
+        labels = list(
+            takewhile(lambda row: all(map(is_label, row.cells)), rows_of(written, separator))
+        )
+        layout = _layout(header.cells, required, optional, labels[0].cells if labels else ())
+        columns, last = layout.columns, max([header, *labels]).line
         body = (
-            (index, line)
-            for index, line in chain(head.items(), lines)
-            if index > header.line and not is_remark(line)
+            each for each in chain(head.items(), lines) if each[0] > last and not is_remark(each[1])
         )
 
         def rows() -> Iterator[Row]:
-            has_begun = False
             while batch := dict(islice(body, PIECE)):
-                if not has_begun:  # The units may stand below the names.
-                    for row in rows_of(dict(batch), separator):
-                        if has_begun := not all(map(is_label, row.cells)):
-                            break
-                        del batch[row.line]
                 for line, cells in whole_rows(batch, separator, header):
                     if cells != header.cells:  # A logger that starts again repeats the names.
                         chosen = (cells[column] for column in columns)
@@ -205,7 +237,7 @@ def _table(
             Samples(layout.combined(table), places, "line {}")
             for places, table in number_blocks(rows(), separator)
         )
-        return layout.record(blocks, is_real)
+        return layout.record(blocks, is_real), layout
 
 
 def _header(head: Mapping[int, str], names: set[str]) -> tuple[Row, str]:
@@ -231,122 +263,3 @@ def _header(head: Mapping[int, str], names: set[str]) -> tuple[Row, str]:
     if found is None:
         raise InputError("does not name its columns. Put a line such as time,y1,y2 above them.")
     return found, separator
-
-
-# OpenFOAM's probes: postProcessing/NAME/START/FIELD, with one START for each restart.
-
-
-def _is_probes(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with closing(numbered_lines(path)) as lines:
-        return bool(_PROBE.match(next(lines, (0, ""))[1]))
-
-
-def _probes_in(path: Path) -> list[Path]:
-    """The folders of the starts, in order of time. A file of probes stands for its own folder."""
-    if _is_probes(path):
-        return [path]
-    for pattern in ("[pU]", "*/[pU]", "*/*/[pU]", "postProcessing/*/*/[pU]"):
-        if starts := {file.parent for file in path.glob(pattern) if _is_probes(file)}:
-            if len(groups := sorted({str(start.parent) for start in starts})) > 1:
-                raise InputError(
-                    f"{path} holds several sets of probes. Give one of {', '.join(groups)}."
-                )
-            return sorted(starts, key=lambda start: (number(start.name) or 0).real)
-    return []
-
-
-def _probes(starts: list[Path], system: System, readings: Sequence[Signal]) -> Record:
-    def blocks() -> Iterator[Samples]:
-        # A restart goes back to the last saved time, and replaces what the run before wrote since.
-        sources = [_start(start, system, readings) for start in starts]
-        firsts = [list(islice(source, 1)) for source in sources]
-        sources = [chain(first, rest) for first, rest in zip(firsts, sources, strict=True) if first]
-        begins = [first[0].values[0, 0] for first in firsts if first]
-        for source, (_, end) in zip(sources, pairwise([*begins, np.inf]), strict=True):
-            for block in source:
-                if (kept := np.flatnonzero(~(block.values[:, 0] >= end))).size:
-                    yield Samples(block.values[kept], [block.places[i] for i in kept], block.where)
-
-    return Record(
-        blocks(), [signal.name for signal in readings], len(readings), is_real=system.is_real
-    )
-
-
-def _start(start: Path, system: System, readings: Sequence[Signal]) -> Iterator[Samples]:
-    """The samples of one start, from the file of each field that the sensors read."""
-    files: dict[Path, list[int]] = {}
-    for index, signal in enumerate(readings):
-        if signal.kind not in _FIELDS or system.model is None:
-            raise InputError(
-                f"holds probes, which serve only sensors of the velocity or the pressure at a "
-                f"place, and {signal.name} is none. Put the readings in a CSV file."
-            )
-        file = (start if start.is_dir() else start.parent) / _FIELDS[signal.kind]
-        # A file that was renamed is taken at its word, if one field is all that is needed.
-        is_named = start.is_file() and start.name not in _FIELDS.values()
-        is_alone = len({each.kind for each in readings}) == 1
-        files.setdefault(start if is_named and is_alone else file, []).append(index)
-    tables = [_field(file, system, [readings[i] for i in own]) for file, own in files.items()]
-    order = np.argsort(list(chain.from_iterable(files.values())))
-    for parts in zip_longest(*tables):
-        first = parts[0]
-        if not all(
-            part and np.array_equal(part.values[:, 0], first.values[:, 0]) for part in parts
-        ):
-            raise InputError(f"has other times in {' than in '.join(map(str, files))}.")
-        values = np.hstack([part.values[:, 1:] for part in parts])[:, order]
-        yield Samples(np.column_stack([first.values[:, 0], values]), first.places, first.where)
-
-
-def _field(file: Path, system: System, readings: Sequence[Signal]) -> Iterator[Samples]:
-    if not _is_probes(file):
-        raise InputError(f"lacks the probes {file}, which {readings[0].name} needs.")
-    is_vector, name = readings[0].kind == "velocity", f"{file.parent.name}/{file.name}"
-    with closing(numbered_lines(file)) as lines:
-        found = []
-        for first in lines:
-            if not (match := _PROBE.match(first[1])):
-                break
-            found.append([number(word) for word in match[1].split()])
-        if not all(len(at) == 3 and None not in at for at in found):
-            raise InputError(f"has a probe without three coordinates in {name}.")
-        positions, each = np.real(np.array(found)), 3 if is_vector else 1
-        columns = [0]
-        for signal in readings:
-            component = COMPONENTS.index(signal.component or "") if is_vector else 0
-            columns.append(1 + each * _nearest(positions, system, signal, name) + component)
-
-        def rows() -> Iterator[Row]:
-            for line, text in chain([first], lines):
-                if not is_remark(text):
-                    cells = text.replace("(", " ").replace(")", " ").split()
-                    if len(cells) != (width := 1 + each * len(positions)):
-                        raise InputError(
-                            f"has {len(cells)} numbers in line {line} of {name}, where its "
-                            f"{len(positions)} probes of the {readings[0].kind} make {width}."
-                        )
-                    yield Row(line, [cells[column] for column in columns])
-
-        for places, table in number_blocks(rows(), " "):
-            if (is_lost := (np.abs(table[:, 1:]) > _NOT_FOUND).any(axis=0)).any():
-                raise InputError(
-                    f"has no value for {readings[is_lost.argmax()].name} in {name}: OpenFOAM "
-                    "found its probe in no cell. Move the probe a little into the fluid."
-                )
-            yield Samples(table, places, "line {} of " + name.replace("{", "{{").replace("}", "}}"))
-
-
-def _nearest(positions: Array, system: System, signal: Signal, name: str) -> int:
-    """The probe at a sensor: within its width, or within a cell of the mesh."""
-    sensor = signal.device
-    assert isinstance(sensor, Sensor)
-    at = np.array(sensor.at, float)
-    distances = np.linalg.norm(positions[:, : len(at)] - at, axis=1)
-    if distances.min() > max(sensor.width or 0, model_of(system).mesh_size(at)):
-        raise InputError(
-            f"has no probe in {name} at {place(at)}, where {signal.name} is read. The nearest is "
-            f"at {place(positions[distances.argmin(), : len(at)])}."
-        )
-    return int(distances.argmin())

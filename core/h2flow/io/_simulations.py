@@ -3,7 +3,7 @@
 import csv
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -91,13 +91,22 @@ def _series(run: Trajectory, model: FlowModel, snapshots: int) -> dict[str, Cont
     if not (snapshots and len(run.frames)):
         return {}
     stride = max(math.ceil((len(run.frames) - 1) / snapshots), 1)
+    frames = zip(run.frame_times, run.frames, run.frame_inputs, strict=True)
+    return pvd_files(
+        (time, partial(_write_snapshot, model=model, state=state, inputs=inputs))
+        for time, state, inputs in list(frames)[::stride]
+    )
+
+
+def pvd_files(snapshots: Iterable[tuple[float, Content]]) -> dict[str, Content]:
+    """The VTU file of each time, and their list for ParaView."""
     files: dict[str, Content] = {}
     entries = []
-    for index, time in enumerate(run.frame_times[::stride]):
-        name = snapshot_name(index)
-        state, inputs = run.frames[index * stride], run.frame_inputs[index * stride]
-        files[name] = partial(_write_snapshot, model=model, state=state, inputs=inputs)
-        entries.append(f'    <DataSet timestep="{time:.10g}" file="{name}"/>')
+    for index, (time, content) in enumerate(snapshots):
+        files[name := snapshot_name(index)] = content
+        entries.append(f'    <DataSet timestep="{time:.14g}" file="{name}"/>')
+    if not files:
+        return {}
     head = ['<?xml version="1.0"?>', '<VTKFile type="Collection" version="0.1">', "  <Collection>"]
     return files | {SERIES: "\n".join([*head, *entries, "  </Collection>", "</VTKFile>", ""])}
 

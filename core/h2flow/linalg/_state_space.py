@@ -122,6 +122,20 @@ class StateSpace:
         lyapunov = Lyapunov(self.A)
         return lyapunov.controllability(self.B), lyapunov.observability(self.C)
 
+    def noise_step(self, span: float) -> tuple[Array, Array]:
+        """``exp(A span)``, and the covariance that white noise at the inputs adds meanwhile."""
+        doublings = int(np.log2(max(span * np.linalg.norm(self.A, 1), 1))) + 1
+        step = span / 2**doublings  # So short that Van Loan's backward exponential is harmless.
+        unit = np.linalg.norm(self.B) or 1.0
+        forces = self.B / unit
+        top = np.hstack([step * self.A, forces @ adjoint(forces)])
+        generator = np.block([[top], [np.zeros_like(self.A), -step * adjoint(self.A)]])
+        ahead, gramian = np.hsplit(scipy.linalg.expm(generator)[: self.order], 2)
+        gramian = step * gramian @ adjoint(ahead)
+        for _ in range(doublings):
+            gramian, ahead = gramian + ahead @ gramian @ adjoint(ahead), ahead @ ahead
+        return ahead, unit**2 * gramian
+
     def squared_h2_norm(self) -> float:
         """In continuous time, and with D = 0. It is infinite if the system is not stable."""
         try:

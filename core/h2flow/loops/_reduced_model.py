@@ -169,18 +169,9 @@ class ReducedModel:
         It cannot answer the innovations of that last span. What they add to the optimal input is
         the integral of ``|Kr exp(A t) Kf|^2`` over it.
         """
-        doublings = int(np.log2(max(delay * np.linalg.norm(self.A, 1), 1))) + 1
-        unit = np.linalg.norm(self.Kf) or 1.0
-        forces = self.Kf / unit
-        step = delay / 2**doublings  # So short that Van Loan's backward exponential is harmless.
-        generator = scipy.linalg.block_diag(step * self.A, -step * adjoint(self.A))
-        generator[: self.order, self.order :] = forces @ adjoint(forces)
-        ahead, gramian = np.hsplit(scipy.linalg.expm(generator)[: self.order], 2)
-        gramian = step * gramian @ adjoint(ahead)
         with np.errstate(all="ignore"):
-            for _ in range(doublings):
-                gramian, ahead = gramian + ahead @ gramian @ adjoint(ahead), ahead @ ahead
-            gap = unit**2 * abs(np.vdot(self.Kr, self.Kr @ gramian).real)
+            gramian = StateSpace(self.A, self.Kf, self.Kr).noise_step(delay)[1]
+            gap = abs(np.vdot(self.Kr, self.Kr @ gramian).real)
         return float(gap) if np.isfinite(gap) else np.inf
 
     def delayed(self, delay: float | None) -> ReducedModel:

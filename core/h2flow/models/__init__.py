@@ -8,7 +8,7 @@ from h2flow.models._cylinder import (
     cylinder_problem,
     nominal_unknowns,
 )
-from h2flow.models._density import Density
+from h2flow.models._density import Density, on_cells
 from h2flow.models._devices import (
     COMPONENTS,
     DEFAULT_KINDS,

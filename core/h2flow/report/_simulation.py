@@ -1,6 +1,6 @@
 """The runs of ``h2flow simulate``: time averages beside J, and the nonlinear flow."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -224,16 +224,16 @@ UNSATURATED = 97  # The percentage of the base flow's picture that lies within t
 
 def vorticity(model: FlowModel, state: Array, inputs: Array) -> Array:
     """At the nodes, that about z of the base flow plus a perturbation and its walls' motion."""
-    return _about_z(model.vorticity(model.base_velocity + model.nodal_values(state, inputs)))
+    return about_z(model.vorticity(model.base_velocity + model.nodal_values(state, inputs)))
 
 
-def _about_z(vorticity: Array) -> Array:
+def about_z(vorticity: Array) -> Array:
     return vorticity if vorticity.ndim == 1 else vorticity[:, 2]
 
 
 def vorticity_limits(view: FlowView) -> tuple[float, float]:
     """A scale that shows the free shear layers, and lets the walls' far stronger ones saturate."""
-    sizes = np.abs(view.raster(_about_z(view.model.vorticity(view.model.base_velocity))))
+    sizes = np.abs(view.raster(about_z(view.model.vorticity(view.model.base_velocity))))
     high = float(np.nanpercentile(sizes, UNSATURATED)) or 1.0
     return -high, high
 
@@ -245,19 +245,32 @@ def _draw_vorticity(view: FlowView, title: str, values: Array) -> Figure:
 
 def write_animation(system: System, run: Trajectory, switch_on: float | None, path: Path) -> None:
     """``switch_on`` is None for a run without control."""
+
+    def frame(time: float, state: Array, inputs: Array) -> tuple[str, Array]:
+        control = "off" if switch_on is None or time < switch_on else "on"
+        return f"Control {control},  t = {time:.6g}", vorticity(view.model, state, inputs)
+
     with styled():
-        frames = _frames(FlowView(flow_of(system)), run, switch_on)
-        # One palette for all, so that nothing flickers. The colour bar has every colour in it.
-        first = next(frames).quantize(COLOURS, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-        rest = (frame.quantize(palette=first, dither=Image.Dither.NONE) for frame in frames)
-        options = {"duration": MILLISECONDS, "loop": 0, "optimize": False}
-        first.save(path, "GIF", save_all=True, append_images=rest, **options)
+        view = FlowView(flow_of(system))
+        figure = _draw_vorticity(view, "", frame(0, run.frames[0], run.frame_inputs[0])[1])
+        write_gif(view, figure, map(frame, run.frame_times, run.frames, run.frame_inputs), path)
 
 
-def _frames(view: FlowView, run: Trajectory, switch_on: float | None) -> Iterator[Image.Image]:
-    model = view.model
-    first = vorticity(model, run.frames[0], run.frame_inputs[0])
-    figure = _draw_vorticity(view, "", first)
+def write_gif(
+    view: FlowView, figure: Figure, frames: Iterable[tuple[str, Array]], path: Path
+) -> None:
+    """A figure of one panel, with each title and its values at the nodes in turn."""
+    images = _images(view, figure, frames)
+    # One palette for all, so that nothing flickers. The colour bar has every colour in it.
+    first = next(images).quantize(COLOURS, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    rest = (image.quantize(palette=first, dither=Image.Dither.NONE) for image in images)
+    options = {"duration": MILLISECONDS, "loop": 0, "optimize": False}
+    first.save(path, "GIF", save_all=True, append_images=rest, **options)
+
+
+def _images(
+    view: FlowView, figure: Figure, frames: Iterable[tuple[str, Array]]
+) -> Iterator[Image.Image]:
     figure.set_dpi(GIF_DPI)
     axes, canvas = figure.axes[0], FigureCanvasAgg(figure)
     axes.set_title("")
@@ -265,11 +278,9 @@ def _frames(view: FlowView, run: Trajectory, switch_on: float | None) -> Iterato
     canvas.draw()
     background = canvas.copy_from_bbox(figure.bbox)
     above = sorted([*axes.collections, *axes.lines, *axes.spines.values()], key=Artist.get_zorder)
-    for time, state, inputs in zip(run.frame_times, run.frames, run.frame_inputs, strict=True):
-        values = vorticity(model, state, inputs)
+    for text, values in frames:
         axes.images[0].set_data(view.raster(values).astype(np.float32))
-        control = "off" if switch_on is None or time < switch_on else "on"
-        title.set_text(view.titled(f"Control {control},  t = {time:.6g}"))
+        title.set_text(view.titled(text))
         canvas.restore_region(background)
         for artist in (*axes.images, *above, title):
             axes.draw_artist(artist)

@@ -37,9 +37,9 @@ class Deployment:
     stem: str
     title: str
 
-    def mat_file(self, controller: Controller) -> Content:
-        """With the names of the signals."""
-        return partial(write_controller, controller, **_names(self.inputs, self.outputs))
+    def mat_file(self, controller: Controller, **more: Any) -> Content:
+        """With the names of the signals, and any ``more`` variables."""
+        return partial(write_controller, controller, **_names(self.inputs, self.outputs), **more)
 
     def file_names(self, *, sampled: bool) -> list[str]:
         """Those that ``files`` may write."""
