@@ -177,11 +177,11 @@ class March:
         return amplitude / math.sqrt(self._length) * self._system.W.sample(self._forces, 1)[:, 0]
 
     def _sample(self, wish: Array | None) -> None:
-        time, y, K = self._count * self._length, self.sensed(), self._sampled
+        time, K = self._count * self._length, self._sampled
         if K is not None:
-            wish = K.C @ self._memory + K.D @ y
-        elif self._policy is not None and self._policy.decide is not None:
-            wish = checked_inputs("controller", self._policy.decide(time, y), len(self._held), time)
+            wish = K.C @ self._memory + K.D @ (y := self.sensed())
+        elif self._policy is not None and (decide := self._policy.decide) is not None:
+            wish = checked_inputs("controller", decide(time, self.sensed()), len(self._held), time)
         assert wish is not None
         wish = wish if self._inputs is None else wish + self._inputs(time)
         self._held = np.clip(wish, -self._limit, self._limit)

@@ -28,6 +28,7 @@ class FlowPlant:
         system: The flow, with its sensors and actuators.
         sample_time: How far ``step`` advances the time.
         time_step: The step of the scheme, which divides the sample time.
+        energy: The perturbation's kinetic energy.
         forces: For each wall by name, the whole flow's mean force on it over the last ``step``.
     """
 
@@ -65,7 +66,7 @@ class FlowPlant:
             self.march = March(
                 self._workspace, self._feedback, options, self.time_step, state, self._cause
             )
-            self.forces = dict(zip(self._forces.names, self._forces(self.march.now), strict=True))
+            self._measure(self._forces(self.march.now))
         self._count, self._failure = 0, ""
 
     def step(self, q: Any) -> Array:
@@ -98,7 +99,11 @@ class FlowPlant:
                     self._failure = f"The run diverged at t = {self.time:.6g}: {error}"
                     raise ComputationError(self._failure) from error
                 total = total + self._forces(self.march.now)
-        self.forces = dict(zip(self._forces.names, total / steps, strict=True))
+            self._measure(total / steps)
+
+    def _measure(self, forces: Array) -> None:
+        self.energy = self._energy(self.march.now)
+        self.forces = dict(zip(self._forces.names, forces, strict=True))
 
     @contextmanager
     def _computing(self) -> Iterator[None]:
@@ -126,11 +131,6 @@ class FlowPlant:
     def state(self) -> Array:
         """The perturbation of the steady flow, as ``Trajectory.state``."""
         return self.march.now.x.copy()
-
-    @property
-    def energy(self) -> float:
-        """The perturbation's kinetic energy."""
-        return self._energy(self.march.now)
 
 
 def checked_start(system: System, start: Any) -> Array:
