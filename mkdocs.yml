@@ -43,7 +43,7 @@ plugins:
             filters:
               - "!^_"
               - "!^(exterior|simplex|volumes|barycentric_gradients|is_in_field|is_whole_wall|parts)$"
-              - "!^(gains|workspace_for|case|stage|require_weights|selected|frame_inputs|advance)$"
+              - "!^(gains|workspace_for|case|stage|require_weights|selected|frame_inputs)$"
             members_order: source
             separate_signature: true
             show_signature_annotations: true

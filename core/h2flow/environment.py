@@ -233,7 +233,7 @@ def _opened(case: Any, progress: Progress) -> tuple[Workspace, Gains, ExportOpti
         result, system, case = case, case.system, case.case
     elif isinstance(case, Case):
         with case.blamed():
-            result, posed = None, case.model.pose(case.sensors, case.actuators)
+            result, posed = None, case.posed()
             how: dict[str, Any] = {"backends": case.backends, "progress": progress}
             devices = case.sensors, case.actuators
             system = posed if isinstance(posed, System) else linearize(posed, *devices, **how)

@@ -96,6 +96,17 @@ def test_a_controller_with_its_delay_has_the_exact_cost_and_reduction(kind, dela
     assert optimum + found.gap == pytest.approx(J, rel=1e-3)
 
 
+def test_a_delay_of_many_turns_keeps_its_phase():
+    """The controller passes a narrow band, whose phase decides the cost."""
+    system = h2flow.System.from_matrices(
+        [[-0.3, 6], [-6, -0.3]], B=[1, 0], C=[1, 0], Bd=[[1], [0]], Cz=[[1, 0]]
+    )
+    design = h2flow.design_lqg(system, sensor_noise=LEVEL, control_penalty=LEVEL)
+    K = h2flow.Controller([[-0.3, 6], [-6, -0.3]], [[1], [0]], [[-0.2, 0]], [[0]], delay=6.3)
+    found = h2flow.simulate(design, K, time_step=0.2, duration=400, ensemble=256)
+    assert is_near(found.runs["controlled"], cost_with_delay(system, K, K.delay), 0.015)
+
+
 @pytest.mark.parametrize(("kind", "lag"), [("real", 0), ("direct", 2)])
 def test_a_sampled_controller_has_the_cost_of_its_samples(kind, lag):
     design = amplifier(kind)
@@ -147,10 +158,12 @@ def test_an_unstable_plant_has_no_run_without_control_and_too_long_a_delay_has_n
     K = design.reduce(order=6)
     found = h2flow.simulate(design, K, duration=40)
     assert list(found.runs) == ["controlled"] and found.reduction is None
-    with pytest.raises(h2flow.StabilityError, match="With a delay of 20 the loop is unstable"):
+    with pytest.raises(h2flow.StabilityError, match=r"With a delay of 20 .* is unstable"):
         h2flow.simulate(design, K, delay=20)
     with pytest.raises(h2flow.InputError, match="Without control the plant has no J"):
         h2flow.simulate(design, None)
+    with pytest.raises(h2flow.InputError, match="with a delay needs a design for 'ioc'"):
+        h2flow.simulate(h2flow.design_lqg(design.system, problem="oe"), K, delay=0.1)
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,8 @@ def test_bad_settings_are_refused(channel, options, message):
 def test_episodes_of_a_case_file_start_from_shedding_at_any_phase(tmp_path):
     path = tmp_path / "wake.toml"
     path.write_text(
-        '[model]\nkind = "cylinder"\nresolution = "tiny"\n[export]\nsample_time = 0.4\n'
+        '[model]\nkind = "cylinder"\nresolution = "tiny"\n'
+        "[export]\nsample_time = 0.4\n[disturbance]\ntime = 2\n"
     )
     env = FlowEnv(path, duration=40)
     check_env(env, skip_render_check=True)
@@ -94,4 +95,4 @@ def test_episodes_of_a_case_file_start_from_shedding_at_any_phase(tmp_path):
         assert abs(episode(each, lambda y: rest)[0].mean()) < 0.05
         each.reset(options={"start": 0 * env.plant.state})
         assert each.step(rest)[1] == pytest.approx(1)
-    assert env.plant.sample_time == 0.4
+    assert env.plant.sample_time == 0.4 and env.plant.system.filter_states

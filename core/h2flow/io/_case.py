@@ -24,11 +24,12 @@ from h2flow.io._formats import check_readable
 from h2flow.io._kinds import DisturbanceTable, Kind, parse_model, with_default_devices
 from h2flow.io._migration import migrated_case
 from h2flow.io._schema import VERBATIM, Source, fold, parse, unparse
-from h2flow.models import Actuator, Sensor, check_names
+from h2flow.models import Actuator, FlowProblem, Sensor, check_names
 from h2flow.placement import PlacementOptions
 from h2flow.registry import Backends
 from h2flow.rig import RigOptions
 from h2flow.synthesis import ExportOptions
+from h2flow.system import System
 
 #: What word processors, web pages and East Asian keyboards put in place of TOML's own characters.
 _LOOK_ALIKE = re.compile(
@@ -90,6 +91,10 @@ class Case:
     def blamed(self) -> AbstractContextManager[None]:
         """A block in which any refusal begins with this file's name."""
         return restating(in_file, self._path)
+
+    def posed(self) -> System | FlowProblem:
+        """Its system, or for a flow the problem that is yet to be solved and linearised."""
+        return self.model.pose(self.sensors, self.actuators, self.disturbance.keys)
 
     def value_at(self, key: str) -> Any:
         """The checked value of a key as in ``--set``, so that "1e-4" in quotes is a number."""

@@ -1,7 +1,8 @@
 """Linear and nonlinear time stepping, with any gain or controller."""
 
 from h2flow.simulation._adjoint import TapedRun
-from h2flow.simulation._averages import CONTROLLED, LABELS, UNCONTROLLED, Baseline, compared
+from h2flow.simulation._averages import CONTROLLED, LABELS, UNCONTROLLED, compared
+from h2flow.simulation._baseline import Baseline
 from h2flow.simulation._episodes import bodies_of, watched, weighed_energy
 from h2flow.simulation._inputs import Policy, Schedule, checked_inputs
 from h2flow.simulation._linear import (

@@ -1,7 +1,5 @@
 """Time averages of the cost under noise, with their errors, and beside the computed J."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -10,19 +8,7 @@ import numpy as np
 from attrs import field, frozen
 
 from h2flow._runtime import Array, percent, warn
-from h2flow.linalg import Workspace
-from h2flow.loops import (
-    Controller,
-    Gains,
-    ReducedModel,
-    decibels,
-    feedback_gap,
-    gap_with_delay,
-    reduced_model,
-)
-from h2flow.simulation._options import STAGE, Feedback
-from h2flow.simulation._timing import compensator
-from h2flow.system import System
+from h2flow.loops import decibels
 
 CONTROLLED, UNCONTROLLED = "controlled", "uncontrolled"
 LABELS = {
@@ -67,37 +53,6 @@ class TimeAverage:
         """The attributes that are single numbers, for summary.json."""
         keys = ("cost", "cost_error", "bias", "effort", "effort_error", "settling_time")
         return {key: getattr(self, key) for key in keys}
-
-
-@frozen(eq=False)
-class Baseline:
-    """What a run's cost is measured by, and against.
-
-    Attributes:
-        gains: The sensor noise and the penalty, with the optimal gains as far as they are known.
-        model: The reduced-order model of those gains, if it is at hand.
-    """
-
-    gains: Gains
-    model: ReducedModel | None = None
-
-    @classmethod
-    def undesigned(cls, system: System) -> Baseline:
-        return cls(Gains(system, {"oe": 0.0, "fic": 0.0}, {}))
-
-    def gap(self, workspace: Workspace, controller: Feedback | None, delay: float) -> float | None:
-        """``J - J*`` of a linear controller, or None if that cannot be computed."""
-        gains = self.gains
-        if len(gains.matrices) < 2 or not isinstance(controller, Controller | Gains):
-            return None
-        workspace.progress(STAGE, "computing the controller's J")
-        if isinstance(controller, Gains):
-            if not delay:
-                Kf, KrH = (gains.matrices[n] - controller.matrices[n] for n in ("oe", "fic"))
-                return feedback_gap(workspace, controller, (Kf, KrH))
-            controller, _ = compensator(workspace, controller)
-        model = self.model or reduced_model(workspace, gains)
-        return gap_with_delay(workspace, gains, model, controller, delay)
 
 
 def statistics(energy: Array, effort: Array, lack: float) -> dict[str, Any]:

@@ -16,7 +16,8 @@ from h2flow.linalg import Workspace, squared_norm
 from h2flow.loops import Controller, Gains
 from h2flow.models import flow_of
 from h2flow.simulation._averages import CONTROLLED, LABELS, UNCONTROLLED, TimeAverage, statistics
-from h2flow.simulation._noisy import IMPULSES, NoisyLoop, Settling, closed_loop, open_loop, settle
+from h2flow.simulation._baseline import Baseline
+from h2flow.simulation._noisy import IMPULSES, NoisyLoop, Settling, open_loop, settle
 from h2flow.simulation._options import STAGE, Feedback, NonlinearOptions, delay_of
 from h2flow.simulation._timing import MOST_AUTO_STEPS, own_speed
 from h2flow.system import Weight
@@ -33,17 +34,17 @@ MEMORY = 0.5
 
 def linear_loops(
     workspace: Workspace,
-    gains: Gains,
+    baseline: Baseline,
     controller: Feedback | None,
     options: NonlinearOptions,
     spectrum: Spectrum,
-    is_stable: bool,
 ) -> dict[str, NoisyLoop]:
-    """Those that are known to be stable. ``is_stable`` says so of a linear controller's."""
-    loops = {} if spectrum.unstable else {UNCONTROLLED: open_loop(gains, workspace.dynamics)}
-    if isinstance(controller, Controller | Gains) and is_stable:
+    """The open loop if it is stable, and that of a linear controller, which must be."""
+    free = open_loop(baseline.gains, workspace.dynamics)
+    loops = {} if spectrum.unstable else {UNCONTROLLED: free}
+    if isinstance(controller, Controller | Gains):
         delay = delay_of(options.delay, controller)
-        loops[CONTROLLED] = closed_loop(workspace, gains, controller, delay, is_stable)
+        loops[CONTROLLED] = baseline.loop(workspace, controller, delay)
     return loops
 
 

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from attrs import evolve, field, frozen
 
-from h2flow._runtime import Array, ComputationError, InputError, check_memory, tally
+from h2flow._runtime import Array, ComputationError, InputError, StabilityError, check_memory, tally
 from h2flow.analysis import Spectrum
 from h2flow.linalg import Workspace, multiply
 from h2flow.loops import Controller, Gains
@@ -18,19 +18,18 @@ from h2flow.simulation._averages import (
     CONTROLLED,
     LABELS,
     UNCONTROLLED,
-    Baseline,
     TimeAverage,
     reduction,
     statistics,
     summary_of,
     warn_of_bias,
 )
+from h2flow.simulation._baseline import Baseline
 from h2flow.simulation._noisy import (
     NoisyLoop,
     Settling,
     Trapezoid,
     check_noisy,
-    closed_loop,
     noisy_loop,
     open_loop,
     settle,
@@ -49,6 +48,7 @@ from h2flow.simulation._options import (
     require_feedback,
     within_sample,
 )
+from h2flow.simulation._timing import instability, loop_eigenvalues
 from h2flow.system import System
 
 SETTLING_TIMES = 4  # An automatic run lasts this many, so that most of it counts in the average.
@@ -172,15 +172,23 @@ def run_comparison(
             f"{spectrum.values[0]:.3g}."
         )
     step, delay = _time_step(gains, options, spectrum), delay_of(options.delay, controller)
+    sampled = controller if isinstance(controller, Controller) and controller.sample_time else None
+    if delay and not (sampled or baseline.has_optimum):
+        raise InputError(
+            "A linear run of a continuous controller with a delay needs a design for 'ioc', whose "
+            "reduced-order model checks how the delay is approximated. Design with problem = 'ioc'."
+        )
     _check_room(gains.system, options, step, 2)
     free = open_loop(gains, workspace.dynamics)
     loops = {} if spectrum.unstable else {UNCONTROLLED: free}
     gap = baseline.gap(workspace, controller, delay)
     if controller is not None:
-        is_stable = gap is not None and gap < math.inf
-        loops = {CONTROLLED: closed_loop(workspace, gains, controller, delay, is_stable)} | loops
+        if gap is None or gap == math.inf:
+            cause = instability(loop_eigenvalues(workspace, controller, delay), delay)
+            if cause or gap:
+                raise StabilityError(f"{cause or 'The loop is not stable'}. Such a loop has no J.")
+        loops = {CONTROLLED: baseline.loop(workspace, controller, delay)} | loops
     settling = _settled(workspace, loops, options, step)
-    sampled = controller if isinstance(controller, Controller) and controller.sample_time else None
     if sampled is not None and options.time_step == "auto":
         shortest = min(step, step * max(settling[CONTROLLED].steps, 1) / SAMPLED_STEPS)
         coarse, step = step, within_sample(shortest, sampled.sample_time)

@@ -16,11 +16,9 @@ from itertools import chain, islice, repeat
 import numpy as np
 from attrs import frozen
 
-from h2flow._runtime import Array, InputError, StabilityError
-from h2flow.analysis import rightmost
+from h2flow._runtime import Array, InputError
 from h2flow.linalg import Cascade, Loop, SparseDynamics, Workspace, adjoint, multiply, squared_norm
 from h2flow.loops import Controller, Gains, check_fit, controlled
-from h2flow.simulation._timing import compensator, stand_in
 from h2flow.system import Noise, System
 
 SETTLED = 1e-3  # The share of the cost that may be lacking when averaging begins.
@@ -28,7 +26,6 @@ TOTAL_SAFETY = 5  # The impulses' total is computed to 1 / TOTAL_SAFETY^2 of tha
 IMPULSES = 8  # Random impulses followed. Only a share of their total is needed, so few suffice.
 RUNG, REPEATS = 8.0, 3  # The short first steps: the ratio between lengths, and how many of each.
 POWER_STEPS = 8  # Power iterations for the fastest pole, which is needed only to within a RUNG.
-PADE_ORDER = 15  # It holds a delay's phase to 0.01 over three turns, and its magnitude everywhere.
 
 
 @frozen(eq=False, kw_only=True)
@@ -138,36 +135,14 @@ def check_noisy(system: System, controller: Controller) -> None:
         )
 
 
-def closed_loop(
-    workspace: Workspace,
-    gains: Gains,
-    controller: Controller | Gains,
-    delay: float,
-    is_stable: bool = False,
-) -> NoisyLoop:
-    """The plant under any controller, in continuous time. ``gains`` gives the noise and the cost.
-
-    For a sampled controller it is only a likeness, which tells how long its loop takes to settle.
-    """
-    if isinstance(controller, Gains) and not delay:
-        return noisy_loop("ioc", controller, workspace.dynamics)
+def closed_loop(workspace: Workspace, gains: Gains, controller: Controller) -> NoisyLoop:
+    """Under a continuous controller with no delay. ``gains`` gives the noise and the cost."""
     system, sensed, actuators = gains.system, gains.noise("oe"), gains.system.B.shape[1]
-    small, shifts = controller, gains.shifts
-    if isinstance(small, Gains):
-        small, shifts = compensator(workspace, small)
-    late = stand_in(small, delay, PADE_ORDER)
-    loop = controlled(workspace, late)
-    spectrum = None if is_stable else rightmost(loop.dynamics, workspace.eigen, 0, shifts)
-    if spectrum is not None and spectrum.unstable:
-        cause = f"With a delay of {delay:g}" if delay else "With this controller"
-        raise StabilityError(
-            f"{cause} the loop is unstable, with the eigenvalue {spectrum.values[0]:.3g}, so it "
-            "has no J." + " Export a controller for that delay." * bool(delay)
-        )
+    loop, padding = controlled(workspace, controller), ((0, controller.order), (0, 0))
 
     def noise(rng: np.random.Generator, columns: int) -> Array:
         forces, errors = sensed.draw(rng, columns, real=system.is_real)
-        return np.pad(forces, ((0, late.order), (0, 0))) + multiply(loop.B[:, actuators:], errors)
+        return np.pad(forces, padding) + multiply(loop.B[:, actuators:], errors)
 
     return NoisyLoop(
         loop=loop.dynamics,
@@ -176,7 +151,7 @@ def closed_loop(
         actuation=loop.C[:actuators],
         sensing=system.C,
         feedthrough=system.D,
-        shifts=shifts,
+        shifts=gains.shifts,
     )
 
 

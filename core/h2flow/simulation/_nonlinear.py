@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from attrs import evolve
+from attrs import evolve, frozen
 
 from h2flow._runtime import (
     Array,
@@ -18,11 +18,12 @@ from h2flow.analysis import Spectrum
 from h2flow.linalg import Workspace
 from h2flow.loops import Controller, Gains, check_fit
 from h2flow.models import Ability, FlowModel, flow_of, require
-from h2flow.simulation._averages import CONTROLLED, UNCONTROLLED, Baseline, reduction, warn_of_bias
+from h2flow.simulation._averages import CONTROLLED, UNCONTROLLED, reduction, warn_of_bias
+from h2flow.simulation._baseline import Baseline
 from h2flow.simulation._disturbed import Window, linear_loops, settling_of, with_amplitude
 from h2flow.simulation._inputs import Policy, checked_inputs
 from h2flow.simulation._march import March
-from h2flow.simulation._noisy import NoisyLoop, open_loop
+from h2flow.simulation._noisy import NoisyLoop
 from h2flow.simulation._options import (
     REPORTS,
     STAGE,
@@ -35,7 +36,7 @@ from h2flow.simulation._options import (
     sample_time_of,
 )
 from h2flow.simulation._plant import FlowPlant, energy_at
-from h2flow.simulation._timing import loop_eigenvalues, own_speed, step_and_count
+from h2flow.simulation._timing import instability, loop_eigenvalues, own_speed, step_and_count
 from h2flow.simulation._trajectory import Trajectory, mean_shares
 from h2flow.system import System, check_levels
 
@@ -120,13 +121,14 @@ def initial_state(
     return start * (amplitude / (speed or 1))
 
 
-def _instability(closed: Array, delay: float) -> str | None:
-    if not (closed.real > 0).any():
-        return None
-    cause = f"the linearised loop is unstable, with the eigenvalue {closed[0]:.3g}"
-    if not delay:
-        return f"With this controller {cause}"
-    return f"With a delay of {delay:g} {cause}. Export a controller with that min_delay"
+@frozen(eq=False)
+class _Course:
+    """A run's start and its steps. ``cause`` is why it is bound to diverge, if that is known."""
+
+    start: Array
+    step: float
+    steps: int
+    cause: str | None
 
 
 def run_nonlinear(
@@ -150,15 +152,14 @@ def run_nonlinear(
     if isinstance(controller, Controller | Gains) and not is_stable:
         with serial_blas():
             closed = loop_eigenvalues(workspace, controller, delay)
-        loop, cause = np.append(loop, closed), _instability(closed, delay)
+        loop, cause = np.append(loop, closed), instability(closed, delay)
     step, steps = step_and_count(model, options, spectrum, sample_time_of(controller), loop)
-    if options.disturbance:
-        assert spectrum is not None
-        baseline = baseline or Baseline.undesigned(workspace.system)
-        return _disturbed(
-            workspace, baseline, controller, options, spectrum, state, step, steps, cause
-        )
-    return _recorded(workspace, controller, options, state, step, steps, cause)[0]
+    course = _Course(state, step, steps, cause)
+    if not options.disturbance:
+        return _recorded(workspace, controller, options, course)[0]
+    assert spectrum is not None
+    baseline = baseline or Baseline.undesigned(workspace.system)
+    return _disturbed(workspace, baseline, controller, options, spectrum, course)
 
 
 def _disturbed(
@@ -167,27 +168,24 @@ def _disturbed(
     controller: Feedback | None,
     given: NonlinearOptions,
     spectrum: Spectrum,
-    state: Array,
-    step: float,
-    steps: int,
-    cause: str | None,
+    course: _Course,
 ) -> Trajectory:
     """With its mean cost where that estimates a J, and then beside no control if that has one."""
+    step, holding = course.step, None if course.cause else controller
     with serial_blas():
-        loops = linear_loops(workspace, baseline.gains, controller, given, spectrum, not cause)
+        loops = linear_loops(workspace, baseline, holding, given, spectrum)
         options = with_amplitude(given, baseline.gains, loops)
-        if not loops or cause or state.any() or options.inputs is not None:
-            return _recorded(workspace, controller, options, state, step, steps, cause)[0]
-        window = Window.of(
-            settling_of(workspace, loops, options, step, steps), options, step, steps
-        )
-    rest = state, step, window.last, None, open_loop(baseline.gains, workspace.dynamics)
-    run, costs = _recorded(workspace, controller, options, *rest)
+        if not loops or course.cause or course.start.any() or options.inputs is not None:
+            return _recorded(workspace, controller, options, course)[0]
+        settling = settling_of(workspace, loops, options, step, course.steps)
+    window = Window.of(settling, options, step, course.steps)
+    course, weights = evolve(course, steps=window.last), next(iter(loops.values()))
+    run, costs = _recorded(workspace, controller, options, course, weights)
     if run.failure:
         return run
     runs = {UNCONTROLLED if controller is None else CONTROLLED: window.average(costs, step)}
     if controller is not None and UNCONTROLLED in loops:
-        free, costs = _recorded(workspace, None, options.without_control(), *rest)
+        free, costs = _recorded(workspace, None, options.without_control(), course, weights)
         if free.failure:
             warn(f"There is nothing to compare with. Without control: {free.failure}")
         else:
@@ -202,14 +200,12 @@ def _recorded(
     workspace: Workspace,
     controller: Feedback | None,
     options: NonlinearOptions,
-    state: Array,
-    step: float,
-    steps: int,
-    cause: str | None,
+    course: _Course,
     weights: NoisyLoop | None = None,
 ) -> tuple[Trajectory, Array]:
     """The run; and with ``weights``, the energy and effort at each time, for a disturbance of 1."""
     system, model = workspace.system, flow_of(workspace.system)
+    step, steps = course.step, course.steps
     stride = math.ceil(steps / options.frames) if options.frames else 0
     columns = 4 + model.dimension * len(model.outlines) + len(system.C) + system.B.shape[1]
     needed = 8 * (steps * (4 * columns + 64) + options.frames * system.unknowns)
@@ -219,17 +215,17 @@ def _recorded(
     failure, parts, label = None, 1, "without control: " * (controller is None and bool(weights))
     shares, mean = mean_shares(steps + 1), np.zeros(system.unknowns)
     with serial_blas():
-        plant = FlowPlant(workspace, controller, options, step, state, cause)
+        plant = FlowPlant(workspace, controller, options, step, course.start, course.cause)
         for n in range(steps + 1):
             try:
                 if n:
-                    plant.advance()
+                    plant._advance()
             except ComputationError as error:
                 failure = str(error)
                 break
-            now, parts = plant.march.now, max(parts, plant.march.parts)
+            now, parts = plant._march.now, max(parts, plant._march.parts)
             forces = np.reshape([*plant.forces.values()], (-1, model.dimension))
-            rows.append((energy := plant.energy, forces, plant.march.reading(), now.q))
+            rows.append((energy := plant.energy, forces, plant._march.reading(), now.q))
             if weights is not None:
                 costs.append(weights.costs(now.x[:, None], now.q[:, None])[:, 0])
             if shares[n]:
@@ -253,7 +249,7 @@ def _recorded(
         state=now.x,
         time_step=step,
         shortest_step=step / parts,
-        courant=plant.march.courant,
+        courant=plant._march.courant,
         failure=failure,
         mean_flow=None if failure else model.base_velocity + model.nodal_values(mean, shares @ q),
         disturbance=float(options.disturbance),
@@ -276,7 +272,7 @@ def stepped(
     unstable = spectrum.values[: spectrum.unstable]
     step, _ = step_and_count(model, options, spectrum, policy.sample_time, unstable)
     if options.disturbance:
-        loops = linear_loops(workspace, gains, policy, options, spectrum, False)
+        loops = linear_loops(workspace, Baseline(gains), None, options, spectrum)
         options = with_amplitude(options, gains, loops)
     return FlowPlant(workspace, policy, options, step, state)
 

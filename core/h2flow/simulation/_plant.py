@@ -41,7 +41,7 @@ class FlowPlant:
         start: Array,
         cause: str | None = None,
     ) -> None:
-        """The arguments are those of ``March``. A run's own feedback acts within ``advance``."""
+        """The arguments are those of ``March``. A run's own feedback acts within ``_advance``."""
         self.system, self.time_step = workspace.system, time_step
         self.sample_time = sample_time_of(feedback) or time_step
         self._workspace, self._feedback, self._options = workspace, feedback, options
@@ -63,10 +63,10 @@ class FlowPlant:
         state = self._start if start is None else checked_start(self.system, start)
         options = self._options if seed is None else evolve(self._options, seed=seed)
         with self._computing():
-            self.march = March(
+            self._march = March(
                 self._workspace, self._feedback, options, self.time_step, state, self._cause
             )
-            self._measure(self._forces(self.march.now))
+            self._measure(self._forces(self._march.now))
         self._count, self._failure = 0, ""
 
     def step(self, q: Any) -> Array:
@@ -83,10 +83,10 @@ class FlowPlant:
             ComputationError: If the flow diverges. It must then be ``reset``.
         """
         wish = checked_inputs("q", q, self.system.B.shape[1], self.time)
-        self.advance(round(self.sample_time / self.time_step), wish)
+        self._advance(round(self.sample_time / self.time_step), wish)
         return self.readings
 
-    def advance(self, steps: int = 1, wish: Array | None = None) -> None:
+    def _advance(self, steps: int = 1, wish: Array | None = None) -> None:
         if self._failure:
             raise ComputationError(self._failure)
         total: Any = 0
@@ -94,15 +94,15 @@ class FlowPlant:
             for _ in range(steps):
                 self._count += 1
                 try:
-                    self.march.advance(wish)
+                    self._march.advance(wish)
                 except ComputationError as error:
                     self._failure = f"The run diverged at t = {self.time:.6g}: {error}"
                     raise ComputationError(self._failure) from error
-                total = total + self._forces(self.march.now)
+                total = total + self._forces(self._march.now)
             self._measure(total / steps)
 
     def _measure(self, forces: Array) -> None:
-        self.energy = self._energy(self.march.now)
+        self.energy = self._energy(self._march.now)
         self.forces = dict(zip(self._forces.names, forces, strict=True))
 
     @contextmanager
@@ -120,17 +120,17 @@ class FlowPlant:
     @property
     def readings(self) -> Array:
         """What the sensors give now: with their steady values, their noise and any delay."""
-        return self.march.sensed()
+        return self._march.sensed()
 
     @property
     def q(self) -> Array:
         """The input that was last applied, after the limit."""
-        return self.march.now.q.copy()
+        return self._march.now.q.copy()
 
     @property
     def state(self) -> Array:
         """The perturbation of the steady flow, as ``Trajectory.state``."""
-        return self.march.now.x.copy()
+        return self._march.now.x.copy()
 
 
 def checked_start(system: System, start: Any) -> Array:

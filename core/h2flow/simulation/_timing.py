@@ -104,6 +104,16 @@ def loop_eigenvalues(workspace: Workspace, controller: Controller | Gains, delay
     return values / np.maximum(np.abs(values) * sample / math.pi, 1)
 
 
+def instability(closed: Array, delay: float) -> str | None:
+    """What those eigenvalues say, if any grows."""
+    if not (closed.real > 0).any():
+        return None
+    cause = f"the linearised loop is unstable, with the eigenvalue {closed[0]:.3g}"
+    if not delay:
+        return f"With this controller {cause}"
+    return f"With a delay of {delay:g} {cause}. Export a controller with that min_delay"
+
+
 def step_and_count(
     model: FlowModel,
     options: NonlinearOptions,
