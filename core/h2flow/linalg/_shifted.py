@@ -65,7 +65,7 @@ class AppendedStates:
         forces, own = np.vsplit(rhs, [coupling.shape[0]])
         if not adjoint:
             z = self._own(shift, own, adjoint)
-            return np.vstack([solve(forces - multiply(coupling, z)), z])
+            return np.vstack([solve(forces - multiply(coupling, z) if z.any() else forces), z])
         states = solve(forces)
         is_dense = isinstance(coupling, np.ndarray)
         seen = inner(coupling, states) if is_dense else multiply(self._seeing, states)

@@ -127,7 +127,15 @@ def inner(left: Array, right: Array) -> Array:
 def _real_inner(left: Array, right: Array) -> Array:
     if not isinstance(left, np.ndarray) or left.shape[-1] <= WIDE or len(left) != len(right):
         return (right.T @ left).T
-    first, *others = _by_bands(lambda rows: right[rows].T @ left[rows], left)
+
+    def share(rows: slice) -> Array:
+        """Forces often act on only the plant's states, or on only a filter's."""
+        part = right[rows]
+        if part[:1].any() or part.any():
+            return part.T @ left[rows]
+        return np.zeros((right.shape[1], left.shape[1]), np.result_type(left, right))
+
+    first, *others = _by_bands(share, left)
     return sum(others, first).T
 
 

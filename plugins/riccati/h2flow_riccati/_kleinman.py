@@ -21,6 +21,9 @@ QUICK = 640  # Up to this many unknowns, steps on the whole system cost no more 
 #: From a projection whose error is e, a step leaves about e^2 / 30. An ADI run of accuracy a leaves
 #: some tens of a^2. So e and a are these multiples of sqrt(tolerance).
 START_FACTOR, ADI_FACTOR = 4, 0.1
+#: If noise reaches the sensors only through a filter, W sees little of the run's largest states.
+#: The run then leaves an error of about a, which is this multiple of the tolerance.
+INDIRECT_FACTOR = 0.1
 LOOSEST = 1e-2  # At a looser tolerance, e and a would be too large for those rules to hold.
 START_CAP = 1e-2  # Whole steps diverge unless their start stabilises, so it has no larger error.
 MAX_STARTS = 3  # After a failure, this many ever better starts are tried before giving up.
@@ -97,7 +100,7 @@ class Kleinman(RiccatiSolver):
             return
         if problem.dynamics.size > QUICK and not with_unstable_modes:
             slowest = min(np.real(space.krylov.pool.shifts), default=np.inf)
-            if found := self._projected(projected, slowest, is_final=problem.is_final):
+            if found := self._projected(problem, projected, slowest):
                 yield found
             elif problem.notes is not None:  # The next pass may do better with a new space.
                 problem.notes.pop(SPACE, None)
@@ -109,10 +112,13 @@ class Kleinman(RiccatiSolver):
             optimum = projected.optimum(optimum.error / RETRY_FACTOR)
 
     def _projected(
-        self, projected: ProjectedProblem, slowest: float, *, is_final: bool
+        self, problem: RiccatiProblem, projected: ProjectedProblem, slowest: float
     ) -> RiccatiSolution | None:
         """The projected step, unless the basis cannot check it or lacks the ``slowest`` mode."""
         target, accuracy, found = START_FACTOR * self._root, ADI_FACTOR * self._root, None
+        is_final, seen = problem.is_final, problem.dynamics.H.solve_mass(adjoint(problem.C))
+        if is_final and not problem.W.energy(seen).any():
+            accuracy = INDIRECT_FACTOR * self._root**2
         for _ in range(PROJECTED_STEPS):
             if (optima := projected.pair(target, FIRST_TIGHTENING)) is None:
                 break
