@@ -18,6 +18,8 @@ UNSTORED = {"Design": {"system", "workspace"}, "Placement": {"system"}}
 UNSTORED |= {"Reduction": {"response", "others"}}  # They only save later stages some work.
 # Only a model's system has these, and that is stored as its model.
 UNSTORED |= {"Weight": {"exact_root"}}
+# These are rebuilt from the bare plant and the correlation time.
+UNSTORED |= {"System": {"bare", "filter_states", "correlation_time"}}
 
 
 @pytest.mark.parametrize(("name", "keys"), RELEASED, ids=lambda v: str(v)[:20])

@@ -31,11 +31,7 @@ from h2flow.synthesis import LowerBound, Reduction, Robustness, Suppression
 from h2flow.system import System, Weight
 
 _TABLE: tuple[tuple[str, type, str], ...] = (
-    (
-        "System",
-        System,
-        "A E B C W Q model D Dz Dd recognised filter_states correlation_time unlagged",
-    ),
+    ("System", System, "A E B C W Q model D Dz Dd recognised"),
     ("Weight", Weight, "matrix factor name absence"),
     ("Sensor", Sensor, "at components width kind boundary name"),
     ("Actuator", Actuator, "at components width kind boundary slots profile bandwidth axis name"),

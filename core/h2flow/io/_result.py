@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 from attrs import evolve, field, frozen
 
 from h2flow._files import CONTINUOUS, DISCRETE
@@ -143,7 +144,11 @@ def _load_stage(
 
 
 def pack_system(system: System) -> Bundle:
-    return pack(system) if system.model is None else system.model.to_arrays()
+    if system.model is not None:
+        return system.model.to_arrays()
+    if system.correlation_time:
+        return pack(system.bare) | {"correlation_time": np.array(system.correlation_time)}
+    return pack(system)
 
 
 def unpack_placement(arrays: Bundle, system: System) -> Placement:
@@ -153,4 +158,7 @@ def unpack_placement(arrays: Bundle, system: System) -> Placement:
 
 
 def _unpack_system(arrays: Bundle) -> System:
-    return unpack(arrays) if "tree" in arrays else system_from_arrays(arrays)
+    if "tree" not in arrays:
+        return system_from_arrays(arrays)
+    white: System = unpack(arrays)
+    return white.with_disturbance(time=float(arrays.get("correlation_time", 0)))

@@ -57,7 +57,7 @@ class Workspace:
             is_thread_safe=all(backend.thread_safe for backend in made),
             product=solver.sparse_product,
         )
-        pencil = Pencil.of(system.unlagged or system)
+        pencil = Pencil.of(system.bare or system)
         dynamics = _open_loop(Store(pencil, solver, resources.memory, resources.ceiling), system)
         svd, eigen, riccati, basis = others
         progress = progress or silent
@@ -109,7 +109,7 @@ class Workspace:
 
         With only their pattern, as at another Reynolds number, it shares the order of elimination.
         """
-        theirs, ours = (each.unlagged or each for each in (system, self.system))
+        theirs, ours = (each.bare or each for each in (system, self.system))
         if theirs.A is ours.A and theirs.E is ours.E and not self.dynamics.is_dual:
             return evolve(self, system=system, dynamics=_open_loop(self.store, system))
         self.store.repay()

@@ -1,11 +1,9 @@
 """The base flow: the steady one, or the divergence-free flow that is nearest to a supplied one.
 
-The mean of snapshots counts as a supplied flow. The steady flow is found by Newton's method, with
-continuation in the Reynolds number.
+The steady flow is found by Newton's method, with continuation in the Reynolds number.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from attrs import evolve
@@ -25,12 +23,9 @@ from h2flow._runtime import (
 from h2flow.interfaces import LinearSolver
 from h2flow.mesh import Condition
 from h2flow.models._equations import NavierStokes
-from h2flow.models._given_field import Data
 from h2flow.models._prescribed import prescribed_velocity
 from h2flow.models._problem import FlowProblem
-from h2flow.models._shaping import nudging
-from h2flow.models._snapshots import KEY, Snapshots
-from h2flow.models._supplied import Fit, Supplied
+from h2flow.models._supplied import Supplied
 
 STAGE = "base flow"
 #: Sizes of a correction, over the largest velocity. A waypoint is only the next step's first guess.
@@ -49,9 +44,6 @@ _TYPICAL = 1e3  # The Reynolds number, by the domain's size, of the Jacobian tha
 Waypoint = tuple[Array, float]  # A steady state and its Reynolds number.
 
 NOISE = 0.2  # A change above this share of the flow, in the norm of the energy, is not noise.
-#: A window's top speed lies between these multiples of that of the Stokes flow.
-_SLOWER, _FASTER = 0.05, 5
-_OF_MEAN = "removing its divergence would change it"
 
 
 class Newton:
@@ -211,81 +203,17 @@ def projected(
     change = as_on_first_rank(free.least_energy(to_walls, free.divergence(data))[0])
     energies = [(field.T @ free.whole_mass(field)).item() for field in (change, data)]
     share = float(np.sqrt(energies[0] / (energies[1] or 1)))
-    _check_change(share, what)
+    check_change(share, what)
     velocity = (data + change)[: free.split].reshape(mesh.dimension, -1).T
     facts = {**supplied.facts, "supplied": supplied.facts["supplied"] | {"projection": share}}
     return evolve(problem, supplied=Supplied(velocity, supplied.eddy, facts))
 
 
-def _check_change(share: float, what: str) -> None:
+def check_change(share: float, what: str) -> None:
+    """Refuse data that ``what`` changes by this share of it, if that is too much."""
     if share > NOISE:
         raise InputError(
-            f"{what} by {share:.0%}, which is more than noise. The "
-            "data is not this incompressible flow: check the order of its components, "
-            "data.origin, data.axes, and any gaps that were filled in."
+            f"{what} by {share:.0%}, which is more than noise. The data is not this "
+            "incompressible flow: check the order of its components, data.origin, data.axes, and "
+            "any gaps that were filled in."
         )
-
-
-class Nudged(NavierStokes):
-    """The equations with a strong force towards the snapshots' mean, in their window."""
-
-    def __init__(self, problem: FlowProblem, equations: NavierStokes, snapshots: Snapshots) -> None:
-        super().__init__(problem, equations.discretization, equations.solver, 0.0)
-        self._pull = self._on_velocity(nudging(self, snapshots))
-        mean = np.nan_to_num(snapshots.mean(len(self.mesh.nodes)))
-        self._mean = np.append(mean.T, np.zeros(len(self.mesh.points)))
-
-    def _imbalance(self, values: Array, viscosity: float, inertia: bool = True) -> Array:
-        return super()._imbalance(values, viscosity, inertia) + self._pull @ (self._mean - values)
-
-    def _viscous(self, viscosity: float) -> Sparse:
-        return super()._viscous(viscosity) + self._pull
-
-
-def check_speed(newton: Newton, problem: FlowProblem, snapshots: Snapshots) -> None:
-    """Refuse a window whose speeds are in other units. Nudging would impose them all the same."""
-    space = problem.plane_space
-    own = np.abs(
-        (space.lift + space.basis @ newton.stokes(problem.reynolds))[: problem.mesh.nodes.size]
-    )
-    ratio = np.nanmax(np.abs(snapshots.mean(len(problem.mesh.nodes)))) / (own.max() or np.nan)
-    if ratio < _SLOWER or ratio > _FASTER:
-        raise InputError.about(
-            KEY,
-            f": their mean's top speed is {ratio:.3g} times that which the boundaries drive. If "
-            "they are in other units than the case, set data.velocity_factor.",
-        )
-
-
-def about_mean(
-    problem: FlowProblem, equations: NavierStokes, snapshots: Snapshots, nudged: Array | None
-) -> FlowProblem:
-    """The problem about the snapshots' mean, made divergence-free.
-
-    If they cover only a window, ``nudged`` is the steady state of the ``Nudged`` equations, which
-    continues the mean over the rest.
-    """
-    mesh, mean = problem.mesh, snapshots.mean(len(problem.mesh.nodes))
-    velocity = mean
-    if nudged is not None:
-        velocity = equations.expand(nudged)[: equations.split].reshape(mesh.dimension, -1).T
-    fit = Fit(mesh, problem.boundaries, mean, velocity)
-    facts: dict[str, Any] = {
-        "array": None,
-        "snapshots": snapshots.fitted,
-        "is_continued": nudged is not None,
-    }
-    facts |= fit.facts() | {"filled": 0}
-    try:
-        fit.check(Data(velocity_factor=snapshots.keys.velocity_factor, project=True), 0.0)
-        if nudged is not None:
-            mass = equations.discretization.mass(snapshots.cells)
-            fields = np.nan_to_num(velocity - mean), np.nan_to_num(mean)
-            change, size = (np.sum(field * (mass @ field)) for field in fields)
-            facts["projection"] = float(np.sqrt(change / (size or 1)))
-            _check_change(facts["projection"], _OF_MEAN)
-        given = {**problem.supplied.facts, "supplied": facts}
-        problem = evolve(problem, supplied=Supplied(velocity, problem.supplied.eddy, given))
-        return problem if nudged is not None else projected(problem, equations, _OF_MEAN)
-    except InputError as error:
-        raise InputError.about(KEY, f": their mean cannot be the base flow: {error}") from error

@@ -174,9 +174,8 @@ def own_weights(
     for name, factor in FACTORS.items():
         matrices = {key: given.get(key) for key in (name, factor) if given.get(key) is not None}
         functions = matrices.get(factor)
-        functions = (
-            [functions] if callable(functions) and not hasattr(functions, "shape") else functions
-        )
+        if callable(functions) and not hasattr(functions, "shape"):
+            functions = [functions]
         if isinstance(functions, list | tuple) and functions and all(map(callable, functions)):
             columns = np.column_stack([weak(factor, function) for function in functions])
             matrices[factor] = columns if name == "W" else columns.conj().T

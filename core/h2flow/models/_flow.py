@@ -1,7 +1,6 @@
 """A flow linearised about its steady state, or about a flow that the user supplies."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
 from functools import cached_property
 from os import PathLike
 from typing import Any, Self, cast
@@ -35,26 +34,17 @@ from h2flow.mesh import (
     longest_edges,
     shape_gradients,
 )
-from h2flow.models._base_flow import (
-    GOAL_TOLERANCE,
-    STAGE,
-    WAYPOINT_TOLERANCE,
-    Newton,
-    Nudged,
-    about_mean,
-    check_speed,
-    projected,
-)
+from h2flow.models._base_flow import GOAL_TOLERANCE, STAGE, WAYPOINT_TOLERANCE, Newton, projected
 from h2flow.models._density import Density, on_cells
 from h2flow.models._devices import Actuator, D, Device, Sensor
 from h2flow.models._disturbance import Weighting
 from h2flow.models._equations import NavierStokes
 from h2flow.models._flow_ports import FlowPorts
 from h2flow.models._given_field import GivenField, SeriesData
+from h2flow.models._mean_flow import about_mean
 from h2flow.models._model import Ability, Model, Ports, checked_layout
 from h2flow.models._problem import FlowProblem, flow_keys, flow_problem
 from h2flow.models._shaping import fitted
-from h2flow.models._snapshots import Snapshots
 from h2flow.models._supplied import statement, velocity_quantity
 from h2flow.models._walls import Spot
 from h2flow.registry import Backends
@@ -104,10 +94,8 @@ class FlowModel(Model):
         velocity = plane.expand(base_flow)[: plane.split]
         A = equations.linearised(velocity, 1 / self.reynolds)
         none = np.zeros((problem.unknowns, 0))
-        plant, weighting = (
-            System(A, energy.matrix, none, none.T, W, Q),
-            weighting or problem.weighting,
-        )
+        plant = System(A, energy.matrix, none, none.T, W, Q)
+        weighting = weighting or problem.weighting
         if (snapshots := weighting.snapshots) is not None:
             is_steady = Ability.STEADY in self.abilities
             shaping = fitted(equations, plant, velocity, 1 / self.reynolds, snapshots, is_steady)
@@ -395,7 +383,7 @@ def linearize(
     snapshots = problem.weighting.snapshots
     if snapshots is not None and snapshots.gives_mean and problem.supplied.velocity is None:
         with resources.in_use():
-            problem = _about_mean(problem, snapshots, backends, progress)
+            problem = about_mean(problem, _equations(problem, backends), snapshots, progress)
     is_same = start is not None and all(
         getattr(start.problem, key) == getattr(problem, key)
         for key in ("mesh", "conditions", "supplied")
@@ -429,20 +417,7 @@ def linearize(
         checkpoint.save("base_flow", {"state": state})
     if snapshots is not None:
         progress(STAGE, f"fitting the disturbances to {len(snapshots.times):,} snapshots")
-    with resources.in_use() if snapshots is not None else nullcontext():
-        return FlowModel(problem, equations, state).with_devices(sensors, actuators)
-
-
-def _about_mean(
-    problem: FlowProblem, snapshots: Snapshots, backends: Backends, progress: Progress
-) -> FlowProblem:
-    equations, state = _equations(problem, backends), None
-    Newton(equations, equations.solver, progress).check_memory()
-    if len(snapshots.cells) < len(problem.mesh.cells):
-        check_speed(Newton(equations, equations.solver, progress), problem, snapshots)
-        newton = Newton(Nudged(problem, equations, snapshots), equations.solver, progress)
-        state = as_on_first_rank(newton.follow(float(problem.reynolds), None, NoCheckpoint()))
-    return about_mean(problem, equations, snapshots, state)
+    return FlowModel(problem, equations, state).with_devices(sensors, actuators)
 
 
 def _equations(problem: FlowProblem, backends: Backends | None) -> NavierStokes:

@@ -95,7 +95,7 @@ class Model(ABC):
             W = Weight(factor=fit.noise, name="W")
             plant = with_filter(plant, Filter(fit.coupling, fit.block, W))
         if weighting.length:
-            plant = evolve(plant, W=self._smoothed(weighting.length), unlagged=plant)
+            plant = evolve(plant, W=self._smoothed(weighting.length), bare=plant)
         self.disturbed = with_correlation_time(plant, weighting.time)
 
     @abstractmethod
@@ -149,15 +149,12 @@ class Model(ABC):
         ports = self.connect()
         if not (count := self.disturbed.filter_states):
             return ports
-        root = ports.cost_root
-        return evolve(
-            ports,
-            forces=np.pad(ports.forces, ((0, count), (0, 0))),
-            readings=np.hstack([ports.readings, self._filter_readings(len(ports.readings))]),
-            cost_root=None
-            if root is None
-            else root @ sparse.eye_array(n := root.shape[1], n + count),
-        )
+        root, size = ports.cost_root, self.plant.unknowns
+        if root is not None:
+            root = root @ sparse.eye_array(size, size + count)
+        forces = np.pad(ports.forces, ((0, count), (0, 0)))
+        readings = np.hstack([ports.readings, self._filter_readings(len(ports.readings))])
+        return evolve(ports, forces=forces, readings=readings, cost_root=root)
 
     def _filter_readings(self, signals: int) -> Array:
         """What the connected sensors read of the filter's states."""
@@ -283,7 +280,7 @@ def assembled(plant: System, ports: Ports, bandwidths: Array) -> System:
         C=np.hstack([ports.readings, (ports.on_value - ports.on_rate * bandwidths)[:, lagged]]),
         W=padded(plant.W, len(rates)),
         Q=padded(Q, len(rates)) if ports.cost_root is None else Q,
-        unlagged=plant.unlagged or plant,
+        bare=plant.bare or plant,
     )
 
 

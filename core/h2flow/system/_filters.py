@@ -44,7 +44,8 @@ def first_order(E: Sparse, W: Weight, Dd: Array | None, time: float) -> Filter:
     """
     W._require()
     masses = np.sqrt(abs(E).max(axis=1).toarray().ravel())
-    size, per_mass = len(masses), np.divide(1, masses, out=0 * masses, where=masses > 0)
+    size = len(masses)
+    per_mass = np.divide(1, masses, out=0 * masses, where=masses > 0)
     if W.factor is None:
         rows = np.flatnonzero(W.diagonal())
         coupling = sparse.diags_array(masses, format="csc")[:, rows]
@@ -57,8 +58,6 @@ def first_order(E: Sparse, W: Weight, Dd: Array | None, time: float) -> Filter:
         coupling = sparse.csr_array(W.factor) @ sparse.diags_array(1 / lengths)
         shape = size + len(lengths), len(lengths)
         root = sparse.diags_array(lengths, offsets=-size, shape=shape, format="csr")
-        W, readings = (
-            Weight(factor=root, name=W.name),
-            None if Dd is None else Dd / (lengths * time),
-        )
+        W = Weight(factor=root, name=W.name)
+        readings = None if Dd is None else Dd / (lengths * time)
     return Filter(coupling / time, sparse.eye_array(coupling.shape[1]) / -time, W, readings)

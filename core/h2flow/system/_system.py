@@ -95,7 +95,7 @@ class System:
     #: If it is not 0, each filter state decays with this time constant, and acts on no other.
     correlation_time: float = field(default=0.0, kw_only=True, repr=False)
     #: The plant under white noise, without the states of a filter or lags. Only it is factorised.
-    unlagged: System | None = field(default=None, kw_only=True, repr=False)
+    bare: System | None = field(default=None, kw_only=True, repr=False)
 
     @classmethod
     def from_matrices(
@@ -277,7 +277,7 @@ class System:
     @property
     def plant_unknowns(self) -> int:
         """How many of the unknowns, the first, are the plant's own and no filter's or lag's."""
-        return (self.unlagged or self).unknowns
+        return (self.bare or self).unknowns
 
     def with_disturbance(self, *, length: float = 0.0, time: float = 0.0) -> System:
         """The same plant under disturbances that are correlated in space, in time, or in both.
@@ -301,7 +301,7 @@ class System:
             raise InputError.about(
                 "length", "needs a mesh, which matrices lack. Give their covariance as W or Bd."
             )
-        return with_correlation_time(self.unlagged or self, time)
+        return with_correlation_time(self.bare or self, time)
 
     @property
     def is_real(self) -> bool:
@@ -331,12 +331,12 @@ class System:
 
     def selected(self, rows: list[int] | slice, columns: list[int] | slice) -> System:
         """The same plant with only these rows of C and these columns of B."""
-        white = self.unlagged
+        white = self.bare
         if white is not None and self.correlation_time and self.model is None:
             white = white.selected(rows, columns)
         return evolve(
             self,
-            unlagged=white,
+            bare=white,
             B=self.B[:, columns],
             C=self.C[rows],
             D=None if self.D is None else self.D[rows][:, columns],
@@ -358,7 +358,7 @@ def with_filter(plant: System, filter: Filter) -> System:
         W=filter.W,
         Q=padded(plant.Q, count),
         Dd=None,
-        unlagged=plant.unlagged or plant,
+        bare=plant.bare or plant,
         filter_states=count,
     )
 

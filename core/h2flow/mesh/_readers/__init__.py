@@ -168,12 +168,18 @@ def read_frames(path: Path, wanted: Wanted) -> Iterator[Field]:
     """The field at each of the wanted times in turn, of one file or of all that a pattern names."""
     for file in _series_files(path):
         with about(file):
-            count, is_grid = 0, _is_grid(file)
-            yield from () if is_grid else _table_fields(file, wanted, apart=True)
-            while is_grid:
-                fields, is_grid = through_vtk(grid_fields, file, (wanted, count))
-                count += len(fields)
-                yield from fields
+            if _is_grid(file):
+                yield from _grid_frames(file, wanted)
+            else:
+                yield from _table_fields(file, wanted, apart=True)
+
+
+def _grid_frames(path: Path, wanted: Wanted) -> Iterator[Field]:
+    done, has_more = 0, True
+    while has_more:
+        fields, has_more = through_vtk(grid_fields, path, (wanted, done))
+        done += len(fields)
+        yield from fields
 
 
 def _series_files(path: Path) -> list[Path]:
