@@ -311,8 +311,8 @@ def evaluate(
             threads. None reports nothing.
 
     Returns:
-        The results, by problem, as ``oe``, ``fic`` and ``ioc``. If the tolerance cannot be reached,
-        a warning is logged and the errors say what was.
+        The results, by problem, as ``oe``, ``fic`` and ``ioc``, and J without control. If the
+        tolerance cannot be reached, a warning is logged and the errors say what was.
 
     Raises:
         InputError: If an option is invalid, a gain has the wrong shape, or there is no gain.
@@ -330,6 +330,7 @@ def evaluate(
         changes = {"frequencies": "auto"} | changes
     if changes.keys() & set(_BAND_KEYS):
         design = evolve(design, frequencies=None, open_values=None)
+    levels = design.options.levels
     design = evolve(design, options=evolve(design.options, **changes))
     gains = {name: part.gain for name, part in design.parts.items()}
     if not gains or Kf is not None or Kr is not None:
@@ -338,7 +339,8 @@ def evaluate(
         replaced: dict[str, Any] = dict.fromkeys(brought)
         design = evolve(design, **replaced)
     with in_use(design.workspace_for(backends, progress)) as workspace:
-        return evaluate_design(workspace, design, options, gains=gains)
+        is_same = design.options.levels == levels
+        return evaluate_design(workspace, design, options, gains=gains, is_as_designed=is_same)
 
 
 def margins(design: Design, controller: Controller, *, progress: Progress | None = None) -> Margins:

@@ -220,7 +220,13 @@ def test_the_report_shows_it(finished):
     table = next(block for block in blocks if isinstance(block, Table))
     assert [row[0] for row in table.rows] == ["q[0]", "q[1]", "y[0]", "y[1]"]
     plots = {block.name: block for block in blocks if isinstance(block, Plot)}
-    assert list(plots) == ["cost-against-order", "bode", "nyquist", "sensitivity"]
+    assert list(plots) == [
+        "cost-against-order",
+        "cost-of-latency",
+        "bode",
+        "nyquist",
+        "sensitivity",
+    ]
     for plot in plots.values():
         assert render(plot.draw)["png"].startswith(b"\x89PNG")
 

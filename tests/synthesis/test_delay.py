@@ -8,7 +8,7 @@ from attrs import evolve
 
 import h2flow
 from h2flow.linalg import Workspace
-from h2flow.loops import gap_with_delay, latency, reduced_model, sampled
+from h2flow.loops import LeastGap, gap_with_delay, latency, reduced_model, sampled, with_delay
 from support.delays import Delayed
 from support.general import general_system
 from support.loops import random_design
@@ -44,8 +44,8 @@ def test_the_least_cost_is_that_of_the_optimal_predictor(name):
     _, _, model, dense = posed(name)
     for delay in DELAYS[name] * np.array([1e-3, 1, 4]):
         expected = dense.least_cost(delay) - dense.least_cost(0)
-        assert model.least_gap(delay) == pytest.approx(expected, rel=1e-4)
-        assert model.delayed(delay).delay_gap == pytest.approx(expected, rel=1e-4)
+        assert LeastGap(model)(delay) == pytest.approx(expected, rel=1e-4)
+        assert with_delay(model, delay).delay_gap == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize("name", PLANTS)
@@ -72,7 +72,7 @@ def test_margins_are_those_of_the_delayed_loop(name):
 @pytest.mark.parametrize("name", PLANTS)
 def test_the_curves_of_latency(name):
     (_, _, model, dense), controller = posed(name), reduced(name)
-    found = latency(model.delayed(controller.delay), controller, dense.least_cost(0))
+    found = latency(with_delay(model, controller.delay), controller, dense.least_cost(0))
     for delay, cost in found.least[::8]:
         assert cost == pytest.approx(dense.least_cost(delay), rel=1e-4)
     for delay, cost in found.own[[0, len(found.own) // 2, -1]]:

@@ -43,6 +43,7 @@ from h2flow.loops import (
     latency,
     reduced_model,
     reynolds_range,
+    with_delay,
 )
 from h2flow.models import Ability, can, steady_readings
 from h2flow.rig import RigOptions
@@ -78,7 +79,7 @@ def export_job(
     result, progress = load(folder.path), folder.stages.progress
     gains = _optimal_gains(result)
     stated = stated_options(folder, given, progress)
-    options = ExportOptions(**stated)
+    options = ExportOptions(**stated).completed()
     options.check_fit(gains)
     units = RigOptions(**stated_options(folder, scales or {}, silent, "rig"))
     rig = RigJob.of(result, folder, export, units)
@@ -89,7 +90,7 @@ def export_job(
     files = [*map(export.file, files), *rig.file_names(sampled=DISCRETE in files)]
     folder.claim({**job.inputs(sampled=True), **rig.inputs}, files)
     with reporting(folder), workspace.resources.in_use(), serial_blas():
-        model = job.reduced_model().delayed(options.delay)
+        model = with_delay(job.reduced_model(), options.delay)
         # Each part is on the disk before the next begins, which may fail or take long.
         try:
             reduction = job.publish_controller(model, must_be_within="tolerance" in stated)

@@ -218,9 +218,7 @@ class Job:
         return self.stage(
             "evaluation",
             self.inputs.evaluation,
-            lambda _: evaluate_design(
-                self.workspace, design, self.case.evaluation, spectrum, is_as_designed=True
-            ),
+            lambda _: evaluate_design(self.workspace, design, self.case.evaluation, spectrum),
         )
 
     def model_output(self) -> Output:

@@ -145,14 +145,15 @@ def _closed_loop(point: Job) -> dict[str, Any]:
         if passes := part.get("iterations"):
             found |= {"passes": len(passes), "rank": passes[-1]["rank"]}
         row[name] = found
-    return dict(strict_json(row))
+    return dict(strict_json(evaluation.open_summary | row))
 
 
 def _as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
+    tables = ("open_loop", *PROBLEMS)
     flat = [
         row["values"]
-        | {key: value for key, value in row.items() if key not in ("values", *PROBLEMS)}
-        | {f"{name}.{key}": v for name in PROBLEMS for key, v in row.get(name, {}).items()}
+        | {key: value for key, value in row.items() if key not in ("values", *tables)}
+        | {f"{name}.{key}": v for name in tables for key, v in row.get(name, {}).items()}
         for row in rows
     ]
     header = [*dict.fromkeys(key for cells in flat for key in cells if key != "error"), "error"]

@@ -93,6 +93,7 @@ _TERMS = {
     "abscissa": "the closed loop's largest growth rate; negative is stable",
     "J": "the cost: mean energy of the error (OE), or of state and effort",
     "+-": "the standard error of the number before it; 0 if that is exact",
+    "dB": "how far J is below J without control: 10 log10 of their ratio",
     "gamma^2": "the part of J in the leading resolvent modes, in a finite band",
     "low-rank gap": "the gap of the low-rank iteration's gain, before refinement",
     "gap": "J - J*, where J* is the least cost that any gain achieves",

@@ -8,7 +8,7 @@ from typing import Any
 from attrs import fields_dict
 
 from h2flow._files import CONTINUOUS, DISCRETE, checked_name
-from h2flow._runtime import percent, renaming, warn
+from h2flow._runtime import renaming, warn
 from h2flow.cli._common import (
     add_flag,
     add_output_arguments,
@@ -52,7 +52,8 @@ def export_flags(parser: argparse.ArgumentParser) -> None:
     bounds = parser.add_argument_group("bounds on robustness (default: the case's [export])")
     peak = "the highest peak of S, at the sensors and at the actuators"
     bounds.add_argument("--max-sensitivity", metavar="S", type=float, help=peak)
-    bounds.add_argument("--min-delay", metavar="T", type=float, help="the least delay margin")
+    further = "the least delay margin, beyond --delay (default: a tenth of that)"
+    bounds.add_argument("--min-delay", metavar="T", type=float, help=further)
     stable = "the Reynolds numbers between which the loop must be stable"
     bounds.add_argument("--reynolds", metavar="LOW,HIGH", type=two_numbers, help=stable)
     bounds.add_argument(
@@ -123,22 +124,22 @@ def _print_rig(found: dict[str, Any], files: Sequence[str]) -> None:
 
 
 def _print_controller(summary: Mapping[str, Any]) -> None:
+    from h2flow.io import controller_verdict, latency_verdict
     from h2flow.loops import SIGNALS
     from h2flow.synthesis import described_bounds
 
     controller, robustness = summary["controller"], summary.get("robustness")
-    excess = controller["gap"] / (controller["optimal_cost"] or 1)
-    print(
-        f"Order {controller['order']} stabilises the full plant: J = {controller['cost']:.6g}, "
-        f"{percent(excess)} above the optimum"
-    )
+    verdict = controller_verdict(summary, f"{controller['cost']:.6g}")
+    print_paragraph(f"Order {controller['order']} {verdict}")
+    print_paragraph(latency_verdict(controller))
     best = controller["optimal_cost"] + (robustness["best_gap"] if robustness else 0)
     if robustness:
         if robustness["bounds"]:
             print(f"Checked on the full plant: {described_bounds(robustness['bounds'])}")
             print(f"The least J found within these bounds, at any order, is {best:.6g}")
         least = max(robustness["lower_bound"][side] for side in SIGNALS)
-        print(f"No controller with these devices has a sensitivity peak below {least:.3g}")
+        if least > 1:
+            print(f"No controller with these devices has a sensitivity peak below {least:.3g}")
     if "suppression" in summary:
         print("It was chosen to stop the shedding, not for its J. Use it with its Baw.")
     if unstable := sum(real > 0 for real, _ in controller["poles"]):

@@ -22,6 +22,7 @@ _COLUMNS = {
     "abscissa": "abscissa",
     "cost": "J",
     "cost_error": "+-",
+    "reduction": "dB",
     "gamma2": "gamma^2",
     "low_rank_gap": "low-rank gap",
     "gap": "gap",
@@ -30,14 +31,18 @@ _COLUMNS = {
 
 def _shown(part: dict[str, Any], key: str) -> Any:
     """Errors and gaps get three digits, which keeps the table within 80 columns."""
+    from h2flow.io import in_decibels
+
     value = part.get(key)
+    if key == "reduction" and value is not None:
+        return in_decibels(value)
     return f"{value:.3g}" if value and key.endswith(("gap", "error")) else value
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Design the estimator and the controller of a case, evaluate them, and report."""
     from h2flow._pipeline import run_job
-    from h2flow.io import unsure
+    from h2flow.io import NO_OPEN_COST, is_amplifier, unsure
 
     with job_from(arguments) as job:
         result = run_job(job)
@@ -45,6 +50,10 @@ def run(arguments: argparse.Namespace) -> None:
     print_heading(result)
     for growth, frequency in summary["eigenvalues"][:1]:
         print(f"Rightmost open-loop eigenvalue: {growth:.6g} {frequency:+.6g}j")
+    if is_amplifier(summary):
+        print("Without control: J = {cost:.6g} +- {cost_error:.3g}".format(**summary["open_loop"]))
+    elif "open_loop" in summary:
+        print(NO_OPEN_COST)
     parts = {name: summary[name] for name in ("oe", "fic", "ioc") if name in summary}
     keys = [key for key in _COLUMNS if any(key in part for part in parts.values())]
     header = ["problem", *(_COLUMNS[key] for key in keys)]

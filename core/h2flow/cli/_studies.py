@@ -42,9 +42,10 @@ def sweep(arguments: argparse.Namespace) -> None:
         rows = sweep_job(job, varied, arguments.paired, designs=not arguments.no_design)
     table = SweepTable.of(rows)
     names = [name.upper() for name in table.problems]
-    costs = (heading for name in names for heading in (f"J_{name}", "+-"))
+    decibels = ["dB" for _ in table.reduced]
+    costs = [*(heading for name in names for heading in (f"J_{name}", "+-")), *decibels]
     print_table([*varied, *(key.replace("_", " ") for key in table.modal), *costs], table.cells)
-    print_terms([*names, "J", "+-"] if names else [])
+    print_terms([*names, "J", "+-", *decibels] if names else [])
     print_paragraph(unsure({"sweep": {"rows": rows}}))
     print(f"The table is in {job.folder.path / SWEEP_TABLE}")
     raise_failures(rows)

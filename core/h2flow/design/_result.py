@@ -9,7 +9,7 @@ from h2flow._runtime import Array, InputError, NoCheckpoint, Progress, serial_bl
 from h2flow.analysis import Spectrum, open_loop_spectrum
 from h2flow.design._options import DesignOptions
 from h2flow.linalg import Workspace, adjoint
-from h2flow.loops import Controller, Gains, reduced_model
+from h2flow.loops import Controller, Gains, reduced_model, with_delay
 from h2flow.models import steady_readings
 from h2flow.registry import Backends
 from h2flow.simulation import developed_state
@@ -196,7 +196,8 @@ class Design:
                 gap all refer to that loop. The hold's half sample is no part of it.
             max_sensitivity: A bound on the peak of S, at the sensors and at the actuators. Like the
                 next two, it holds for the sampled loop too.
-            min_delay: The least delay margin of each signal.
+            min_delay: The least delay margin of each signal, beyond ``delay``. By default it is a
+                tenth of that.
             reynolds: The lowest and highest Reynolds numbers at which a flow must stay stable.
             actuator_limit: The largest input that ``suppress`` may use. They go together.
             suppress: Whether it must also bring a flow's developed shedding back to the steady
@@ -227,7 +228,7 @@ class Design:
             reynolds=reynolds,
             actuator_limit=actuator_limit,
             suppress=suppress,
-        )
+        ).completed()
         options.check_fit(gains)
         workspace = self.workspace_for(None, progress)
 
@@ -238,7 +239,7 @@ class Design:
         with workspace.resources.in_use(), serial_blas():
             needs_optimum = order is None or tolerance is not None or options.specifications
             optimum = optimal_cost(workspace, gains) if needs_optimum else np.inf
-            model = reduced_model(workspace, gains).delayed(delay)
+            model = with_delay(reduced_model(workspace, gains), delay)
             optimum += model.delay_gap
             found = small_controller(
                 workspace, gains, model, options, optimum, shedding, NoCheckpoint()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -64,7 +63,7 @@ def evaluate_design(
     spectrum: Spectrum | None = None,
     gains: Mapping[str, Array] | None = None,
     *,
-    is_as_designed: bool = False,
+    is_as_designed: bool = True,
 ) -> Evaluation:
     """The costs, spectra and maps of a design's gains, or of other ``gains`` on its system.
 
@@ -80,8 +79,11 @@ def evaluate_design(
         for name, gain in gains.items()
     ]
     with serial_blas():
-        with suppress(*() if options.spectra else [ConvergenceError]):
+        try:
             spectrum = spectrum or open_loop_spectrum(workspace)
+        except ConvergenceError:  # The gains' costs can do without it.
+            if options.spectra:
+                raise
         eigenvalues = None if spectrum is None else spectrum.values
         poles, judged = _stable_poles(workspace, loops, parts, options.eigenvalues, eigenvalues)
         densities = densities_of(workspace.system, gains if options.maps else ())
@@ -128,8 +130,10 @@ def _open_cost(
 
     The controller's J* comes first, since J_IOC then has the same error, which their ratio lacks.
     """
-    if spectrum is None or spectrum.unstable:
-        return spectrum and np.inf, None
+    if spectrum is None:
+        return None, None
+    if spectrum.unstable:
+        return np.inf, None
     workspace.progress("evaluation", "the cost without control")
     parts = design.parts if design else {}
     name = next(name for name in ("fic", "oe") if name in (parts or gains.matrices))

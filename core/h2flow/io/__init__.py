@@ -1,5 +1,12 @@
 """Case files, matrix files and stored results. Private: import from h2flow."""
 
+from h2flow.io._benefit import (
+    NO_OPEN_COST,
+    controller_verdict,
+    in_decibels,
+    is_amplifier,
+    latency_verdict,
+)
 from h2flow.io._case import (
     EXPORT_TABLES,
     Case,

@@ -10,6 +10,7 @@ from attrs import frozen
 
 from h2flow._runtime import InputError, suggestion
 from h2flow.analysis import Spectrum
+from h2flow.io._benefit import in_decibels, is_amplifier
 from h2flow.loops import SIGNALS
 from h2flow.synthesis import BOUNDS, ExportOptions
 
@@ -155,14 +156,19 @@ def tolerance(summary: Mapping[str, Any]) -> Tolerance | None:
 
     peak = max(margins[side]["sensitivity"]["value"] for side in SIGNALS)
     disk = min(loop["disk"]["value"] for loop in loops)
-    text = (
-        f"With {which}, each signal tolerates a phase shift of "
-        f"{least('phase', ' degrees')} or a delay of {least('delay')}, and the sensitivity peaks "
-        f"at {peak:.3g}."
+    further = "further " * bool(is_exported and summary["controller"].get("delay"))
+    limits = (
+        f"each signal tolerates a phase shift of {least('phase', ' degrees')} or a {further}delay "
+        f"of {least('delay')}"
     )
+    if all(loop[key]["value"] is None for loop in loops for key in ("phase", "delay")):
+        limits = "no phase shift or delay of a signal makes the loop unstable"
+    text = f"With {which}, {limits}, and the sensitivity peaks at {peak:.3g}."
+    # An amplifier's sensor should lead its actuator, so closer is not better there.
+    closer = ", or bring a sensor and an actuator closer together" * (not is_amplifier(summary))
     advice = (
         f"The loop is fragile: its smallest disk margin is {disk:.2g}. Export with a lower "
-        "--max-sensitivity, or bring a sensor and an actuator closer together."
+        f"--max-sensitivity{closer}."
     )
     return Tolerance(
         margins=text,
@@ -264,11 +270,14 @@ class SweepTable:
     Attributes:
         modal: The keys of the leading eigenvalue, unless costs are all that sets the rows apart.
         problems: Those that have costs.
-        cells: For each row the varied values, those of ``modal``, and each cost with its error.
+        reduced: The problem whose reduction is shown, if any row has one.
+        cells: For each row the varied values, those of ``modal``, each cost with its error, and
+            that reduction.
     """
 
     modal: list[str]
     problems: list[str]
+    reduced: list[str]
     cells: list[list[Any]]
 
     @classmethod
@@ -276,9 +285,15 @@ class SweepTable:
         problems = [name for name in PROBLEMS if any(name in row for row in rows)]
         rates = {row["growth_rate"] for row in rows if "growth_rate" in row}
         modal = ["growth_rate", "frequency"] if len(rates) > bool(problems) else []
+        reduced = [n for n in problems[-1:] if any("reduction" in r.get(n, {}) for r in rows)]
         cells = [
             [*map(spelt, row["values"].values()), *map(row.get, modal)]
             + [row.get(name, {}).get(key) for name in problems for key in ("cost", "cost_error")]
+            + [_reduction(row.get(name, {})) for name in reduced]
             for row in rows
         ]
-        return cls(modal, problems, cells)
+        return cls(modal, problems, reduced, cells)
+
+
+def _reduction(problem: Mapping[str, Any]) -> str | None:
+    return in_decibels(problem["reduction"]) if "reduction" in problem else None

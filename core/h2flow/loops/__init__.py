@@ -21,7 +21,8 @@ from h2flow.loops._controller import (
     write_controller,
 )
 from h2flow.loops._cost import Cost, costs, feedback_gap
-from h2flow.loops._delay import AFFORDABLE, latency, with_pade
+from h2flow.loops._delay import LeastGap, with_delay
+from h2flow.loops._latency import AFFORDABLE, latency
 from h2flow.loops._loop_modes import SeparateModes, loop_modes
 from h2flow.loops._margins import (
     MARGIN_GRID_DENSITY,
@@ -46,6 +47,7 @@ from h2flow.loops._optimum import (
     solution_from_arrays,
     solution_to_arrays,
 )
+from h2flow.loops._pade import with_pade
 from h2flow.loops._reduced_model import ReducedModel, reduced_model
 from h2flow.loops._reynolds import (
     Edge,

@@ -25,7 +25,7 @@ from h2flow.linalg import (
 )
 from h2flow.loops._closed_loop import Gains
 from h2flow.loops._controller import Controller, as_state_space, check_well_posed, to_continuous
-from h2flow.loops._delay import with_pade
+from h2flow.loops._pade import with_pade
 from h2flow.loops._reduced_model import ReducedModel
 from h2flow.system import System
 

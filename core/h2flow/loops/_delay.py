@@ -1,168 +1,124 @@
-"""A controller whose readings come late: its stand-in without a delay, and what latency costs."""
+"""The reduced-order model of a plant with a delay, and the least J that the delay allows.
 
-from collections.abc import Callable
+Pade's filter stands before the input. That makes another model of the same form, with an optimal Kr
+of its own, so whatever finds a controller for the one finds it for the other.
+"""
+
 from contextlib import suppress
-from functools import cache
-from typing import Any
 
 import numpy as np
-from attrs import evolve, field, frozen
+import scipy.linalg
+from attrs import evolve
 
-from h2flow._runtime import Array, ConvergenceError
-from h2flow.linalg import StateSpace, pade
-from h2flow.loops._controller import Controller, as_controller, as_state_space
-from h2flow.loops._pade import ORDERS, LoopGain
-from h2flow.loops._reduced_model import SAME_GAP, ReducedModel
+from h2flow._runtime import Array, InputError, StabilityError
+from h2flow.linalg import Lyapunov, StateSpace, adjoint, pade
+from h2flow.loops._pade import ORDERS, agree, is_negligible
+from h2flow.loops._reduced_model import ReducedModel, hankel_cut
 
-AFFORDABLE = 0.1  # The share by which J has risen at the delays that are quoted.
-#: The curves end where the least J has come this near to J without control, as a share of the way,
-#: or for an unstable plant where it has grown by this factor.
-NEARLY_LOST, DEAREST = 0.95, 10
-CURVE_TOLERANCE = 1e-3  # Of the gaps on a curve.
-EVEN_POINTS = 16  # Intervals over a curve's whole range.
-NEAR_POINTS = np.array([0.25, 0.5, 1, 1.5, 2, 3, 5, 8])  # More, in affordable delays from its own.
-DIGITS, MOST_STEPS = 5e-3, 100  # Of the search for such a delay.
+#: A small controller can learn the errors of a filter of lower order, and then fails on the delay.
+LEAST_ORDER = 9
+SHORTEST_SPAN = 1e-3  # Over the norm of A. What is left of a delay is taken at its midpoint.
 
 
-class DelayedLoop:
-    """A continuous controller in a loop with a model, for any delay on all signals."""
+class LeastGap:
+    """``J - J*`` of the best controller that gets its readings late, as a function of the delay.
 
-    def __init__(self, model: ReducedModel, controller: Controller) -> None:
-        """The model must have no delay, and the controller's own plays no part."""
-        self._model, self._K = model, as_state_space(controller)
-        scaled = evolve(model, D=None).between_signals(controller)
-        self._gain = LoopGain(model.scaled(model.plant), scaled)
-
-    def at(self, delay: float, tolerance: float = SAME_GAP) -> tuple[int, float]:
-        """The lowest order of Pade's filter that holds the loop and its gap, and that gap."""
-        if self._gain.ignores(delay):
-            return 0, self._gap(delay, 0)
-        last = None
-        for order in self._gain.orders(delay):
-            gap = self._gap(delay, order)
-            if last is not None and self._model.agree(last[1], gap, tolerance):
-                return last
-            if last is None and order == ORDERS[-1]:
-                return order, gap
-            last = order, gap
-        raise ConvergenceError(
-            f"The loop with a delay of {delay:g} cannot be checked: its gain stays high up to "
-            f"frequencies at which Pade's approximation of order {ORDERS[-1]} fails. A design with "
-            "more sensor_noise and control_penalty is slower."
-        )
-
-    def stand_in(self, delay: float, order: int) -> Controller:
-        """The controller in series with the filter, which goes where the signals are fewer."""
-        K, (outputs, inputs) = self._K, self._K.D.shape
-        if order and inputs <= outputs:
-            K = pade(delay, order, inputs).then(K)
-        elif order:
-            K = K.then(pade(delay, order, outputs))
-        return as_controller(K)
-
-    def _gap(self, delay: float, order: int) -> float:
-        late = as_controller(as_state_space(self.stand_in(delay, order)).rescaled())
-        return self._model.gap(self._model.between_signals(late))
-
-
-def with_pade(model: ReducedModel, controller: Controller) -> Controller:
-    """A continuous controller with states in place of its delay, as many as its loop needs."""
-    assert model.delay in (0, controller.delay)
-    if not (delay := controller.delay):
-        return controller
-    loop = DelayedLoop(model.undelayed, controller)
-    return loop.stand_in(delay, loop.at(delay)[0])
-
-
-@frozen(eq=False, kw_only=True)
-class Latency:
-    """J against the delay in the loop, on a reduced-order model.
-
-    Attributes:
-        least: Rows of a delay, and the least J of any controller with it.
-        own: The same for one controller. They end where its loop is unstable, and J infinite.
-        affordable: The delay at which that controller's J is a tenth above its J at its own delay;
-            infinite if there is none in the curve's range.
-        affordable_by_design: The same for the least J.
+    It cannot answer the innovations of that last span. What they add to the optimal input is the
+    integral of ``|Kr exp(A t) Kf|^2`` over it, which is summed over spans that double.
     """
 
-    least: Array = field(repr=False)
-    own: Array = field(repr=False)
-    affordable: float
-    affordable_by_design: float
+    def __init__(self, model: ReducedModel) -> None:
+        self._model, self._step = model, SHORTEST_SPAN / (np.linalg.norm(model.A, 1) or 1)
+        self._spans = [StateSpace(model.A, model.Kf, model.Kr).noise_step(self._step)]
 
-    def summary(self) -> dict[str, Any]:
-        """The keys under ``controller.latency`` in summary.json."""
-        return {
-            "optimal_cost": self.least,
-            "cost": self.own,
-            "affordable": self.affordable,
-            "affordable_by_design": self.affordable_by_design,
-        }
+    @np.errstate(all="ignore")
+    def __call__(self, delay: float) -> float:
+        (steps, rest), rows, gap = divmod(delay, self._step), self._model.Kr, 0.0
+        if steps == np.inf:
+            return np.inf
+        while len(self._spans) < int(steps).bit_length():
+            ahead, gramian = self._spans[-1]
+            self._spans.append((ahead @ ahead, gramian + ahead @ gramian @ adjoint(ahead)))
+        for bit, (ahead, gramian) in enumerate(self._spans):
+            if int(steps) >> bit & 1:
+                gap, rows = gap + abs(np.vdot(rows, rows @ gramian)), rows @ ahead
+        middle = rows + rest / 2 * rows @ self._model.A
+        gap += rest * np.sum(np.abs(middle @ self._model.Kf) ** 2)
+        return float(gap) if np.isfinite(gap) else np.inf
 
 
-def latency(model: ReducedModel, controller: Controller, optimum: float) -> Latency:
-    """The cost of latency for a stabilising controller. ``optimum`` is J* without a delay."""
-    plain, start = model.undelayed, controller.delay
-
-    @cache
-    def least(delay: float) -> float:
-        return optimum + plain.least_gap(delay)
-
-    own = cache(_own_cost(model, controller, optimum))
-    free = optimum + StateSpace(plain.A, plain.Kf, plain.Kr).squared_h2_norm()
-    last = least(start) + NEARLY_LOST * (free - least(start))
-    last = last if free < np.inf else DEAREST * least(start)
-    slow = -1 / max(np.linalg.eigvals(F).real.max() for F in plain.optimal_loops)
-    end = _reaching(least, last, start, slow) if last > least(start) else np.inf
-    end = end if end < np.inf else start + slow
-    even = np.linspace(0, end, EVEN_POINTS + 1)
-
-    def affordable(cost: Callable[[float], float]) -> float:
-        level = (1 + AFFORDABLE) * cost(start)
-        beyond = next((delay for delay in even[even > start] if cost(delay) > level), None)
-        return np.inf if beyond is None else _reaching(cost, level, start, beyond - start)
-
-    own_limit = np.inf
-    with suppress(ConvergenceError):
-        own_limit = affordable(own)
-    near = start + np.outer([-1, 1], NEAR_POINTS).ravel() * (own_limit - start)
-    delays = np.unique(np.r_[even, start, near[(near > 0) & (near < end)]])
-    rows = {}
-    for outwards in (delays[delays >= start], delays[delays < start][::-1]):
-        with suppress(ConvergenceError):  # Then the curve ends early.
-            for delay in outwards:
-                rows[delay] = own(delay)
-                if rows[delay] == np.inf:
-                    break
-    between = np.union1d(delays, np.linspace(0, end, 2 * EVEN_POINTS + 1))
-    return Latency(
-        least=np.array([(delay, least(delay)) for delay in between]),
-        own=np.array(sorted(rows.items())),
-        affordable=own_limit,
-        affordable_by_design=affordable(least),
+def with_delay(model: ReducedModel, delay: float | None) -> ReducedModel:
+    """With this delay on every signal, by a filter that gives the exact ``LeastGap``."""
+    plain = model.undelayed
+    if not delay:
+        return plain
+    poles = np.concatenate([np.linalg.eigvals(F) for F in plain.optimal_loops])
+    if not plain.importance.any() or is_negligible(delay, poles):
+        return evolve(plain, delay=delay, plain=plain)
+    exact = LeastGap(plain)(delay)
+    for order in ORDERS[ORDERS.index(LEAST_ORDER) :] if exact < np.inf else ():
+        with suppress(np.linalg.LinAlgError, StabilityError):
+            if agree(plain, (model := _behind_pade(plain, delay, order)).delay_gap, exact):
+                return _balanced(evolve(model, delay_gap=exact))
+    raise InputError.about(
+        "delay",
+        f"= {delay:g} is too long to design for: the plant grows or oscillates too much in that "
+        "time. It is in the model's unit of time, like a sample time.",
     )
 
 
-def _own_cost(
-    model: ReducedModel, controller: Controller, optimum: float
-) -> Callable[[float], float]:
-    """The controller's J by the delay. A smaller model serves, if it gives J at its own delay."""
-    assert controller.gap is not None
-    plain, known = model.undelayed, model.delay_gap + controller.gap
-    loop = DelayedLoop(plain.working(controller.order), controller)
-    error = loop.at(controller.delay, CURVE_TOLERANCE)[1] - known
-    if not abs(error) <= CURVE_TOLERANCE * (optimum + known):
-        loop = DelayedLoop(plain, controller)
-    return lambda delay: optimum + loop.at(delay, CURVE_TOLERANCE)[1]
+def _behind_pade(model: ReducedModel, delay: float, order: int) -> ReducedModel:
+    """With the filter's states p before its own. The filter turns u into ``q = Cp p - u``.
+
+    The gap is the variance of ``v = q + Kr x``. To keep v zero would invert the filter, and let
+    ``w = p + T x`` grow by ``w' = Z w + Bw v + T Kf n``. The optimum holds w with the least v.
+    """
+    lag, regulator = pade(delay, order, len(model.Kr)), model.optimal_loops[0]
+    Z = (lag.A + lag.B @ lag.C).astype(regulator.dtype)
+    T = scipy.linalg.solve_sylvester(Z, -regulator, lag.B @ model.Kr)
+    Bw, noise = T @ model.B - lag.B, T @ model.Kf
+    reach = Lyapunov(-Z).controllability(Bw)
+    holding = adjoint(np.linalg.solve(reach, Bw))
+    plant = lag.then(model.scaled(model.plant))  # Its states are [p, x].
+    return evolve(
+        model,
+        A=plant.A,
+        B=plant.B,
+        C=plant.C,
+        Kf=np.pad(model.Kf, ((lag.order, 0), (0, 0))),
+        Kr=-np.hstack([lag.C + holding, model.Kr + holding @ T]),
+        D=None if model.D is None else -model.D,
+        delay=delay,
+        delay_gap=float(np.vdot(noise, np.linalg.solve(reach, noise)).real),
+        plain=model,
+    )
 
 
-def _reaching(cost: Callable[[float], float], level: float, start: float, guess: float) -> float:
-    """A delay at which the cost passes this level, about ``guess`` beyond the start."""
-    low, high, extra = 0.0, np.inf, guess
-    for _ in range(MOST_STEPS):
-        low, high = (low, extra) if cost(start + extra) > level else (extra, high)
-        if high - low <= DIGITS * low:
-            return start + (low + high) / 2
-        extra = 2 * low if high == np.inf else np.sqrt(low * high) or high / 4
-    return start + high
+def _balanced(model: ReducedModel) -> ReducedModel:
+    """In the states that ``reduced_model`` would give it."""
+
+    def gramians(A: Array, inputs: Array, outputs: Array) -> tuple[Array, Array]:
+        (Kf, B), (Kr, C) = np.hsplit(inputs, [len(model.C)]), np.vsplit(outputs, [len(model.Kr)])
+        regulator, estimator = A - B @ Kr / model.weight, A - Kf @ C / model.weight
+        return Lyapunov(regulator).controllability(inputs), Lyapunov(estimator).observability(
+            outputs
+        )
+
+    weight = model.weight
+    A, B, C = (
+        model.A,
+        np.hstack([model.Kf, weight * model.B]),
+        np.vstack([model.Kr, weight * model.C]),
+    )
+    # The filter's states first get the units of the others, so that the Gramians keep their digits.
+    lag = slice(model.order - model.undelayed.order)
+    P, Q = (abs(np.trace(gramian[lag, lag])) for gramian in gramians(A, B, C))
+    units = np.ones(model.order)
+    units[lag] = (P / Q) ** 0.25 if P and Q else 1
+    A, B, C = A * units / units[:, None], B / units[:, None], C * units
+    both, values = StateSpace(A, B, C).balanced(*gramians(A, B, C))
+    (Kf, B), (Kr, C) = np.hsplit(both.B, [len(model.C)]), np.vsplit(both.C, [len(model.Kr)])
+    model = evolve(
+        model, A=both.A, B=B / weight, C=C / weight, Kf=Kf, Kr=Kr, importance=values / weight
+    )
+    return model.truncated(int(np.sum(values > hankel_cut(values, weight))))

@@ -27,7 +27,7 @@ from h2flow.linalg import (
 from h2flow.loops._closed_loop import Gains
 from h2flow.loops._controlled import SIGNALS, Measured, break_points, measured, relative_error
 from h2flow.loops._controller import Controller, as_state_space
-from h2flow.loops._delay import with_pade
+from h2flow.loops._pade import beyond_pade, with_pade
 from h2flow.loops._reduced_model import ReducedModel
 
 MARGIN_HEADER = ("loop", "gain down to", "gain up to", "phase (deg)", "delay", "disk")
@@ -38,6 +38,10 @@ MIN_WIDTH = 0.1  # Of the closed loop's decay rate: keeps the grid finite at und
 RIVAL_PEAKS, RIVAL_HEIGHT = 4, 0.99  # Peaks this near the grid's highest could be the true maximum.
 SCALING_STEPS = 20  # Any number gives a valid bound on the structured value; more tighten it.
 PEAK_XTOL, ROOT_XTOL = 1e-4, 1e-9  # In grid intervals. A maximum is flat, so it needs fewer digits.
+#: Beyond Pade's range a delay goes on turning the phase. The grid follows so many turns, with so
+#: many points each, where the loop's gain is highest. It looks among at most so many points.
+TURNS, TURN_POINTS, MOST_POINTS = 30, 32, 10**6
+WEAK_CROSSINGS = 40  # Of those where the gain is below one, only the highest can decide a margin.
 
 _Crossing = tuple[float, complex]  # A frequency, and one signal's S there.
 
@@ -152,6 +156,40 @@ def widened(poles: Array, decay: float) -> Array:
 
 
 @frozen(eq=False)
+class _ExactDelay:
+    """A loop's S at both break points, with the exact delay in place of Pade's filter."""
+
+    loop: StateSpace | Expansion
+    blocks: tuple[slice, ...]
+    delay: float
+    order: int
+
+    @property
+    def D(self) -> Array:
+        return self.loop.D
+
+    def ratio(self, points: Array) -> Array:
+        return beyond_pade(points.imag * self.delay, self.order)[:, None, None]
+
+    def response(self, points: Array) -> Array:
+        whole, ratio = self.loop.response(points), self.ratio(points)
+        for own in self.blocks:
+            S = whole[:, own, own]
+            whole[:, own, own] = np.linalg.solve((1 - ratio) * S + ratio * np.eye(len(S[0])), S)
+        return whole
+
+    def response_at(self, point: complex, signals: slice) -> Array:
+        return self.response(np.array([point]))[0, signals, signals]
+
+    def turns(self, omega: Array, gain: Array) -> Array:
+        """Further frequencies, given the loop's gain on a grid that resolves the filter's loop."""
+        step = 2 * np.pi / TURN_POINTS / self.delay
+        far = self.order / self.delay + step * np.arange(min(omega[-1] / step, MOST_POINTS))
+        far = np.append(far, -far) if omega[0] < 0 else far
+        return far[np.argsort(-np.interp(far, omega, gain))[: TURNS * TURN_POINTS]]
+
+
+@frozen(eq=False)
 class _Response:
     """A block of S: the signals of a break point, or one of them.
 
@@ -160,7 +198,7 @@ class _Response:
         whole: Its response at the frequencies ``omega``.
     """
 
-    loop: StateSpace | Expansion
+    loop: StateSpace | Expansion | _ExactDelay
     omega: Array
     whole: Array
     signals: slice
@@ -221,7 +259,7 @@ def margins_of(
 
 def find_margins(model: ReducedModel, controller: Controller, full: Expansion) -> Margins:
     """The margins of a stabilising controller, from the ``response`` that was ``measured``."""
-    found = _margins(model.undelayed, with_pade(model, controller), full)
+    found = _margins(model, controller, full)
     return _confirmed(found, found.model_error, len(found.omega))
 
 
@@ -236,7 +274,8 @@ def _confirmed(margins: Margins, error: float, frequencies: int) -> Margins:
 
 def _margins(model: ReducedModel, controller: Controller, full: Expansion | None) -> Margins:
     """Those of the full loop's response, or without that of the model's."""
-    plant, K, points = model.plant, as_state_space(controller), break_points(controller)
+    plant, points = model.undelayed.plant, break_points(controller)
+    K = as_state_space(with_pade(model, controller))
     modelled = plant.signals(K)
     closed = modelled.poles()
     # The open loop's poles are the peaks of L.
@@ -245,8 +284,15 @@ def _margins(model: ReducedModel, controller: Controller, full: Expansion | None
     expected = modelled.response(1j * omega)
     whole = expected if full is None else full.response(1j * omega)
     error = max(relative_error(whole[:, s, s], expected[:, s, s]) for s in points.values())
+    loop: StateSpace | Expansion | _ExactDelay = full or modelled
+    G, response = plant.response(1j * omega), K.response(1j * omega)
+    if order := (K.order - controller.order) // min(controller.D.shape):
+        loop = _ExactDelay(full or modelled, tuple(points.values()), controller.delay, order)
+        omega = np.union1d(omega, loop.turns(omega, spectral_norms(response @ G)))
+        s = 1j * omega
+        whole, G, response = loop.response(s), plant.response(s), loop.ratio(s) * K.response(s)
     actuators, sensors = (
-        _break_point(_Response(full or modelled, omega, whole, signals), modelled.is_real)
+        _break_point(_Response(loop, omega, whole, signals), modelled.is_real)
         for signals in points.values()
     )
     return Margins(
@@ -255,8 +301,8 @@ def _margins(model: ReducedModel, controller: Controller, full: Expansion | None
         model_error=error,
         checked_frequencies=0,
         omega=omega,
-        G=plant.response(1j * omega),
-        K=K.response(1j * omega),
+        G=G,
+        K=response,
     )
 
 
@@ -379,7 +425,11 @@ def _crossings(response: _Response, offset: Callable[[complex | Array], Array]) 
 
     omega, on_grid, roots = response.omega, response.on_grid.ravel(), []
     signs, matters = np.sign(offset(on_grid)), np.abs(on_grid - 1) > 0.1 / MAX_GAIN
-    for i in np.flatnonzero((signs[:-1] != signs[1:]) & (matters[:-1] | matters[1:])):
+    found = np.flatnonzero((signs[:-1] != signs[1:]) & (matters[:-1] | matters[1:]))
+    with np.errstate(divide="ignore"):
+        gain = np.abs(on_grid - 1) / np.abs(on_grid)
+    gain = np.maximum(gain[found], gain[found + 1])
+    for i in found[np.argsort(-gain)[: np.sum(gain >= 1) + WEAK_CROSSINGS]]:
         low, high = omega[i], omega[i + 1]
         if offset(S(low)) * offset(S(high)) <= 0:
             roots.append(brentq(lambda w: offset(S(w)), low, high, xtol=ROOT_XTOL * (high - low)))

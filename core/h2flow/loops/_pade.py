@@ -1,64 +1,103 @@
-"""The order of Pade's approximation to a delay that a loop needs.
+"""Pade's filter in place of a controller's delay, of an order that is checked on the loop.
 
-The approximation is a filter whose gain is one, like the delay's, so only its phase errs. That
-matters where the loop's gain is not small. If the error times ``|L| / (1 - |L|)`` is below one at
-every frequency, both loops have the same number of unstable modes, by the small-gain theorem.
+The filter's gain is one, like the delay's, so only its phase errs. Where the loop's gain is below
+one, no phase can make the loop singular. So both loops have the same number of unstable modes if
+the phase is right at all other frequencies. The gap needs more: it must settle as the order grows.
 """
-
-from collections.abc import Iterator
 
 import numpy as np
 
-from h2flow._runtime import Array
-from h2flow.linalg import StateSpace, resolving_frequencies, spectral_norms
+from h2flow._runtime import Array, ConvergenceError
+from h2flow.linalg import pade, resolving_frequencies
+from h2flow.loops._controller import Controller, as_controller, as_state_space
+from h2flow.loops._reduced_model import ReducedModel
 
 ORDERS = (1, 3, 5, 7, 9, 13, 17, 23, 31, 41, 55, 75, 101, 135)
-#: An order suffices if the error in S, times the loop's gain, is below this. So peaks and crossings
-#: are accurate, and the phase is free where the gain has fallen to a hundredth.
-TOLERANCE = 2e-4
-SMALL_GAIN = 0.5  # Where no order suffices, the highest must keep the error in S below this.
-LARGEST_S = 1e3  # Stands for the unknown peak of S, where the loop's gain is about one or more.
-WEAKEST = 1e-4  # A loop with less gain than one is judged by its own peak, down to this.
-NEGLIGIBLE = 1e-4  # A delay that turns the phase at the fastest pole by less is left out.
+PHASE_ERROR = 1e-4  # In radians. It decides stability up to a peak of T of its inverse.
+NEARLY_ONE, DENSITY = 0.95, 4  # On a grid of this density, a lower gain is below one in between.
 INTEGRATOR = 1e-12  # Of the fastest pole. The grid does not descend to a slower one.
-DENSITY = 2  # Of the grid. It need only show the size of L, and not the phase.
+NEGLIGIBLE = 1e-4  # A delay that turns the phase at the fastest pole by less is left out.
+#: Two gaps agree if they differ by less than these shares of the gap, or of the optimal effort.
+SAME_GAP, GAP_ROUNDING = 1e-4, 1e-9
+LAST_RESORT = 10  # The two highest orders may differ by this many times more.
 
 
-class LoopGain:
-    """The size of ``L = K G`` at each frequency, which no delay changes."""
-
-    def __init__(self, plant: StateSpace, K: StateSpace) -> None:
-        poles = np.append(plant.poles(), K.poles())
-        self._fastest = float(np.abs(poles).max())
-        poles = poles[np.abs(poles) > INTEGRATOR * self._fastest]
-        self._omega = resolving_frequencies(poles, plant.is_real and K.is_real, DENSITY)
-        s = 1j * self._omega
-        gain = spectral_norms(K.response(s) @ plant.response(s))
-        self._in_S = gain / np.maximum(1 - gain, gain / LARGEST_S)
-        self._weight = np.minimum(gain, 1) / np.clip(gain.max(), WEAKEST, 1) ** 2
-
-    def ignores(self, delay: float) -> bool:
-        """Whether the delay is so short that its filter would only add rounding errors."""
-        return delay * self._fastest < NEGLIGIBLE
-
-    def allows(self, delay: float, order: int) -> bool:
-        error = self._in_S * _phase_error(self._omega * delay, order)
-        if order == ORDERS[-1]:
-            return bool(error.max() < SMALL_GAIN)
-        return bool(np.max(error * self._weight) < TOLERANCE)
-
-    def orders(self, delay: float) -> Iterator[int]:
-        """Those that suffice, upwards. There is none if the loop is too fast for the delay."""
-        return (order for order in ORDERS if self.allows(delay, order))
+def is_negligible(delay: float, poles: Array) -> bool:
+    """Whether the delay is so short that its filter would only add rounding errors."""
+    return bool(delay * np.abs(poles).max() < NEGLIGIBLE)
 
 
-def _phase_error(phases: Array, order: int) -> Array:
-    """``|Pade - exp|`` at these phases. Once it has become large, it counts as the most, 2."""
-    error = np.full(len(phases), 2.0)
-    near = np.abs(phases) < 2 * order + 1
-    s = 1j * phases[near]
+def agree(model: ReducedModel, gap: float, other: float, tolerance: float = SAME_GAP) -> bool:
+    if gap == other or abs(gap - other) <= tolerance * min(gap, other):
+        return True
+    return abs(gap - other) <= GAP_ROUNDING * model.effort
+
+
+def beyond_pade(phases: Array, order: int) -> Array:
+    """The delay's response over the filter's, at these products of a frequency and the delay."""
+    s = 1j * phases
     fraction = np.zeros_like(s)  # That of tanh(s / 2), from its last term upwards.
     for term in range(2 * order - 1, 0, -2):
         fraction = s / (2 * term + s * fraction)
-    error[near] = np.abs((1 - fraction) / (1 + fraction) - np.exp(-s))
-    return error
+    return np.exp(-s) * (1 + fraction) / (1 - fraction)
+
+
+def spectral_radii(matrices: Array) -> Array:
+    return np.abs(np.linalg.eigvals(matrices)).max(axis=-1)
+
+
+class DelayedLoop:
+    """A continuous controller in a loop with a model, for any delay on all signals."""
+
+    def __init__(self, model: ReducedModel, controller: Controller) -> None:
+        """The model must have no delay, and the controller's own plays no part."""
+        plant, K = model.plant, as_state_space(controller)
+        self._model, self._K = model, K
+        self._poles = poles = np.append(plant.poles(), K.poles())
+        poles = poles[np.abs(poles) > INTEGRATOR * np.abs(poles).max()]
+        omega = resolving_frequencies(poles, plant.is_real and K.is_real, DENSITY)
+        gain = spectral_radii(K.response(1j * omega) @ plant.response(1j * omega))
+        is_high = np.convolve(gain > NEARLY_ONE, np.ones(3), "same") > 0
+        self._band = np.abs(omega[is_high]).max(initial=0)
+
+    def at(self, delay: float, tolerance: float = SAME_GAP) -> tuple[int, float]:
+        """The lowest order that holds the loop and its gap, and that gap. 0 is no filter."""
+        if is_negligible(delay, self._poles):
+            return 0, self._gap(delay, 0)
+        phase, last = np.array(self._band * delay), None
+        for order in ORDERS:
+            if phase > 2 * order or abs(beyond_pade(phase, order) - 1) > PHASE_ERROR:
+                continue
+            if (gap := self._gap(delay, order)) == np.inf:
+                return order, gap
+            share = tolerance * (LAST_RESORT if order == ORDERS[-1] else 1)
+            if last is not None and agree(self._model, last[1], gap, share):
+                return last
+            last = order, gap
+        raise ConvergenceError(
+            f"The loop with a delay of {delay:g} cannot be checked: its gain stays high up to "
+            f"frequencies at which Pade's approximation of order {ORDERS[-1]} fails. A controller "
+            "with a larger min_delay, or a lower max_sensitivity, is slower."
+        )
+
+    def stand_in(self, delay: float, order: int) -> Controller:
+        """The controller in series with the filter, which goes where the signals are fewer."""
+        K, (outputs, inputs) = self._K, self._K.D.shape
+        if order and inputs <= outputs:
+            K = pade(delay, order, inputs).then(K)
+        elif order:
+            K = K.then(pade(delay, order, outputs))
+        return as_controller(K)
+
+    def _gap(self, delay: float, order: int) -> float:
+        late = as_controller(as_state_space(self.stand_in(delay, order)).rescaled())
+        return self._model.gap(self._model.between_signals(late))
+
+
+def with_pade(model: ReducedModel, controller: Controller) -> Controller:
+    """A continuous controller with states in place of its delay, as many as its loop needs."""
+    assert model.delay in (0, controller.delay)
+    if not (delay := controller.delay):
+        return controller
+    loop = DelayedLoop(model.undelayed, controller)
+    return loop.stand_in(delay, loop.at(delay)[0])

@@ -3,35 +3,19 @@
 Let x be the optimal estimate and n its innovation, which is white. Whatever the controller,
 ``E x' = A x + B q + Kf n`` and ``y = C x + n``, and its cost exceeds the optimum's by the variance
 of ``R^(1/2) (q + Kr x)``. That plant has few inputs and outputs, so about a hundred states hold it.
-
-With a delay, Pade's filter stands before the input. That makes another such model, with an optimal
-Kr of its own, so whatever finds a controller for the one finds it for the other.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 
 import numpy as np
-import scipy.linalg
 from attrs import evolve, field, frozen
 
-from h2flow._runtime import Array, InputError, StabilityError, is_under_mpi
-from h2flow.linalg import (
-    AdiRun,
-    Lyapunov,
-    SparseDynamics,
-    StateSpace,
-    Step,
-    Workspace,
-    adjoint,
-    inner,
-    pade,
-)
+from h2flow._runtime import Array, is_under_mpi
+from h2flow.linalg import AdiRun, SparseDynamics, StateSpace, Step, Workspace, adjoint, inner
 from h2flow.loops._closed_loop import Gains
 from h2flow.loops._controller import Controller, absorbing, as_controller, as_state_space
-from h2flow.loops._pade import ORDERS, LoopGain
 
 MODEL_TOLERANCE = 1e-6  # The relative H2 norm that the ADI runs for the Gramians may leave out.
 TERMINAL_WEIGHT = 1e-3  # The weight of B and C beside the cost: the model must hold for q to y too.
@@ -43,8 +27,6 @@ BATCH_COLUMNS = 96  # ADI steps are joined into blocks this wide, for fast matri
 #: With many signals a Gramian's factor has far more columns than rank, and the SVD outlasts the
 #: solves. From this many columns on, the factor loses the directions that are only rounding.
 WIDE, ROUNDING = 2000, 1e-14
-#: Two gaps agree if they differ by less than these shares of the gap and of the optimal effort.
-SAME_GAP, GAP_ROUNDING = 1e-5, 1e-9
 
 
 @frozen(eq=False, kw_only=True)
@@ -62,7 +44,7 @@ class ReducedModel:
         shifts: The shifts of the ADI runs that made the model.
         D: The full plant's feedthrough, or None. The model's y is that of the plant less ``D q``.
         weight: That of B and C in the balancing, beside Kf and Kr.
-        delay: The delay that the model includes.
+        delay: The delay that ``with_delay`` has put into the model.
         delay_gap: By how much that delay raises the least J. Gaps count from there.
         plain: The model without its delay, if it has one.
     """
@@ -105,6 +87,11 @@ class ReducedModel:
     def optimal_loops(self) -> tuple[Array, Array]:
         """The state matrices under optimal control, and under optimal estimation."""
         return self.A - self.B @ self.Kr, self.A - self.Kf @ self.C
+
+    @property
+    def effort(self) -> float:
+        """The variance of the optimal controller's scaled input."""
+        return StateSpace(self.optimal_loops[0], self.Kf, self.Kr).squared_h2_norm()
 
     @property
     def compensator(self) -> StateSpace:
@@ -156,110 +143,8 @@ class ReducedModel:
             K.A, np.dot(K.B, alpha), np.dot(beta, K.C), np.dot(beta, np.dot(K.D, alpha))
         )
 
-    def agree(self, gap: float, other: float, tolerance: float = SAME_GAP) -> bool:
-        """Whether two gaps are the same, but for this share and for rounding."""
-        if gap == other or abs(gap - other) <= tolerance * min(gap, other):
-            return True
-        effort = StateSpace(self.optimal_loops[0], self.Kf, self.Kr).squared_h2_norm()
-        return abs(gap - other) <= GAP_ROUNDING * effort
 
-    def least_gap(self, delay: float) -> float:
-        """That of any controller which gets its readings this much later.
-
-        It cannot answer the innovations of that last span. What they add to the optimal input is
-        the integral of ``|Kr exp(A t) Kf|^2`` over it.
-        """
-        with np.errstate(all="ignore"):
-            gramian = StateSpace(self.A, self.Kf, self.Kr).noise_step(delay)[1]
-            gap = abs(np.vdot(self.Kr, self.Kr @ gramian).real)
-        return float(gap) if np.isfinite(gap) else np.inf
-
-    def delayed(self, delay: float | None) -> ReducedModel:
-        """The model of the plant with this delay on every signal.
-
-        Pade's order is the lowest that gives the exact ``least_gap``, and that suits the loop with
-        the optimal controller.
-        """
-        if not delay:
-            return self.undelayed
-        plain = self.undelayed
-        plant = plain.scaled(plain.plant)
-        if not plain.importance.any() or LoopGain(plant, plain.compensator).ignores(delay):
-            return evolve(plain, delay=delay, plain=plain)
-        exact = plain.least_gap(delay)
-        for order in ORDERS if exact < np.inf else ():
-            with suppress(np.linalg.LinAlgError, StabilityError):
-                model = _behind_pade(plain, delay, order)
-                if plain.agree(model.delay_gap, exact):
-                    K = model.compensator.feedback(StateSpace.static(plant.D))
-                    if LoopGain(plant, K).allows(delay, order):
-                        return _balanced(model)
-        raise InputError.about(
-            "delay",
-            f"= {delay:g} is too long to design for: the loop acts so much faster that Pade's "
-            f"approximation of order {ORDERS[-1]} does not hold it. The delay is in the model's "
-            "unit of time. If it is right, raise sensor_noise and control_penalty.",
-        )
-
-
-def _behind_pade(model: ReducedModel, delay: float, order: int) -> ReducedModel:
-    """With the filter's states p before its own. The filter turns u into ``q = Cp p - u``.
-
-    The gap is the variance of ``v = q + Kr x``. To keep v zero would invert the filter, and let
-    ``w = p + T x`` grow by ``w' = Z w + Bw v + T Kf n``. The optimum holds w with the least v.
-    """
-    lag, regulator = pade(delay, order, len(model.Kr)), model.optimal_loops[0]
-    Z = (lag.A + lag.B @ lag.C).astype(regulator.dtype)
-    T = scipy.linalg.solve_sylvester(Z, -regulator, lag.B @ model.Kr)
-    Bw, noise = T @ model.B - lag.B, T @ model.Kf
-    reach = Lyapunov(-Z).controllability(Bw)
-    holding = adjoint(np.linalg.solve(reach, Bw))
-    plant = lag.then(model.scaled(model.plant))  # Its states are [p, x].
-    return evolve(
-        model,
-        A=plant.A,
-        B=plant.B,
-        C=plant.C,
-        Kf=np.pad(model.Kf, ((lag.order, 0), (0, 0))),
-        Kr=-np.hstack([lag.C + holding, model.Kr + holding @ T]),
-        D=None if model.D is None else -model.D,
-        delay=delay,
-        delay_gap=float(np.vdot(noise, np.linalg.solve(reach, noise)).real),
-        plain=model,
-    )
-
-
-def _balanced(model: ReducedModel) -> ReducedModel:
-    """In the states that ``reduced_model`` would give it."""
-
-    def gramians(A: Array, inputs: Array, outputs: Array) -> tuple[Array, Array]:
-        (Kf, B), (Kr, C) = np.hsplit(inputs, [len(model.C)]), np.vsplit(outputs, [len(model.Kr)])
-        regulator, estimator = A - B @ Kr / model.weight, A - Kf @ C / model.weight
-        return Lyapunov(regulator).controllability(inputs), Lyapunov(estimator).observability(
-            outputs
-        )
-
-    weight = model.weight
-    A, B, C = (
-        model.A,
-        np.hstack([model.Kf, weight * model.B]),
-        np.vstack([model.Kr, weight * model.C]),
-    )
-    # The filter's states first get the units of the others, so that the Gramians keep their digits.
-    lag = slice(model.order - model.undelayed.order)
-    P, Q = (abs(np.trace(gramian[lag, lag])) for gramian in gramians(A, B, C))
-    units = np.ones(model.order)
-    units[lag] = (P / Q) ** 0.25 if P and Q else 1
-    A, B, C = A * units / units[:, None], B / units[:, None], C * units
-    both, values = StateSpace(A, B, C).balanced(*gramians(A, B, C))
-    (Kf, B), (Kr, C) = np.hsplit(both.B, [len(model.C)]), np.vsplit(both.C, [len(model.Kr)])
-    model = evolve(
-        model, A=both.A, B=B / weight, C=C / weight, Kf=Kf, Kr=Kr, importance=values / weight
-    )
-    return model.truncated(int(np.sum(values > _cut(values, weight))))
-
-
-def _cut(values: Array, weight: float) -> float:
+def hankel_cut(values: Array, weight: float) -> float:
     """The Hankel singular value up to which states are dropped."""
     return float(np.clip(MIN_IMPORTANCE * weight, *values[0] * np.array(HANKEL_CUT)))
 
@@ -305,7 +190,7 @@ def reduced_model(workspace: Workspace, gains: Gains) -> ReducedModel:
     A, values = np.full((1, 1), abscissa, trial.dtype), np.zeros(1)
     if any(row.any() for row in rows):  # If not, the model is one stable, unconnected state.
         U, values, VH = np.linalg.svd(np.vstack(rows), full_matrices=False)
-        values = values[values > _cut(values, weight)]
+        values = values[values > hankel_cut(values, weight)]
         left, right = (half[:, : len(values)] / np.sqrt(values) for half in (U, adjoint(VH)))
         test, trial = each(_combined, [(observable, left), (controllable, right)])
         A = inner(test, plant.apply(trial))

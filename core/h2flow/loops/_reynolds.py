@@ -20,7 +20,7 @@ from h2flow.linalg import (
 )
 from h2flow.loops._controlled import controlled, unstable_eigenvalue
 from h2flow.loops._controller import Controller, as_state_space
-from h2flow.loops._delay import with_pade
+from h2flow.loops._pade import with_pade
 from h2flow.loops._reduced_model import ReducedModel
 from h2flow.models import flow_of
 

@@ -26,8 +26,8 @@ from h2flow.linalg import (
 )
 from h2flow.loops._controlled import SIGNALS, plant_response
 from h2flow.loops._controller import Controller, as_state_space, to_discrete
-from h2flow.loops._delay import DelayedLoop
 from h2flow.loops._margins import MARGIN_GRID_DENSITY, delay_on_grid, sensitivity
+from h2flow.loops._pade import DelayedLoop, spectral_radii
 from h2flow.loops._reduced_model import ReducedModel
 
 MAX_ERROR = 0.1  # The limit on that product: well below one, as few frequencies are measured.
@@ -111,8 +111,10 @@ def sampled(
     unmodelled = np.zeros_like(G)
     if delay:
         early, samples = _read_early(plant, sample_time, delay)
-        unmodelled = early.response(z) / z[:, None, None] ** samples - G
-        G = G + unmodelled
+        modelled, G = G, early.response(z) / z[:, None, None] ** samples
+        # Where both loops' gains are below one, their phases decide nothing.
+        is_high = np.maximum(spectral_radii(K @ modelled), spectral_radii(K @ G)) >= 1
+        unmodelled[is_high] = (G - modelled)[is_high]
     S = {where: sensitivity(G, K, where) for where in SIGNALS}
     sizes = {where: spectral_norms(S[where]) for where in SIGNALS}
     response = K @ S["sensors"]

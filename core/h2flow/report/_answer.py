@@ -11,7 +11,7 @@ import tomli_w
 
 from h2flow._runtime import Array, percent
 from h2flow.design import Design, DesignOptions
-from h2flow.io import Result, tolerance, unsure
+from h2flow.io import NO_OPEN_COST, Result, in_decibels, is_amplifier, tolerance, unsure
 from h2flow.report import _saved
 from h2flow.report._page import LISTED, REAL_WITHIN, Blocks, Listing, Table, Verdict, spelt, titled
 
@@ -70,6 +70,7 @@ def section(result: Result) -> Blocks:
         yield _verdict(design, result.summary)
         yield f"{open_loop.text} {_decay(problems)}" if open_loop else _decay(problems)
         yield f"{_costs(problems)} {_levels(design.options)}"
+        yield _benefit(result.summary, design.options.problem)
         if (excess := _excess(problems[design.options.problem], "low_rank_gap")) is not None:
             yield _REFINED.format(percent(excess)) if design.options.refine else _UNREFINED
         yield from _tables(problems)
@@ -176,6 +177,17 @@ def _costs(problems: Problems) -> str:
     return f"Under random disturbances, {'; '.join(clauses)}."
 
 
+def _benefit(summary: Mapping[str, Any], name: str) -> str | None:
+    if not is_amplifier(summary):
+        return NO_OPEN_COST if "open_loop" in summary else None
+    text = f"Without control, the same disturbances give J = {_cost(summary['open_loop'])}."
+    if (reduction := summary[name].get("reduction")) is None:
+        return text
+    what = "The estimate's error" if name == "oe" else "With control, J"
+    share = percent(10 ** (-reduction / 10))
+    return f"{text} {what} is {share} of that: a reduction of {in_decibels(reduction)} dB."
+
+
 def _levels(options: DesignOptions) -> str:
     clauses = []
     for name, levels in options.levels.items():
@@ -194,6 +206,7 @@ def _tables(problems: Problems) -> Blocks:
             "Problem": _NAMES[name],
             "Decay rate": -problem["abscissa"],
             "Cost J": _cost(problem) if "cost" in problem else None,
+            "Reduction (dB)": in_decibels(problem["reduction"]) if "reduction" in problem else None,
             "γ^{2}(k, ω_{n})": problem.get("gamma2"),
             "Gap J − J*": spelt(problem["gap"], 3),
             "Gap, low rank": spelt(problem[low], 3) if low in problem else None,
@@ -203,6 +216,8 @@ def _tables(problems: Problems) -> Blocks:
     notes = ["J* is the least cost that any gain achieves with these sensors and actuators."]
     if any(problem.get("cost_error") for problem in problems.values()):
         notes.append("J is estimated from random probes, with one standard error.")
+    if any("reduction" in problem for problem in problems.values()):
+        notes.append("The reduction is 10 log_{10} of J without control over J.")
     if any("gamma2" in problem for problem in problems.values()):
         notes.append("γ^{2} counts only the k leading resolvent modes, up to the frequency ω_{n}.")
     yield Table.of(" ".join(["What the gains achieve.", *notes]), rows)

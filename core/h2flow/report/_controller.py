@@ -11,8 +11,9 @@ from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
 from h2flow._files import CONTINUOUS, DISCRETE
 from h2flow._runtime import Array, percent
-from h2flow.io import Export, Result, tolerance
+from h2flow.io import Export, Result, controller_verdict, is_amplifier, tolerance
 from h2flow.loops import MARGIN_HEADER, MAX_GAIN, SIGNALS, described_range, margin_rows, sensitivity
+from h2flow.report._latency import latency_blocks
 from h2flow.report._page import Block, Heading, Link, Plot, Section, Table, Verdict, spelt
 from h2flow.report._rig import rig_blocks
 from h2flow.report._style import PALETTE, WIDE_RANGE, log_scale, subplots
@@ -52,7 +53,12 @@ def _placed(block: Block, export: Export) -> Block:
 
 def _blocks(result: Result) -> list[Block]:
     summary = result.summary
-    blocks = [*_reduction(summary), *suppression_blocks(summary), *price_blocks(summary)]
+    blocks = [
+        *_reduction(summary),
+        *latency_blocks(summary),
+        *suppression_blocks(summary),
+        *price_blocks(summary),
+    ]
     blocks += _robustness(result)
     if found := summary.get("reynolds_range"):
         rows = [(spelt(Re), growth is None, growth) for Re, growth in found["points"]]
@@ -69,8 +75,8 @@ def _reduction(summary: Mapping[str, Any]) -> Iterator[Block]:
     )
     allowed = best + controller["tolerance"] * (1 + best)
     yield Verdict(
-        f"A controller of order {controller['order']} stabilises the full plant with "
-        f"J = {spelt(controller['cost'])}, which is {percent(excess)} above the optimum.",
+        f"A controller of order {controller['order']} "
+        f"{controller_verdict(summary, spelt(controller['cost']))}.",
         "good" if excess <= allowed or "suppression" in summary else "warning",
     )
     poles = np.array(controller["poles"])
@@ -128,10 +134,10 @@ def _robustness(result: Result) -> Iterator[Block]:
     )
     caption = f"Bode plots of each loop's gain L, with the others closed. {source}"
     yield Plot("bode", caption, partial(draw_bode, result), _DEPENDS)
-    caption = (
-        "Nyquist plots of the same loops, near the critical point. Where the plant or the "
-        "controller is unstable, L must encircle it."
-    ) + " Only positive frequencies are drawn." * result.system.is_real
+    caption = "Nyquist plots of the same loops, near the critical point."
+    if not is_amplifier(result.summary) or result.summary["controller"]["poles"][0][0] > 0:
+        caption += " Where the plant or the controller is unstable, L must encircle it."
+    caption += " Only positive frequencies are drawn." * result.system.is_real
     yield Plot("nyquist", caption, partial(draw_nyquist, result), _DEPENDS)
     caption = "The largest singular values of the sensitivity S and of T = I \N{MINUS SIGN} S."
     yield Plot("sensitivity", caption, partial(draw_sensitivity, result), _DEPENDS)
@@ -265,8 +271,10 @@ def price_blocks(summary: Mapping[str, Any]) -> Iterator[Block]:
         text += (
             f" The least J found within them, at any order, is {percent(best)} above the optimum. "
         )
-    least = spelt(_least_peak(summary), 3)
-    yield f"{text}With these sensors and actuators, no controller has a peak of S below {least}."
+    if (least := _least_peak(summary)) > 1:
+        text += "With these sensors and actuators, no controller has a peak of S below "
+        text += f"{spelt(least, 3)}."
+    yield from [text.strip()] if text else []
     yield Plot(
         "price-of-robustness",
         "The least J found for each peak of S, by controllers of high order with no other bound, "

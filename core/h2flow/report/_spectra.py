@@ -17,9 +17,9 @@ from h2flow.report._style import LOOPS, PALETTE, RING, WIDE_RANGE, legend, log_s
 _PANELS, _LINES = 4, len(PALETTE)
 _INTRODUCTION = (
     "The resolvent gain σ^{2} is the energy of the response to a harmonic disturbance of unit "
-    "energy, at the frequency ω. The first gain is that of the worst disturbance. An unstable "
-    "open loop has these gains too, but its growing modes come on top of that response."
+    "energy, at the frequency ω. The first gain is that of the worst disturbance."
 )
+_GROWING = " An unstable open loop has these gains too, but its growing modes come on top."
 _MEANINGS = {
     "oe": "OE is from disturbances to the error of the estimate",
     "fic": "FIC is from disturbances to the state",
@@ -30,7 +30,9 @@ _MEANINGS = {
 @titled("Resolvent spectra")
 def section(result: Result) -> Blocks:
     if plots := list(_plots(result)):
-        yield from (_INTRODUCTION, *plots)
+        spectrum = _saved.spectrum(result)
+        is_stable = spectrum is not None and not spectrum.unstable
+        yield from (_INTRODUCTION + _GROWING * (not is_stable), *plots)
 
 
 def _plots(result: Result) -> Blocks:

@@ -42,6 +42,7 @@ def section(result: Result) -> Blocks:
         yield Verdict(doubt, "warning")
     header = [*keys, *(key.replace("_", " ").capitalize() for key in modal)]
     header += [heading for name in names for heading in (f"J_{{{name.upper()}}}", "Error")]
+    header += [f"{name.upper()} reduction (dB)" for name in table.reduced]
     shown = f" These are the first {ROWS} of {len(rows)} cases." if len(rows) > ROWS else ""
     leading = "The open loop's rightmost eigenvalue. "
     costs = "The costs, and their standard errors: 0 where they are exact."
@@ -53,6 +54,7 @@ def section(result: Result) -> Blocks:
         yield Plot("sweep-growth", caption, partial(_draw_growth, curves), ("sweep",))
     for name in names:
         caption = f"{name.upper()}: the cost, with bars of two standard errors, and its parts."
+        caption += " The dotted line is J without control." * bool(table.reduced)
         draw = partial(_draw, curves, name)
         yield Plot(f"sweep-{name}", caption + curves.remark, draw, ("sweep",))
 
@@ -133,6 +135,9 @@ def _draw(curves: _Curves, name: str) -> Figure:
     for rows, x, style in curves:
         cost = column(rows, "cost")
         panels[0].errorbar(x, cost, 2 * column(rows, "cost_error"), **style)
+        free = np.array([row.get("open_loop", {}).get("cost") for row in rows], float)
+        if np.isfinite(free).any():
+            panels[0].plot(x, free, ":", color=style["color"])
         small = column(rows, *(("disturbance_effort", "noise_effort") if is_feedback else ("z2",)))
         if len(curves.groups) == 1:
             words = "control effort" if is_feedback else "$\\|Z_2\\|^2$"

@@ -41,6 +41,7 @@ from h2flow.loops import (
     reduced_model,
     sampled,
     unstable_eigenvalue,
+    with_delay,
     worst_margins,
 )
 from h2flow.models import flow_of
@@ -290,7 +291,7 @@ class _Bounded:
         wanted = set(options.reynolds or ())
         while True:
             for reynolds, other in plants_between(workspace, sorted(wanted - others.keys())):
-                others[reynolds] = _model_at(other, self.gains).delayed(model.delay)
+                others[reynolds] = with_delay(_model_at(other, self.gains), model.delay)
             specifications = Specifications(model, list(others.values()), options.sample_time)
             search = self.search = Search(self.starts, specifications, options, workspace.progress)
             suppressor = self.wake and Suppressor(self.wake, search, options, self.starts.optimum)

@@ -14,7 +14,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from attrs import field, frozen, validators
+from attrs import evolve, field, frozen, validators
 
 from h2flow._runtime import Array, InputError, boolean, check_positive, count, is_number, positive
 from h2flow.linalg import StateSpace, adjoint, resolving_frequencies, spectral_norms
@@ -24,6 +24,9 @@ from h2flow.synthesis._tuning import Graded, Penalty, entries
 
 BOUNDS = ("max_sensitivity", "min_delay", "reynolds")
 TOLERANCE = 0.01
+#: Of a delay: the default min_delay. The optimum for a delay that is known exactly may tolerate no
+#: change of it at all, and would rest on Pade's filter where that is no delay.
+DELAY_MARGIN = 0.1
 MAX_BOUNDED_ORDER = 100  # Bounds can need more states than a small plant has.
 
 TUNING_GRID_DENSITY = 5  # Grid points within a pole's width. Results are judged on a finer grid.
@@ -81,6 +84,12 @@ class ExportOptions:
     )
     actuator_limit: float | None = field(default=None, validator=validators.optional(positive))
     suppress: bool = field(default=False, validator=boolean)
+
+    def completed(self) -> ExportOptions:
+        """With the default that depends on another key."""
+        if not self.delay or self.min_delay is not None:
+            return self
+        return evolve(self, min_delay=float(f"{DELAY_MARGIN * self.delay:.12g}"))
 
     @property
     def specifications(self) -> dict[str, Any]:
