@@ -9,6 +9,7 @@ from . import testing as testing
 from ._api import (
     design_lqg,
     eigenvalues,
+    estimate,
     evaluate,
     flow_plant,
     margins,
@@ -33,6 +34,9 @@ from ._runtime._version import __version__ as __version__
 from .analysis._eigen import Spectrum
 from .analysis._resolvent import Resolvent
 from .design._result import Design, FeedbackDesign, Iteration, LoopDesign
+from .estimation._estimate import Estimate
+from .estimation._small import Estimator
+from .estimation._truth import Comparison
 from .evaluation._result import Evaluation, LoopEvaluation, Maps, Peak
 from .io._matrices import read_system
 from .io._result import Result, load
@@ -52,12 +56,13 @@ from .simulation._trajectory import Trajectory
 from .system import System
 
 __all__ = [
-    "Actuator", "Backends", "BreakPoint", "ComputationError", "Controller", "ConvergenceError",
-    "Design", "Evaluation", "FeedbackDesign", "FlowPlant", "H2FlowError", "H2FlowWarning",
-    "InputError", "Iteration", "LinearRun", "LinearSimulation", "LoopDesign", "LoopEvaluation",
-    "LoopMargins", "Maps", "Margin", "Margins", "Offer", "Peak", "Placement", "Resolvent", "Result",
-    "Sensitivity", "Sensor", "SingularError", "Slot", "Spectrum", "StabilityError", "System",
-    "TimeAverage", "Trajectory", "all_ranks", "cylinder", "design_lqg", "eigenvalues", "evaluate",
-    "flow", "flow_plant", "ginzburg_landau", "hookimpl", "load", "margins", "place", "read_system",
-    "resolvent", "run", "sensitivity", "simulate", "simulate_nonlinear", "sphere",
+    "Actuator", "Backends", "BreakPoint", "Comparison", "ComputationError", "Controller",
+    "ConvergenceError", "Design", "Estimate", "Estimator", "Evaluation", "FeedbackDesign",
+    "FlowPlant", "H2FlowError", "H2FlowWarning", "InputError", "Iteration", "LinearRun",
+    "LinearSimulation", "LoopDesign", "LoopEvaluation", "LoopMargins", "Maps", "Margin", "Margins",
+    "Offer", "Peak", "Placement", "Resolvent", "Result", "Sensitivity", "Sensor", "SingularError",
+    "Slot", "Spectrum", "StabilityError", "System", "TimeAverage", "Trajectory", "all_ranks",
+    "cylinder", "design_lqg", "eigenvalues", "estimate", "evaluate", "flow", "flow_plant",
+    "ginzburg_landau", "hookimpl", "load", "margins", "place", "read_system", "resolvent", "run",
+    "sensitivity", "simulate", "simulate_nonlinear", "sphere",
 ]  # fmt: skip

@@ -10,6 +10,7 @@ import pytest
 
 import h2flow
 from h2flow.design._options import DesignOptions
+from h2flow.estimation import EstimateOptions
 from h2flow.evaluation._result import EvaluationOptions
 from h2flow.placement._options import PlacementOptions
 from h2flow.simulation._options import LinearOptions, NonlinearOptions
@@ -27,6 +28,7 @@ def defaults(options, only=None):
 
 OPTIONS = {
     "design_lqg": defaults(DesignOptions),
+    "estimate": defaults(EstimateOptions),
     "evaluate": defaults(EvaluationOptions),
     "place": defaults(PlacementOptions) | defaults(DesignOptions, COST_KEYS),
     "sensitivity": defaults(DesignOptions, COST_KEYS),

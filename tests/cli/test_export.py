@@ -202,7 +202,7 @@ def test_somebody_elses_file_is_not_replaced_unasked(cli, tmp_path):
         (None, "export out --tolerance nan", "--tolerance = nan"),
         (None, "export out --sample-time -1", "--sample-time = -1"),
         ("modes case.toml --out m", "export m", "m holds no design"),
-        ("run case.toml --out m --set design.problem=oe", "export m", "m: This design's problem"),
+        ("run case.toml --out m --set design.problem=fic", "export m", "m: This design's problem"),
     ],
 )
 def test_refusals(cli, before, line, cause):

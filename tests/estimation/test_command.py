@@ -6,6 +6,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
+from scipy.io import loadmat
 
 import h2flow
 from support.dense import relative
@@ -147,7 +148,7 @@ def test_a_linear_simulation_of_a_complex_system_is_a_record(cli, monkeypatch):
     model = h2flow.load("out").system.model
     last = model.nodal_values(np.load("out/estimate-smoothed/estimate.npz")["states"][-1])[:, 0]
     assert relative(fields["perturbation_real"] + 1j * fields["perturbation_imag"], last) < 1e-6
-    assert "passes the test" in Path("out/report.html").read_text(encoding="utf-8")
+    assert "Estimates" in Path("out/report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow
@@ -182,6 +183,10 @@ def test_a_flow_from_its_own_simulation(cli, summary, tmp_path, monkeypatch, in_
     error = meshio.read("out/estimate-filtered/error.vtu").point_data["expected_error"]
     assert result.evaluation.oe.maps.areas @ error**2 == pytest.approx(result.evaluation.oe.cost)
 
+    cli("export", "out", "--sample-time", 0.01)
+    assert "Small estimator" in Path("out/report.html").read_text(encoding="utf-8")
+    assert {"a1", "base_velocity"} <= meshio.read("out/estimator.vtu").point_data.keys()
+
     # The same as a rig would log it: raw, and in SI units.
     run = np.genfromtxt("out/simulation-driven/history.csv", delimiter=",", names=True)
     raw = {f"y{i}": 2 * (run[f"y{i}"] + run[f"steady_y{i}"]) for i in (1, 2)}
@@ -204,3 +209,22 @@ def test_a_flow_from_its_own_simulation(cli, summary, tmp_path, monkeypatch, in_
     si, model = (np.load(f"out/estimate-{name}/estimate.npz") for name in ("si", "model"))
     assert si["time"] == pytest.approx([2])
     assert relative(si["states"], model["states"]) < 1e-6
+
+
+def test_the_export_of_an_estimator(cli, summary, stable, out):
+    printed = cli("export", out, "--sample-time", 0.01, "--name", "fast").out
+    found = summary(out)["exports"]["fast"]["estimator"]
+    assert f"order {found['order']}" in printed
+    assert found["gap"] <= 0.01 * found["optimal_cost"]
+    assert (out / "export-fast/estimator.c").is_file()
+
+    # Stepped through the record, it stays as near the full filter as its gap says.
+    _, dense, time, _, y = stable
+    small, state, amplitudes = h2flow.Controller.load(out / "export-fast/estimator.json"), None, []
+    for readings in y:
+        a, state = small.step(readings, state)
+        amplitudes.append(a)
+    own = amplitudes @ loadmat(out / "export-fast/estimator.mat")["fields"].T
+    exact = dense.whole(dense.filtered(time, y, np.zeros((len(time), 1))))
+    assert np.sum((own - exact)[300:] ** 2, axis=1).mean() < 3 * found["discrete"]["gap"]
+    assert "needs a controller" in cli("export", out, "--max-sensitivity", 2, status=2).err

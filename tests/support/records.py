@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg as sla
 
+import h2flow
 from support.dense import H
 from support.general import Generalised
 
@@ -89,3 +90,11 @@ def _ramp(A, length, start, end):
     block[n, n + 1] = 1
     step = sla.expm(block)
     return step[:n, :n], step[:n, -1] * size
+
+
+def estimate(*arguments, **options):
+    """``h2flow.estimate``, whether or not the record passes its test."""
+    try:
+        return h2flow.estimate(*arguments, **options)
+    except h2flow.ConvergenceError as error:
+        return error.result

@@ -157,10 +157,9 @@ def test_a_plant_that_feedback_cannot_help_gets_an_idle_controller():
     assert (loop.gain_increase.value, loop.delay.value) == (np.inf, np.inf)
 
 
-@pytest.mark.parametrize(("problem", "lacks"), [("oe", "controller"), ("fic", "estimator")])
-def test_half_a_design_is_refused_by_name(problem, lacks):
-    design = h2flow.design_lqg(loops.random_system(1), problem=problem, sensor_noise=1)
-    with pytest.raises(h2flow.InputError, match=f"'{problem}', so it has no {lacks}"):
+def test_a_design_without_an_estimator_is_refused_by_name():
+    design = h2flow.design_lqg(loops.random_system(1), problem="fic", sensor_noise=1)
+    with pytest.raises(h2flow.InputError, match="'fic', so it has no estimator"):
         design.reduce()
 
 

@@ -12,6 +12,7 @@ from attrs import define, evolve, field
 
 from h2flow._files import CONTINUOUS, DISCRETE
 from h2flow._pipeline._commands import reporting
+from h2flow._pipeline._estimator import export_estimator
 from h2flow._pipeline._rig import RigJob
 from h2flow._pipeline._simulate import developed_shedding
 from h2flow._runtime import (
@@ -77,11 +78,13 @@ def export_job(
     ``scales`` does so for its ``[rig]``.
     """
     result, progress = load(folder.path), folder.stages.progress
-    gains = _optimal_gains(result)
     stated = stated_options(folder, given, progress)
-    options = ExportOptions(**stated).completed()
-    options.check_fit(gains)
     units = RigOptions(**stated_options(folder, scales or {}, silent, "rig"))
+    if result.design is not None and result.design.options.problem == "oe":
+        export_estimator(result, folder, export, stated, given, units)
+        return export.view(folder.summary)
+    gains, options = _optimal_gains(result), ExportOptions(**stated).completed()
+    options.check_fit(gains)
     rig = RigJob.of(result, folder, export, units)
     workspace = Workspace.create(result.system, result.case.backends, progress)
     shedding = partial(developed_shedding, result, folder, workspace)

@@ -47,7 +47,7 @@ def estimate_flags(parser: argparse.ArgumentParser) -> None:
 def estimate(arguments: argparse.Namespace) -> None:
     """Estimate the flow from a record of its sensors, with a finished design's Kalman filter."""
     from h2flow._pipeline import estimate_job, reporting, stated_options
-    from h2flow.estimation import EstimateOptions, described
+    from h2flow.estimation import EstimateOptions, described, verdict
     from h2flow.io import Units, estimate_key, load, parse_setting
     from h2flow.rig import RigOptions
 
@@ -69,4 +69,5 @@ def estimate(arguments: argparse.Namespace) -> None:
         print_paragraph(paragraph)
     if failure := found["innovations"]["failure"]:
         raise ComputationError(f"{failure} The files are in {where}.")
+    print_paragraph(verdict(found["innovations"])[0])
     print(f"Results are in {where}")

@@ -7,7 +7,7 @@ from typing import Any
 
 from attrs import fields_dict
 
-from h2flow._files import CONTINUOUS, DISCRETE, checked_name
+from h2flow._files import CONTINUOUS, DISCRETE, ESTIMATOR, checked_name
 from h2flow._runtime import renaming, warn
 from h2flow.cli._common import (
     add_flag,
@@ -73,8 +73,12 @@ def export_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def export(arguments: argparse.Namespace) -> None:
-    """Reduce a finished run's compensator to a small controller, and measure its robustness."""
+    """Reduce a finished run's compensator to a small controller, and measure its robustness.
+
+    A design whose problem is "oe" gives a small estimator, with its fields.
+    """
     from h2flow._pipeline import export_job
+    from h2flow.estimation import described_estimator
     from h2flow.io import Export
     from h2flow.loops import described_range
     from h2flow.rig import SCALES
@@ -93,6 +97,15 @@ def export(arguments: argparse.Namespace) -> None:
     with renaming(origins), folder_from(arguments) as folder:
         search = not arguments.no_reynolds_range
         summary = export_job(folder, named, unset | flags, scales=scales, search_reynolds=search)
+    if "estimator" in summary:
+        print_paragraph(described_estimator(summary["estimator"]))
+        print(f"The estimator is in {folder.path / named.file(ESTIMATOR)}")
+        records = (
+            r for key, r in summary["provenance"].items() if key.split(".")[0] == named.record
+        )
+        files = [file for record in records for file in record["files"]]
+        _print_rig(summary["rig"], [file for file in files if file != named.file(ESTIMATOR)])
+        return
     controller = summary["controller"]
     _print_controller(summary)
     print_margins(summary["margins"])

@@ -8,6 +8,7 @@ from attrs import asdict, evolve, field, frozen
 from h2flow._runtime import Array, InputError, NoCheckpoint, Progress, serial_blas, silent
 from h2flow.analysis import Spectrum, open_loop_spectrum
 from h2flow.design._options import DesignOptions
+from h2flow.estimation import Estimator, Reducer, check_request, expected_error
 from h2flow.linalg import Workspace, adjoint
 from h2flow.loops import Controller, Gains, reduced_model, with_delay
 from h2flow.models import steady_readings
@@ -183,6 +184,9 @@ class Design:
     ) -> Controller:
         """Find a small controller, and check that it stabilises the full plant.
 
+        A design whose problem is "oe" gives an ``Estimator`` instead. It takes only ``order``,
+        ``tolerance`` and ``sample_time``.
+
         Args:
             order: Its number of states. By default, the smallest found that meets ``tolerance``. An
                 order above the number of states that matter is lowered, with a warning.
@@ -209,7 +213,7 @@ class Design:
             steady readings and the limit.
 
         Raises:
-            InputError: The design's problem is not "ioc", an argument is out of range, or no
+            InputError: The design's problem is "fic", an argument is out of range, or no
                 controller can have so low a peak of S.
             StabilityError: The order or the sample time does not stabilise the plant. The message
                 names one that does, if one was found.
@@ -229,6 +233,10 @@ class Design:
             actuator_limit=actuator_limit,
             suppress=suppress,
         ).completed()
+        if gains.problem == "oe":
+            check_request(asdict(options))
+            is_bounded = order is None or tolerance is not None
+            return self._estimator(options, options.tolerance if is_bounded else None, progress)
         options.check_fit(gains)
         workspace = self.workspace_for(None, progress)
 
@@ -251,6 +259,16 @@ class Design:
                 controller = in_discrete_time(workspace, gains, model, found, options).controller
         workspace.store.repay()
         return evolve(controller, limit=actuator_limit, steady=steady_readings(self.system))
+
+    def _estimator(
+        self, options: ExportOptions, tolerance: float | None, progress: Progress | None
+    ) -> Estimator:
+        gains, workspace = self.gains(optimal=True), self.workspace_for(None, progress)
+        with workspace.resources.in_use(), serial_blas():
+            reducer = Reducer(gains.loop("oe", workspace), expected_error(workspace, gains).cost)
+            found = reducer.reduced(options.order, tolerance)
+        workspace.store.repay()
+        return found if options.sample_time is None else reducer.sampled(found, options.sample_time)
 
     @property
     def parts(self) -> dict[str, LoopDesign]:

@@ -21,4 +21,4 @@ from h2flow.estimation._small import (
     estimator_summary,
 )
 from h2flow.estimation._truth import Comparison, Truth
-from h2flow.estimation._verdict import described
+from h2flow.estimation._verdict import described, verdict

@@ -193,7 +193,7 @@ def run_estimate(
         expected_error=expected.cost,
         error_map=error_map,
         comparison=comparison,
-        failure=failure_of(system, innovations, filtered.cost, run.noise_energy, run.energy),
+        failure=failure_of(loop, innovations, filtered.cost, run.noise_energy, run.energy),
         innovations=innovations,
         history=run.history,
     )

@@ -34,6 +34,7 @@ HANKEL_CUT = 1e-8  # Of the readings' model. The Gramians resolve no more.
 MEMORY, LONGEST_MEMORY = 3.0, 1e3
 LENGTHS_PER_OCTAVE = 16  # Covariances take steps of these lengths. The means take the exact ones.
 SETTLED = 1e-6  # A gain is kept once the innovations' covariance changes by less than this share.
+STARTING = 5  # So many first innovations are large if the flow is, and are no sign of a bad sample.
 BLOCK_ENTRIES = 2**19  # Innovations in one Fourier transform, which bounds the memory.
 RATIOS = np.logspace(-16, 0, 1601)  # Between the fitted strengths: all that rounding can show.
 TINY = 1e-100  # Stands for no power at all, so that it has a logarithm.
@@ -48,11 +49,12 @@ class Innovations:
     Attributes:
         edges: The angular frequencies between which the bands lie.
         power: That of the innovations in each band. The model expects 1.
+        strongest: The frequency in each band that has the most power, with its sign.
         fitted: The power that the two fitted strengths explain.
         bound: The power above which a band is a peak. It is infinite where the sensors' noise
             prevails, since the filter ignores those frequencies.
-        disturbances: The fitted amplitude of the disturbances, as a multiple of the model's. It
-            is 1 unless the record speaks against that.
+        disturbances: The amplitude of the disturbances, as a multiple of the model's. Of those that
+            the record allows, it is the nearest to 1.
         sensor_noise: The same for the sensors' noise, or None if the samples are too far apart to
             tell it from the flow.
         excess: The same for the strongest peak, or 0 if there is none.
@@ -63,6 +65,7 @@ class Innovations:
 
     edges: Array = field(repr=False)
     power: Array = field(repr=False)
+    strongest: Array = field(repr=False)
     fitted: Array = field(repr=False)
     bound: Array = field(repr=False)
     disturbances: float
@@ -179,6 +182,7 @@ def tested(model: SampledFilter, pieces: Iterable[Piece], samples: int) -> Innov
     largest, spans = (0.0, 0.0), []
     for time, found in model.innovations(pieces):
         sizes = np.nansum(np.abs(found) ** 2, axis=1)
+        sizes[: 0 if spans else STARTING] = 0
         largest = max(largest, (sizes.max(), time[sizes.argmax()]))
         spans.append(np.diff(time).mean() if len(time) > 1 else np.nan)
         waiting = np.vstack([waiting, found])
@@ -187,15 +191,16 @@ def tested(model: SampledFilter, pieces: Iterable[Piece], samples: int) -> Innov
             count += int(np.sum(~np.isnan(block)))
             spectrum += np.sum(np.abs(np.fft.fft(np.nan_to_num(block), axis=0)) ** 2, axis=1)
     step = np.nanmedian(spans) if samples > 2 else 1.0
-    omega = np.abs(2 * np.pi * np.fft.fftfreq(length, step))
+    omega = 2 * np.pi * np.fft.fftfreq(length, step)
     edges = _edges(2 * np.pi / (length * step), np.pi / step, model.rate)
-    band = np.searchsorted(edges[1:-1], omega)
+    band = np.searchsorted(edges[1:-1], np.abs(omega))
     bins = np.bincount(band, minlength=len(edges) - 1)
     power = np.bincount(band, spectrum / max(count, 1), len(bins)) / bins
     freedom = bins * max(count, 1) / length * (1 if model.whitening.is_real else 2)
     share = float(largest[0] / (spectrum.sum() / length or 1))
     noise = _noise_shares(model.whitening, edges)
-    return _judged(edges, power, freedom, noise, (float(largest[1]), share))
+    strongest = omega[np.lexsort((spectrum, band))[np.cumsum(bins) - 1]]
+    return _judged(edges, power, strongest, freedom, noise, (float(largest[1]), share))
 
 
 def _edges(spacing: float, highest: float, rate: float) -> Array:
@@ -218,7 +223,12 @@ def _noise_shares(whitening: StateSpace, edges: Array) -> Array:
 
 
 def _judged(
-    edges: Array, power: Array, freedom: Array, noise: Array, largest: tuple[float, float]
+    edges: Array,
+    power: Array,
+    strongest: Array,
+    freedom: Array,
+    noise: Array,
+    largest: tuple[float, float],
 ) -> Innovations:
     def chance(degrees: Any, tries: int = 1) -> Any:
         """What the mean of so many squared normals rarely exceeds."""
@@ -245,15 +255,18 @@ def _judged(
     is_noisy &= misfit(flat, freedom) - misfit(fitted, freedom) > 2 * chance(1)
     if not (heard.any() or is_noisy):  # Nothing tells the two apart.
         best, fitted = -1, flat
-    is_as_modelled = misfit(signal + b[best] * noise, used) - misfit(fitted, used) < chance(1)
+    trials = np.geomspace(1, a[best], len(RATIOS))
+    misfits = misfit(trials[:, None] * signal + b[best] * noise, used)
+    nearest = trials[np.argmax(misfits < misfits[-1] + chance(1))]
     bound = np.where(is_used, PEAK * chance(freedom, int(is_used.sum())) * fitted, np.inf)
     groups = [each for each in (heard, used) if each.any()]
     return Innovations(
         edges=edges,
         power=power,
+        strongest=strongest,
         fitted=fitted,
         bound=bound,
-        disturbances=1.0 if is_as_modelled else float(np.sqrt(a[best])),
+        disturbances=float(np.sqrt(nearest)),
         sensor_noise=float(np.sqrt(b[best])) if heard.any() or is_noisy else None,
         excess=float(np.sqrt((power / signal)[power > bound].max(initial=0))),
         is_noisy=bool(is_noisy),

@@ -190,7 +190,6 @@ class Reducer:
                 f"The full plant does not confirm the estimator's error at order {small.order}. "
                 "The problem is too ill-conditioned, and a larger design.sensor_noise helps."
             )
-        self._last = small, fields
         gram = inner(self._cost @ fields, self._cost @ fields)
         gram += np.diag(ROUNDING**2 * np.where(gram.diagonal().real > 0, gram.diagonal(), 1))
         C = scipy.linalg.cholesky(hermitian_part(gram))
@@ -206,14 +205,16 @@ class Reducer:
         )
 
     def sampled(self, estimator: Estimator, sample_time: float) -> Estimator:
-        """Tustin's form of the latest estimator. Its gap holds for readings that do not alias."""
-        (small, fields), (points, weights) = self._last, self._spectrum[:2]
+        """Tustin's form of one from ``reduced``. Its gap holds for readings that do not alias."""
+        truncated, (points, weights) = self._truncated(estimator.order), self._spectrum[:2]
+        assert truncated is not None
+        small, fields, gap = truncated
         phases = np.abs(points) * sample_time / 2
         warped = (
             small.response(points * np.tan(phases) / phases) * (phases < np.pi / 2)[:, None, None]
         )
         added = self._errors(fields @ warped) - self._errors(fields @ small.response(points))
-        gap, extra = estimator.gap or 0.0, float(added @ weights)
+        extra = float(added @ weights)
         if extra > (cost := self._optimum + gap):
             raise ComputationError(
                 f"A sample time of {sample_time:g} is too long: it would add "

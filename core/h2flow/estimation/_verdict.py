@@ -1,15 +1,22 @@
 """What the innovations say of an estimate, and its summary in words."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
+
+import numpy as np
 
 from h2flow.estimation._innovations import Innovations
-from h2flow.models import Ability, can
+from h2flow.linalg import multiply
+from h2flow.loops import ClosedLoop
+from h2flow.models import Ability, can, model_of
 from h2flow.system import System
 
 #: A misfit counts if it could make an error of this share of the estimate's energy. A periodic wake
 #: never gives white innovations, however well it is estimated.
-TOO_WRONG = 0.5
+TOO_WRONG = 0.25
+#: The estimate's energy over that of the snapshots. An estimate holds only what the sensors see.
+LIKE_SNAPSHOTS = 1e-2, 9.0
+PROBES = 16  # Random forces that measure the error's spectrum at one frequency.
 SPIKE = 0.25  # One sample with this share of the innovations' power is named as their cause.
 NOTABLE = 3.0  # An amplitude that is fitted within this factor of the model's is not worth a word.
 
@@ -18,7 +25,7 @@ _UNITS = "readings and times are in the case's units"
 
 
 def failure_of(
-    system: System, found: Innovations, cost: float, noise: float, energy: float
+    loop: ClosedLoop, found: Innovations, cost: float, noise: float, energy: float
 ) -> str | None:
     """``cost`` is the filter's J, ``noise`` the sensors' part, and ``energy`` the estimate's."""
     (low, high), (time, share) = found.peak_band, found.largest
@@ -34,16 +41,22 @@ def failure_of(
             f"{_multiples(found.disturbances, heard)}. Check that {_UNITS}. If they are, raise "
             "the model's noise."
         )
-    if found.is_too_strong or found.excess**2 * cost > TOO_WRONG * energy:
+    if found.is_too_strong or (found.excess and _implies(loop, found, cost, TOO_WRONG * energy)):
         where = "a steady offset" if is_offset else f"a peak at omega = {low:.3g} to {high:.3g}"
         advice = f"Check that {_UNITS}, and that the sensors' zero is the model's (see --steady)."
-        if can(system, Ability.BASE_FLOW):
+        if can(loop.side.workspace.system, Ability.BASE_FLOW):
             advice += (
                 " If the flow has left the base flow, as developed shedding does, model it about "
                 "its mean flow, with disturbances fitted to disturbance.snapshots."
             )
         return f"{_LEAD} its innovations should be white, but they have {where}. {advice}"
-    if found.is_noisy and heard**2 * noise > TOO_WRONG * energy:
+    known = _snapshots_energy(loop.side.workspace.system)
+    if known and not LIKE_SNAPSHOTS[0] < energy / known < LIKE_SNAPSHOTS[1]:
+        return (
+            f"{_LEAD} it has {energy / known:.3g} times the energy of the snapshots that the model "
+            f"was fitted to. Check that {_UNITS}."
+        )
+    if found.is_noisy and heard**2 * noise > energy / 2:
         return (
             f"{_LEAD} it is mostly the sensors' noise. The record fits "
             f"{_multiples(found.disturbances, heard)}, so design with a larger design.sensor_noise."
@@ -51,9 +64,46 @@ def failure_of(
     return None
 
 
+def _snapshots_energy(system: System) -> float | None:
+    shaping = None if system.model is None else model_of(system).weighting.shaping
+    return None if shaping is None else shaping.facts.get("energy")
+
+
+def _implies(loop: ClosedLoop, found: Innovations, cost: float, allowed: float) -> bool:
+    """Whether noise with the innovations' spectrum would leave an error of more than this.
+
+    Each band adds its power times its part of J, which takes a factorisation. So the strongest come
+    first, and the rest of J bounds what the others can add.
+    """
+    system, rng, error = loop.side.workspace.system, np.random.default_rng(0), 0.0
+    forces, noise = loop.side.noise.draw(rng, PROBES, real=system.is_real)
+    forces, widths = forces - multiply(loop.gain, noise), np.diff(found.edges)
+    powers = found.power * np.isfinite(found.bound)
+    for band in np.argsort(-powers):
+        if error > allowed or error + powers[band] * cost <= allowed:
+            break
+        states = loop.dynamics.at(1j * found.strongest[band])(forces)
+        part = min(float(system.Q.energy(states).mean()) * widths[band] / np.pi, cost)
+        error, cost = error + powers[band] * part, cost - part
+    return error > allowed
+
+
 def _multiples(disturbances: float, sensor_noise: float | None) -> str:
     text = f"{disturbances:.3g} times the model's disturbances"
     return f"{text} and {sensor_noise:.3g} times its sensor noise" if sensor_noise else text
+
+
+def verdict(test: Mapping[str, Any]) -> tuple[str, Literal["good", "warning", "bad"]]:
+    """A sentence on ``innovations`` in summary.json, and its tone."""
+    if not test["passed"]:
+        return test["failure"], "bad"
+    if 1 / NOTABLE < test["disturbances"] < NOTABLE:
+        return "The record passes the test of its innovations.", "good"
+    return (
+        "The innovations show no fault in the record's spectrum, but they do not confirm its size: "
+        f"it fits {_multiples(test['disturbances'], test['sensor_noise'])}. That is a weaker or a "
+        "stronger flow, or readings in other units."
+    ), "warning"
 
 
 def described(found: Mapping[str, Any]) -> list[str]:
@@ -68,16 +118,10 @@ def described(found: Mapping[str, Any]) -> list[str]:
         record += " The record has no q, so the actuators are at rest."
     if found["centred"]:
         record += " The readings' mean stands for those of the base flow."
-    test = found["innovations"]
     error = (
         f"The estimate's mean energy is {found['energy']:.4g}. Under the model's noise, its "
         f"error's would be {found['expected_error']:.4g}."
     )
-    if test["passed"] and not 1 / NOTABLE < test["disturbances"] < NOTABLE:
-        error += (
-            f" But the record fits {_multiples(test['disturbances'], test['sensor_noise'])}, if "
-            "it is in the case's units."
-        )
     if (truth := found.get("truth")) is None:
         return [record, error]
     true = (

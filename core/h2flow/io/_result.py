@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from attrs import evolve, field, frozen
 
-from h2flow._files import CONTINUOUS, DISCRETE
+from h2flow._files import CONTINUOUS, DISCRETE, ESTIMATOR
 from h2flow._runtime import InputError
 from h2flow.design import Design
 from h2flow.evaluation import Evaluation
@@ -58,6 +58,11 @@ class Result:
             InputError: The folder has no such export, or its file is missing or damaged.
         """
         export = Export.named(self.summary, name, "name")
+        if "estimator" in export.view(self.summary):
+            raise InputError(
+                f"That export is an estimator. Read {self.folder / export.file(ESTIMATOR)} with "
+                "Controller.load, and its fields with scipy.io.loadmat."
+            )
         path = self.folder / export.file(DISCRETE if sampled else CONTINUOUS)
         if not path.exists():
             flags = export.flag + " --sample-time T" * sampled

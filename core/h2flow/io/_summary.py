@@ -14,7 +14,15 @@ from h2flow.io._benefit import in_decibels, is_amplifier
 from h2flow.loops import SIGNALS
 from h2flow.synthesis import BOUNDS, ExportOptions
 
-_SECTIONS = ("controller", "robustness", "suppression", "margins", "reynolds_range", "rig")
+_SECTIONS = (
+    "controller",
+    "estimator",
+    "robustness",
+    "suppression",
+    "margins",
+    "reynolds_range",
+    "rig",
+)
 
 
 @frozen

@@ -13,6 +13,7 @@ from h2flow._files import CONTINUOUS, DISCRETE
 from h2flow._runtime import Array, percent
 from h2flow.io import Export, Result, controller_verdict, is_amplifier, tolerance
 from h2flow.loops import MARGIN_HEADER, MAX_GAIN, SIGNALS, described_range, margin_rows, sensitivity
+from h2flow.report._estimate import estimator_blocks
 from h2flow.report._latency import latency_blocks
 from h2flow.report._page import Block, Heading, Link, Plot, Section, Table, Verdict, spelt
 from h2flow.report._rig import rig_blocks
@@ -34,14 +35,17 @@ def optimum_section(result: Result) -> Section | None:
 def section(result: Result) -> Section | None:
     exports = Export.all_in(result.summary)
     blocks: list[Block] = []
+    kind, describe = (
+        ("controller", _blocks) if "ioc" in result.summary else ("estimator", estimator_blocks)
+    )
     for export in exports:
         if export.name or len(exports) > 1:
             name = f'"{export.name}"' if export.name else "without a name"
             blocks.append(Heading(f"The export {name}"))
         view = export.view(result.summary)
-        own = [*_blocks(evolve(result, summary=view)), *rig_blocks(view, export)]
+        own = [*describe(evolve(result, summary=view)), *rig_blocks(view, export)]
         blocks += [_placed(block, export) for block in own]
-    return Section("Small controller" + "s" * (len(exports) > 1), blocks) if exports else None
+    return Section(f"Small {kind}" + "s" * (len(exports) > 1), blocks) if exports else None
 
 
 def _placed(block: Block, export: Export) -> Block:

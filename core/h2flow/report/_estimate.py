@@ -9,12 +9,20 @@ import numpy as np
 from attrs import evolve
 from matplotlib.figure import Figure
 
-from h2flow._files import ANIMATION, ERROR_MAP, HISTORY_TABLE, SERIES
+from h2flow._files import (
+    ANIMATION,
+    ERROR_MAP,
+    ESTIMATOR,
+    ESTIMATOR_FIELDS,
+    HISTORY_TABLE,
+    SAMPLED_ESTIMATOR,
+    SERIES,
+)
 from h2flow._runtime import Array, InputError
-from h2flow.estimation import Estimate, described
+from h2flow.estimation import Estimate, described, described_estimator, verdict
 from h2flow.io import Result, estimate_key, read_arrays
 from h2flow.models import flow_of
-from h2flow.report._page import Blocks, Heading, Link, Plot, Verdict, as_text, titled
+from h2flow.report._page import Block, Blocks, Heading, Link, Plot, Verdict, as_text, titled
 from h2flow.report._simulation import CURVES, about_z, vorticity_limits, write_gif
 from h2flow.report._style import PALETTE, WIDE_RANGE, legend, log_scale, styled, subplots
 from h2flow.report._view import FlowView, Panel, view_of
@@ -38,12 +46,7 @@ def section(result: Result) -> Blocks:
     for name, found in result.summary.get("estimates", {}).items():
         key = estimate_key(name)
         yield Heading(f'"{name}", from {as_text(found["readings"])}')
-        if failure := found["innovations"]["failure"]:
-            yield Verdict(failure, "bad")
-        else:
-            yield Verdict(
-                "The record fits the model: it passes the test of its innovations.", "good"
-            )
+        yield Verdict(*verdict(found["innovations"]))
         yield " ".join(map(as_text, described(found)))
         try:
             arrays = read_arrays(result.folder / key)
@@ -58,6 +61,17 @@ def section(result: Result) -> Blocks:
         for file, text in _LINKS.items():
             if (result.folder / key / file).is_file():
                 yield Link(f'{text} of "{name}"', f"{key}/{file}")
+
+
+def estimator_blocks(result: Result) -> Iterator[Block]:
+    """Those of a small estimator. The summary is its export's view."""
+    found = result.summary["estimator"]
+    yield described_estimator(found)
+    yield Link("The estimator and its fields, for MATLAB and Octave", ESTIMATOR)
+    if "discrete" in found:
+        yield Link("The same in discrete time", SAMPLED_ESTIMATOR)
+    if result.system.model is not None:
+        yield Link("Its fields, for ParaView", ESTIMATOR_FIELDS)
 
 
 def _draw_history(found: Mapping[str, Any], arrays: Arrays, system: System) -> Figure:
