@@ -17,15 +17,16 @@ from h2flow._ulimit import IS_THE_COMMAND, limits
 
 _STACK_BYTES = 2**18  # For a thread that only waits. Its whole stack takes address space.
 _PAUSE = 0.1  # Seconds between attempts to wake the main thread.
-#: M_TRIM_THRESHOLD, M_TOP_PAD (a whole heap of one thread) and M_MMAP_THRESHOLD (its maximum).
-_MALLOC_OPTIONS = {-1: 256 * 2**20, -2: 64 * 2**20, -3: 32 * 2**20}
+#: M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD (its maximum) and M_ARENA_MAX.
+_MALLOC_OPTIONS = {-1: 256 * 2**20, -2: 64 * 2**20, -3: 32 * 2**20, -8: 1}
 
 
 def keep_freed_memory() -> None:
     """Have glibc keep some freed memory for the next arrays, for the rest of the process.
 
     By default it returns that at once, and each step of an iteration then pays to touch fresh
-    pages. Under a limit on the address space, there is none to spare for that.
+    pages. All threads share one heap, since each would otherwise keep the most that it ever needed.
+    Under a limit on the address space, there is none to spare for that.
     """
     if limits() or platform.libc_ver()[0] != "glibc":
         return
