@@ -105,10 +105,23 @@ def test_the_confirmation_finds_a_mode_that_the_stability_check_removed_outright
     loop = Workspace.create(h2flow.System.from_matrices(sparse.diags_array(values))).dynamics
     check = StabilityCheck(loop, (complex(-hidden).conjugate(),), np.random.default_rng(0))
     assert list(check)
-    assert abs(check.remainder[0, 0]) < 1e-15
+    assert abs(check.state[0, 0]) < 1e-15
     exclusion, line = _exclusion.Exclusion(loop, check), -0.35
     suspects = exclusion.narrow(exclusion.doubtful(line), line, np.asarray)
     assert suspects == pytest.approx([hidden], rel=1e-3)
+
+
+def test_real_modes_are_as_seldom_missing_from_the_checks_state_as_complex_ones():
+    """A share below t has the probability t^2 in a complex state, and 0.8 t in a real one."""
+    values = -np.geomspace(1, 50, 4000)
+    loop = Workspace.create(h2flow.System.from_matrices(sparse.diags_array(values))).dynamics
+    check = StabilityCheck(loop, (), np.random.default_rng(0))
+    start = check.state[:, 0]
+    assert np.mean(np.abs(start) < 0.05 * start.std()) < 0.01
+    assert list(check)
+    shifts = np.array(check.taken)[:, None]
+    shrunk = start * np.prod((values + shifts.conj()) / (values - shifts), axis=0)
+    assert np.linalg.norm(check.state[:, 0] - shrunk) < 1e-9 * np.linalg.norm(shrunk)
 
 
 def test_transient_growth_does_not_end_the_stability_check_early():

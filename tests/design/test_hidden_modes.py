@@ -1,10 +1,14 @@
 """Modes that are slow, barely seen or crowded, in systems too large for the dense shortcuts."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import sparse
 
 import h2flow
+from h2flow.analysis._deflation import StabilityCheck, deflate_unstable
+from h2flow.linalg import Workspace
 from support.dense import DenseSystem, relative
 
 
@@ -39,7 +43,18 @@ def test_a_barely_seen_mode_gets_its_gain(block, visibility, size, is_projected,
     assert relative(design.Kf, DenseSystem(system).Kf(1)) < 1e-6
 
 
-def test_a_gain_of_millions_is_right_or_a_clear_failure():
+def test_a_false_alarm_of_the_stability_check_is_not_the_verdict():
+    """Perturbations grow 1e5 times in this stable loop, and one check in six diverges."""
+    system = with_block(0.1, 1e-5)
+    workspace = Workspace.create(system)
+    loop = workspace.dynamics.closed(DenseSystem(system).Kf(1), system.C)
+    for seed in range(8):
+        check = partial(StabilityCheck, rng=np.random.default_rng(seed))
+        assert not deflate_unstable(loop, workspace.eigen, check)[0].size
+
+
+def test_a_gain_of_millions_is_right_or_a_clear_failure(monkeypatch):
+    monkeypatch.setattr("h2flow.analysis._exclusion.STEPS", (60, 60))  # No number confirms these.
     system = with_block(0.1, 1e-7)
     try:
         design = h2flow.design_lqg(system, problem="oe", sensor_noise=1)

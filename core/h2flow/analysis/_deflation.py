@@ -7,7 +7,7 @@ deflated (moved into the left half plane), and so on until a run ends.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple, TypeAlias, TypeVar
 
@@ -32,11 +32,13 @@ from h2flow.linalg import (
 
 Run = TypeVar("Run", bound=AdiRun)
 
-#: The stability check runs until this share of a random vector is left. An unstable mode escapes
-#: it with a probability of about this times the square root of the number of unknowns.
+#: The stability check runs until this share of a complex random vector is left. An unstable mode
+#: escapes it with a probability of about the square of this times the number of unknowns.
 CERTAINTY = 1e-7
 MAX_UNSTABLE = 200  # Each few unstable modes cost another ADI run, so the search must end.
 SUSPECTS = 4  # Estimates followed up after a run diverges. Each costs a factorisation.
+#: Under huge transient growth a run can diverge where there is no eigenvalue. So many are repeated.
+FALSE_ALARMS = 3
 #: An estimate suggests an integrator if it is below the first share of the typical rate, or if the
 #: eigenvalue found beside it differs by the second share of its modulus.
 NEAR_ZERO, DISAGREEMENT = 1e-6, 0.5
@@ -88,6 +90,9 @@ class StabilityCheck(AdiRun):
     Other runs may end sooner: they compare what is left with the response, and transient growth can
     make that far larger than the start.
 
+    The state is complex, since a real mode is far more often all but missing from a real one. A
+    real loop takes its two parts as two columns, which cost little more than one.
+
     Attributes:
         taken: The shift of each step so far. A conjugate pair has both.
     """
@@ -95,8 +100,15 @@ class StabilityCheck(AdiRun):
     def __init__(
         self, loop: SparseDynamics, shifts: tuple[complex, ...], rng: np.random.Generator
     ) -> None:
-        super().__init__(loop, loop.mass(random_state(loop, rng)), CERTAINTY, shifts)
+        start = random_state(loop, rng, real=False)
+        start = real_span(start) if loop.is_real else start
+        super().__init__(loop, loop.mass(start), CERTAINTY, shifts)
         self.taken: list[complex] = []
+
+    @property
+    def state(self) -> Array:
+        """What is left of the start, as one column."""
+        return self.remainder @ np.array([[1], [1j]])[: self.remainder.shape[1]]
 
     @property
     def left(self) -> float:
@@ -117,13 +129,17 @@ def deflate_unstable(
     solver: EigenSolver,
     start: Callable[[SparseDynamics, tuple[complex, ...]], Run],
     shifts: tuple[complex, ...] = (),
+    known: Iterable[Array] = (),
 ) -> tuple[Array, Run]:
     """A basis of the modes that keep an ADI run from ending, and the run that ended without them.
 
-    ``start`` makes the run, for a loop and the shifts that are at hand.
+    ``start`` makes the run, for a loop and the shifts that are at hand. The ``known`` modes,
+    each a block of columns, need not be found again.
     """
     invariant = np.zeros((dynamics.size, 0))
-    deflated = dynamics
+    deflated, false_alarms = dynamics, 0
+    for mode in known:
+        invariant, deflated = _extended(dynamics, invariant, mode)
     while invariant.shape[1] <= MAX_UNSTABLE:
         adi = start(deflated, shifts)
         try:
@@ -132,7 +148,7 @@ def deflate_unstable(
             return invariant, adi
         except Diverged as divergence:
             suspects, shifts = _upper(dynamics, divergence.eigenvalues), adi.shifts
-        known = invariant.shape[1]
+        rank = invariant.shape[1]
         for suspect in suspects[:SUSPECTS]:
             value, vectors = _lasting_mode(deflated, solver, suspect)
             is_small = abs(suspect) < NEAR_ZERO * dynamics.rate
@@ -143,9 +159,9 @@ def deflate_unstable(
                     break
             if vectors.size:
                 invariant, deflated = _extended(dynamics, invariant, vectors)
-        if invariant.shape[1] == known:
+        if invariant.shape[1] == rank:
             invariant, deflated = _with_integrators(dynamics, invariant, deflated)
-        if invariant.shape[1] == known:
+        if invariant.shape[1] == rank and (false_alarms := false_alarms + 1) > FALSE_ALARMS:
             raise ConvergenceError(
                 "Perturbations grow without bound, but no unstable eigenvalue could be computed. "
                 + UNDECIDED
@@ -181,10 +197,22 @@ def _lasting_mode(
     with suppress(SingularError):
         values, vectors, *_ = near(dynamics, solver, estimate, 1)
         if _may_last(dynamics, values).any():
-            if dynamics.is_real:
-                vectors = real_span(vectors) if values[0].imag else real_part(vectors)
-            return values[0], vectors
+            return values[0], _spanning(dynamics, values[0], vectors)
     return estimate, np.zeros((dynamics.size, 0))
+
+
+def growing_modes(dynamics: SparseDynamics, values: Array, vectors: Array) -> Iterator[Array]:
+    """Of these eigenpairs, the modes that clearly grow, as ``deflate_unstable`` takes them."""
+    for value, vector in zip(values, vectors.T, strict=True):
+        if value.real > NEAR_ZERO * dynamics.rate and (value.imag >= 0 or not dynamics.is_real):
+            yield _spanning(dynamics, value, vector[:, None])
+
+
+def _spanning(dynamics: SparseDynamics, value: complex, mode: Array) -> Array:
+    """The mode, or in a real loop the real columns that span it and its conjugate."""
+    if not dynamics.is_real:
+        return mode
+    return real_span(mode) if value.imag else real_part(mode)
 
 
 def _with_integrators(

@@ -21,8 +21,8 @@ from h2flow._runtime import Array, SingularError
 from h2flow.analysis._deflation import INVARIANCE, Outside, StabilityCheck
 from h2flow.linalg import Solve, SparseDynamics, inner, kept_solves, random_state
 
-#: A point is cleared by a bound of this over ``sqrt(N)``. An eigenvalue there escapes the real
-#: start of the ADI run with this probability, and a complex start with its square.
+#: A point is cleared by a bound of this over ``sqrt(N)``. Every start is complex, so an eigenvalue
+#: there escapes with the square of this probability.
 ESCAPE = 1e-3
 BASIS, STRIDE = 240, 6  # The steps of an Arnoldi run at most, and between two looks at its bound.
 #: What the stability check has left gets this share of a new random state, which stands in for the
@@ -138,7 +138,7 @@ class Exclusion:
     """
 
     def __init__(self, loop: SparseDynamics, check: StabilityCheck) -> None:
-        self._loop, self._left, self._remainder = loop, check.left, check.remainder
+        self._loop, self._left, self._remainder = loop, check.left, check.state
         self._taken, self._repeats = np.unique(np.array(check.taken, complex), return_counts=True)
         self._limit = ESCAPE / np.sqrt(loop.size)
         self._runs: list[_Arnoldi] = []
