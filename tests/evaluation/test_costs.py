@@ -86,6 +86,23 @@ def test_an_estimate_meets_its_tolerance_and_repeats_with_its_seed(is_complex):
     assert h2flow.evaluate(design, seed=1, **how).oe.cost != found.oe.cost
 
 
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_optimal_gains_have_the_same_feedback_parts_from_fewer_solves(is_complex):
+    system = random_system(2, size=60, constraints=3, is_complex=is_complex)
+    Dz = 0.1 * np.random.default_rng(0).standard_normal((system.Q.root.shape[1], system.B.shape[1]))
+    for plant in (system, evolve(system, Dz=Dz)):
+        design = h2flow.design_lqg(plant, sensor_noise=0.1, control_penalty=0.1)
+        options, parts, solves = CostOptions(method="estimate", tolerance=0.05), [], []
+        for gap in (np.inf, design.ioc.gap, 1e-3):
+            workspace = Workspace.create(plant)
+            found = costs(workspace, design.gains(), options, only="ioc", gap=gap)["ioc"]
+            parts.append(found.parts)
+            solves.append(workspace.store.statistics["solves"])
+        assert parts[1] == pytest.approx(parts[0], rel=0, abs=1e-6 * found.value)
+        assert solves[1] < solves[0]
+        assert parts[2] == parts[0]  # That gap is too large for the identity.
+
+
 def test_a_tolerance_out_of_reach_is_refused(monkeypatch):
     monkeypatch.setattr(_trace, "MAX_PROBES", 100)
     how = {"method": "estimate", "tolerance": 1e-5, **COST_ONLY}

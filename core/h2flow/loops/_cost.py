@@ -75,6 +75,7 @@ def costs(
     densities: Mapping[str, Density] | None = None,
     *,
     only: str | None = None,
+    gap: float = np.inf,
 ) -> dict[str, Cost]:
     """The cost of each of the gains, by its side, and with both that of "ioc".
 
@@ -83,6 +84,7 @@ def costs(
     all three get the same probes, so the difference of their costs is far more precise than either.
     A gain that is too far from its guide gets probes of its own.
     ``only`` names the one cost that is wanted. It seeks no poles, and "ioc" skips J_OE.
+    ``gap`` is ``J_IOC - J_IOC*``, if the gains are the optimal ones to a solver's tolerance.
     """
     shifts, densities = tuple(dict.fromkeys(gains.shifts)), densities or {}
 
@@ -97,7 +99,7 @@ def costs(
     computations: dict[str, Batches[Any]] = {}
     if gains.problem == "ioc":
         exact = is_exact(options.method, workspace.system.W, workspace.system.Q)
-        computations["ioc"] = _feedback_parts(workspace, gains, shifts, exact)
+        computations["ioc"] = _feedback_parts(workspace, gains, shifts, exact, gap)
     for name in gains.matrices:
         if (name, only) == ("oe", "ioc"):
             continue
@@ -108,8 +110,8 @@ def costs(
     with serial_blas():
         found = interleaved(workspace, computations)
     if "ioc" in found:
-        fic, parts = found["fic"], found["ioc"]
-        parts["disturbance_state"] += fic.parts["z1"]
+        fic, (parts, lacking) = found["fic"], found["ioc"]
+        parts["disturbance_state"] += sum(fic.parts[name] for name in lacking)
         found["ioc"] = Cost(sum(parts.values()), fic.error, parts, fic.probes)
     return found
 
@@ -164,13 +166,17 @@ def _feedback_parts(
     gains: Gains,
     shifts: tuple[complex, ...],
     exact: bool,
-) -> Batches[dict[str, float]]:
-    """The parts of J_IOC, exactly, less the Z1 of FIC. Neither gain need be optimal.
+    gap: float,
+) -> Batches[tuple[dict[str, float], tuple[str, ...]]]:
+    """The parts of J_IOC, exactly, and the parts of J_FIC that they lack. Any gains will do.
 
     The state obeys the FIC loop with the added force ``B Kr e``. If P is that loop's observability
     Gramian, this adds ``2 Re E[(B^H P E x)^H Kr e]`` to the state's cost: the covariance of two
     signals with as few entries as the control itself. One adjoint ADI run gives them all.
     With Dz, the state's cost is ``|(Cz - Dz Kr) x + Dz Kr e|^2``, which adds two more of that kind.
+
+    An optimal Kr needs no P, as J_IOC exceeds J_FIC by just the variance of ``R^(1/2) Kr e``. That
+    identity errs by the gain's error and not by its square, so it is used only for a tiny ``gap``.
     """
     system, Kf, KrH = workspace.system, gains.Kf, gains.matrices["fic"]
     tolerance, linear_tolerance = _TOLERANCES[exact]
@@ -183,10 +189,9 @@ def _feedback_parts(
         PB, _ = apply_gramian(controller, weight, system.B, linear_tolerance, shifts)
         return controller.mass(PB) + R.cross - KrH @ R.direct
 
-    def covariances(G: Array) -> dict[str, float]:
-        # Scale G like Kr, so that the ADI run's one tolerance serves both.
-        size = controller.force_norm(G) / (controller.force_norm(KrH) or 1) or 1.0
-        signals = np.block([[KrH, 0 * KrH, G / size], [-KrH, KrH, 0 * G]])
+    def covariances(G: Array) -> Array:
+        """Those of the control, ``Kr e`` and ``G^H x``: by the disturbances, and by the noise."""
+        signals = np.block([[KrH, 0 * KrH, G], [-KrH, KrH, 0 * G]])
         grams = np.zeros((2, signals.shape[1], signals.shape[1]), complex)
         for step in AdiRun(loop, signals, tolerance, mirrored(shifts)):
             for part in np.hsplit(step.factor, 1 + step.is_pair):
@@ -199,17 +204,33 @@ def _feedback_parts(
                     field = multiply(adjoint(system.W.root), field) - inner(V.Dd, read)
                     grams[0] += inner(field, field)
                 grams[1] += inner(noise, noise)
-        effort, error, cross = np.split(np.arange(signals.shape[1]), 3)
-        state = 2 * size * grams[:, error][:, :, cross] + grams[:, error][:, :, error] @ R.direct
-        totals = np.c_[np.einsum("sii->s", state), grams[:, effort, effort] @ R.levels**2].real
-        totals[1, 0] = max(totals[1, 0], 0)
+        return grams
+
+    effort, error, cross = (slice(n * len(R.levels), (n + 1) * len(R.levels)) for n in range(3))
+    penalty = np.diag(R.levels**2)
+
+    def weighted(grams: Array, weight: Array) -> Array:
+        return np.einsum("sij,ji->s", grams, weight).real
+
+    def parts(state: Array, efforts: Array) -> dict[str, float]:
+        values = state[0], efforts[0], max(state[1], 0), efforts[1]
         names = ("disturbance_state", "disturbance_effort", "noise_state", "noise_effort")
-        return dict(zip(names, totals.ravel().tolist(), strict=True))
+        return dict(zip(names, map(float, values), strict=True))
 
     workspace.progress("evaluation", "IOC: the cost")
+    if gap < np.inf and not exact:
+        (grams,) = yield [partial(covariances, KrH[:, :0])]
+        excess = weighted(grams[:, error, error], penalty + R.direct)
+        if gap <= linear_tolerance**2 * excess.sum():
+            efforts = weighted(grams[:, effort, effort], penalty)
+            return parts(excess - efforts, efforts), ("z1", "z2")
     (G,) = yield [gramian_times_B]
-    (parts,) = yield [partial(covariances, G)]
-    return dict(parts)
+    # Scale G like Kr, so that the ADI run's one tolerance serves both.
+    size = controller.force_norm(G) / (controller.force_norm(KrH) or 1) or 1.0
+    (grams,) = yield [partial(covariances, G / size)]
+    state = weighted(grams[:, error, cross], 2 * size * np.eye(len(penalty)))
+    state += weighted(grams[:, error, error], R.direct)
+    return parts(state, weighted(grams[:, effort, effort], penalty)), ("z1",)
 
 
 def feedback_gap(
