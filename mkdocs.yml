@@ -73,6 +73,9 @@ nav:
           - Margins and shedding: robust.md
           - Simulation: simulation.md
           - Your own loop, and learning: learning.md
+      - Use the controller:
+          - On a rig, in C or Simulink: rig.md
+          - In OpenFOAM: openfoam.md
       - Run at scale:
           - Choosing backends: backends.md
           - Clusters and containers: machines.md

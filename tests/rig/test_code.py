@@ -15,8 +15,9 @@ from h2flow import Actuator, Sensor
 from h2flow.linalg import StateSpace
 from h2flow.loops import to_discrete
 from support import loops
-from support.rig import HOSTILE, STRICT, Program, deploy, error_of, stepped
+from support.rig import HOSTILE, STRICT, Program, deploy, error_of, needs_compiler, stepped
 
+pytestmark = needs_compiler
 BOUNDS = {False: 1e-12, True: 1e-4}  # By whether it is in single precision.
 #: A growing oscillation, a slow mode and a fast one.
 PLANT = StateSpace(

@@ -20,7 +20,7 @@ from h2flow.report._page import Link, Table
 from h2flow.rig import RigOptions
 from support import walls
 from support.flows import POISEUILLE, rectangle
-from support.rig import Program, deploy, error_of, stepped
+from support.rig import Program, deploy, error_of, needs_compiler, stepped
 from support.wall_cases import blown_channel
 
 LENGTH, SPEED, DENSITY = 0.02, 0.5, 998.0
@@ -70,6 +70,7 @@ def test_the_files_explain_the_controller(case):
 
 
 @pytest.mark.slow
+@needs_compiler
 def test_si_units_cost_no_search_and_are_never_dropped_unasked(case, cli):
     assert "export.rig.length was not set" in cli(*EXPORT, *SCALES, status=2).err
     done = cli(*EXPORT, *SCALES, "--overwrite")
@@ -163,3 +164,17 @@ def test_no_code_guesses_the_pressure_of_a_supplied_flow(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["controller.json"]
     assert "omitted" not in deploy(tmp_path, K, system, steady=[0.4])
     assert h2flow.Controller.load(tmp_path / "controller.json").steady == [0.4]
+
+
+@pytest.mark.slow
+@needs_compiler
+def test_the_c_code_follows_a_simulation_of_the_flow_through_saturation(case, cli):
+    cli(*EXPORT, "--name", "held", "--actuator-limit", 0.002)
+    run = "--export held --controller sampled --amplitude 0.3 --duration 3 --time-step 0.01"
+    cli("simulate", "out", "--nonlinear", *run.split(), "--frames", 0)
+    with np.load("out/simulation-held-sampled/history.npz") as history:
+        readings = history["y"][:-1] + h2flow.load("out").controller("held").steady
+        inputs = history["q"][1:]
+    assert 0.05 < (np.abs(inputs) == 0.002).any(axis=1).mean() < 0.95
+    for single, bound in ((False, 1e-12), (True, 1e-4)):
+        assert error_of(Program("out/export-held", single).follow(readings)[0], inputs) < bound

@@ -14,8 +14,9 @@ from fmpy.validation import validate_fmu
 import h2flow
 from h2flow import Actuator, Sensor
 from support import walls
-from support.rig import HOSTILE, STRICT, deploy, error_of, stepped
+from support.rig import HOSTILE, STRICT, deploy, error_of, needs_compiler, stepped
 
+pytestmark = needs_compiler
 STEP = 0.1 * 0.02 / 4  # In seconds.
 Y, Q, STEADY = [0, 1], [2], [3, 4]  # The value references.
 
@@ -94,12 +95,17 @@ def test_it_samples_at_its_own_rate(folder, record, tmp_path, start, parts):
     assert error_of(found, np.repeat(outputs, parts, axis=0)) < 1e-12
 
 
-def test_a_long_step_takes_several_samples(folder, record, tmp_path):
-    fmu, K = started(folder / "controller.fmu", tmp_path), folder / "controller.json"
-    reading = record[0][0] / 100 + 0.99 * h2flow.Controller.load(K).steady
-    fmu.setReal(Y, reading)
-    fmu.doStep(0, 5 * STEP)
-    assert fmu.getReal(Q) == pytest.approx(stepped(h2flow.Controller.load(K), [reading] * 5)[-1])
+@pytest.mark.parametrize("tenths", [7, 23, 50])
+def test_with_any_other_step_a_sample_reads_what_was_last_set(folder, record, tmp_path, tenths):
+    fmu, readings, rows = started(folder / "controller.fmu", tmp_path), record[0], []
+    for index, reading in enumerate(readings):
+        fmu.setReal(Y, reading)
+        fmu.doStep(index * STEP * tenths / 10, STEP * tenths / 10)
+        rows.append(fmu.getReal(Q))
+    seen = readings[np.arange(0, len(readings) * tenths, 10) // tenths]
+    outputs = stepped(h2flow.Controller.load(folder / "controller.json"), seen)
+    last = (tenths * np.arange(1, len(readings) + 1) - 1) // 10  # Before the end of each step.
+    assert error_of(np.array(rows), outputs[last]) < 1e-12
 
 
 def test_an_importer_may_ask_before_the_step(folder, record, tmp_path):

@@ -1,9 +1,11 @@
 """Generated code: writing it for any controller, and running the C in a loop with a plant."""
 
+import shutil
 import subprocess
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import h2flow
 from h2flow._runtime import write
@@ -11,6 +13,7 @@ from h2flow.loops import to_continuous
 from h2flow.models import signals_of
 from h2flow.rig import Deployment, RigOptions
 
+needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler, cc")
 STRICT = "-std=c99 -pedantic -Wall -Wextra -Wconversion -Wshadow -Wdouble-promotion -Werror -O1"
 SANITIZED = "-fsanitize=address,undefined -fno-sanitize-recover=all"
 #: Names that would end a comment, a string or a tag, or be expanded, in one of the languages.
@@ -35,7 +38,7 @@ static double next(void)
 
 int main(int count, char **arguments)
 {
-    enum { P = CONTROLLER_INPUTS, M = CONTROLLER_OUTPUTS, MOST = 64 };
+    enum { P = CONTROLLER_INPUTS, M = CONTROLLER_OUTPUTS, MOST = 256 };
     static double AB[MOST][MOST + M], C[P][MOST], x[MOST + M], ahead[MOST];
     controller_real y[P], q[M];
     controller_state state;
@@ -89,10 +92,10 @@ def deploy(folder, controller, system=None, title="A test", **options):
 class Program:
     """A folder's controller.c, compiled with warnings as errors and with sanitizers."""
 
-    def __init__(self, folder, single=False):
+    def __init__(self, folder, single=False, checks=SANITIZED):
         self.path = Path(folder, "single" if single else "double").resolve()
         Path(folder, "driver.c").write_text(DRIVER)
-        flags = f"{STRICT} {SANITIZED}{' -DCONTROLLER_SINGLE' * single}".split()
+        flags = f"{STRICT} {checks}{' -DCONTROLLER_SINGLE' * single}".split()
         command = ["cc", *flags, "driver.c", "controller.c", "-o", self.path]
         subprocess.run(command, cwd=folder, check=True)
 

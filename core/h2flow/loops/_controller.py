@@ -162,8 +162,8 @@ class Controller:
         if self.steady is not None:
             if not np.isfinite(self.steady).all():
                 raise InputError(
-                    "A steady reading is not known: a supplied base flow has no pressure. Give "
-                    "the measured ones as rig.steady, and export again."
+                    "A steady reading is not known: a supplied base flow has no pressure. Export "
+                    "with the measured ones as rig.steady, and load controller.json."
                 )
             y = y - self.steady
         at_rest = np.zeros(len(self.D), self.D.dtype)
@@ -216,12 +216,16 @@ class Controller:
             raise InputError(f"{path} is a folder. Name a file in it, such as controller.mat.")
         if not path.is_file():
             raise InputError(f"{path} does not exist. Make it with: h2flow export {path.parent}")
+        is_json = path.suffix.lower() == ".json"
         try:
-            return cls(**(_from_json if path.suffix.lower() == ".json" else _from_mat)(path))
+            return cls(**(_from_json if is_json else _from_mat)(path))
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
+        except json.JSONDecodeError as error:
+            raise InputError(f"{path} is not valid JSON: {error}.") from error
         except Exception as error:  # SciPy's reader raises whatever a damaged file leads it to.
-            raise InputError(f"{path} is damaged, or lacks one of A, B and C.") from error
+            cause = "a key of an export's" if is_json else "one of A, B and C"
+            raise InputError(f"{path} is damaged, or lacks {cause}.") from error
 
 
 def _clipped(values: Array, limit: float | Array) -> Array:
@@ -268,7 +272,8 @@ def _from_mat(path: Path) -> dict[str, Any]:
         "sample_time": float(scalar("Ts", 0)) or None,
         "limit": found.get("q_limit"),
         "steady": found.get("y_steady"),
-        "delay": float(scalar("delay", 0)),
+        # In a saved workspace, a variable of this name may mean anything.
+        "delay": float(scalar("delay", 0)) if "h2flow_format" in found else 0.0,
         "units": scalar("h2flow_units", "model"),
     }
 

@@ -90,9 +90,10 @@ def in_real_form(controller: Controller) -> Controller:
     if controller.is_real:
         return controller
     steady, limit = controller.steady, controller.limit
+    matrices: Table = {name: real_form(matrix) for name, matrix in controller.matrices.items()}
     return evolve(
         controller,
-        **{name: real_form(matrix) for name, matrix in controller.matrices.items()},
+        **matrices,
         steady=None if steady is None else np.append(steady, 0 * steady),
         limit=np.tile(limit, 2) if isinstance(limit, np.ndarray) else limit,
     )

@@ -72,18 +72,19 @@ class Deployment:
     def _converted(self, controller: Controller) -> Controller:
         """In the rig's units, and with its steady readings if those are given."""
         found = self.options.converted(self.system, controller, self.inputs, self.outputs)
-        return found if self.options.steady is None else evolve(found, steady=self.options.steady)
+        steady = self.options.steady
+        return found if steady is None else evolve(found, steady=np.array(steady))
 
     def _plant_files(
         self, plant: StateSpace, in_model: Controller, on_rig: Controller
     ) -> dict[str, Content]:
-        """From q to y, in the layout of a controller's file."""
+        """From q to y, in the layout of a controller's file. Raw readings add ``y_offset``."""
         form, names = as_controller(plant), _names(self.outputs, self.inputs)
         files: dict[str, Content] = {}
-        files[f"{PLANT}.mat"] = partial(write_controller, form, y_steady=in_model.steady, **names)
+        files[f"{PLANT}.mat"] = partial(write_controller, form, y_offset=in_model.steady, **names)
         if self.options.is_si:
             form = self.options.converted(self.system, form, self.outputs, self.inputs)
-            write = partial(write_controller, form, y_steady=on_rig.steady, **names)
+            write = partial(write_controller, form, y_offset=on_rig.steady, **names)
             files[f"{PLANT}_si.mat"] = write
         return files
 

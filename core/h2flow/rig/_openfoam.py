@@ -121,8 +121,8 @@ def _rotation(
         centre = (points[nodes] - np.cross(velocity[nodes], axis)).mean(axis=0)
         radius = np.linalg.norm(points[nodes] - centre, axis=1).mean()
         bodies.append({"centre": length * centre, "radius": length * radius})
-    steady = model.problem.conditions[actuator.boundary or ""].rotation
-    steady = np.array(steady if isinstance(steady, tuple) else (0.0, 0.0, steady))
+    rate = model.problem.conditions[actuator.boundary or ""].rotation
+    steady = np.array(rate if isinstance(rate, tuple) else (0.0, 0.0, rate))
     return {"axis": axis, "steadyRotation": steady / options.time, "bodies": bodies}
 
 
