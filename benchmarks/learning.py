@@ -44,7 +44,7 @@ class Budget(BaseCallback):
 
 def design(folder, is_small):
     """Run and export afresh. Returns the CPU time that both took."""
-    write_case(folder, 0.5 if is_small else 1.5, is_suppressed=not is_small)
+    write_case(folder, 1.5, is_suppressed=not is_small)
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     export = f"export out --no-reynolds-range --sample-time {SAMPLE_TIME}"
     for words in ("run channel.toml --out out", export):
@@ -56,7 +56,7 @@ def design(folder, is_small):
 def trained(env, name, seconds, is_small):
     """The agent's policy, as a function of each observation in turn, and its number of actions."""
     normalised = VecNormalize(DummyVecEnv([lambda: env]))
-    options = {"n_steps": 64} if is_small and name == "PPO" else {}
+    options = {"n_steps": 16, "batch_size": 16} if is_small and name == "PPO" else {}
     stacked = VecFrameStack(normalised, MEMORY)
     agent = getattr(stable_baselines3, name)("MlpPolicy", stacked, seed=0, **options)
     agent.learn(10**9, Budget(seconds))

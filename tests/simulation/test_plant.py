@@ -115,6 +115,13 @@ def test_a_table_of_inputs_is_linear_between_its_rows_limited_and_zero_outside(s
     )
 
 
+def test_an_automatic_step_resolves_a_table_but_not_each_of_its_rows(system):
+    time = np.linspace(0, 0.02, 2001)
+    table = np.column_stack([time, 1e-6 * np.sin(300 * time), 0 * time])
+    step = h2flow.simulate_nonlinear(system, None, inputs=table, frames=0).time_step
+    assert 0.05 < 300 * step < 0.1
+
+
 def test_a_run_takes_the_controllers_own_delay_and_limits_unless_told(system, start, sampled):
     options = {"start": start, "time_step": 0.05, "duration": 0.5}
     limits = 1e-5 * (1 + np.arange(system.B.shape[1]))
@@ -135,6 +142,7 @@ def test_a_run_takes_the_controllers_own_delay_and_limits_unless_told(system, st
         (None, {"sample_time": 0.1}, "only with a function"),
         (None, {"inputs": [[0, 1], [1, 1]]}, "one for each column of B"),
         (None, {"inputs": [[1, 1], [0, 1]]}, "times that increase"),
+        (None, {"inputs": [[9, 0, 0], [10, 1, 1]]}, "after the run has ended"),
         (None, {"inputs": "inputs.csv"}, "a function of time, or a table"),
         (None, {"disturbance": -1}, "disturbance = -1"),
     ],

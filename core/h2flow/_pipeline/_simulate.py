@@ -170,6 +170,7 @@ def nonlinear_job(
     summary = settings | {"start": start} | run.summary()
     earlier = result.summary.get("simulations", {}).get((start or "").lower(), {})
     was_shedding = earlier.get("controller") == "none" and earlier.get("frequency") is not None
+    was_shedding &= "inputs" not in earlier
     summary["from_shedding"] = (develops or was_shedding) and options.amplitude == "auto"
     _publish(folder, name, inputs, summary, files, began, finished=run.failure is None)
     if run.failure:

@@ -39,6 +39,14 @@ class Schedule:
         is_within = self.times[0] - slack <= time <= self.times[-1] + slack
         return is_within * np.array([np.interp(time, self.times, q) for q in self.values.T])
 
+    @property
+    def rate(self) -> float:
+        """The root mean square of the angular frequency, in the input for which that is highest."""
+        spans = np.diff(self.times)
+        changes = (1 / spans) @ np.diff(self.values, axis=0) ** 2
+        sizes = spans @ (self.values[1:] ** 2 + self.values[:-1] ** 2) / 2
+        return float(np.sqrt(changes[sizes > 0] / sizes[sizes > 0]).max(initial=0))
+
 
 def as_schedule(inputs: Any) -> Callable[[float], Any] | None:
     """A function of time as it is, or the one for a table whose first column is the time."""

@@ -190,8 +190,13 @@ def run_comparison(
         loops = {CONTROLLED: baseline.loop(workspace, controller, delay)} | loops
     settling = _settled(workspace, loops, options, step)
     if sampled is not None and options.time_step == "auto":
-        shortest = min(step, step * max(settling[CONTROLLED].steps, 1) / SAMPLED_STEPS)
-        coarse, step = step, within_sample(shortest, sampled.sample_time)
+        # A long step slows the waves that it does not resolve, and overstates the settling time.
+        while (taken := settling[CONTROLLED].steps) < SAMPLED_STEPS:
+            step *= max(taken, SAMPLED_STEPS / 10) / (2 * SAMPLED_STEPS)
+            settling = _settled(workspace, loops, options, step)
+            if not taken:
+                break
+        coarse, step = step, within_sample(step, sampled.sample_time)
         settling = {name: found.retimed(coarse, step) for name, found in settling.items()}
     # The same first steps, so that both runs draw the same numbers at the same times.
     short = max((found.short for found in settling.values()), key=len)

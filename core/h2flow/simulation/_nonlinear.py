@@ -21,7 +21,7 @@ from h2flow.models import Ability, FlowModel, flow_of, require
 from h2flow.simulation._averages import CONTROLLED, UNCONTROLLED, reduction, warn_of_bias
 from h2flow.simulation._baseline import Baseline
 from h2flow.simulation._disturbed import Window, linear_loops, settling_of, with_amplitude
-from h2flow.simulation._inputs import Policy, checked_inputs
+from h2flow.simulation._inputs import Policy, Schedule, checked_inputs
 from h2flow.simulation._march import March
 from h2flow.simulation._noisy import NoisyLoop
 from h2flow.simulation._options import (
@@ -83,6 +83,12 @@ def check_setting(system: System, controller: Feedback | None, options: Nonlinea
                 "switch_on",
                 f"= {options.switch_on:g} is not before the end of the run, at "
                 f"{options.duration:g}. Give a longer duration.",
+            )
+        if isinstance(table := options.inputs, Schedule) and table.times[0] >= options.duration:
+            raise InputError.about(
+                "inputs",
+                f"begin at t = {table.times[0]:g}, after the run has ended. Count their times from "
+                "its start.",
             )
         if options.time_step != "auto":
             count_steps(options.duration, options.time_step)

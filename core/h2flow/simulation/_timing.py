@@ -129,6 +129,10 @@ def step_and_count(
         # flow still carries perturbations along, and must not skip too many nodes.
         crossing = Crossing(model)(model.whole(model.base_flow)) / CROSSING_DIVISOR
         step = float(STEP_TIMES_RATE / max(rate, crossing, *np.abs(loop)))
+        if isinstance(table := options.inputs, Schedule) and table.rate:
+            # Noise or a jump makes that rate high, but a table holds nothing between its rows.
+            spacing = min(np.median(np.diff(table.times)), np.ptp(table.times) / MIN_AUTO_STEPS)
+            step = min(step, max(STEP_TIMES_RATE / table.rate, float(spacing)))
         if options.duration != "auto":
             step = dividing(options.duration, min(step, options.duration / MIN_AUTO_STEPS))
         step = within_sample(step, sample)
