@@ -119,7 +119,7 @@ class Job:
     def _build_system(self, start: FlowModel | None) -> System:
         """``start`` is a nearby flow, the first guess for the base flow."""
         case, began = self.case, time.perf_counter()
-        problem = case.model.pose(case.sensors, case.actuators, case.disturbance.keys)
+        problem = case.posed()
         self.folder.stages.timings["model"] = time.perf_counter() - began
         if isinstance(problem, System):
             return problem
