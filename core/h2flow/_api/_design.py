@@ -115,7 +115,7 @@ def resolvent(
         system.require_weights()
         if omega is None:
             check_room_for_modes(system, modes, least_frequencies())
-            omega = choose_frequencies(workspace, open_loop_spectrum(workspace).values).with_peaks
+            omega = choose_frequencies(workspace, open_loop_spectrum(workspace)).with_peaks
         return open_loop_modes(workspace, omega, modes)
 
 

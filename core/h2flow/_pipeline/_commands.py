@@ -187,7 +187,7 @@ def resolvent_job(job: Job, omega: Sequence[float] | None, modes: int | None) ->
             job.system.require_weights()
         if omega is None:
             check_room_for_modes(job.system, count, least_frequencies(options.frequencies))
-            band = choose_frequencies(job.workspace, job.spectrum.values, *grid)
+            band = choose_frequencies(job.workspace, job.spectrum, *grid)
             omega = band.with_peaks.tolist()
         solve = partial(open_loop_modes, job.workspace, omega, count)
         found = job.stage("resolvent", inputs, lambda _: solve())

@@ -202,12 +202,12 @@ class Job:
     @cached_property
     def design(self) -> Design:
         self.check_design()
-        workspace, eigenvalues, options = self.workspace, self.spectrum.values, self.case.design
+        workspace, spectrum, options = self.workspace, self.spectrum, self.case.design
         with self.case.blamed():
             found = self.stage(
                 "design",
                 self.inputs.design,
-                lambda saved: design(workspace, options, checkpoint=saved, eigenvalues=eigenvalues),
+                lambda saved: design(workspace, options, checkpoint=saved, spectrum=spectrum),
                 unpack=partial(unpack, system=self.system),
             )
         return evolve(found, options=options, workspace=workspace)

@@ -106,7 +106,7 @@ def run_study(job: Job, names: Sequence[str], figures: bool) -> dict[str, Any]:
         gains = {name: design.gains() for name, design in designs.items()}
         gains[EXACT] = first.gains(optimal=True)
         surveyor = Surveyor(job.workspace, gains, case.evaluation.tolerance, [*designs], densities)
-        survey = job.stage("study_spectra", of_cases, partial(surveyor.run, job.spectrum.values))
+        survey = job.stage("study_spectra", of_cases, partial(surveyor.run, job.spectrum))
         summary: dict[str, Any] = {"cases": list(designs), "frequencies": len(survey.omega)}
         summary |= {name: table_rows(designs, name, optimum[name], survey) for name in PROBLEMS}
         publish()

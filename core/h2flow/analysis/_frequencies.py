@@ -17,7 +17,8 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import brentq, minimize_scalar
 
 from h2flow._runtime import Array, silent
-from h2flow.analysis._deflation import deflate_unstable
+from h2flow.analysis._deflation import deflate_unstable, growing_modes
+from h2flow.analysis._eigen import Spectrum
 from h2flow.analysis._resolvent import FrequencyResponse, over_frequencies
 from h2flow.linalg import AdiRun, SparseDynamics, Step, Workspace, axis_margin, multiply
 from h2flow.system import System, Weight
@@ -84,7 +85,7 @@ def least_frequencies(frequencies: int | Sequence[float] | str = "auto") -> int:
 
 def choose_frequencies(
     workspace: Workspace,
-    eigenvalues: Array,
+    spectrum: Spectrum,
     max_frequency: float | str = "auto",
     frequencies: int | Sequence[float] | str = "auto",
     shifts: tuple[complex, ...] = (),
@@ -92,7 +93,7 @@ def choose_frequencies(
     """The grid for ``frequencies``, which is a list, a count or "auto".
 
     A list is used as it is. Otherwise the frequencies lie closer together near the peaks of the
-    open loop's gain, and near its rightmost ``eigenvalues``. ``shifts`` are factorised already.
+    open loop's gain, and the eigenvalues of its ``spectrum``. ``shifts`` are factorised already.
     """
     is_real = workspace.system.is_real
     if not isinstance(frequencies, int | np.integer | str):
@@ -100,10 +101,10 @@ def choose_frequencies(
         omega = np.unique(np.abs(given) if is_real else given)
         weights = np.convolve(np.diff(omega), [0.5, 0.5]) if len(omega) > 1 else np.zeros(1)
         return Grid(omega, weights / (np.pi if is_real else 2 * np.pi))
-    poles, rate = np.asarray(eigenvalues, dtype=complex), workspace.dynamics.rate
+    poles, rate = spectrum.values.astype(complex), workspace.dynamics.rate
     sizes, margins = np.abs(poles), axis_margin(poles, rate)
     unit = float(next(iter(sizes[sizes > margins]), rate))
-    (found,) = workspace.team.map(partial(gain_peaks, workspace), [shifts])
+    (found,) = workspace.team.map(partial(gain_peaks, workspace, spectrum), [shifts])
     peaks = unit * _rounded(found / unit)
     if isinstance(max_frequency, str):
         features = np.r_[np.abs(peaks), sizes[(poles.real > -margins) & (sizes > margins)]]
@@ -235,14 +236,17 @@ class _Response(AdiRun):
         return np.concatenate(energies)
 
 
-def gain_peaks(workspace: Workspace, known: tuple[complex, ...] = ()) -> Array:
+def gain_peaks(
+    workspace: Workspace, spectrum: Spectrum, shifts_at_hand: tuple[complex, ...] = ()
+) -> Array:
     """The peaks that matter, the highest first, each as the eigenvalue that would make it.
 
     The peaks of modes that do not decay are left out. A real system's have no negative frequency.
     """
-    system = workspace.system
-    start = partial(_Response, system)
-    _, run = deflate_unstable(workspace.dynamics, workspace.eigen, start, known)
+    system, dynamics = workspace.system, workspace.dynamics
+    start, at_hand = partial(_Response, system), spectrum.shifts + shifts_at_hand
+    known = growing_modes(dynamics, spectrum.values, spectrum.vectors)
+    _, run = deflate_unstable(dynamics, workspace.eigen, start, at_hand, known)
     if not run.taken:
         return np.zeros(0, complex)
     shifts = np.unique(run.taken)[:, None]

@@ -16,7 +16,7 @@ from h2flow._runtime import (
     serial_blas,
     tally,
 )
-from h2flow.analysis import choose_frequencies, confined, open_loop_spectrum
+from h2flow.analysis import Spectrum, choose_frequencies, confined, open_loop_spectrum
 from h2flow.design._iterative import Algorithm, Iterate
 from h2flow.design._options import DesignOptions
 from h2flow.design._result import Design, FeedbackDesign, LoopDesign
@@ -61,9 +61,9 @@ def design(
     options: DesignOptions,
     *,
     checkpoint: Checkpoint | None = None,
-    eigenvalues: Array | None = None,
+    spectrum: Spectrum | None = None,
 ) -> Design:
-    """Design and check the gains. ``eigenvalues`` are the open loop's rightmost, if known."""
+    """Design and check the gains. ``spectrum`` is the open loop's, if known."""
     check_problem(workspace.system, options)
     workspace.riccati.check_size(workspace.system.unknowns)
     checkpoint = checkpoint or NoCheckpoint()
@@ -72,10 +72,9 @@ def design(
     iterates: dict[str, Iterate] = {}
     with serial_blas(), _explained(sides):
         if options.method == "iterative":
-            if eigenvalues is None:
-                eigenvalues = open_loop_spectrum(workspace).values
+            spectrum = spectrum or open_loop_spectrum(workspace)
             grid = choose_frequencies(
-                workspace, eigenvalues, options.max_frequency, options.frequencies
+                workspace, spectrum, options.max_frequency, options.frequencies
             )
             iterates, values = Algorithm(workspace, sides, grid, options, checkpoint).run()
             result = evolve(result, frequencies=grid.omega, open_values=values)

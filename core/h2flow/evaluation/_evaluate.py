@@ -72,6 +72,8 @@ def evaluate_design(
     """
     design.options.check_fit(design.system)
     parts = design.parts
+    is_optimal = is_as_designed and len(parts) == 2 and design.options.refine
+    gap = design.ioc.gap if is_optimal and design.ioc else np.inf
     gains = gains or {name: part.gain for name, part in parts.items()}
     names = (*gains, "ioc") if len(gains) == 2 else tuple(gains)
     loops = [
@@ -87,20 +89,19 @@ def evaluate_design(
         eigenvalues = None if spectrum is None else spectrum.values
         poles, judged = _stable_poles(workspace, loops, parts, options.eigenvalues, eigenvalues)
         densities = densities_of(workspace.system, gains if options.maps else ())
-        found = costs(
-            workspace, judged, options, design.gains(optimal=True), eigenvalues, densities
-        )
+        guides = design.gains(optimal=True)
+        found = costs(workspace, judged, options, guides, eigenvalues, densities, gap=gap)
         optimal = design if is_as_designed else None
         free, free_error = _open_cost(workspace, spectrum, optimal, judged, found, options)
         results = {
             name: _loop(found[name], poles[name], densities.get(name), free) for name in names
         }
         uncontrolled = Evaluation(open_cost=free, open_cost_error=free_error)
-        if not options.spectra or eigenvalues is None:
+        if not options.spectra or spectrum is None:
             return evolve(uncontrolled, **results)  # type: ignore[arg-type]
         if (omega := design.frequencies) is None:
             grid = design.options.max_frequency, design.options.frequencies
-            omega = choose_frequencies(workspace, eigenvalues, *grid, judged.shifts).omega
+            omega = choose_frequencies(workspace, spectrum, *grid, judged.shifts).omega
         modal = workspace.for_modes(error := options.tolerance / NEGLIGIBLE)
         sampler = Sampler(modal, judged, names, design.options.modes, densities, error)
         is_free = design.frequencies is None and design.options.max_frequency == "auto"

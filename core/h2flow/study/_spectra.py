@@ -6,7 +6,7 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import MAX_FREQUENCIES, Array, Checkpoint, InputError
-from h2flow.analysis import choose_frequencies, over_frequencies
+from h2flow.analysis import Spectrum, choose_frequencies, over_frequencies
 from h2flow.design import DesignOptions
 from h2flow.evaluation import Band, Sample, Spectra, mapped_energy, refined, resolving
 from h2flow.linalg import NEGLIGIBLE, Workspace
@@ -63,7 +63,7 @@ class Surveyor:
     densities: Mapping[str, Density]
     bands: Sequence[str] = tuple(CASES)
 
-    def run(self, poles: Array, checkpoint: Checkpoint) -> Survey:
+    def run(self, spectrum: Spectrum, checkpoint: Checkpoint) -> Survey:
         """Refine the grid until every integral of the tables is within the tolerance."""
         wanted = [((EXACT, name), case) for name in PROBLEMS for case in self.bands]
         wanted += [((case, "ioc"), case) for case in self.cases]
@@ -72,7 +72,7 @@ class Surveyor:
             return Spectra(True, {**spectra.samples, **self._sampled(omega, checkpoint)})
 
         bands = [(label(key), BANDS[case]) for key, case in wanted]
-        spectra = refined(Spectra(True), self._first_grid(poles), add, bands, self.tolerance)
+        spectra = refined(Spectra(True), self._first_grid(spectrum), add, bands, self.tolerance)
         integrals: dict[str, dict[str, tuple[float, float]]] = {}
         for key, case in wanted:
             integrals.setdefault(label(key), {})[case] = spectra.integral(label(key), BANDS[case])
@@ -85,12 +85,12 @@ class Surveyor:
     def _modal(self) -> Workspace:
         return self.workspace.for_modes(self.tolerance / NEGLIGIBLE)
 
-    def _first_grid(self, poles: Array) -> Array:
+    def _first_grid(self, spectrum: Spectrum) -> Array:
         """Fine around the poles, with a point at the end of every band."""
         ends = np.array([0.0, *(BANDS[case].limit for case in self.bands)])
-        omega = choose_frequencies(self.workspace, poles, ends.max()).omega
+        omega = choose_frequencies(self.workspace, spectrum, ends.max()).omega
         is_apart = np.abs(omega[:, None] - ends).min(axis=1) > _APART * np.gradient(omega)
-        upper = poles.real + 1j * np.abs(poles.imag)
+        upper = spectrum.values.real + 1j * np.abs(spectrum.values.imag)
         # Rounded, so that a resumed run finds its frequencies again.
         return resolving(np.union1d(omega[is_apart].round(6), ends), upper, MAX_FREQUENCIES // 2)
 
