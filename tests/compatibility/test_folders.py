@@ -17,6 +17,7 @@ import h2flow
 from h2flow._pipeline import _job
 from h2flow._pipeline._job import CaseInputs
 from h2flow.io._case import read_case
+from support.delays import Delayed
 from support.dense import relative
 
 #: What describes a command and its machine, rather than its results.
@@ -181,6 +182,7 @@ def test_repeating_a_command_is_not_refused_and_drops_nothing(key, unpack, cli):
         ),
         ("1e1b733/matrices-direct", "export --order 5", "export.order was not set"),
         ("dc005e9/matrices-direct", "export --order 4 --sample-time 0.002", "was 0.001"),
+        ("dc005e9/matrices-bounded", "export --delay 0.01", "export.delay was not set"),
         ("dc005e9/matrices-bounded", "export --no-bounds", "max_sensitivity was 2.0"),
         ("dc005e9/flow-shedding", "export --no-suppress", "actuator_limit was 0.2"),
         ("dc005e9/sweep", "sweep flow.toml --vary re=30 --no-design", "--vary"),
@@ -227,6 +229,15 @@ def test_it_is_exported_and_simulated_further(key, unpack, cli, summary):
     if name == "matrices-bounded":  # Its case file is not where it was, so the stored table holds.
         bounds = summary(name)["exports"]["further"]["robustness"]["bounds"]
         assert bounds == {"max_sensitivity": 2, "min_delay": 0.01}
+
+
+@pytest.mark.slow
+def test_its_design_is_exported_for_a_delay(unpack, cli, summary):
+    name = unpack("dc005e9/matrices-direct")
+    cli("export", name, "--name", "late", "--delay", 0.02)
+    controller = h2flow.Controller.load(f"{name}/export-late/controller.mat")
+    expected = Delayed(h2flow.load(name).design).cost(controller, 0.02)
+    assert summary(name)["exports"]["late"]["controller"]["cost"] == pytest.approx(expected, 1e-3)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import control
 import pytest
 
 import h2flow
@@ -23,3 +24,21 @@ def test_the_ends_are_the_same_if_the_quick_look_misses_every_mode(monkeypatch):
     assert (slow.lower, slow.upper) == (found.lower, found.upper)
     end = found.upper.unstable
     assert dict(found.points)[end] == pytest.approx(dict(slow.points)[end], rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_range_is_that_of_the_loop_with_the_controllers_delay():
+    system, delay = h2flow.cylinder(resolution=900), 0.5
+    design = h2flow.design_lqg(system, sensor_noise=1, control_penalty=1)
+    controller, workspace = design.reduce(6, delay=delay), design.workspace_for(None, None)
+    found = _reynolds.reynolds_range(
+        workspace, reduced_model(workspace, design.gains()), controller
+    )
+    lag = control.append(*[control.ss(control.tf(*control.pade(delay, 6)))] * 2)
+    late = h2flow.Controller(*control.ssdata(controller.to_control() * lag))
+    growth = [
+        loops.abscissa(loops.closed_loop(system.model.at_reynolds(reynolds), late))
+        for reynolds in (found.upper.stable, found.upper.unstable)
+    ]
+    assert growth[0] < 0
+    assert dict(found.points)[found.upper.unstable] == pytest.approx(growth[1], rel=1e-3)

@@ -144,3 +144,35 @@ def test_bounds_hold_for_the_delayed_loop():
     assert dense.is_stable(controller, delay + 0.03)
     cost = dense.least_cost(delay) + controller.gap
     assert cost == pytest.approx(dense.cost(controller, delay), rel=2e-4)
+
+
+def resonant(damping=0.02, frequency=60.0):
+    """A slow mode to control, and a fast one that only the loop's gain feels."""
+    A = [[-1, 0, 0], [0, -damping * frequency, frequency], [0, -frequency, -damping * frequency]]
+    B, C, slow = np.array([[1.0], [0], [8]]), np.array([[1.0, 8, 0]]), np.diag([1.0, 0, 0])
+    system = h2flow.System.from_matrices(np.array(A), B=B, C=C, W=slow, Q=slow, dirichlet=False)
+    return h2flow.design_lqg(system, sensor_noise=1, control_penalty=1)
+
+
+def test_a_peak_beyond_the_range_of_pades_filter_has_its_true_height():
+    design, delay = resonant(), 20.0
+    controller = h2flow.Controller([[-10.0]], [[1.0]], [[-2.0]], [[0.0]], delay=delay)
+    omega = np.arange(55, 65, 1e-4)
+    A, B, C = design.system.A.toarray(), design.system.B, design.system.C
+    G = (C @ np.linalg.solve(1j * omega[:, None, None] * np.eye(3) - A, B[None])).ravel()
+    S = 1 / (1 + 2 / (1j * omega + 10) * G * np.exp(-1j * omega * delay))
+    found = h2flow.margins(design, controller).sensors
+    assert found.sensitivity.value == pytest.approx(np.abs(S).max(), rel=1e-3)
+    assert 1 - 1 / found.loops[0].gain_increase.value == pytest.approx(
+        1 / np.abs(S).max(), rel=0.01
+    )
+
+
+@pytest.mark.slow
+def test_cheap_control_does_not_rest_on_the_errors_of_pades_filter():
+    system, delay = posed("complex")[0].system, 0.3
+    design = h2flow.design_lqg(system, sensor_noise=1e-3, control_penalty=1e-3)
+    controller, dense = design.reduce(delay=delay), Delayed(design, scale=30, points=30_000)
+    cost = dense.least_cost(delay) + controller.gap
+    assert cost == pytest.approx(dense.cost(controller, delay), rel=2e-3)
+    assert dense.is_stable(controller, 1.05 * delay)
