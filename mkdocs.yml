@@ -71,6 +71,7 @@ nav:
           - Placing devices: placement.md
           - Exporting a small controller: export.md
           - Margins and shedding: robust.md
+          - Flows that amplify noise: amplifiers.md
           - Simulation: simulation.md
           - Your own loop, and learning: learning.md
       - Use the controller:
