@@ -178,3 +178,18 @@ def test_the_c_code_follows_a_simulation_of_the_flow_through_saturation(case, cl
     assert 0.05 < (np.abs(inputs) == 0.002).any(axis=1).mean() < 0.95
     for single, bound in ((False, 1e-12), (True, 1e-4)):
         assert error_of(Program("out/export-held", single).follow(readings)[0], inputs) < bound
+
+
+def test_what_openfoam_cannot_do_is_named_and_the_rest_is_written(tmp_path):
+    probe, force = h2flow.Sensor((1, 0.5), "u"), h2flow.Actuator((1, 0.5), "u")
+    girdle = h2flow.Sensor((-0.5, 0), width=2.0, kind="shear")
+    systems = {
+        "spanwise_wavenumber": h2flow.flow(
+            rectangle(), 20, POISEUILLE, probe, force, spanwise_wavenumber=1
+        ),
+        "y1 (shear) reaches half way round": walls.wake().with_devices(girdle, force),
+    }
+    for cause, system in systems.items():
+        K = h2flow.Controller([[0.5]], [[1]], [[1]], [[0]], sample_time=1)
+        assert cause in deploy(tmp_path, K, system)["omitted"]
+    assert (tmp_path / "controller.c").exists() and not (tmp_path / "openfoam").exists()

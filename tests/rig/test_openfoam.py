@@ -9,10 +9,10 @@ from attrs import evolve
 
 import h2flow
 from h2flow import Actuator, Sensor, Slot
-from h2flow.models import signals_of, steady_readings
+from h2flow.models import Signal, signals_of, steady_readings
 from h2flow.rig import RigOptions
 from support import volumes, walls
-from support.flows import EXAMPLES, INFLOW, example_flow
+from support.flows import EXAMPLES, INFLOW, example_flow, rectangle
 from support.openfoam import SCHEMES, SOLUTION, mesh_ring, run, write, write_field
 from support.rig import HOSTILE, deploy, error_of, stepped
 
@@ -39,6 +39,7 @@ ON_WALL = [
     Actuator(kind="rotation", **ON_BODY),
 ]
 FORCE = Actuator((0.9, -0.9), "v", 0.25)
+UNENDING = SOLUTION.replace("p 1e-5; U 1e-6;", "")
 TRANSIENT = """solvers { ".*" { solver PBiCGStab; preconditioner diagonal; tolerance 1e-13; }
 "p.*" { solver PCG; preconditioner DIC; tolerance 1e-13; } }
 PISO { nCorrectors 2; } PIMPLE { nCorrectors 2; }"""
@@ -135,7 +136,7 @@ def test_every_kind_of_device_acts_as_in_the_model(ring, install, tmp_path):
     run(case, "transformPoints", "-rotate-x", 180)
     run(case, "transformPoints", "-translate", "(5 -2 0)", "-scale", rig["length"])
     fill(case, options.viscosity(system), rig["speed"], "fixedValue; value uniform (0 0 0)")
-    write(case, "system/fvSolution", SOLUTION.replace("p 1e-5; U 1e-6;", ""))
+    write(case, "system/fvSolution", UNENDING)
     readings, _ = signals_of(system)
     found, place = [], "origin (0.1 -0.04 0); yAxis (0 -1 0);"
     for output in range(-1, 4):
@@ -201,22 +202,60 @@ def test_a_jet_has_its_flow_rate_lag_and_delay_under_an_adjustable_step(ring, in
     np.testing.assert_allclose(np.diff(history(case)[:, 0]), 0.05)
 
 
-def test_in_three_dimensions_it_reads_poiseuilles_flow_and_blows_a_round_jet(install, tmp_path):
-    jet = Actuator(kind="jet", boundary="bottom", slots=Slot((0.6, 0, 0.5), 0.9), bandwidth=1e3)
-    system, case = volumes.channel().with_devices(volumes.SENSORS, jet), tmp_path
+def mesh_brick(case, cells, ends):
+    """[0, 2] x [0, 1] x [0, 1], for simpleFoam."""
     corners = " ".join(f"({x} {y} {z})" for z in (0, 1) for y in (0, 1) for x in (0, 2))
     sides = {"left": "0 2 6 4", "right": "1 3 7 5", "bottom": "0 1 5 4", "top": "2 3 7 6"}
     patches = " ".join(f"{name} {{ type wall; faces (({f})); }}" for name, f in sides.items())
     write(
         case,
         "system/blockMeshDict",
-        f"vertices ({corners}); blocks (hex (0 1 3 2 4 5 7 6) (16 20 6) simpleGrading (1 1 1)); "
-        f"boundary ({patches}); defaultPatch {{ name ends; type patch; }}",
+        f"vertices ({corners}); blocks (hex (0 1 3 2 4 5 7 6) ({cells}) simpleGrading (1 1 1)); "
+        f"boundary ({patches}); defaultPatch {{ name ends; type {ends}; }}",
     )
     write(case, "system/controlDict", "deltaT 1; writeControl timeStep; writeInterval 1;")
     write(case, "system/fvSchemes", SCHEMES)
-    write(case, "system/fvSolution", SOLUTION.replace("p 1e-5; U 1e-6;", ""))
+    write(case, "system/fvSolution", f"{UNENDING} SIMPLE {{ pRefCell 0; pRefValue 5; }}")
     run(case, "blockMesh")
+
+
+def test_in_a_closed_box_whose_walls_have_other_names(install, tmp_path):
+    """The pressure is counted from its mean, and the slots must balance exactly."""
+    box = {"type": "wall", "box": [-1, 3, -1, 0]}
+    conditions = {"floor": box, "left": "wall", "right": "wall", "top": "wall"}
+    sensors = [Sensor((1.0, 0), kind="pressure"), Sensor((1.6, 0.5), kind="pressure")]
+    slots = [Slot((0.43, 0), 0.3), Slot((1.55, 0), 0.3, -1)]
+    jet = Actuator(kind="jet", boundary="floor", slots=slots, profile="uniform", bandwidth=1)
+    actuators = [jet, Actuator((0.8125, 0.5125), "u")]
+    system = h2flow.flow(
+        rectangle(30, 12), 1, conditions, [*sensors, Sensor((1.3, 0.3))], actuators
+    )
+    expected = walls.response(system, 0).real
+    for output in range(2):
+        mesh_brick(case := tmp_path / str(output), "80 40 1", "empty")
+        fill(case, 1)
+        still = dict.fromkeys(["left", "right", "bottom", "top"], "noSlip")
+        write_field(case, "0/U", "uniform (0 0 0)", ends="empty", **still)
+        write_field(case, "0/p", "uniform 0", ends="empty")
+        install(case, pushing(system, output, 0.01), system)
+        solve(case, "simpleFoam", 300, 1)
+        found = history(case)[-1, 1:5] / 0.01
+        np.testing.assert_allclose(found, expected[:, output], rtol=0.06, atol=0.01)
+
+
+def test_an_estimator_only_records(ring, install, case):
+    system, outputs = ring[1].with_devices(SENSORS[0], JET), [Signal("a1", kind="amplitude")]
+    K = h2flow.Controller([[0.5]], [[1, 2]], [[3]], [[0, 1]], sample_time=0.01, steady=[1, 0])
+    install(case, K, system, outputs=outputs)
+    solve(case, "icoFoam", 0.05, 0.01, more=flow_rate("body"))
+    assert error_of(history(case)[:, 3:], stepped(K, history(case)[:, 1:3])) < 1e-12
+    assert not blown(case)[1].any()
+
+
+def test_in_three_dimensions_it_reads_poiseuilles_flow_and_blows_a_round_jet(install, tmp_path):
+    jet = Actuator(kind="jet", boundary="bottom", slots=Slot((0.6, 0, 0.5), 0.9), bandwidth=1e3)
+    system, case = volumes.channel().with_devices(volumes.SENSORS, jet), tmp_path
+    mesh_brick(case, "16 20 6", "patch")
     nu = 1 / system.model.reynolds
     fill(case, nu)
     write_field(case, "0/U", "uniform (0 0 0)", bottom="noSlip", top="noSlip", ends="slip")

@@ -74,15 +74,17 @@ int main(int count, char **arguments)
 """
 
 
-def deploy(folder, controller, system=None, title="A test", **options):
+def deploy(folder, controller, system=None, title="A test", outputs=None, **options):
     """Write a sampled controller's files, as an export does. Returns the summary's entries."""
-    outputs, inputs = controller.D.shape
+    drives, reads = controller.D.shape
     if system is None:
-        size = max(inputs, outputs) + 1
+        size = max(reads, drives) + 1
         system = h2flow.System.from_matrices(
-            -np.eye(size), B=np.eye(size, outputs), C=np.eye(inputs, size)
+            -np.eye(size), B=np.eye(size, drives), C=np.eye(reads, size)
         )
-    deployment = Deployment(system, RigOptions(**options), *signals_of(system), "controller", title)
+    readings, inputs = signals_of(system)
+    sides = readings, outputs or inputs
+    deployment = Deployment(system, RigOptions(**options), *sides, "controller", title)
     summary, files = deployment.files(to_continuous(controller), controller)
     for name, content in files.items():
         write(Path(folder, name), content)
