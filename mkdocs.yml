@@ -62,6 +62,7 @@ nav:
       - Describe the plant:
           - Setting up a flow: models.md
           - Sensors and actuators: devices.md
+          - Disturbances: disturbances.md
           - Mean flows and spanwise waves: base-flows.md
           - Three dimensions: three-dimensions.md
           - Your own matrices: matrices.md
@@ -102,6 +103,7 @@ nav:
   - Method:
       - The problem: plant.md
       - Flows: method/flows.md
+      - Coloured disturbances: method/disturbances.md
       - The optimal gains: method.md
       - Costs: method/costs.md
       - Small controllers: method/controllers.md

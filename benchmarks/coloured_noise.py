@@ -3,7 +3,7 @@
     python benchmarks/coloured_noise.py [UNKNOWNS ...]
 
 For the cylinder with Gaussian devices on each mesh, it prints the CPU seconds of a design under
-white noise and under a length and a time, and J under white noise and under the length alone.
+white noise and under a length and a time, and J under the length alone.
 """
 
 import argparse
@@ -40,12 +40,9 @@ def main() -> None:
     }
     for unknowns in arguments.unknowns:
         white = h2flow.cylinder(resolution=unknowns, backends=BACKENDS, **devices)
-        design, plain = timed(white)
-        print(f"{white.unknowns:,} unknowns\n  white:  J = {costs(design, arguments.tolerance)}")
-        del design
-        both = timed(white, length=LENGTH, time=TIME)[1]
+        plain, both = timed(white)[1], timed(white, length=LENGTH, time=TIME)[1]
         design, smooth = timed(white, length=LENGTH)
-        print(f"  length: J = {costs(design, arguments.tolerance)}")
+        print(f"{white.unknowns:,} unknowns\n  J: {costs(design, arguments.tolerance)}")
         del design
         print(
             f"  design: {plain:.1f} s white, {smooth:.1f} s with a length, {both:.1f} s with both "

@@ -103,6 +103,11 @@ def test_placed_matrices_are_filtered_once(cli, examples, summary):
     assert summary("again")["ioc"]["cost"] == pytest.approx(wanted, rel=0.02)
 
 
+def test_the_study_is_refused_by_name(cli):
+    refusal = cli("study", "--set", "disturbance.time=1", status=2)
+    assert "disturbance.time is not supported" in refusal.err
+
+
 def test_a_case_takes_files_of_its_own_weights(cli):
     Bd = np.random.default_rng(0).standard_normal((39, 2))
     mmwrite("Bd.mtx", Bd)

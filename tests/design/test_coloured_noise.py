@@ -129,6 +129,14 @@ def test_the_filters_idle_pole_crowds_out_no_eigenvalue(is_dual):
     np.testing.assert_allclose(rates, found.vectors * found.values, atol=1e-8)
 
 
+@pytest.mark.parametrize("keys", [{"length": 0.3}, {"time": 0.5}, {"length": 0.3, "time": 0.5}])
+def test_the_map_of_the_disturbances_cost_adds_up(keys):
+    system = channel(disturbance=keys, disturbance_region=[0, 1, 0, 1])
+    density = system.model.density(system.W, "disturbance_region")
+    states = np.random.default_rng(1).standard_normal((system.unknowns, 2))
+    assert density.energy(states)[1].sum() == pytest.approx(system.W.energy(states).sum())
+
+
 def test_no_length_and_no_time_change_nothing():
     white = channel()
     back = channel(disturbance={"length": 1, "time": 1}).with_disturbance()

@@ -45,6 +45,7 @@ def test_the_filter_has_the_frequency_and_drives_the_wave(times):
     assert facts["frequencies"][0] == pytest.approx(OMEGA, rel=1e-3)
     assert facts["states"] <= 3 and facts["missed"] < 1e-3 and facts["forecast_error"] < 1e-2
     assert misfit(system) < 1e-4
+    assert facts["energy"] == pytest.approx(system.bare.Q.energy(shaken()[1][:, None]) / 2, rel=0.1)
     assert np.abs(system.model.base_velocity - shaken()[0].model.base_velocity).max() < 2e-3
 
 

@@ -14,6 +14,7 @@ from h2flow._runtime import InputError
 from h2flow.design import Design
 from h2flow.evaluation import densities_of
 from h2flow.io import Case, Inputs, Output, pack, read_case
+from h2flow.models import OWN_KEYS
 from h2flow.study import (
     CASES,
     EXACT,
@@ -35,6 +36,7 @@ Value = TypeVar("Value")
 
 _SETTING = {"design.tolerance": 1e-4, "design.refine": False}  # Algorithm 1 as published.
 _FIXED = ("problem", "method", "modes", "max_frequency", "refine")
+_COLOUR = ("length", "time", "snapshots")
 _VARIED = ("design.modes", "design.max_frequency")
 
 
@@ -65,6 +67,13 @@ def _check_plain(case: Case) -> None:
                 causes.append(f"{name}[{index}].kind = '{device.kind}'")
             elif getattr(device, "bandwidth", None):
                 causes.append(f"{name}[{index}].bandwidth")
+    own = [f"model.{key}" for key in OWN_KEYS if getattr(case.model, key, None)]
+    own += [f"disturbance.{key}" for key in _COLOUR if getattr(case.disturbance, key)]
+    if own and not causes:
+        raise InputError(
+            f"{own[0]} is not supported by the study, which repeats the paper's: with white noise, "
+            "and the energy as the cost. Use 'h2flow run' or 'h2flow sweep'."
+        )
     if causes:
         raise InputError(
             f"{causes[0]} is not supported by the study, which needs a flow with no direct terms "

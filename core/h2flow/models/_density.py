@@ -10,7 +10,7 @@ from scipy.special import roots_legendre
 from h2flow._runtime import Array, Sparse
 from h2flow.linalg import multiply
 from h2flow.mesh import Mesh, by_rows, shapes
-from h2flow.system import Weight
+from h2flow.system import Operator, Weight
 
 STRIP_POINTS = 8000  # Points sampled at once, so that a wide block's values stay in the cache.
 
@@ -29,11 +29,13 @@ class Density:
             of the point's weight.
         spreading: Takes the energies at those points to the energies at the nodes.
         areas: The integral of each node's linear hat function.
+        source: Takes a state to the field whose energy counts, if that is not the state itself.
     """
 
     sampling: Sparse
     spreading: Sparse
     areas: Array
+    source: Sparse | Operator | None = None
 
     def is_rule_for(self, weight: Weight) -> bool:
         """Whether this is the energy that ``weight`` measures, tested to rounding on one state."""
@@ -42,6 +44,7 @@ class Density:
 
     def energy(self, states: Array) -> tuple[Array, Array]:
         """The total energy of each column, and the energy at each node summed over the columns."""
+        states = states if self.source is None else multiply(self.source, states)
         states = np.ascontiguousarray(states)
         by_column, by_point = np.zeros(states.shape[1]), [np.zeros(0)]
         for strip in self._strips:

@@ -94,8 +94,8 @@ class FlowModel(Model):
         velocity = plane.expand(base_flow)[: plane.split]
         A = equations.linearised(velocity, 1 / self.reynolds)
         none = np.zeros((problem.unknowns, 0))
-        plant = System(A, energy.matrix, none, none.T, W, Q)
         weighting = weighting or problem.weighting
+        plant = System(A, energy.matrix, none, none.T, W, weighting.own.get("Q", Q))
         if (snapshots := weighting.snapshots) is not None:
             is_steady = Ability.STEADY in self.abilities
             shaping = fitted(equations, plant, velocity, 1 / self.reynolds, snapshots, is_steady)
@@ -265,7 +265,7 @@ class FlowModel(Model):
         eddy = self.problem.supplied.eddy
         return fields if eddy is None else fields | {"eddy_viscosity": eddy}
 
-    def _density(self, region: str) -> Density:
+    def _density(self, region: str | None) -> Density:
         basis = self.problem.space.basis
         if region == "cost_region":  # The walls' motion is weighed, but not disturbed.
             lags = sparse.csr_array(self.actuation.lifting[:, self.bandwidths > 0])

@@ -132,7 +132,7 @@ class LineModel(Model):
     def cells(self) -> dict[str, Array]:
         return {"line3": 2 * np.arange(self.elements)[:, None] + [0, 2, 1]}  # The middle is last.
 
-    def _density(self, region: str) -> Density:
+    def _density(self, region: str | None) -> Density:
         return on_line(self.nodes)
 
     def nodal_values(self, state: Array, inputs: Array | None = None) -> Array:

@@ -21,7 +21,15 @@ from h2flow.models._devices import Actuator, D, Device, Sensor, as_devices, band
 from h2flow.models._disturbance import Weighting
 from h2flow.models._problem import FlowProblem
 from h2flow.models._walls import Spot
-from h2flow.system import Filter, System, Weight, padded, with_correlation_time, with_filter
+from h2flow.system import (
+    Filter,
+    Filtered,
+    System,
+    Weight,
+    padded,
+    with_correlation_time,
+    with_filter,
+)
 
 FORMAT = 1  # The version of what ``to_arrays`` returns.
 
@@ -192,13 +200,25 @@ class Model(ABC):
         return {}
 
     def density(self, weight: Weight, region: str) -> Density | None:
-        """Where a state's energy lies. None unless ``weight`` is the energy in the named region."""
-        density = self._density(region)
-        density.sampling.resize(density.sampling.shape[0], weight.size)  # For any further states.
+        """Where a state's energy lies. None unless ``weight`` is the energy in the named region.
+
+        Under a correlation length or time, W weighs the white noise before its filters.
+        """
+        size, time = self.plant.unknowns, self.disturbed.correlation_time
+        if isinstance(weight.matrix, Filtered):
+            density = evolve(self._density(None), source=weight.matrix.filter.T)
+        elif region == "disturbance_region" and time and weight.factor is None:
+            coupling = sparse.csr_array(self.disturbed.A[:size, size:]) * time
+            source = coupling.power(-1) @ sparse.eye_array(coupling.shape[1], weight.size, k=size)
+            density = evolve(self._density(region), source=source)
+        else:
+            density = self._density(region)
+            density.sampling.resize(density.sampling.shape[0], weight.size)  # For further states.
         return density if density.is_rule_for(weight) else None
 
     @abstractmethod
-    def _density(self, region: str) -> Density: ...
+    def _density(self, region: str | None) -> Density:
+        """That of the energy in a region, by its key, or with None everywhere."""
 
     @property
     @abstractmethod

@@ -141,9 +141,9 @@ class FlowProblem:
         """The names of a perturbation's components of velocity."""
         return COMPONENTS[: self.mesh.dimension + bool(self.spanwise_wavenumber)]
 
-    def cells_of(self, region: str) -> Array:
-        """The cells of the cost's or the disturbances' region, by its key."""
-        if (box := getattr(self, region)) is None:
+    def cells_of(self, region: str | None) -> Array:
+        """The cells of the cost's or the disturbances' region, by its key. None gives them all."""
+        if region is None or (box := getattr(self, region)) is None:
             return np.arange(len(self.mesh.cells))
         return np.flatnonzero(in_box(self.mesh.points[self.mesh.cells].mean(axis=1), box))
 

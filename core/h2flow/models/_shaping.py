@@ -77,6 +77,7 @@ def fitted(
         return whole
 
     states = _as_states(equations, plant, snapshots, fit, at_nodes(values @ fit.modes))
+    facts["energy"] = float(plant.Q.energy(states @ _root(fit.amplitudes[:, :count])).sum())
     coupling = plant.E @ states @ fit.block - plant.A @ states
     coupling[equations.space.velocities :] = 0
     rest = equations.restrict(at_nodes(mass @ (values @ _rest(fit, count))))
@@ -84,6 +85,11 @@ def fitted(
     noise = np.block([[plant.E @ states @ fit.noise, rest], [fit.noise, none]])
     convection, mean = _convection(equations, states, fit.amplitudes[:, :count], is_steady)
     return as_on_first_rank(Shaping(coupling, fit.block, noise, convection, mean, facts))
+
+
+def _root(amplitudes: Array) -> Array:
+    """A square factor of the mean of these columns' outer products."""
+    return np.linalg.qr(amplitudes.T, mode="r").T / np.sqrt(amplitudes.shape[1])
 
 
 def _filled(values: Array, mass: Sparse, count: int) -> Array:

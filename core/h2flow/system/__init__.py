@@ -22,6 +22,6 @@ from h2flow.system._noise import Levels, Noise, as_levels, check_levels
 from h2flow.system._operators import Operator, columns_in
 from h2flow.system._state_space import MAX_DENSE, as_control, numbered, real_form
 from h2flow.system._system import System, given_weight, with_correlation_time, with_filter
-from h2flow.system._weight import Weight, is_hermitian
+from h2flow.system._weight import Filtered, Weight, is_hermitian
 
 __all__ = ["System"]
