@@ -8,7 +8,7 @@ import h2flow
 from h2flow.report._controller import section
 from h2flow.report._page import Plot
 from h2flow.report._style import render
-from h2flow.synthesis import _suppression
+from h2flow.synthesis import _run_tuning, _suppression, _wake
 from support import loops
 
 pytestmark = pytest.mark.slow
@@ -52,13 +52,21 @@ def test_an_interrupted_export_goes_on_and_its_controller_stops_the_shedding(
     def interrupt(*_):
         raise KeyboardInterrupt
 
+    monkeypatch.setattr(_run_tuning, "MAX_STEPS", 2)
+    export = EXPORT + " --sample-time 0.1 --min-delay 0.1 --sensor-noise 1e-4"
     with monkeypatch.context() as patch:
         patch.setattr(_suppression.Suppressor, "confirmed", interrupt)
-        command(EXPORT + " --sample-time 0.1", 130)
-    runs, run = [], _suppression.run_nonlinear
-    monkeypatch.setattr(_suppression, "run_nonlinear", lambda *given: runs.append(1) or run(*given))
-    out = " ".join(command(EXPORT + " --sample-time 0.1").out.split())
-    assert len(runs) == 1 and "In one run from developed shedding" in out
+        command(export, 130)
+    monkeypatch.setattr(_wake, "TapedRun", interrupt)  # No trial or step of tuning is run again.
+    out = " ".join(command(export).out.split())
+    assert "In one run from developed shedding" in out
+    assert "at Re 65 with a delay of 0.1 and sensor noise too" in out
+    found = summary("out")["suppression"]
+    assert [(run["delay"], run["noisy"]) for run in found["conditions"]] == [
+        (0, False),
+        (0.1, True),
+    ]
+    assert len(found["tuning"]) == 3 and found["trials"][0]["share"] == 0
     assert (
         f"A sensor noise above {0.2 / 3 / summary('out')['suppression']['noise_gain']:.1g}" in out
     )
@@ -68,7 +76,7 @@ def test_an_interrupted_export_goes_on_and_its_controller_stops_the_shedding(
     assert loops.abscissa(controller.A - controller.Baw @ controller.C) < 0
     assert summary("out")["margins"]["sensors"]["sensitivity"]["value"] <= 4
     plots = {block.name: block for block in section(result).blocks if isinstance(block, Plot)}
-    assert render(plots["suppression"].draw)["png"]
+    assert all(render(plots[name].draw)["png"] for name in ("suppression", "suppression-tuning"))
 
     for kind in ("reduced", "sampled"):
         command(f"simulate out --nonlinear --start shedding --frames 0 --controller {kind}")
@@ -77,8 +85,14 @@ def test_an_interrupted_export_goes_on_and_its_controller_stops_the_shedding(
         assert found["energy"]["final"] < 1e-3 * found["energy"]["initial"]
 
 
-def test_too_weak_an_actuator_fails_with_how_far_the_energy_fell(command, monkeypatch):
-    monkeypatch.setattr(_suppression, "MAX_TRIALS", 2)
+def test_too_weak_an_actuator_fails_with_what_would_help_and_leaves_the_nearest(
+    command, monkeypatch, summary
+):
+    monkeypatch.setattr(_suppression, "SHARES", (0.5,))
+    monkeypatch.setattr(_run_tuning, "MAX_STEPS", 1)
     error = " ".join(command(EXPORT + " --actuator-limit 1e-4", 1).err.split())
-    assert "the perturbation's energy went from" in error and "Raise actuator_limit" in error
+    assert "of the shedding's energy was left" in error and "raise actuator_limit" in error
     assert not Path("out/controller.mat").exists()
+    nearest = h2flow.Controller.load(Path("out/export-nearest/controller.mat"))
+    assert loops.abscissa(loops.closed_loop(h2flow.load("out").system, nearest)) < 0
+    assert loops.abscissa(nearest.A - nearest.Baw @ nearest.C) < 0

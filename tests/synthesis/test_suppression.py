@@ -1,18 +1,27 @@
 """Controllers with anti-windup, and the search for one that stops developed shedding."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.signal
 from attrs import evolve
 
 import h2flow
-from h2flow.linalg import StateSpace
+from h2flow._runtime import silent
+from h2flow.linalg import Lyapunov, StateSpace
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._controller import absorbing, as_state_space, to_discrete
 from h2flow.loops._reduced_model import reduced_model
-from h2flow.synthesis._coprime import CoprimeFit, Observer, loop_shaped, noise_gain
-from h2flow.synthesis._specifications import Specifications
+from h2flow.synthesis import _run_tuning
+from h2flow.synthesis._coprime import Observer, loop_shaped, noise_gain
+from h2flow.synthesis._run_tuning import Point, Quadratic, Responses, RunTuner
+from h2flow.synthesis._search import Search
+from h2flow.synthesis._specifications import ExportOptions, Specifications
+from h2flow.synthesis._starts import Starts
 from h2flow.synthesis._tuning import entries
+from h2flow.synthesis._wake import Outcome
 from support import loops
 
 SCALE = np.array([0.5, 2.0])
@@ -65,32 +74,29 @@ def test_the_noise_gain_is_an_integral_over_frequency(direct):
     assert noise_gain(model, k) == pytest.approx(np.sqrt(variances.max()), rel=1e-4)
 
 
-def test_a_guess_that_does_not_hold_the_plant_is_moved_until_it_does(direct):
-    _, model, good = direct
-    weak = good._replace(B=0.05 * good.B)
-    how = {"optimum": 1, "scale": SCALE, "frequency": 1, "shedding": 1.3, "returning": ()}
-    fit = CoprimeFit(specifications=Specifications(model), target=weak, **how)
-    assert model.gap(weak.linear(model)) == np.inf
-    assert model.gap(fit.steadied(weak, 10).linear(model)) < np.inf
+def signals():
+    """Of a run that decays: the time, the energy, two readings and two inputs."""
+    time = np.linspace(0, 40, 400)[:, None]
+    waves = np.exp(-time / 10) * np.cos(time * [1, 1.1, 1, 0.9] + np.arange(4))
+    return np.hstack([time, np.exp(-time / 5), waves])
 
 
 def test_the_gradients_of_tuning_are_slopes(direct):
-    _, model, target = direct
+    _, model, start = direct
     specifications, rng = Specifications(model), np.random.default_rng(0)
-    fit = CoprimeFit(
-        specifications=specifications,
-        target=target,
-        optimum=1,
-        scale=SCALE,
-        frequency=1,
-        shedding=1.3,
-        returning=(),
-    )
-    step = Observer(*(rng.standard_normal(part.shape) for part in target))
-    penalty = specifications.penalty(target.linear(model), 1.2, 0.3, 1.0)
+    space = Responses(Point(start, [Outcome(signals=signals())], 1), model.plant, 1.0)
+    step = Observer(*(rng.standard_normal(part.shape) for part in start))
+    penalty = specifications.penalty(start.linear(model), 1.2, 0.3, 1.0)
+    origin = space.at(start).vector
+    slope, *pair = rng.standard_normal((3, len(origin)))
+    quadratic = Quadratic(origin, slope, stiffness=2.0, radius=1e-3, pairs=[np.array(pair)])
 
     def at(length):
-        return Observer(*(a + length * b for a, b in zip(target, step, strict=True)))
+        return Observer(*(a + length * b for a, b in zip(start, step, strict=True)))
+
+    def modelled(observer):
+        value, gradient = quadratic(space.at(observer).vector)
+        return value, space.at(observer).chained(gradient)
 
     def chained(observer):
         value, gradient = penalty(observer.linear(model))
@@ -100,15 +106,61 @@ def test_the_gradients_of_tuning_are_slopes(direct):
         value, gradient = specifications.slowness(observer.linear(model), 1.0)
         return value, entries(observer.chained(model, gradient))
 
-    for function in (fit.distance, chained, slowness):
+    for function in (modelled, chained, slowness):
         slope = (function(at(0.01 + 1e-7))[0] - function(at(0.01 - 1e-7))[0]) / 2e-7
         assert slope and function(at(0.01))[1] @ entries(step) == pytest.approx(slope, rel=1e-4)
+
+
+def test_the_model_of_the_cost_has_the_curvature_that_its_last_step_met():
+    rng = np.random.default_rng(0)
+    root, steps = rng.standard_normal((6, 6)), rng.standard_normal((3, 6))
+    hessian = root @ root.T + np.eye(6)
+    pairs = [np.array([step, hessian @ step]) for step in steps]
+    model = Quadratic(np.zeros(6), np.ones(6), stiffness=1.0, radius=1.0, pairs=pairs)
+    np.testing.assert_allclose(model.times(steps[-1]), hessian @ steps[-1])
+
+
+@pytest.mark.parametrize("factor", [1, 0.05], ids=["stable", "unstable"])
+def test_tuning_lowers_a_cost_within_the_bounds_from_a_start_outside_them(
+    direct, factor, monkeypatch
+):
+    """The cost here is the H2 distance of the observer from one with a higher gain."""
+    _, model, full = direct
+    monkeypatch.setattr(_run_tuning, "EVALUATIONS", 40)
+    start, wanted = full._replace(B=factor * full.B), loop_shaped(model.plant, SCALE / 2)
+    specifications = Specifications(model)
+    peak = 0.95 * specifications.performance(full.linear(model)).sensitivity
+    options = ExportOptions(max_sensitivity=peak)
+    bounds = Search(Starts(model, 1.0, 1.0, silent), specifications, options, silent)
+
+    def evaluate(propose):
+        if (observer := propose()) is None:
+            return None
+        one, other = observer.controller(model.D), wanted.controller(model.D)
+        A = scipy.linalg.block_diag(observer.A, wanted.A)
+        B, C = np.block([[one.B, one.Baw], [other.B, other.Baw]]), np.hstack([one.C, -other.C])
+        P, Q, n = Lyapunov(A).controllability(B), Lyapunov(A).observability(C), one.order
+        size = 100 + np.trace(C @ P @ C.T)
+        slopes = (Q @ P)[:n, :n], *np.hsplit((Q @ B)[:n], 2), (C @ P)[:, :n]
+        found = {"energy": size, "left": 1.0, "gradient": 2 * entries(slopes) / size}
+        outcome = Outcome(signals=signals(), **found)
+        return Point(observer, [outcome], bounds.judge(observer.linear(model)).miss)
+
+    points = RunTuner(bounds, 1.0, 1.0, evaluate).points(start)
+    kept = [point for point, is_kept in islice(points, 5) if is_kept]
+    inside = [point for point in kept if point.miss <= 1]
+    assert (kept[0].miss == np.inf) == (factor < 1) and kept[0].miss > 1
+    assert len(inside) > 1 and inside[-1] is kept[-1] and inside[-1].rise(inside[0]) < 0
+    assert specifications.performance(inside[-1].observer.linear(model)).sensitivity < peak
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"suppress": True, "actuator_limit": 1}, "suppress needs a flow"),
+        ({"sensor_noise": 0.1}, "sensor_noise needs suppress"),
+        ({"sensor_noise": -1}, "sensor_noise = -1"),
+        ({"sensor_noise": [1, 2, 3]}, "lists 3 values"),
         ({"suppress": 1}, "suppress = 1"),
         ({"suppress": True, "actuator_limit": 0}, "actuator_limit = 0"),
     ],

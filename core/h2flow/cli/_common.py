@@ -170,3 +170,7 @@ def print_location(folder: Path, summary: Mapping[str, Any]) -> None:
     if "report" in summary["provenance"]:
         print(f"The report is in {folder / PAGE}")
     print(f"Results are in {folder}")
+
+
+def levels(text: str) -> float | list[float]:
+    return [float(part) for part in text.split(",")] if "," in text else float(text)

@@ -14,6 +14,7 @@ from h2flow.cli._common import (
     add_output_arguments,
     flag,
     folder_from,
+    levels,
     print_margins,
     print_paragraph,
     print_tolerance,
@@ -63,6 +64,8 @@ def export_flags(parser: argparse.ArgumentParser) -> None:
     )
     limit = "the largest input; --suppress needs one"
     bounds.add_argument("--actuator-limit", metavar="Q", type=float, help=limit)
+    noise = "the sensor noise under which --suppress must succeed too: one level, or one for each"
+    bounds.add_argument("--sensor-noise", metavar="ALPHA", type=levels, help=noise)
     ignore = "ignore the case's bounds, and its suppress"
     bounds.add_argument("--no-bounds", action="store_true", help=ignore)
     rig = parser.add_argument_group("the rig, for files in SI units (default: the case's [rig])")
@@ -88,7 +91,7 @@ def export(arguments: argparse.Namespace) -> None:
     flags = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
     unset: dict[str, Any] = dict.fromkeys(BOUNDS if arguments.no_bounds else ())
     if arguments.suppress is False or (arguments.no_bounds and not arguments.suppress):
-        unset |= {"suppress": False, "actuator_limit": None}
+        unset |= {"suppress": False, "actuator_limit": None, "sensor_noise": None}
     named = Export(None if arguments.name is None else checked_name(arguments.name, "--name"))
     # A refusal names the flag or the case's key, whichever gave the value.
     origins = {key: flag(key) if key in flags else f"export.{key}" for key in keys}

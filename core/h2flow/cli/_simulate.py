@@ -15,6 +15,7 @@ from h2flow.cli._common import (
     add_output_arguments,
     flag,
     folder_from,
+    levels,
     print_heading,
     print_table,
     print_terms,
@@ -23,10 +24,6 @@ from h2flow.cli._common import (
 
 def number(text: str) -> float | str:
     return "auto" if text.lower() == "auto" else float(text)
-
-
-def levels(text: str) -> float | list[float]:
-    return [float(part) for part in text.split(",")] if "," in text else float(text)
 
 
 def simulate_flags(parser: argparse.ArgumentParser) -> None:

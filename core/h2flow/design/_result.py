@@ -21,7 +21,7 @@ from h2flow.synthesis import (
     optimal_cost,
     small_controller,
 )
-from h2flow.system import System
+from h2flow.system import Levels, System
 
 
 @frozen
@@ -180,6 +180,7 @@ class Design:
         reynolds: tuple[float, float] | None = None,
         actuator_limit: float | None = None,
         suppress: bool = False,
+        sensor_noise: Levels | None = None,
         progress: Progress | None = None,
     ) -> Controller:
         """Find a small controller, and check that it stabilises the full plant.
@@ -205,7 +206,9 @@ class Design:
             reynolds: The lowest and highest Reynolds numbers at which a flow must stay stable.
             actuator_limit: The largest input that ``suppress`` may use. They go together.
             suppress: Whether it must also bring a flow's developed shedding back to the steady
-                flow. Nonlinear runs then choose it, and not J, and it comes with ``Baw``.
+                flow. Nonlinear runs then choose it, and not J, and it comes with ``Baw``. It must
+                do so at both ends of ``reynolds`` too, and with a further delay of ``min_delay``.
+            sensor_noise: The noise under which it must do so too: one level, or one for each.
             progress: Called as ``progress(stage, message)`` while the work goes on.
 
         Returns:
@@ -232,6 +235,7 @@ class Design:
             reynolds=reynolds,
             actuator_limit=actuator_limit,
             suppress=suppress,
+            sensor_noise=sensor_noise,
         ).completed()
         if gains.problem == "oe":
             check_request(asdict(options))

@@ -75,7 +75,7 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
     ),
     ("Reduction", Reduction, "controller curve robustness advice"),
     ("Robustness", Robustness, "lower_bound best_gap price reynolds margins suppression front"),
-    ("Suppression", Suppression, "history effort trials noise_gain sample_time"),
+    ("Suppression", Suppression, "history effort trials tuning conditions noise_gain sample_time"),
     ("LowerBound", LowerBound, "actuators sensors poles zeros"),
     ("Controller", Controller, "A B C D sample_time gap Baw limit steady delay units"),
     (

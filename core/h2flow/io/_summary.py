@@ -6,13 +6,14 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import InputError, suggestion
 from h2flow.analysis import Spectrum
 from h2flow.io._benefit import in_decibels, is_amplifier
 from h2flow.loops import SIGNALS
-from h2flow.synthesis import BOUNDS, ExportOptions
+from h2flow.synthesis import BOUNDS, ExportOptions, described_conditions
 
 _SECTIONS = (
     "controller",
@@ -107,6 +108,7 @@ def controller_settings(options: ExportOptions) -> dict[str, Any]:
         key: getattr(options, key) for key in ("order", *BOUNDS, "actuator_limit", "suppress")
     }
     settings["reynolds"] = options.reynolds and list(options.reynolds)
+    settings["sensor_noise"] = np.array(options.sensor_noise).tolist() or None
     settings["delay"] = options.delay or None
     settings["tolerance"] = (
         options.tolerance if options.order is None or options.specifications else None
@@ -207,6 +209,8 @@ def _size(summary: Mapping[str, Any]) -> str:
             f"{found['energy']['initial']:.3g} to {found['energy']['final']:.2g} by "
             f"t = {found['duration']:.3g}."
         )
+        if others := found.get("conditions", ())[1:]:
+            text += f" It stopped the shedding {described_conditions(others)} too."
         if gain := found.get("noise_gain"):
             noise = found["actuator_limit"] / CREST / gain
             text += f" A sensor noise above {noise:.1g} would keep driving an input to that limit."

@@ -18,6 +18,7 @@ from h2flow.report._latency import latency_blocks
 from h2flow.report._page import Block, Heading, Link, Plot, Section, Table, Verdict, spelt
 from h2flow.report._rig import rig_blocks
 from h2flow.report._style import PALETTE, WIDE_RANGE, log_scale, subplots
+from h2flow.report._suppression import suppression_blocks
 from h2flow.synthesis import described_bounds
 
 SHOWN_LOOPS = 4  # How many loops a panel shows: those with the smallest disk margins.
@@ -309,37 +310,4 @@ def draw_price(summary: Mapping[str, Any]) -> Figure:
     if gaps.max() > WIDE_RANGE * optimum:
         log_scale(axes)
     axes.legend(loc="upper right")
-    return figure
-
-
-# How the exported controller stops developed shedding.
-
-
-def suppression_blocks(summary: Mapping[str, Any]) -> Iterator[Block]:
-    if (found := summary.get("suppression")) is None:
-        return
-    yield (
-        "It was chosen to stop developed shedding, and not for its J. Each input is clipped to "
-        f"{spelt(found['actuator_limit'])}, and the controller needs its anti-windup gain Baw."
-    )
-    yield Plot(
-        "suppression",
-        "The perturbation's energy in the run that confirmed it, switched on in developed shedding "
-        f"with no noise or delay. The integral of |q|^2 is {spelt(found['effort'], 3)}.",
-        partial(draw_decay, found),
-        ("export",),
-    )
-    yield Table(
-        "The controllers that were tried. Each was designed for a flow some share of the way to "
-        "the mean of the shedding, and run for a shorter time.",
-        ["Share", "Gain", "Share of the energy left"],
-        [(trial["share"], trial["gain"], trial["left"]) for trial in found["trials"]],
-    )
-
-
-def draw_decay(found: Mapping[str, Any]) -> Figure:
-    figure, (axes,) = subplots(height=2.4)
-    axes.plot(*np.array(found["history"], dtype=float).T)
-    axes.set(xlabel="$t$", ylabel="perturbation energy", xlim=(0, found["duration"]))
-    log_scale(axes)
     return figure

@@ -20,7 +20,7 @@ from h2flow.loops import Controller
 from h2flow.mesh import shape_gradients, shapes
 from h2flow.models import FlowModel, flow_of
 from h2flow.simulation._march import March
-from h2flow.simulation._options import NonlinearOptions
+from h2flow.simulation._options import NonlinearOptions, limit_of
 from h2flow.simulation._patch import Correction, Patch
 from h2flow.simulation._plant import energy_at
 from h2flow.simulation._stepper import Step, Stepper, reduced_law
@@ -54,7 +54,8 @@ class TapedRun:
         assert controller.sample_time is None
         assert not options.switch_on
         self._workspace, self._controller = workspace, controller
-        self._limit = options.actuator_limit or np.inf
+        limit = limit_of(options.actuator_limit, controller)
+        self._limit = np.inf if limit is None else limit
         self._segments: list[_Segment] = []
         self.failure: str | None = None
         model = flow_of(workspace.system)
@@ -149,7 +150,7 @@ class _Owed:
 class _Sweep:
     """``Stepper.advance``, transposed line by line."""
 
-    def __init__(self, workspace: Workspace, controller: Controller, limit: float) -> None:
+    def __init__(self, workspace: Workspace, controller: Controller, limit: Array | float) -> None:
         self._system, self._dual, self._limit = workspace.system, workspace.dynamics.H, limit
         self._model = model = flow_of(self._system)
         self._convection = _Convection(model)

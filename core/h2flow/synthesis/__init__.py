@@ -17,4 +17,5 @@ from h2flow.synthesis._specifications import (
     check_has_controller,
     described_bounds,
 )
-from h2flow.synthesis._suppression import Shedding, Suppression
+from h2flow.synthesis._suppression import Suppression
+from h2flow.synthesis._wake import Shedding, described_conditions

@@ -50,7 +50,8 @@ from h2flow.synthesis._limits import LowerBound, lower_bound
 from h2flow.synthesis._search import Search, order_ladder
 from h2flow.synthesis._specifications import ExportOptions, Specifications, described_bounds
 from h2flow.synthesis._starts import Starts
-from h2flow.synthesis._suppression import Shedding, Suppression, Suppressor, Wake
+from h2flow.synthesis._suppression import Suppression, Suppressor
+from h2flow.synthesis._wake import Shedding, Wake
 
 Found = TypeVar("Found")
 

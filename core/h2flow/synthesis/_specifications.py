@@ -21,6 +21,7 @@ from h2flow.linalg import StateSpace, adjoint, resolving_frequencies, spectral_n
 from h2flow.loops import MARGIN_GRID_DENSITY, Gains, ReducedModel, delay_on_grid, widened
 from h2flow.models import Ability, flow_of, require
 from h2flow.synthesis._tuning import Graded, Penalty, entries
+from h2flow.system import Levels, as_levels, check_levels
 
 BOUNDS = ("max_sensitivity", "min_delay", "reynolds")
 TOLERANCE = 0.01
@@ -54,6 +55,11 @@ def _not_negative(_: Any, attribute: Any, value: Any) -> None:
         raise InputError.about(attribute.name, f"= {value!r} must be 0 or a positive number.")
 
 
+def _levels(instance: Any, attribute: Any, value: Any) -> None:
+    for level in value if isinstance(value, tuple) else [value]:
+        _not_negative(instance, attribute, level)
+
+
 def _as_range(value: Any) -> Any:
     return tuple(value) if isinstance(value, list | np.ndarray) else value
 
@@ -84,6 +90,9 @@ class ExportOptions:
     )
     actuator_limit: float | None = field(default=None, validator=validators.optional(positive))
     suppress: bool = field(default=False, validator=boolean)
+    sensor_noise: Levels | None = field(
+        default=None, converter=as_levels, validator=validators.optional(_levels)
+    )
 
     def completed(self) -> ExportOptions:
         """With the default that depends on another key."""
@@ -114,6 +123,13 @@ class ExportOptions:
             require(system, Ability.TIME_STEPPING, "suppress")
         if self.suppress and self.actuator_limit is None:
             raise InputError.about("suppress", "needs an actuator_limit: the largest input to use.")
+        if self.sensor_noise is not None:
+            check_levels("sensor_noise", self.sensor_noise, len(system.C))
+            if not self.suppress:
+                raise InputError.about(
+                    "sensor_noise",
+                    "needs suppress, whose runs it disturbs. J has design.sensor_noise.",
+                )
         if self.reynolds is None:
             return
         require(system, Ability.STEADY, "reynolds")
@@ -318,13 +334,9 @@ class Specifications:
 
         return total
 
-    def slowness(self, K: StateSpace, rate: float, others: Sequence[ReducedModel] = ()) -> Graded:
-        """A penalty on modes that decay slower than this rate, and its gradient.
-
-        It covers the loops with ``others``, or by default those with all the known plants.
-        """
-        plants = [self._relative(one.working(K.order)) for one in others or [self.model]]
-        plants += [] if others else self._working
+    def slowness(self, K: StateSpace, rate: float) -> Graded:
+        """A penalty on modes that decay slower than this rate, with any plant, and its gradient."""
+        plants = [self._relative(self.model.working(K.order)), *self._working]
         values, gradients = zip(*(_growth(plant, rate, K) for plant in plants), strict=True)
         return sum(values), np.sum(gradients, axis=0).real
 
@@ -390,15 +402,20 @@ def _excess(terms: list[Term], omega: Array, G: Array, K: StateSpace) -> Graded:
     return total, entries(by_matrices(K.A, K.C, 1j * omega[on], states[on], by_K))
 
 
-def _growth(plant: StateSpace, rate: float, K: StateSpace) -> Graded:
-    """The sum of the squared growth rates beyond ``-rate``, and its gradient."""
-    values, vectors = np.linalg.eig(plant.sensitivity(K).A)
-    unit, n = GROWTH_UNIT * rate, plant.order
+def slow_modes(F: Array, rate: float) -> Graded:
+    """The sum of the squared growth rates beyond ``-rate``, and its gradient by F."""
+    values, vectors = np.linalg.eig(F)
+    unit = GROWTH_UNIT * rate
     excess = np.maximum(values.real + rate, 0) / unit
     on = np.flatnonzero(excess)
     left = np.linalg.solve(adjoint(vectors), np.eye(len(values))[:, on])
-    by_F = (left * 2 * excess[on] / unit) @ adjoint(vectors[:, on])
+    return float(excess @ excess), (left * 2 * excess[on] / unit) @ adjoint(vectors[:, on])
+
+
+def _growth(plant: StateSpace, rate: float, K: StateSpace) -> Graded:
+    """That sum for the loop, and its gradient by the controller."""
+    (value, by_F), n = slow_modes(plant.sensitivity(K).A, rate), plant.order
     by_A = by_F[n:, n:]
     by_B = by_F[n:, :n] @ adjoint(plant.C) + by_A @ adjoint(plant.D @ K.C)
     by_C = adjoint(plant.B) @ by_F[:n, n:] + adjoint(K.B @ plant.D) @ by_A
-    return float(excess @ excess), entries((by_A, by_B, by_C))
+    return value, entries((by_A, by_B, by_C))

@@ -1,354 +1,354 @@
 """A small controller that brings developed shedding back to the steady flow.
 
-Each candidate is the loop-shaping controller of one gain, for the flow that lies some share of the
-way to the shedding's mean, moved as little as possible into the linear bounds. Nonlinear runs
-judge the candidates, and a search over share and gain goes on from the best so far.
+Nonlinear runs try the controllers of the linear search first. Those know only the steady flow, and
+may sit at their limit for good. Then come designs for flows nearer to the shedding's mean. A start
+that gets away from the limit cycle is tuned by the adjoint of its runs, and then confirmed.
 """
 
-import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
-from functools import cache, cached_property
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import count, islice
+from typing import Any, NamedTuple
 
 import numpy as np
-from attrs import asdict, evolve, field, frozen
+from attrs import asdict, evolve, field, fields_dict, frozen
 
-from h2flow._runtime import Array, Checkpoint, ComputationError, StabilityError, silent
-from h2flow.analysis import Spectrum
-from h2flow.linalg import Workspace
-from h2flow.loops import Controller, Gains, ReducedModel, optimal_gains, reduced_model, to_discrete
-from h2flow.models import flow_of
-from h2flow.simulation import NonlinearOptions, Trajectory, run_nonlinear
-from h2flow.synthesis._coprime import (
-    CoprimeFit,
-    Observer,
-    loop_shaped,
-    noise_gain,
-    typical_response,
-)
-from h2flow.synthesis._search import AIM, Search
+from h2flow._runtime import Array, ConvergenceError
+from h2flow.linalg import pade
+from h2flow.loops import Controller
+from h2flow.synthesis._coprime import Observer, loop_shaped, noise_gain, typical_response
+from h2flow.synthesis._run_tuning import Point, RunTuner
+from h2flow.synthesis._search import COARSE_DENSITY, Search
 from h2flow.synthesis._specifications import ExportOptions, described_bounds
 from h2flow.synthesis._tuning import MAX_TUNED_ORDER
+from h2flow.synthesis._wake import STAGE, SUBDUED, TRIAL_PERIODS, Condition, Outcome, Wake
 
-STAGE = "suppression"
-MEAN_PERIODS, MEAN_FRAMES = 3, 60  # The mean flow is taken over this many periods and frames.
-TONES = np.geomspace(0.5, 3, 180)  # Of the leading frequency: where the shedding's is looked for.
-#: With more samples than this to a period, a run takes the hold for a delay of half a sample.
-MOST_SAMPLES = 500
+BATCH = 2  # Trials run side by side. Their number does not depend on the machine.
+LINEAR_BATCHES = 2  # Of controllers from the linear search.
+SHARES = (1 / 2, 1 / 4, 0, 1)  # Of the way from the steady flow to the mean of the shedding.
+GAINS = 2 ** (np.arange(-4, 13) / 2)  # Times the plant's typical response: the loop's nominal gain.
+FAITHFUL = 5e-3  # Truncation drops the states of less than this share of the first's importance.
+SPARE_STATES = 2  # It keeps this many more for the steady flow at each Reynolds number.
+DELAY_SHARE = 0.5  # Of min_delay: the delay for which such a design is made.
+ESCAPED = 0.2  # A trial that leaves no more than this share of the energy is tuned at once.
+MAX_TUNINGS = 3
+CLIPPED = 0.1  # Inputs that are clipped for this share of the time lack authority.
+
+HOPEFUL = 0.1  # If tuning leaves a larger share than this, a longer run is not worth making.
+STOPPED = 1e-3  # The share of its energy at which the shedding counts as stopped, without noise.
+CONFIRMING_PERIODS, SLOW_PERIODS = 24, 48  # The latter if the shorter runs left more than that.
 KEPT_POINTS = 400  # Of a run's history, for the summary and the report.
 
-SHARES = np.arange(6) / 6  # Of the way from the steady flow to the mean of the shedding.
-FIRST_SHARE = 2  # The index at which the search starts.
-GAINS = 2 ** (np.arange(-6, 18) / 3)  # Times the plant's typical response: the loop's nominal gain.
-#: Steps in share and gain. Gains come first, since a new share costs a new model.
-MOVES = ((0, 1), (0, -1), (1, 0), (-1, 0), (0, 2), (0, -2), (1, 1), (-1, -1))
-STOPPED = 1e-3  # The share of its energy at which the shedding counts as stopped.
-TRIAL_PERIODS, CONFIRMING_PERIODS = 12, 24  # The length of a run, in periods of the leading mode.
-GOOD = 1e-2  # The search ends with a trial that leaves no more than this share of the energy.
-SLOW_PERIODS = 48  # For confirming a controller whose trial left more.
-PROMISING = 0.3  # A trial that leaves a larger share of the energy is not worth confirming.
-BATCH, MAX_TRIALS = 2, 12  # Trials run side by side. Their number does not depend on the machine.
-DELAY_SHARE = 0.5  # Of min_delay: the delay for which a first guess is made.
-FAITHFUL = 1e-3  # The distance at which truncation stops.
-SPARE_STATES = 2  # To tune with: this many for the steady flow at each Reynolds number.
-STEADYING = (0.1, 0.3, 1, 3, 10)  # Weights of the penalty on growth, until the loop is stable.
-WEIGHTS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)  # Of the penalty on the bounds, run by run.
-#: Each run of L-BFGS aims this far inside the bounds: a light penalty on a grid leaves an excess.
-INSIDE = AIM ** (4 + 2 * np.arange(len(WEIGHTS)))
-
-#: Gives the leading eigenvalues and a developed state. It is called only if they are needed.
-Shedding = Callable[[], tuple[Spectrum, Array]]
-_Point = tuple[int, int]  # Indices into SHARES and GAINS.
+_COLUMNS = {
+    "trials": ("share", "gain", "left", "sensitivity"),
+    "tuning": ("left", "effort", "sensitivity", "kept"),
+    "conditions": ("reynolds", "delay", "noisy", "left", "effort"),
+}
 
 
 @frozen(eq=False, kw_only=True)
 class Suppression:
-    """The run that confirmed a controller, from developed shedding on the case's own mesh.
+    """How a controller was found and confirmed, in developed shedding on the case's own mesh.
 
     Attributes:
-        history: Rows of the time and the perturbation's energy.
-        effort: The integral of ``|q|^2`` over the run.
-        trials: For each controller tried, rows of its share, its gain and the energy left.
+        history: Rows of the time and the perturbation's energy, in the nominal confirming run.
+        effort: The integral of ``|q|^2`` over that run.
+        trials: A row for each start that was tried. ``_COLUMNS`` names the entries.
+        tuning: A row for each step of tuning, with the worst figures of its runs.
+        conditions: A row for each confirming run.
         noise_gain: The largest rms of any input about the steady flow, for a sensor noise of 1.
-        sample_time: That of the controller in this run, or None in continuous time.
+        sample_time: That of the controller in those runs, or None in continuous time.
     """
 
     history: Array = field(repr=False)
     effort: float
     trials: Array = field(repr=False)
+    tuning: Array | tuple[()] = field(default=(), repr=False)
+    conditions: Array | tuple[()] = field(default=(), repr=False)
     noise_gain: float | None = None
     sample_time: float | None = None
-
-    @classmethod
-    def of(cls, run: Trajectory, **others: Any) -> "Suppression":
-        kept = np.unique(np.linspace(0, len(run.time) - 1, KEPT_POINTS).astype(int))
-        effort = float(np.sum(run.q**2)) * run.time_step
-        history = np.column_stack([run.time, run.energy])[kept]
-        return cls(history=history, effort=effort, **others)
 
     def summary(self) -> dict[str, object]:
         """The keys under ``suppression`` in summary.json."""
         (_, initial), (duration, final) = self.history[[0, -1]]
-        keys = ("share", "gain", "left")
+
+        def named(keys: Sequence[str], row: Array) -> dict[str, Any]:
+            pairs = zip(keys, row, strict=False)  # Release 0.3 stored no sensitivity.
+            return {key: bool(value) if key in ("kept", "noisy") else value for key, value in pairs}
+
         return {
             "duration": duration,
             "energy": {"initial": initial, "final": final},
             "effort": self.effort,
             "noise_gain": self.noise_gain,
             "history": self.history,
-            "trials": [dict(zip(keys, row, strict=True)) for row in self.trials],
+        } | {
+            name: [named(keys, row) for row in getattr(self, name)]
+            for name, keys in _COLUMNS.items()
         }
 
 
-class Wake:
-    """Where controllers are tried: runs from developed shedding, and models of the way back."""
+class _Start(NamedTuple):
+    """A controller to try. One from the linear search has a share of 0, and no gain."""
 
-    def __init__(
-        self, workspace: Workspace, gains: Gains, shedding: Shedding, checkpoint: Checkpoint
-    ) -> None:
-        self.workspace, self.checkpoint, self._gains = workspace, checkpoint, gains
-        self._spectrum, self.state = shedding()
-        self.frequency = float(abs(self._spectrum.values[0]))
-        self.period = 2 * math.pi / self.frequency
-        self._plants: dict[float, ReducedModel | None] = {}
-
-    def run(
-        self,
-        controller: Controller,
-        limit: float,
-        periods: float,
-        start: Array,
-        label: str | None,
-        sample_time: float | None = None,
-    ) -> Trajectory:
-        """Without a label it reports no progress."""
-
-        def progress(_: str, message: str) -> None:
-            self.workspace.progress(STAGE, f"{label}: {message}")
-
-        workspace = evolve(self.workspace, progress=progress if label else silent)
-        options = NonlinearOptions(duration=periods * self.period, actuator_limit=limit, frames=0)
-        if sample_time is not None and sample_time * MOST_SAMPLES > self.period:
-            controller = to_discrete(controller, sample_time)
-        elif sample_time is not None:
-            options = evolve(options, delay=sample_time / 2)
-        return run_nonlinear(workspace, controller, options, self._spectrum, start, True)
-
-    @cached_property
-    def cycle(self) -> dict[str, Array]:
-        """Without control: the ``mean`` perturbation, its ``frequency``, and a ``later`` state."""
-        if (saved := self.checkpoint.load("cycle")) is not None and "frequency" in saved:
-            return dict(saved)
-        self.workspace.progress(STAGE, "the mean of the shedding")
-        options = NonlinearOptions(duration=MEAN_PERIODS * self.period, frames=MEAN_FRAMES)
-        quiet = evolve(self.workspace, progress=silent)
-        run = run_nonlinear(quiet, None, options, self._spectrum, self.state)
-        if run.failure:
-            raise ComputationError(run.failure)
-        window = np.hanning(len(run.frames) + 2)[1:-1]
-        # A quarter of the linear period on: the shedding's own period is seldom far from it.
-        later = run.frames[MEAN_FRAMES // (4 * MEAN_PERIODS)].astype(float)
-        mean = np.average(run.frames, axis=0, weights=window)
-        swings = window[:, None] * (run.frames - mean) * self.workspace.dynamics.scale.T
-        waves = np.cos(
-            self.frequency * TONES[:, None, None] * np.subtract.outer(*[run.frame_times] * 2)
-        )
-        strongest = TONES[np.argmax(np.tensordot(waves, swings @ swings.T))]
-        found = {"mean": mean, "frequency": np.array(self.frequency * strongest), "later": later}
-        self.checkpoint.save("cycle", found)
-        return found
-
-    def plant(self, share: float) -> ReducedModel | None:
-        """A reduced-order model, linearised this share of the way from the steady flow to the mean.
-
-        None if that flow cannot be stabilised.
-        """
-        if share not in self._plants:
-            name = f"model-{share:.4g}"
-            if (saved := self.checkpoint.load(name)) is None:
-                self.checkpoint.save(name, saved := self._linearised(share))
-            self._plants[share] = _restored(saved) if saved else None
-        return self._plants[share]
-
-    def _linearised(self, share: float) -> dict[str, Array]:
-        system = flow_of(self.workspace.system).linearized_about(share * self.cycle["mean"])
-        self.workspace.progress(
-            STAGE, f"a reduced-order model {share:.0%} of the way to the mean flow"
-        )
-        self.workspace.store.clear()  # The other flow needs room for factorisations of its own.
-        other = evolve(self.workspace.with_system(system), progress=silent)
-        try:
-            model = reduced_model(other, optimal_gains(other, self._gains.levels))
-        except ComputationError as error:
-            self.workspace.progress(STAGE, f"that flow is left out: {error}")
-            return {}
-        return {key: np.asarray(value) for key, value in asdict(model).items() if value is not None}
-
-
-def _restored(arrays: Mapping[str, Array]) -> ReducedModel:
-    fields: dict[str, Any] = {key: value[()] for key, value in arrays.items()}
-    fields["shifts"] = tuple(arrays["shifts"])
-    return ReducedModel(**fields)
-
-
-@frozen(eq=False)
-class _Trial:
-    controller: Controller
-    left: float  # The share of the energy at the end; infinite if the run diverged.
+    observer: Observer
+    share: float = 0.0
+    gain: float = np.nan
 
 
 class Suppressor:
     """The search. ``bounds`` knows the linear bounds, and judges controllers by them."""
 
     def __init__(self, wake: Wake, bounds: Search, options: ExportOptions, optimum: float) -> None:
-        assert options.actuator_limit is not None
-        self._wake, self._bounds, self._optimum = wake, bounds, optimum
-        self._options, self._limit = options, options.actuator_limit
-        self._delay = DELAY_SHARE * (options.min_delay or 0.0)
-        self._model = bounds.specifications.model
-        self._typical = typical_response(self._model, wake.frequency)
-        self._trials: dict[_Point, _Trial] = {}
-        self._guess, self._candidate = cache(self._first_guess), cache(self._within_bounds)
+        self._wake, self._bounds, self._options = wake, bounds, options
+        self._model, self._progress = bounds.specifications.model, wake.workspace.progress
+        self._delay = self._model.delay
+        self._conditions = wake.conditions(options, self._delay)
+        self._tuner = RunTuner(bounds, optimum, wake.frequency, self._evaluated)
+        # A job may search again: without its sample time, or with more Reynolds numbers.
+        search = f"{options.sample_time is not None:d}-{len(bounds.specifications.others)}"
+        self._names = (f"runs-{search}-{index}" for index in count())
+        self._trials: list[tuple[_Start, Point]] = []
+        self._tunings: list[list[tuple[Point, bool]]] = []
+        self._found: dict[Controller, Point] = {}
 
     def controllers(self) -> list[Controller]:
-        """Those whose trials were promising, the best first."""
-        while len(self._trials) < MAX_TRIALS and self._least_left > GOOD:
-            batch: dict[_Point, Controller] = {}
-            for point in self._proposals():
-                if point not in self._trials and (found := self._candidate(point)) is not None:
-                    batch[point] = found
-                    if len(batch) == BATCH:
-                        break
-            if not batch:
+        """Those within the bounds that are worth confirming, the best first."""
+        for start in islice(self._promising(), MAX_TUNINGS):
+            self._tune(start)
+            if self._tuned(SUBDUED):
                 break
-            self._try(batch)
-        if not self._trials:
-            asked = described_bounds(self._options.bounds) or "a stable steady flow"
-            order = f" of order {self._options.order}" if self._options.order else ""
-            raise ComputationError(
-                f"No controller{order} to try on the shedding was found for {asked}, though one "
-                "may exist. Relax the bounds, or move a device."
+        if not (points := self._tuned(SUBDUED) or self._tuned(HOPEFUL)):
+            raise self._nearest_miss()
+        self._found = {self._controller(point.observer): point for point in points}
+        return list(self._found)
+
+    def _tuned(self, left: float) -> list[Point]:
+        """The steps of tuning that are within the bounds and leave no more, the latest first."""
+        steps = [point for tuning in self._tunings for point, is_kept in tuning if is_kept]
+        return [point for point in steps[::-1] if point.miss <= 1 and point.left <= left]
+
+    def _controller(self, observer: Observer) -> Controller:
+        known = {"limit": self._options.actuator_limit, "delay": self._delay}
+        return evolve(observer.controller(self._model.D), **known)
+
+    def _peak(self, observer: Observer) -> float:
+        return self._bounds.judge(observer.linear(self._model)).performance.sensitivity
+
+    # The starts.
+
+    def _promising(self) -> Iterator[Point]:
+        """Starts to tune. Trials are made only as they are needed.
+
+        A loop that sits at its limit comes last: its gradient is small, and seldom leads out.
+        """
+        untuned: list[Point] = []
+
+        def best(among: Callable[[Point], bool]) -> list[Point]:
+            found = sorted(filter(among, untuned), key=lambda point: point.left)[:1]
+            untuned[:] = [point for point in untuned if point not in found]
+            return found
+
+        linear = self._bounds.varied(self._options.order)
+        starts = (_Start(Observer.of(self._model, found.K)) for found in linear)
+        for _ in range(LINEAR_BATCHES):
+            untuned += self._tried(list(islice(starts, BATCH)))
+            yield from best(lambda point: point.left <= ESCAPED)
+            if all(self._is_trapped(point) for _, point in self._trials):
+                break
+        yield from best(lambda point: not self._is_trapped(point))
+        for share in SHARES:
+            untuned += self._tried(self._designs(share))
+            yield from best(lambda point: point.left <= ESCAPED)
+        yield from best(lambda point: not self._is_trapped(point))
+        yield from best(lambda point: point.left < np.inf)
+
+    def _is_trapped(self, point: Point) -> bool:
+        """Whether its worst run diverged, or had an input often at its limit in its second half."""
+        if point.left == np.inf:
+            return True
+        signals = max(point.outcomes, key=lambda outcome: outcome.left).signals
+        inputs = abs(signals[len(signals) // 2 :, -self._model.B.shape[1] :])
+        return bool(np.mean(inputs.max(axis=1) >= self._options.actuator_limit) > CLIPPED)
+
+    def _designs(self, share: float) -> list[_Start]:
+        """By loop shaping for that flow, with the gains that come nearest to the steady bounds.
+
+        The observer of such a design knows the shedding's phase however hard its input is clipped.
+        """
+        if (plant := self._wake.plant(share) if share else self._model.undelayed.plant) is None:
+            return []
+        options, frequency = self._options, self._wake.frequency
+        delay = (
+            self._delay + (options.sample_time or 0) / 2 + DELAY_SHARE * (options.min_delay or 0)
+        )
+        plant = plant.then(pade(delay, 1, len(plant.C))) if delay else plant
+        direct = (0 if self._model.D is None else self._model.D) - plant.D
+        typical, ranked = typical_response(self._model, frequency), []
+        spare = SPARE_STATES * (1 + len(self._bounds.specifications.others))
+        for gain in GAINS:
+            if (full := loop_shaped(plant, typical / gain)) is None:
+                continue
+            full, importance = full._replace(Bq=full.Bq + full.B @ direct).balanced(typical / gain)
+            order = min(int(np.sum(importance > FAITHFUL * importance[0])) + spare, MAX_TUNED_ORDER)
+            observer = full.truncated(options.order or order)
+            if np.linalg.eigvals(observer.A).real.max() < 0:
+                found = self._bounds.judge(K := observer.linear(self._model), COARSE_DENSITY)
+                growth = max(self._model.loop(K).poles().real.max(), 0)
+                rank = growth, max(found.miss, 1), found.performance.sensitivity
+                ranked.append((rank, gain, observer))
+        return [_Start(observer, share, gain) for _, gain, observer in sorted(ranked)[:BATCH]]
+
+    def _tried(self, starts: list[_Start]) -> list[Point]:
+        """In the hardest condition."""
+        names, condition = list(islice(self._names, len(starts))), self._conditions[-1]
+        saved = [self._wake.checkpoint.load(name) for name in names]
+        new = [start.observer for start, old in zip(starts, saved, strict=True) if old is None]
+        if new:
+            self._progress(STAGE, f"trying {len(new)} from the shedding {condition}")
+        run = partial(condition.outcome, graded=False)
+        outcomes = iter(self._wake.workspace.team.map(run, map(self._controller, new)))
+        for start, name, arrays in zip(starts, names, saved, strict=True):
+            if arrays is None:
+                self._wake.checkpoint.save(
+                    name, arrays := _packed(start.observer, [next(outcomes)])
+                )
+            self._trials.append((start, point := self._point(arrays)))
+            origin = (
+                f"{start.share:.0%} of the way to the mean" if start.share else "the steady flow"
             )
-        if self._least_left > PROMISING:
-            best = f"the best of {len(self._trials)} controllers"
-            raise self._failure(best, self._least_left, TRIAL_PERIODS)
-        ranked = sorted(self._trials.values(), key=lambda trial: trial.left)
-        return [trial.controller for trial in ranked if trial.left <= PROMISING]
+            self._progress(STAGE, f"a design for {origin} leaves {point.left:.2g} of the energy")
+        return [point for _, point in self._trials[len(self._trials) - len(starts) :]]
+
+    # Tuning.
+
+    def _tune(self, start: Point) -> None:
+        self._tunings.append(steps := [])
+        self._progress(STAGE, "tuning the best by the adjoint of its runs")
+        for point, is_kept in self._tuner.points(start.observer):
+            effort = max(outcome.effort for outcome in point.outcomes)
+            self._progress(
+                STAGE,
+                f"tuning, step {len(steps)}: {point.left:.2g} of the energy is left, for an effort "
+                f"of {effort:.3g}{', outside the bounds' * (point.miss > 1)}"
+                f"{' (taken back)' * (not is_kept)}",
+            )
+            steps.append((point, is_kept))
+
+    def _evaluated(self, propose: Callable[[], Observer | None]) -> Point | None:
+        if (arrays := self._wake.checkpoint.load(name := next(self._names))) is None:
+            arrays = {}
+            if (observer := propose()) is not None:
+                run = partial(Condition.outcome, controller=self._controller(observer), graded=True)
+                arrays = _packed(observer, self._wake.workspace.team.map(run, self._conditions))
+            self._wake.checkpoint.save(name, arrays)
+        return self._point(arrays) if arrays else None
+
+    def _point(self, arrays: Mapping[str, Array]) -> Point:
+        observer = Observer(*(arrays[name] for name in Observer._fields))
+        outcomes = [
+            Outcome(**{key: arrays[f"{key}{index}"][()] for key in fields_dict(Outcome)})
+            for index in range(int(arrays["runs"]))
+        ]
+        return Point(observer, outcomes, self._bounds.judge(observer.linear(self._model)).miss)
+
+    # The verdict.
 
     def confirmed(self, controller: Controller) -> Suppression:
-        """A longer run from another phase of the cycle, which must stop the shedding."""
-        left = next(one.left for one in self._trials.values() if one.controller is controller)
-        periods = CONFIRMING_PERIODS if left <= GOOD else SLOW_PERIODS
-        start, step = self._wake.cycle["later"], self._options.sample_time
-        run = self._wake.run(controller, self._limit, periods, start, "confirming", step)
-        if (left := self._left(run)) > STOPPED:
-            raise self._failure("the best controller", left, periods)
-        rows = [(SHARES[i], GAINS[j], trial.left) for (i, j), trial in self._trials.items()]
-        gain = noise_gain(self._model, controller)
-        return Suppression.of(run, trials=np.array(rows), noise_gain=gain, sample_time=step)
+        """A longer run in each condition, which must stop the shedding."""
+        point, conditions = self._found[controller], self._conditions
+        is_slow = any(
+            outcome.left > 3 * _allowed(condition)
+            for outcome, condition in zip(point.outcomes, conditions, strict=True)
+        )
+        periods = SLOW_PERIODS if is_slow else CONFIRMING_PERIODS
+        confirm = partial(Condition.confirming_run, controller=controller, periods=periods)
+        runs, rows = self._wake.workspace.team.map(confirm, conditions), []
+        for condition, run in zip(conditions, runs, strict=True):
+            if (left := condition.left(run)) > _allowed(condition):
+                raise self._failure(point, condition, left, periods)
+            effort = float(np.sum(run.q**2)) * run.time_step
+            rows.append((*condition.row.values(), left, effort))
+        run = runs[0]
+        kept = np.unique(np.linspace(0, len(run.time) - 1, KEPT_POINTS).astype(int))
+        steps = next(tuning for tuning in self._tunings if (point, True) in tuning)
+        return Suppression(
+            history=np.column_stack([run.time, run.energy])[kept],
+            effort=rows[0][-1],
+            trials=np.array(
+                [(s.share, s.gain, p.left, self._peak(p.observer)) for s, p in self._trials]
+            ),
+            tuning=np.array(
+                [
+                    (
+                        p.left,
+                        max(each.effort for each in p.outcomes),
+                        self._peak(p.observer),
+                        is_kept,
+                    )
+                    for p, is_kept in steps
+                ]
+            ),
+            conditions=np.array(rows),
+            noise_gain=noise_gain(self._model, controller),
+            sample_time=self._options.sample_time,
+        )
 
-    def _failure(self, which: str, left: float, periods: int) -> ComputationError:
-        energy = flow_of(self._wake.workspace.system).energy(self._wake.state)
+    def _nearest_miss(self) -> ConvergenceError:
+        points = self._tuned(np.inf) or [point for _, point in self._trials if point.miss <= 1]
+        point = min(points, key=lambda point: point.left)
+        # A trial has one run, in the last condition.
+        pairs = zip(point.outcomes[::-1], self._conditions[::-1], strict=False)
+        outcome, condition = max(pairs, key=lambda pair: pair[0].left)
+        return self._failure(point, condition, outcome.left, TRIAL_PERIODS)
+
+    def _failure(
+        self, point: Point, condition: Condition, left: float, periods: int
+    ) -> ConvergenceError:
         outcome = "the run diverged"
         if left < np.inf:
             outcome = (
-                f"the perturbation's energy went from {energy:.3g} to {left * energy:.3g} by "
-                f"t = {periods * self._wake.period:.3g}, and {STOPPED * energy:.3g} was needed"
+                f"{left:.2g} of the shedding's energy was left at t = "
+                f"{periods * condition.period:.3g}, where {_allowed(condition):g} is the most"
             )
-        return ComputationError(
-            f"No controller was found that stops the shedding. With {which}, {outcome}. Raise "
-            "actuator_limit, relax the bounds, or move a device."
+        return ConvergenceError(
+            f"No controller was found that stops the shedding. With the nearest, {condition}, "
+            f"{outcome}. {self._advice(point, left)}",
+            result=self._controller(point.observer),
         )
 
-    @property
-    def _least_left(self) -> float:
-        return min((trial.left for trial in self._trials.values()), default=np.inf)
+    def _advice(self, point: Point, left: float) -> str:
+        """What the runs suggest would help."""
+        options, tried = self._options, [point for _, point in self._trials]
+        tried += [point for tuning in self._tunings for point, _ in tuning]
+        if left == np.inf:
+            return "Lower actuator_limit, or refine the mesh at the actuators."
+        better = min(SUBDUED, left / 2)
+        if outside := [each for each in tried if 1 < each.miss < np.inf and each.left <= better]:
+            nearest = min(outside, key=lambda each: each.miss).observer.linear(self._model)
+            found = self._bounds.judge(nearest).performance
+            return (
+                f"One with a peak of S of {found.sensitivity:.3g} and a delay margin of "
+                f"{found.delay:.3g} did subdue it, so relax {described_bounds(options.bounds)}."
+            )
+        if len(point.outcomes) > 1 and point.outcomes[0].left <= better:
+            keys = ("reynolds", "min_delay", "sensor_noise")
+            asked = " or ".join(key for key in keys if getattr(options, key))
+            return f"It subdues the nominal shedding, so ask less of {asked}, or add a sensor."
+        if self._is_trapped(point):
+            return "Its inputs stay at their limit, so raise actuator_limit, or move an actuator."
+        steps = ["raise the order"] * bool(options.order) + ["relax a bound"] * bool(options.bounds)
+        steps += ["add a sensor where the flow sheds on"]
+        return f"Its inputs stay within their limit, so {', or '.join(steps)}."
 
-    def _left(self, run: Trajectory) -> float:
-        """The share of the energy that is left, at its highest in the last half period."""
-        late = run.time >= run.time[-1] - self._wake.period / 2
-        return np.inf if run.failure else float(run.energy[late].max() / run.energy[0])
 
-    def _try(self, batch: dict[_Point, Controller]) -> None:
-        wake, others = self._wake, len(self._bounds.specifications.others)
-        kind = "trial" if self._options.sample_time is None else "sampled-trial"
-        names = {point: f"{kind}-{point[0]}-{point[1]}-{others}" for point in batch}
-        saved = {point: wake.checkpoint.load(name) for point, name in names.items()}
-        new = [point for point in batch if saved[point] is None]
-        label = f"trying {len(new)} controller{'s' * (len(new) > 1)}"
+def _allowed(condition: Condition) -> float:
+    """The share of the energy that may be left. Noise keeps some alive."""
+    return SUBDUED if condition.is_noisy else STOPPED
 
-        def left(point: _Point) -> float:
-            shown = label if point == new[0] else None
-            return self._left(wake.run(batch[point], self._limit, TRIAL_PERIODS, wake.state, shown))
 
-        found = dict(zip(new, wake.workspace.team.map(left, new), strict=True))
-        for point, controller in batch.items():
-            if (arrays := saved[point]) is None:
-                arrays = controller.matrices | {"left": np.array(found[point])}
-                wake.checkpoint.save(names[point], arrays)
-            A, B, C, D, Baw, share = (arrays[key] for key in (*"ABCD", "Baw", "left"))
-            self._trials[point] = _Trial(Controller(A, B, C, D, Baw=Baw), float(share))
-            where = f"share {SHARES[point[0]]:.2f}, gain {GAINS[point[1]]:.3g}"
-            wake.workspace.progress(STAGE, f"{where}: {share:.3g} of the energy is left")
-
-    def _proposals(self) -> Iterator[_Point]:
-        """Neighbours of the best trials; and then, for each share, the gains that suit it."""
-        for i, j in sorted(self._trials, key=lambda point: self._trials[point].left):
-            for di, dj in MOVES:
-                if 0 <= i + di < len(SHARES) and 0 <= j + dj < len(GAINS):
-                    yield i + di, j + dj
-        for i in range(FIRST_SHARE, -1, -1):
-            peaks = {j: self._peak(self._guess((i, j), 0.0)) for j in range(len(GAINS))}
-            lowest = sorted(peaks, key=peaks.__getitem__)[: 2 * BATCH]
-            yield from ((i, j) for j in lowest)
-
-    def _peak(self, observer: Observer | None) -> float:
-        """Of S on the steady flow; infinite if the loop is unstable."""
-        if observer is None:
-            return np.inf
-        return self._bounds.specifications.performance(observer.linear(self._model), 2).sensitivity
-
-    def _plant(self, index: int) -> ReducedModel | None:
-        return self._wake.plant(float(SHARES[index])) if index else self._model
-
-    def _first_guess(self, point: _Point, delay: float) -> Observer | None:
-        model = self._plant(point[0])
-        found = model and loop_shaped(model.plant, self._typical / GAINS[point[1]], delay)
-        return found.truncated(MAX_TUNED_ORDER) if found else None
-
-    def _within_bounds(self, point: _Point) -> Controller | None:
-        if (target := self._guess(point, self._delay)) is None:
-            return None
-        bounds, model = self._bounds, self._model
-        fit = CoprimeFit(
-            specifications=bounds.specifications,
-            target=target,
-            optimum=self._optimum,
-            scale=self._typical / GAINS[point[1]],
-            frequency=self._wake.frequency,
-            shedding=float(self._wake.cycle["frequency"]),
-            returning=[*filter(None, map(self._plant, range(FIRST_SHARE + 1)))],
-        )
-        with suppress(StabilityError):  # Then nothing near the guess holds the steady flow.
-            observer = self._truncated(fit)
-            for weight in STEADYING:
-                if model.gap(observer.linear(model)) == np.inf:
-                    observer = fit.steadied(observer, weight)
-            for weight, inside in zip(WEIGHTS, INSIDE, strict=True):
-                aims = inside * bounds.sensitivity, bounds.delay / inside
-                observer = fit.bounded(observer, *aims, weight)
-                if bounds.judge(observer.linear(model)).miss <= 1:
-                    return observer.controller(model.D)
-        return None
-
-    def _truncated(self, fit: CoprimeFit) -> Observer:
-        target = fit.target
-        if self._options.order is not None:
-            return target.truncated(self._options.order)
-        spare = SPARE_STATES * (1 + len(self._bounds.specifications.others))
-        for order in range(1, len(target.A)):
-            with suppress(StabilityError):
-                if fit.distance(target.truncated(order))[0] < FAITHFUL:
-                    return target.truncated(order + spare)
-        return target
+def _packed(observer: Observer, outcomes: Sequence[Outcome]) -> dict[str, Array]:
+    arrays = observer._asdict() | {"runs": np.array(len(outcomes))}
+    for index, outcome in enumerate(outcomes):
+        arrays |= {f"{key}{index}": np.asarray(value) for key, value in asdict(outcome).items()}
+    return arrays
