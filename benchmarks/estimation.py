@@ -62,10 +62,10 @@ def table(rows: dict[str, dict]) -> None:
 def square(out: Path) -> bool:
     steady = design(out / "steady")
     fit, test = steady / "simulation-fit", steady / "simulation-test"
-    for run, start, duration in ((fit, "shedding", 120), (test, "fit", 100)):
+    for run, start, duration, count in ((fit, "shedding", 120, 100), (test, "fit", 100, 50)):
         if not run.exists():
             name = run.name.removeprefix("simulation-")
-            flags = "--start", start, "--duration", duration, "--frames", 100, "--snapshots", 100
+            flags = "--start", start, "--duration", duration, "--snapshots", count
             command(
                 "simulate", steady, "--nonlinear", "--controller", "none", "--name", name, *flags
             )
@@ -102,41 +102,61 @@ def picture(folder: Path, path: Path) -> None:
     print(f"The picture is {path}")
 
 
-def amplifier(out: Path, step: float = 0.125, duration: float = 3000, every: int = 40) -> bool:
-    """The record is from trapezoidal steps of the full open loop."""
-    folder = design(
-        out / "amplifier", "disturbance.length=0.2", "disturbance.time=2", case="amplifier"
-    )
-    log, truth = out / "amplifier.csv", out / "amplifier.npz"
-    if not truth.exists():
-        found = h2flow.load(folder).design
-        system, rng = found.system, np.random.default_rng(0)
-        stepper = Trapezoid(found.workspace_for(None, None).dynamics, step)
-        time, state = step * np.arange(round(duration / step) + 1), np.zeros((system.unknowns, 1))
-        readings, states = [], []
-        for index in range(len(time)):
-            readings.append(system.C @ state[:, 0])
-            if index % every == 0:
-                states.append(state[: system.plant_unknowns, 0].astype(np.float32))
-            state = 2 * stepper.midpoint(state, system.W.sample(rng, 1)) - state
-        y = rng.normal(readings, found.options.sensor_noise / np.sqrt(step))
-        np.savetxt(log, np.column_stack([time, y]), delimiter=",", header="time,y1")
-        np.savez(truth, time=time[::every], states=states)
-    print(f"\n{'':10}expected     error  standard error  innovations")
-    errors, is_met = [], True
-    for name in ("filtered", "smoothed"):
-        flags = "--readings", log, "--steady", 0, "--truth", truth
-        found = estimate(folder, name, *flags, *["--smooth"] * (name == "smoothed"))
-        # Twenty equal parts, but for the first and the last, in which the estimates settle.
-        each = np.load(folder / f"estimate-{name}/estimate.npz")["errors"]
-        parts = [part.mean() for part in np.array_split(each, 20)[1:-1]]
-        error, scatter = np.mean(parts), np.std(parts, ddof=1) / np.sqrt(len(parts))
-        expected, passed = found["expected_error"], found["innovations"]["passed"]
-        print(
-            f"{name} {expected:9.4g} {error:9.4g} {scatter:15.2g}  {'pass' if passed else 'fail'}"
+def noisy_records(
+    folders: list[Path], truth: Path, step: float = 0.125, duration: float = 3000, every: int = 40
+) -> None:
+    """Trapezoidal steps of the full open loop, read by the one sensor of each design."""
+    designs, rng = [h2flow.load(folder).design for folder in folders], np.random.default_rng(0)
+    system, C = designs[0].system, np.vstack([each.system.C for each in designs])
+    stepper = Trapezoid(designs[0].workspace_for(None, None).dynamics, step)
+    time, state = step * np.arange(round(duration / step) + 1), np.zeros((system.unknowns, 1))
+    readings, states = [], []
+    for index in range(len(time)):
+        readings.append(C @ state[:, 0])
+        if index % every == 0:
+            states.append(state[: system.plant_unknowns, 0].astype(np.float32))
+        state = 2 * stepper.midpoint(state, system.W.sample(rng, 1)) - state
+    for folder, each, clean in zip(folders, designs, np.transpose(readings), strict=True):
+        y = rng.normal(clean, each.options.sensor_noise / np.sqrt(step))
+        np.savetxt(folder / "log.csv", np.column_stack([time, y]), delimiter=",", header="time,y1")
+    np.savez(truth, time=time[::every], states=states)
+
+
+def amplifier(out: Path) -> bool:
+    """The example's sensor lies upstream of all that the cost weighs, so a second lies within."""
+    colour, truth = ("disturbance.length=0.2", "disturbance.time=2"), out / "amplifier.npz"
+    folders = {
+        x: design(
+            out / f"amplifier-{x}",
+            *colour,
+            f"sensors.0.at=[{x},0.1]",
+            "evaluation.spectra=false",
+            case="amplifier",
         )
-        errors.append(error)
-        is_met &= passed and abs(error - expected) < 3 * scatter
+        for x in (1, 20)
+    }
+    if not truth.exists():
+        noisy_records([*folders.values()], truth)
+    lines, is_met = [], True
+    for x, folder in folders.items():
+        expected, errors = [], []
+        for name, more in (("filtered", []), ("smoothed", ["--smooth"])):
+            flags = "--readings", folder / "log.csv", "--steady", 0, "--truth", truth
+            found = estimate(folder, name, *flags, *more)
+            # Twenty equal parts, but for the first and the last, in which the estimates settle.
+            each = np.load(folder / f"estimate-{name}/estimate.npz")["errors"]
+            parts = [part.mean() for part in np.array_split(each, 20)[1:-1]]
+            errors.append(np.mean(parts))
+            expected.append(found["expected_error"])
+            scatter, passed = (
+                np.std(parts, ddof=1) / np.sqrt(len(parts)),
+                found["innovations"]["passed"],
+            )
+            figures = f"{expected[-1]:10.7g} {errors[-1]:10.7g} {scatter:15.2g}"
+            lines.append(f"x = {x:2}, {name} {figures}  {'pass' if passed else 'fail'}")
+            is_met &= passed and abs(errors[-1] - expected[-1]) < 3 * scatter
+        is_met &= expected[1] < expected[0]
+    print(f"\n{'':19}expected      error  standard error  innovations", *lines, sep="\n")
     return is_met and errors[1] < errors[0]
 
 
