@@ -251,7 +251,10 @@ class _Job:
         export, stages = self.export, tuple(self.stages)
         self.stages.clear()
         timings = {"timings": {name: self.folder.stages.timings[name] for name in stages}}
-        known = {"limit": self.options.actuator_limit, "steady": steady_readings(self.gains.system)}
+        known: dict[str, Any] = {
+            "limit": self.options.actuator_limit,
+            "steady": steady_readings(self.gains.system),
+        }
         placed = {
             export.file(name): self.rig.deployment.mat_file(evolve(K, **known))
             for name, K in files.items()

@@ -179,7 +179,7 @@ def tested(model: SampledFilter, pieces: Iterable[Piece], samples: int) -> Innov
     blocks = -(-(samples - 1) * sensors // BLOCK_ENTRIES)
     length = max((samples - 1) // blocks, 1)
     spectrum, waiting, count = np.zeros(length), np.zeros((0, sensors)), 0
-    largest, spans = (0.0, 0.0), []
+    largest, spans = (0.0, 0.0), list[float]()
     for time, found in model.innovations(pieces):
         sizes = np.nansum(np.abs(found) ** 2, axis=1)
         sizes[: 0 if spans else STARTING] = 0
@@ -249,7 +249,7 @@ def _judged(
         a = (power / (signal + noise / RATIOS[:, None])) @ used / used.sum()
         b = a / RATIOS
     models = a[:, None] * signal + b[:, None] * noise
-    best = np.argmin(misfit(models, used))
+    best = int(np.argmin(misfit(models, used)))
     fitted, flat = models[best], np.full_like(power, freedom @ power / freedom.sum())
     is_noisy = b[best] > TOO_STRONG * a[best]
     is_noisy &= misfit(flat, freedom) - misfit(fitted, freedom) > 2 * chance(1)

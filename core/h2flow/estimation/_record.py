@@ -106,20 +106,20 @@ class Record:
         if len(self) < 2:
             raise InputError(f"has {len(self)} samples, and an estimate needs at least 2.")
         if not given.all():
-            raise InputError(f"has no value at all for {names[given.argmin()]}.")
+            raise InputError(f"has no value at all for {names[int(given.argmin())]}.")
         self.digest = f"sha256:{digest.hexdigest()}"
         self.start = float(self._rows.read(0, 1)[0, 0].real)
 
     def _check(self, block: Samples, is_real: bool) -> None:
         def refuse(is_bad: Array, what: str, advice: str = "") -> None:
             if is_bad.any():
-                where = block.where.format(block.places[is_bad.argmax()])
+                where = block.where.format(block.places[int(is_bad.argmax())])
                 raise InputError(f"has {what} in {where}.{advice}")
 
         values, time = block.values, block.values[:, 0].real
         refuse(~np.isfinite(time), "no time")
         advice = " Leave a dropout empty, or write NaN."
-        refuse((np.abs(values) > LARGEST).any(axis=1), "an infinite value", advice)
+        refuse(np.count_nonzero(np.abs(values) > LARGEST, axis=1) > 0, "an infinite value", advice)
         is_complex = np.nan_to_num(values.imag if is_real else values[:, :1].imag).any(axis=1)
         refuse(is_complex, "a complex number in place of a real one")
         before = np.append(self.end, time[:-1])
@@ -162,7 +162,7 @@ class Record:
         rows = self._rows.read(start, PIECE + 1)
         time, values = rows[:, 0].real, rows[:, 1:].copy()
         is_given = ~np.isnan(values)
-        for column in np.flatnonzero(~is_given.all(axis=0)):
+        for column in np.flatnonzero(~is_given.all(axis=0)).tolist():
             ends, index = self._ends[column], start // PIECE
             own = rows[is_given[:, column]][:, [0, 1 + column]]
             at = np.searchsorted(ends[:, 0].real, [index, index + 1])

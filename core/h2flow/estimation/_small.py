@@ -220,7 +220,7 @@ class Reducer:
                 f"A sample time of {sample_time:g} is too long: it would add "
                 f"{percent(extra / cost)} to the estimator's error."
             )
-        discrete = to_discrete(estimator, sample_time).matrices
+        discrete: dict[str, Any] = to_discrete(estimator, sample_time).matrices
         return evolve(estimator, **discrete, sample_time=sample_time, gap=max(gap + extra, 0))
 
 

@@ -69,7 +69,8 @@ class Truth:
         self._system, self._at_nodes = system, at_nodes
         base = flow_of(system).base_velocity if at_nodes else np.zeros(system.unknowns)
         self._rows, self._shape = Rows(base.size, float if system.is_real else complex), base.shape
-        slack, digest, times, every = SAME_TIME * record.typical_step, hashlib.sha256(), [], []
+        slack, digest = SAME_TIME * record.typical_step, hashlib.sha256()
+        times, every = list[float](), list[float]()
         for time, values in frames:
             every.append(time)
             if record.start - slack <= time <= record.end + slack:
