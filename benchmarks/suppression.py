@@ -1,58 +1,121 @@
-"""The jets' controller against developed shedding, in settings that it was not chosen in.
+"""Control of flows that differ widely, with the same commands and no flags.
 
-h2flow init jets && h2flow run jets.toml --out jets && h2flow export jets
-python benchmarks/suppression.py jets [ROW ...] [--peer FILE.mat] [--picture FILE.png]
+python benchmarks/suppression.py FOLDER [CASE ...] [--picture FILE.png]
 
-It prints the rows of the table in docs/controlled-wakes.md. ``--peer`` is another controller for
-these jets.
+Each case is an example, perhaps with another ``[export]`` table or one more sensor. It goes through
+``h2flow run`` and ``h2flow export``, and its controller is then simulated. The rows are those of
+docs/controlled-wakes.md. A second call goes on from what FOLDER holds, so its times mean nothing.
 """
 
 import argparse
 import io
+import os
+import subprocess
+import sys
+import time
+import tomllib
 from pathlib import Path
 
 import numpy as np
+import tomli_w
 from PIL import Image
 
 import h2flow
+from h2flow.loops import SIGNALS
 from h2flow.report._simulation import vorticity, vorticity_limits
 from h2flow.report._style import LOOPS, log_scale, render, subplots
 from h2flow.report._view import FlowView, Panel
 
-LIMIT, DURATION, TIMES = 2, 150, (0, 50, 100, 150)
-PERIOD = 6.0  # Of the shedding, about.
-FINER = {"domain": (-10, 20, -10, 10), "resolution": 90_000, "wall_spacing": 0.0155}
-NOISES, DELAY = (0.001, 0.01), 0.1
+JETS = {"max_sensitivity": 4.5, "suppress": True, "actuator_limit": 2}
+SQUARE = {"suppress": True, "actuator_limit": 1}
+#: The example, the table that replaces its own, and further sensors.
+CASES = {
+    "square": ("square", None, []),
+    **{
+        f"square-peak-{peak}": ("square", SQUARE | {"max_sensitivity": peak}, [])
+        for peak in (2, 1.5, 1.3)
+    },
+    "jets": ("jets", JETS, []),
+    "jets-range": (
+        "jets",
+        JETS | {"min_delay": 0.1, "reynolds": [90, 110]},
+        [{"at": [1.5, 0], "components": ["v"]}],
+    ),
+    "pinball": ("pinball", {"max_sensitivity": 4, "suppress": True, "actuator_limit": 2}, []),
+    "amplifier": ("amplifier", {}, []),
+    "amplifier-delay": ("amplifier", {"delay": 1}, []),
+    "cavity-jet": (
+        "cavity-jet",
+        {"max_sensitivity": 4, "suppress": True, "actuator_limit": 0.2},
+        [],
+    ),
+}
+DURATION, TIMES = 150, (0, 50, 100, 150)
 
 
-def phases(system, state, count=4):
-    """States spread over half a period, since the other half is its mirror image."""
-    duration = PERIOD / 2 * (count - 1) / count
-    run = h2flow.simulate_nonlinear(system, None, start=state, duration=duration, frames=1000)
-    return run.frames[np.linspace(0, len(run.frames) - 1, count).astype(int)].astype(float)
+def command(folder, line, *, check=True):
+    words = [sys.executable, "-m", "h2flow", *line.split()]
+    return subprocess.run(words, cwd=folder, stdout=sys.stderr, check=check).returncode
 
 
-def developed(system):
-    return h2flow.simulate_nonlinear(system, None, start="shedding", duration=1, frames=0).state
+def exported(folder, example, export, sensors):
+    """The results, the export's name if it is only the nearest miss, and the time it all took."""
+    folder.mkdir(parents=True, exist_ok=True)
+    command(folder, f"init {example} --overwrite")
+    case = tomllib.loads((folder / f"{example}.toml").read_text(encoding="utf-8"))
+    case["sensors"] += sensors
+    case |= {} if export is None else {"export": export}
+    (folder / "case.toml").write_text(tomli_w.dumps(case), encoding="utf-8")
+    start, used = time.perf_counter(), os.times().children_user
+    command(folder, "run case.toml --out out")
+    has_failed = command(folder, "export out", check=False)
+    minutes = (time.perf_counter() - start) / 60, (os.times().children_user - used) / 60
+    return h2flow.load(folder / "out"), "nearest" if has_failed else None, minutes
 
 
-def row(label, system, controller, start, **options):
-    options |= {"start": start, "duration": DURATION, "actuator_limit": LIMIT, "frames": 3}
-    try:
-        run = h2flow.simulate_nonlinear(system, controller, **options)
-    except h2flow.ConvergenceError as error:
-        print(f"| {label} | {error} |", flush=True)
-        return None
-    cells = [f"{energy:.2g}" for energy in np.interp(TIMES, run.time, run.energy)]
-    cells += [f"{run.energy[run.time >= 100].max():.2g}", f"{np.sum(run.q**2) * run.time_step:.0f}"]
-    print(f"| {label} | {' | '.join(cells)} |", flush=True)
-    return run
+def from_shedding(system, controller, start, delay):
+    """The run, and its energies at TIMES, the highest from the third on, and its effort."""
+    how = {"start": start, "duration": DURATION, "delay": delay, "frames": len(TIMES) - 1}
+    run = h2flow.simulate_nonlinear(system, controller, **how)
+    energies = [*np.interp(TIMES, run.time, run.energy), run.energy[run.time >= TIMES[2]].max()]
+    effort = np.sum(run.q**2) * run.time_step
+    return run, f"{' | '.join(f'{energy:.2g}' for energy in energies)} | {effort:.3g}"
 
 
-def sensitivity_peak(system, controller, design=None):
-    """On the full plant, from the margins of a design for it."""
-    design = design or h2flow.design_lqg(system, sensor_noise=0.1, control_penalty=1)
-    return h2flow.margins(design, controller).sensors.sensitivity.value
+def report(name, result, export, minutes, picture):
+    summary = result.summary["exports"][export] if export else result.summary
+    controller = h2flow.Controller.load(
+        result.folder / (f"export-{export}" if export else "") / "controller.mat"
+    )
+    peak = max(summary["margins"][side]["sensitivity"]["value"] for side in SIGNALS)
+    print(
+        f"{name}{', the nearest miss' * bool(export)}: {result.system.unknowns:,} unknowns, order "
+        f"{controller.order}, a peak of S of {peak:.3g}, in {minutes[0]:.1f} minutes "
+        f"({minutes[1]:.1f} of CPU)"
+    )
+    if controller.limit is None:
+        command(result.folder, "simulate . --controller reduced")
+        found = h2flow.load(result.folder).summary["simulations"]["linear-reduced"]
+        print(
+            f"| Predicted: {summary['controller']['reduction']:.2f} dB | Simulated: "
+            f"{found['reduction']:.2f} +- {found['reduction_error']:.2f} dB |"
+        )
+        return
+    model, state = result.system.model, result.stage("shedding", lambda arrays: arrays["state"])
+    nominal = [{"reynolds": model.reynolds, "delay": controller.delay}]
+    for condition in summary.get("suppression", {}).get("conditions", nominal):
+        reynolds, delay = condition["reynolds"], condition["delay"]
+        is_own = reynolds == model.reynolds
+        system, start = (
+            (result.system, state) if is_own else (model.at_reynolds(reynolds), "shedding")
+        )
+        try:
+            run, cells = from_shedding(system, controller, start, delay)
+        except h2flow.ConvergenceError as error:
+            run, cells = None, error
+        print(f"| Re {reynolds:g}, a delay of {delay:g} | {cells} |", flush=True)
+        if picture and run and name == "jets":
+            save_picture(picture, model, run)
 
 
 def save_picture(path, model, run):
@@ -83,42 +146,16 @@ def save_picture(path, model, run):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path, help="the exported jets example")
-    parser.add_argument("rows", nargs="*", help="own, phases, noise, floor, reynolds or finer")
-    parser.add_argument("--peer", type=Path)
-    parser.add_argument("--picture", type=Path)
+    parser.add_argument("folder", type=Path, help="where the cases and their results are kept")
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)} (default: all)")
+    parser.add_argument("--picture", type=Path, help="where to draw the run of jets")
     arguments = parser.parse_args()
-    result, rows = h2flow.load(arguments.folder), arguments.rows
-    system, controller = result.system, h2flow.Controller.load(arguments.folder / "controller.mat")
-    state = result.stage("shedding", lambda arrays: arrays["state"])
-
-    if not rows or "own" in rows:
-        run = row("As exported", system, controller, state)
-        if arguments.picture:
-            save_picture(arguments.picture, system.model, run)
-    if arguments.peer:
-        peer = h2flow.Controller.load(arguments.peer)
-        peak = sensitivity_peak(system, peer, result.design)
-        row(f"The peer, of order {peer.order} with a peak of {peak:.3g}", system, peer, state)
-    if not rows or "phases" in rows:
-        for index, start in enumerate(phases(system, state)[1:], 1):
-            row(f"{index}/8 of a period later", system, controller, start)
-    for noise in NOISES if not rows or "noise" in rows else ():
-        label = f"Noise of {noise} and a delay of {DELAY}"
-        row(label, system, controller, state, sensor_noise=noise, delay=DELAY)
-    if not rows or "floor" in rows:
-        label, noisy = "The lesser noise, from the steady flow", {"sensor_noise": NOISES[0]}
-        row(label, system, controller, 0 * state, delay=DELAY, **noisy)
-        row(f"A delay of {DELAY}", system, controller, state, delay=DELAY)
-    for reynolds in (110, 90) if not rows or "reynolds" in rows else ():
-        other = system.model.at_reynolds(reynolds)
-        row(f"Re {reynolds}", other, controller, developed(other))
-    if not rows or "finer" in rows:
-        devices = {"sensors": system.model.sensors, "actuators": system.model.actuators}
-        finer = h2flow.cylinder(reynolds=100, **FINER, **devices)
-        peak = sensitivity_peak(finer, controller)
-        label = f"{finer.unknowns:,} unknowns, with a peak of {peak:.3g}"
-        row(label, finer, controller, developed(finer))
+    for name in arguments.cases or CASES:
+        result, export, minutes = exported(arguments.folder / name, *CASES[name])
+        if export and export not in result.summary.get("exports", {}):
+            print(f"{name}: no controller stabilises the flow")
+        else:
+            report(name, result, export, minutes, arguments.picture)
 
 
 if __name__ == "__main__":
