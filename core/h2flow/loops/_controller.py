@@ -114,7 +114,7 @@ class Controller:
     def __repr__(self) -> str:
         outputs, inputs = self.D.shape
         return (
-            f"Controller(order={self.order}, inputs={inputs}, outputs={outputs}, "
+            f"{type(self).__name__}(order={self.order}, inputs={inputs}, outputs={outputs}, "
             f"sample_time={self.sample_time}, gap={self.gap})"
         )
 
