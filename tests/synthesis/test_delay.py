@@ -9,6 +9,7 @@ from attrs import evolve
 import h2flow
 from h2flow.linalg import Workspace
 from h2flow.loops import LeastGap, gap_with_delay, latency, reduced_model, sampled, with_delay
+from h2flow.synthesis import Specifications
 from support.delays import Delayed
 from support.general import general_system
 from support.loops import random_design
@@ -166,6 +167,10 @@ def test_a_peak_beyond_the_range_of_pades_filter_has_its_true_height():
     assert 1 - 1 / found.loops[0].gain_increase.value == pytest.approx(
         1 / np.abs(S).max(), rel=0.01
     )
+    # The search, whose filter is of a lower order still, knows of that peak.
+    model = with_delay(reduced_model(design.workspace_for(None, None), design.gains()), delay)
+    known = Specifications(model).performance(model.between_signals(controller))
+    assert known.sensitivity == pytest.approx(np.abs(S).max(), rel=0.01)
 
 
 @pytest.mark.slow

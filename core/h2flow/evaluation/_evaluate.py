@@ -93,12 +93,12 @@ def evaluate_design(
         found = costs(workspace, judged, options, guides, eigenvalues, densities, gap=gap)
         optimal = design if is_as_designed else None
         free, free_error = _open_cost(workspace, spectrum, optimal, judged, found, options)
-        results = {
+        results: dict[str, Any] = {
             name: _loop(found[name], poles[name], densities.get(name), free) for name in names
         }
         uncontrolled = Evaluation(open_cost=free, open_cost_error=free_error)
         if not options.spectra or spectrum is None:
-            return evolve(uncontrolled, **results)  # type: ignore[arg-type]
+            return evolve(uncontrolled, **results)
         if (omega := design.frequencies) is None:
             grid = design.options.max_frequency, design.options.frequencies
             omega = choose_frequencies(workspace, spectrum, *grid, judged.shifts).omega

@@ -71,7 +71,8 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
     (
         "SmallModel",
         ReducedModel,
-        "A B C Kf Kr importance sensor_noise control_penalty shifts D weight delay delay_gap plain",
+        "A B C Kf Kr importance sensor_noise control_penalty shifts D "
+        "weight delay delay_gap band plain",
     ),
     ("Reduction", Reduction, "controller curve robustness advice"),
     ("Robustness", Robustness, "lower_bound best_gap price reynolds margins suppression front"),

@@ -17,6 +17,7 @@ from h2flow.loops._reduced_model import ReducedModel, hankel_cut
 
 #: A small controller can learn the errors of a filter of lower order, and then fails on the delay.
 LEAST_ORDER = 9
+BAND = 1.3  # Up to this many times its order, in radians, a filter's phase errs by under 0.005.
 SHORTEST_SPAN = 1e-3  # Over the norm of A. What is left of a delay is taken at its midpoint.
 
 
@@ -59,7 +60,7 @@ def with_delay(model: ReducedModel, delay: float | None) -> ReducedModel:
     for order in ORDERS[ORDERS.index(LEAST_ORDER) :] if exact < np.inf else ():
         with suppress(np.linalg.LinAlgError, StabilityError):
             if agree(plain, (model := _behind_pade(plain, delay, order)).delay_gap, exact):
-                return _balanced(evolve(model, delay_gap=exact))
+                return _balanced(evolve(model, delay_gap=exact, band=BAND * order / delay))
     raise InputError.about(
         "delay",
         f"= {delay:g} is too long to design for: the plant grows or oscillates too much in that "

@@ -27,6 +27,7 @@ BATCH_COLUMNS = 96  # ADI steps are joined into blocks this wide, for fast matri
 #: With many signals a Gramian's factor has far more columns than rank, and the SVD outlasts the
 #: solves. From this many columns on, the factor loses the directions that are only rounding.
 WIDE, ROUNDING = 2000, 1e-14
+BAND_RAMP = 0.3  # The share of its band over which a filter's phase counts ever less.
 
 
 @frozen(eq=False, kw_only=True)
@@ -46,6 +47,7 @@ class ReducedModel:
         weight: That of B and C in the balancing, beside Kf and Kr.
         delay: The delay that ``with_delay`` has put into the model.
         delay_gap: By how much that delay raises the least J. Gaps count from there.
+        band: The frequency up to which its Pade filter has the phase of the delay.
         plain: The model without its delay, if it has one.
     """
 
@@ -62,6 +64,7 @@ class ReducedModel:
     weight: float = field(default=1.0, repr=False)
     delay: float = 0.0
     delay_gap: float = 0.0
+    band: float = np.inf
     plain: ReducedModel | None = field(default=None, repr=False)
 
     @property
@@ -97,6 +100,10 @@ class ReducedModel:
     def compensator(self) -> StateSpace:
         """The optimal controller."""
         return StateSpace(self.A - self.B @ self.Kr - self.Kf @ self.C, self.Kf, -self.Kr)
+
+    def beyond_band(self, omega: Array) -> Array:
+        """From 0 where the model's phase is right, to 1 where it is unknown."""
+        return np.clip((np.abs(omega) / self.band - 1) / BAND_RAMP + 1, 0, 1)
 
     def working(self, order: int) -> ReducedModel:
         """The model on which a controller of this order is searched for: smaller, and so faster."""

@@ -30,6 +30,7 @@ TOLERANCE = 0.01
 DELAY_MARGIN = 0.1
 MAX_BOUNDED_ORDER = 100  # Bounds can need more states than a small plant has.
 
+NEARLY_ONE = 0.99  # At an unknown phase a higher loop gain has no peak of S: this keeps a ranking.
 TUNING_GRID_DENSITY = 5  # Grid points within a pole's width. Results are judged on a finer grid.
 BEYOND = 30  # Grids end this many times beyond the fastest pole, where the loop has rolled off.
 OTHER_DECAY = 0.1  # Of the optimal loops' decay rate: what tuning aims for with the other plants.
@@ -269,6 +270,10 @@ class Specifications:
             identity = np.eye(size := left.shape[1])
             if sensitivity < np.inf and (size > 1 or not found):
                 found.append(Term(identity / sensitivity, left / sensitivity, right))
+                if self.model.band < np.inf:  # This T keeps S within the bound at any phase.
+                    unknown = self.model.beyond_band(_unwarped(omega, step))[:, None, None]
+                    most = (sensitivity - 1) / (2 * sensitivity - 1)
+                    found.append(Term(np.zeros(1), unknown * left / most, right))
             for i in range(size if delay else 0):
                 found.append(Term(np.zeros(1), reach * left[:, [i]], right[..., [i]]))
         return found
@@ -299,7 +304,7 @@ class Specifications:
             omega, sides = _unwarped(omega, step), self._sides(G)
             T = np.hstack([np.einsum("wij,wjk,wki->wi", left, U, right) for left, right in sides])
             strain = float((_reach(omega, delay)[:, None] * abs(T)).max())
-            margins.append((*_margins(omega, sides, U), strain))
+            margins.append((*_margins(self.model, omega, sides, U), strain))
         peaks, delays, strains = zip(*margins, strict=True)
         return Performance(gap, max(peaks), min(delays), self.growth(K), max(strains))
 
@@ -310,7 +315,8 @@ class Specifications:
 
     def margins_on(self, omega: Array) -> Callable[[Array], tuple[float, float]]:
         """From U on this grid to the peak of S and the delay margin, in continuous time."""
-        return partial(_margins, omega, self._sides(self._plants[None].response(1j * omega)))
+        sides = self._sides(self._plants[None].response(1j * omega))
+        return partial(_margins, self.model, omega, sides)
 
     def _resolving(
         self, model: ReducedModel, step: float | None, K: StateSpace, density: int
@@ -341,14 +347,22 @@ class Specifications:
         return sum(values), np.sum(gradients, axis=0).real
 
 
-def _margins(omega: Array, sides: list[tuple[Array, Array]], U: Array) -> tuple[float, float]:
-    """The peak of S and the least delay margin, over the break points."""
-    peak, delay = 1.0, np.inf
+def _margins(
+    model: ReducedModel, omega: Array, sides: list[tuple[Array, Array]], U: Array
+) -> tuple[float, float]:
+    """The peak of S and the least delay margin, over the break points.
+
+    Beyond the band of a model with a delay, S counts as at the worst phase.
+    """
+    peak, delay, unknown = 1.0, np.inf, model.beyond_band(omega)
     for left, right in sides:
         change = left @ U @ right
         S, most = np.eye(left.shape[1]) + change, 1 + np.linalg.norm(change, axis=(1, 2))
         peak = max(peak, float(spectral_norms(S[np.argmax(most)])))
         peak = float(spectral_norms(S[most >= peak]).max(initial=peak))
+        if (far := unknown > 0).any():
+            gain = np.max(unknown[far] * spectral_norms(change[far] @ np.linalg.inv(S[far])))
+            peak = max(peak, float(max(gain / NEARLY_ONE, 1) / (1 - min(gain, NEARLY_ONE))))
         delay = min(delay, delay_on_grid(omega, S))
     return peak, delay
 
