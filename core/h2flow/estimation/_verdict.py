@@ -29,7 +29,10 @@ def failure_of(
 ) -> str | None:
     """``cost`` is the filter's J, ``noise`` the sensors' part, and ``energy`` the estimate's."""
     (low, high), (time, share) = found.peak_band, found.largest
-    is_offset, heard = found.excess > 0 and low == 0, found.sensor_noise or 0
+    shares, heard = found.power * np.diff(found.edges), found.sensor_noise or 0
+    is_offset = (
+        low == 0 if found.excess else not found.strongest[0] and shares[0] > shares.sum() / 2
+    )
     if found.is_too_strong and share > SPIKE:
         return (
             f"{_LEAD} the readings jump at the time {time:.12g}, by far more than the model can "
