@@ -261,7 +261,7 @@ class Stepper:
             x += self.response.dot(q)
             y = unforced + share * self.sensed @ q
             z = solved = z + law.from_y @ y + law.from_q @ q
-        correction = self.patch and self.patch.correct(x, now.x, back.x)
+        correction = self.patch.correct(x, now.x, back.x) if self.patch else None
 
         acceleration = daxpy(back.x, daxpy(now.x, shift * x, a=-4 * shift / 3), a=shift / 3)
         q_rate = shift * (q - past_q)

@@ -99,8 +99,7 @@ class Responses:
     def __init__(self, point: Point, plant: StateSpace, frequency: float) -> None:
         self._frequency, self._points = frequency, 1j * frequency * BAND
         observer, (sensors, inputs) = point.observer, plant.D.shape
-        spectrum = sum(self._spectrum(each.signals, plant.D) for each in point.outcomes)
-        spectrum = spectrum / len(point.outcomes)
+        spectrum = np.mean([self._spectrum(one.signals, plant.D) for one in point.outcomes], axis=0)
         sizes = np.einsum("wii->i", spectrum).real / (1 + LATE)
         #: The size of each reading that counts as much as a unit input.
         self.scale = np.sqrt(np.maximum(sizes[:sensors], ROUNDING**2 * sizes[:sensors].max()))
@@ -331,9 +330,9 @@ class RunTuner:
         def linear(trial: Observer) -> Graded:
             gap, by_gap = gap_and_gradient(model, K := trial.linear(model), 0.0)
             cost = abs(gap) + self._optimum
-            light = COST_WEIGHT * np.log(cost), COST_WEIGHT * by_gap / cost
-            values, slopes = zip(bounded(K), roomy(K), light, strict=True)
-            return sum(values), entries(trial.chained(model, np.sum(slopes, axis=0)))
+            (hard, by_hard), (soft, by_soft) = bounded(K), roomy(K)
+            slope = trial.chained(model, by_hard + by_soft + COST_WEIGHT * by_gap / cost)
+            return hard + soft + COST_WEIGHT * np.log(cost), entries(slope)
 
         return linear
 

@@ -129,8 +129,8 @@ class Suppressor:
         return [point for point in steps[::-1] if point.miss <= 1 and point.left <= left]
 
     def _controller(self, observer: Observer) -> Controller:
-        known = {"limit": self._options.actuator_limit, "delay": self._delay}
-        return evolve(observer.controller(self._model.D), **known)
+        controller = observer.controller(self._model.D)
+        return evolve(controller, limit=self._options.actuator_limit, delay=self._delay)
 
     def _peak(self, observer: Observer) -> float:
         return self._bounds.judge(observer.linear(self._model)).performance.sensitivity
@@ -223,7 +223,8 @@ class Suppressor:
     # Tuning.
 
     def _tune(self, start: Point) -> None:
-        self._tunings.append(steps := [])
+        steps: list[tuple[Point, bool]] = []
+        self._tunings.append(steps)
         self._progress(STAGE, "tuning the best by the adjoint of its runs")
         for point, is_kept in self._tuner.points(start.observer):
             effort = max(outcome.effort for outcome in point.outcomes)
@@ -246,10 +247,11 @@ class Suppressor:
 
     def _point(self, arrays: Mapping[str, Array]) -> Point:
         observer = Observer(*(arrays[name] for name in Observer._fields))
-        outcomes = [
-            Outcome(**{key: arrays[f"{key}{index}"][()] for key in fields_dict(Outcome)})
+        runs: list[dict[str, Any]] = [
+            {key: arrays[f"{key}{index}"][()] for key in fields_dict(Outcome)}
             for index in range(int(arrays["runs"]))
         ]
+        outcomes = [Outcome(**run) for run in runs]
         return Point(observer, outcomes, self._bounds.judge(observer.linear(self._model)).miss)
 
     # The verdict.

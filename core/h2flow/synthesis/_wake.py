@@ -234,7 +234,7 @@ class Wake:
         """
         if (saved := self.checkpoint.load(name := f"plant-{share:.4g}")) is None:
             self.checkpoint.save(name, saved := self._linearised(share))
-        return StateSpace(**saved) if saved else None
+        return StateSpace(*(saved[key] for key in "ABCD")) if saved else None
 
     def _linearised(self, share: float) -> dict[str, Array]:
         system = flow_of(self.workspace.system).linearized_about(share * self._mean)
