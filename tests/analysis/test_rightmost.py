@@ -9,7 +9,7 @@ from scipy import sparse
 
 import h2flow
 from h2flow.analysis import _exclusion
-from h2flow.analysis._deflation import StabilityCheck
+from h2flow.analysis._deflation import StabilityCheck, deflate_unstable, stability_checks
 from h2flow.analysis._eigen import rightmost
 from h2flow.linalg._workspace import Workspace
 from h2flow.report._answer import section
@@ -113,15 +113,23 @@ def test_the_confirmation_finds_a_mode_that_the_stability_check_removed_outright
 
 def test_real_modes_are_as_seldom_missing_from_the_checks_state_as_complex_ones():
     """A share below t has the probability t^2 in a complex state, and 0.8 t in a real one."""
-    values = -np.geomspace(1, 50, 4000)
-    loop = Workspace.create(h2flow.System.from_matrices(sparse.diags_array(values))).dynamics
-    check = StabilityCheck(loop, (), np.random.default_rng(0))
-    start = check.state[:, 0]
+    system = h2flow.System.from_matrices(-sparse.eye_array(4000))
+    start = stability_checks()(Workspace.create(system).dynamics, ()).state
     assert np.mean(np.abs(start) < 0.05 * start.std()) < 0.01
-    assert list(check)
-    shifts = np.array(check.taken)[:, None]
+
+
+def test_a_check_goes_on_after_a_deflation_and_accounts_for_all_its_steps():
+    values = np.r_[0.37, -np.geomspace(1, 50, 999)]
+    workspace = Workspace.create(h2flow.System.from_matrices(sparse.diags_array(values)))
+    start = stability_checks()(workspace.dynamics, ()).state[:, 0]
+    invariant, check = deflate_unstable(workspace.dynamics, workspace.eigen, stability_checks())
+    assert invariant.shape[1] == 1
+    assert len(check.taken) > len(check._sketch)  # It has more steps than its own.
+    shifts, state = np.array(check.taken)[:, None], check.state[:, 0]
     shrunk = start * np.prod((values + shifts.conj()) / (values - shifts), axis=0)
-    assert np.linalg.norm(check.state[:, 0] - shrunk) < 1e-9 * np.linalg.norm(shrunk)
+    assert np.linalg.norm((state - shrunk)[1:]) < 1e-4 * np.linalg.norm(state)
+    assert check.left == pytest.approx(np.linalg.norm(state) / np.linalg.norm(start))
+    assert check.left <= 1e-7
 
 
 def test_transient_growth_does_not_end_the_stability_check_early():

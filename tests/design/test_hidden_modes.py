@@ -1,13 +1,11 @@
 """Modes that are slow, barely seen or crowded, in systems too large for the dense shortcuts."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 from scipy import sparse
 
 import h2flow
-from h2flow.analysis._deflation import StabilityCheck, deflate_unstable
+from h2flow.analysis._deflation import deflate_unstable, stability_checks
 from h2flow.linalg import Workspace
 from support.dense import DenseSystem, relative
 
@@ -49,8 +47,7 @@ def test_a_false_alarm_of_the_stability_check_is_not_the_verdict():
     workspace = Workspace.create(system)
     loop = workspace.dynamics.closed(DenseSystem(system).Kf(1), system.C)
     for seed in range(8):
-        check = partial(StabilityCheck, rng=np.random.default_rng(seed))
-        assert not deflate_unstable(loop, workspace.eigen, check)[0].size
+        assert not deflate_unstable(loop, workspace.eigen, stability_checks(seed))[0].size
 
 
 def test_a_gain_of_millions_is_right_or_a_clear_failure(monkeypatch):

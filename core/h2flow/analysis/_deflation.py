@@ -35,6 +35,9 @@ Run = TypeVar("Run", bound=AdiRun)
 #: The stability check runs until this share of a complex random vector is left. An unstable mode
 #: escapes it with a probability of about the square of this times the number of unknowns.
 CERTAINTY = 1e-7
+#: After a deflation it goes on from where its state was last within this factor of the start. A
+#: larger one has lost digits, and a smaller one would leave too few steps to estimate eigenvalues.
+RESUMABLE = 100
 MAX_UNSTABLE = 200  # Each few unstable modes cost another ADI run, so the search must end.
 SUSPECTS = 4  # Estimates followed up after a run diverges. Each costs a factorisation.
 #: Under huge transient growth a run can diverge where there is no eigenvalue. So many are repeated.
@@ -84,6 +87,14 @@ class Nearby(NamedTuple):
         return self.gain * np.abs(self.values - self.shift) / OFFSET_DECAY
 
 
+class _Resume(NamedTuple):
+    """A point of a stability check: its ``remainder``, ``left`` and ``taken`` there."""
+
+    remainder: Array
+    left: float
+    taken: tuple[complex, ...]
+
+
 class StabilityCheck(AdiRun):
     """An ADI run on a random state, which ends only when nearly nothing is left of that state.
 
@@ -98,12 +109,21 @@ class StabilityCheck(AdiRun):
     """
 
     def __init__(
-        self, loop: SparseDynamics, shifts: tuple[complex, ...], rng: np.random.Generator
+        self,
+        loop: SparseDynamics,
+        shifts: tuple[complex, ...],
+        rng: np.random.Generator,
+        earlier: StabilityCheck | None = None,
     ) -> None:
-        start = random_state(loop, rng, real=False)
-        start = real_span(start) if loop.is_real else start
-        super().__init__(loop, loop.mass(start), CERTAINTY, shifts)
-        self.taken: list[complex] = []
+        """Deflation changes no other mode's share, so it goes on from an ``earlier`` loop's run."""
+        if earlier is None or earlier._dynamics is loop:
+            start = random_state(loop, rng, real=False)
+            self._resume = _Resume(real_span(start) if loop.is_real else start, 1.0, ())
+        else:
+            self._resume = earlier._resume
+        self._dynamics, (start, left, taken) = loop, self._resume
+        super().__init__(loop, loop.mass(start), CERTAINTY / min(left, 1), shifts)
+        self.taken, self._start = list(taken), self._remainders[0] / left**2
 
     @property
     def state(self) -> Array:
@@ -113,15 +133,28 @@ class StabilityCheck(AdiRun):
     @property
     def left(self) -> float:
         """The share of the start's length that is left."""
-        return float(np.sqrt(self._remainders[-1] / self._remainders[0]))
+        return float(np.sqrt(self._remainders[-1] / self._start))
 
     def __iter__(self) -> Iterator[Step]:
         for step in super().__iter__():
             self.taken += [step.shift, step.shift.conjugate()][: 1 + step.is_pair]
+            if self.left < RESUMABLE and min(self._remainders) > self._start / RESUMABLE**2:
+                self._resume = _Resume(self.remainder, self.left, tuple(self.taken))
             yield step
 
     def _is_finished(self) -> bool:
         return super()._is_finished() and self.left <= CERTAINTY
+
+
+def stability_checks(seed: int = 0) -> Callable[..., StabilityCheck]:
+    """The ``start`` of ``deflate_unstable`` with which each check goes on from the one before."""
+    rng, latest = np.random.default_rng(seed), None
+
+    def start(loop: SparseDynamics, shifts: tuple[complex, ...]) -> StabilityCheck:
+        nonlocal latest
+        return (latest := StabilityCheck(loop, shifts, rng, latest))
+
+    return start
 
 
 def deflate_unstable(

@@ -25,6 +25,7 @@ from h2flow.analysis._deflation import (
     judged,
     moved_left,
     near,
+    stability_checks,
 )
 from h2flow.analysis._exclusion import PRICE, Exclusion
 from h2flow.interfaces import EigenSolver
@@ -118,8 +119,7 @@ def rightmost(
         sure_down_to = _reproduced(values, whole.matrix, dynamics.rate)
         values, is_lasting = judged(dynamics, values)
     else:
-        check = partial(StabilityCheck, rng=np.random.default_rng(0))
-        invariant, run = deflate_unstable(dynamics, solver, check, shifts)
+        invariant, run = deflate_unstable(dynamics, solver, stability_checks(), shifts)
         values, vectors = _eigenpairs(Projection.onto(dynamics, invariant), dynamics.rate)
         values, is_lasting = judged(dynamics, values)
         shifts, sure_down_to = run.shifts, np.inf
