@@ -147,6 +147,27 @@ def test_bounds_hold_for_the_delayed_loop():
     assert cost == pytest.approx(dense.cost(controller, delay), rel=2e-4)
 
 
+def second_order(A):
+    matrices = {"B": np.array([[0.0], [1]]), "C": np.array([[1.0, 0]]), "dirichlet": False}
+    system = h2flow.System.from_matrices(np.array(A, float), **matrices)
+    design = h2flow.design_lqg(system, sensor_noise=0.1, control_penalty=0.1)
+    controller, dense = design.reduce(delay=0.2), Delayed(design)
+    model = with_delay(reduced_model(design.workspace_for(None, None), design.gains()), 0.2)
+    return controller, dense, latency(model, controller, dense.least_cost(0))
+
+
+def test_latency_costs_nothing_where_control_can_do_nothing():
+    _, _, found = second_order([[-1, 0], [0, -2]])
+    assert found.affordable == found.affordable_by_design == np.inf
+    assert found.own[-1, 0] > 0.2 and found.own[:, 1] == pytest.approx(0.75, rel=0.01)
+
+
+def test_the_curves_of_an_integrator_end_as_an_unstable_plants_do():
+    controller, dense, found = second_order([[0, 1], [0, -1]])
+    assert found.least[-1, 1] == pytest.approx(10 * dense.least_cost(0.2), rel=0.02)
+    assert controller.delay < found.affordable < found.affordable_by_design
+
+
 def resonant(damping=0.02, frequency=60.0):
     """A slow mode to control, and a fast one that only the loop's gain feels."""
     A = [[-1, 0, 0], [0, -damping * frequency, frequency], [0, -frequency, -damping * frequency]]

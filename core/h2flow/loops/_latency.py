@@ -9,7 +9,7 @@ import numpy as np
 from attrs import field, frozen
 
 from h2flow._runtime import Array, ConvergenceError
-from h2flow.linalg import StateSpace
+from h2flow.linalg import StateSpace, axis_margin
 from h2flow.loops._controller import Controller
 from h2flow.loops._delay import LeastGap
 from h2flow.loops._pade import DelayedLoop
@@ -63,9 +63,10 @@ def latency(model: ReducedModel, controller: Controller, optimum: float) -> Late
         return optimum + least_gap(delay)
 
     own = cache(_own_cost(model, controller, optimum))
-    free = optimum + StateSpace(plain.A, plain.Kf, plain.Kr).squared_h2_norm()
-    last = least(start) + NEARLY_LOST * (free - least(start))
-    last = last if free < np.inf else DEAREST * least(start)
+    last, poles = DEAREST * least(start), np.linalg.eigvals(plain.A)
+    if np.all(poles.real < -axis_margin(poles, np.abs(poles).max())):
+        free = optimum + StateSpace(plain.A, plain.Kf, plain.Kr).squared_h2_norm()
+        last = least(start) + NEARLY_LOST * (free - least(start))
     slow = -1 / max(np.linalg.eigvals(F).real.max() for F in plain.optimal_loops)
     end = _reaching(least, last, start, slow) if last > least(start) else np.inf
     end = end if end < np.inf else start + slow
@@ -76,9 +77,12 @@ def latency(model: ReducedModel, controller: Controller, optimum: float) -> Late
         beyond = next((delay for delay in even[even > start] if cost(delay) > level), None)
         return np.inf if beyond is None else _reaching(cost, level, start, beyond - start)
 
-    own_limit = np.inf
-    with suppress(ConvergenceError):
-        own_limit = affordable(own)
+    def at_worst(delay: float) -> float:
+        with suppress(ConvergenceError):  # Far beyond the delay margin, as a rule.
+            return own(delay)
+        return np.inf
+
+    own_limit = affordable(at_worst)
     near = start + np.outer([-1, 1], NEAR_POINTS).ravel() * (own_limit - start)
     delays = np.unique(np.r_[even, start, near[(near > 0) & (near < end)]])
     rows = {}

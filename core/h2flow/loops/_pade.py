@@ -8,7 +8,7 @@ the phase is right at all other frequencies. The gap needs more: it must settle 
 import numpy as np
 
 from h2flow._runtime import Array, ConvergenceError
-from h2flow.linalg import pade, resolving_frequencies
+from h2flow.linalg import Lyapunov, pade, resolving_frequencies
 from h2flow.loops._controller import Controller, as_controller, as_state_space
 from h2flow.loops._reduced_model import ReducedModel
 
@@ -30,7 +30,9 @@ def is_negligible(delay: float, poles: Array) -> bool:
 def agree(model: ReducedModel, gap: float, other: float, tolerance: float = SAME_GAP) -> bool:
     if gap == other or abs(gap - other) <= tolerance * min(gap, other):
         return True
-    return abs(gap - other) <= GAP_ROUNDING * model.effort
+    # Where control can do nothing, the effort is rounding too. The weight still has a size.
+    decay = -Lyapunov(model.optimal_loops[0]).abscissa
+    return abs(gap - other) <= GAP_ROUNDING * max(model.effort, model.weight**2 * decay)
 
 
 def beyond_pade(phases: Array, order: int) -> Array:
