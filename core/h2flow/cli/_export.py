@@ -154,7 +154,7 @@ def _print_controller(summary: Mapping[str, Any]) -> None:
             print(f"Checked on the full plant: {described_bounds(robustness['bounds'])}")
             print(f"The least J found within these bounds, at any order, is {best:.6g}")
         least = max(robustness["lower_bound"][side] for side in SIGNALS)
-        if least > 1:
+        if round(least, 2) > 1:
             print(f"No controller with these devices has a sensitivity peak below {least:.3g}")
     if "suppression" in summary:
         print("It was chosen to stop the shedding, not for its J. Use it with its Baw.")

@@ -276,7 +276,7 @@ def price_blocks(summary: Mapping[str, Any]) -> Iterator[Block]:
         text += (
             f" The least J found within them, at any order, is {percent(best)} above the optimum. "
         )
-    if (least := _least_peak(summary)) > 1:
+    if round(least := _least_peak(summary), 2) > 1:
         text += "With these sensors and actuators, no controller has a peak of S below "
         text += f"{spelt(least, 3)}."
     yield from [text.strip()] if text else []
