@@ -96,6 +96,7 @@ def test_a_controller_with_its_delay_has_the_exact_cost_and_reduction(kind, dela
     assert optimum + found.gap == pytest.approx(J, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_delay_of_many_turns_keeps_its_phase():
     """The controller passes a narrow band, whose phase decides the cost."""
     system = h2flow.System.from_matrices(
@@ -107,7 +108,9 @@ def test_a_delay_of_many_turns_keeps_its_phase():
     assert is_near(found.runs["controlled"], cost_with_delay(system, K, K.delay), 0.015)
 
 
-@pytest.mark.parametrize(("kind", "lag"), [("real", 0), ("direct", 2)])
+@pytest.mark.parametrize(
+    ("kind", "lag"), [pytest.param("real", 0, marks=pytest.mark.slow), ("direct", 2)]
+)
 def test_a_sampled_controller_has_the_cost_of_its_samples(kind, lag):
     design = amplifier(kind)
     K = to_discrete(design.reduce(order=3), 0.5)
@@ -131,6 +134,7 @@ def test_both_runs_have_the_same_noise(design, controller, sample_time):
     assert abs(found.reduction) + found.reduction_error < 1e-9
 
 
+@pytest.mark.slow
 def test_the_error_of_the_reduction_is_its_scatter(design, controller):
     system, options = design.system, {"time_step": 1, "duration": 100, "ensemble": 1024}
     found = h2flow.simulate(design, controller, **options)
@@ -164,6 +168,20 @@ def test_an_unstable_plant_has_no_run_without_control_and_too_long_a_delay_has_n
         h2flow.simulate(design, None)
     with pytest.raises(h2flow.InputError, match="with a delay needs a design for 'ioc'"):
         h2flow.simulate(h2flow.design_lqg(design.system, problem="oe"), K, delay=0.1)
+
+
+def test_samples_that_are_too_slow_are_refused_with_and_without_an_optimum():
+    """The loop's multiplier is -1.09, though its continuous likeness is stable."""
+    system = h2flow.System.from_matrices([[-1.0]], B=[1], C=[1])
+    K = to_discrete(h2flow.Controller([[-1e3]], [[1e3]], [[-2.3]], [[0]]), 1.0)
+    for problem, message in (("ioc", "sample time of 1 the loop"), ("oe", "its cost rose")):
+        with pytest.raises(h2flow.StabilityError, match=message):
+            h2flow.simulate(h2flow.design_lqg(system, problem=problem), K, duration=60)
+
+
+def test_a_wide_scatter_does_not_excuse_an_average_of_many_times_j():
+    run = {"ensemble": 8, "oe": {"cost": 100, "cost_error": 25, "bias": 0}}
+    assert [compared(run, {"oe": {"cost": J}})[0][-1] for J in (8, 60)] == [False, True]
 
 
 @pytest.mark.parametrize(
@@ -222,6 +240,7 @@ def test_the_nonlinear_flow_has_the_computed_costs(channel):
     assert abs(run.reduction - exact) < 4 * run.reduction_error < exact / 2
 
 
+@pytest.mark.slow
 def test_only_a_run_from_rest_in_a_stable_loop_estimates_j(wake):
     options = {"duration": 1, "time_step": 0.1, "frames": 0}
     with pytest.raises(h2flow.InputError, match="disturbance needs a number"):

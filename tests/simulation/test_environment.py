@@ -51,6 +51,7 @@ def test_our_controller_is_a_policy(channel):
     assert 0.3 < free < 3 and held < free / 2
 
 
+@pytest.mark.slow
 def test_a_flow_that_diverges_cuts_the_episode_short(channel):
     env = FlowEnv(channel, sample_time=0.2, time_step=0.2, actuator_limit=1e5)
     with pytest.warns(h2flow.H2FlowWarning, match="cut short"):

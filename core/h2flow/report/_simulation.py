@@ -119,6 +119,7 @@ def _draw_costs(run: Run, arrays: Arrays, result: Result) -> Figure:
         if row[4] is not None:
             axes.axhline(row[4], color=PALETTE[1], linestyle="--", label="computed $J$")
         axes.set(xlim=(0, time[-1]), ylim=(0, None), ylabel="cost")
+        axes.yaxis.set_major_formatter("{x:.3g}")  # A common factor would lie on the title.
     for axes in panels[-2:]:
         axes.set_xlabel("$t$")
     legend(figure, "lower right", 3)

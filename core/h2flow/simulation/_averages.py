@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from attrs import field, frozen
 
-from h2flow._runtime import Array, percent, warn
+from h2flow._runtime import Array, StabilityError, percent, warn
 from h2flow.loops import decibels
 
 CONTROLLED, UNCONTROLLED = "controlled", "uncontrolled"
@@ -81,6 +81,18 @@ def warn_of_bias(runs: Mapping[str, TimeAverage]) -> None:
             )
 
 
+def check_level(run: TimeAverage, averaged: Array) -> None:
+    """Refuse an ensemble whose cost goes on rising, in the rows of its history that count."""
+    early, _, late = (part.sum(axis=0) / max(len(part), 1) for part in np.array_split(averaged, 3))
+    if run.bias < NOTABLE_BIAS * run.cost and early.all() and late.all():
+        rises = np.log(late / early)
+        if rises.mean() > math.log(2) + _reach(len(rises)) * _standard_error(rises):
+            raise StabilityError(
+                f"The sampled loop is not stable: its cost rose {math.exp(rises.mean()):.2g} times "
+                "during the run. Sample faster, or export a controller for the delay."
+            )
+
+
 def reduction(runs: Mapping[str, TimeAverage]) -> dict[str, Any]:
     """In dB, with its standard error. The runs share their noise, so their samples are paired."""
     pair = [runs[name] for name in (UNCONTROLLED, CONTROLLED) if name in runs and runs[name].cost]
@@ -111,8 +123,10 @@ def compared(simulation: Mapping[str, Any], summary: Mapping[str, Any]) -> list[
     for name in (name for name in LABELS if name in simulation):
         run, (J, error), agrees = simulation[name], _computed(name, simulation, summary), None
         if J is not None:
-            slack = _slack(simulation, run["cost_error"], error or 0)
-            agrees = bool(-slack <= J - run["cost"] <= slack + run["bias"])
+            # An average scatters in proportion to its size, so the slack is a factor.
+            shares = run["cost_error"] / (run["cost"] or 1), (error or 0) / (J or 1)
+            factor = math.exp(min(_slack(simulation, *shares), 100))
+            agrees = bool(run["cost"] / factor <= J <= (run["cost"] + run["bias"]) * factor)
         rows.append([LABELS[name], run["cost"], run["cost_error"], run["bias"], J, error, agrees])
     if "reduction" in simulation:
         rows.append(_compared_reduction(simulation, *rows[-2:]))
@@ -133,10 +147,14 @@ def _compared_reduction(
 
 
 def _slack(simulation: Mapping[str, Any], scatter: float, error: float) -> float:
+    return math.hypot(_reach(simulation["ensemble"]) * scatter, SIGMAS * error)
+
+
+def _reach(samples: int) -> float:
+    """A standard error is itself estimated from the samples, so its multiple is Student's."""
     from scipy.special import ndtr, stdtrit
 
-    # The scatter is itself estimated from the samples, so its multiple is Student's.
-    return math.hypot(stdtrit(simulation["ensemble"] - 1, ndtr(SIGMAS)) * scatter, SIGMAS * error)
+    return float(stdtrit(samples - 1, ndtr(SIGMAS)))
 
 
 def _computed(

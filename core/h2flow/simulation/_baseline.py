@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 from attrs import define, evolve
 
+from h2flow._runtime import ConvergenceError
 from h2flow.linalg import Workspace
 from h2flow.loops import (
     Controller,
@@ -12,6 +15,8 @@ from h2flow.loops import (
     feedback_gap,
     gap_with_delay,
     reduced_model,
+    sampled,
+    to_continuous,
     with_pade,
 )
 from h2flow.simulation._noisy import NoisyLoop, closed_loop, noisy_loop
@@ -54,7 +59,8 @@ class Baseline:
             late = with_pade(self._reduced(workspace), evolve(controller, delay=delay))
         else:
             late = stand_in(controller, delay, PADE_ORDERS[0])
-        return closed_loop(workspace, self.gains, late)
+        loop = closed_loop(workspace, self.gains, late)
+        return evolve(loop, is_likeness=controller.sample_time is not None)
 
     def gap(self, workspace: Workspace, controller: Feedback | None, delay: float) -> float | None:
         """``J - J*`` of a linear controller, or None if that cannot be computed."""
@@ -68,6 +74,14 @@ class Baseline:
                 return feedback_gap(workspace, controller, (Kf, KrH))
             controller, _ = compensator(workspace, controller)
         return gap_with_delay(workspace, gains, self._reduced(workspace), controller, delay)
+
+    def check_samples(self, workspace: Workspace, controller: Controller, delay: float) -> None:
+        """Refuse a sampled loop that is unstable, though its likeness with a finite gap is not."""
+        assert controller.sample_time is not None
+        continuous = to_continuous(evolve(controller, delay=delay))
+        continuous = evolve(continuous, D=0 * continuous.D)  # It holds only rounding.
+        with suppress(ConvergenceError):  # If that cannot be decided, the run itself will show it.
+            sampled(workspace, self._reduced(workspace), continuous, controller.sample_time)
 
     def _reduced(self, workspace: Workspace) -> ReducedModel:
         self.model = self.model or reduced_model(workspace, self.gains)

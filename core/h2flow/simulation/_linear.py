@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import count, islice
 from typing import Any, TypeAlias
 
@@ -19,6 +19,7 @@ from h2flow.simulation._averages import (
     LABELS,
     UNCONTROLLED,
     TimeAverage,
+    check_level,
     reduction,
     statistics,
     summary_of,
@@ -55,6 +56,7 @@ SETTLING_TIMES = 4  # An automatic run lasts this many, so that most of it count
 FEWEST_STEPS, MOST_STEPS = 500, 100_000  # Its limits: enough to average, and a bounded wait.
 FAST_STEP, SLOW_STEP = 0.15, 0.0015  # Step times rate: 40 to a period, unless a mode is slow.
 SAMPLED_STEPS = 200  # The least in a settling time, under a sampled controller. There it matters.
+MOST_IN_SAMPLE = 16  # This many steps resolve all that samples can hold.
 RMS_STRIDE = 4  # The field's mean square is taken at every so many steps, as neighbours add little.
 
 #: An ensemble's states at the end of each step, and their means over it. The first is the start.
@@ -134,9 +136,9 @@ def check_comparison(
         raise InputError.about("delay", "is given, but there is no controller.")
 
 
-def automatic_step(gains: Gains, leading: complex) -> float:
+def automatic_step(closed: Iterable[complex], leading: complex) -> float:
     """Forty or more steps to a period of the leading open-loop and closed-loop modes."""
-    rates = [abs(value) for value in gains.leading.values() or [leading]]
+    rates = [abs(value) for value in closed] or [abs(leading)]
     # The average is right at any step, so a far slower mode may lengthen it, to settle sooner.
     return float(max(FAST_STEP / max(abs(leading), *rates), SLOW_STEP / min(rates)))
 
@@ -146,7 +148,7 @@ def run_linear(
 ) -> LinearSimulation:
     """The design's own loops. Only an automatic step needs the plant's ``spectrum``."""
     names = problems_of(gains, options)
-    step = _time_step(gains, options, spectrum)
+    step = _time_step(gains.leading.values(), options, spectrum)
     _check_room(gains.system, options, step, len(names))
     loops = {name: noisy_loop(name, gains, workspace.dynamics) for name in names}
     settling = _settled(workspace, loops, options, step)
@@ -171,7 +173,9 @@ def run_comparison(
             f"Without control the plant has no J: it is unstable, with the eigenvalue "
             f"{spectrum.values[0]:.3g}."
         )
-    step, delay = _time_step(gains, options, spectrum), delay_of(options.delay, controller)
+    # The run without control must settle too, however fast the design's own loops are.
+    modes = [*gains.leading.values(), *spectrum.values[: int(not spectrum.unstable)]]
+    step, delay = _time_step(modes, options, spectrum), delay_of(options.delay, controller)
     sampled = controller if isinstance(controller, Controller) and controller.sample_time else None
     if delay and not (sampled or baseline.has_optimum):
         raise InputError(
@@ -187,17 +191,13 @@ def run_comparison(
             cause = instability(loop_eigenvalues(workspace, controller, delay), delay)
             if cause or gap:
                 raise StabilityError(f"{cause or 'The loop is not stable'}. Such a loop has no J.")
+        elif sampled is not None:
+            baseline.check_samples(workspace, sampled, delay)
         loops = {CONTROLLED: baseline.loop(workspace, controller, delay)} | loops
-    settling = _settled(workspace, loops, options, step)
-    if sampled is not None and options.time_step == "auto":
-        # A long step slows the waves that it does not resolve, and overstates the settling time.
-        while (taken := settling[CONTROLLED].steps) < SAMPLED_STEPS:
-            step *= max(taken, SAMPLED_STEPS / 10) / (2 * SAMPLED_STEPS)
-            settling = _settled(workspace, loops, options, step)
-            if not taken:
-                break
-        coarse, step = step, within_sample(step, sampled.sample_time)
-        settling = {name: found.retimed(coarse, step) for name, found in settling.items()}
+    if sampled is None or options.time_step != "auto":
+        settling = _settled(workspace, loops, options, step)
+    else:
+        settling, step = _settled_for_samples(workspace, loops, options, step, sampled.sample_time)
     # The same first steps, so that both runs draw the same numbers at the same times.
     short = max((found.short for found in settling.values()), key=len)
     steps = {
@@ -211,14 +211,19 @@ def run_comparison(
         held = np.eye(len(free.actuation), size + len(free.actuation), size)
         loops[CONTROLLED] = evolve(free, actuation=held, feedthrough=gains.system.D)
     found = _simulated(workspace, loops, settling, steps, options, step)
+    if sampled is not None:
+        run = found.runs[CONTROLLED]
+        check_level(run, run.history[found.time >= run.settling_time])
     return evolve(found, gap=gap, **reduction(found.runs))
 
 
-def _time_step(gains: Gains, options: LinearOptions, spectrum: Spectrum | None) -> float:
+def _time_step(
+    modes: Iterable[complex], options: LinearOptions, spectrum: Spectrum | None
+) -> float:
     if options.time_step != "auto":
         return options.time_step
     assert spectrum is not None
-    step, duration = automatic_step(gains, spectrum.values[0]), options.duration
+    step, duration = automatic_step(modes, spectrum.values[0]), options.duration
     return step if duration == "auto" else dividing(duration, min(step, duration / 2))
 
 
@@ -246,6 +251,30 @@ def _settled(
         return settle(loops[name], step, limit, _rng(options, name, 0))
 
     return dict(zip(loops, workspace.team.map(settled, list(loops)), strict=True))
+
+
+def _settled_for_samples(
+    workspace: Workspace,
+    loops: Mapping[str, NoisyLoop],
+    options: LinearOptions,
+    longest: float,
+    sample_time: float | None,
+) -> tuple[dict[str, Settling], float]:
+    """With a step that resolves the controlled loop, and divides the sample time.
+
+    A longer one slows the waves that it does not resolve, and overstates the settling time.
+    """
+    shortest, found = (sample_time or 0) / MOST_IN_SAMPLE, {}
+    for name in loops:
+        step = max(longest, shortest)
+        while True:
+            settling = _settled(workspace, {name: loops[name]}, options, step)[name]
+            if settling.steps >= SAMPLED_STEPS or step <= shortest:
+                break
+            step = max(step * max(settling.steps / SAMPLED_STEPS, 0.1) / 2, shortest)
+        found[name] = settling, step
+    step = within_sample(found[CONTROLLED][1], sample_time)
+    return {name: each.retimed(own, step) for name, (each, own) in found.items()}, step
 
 
 def _continuous(

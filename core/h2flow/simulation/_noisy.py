@@ -17,7 +17,7 @@ import numpy as np
 from attrs import frozen
 
 from h2flow._runtime import Array, InputError
-from h2flow.linalg import Cascade, Loop, SparseDynamics, Workspace, adjoint, multiply, squared_norm
+from h2flow.linalg import AdiRun, Cascade, Loop, SparseDynamics, Workspace, adjoint, multiply
 from h2flow.loops import Controller, Gains, check_fit, controlled
 from h2flow.system import Noise, System
 
@@ -41,6 +41,8 @@ class NoisyLoop:
         sensing: The matrix that takes the field to y.
         feedthrough: The matrix that takes q to y, or None.
         shifts: Shifts that suit an ADI run on this loop.
+        is_likeness: Whether it stands in for a sampled loop. Its effort may then be far too large,
+            from poles beyond Nyquist's frequency, and must not outweigh the energy.
     """
 
     loop: Loop
@@ -50,6 +52,7 @@ class NoisyLoop:
     sensing: Array
     feedthrough: Array | None = None
     shifts: tuple[complex, ...] = ()
+    is_likeness: bool = False
 
     def costs(self, states: Array, q: Array | None = None) -> Array:
         """Two rows: the energy and the effort of each column, under the loop's q or another."""
@@ -179,30 +182,36 @@ class Settling:
     steps: int
     lack: float
 
-    def retimed(self, step: float, shorter: float) -> "Settling":
-        """The same for a shorter step than the one that it was found with."""
-        short = tuple(length for length in self.short if length < shorter)
-        return Settling(short, math.floor(self.steps * step / shorter), self.lack)
+    def retimed(self, step: float, other: float) -> "Settling":
+        """The same for another step than the one that it was found with."""
+        short = tuple(length for length in self.short if length < other)
+        return Settling(short, math.floor(self.steps * step / other), self.lack)
 
 
 def settle(noisy: NoisyLoop, time_step: float, limit: int, rng: np.random.Generator) -> Settling:
     """Follow random impulses until they have yielded nearly all, or for ``limit`` steps."""
     loop = noisy.loop
     impulses = noisy.noise(rng, IMPULSES)
-    total = squared_norm(loop, impulses, noisy.costs, SETTLED**0.5 / TOTAL_SAFETY, noisy.shifts)
+
+    def yields(states: Array) -> Array:
+        return noisy.costs(states).sum(axis=1 if noisy.is_likeness else None)
+
+    run = AdiRun(loop, impulses, SETTLED**0.5 / TOTAL_SAFETY, noisy.shifts)
+    total = np.atleast_1d(sum(yields(step.factor) for step in run))
     states = loop.solve_mass(impulses)
     short = _short_steps(loop, states, time_step)
     left, taken = total, 0
     whole = repeat(Trapezoid(loop, time_step))
     for step in chain(short_steps(loop, short), islice(whole, limit)):
-        if left <= SETTLED * total and taken >= REPEATS * len(short):
+        if np.all(left <= SETTLED * total) and taken >= REPEATS * len(short):
             break
         middle = step.midpoint(states)
         states = 2 * middle - states
-        left -= step.length * float(noisy.costs(middle).sum())
+        left = left - step.length * yields(middle)
         taken += 1
     # The ADI run's total is itself short by up to the square of its tolerance.
-    lack = max(left / total, 0) + SETTLED / TOTAL_SAFETY**2 if total else 0.0
+    shares = np.maximum(left / np.where(total > 0, total, np.inf), 0)
+    lack = float(shares.max()) + SETTLED / TOTAL_SAFETY**2 * bool(total.any())
     return Settling(short, taken - REPEATS * len(short), lack)
 
 
