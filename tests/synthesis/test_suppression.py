@@ -9,17 +9,15 @@ import scipy.signal
 from attrs import evolve
 
 import h2flow
-from h2flow._runtime import silent
 from h2flow.linalg import Lyapunov, StateSpace
 from h2flow.linalg._workspace import Workspace
 from h2flow.loops._controller import absorbing, as_state_space, to_discrete
 from h2flow.loops._reduced_model import reduced_model
 from h2flow.synthesis import _run_tuning
 from h2flow.synthesis._coprime import Observer, loop_shaped, noise_gain
+from h2flow.synthesis._pool import Pool
 from h2flow.synthesis._run_tuning import Point, Quadratic, Responses, RunTuner
-from h2flow.synthesis._search import Search
 from h2flow.synthesis._specifications import ExportOptions, Specifications
-from h2flow.synthesis._starts import Starts
 from h2flow.synthesis._tuning import entries
 from h2flow.synthesis._wake import Outcome
 from support import loops
@@ -131,7 +129,7 @@ def test_tuning_lowers_a_cost_within_the_bounds_from_a_start_outside_them(
     specifications = Specifications(model)
     peak = 0.95 * specifications.performance(full.linear(model)).sensitivity
     options = ExportOptions(max_sensitivity=peak)
-    bounds = Search(Starts(model, 1.0, 1.0, silent), specifications, options, silent)
+    bounds = Pool(specifications, options, 1.0)
 
     def evaluate(propose):
         if (observer := propose()) is None:

@@ -23,7 +23,13 @@ from scipy.optimize import nnls
 from h2flow._runtime import Array, ComputationError
 from h2flow.linalg import StateSpace, Workspace, adjoint, is_peak
 from h2flow.loops import ReducedModel, plant_response
-from h2flow.synthesis._specifications import Specifications, stack_adjoint, state_response
+from h2flow.synthesis._specifications import (
+    DelayTerm,
+    Specifications,
+    Term,
+    stack_adjoint,
+    state_response,
+)
 
 MAX_ZEROS, MIN_RISE = 12, 1e-3  # A zero costs factorisations, so it must add this share or more.
 NEWTON_STEPS, FOUND = 6, 1e-7  # The last step, over the distance from the axis, of a true zero.
@@ -38,6 +44,7 @@ _Response = Callable[[complex], Sequence[Array]]  # G and its derivative at a po
 MAX_COEFFICIENTS, MIN_POLES = 400, 8  # The basis is thinned to keep the problem about this small.
 GRID_DENSITY = 10  # Grid points within the width of a pole of the basis.
 MAX_ITERATIONS, EXCESS = 60, 3e-3  # They end when no bound is exceeded by more than this.
+MAX_CUTS = 100  # An iteration keeps only the deepest cuts, since the cost grows steeply with them.
 MAX_AGE = 2  # A plane that has not touched the solution for this many iterations is dropped.
 HOPELESS = 1e-10  # A squared length that leaps by the inverse of this marks an empty set.
 
@@ -211,10 +218,11 @@ class Youla:
         planes, ages = np.empty((0, x.size + 1)), np.empty(0)
         for _ in range(MAX_ITERATIONS):
             U = (self._fixed + self._after @ np.tensordot(self._functions, X, 1)) @ self._before
-            cuts = [self._cuts(*term.largest(U), x) for term in terms]
+            cuts = [self._cuts(term, U, x) for term in terms]
             if not any(map(len, cuts)):
                 return float(x @ x), self._controller(X)
-            planes = np.vstack([planes, *cuts])
+            new = np.vstack(cuts)
+            planes = np.vstack([planes, new[np.argsort(new[:, -1] - new[:, :-1] @ x)[:MAX_CUTS]]])
             found = _shortest(planes, float(np.linalg.norm(x)))
             if found is None:
                 break
@@ -223,8 +231,14 @@ class Youla:
             planes, ages = planes[ages <= MAX_AGE], ages[ages <= MAX_AGE]
         return None
 
-    def _cuts(self, size: Array, a: Array, b: Array, x: Array) -> Array:
-        """Rows ``[normal, offset]`` with ``normal . x <= offset``, at and between the peaks."""
+    def _cuts(self, term: Term, U: Array, x: Array) -> Array:
+        """Rows ``[normal, offset]`` with ``normal . x <= offset``, at and between the peaks.
+
+        They are tangents of the term's convex form, but only where the term itself is exceeded.
+        """
+        size, a, b = term.largest(U, convex=True)
+        if isinstance(term, DelayTerm):
+            size = np.where(term.largest(U, convex=False)[0] > 1 + EXCESS, size, 0)
         on = np.flatnonzero((size > 1 + EXCESS) & (is_peak(size) | (np.arange(len(size)) % 3 == 0)))
         by_Q = stack_adjoint(self._after[on]) @ a[on] @ stack_adjoint(self._before[on] @ b[on])
         by_X = self._functions[on].conj()[..., None, None] * by_Q[:, None]

@@ -47,7 +47,7 @@ from h2flow.loops import (
 from h2flow.models import flow_of
 from h2flow.synthesis._front import Shortfall, price
 from h2flow.synthesis._limits import LowerBound, lower_bound
-from h2flow.synthesis._search import Search, order_ladder
+from h2flow.synthesis._search import Search
 from h2flow.synthesis._specifications import ExportOptions, Specifications, described_bounds
 from h2flow.synthesis._starts import Starts
 from h2flow.synthesis._suppression import Suppression, Suppressor
@@ -175,9 +175,9 @@ def _unbounded(
 ) -> Reduction:
     """The controller of the options' order, or else the smallest found within their tolerance."""
     order, progress = options.order, workspace.progress
-    starts = Starts(model, optimum, 1.0, progress)
+    starts = Starts(model, optimum if order is None else np.inf, 1.0, progress)
     search = Search(starts, Specifications(model), options, progress)
-    allowed = search.allowed if order is None else np.inf
+    allowed = search.pool.allowed
     if order is not None and order > model.order:
         warn(
             f"The optimal compensator has only {model.order} states that matter, so that is the "
@@ -188,17 +188,13 @@ def _unbounded(
     first = _while_factorizing(workspace, model.shifts, lambda: list(islice(found, 1)))
     for candidate in islice(chain(first, found), MAX_REJECTED):
         workspace.progress("reduction", f"checking order {candidate.order} on the full plant")
-        controller = search.controller(candidate)
+        controller = search.pool.controller(candidate)
         full = measured(workspace, gains, model, controller)
         if isinstance(full, Measured) and full.gap <= allowed:
             if order in (None, controller.order):
-                beyond = min(controller.order + EXTRA_ORDERS, model.order)
-                for other in order_ladder(beyond):
-                    search.truncation(other)
+                curve = search.curve(min(controller.order + EXTRA_ORDERS, model.order))
                 controller = evolve(controller, gap=full.gap)
-                return Reduction(
-                    controller=controller, curve=search.curve(), response=full.response
-                )
+                return Reduction(controller=controller, curve=curve, response=full.response)
             advice = f"Order {controller.order} does."
             break
     else:
@@ -296,9 +292,13 @@ class _Bounded:
             specifications = Specifications(model, list(others.values()), options.sample_time)
             search = self.search = Search(self.starts, specifications, options, workspace.progress)
             suppressor = self.wake and Suppressor(self.wake, search, options, self.starts.optimum)
-            choices = map(search.controller, search.choices(options.order))
+            choices = map(search.pool.controller, search.choices(options.order))
+            nearest = None
             for found in islice(suppressor.controllers() if suppressor else choices, MAX_REJECTED):
-                if (passed := self._measured(found)) is None or not _is_within(passed[1], options):
+                if (passed := self._measured(found)) is None:
+                    continue
+                nearest = nearest or found
+                if not _is_within(passed[1], options):
                     continue
                 checked, failed = _checked_range(workspace, model, found, options)
                 if failed is not None and failed not in wanted:
@@ -311,9 +311,10 @@ class _Bounded:
                     warn(f"Order {found.order} meets the bounds, and {options.order} did not.")
                 return self._reduction(*passed, reynolds=checked, suppression=suppression)
             else:
-                raise StabilityError(
+                raise ConvergenceError(
                     "The controllers that meet the bounds on the reduced-order model miss them on "
-                    "the full plant. Ask for slightly tighter bounds, or for a higher order."
+                    "the full plant. Ask for slightly tighter bounds, or for a higher order.",
+                    nearest,
                 )
 
     def nearest(self, controller: Controller) -> Reduction | None:
@@ -334,7 +335,7 @@ class _Bounded:
 
     def _reduction(self, controller: Controller, margins: Margins, **more: Any) -> Reduction:
         assert controller.gap is not None
-        best, front = self.search.best, self.search.front()
+        best, front = self.search.pool.best, self.search.front()
         robustness = Robustness(
             lower_bound=self.bound,
             best_gap=min(best.gap, controller.gap) if best.miss <= 1 else controller.gap,

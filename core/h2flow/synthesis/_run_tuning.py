@@ -17,7 +17,7 @@ from scipy.special import logsumexp, softmax
 from h2flow._runtime import Array, StabilityError
 from h2flow.linalg import StateSpace
 from h2flow.synthesis._coprime import Observer
-from h2flow.synthesis._search import AIM, Search
+from h2flow.synthesis._pool import AIM, Pool
 from h2flow.synthesis._specifications import slow_modes, stack_adjoint, state_response
 from h2flow.synthesis._tuning import Graded, descend, entries, gap_and_gradient, split_like
 from h2flow.synthesis._wake import LEFT_FLOOR, Outcome
@@ -223,7 +223,7 @@ class RunTuner:
 
     def __init__(
         self,
-        bounds: Search,
+        bounds: Pool,
         optimum: float,
         frequency: float,
         evaluate: Callable[[Callable[[], Observer | None]], Point | None],

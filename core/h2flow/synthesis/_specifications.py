@@ -37,6 +37,7 @@ OTHER_DECAY = 0.1  # Of the optimal loops' decay rate: what tuning aims for with
 #: Where a delay may turn the phase by half a cycle, |L| keeps about this share away from 1. A loop
 #: that only grazed 1 there would lose its delay margin to the slightest excess.
 GRAZING = 0.05
+BEND = 2  # Of the parabola in ``DelayTerm``. A narrower one could slip between two grid points.
 #: Missing a decay rate by this many times itself counts as much as a factor e on S.
 GROWTH_UNIT = 10
 
@@ -167,8 +168,11 @@ class Term:
     left: Array
     right: Array
 
-    def largest(self, U: Array) -> tuple[Array, Array, Array]:
-        """At each frequency the largest singular value s, and a, b with ``ds = Re(a^H dU b)``."""
+    def largest(self, U: Array, convex: bool) -> tuple[Array, Array, Array]:
+        """At each frequency the largest singular value s, and a, b with ``ds = Re(a^H dU b)``.
+
+        If ``convex``, s is a convex function of U, even where that forbids more than is needed.
+        """
         value = self.fixed + self.left @ U @ self.right
         if value.shape[-1] == 1:
             size, u, v = abs(value[:, 0, 0]), np.exp(1j * np.angle(value)), np.ones_like(value)
@@ -176,6 +180,39 @@ class Term:
             left, sizes, right = np.linalg.svd(value)
             size, u, v = sizes[:, 0], left[..., :1], stack_adjoint(right[:, :1])
         return size, stack_adjoint(self.left) @ u, self.right @ v
+
+
+@frozen(eq=False)
+class DelayTerm(Term):
+    """A delay margin of one signal. The term's value is its T, times the largest ``|d|``.
+
+    A delay t multiplies the signal by ``1 + d = exp(-i omega t)``, and makes the loop singular if
+    ``d T = 1``. For all delays up to the bound, those T form a ray on the line ``Re T = -1/2``.
+    The disc ``|d T| < 1`` touches the ray's end, and is convex, but forbids far too much. So T may
+    also lie anywhere outside a parabola around the ray. From a lag of pi on, it must keep to the
+    right of the whole line.
+
+    Attributes:
+        lag: ``omega t`` at the bound.
+    """
+
+    lag: Array
+
+    def largest(self, U: Array, convex: bool) -> tuple[Array, Array, Array]:
+        if convex:
+            return super().largest(U, convex)
+        value, side = (self.left @ U @ self.right)[:, 0, 0], np.sign(self.lag)
+        reach, is_long = _reach(self.lag), abs(self.lag) >= np.pi
+        across = value.real + reach / 2
+        along = side * value.imag - reach / 2 / np.tan(np.minimum(abs(self.lag), np.pi) / 2)
+        size = np.where(is_long, -value.real, 1 + along - BEND * across**2)
+        u = np.where(is_long, -1, 1j * side - 2 * BEND * across)
+        by_disc = ~is_long & (abs(value) < size)
+        size, u = (
+            np.where(by_disc, abs(value), size),
+            np.where(by_disc, np.exp(1j * np.angle(value)), u),
+        )
+        return size, stack_adjoint(self.left) * u[:, None, None], self.right
 
 
 @frozen
@@ -187,7 +224,7 @@ class Performance:
         sensitivity: The peak of S, at the sensors or the actuators, whichever is higher.
         delay: The least delay margin of any one signal.
         growth: The largest growth rate of its loops with the other plants, and its sampled loop.
-        strain: The peak of ``|d T|`` in ``Specifications.terms``, for the delay that was asked
+        strain: The peak of ``|d T|`` in ``DelayTerm``, for the delay that was asked
             about. Up to 1 that delay is safe. Unlike the margin, it changes without jumps.
     """
 
@@ -202,7 +239,7 @@ class Specifications:
     """Measures and penalises the bounds on a model. Other plants must be stable in the loop too.
 
     A new bound needs a key in ``ExportOptions``, a ``Term`` in ``terms``, a figure in
-    ``Performance``, its miss in ``Search.miss``, and a check on the full plant in
+    ``Performance``, its miss in ``Pool.miss``, and a check on the full plant in
     ``_reduction.py``.
     """
 
@@ -260,11 +297,10 @@ class Specifications:
     ) -> list[Term]:
         """For a peak of S of ``sensitivity``, which may be infinite, and a delay margin.
 
-        A delay of t multiplies a signal by ``1 + d``, with ``|d| = 2 |sin(omega t / 2)|``. No
-        shorter delay makes the loop singular if ``|d T| < 1``, which is sufficient and convex.
         With a ``step`` they are for the sampled loop, and ``omega`` lies in the w-plane.
         """
-        reach = _reach(_unwarped(omega, step), delay)[:, None, None]
+        lag = _unwarped(omega, step) * delay
+        reach = _reach(lag)[:, None, None]
         found: list[Term] = []
         for left, right in self._sides(self._plants[step].response(1j * omega)):
             identity = np.eye(size := left.shape[1])
@@ -275,7 +311,7 @@ class Specifications:
                     most = (sensitivity - 1) / (2 * sensitivity - 1)
                     found.append(Term(np.zeros(1), unknown * left / most, right))
             for i in range(size if delay else 0):
-                found.append(Term(np.zeros(1), reach * left[:, [i]], right[..., [i]]))
+                found.append(DelayTerm(np.zeros(1), reach * left[:, [i]], right[..., [i]], lag))
         return found
 
     def _sides(self, G: Array) -> list[tuple[Array, Array]]:
@@ -293,6 +329,7 @@ class Specifications:
     def performance(
         self, K: StateSpace, density: int = MARGIN_GRID_DENSITY, delay: float = np.inf
     ) -> Performance:
+        """``delay`` is the one whose ``strain`` is wanted."""
         gap = self.model.gap(K)
         if gap == np.inf:
             return Performance(gap)
@@ -303,7 +340,7 @@ class Specifications:
             U = response @ np.linalg.inv(np.eye(G.shape[1]) - G @ response)
             omega, sides = _unwarped(omega, step), self._sides(G)
             T = np.hstack([np.einsum("wij,wjk,wki->wi", left, U, right) for left, right in sides])
-            strain = float((_reach(omega, delay)[:, None] * abs(T)).max())
+            strain = float((_reach(omega * delay)[:, None] * abs(T)).max())
             margins.append((*_margins(self.model, omega, sides, U), strain))
         peaks, delays, strains = zip(*margins, strict=True)
         return Performance(gap, max(peaks), min(delays), self.growth(K), max(strains))
@@ -323,13 +360,18 @@ class Specifications:
     ) -> Array:
         return self.grid(self._relative(model, step).feedback(K).poles(), density)
 
-    def penalty(self, near: StateSpace, sensitivity: float, delay: float, weight: float) -> Penalty:
-        """The weighted squares of all excesses, on a grid that suits controllers near this one."""
+    def penalty(
+        self, near: StateSpace, sensitivity: float, delay: float, weight: float, convex: bool = True
+    ) -> Penalty:
+        """The weighted squares of all excesses, on a grid that suits controllers near this one.
+
+        ``convex`` is that of ``Term.largest``. It is cautious, and has no local minima of its own.
+        """
         penalties: list[Penalty] = []
         for step, plant in self._plants.items():
             omega = self._resolving(self.model.working(near.order), step, near, TUNING_GRID_DENSITY)
             if terms := self.terms(omega, sensitivity, delay, step):
-                penalties.append(partial(_excess, terms, omega, plant.response(1j * omega)))
+                penalties.append(partial(_excess, terms, convex, omega, plant.response(1j * omega)))
         penalties += [partial(_growth, plant, OTHER_DECAY * self.decay) for plant in self._working]
 
         def total(K: StateSpace) -> Graded:
@@ -367,9 +409,9 @@ def _margins(
     return peak, delay
 
 
-def _reach(omega: Array, delay: float) -> Array:
-    """The largest ``|d|`` of any delay up to this one."""
-    lag = np.minimum(abs(omega) * delay, np.pi)
+def _reach(lag: Array) -> Array:
+    """The largest ``|d|`` of any lag up to this one."""
+    lag = np.minimum(abs(lag), np.pi)
     return 2 * np.sin(lag / 2) * (1 + GRAZING * (lag / np.pi) ** 2)
 
 
@@ -396,7 +438,7 @@ def by_matrices(
     return by_A, by_B.sum(axis=0), by_C
 
 
-def _excess(terms: list[Term], omega: Array, G: Array, K: StateSpace) -> Graded:
+def _excess(terms: list[Term], convex: bool, omega: Array, G: Array, K: StateSpace) -> Graded:
     """The sum of the squared logarithms of the terms that exceed 1, and its gradient."""
     states = state_response(K.A, K.B, 1j * omega)
     response = K.C @ states
@@ -404,7 +446,7 @@ def _excess(terms: list[Term], omega: Array, G: Array, K: StateSpace) -> Graded:
     U = response @ at_sensors
     total, by_U = 0.0, np.zeros_like(U)
     for term in terms:
-        size, a, b = term.largest(U)
+        size, a, b = term.largest(U, convex)
         excess = np.log(size := np.maximum(size, 1))
         total += float(excess @ excess)
         by_U += (2 * excess / size)[:, None, None] * a @ stack_adjoint(b)

@@ -29,6 +29,7 @@ BELOW_OWN = 0.1  # It goes on to this share of the design's own noise, if that i
 PER_DECADE = 3  # Levels of a scan.
 SAME_GAIN = 0.02  # A gain within this share of the one before it is left out.
 SCAN_DENSITY = 6  # Of the grid on which the whole scan is estimated.
+AROUND = np.array([0.7, 1, 1.4])  # Of the leading frequency: where starts are told apart.
 
 PRICES, NEAREST = 7, 1.1  # Rungs of the ladder of peaks, down to this factor above the least.
 DEAR = 2  # The ladder ends at the first gap above this many J*: the next would take long to find.
@@ -41,7 +42,7 @@ class Start:
     Attributes:
         own: The model with its gains in place of the optimal ones, for which it is the optimum.
         estimate: Its performance in continuous time, from a grid that it shares with its family.
-        response: Its own, near the frequency of the plant's rightmost pole.
+        response: About its ``Starts.loop_gain``.
     """
 
     own: ReducedModel
@@ -108,16 +109,24 @@ class Starts:
 
     def convex(self, sensitivity: float, delay: float) -> tuple[float, StateSpace] | None:
         """``Youla.solve``, whose answers are kept."""
+        failed = (bounds for bounds, found in self._convex.items() if found is None)
+        if any(sensitivity <= peak and delay >= margin for peak, margin in failed):
+            return None
         if (sensitivity, delay) not in self._convex:
             self._convex[sensitivity, delay] = self._youla.solve(sensitivity, delay)
         return self._convex[sensitivity, delay]
 
+    def loop_gain(self, K: StateSpace) -> Array:
+        """``K G`` around the frequency of the plant's rightmost pole."""
+        omega, G = self._leading
+        return K.response(1j * omega) @ G
+
     @cached_property
-    def frequency(self) -> float:
-        """That of the plant's rightmost pole."""
-        poles = np.linalg.eigvals(self._model.A)
-        frequency = float(poles[np.argmax(poles.real)].imag)
-        return abs(frequency) if self._nominal.is_real else frequency
+    def _leading(self) -> tuple[Array, Array]:
+        plant = StateSpace(self._model.A, self._model.B, self._model.C)
+        pole = max(plant.poles(), key=lambda pole: pole.real)
+        omega = AROUND * (abs(pole) if plant.is_real else pole.imag)
+        return omega, plant.response(1j * omega)
 
     @cached_property
     def _youla(self) -> Youla:
@@ -139,8 +148,8 @@ class Starts:
         weights[[0, -1]] += max(-omega[0], 0), omega[-1]
         weights /= np.pi if self._nominal.is_real else 2 * np.pi
         margins = self._nominal.margins_on(omega)
-        leading = np.argmin(abs(omega - self.frequency))
-        G = StateSpace(A, B, C).response_at(s[leading])
+        leading = np.argmin(abs(omega[:, None] - self._leading[0]), axis=0)
+        G = StateSpace(A, B, C).response(s[leading])
 
         def estimated(L: Array) -> tuple[Array, Array, Array]:
             """To its innovation, from a disturbance on y and from n; and from n to Kr's error."""
@@ -163,7 +172,7 @@ class Starts:
                 U = part[:, :actuators] @ by_readings
                 estimate = Performance(gap, *margins(U), -np.inf)
                 response = U[leading] @ np.linalg.inv(np.eye(sensors) + G @ U[leading])
-                yield Start(evolve(model, Kf=L, Kr=F), estimate, response)
+                yield Start(evolve(model, Kf=L, Kr=F), estimate, response @ self._leading[1])
 
 
 def _response(A: Array, B: Array, C: Array, points: Array) -> Array:

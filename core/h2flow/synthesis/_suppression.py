@@ -18,7 +18,7 @@ from h2flow.linalg import pade
 from h2flow.loops import Controller
 from h2flow.synthesis._coprime import Observer, loop_shaped, noise_gain, typical_response
 from h2flow.synthesis._run_tuning import Point, RunTuner
-from h2flow.synthesis._search import COARSE_DENSITY, Search
+from h2flow.synthesis._search import Search
 from h2flow.synthesis._specifications import ExportOptions, described_bounds
 from h2flow.synthesis._tuning import MAX_TUNED_ORDER
 from h2flow.synthesis._wake import STAGE, SUBDUED, TRIAL_PERIODS, Condition, Outcome, Wake
@@ -97,17 +97,18 @@ class _Start(NamedTuple):
 
 
 class Suppressor:
-    """The search. ``bounds`` knows the linear bounds, and judges controllers by them."""
+    """The search. ``search`` is the linear one, whose pool judges controllers by the bounds."""
 
-    def __init__(self, wake: Wake, bounds: Search, options: ExportOptions, optimum: float) -> None:
+    def __init__(self, wake: Wake, search: Search, options: ExportOptions, optimum: float) -> None:
+        self._linear, bounds = search, search.pool
         self._wake, self._bounds, self._options = wake, bounds, options
         self._model, self._progress = bounds.specifications.model, wake.workspace.progress
         self._delay = self._model.delay
         self._conditions = wake.conditions(options, self._delay)
         self._tuner = RunTuner(bounds, optimum, wake.frequency, self._evaluated)
         # A job may search again: without its sample time, or with more Reynolds numbers.
-        search = f"{options.sample_time is not None:d}-{len(bounds.specifications.others)}"
-        self._names = (f"runs-{search}-{index}" for index in count())
+        kind = f"{options.sample_time is not None:d}-{len(bounds.specifications.others)}"
+        self._names = (f"runs-{kind}-{index}" for index in count())
         self._trials: list[tuple[_Start, Point]] = []
         self._tunings: list[list[tuple[Point, bool]]] = []
         self._found: dict[Controller, Point] = {}
@@ -149,7 +150,7 @@ class Suppressor:
             untuned[:] = [point for point in untuned if point not in found]
             return found
 
-        linear = self._bounds.varied(self._options.order)
+        linear = self._linear.varied(self._options.order)
         starts = (_Start(Observer.of(self._model, found.K)) for found in linear)
         for _ in range(LINEAR_BATCHES):
             untuned += self._tried(list(islice(starts, BATCH)))
@@ -193,7 +194,7 @@ class Suppressor:
             order = min(int(np.sum(importance > FAITHFUL * importance[0])) + spare, MAX_TUNED_ORDER)
             observer = full.truncated(options.order or order)
             if np.linalg.eigvals(observer.A).real.max() < 0:
-                found = self._bounds.judge(K := observer.linear(self._model), COARSE_DENSITY)
+                found = self._bounds.judge(K := observer.linear(self._model), roughly=True)
                 growth = max(self._model.loop(K).poles().real.max(), 0)
                 rank = growth, max(found.miss, 1), found.performance.sensitivity
                 ranked.append((rank, gain, observer))
