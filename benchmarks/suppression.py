@@ -35,13 +35,13 @@ CASES = {
         f"square-peak-{peak}": ("square", SQUARE | {"max_sensitivity": peak}, [])
         for peak in (2, 1.5, 1.3)
     },
-    "jets": ("jets", JETS, []),
+    "jets": ("jets", None, []),
     "jets-range": (
         "jets",
         JETS | {"min_delay": 0.1, "reynolds": [90, 110]},
         [{"at": [1.5, 0], "components": ["v"]}],
     ),
-    "pinball": ("pinball", {"max_sensitivity": 4, "suppress": True, "actuator_limit": 2}, []),
+    "pinball": ("pinball", {"max_sensitivity": 8, "suppress": True, "actuator_limit": 2}, []),
     "amplifier": ("amplifier", {}, []),
     "amplifier-delay": ("amplifier", {"delay": 1}, []),
     "cavity-jet": (

@@ -24,10 +24,8 @@ from h2flow.synthesis._wake import LEFT_FLOOR, Outcome
 
 BAND = np.geomspace(0.02, 40, 300)  # In units of the leading frequency: where responses are taken.
 PADDING = 16  # A run's signals are padded to this many times their length, to fill that grid.
-LATE, BROADBAND = (
-    1,
-    0.1,
-)  # Weights, beside that of a run's own spectrum: of its end; of white noise.
+#: Beside a run's own spectrum, the weights of that of its end, and of white noise.
+LATE, BROADBAND = 1, 0.1
 #: Shares of the Gram matrix's diagonal that are added to it: to invert it, and to precondition.
 ROUNDING, DAMPING = 1e-7, 1e-3
 
@@ -37,14 +35,11 @@ LEAST_GAIN = 4e-3  # Tuning ends when a step promises a smaller fall in the cost
 WELL, POORLY = 0.6, 0.2  # Shares of a step's promise which show that the model has done so.
 LEAST_CURVATURE = 0.2  # Powell's damping: the share of the model's curvature that an update keeps.
 MEMORY = 8  # The steps from which the model learns its curvature.
-SOFTNESS = (
-    0.25  # Its curvature in other directions, over that which would end a step at the radius.
-)
+#: Its curvature in other directions, over that which would end a step at the radius.
+SOFTNESS = 0.25
 WALL = 10  # At twice its radius, the model rises this many times as steeply as it fell.
-STRIDE, SETBACK = (
-    2,
-    0.3,
-)  # A step towards the bounds: its length in radii; the cost that it may add.
+#: A step towards the bounds: its length in radii, and the cost that it may add.
+STRIDE, SETBACK = 2, 0.3
 
 COST_WEIGHT = 5e-3  # Of log J, which keeps the loop stable and its gain from noise in check.
 WEIGHTS = 0.01 * 3.0 ** np.arange(10)  # Of the penalty on the bounds, until they are met.
@@ -70,6 +65,10 @@ class Point:
     @property
     def left(self) -> float:
         return max(outcome.left for outcome in self.outcomes)
+
+    @property
+    def effort(self) -> float:
+        return max(outcome.effort for outcome in self.outcomes)
 
     @property
     def subdued(self) -> list[bool]:
@@ -285,6 +284,7 @@ class RunTuner:
         None if there is none, or if there is little to gain.
         """
         bounds, found = self._bounds, here.observer
+        slowness = partial(self._slowness, *self._decays(here))
 
         def quadratic(trial: Observer) -> Graded:
             value, slope = model((tangent := space.at(trial)).vector)
@@ -299,10 +299,10 @@ class RunTuner:
             for weight in SLOW_WEIGHT * WEIGHTS:
                 if self._model.gap(found.linear(self._model)) < np.inf:
                     break
-                found = lowered(found, partial(self._slowness, weight))
+                found = lowered(found, partial(slowness, weight))
             for weight, inside in zip(WEIGHTS, INSIDE, strict=True):
                 linear = self._linear(found, inside, weight)
-                found = lowered(found, partial(self._slowness, SLOW_WEIGHT * weight), linear)
+                found = lowered(found, partial(slowness, SLOW_WEIGHT * weight), linear)
                 miss = bounds.judge(found.linear(self._model)).miss
                 if miss <= 1:
                     return found if here.miss > 1 or quadratic(found)[0] < -LEAST_GAIN else None
@@ -311,12 +311,21 @@ class RunTuner:
                     return found
         return None
 
-    def _slowness(self, weight: float, trial: Observer) -> Graded:
-        """The penalty on slow modes: in the linear loops, and in the controller at its limit."""
-        specifications, model = self._bounds.specifications, self._model
-        value, slope = specifications.slowness(trial.linear(model), DECAY * specifications.decay)
-        own, by_A = slow_modes(trial.A, OWN_DECAY * self._frequency)
-        by_entries = trial.chained(model, slope)
+    def _decays(self, here: Point) -> tuple[float, float]:
+        """The rates to aim for. Tight bounds may allow no more than a point within them has."""
+        specifications = self._bounds.specifications
+        loop, own = DECAY * specifications.decay, OWN_DECAY * self._frequency
+        if here.miss > 1:
+            return loop, own
+        K = here.observer.linear(self._model)
+        growth = max(self._model.loop(K).poles().real.max(), specifications.growth(K))
+        return min(loop, -growth), min(own, -np.linalg.eigvals(here.observer.A).real.max())
+
+    def _slowness(self, loop: float, clipped: float, weight: float, trial: Observer) -> Graded:
+        """The penalty on slower modes: in the linear loops, and in the controller at its limit."""
+        value, slope = self._bounds.specifications.slowness(trial.linear(self._model), loop)
+        own, by_A = slow_modes(trial.A, clipped)
+        by_entries = trial.chained(self._model, slope)
         by_entries = by_entries._replace(A=by_entries.A + by_A.real)
         return weight * (value + own), weight * entries(by_entries)
 

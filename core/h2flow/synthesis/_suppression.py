@@ -73,7 +73,7 @@ class Suppression:
         (_, initial), (duration, final) = self.history[[0, -1]]
 
         def named(keys: Sequence[str], row: Array) -> dict[str, Any]:
-            pairs = zip(keys, row, strict=False)  # Release 0.3 stored no sensitivity.
+            pairs = zip(keys, row, strict=False)  # Release 0.2 stored no sensitivity.
             return {key: bool(value) if key in ("kept", "noisy") else value for key, value in pairs}
 
         return {
@@ -145,8 +145,11 @@ class Suppressor:
         """
         untuned: list[Point] = []
 
+        def cost(point: Point) -> float:
+            return point.outcomes[0].cost(with_effort=point.left <= ESCAPED)
+
         def best(among: Callable[[Point], bool]) -> list[Point]:
-            found = sorted(filter(among, untuned), key=lambda point: point.left)[:1]
+            found = sorted(filter(among, untuned), key=cost)[:1]
             untuned[:] = [point for point in untuned if point not in found]
             return found
 
@@ -228,11 +231,10 @@ class Suppressor:
         self._tunings.append(steps)
         self._progress(STAGE, "tuning the best by the adjoint of its runs")
         for point, is_kept in self._tuner.points(start.observer):
-            effort = max(outcome.effort for outcome in point.outcomes)
             self._progress(
                 STAGE,
                 f"tuning, step {len(steps)}: {point.left:.2g} of the energy is left, for an effort "
-                f"of {effort:.3g}{', outside the bounds' * (point.miss > 1)}"
+                f"of {point.effort:.3g}{', outside the bounds' * (point.miss > 1)}"
                 f"{' (taken back)' * (not is_kept)}",
             )
             steps.append((point, is_kept))
@@ -275,23 +277,12 @@ class Suppressor:
         run = runs[0]
         kept = np.unique(np.linspace(0, len(run.time) - 1, KEPT_POINTS).astype(int))
         steps = next(tuning for tuning in self._tunings if (point, True) in tuning)
+        trials = [(s.share, s.gain, p.left, self._peak(p.observer)) for s, p in self._trials]
         return Suppression(
             history=np.column_stack([run.time, run.energy])[kept],
             effort=rows[0][-1],
-            trials=np.array(
-                [(s.share, s.gain, p.left, self._peak(p.observer)) for s, p in self._trials]
-            ),
-            tuning=np.array(
-                [
-                    (
-                        p.left,
-                        max(each.effort for each in p.outcomes),
-                        self._peak(p.observer),
-                        is_kept,
-                    )
-                    for p, is_kept in steps
-                ]
-            ),
+            trials=np.array(trials),
+            tuning=np.array([(p.left, p.effort, self._peak(p.observer), on) for p, on in steps]),
             conditions=np.array(rows),
             noise_gain=noise_gain(self._model, controller),
             sample_time=self._options.sample_time,
