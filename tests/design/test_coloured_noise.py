@@ -7,6 +7,7 @@ import scipy.linalg as sla
 import h2flow
 from h2flow.analysis import rightmost
 from h2flow.linalg import Workspace
+from h2flow.loops import Side
 from support.dense import DenseSystem, H, relative
 from support.flows import POISEUILLE, rectangle
 from support.general import Generalised, general_system
@@ -135,6 +136,14 @@ def test_the_map_of_the_disturbances_cost_adds_up(keys):
     density = system.model.density(system.W, "disturbance_region")
     states = np.random.default_rng(1).standard_normal((system.unknowns, 2))
     assert density.energy(states)[1].sum() == pytest.approx(system.W.energy(states).sum())
+
+
+def test_smoothed_noise_excites_an_undamped_mode():
+    growth = np.linalg.eigvals(DenseSystem(h2flow.ginzburg_landau(elements=25)).A).real.max()
+    system = h2flow.ginzburg_landau(0.41 - growth, 25, disturbance={"length": 1})
+    workspace = Workspace.create(system)
+    assert rightmost(workspace.dynamics, workspace.eigen, 0).unstable == 1
+    Side.of("oe", workspace, 1.0).check_solvable()
 
 
 def test_no_length_and_no_time_change_nothing():

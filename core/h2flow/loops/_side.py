@@ -23,7 +23,7 @@ from h2flow.linalg import (
     orthonormalize,
     real_span,
 )
-from h2flow.system import Levels, Noise, Weight
+from h2flow.system import Filtered, Levels, Noise, Weight
 
 ATTEMPTS = 5  # Riccati solves for a gain: the first, one for a missed unstable mode, three if slow.
 EIGEN_ERROR, EIGEN_ZERO = 1e-7, 1e-9  # Relative: eigenvalues this close are equal; parts, zero.
@@ -225,7 +225,9 @@ class Side:
         if not _on_axis(dynamics, spectrum.values).any():
             return
         spectrum = rightmost(dynamics.H, self.workspace.eigen, 0)
-        for value in _unobservable(dynamics.H, spectrum, adjoint(system.W.root)):
+        W = system.W  # Smoothing loses no shape, so only what follows it can miss a mode.
+        shapes = W.matrix.filter.factors[0] if isinstance(W.matrix, Filtered) else W.root
+        for value in _unobservable(dynamics.H, spectrum, adjoint(shapes)):
             if _on_axis(dynamics, value):
                 raise StabilityError(
                     f"No stabilising solution exists for the {what}: the eigenvalue "
