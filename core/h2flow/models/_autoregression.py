@@ -143,7 +143,7 @@ def _fit(series: Series, count: int, modes: Array) -> Autoregression:
         (parts, 2 * (drift + poles.real).clip(0, drift)),
     )
     roots = [(vectors * np.sqrt(rate / max(b.shape[1], 1)) @ b).real for b, rate in shares]
-    noise = np.linalg.qr(np.hstack(roots).T, mode="r").T
+    noise = np.linalg.qr(np.hstack(roots).T).R.T
     return Autoregression(
         series, modes, 1j * poles.imag - decay, vectors, expected, energies, noise
     )

@@ -89,7 +89,7 @@ def fitted(
 
 def _root(amplitudes: Array) -> Array:
     """A square factor of the mean of these columns' outer products."""
-    return np.linalg.qr(amplitudes.T, mode="r").T / np.sqrt(amplitudes.shape[1])
+    return np.linalg.qr(amplitudes.T).R.T / np.sqrt(amplitudes.shape[1])
 
 
 def _filled(values: Array, mass: Sparse, count: int) -> Array:
