@@ -204,9 +204,10 @@ class Design:
             min_delay: The least delay margin of each signal, beyond ``delay``. By default it is a
                 tenth of that.
             reynolds: The lowest and highest Reynolds numbers at which a flow must stay stable.
-            actuator_limit: The largest input that ``suppress`` may use. They go together.
+            actuator_limit: The largest size of each input. The controller then comes with its
+                anti-windup gain ``Baw``. ``suppress`` needs it.
             suppress: Whether it must also bring a flow's developed shedding back to the steady
-                flow. Nonlinear runs then choose it, and not J, and it comes with ``Baw``. It must
+                flow. Nonlinear runs then choose it, and not J. It must
                 do so at both ends of ``reynolds`` too, and with a further delay of ``min_delay``.
             sensor_noise: The noise under which it must do so too: one level, or one for each.
             progress: Called as ``progress(stage, message)`` while the work goes on.
@@ -220,9 +221,10 @@ class Design:
                 controller can have so low a peak of S.
             StabilityError: The order or the sample time does not stabilise the plant. The message
                 names one that does, if one was found.
-            ComputationError: No order was found that meets the tolerance or the bounds, or that
-                stops the shedding; or the sampled loop misses a bound, or is too close to
-                instability to be checked.
+            ConvergenceError: None was found that meets the bounds, or that stops the shedding. Its
+                ``result`` is the nearest controller, if that stabilises the full plant.
+            ComputationError: No order was found that meets the tolerance; or the sampled loop
+                misses a bound, or is too close to instability to be checked.
         """
         gains = self.gains(optimal=True)
         options = ExportOptions(

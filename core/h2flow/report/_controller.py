@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from attrs import evolve
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
+from matplotlib.ticker import MaxNLocator
 
 from h2flow._files import CONTINUOUS, DISCRETE
-from h2flow._runtime import Array, percent
+from h2flow._runtime import Array
 from h2flow.io import Export, Result, controller_verdict, is_amplifier, tolerance
 from h2flow.loops import MARGIN_HEADER, MAX_GAIN, SIGNALS, described_range, margin_rows, sensitivity
 from h2flow.report._estimate import estimator_blocks
+from h2flow.report._front import front_blocks
 from h2flow.report._latency import latency_blocks
 from h2flow.report._page import Block, Heading, Link, Plot, Section, Table, Verdict, spelt
 from h2flow.report._rig import rig_blocks
-from h2flow.report._style import PALETTE, WIDE_RANGE, log_scale, subplots
+from h2flow.report._style import PALETTE, log_scale, subplots
 from h2flow.report._suppression import suppression_blocks
-from h2flow.synthesis import described_bounds
 
 SHOWN_LOOPS = 4  # How many loops a panel shows: those with the smallest disk margins.
 _DEPENDS = ("export",)
@@ -62,7 +62,7 @@ def _blocks(result: Result) -> list[Block]:
         *_reduction(summary),
         *latency_blocks(summary),
         *suppression_blocks(summary),
-        *price_blocks(summary),
+        *front_blocks(summary),
     ]
     blocks += _robustness(result)
     if found := summary.get("reynolds_range"):
@@ -79,6 +79,10 @@ def _reduction(summary: Mapping[str, Any]) -> Iterator[Block]:
         summary["robustness"]["best_gap"] / (controller["optimal_cost"] or 1) if is_bounded else 0
     )
     allowed = best + controller["tolerance"] * (1 + best)
+    if failure := summary.get("robustness", {}).get("failure"):
+        yield Verdict(
+            f"This is only the nearest controller of a failed export. {failure}", "warning"
+        )
     yield Verdict(
         f"A controller of order {controller['order']} "
         f"{controller_verdict(summary, spelt(controller['cost']))}.",
@@ -88,7 +92,7 @@ def _reduction(summary: Mapping[str, Any]) -> Iterator[Block]:
     unstable = int(np.sum(poles[:, 0] > 0))
     yield f"Its fastest pole has the modulus {spelt(np.hypot(*poles.T).max(), 3)}." + (
         f" It is unstable on its own (poles on the right: {unstable}), so it must run only in the "
-        "closed loop, and an actuator that saturates can make it diverge."
+        "closed loop. Without anti-windup, an actuator that saturates can make it diverge."
         if unstable
         else " It is stable on its own."
     )
@@ -96,7 +100,7 @@ def _reduction(summary: Mapping[str, Any]) -> Iterator[Block]:
         "cost-against-order",
         "The relative gap against order, on a reduced-order model of the plant. The star is the "
         "exported controller on the full plant. Crosses at the top mark orders at which "
-        + ("tuning missed the bounds." if is_bounded else "no truncation stabilises."),
+        + ("none was found within the bounds." if is_bounded else "no truncation stabilises."),
         partial(draw_orders, controller, allowed),
         _DEPENDS,
     )
@@ -254,60 +258,4 @@ def draw_sensitivity(result: Result) -> Figure:
         _frequency_axis(axes, omega)
         axes.legend()
     panels[0].set_ylabel(r"$\sigma_{\max}$")
-    return figure
-
-
-# What robustness costs: the bounds of an export, and J against the peak of S.
-
-
-def _least_peak(summary: Mapping[str, Any]) -> float:
-    return float(max(summary["robustness"]["lower_bound"][side] for side in SIGNALS))
-
-
-def price_blocks(summary: Mapping[str, Any]) -> Iterator[Block]:
-    if (found := summary.get("robustness")) is None:
-        return
-    bounds = described_bounds(found["bounds"])
-    text = f"It meets {bounds} on the full plant, in continuous time." if bounds else ""
-    if numbers := found["checked_reynolds"]:
-        text += f" Stability was checked at Re {', '.join(map(spelt, numbers))}, and not between."
-    best = found["best_gap"] / (summary["controller"]["optimal_cost"] or 1)
-    if bounds:
-        text += (
-            f" The least J found within them, at any order, is {percent(best)} above the optimum. "
-        )
-    if round(least := _least_peak(summary), 2) > 1:
-        text += "With these sensors and actuators, no controller has a peak of S below "
-        text += f"{spelt(least, 3)}."
-    yield from [text.strip()] if text else []
-    yield Plot(
-        "price-of-robustness",
-        "The least J found for each peak of S, by controllers of high order with no other bound, "
-        "on a reduced-order model of the plant. The star is the exported controller on the full "
-        "plant. No controller reaches the shaded part.",
-        partial(draw_price, summary),
-        ("export",),
-    )
-
-
-def draw_price(summary: Mapping[str, Any]) -> Figure:
-    figure, (axes,) = subplots(height=2.7)
-    controller, least = summary["controller"], _least_peak(summary)
-    optimum = controller["optimal_cost"] or 1
-    rows = [(row["sensitivity"], row["gap"]) for row in summary["robustness"]["price"]]
-    peaks, gaps = np.array(rows, dtype=float).T
-    axes.plot(peaks, 1 + gaps / optimum, "o-", label="best of any order")
-    own = max(summary["margins"][side]["sensitivity"]["value"] for side in SIGNALS)
-    label = f"exported, order {controller['order']}"
-    axes.plot(own, 1 + controller["gap"] / optimum, "*", color="black", markersize=9, label=label)
-    axes.axvspan(least / 1.2, least, color=PALETTE[1], alpha=0.15, lw=0, label="out of reach")
-    axes.set(xlabel="peak of $S$", ylabel="$J / J^*$", xscale="log")
-    axes.set_xlim(left=least / 1.2)
-    low, high = axes.get_xlim()
-    ticks = [m * 10**e for e in range(int(np.log10(high)) + 1) for m in (1, 1.5, 2, 3, 5)]
-    axes.set_xticks([tick for tick in ticks if low <= tick <= high][:: 1 + int(high / low > 100)])
-    axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
-    if gaps.max() > WIDE_RANGE * optimum:
-        log_scale(axes)
-    axes.legend(loc="upper right")
     return figure
