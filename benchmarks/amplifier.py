@@ -16,7 +16,7 @@ from pathlib import Path
 from h2flow.cli import main as h2flow
 
 #: The delay that a controller is designed for, that of its loop, and whether to run it nonlinearly.
-ROWS = ((0, 0, True), (0, 0.5, False), (2, 2, True), (6, 6, False))
+ROWS = ((0, 0, True), (0, 0.5, False), (2, 2, True))
 
 
 def command(folder, verb, *flags):
