@@ -74,6 +74,7 @@ nav:
           - Margins and shedding: robust.md
           - Flows that amplify noise: amplifiers.md
           - Simulation: simulation.md
+          - Estimating a flow from a record: estimation.md
           - Your own loop, and learning: learning.md
       - Use the controller:
           - On a rig, in C or Simulink: rig.md
@@ -109,6 +110,7 @@ nav:
       - Small controllers: method/controllers.md
       - Placement: method/placement.md
       - Time stepping: method/simulation.md
+      - Estimates from records: method/estimation.md
   - Measurements:
       - Accuracy: accuracy.md
       - Performance: performance.md

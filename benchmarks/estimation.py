@@ -140,6 +140,7 @@ def amplifier(out: Path) -> bool:
     lines, is_met = [], True
     for x, folder in folders.items():
         expected, errors = [], []
+        unsure = json.loads((folder / "summary.json").read_text())["oe"]["cost_error"]
         for name, more in (("filtered", []), ("smoothed", ["--smooth"])):
             flags = "--readings", folder / "log.csv", "--steady", 0, "--truth", truth
             found = estimate(folder, name, *flags, *more)
@@ -152,11 +153,11 @@ def amplifier(out: Path) -> bool:
                 np.std(parts, ddof=1) / np.sqrt(len(parts)),
                 found["innovations"]["passed"],
             )
-            figures = f"{expected[-1]:10.7g} {errors[-1]:10.7g} {scatter:15.2g}"
+            figures = f"{expected[-1]:10.7g} {unsure:6.2g} {errors[-1]:10.7g} {scatter:15.2g}"
             lines.append(f"x = {x:2}, {name} {figures}  {'pass' if passed else 'fail'}")
-            is_met &= passed and abs(errors[-1] - expected[-1]) < 3 * scatter
+            is_met &= passed and abs(errors[-1] - expected[-1]) < 3 * np.hypot(scatter, unsure)
         is_met &= expected[1] < expected[0]
-    print(f"\n{'':19}expected      error  standard error  innovations", *lines, sep="\n")
+    print(f"\n{'':19}expected     +-      error  standard error  innovations", *lines, sep="\n")
     return is_met and errors[1] < errors[0]
 
 

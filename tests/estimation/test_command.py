@@ -155,7 +155,12 @@ def test_a_linear_simulation_of_a_complex_system_is_a_record(cli, monkeypatch):
 def test_a_flow_from_its_own_simulation(cli, summary, tmp_path, monkeypatch, in_process):
     """The flow starts at rest and is driven by known inputs alone, so the estimate is exact."""
     cli(
-        "run", channel_case(tmp_path), "--out", "out", "--set", "rig={length=0.5,speed=2,density=3}"
+        "run",
+        channel_case(tmp_path, problem="oe"),
+        "--out",
+        "out",
+        "--set",
+        "rig={length=0.5,speed=2,density=3}",
     )
     time = np.linspace(0, 2, 201)
     table("q.csv", time=time, q1=1e-3 * np.sin(2 * time) ** 2)

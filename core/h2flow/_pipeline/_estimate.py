@@ -112,5 +112,5 @@ def evaluated_error(result: Result) -> ExpectedError | None:
     if not (design and design.oe and loop and np.array_equal(design.Kf, design.oe.optimal_gain)):
         return None
     if loop.maps is None:
-        return None if result.system.model else ExpectedError(loop.cost, None)
-    return ExpectedError(loop.cost, loop.maps.areas * loop.maps.full**2)
+        return None if result.system.model else ExpectedError(loop.cost, None, loop.cost_error)
+    return ExpectedError(loop.cost, loop.maps.areas * loop.maps.full**2, loop.cost_error)

@@ -62,10 +62,14 @@ class EstimateOptions:
 
 @frozen(eq=False)
 class ExpectedError:
-    """The mean energy J of the error under the model's noise, and its share at any nodes."""
+    """The mean energy J of the error under the model's noise, and its share at any nodes.
+
+    ``scatter`` is the standard error of J.
+    """
 
     cost: float
     nodal: Array | None
+    scatter: float
 
 
 @frozen(eq=False, kw_only=True)
@@ -81,6 +85,7 @@ class Estimate:
         energy: The estimate's mean energy over the record, measured as J is.
         expected_error: The mean energy of the error under the model's noise. For the filter it is
             the J of OE.
+        cost_error: The standard error of that figure, which is J's. It is 0 where J is exact.
         error_map: The root mean square of that error at each of ``model.nodes``, or None.
         comparison: The error against the truth, or None without one.
         failure: Why the innovations show the estimate to be no good, with advice; or None.
@@ -93,6 +98,7 @@ class Estimate:
     is_centred: bool = field(repr=False)  # Whether some of ``steady`` is the record's mean.
     energy: float
     expected_error: float
+    cost_error: float
     error_map: Array | None = field(repr=False)
     comparison: Comparison | None
     failure: str | None
@@ -102,7 +108,9 @@ class Estimate:
 
     def summary(self) -> dict[str, Any]:
         """The single numbers, for summary.json."""
-        figures = {key: getattr(self, key) for key in ("steady", "energy", "expected_error")}
+        figures = {
+            key: getattr(self, key) for key in ("steady", "energy", "expected_error", "cost_error")
+        }
         figures["centred"] = self.is_centred
         test = {"passed": self.failure is None, "failure": self.failure}
         figures["innovations"] = test | self.innovations.summary()
@@ -127,7 +135,8 @@ def expected_error(workspace: Workspace, gains: Gains) -> ExpectedError:
     own = evolve(gains, matrices={"oe": gains.Kf})
     mapped = {"oe": density} if density else None
     cost = costs(workspace, own, CostOptions(), densities=mapped, only="oe")["oe"]
-    return ExpectedError(cost.value, np.asarray(sum(cost.nodal.values())) if density else None)
+    nodal = np.asarray(sum(cost.nodal.values())) if density else None
+    return ExpectedError(cost.value, nodal, cost.error)
 
 
 def subtracted(system: System, record: Record, steady: Steady) -> Array:
@@ -191,6 +200,7 @@ def run_estimate(
         is_centred=is_centred,
         energy=run.energy,
         expected_error=expected.cost,
+        cost_error=expected.scatter,
         error_map=error_map,
         comparison=comparison,
         failure=failure_of(loop, innovations, filtered.cost, run.noise_energy, run.energy),
@@ -208,7 +218,7 @@ def _smoothed(
     cost, nodal = max(filtered.cost - float(system.Q.energy(columns).sum()), 0), filtered.nodal
     if density is not None and nodal is not None:
         nodal = np.maximum(nodal - density.energy(columns)[1], 0)
-    return ExpectedError(cost, nodal)
+    return ExpectedError(cost, nodal, filtered.scatter)
 
 
 class _Run:

@@ -121,9 +121,10 @@ def described(found: Mapping[str, Any]) -> list[str]:
         record += " The record has no q, so the actuators are at rest."
     if found["centred"]:
         record += " The readings' mean stands for those of the base flow."
+    scatter = f" +- {found['cost_error']:.2g}" if found["cost_error"] else ""
     error = (
         f"The estimate's mean energy is {found['energy']:.4g}. Under the model's noise, its "
-        f"error's would be {found['expected_error']:.4g}."
+        f"error's would be {found['expected_error']:.4g}{scatter}."
     )
     if (truth := found.get("truth")) is None:
         return [record, error]
