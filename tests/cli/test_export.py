@@ -322,3 +322,31 @@ def test_a_run_with_many_signals_leaves_the_margins_to_the_export(cli):
     savemat("system.mat", matrices | {"W": np.eye(8), "Q": np.eye(8)})
     out = " ".join(cli("run case.toml --out many").out.split())
     assert "margins are not known. A run finds them for up to 12 signals." in out
+
+
+@pytest.mark.slow
+def test_a_failure_keeps_its_nearest_controller_and_replaces_no_export(cli, summary):
+    cli("export out --name nearest --order 6")
+    files = ("out/controller.mat", "out/export-nearest/controller.mat")
+    before = [Path(file).read_bytes() for file in files]
+    line = "export out --order 2 --max-sensitivity 1.5 --overwrite"
+    assert "export-nearest-2/controller.mat" in cli(line, 1).err
+    assert [Path(file).read_bytes() for file in files] == before
+    exports = summary("out")["exports"]
+    assert list(exports) == ["nearest", "nearest-2"]
+    assert exports["nearest-2"]["robustness"]["missed"] == {"max_sensitivity": 1.5}
+    result = h2flow.load("out")
+    nearest = h2flow.Controller.load("out/export-nearest-2/controller.mat")
+    cost = exports["nearest-2"]["controller"]["cost"]
+    assert cost == pytest.approx(loops.cost(result.design, nearest), rel=0.02)
+    blocks = section(result).blocks
+    assert any(isinstance(b, Verdict) and "of a failed export" in b.text for b in blocks)
+    (plot,) = (b for b in blocks if isinstance(b, Plot) and "price-of-robustness" in b.name)
+    assert render(plot.draw)["png"]
+
+
+def test_a_stored_limit_from_before_the_key_suppress_stands_for_suppression(cli):
+    cli("export plain --order 10 --actuator-limit 2")
+    for path in (Path("plain/summary.json"), Path("plain/stages/summary.json")):
+        path.write_text(re.sub(r'\s*"export.suppress": false,', "", path.read_text()))
+    assert "suppress was true" in cli("export plain --order 10 --actuator-limit 2", 2).err

@@ -189,12 +189,13 @@ def test_a_bound_that_no_sampled_loop_meets_fails(hard):
         hard.reduce(3, max_sensitivity=1.95, sample_time=0.25)
 
 
+@pytest.mark.parametrize("convex", [False, True])
 @pytest.mark.parametrize("is_complex", [False, True])
-def test_the_penaltys_gradient_is_its_slope(is_complex):
+def test_the_penaltys_gradient_is_its_slope(is_complex, convex):
     _, model = modelled(loops.random_design(1, is_complex=is_complex))
     other = evolve(model, A=model.A + 1.5 * np.eye(model.order), D=np.full((2, 2), 0.05))
     near, rng = model.compensator, np.random.default_rng(0)
-    penalty = Specifications(model, [other], 0.05).penalty(near, 1.5, 0.3, 1.0)
+    penalty = Specifications(model, [other], 0.05).penalty(near, 1.5, 0.3, 1.0, convex)
     matrices = near.A, near.B, near.C
     steps = [rng.standard_normal(m.shape) for m in matrices]
     steps = [step * (1 + 0.7j) for step in steps] if is_complex else steps
