@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from attrs import evolve
 
 import h2flow
 from h2flow.io import Units, read_readings
@@ -35,6 +36,11 @@ def saved(folder, text, encoding="utf-8"):
         "# time [s]  y1 [V]  y2\n0  1.5  -2\n0.25  2.5  -3\n# paused\n1  0.125  4\n",
         'sep=|\n"time"|"y1"|"y2"\n0|1.5|-2\n0.25|2.5|-3\n1|0.125|4\n',
         "time\ty1\ty2\n0\t1.5\t-2\n0.25\t2.5\t-3\n1\t0.125\t4\n",
+        "Timestamp,y1,y2\n2024-02-29 23:59:59.5,1.5,-2\n2024-02-29 23:59:59.75,2.5,-3\n"
+        "2024-03-01 00:00:00.5,0.125,4",
+        "t\ty1\ty2\n2024-03-31 01:59:59+01:00\t1.5\t-2\n2024-03-31 00:59:59.25Z\t2.5\t-3\n"
+        "2024-03-31 03:00:00+02:00\t0.125\t4",
+        "y1;Time;y2\n1,5;09:10:59;-2\n2,5;09:10:59,250;-3\n0,125;09:11:00;4",
         "time,energy,y1,y2,steady_y1,steady_y2\n0,9,.5,0,1,-2\n.25,9,1.5,-1,1,-2\n1,9,-.875,6,1,-2",
     ],
 )
@@ -60,6 +66,10 @@ def test_dropouts(tmp_path):
         ("time,y1,y2\n0,1,1\n2,1,1\n1,1,1", "time that runs backwards, from 2 to 1, in line 4."),
         ("time,y1,y2\n0,1,1\n0,1,1", "the time 0 a second time in line 3."),
         ("time,y1,y2\n0,1,1\n,1,1", "no time in line 3."),
+        ("time,y1,y2\n01/02/2024 10:00:00,1,1", "the time '01/02/2024 10:00:00' in line 2. Write"),
+        ("time,y1,y2\n10:00.5,1,1\n10:00.6,1,1", "the time '10:00.5' in line 2."),
+        ("time,y1,y2\n10:00:00,1,1\n10:00:01Z,1,1", "the time '10:00:01Z' in line 3."),
+        ("time,y1,y2\n10:00:00,1,1\n10:00:01,1,1", "is in 's', but the case does not say"),
         ("time,y1,y2\n0,1,1\n1,inf,1", "an infinite value in line 3."),
         ("time,y1,y2\n0,1,1\n1,1+2j,1", "complex number in place of a real one in line 3."),
         ("time,y1,y2\n0,1,1\n1,OVER,1", "'OVER' in line 3"),
@@ -105,6 +115,26 @@ def test_a_rigs_record_is_converted(tmp_path):
         values(path, wake(), None, **RIG)
     with pytest.raises(h2flow.InputError, match=r"has tap in 'V'\. Convert it to Pa"):
         values(saved(tmp_path, "t,wire,tap\ns,m/s,V\n0,1,1\n1,1,1"), wake(), None, **RIG)
+
+
+@pytest.mark.parametrize(
+    ("names", "headings"),
+    [
+        (("p (top)", "p (base)"), "p (top),P (base) [mPa]"),
+        (("p", "p (base)"), "p (m/s),p (base) (mPa)"),
+        (("ch[3]", "tap at 2 mm"), "ch[3] [m s-1],tap at 2 mm [mPa]"),
+        (("probe @ x=3", '=p "a", b'), 'probe @ x=3,"=p ""a"", b (mPa)"'),
+    ],
+)
+def test_a_name_may_look_like_a_unit(tmp_path, names, headings):
+    model = wake().model
+    sensors = [evolve(each, name=name) for each, name in zip(model.sensors, names, strict=True)]
+    system, rows = model.with_devices(sensors, []), "0,3,-8e6\n0.0625,5,-12e6\n0.25,0.25,16e6"
+    path = saved(tmp_path, f"time,{headings}\n{rows}")
+    assert values(path, system, None, **RIG) == pytest.approx(np.array(CLEAN))
+    path = saved(tmp_path, f"time,{headings.replace('mPa', 'MPa')}\n{rows}")
+    with pytest.raises(h2flow.InputError, match=r"in 'MPa'\. Convert it to Pa"):
+        values(path, system, None, **RIG)
 
 
 def probes(folder, rows, at=(0.5001, 0)):

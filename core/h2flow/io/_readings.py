@@ -9,6 +9,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
+from datetime import datetime, timedelta
 from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -41,7 +42,8 @@ from h2flow.system import System
 Readings: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
 _HEAD = 1000  # Lines among which the names are looked for.
-_TIME = ("time", "t", "timestamp")
+_TIME = ("time", "t", "timestamp", "datetime")
+_MICROSECOND = timedelta(microseconds=1)
 #: Before the signals' names. The others are those of a linear simulation's controlled loops.
 _PREFIXES = ("", "ioc_", "fic_")
 
@@ -125,8 +127,17 @@ class _Layout(NamedTuple):
         )
 
 
-def _key(heading: str) -> str:
-    return name_and_unit(heading.strip())[0].casefold()
+def _key_and_unit(heading: str, signals: Iterable[Signal]) -> tuple[str, str]:
+    """A signal's own name may end in what looks like a unit, as ``p (top)`` does."""
+    heading, ends = heading.strip(), ("", "_re", "_im")
+    names = (signal.name + end for signal in signals for end in ends)
+    for name in sorted(names, key=len, reverse=True):
+        if heading[: len(name)].casefold() == name.casefold():
+            rest, unit = name_and_unit(heading[len(name) :])
+            if not rest:
+                return name.casefold(), unit.strip()
+    name, unit = name_and_unit(heading)
+    return name.casefold(), unit.strip()
 
 
 def _layout(
@@ -136,7 +147,8 @@ def _layout(
     below: Sequence[str] = (),
 ) -> _Layout:
     """``below`` is a row of units under the headings."""
-    keys = list(map(_key, headings))
+    split = [_key_and_unit(heading, [*required, *optional]) for heading in headings]
+    keys = [key for key, _ in split]
 
     def column(*names: str) -> dict[int, complex]:
         found = [index for index, key in enumerate(keys) if key in names]
@@ -165,9 +177,7 @@ def _layout(
     found[1:] = [own | more for own, more in zip(found[1:], steady, strict=True)]
     is_simulated = bool(prefix) or list(headings[:2]) == ["time", "energy"]
     units = [
-        name_and_unit(headings[first].strip())[1].strip()
-        or "".join(below[first : first + 1]).strip("[]() ")
-        for first, *_ in found
+        split[first][1] or "".join(below[first : first + 1]).strip("[]() ") for first, *_ in found
     ]
     names, is_departure = [signal.name for signal in signals], is_simulated and not any(steady)
     return _Layout(found, names, units, len(required), is_simulated, is_departure)
@@ -214,7 +224,7 @@ def _table(
         head = dict(islice(lines, _HEAD))
         if any(re.search("[\x00-\x08]", line) for line in head.values()):
             raise InputError("is not text. Save the record as CSV.")
-        header, separator = _header(head, {_key(signal.name) for signal in required})
+        header, separator = _header(head, required)
         head = {index: line for index, line in head.items() if index > header.line}
         written = {index: line for index, line in head.items() if not is_remark(line)}
         labels = list(
@@ -233,27 +243,50 @@ def _table(
                         chosen = (cells[column] for column in columns)
                         yield Row(line, ["nan" if c.lower() in NO_VALUE else c for c in chosen])
 
+        first = list(islice(rest := rows(), 1))
+        samples: Iterable[Row] = chain(first, rest)
+        if first and ":" in first[0].cells[0]:
+            samples = _in_microseconds(samples)
+            layout.terms[0], layout.units[0] = {columns[0]: 1e-6}, "s"
         blocks = (
             Samples(layout.combined(table), places, "line {}")
-            for places, table in number_blocks(rows(), separator)
+            for places, table in number_blocks(samples, separator)
         )
         return layout.record(blocks, is_real), layout
 
 
-def _header(head: Mapping[int, str], names: set[str]) -> tuple[Row, str]:
+def _in_microseconds(rows: Iterable[Row]) -> Iterator[Row]:
+    """A clock's times, counted from the first. Whole numbers have no decimal mark to mistake."""
+    start = None
+    for line, (clock, *cells) in rows:
+        try:
+            now = datetime.fromisoformat(f"2000-01-01 {clock}" if clock[2:3] == ":" else clock)
+            start = start or now
+            if clock.count(":") < 2:  # 12:30 could be hours and minutes, or minutes and seconds.
+                raise ValueError(clock)
+            yield Row(line, [str((now - start) // _MICROSECOND), *cells])
+        except (ValueError, TypeError) as error:  # Only one of two times may have a zone.
+            raise InputError(
+                f"has the time {clock[:60]!r} in line {line}. Write every time as a number, or "
+                "all as 14:05:09.25, or all as 2024-03-31 14:05:09.25."
+            ) from error
+
+
+def _header(head: Mapping[int, str], required: Sequence[Signal]) -> tuple[Row, str]:
     """The last line that names the time before the numbers begin. It may be a remark."""
     numeric = [line for line in head.values() if has_numbers(line) and not is_remark(line)]
     if not numeric:
         raise InputError("has no numbers.")
     stated = stated_separator(next(iter(head.values())))
-    separator = stated or separator_of(max(numeric[-10:], key=len))
-    best, found = 0, None
+    sample = re.sub(r"(?<=\d) (?=\d\d:)", "T", max(numeric[-10:], key=len))  # A date and its hour
+    separator = stated or separator_of(sample)
+    best, found, names = 0, None, {signal.name.casefold() for signal in required}
     for index, line in head.items():
         text = line.lstrip("#% \t") if is_remark(line) else line
         if separator == " ":  # A unit belongs to the name before it.
             text = re.sub(r"\s+(?=[\[(])", "", text)
         cells = next(rows_of({index: text}, separator), Row(index, [])).cells
-        keys = set(map(_key, cells))
+        keys = {_key_and_unit(cell, required)[0] for cell in cells}
         signals = sum(
             key in names or bool(re.fullmatch(r"(\w+_)?[yq]\d+(_re)?", key)) for key in keys
         )

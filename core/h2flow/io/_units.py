@@ -11,12 +11,16 @@ from h2flow.rig import RigOptions
 from h2flow.system import System
 
 _NONE = ("", "-", "1")  # What a heading states that has no unit.
-#: For each SI unit, its other names and multiples. Without the case, MPa would be mPa.
+#: For each SI unit, its other names and multiples. A key with a capital is read only in that
+#: letter case, since MPa is not mPa.
 _MULTIPLES: dict[str, dict[str, float]] = {
     "s": {"sec": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "\u03bcs": 1e-6, "min": 60},
-    "m/s": {"cm/s": 1e-2, "mm/s": 1e-3},
+    "m/s": {"m s-1": 1, "m s^-1": 1, "cm/s": 1e-2, "mm/s": 1e-3},
     "rad/s": {"1/s": 1, "rpm": np.pi / 30},
-    "Pa": {"n/m^2": 1, "hpa": 100, "kpa": 1e3, "mbar": 100, "bar": 1e5, "psi": 6894.757293168},
+    "Pa": {"n/m^2": 1, "n/m2": 1, "n/m\u00b2": 1, "mPa": 1e-3, "hpa": 100, "kpa": 1e3}
+    | {"mbar": 100, "bar": 1e5, "psi": 6894.757293168},
+    "N/m": {"mN/m": 1e-3},
+    "N": {"mN": 1e-3},
 }
 
 
@@ -67,6 +71,6 @@ def _size(name: str, stated: str, expected: str) -> float:
     if stated in ("", expected):
         return 1.0
     sizes = {expected.lower(): 1.0, **_MULTIPLES.get(expected, {})}
-    if (size := sizes.get(tidied(stated))) is None:
+    if (size := sizes.get(stated, sizes.get(tidied(stated)))) is None:
         raise InputError(f"has {name} in {stated[:20]!r}. Convert it to {expected}.")
     return size
