@@ -87,6 +87,8 @@ def test_a_file_as_people_save_it_gives_the_clean_case(case, content):
         (CYLINDER + "reynolds = 9,5", "line 3.*decimal point"),
         (CYLINDER + "resolution = tiny", "line 3.*in quotes"),
         (CYLINDER + 'resolution = "corse"', "Did you mean 'coarse'"),
+        (CYLINDER + "[rig]\nviscosity = 1e-6", "rig.viscosity is not a known key. Choices"),
+        (CYLINDER + "[export]\nlimit = 1", "Did you mean 'actuator_limit'"),
         (CYLINDER + "[desing]", "desing .* Did you mean 'design'"),
         (CYLINDER + "[design]\nsensor_noise = nan", "design.sensor_noise = nan"),
         (CYLINDER + "[design]\nmodes = 1.5", "design.modes = 1.5 must be a whole number"),
