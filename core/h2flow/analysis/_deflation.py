@@ -116,12 +116,13 @@ class StabilityCheck(AdiRun):
         earlier: StabilityCheck | None = None,
     ) -> None:
         """Deflation changes no other mode's share, so it goes on from an ``earlier`` loop's run."""
+        self._dynamics: SparseDynamics = loop
         if earlier is None or earlier._dynamics is loop:
             start = random_state(loop, rng, real=False)
             self._resume = _Resume(real_span(start) if loop.is_real else start, 1.0, ())
         else:
             self._resume = earlier._resume
-        self._dynamics, (start, left, taken) = loop, self._resume
+        start, left, taken = self._resume
         super().__init__(loop, loop.mass(start), CERTAINTY / min(left, 1), shifts)
         self.taken, self._start = list(taken), self._remainders[0] / left**2
 
