@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 import h2flow
 from h2flow import Actuator, Sensor
 from h2flow.linalg._workspace import Workspace
-from h2flow.simulation._nonlinear import WallForces
+from h2flow.simulation._plant import WallForces
 from h2flow.simulation._stepper import Instant, Stepper
 from support import walls
 from support.walls import read, response
