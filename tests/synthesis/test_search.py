@@ -141,7 +141,9 @@ def test_a_failure_carries_the_nearest_controller_and_its_advice_works():
     gap = loops.cost(design, nearest) - loops.optimal_cost(design)
     assert nearest.gap == pytest.approx(gap, rel=1e-5) and nearest.Baw is not None
     advice = re.findall(r"(\w+) = (\d+\.?\d*)", str(failure.value).split("With the rest")[1])
-    assert "min_delay" in dict(advice)
+    reached = margins(design.system, nearest)
+    miss = max(reached[0] / peak, asked["min_delay"] / reached[1])
+    assert miss < 1.05 * asked["min_delay"] / float(dict(advice)["min_delay"])
     for key, value in advice:
         design.reduce(**asked | {key: float(value)})
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
+from attrs import evolve
 
 from h2flow._runtime import Array, ConvergenceError
 from h2flow.loops import Controller
@@ -81,9 +82,12 @@ def shortfall(
             f"With the rest as it is, one was found for {', and one for '.join(changes)}. "
             "Otherwise move or add a device."
         )
+    asked = described_bounds(options.bounds) or "a stable loop"
+    if options.delay and options.min_delay == evolve(options, min_delay=None).completed().min_delay:
+        asked += " (min_delay is by default a tenth of the delay)"
     message = (
         f"No controller{f' of order {options.order}' if options.order else ''} was found for "
-        f"{described_bounds(options.bounds) or 'a stable loop'}, though one may exist. The "
+        f"{asked}, though one may exist. The "
         f"nearest, of order {controller.order}, has {figures}, on the reduced-order model."
     )
     error = Shortfall(f"{message} {advice}", controller)

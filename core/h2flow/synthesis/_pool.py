@@ -11,10 +11,10 @@ from h2flow.loops import MARGIN_GRID_DENSITY, Controller
 from h2flow.synthesis._coprime import anti_windup
 from h2flow.synthesis._front import Shortfall, shortfall
 from h2flow.synthesis._specifications import ExportOptions, Performance, Specifications
-from h2flow.synthesis._tuning import MAX_TUNED_ORDER
 
 SAFETY = 2e-3  # A bound is met on the model by this share, so that the full plant meets it.
 AIM = 1 - 2 * SAFETY  # Tuning aims a little further inside.
+AS_NEAR = 1.02  # Controllers whose misses differ by less than this factor are equally near.
 COARSE_DENSITY = 2  # Of the grid on which a controller is judged roughly.
 FLOOR = 0.1  # Of the tolerance: a smaller gap, or change of it, is not worth tuning for.
 
@@ -127,13 +127,18 @@ class Pool:
         return evolve(controller, limit=limit, Baw=anti_windup(model, found.K))
 
     def failure(self, order: int | None) -> Shortfall:
-        """It says what would help, and its ``result`` is the nearest small controller."""
-        small = [one for one in self.members if one.order <= (order or MAX_TUNED_ORDER)]
-        least = best_of(small or self.members).rank[0]
-        near = [one for one in small or self.members if one.miss <= least / AIM]
-        nearest = min(near, key=lambda one: (one.order, one.gap))
+        """It says what would help, and its ``result`` is the nearest controller."""
+        fitting = [one for one in self.members if one.order <= (order or np.inf)]
+        # By the delay margin itself: the user is not going to tune it any further.
+        misses = {
+            one: max(self.miss(evolve(one.performance, strain=np.inf)), 1)
+            for one in fitting or self.members
+        }
+        most = AS_NEAR * min(misses.values())
+        near = (one for one, miss in misses.items() if miss <= most)
+        nearest = min(near, key=lambda one: (one.order, misses[one]))
         enough = min((one.order for one in self.members if one.miss <= 1), default=None)
-        found = [one.performance for one in (small if order else self.members)]
+        found = [one.performance for one in fitting]
         return shortfall(self.options, self.controller(nearest), nearest.performance, found, enough)
 
 
