@@ -70,7 +70,11 @@ def draw_front(summary: Mapping[str, Any]) -> Figure:
     own_delay = _columns(
         [loop["delay"] for side in margins for loop in side["loops"]], "value"
     ).min()
-    star = {"color": "black", "markersize": 9, "label": f"this one, order {controller['order']}"}
+    star: dict[str, Any] = {
+        "color": "black",
+        "markersize": 9,
+        "label": f"this one, order {controller['order']}",
+    }
 
     peaks, delays, gaps = _columns(found.get("front", []), "sensitivity", "delay", "gap")
     figure, panels = subplots(*[""] * (1 + bool(gaps.size)), height=3.3, sharey=True)
@@ -88,7 +92,7 @@ def draw_front(summary: Mapping[str, Any]) -> Figure:
 
     peaks, gaps = _columns(found["price"], "sensitivity", "gap")
     shown = 1 + gaps / optimum <= SHOWN * own_cost
-    line = {"color": "#444444", "linewidth": 0.8, "zorder": 1, "label": "least J"}
+    line: dict[str, Any] = {"color": "#444444", "linewidth": 0.8, "zorder": 1, "label": "least J"}
     panels[0].plot(peaks[shown], 1 + gaps[shown] / optimum, **line)
     panels[0].plot(own_peak, own_cost, "*", **star)
     panels[0].axvspan(least / 1.2, least, color=PALETTE[1], alpha=0.15, lw=0, label="out of reach")

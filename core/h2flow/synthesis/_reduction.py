@@ -308,7 +308,7 @@ class _Bounded:
                     continue
                 suppression = suppressor.confirmed(found) if suppressor else None
                 if options.order not in (None, found.order):
-                    warn(f"Order {found.order} meets the bounds, and {options.order} did not.")
+                    warn(f"The order is {found.order}: the search found none of {options.order}.")
                 return self._reduction(*passed, reynolds=checked, suppression=suppression)
             else:
                 raise ConvergenceError(

@@ -190,8 +190,9 @@ def _dual(model: ReducedModel) -> ReducedModel:
     """The model whose estimators are this one's regulators."""
     A, B, C, Kf, Kr = map(adjoint, (model.A, model.C, model.B, model.Kr, model.Kf))
     alpha, beta = np.conj(model.control_penalty).T, np.conj(model.sensor_noise).T
-    scales = {"sensor_noise": alpha, "control_penalty": beta}
-    return evolve(model, A=A, B=B, C=C, Kf=Kf, Kr=Kr, D=None, **scales)
+    return evolve(
+        model, A=A, B=B, C=C, Kf=Kf, Kr=Kr, D=None, sensor_noise=alpha, control_penalty=beta
+    )
 
 
 def _kalman(model: ReducedModel, noise: float) -> Array:
