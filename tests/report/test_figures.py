@@ -27,6 +27,16 @@ def test_pixels_hold_a_quadratic_field_exactly_and_nothing_outside():
     np.testing.assert_allclose(raster(field(*mesh.nodes.T)), expected, atol=1e-12)
 
 
+def test_a_power_of_ten_does_not_cover_the_title():
+    with styled():
+        figure, (axes, _) = subplots("Innovations", "Energy")
+        axes.plot([1e-6, 2e-6])
+        FigureCanvasAgg(figure).draw()
+    power = axes.yaxis.get_offset_text()
+    assert "10^" in power.get_text()
+    assert power.get_window_extent().x0 > axes.get_window_extent().intervalx.mean()
+
+
 def test_the_two_sides_of_a_plate_keep_their_own_values():
     """A plate runs along y = 0, from the left edge to the middle. Its left end is two points."""
     points = [(-1, 0), (-1, 1), (1, 1), (1, -1), (-1, -1), (-1, 0), (0, 0)]

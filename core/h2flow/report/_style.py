@@ -116,6 +116,7 @@ def subplots(
         axes.set(title=lettered(index, len(titles), title), xlabel=x, ylabel=y)
         axes.xaxis.set_major_formatter(Numbers())
         axes.yaxis.set_major_formatter(Numbers())
+        axes.yaxis.set_offset_position("right")  # The title stands on the left.
         axes.grid(True)
     return figure, panels[: len(titles)]
 
