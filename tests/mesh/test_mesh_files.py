@@ -175,6 +175,9 @@ def test_a_missing_or_huge_file_is_refused_unread(tmp_path):
     for path, message in ((tmp_path / "m.msh", "does not exist"), (tmp_path, "is not a file")):
         with pytest.raises(InputError, match=message):
             read_mesh(path)
+    (tmp_path / "flow.pvd").touch()
+    with pytest.raises(InputError, match=r"is not a file\. Name flow\.pvd in it\."):
+        read_mesh(tmp_path)
     with (tmp_path / "m.msh").open("wb") as file:
         file.truncate(1_000_000_001)
     with pytest.raises(InputError, match="over 1 GB"):

@@ -71,7 +71,9 @@ def damaged(what: str) -> InputError:
 
 def check_size(path: Path) -> None:
     if not path.is_file():
-        raise InputError(f"{path.name} {'is not a file' if path.exists() else 'does not exist'}.")
+        cause = "is not a file" if path.exists() else "does not exist"
+        series = min((each.name for each in path.glob("*.pvd")), default=None)
+        raise InputError(f"{path.name} {cause}." + f" Name {series} in it." * bool(series))
     if path.stat().st_size > MAX_MESH_BYTES:
         raise InputError(f"{path.name} is over {MAX_MESH_BYTES / 1e9:g} GB, the limit for a mesh.")
 
