@@ -177,7 +177,7 @@ def test_a_flow_from_its_own_simulation(cli, summary, tmp_path, monkeypatch, in_
         "--frames",
         4,
     )
-    truth = "--truth", "out/simulation-driven/flow.pvd:velocity", "--frames", 4
+    truth = "--truth", "out/simulation-driven", "--frames", 4
     monkeypatch.delenv("H2FLOW_NO_REPORT")
     cli("estimate", "out", "--readings", "out/simulation-driven/history.csv", *truth)
     assert summary("out")["estimates"]["filtered"]["truth"]["relative"] < 1e-4

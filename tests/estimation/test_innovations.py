@@ -40,7 +40,7 @@ def test_the_models_own_noise_gives_unit_power_at_any_rate(name, step):
     y = plant(name)[1].noisy(time, rng)[1]
     y[rng.random(y.shape) < 0.1] = y[300:340] = np.nan
     found = estimated(name, time, y)
-    assert found.failure is None
+    assert (found.failure is None) == (step < 10 or name == "heat")  # The others are aliased.
     assert not found.innovations.excess
     assert 0.7 < mean_power(found) < 1.25  # A long interval's sample is less noisy than assumed.
 
@@ -70,6 +70,17 @@ def test_a_wave_that_the_model_does_not_foresee_is_named_in_an_error():
     assert low < 3 < high
 
 
+@pytest.mark.parametrize(("step", "is_aliased"), [(0.5, False), (5, True), (500, True)])
+def test_samples_too_far_apart_for_the_oscillation_fail(step, is_aliased):
+    time = step * np.arange(400)
+    states, y = plant("oscillator")[1].noisy(time, np.random.default_rng(5))
+    found = estimated("oscillator", time, y, truth={"time": time, "states": states})
+    assert (found.comparison.relative > 0.25) == is_aliased
+    assert (found.failure is not None) == is_aliased
+    assert not is_aliased or f"{step} apart, but the model's readings oscillate" in found.failure
+    assert not is_aliased or "a period of 6.28." in found.failure
+
+
 def test_a_record_at_rest_passes():
     found = estimated("heat", np.arange(10.0), np.zeros((10, 2)))
     assert found.failure is None
@@ -91,6 +102,8 @@ def test_false_alarms_are_rare():
     rng, failures = np.random.default_rng(4), 0
     for trial in range(90):
         name = ("heat", "oscillator", "complex")[trial % 3]
-        time = 10 ** rng.uniform(-4, 1) * np.arange(int(10 ** rng.uniform(0.5, 3)))
+        time = 10 ** rng.uniform(-4, 1 if name == "heat" else 0) * np.arange(
+            int(10 ** rng.uniform(0.5, 3))
+        )
         failures += estimated(name, time, plant(name)[1].noisy(time, rng)[1]).failure is not None
     assert failures <= 2

@@ -41,6 +41,8 @@ def saved(folder, text, encoding="utf-8"):
         "t\ty1\ty2\n2024-03-31 01:59:59+01:00\t1.5\t-2\n2024-03-31 00:59:59.25Z\t2.5\t-3\n"
         "2024-03-31 03:00:00+02:00\t0.125\t4",
         "y1;Time;y2\n1,5;09:10:59;-2\n2,5;09:10:59,250;-3\n0,125;09:11:00;4",
+        "time,controlled_y1,controlled_y2,uncontrolled_y1,uncontrolled_y2\n"
+        "0,1.5,-2,9,9\n0.25,2.5,-3,9,9\n1,0.125,4,9,9",
         "time,energy,y1,y2,steady_y1,steady_y2\n0,9,.5,0,1,-2\n.25,9,1.5,-1,1,-2\n1,9,-.875,6,1,-2",
     ],
 )
@@ -109,6 +111,7 @@ RIG = {"length": 0.5, "speed": 2, "density": 1000}  # Its units are 0.25 s, 2 m/
 def test_a_rigs_record_is_converted(tmp_path):
     path = saved(tmp_path, "time [ms],wire,tap [kPa]\n0,3,-8\n62.5,5,-12\n250,0.25,16\n")
     assert values(path, wake(), None, **RIG) == pytest.approx(np.array(CLEAN))
+    assert read_readings(path, wake(), Units(RigOptions(**RIG))).summary()["time_unit"] == 250
     path = saved(tmp_path, "time,wire,tap\n0,3,-8000\n0.0625,5,-12000\n0.25,0.25,16000\n")
     assert values(path, wake(), "si", **RIG) == pytest.approx(np.array(CLEAN))
     with pytest.raises(h2flow.InputError, match="states no units, and could be in the model's"):

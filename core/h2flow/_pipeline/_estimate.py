@@ -69,7 +69,8 @@ def estimate_job(
     if truth is not None:
         progress(STAGE, f"reading {truth}")
         true = read_truth(truth, system, record, data)
-        folder.sources |= dict.fromkeys(map(Path, (truth, truth.rpartition(":")[0])), "the truth")
+        paths = truth, truth.rpartition(":")[0], f"{truth}/{SERIES}"
+        folder.sources |= dict.fromkeys(map(Path, paths), "the truth")
     settings = asdict(options) | {"snapshots": snapshots, "units": record.units, "steady": steady}
     settings |= {"readings": record.digest, "truth": true and true.digest}
     inputs = dict(folder.records["design"]["inputs"])

@@ -29,7 +29,7 @@ from h2flow.estimation._realization import STAGE, Realization, realized_filter, 
 from h2flow.estimation._record import Piece, Record, Rows
 from h2flow.estimation._stepping import Stepping
 from h2flow.estimation._truth import Comparison, Truth
-from h2flow.estimation._verdict import failure_of
+from h2flow.estimation._verdict import failure_of, sampling_failure
 from h2flow.linalg import Lyapunov, Workspace, hermitian_part, inner, multiply
 from h2flow.loops import ClosedLoop, CostOptions, Gains, costs
 from h2flow.models import Ability, Density, can, model_of, steady_readings
@@ -203,7 +203,8 @@ def run_estimate(
         cost_error=expected.scatter,
         error_map=error_map,
         comparison=comparison,
-        failure=failure_of(loop, innovations, filtered.cost, run.noise_energy, run.energy),
+        failure=sampling_failure(model.samples_per_period, record.typical_step)
+        or failure_of(loop, innovations, filtered.cost, run.noise_energy, run.energy),
         innovations=innovations,
         history=run.history,
     )

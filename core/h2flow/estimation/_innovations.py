@@ -112,6 +112,15 @@ class SampledFilter:
         age = 1 / max(abs(growth) / MEMORY, self.rate / LONGEST_MEMORY)
         self._prior = self._covariance_step(self._rung(age))[1]
 
+    @property
+    def samples_per_period(self) -> float:
+        """Of the oscillation that prevails in the model's readings. Without one it is infinite."""
+        omega = np.append(0, np.linalg.eigvals(self._A).imag)
+        points = 1j * omega + self.rate / LONGEST_MEMORY  # Beside any pole on the axis.
+        sizes = np.linalg.norm(StateSpace(self._A, self._K, self._C).response(points), axis=(1, 2))
+        turn = abs(float(omega[sizes.argmax()])) * self._typical
+        return 2 * np.pi / turn if turn else np.inf
+
     def _rung(self, lengths: Any) -> Any:
         return np.round(LENGTHS_PER_OCTAVE * np.log2(lengths / self._typical))
 

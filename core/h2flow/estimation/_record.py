@@ -144,6 +144,7 @@ class Record:
 
     def summary(self) -> dict[str, Any]:
         figures = {"samples": len(self), "start": self.start, "end": self.end}
+        figures["time_unit"] = float(self.units[0])
         return figures | {"dropouts": self.dropouts, "inputs": self.has_inputs}
 
     @property

@@ -18,10 +18,22 @@ TOO_WRONG = 0.25
 LIKE_SNAPSHOTS = 1e-2, 9.0
 PROBES = 16  # Random forces that measure the error's spectrum at one frequency.
 SPIKE = 0.25  # One sample with this share of the innovations' power is named as their cause.
+FEWEST_SAMPLES = 2.5  # In a period. Straight lines between them then miss TOO_WRONG of a wave.
 NOTABLE = 3.0  # An amplitude that is fitted within this factor of the model's is not worth a word.
 
 _LEAD = "The estimate is no good:"
 _UNITS = "readings and times are in the case's units"
+
+
+def sampling_failure(samples_per_period: float, step: float) -> str | None:
+    """The innovations cannot show this: they are white at any rate, and the estimate is aliased."""
+    if samples_per_period >= FEWEST_SAMPLES:
+        return None
+    return (
+        f"{_LEAD} the samples are {step:.3g} apart, but the model's readings oscillate with a "
+        f"period of {samples_per_period * step:.3g}. Check that {_UNITS}. If they are, take ten "
+        "samples or more in each period."
+    )
 
 
 def failure_of(
@@ -115,6 +127,8 @@ def described(found: Mapping[str, Any]) -> list[str]:
         f"{'Smoothed' if found['smooth'] else 'Filtered'} {found['samples']:,} samples, from "
         f"t = {found['start']:.12g} to {found['end']:.12g}."
     )
+    if found["time_unit"] != 1:
+        record += f" Times are the model's: the record's, divided by {found['time_unit']:.12g}."
     if found["dropouts"]:
         record += f" Missing values, bridged by straight lines: {found['dropouts']:,}."
     if found["actuators"] and not found["inputs"]:
@@ -133,4 +147,9 @@ def described(found: Mapping[str, Any]) -> list[str]:
     )
     if truth["relative"] is not None:
         true += f": {truth['relative']:.3g} of the fluctuation's energy"
+        if truth["relative"] > 1:
+            true += (
+                ". That is worse than guessing the mean, so check that the truth is of this "
+                "record, in the model's units and times, and for a flow its whole velocity"
+            )
     return [record, error, f"{true}."]

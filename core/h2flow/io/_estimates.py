@@ -10,7 +10,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from h2flow._files import ERROR_MAP, ESTIMATE_ARRAYS, HISTORY_ARRAYS, HISTORY_TABLE
+from h2flow._files import ERROR_MAP, ESTIMATE_ARRAYS, HISTORY_ARRAYS, HISTORY_TABLE, SERIES
 from h2flow._runtime import Array, Content, InputError, restating, under_key
 from h2flow.estimation import Estimate, Record, Truth
 from h2flow.io._simulations import _signals, pvd_files, write_vtu
@@ -44,6 +44,8 @@ def read_truth(
                 "wave is compared with fields."
             )
         assert not isinstance(source, Mapping)
+        if (series := Path(source).expanduser() / SERIES).is_file():
+            source = f"{series}:velocity"
         return Truth(system, flow_of(system).frames(source, data), record, at_nodes=True)
 
 
