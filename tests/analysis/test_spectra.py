@@ -42,6 +42,13 @@ def test_repeated_and_marginal_eigenvalues():
     assert np.sort(spectrum.values.imag) == pytest.approx([-5, -2, -2, 2, 2, 5])
 
 
+def test_a_cluster_that_rounding_hides_leaves_the_unstable_pair():
+    """The diffusion's condition number is 1e26, so shifts near its eigenvalues are singular."""
+    spectrum = h2flow.eigenvalues(oscillators([3.0], [0.01]))
+    np.testing.assert_allclose(spectrum.values[:2], [0.01 + 3j, 0.01 - 3j], rtol=1e-8)
+    assert spectrum.unstable == 2
+
+
 def test_a_conjugate_pair_is_not_split():
     values = h2flow.eigenvalues(oscillators([3.0, 40.0], [-0.2, -0.1]), 3).values
     assert values == pytest.approx([-0.1 + 40j, -0.1 - 40j, -0.2 + 3j, -0.2 - 3j])

@@ -65,7 +65,7 @@ def test_no_package_of_the_core_reads_a_private_attribute_of_another():
             if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr)
             if ast.unparse(node.value) not in ("self", "super()", "os")  # A subclass may.
         }
-        assert used - {"_replace", "_asdict"} <= own, package.parent.name
+        assert used - {"_replace", "_asdict", "_fields"} <= own, package.parent.name
 
 
 def test_no_modules_of_the_core_import_one_another_in_a_circle():

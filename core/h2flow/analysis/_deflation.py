@@ -325,7 +325,10 @@ def edge_of_cluster(
     wanted = count + CLUSTER_EXTRA
     best = Nearby(np.zeros(0, complex), np.zeros((dynamics.size, 0), complex), estimate, 0)
     for _ in range(CLUSTER_MOVES):
-        found = near(dynamics, solver, estimate, wanted, CLUSTER_OFFSET, outside)
+        try:
+            found = near(dynamics, solver, estimate, wanted, CLUSTER_OFFSET, outside)
+        except SingularError:  # Here rounding can put an eigenvalue anywhere.
+            break
         if found.values.size:
             estimate = found.values[np.argmax(found.values.real)]
             if estimate.real <= best.values.real.max(initial=-np.inf) + SAME_MODE * abs(estimate):

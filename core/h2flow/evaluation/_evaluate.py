@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -81,11 +82,11 @@ def evaluate_design(
         for name, gain in gains.items()
     ]
     with serial_blas():
-        try:
+        if options.spectra:
             spectrum = spectrum or open_loop_spectrum(workspace)
-        except ConvergenceError:  # The gains' costs can do without it.
-            if options.spectra:
-                raise
+        elif spectrum is None:
+            with suppress(ConvergenceError):  # Only J without control needs to know its stability.
+                spectrum = open_loop_spectrum(workspace, 0)
         eigenvalues = None if spectrum is None else spectrum.values
         poles, judged = _stable_poles(workspace, loops, parts, options.eigenvalues, eigenvalues)
         densities = densities_of(workspace.system, gains if options.maps else ())
