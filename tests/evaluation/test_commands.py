@@ -113,6 +113,8 @@ def test_a_failed_case_loses_no_other_and_text_stays_text(capsys):
         (["--vary", "design.sensor_nois=1,2"], "Did you mean 'sensor_noise'"),
         (["--vary", "alpha=1", "--vary", "Design.sensor-noise=2"], "twice"),
         (["--vary", "alpha=1", "--vary", "beta=1,2", "--paired"], "equally many values"),
+        (["--vary", "Export.delay=0,1"], "[export] has no part. Export once for each value"),
+        (["--vary", "rig.length=1,2"], "would give the same row each time"),
         (["--vary", "model.A=A.npy,gone.npy"], "gone.npy"),
     ],
 )

@@ -340,6 +340,13 @@ def parse_variations(settings: Sequence[str]) -> dict[str, list[Any]]:
         key = SHORT_KEYS.get(fold(match[1]), match[1].strip())
         if _key_parts(key) in map(_key_parts, varied):
             raise InputError(f"--vary names {key} twice. List all of its values in one.")
+        if (table := _key_parts(key)[0]) in ("export", "rig", "placement"):
+            raise InputError(
+                f"--vary {key} would give the same row each time: a sweep designs the optimal "
+                f"gains, in which [{table}] has no part."
+                + " Export once for each value, with --name."
+                * (table == "export")
+            )
         texts = _split(match[2].strip().removesuffix(","))
         if not all(texts):
             raise InputError(f"--vary {setting} has an empty value.")
