@@ -43,6 +43,7 @@ def saved(folder, text, encoding="utf-8"):
         "y1;Time;y2\n1,5;09:10:59;-2\n2,5;09:10:59,250;-3\n0,125;09:11:00;4",
         "time,controlled_y1,controlled_y2,uncontrolled_y1,uncontrolled_y2\n"
         "0,1.5,-2,9,9\n0.25,2.5,-3,9,9\n1,0.125,4,9,9",
+        "time,uncontrolled_y1,uncontrolled_y2\n0,1.5,-2\n0.25,2.5,-3\n1,0.125,4",
         "time,energy,y1,y2,steady_y1,steady_y2\n0,9,.5,0,1,-2\n.25,9,1.5,-1,1,-2\n1,9,-.875,6,1,-2",
     ],
 )

@@ -44,8 +44,8 @@ Readings: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 _HEAD = 1000  # Lines among which the names are looked for.
 _TIME = ("time", "t", "timestamp", "datetime")
 _MICROSECOND = timedelta(microseconds=1)
-#: Before the signals' names. The others are those of a linear simulation's controlled loops.
-_PREFIXES = ("", "ioc_", "fic_", "controlled_")
+#: Before the signals' names. The others are those of a linear simulation's runs of the plant.
+_PREFIXES = ("", "ioc_", "fic_", "controlled_", "uncontrolled_")
 
 
 def read_readings(source: Readings, system: System, units: Units | None = None) -> Record:
