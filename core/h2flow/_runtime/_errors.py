@@ -154,8 +154,8 @@ def renaming(names: Mapping[str, str]) -> Iterator[None]:
 def suggestion(word: str, valid: Iterable[str]) -> str:
     """The end of a message about a misspelt name: the nearest valid one, and the choices."""
     choices = sorted(valid)
-    # Less alike than difflib's default, "viscosity" would be sent to "density".
     nearest = get_close_matches(word.lower(), choices, n=1)
-    nearest += [choice for choice in choices if word.lower() in choice.split("_")]
+    parts = set(word.lower().split("_"))
+    nearest += [choice for choice in choices if parts <= set(choice.split("_"))]
     hint = f"Did you mean '{nearest[0]}'? " if nearest else ""
     return f"{hint}Choices: {', '.join(choices) or 'none'}."
