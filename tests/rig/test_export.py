@@ -47,6 +47,11 @@ def case(designed, tmp_path, cli):
     designed.write_text(text, encoding="utf-8")
 
 
+def test_the_reduced_plant_is_not_taken_for_a_controller(case, cli):
+    refusal = cli("simulate", "out", "--controller", "out/reduced_plant.mat", status=2).err
+    assert "holds a reduced-order plant" in " ".join(refusal.split())
+
+
 def test_the_files_explain_the_controller(case):
     result, found = h2flow.load("out"), json.loads(Path("out/controller.json").read_text())
     assert [(s["label"], s["name"], s["kind"]) for s in found["inputs"] + found["outputs"][:1]] == [

@@ -258,7 +258,19 @@ def _controller(
             "controller", f"= {choice!r} is neither a known kind nor a file. {hint}"
         )
     folder.sources[path] = "the controller"
-    return "file", Controller.load(path), behind
+    law = Controller.load(path)
+    _check_is_controller(path)
+    return "file", law, behind
+
+
+def _check_is_controller(path: Path) -> None:
+    """An export's plant and an estimator have files of the same layout."""
+    from scipy.io import whosmat
+
+    names = [] if path.suffix.lower() == ".json" else [name for name, *_ in whosmat(path)]
+    for variable, what in {"y_offset": "a reduced-order plant", "fields": "an estimator"}.items():
+        if variable in names:
+            raise InputError.about("controller", f"= '{path}' holds {what}, and no controller.")
 
 
 def developed_shedding(
