@@ -41,7 +41,7 @@ CASES = {
         JETS | {"min_delay": 0.1, "reynolds": [90, 110]},
         [{"at": [1.5, 0], "components": ["v"]}],
     ),
-    "pinball": ("pinball", {"max_sensitivity": 8, "suppress": True, "actuator_limit": 2}, []),
+    "pinball": ("pinball", {"suppress": True, "actuator_limit": 2}, []),
     "amplifier": ("amplifier", {}, []),
     "amplifier-delay": ("amplifier", {"delay": 1}, []),
     "cavity-jet": (
