@@ -333,7 +333,8 @@ class RunTuner:
         """The penalty on the bounds, a light one on the delay's headroom, and a little of J."""
         model = self._model.working(len(near.A))
         penalty = partial(self._bounds.specifications.penalty, near.linear(model))
-        bounded = penalty(inside * self._bounds.sensitivity, self._bounds.delay / inside, weight)
+        peak = self._bounds.sensitivity  # Near 1, a fixed share would take most of its room.
+        bounded = penalty(max(inside * peak, peak**inside), self._bounds.delay / inside, weight)
         roomy = penalty(np.inf, HEADROOM * self._bounds.delay, HEADROOM_WEIGHT)
 
         def linear(trial: Observer) -> Graded:

@@ -16,6 +16,7 @@ from attrs import asdict, evolve, field, fields_dict, frozen
 from h2flow._runtime import Array, ConvergenceError
 from h2flow.linalg import pade
 from h2flow.loops import Controller
+from h2flow.simulation import Trajectory
 from h2flow.synthesis._coprime import Observer, loop_shaped, noise_gain, typical_response
 from h2flow.synthesis._run_tuning import Point, RunTuner
 from h2flow.synthesis._search import Search
@@ -34,9 +35,9 @@ ESCAPED = 0.2  # A trial that leaves no more than this share of the energy is tu
 MAX_TUNINGS = 3
 CLIPPED = 0.1  # Inputs that are clipped for this share of the time lack authority.
 
-HOPEFUL = 0.1  # If tuning leaves a larger share than this, a longer run is not worth making.
+HOPEFUL = 0.1  # If a run leaves a larger share than this, a longer one is not worth making.
 STOPPED = 1e-3  # The share of its energy at which the shedding counts as stopped, without noise.
-CONFIRMING_PERIODS, SLOW_PERIODS = 24, 48  # The latter if the shorter runs left more than that.
+CONFIRMING_PERIODS, SLOW_PERIODS = 24, 48  # The second run is made if the first comes near to that.
 KEPT_POINTS = 400  # Of a run's history, for the summary and the report.
 
 _COLUMNS = {
@@ -180,7 +181,9 @@ class Suppressor:
 
         The observer of such a design knows the shedding's phase however hard its input is clipped.
         """
-        if (plant := self._wake.plant(share) if share else self._model.undelayed.plant) is None:
+        hardest = self._conditions[-1]
+        plant = self._wake.plant(hardest, share) if share else self._model.undelayed.plant
+        if plant is None:
             return []
         options, frequency = self._options, self._wake.frequency
         delay = (
@@ -262,16 +265,10 @@ class Suppressor:
     def confirmed(self, controller: Controller) -> Suppression:
         """A longer run in each condition, which must stop the shedding."""
         point, conditions = self._found[controller], self._conditions
-        is_slow = any(
-            outcome.left > 3 * _allowed(condition)
-            for outcome, condition in zip(point.outcomes, conditions, strict=True)
-        )
-        periods = SLOW_PERIODS if is_slow else CONFIRMING_PERIODS
-        confirm = partial(Condition.confirming_run, controller=controller, periods=periods)
-        runs, rows = self._wake.workspace.team.map(confirm, conditions), []
+        runs, rows = self._wake.workspace.team.map(partial(_confirming, controller), conditions), []
         for condition, run in zip(conditions, runs, strict=True):
             if (left := condition.left(run)) > _allowed(condition):
-                raise self._failure(point, condition, left, periods)
+                raise self._failure(point, condition, left, run.time[-1])
             effort = float(np.sum(run.q**2)) * run.time_step
             rows.append((*condition.row.values(), left, effort))
         run = runs[0]
@@ -294,16 +291,16 @@ class Suppressor:
         # A trial has one run, in the last condition.
         pairs = zip(point.outcomes[::-1], self._conditions[::-1], strict=False)
         outcome, condition = max(pairs, key=lambda pair: pair[0].left)
-        return self._failure(point, condition, outcome.left, TRIAL_PERIODS)
+        return self._failure(point, condition, outcome.left, TRIAL_PERIODS * condition.period)
 
     def _failure(
-        self, point: Point, condition: Condition, left: float, periods: int
+        self, point: Point, condition: Condition, left: float, duration: float
     ) -> ConvergenceError:
         outcome = "the run diverged"
         if left < np.inf:
             outcome = (
                 f"{left:.2g} of the shedding's energy was left at t = "
-                f"{periods * condition.period:.3g}, where {_allowed(condition):g} is the most"
+                f"{duration:.3g}, where {_allowed(condition):g} is the most"
             )
         return ConvergenceError(
             f"No controller was found that stops the shedding. With the nearest, {condition}, "
@@ -339,6 +336,12 @@ class Suppressor:
 def _allowed(condition: Condition) -> float:
     """The share of the energy that may be left. Noise keeps some alive."""
     return SUBDUED if condition.is_noisy else STOPPED
+
+
+def _confirming(controller: Controller, condition: Condition) -> Trajectory:
+    run = condition.confirming_run(controller, CONFIRMING_PERIODS)
+    is_slow = _allowed(condition) < condition.left(run) <= HOPEFUL
+    return condition.confirming_run(controller, SLOW_PERIODS) if is_slow else run
 
 
 def _packed(observer: Observer, outcomes: Sequence[Outcome]) -> dict[str, Array]:

@@ -75,7 +75,7 @@ class Outcome:
         return math.log(mean) + LEFT_WEIGHT * math.log(self.left + LEFT_FLOOR)
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class Condition:
     """A flow in developed shedding, with the limit, the delay and the noise of its loop."""
 
@@ -154,6 +154,12 @@ class Condition:
             raise ComputationError(run.failure)
         return run
 
+    @cached_property
+    def mean(self) -> Array:
+        """The shedding's mean perturbation."""
+        frames = self.free_run(MEAN_PERIODS, MEAN_FRAMES).frames
+        return np.average(frames, axis=0, weights=np.hanning(len(frames) + 2)[1:-1])
+
     def confirming_run(self, controller: Controller, periods: float) -> Trajectory:
         """From another phase of the cycle, with other noise, and with the controller sampled."""
 
@@ -221,28 +227,21 @@ class Wake:
                 found.append(Condition(other, spectrum, saved["state"]))
         return found
 
-    @cached_property
-    def _mean(self) -> Array:
-        self.workspace.progress(STAGE, "the mean of the shedding")
-        frames = self._own.free_run(MEAN_PERIODS, MEAN_FRAMES).frames
-        return np.average(frames, axis=0, weights=np.hanning(len(frames) + 2)[1:-1])
-
-    def plant(self, share: float) -> StateSpace | None:
-        """From q to y, linearised this share of the way from the steady flow to the mean.
+    def plant(self, condition: Condition, share: float) -> StateSpace | None:
+        """From q to y, linearised this share of the way from that steady flow to its mean.
 
         It is a reduced-order model, or None if it cannot be stabilised.
         """
-        if (saved := self.checkpoint.load(name := f"plant-{share:.4g}")) is None:
-            self.checkpoint.save(name, saved := self._linearised(share))
+        if (saved := self.checkpoint.load(name := f"plant-{condition.reynolds!r}-{share}")) is None:
+            self.checkpoint.save(name, saved := self._linearised(condition, share))
         return StateSpace(*(saved[key] for key in "ABCD")) if saved else None
 
-    def _linearised(self, share: float) -> dict[str, Array]:
-        system = flow_of(self.workspace.system).linearized_about(share * self._mean)
-        self.workspace.progress(
-            STAGE, f"a reduced-order model {share:.0%} of the way to the mean flow"
-        )
-        self.workspace.store.clear()  # The other flow needs room for factorisations of its own.
-        other = evolve(self.workspace.with_system(system), progress=silent)
+    def _linearised(self, condition: Condition, share: float) -> dict[str, Array]:
+        workspace = condition.workspace
+        workspace.progress(STAGE, f"a reduced-order model {share:.0%} of the way to the mean flow")
+        system = flow_of(workspace.system).linearized_about(share * condition.mean)
+        workspace.store.clear()  # The other flow needs room for factorisations of its own.
+        other = evolve(workspace.with_system(system), progress=silent)
         try:
             plant = reduced_model(other, optimal_gains(other, self._gains.levels)).plant
         except ComputationError as error:
