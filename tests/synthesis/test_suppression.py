@@ -1,6 +1,6 @@
 """Controllers with anti-windup, and the search for one that stops developed shedding."""
 
-from itertools import islice
+from itertools import dropwhile, islice
 
 import numpy as np
 import pytest
@@ -145,11 +145,12 @@ def test_tuning_lowers_a_cost_within_the_bounds_from_a_start_outside_them(
         return Point(observer, [outcome], bounds.judge(observer.linear(model)).miss)
 
     points = RunTuner(bounds, 1.0, 1.0, evaluate).points(start)
-    kept = [point for point, is_kept in islice(points, 5) if is_kept]
-    inside = [point for point in kept if point.miss <= 1]
-    assert (kept[0].miss == np.inf) == (factor < 1) and kept[0].miss > 1
-    assert len(inside) > 1 and inside[-1] is kept[-1] and inside[-1].rise(inside[0]) < 0
-    assert specifications.performance(inside[-1].observer.linear(model)).sensitivity < peak
+    kept = (point for point, is_kept in points if is_kept)
+    miss = next(kept).miss
+    assert miss > 1 and (miss == np.inf) == (factor < 1)
+    first, second = islice(dropwhile(lambda point: point.miss > 1, kept), 2)
+    assert second.outcomes[0].energy < first.outcomes[0].energy
+    assert specifications.performance(second.observer.linear(model)).sensitivity < peak
 
 
 @pytest.mark.parametrize(

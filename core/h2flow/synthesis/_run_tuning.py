@@ -253,7 +253,7 @@ class RunTuner:
             length = min(float(np.linalg.norm(vector - model.origin)), radius)
             if here.miss > 1:
                 radius = radius if is_kept else radius / 2
-            elif rise > POORLY * model(vector)[0]:
+            elif rise > POORLY * min(model(vector)[0], 0):
                 radius = length / 2
             elif rise < WELL * model(vector)[0]:
                 radius = max(radius, 2 * length)
@@ -284,7 +284,8 @@ class RunTuner:
         None if there is none, or if there is little to gain.
         """
         bounds, found = self._bounds, here.observer
-        slowness = partial(self._slowness, *self._decays(here))
+        rates, last = np.array(self._decays(here)), np.inf
+        headroom = self._headroom(found, float(np.linalg.norm(model.slope)) * radius / 2)
 
         def quadratic(trial: Observer) -> Graded:
             value, slope = model((tangent := space.at(trial)).vector)
@@ -299,16 +300,20 @@ class RunTuner:
             for weight in SLOW_WEIGHT * WEIGHTS:
                 if self._model.gap(found.linear(self._model)) < np.inf:
                     break
-                found = lowered(found, partial(slowness, weight))
+                found = lowered(found, partial(self._slowness, *rates, weight))
             for weight, inside in zip(WEIGHTS, INSIDE, strict=True):
                 linear = self._linear(found, inside, weight)
-                found = lowered(found, partial(slowness, SLOW_WEIGHT * weight), linear)
+                slowness = partial(self._slowness, *rates, SLOW_WEIGHT * weight)
+                found = lowered(found, slowness, linear, headroom)
                 miss = bounds.judge(found.linear(self._model)).miss
                 if miss <= 1:
-                    return found if here.miss > 1 or quadratic(found)[0] < -LEAST_GAIN else None
+                    gain = headroom(here.observer)[0] - headroom(found)[0] - quadratic(found)[0]
+                    return found if here.miss > 1 or gain > LEAST_GAIN else None
                 length = np.linalg.norm(space.at(found).vector - model.origin)
                 if here.miss > 1 and miss < here.miss and length > STRIDE * radius:
                     return found
+                # Where two slow modes meet, their penalty has a cusp at which L-BFGS sticks.
+                rates, last = rates / 2 if miss > AIM * last else rates, miss
         return None
 
     def _decays(self, here: Point) -> tuple[float, float]:
@@ -329,20 +334,30 @@ class RunTuner:
         by_entries = by_entries._replace(A=by_entries.A + by_A.real)
         return weight * (value + own), weight * entries(by_entries)
 
+    def _headroom(self, near: Observer, most: float) -> Callable[[Observer], Graded]:
+        """The light penalty on a delay margin with no room. It starts at no more than ``most``."""
+        model, delay = self._model, HEADROOM * self._bounds.delay
+        penalty = self._bounds.specifications.penalty(near.linear(model), np.inf, delay, 1.0)
+        weight = most / max(penalty(near.linear(model))[0], most / HEADROOM_WEIGHT)
+
+        def headroom(trial: Observer) -> Graded:
+            value, slope = penalty(trial.linear(model))
+            return weight * value, weight * entries(trial.chained(model, slope))
+
+        return headroom
+
     def _linear(self, near: Observer, inside: float, weight: float) -> Callable[[Observer], Graded]:
-        """The penalty on the bounds, a light one on the delay's headroom, and a little of J."""
-        model = self._model.working(len(near.A))
-        penalty = partial(self._bounds.specifications.penalty, near.linear(model))
-        peak = self._bounds.sensitivity  # Near 1, a fixed share would take most of its room.
-        bounded = penalty(max(inside * peak, peak**inside), self._bounds.delay / inside, weight)
-        roomy = penalty(np.inf, HEADROOM * self._bounds.delay, HEADROOM_WEIGHT)
+        """The penalty on the bounds, and a little of J."""
+        bounds, model = self._bounds, self._model.working(len(near.A))
+        # Near 1, a fixed share of the peak would take most of its room.
+        aims = max(inside * bounds.sensitivity, bounds.sensitivity**inside), bounds.delay / inside
+        penalty = bounds.specifications.penalty(near.linear(model), *aims, weight)
 
         def linear(trial: Observer) -> Graded:
             gap, by_gap = gap_and_gradient(model, K := trial.linear(model), 0.0)
-            cost = abs(gap) + self._optimum
-            (hard, by_hard), (soft, by_soft) = bounded(K), roomy(K)
-            slope = trial.chained(model, by_hard + by_soft + COST_WEIGHT * by_gap / cost)
-            return hard + soft + COST_WEIGHT * np.log(cost), entries(slope)
+            (value, slope), cost = penalty(K), abs(gap) + self._optimum
+            slope = trial.chained(model, slope + COST_WEIGHT * by_gap / cost)
+            return value + COST_WEIGHT * np.log(cost), entries(slope)
 
         return linear
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from attrs import asdict, evolve, field, fields_dict, frozen
 
-from h2flow._runtime import Array, ConvergenceError
+from h2flow._runtime import Array, ConvergenceError, StabilityError
 from h2flow.linalg import pade
 from h2flow.loops import Controller
 from h2flow.simulation import Trajectory
@@ -196,7 +196,12 @@ class Suppressor:
         for gain in GAINS:
             if (full := loop_shaped(plant, typical / gain)) is None:
                 continue
-            full, importance = full._replace(Bq=full.Bq + full.B @ direct).balanced(typical / gain)
+            try:
+                full, importance = full._replace(Bq=full.Bq + full.B @ direct).balanced(
+                    typical / gain
+                )
+            except StabilityError:  # Its least important states are only rounding.
+                continue
             order = min(int(np.sum(importance > FAITHFUL * importance[0])) + spare, MAX_TUNED_ORDER)
             observer = full.truncated(options.order or order)
             if np.linalg.eigvals(observer.A).real.max() < 0:
