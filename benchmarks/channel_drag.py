@@ -3,8 +3,8 @@
 python benchmarks/channel_drag.py FOLDER [DENSITY]
 
 The jets and their limit are those of Rabault et al. (2019). The sensors read v on the axis, one
-to four diameters behind the centre. The bounds are those of the `jets` example, in this flow's
-units. It prints the figures in docs/controlled-wakes.md.
+to four diameters behind the centre. The bounds are in this flow's
+units. It prints the mean drag with and without control.
 """
 
 import runpy

@@ -33,7 +33,7 @@ CASES = {
     "square": ("square", None, []),
     **{
         f"square-peak-{peak}": ("square", SQUARE | {"max_sensitivity": peak}, [])
-        for peak in (2, 1.5, 1.3)
+        for peak in (1.5, 1.2)
     },
     "jets": ("jets", None, []),
     "jets-range": (
@@ -102,6 +102,7 @@ def report(name, result, export, minutes, picture):
         )
         return
     model, state = result.system.model, result.stage("shedding", lambda arrays: arrays["state"])
+    state = "shedding" if state is None else state
     nominal = [{"reynolds": model.reynolds, "delay": controller.delay}]
     for condition in summary.get("suppression", {}).get("conditions", nominal):
         reynolds, delay = condition["reynolds"], condition["delay"]
