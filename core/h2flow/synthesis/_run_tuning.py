@@ -300,10 +300,10 @@ class RunTuner:
             for weight in SLOW_WEIGHT * WEIGHTS:
                 if self._model.gap(found.linear(self._model)) < np.inf:
                     break
-                found = lowered(found, partial(self._slowness, *rates, weight))
+                found = lowered(found, partial(self._slowness, rates, weight))
             for weight, inside in zip(WEIGHTS, INSIDE, strict=True):
                 linear = self._linear(found, inside, weight)
-                slowness = partial(self._slowness, *rates, SLOW_WEIGHT * weight)
+                slowness = partial(self._slowness, rates, SLOW_WEIGHT * weight)
                 found = lowered(found, slowness, linear, headroom)
                 miss = bounds.judge(found.linear(self._model)).miss
                 if miss <= 1:
@@ -326,10 +326,10 @@ class RunTuner:
         growth = max(self._model.loop(K).poles().real.max(), specifications.growth(K))
         return min(loop, -growth), min(own, -np.linalg.eigvals(here.observer.A).real.max())
 
-    def _slowness(self, loop: float, clipped: float, weight: float, trial: Observer) -> Graded:
+    def _slowness(self, rates: Array, weight: float, trial: Observer) -> Graded:
         """The penalty on slower modes: in the linear loops, and in the controller at its limit."""
-        value, slope = self._bounds.specifications.slowness(trial.linear(self._model), loop)
-        own, by_A = slow_modes(trial.A, clipped)
+        value, slope = self._bounds.specifications.slowness(trial.linear(self._model), rates[0])
+        own, by_A = slow_modes(trial.A, rates[1])
         by_entries = trial.chained(self._model, slope)
         by_entries = by_entries._replace(A=by_entries.A + by_A.real)
         return weight * (value + own), weight * entries(by_entries)
@@ -356,8 +356,8 @@ class RunTuner:
         def linear(trial: Observer) -> Graded:
             gap, by_gap = gap_and_gradient(model, K := trial.linear(model), 0.0)
             (value, slope), cost = penalty(K), abs(gap) + self._optimum
-            slope = trial.chained(model, slope + COST_WEIGHT * by_gap / cost)
-            return value + COST_WEIGHT * np.log(cost), entries(slope)
+            total = trial.chained(model, slope + COST_WEIGHT * by_gap / cost)
+            return value + COST_WEIGHT * np.log(cost), entries(total)
 
         return linear
 
