@@ -46,7 +46,7 @@ CASES = {
     "amplifier-delay": ("amplifier", {"delay": 1}, []),
     "cavity-jet": (
         "cavity-jet",
-        {"max_sensitivity": 4, "suppress": True, "actuator_limit": 0.2},
+        {"max_sensitivity": 7, "suppress": True, "actuator_limit": 0.2},
         [],
     ),
 }
