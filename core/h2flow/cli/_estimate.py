@@ -12,10 +12,10 @@ from h2flow.cli._common import (
     add_output_arguments,
     flag,
     folder_from,
+    levels,
     print_heading,
     print_paragraph,
 )
-from h2flow.cli._simulate import levels
 
 
 def steady(text: str) -> str | float | list[float]:
