@@ -17,8 +17,8 @@ from h2flow._runtime import (
     ComputationError,
     InputError,
     Progress,
+    check_not_negative,
     check_positive,
-    is_number,
     silent,
     suggestion,
     warn,
@@ -115,8 +115,7 @@ class FlowEnv(gymnasium.Env):
             raise InputError.about(
                 "reward", f"= {reward!r} is not known. {suggestion(str(reward), REWARDS)}"
             )
-        if not (is_number(effort_weight) and effort_weight >= 0):
-            raise InputError.about("effort_weight", f"= {effort_weight!r} must be 0 or more.")
+        check_not_negative("effort_weight", effort_weight)
         if duration != "auto":
             check_positive("duration", duration)
         workspace, gains, export, result = _opened(case, progress or silent)

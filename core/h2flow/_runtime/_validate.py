@@ -26,6 +26,11 @@ def check_positive(name: str, value: Any) -> None:
         raise InputError.about(name, f"= {value!r} must be a positive, finite number.")
 
 
+def check_not_negative(name: str, value: Any) -> None:
+    if not (is_number(value) and value >= 0):
+        raise InputError.about(name, f"= {value!r} must be zero, or a positive, finite number.")
+
+
 def check_count(name: str, value: Any, low: int, high: float = math.inf) -> None:
     is_whole = isinstance(value, Integral) and not isinstance(value, bool)
     if not (is_whole and low <= int(value) <= high):
@@ -35,6 +40,16 @@ def check_count(name: str, value: Any, low: int, high: float = math.inf) -> None
 
 def positive(_: Any, field: Any, value: Any) -> None:
     check_positive(field.name, value)
+
+
+def not_negative(_: Any, field: Any, value: Any) -> None:
+    check_not_negative(field.name, value)
+
+
+def none_negative(_: Any, field: Any, value: Any) -> None:
+    """Of a number, or of each number in a tuple."""
+    for each in value if isinstance(value, tuple) else [value]:
+        check_not_negative(field.name, each)
 
 
 def fraction(_: Any, field: Any, value: Any) -> None:

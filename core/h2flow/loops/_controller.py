@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from attrs import evolve, field, frozen
 
-from h2flow._runtime import Array, InputError, check_positive, is_number, one_of, write
+from h2flow._runtime import Array, InputError, check_not_negative, check_positive, one_of, write
 from h2flow.linalg import StateSpace
 from h2flow.system import as_control, numbered
 
@@ -104,8 +104,7 @@ class Controller:
             )
         if self.sample_time is not None:
             check_positive("sample_time", self.sample_time)
-        if not (is_number(self.delay) and self.delay >= 0):
-            raise InputError.about("delay", f"= {self.delay!r} must be 0 or a positive number.")
+        check_not_negative("delay", self.delay)
         if self.limit is not None:
             object.__setattr__(self, "limit", _limit(self.limit, outputs))
         if self.steady is not None:

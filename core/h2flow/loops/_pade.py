@@ -8,7 +8,7 @@ the phase is right at all other frequencies. The gap needs more: it must settle 
 import numpy as np
 
 from h2flow._runtime import Array, ConvergenceError
-from h2flow.linalg import Lyapunov, pade, resolving_frequencies
+from h2flow.linalg import Lyapunov, StateSpace, pade, resolving_frequencies
 from h2flow.loops._controller import Controller, as_controller, as_state_space
 from h2flow.loops._reduced_model import ReducedModel
 
@@ -48,6 +48,16 @@ def spectral_radii(matrices: Array) -> Array:
     return np.abs(np.linalg.eigvals(matrices)).max(axis=-1)
 
 
+def delayed(K: StateSpace, delay: float, order: int) -> StateSpace:
+    """In series with the filter, which goes where the signals are fewer. Order 0 is no filter."""
+    if not (delay and order):
+        return K
+    outputs, inputs = K.D.shape
+    if inputs <= outputs:
+        return pade(delay, order, inputs).then(K)
+    return K.then(pade(delay, order, outputs))
+
+
 class DelayedLoop:
     """A continuous controller in a loop with a model, for any delay on all signals."""
 
@@ -82,17 +92,8 @@ class DelayedLoop:
             "with a larger min_delay, or a lower max_sensitivity, is slower."
         )
 
-    def stand_in(self, delay: float, order: int) -> Controller:
-        """The controller in series with the filter, which goes where the signals are fewer."""
-        K, (outputs, inputs) = self._K, self._K.D.shape
-        if order and inputs <= outputs:
-            K = pade(delay, order, inputs).then(K)
-        elif order:
-            K = K.then(pade(delay, order, outputs))
-        return as_controller(K)
-
     def _gap(self, delay: float, order: int) -> float:
-        late = as_controller(as_state_space(self.stand_in(delay, order)).rescaled())
+        late = as_controller(delayed(self._K, delay, order).rescaled())
         return self._model.gap(self._model.between_signals(late))
 
 
@@ -101,5 +102,5 @@ def with_pade(model: ReducedModel, controller: Controller) -> Controller:
     assert model.delay in (0, controller.delay)
     if not (delay := controller.delay):
         return controller
-    loop = DelayedLoop(model.undelayed, controller)
-    return loop.stand_in(delay, loop.at(delay)[0])
+    order, _ = DelayedLoop(model.undelayed, controller).at(delay)
+    return as_controller(delayed(as_state_space(controller), delay, order))

@@ -18,7 +18,15 @@ from attrs import Factory, frozen
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from h2flow._runtime import Array, InputError, as_numbers, from_table, is_number, point_form
+from h2flow._runtime import (
+    Array,
+    InputError,
+    as_numbers,
+    check_not_negative,
+    from_table,
+    is_number,
+    point_form,
+)
 from h2flow.mesh import (
     KINEMATIC_VISCOSITY,
     VELOCITY,
@@ -103,8 +111,8 @@ def checked_fills(
     for key in ("eddy_viscosity", "eddy_viscosity_fill"):
         value = given.get(key)
         is_field = key == "eddy_viscosity" and not isinstance(value, int | float)
-        if not (value is None or is_field or (is_number(value) and value >= 0)):
-            raise InputError.about(key, f"= {value!r} must be zero, or a positive, finite number.")
+        if not (value is None or is_field):
+            check_not_negative(key, value)
     velocity, eddy = given.get("base_flow_fill"), given.get("eddy_viscosity_fill")
     if velocity is not None:
         form = " or ".join(point_form(dimension, "uvw") for dimension in dimensions)

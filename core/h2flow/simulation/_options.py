@@ -6,7 +6,16 @@ from typing import Any, Literal, TypeAlias
 
 from attrs import evolve, field, frozen, validators
 
-from h2flow._runtime import Array, InputError, auto_or, count, one_of, positive
+from h2flow._runtime import (
+    Array,
+    InputError,
+    auto_or,
+    count,
+    none_negative,
+    not_negative,
+    one_of,
+    positive,
+)
 from h2flow.loops import Controller, Gains
 from h2flow.simulation._inputs import Policy, as_schedule
 from h2flow.system import Levels, as_levels
@@ -20,21 +29,6 @@ ROUND_COUNTS = (100, 125, 160, 200, 250, 320, 400, 500, 640, 800, 1000)  # Of tw
 Automatic: TypeAlias = float | Literal["auto"]
 #: What closes a loop: a small controller, the gains of the full-order one, or the user's function.
 Feedback: TypeAlias = Controller | Gains | Policy
-
-
-def _zero_or_positive(instance: Any, attribute: Any, value: Any) -> None:
-    if isinstance(value, bool) or value != 0:
-        try:
-            positive(instance, attribute, value)
-        except InputError:
-            raise InputError.about(
-                attribute.name, f"= {value!r} must be zero, or a positive, finite number."
-            ) from None
-
-
-def _noise(instance: Any, attribute: Any, value: Any) -> None:
-    for level in value if isinstance(value, tuple) else [value]:
-        _zero_or_positive(instance, attribute, level)
 
 
 @frozen(kw_only=True)
@@ -55,7 +49,7 @@ class LinearOptions:
     time_step: Automatic = field(default="auto", validator=auto_or(positive))
     duration: Automatic = field(default="auto", validator=auto_or(positive))
     ensemble: int = field(default=16, validator=count(4, 1024))
-    delay: Automatic = field(default="auto", validator=auto_or(_zero_or_positive))
+    delay: Automatic = field(default="auto", validator=auto_or(not_negative))
     seed: int = field(default=0, validator=count(0))
 
 
@@ -81,15 +75,15 @@ class NonlinearOptions:
 
     time_step: Automatic = field(default="auto", validator=auto_or(positive))
     duration: Automatic = field(default="auto", validator=auto_or(positive))
-    amplitude: Automatic = field(default="auto", validator=auto_or(_zero_or_positive))
-    disturbance: Automatic = field(default=0.0, validator=auto_or(_zero_or_positive))
+    amplitude: Automatic = field(default="auto", validator=auto_or(not_negative))
+    disturbance: Automatic = field(default=0.0, validator=auto_or(not_negative))
     sensor_noise: Levels | Literal["auto"] = field(
-        default="auto", converter=as_levels, validator=auto_or(_noise)
+        default="auto", converter=as_levels, validator=auto_or(none_negative)
     )
     inputs: Callable[[float], Any] | None = field(default=None, converter=as_schedule)
     actuator_limit: float | None = field(default=None, validator=validators.optional(positive))
-    switch_on: float = field(default=0.0, validator=_zero_or_positive)
-    delay: Automatic = field(default="auto", validator=auto_or(_zero_or_positive))
+    switch_on: float = field(default=0.0, validator=not_negative)
+    delay: Automatic = field(default="auto", validator=auto_or(not_negative))
     frames: int = field(default=200, validator=count(0, MAX_FRAMES))
     seed: int = field(default=0, validator=count(0))
 

@@ -11,13 +11,14 @@ import numpy as np
 
 from h2flow._runtime import Array, InputError
 from h2flow.analysis import Spectrum, rightmost
-from h2flow.linalg import Workspace, pade
+from h2flow.linalg import Workspace
 from h2flow.loops import (
     Controller,
     Gains,
     as_controller,
     as_state_space,
     controlled,
+    delayed,
     reduced_model,
     to_continuous,
 )
@@ -82,8 +83,7 @@ def stand_in(controller: Controller, delay: float, order: int) -> Controller:
     """In continuous time, with Pade's approximation for the delay and for half of any sample."""
     if (sample := controller.sample_time) is not None:
         controller, delay = to_continuous(controller), delay + sample / 2
-    K = as_state_space(controller)
-    return as_controller(pade(delay, order, K.B.shape[1]).then(K) if delay else K)
+    return as_controller(delayed(as_state_space(controller), delay, order))
 
 
 def loop_eigenvalues(workspace: Workspace, controller: Controller | Gains, delay: float) -> Array:

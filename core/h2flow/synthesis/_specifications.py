@@ -16,7 +16,16 @@ from typing import Any
 import numpy as np
 from attrs import evolve, field, frozen, validators
 
-from h2flow._runtime import Array, InputError, boolean, check_positive, count, is_number, positive
+from h2flow._runtime import (
+    Array,
+    InputError,
+    boolean,
+    check_positive,
+    count,
+    none_negative,
+    not_negative,
+    positive,
+)
 from h2flow.linalg import StateSpace, adjoint, resolving_frequencies, spectral_norms
 from h2flow.loops import MARGIN_GRID_DENSITY, Gains, ReducedModel, delay_on_grid, widened
 from h2flow.models import Ability, flow_of, require
@@ -52,16 +61,6 @@ def _above_one(_: Any, attribute: Any, value: Any) -> None:
         )
 
 
-def _not_negative(_: Any, attribute: Any, value: Any) -> None:
-    if not (is_number(value) and value >= 0):
-        raise InputError.about(attribute.name, f"= {value!r} must be 0 or a positive number.")
-
-
-def _levels(instance: Any, attribute: Any, value: Any) -> None:
-    for level in value if isinstance(value, tuple) else [value]:
-        _not_negative(instance, attribute, level)
-
-
 def _as_range(value: Any) -> Any:
     return tuple(value) if isinstance(value, list | np.ndarray) else value
 
@@ -84,7 +83,7 @@ class ExportOptions:
     order: int | None = field(default=None, validator=validators.optional(count(1)))
     tolerance: float = field(default=TOLERANCE, validator=positive)
     sample_time: float | None = field(default=None, validator=validators.optional(positive))
-    delay: float | None = field(default=None, validator=validators.optional(_not_negative))
+    delay: float | None = field(default=None, validator=validators.optional(not_negative))
     max_sensitivity: float | None = field(default=None, validator=validators.optional(_above_one))
     min_delay: float | None = field(default=None, validator=validators.optional(positive))
     reynolds: tuple[float, float] | None = field(
@@ -93,7 +92,7 @@ class ExportOptions:
     actuator_limit: float | None = field(default=None, validator=validators.optional(positive))
     suppress: bool = field(default=False, validator=boolean)
     sensor_noise: Levels | None = field(
-        default=None, converter=as_levels, validator=validators.optional(_levels)
+        default=None, converter=as_levels, validator=validators.optional(none_negative)
     )
 
     def completed(self) -> ExportOptions:
