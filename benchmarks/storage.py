@@ -14,7 +14,7 @@ from h2flow import registry
 from h2flow.models._flow import _equations
 from h2flow.models._sphere import sphere_problem
 
-WAYS = [{}, {"compression": 1e-8}, {"compression": 1e-5}, {"out_of_core": True}]
+WAYS = [{}, {"out_of_core": True}]
 SCOTCH = {"petsc_options": {"mat_mumps_icntl_7": 3}}
 
 

@@ -1,24 +1,28 @@
 """MUMPS's compressed and out-of-core factors."""
 
 import signal
+import subprocess
 
 import numpy as np
+import psutil
 import pytest
 from scipy import sparse
+from scipy.sparse.linalg import spilu
 
 import h2flow
 from h2flow import registry, testing
+from h2flow_linsolvers._external import Storage, checked
 from support.backends import BUILT_IN, distance, launch, needing, needs
 from support.systems import small_cylinder
 
 SOLVERS = [pytest.param(n, marks=needs(BUILT_IN["linear_solver"][n])) for n in ("petsc", "mumps")]
-SIDE = 26
+SIDE = 26  # Of a cube whose fronts are large enough to compress.
 
 
-def cube():
-    """Convection and diffusion, with fronts large enough to compress. Also its slowest mode."""
-    line = sparse.diags_array([1.1, -2.0, 0.9], offsets=[-1, 0, 1], shape=(SIDE, SIDE))
-    slowest = -2 + 2 * np.sqrt(1.1 * 0.9) * np.cos(np.pi / (SIDE + 1))
+def cube(side):
+    """Convection and diffusion, and its slowest mode."""
+    line = sparse.diags_array([1.1, -2.0, 0.9], offsets=[-1, 0, 1], shape=(side, side))
+    slowest = -2 + 2 * np.sqrt(1.1 * 0.9) * np.cos(np.pi / (side + 1))
     return sparse.kronsum(sparse.kronsum(line, line), line, format="csr"), 3 * slowest
 
 
@@ -26,32 +30,60 @@ def solver(name, **options):
     return registry.create("linear_solver", name, options)
 
 
-@pytest.mark.parametrize("name", SOLVERS)
-def test_compressed_factors_solve_exactly_even_beside_an_eigenvalue(name):
-    matrix, slowest = cube()
-    matrix = matrix - (slowest + 1e-6) * sparse.eye_array(SIDE**3)
-    factors = solver(name, compression=1e-3).factorize(matrix)
-    x = np.random.default_rng(0).standard_normal((SIDE**3, 3)) * [1, 1e-30, 0]
+class Incomplete:
+    """SuperLU's incomplete factors. Like compressed ones, they only precondition."""
+
+    def __init__(self, storage, matrix):
+        drop = {"drop_tol": storage.compression, "fill_factor": 100}
+        self._lu, self.nbytes = spilu(sparse.csc_array(matrix), **drop), 0
+
+    def solve(self, block, adjoint):
+        return self._lu.solve(block, "H" if adjoint else "N")
+
+
+def incomplete(matrix, compression):
+    return checked(matrix, Storage(compression, out_of_core=False), [Incomplete])
+
+
+def check_exact_beside_an_eigenvalue(factorize, side):
+    matrix, slowest = cube(side)
+    matrix = matrix - (slowest + 1e-6) * sparse.eye_array(side**3)
+    factors = factorize(matrix)
+    x = np.random.default_rng(0).standard_normal((side**3, 3)) * [1, 1e-30, 0]
     for adjoint, operator in ((False, matrix), (True, matrix.T)):
         found = factors.solve(operator @ x, adjoint=adjoint)
         assert max(distance(found[:, 0], x[:, 0]), distance(found[:, 1], x[:, 1])) < 1e-8
         assert not found[:, 2].any()
     unrefined = factors._lu._lu.solve(factors._lu._matrix @ x[:, :1], False)
-    assert distance(unrefined, x[:, :1]) > 1e-5, "nothing was compressed"
+    assert distance(unrefined, x[:, :1]) > 1e-5, "the factors were exact"
+
+
+def test_inexact_factors_are_refined_to_rounding():
+    check_exact_beside_an_eigenvalue(lambda matrix: incomplete(matrix, 1e-4), 8)
+
+
+def test_too_coarse_a_compression_is_named():
+    waves = cube(8)[0] + 3 * sparse.eye_array(8**3)
+    with pytest.raises(h2flow.ConvergenceError, match=r"compression = 0\.1 is too coarse.*0\.001"):
+        incomplete(waves, 0.1)
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-def test_too_coarse_a_compression_is_named(name):
-    waves = cube()[0] + 3 * sparse.eye_array(SIDE**3)
-    with pytest.raises(h2flow.ConvergenceError, match=r"compression = 0\.5 is too coarse.*0\.005"):
-        solver(name, compression=0.5).factorize(waves)
+def test_compression_is_exact_unless_the_library_could_crash(name):
+    solver(name)  # Loads the library.
+    paths = {part.path for part in psutil.Process().memory_maps() if "mumps_common" in part.path}
+    symbols = [subprocess.check_output(["nm", "-D", path], text=True) for path in paths]
+    if any("scotchfgraphbuild_" in each and "scotchfgraphinit_" not in each for each in symbols):
+        with pytest.raises(h2flow.InputError, match=r"compression is not safe with .*mumps_common"):
+            solver(name, compression=1e-3)
+    else:
+        check_exact_beside_an_eigenvalue(solver(name, compression=1e-3).factorize, SIDE)
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-@pytest.mark.parametrize("compression", [0, 1e-6])
-def test_factors_on_disk_conform_and_are_removed(name, compression, tmp_path, monkeypatch):
+def test_factors_on_disk_conform_and_are_removed(name, tmp_path, monkeypatch):
     monkeypatch.setenv("MUMPS_OOC_TMPDIR", str(tmp_path))
-    backend = solver(name, compression=compression, out_of_core=True)
+    backend = solver(name, out_of_core=True)
     factors = backend.factorize(small_cylinder().A)
     assert sum(file.stat().st_size for file in tmp_path.glob("*/*")) > 8 * small_cylinder().A.nnz
     files = set(tmp_path.glob("*/*"))
@@ -110,7 +142,7 @@ def test_bad_storage_is_refused_at_once(name, options, message, tmp_path, monkey
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_design_on_such_factors(name, tmp_path, monkeypatch):
     monkeypatch.setenv("MUMPS_OOC_TMPDIR", str(tmp_path))
-    options = {"linear_solver": {"compression": 1e-6, "out_of_core": True}}
+    options = {"linear_solver": {"out_of_core": True}}
     found, expected = (
         h2flow.design_lqg(h2flow.ginzburg_landau(elements=100), problem="oe", backends=backends).Kf
         for backends in (h2flow.Backends(linear_solver=name, options=options), None)
@@ -119,6 +151,6 @@ def test_a_design_on_such_factors(name, tmp_path, monkeypatch):
 
 
 @needing("petsc4py")
-def test_only_mumps_compresses():
-    with pytest.raises(h2flow.InputError, match="compression needs MUMPS's LU"):
-        solver("petsc", compression=1e-6, petsc_options={"pc_factor_mat_solver_type": "petsc"})
+def test_only_mumps_writes_to_disk():
+    with pytest.raises(h2flow.InputError, match="out_of_core needs MUMPS's LU"):
+        solver("petsc", out_of_core=True, petsc_options={"pc_factor_mat_solver_type": "petsc"})

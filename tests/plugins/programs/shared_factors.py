@@ -22,7 +22,7 @@ with h2flow.all_ranks() as rank:
     options = {"ranks": 2, "petsc_options": {"ksp_type": "gmres", "mat_mumps_icntl_14": 200}}
     testing.check_linear_solver(registry.create("linear_solver", "petsc", options))
 
-    options = {"ranks": 2, "compression": 1e-6, "out_of_core": True}
+    options = {"ranks": 2, "out_of_core": True}
     on_disk = registry.create("linear_solver", "petsc", options)
     testing.check_linear_solver(on_disk)
     kept = on_disk.factorize(grid(150))  # Until the process ends.
