@@ -26,7 +26,14 @@ from h2flow._runtime import (
 from h2flow.io._formats import check_readable
 from h2flow.io._matrices import matrices_from_sources, system_from_sources
 from h2flow.io._schema import Source, fold, locate, parse, unparse, unquoted
-from h2flow.mesh import Condition, check_inflows, mesh_files, series_files, split_name
+from h2flow.mesh import (
+    MOST_HALVINGS,
+    Condition,
+    check_inflows,
+    mesh_files,
+    series_files,
+    split_name,
+)
 from h2flow.models import (
     COMPONENTS,
     CYLINDER_ACTUATORS,
@@ -204,15 +211,16 @@ _BELL = {"width": LINE_WIDTH}
 
 @frozen(kw_only=True)
 class MeshKind(Kind):
-    """The keys of every model with a mesh: files of the user's own weights."""
+    """The keys of every model with a mesh: its refinement, and files of the user's own weights."""
 
+    refine: int = field(default=0, validator=count(0, MOST_HALVINGS))
     W: Source | None = None
     Q: Source | None = None
     Bd: Source | None = None
     Cz: Source | None = None
 
     def _weights(self) -> dict[str, Any]:
-        given = {key: value for key, value in self._values(MeshKind).items() if value is not None}
+        given = {key: value for key in OWN_KEYS if (value := getattr(self, key)) is not None}
         with restating(in_table, "model"):
             return matrices_from_sources(given)
 
@@ -396,8 +404,10 @@ class GinzburgLandau(MeshKind):
         self, sensors: Sensors, actuators: Actuators, disturbance: Disturbance = WHITE
     ) -> System:
         keys: dict[str, Any] = self._weights() | {"disturbance": disturbance}
-        with renaming({key: f"model.{key}" for key in OWN_KEYS}):
-            return ginzburg_landau(self.mu0, self.elements, sensors, actuators, **keys)
+        with renaming({key: f"model.{key}" for key in (*OWN_KEYS, "refine")}):
+            return ginzburg_landau(
+                self.mu0, self.elements, sensors, actuators, refine=self.refine, **keys
+            )
 
 
 KINDS: dict[str, type[Kind]] = {

@@ -31,9 +31,20 @@ def migrated(summary: Table) -> Table:
     """The contents of summary.json, changed in place."""
     if summary.get("versions", {}).get("h2flow", _EARLIER[0]).startswith(_EARLIER):
         _before_0_3(summary)
+    for record in summary["provenance"].values():
+        _new_keys(record["inputs"])
     for export in Export.all_in(summary):
         _new_settings(summary["provenance"], export)
     return summary
+
+
+def _new_keys(inputs: Table) -> None:
+    """A model had the default of each key that came later. A sweep keeps those it varies apart."""
+    if (kind := KINDS.get(inputs.get("model.kind", ""))) is None:
+        return
+    varied = {key for own in inputs.get("--vary", {}).get("cases", ()) for key in own}
+    new = chain(_defaults("model", kind), _defaults("disturbance", DisturbanceTable))
+    inputs |= {key: value for key, value in new if key not in inputs and key not in varied}
 
 
 def _new_settings(records: Table, export: Export) -> None:
@@ -120,8 +131,7 @@ def _case_inputs(inputs: Table) -> Table:
     if kind == "cylinder" and _is_old_mesh(version, inputs.get("model.resolution", "tiny")):
         # No case has this value, so new results never mix with these.
         inputs["model.resolution"] = f"{inputs['model.resolution']} on the mesh of h2flow 0.1"
-    new = chain(_defaults("model", KINDS[kind]), _defaults("disturbance", DisturbanceTable))
-    inputs = dict(new) | inputs  # For the keys that are new.
+    _new_keys(inputs)
     inputs.pop("direct terms", None)
     if inputs.keys() & {"actuators", "backends.eigen"}:
         inputs.setdefault("lags", [])

@@ -9,6 +9,7 @@ from h2flow.mesh._boundaries import (
     check_length,
     span,
 )
+from h2flow.mesh._curves import curvatures, on_arcs
 from h2flow.mesh._discretization import Discretization
 from h2flow.mesh._exterior import CORNER, STRAIGHT, component_labels
 from h2flow.mesh._field import Field, Samples
@@ -24,6 +25,7 @@ from h2flow.mesh._readers import (
     with_markers,
 )
 from h2flow.mesh._readers._names import KINEMATIC_VISCOSITY, VELOCITY, Wanted, name_and_unit
+from h2flow.mesh._refinement import MOST_HALVINGS, SOLID, moved, named, refined
 from h2flow.mesh._shapes import (
     Quadrature,
     assemble,

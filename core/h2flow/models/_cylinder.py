@@ -118,7 +118,7 @@ def cylinder_problem(
     check_job(round(nominal_unknowns(resolution)))
     guess = meshing.coarser()
     coarser = None if guess is None else cylinder_problem(reynolds, **asdict(guess))
-    return posed(meshing.mesh(), reynolds, CONDITIONS, coarser=coarser, **keys)
+    return posed(meshing.mesh(), reynolds, CONDITIONS, body="cylinder", coarser=coarser, **keys)
 
 
 def cylinder(
@@ -129,6 +129,7 @@ def cylinder(
     *,
     wall_spacing: float | None = None,
     domain: Iterable[float] | None = None,
+    refine: int = 0,
     disturbance_region: Iterable[float] | None = None,
     cost_region: Iterable[float] | None = None,
     base_flow: GivenField | None = None,
@@ -162,6 +163,7 @@ def cylinder(
             cells count towards ``resolution``. None leaves the wall to ``resolution`` alone.
         domain: ``[xmin, xmax, ymin, ymax]``, a rectangle that is symmetric about y = 0, with
             uniform inflow, slip sides and an outflow. None is that paper's domain.
+        refine: How often to halve every edge of that mesh.
         disturbance_region: The box in which disturbances act. This key and the following ones, up
             to ``backends``, are as in ``flow``.
         cost_region: The box whose kinetic energy counts in the cost.

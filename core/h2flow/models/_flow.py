@@ -483,6 +483,7 @@ def flow(
     actuators: Iterable[Actuator] = (),
     *,
     markers: str | PathLike[str] | None = None,
+    refine: int = 0,
     disturbance_region: Iterable[float] | None = None,
     cost_region: Iterable[float] | None = None,
     base_flow: GivenField | None = None,
@@ -528,6 +529,7 @@ def flow(
         actuators: The actuators, in the order of B's columns.
         markers: A second file whose marked facets are the boundaries, in place of the mesh's own,
             such as the facet markers of FEniCS.
+        refine: How often to halve every edge of the mesh. New points follow a curved wall.
         disturbance_region: ``[xmin, xmax, ymin, ymax]``. Disturbances act only in the cells whose
             centres lie in this box. None is the whole domain.
         cost_region: Such a box for the cells whose kinetic energy counts in the cost.

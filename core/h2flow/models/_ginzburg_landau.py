@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from h2flow._runtime import MAX_ELEMENTS, Array, InputError, Sparse, check_count, is_number
-from h2flow.mesh import by_rows, gauss_points
+from h2flow.mesh import MOST_HALVINGS, by_rows, gauss_points
 from h2flow.models._density import Density, on_line
 from h2flow.models._devices import NARROWEST, Actuator, D, Device, Sensor
 from h2flow.models._disturbance import Disturbance, Weighting, own_weights
@@ -33,7 +33,6 @@ class LineModel(Model):
     def __init__(self, mu0: float, elements: int) -> None:
         if not is_number(mu0):
             raise InputError(f"mu0 = {mu0!r} must be a finite number.")
-        check_count("elements", elements, 2, MAX_ELEMENTS)
         self.mu0, self.elements = float(mu0), int(elements)
         self._step = 2 * END / self.elements
         self._corners = np.linspace(-END, END, self.elements + 1)
@@ -164,6 +163,7 @@ def ginzburg_landau(
     sensors: Iterable[Sensor] = LINE_SENSORS,
     actuators: Iterable[Actuator] = LINE_ACTUATORS,
     *,
+    refine: int = 0,
     disturbance: Mapping[str, Any] | None = None,
     Bd: Any = None,
     W: Any = None,
@@ -183,6 +183,7 @@ def ginzburg_landau(
             0.4 at x = 1.
         actuators: The actuators, one for each column of B. The default is such a Gaussian at x =
             -1.
+        refine: How often to halve every element.
         disturbance: Any of the keys ``length`` and ``time``. This and the following are as in
             ``flow``, with functions of x alone.
         Bd: Your own disturbances.
@@ -197,7 +198,9 @@ def ginzburg_landau(
         InputError: If an argument is invalid, or a device lies outside the domain or names
             components.
     """
-    model, keys = LineModel(mu0, elements), Disturbance.of(disturbance)
+    check_count("elements", elements, 2, MAX_ELEMENTS)
+    check_count("refine", refine, 0, min(MOST_HALVINGS, int(np.log2(MAX_ELEMENTS / elements))))
+    model, keys = LineModel(mu0, elements * 2**refine), Disturbance.of(disturbance)
     keys.refuse_snapshots("the Ginzburg-Landau equation")
     size = model.plant.unknowns
     own = own_weights({"Bd": Bd, "W": W, "Cz": Cz, "Q": Q}, size, size, model.weak_form)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from os import PathLike
 from typing import Any
 
@@ -15,13 +16,17 @@ from h2flow._runtime import (
     InputError,
     as_box,
     box_form,
+    check_count,
     check_job,
     check_positive,
     in_box,
     is_number,
     point_form,
+    restating,
+    under_key,
 )
 from h2flow.mesh import (
+    MOST_HALVINGS,
     Boundary,
     Condition,
     Mesh,
@@ -35,6 +40,7 @@ from h2flow.mesh import (
     mesh_to_arrays,
     point_weights,
     read_mesh,
+    refined,
     with_markers,
 )
 from h2flow.models._devices import COMPONENTS, NARROWEST, Actuator, D, Sensor
@@ -211,14 +217,33 @@ class FlowProblem:
 
 def flow_keys(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a public function's ``locals()`` that are keys of every flow."""
-    shared = (*REGIONS, *KEYS, *OWN_KEYS, "disturbance", "spanwise_wavenumber")
+    shared = (*REGIONS, *KEYS, *OWN_KEYS, "disturbance", "spanwise_wavenumber", "refine")
     return {key: value for key, value in arguments.items() if key in shared}
 
 
-def posed(mesh: Mesh, reynolds: float, conditions: Any, **keys: Any) -> FlowProblem:
-    """The problem of the keys that all flows have, with the fields that they name read in."""
+def posed(
+    mesh: Mesh,
+    reynolds: float,
+    conditions: Any,
+    *,
+    refine: int = 0,
+    body: str | None = None,
+    **keys: Any,
+) -> FlowProblem:
+    """The problem of the keys that all flows have, with the fields that they name read in.
+
+    ``body`` is as in ``refined``.
+    """
     given, own = ({key: keys.pop(key, None) for key in each} for each in (KEYS, OWN_KEYS))
     disturbance = Disturbance.of(keys.pop("disturbance", None))
+    check_count("refine", refine, 0, MOST_HALVINGS)
+    if refine:
+        with restating(under_key, "refine"):
+            check_job(mesh.nodes.size * 2 ** (mesh.dimension * refine), components=mesh.dimension)
+    for _ in range(refine):
+        with suppress(InputError):  # It is only a first guess, and may be too coarse for one.
+            keys["coarser"] = FlowProblem(mesh, reynolds, conditions, **keys)
+        mesh, conditions = refined(mesh, as_conditions(conditions), body)
     if any(value is not None for value in given.values()):
         check_wavenumber(wavenumber := keys.get("spanwise_wavenumber", 0.0))
         supplied = supply(mesh, assign(mesh, as_conditions(conditions)), given, wavenumber)

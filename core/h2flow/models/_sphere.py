@@ -65,7 +65,8 @@ def sphere_problem(
     fewer = max(resolution / _COARSENING, _FEWEST_FOR_A_GUESS)
     coarser = sphere_problem(reynolds, fewer, half) if 2 * fewer <= resolution else None
     conditions = CONDITIONS | ({"symmetry": {"type": "slip"}} if half else {})
-    return posed(sphere_mesh(resolution, half), reynolds, conditions, coarser=coarser, **keys)
+    mesh = sphere_mesh(resolution, half)
+    return posed(mesh, reynolds, conditions, body="sphere", coarser=coarser, **keys)
 
 
 def sphere(
@@ -75,6 +76,7 @@ def sphere(
     actuators: Iterable[Actuator] = SPHERE_ACTUATORS,
     *,
     half: bool = True,
+    refine: int = 0,
     disturbance_region: Iterable[float] | None = None,
     cost_region: Iterable[float] | None = None,
     base_flow: GivenField | None = None,
@@ -105,6 +107,7 @@ def sphere(
         half: Whether to keep only z >= 0, with slip on the plane z = 0. That holds the
             perturbations that are symmetric about this plane, as the wake's first instabilities
             are. Forces and costs are then those of one half.
+        refine: How often to halve every edge of that mesh.
         disturbance_region: The box in which disturbances act. This key and the following ones, up
             to ``backends``, are as in ``flow``.
         cost_region: The box whose kinetic energy counts in the cost.

@@ -1,0 +1,110 @@
+"""A mesh with every edge halved, whose new points follow its curved walls."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from attrs import evolve
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+from scipy.spatial import KDTree
+
+from h2flow._runtime import Array
+from h2flow.mesh._boundaries import Condition, assign
+from h2flow.mesh._curves import curvatures, on_arcs
+from h2flow.mesh._mesh import Mesh
+from h2flow.mesh._shapes import assemble
+from h2flow.mesh._simplex import signed_volumes
+
+#: The types of boundary that are a body's surface. Elsewhere the fluid is only cut off.
+SOLID = ("wall", "slip")
+MOST_HALVINGS = 10  # A million triangles for each one.
+_STRAINED = 0.25  # If a wall changes a cell's volume by more than this share, its neighbours yield.
+_LEAST = 0.2  # The share of its volume that a cell keeps in any case.
+#: Three orders of a tetrahedron's corners. Each splits its inside along another diagonal.
+_ORDERS = np.array([[0, 1, 2, 3], [1, 2, 0, 3], [2, 0, 1, 3]])
+_TIES = np.array([1, 1.001, 1.003])  # Weights that break a tie alike in mirror images.
+
+
+def named(mesh: Mesh, conditions: Mapping[str, Condition]) -> tuple[Mesh, dict[str, Condition]]:
+    """The same problem with each condition's facets under its own name, and with no ``box``.
+
+    On another mesh a box would select other facets.
+    """
+    found = assign(mesh, conditions)
+    rows = {b.name: mesh.exterior.nodes[b.facets, : mesh.dimension] for b in found}
+    mesh = Mesh(mesh.points, mesh.cells, {**mesh.boundaries, **rows}, mesh.numbers)
+    return mesh, {b.name: evolve(b.condition, box=None) for b in found}
+
+
+def refined(
+    mesh: Mesh, conditions: Mapping[str, Condition], body: str | None = None
+) -> tuple[Mesh, dict[str, Condition]]:
+    """The mesh whose points are this one's nodes, and the same conditions for it.
+
+    ``body`` names a boundary that stands for the circle or the sphere of its own volume, about the
+    origin, and whose points need not lie on that.
+    """
+    mesh, conditions = named(mesh, conditions)
+    solid = [b.facets for b in assign(mesh, conditions) if b.condition.type in SOLID]
+    bends = curvatures(mesh, np.concatenate([np.zeros(0, dtype=int), *solid]))
+    wanted = np.vstack([mesh.points, on_arcs(mesh.points[mesh.edges], bends, 0.5)])
+    facets = {name: _split_facets(mesh, rows) for name, rows in mesh.boundaries.items()}
+    if body is not None:
+        nodes = np.unique(facets[body])
+        wanted[nodes] = mesh.nodes[nodes] / np.linalg.norm(mesh.nodes[nodes], axis=1)[:, None]
+        ratio = _enclosed(mesh.points[mesh.boundaries[body]]) / _enclosed(wanted[facets[body]])
+        wanted[nodes] *= ratio ** (1 / mesh.dimension)
+    straight = Mesh.from_cells(mesh.nodes, _split_cells(mesh))
+    points = moved(straight, wanted - mesh.nodes)
+    return Mesh(points, straight.cells, facets, mesh.numbers), conditions
+
+
+def _enclosed(corners: Array) -> float:
+    """The volume between some facets and the origin."""
+    return float(np.abs(signed_volumes(np.pad(corners, ((0, 0), (1, 0), (0, 0))))).sum())
+
+
+def _split_cells(mesh: Mesh) -> Array:
+    """A tetrahedron is split along its shortest diagonal, which keeps the children in shape."""
+    cells, simplex = mesh.cells, mesh.simplex
+    if mesh.dimension == 3:
+        diagonals = [1, -1, 1, -1] @ mesh.points[cells[:, _ORDERS]]
+        cells = np.take_along_axis(cells, _ORDERS[(diagonals**2 @ _TIES).argmin(axis=1)], axis=1)
+    nodes = np.hstack([cells, mesh.midpoints(cells[:, simplex.edges])])
+    return nodes[:, simplex.children].reshape(-1, cells.shape[1])
+
+
+def _split_facets(mesh: Mesh, rows: Array) -> Array:
+    facet = mesh.simplex.facet
+    nodes = np.hstack([rows, mesh.midpoints(rows[:, facet.edges])])
+    return nodes[(nodes >= 0).all(axis=1)][:, facet.children].reshape(-1, mesh.dimension)
+
+
+def moved(mesh: Mesh, shifts: Array) -> Array:
+    """The mesh's points after these ``shifts`` of its boundary, with no cell inverted.
+
+    Thin cells along a wall move with it. If even then one would be crushed, its corners stop short.
+    """
+
+    def shares() -> Array:
+        return signed_volumes((mesh.points + shifts)[mesh.cells]) / mesh.volumes
+
+    shifts = _spread(mesh, shifts) if np.abs(shares() - 1).max() > _STRAINED else shifts.copy()
+    while (is_crushed := shares() < _LEAST).any():
+        shifts[np.unique(mesh.cells[is_crushed])] /= 2
+    return mesh.points + shifts
+
+
+def _spread(mesh: Mesh, shifts: Array) -> Array:
+    """With the harmonic extension of the boundary's shifts, over a few of its edges' lengths."""
+    corners = mesh.exterior.nodes[:, : mesh.dimension]
+    is_shifted = shifts[corners].any(axis=(1, 2))
+    facets = mesh.exterior.corners[is_shifted]
+    reach = 2 * np.linalg.norm(np.ptp(facets, axis=1), axis=1)
+    near = np.concatenate(KDTree(mesh.points).query_ball_point(facets.mean(axis=1), reach))
+    free, slopes = np.setdiff1d(near, corners), mesh.barycentric_gradients
+    local = mesh.volumes[:, None, None] * slopes @ slopes.swapaxes(1, 2)
+    laplacian, shifts = assemble(local, mesh.cells, len(mesh.points))[free], shifts.copy()
+    if free.size:
+        shifts[free] = spsolve(sparse.csc_array(laplacian[:, free]), -(laplacian @ shifts))
+    return shifts
