@@ -172,7 +172,6 @@ LID = dict.fromkeys(MESH.boundaries, "inflow") | {"top": {"type": "wall", "veloc
         (lambda x, y: (1, 0.5), WINDOW | {"top": "slip"}, "crosses the slip boundary 'top'"),
         (lambda x, y: (-1, 0), WINDOW | {"right": "outflow"}, "enters by the outflow"),
         (lambda x, y: (3 * x + 4 * y, 0), WINDOW, r"60% of its gradient.*data\.project"),
-        (lambda x, y: (1, 0, 0.2 * y), WINDOW, r"along z.* 20%.*factor = \[1, 1, 0\]"),
     ],
 )
 def test_data_that_cannot_be_the_cases_flow_is_refused(flow, boundaries, message):
@@ -184,8 +183,7 @@ def test_a_velocity_along_the_span_is_left_out_only_knowingly():
     def swept(x, y):
         return *wavy(x, y), 0.04
 
-    with pytest.raises(InputError, match="along z"):
-        supplied(swept, spanwise_wavenumber=3)
+    assert supplied(swept, spanwise_wavenumber=3).base_velocity[:, 2] == pytest.approx(0.04)
     assert error(supplied(swept, spanwise_wavenumber=3, data={"velocity_factor": [1, 1, 0]})) == 0
 
 

@@ -340,7 +340,6 @@ def test_bad_input(keys, message):
         ({"actuators": [Actuator(kind="rotation", boundary="top", axis=(0, 0, 1))]}, "needs tetra"),
         ({"cost_region": [0, 1, 0, 1, 0, 1]}, "in a flow on triangles"),
         ({"top": {"type": "wall", "rotation": [0, 0, 1]}}, "one number on triangles"),
-        ({"top": {"type": "wall", "velocity": [1, 0, 0]}}, r"must be \[u, v\]"),
     ],
 )
 def test_triangles_refuse_a_third_dimension(keys, message):

@@ -278,9 +278,11 @@ class CaseInputs:
         if case.model.is_flow:
             self.model |= _backend_inputs(case, "discretizer")
         # These concern only the perturbations. Snapshots may give the base flow too.
-        later = ("_region", ".spanwise_wavenumber", *(f".{key}" for key in OWN_KEYS))
+        later = ("_region", "_wavenumber", *(f".{key}" for key in OWN_KEYS))
         later += () if case.disturbance.snapshots else tuple(case.disturbance.inputs())
         self.base_flow = {key: v for key, v in self.model.items() if not key.endswith(later)}
+        if self.model.get("model.azimuthal_wavenumber") is not None:
+            self.base_flow["model.azimuthal_wavenumber"] = "any"
         sensors = [evolve(sensor, name=None) for sensor in case.sensors]
         actuators = [evolve(actuator, name=None) for actuator in case.actuators]
         # A lag adds a state, so an actuator that has one is part of A.

@@ -103,10 +103,12 @@ from h2flow._runtime._validate import (
     from_table,
     in_box,
     is_number,
+    key_of,
     none_negative,
     not_negative,
     one_of,
     point_form,
     positive,
+    to_table,
 )
 from h2flow._ulimit import is_address_space_limited, require_room, reserve_blas_buffers

@@ -9,7 +9,7 @@ from numbers import Integral, Real
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
-from attrs import NOTHING, fields_dict
+from attrs import NOTHING, fields
 
 from h2flow._runtime._errors import InputError, in_table, restating, suggestion
 from h2flow._runtime._types import Array
@@ -164,7 +164,7 @@ def from_table(kind: type[T], name: str, table: Any) -> T:
         raise InputError.about(
             name, f"= {table!r} must be a {kind.__name__} or a table of its keys."
         )
-    known = fields_dict(kind)  # type: ignore[arg-type]
+    known = {key_of(field): field for field in fields(kind)}  # type: ignore[arg-type]
     for key in table:
         if key not in known:
             raise InputError.about(f"{name}.{key}", f"is not known. {suggestion(str(key), known)}")
@@ -172,4 +172,14 @@ def from_table(kind: type[T], name: str, table: Any) -> T:
         if attribute.default is NOTHING and key not in table:
             raise InputError.about(f"{name}.{key}", "is required.")
     with restating(in_table, name):
-        return kind(**table)
+        return kind(**{known[key].name: value for key, value in table.items()})
+
+
+def to_table(value: Any) -> dict[str, Any]:
+    """What ``from_table`` reads back."""
+    return {key_of(field): getattr(value, field.name) for field in fields(type(value))}
+
+
+def key_of(field: Any) -> str:
+    """A field's key in a table. Its metadata has that if Python reserves the word."""
+    return str(field.metadata.get("key", field.name))

@@ -325,6 +325,7 @@ SHORT_KEYS = {
     "omega_n": "design.max_frequency",
     "re": "model.reynolds",
     "kz": "model.spanwise_wavenumber",  # The literature's beta is the control penalty here.
+    "m": "model.azimuthal_wavenumber",
 }
 _TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
 

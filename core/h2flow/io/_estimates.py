@@ -38,10 +38,10 @@ def read_truth(
             if data:
                 raise InputError("it holds states, which the keys of data do not apply to.")
             return Truth(system, _states(arrays, system), record, at_nodes=False)
-        if not can(system, Ability.BASE_FLOW) or flow_of(system).spanwise_wavenumber:
+        if not can(system, Ability.BASE_FLOW) or flow_of(system).wavenumber:
             raise InputError(
-                f"{source} is no NPZ file with time and states. Only a flow without a spanwise "
-                "wave is compared with fields."
+                f"{source} is no NPZ file with time and states. Only a flow without a "
+                "spanwise or azimuthal wave is compared with fields."
             )
         assert not isinstance(source, Mapping)
         if (series := Path(source).expanduser() / SERIES).is_file():
@@ -111,8 +111,8 @@ def write_state(system: System, state: Array, inputs: Array, path: Path) -> None
     model = model_of(system)
     perturbation = model.nodal_values(state, inputs)
     fields = nodal_fields("perturbation", perturbation)
-    if can(system, Ability.BASE_FLOW):  # A spanwise wave is seen at z = 0.
-        velocity = flow_of(system).base_velocity + perturbation[:, : model.dimension]
+    if can(system, Ability.BASE_FLOW):
+        velocity = flow_of(system).with_base(perturbation)
         fields |= nodal_fields("velocity", velocity)
         fields |= nodal_fields("vorticity", flow_of(system).vorticity(velocity))
     write_vtu(path, model, fields)

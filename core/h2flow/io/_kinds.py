@@ -54,7 +54,9 @@ from h2flow.models import (
     FlowProblem,
     Meshing,
     Sensor,
+    as_force,
     as_word,
+    check_azimuthal,
     check_sphere_resolution,
     check_wavenumber,
     checked_data,
@@ -334,11 +336,20 @@ class Flow(FlowKind):
     markers: Path | None = None
     reynolds: float = field(default=100.0, validator=positive)
     boundaries: Mapping[str, Condition] = field(factory=dict, metadata={"parse": _boundaries})
+    body_force: tuple[float, ...] | None = None
+    azimuthal_wavenumber: int | None = None
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
         if self.base_flow is None:
             check_inflows(self.boundaries)
+        check_azimuthal(self.azimuthal_wavenumber, self.spanwise_wavenumber)
+        as_force(self.body_force)
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        own = {"body_force": self.body_force, "azimuthal_wavenumber": self.azimuthal_wavenumber}
+        return super().keywords | own
 
     @property
     def dimension(self) -> int:

@@ -45,6 +45,9 @@ def _new_keys(inputs: Table) -> None:
     varied = {key for own in inputs.get("--vary", {}).get("cases", ()) for key in own}
     new = chain(_defaults("model", kind), _defaults("disturbance", DisturbanceTable))
     inputs |= {key: value for key, value in new if key not in inputs and key not in varied}
+    for case in (inputs, *inputs.get("--vary", {}).get("cases", ())):
+        for condition in case.get("model.boundaries", {}).values():
+            condition.setdefault("with", None)
 
 
 def _new_settings(records: Table, export: Export) -> None:

@@ -17,7 +17,7 @@ from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_
 import attrs
 import numpy as np
 
-from h2flow._runtime import InputError, in_table, restating, suggestion
+from h2flow._runtime import InputError, in_table, key_of, restating, suggestion
 
 Section = TypeVar("Section")
 
@@ -74,18 +74,18 @@ def parse(cls: type[Section], table: Any, where: str, base: Path) -> Section:
     if not isinstance(table, Mapping):
         raise InputError.about(where, f"= {table!r} must be a table.")
     prefix = f"{where}." if where else ""
-    fields = {fold(f.name): f for f in _public_fields(cls)}
+    fields = {fold(key_of(f)): f for f in _public_fields(cls)}
     hints = get_type_hints(cls)
     values: dict[str, Any] = {}
     for key, value in table.items():
         field = fields.get(fold(key))
         if field is None:
-            names = [f.name for f in fields.values()]
+            names = [key_of(f) for f in fields.values()]
             raise InputError.about(
                 f"{prefix}{key}", f"is not a known key. {suggestion(key, names)}"
             )
         if field.name in values:
-            raise InputError.about(f"{prefix}{field.name}", "is given twice.")
+            raise InputError.about(f"{prefix}{key_of(field)}", "is given twice.")
         values[field.name] = _field_value(field, hints[field.name], value, prefix, base)
     for field in fields.values():
         if field.default is attrs.NOTHING and field.name not in values:
@@ -99,7 +99,7 @@ def _public_fields(cls: Any) -> list[Any]:
 
 
 def _field_value(field: Any, hint: Any, value: Any, prefix: str, base: Path) -> Any:
-    where = prefix + field.name
+    where = prefix + key_of(field)
     if "parse" in field.metadata:
         return field.metadata["parse"](value, where, base)
     try:
@@ -214,7 +214,7 @@ def unparse(value: Any, file: Callable[[Source], Any] = str, *, keep_none: bool 
         return file(value if isinstance(value, Source) else Source(Path(value)))
     if attrs.has(type(value)):
         kind = {"kind": value.kind} if hasattr(value, "kind") else {}
-        value = kind | {f.name: getattr(value, f.name) for f in _public_fields(type(value))}
+        value = kind | {key_of(f): getattr(value, f.name) for f in _public_fields(type(value))}
     if isinstance(value, Mapping):
         kept = {str(key): item for key, item in value.items() if keep_none or item is not None}
         return {key: unparse(item, file, keep_none=keep_none) for key, item in kept.items()}

@@ -14,6 +14,7 @@ from h2flow.mesh._discretization import Discretization
 from h2flow.mesh._exterior import CORNER, STRAIGHT, component_labels
 from h2flow.mesh._field import Field, Samples
 from h2flow.mesh._mesh import Mesh, mesh_from_arrays, mesh_to_arrays, place
+from h2flow.mesh._periodic import periodicity
 from h2flow.mesh._pieces import ROUNDING, Contour, Piece, Stretch, pieces_of
 from h2flow.mesh._readers import (
     mesh_files,
@@ -26,7 +27,9 @@ from h2flow.mesh._readers import (
 )
 from h2flow.mesh._readers._names import KINEMATIC_VISCOSITY, VELOCITY, Wanted, name_and_unit
 from h2flow.mesh._refinement import MOST_HALVINGS, SOLID, moved, named, refined
+from h2flow.mesh._revolved import Revolved, revolved
 from h2flow.mesh._shapes import (
+    REACH,
     Quadrature,
     assemble,
     barycentric,

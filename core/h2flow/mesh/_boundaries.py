@@ -24,6 +24,7 @@ from h2flow.mesh._mesh import Mesh, find_facets, place
 
 #: A box grows by the lesser of these shares of the largest coordinate and of the shortest edge.
 _BOX_ROUNDING, _BOX_EDGE_SHARE = 1e-6, 0.01  # Enough for a file's rounding, but not another edge.
+_GIVEN = "inflow", "wall"  # The types that prescribe a velocity.
 _LISTED, _LISTED_BARE = 40, 10  # The most names in a message, so that it stays readable.
 
 
@@ -43,6 +44,10 @@ def _rotation(value: Any) -> float | tuple[float, ...]:
     return float(value)
 
 
+def _name(value: Any) -> str | None:
+    return None if value is None else str(value).strip()
+
+
 def _box(value: Any) -> tuple[float, ...] | None:
     return as_box("box", value)
 
@@ -51,24 +56,34 @@ def _box(value: Any) -> tuple[float, ...] | None:
 class Condition:
     """One entry of ``boundaries``. ``rotation`` is a wall's angular velocity about its centre.
 
-    It is a vector, or one number for a rotation about z.
+    It is a vector, or one number for a rotation about z, or about the axis of an axisymmetric flow.
+    ``partner`` is the key ``with``: the entry that a periodic one is joined to.
     """
 
-    type: str = field(converter=_word, validator=one_of("inflow", "wall", "slip", "outflow"))
+    type: str = field(
+        converter=_word, validator=one_of(*_GIVEN, "slip", "outflow", "periodic", "axis")
+    )
     velocity: tuple[float, ...] | None = field(default=None, converter=_velocity)
     profile: str = field(
         default="uniform", converter=_word, validator=one_of("uniform", "parabolic")
     )
     rotation: float | tuple[float, ...] = field(default=0.0, converter=_rotation)
     box: tuple[float, ...] | None = field(default=None, converter=_box)
+    partner: str | None = field(
+        default=None, converter=_name, metadata={"key": "with", "verbatim": True}
+    )
 
     def __attrs_post_init__(self) -> None:
-        if self.type in ("slip", "outflow") and self.velocity is not None:
+        if self.type not in _GIVEN and self.velocity is not None:
             raise InputError(f"velocity does not apply to type = '{self.type}'.")
         if self.profile != "uniform" and self.velocity is None:
             raise InputError(f"profile = '{self.profile}' needs a velocity, which is its peak.")
-        if np.any(self.rotation) and self.type != "wall":
+        if np.any(self.rotation) and self.type not in _GIVEN:
             raise InputError(f"rotation applies to a wall, not to type = '{self.type}'.")
+        if self.type == "periodic" and not self.partner:
+            raise InputError("with is required for type = 'periodic': it names the opposite side.")
+        if self.type != "periodic" and self.partner is not None:
+            raise InputError(f"with does not apply to type = '{self.type}'.")
 
     @property
     def moves(self) -> bool:
@@ -135,6 +150,8 @@ def assign(mesh: Mesh, conditions: Mapping[str, Condition]) -> tuple[Boundary, .
     if bare.any():
         raise _bare_error(mesh, bare)
     names = sorted(name for name, facets in kept.items() if facets.any())
+    for name in names:
+        _check_axis(mesh, f"boundaries.{name}", conditions[name], mesh.exterior.corners[kept[name]])
     return tuple(Boundary(name, conditions[name], np.flatnonzero(kept[name])) for name in names)
 
 
@@ -147,11 +164,27 @@ def check_length(mesh: Mesh, name: str, value: Sequence[float] | None, form: str
 
 
 def _check_dimension(mesh: Mesh, name: str, condition: Condition) -> None:
-    check_length(mesh, f"{name}.velocity", condition.velocity, point_form(mesh.dimension, "uvw"))
+    if mesh.dimension == 3:
+        check_length(mesh, f"{name}.velocity", condition.velocity, point_form(3, "uvw"))
     check_length(mesh, f"{name}.box", condition.box, box_form(mesh.dimension))
     if mesh.dimension == 2 and isinstance(rate := condition.rotation, tuple):
-        statement = f"= {list(rate)} must be one number on triangles, which can turn only about z."
+        about = "the axis" if mesh.is_axisymmetric else "z"
+        statement = f"must be one number on triangles, which can turn only about {about}."
+        raise InputError.about(f"{name}.rotation", f"= {list(rate)} {statement}")
+    if condition.type == "inflow" and np.any(condition.rotation) and not mesh.is_axisymmetric:
+        statement = "applies to a wall, not to type = 'inflow', unless the flow is axisymmetric."
         raise InputError.about(f"{name}.rotation", statement)
+
+
+def _check_axis(mesh: Mesh, name: str, condition: Condition, corners: Array) -> None:
+    """The type "axis" is for the edges on the axis, and no other type is."""
+    is_axis = condition.type == "axis"
+    if is_axis and not mesh.is_axisymmetric:
+        raise InputError.about(name, "is an axis, which needs an azimuthal_wavenumber, such as 0.")
+    if mesh.is_axisymmetric and (wrong := corners[:, :, 1].any(axis=1) == is_axis).any():
+        where = f"its edge at {place(corners[wrong.argmax()].mean(axis=0))}"
+        cause = "is off y = 0" if is_axis else "lies on the axis, and needs type = 'axis'"
+        raise InputError.about(name, f"is of type '{condition.type}', but {where} {cause}.")
 
 
 def _claim(mesh: Mesh, key: str, condition: Condition) -> Array:

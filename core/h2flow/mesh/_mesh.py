@@ -33,12 +33,15 @@ class Mesh:
             for each.
         numbers: The name of each boundary that the mesh's file also numbered, by that number as
             text.
+        is_axisymmetric: Whether it is the section of a body of revolution about x. A flow sets
+            this, and then asks no discretizer.
     """
 
     points: Array = field(repr=False)
     cells: Array = field(repr=False)
     boundaries: Mapping[str, Array] = field(factory=dict, repr=lambda named: str(list(named)))
     numbers: Mapping[str, str] = field(factory=dict, repr=False)
+    is_axisymmetric: bool = field(default=False, kw_only=True, repr=False)
 
     @classmethod
     def from_cells(
@@ -158,6 +161,11 @@ class Mesh:
     def volumes(self) -> Array:
         """The area or the volume of each cell."""
         return signed_volumes(self.points[self.cells])
+
+    @cached_property
+    def girths(self) -> Array:
+        """The weight of integrals at each node: ``2 pi y`` if it is axisymmetric, or else 1."""
+        return 2 * np.pi * self.nodes[:, 1] if self.is_axisymmetric else np.ones(len(self.nodes))
 
     @cached_property
     def barycentric_gradients(self) -> Array:

@@ -32,7 +32,7 @@ def named(mesh: Mesh, conditions: Mapping[str, Condition]) -> tuple[Mesh, dict[s
     """
     found = assign(mesh, conditions)
     rows = {b.name: mesh.exterior.nodes[b.facets, : mesh.dimension] for b in found}
-    mesh = Mesh(mesh.points, mesh.cells, {**mesh.boundaries, **rows}, mesh.numbers)
+    mesh = evolve(mesh, boundaries={**mesh.boundaries, **rows})
     return mesh, {b.name: evolve(b.condition, box=None) for b in found}
 
 
@@ -56,7 +56,7 @@ def refined(
         wanted[nodes] *= ratio ** (1 / mesh.dimension)
     straight = Mesh.from_cells(mesh.nodes, _split_cells(mesh))
     points = moved(straight, wanted - mesh.nodes)
-    return Mesh(points, straight.cells, facets, mesh.numbers), conditions
+    return evolve(mesh, points=points, cells=straight.cells, boundaries=facets), conditions
 
 
 def _enclosed(corners: Array) -> float:

@@ -1,5 +1,7 @@
 """Quadratic shape functions on a mesh: a field at a point, around one, and at Gauss points."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
@@ -97,7 +99,10 @@ def point_weights(mesh: Mesh, at: Array) -> Array:
 
 
 def gaussian_weights(mesh: Mesh, at: Array, width: float) -> Array:
-    """As ``point_weights``, for a Gaussian of unit integral, even one far narrower than a cell."""
+    """As ``point_weights``, for a Gaussian of unit integral, even one far narrower than a cell.
+
+    On an axisymmetric mesh it is multiplied by the radius.
+    """
     weights = np.zeros((1 + mesh.dimension, len(mesh.nodes)))
     sizes, orders = _PIECES[mesh.dimension]
     simplex, (cells, corners) = mesh.simplex, _pieces(mesh, at, width, sizes[-1])
@@ -108,6 +113,8 @@ def gaussian_weights(mesh: Mesh, at: Array, width: float) -> Array:
         for batch in np.array_split(chosen, 1 + len(chosen) * len(rule) // _BATCH):
             offsets = corners[batch].transpose(2, 0, 1) @ rule.T
             bell = np.exp(np.einsum("dpq,dpq->pq", offsets, offsets) / -2)
+            if mesh.is_axisymmetric:
+                bell *= at[1] + width * offsets[1]
             # A cell's shape functions are sums of those of its piece, so only these are integrated.
             moments = np.stack([bell @ tested, *(bell * offsets @ tested / width)], axis=1)
             moments *= np.abs(signed_volumes(corners[batch]))[:, None, None]
@@ -141,7 +148,7 @@ class Quadrature:
     """Matrices from values at the nodes to values at the Gauss points of all cells.
 
     Attributes:
-        weights: The Gauss points' weights.
+        weights: The Gauss points' weights. They include the mesh's ``girths``.
         values: The matrix for the field itself.
         slopes: That for its derivative, for each direction.
     """
@@ -149,14 +156,31 @@ class Quadrature:
     def __init__(self, mesh: Mesh) -> None:
         # Only a spanwise wave has a product of three. Without it, a far smaller rule is exact.
         simplex = mesh.simplex
-        points, shares = simplex.rule(_ORDER) if mesh.dimension == 2 else simplex.energy_rule
-        self.weights = np.outer(mesh.volumes, shares).ravel()
+        points, shares = simplex.rule(_ORDER) if mesh.dimension == 2 else simplex.energy_rule()
         count, columns = len(mesh.nodes), np.repeat(mesh.cell_nodes, len(points), axis=0)
         self.values = by_rows(columns, count, np.tile(shapes(points), (len(mesh.cells), 1)))
+        self.weights = np.outer(mesh.volumes, shares).ravel() * (self.values @ mesh.girths)
         gradients = shape_gradients(mesh, np.arange(len(mesh.cells))[:, None], points)
         self.slopes = [
             by_rows(columns, count, g.reshape(columns.shape)) for g in np.moveaxis(gradients, -1, 0)
         ]
+
+    def form(self, factor: Any, trial: Sparse | None = None, test: Sparse | None = None) -> Sparse:
+        """The matrix of ``(test, factor trial)``. Each of the two is ``values`` unless given."""
+        trial, test = (self.values if each is None else each for each in (trial, test))
+        return sparse.csr_array(test.T @ (sparse.diags_array(self.weights * factor) @ trial))
+
+    def load(self, fields: Array) -> Array:
+        """The integrals of each column against the shape functions, one column after another."""
+        return (self.values.T @ (self.weights[:, None] * fields)).T.ravel()
+
+    def carried(self, flow: Array, nodal: Array) -> Array:
+        """``U . grad`` of each column of nodal values. U has a row for each Gauss point."""
+        return np.sum([flow[:, [i]] * (slope @ nodal) for i, slope in enumerate(self.slopes)], 0)
+
+    def transport(self, flow: Array) -> Sparse:
+        """The matrix of ``(phi_i, U . grad phi_j)``."""
+        return sum(self.form(flow[:, i], slope) for i, slope in enumerate(self.slopes))
 
 
 def linear_to_quadratic(mesh: Mesh) -> Sparse:

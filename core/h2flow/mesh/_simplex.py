@@ -85,14 +85,17 @@ class Simplex:
             weights = np.outer(weights, shares / shares.sum()).ravel()
         return points, weights
 
-    @cached_property
-    def energy_rule(self) -> tuple[Array, Array]:
+    def energy_rule(self, *, is_weighted: bool = False) -> tuple[Array, Array]:
         """Few points of positive weight that integrate the square of a quadratic exactly.
 
         The first lie near the nodes, in their order. A tetrahedron has one more near each facet.
+        With ``is_weighted`` that square has a linear factor, and a triangle one more at its centre.
         """
         corners, middles = np.split(self.nodes, [self.dimension + 1])
-        orbits = list(zip((corners, middles, corners), _ORBITS[self.dimension], strict=False))
+        table = [*_RADON, (1 / 3, 9 / 40)] if is_weighted else _ORBITS[self.dimension]
+        orbits = list(
+            zip((corners, middles, corners[:1] if is_weighted else corners), table, strict=False)
+        )
         points = [away + (1 - len(corners) * away) * nodes for nodes, (away, _) in orbits]
         weights = [np.full(len(nodes), weight) for nodes, (_, weight) in orbits]
         return np.vstack(points), np.concatenate(weights)
@@ -107,6 +110,11 @@ _ORBITS = {
         (0.310885919263300610, 0.112687925718015851),
     ],
 }
+#: Radon's 7-point rule, of degree five, in the order of ``energy_rule`` and then the centre.
+_RADON = [
+    ((6 - 15**0.5) / 21, (155 - 15**0.5) / 1200),
+    ((9 - 2 * 15**0.5) / 21, (155 + 15**0.5) / 1200),
+]
 _SIDES = [[0, 1], [1, 2], [2, 0]]
 SEGMENT = Simplex("edge", "edges", "point", [[0, 1]], [[0], [1]], [[0, 2], [2, 1]])
 TRIANGLE = Simplex(

@@ -40,7 +40,13 @@ from h2flow.models._kinds import (
     system_from_arrays,
 )
 from h2flow.models._model import Ability, Model, assembled, checked_layout
-from h2flow.models._problem import FlowProblem, check_wavenumber, flow_problem
+from h2flow.models._problem import (
+    FlowProblem,
+    as_force,
+    check_azimuthal,
+    check_wavenumber,
+    flow_problem,
+)
 from h2flow.models._shaping import FIT_HEADER, POOR, disturbance_statement, fit_rows
 from h2flow.models._signals import Signal, signals_of, steady_readings
 from h2flow.models._sphere import (

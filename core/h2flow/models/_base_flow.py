@@ -23,7 +23,7 @@ from h2flow._runtime import (
 from h2flow.interfaces import LinearSolver
 from h2flow.mesh import Condition
 from h2flow.models._equations import NavierStokes
-from h2flow.models._prescribed import prescribed_velocity
+from h2flow.models._prescribed import prescribed_velocity, widened
 from h2flow.models._problem import FlowProblem
 from h2flow.models._supplied import Supplied
 
@@ -62,10 +62,11 @@ class Newton:
         """A Jacobian to analyse before any flow is known, with the problem's mirror symmetry.
 
         In Stokes flow the unknowns of a regular mesh look too alike to be paired as mirror images.
-        So this flow has the boundaries' mean direction, and is faster further out.
+        So this flow has the mean direction of what drives it, and is faster further out.
         """
         equations, nodes = self._equations, self._equations.mesh.nodes
-        mean = equations.space.lift[: nodes.size].reshape(-1, len(nodes)).mean(axis=1)
+        drive = equations.space.lift if equations.space.lift.any() else equations.load
+        mean = drive[: equations.split].reshape(-1, len(nodes)).mean(axis=1)
         squares = np.sum((nodes - nodes.mean(axis=0)) ** 2, axis=1)
         size = np.sqrt(squares.max())
         velocity = np.outer(mean / (np.abs(mean).max() or 1), 1 + squares / size**2)
@@ -149,8 +150,8 @@ class Newton:
         doubled after a success, except for the first success after a cut. Each success is saved, so
         that an interrupted run can resume.
         """
-        space = self._equations.space
-        if not space.lift.any():  # At rest. Newton's method would fail in a disc, free to spin.
+        space, is_forced = self._equations.space, self._equations.load.any()
+        if not (space.lift.any() or is_forced):  # At rest. Newton would fail in a slippery disc.
             return np.zeros(space.size)
         state, reached = start or (self.stokes(goal), 0.0)
         stride, retreated = np.inf, False
@@ -160,6 +161,8 @@ class Newton:
         for _ in range(MAX_ATTEMPTS):
             is_last = abs(goal - reached) <= _STRETCH * stride
             trial = goal if is_last else reached + np.copysign(stride, goal - reached)
+            if is_forced and not (reached or is_last):  # A force's flow is slower at a lower Re.
+                state = self.stokes(trial)
             found = self.correct(state, trial, GOAL_TOLERANCE if is_last else WAYPOINT_TOLERANCE)
             if found is None:
                 stride, retreated = abs(trial - reached) / (_CUT if reached else _FIRST_CUT), True
@@ -193,8 +196,9 @@ def projected(
         for name, c in problem.conditions.items()
     }
     walls = [boundary for boundary in problem.boundaries if boundary.condition.type == "wall"]
-    on_walls = Supplied(prescribed_velocity(mesh, walls, problem.boundaries))
-    freed = FlowProblem(mesh, problem.reynolds, conditions, supplied=on_walls)
+    count = supplied.velocity.shape[1]
+    on_walls = Supplied(widened(prescribed_velocity(mesh, walls, problem.boundaries), count))
+    freed = evolve(problem, conditions=conditions, supplied=on_walls)
     free = NavierStokes(freed, equations.discretization, equations.solver, 0.0)
 
     data = np.append(supplied.velocity.T, np.zeros(len(mesh.points)))[:, None]
@@ -204,7 +208,7 @@ def projected(
     energies = [(field.T @ free.whole_mass(field)).item() for field in (change, data)]
     share = float(np.sqrt(energies[0] / (energies[1] or 1)))
     check_change(share, what)
-    velocity = (data + change)[: free.split].reshape(mesh.dimension, -1).T
+    velocity = (data + change)[: free.split].reshape(count, -1).T
     facts = {**supplied.facts, "supplied": supplied.facts["supplied"] | {"projection": share}}
     return evolve(problem, supplied=Supplied(velocity, supplied.eddy, facts))
 

@@ -69,18 +69,18 @@ def on_cells(mesh: Mesh, basis: Sparse, region: Array) -> Density:
     ``region`` lists the cells to use.
     """
     simplex, corners = mesh.simplex, mesh.dimension + 1
-    points, weights = simplex.energy_rule
+    points, weights = simplex.energy_rule(is_weighted=mesh.is_axisymmetric)
     # A point near a corner keeps what that corner's hat holds, and passes on the rest.
     kept = 1 / (corners * len(simplex.children)) / weights[0]
     adjacent = 2 * simplex.nodes[corners:].T
     shares = np.eye(len(points), len(simplex.nodes))
     shares[:corners] = np.hstack([kept * np.eye(corners), (1 - kept) / mesh.dimension * adjacent])
     on_facets = shares[len(simplex.nodes) :, corners:]
-    on_facets[:] = (1 - adjacent[: len(on_facets)]) / mesh.dimension
+    on_facets[:] = 1 / 3 if mesh.dimension == 2 else (1 - adjacent) / 3
     count = len(mesh.nodes)
     return _assembled(
         mesh.cell_nodes,
-        mesh.volumes[:, None] * weights,
+        mesh.volumes[:, None] * weights * (mesh.girths[mesh.cells] @ points.T),
         shapes(points),
         shares,
         [basis[i * count : (i + 1) * count] for i in range(basis.shape[0] // count)],

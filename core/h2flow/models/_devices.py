@@ -159,7 +159,9 @@ class Device:
         known, chosen = FORCES if self.kind == "force" else COMPONENTS, self.components
         if chosen is not None and not 0 < len(chosen) == len(set(chosen) & set(known)):
             first, second, third = known
-            where = "A flow on tetrahedra" + " or a spanwise wave" * (self.kind in DEFAULT_KINDS)
+            where = "A flow on tetrahedra" + ", an axisymmetric flow or a wave" * (
+                known is not FORCES
+            )
             raise InputError(
                 f'components = {list(chosen)} must be ["{first}"], ["{second}"] or '
                 f'["{first}", "{second}"]. {where} also has "{third}".'
@@ -200,9 +202,10 @@ class Sensor(Device):
             stored as a tuple. A shear sensor lies on a wall, and a pressure sensor on a wall or in
             the fluid. A force sensor has no position.
         components: For a velocity, "u", "v" or a list; None is one for each coordinate. "w" needs
-            tetrahedra or a spanwise wavenumber. For a force, "drag" (along x), "lift" (along y) or
-            on tetrahedra "side" (along z); None is drag and lift. For a shear on tetrahedra, those
-            of "u", "v" and "w" along which the stress is read; None is "u". Ginzburg-Landau has one
+            a flow that has one. For a force, "drag" (along x), "lift" (along y) or
+            on tetrahedra "side" (along z); None is drag and lift. For a shear in such a flow, those
+            of "u", "v" and "w" along which the stress is read; None is "u", or on triangles the
+            wall's tangent. Ginzburg-Landau has one
             field, so there it must be None.
         width: For a velocity, 0 for a point or else the sigma of a Gaussian that weights the field.
             The Gaussian has unit integral in a flow, and peak 1 for Ginzburg-Landau. For a pressure
@@ -239,7 +242,7 @@ class Actuator(Device):
         at: A body force's position: ``(x, y)`` or ``(x, y, z)`` in a flow, and x for
             Ginzburg-Landau. It is stored as a tuple.
         components: The directions to force: "u" (along x), "v" (along y) or a list. None is one for
-            each coordinate. "w" needs tetrahedra or a spanwise wavenumber. Ginzburg-Landau has one
+            each coordinate. "w" needs a flow that has one. Ginzburg-Landau has one
             field, so there it must be None.
         width: 0 for a point force, or else the sigma of a Gaussian one. The Gaussian has unit
             integral in a flow, and peak 1 for Ginzburg-Landau. None is a point in a flow, and 0.4

@@ -1,7 +1,7 @@
 """The Navier-Stokes equations on the free unknowns, ``E x' = rate(x)``, and the wall forces."""
 
-from collections.abc import Sequence
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
@@ -16,12 +16,13 @@ from h2flow.mesh import (
     Mesh,
     Quadrature,
     by_rows,
-    linear_to_quadratic,
     scatter,
     shape_gradients,
     shapes,
 )
+from h2flow.models._prescribed import facets_of, widened
 from h2flow.models._problem import FlowProblem
+from h2flow.models._span import Span, force_directions, per_length, slope_along
 
 _ZERO_MASS = 1e-14  # Of the diagonal. A quarter of a cell's entries are 0 but for rounding.
 #: SciPy's sums drop zeros. Adding this keeps their places, and is lost in any other entry.
@@ -40,12 +41,13 @@ class NavierStokes:
     A state here is the whole flow's free unknowns, not a perturbation. ``inertia=False`` leaves out
     convection, which gives the Stokes equations.
 
-    With a ``wavenumber`` beta, a state is a wave along the span: u, v and p times cos(beta z), and
-    w times sin(beta z). Convection does not keep that form, so only the linear parts apply: the
-    methods that take no ``state``. Their vectors have w after v, as all have on tetrahedra.
+    With a ``wavenumber``, a state is a wave along the span or round the axis, as in ``Span``.
+    Convection does not keep that form, so only the linear parts apply: the methods that take no
+    ``state``. Vectors have any w after v.
 
     Attributes:
         split: Where the pressure begins, in a vector of values at all nodes.
+        load: The problem's body force in weak form, at all nodes.
         analysis: The solver's analysis of the Jacobian's pattern, if one has been kept.
     """
 
@@ -58,24 +60,30 @@ class NavierStokes:
     ) -> None:
         self.solver, self.mesh, self.discretization = solver, problem.mesh, discretization
         self.space = problem.space if wavenumber else problem.plane_space
-        self._boundaries = problem.boundaries
+        self._boundaries, self._twins = problem.boundaries, problem.twins
+        self._wavenumber = wavenumber
         self.analysis: Factorizer | None = None
         self._smoother: tuple[float, Factorization] | None = None
         self.split = self.space.lift.size - len(self.mesh.points)
         self._components = self.split // len(self.mesh.nodes)
         self._restriction = sparse.csr_array(self.space.basis.T)
         self.scalar_mass = sparse.csr_array(discretization.mass())
-        stiffness, div = discretization.stiffness(), sparse.csr_array(discretization.divergence())
-        if wavenumber:
-            stiffness = stiffness + wavenumber**2 * self.scalar_mass
-            along_span = wavenumber * linear_to_quadratic(self.mesh).T @ self.scalar_mass
-            div = sparse.hstack([div, along_span], format="csr")
-        self._laplacian = stiffness
-        self._stiffness = self._on_velocity(stiffness) + self.space.shear
+        self._laplacian = self._on_velocity(discretization.stiffness())
+        div = sparse.csr_array(discretization.divergence())
+        self._span = Span(self.mesh, wavenumber) if self.split > self.mesh.nodes.size else None
+        if self._span is not None:
+            self._laplacian += self._padded(self._span.stiffness())
+            div = div @ sparse.eye_array(div.shape[1], self.split) + self._span.divergence()
+        self._stiffness = (
+            self._laplacian + self.space.shear if self.space.shear.nnz else self._laplacian
+        )
         self._pressure = sparse.block_array([[None, div.T], [div, None]], format="csr")
+        self.load = np.zeros(self.space.lift.size)
+        force = widened(problem.body_force or (), self._components)
+        self.load[: self.split] = np.kron(force, self.scalar_mass.sum(axis=1))
         self._eddy, self._eddy_stress = problem.supplied.eddy, None
         if self._eddy is not None:
-            self._eddy_stress = self._padded(_eddy_matrix(self.mesh, self._eddy, wavenumber))
+            self._eddy_stress = self._padded(_eddy_matrix(self.mesh, self._eddy, self._span))
 
     def _padded(self, matrix: Sparse) -> Sparse:
         matrix = sparse.csr_array(matrix, copy=True)
@@ -100,8 +108,8 @@ class NavierStokes:
     def smoother(self, length: float) -> Factorization:
         """The factors of ``I - length^2 Laplacian`` in weak form, on the free velocities."""
         if self._smoother is None or self._smoother[0] != length:
-            scalar, free = self.scalar_mass + length**2 * self._laplacian, self.space.velocities
-            matrix = self._restricted(self._on_velocity((scalar + scalar.T) / 2))
+            whole, free = self._whole_mass + length**2 * self._laplacian, self.space.velocities
+            matrix = self._restricted((whole + whole.T) / 2)
             self._smoother = length, self.solver.factorize(_compact(matrix[:free, :free]))
         return self._smoother[1]
 
@@ -134,27 +142,21 @@ class NavierStokes:
         matrix = viscosity * self._stiffness
         return matrix if self._eddy_stress is None else matrix + self._eddy_stress
 
+    def convection(self, velocity: Array) -> Array:
+        """``U . grad U`` in weak form, for all components at all nodes."""
+        term = self.discretization.convection(velocity[: self.mesh.nodes.size])
+        if len(velocity) == len(term):
+            return term
+        assert self._span is not None
+        return self._span.convection(velocity) + widened(term, len(velocity))
+
     def _convection_jacobian(self, velocity: Array) -> Sparse:
-        matrix = self.discretization.convection_jacobian(velocity)
-        if self.split > len(velocity):
-            matrix = sparse.block_diag([matrix, self._transport(velocity)], format="csr")
-        return self._padded(matrix)
-
-    def _transport(self, velocity: Array) -> Sparse:
-        """``(phi_i, U . grad phi_j)``, which is all that the flow does to w.
-
-        A flow with one component only carries any other along, so it is a block of that Jacobian.
-        """
-        parts, n = velocity.reshape(-1, len(self.mesh.nodes)), len(self.mesh.nodes)
-
-        def by(axis: int) -> Sparse:
-            alone = parts * (np.arange(len(parts)) == axis)[:, None]
-            other = slice(n, 2 * n) if axis == 0 else slice(n)
-            return sparse.csr_array(self.discretization.convection_jacobian(alone.ravel()))[
-                other, other
-            ]
-
-        return sum(map(by, range(len(parts))))
+        matrix = self._padded(
+            self.discretization.convection_jacobian(velocity[: self.mesh.nodes.size])
+        )
+        if self._span is None:
+            return matrix
+        return matrix + self._padded(self._span.convection_jacobian(velocity))
 
     def least_energy(self, fixed: Array, sinks: Array) -> tuple[Array, Array]:
         """The velocities v of least energy that equal ``fixed`` where the velocity is prescribed.
@@ -174,11 +176,11 @@ class NavierStokes:
 
     def _imbalance(self, values: Array, viscosity: float, inertia: bool = True) -> Array:
         """The right-hand side at all nodes, including those whose velocity is prescribed."""
-        total = self._pressure @ values - viscosity * (self._stiffness @ values)
+        total = self.load + self._pressure @ values - viscosity * (self._stiffness @ values)
         if self._eddy_stress is not None:
             total -= self._eddy_stress @ values
         if inertia:
-            total[: self.split] -= self.discretization.convection(values[: self.split])
+            total[: self.split] -= self.convection(values[: self.split])
         return total
 
     def rate(self, state: Array, viscosity: float, *, inertia: bool = True) -> Array:
@@ -234,13 +236,54 @@ class NavierStokes:
         return on_wall.T.toarray(), (viscosity * viscous + others).T.toarray()
 
     @cached_property
-    def _force_rows(self) -> dict[str, tuple[Sparse, Sparse, Sparse]]:
-        size = self.space.lift.size
-        return {
-            wall.name: _force_rows(self.mesh, wall, self._boundaries, self._eddy, size)
-            for wall in self._boundaries
-            if wall.condition.type == "wall"
-        }
+    def _force_rows(self) -> dict[str, tuple[Sparse, ...]]:
+        walls = (wall for wall in self._boundaries if wall.condition.type == "wall")
+        return {wall.name: self._rows_of(wall) for wall in walls}
+
+    def _rows_of(self, wall: Boundary) -> tuple[Sparse, ...]:
+        """Three matrices, with a row for each direction and a column for each value at all nodes.
+
+        The first sums the residual of the momentum equations over the wall's nodes. Those at its
+        border also bear some of the stress on the adjoining boundaries, which the other two take
+        away: one goes with the viscosity, and one with the pressure and the eddy viscosity.
+        """
+        mesh, size, count = self.mesh, self.space.lift.size, self._components
+        is_own = np.isin(self._twins, self._twins[mesh.exterior.nodes[wall.facets]])
+        touches = np.asarray(is_own[mesh.exterior.nodes].any(axis=1))
+        touches[wall.facets] = False
+        # An outflow bears no stress, and those on two periodic sides cancel.
+        touches[facets_of(self._boundaries, "outflow", "periodic")] = False
+        facets, (points, weights) = np.flatnonzero(touches), _RULES[mesh.dimension]
+        facet_nodes = mesh.exterior.nodes[facets]
+        normals = widened(mesh.exterior.normals[facets], count)
+        tests = is_own[facet_nodes] @ shapes(points).T * weights
+        tests *= mesh.girths[facet_nodes] @ shapes(points).T
+        cells, coordinates = mesh.exterior.in_cells(facets[:, None], points)
+        gradients = widened(shape_gradients(mesh, cells, coordinates), count)
+        axes = np.arange(count)
+        columns = mesh.cell_nodes[cells[:, 0]] + len(mesh.nodes) * axes[:, None, None]
+
+        def rows(entries: Array | float, places: Array) -> Sparse:
+            """From arrays whose first axis is the row."""
+            own = axes.reshape(-1, *[1] * (places.ndim - 1))
+            return scatter(entries, own, places, (count, size))
+
+        pressures = self.split + facet_nodes[None, :, : mesh.dimension]
+        others = rows(-normals.T[..., None] * (tests @ points), pressures)
+        if self._eddy is not None:
+            # By row, column, facet and node: the gradient's transpose, then the gradient itself.
+            weighed = tests * (self._eddy[facet_nodes] @ shapes(points).T)
+            local = np.einsum("fq,fqir,fc->rcfi", weighed, gradients, normals)
+            others = others + rows(local.trace(), columns)
+            if self._span is not None:
+                weighed *= per_length(mesh, points @ mesh.exterior.corners[facets])
+                along = normals @ slope_along(mesh, self._wavenumber)
+                local[2] = np.einsum("fq,fqi,fc->cfi", weighed, shapes(coordinates), along)
+            others = others + rows(local, columns[None])
+        on_wall = rows(1.0, np.flatnonzero(is_own) + len(mesh.nodes) * axes[:, None])
+        viscous = rows(np.einsum("fq,fqid,fd->fi", tests, gradients, normals), columns)
+        directions = sparse.csr_array(force_directions(mesh, self._wavenumber)[:, :count])
+        return tuple(directions @ matrix for matrix in (on_wall, viscous, others))
 
 
 def _compact(matrix: Sparse) -> Sparse:
@@ -252,67 +295,19 @@ def _compact(matrix: Sparse) -> Sparse:
     return matrix
 
 
-def _eddy_matrix(mesh: Mesh, viscosity: Array, wavenumber: float) -> Sparse:
+def _eddy_matrix(mesh: Mesh, viscosity: Array, span: Span | None) -> Sparse:
     """``(grad v, nu_t (grad u + grad u^T))``, on each component of the velocity at all nodes.
 
-    ``viscosity`` has a value for each node. With a ``wavenumber`` there is one more component.
+    ``viscosity`` has a value for each node.
     """
-    rule = Quadrature(mesh)
+    rule, count = Quadrature(mesh), mesh.dimension if span is None else 3
     # A quadratic through values that rise steeply from zero dips below it.
-    weights = sparse.diags_array(rule.weights * np.maximum(rule.values @ viscosity, 0))
-    directions = range(len(rule.slopes) + bool(wavenumber))
-
-    def slope(component: int, direction: int) -> Sparse:
-        if direction < len(rule.slopes):
-            return rule.slopes[direction]
-        # Along the span, w goes as the sine, and the others as the cosine.
-        return (wavenumber if component == direction else -wavenumber) * rule.values
-
-    def block(test: int, trial: int) -> Sparse:
-        pairs = [(slope(test, trial), slope(trial, test))]
-        pairs += [(slope(test, d), slope(test, d)) for d in directions if test == trial]
-        return sum(left.T @ (weights @ right) for left, right in pairs)
-
-    return sparse.block_array([[block(i, j) for j in directions] for i in directions], format="csr")
-
-
-def _force_rows(
-    mesh: Mesh, wall: Boundary, boundaries: Sequence[Boundary], eddy: Array | None, size: int
-) -> tuple[Sparse, Sparse, Sparse]:
-    """Three matrices, with a row for each direction and ``size`` columns: the values at all nodes.
-
-    The first sums the residual of the momentum equations over the wall's nodes. Those at its border
-    also bear some of the stress on the adjoining boundaries, which the other two take away: one
-    goes with the viscosity, and one with the pressure and the eddy viscosity.
-    """
-    is_own = np.zeros(len(mesh.nodes), dtype=bool)
-    is_own[mesh.exterior.nodes[wall.facets]] = True
-    touches = np.asarray(is_own[mesh.exterior.nodes].any(axis=1))
-    for boundary in boundaries:
-        if boundary is wall or boundary.condition.type == "outflow":  # That bears no stress.
-            touches[boundary.facets] = False
-    facets, (points, weights) = np.flatnonzero(touches), _RULES[mesh.dimension]
-    facet_nodes, normals = mesh.exterior.nodes[facets], mesh.exterior.normals[facets]
-    tests = is_own[facet_nodes] @ shapes(points).T * weights
-    cells, coordinates = mesh.exterior.in_cells(facets[:, None], points)
-    gradients = shape_gradients(mesh, cells, coordinates)
-    axes = np.arange(mesh.dimension)
-    columns = mesh.cell_nodes[cells[:, 0]] + len(mesh.nodes) * axes[:, None, None]
-
-    def rows(entries: Array | float, places: Array) -> Sparse:
-        """From arrays whose first axis is the row."""
-        own = axes.reshape(-1, *[1] * (places.ndim - 1))
-        return scatter(entries, own, places, (len(axes), size))
-
-    pressures = size - len(mesh.points) + facet_nodes[None, :, : mesh.dimension]
-    others = rows(-normals.T[..., None] * (tests @ points), pressures)
-    if eddy is not None:
-        # By row, column, facet and node: the gradient's transpose, and then the gradient itself.
-        weighed = tests * (eddy[facet_nodes] @ shapes(points).T)
-        local = np.einsum("fq,fqir,fc->rcfi", weighed, gradients, normals)
-        others = others + rows(local, columns[None]) + rows(local.trace(), columns)
-    return (
-        rows(1.0, np.flatnonzero(is_own) + len(mesh.nodes) * axes[:, None]),
-        rows(np.einsum("fq,fqid,fd->fi", tests, gradients, normals), columns),
-        others,
-    )
+    factor = np.maximum(rule.values @ viscosity, 0)
+    # By direction, and then by component.
+    gradient = [
+        [sparse.kron(e[None], along, "csr") for e in np.eye(count)] for along in rule.slopes
+    ]
+    gradient += [] if span is None else [span.slopes()]
+    pairs = combinations_with_replacement(range(count), 2)
+    strains = ((gradient[i][j] + gradient[j][i], 1 + (i == j)) for i, j in pairs)
+    return sum(rule.form(factor / twice, strain, strain) for strain, twice in strains)

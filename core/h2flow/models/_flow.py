@@ -26,6 +26,7 @@ from h2flow._runtime import (
 from h2flow.interfaces import LinearSolver
 from h2flow.mesh import (
     Mesh,
+    Revolved,
     assemble,
     by_rows,
     interpolation,
@@ -43,6 +44,7 @@ from h2flow.models._flow_ports import FlowPorts
 from h2flow.models._given_field import GivenField, SeriesData
 from h2flow.models._mean_flow import about_mean
 from h2flow.models._model import Ability, Model, Ports, checked_layout
+from h2flow.models._prescribed import widened
 from h2flow.models._problem import FlowProblem, flow_keys, flow_problem
 from h2flow.models._shaping import fitted
 from h2flow.models._supplied import statement, velocity_quantity
@@ -61,7 +63,7 @@ class FlowModel(Model):
     """An incompressible flow, linearised about its steady state, or about a supplied flow.
 
     ``base_flow`` is that flow, as a state of the equations ``plane``. Every other state here is a
-    perturbation of it, with the ``equations`` that a spanwise wavenumber gives it.
+    perturbation of it, with the ``equations`` that a wavenumber gives it.
     """
 
     kind = "flow"
@@ -77,7 +79,8 @@ class FlowModel(Model):
         self.mesh: Mesh = problem.mesh
         self.dimension = self.mesh.dimension
         self.reynolds = float(problem.reynolds)
-        self.spanwise_wavenumber = wavenumber = float(problem.spanwise_wavenumber)
+        self.spanwise_wavenumber = float(problem.spanwise_wavenumber)
+        self.wavenumber = wavenumber = problem.wavenumber
         self.equations = equations = (
             NavierStokes(problem, plane.discretization, plane.solver, wavenumber)
             if wavenumber
@@ -138,11 +141,15 @@ class FlowModel(Model):
                 "needs a steady flow of h2flow's own, but model.base_flow supplies one. "
                 "The forces that hold that flow, and how they change, are not known.",
             )
+        kind, key = (
+            ("an axisymmetric", "azimuthal")
+            if self.mesh.is_axisymmetric
+            else ("a plane", "spanwise")
+        )
         raise InputError.about(
             what,
-            f"needs a plane flow, but model.spanwise_wavenumber is "
-            f"{self.spanwise_wavenumber:g}. One wave along the span is only a linear model: its "
-            "convection of itself makes other waves.",
+            f"needs {kind} flow, but model.{key}_wavenumber is {self.wavenumber:g}. One wave is "
+            "only a linear model: its convection of itself makes other waves.",
         )
 
     def connect(self) -> Ports:
@@ -170,12 +177,12 @@ class FlowModel(Model):
     def energy(self, state: Array, inputs: Array | None = None) -> float:
         """The perturbation's kinetic energy."""
         values = self.whole(state, inputs)
-        return float(values @ self.equations.whole_mass(values)) / 2
+        return float(np.vdot(values, self.equations.whole_mass(values)).real) / 2
 
     def added_pressure(self, acceleration: Array, input_rates: Array) -> Array:
         """What accelerating walls add to the pressure of a state, as a state."""
         space, added = self.problem.space, np.zeros(len(acceleration))
-        pressures = self.actuation.pressure[space.velocities - space.size :]
+        pressures = self.equations.restrict(self.actuation.pressure)[space.velocities :]
         added[space.velocities : space.size] = pressures.dot(self.actual(acceleration, input_rates))
         return added
 
@@ -208,7 +215,7 @@ class FlowModel(Model):
 
     def self_convection(self, values: Array) -> Array:
         """That term at all nodes, for a perturbation as ``whole`` gives it."""
-        return -self.equations.discretization.convection(values[: self.nodes.size])
+        return -self.equations.convection(values[: self.plane.split])
 
     def nonlinear_terms(self, term: Array) -> tuple[Array, Array]:
         """Its shares in the equations, and in the readings of a force or a pressure."""
@@ -244,12 +251,14 @@ class FlowModel(Model):
 
     @property
     def description(self) -> str:
-        supplied, wavenumber = self.problem.supplied, self.spanwise_wavenumber
+        supplied, wavenumber = self.problem.supplied, self.wavenumber
         parts = {
             f"Incompressible flow at Re = {self.reynolds:g}": True,
             "supplied base flow": supplied.velocity is not None,
             "eddy viscosity": supplied.eddy is not None,
-            f"spanwise wavenumber {wavenumber:g}": wavenumber,
+            "periodic": len(self.problem.periods),
+            f"spanwise wavenumber {wavenumber:g}": self.spanwise_wavenumber,
+            f"azimuthal wavenumber {wavenumber:g}": self.mesh.is_axisymmetric,
         }
         return ", ".join(text for text, applies in parts.items() if applies)
 
@@ -281,8 +290,14 @@ class FlowModel(Model):
 
     @property
     def base_velocity(self) -> Array:
-        """The base flow's velocity at every node, n x dimension."""
-        return self.plane.expand(self.base_flow)[: self.plane.split].reshape(self.dimension, -1).T
+        """The base flow's velocity at every node. On triangles it has w too if it may have one."""
+        return self.plane.expand(self.base_flow)[: self.plane.split].reshape(-1, len(self.nodes)).T
+
+    def with_base(self, perturbation: Array) -> Array:
+        """The velocity that a perturbation's nodal values give it. A wave is seen at z = 0."""
+        base = self.base_velocity
+        phases = [1, 1, -1j if self.wavenumber else 1][: base.shape[1]]
+        return base + (perturbation[:, : base.shape[1]] * phases).real
 
     def frames(
         self, series: str | PathLike[str], data: Mapping[str, Any] | None = None
@@ -293,7 +308,8 @@ class FlowModel(Model):
         """
         keys = from_table(SeriesData, "data", {} if data is None else data)
         found = velocity_quantity("series", self.dimension).frames(self.nodes, series, keys)
-        return ((time, values[:, : self.dimension]) for time, values in found)
+        count = self.base_velocity.shape[1]
+        return ((time, widened(values, count, np.nan)) for time, values in found)
 
     def nodal_values(self, state: Array, inputs: Array | None = None) -> Array:
         velocity = self.whole(state, inputs)[: self.equations.split]
@@ -386,7 +402,7 @@ def linearize(
             problem = about_mean(problem, _equations(problem, backends), snapshots, progress)
     is_same = start is not None and all(
         getattr(start.problem, key) == getattr(problem, key)
-        for key in ("mesh", "conditions", "supplied")
+        for key in ("mesh", "conditions", "supplied", "body_force")
     )
     equations = start.plane if start and is_same else _equations(problem, backends)
     if problem.supplied.velocity is not None:
@@ -429,7 +445,8 @@ def _equations(problem: FlowProblem, backends: Backends | None) -> NavierStokes:
             f"backends.discretizer = {backends.discretizer!r} does not take "
             f"{problem.mesh.simplex.plural}. Choose 'scikit-fem'."
         )
-    return NavierStokes(problem, discretizer.discretize(problem.mesh), solver, 0.0)
+    discretize = Revolved if problem.mesh.is_axisymmetric else discretizer.discretize
+    return NavierStokes(problem, discretize(problem.mesh), solver, 0.0)
 
 
 def _steady(
@@ -492,6 +509,8 @@ def flow(
     eddy_viscosity_fill: float | None = None,
     data: Mapping[str, Any] | None = None,
     spanwise_wavenumber: float = 0.0,
+    azimuthal_wavenumber: int | None = None,
+    body_force: Iterable[float] | None = None,
     disturbance: Mapping[str, Any] | None = None,
     Bd: Any = None,
     W: Any = None,
@@ -519,7 +538,8 @@ def flow(
         mesh: The path of a mesh file or of an OpenFOAM case, or an ``h2flow.interfaces.Mesh``.
         reynolds: One over the viscosity, in the mesh's units.
         boundaries: The conditions, by the mesh's names or numbers. Each is a type ("inflow",
-            "wall", "slip" or "outflow"), or a dictionary with that ``type`` and any of these keys.
+            "wall", "slip", "outflow", "periodic" or "axis"), or a dictionary with that ``type`` and
+            any of these keys. ``with`` names the side that a periodic one is joined to.
             ``velocity`` is ``[u, v]``, which an inflow needs and which makes a wall move.
             ``profile`` is "uniform", or "parabolic" with that velocity as its peak. ``rotation`` is
             a wall's anticlockwise angular velocity about its centre; on tetrahedra it may be a
@@ -545,6 +565,9 @@ def flow(
             ``viscosity_factor`` and ``project``. None takes them as they are.
         spanwise_wavenumber: With a value beta above 0, a perturbation's u and v go as cos(beta z),
             and it has a third component w that goes as sin(beta z). It needs triangles.
+        azimuthal_wavenumber: With a whole number m, the flow is axisymmetric: x is the axis, y the
+            radius, and w the swirl. Perturbations have m waves round the axis. It needs triangles.
+        body_force: A uniform force on a unit of mass, which drives a periodic flow.
         disturbance: The disturbances' colour, as the table ``[disturbance]`` of a case file: with
             the keys ``length`` and ``time``, or else ``snapshots`` with its ``data`` and ``mean``.
             The snapshots may also be pairs of a time and a velocity, in the forms of ``base_flow``.
@@ -560,8 +583,8 @@ def flow(
             threads. None reports nothing.
 
     Returns:
-        The real system for perturbations of the base flow. Its ``model`` holds the mesh and that
-        flow.
+        The system for perturbations of the base flow. Its ``model`` holds the mesh and that flow.
+        It is real, unless the perturbations are a wave and the base flow has a w.
 
     Raises:
         InputError: If the mesh or a field cannot be read, a field has gaps, the conditions do not

@@ -10,18 +10,21 @@ without devices.
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from attrs import frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, Sparse
-from h2flow.mesh import barycentric, locate, shape_gradients
+from h2flow.mesh import REACH, barycentric, linear_to_quadratic, locate, shape_gradients, shapes
 from h2flow.models._density import on_cells
 from h2flow.models._devices import COMPONENTS, FORCES, Actuator, Device, Sensor
 from h2flow.models._equations import NavierStokes
 from h2flow.models._model import Ports
+from h2flow.models._prescribed import widened
 from h2flow.models._problem import FlowProblem
+from h2flow.models._span import per_length, slope_along
 
 
 @frozen(eq=False, slots=False)
@@ -105,7 +108,12 @@ class FlowPorts:
 
     def device_weights(self, device: Device) -> Array:
         """A velocity sensor's or a body force's vectors, and their derivatives by its position."""
-        weights = self._equations.discretization.probe(np.array(device.at), device.width or 0.0)
+        periods, width = self._problem.periods, device.width or 0.0
+        # A Gaussian that crosses a periodic side comes in by the other.
+        counts = np.ceil(REACH * width / np.linalg.norm(periods, axis=1)).astype(int)
+        images = (np.dot(steps, periods) for steps in product(*(range(-c, c + 1) for c in counts)))
+        probe = self._equations.discretization.probe
+        weights = np.sum([probe(np.add(device.at or (), shift), width) for shift in images], axis=0)
         known = self._problem.components
         directions = np.eye(len(known))[:, [known.index(c) for c in device.components or ()]]
         return np.stack([self._padded(np.kron(directions, w[:, None])) for w in weights])
@@ -137,8 +145,9 @@ class FlowPorts:
         pressures = slice(self._equations.split, None)
         if self._problem.walls.is_closed:  # Take the pressure relative to its mean.
             total = (self._equations.divergence(on_wall) + direct)[pressures].sum(axis=0)
-            mesh = self._problem.mesh
-            shares = np.bincount(mesh.cells.ravel(), np.repeat(mesh.volumes, mesh.dimension + 1))
+            shares = self._equations.scalar_mass.sum(axis=0) @ linear_to_quadratic(
+                self._problem.mesh
+            )
             direct[pressures] -= np.outer(shares / shares.sum(), total)
         # The momentum equations hold at every free node, so any multiple of them may be added.
         # This one cancels the pressure, and the acceleration of x with it.
@@ -161,7 +170,7 @@ class FlowPorts:
     def _shear(self, sensor: Sensor) -> Array:
         """``nu t . (grad u + grad u^T) n``, with n into the fluid.
 
-        In a plane the fluid is on the left of t. In space, t is an axis less its part along n.
+        In a plane the fluid is on the left of t. A component's t is its axis less the part along n.
         """
         mesh, rule = self._problem.mesh, self._problem.walls.spots(sensor)[0].stretch
         cells, coordinates = mesh.exterior.in_cells(rule.facets, rule.coordinates)
@@ -170,13 +179,22 @@ class FlowPorts:
         if (eddy := self._problem.supplied.eddy) is not None:
             on_wall = np.sum(rule.shapes * eddy[mesh.exterior.nodes[rule.facets]], axis=1).clip(0)
             weights = weights * (1 + on_wall / self._viscosity)
-        normals = -mesh.exterior.unit_normals[rule.facets]
-        axes = np.eye(3)[[COMPONENTS.index(component) for component in sensor.components or ()]]
+        count = len(self._problem.components)
+        normals = widened(-mesh.exterior.unit_normals[rule.facets], count)
+        # By Gauss point, direction, component, and then the component and the node of the values.
+        slopes = np.einsum("qid,ce->qdcei", widened(gradients, count), np.eye(count))
+        if count > mesh.dimension:
+            places = np.einsum("qi,qid->qd", rule.coordinates, mesh.exterior.corners[rule.facets])
+            along = slope_along(mesh, self._problem.wavenumber)
+            slopes[:, 2] = np.einsum(
+                "q,ce,qi->qcei", per_length(mesh, places), along, shapes(coordinates)
+            )
+        axes = np.eye(count)[[COMPONENTS.index(component) for component in sensor.components or ()]]
         directions = [axis - normals * (normals @ axis)[:, None] for axis in axes]
         nodes, columns = mesh.cell_nodes[cells].ravel(), []
-        for along in directions or [normals[:, ::-1] * [1, -1]]:
+        for along in directions or [widened(normals[:, 1::-1] * [1, -1], count)]:
             pairs = along[:, :, None] * normals[:, None]
-            local = np.einsum("q,qcd,qid->cqi", weights, pairs + pairs.swapaxes(1, 2), gradients)
+            local = np.einsum("q,qdc,qdcei->eqi", weights, pairs + pairs.swapaxes(1, 2), slopes)
             columns.append(
                 np.concatenate([np.bincount(nodes, p.ravel(), self._nodes) for p in local])
             )

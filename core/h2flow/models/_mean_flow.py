@@ -37,7 +37,7 @@ def about_mean(
     facts: dict[str, Any] = {"array": None, "snapshots": snapshots.fitted, "filled": 0}
     facts |= fit.facts() | {"is_continued": is_window}
     try:
-        fit.check(Data(velocity_factor=snapshots.keys.velocity_factor, project=True), 0.0)
+        fit.check(Data(velocity_factor=snapshots.keys.velocity_factor, project=True))
         if is_window:
             mass = equations.discretization.mass(snapshots.cells)
             fields = np.nan_to_num(velocity - mean), np.nan_to_num(mean)
@@ -52,7 +52,7 @@ def about_mean(
 
 
 def _velocity(equations: NavierStokes, state: Array) -> Array:
-    return equations.expand(state)[: equations.split].reshape(equations.mesh.dimension, -1).T
+    return equations.expand(state)[: equations.split].reshape(-1, len(equations.mesh.nodes)).T
 
 
 def _check_speed(mean: Array, stokes: Array) -> None:

@@ -7,8 +7,10 @@ row for each node of the mesh.
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
+from attrs import evolve
 
 from h2flow._runtime import Array, InputError
 from h2flow.mesh import CORNER, ROUNDING, STRAIGHT, Boundary, Mesh, place, span
@@ -26,8 +28,13 @@ _LOPSIDED = 0.03  # A plane wall whose centroid is this share of its width off i
 def prescribed_velocity(
     mesh: Mesh, given: Sequence[Boundary], boundaries: Sequence[Boundary], *, is_tight: bool = True
 ) -> Array:
-    """The velocity that some of the ``boundaries`` give each node. See ``FlowProblem.is_tight``."""
-    velocity = np.zeros_like(mesh.nodes)
+    """The velocity that some of the ``boundaries`` give each node. See ``FlowProblem.is_tight``.
+
+    On triangles it has a w if the flow is axisymmetric, or if any of the boundaries has one.
+    """
+    has_w = mesh.is_axisymmetric or any(any((b.condition.velocity or ())[2:]) for b in boundaries)
+    whole = np.zeros((len(mesh.nodes), 3 if has_w else mesh.dimension))
+    velocity, planar = whole[:, : mesh.dimension], {b: _in_plane(mesh, b) for b in boundaries}
     on_slip = is_on(mesh, boundaries, "slip")
     # At a shared node the last one wins. Walls at rest come last, so nothing leaks through them.
     for boundary in sorted(
@@ -39,16 +46,40 @@ def prescribed_velocity(
         if condition.profile == "parabolic":
             for part in mesh.exterior.parts(facets, smooth=True):
                 shape[mesh.exterior.nodes[part]] = _parabolic(mesh, boundary.name, part, on_slip)
-        velocity[nodes] = shape[nodes, None] * (condition.velocity or 0.0)
+        whole[nodes] = shape[nodes, None] * widened(condition.velocity or (), whole.shape[1])
+        if mesh.is_axisymmetric:
+            whole[nodes, 2] += condition.rotation * mesh.nodes[nodes, 1]
         if not is_tight:
             velocity[nodes] += spin(mesh, facets, condition.rotation, centroid(mesh, facets))
-        elif condition.type == "wall" and condition.moves:
-            velocity[nodes] += _turning(mesh, boundary, boundaries)[nodes]
+        elif condition.type == "wall" and planar[boundary].condition.moves:
+            velocity[nodes] += _turning(mesh, planar[boundary], [*planar.values()])[nodes]
     if not is_tight:
-        return velocity
+        return whole
+    whole[mesh.girths == 0, 1:] = 0
     on_wall = is_on(mesh, given, "wall")
     velocity[on_wall] = stopped_at_corners(mesh, boundaries, velocity)[on_wall]
-    return sealed(mesh, facets_of([b for b in given if b.condition.moves], "wall"), velocity)
+    velocity[:] = sealed(mesh, facets_of([b for b in given if b.condition.moves], "wall"), velocity)
+    return whole
+
+
+def widened(values: Any, count: int, fill: float = 0.0) -> Array:
+    """Vectors along the last axis, cut or filled up to this many components."""
+    values = np.asarray(values)[..., :count]
+    missing = np.full((*values.shape[:-1], count - values.shape[-1]), fill)
+    return np.concatenate([values, missing], axis=-1)
+
+
+def fluxes(mesh: Mesh, velocity: Array) -> Array:
+    """Nodal values whose flux through the facets is the volume that this velocity carries."""
+    return velocity[:, : mesh.dimension] * mesh.girths[:, None]
+
+
+def _in_plane(mesh: Mesh, boundary: Boundary) -> Boundary:
+    """Without its motion along the span or round the axis, which carries no fluid through it."""
+    given = boundary.condition
+    velocity = given.velocity and given.velocity[: mesh.dimension]
+    rotation = 0 if mesh.is_axisymmetric else given.rotation
+    return evolve(boundary, condition=evolve(given, velocity=velocity, rotation=rotation))
 
 
 def is_on(mesh: Mesh, boundaries: Sequence[Boundary], *types: str) -> Array:
@@ -81,6 +112,8 @@ def _parabolic(mesh: Mesh, name: str, facets: Array, on_slip: Array) -> Array:
             f"boundaries.{name}", f"is curved, but a parabolic profile needs a {flat} boundary."
         )
     at = mesh.nodes[mesh.exterior.nodes[facets]]
+    if not mesh.girths[mesh.exterior.nodes[facets]].all():  # A disc, with its peak on the axis.
+        return 1 - (at[..., 1] / at[..., 1].max()) ** 2
     if mesh.dimension == 2:
         return _parabola(at @ tangent_of(mesh, facets))
     outline, area = mesh.exterior.border(facets), mesh.exterior.sizes[facets].sum()
@@ -179,10 +212,11 @@ def sealed(mesh: Mesh, facets: Array, velocity: Array) -> Array:
     connected part is tight as a whole, and the faces that leak the most are changed the most.
     """
     exterior, velocity = mesh.exterior, velocity.copy()
-    if not (leaks := exterior.outflows(velocity, facets)).any():
+    if not (leaks := exterior.outflows(fluxes(mesh, velocity), facets)).any():
         return velocity
     if mesh.dimension == 2:
         speeds = leaks / exterior.sizes[facets] / mesh.simplex.facet.means[-1]
+        speeds /= mesh.girths[exterior.nodes[facets, -1]]
         velocity[exterior.nodes[facets, -1]] -= speeds[:, None] * exterior.unit_normals[facets]
         return velocity
     for part in exterior.parts(facets):

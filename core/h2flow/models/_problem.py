@@ -5,16 +5,18 @@ from __future__ import annotations
 import json
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from os import PathLike
 from typing import Any
 
 import numpy as np
-from attrs import asdict, evolve, field, frozen
+from attrs import evolve, field, frozen
 
 from h2flow._runtime import (
     Array,
     InputError,
     as_box,
+    as_numbers,
     box_form,
     check_count,
     check_job,
@@ -23,6 +25,7 @@ from h2flow._runtime import (
     is_number,
     point_form,
     restating,
+    to_table,
     under_key,
 )
 from h2flow.mesh import (
@@ -38,16 +41,19 @@ from h2flow.mesh import (
     locate,
     mesh_from_arrays,
     mesh_to_arrays,
+    periodicity,
     point_weights,
     read_mesh,
     refined,
+    revolved,
     with_markers,
 )
 from h2flow.models._devices import COMPONENTS, NARROWEST, Actuator, D, Sensor
 from h2flow.models._disturbance import FACTORS, OWN_KEYS, Disturbance, Weighting, own_weights
 from h2flow.models._given_field import Data, Quantity
+from h2flow.models._prescribed import prescribed_velocity, widened
 from h2flow.models._snapshots import read_snapshots
-from h2flow.models._space import Space, free_space, with_span
+from h2flow.models._space import Space, free_space
 from h2flow.models._supplied import KEYS, Supplied, supply
 from h2flow.models._walls import Walls
 
@@ -55,6 +61,7 @@ REGIONS = ("disturbance_region", "cost_region")
 #: The least wavenumber, times the mesh's extent, in a domain with no outflow. The pressure's mean
 #: is fixed by its square, which must stand out from rounding.
 LONGEST_WAVE = 1e-3
+MOST_WAVES = 1_000_000  # Round an axis.
 _NO_WEIGHT = 1e-9  # A point device with less weight on free nodes than this has only rounding.
 _COMPLEX = "is complex, but a flow is real. Give the real and imaginary parts of a factor apart."
 
@@ -73,6 +80,32 @@ def check_wavenumber(value: Any) -> None:
         )
 
 
+def check_azimuthal(value: Any, spanwise: float) -> None:
+    if value is not None:
+        check_count("azimuthal_wavenumber", value, -MOST_WAVES, MOST_WAVES)
+        if spanwise:
+            raise InputError.about(
+                "azimuthal_wavenumber", "and spanwise_wavenumber exclude each other."
+            )
+
+
+def as_force(value: Any) -> tuple[float, ...] | None:
+    return None if value is None else as_numbers("body_force", value, (2, 3), "[x, y] or [x, y, z]")
+
+
+def _section(mesh: Mesh, spanwise: Any, azimuthal: Any) -> Mesh:
+    """The mesh for these wavenumbers, if they are valid."""
+    check_wavenumber(spanwise)
+    check_azimuthal(azimuthal, spanwise)
+    if mesh.dimension == 3 and (spanwise or azimuthal is not None):
+        raise InputError.about(
+            "spanwise_wavenumber" if spanwise else "azimuthal_wavenumber",
+            f"= {spanwise or azimuthal:g} needs a mesh of triangles. "
+            "Tetrahedra resolve the span themselves, so leave it out.",
+        )
+    return revolved(mesh, azimuthal is not None)
+
+
 @frozen(eq=False)
 class FlowProblem:
     """A mesh with its boundary conditions, Reynolds number and regions, all checked.
@@ -85,7 +118,9 @@ class FlowProblem:
             or 0.2 stored, whose walls each turn about their centroid, whatever their shape.
         boundaries: The facets that each of the ``conditions`` applies to.
         space: The unknowns of a perturbation, which those conditions leave free.
-        plane_space: Those of the base flow. They are the same without a spanwise wavenumber.
+        plane_space: Those of the base flow. They are the same without a wavenumber.
+        twins: For each node, the first that periodic boundaries make it one with.
+        periods: A row for each translation that joins two such boundaries.
     """
 
     mesh: Mesh
@@ -94,6 +129,8 @@ class FlowProblem:
     disturbance_region: Any = None
     cost_region: Any = None
     spanwise_wavenumber: float = field(default=0.0, kw_only=True)
+    azimuthal_wavenumber: int | None = field(default=None, kw_only=True)
+    body_force: tuple[float, ...] | None = field(default=None, kw_only=True, converter=as_force)
     supplied: Supplied = field(factory=Supplied, kw_only=True, repr=False)
     weighting: Weighting = field(factory=Weighting, kw_only=True, repr=False)
     coarser: FlowProblem | None = field(default=None, kw_only=True, repr=False)
@@ -101,35 +138,43 @@ class FlowProblem:
     boundaries: tuple[Boundary, ...] = field(init=False, repr=False)
     space: Space = field(init=False, repr=False)
     plane_space: Space = field(init=False, repr=False)
+    twins: Array = field(init=False, repr=False)
+    periods: Array = field(init=False, repr=False)
     walls: Walls = field(init=False, repr=False)
 
     def __attrs_post_init__(self) -> None:
         check_reynolds(self.reynolds)
-        check_wavenumber(self.spanwise_wavenumber)
-        if self.spanwise_wavenumber and self.mesh.dimension == 3:
+        mesh = _section(self.mesh, self.spanwise_wavenumber, self.azimuthal_wavenumber)
+        if (flow := self.supplied.velocity) is None:
+            check_inflows(self.conditions)
+        boundaries, force = assign(mesh, self.conditions), self.body_force or ()
+        twins, periods = periodicity(mesh, boundaries)
+        held = [b for b in boundaries if b.condition.type in ("inflow", "wall")]
+        if mesh.dimension == 3:
+            check_length(mesh, "body_force", self.body_force, point_form(3))
+        if any(force) and flow is None and not held:
+            raise InputError.about(
+                "body_force", "needs a wall, or the flow would speed up for ever."
+            )
+        given = prescribed_velocity(mesh, held, boundaries, is_tight=self.is_tight)
+        if any(force[2:]) or (flow is not None and flow.shape[1] == 3):
+            given = widened(given, 3)
+        space_of = partial(free_space, mesh, boundaries, twins, is_tight=self.is_tight)
+        space = plane = space_of(given, flow=flow)
+        is_closed = all(boundary.condition.type != "outflow" for boundary in boundaries)
+        least = LONGEST_WAVE / np.ptp(mesh.points, axis=0).max()
+        if is_closed and 0 < self.spanwise_wavenumber < least:
             raise InputError.about(
                 "spanwise_wavenumber",
-                f"= {self.spanwise_wavenumber:g} needs a mesh of triangles. "
-                "Tetrahedra resolve the span themselves, so leave it out.",
+                f"= {self.spanwise_wavenumber:g} is too small for a domain "
+                f"with no outflow. Give at least {least:.2g}, or 0 for a plane flow.",
             )
-        if self.supplied.velocity is None:
-            check_inflows(self.conditions)
-        mesh, boundaries = self.mesh, assign(self.mesh, self.conditions)
-        space = plane = free_space(mesh, boundaries, self.supplied.velocity, is_tight=self.is_tight)
-        is_closed = all(boundary.condition.type != "outflow" for boundary in boundaries)
-        if self.spanwise_wavenumber:
-            least = LONGEST_WAVE / np.ptp(mesh.points, axis=0).max()
-            if is_closed and self.spanwise_wavenumber < least:
-                raise InputError.about(
-                    "spanwise_wavenumber",
-                    f"= {self.spanwise_wavenumber:g} is too small for a domain "
-                    f"with no outflow. Give at least {least:.2g}, or 0 for a plane flow.",
-                )
-            space, is_closed = with_span(mesh, boundaries, plane), False
-        object.__setattr__(self, "boundaries", boundaries)
-        object.__setattr__(self, "space", space)
-        object.__setattr__(self, "plane_space", plane)
-        walls = Walls(mesh, boundaries, is_closed=is_closed, is_tight=self.is_tight)
+        if self.wavenumber:
+            space = space_of(np.zeros((len(given), 3)), wavenumber=self.wavenumber)
+        found = {"mesh": mesh, "boundaries": boundaries, "twins": twins, "periods": periods}
+        for name, value in (found | {"space": space, "plane_space": plane}).items():
+            object.__setattr__(self, name, value)
+        walls = Walls(mesh, boundaries, self.components, self.wavenumber, is_tight=self.is_tight)
         object.__setattr__(self, "walls", walls)
         for name in REGIONS:
             box = as_box(name, getattr(self, name))
@@ -145,7 +190,12 @@ class FlowProblem:
     @property
     def components(self) -> tuple[str, ...]:
         """The names of a perturbation's components of velocity."""
-        return COMPONENTS[: self.mesh.dimension + bool(self.spanwise_wavenumber)]
+        return COMPONENTS[: self.space.lift.size // len(self.mesh.nodes)]
+
+    @property
+    def wavenumber(self) -> float:
+        """The perturbations', along the span or round the axis. With 0 they are no wave."""
+        return float(self.spanwise_wavenumber or self.azimuthal_wavenumber or 0)
 
     def cells_of(self, region: str | None) -> Array:
         """The cells of the cost's or the disturbances' region, by its key. None gives them all."""
@@ -158,7 +208,7 @@ class FlowProblem:
         rule, count = Quadrature(self.mesh), len(self.components)
         points, nowhere = rule.values @ self.mesh.nodes, np.zeros(len(rule.weights), dtype=bool)
         values = Quantity(key, (count,), ()).at(points, function, Data(), None, nowhere)[0].values
-        at_nodes = (rule.values.T @ (rule.weights[:, None] * values)).T.ravel()
+        at_nodes = rule.load(values)
         return self.space.basis[: len(at_nodes)].T @ at_nodes
 
     def nearest(self, at: Array, *, walls_only: bool = False) -> tuple[str, float]:
@@ -183,6 +233,8 @@ class FlowProblem:
                 f'{name}.components has "{absent[0]}", which a plane flow lacks: it needs a '
                 "spanwise_wavenumber above 0."
             )
+        if width > (period := np.linalg.norm(self.periods, axis=1).min(initial=np.inf)):
+            raise InputError(f"{name}.width = {width} is more than the period, {period:.6g}.")
         if 0 < width < NARROWEST * self.mesh.volumes[cell] ** (1 / at.size):
             raise InputError(f"{name}.width = {width} is too narrow to integrate: 0 is a point.")
         if not width:
@@ -202,9 +254,13 @@ class FlowProblem:
     def to_arrays(self) -> dict[str, Array]:
         settings = {name: getattr(self, name) for name in REGIONS}
         settings |= {"reynolds": float(self.reynolds), "is_tight": self.is_tight}
-        settings["conditions"] = {name: asdict(c) for name, c in self.conditions.items()}
+        settings["conditions"] = {name: to_table(c) for name, c in self.conditions.items()}
         if self.spanwise_wavenumber:
             settings["spanwise_wavenumber"] = float(self.spanwise_wavenumber)
+        if self.azimuthal_wavenumber is not None:
+            settings["azimuthal_wavenumber"] = int(self.azimuthal_wavenumber)
+        if self.body_force is not None:
+            settings["body_force"] = self.body_force
         arrays = mesh_to_arrays(self.mesh) | self.supplied.to_arrays()
         return arrays | {"settings": np.array(json.dumps(settings))}
 
@@ -218,6 +274,7 @@ class FlowProblem:
 def flow_keys(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a public function's ``locals()`` that are keys of every flow."""
     shared = (*REGIONS, *KEYS, *OWN_KEYS, "disturbance", "spanwise_wavenumber", "refine")
+    shared += ("azimuthal_wavenumber", "body_force")
     return {key: value for key, value in arguments.items() if key in shared}
 
 
@@ -237,6 +294,8 @@ def posed(
     given, own = ({key: keys.pop(key, None) for key in each} for each in (KEYS, OWN_KEYS))
     disturbance = Disturbance.of(keys.pop("disturbance", None))
     check_count("refine", refine, 0, MOST_HALVINGS)
+    wavenumbers = keys.get("spanwise_wavenumber", 0.0), keys.get("azimuthal_wavenumber")
+    mesh = _section(mesh, *wavenumbers)
     if refine:
         with restating(under_key, "refine"):
             check_job(mesh.nodes.size * 2 ** (mesh.dimension * refine), components=mesh.dimension)
@@ -245,8 +304,7 @@ def posed(
             keys["coarser"] = FlowProblem(mesh, reynolds, conditions, **keys)
         mesh, conditions = refined(mesh, as_conditions(conditions), body)
     if any(value is not None for value in given.values()):
-        check_wavenumber(wavenumber := keys.get("spanwise_wavenumber", 0.0))
-        supplied = supply(mesh, assign(mesh, as_conditions(conditions)), given, wavenumber)
+        supplied = supply(mesh, assign(mesh, as_conditions(conditions)), given, wavenumbers[0])
         keys |= {"supplied": supplied, "coarser": None}
     problem = FlowProblem(mesh, reynolds, conditions, **keys)
     check_job(problem.unknowns, components=len(problem.components))
@@ -268,10 +326,13 @@ def _weighted(problem: FlowProblem, keys: Disturbance, given: Mapping[str, Any])
             )
             raise InputError.about(region, f"and {rival} both choose a region: keep one.")
     if keys.snapshots is not None:
-        if problem.spanwise_wavenumber:
-            keys.refuse_snapshots("one wave along its span")
+        if problem.wavenumber:
+            where = "round its axis" if mesh.is_axisymmetric else "along its span"
+            keys.refuse_snapshots(f"one wave {where}")
         gives_mean = keys.mean and problem.supplied.velocity is None
-        snapshots = read_snapshots(mesh, problem.boundaries, keys.snapshots, keys.data, gives_mean)
+        snapshots = read_snapshots(
+            mesh, problem.boundaries, keys.snapshots, keys.data, gives_mean, len(problem.components)
+        )
     if not (own or keys.length or keys.time or snapshots):
         return problem
     weighting = Weighting(length=keys.length, time=keys.time, own=own, snapshots=snapshots)

@@ -57,8 +57,9 @@ def fitted(
 ) -> Shaping:
     """The fit about the base flow of this ``velocity``, as ``[u, v]`` at all nodes."""
     mesh, count = equations.mesh, snapshots.fitted
-    rows = (snapshots.nodes + len(mesh.nodes) * np.arange(mesh.dimension)[:, None]).ravel()
-    window = sparse.block_diag([equations.discretization.mass(snapshots.cells)] * mesh.dimension)
+    components = snapshots.values.shape[1]
+    rows = (snapshots.nodes + len(mesh.nodes) * np.arange(components)[:, None]).ravel()
+    window = sparse.block_diag([equations.discretization.mass(snapshots.cells)] * components)
     mass = sparse.csr_array(window)[rows][:, rows]
     values = _filled(snapshots.values.reshape(-1, len(rows)).T - velocity[rows, None], mass, count)
     momentum = sparse.csr_array(equations.momentum_about(velocity, viscosity))[rows][:, rows]
@@ -151,7 +152,9 @@ def _as_states(
     Each part that has one pole is the response there of the flow that is nudged towards it.
     """
     mesh, space = equations.mesh, equations.space
-    pull = sparse.block_diag([nudging(equations, snapshots)] * mesh.dimension, format="csr")
+    pull = sparse.block_diag(
+        [nudging(equations, snapshots)] * snapshots.values.shape[1], format="csr"
+    )
     basis = space.basis[: equations.split]
     matrix, forces = plant.A - basis.T @ pull @ basis, -(basis.T @ (pull @ modes))
     if len(snapshots.cells) == len(mesh.cells):  # The nudging then outweighs every pole.
@@ -195,7 +198,7 @@ def _convection(
     modes = (equations.space.basis @ states)[: equations.split]
     slopes, total = np.zeros_like(modes), np.zeros(len(modes))
     for each, weight in zip(amplitudes.T, weights, strict=True):
-        term = -equations.discretization.convection(modes @ each)
+        term = -equations.convection(modes @ each)
         slopes += np.outer(term, weight)
         total += term
     return slopes, (total / len(weights) - slopes @ mean) * (not is_steady)

@@ -64,13 +64,13 @@ def _signals(
 def steady_readings(system: System, *, implied: bool = False) -> Array:
     """What the sensors read in the flow that the system is linearised about. y is counted from it.
 
-    It is zero without such a flow, and for a spanwise wave, of which a plane flow holds nothing.
+    It is zero without such a flow, and for a wave, of which the base flow holds nothing.
 
     A supplied flow has no pressure, so a force or a pressure is NaN there. With ``implied`` it is
     what a flow would read at an instant at which it had that velocity. For a mean flow that is not
     the mean reading, since it lacks the Reynolds stresses. Snapshots of the whole domain give them.
     """
-    if not can(system, Ability.BASE_FLOW) or flow_of(system).spanwise_wavenumber:
+    if not can(system, Ability.BASE_FLOW) or flow_of(system).wavenumber:
         return np.zeros(len(system.C))
     model = flow_of(system)
     flow, test = model.plane.expand(model.base_flow), model.sensing.test
@@ -79,7 +79,7 @@ def steady_readings(system: System, *, implied: bool = False) -> Array:
         return readings
     # Convection is quadratic, so it is its own derivative at half the velocity, times the velocity.
     momentum = model.plane.momentum_about(flow[: model.plane.split] / 2, 1 / model.reynolds)
-    readings = readings + (momentum @ flow) @ test
+    readings = readings + (momentum @ flow + model.plane.load) @ test
     if (stresses := model.mean_convection) is not None:
         return readings + stresses @ test[: len(stresses)]
     is_known = implied or Ability.STEADY in model.abilities

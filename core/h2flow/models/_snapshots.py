@@ -12,7 +12,7 @@ from attrs import frozen
 from h2flow._runtime import Array, InputError, check_memory, restating, under_key
 from h2flow.mesh import Boundary, Mesh
 from h2flow.models._given_field import SeriesData
-from h2flow.models._prescribed import is_on, prescribed_velocity
+from h2flow.models._prescribed import is_on, prescribed_velocity, widened
 from h2flow.models._supplied import velocity_quantity
 
 KEY = "disturbance.snapshots"
@@ -65,9 +65,17 @@ def _fitted(count: int) -> int:
 
 
 def read_snapshots(
-    mesh: Mesh, boundaries: Sequence[Boundary], given: Any, keys: SeriesData | None, mean: bool
+    mesh: Mesh,
+    boundaries: Sequence[Boundary],
+    given: Any,
+    keys: SeriesData | None,
+    mean: bool,
+    count: int,
 ) -> Snapshots:
-    """``given`` is "FILE:ARRAY", or pairs of a time and a velocity as ``base_flow`` takes it."""
+    """``given`` is "FILE:ARRAY", or pairs of a time and a velocity as ``base_flow`` takes it.
+
+    The flow has ``count`` components.
+    """
     keys = keys or SeriesData()
     is_scaled = keys.scales_speeds or keys.length_factor not in (None, 1)
     if is_scaled and not (keys.time_factor or keys.interval):
@@ -79,9 +87,12 @@ def read_snapshots(
         )
     walls = [boundary for boundary in boundaries if boundary.condition.type == "wall"]
     on_wall = is_on(mesh, walls, "wall")
-    own = prescribed_velocity(mesh, walls, boundaries)[on_wall]
+    own = widened(prescribed_velocity(mesh, walls, boundaries), count)[on_wall]
     times, frames = [], []
     for time, values in _frames(mesh, given, keys):
+        if values.shape[1] < count and (own[:, 2].any() or not mesh.is_axisymmetric):
+            raise InputError.about(KEY, "has only u and v, but this flow has a w too.")
+        values = widened(values, count)
         values[on_wall] = own
         times.append(time)
         frames.append(values.T)
@@ -105,7 +116,7 @@ def read_snapshots(
 def _frames(mesh: Mesh, given: Any, keys: SeriesData) -> Iterator[tuple[float, Array]]:
     quantity, nodes = velocity_quantity(KEY, mesh.dimension), mesh.nodes
     if isinstance(given, str | PathLike):
-        yield from ((t, v[:, : mesh.dimension]) for t, v in quantity.frames(nodes, given, keys))
+        yield from quantity.frames(nodes, given, keys)
         return
     try:
         pairs = [(float(time), velocity) for time, velocity in given]
@@ -118,7 +129,7 @@ def _frames(mesh: Mesh, given: Any, keys: SeriesData) -> Iterator[tuple[float, A
     for number, (time, velocity) in enumerate(pairs):
         samples, _ = quantity.at(nodes, velocity, keys, None, np.zeros(len(nodes), dtype=bool))
         time = number * keys.interval if keys.interval else time * (keys.time_factor or 1)
-        yield time, samples.values[:, : mesh.dimension]
+        yield time, samples.values
 
 
 def _checked_order(times: Array) -> Array:

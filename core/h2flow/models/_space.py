@@ -13,15 +13,17 @@ from attrs import frozen
 from scipy import sparse
 
 from h2flow._runtime import Array, InputError, Sparse
-from h2flow.mesh import CORNER, Boundary, Mesh, component_labels, place, scatter, shape_gradients
-from h2flow.models._prescribed import (
-    ALIGNED,
-    facets_of,
-    is_on,
-    prescribed_velocity,
-    sealed,
-    tangent_of,
+from h2flow.mesh import (
+    CORNER,
+    Boundary,
+    Mesh,
+    assemble,
+    component_labels,
+    place,
+    scatter,
+    shape_gradients,
 )
+from h2flow.models._prescribed import ALIGNED, facets_of, fluxes, is_on, sealed, tangent_of
 
 #: Two unit normals that meet at a corner span their second direction by at least twice this.
 _SPANNED = (1 - np.cos(CORNER)) / 2
@@ -33,8 +35,8 @@ class Space:
 
     A state holds the free u, then the free v, then p, each in the mesh's order. On a slip wall
     the tangential velocity takes the place of its larger component. With no outflow, the pressure
-    at the first point is 0 and is left out. ``velocities`` counts the u and v. A spanwise wave or a
-    flow on tetrahedra has w after v, at the nodes and in a state.
+    at the first point is 0 and is left out. ``velocities`` counts the u and v. Any w comes after v,
+    at the nodes and in a state. Periodic twins share one unknown.
 
     The basis is orthonormal, except along a slip curve. ``shear`` is what a curved slip wall adds
     to the stiffness matrix on all nodes.
@@ -51,70 +53,93 @@ class Space:
 
 
 def free_space(
-    mesh: Mesh, boundaries: Sequence[Boundary], flow: Array | None, *, is_tight: bool
+    mesh: Mesh,
+    boundaries: Sequence[Boundary],
+    twins: Array,
+    given: Array,
+    *,
+    flow: Array | None = None,
+    wavenumber: float = 0.0,
+    is_tight: bool = True,
 ) -> Space:
     """The free unknowns and the prescribed velocities that these boundary conditions give.
 
-    Those velocities are the ones of ``flow`` instead, if it is given, with a row for each node.
+    Those velocities are the ``given`` ones, or else those of a supplied ``flow``. Both have a row
+    for each node and a column for each component. ``twins`` is as ``periodicity`` gives it. The
+    pressure of a wave has no free constant, since its variation along the span is a force.
     """
-    n, split = len(mesh.nodes), mesh.nodes.size
-    given = [b for b in boundaries if b.condition.type in ("inflow", "wall")]
-    velocity = prescribed_velocity(mesh, given, boundaries, is_tight=is_tight)
+    (n, count), split = given.shape, given.size
     slip, on_slip = facets_of(boundaries, "slip"), is_on(mesh, boundaries, "slip")
-    frames, curved = _slip_frames(mesh, slip, on_slip)
-    frames[is_on(mesh, boundaries, "inflow", "wall")] = 0
-    moves = np.asarray(frames.any(axis=(1, 2)))
-    seal = _without_leaks(mesh, curved) if curved.size and mesh.dimension == 2 else None
-    lift = np.concatenate([*velocity.T, np.zeros(len(mesh.points))])
+    frames = np.tile(np.eye(count), (n, 1, 1))  # w slides along a slip wall, also at its corners.
+    in_plane = frames[:, : mesh.dimension, : mesh.dimension]
+    in_plane[:], curved = _slip_frames(mesh, slip, on_slip)
+    frames[is_given := is_on(mesh, boundaries, "inflow", "wall")] = 0
+    if (on_axis := mesh.girths == 0).any():
+        frames[on_axis] = _axis_frames(frames[on_axis], wavenumber)
+    # Of periodic twins, the least free decides for all. Of two walls, the slower does.
+    order = np.lexsort((np.abs(given).sum(axis=1), frames.any(axis=2).sum(axis=1), twins))
+    deciding = order[np.searchsorted(twins[order], twins)]
+    frames[:], given = frames[deciding], given[deciding]
+    moves = np.asarray(in_plane.any(axis=(1, 2)))
+    lift = np.concatenate([*given.T, np.zeros(len(mesh.points))])
+    seal = _without_leaks(mesh, curved, len(lift)) if curved.size and mesh.dimension == 2 else None
     lift = lift if seal is None else seal @ lift
+    velocity = lift[: mesh.nodes.size].reshape(-1, n).T
     if is_tight:  # Where a slip wall ends, its nodes may have a velocity that is not along it.
-        ends = lift[:split].reshape(-1, n).T
-        ends[:] = sealed(mesh, slip, ends)
-    closed = all(b.condition.type != "outflow" for b in boundaries)
+        velocity[:] = sealed(mesh, slip, velocity)
+    closed = not (wavenumber or facets_of(boundaries, "outflow").size)
     if closed and flow is None:
-        _check_balance(mesh, lift[:split].reshape(-1, n).T)
-    elif flow is None and not given and moves.all():
+        _check_balance(mesh, fluxes(mesh, velocity))
+    elif flow is None and not (wavenumber or is_given.any()) and moves.all():
         raise InputError.about(
             "boundaries", "has no inflow and no wall, so nothing determines the flow."
         )
 
     nodes, places, components = np.nonzero(frames)
-    pressures = split + np.arange(int(closed), len(mesh.points))
-    rows, slots = (np.append(nodes + n * index, pressures) for index in (components, places))
-    values = np.append(frames[nodes, places, components], np.ones(pressures.size))
+    points = np.flatnonzero(twins[: len(mesh.points)] >= closed)
+    rows = np.append(nodes + n * components, split + points)
+    slots = np.append(twins[nodes] + n * places, split + twins[points])
+    values = np.append(frames[nodes, places, components], np.ones(points.size))
+    values /= np.sqrt(np.bincount(twins)[twins[np.append(nodes, points)]])
     kept, columns = np.unique(slots, return_inverse=True)
     basis = sparse.csr_array((values, (rows, columns)), shape=(len(lift), kept.size))
     basis = basis if seal is None else sparse.csr_array(seal @ basis)
     basis.eliminate_zeros()
-    if (velocities := kept.size - pressures.size) <= pressures.size:
-        raise InputError("the mesh is too coarse: its boundary conditions leave no free flow.")
-    _check_pressures(mesh, moves)
+    if not wavenumber:  # Only then must the velocities in the plane meet every pressure.
+        if np.sum(kept < mesh.nodes.size) <= np.sum(kept >= split):
+            raise InputError("the mesh is too coarse: its boundary conditions leave no free flow.")
+        _check_pressures(mesh, moves, twins)
     if flow is not None:
         lift[: flow.size] = flow.T.ravel()
         lift -= basis @ (basis.T @ lift)
-    return Space(basis, lift, velocities, _shear_term(mesh, curved, on_slip & moves))
+    shear = _shear_term(mesh, curved, on_slip & moves, len(lift))
+    if mesh.is_axisymmetric:
+        shear += _swirl_shear(mesh, slip, ~is_given, len(lift))
+    return Space(basis, lift, int(np.sum(kept < split)), shear)
 
 
-def with_span(mesh: Mesh, boundaries: Sequence[Boundary], plane: Space) -> Space:
-    """The unknowns of a spanwise wave: those of the ``plane``, the free w, and every pressure.
+def _axis_frames(frames: Array, wavenumber: float) -> Array:
+    """What is left of these frames where the velocity must be the same from every angle.
 
-    w slides along a slip wall, also at its corners. The pressure has no free constant, since its
-    variation along the span is a force.
+    That is a flow along the axis for m = 0, one across it for m = 1 or -1, and none for any other.
     """
-    n, split = len(mesh.nodes), mesh.nodes.size
-    free = np.flatnonzero(~is_on(mesh, boundaries, "inflow", "wall"))
-    spanwise = sparse.eye_array(n, format="csc")[:, free]
-    blocks = plane.basis[:split, : plane.velocities], spanwise, sparse.eye_array(len(mesh.points))
-    basis, shear = sparse.block_diag(blocks, format="csr"), plane.shear.copy()
-    shear.resize((basis.shape[0],) * 2)
-    return Space(basis, np.zeros(basis.shape[0]), plane.velocities + free.size, shear)
+    left = np.zeros_like(frames)
+    if not wavenumber:
+        left[frames[:, 0, 0] * frames[:, 1, 1] == 1, 0, 0] = 1
+    elif abs(wavenumber) == 1:  # A slip wall allows that if it has no tip there.
+        left[np.abs(frames[:, 1, 1]) > np.cos(CORNER / 2), 1] = [
+            0,
+            0.5**0.5,
+            -wavenumber * 0.5**0.5,
+        ]
+    return left
 
 
-def _check_pressures(mesh: Mesh, moves: Array) -> None:
+def _check_pressures(mesh: Mesh, moves: Array, twins: Array) -> None:
     """Refuse a point whose pressure acts on nothing, as in a corner that one tetrahedron fills."""
     acts = np.zeros(len(mesh.points), dtype=bool)
-    acts[mesh.cells[moves[mesh.cell_nodes].any(axis=1)]] = True
-    if not acts.all():
+    acts[twins[mesh.cells[moves[mesh.cell_nodes].any(axis=1)]]] = True
+    if not (acts := acts[twins[: len(acts)]]).all():
         raise InputError(
             f"the mesh is too coarse at {place(mesh.points[acts.argmin()])}: every node of the "
             "cells there has a prescribed velocity, so nothing determines the pressure. Refine it "
@@ -231,7 +256,7 @@ def _curve_tangents(mesh: Mesh, edges: Array) -> tuple[Array, Array]:
     return nodes, np.column_stack([unit.real, unit.imag])
 
 
-def _without_leaks(mesh: Mesh, edges: Array) -> Sparse:
+def _without_leaks(mesh: Mesh, edges: Array, size: int) -> Sparse:
     """Adds, at the middle of each edge, the normal velocity that cancels the flux of its ends.
 
     By Simpson's rule that is a quarter of theirs.
@@ -241,11 +266,12 @@ def _without_leaks(mesh: Mesh, edges: Array) -> Sparse:
     rows = facet_nodes[:, 2, None, None, None] + components[:, None]
     columns = facet_nodes[:, :2, None, None] + components
     entries = -normals[:, None, :, None] * normals[:, None, None] / 4
-    size = mesh.nodes.size + len(mesh.points)
+    girths = mesh.girths[facet_nodes]
+    entries = entries * (girths[:, :2] / girths[:, 2:])[:, :, None, None]
     return sparse.csr_array(sparse.eye_array(size) + scatter(entries, rows, columns, (size, size)))
 
 
-def _shear_term(mesh: Mesh, facets: Array, slides: Array) -> Sparse:
+def _shear_term(mesh: Mesh, facets: Array, slides: Array, size: int) -> Sparse:
     """What makes the shear stress zero on these facets, when added to ``(grad u, grad v)``.
 
     That form alone would make the normal derivative zero, which differs by the curvature times the
@@ -259,9 +285,17 @@ def _shear_term(mesh: Mesh, facets: Array, slides: Array) -> Sparse:
     own = mesh.simplex.facet_nodes[mesh.exterior.sides[facets]][:, None, :, None]
     gradients = np.take_along_axis(shape_gradients(mesh, cells, coordinates), own, axis=2)
     tests = slides[facet_nodes][:, None] * weights[:, None] * facet.shapes(points)
+    tests *= (mesh.girths[facet_nodes] @ facet.shapes(points).T)[..., None]
     local = np.einsum("fqa,fqbi,fj->fiajb", tests, gradients, mesh.exterior.normals[facets])
     where = facet_nodes[:, None] + len(mesh.nodes) * np.arange(mesh.dimension)[:, None]
-    size, local = mesh.nodes.size + len(mesh.points), local - local.swapaxes(1, 3)
+    local = local - local.swapaxes(1, 3)
     matrix = scatter(local, where[..., None, None], where[:, None, None], (size, size))
     matrix.eliminate_zeros()
     return matrix
+
+
+def _swirl_shear(mesh: Mesh, edges: Array, slides: Array, size: int) -> Sparse:
+    """That term for w, ``-w n_y / y``, since every wall curves round the axis."""
+    nodes, outwards = mesh.exterior.nodes[edges], mesh.exterior.normals[edges, 1, None, None]
+    local = -2 * np.pi * outwards * slides[nodes][..., None] * mesh.simplex.facet.mass
+    return assemble(local, nodes + mesh.nodes.size, size)

@@ -36,10 +36,11 @@ from h2flow.mesh import (
     assemble,
     by_rows,
     linear_to_quadratic,
+    periodicity,
     place,
 )
 from h2flow.models._given_field import Data, Quantity
-from h2flow.models._prescribed import is_on, prescribed_velocity
+from h2flow.models._prescribed import is_on, prescribed_velocity, widened
 
 KEYS = ("base_flow", "base_flow_fill", "eddy_viscosity", "eddy_viscosity_fill", "data")
 _ROUNDING = 1e-9  # A smaller divergence has no place worth naming.
@@ -53,9 +54,10 @@ DIVERGENT = 0.3
 _SOME, _NOISY = 0.05, 0.35
 #: The largest flow that the divergence drives, as a share of the flow's variation about its mean.
 _DRIVEN = 0.15
-#: The largest velocity along z, as a share of the top speed. It does not act on plane perturbations
-#: of u and v, but it shifts the frequency of a spanwise wave.
+#: A velocity along z below this share of the top speed is taken for noise, and left out. It does
+#: not act on plane perturbations of u and v, but it shifts the frequency of a spanwise wave.
 SWEPT, SWEPT_WAVE = 0.05, 0.02
+_SWIRLING = 1e-4  # That share for a swirl, which acts on every perturbation.
 #: The largest root mean square of a velocity across a boundary, as a share of the top speed, or of
 #: the departure from an inflow, as a share of that inflow.
 MISMATCHED = 0.25
@@ -192,10 +194,17 @@ def _base_flow(
     quantity = velocity_quantity("base_flow", mesh.dimension)
     samples, source = quantity.at(mesh.nodes, given, keys, fill, ~on_wall)
     is_gap = samples.is_outside | samples.is_missing
-    velocity[~on_wall] = samples.values[~on_wall, : mesh.dimension]
-    fit = Fit(mesh, boundaries, np.where(is_gap[:, None], np.nan, samples.values), velocity)
+    data = np.where(is_gap[:, None], np.nan, samples.values)
+    values = widened(samples.values, 3)
+    velocity[~on_wall] = values[~on_wall, : velocity.shape[1]]
+    fit = Fit(mesh, boundaries, data, velocity)
+    if mesh.is_axisymmetric:
+        velocity[~on_wall, 2] *= fit.sweep(keys) > _SWIRLING
+    elif velocity.shape[1] == 2 and fit.sweep(keys) > (SWEPT_WAVE if wavenumber else SWEPT):
+        velocity = np.column_stack([velocity, np.where(on_wall, 0, values[:, 2])])
+        fit = Fit(mesh, boundaries, data, velocity)
     try:
-        fit.check(keys, wavenumber)
+        fit.check(keys)
     except InputError as error:
         file = f"{fspath(given)}: " if isinstance(given, str | PathLike) else ""
         raise InputError.about("base_flow", f": {file}{error}") from error
@@ -249,13 +258,17 @@ class Fit:
         self, mesh: Mesh, boundaries: Sequence[Boundary], data: Array, velocity: Array
     ) -> None:
         self._mesh, self._boundaries = mesh, boundaries
-        self._data, self._span = np.hsplit(data, [mesh.dimension])
+        self._data, self._span = widened(data, velocity.shape[1]), data[:, mesh.dimension :]
         self._speed = float(np.linalg.norm(velocity, axis=1).max()) or 1.0
         given = [b for b in boundaries if b.condition.type == "wall" or b.condition.velocity]
-        self._wanted = prescribed_velocity(mesh, given, boundaries)
+        self._wanted = widened(prescribed_velocity(mesh, given, boundaries), velocity.shape[1])
+        is_joined = is_on(mesh, boundaries, "periodic")
+        self._wanted[is_joined] = self._data[periodicity(mesh, boundaries)[0][is_joined]]
         rule, linear = Quadrature(mesh), linear_to_quadratic(mesh)
         gradient = [slope @ velocity for slope in rule.slopes]
         stretching = np.column_stack([along[:, axis] for axis, along in enumerate(gradient)])
+        if mesh.is_axisymmetric:
+            stretching[:, 1] += (rule.values @ velocity[:, 1]) / (rule.values @ mesh.nodes[:, 1])
         self._areas = linear.T @ (rule.values.T @ rule.weights)
         # Averaged around each point, as in the continuity equation. So their sum is zero to
         # rounding for a flow that was computed on this mesh.
@@ -282,14 +295,13 @@ class Fit:
             "spanwise": float(np.abs(np.nan_to_num(self._span)).max(initial=0)) / self._speed,
         }
 
-    def check(self, keys: Data, wavenumber: float) -> None:
+    def check(self, keys: Data) -> None:
         """Refuse it if it cannot be this case's flow, for the most telling of the reasons."""
         for boundary in sorted(self._boundaries, key=lambda b: not b.condition.moves):
             if cause := self._fault_at(boundary):
                 self._check_signs(keys, f"{cause}, and ")
                 raise InputError(f"{cause}. {self._remedy(boundary, keys)}")
         self._check_signs(keys, "")
-        self._check_span(keys, SWEPT_WAVE if wavenumber else SWEPT)
         facts, driven = self.facts(), self._driven(np.ones(self._mesh.dimension))
         limit = _SOME if self._roughness > _NOISY else DIVERGENT
         if (facts["divergence"] > limit or driven > _DRIVEN) and not keys.project:
@@ -315,9 +327,12 @@ class Fit:
         if self._divergence < _NOTICED:
             return np.zeros((mesh.dimension,) * 2)
         slopes = mesh.barycentric_gradients
-        local = mesh.volumes[:, None, None] * slopes @ slopes.swapaxes(1, 2)
-        # It is free to cross an inflow or an outflow. Without one, any point fixes the potential.
-        is_free = ~is_on(mesh, self._boundaries, "inflow", "outflow")[: len(mesh.points)]
+        volumes = mesh.volumes * mesh.girths[mesh.cells].mean(axis=1)
+        local = volumes[:, None, None] * slopes @ slopes.swapaxes(1, 2)
+        # It is free to cross an open boundary. Without one, any point fixes the potential.
+        is_free = ~is_on(mesh, self._boundaries, "inflow", "outflow", "periodic")[
+            : len(mesh.points)
+        ]
         is_free[0] &= not is_free.all()
         laplacian = assemble(local, mesh.cells, len(mesh.points))[is_free][:, is_free]
         scaling, sources = sparse.diags_array(1 / laplacian.diagonal()), sources[is_free]
@@ -356,17 +371,12 @@ class Fit:
         words = [f"{factor + 0.0:.3g}" for factor in factors]
         return words[0] if len(set(words)) == 1 else f"[{', '.join(words)}]"
 
-    def _check_span(self, keys: Data, limit: float) -> None:
+    def sweep(self, keys: Data) -> float:
+        """The data's largest velocity across the mesh's plane, as a share of the top speed."""
         span = np.nan_to_num(self._span)
         if keys.project and span.size:  # The data is known to be noisy.
             span = self._smoothed(span[: len(self._areas)])
-        if (share := np.abs(span).max(initial=0) / self._speed) > limit:
-            raise InputError(
-                f"it has a velocity along z, across the mesh's plane, of up to {share:.0%} of its "
-                "top speed. A plane base flow cannot hold a swept or swirling flow: that needs "
-                "tetrahedra. To leave it out knowingly, set data.velocity_factor = "
-                f"{self._factors(keys, 2, 0)}."
-            )
+        return float(np.abs(span).max(initial=0)) / self._speed
 
     def _on(self, boundary: Boundary) -> tuple[Array, Array, Array, Array]:
         """Weights, normals, the data and the condition, at the middle nodes that have data."""
@@ -374,6 +384,7 @@ class Fit:
         is_known = np.isfinite(self._data[middles]).all(axis=2)
         facets, nodes = boundary.facets[np.nonzero(is_known)[0]], middles[is_known]
         sizes, normals = self._mesh.exterior.sizes[facets], self._mesh.exterior.unit_normals[facets]
+        normals = widened(normals, self._data.shape[1])
         return sizes / sizes.sum(), normals, self._data[nodes], self._wanted[nodes]
 
     def _departure(self, boundary: Boundary) -> float:
@@ -382,7 +393,7 @@ class Fit:
         if not weights.size or (condition.type == "inflow" and condition.velocity is None):
             return np.nan
         across = np.sum(data * normals, axis=1)
-        errors = {"slip": across, "outflow": np.minimum(across, 0)}
+        errors = {"slip": across, "axis": across, "outflow": np.minimum(across, 0)}
         return _size(weights, errors.get(condition.type, data - wanted))
 
     def _gain(self, boundary: Boundary) -> float:
@@ -404,6 +415,8 @@ class Fit:
         elif kind == "outflow":
             share = 0 if self._is_driven else departure / self._speed
             text = f"it enters by {where}, at"
+        elif kind == "periodic":
+            share, text = departure / self._speed, f"on {where} it differs from the other side by"
         elif kind == "wall" and not boundary.condition.moves and departure > _SLIDING * self._speed:
             share, text = departure / self._speed, f"it does not slow down at {where}, but keeps"
         else:
@@ -428,6 +441,8 @@ class Fit:
             )
         if boundary.condition.type == "inflow":
             return f"{_CAUSES} If the data is right, give that inflow no velocity."
+        if boundary.condition.type in ("periodic", "axis"):
+            return _CAUSES
         return f'{_CAUSES} If the data is right, that boundary is of type "inflow".'
 
 

@@ -22,7 +22,17 @@ from h2flow.mesh import (
     place,
 )
 from h2flow.models._devices import COMPONENTS, FORCES, Actuator, D, Device, Sensor, Slot
-from h2flow.models._prescribed import centroid, facets_of, sealed, sliding, spin, stopped_at_corners
+from h2flow.models._prescribed import (
+    centroid,
+    facets_of,
+    fluxes,
+    is_on,
+    sealed,
+    sliding,
+    spin,
+    stopped_at_corners,
+)
+from h2flow.models._span import force_directions
 
 #: Each profile across a slot, from -1/2 to 1/2, with a peak of 1. Then, by the mesh's dimension,
 #: its integral over a slot of width 1: a segment, or a disc.
@@ -68,10 +78,17 @@ class Walls:
     """
 
     def __init__(
-        self, mesh: Mesh, boundaries: Sequence[Boundary], *, is_closed: bool, is_tight: bool
+        self,
+        mesh: Mesh,
+        boundaries: Sequence[Boundary],
+        components: Sequence[str],
+        wavenumber: float,
+        *,
+        is_tight: bool,
     ) -> None:
         self._mesh, self._boundaries = mesh, {boundary.name: boundary for boundary in boundaries}
-        self.is_closed, self._is_tight = is_closed, is_tight
+        self._components, self._wavenumber, self._is_tight = components, wavenumber, is_tight
+        self.is_closed = not (wavenumber or facets_of(boundaries, "outflow").size)
         self.pieces = {
             boundary.name: pieces_of(mesh, boundary.name, boundary.facets)
             for boundary in boundaries
@@ -116,14 +133,18 @@ class Walls:
             fitted = spot.piece.fitted(loads)
             # The flow rate is the slot's own on every mesh.
             flux = slot.sign * integrals[mesh.dimension] * slot.width ** (mesh.dimension - 1)
-            velocity += fitted * (flux / mesh.exterior.inflow_rate(fitted))
+            girths = np.sum(rule.shapes * mesh.girths[mesh.exterior.nodes[rule.facets]], axis=1)
+            flux *= np.average(girths, weights=speeds)
+            velocity += fitted * (flux / mesh.exterior.inflow_rate(fluxes(mesh, fitted)))
         return velocity
 
     def _rotation(self, name: str, actuator: Actuator) -> Array:
         mesh, wall = self._mesh, self._boundaries[actuator.boundary or ""]
         axis = np.array(actuator.axis or (0, 0, 1))
         rate, facets = (axis / np.hypot.reduce(axis)).tolist(), wall.facets
-        if self._is_tight:
+        if mesh.is_axisymmetric:
+            velocity = np.outer(is_on(mesh, [wall], "wall") * mesh.nodes[:, 1], [0, 0, 1])
+        elif self._is_tight:
             subject = f"{name}, which turns '{wall.name}',"
             velocity = sliding(mesh, lambda text: InputError(f"{subject} {text}"), facets, rate)
         else:
@@ -132,7 +153,7 @@ class Walls:
         # As for the boundary key: where it meets another wall, that one holds.
         for other in self.pieces.keys() - {wall.name}:
             velocity[mesh.exterior.nodes[self._boundaries[other].facets]] = 0
-        if not self._is_tight:
+        if mesh.is_axisymmetric or not self._is_tight:
             return velocity
         boundaries = list(self._boundaries.values())
         velocity = sealed(mesh, facets, stopped_at_corners(mesh, boundaries, velocity))
@@ -143,7 +164,7 @@ class Walls:
         if device.boundary is not None:
             device = evolve(device, boundary=self._wall_named(name, device.boundary))
         if self._mesh.dimension == 2:
-            _check_plane(name, device)
+            self._check_plane(name, device)
         elif device.kind == "shear":
             device = evolve(device, components=device.components or COMPONENTS[:1])
         if isinstance(device, Actuator):
@@ -155,6 +176,38 @@ class Walls:
             if not (is_free and locate(self._mesh, np.array(device.at)) is not None):
                 self._checked_spot(name, device, device.boundary, may_be_in_fluid=is_free)
         return device
+
+    def _check_plane(self, name: str, device: Device) -> None:
+        """Refuse what has no meaning on triangles, or none for this wavenumber."""
+        mesh, chosen, m = self._mesh, device.components or (), f"{self._wavenumber:g}"
+        if getattr(device, "axis", None) is not None:
+            about = "the axis" if mesh.is_axisymmetric else "z"
+            raise InputError(
+                f"{name}.axis needs tetrahedra: on triangles a wall turns about {about}."
+            )
+        if device.kind == "shear" and chosen and "w" not in self._components:
+            raise InputError(
+                f"{name}.components does not apply to kind = 'shear' in a plane flow, where the "
+                "stress has one direction."
+            )
+        if FORCES[2] in chosen:
+            raise InputError(f'{name}.components has "{FORCES[2]}", which needs tetrahedra.')
+        for force, direction in zip(FORCES, force_directions(mesh, self._wavenumber), strict=False):
+            if force in chosen and not direction.any():
+                raise InputError(
+                    f"{name} reads the {force}, which is zero for azimuthal_wavenumber = {m}. Give "
+                    'components = ["drag"] for 0, or ["lift"] for 1 or -1.'
+                )
+        if not (mesh.is_axisymmetric and self._wavenumber):
+            return
+        if device.kind == "rotation":
+            raise InputError(
+                f"{name} turns a wall, which drives azimuthal_wavenumber = 0, not {m}."
+            )
+        if device.kind == "pressure" and not (device.at or (0, 1))[-1]:
+            raise InputError(
+                f"{name} is on the axis, where azimuthal_wavenumber = {m} has no pressure."
+            )
 
     def check_together(
         self, sensors: Sequence[Sensor], actuators: Sequence[Actuator], speed: float
@@ -245,6 +298,7 @@ class Walls:
         if is_jet and not self.is_closed:
             return
         velocity = self.velocity(actuator) if is_jet else self._rotation(name, actuator)
+        velocity = fluxes(self._mesh, velocity)
         if self.is_closed and not self._mesh.exterior.is_balanced(velocity):
             net = self._mesh.exterior.inflow_rate(velocity)
             remedy = "Add a slot of the opposite sign, so that the widths balance"
@@ -259,16 +313,3 @@ def _whole(piece: Piece) -> Spot:
     if isinstance(piece, Contour):
         return Spot(piece, piece.length / 2, piece.length)
     return Spot(piece, piece.mesh.points[piece.nodes[0, 0]], np.inf)
-
-
-def _check_plane(name: str, device: Device) -> None:
-    """Refuse the keys of a wall's device that only tetrahedra give a meaning."""
-    if getattr(device, "axis", None) is not None:
-        raise InputError(f"{name}.axis needs tetrahedra: on triangles a wall turns about z.")
-    if device.kind == "shear" and device.components is not None:
-        raise InputError(
-            f"{name}.components does not apply to kind = 'shear' on triangles, where the stress "
-            "has one direction."
-        )
-    if FORCES[2] in (device.components or ()):
-        raise InputError(f'{name}.components has "{FORCES[2]}", which needs tetrahedra.')

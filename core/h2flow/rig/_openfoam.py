@@ -32,6 +32,12 @@ def openfoam_files(
     """Raises an ``InputError`` that names what OpenFOAM cannot do."""
     if model.spanwise_wavenumber:
         raise InputError("with a spanwise_wavenumber, the signals are amplitudes of one wave.")
+    if model.mesh.is_axisymmetric:
+        raise InputError("with an azimuthal_wavenumber, every device is a ring round the axis.")
+    if model.problem.periods.size:
+        raise InputError("its devices do not reach across periodic boundaries.")
+    if len(model.problem.components) > model.dimension:
+        raise InputError("its plane cases have no velocity along the span.")
     sides: dict[str, Table] = {"inputs": {}, "outputs": {}}
     for side, signals in zip(sides, (inputs, outputs), strict=True):
         for signal, entry in zip(signals, described[side], strict=True):

@@ -135,5 +135,6 @@ class RigOptions:
 
 def _si_unit(system: System, signal: Signal) -> str:
     if signal.kind in _FORCES:
-        return "N/m" if flow_of(system).dimension == 2 else "N"
+        mesh = flow_of(system).mesh
+        return "N" if mesh.dimension == 3 or mesh.is_axisymmetric else "N/m"
     return _UNITS.get(signal.kind, "1")

@@ -79,7 +79,7 @@ def _speed(gains: Gains, noisy: NoisyLoop, seed: int) -> float:
         return Weight(model.plant.E).energy(states[: model.plant.unknowns])
 
     total = squared_norm(noisy.loop, impulses, energy, ROUGH, noisy.shifts)
-    return math.sqrt(total / IMPULSES / model.mesh.volumes.sum())
+    return math.sqrt(total / IMPULSES / model.equations.scalar_mass.sum())
 
 
 def settling_of(
