@@ -8,16 +8,19 @@ from . import system as system
 from . import testing as testing
 from ._api import (
     design_lqg,
+    eigenvalue_sensitivity,
     eigenvalues,
     estimate,
     evaluate,
     flow_plant,
     margins,
+    onset,
     place,
     resolvent,
     sensitivity,
     simulate,
     simulate_nonlinear,
+    transient_growth,
 )
 from ._pipeline._commands import run
 from ._runtime import (
@@ -53,16 +56,20 @@ from .simulation._averages import TimeAverage
 from .simulation._linear import LinearRun, LinearSimulation
 from .simulation._plant import FlowPlant
 from .simulation._trajectory import Trajectory
+from .stability._growth import Growth
+from .stability._onset import Onset
+from .stability._sensitivity import EigenvalueSensitivity
 from .system import System
 
 __all__ = [
     "Actuator", "Backends", "BreakPoint", "Comparison", "ComputationError", "Controller",
-    "ConvergenceError", "Design", "Estimate", "Estimator", "Evaluation", "FeedbackDesign",
-    "FlowPlant", "H2FlowError", "H2FlowWarning", "InputError", "Iteration", "LinearRun",
-    "LinearSimulation", "LoopDesign", "LoopEvaluation", "LoopMargins", "Maps", "Margin", "Margins",
-    "Offer", "Peak", "Placement", "Resolvent", "Result", "Sensitivity", "Sensor", "SingularError",
-    "Slot", "Spectrum", "StabilityError", "System", "TimeAverage", "Trajectory", "all_ranks",
-    "cylinder", "design_lqg", "eigenvalues", "estimate", "evaluate", "flow", "flow_plant",
-    "ginzburg_landau", "hookimpl", "load", "margins", "place", "read_system", "resolvent", "run",
-    "sensitivity", "simulate", "simulate_nonlinear", "sphere",
+    "ConvergenceError", "Design", "EigenvalueSensitivity", "Estimate", "Estimator", "Evaluation",
+    "FeedbackDesign", "FlowPlant", "Growth", "H2FlowError", "H2FlowWarning", "InputError",
+    "Iteration", "LinearRun", "LinearSimulation", "LoopDesign", "LoopEvaluation", "LoopMargins",
+    "Maps", "Margin", "Margins", "Offer", "Onset", "Peak", "Placement", "Resolvent", "Result",
+    "Sensitivity", "Sensor", "SingularError", "Slot", "Spectrum", "StabilityError", "System",
+    "TimeAverage", "Trajectory", "all_ranks", "cylinder", "design_lqg", "eigenvalue_sensitivity",
+    "eigenvalues", "estimate", "evaluate", "flow", "flow_plant", "ginzburg_landau", "hookimpl",
+    "load", "margins", "onset", "place", "read_system", "resolvent", "run", "sensitivity",
+    "simulate", "simulate_nonlinear", "sphere", "transient_growth",
 ]  # fmt: skip

@@ -1,5 +1,6 @@
 """Any one loop, open or closed: its eigenvalues, and its frequency response."""
 
+from h2flow.analysis._adjoint import Eigenspace, eigenspace, unstable_besides
 from h2flow.analysis._deflation import near
 from h2flow.analysis._eigen import Spectrum, open_loop_spectrum, rightmost
 from h2flow.analysis._frequencies import Grid, choose_frequencies, least_frequencies

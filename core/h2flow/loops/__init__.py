@@ -47,7 +47,7 @@ from h2flow.loops._optimum import (
     solution_from_arrays,
     solution_to_arrays,
 )
-from h2flow.loops._pade import delayed, with_pade
+from h2flow.loops._pade import delayed, is_negligible, with_pade
 from h2flow.loops._reduced_model import ReducedModel, reduced_model
 from h2flow.loops._reynolds import (
     Edge,

@@ -47,6 +47,12 @@ from h2flow.models._problem import (
     check_wavenumber,
     flow_problem,
 )
+from h2flow.models._sensitivity import (
+    as_density,
+    base_flow_gradient,
+    reynolds_derivative,
+    steady_adjoint,
+)
 from h2flow.models._shaping import FIT_HEADER, POOR, disturbance_statement, fit_rows
 from h2flow.models._signals import Signal, signals_of, steady_readings
 from h2flow.models._sphere import (

@@ -158,6 +158,19 @@ class NavierStokes:
             return matrix
         return matrix + self._padded(self._span.convection_jacobian(velocity))
 
+    def convection_gradient(self, left: Array, right: Array) -> Array:
+        """That of ``left^T J(U) right`` by U, where J is the derivative of convection about U.
+
+        Both vectors are at all nodes, and may be complex. In the plane, J(U) right = J(right) U.
+        """
+        own, jacobian = self.mesh.nodes.size, self.discretization.convection_jacobian
+        parts = np.array([right[:own].real, right[:own].imag])
+        real, imaginary = (jacobian(part).T @ left[:own] for part in parts)
+        gradient = np.pad(real + 1j * imaginary, (0, self.split - own))
+        if self._span is None:
+            return gradient
+        return gradient + self._span.convection_gradient(left[: self.split], right[: self.split])
+
     def least_energy(self, fixed: Array, sinks: Array) -> tuple[Array, Array]:
         """The velocities v of least energy that equal ``fixed`` where the velocity is prescribed.
 

@@ -83,3 +83,17 @@ class Span:
         blocks = [[rule.form(each) if each.any() else none for each in row] for row in local]
         blocks[2][2] = blocks[2][2] + rule.transport(flow)
         return sparse.block_array(blocks, format="csr")
+
+    def convection_gradient(self, left: Array, right: Array) -> Array:
+        """That of ``left^T convection_jacobian(U) right``, by all three components of U."""
+        rule, phases = self._rule, np.array([1, 1, -1j if self._wavenumber else 1])
+        nodal = right.reshape(3, -1).T * phases
+        test, trial = rule.values @ (left.reshape(3, -1).T * phases.conj()), rule.values @ nodal
+        turned = test @ self._turn
+        local = turned * trial[:, 2:]
+        local[:, 2] += np.sum((turned + 1j * self._wavenumber * test) * trial, axis=1)
+        local *= self._scale[:, None]
+        local[:, :2] += test[:, 2:] * np.column_stack([s @ nodal[:, 2] for s in rule.slopes])
+        gradient, weighed = rule.load(local), rule.weights * test[:, 2] * trial.T
+        gradient[-len(nodal) :] += sum(s.T @ weighed[i] for i, s in enumerate(rule.slopes))
+        return gradient

@@ -1,0 +1,47 @@
+"""How ``adjoint^H A direct`` changes with the base flow, with a steady force, and with Re.
+
+The base flow enters A only through convection, and linearly.
+"""
+
+import numpy as np
+
+from h2flow._runtime import Array
+from h2flow.models._flow import FlowModel
+
+
+def base_flow_gradient(model: FlowModel, direct: Array, adjoint: Array) -> Array:
+    """g, such that a change dU of the base velocity changes ``adjoint^H A direct`` by ``g . dU``.
+
+    All hold values at all nodes: the blocks as ``model.whole`` gives them. Their columns add.
+    """
+    gradients = map(model.equations.convection_gradient, adjoint.T.conj(), direct.T)
+    return -np.sum(list(gradients), axis=0)[: model.plane.split]
+
+
+def as_density(model: FlowModel, gradient: Array) -> Array:
+    """The field s, by node and component, with which ``g . dU`` is the integral of ``s . dU``."""
+    plane = model.plane
+    columns = np.ascontiguousarray(gradient.reshape(-1, len(model.nodes)).T)
+    return plane.solver.factorize(plane.scalar_mass).solve(columns)
+
+
+def steady_adjoint(model: FlowModel, gradients: Array) -> Array:
+    """For each column g, the state z of ``model.plane``, with its pressure, for a force's effect.
+
+    A force f, added to the steady equations, moves the flow so that ``g . dU = z . f``.
+    """
+    plane = model.plane
+    factors = plane.solver.factorize(plane.jacobian(model.base_flow, 1 / model.reynolds))
+    return -factors.solve(plane.restrict(gradients), adjoint=True)
+
+
+def reynolds_derivative(model: FlowModel, direct: Array, adjoint: Array, steady: Array) -> complex:
+    """That of ``adjoint^H A direct``. Viscosity acts on the modes, and as a force on the base flow.
+
+    Both blocks are states, and ``steady`` is the ``steady_adjoint`` of their gradient.
+    """
+    equations, size = model.equations, model.plant.unknowns
+    viscous = equations.linearised(None, 1) - equations.linearised(None, 0)
+    thick, thin = (model.plane.rate(model.base_flow, nu, inertia=False) for nu in (1, 0))
+    by_viscosity = np.vdot(adjoint[:size], viscous @ direct[:size]) + steady @ (thick - thin)
+    return complex(-by_viscosity / model.reynolds**2)

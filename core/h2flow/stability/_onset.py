@@ -1,0 +1,142 @@
+"""The critical Reynolds number, by Newton's method on the leading growth rate.
+
+A growth rate is nearly linear in the viscosity, so the steps are taken in 1 / Re. Between Newton
+steps one eigenvalue is followed. Every other step, and the result, gets a search of the spectrum.
+"""
+
+from typing import Any
+
+import numpy as np
+from attrs import field, frozen
+
+from h2flow._runtime import Array, ConvergenceError, serial_blas
+from h2flow.analysis import Spectrum, open_loop_spectrum, unstable_besides
+from h2flow.linalg import Workspace
+from h2flow.models import Ability, flow_of, require
+from h2flow.stability._sensitivity import EigenvalueSensitivity, nearest_value, sensitivity_of
+from h2flow.system import System
+
+TOLERANCE = 1e-5  # Of Re, for the last Newton step. The result includes that step.
+STRIDE, REACH = 2, 16  # The largest factors on Re: of one step, and of the whole search.
+MAX_POINTS = 30
+
+
+@frozen(eq=False, kw_only=True)
+class Onset:
+    """Where the steady flow turns unstable, as the viscosity alone is changed.
+
+    Attributes:
+        system: The plant that the search started from, at its own Reynolds number.
+        reynolds: The critical Reynolds number. No other mode is unstable there.
+        frequency: The critical mode's angular frequency, which is 0 if the mode is steady.
+        derivative: d lambda / d Re there, with the change of the base flow.
+        mode: The critical mode, of unit energy.
+        numbers: The Reynolds numbers that the search visited, in its order.
+        eigenvalues: At each, the eigenvalue that it followed.
+    """
+
+    system: System = field(repr=False)
+    reynolds: float
+    frequency: float
+    derivative: complex
+    mode: Array = field(repr=False)
+    numbers: Array = field(repr=False)
+    eigenvalues: Array = field(repr=False)
+
+    def summary(self) -> dict[str, Any]:
+        """The keys under ``onset`` in summary.json."""
+        return {key: getattr(self, key) for key in ("reynolds", "frequency", "derivative")}
+
+
+def find_onset(workspace: Workspace, spectrum: Spectrum | None = None) -> Onset:
+    """Search downwards from an unstable flow, and upwards from a stable one.
+
+    ``spectrum`` is that flow's, if it is known.
+    """
+    system = workspace.system
+    start = reynolds = require(system, Ability.STEADY, "The onset").reynolds
+    stable, unstable = 0.0, np.inf
+    points: dict[float, complex] = {}
+    value = None if spectrum is None else complex(spectrum.values[0])
+    is_leading = True
+    for _ in range(MAX_POINTS):
+        if value is None:
+            value, is_leading = complex(open_loop_spectrum(workspace, 1).values[0]), True
+        found = sensitivity_of(workspace, value)
+        points[reynolds] = value = found.eigenvalue
+        workspace.progress("onset", f"Re {reynolds:.6g}: eigenvalue {value:.5g}")
+        crossing = _crossing(reynolds, found)
+        if abs(crossing - reynolds) <= TOLERANCE * reynolds:
+            if (value := _rival(workspace, found)) is None:
+                return _onset(system, crossing, found, points)
+            stable, is_leading = stable * (stable < crossing), True
+            continue
+        if value.real > 0:
+            unstable = reynolds
+        elif is_leading:
+            stable = reynolds
+        low, high = max(stable, reynolds / STRIDE), min(unstable, reynolds * STRIDE)
+        is_newton = low < crossing < high
+        if is_newton or (stable and unstable < np.inf):
+            following = crossing if is_newton else float(np.sqrt(stable * unstable))
+        else:
+            following = low if value.real > 0 else min(high, float(np.sqrt(reynolds * unstable)))
+        if not start / REACH <= following <= start * REACH:
+            raise ConvergenceError(
+                f"No onset was found: the flow is {'un' * (value.real > 0)}stable from Re "
+                f"{start:g} to {reynolds:.4g}. Start from another model.reynolds."
+            )
+        guess = _predicted(reynolds, found, following)
+        moved = flow_of(workspace.system).at_reynolds(
+            following, backends=workspace.backends, progress=workspace.progress
+        )
+        workspace.store.clear()
+        workspace, reynolds, is_leading = workspace.with_system(moved), following, False
+        with serial_blas():
+            value = nearest_value(workspace, guess) if is_newton else None
+    raise ConvergenceError(
+        f"No eigenvalue was found to cross the imaginary axis near Re {reynolds:.5g}. The steady "
+        "flow may jump to another branch there, as a symmetric one does on an asymmetric mesh."
+    )
+
+
+def _slope(found: EigenvalueSensitivity) -> complex:
+    assert found.reynolds_derivative is not None
+    return found.reynolds_derivative
+
+
+def _crossing(reynolds: float, found: EigenvalueSensitivity) -> float:
+    """Newton's next Re, or infinity if this mode would not turn unstable as Re rises."""
+    rise = _slope(found).real * reynolds
+    if rise <= 0 or rise + found.eigenvalue.real <= 0:
+        return np.inf
+    return reynolds * rise / (rise + found.eigenvalue.real)
+
+
+def _predicted(reynolds: float, found: EigenvalueSensitivity, other: float) -> complex:
+    return found.eigenvalue + _slope(found) * reynolds * (1 - reynolds / other)
+
+
+def _rival(workspace: Workspace, found: EigenvalueSensitivity) -> complex | None:
+    """The rightmost other eigenvalue, if it has crossed the axis at a lower Re than this one."""
+    workspace.progress("onset", "checking that no other mode is unstable")
+    with serial_blas():
+        values = unstable_besides(workspace.dynamics, workspace.eigen, found.eigenvalue, found.mode)
+    margin = 2 * TOLERANCE * flow_of(workspace.system).reynolds * _slope(found).real
+    return complex(values[0]) if values.size and values[0].real > margin else None
+
+
+def _onset(
+    system: System, reynolds: float, found: EigenvalueSensitivity, points: dict[float, complex]
+) -> Onset:
+    frequency = _predicted(flow_of(found.system).reynolds, found, reynolds).imag
+    is_mirrored = system.is_real and frequency < 0
+    return Onset(
+        system=system,
+        reynolds=reynolds,
+        frequency=abs(frequency) if is_mirrored else frequency,
+        derivative=_slope(found).conjugate() if is_mirrored else _slope(found),
+        mode=found.mode.conj() if is_mirrored else found.mode,
+        numbers=np.array(list(points)),
+        eigenvalues=np.array(list(points.values())),
+    )

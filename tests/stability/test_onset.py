@@ -1,0 +1,64 @@
+"""The critical Reynolds number, against the spectrum on both sides of it."""
+
+import numpy as np
+import pytest
+
+import h2flow
+from h2flow.analysis import Spectrum
+from h2flow.linalg import Workspace
+from h2flow.stability import find_onset
+from support import walls
+from support.flows import eigenvalues_near
+from support.systems import small_cylinder
+
+
+def test_the_leading_eigenvalue_crosses_there():
+    model = small_cylinder().model
+    found = h2flow.onset(small_cylinder())
+    below, above = (
+        h2flow.eigenvalues(model.at_reynolds(found.reynolds + change), 1) for change in (-0.1, 0.1)
+    )
+    assert (below.unstable, above.unstable) == (0, 2)
+    middle, slope = (
+        (above.values[0] + below.values[0]) / 2,
+        (above.values[0] - below.values[0]) / 0.2,
+    )
+    assert middle == pytest.approx(1j * found.frequency, abs=1e-6)
+    assert slope == pytest.approx(found.derivative, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_search_from_a_stable_flow_finds_the_same():
+    expected = h2flow.onset(small_cylinder()).reynolds
+    assert h2flow.onset(h2flow.cylinder(8, 900)).reynolds == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_mode_that_crosses_later_gives_way_to_the_first():
+    system = h2flow.cylinder(250, 1300)
+    values = h2flow.eigenvalues(system).values
+    later = values[(values.real > 0) & (values.imag >= 0)][-1]
+    assert abs(later - values[0]) > 1e-2
+    found = find_onset(Workspace.create(system), Spectrum(np.array([later]), np.zeros(0), 1))
+    assert found.reynolds == pytest.approx(h2flow.onset(system).reynolds, rel=1e-6)
+    critical = eigenvalues_near(
+        system.model.at_reynolds(found.reynolds), 1e-3 + 1j * found.frequency
+    )
+    assert abs(critical[0].real) < 1e-7
+
+
+def test_a_flow_that_stays_stable_says_how_far_it_was_followed():
+    with pytest.raises(h2flow.ConvergenceError, match="is stable from Re 1 to 16"):
+        h2flow.onset(walls.channel(4, 3, 1).with_devices())
+
+
+def test_only_a_steady_flow_has_an_onset():
+    supplied = h2flow.cylinder(90, 900, base_flow=small_cylinder().model.base_velocity)
+    systems = {
+        "model.base_flow supplies one": supplied,
+        "model.kind is 'ginzburg-landau'": h2flow.ginzburg_landau(elements=5),
+        "model.kind is 'matrices'": h2flow.System.from_matrices([[-1.0]]),
+    }
+    for text, system in systems.items():
+        with pytest.raises(h2flow.InputError, match=text):
+            h2flow.onset(system)
