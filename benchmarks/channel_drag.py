@@ -17,12 +17,10 @@ import numpy as np
 import h2flow
 
 DIAMETER, SPEED, DURATION = 0.1, 1.0, 15.0
-WIDTH = np.pi * DIAMETER * 10 / 360
-LIMIT = 0.1 * SPEED * DIAMETER / (2 / np.pi * WIDTH)  # The peak speed at a flow rate of 0.1 U D.
 SENSORS = "".join(
     f'[[sensors]]\nat = [{x}, 0.2]\ncomponents = ["v"]\n' for x in (0.3, 0.4, 0.5, 0.6)
 )
-CASE = f"""
+CASE = """
 [model]
 kind = "flow"
 mesh = "channel.msh"
@@ -34,14 +32,14 @@ Walls = {{ type = "wall" }}
 Cylinder = {{ type = "wall" }}
 Outlet = {{ type = "outflow" }}
 
-{SENSORS}
+{sensors}
 [[actuators]]
 kind = "jet"
 boundary = "Cylinder"
 profile = "cosine"
 slots = [
-    {{ at = [0.2, 0.25], width = {WIDTH} }},
-    {{ at = [0.2, 0.15], width = {WIDTH}, sign = -1 }},
+    {{ at = [0.2, 0.25], width = {width} }},
+    {{ at = [0.2, 0.15], width = {width}, sign = -1 }},
 ]
 
 [design]
@@ -53,7 +51,7 @@ spectra = false
 tolerance = 0.05
 
 [export]
-actuator_limit = {LIMIT}
+actuator_limit = {limit}
 """
 SUPPRESSION = "max_sensitivity = 4.9\nmin_delay = 0.02\nsuppress = true\n"
 
@@ -62,16 +60,21 @@ def coefficient(force):
     return 2 * force[0] / (SPEED**2 * DIAMETER)
 
 
-def write_case(folder, density, *, is_suppressed=True):
+def write_case(folder, density, *, degrees=10, is_suppressed=True):
+    """Returns the limit: the peak speed in slots of this angle, at a flow rate of 0.1 U D."""
+    width = np.pi * DIAMETER * degrees / 360
+    limit = 0.1 * SPEED * DIAMETER / (2 / np.pi * width)
     meshes = runpy.run_path(Path(__file__).parents[1] / "examples" / "make_meshes.py")
     meshes["write"](folder / "channel.msh", meshes["channel"](float(density)))
-    (folder / "channel.toml").write_text(CASE + SUPPRESSION * is_suppressed)
+    case = CASE.format(sensors=SENSORS, width=width, limit=limit)
+    (folder / "channel.toml").write_text(case + SUPPRESSION * is_suppressed)
+    return limit
 
 
 def main(folder, density=1.5):
     folder = Path(folder)
     folder.mkdir(exist_ok=True)
-    write_case(folder, density)
+    limit = write_case(folder, density)
     for words in ("run channel.toml --out out", "export out --no-reynolds-range"):
         subprocess.run([sys.executable, "-m", "h2flow", *words.split()], cwd=folder, check=True)
 
@@ -79,7 +82,7 @@ def main(folder, density=1.5):
     system, start = result.system, result.stage("shedding", lambda arrays: arrays["state"])
     steady = coefficient(system.model.forces()["Cylinder"])
     print(f"{system.unknowns:,} unknowns. The steady flow's drag coefficient is {steady:.4f}.")
-    control = {"actuator_limit": LIMIT}, h2flow.Controller.load(folder / "out" / "controller.mat")
+    control = {"actuator_limit": limit}, h2flow.Controller.load(folder / "out" / "controller.mat")
     for label, (options, controller) in {"Without": ({}, None), "With": control}.items():
         run = h2flow.simulate_nonlinear(
             system, controller, start=start, duration=DURATION, frames=0, **options

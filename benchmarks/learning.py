@@ -1,7 +1,7 @@
 """Our controller beside a learnt policy, on the channel of channel_drag.py at Re 100.
 
 pip install ".[gym]" stable-baselines3
-python benchmarks/learning.py FOLDER [--agent SAC] [--small]
+python benchmarks/learning.py FOLDER [--agent SAC] [--fine] [--small]
 
 Both have the same four sensors, jets and limit. The agent trains for ten times the CPU time that
 `h2flow run` and `h2flow export` took. Each then runs from the same developed shedding. It prints
@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 import stable_baselines3
 import torch
-from channel_drag import DURATION, LIMIT, coefficient, write_case
+from channel_drag import DURATION, coefficient, write_case
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
@@ -26,6 +26,8 @@ import h2flow
 from h2flow.environment import FlowEnv
 
 TIMES_THE_DESIGN = 10
+#: The mesh's density, and the slots' angle in degrees. A slot must span two edges of the wall.
+FINE, COARSE = (1.5, 10), (0.75, 23)
 #: A period of the shedding is 0.33. The agent holds an action for a thirteenth of it, and
 #: remembers the readings of one period, as our controller has a state.
 SAMPLE_TIME, ACTION_TIME, MEMORY, EPISODE = 0.005, 0.025, 13, 4.0
@@ -42,9 +44,8 @@ class Budget(BaseCallback):
         return time.process_time() < self._end
 
 
-def design(folder, is_small):
+def design(folder):
     """Run and export afresh. Returns the CPU time that both took."""
-    write_case(folder, 1.5, is_suppressed=not is_small)
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     export = f"export out --no-reynolds-range --sample-time {SAMPLE_TIME}"
     for words in ("run channel.toml --out out", export):
@@ -75,7 +76,7 @@ def ours(controller):
     def policy(observation):
         nonlocal state
         q, state = controller.step(observation, state)
-        return q / LIMIT
+        return q / controller.limit
 
     return policy
 
@@ -96,6 +97,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path, help="a new folder, so that no stage is reused")
     parser.add_argument("--agent", choices=["PPO", "SAC"], default="PPO")
+    parser.add_argument("--fine", action="store_true", help="on channel_drag.py's mesh: for hours")
     parser.add_argument(
         "--small", action="store_true", help="a smoke test: its figures say nothing"
     )
@@ -103,12 +105,16 @@ def main():
     arguments.folder.mkdir()
     torch.set_num_threads(1)
 
-    seconds, duration = design(arguments.folder, arguments.small), DURATION
+    density, degrees = FINE if arguments.fine else COARSE
+    limit = write_case(
+        arguments.folder, density, degrees=degrees, is_suppressed=not arguments.small
+    )
+    seconds, duration = design(arguments.folder), DURATION
     budget = TIMES_THE_DESIGN * seconds
     if arguments.small:
         budget, duration = 10, 0.5
     result = h2flow.load(arguments.folder / "out")
-    rig = {"actuator_limit": LIMIT, "reward": "drag"}
+    rig = {"actuator_limit": limit, "reward": "drag"}
     env = FlowEnv(result, sample_time=ACTION_TIME, duration=EPISODE, **rig)
     start = env.plant.state
     policy, actions = trained(env, arguments.agent, budget, arguments.small)
