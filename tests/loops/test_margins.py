@@ -172,4 +172,40 @@ def test_a_controller_without_margins_is_refused():
     with pytest.raises(h2flow.InputError, match="takes 3 signals"):
         h2flow.margins(design, measured("wide")[1])
     with pytest.raises(h2flow.InputError, match="must be a Controller"):
-        h2flow.margins(design, controller.to_control())
+        h2flow.margins(design, np.eye(2))
+    with pytest.raises(h2flow.InputError, match="no state-space form"):
+        h2flow.margins(design, control.tf([1, 0], [1]))
+
+
+def values(margins):
+    loop = margins.sensors.loops[0]
+    return [each.value for each in (margins.sensors.sensitivity, loop.phase, loop.delay)]
+
+
+@pytest.mark.parametrize("name", ["unstable", "square", "complex"])
+def test_a_bare_system_and_a_controller_of_python_control_give_the_same(name):
+    design, controller, expected = measured(name)
+    forms = [controller.to_control()]
+    forms += [control.tf(forms[0])] if name == "unstable" else []
+    for form in forms:
+        assert values(h2flow.margins(design.system, form)) == pytest.approx(values(expected), 1e-5)
+
+
+def test_a_delay_takes_its_length_off_the_delay_margin():
+    design, controller, free = measured("unstable")
+    margin = free.sensors.loops[0].delay.value
+    late = h2flow.margins(design.system, evolve(controller, delay=0.75 * margin))
+    assert late.sensors.loops[0].delay.value == pytest.approx(0.25 * margin, rel=1e-4)
+    with pytest.raises(h2flow.StabilityError):
+        h2flow.margins(design.system, evolve(controller, delay=1.05 * margin))
+
+
+def test_the_margins_on_another_mesh_are_those_of_its_dense_loop():
+    controller, system = measured("ginzburg-landau")[1], h2flow.ginzburg_landau(elements=60)
+    found = h2flow.margins(system, controller)
+    peak = found.sensors.sensitivity
+    s = 1j * peak.frequency
+    G = system.C @ np.linalg.solve((s * system.E - system.A).toarray(), system.B)
+    K = controller.C @ np.linalg.solve(s * np.eye(controller.order) - controller.A, controller.B)
+    assert peak.value == pytest.approx(abs(1 / (1 - G @ K)).item(), rel=1e-5)
+    assert np.abs(1 / (1 - found.G * found.K)).max() == pytest.approx(peak.value, rel=1e-2)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from attrs import evolve
 
-from h2flow._api._arguments import in_use, options_of, require_design, spell_checked
+from h2flow._api._arguments import in_use, options_of, spell_checked
 from h2flow._runtime import (
     MAX_FREQUENCIES,
     MAX_MODES,
@@ -31,7 +31,7 @@ from h2flow.design import design as design_gains
 from h2flow.evaluation import Evaluation, EvaluationOptions, checked_gains, evaluate_design
 from h2flow.io import unsure, unsure_of
 from h2flow.linalg import Workspace
-from h2flow.loops import Controller, Margins, check_fit, margins_of, reduced_model
+from h2flow.loops import Controller, Margins, check_fit, loop_margins
 from h2flow.placement import (
     Placement,
     PlacementOptions,
@@ -40,8 +40,7 @@ from h2flow.placement import (
     find_sensitivity,
 )
 from h2flow.registry import Backends
-from h2flow.synthesis import check_has_controller
-from h2flow.system import System
+from h2flow.system import System, real_form
 
 
 def eigenvalues(
@@ -283,13 +282,23 @@ def evaluate(
         return evaluate_design(workspace, design, options, gains=gains, is_as_designed=is_same)
 
 
-def margins(design: Design, controller: Controller, *, progress: Progress | None = None) -> Margins:
-    """Sensitivity peaks and gain, phase, delay and disk margins, on the design's full plant.
+def margins(
+    design: Design | System,
+    controller: Any,
+    *,
+    backends: Backends | None = None,
+    progress: Progress | None = None,
+) -> Margins:
+    """Sensitivity peaks and gain, phase, delay and disk margins, on a full plant.
 
     Args:
-        design: A design for the problem "ioc", which supplies the plant.
-        controller: Any controller in continuous time from the plant's sensors to its actuators,
-            such as ``design.reduce()``. It includes the minus sign of the feedback.
+        design: The plant: any system, or a design for one. It need not be the one that the
+            controller was made for, and may have another mesh or Reynolds number.
+        controller: A controller in continuous time from the plant's sensors to its actuators: a
+            ``Controller``, such as ``design.reduce()``, or a system of python-control or SciPy. It
+            includes the minus sign of the feedback.
+        backends: The backends to compute with, and their options. None takes the design's, or the
+            defaults.
         progress: Called as ``progress(stage, message)`` during the work, possibly from several
             threads. None reports nothing.
 
@@ -297,20 +306,39 @@ def margins(design: Design, controller: Controller, *, progress: Progress | None
         The margins with the loop broken at the actuators, and at the sensors.
 
     Raises:
-        InputError: If the design is not for "ioc", or the controller is sampled or does not fit the
-            plant.
+        InputError: If the controller is sampled, or does not fit the plant.
         StabilityError: If the controller does not stabilise the plant.
     """
-    require_design(design)
-    gains = design.gains(optimal=True)
-    check_has_controller(gains)
-    check_fit(design.system, controller)
+    if isinstance(design, Design):
+        workspace, shifts = design.workspace_for(backends, progress), design.gains().shifts
+    else:
+        workspace, shifts = Workspace.create(design, backends, progress), ()
+    controller = _as_controller(controller, workspace.system)
+    check_fit(workspace.system, controller)
     if controller.sample_time is not None:
         raise InputError(
             "Margins are for a controller in continuous time, but this one is sampled."
         )
-    with in_use(design.workspace_for(None, progress)) as workspace, serial_blas():
-        return margins_of(workspace, gains, reduced_model(workspace, gains), controller)
+    with in_use(workspace), serial_blas():
+        return loop_margins(workspace, controller, shifts)
+
+
+def _as_controller(given: Any, system: System) -> Any:
+    """From another library's system. A complex plant's may be in the form of ``to_control``."""
+    try:
+        given = given.to_ss() if hasattr(given, "to_ss") else given
+    except (ValueError, NotImplementedError) as error:
+        raise InputError(f"controller has no state-space form: {error}") from error
+    if not hasattr(given, "dt"):
+        return given
+    A, B, C, D = (np.asarray(getattr(given, name)) for name in "ABCD")
+    (order, sensors), actuators = B.shape, system.B.shape[1]
+    if not system.is_real and (sensors, len(C)) == (2 * len(system.C), 2 * actuators):
+        halves = [np.hsplit(each, 2)[0] for each in (A, B, C, D) if not order % 2]
+        own = [np.vsplit(half, 2)[0] + 1j * np.vsplit(half, 2)[1] for half in halves]
+        if own and all(map(np.array_equal, map(real_form, own), (A, B, C, D))):
+            A, B, C, D = own
+    return Controller(A, B, C, D, sample_time=float(given.dt) if given.dt else None)
 
 
 @spell_checked

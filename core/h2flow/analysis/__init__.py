@@ -13,3 +13,4 @@ from h2flow.analysis._resolvent import (
     open_loop_modes,
     over_frequencies,
 )
+from h2flow.analysis._transfer import Transfer, transfer_function

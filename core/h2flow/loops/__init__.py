@@ -34,10 +34,12 @@ from h2flow.loops._margins import (
     Margins,
     delay_on_grid,
     find_margins,
+    loop_margins,
     margin_rows,
     margins_of,
     optimal_margins,
     sensitivity,
+    sensitivity_peak,
     widened,
     worst_margins,
 )

@@ -7,7 +7,7 @@ which is stable and bounded even where the plant or the controller is not.
 Frequencies are angular, and phases are in degrees.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,19 +15,29 @@ from attrs import asdict, evolve, field, frozen
 from scipy.optimize import brentq, minimize_scalar
 
 from h2flow._runtime import Array, ConvergenceError, StabilityError
+from h2flow.analysis import Transfer, rightmost, transfer_function
 from h2flow.linalg import (
     Expansion,
     StateSpace,
     Workspace,
+    expand,
     highest_peaks,
     multiply,
     resolving_frequencies,
     spectral_norms,
 )
 from h2flow.loops._closed_loop import Gains
-from h2flow.loops._controlled import SIGNALS, Measured, break_points, measured, relative_error
-from h2flow.loops._controller import Controller, as_state_space
-from h2flow.loops._pade import beyond_pade, with_pade
+from h2flow.loops._controlled import (
+    RESPONSE_TOLERANCE,
+    SIGNALS,
+    Measured,
+    break_points,
+    controlled,
+    measured,
+    relative_error,
+)
+from h2flow.loops._controller import Controller, as_controller, as_state_space
+from h2flow.loops._pade import band_of, beyond_pade, delayed, is_negligible, orders_for, with_pade
 from h2flow.loops._reduced_model import ReducedModel
 
 MARGIN_HEADER = ("loop", "gain down to", "gain up to", "phase (deg)", "delay", "disk")
@@ -43,6 +53,7 @@ PEAK_XTOL, ROOT_XTOL = 1e-4, 1e-9  # In grid intervals. A maximum is flat, so it
 TURNS, TURN_POINTS, MOST_POINTS = 30, 32, 10**6
 WEAK_CROSSINGS = 40  # Of those where the gain is below one, only the highest can decide a margin.
 
+_UNSTABLE = "This controller has no margins: the loop has the eigenvalue {:.4g}."
 _Crossing = tuple[float, complex]  # A frequency, and one signal's S there.
 
 
@@ -103,15 +114,16 @@ class BreakPoint:
 class Margins:
     """The stability margins of a controller on the full plant.
 
-    They are read from the full loop's frequency response, on a grid that resolves the poles of a
-    reduced-order model, and between its points. The loop includes the controller's ``delay``, so a
+    They are read from the full loop's frequency response, on a grid that resolves its poles, and
+    between the grid's points. The loop includes the controller's ``delay``, so a
     delay margin is what it tolerates beyond that.
 
     Attributes:
         actuators: The margins with the loop opened at the plant's inputs q.
         sensors: The margins with the loop opened at its outputs y.
-        model_error: The largest difference in S between the full plant and the reduced-order model,
-            relative to the largest entry of S, or to one if that is more.
+        model_error: The largest difference in S between the full plant and a reduced-order model
+            that gave the grid, relative to the largest entry of S, or to one if that is more. It is
+            0 from ``h2flow.margins``, which uses no such model.
         checked_frequencies: How many such comparisons were made.
     """
 
@@ -125,7 +137,7 @@ class Margins:
 
     def summary(self) -> dict[str, Any]:
         """The public attributes as nested dictionaries, for summary.json."""
-        return asdict(self, filter=lambda attribute, _: not attribute.name.startswith("_"))
+        return asdict(self, filter=lambda attribute, _: attribute.name not in ("omega", "G", "K"))
 
 
 def worst_margins(margins: Margins) -> tuple[float, float]:
@@ -133,6 +145,11 @@ def worst_margins(margins: Margins) -> tuple[float, float]:
     points = margins.actuators, margins.sensors
     delay = min(loop.delay.value for point in points for loop in point.loops)
     return max(point.sensitivity.value for point in points), delay
+
+
+def sensitivity_peak(summary: Mapping[str, Any]) -> float:
+    """That peak, from a saved summary."""
+    return float(max(summary[where]["sensitivity"]["value"] for where in SIGNALS))
 
 
 def margin_rows(summary: Mapping[str, Any]) -> Iterator[list[Any]]:
@@ -159,7 +176,7 @@ def widened(poles: Array, decay: float) -> Array:
 class _ExactDelay:
     """A loop's S at both break points, with the exact delay in place of Pade's filter."""
 
-    loop: StateSpace | Expansion
+    loop: "StateSpace | Expansion | _ExactDelay"
     blocks: tuple[slice, ...]
     delay: float
     order: int
@@ -251,9 +268,7 @@ def margins_of(
     """Those of any controller. One that does not stabilise is a ``StabilityError``."""
     workspace.progress("margins", "the stability and the response of the full loop")
     if not isinstance(found := measured(workspace, gains, model, controller), Measured):
-        raise StabilityError(
-            f"This controller has no margins: the loop has the eigenvalue {found:.4g}."
-        )
+        raise StabilityError(_UNSTABLE.format(found))
     return find_margins(model, controller, found.response)
 
 
@@ -277,28 +292,83 @@ def _margins(model: ReducedModel, controller: Controller, full: Expansion | None
     plant, points = model.undelayed.plant, break_points(controller)
     K = as_state_space(with_pade(model, controller))
     modelled = plant.signals(K)
-    closed = modelled.poles()
-    # The open loop's poles are the peaks of L.
-    peaks = widened(np.append(plant.poles(), K.poles()), np.abs(closed.real).min())
-    omega = resolving_frequencies(np.append(closed, peaks), modelled.is_real, MARGIN_GRID_DENSITY)
+    omega = _grid(modelled.poles(), np.append(plant.poles(), K.poles()), modelled.is_real)
     expected = modelled.response(1j * omega)
     whole = expected if full is None else full.response(1j * omega)
     error = max(relative_error(whole[:, s, s], expected[:, s, s]) for s in points.values())
-    loop: StateSpace | Expansion | _ExactDelay = full or modelled
-    G, response = plant.response(1j * omega), K.response(1j * omega)
+    signals = _Response(full or modelled, omega, whole, slice(None))
+    found = _read(signals, plant.response, K, controller, modelled.is_real)
+    return evolve(found, model_error=error)
+
+
+def loop_margins(
+    workspace: Workspace, controller: Controller, shifts: Iterable[complex] = ()
+) -> Margins:
+    """Those of any controller with any plant, from the full loop alone: it needs no design.
+
+    ``shifts`` may suit that loop. If it is not stable, this is a ``StabilityError``.
+    """
+    workspace.progress("margins", "the stability and the response of the full loop")
+    K, points = as_state_space(controller), break_points(controller)
+    if controller.delay:
+        plant = transfer_function(workspace, shifts)
+        K, shifts = delayed(K, controller.delay, _pade_order(plant, controller)), plant.shifts
+    loop, (q, y) = controlled(workspace, as_controller(K)), points.values()
+    spectrum = rightmost(loop.dynamics, workspace.eigen, 0, shifts)
+    if spectrum.unstable:
+        raise StabilityError(_UNSTABLE.format(spectrum.values[0]))
+
+    def excess(H: Array, error: Array) -> float:
+        errors = (relative_error(H[:, s, s], (H + error)[:, s, s]) for s in (q, y))
+        return max(errors) / RESPONSE_TOLERANCE
+
+    def G(points: Array) -> Array:
+        whole = full.response(points)
+        return whole[:, y, q] @ np.linalg.pinv(whole[:, q, q])
+
+    full = expand(loop.dynamics, loop.B, loop.C, loop.D, excess, spectrum.shifts)
+    is_real = workspace.system.is_real and K.is_real
+    omega = _grid(np.append(np.unique(full.poles), -loop.dynamics.rate), K.poles(), is_real)
+    signals = _Response(full, omega, full.response(1j * omega), slice(None))
+    return _read(signals, G, K, controller, is_real)
+
+
+def _pade_order(plant: Transfer, controller: Controller) -> int:
+    """The lowest whose phase is the delay's wherever the loop's gain reaches one. 0 is none."""
+    K = as_state_space(controller)
+    if is_negligible(controller.delay, poles := np.append(plant.poles(), K.poles())):
+        return 0
+    band = band_of(plant.response, K, poles, plant.is_real and K.is_real)
+    return next(orders_for(controller.delay, band))
+
+
+def _grid(closed: Array, opened: Array, is_real: bool) -> Array:
+    """Frequencies for these poles of a closed loop. Those of the open one are the peaks of L."""
+    peaks = widened(opened, np.abs(closed.real).min())
+    return resolving_frequencies(np.append(closed, peaks), is_real, MARGIN_GRID_DENSITY)
+
+
+def _read(
+    signals: _Response,
+    plant: Callable[[Array], Array],
+    K: StateSpace,
+    controller: Controller,
+    is_real: bool,
+) -> Margins:
+    """The margins of a loop's ``signals``. K is its controller, with any filter for the delay."""
+    omega, points = signals.omega, tuple(break_points(controller).values())
+    G, response = plant(1j * omega), K.response(1j * omega)
     if order := (K.order - controller.order) // min(controller.D.shape):
-        loop = _ExactDelay(full or modelled, tuple(points.values()), controller.delay, order)
+        loop = _ExactDelay(signals.loop, points, controller.delay, order)
         omega = np.union1d(omega, loop.turns(omega, spectral_norms(response @ G)))
         s = 1j * omega
-        whole, G, response = loop.response(s), plant.response(s), loop.ratio(s) * K.response(s)
-    actuators, sensors = (
-        _break_point(_Response(loop, omega, whole, signals), modelled.is_real)
-        for signals in points.values()
-    )
+        signals = _Response(loop, omega, loop.response(s), slice(None))
+        G, response = plant(s), loop.ratio(s) * K.response(s)
+    actuators, sensors = (_break_point(evolve(signals, signals=own), is_real) for own in points)
     return Margins(
         actuators=actuators,
         sensors=sensors,
-        model_error=error,
+        model_error=0.0,
         checked_frequencies=0,
         omega=omega,
         G=G,

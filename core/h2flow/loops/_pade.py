@@ -5,6 +5,8 @@ one, no phase can make the loop singular. So both loops have the same number of 
 the phase is right at all other frequencies. The gap needs more: it must settle as the order grows.
 """
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
 from h2flow._runtime import Array, ConvergenceError
@@ -58,6 +60,28 @@ def delayed(K: StateSpace, delay: float, order: int) -> StateSpace:
     return K.then(pade(delay, order, outputs))
 
 
+def band_of(plant: Callable[[Array], Array], K: StateSpace, poles: Array, is_real: bool) -> float:
+    """The highest frequency at which a loop with these open-loop poles has a gain of one."""
+    poles = poles[np.abs(poles) > INTEGRATOR * np.abs(poles).max()]
+    omega = resolving_frequencies(poles, is_real, DENSITY)
+    gain = spectral_radii(K.response(1j * omega) @ plant(1j * omega))
+    is_high = np.convolve(gain > NEARLY_ONE, np.ones(3), "same") > 0
+    return float(np.abs(omega[is_high]).max(initial=0))
+
+
+def orders_for(delay: float, band: float) -> Iterator[int]:
+    """Those with the delay's phase in this band. To ask for more is a ``ConvergenceError``."""
+    phase = np.array(band * delay)
+    for order in ORDERS:
+        if phase <= 2 * order and abs(beyond_pade(phase, order) - 1) <= PHASE_ERROR:
+            yield order
+    raise ConvergenceError(
+        f"The loop with a delay of {delay:g} cannot be checked: its gain stays high up to "
+        f"frequencies at which Pade's approximation of order {ORDERS[-1]} fails. A controller "
+        "with a larger min_delay, or a lower max_sensitivity, is slower."
+    )
+
+
 class DelayedLoop:
     """A continuous controller in a loop with a model, for any delay on all signals."""
 
@@ -66,31 +90,21 @@ class DelayedLoop:
         plant, K = model.plant, as_state_space(controller)
         self._model, self._K = model, K
         self._poles = poles = np.append(plant.poles(), K.poles())
-        poles = poles[np.abs(poles) > INTEGRATOR * np.abs(poles).max()]
-        omega = resolving_frequencies(poles, plant.is_real and K.is_real, DENSITY)
-        gain = spectral_radii(K.response(1j * omega) @ plant.response(1j * omega))
-        is_high = np.convolve(gain > NEARLY_ONE, np.ones(3), "same") > 0
-        self._band = np.abs(omega[is_high]).max(initial=0)
+        self._band = band_of(plant.response, K, poles, plant.is_real and K.is_real)
 
     def at(self, delay: float, tolerance: float = SAME_GAP) -> tuple[int, float]:
         """The lowest order that holds the loop and its gap, and that gap. 0 is no filter."""
         if is_negligible(delay, self._poles):
             return 0, self._gap(delay, 0)
-        phase, last = np.array(self._band * delay), None
-        for order in ORDERS:
-            if phase > 2 * order or abs(beyond_pade(phase, order) - 1) > PHASE_ERROR:
-                continue
+        orders, last = orders_for(delay, self._band), None
+        while True:
+            order = next(orders)
             if (gap := self._gap(delay, order)) == np.inf:
                 return order, gap
             share = tolerance * (LAST_RESORT if order == ORDERS[-1] else 1)
             if last is not None and agree(self._model, last[1], gap, share):
                 return last
             last = order, gap
-        raise ConvergenceError(
-            f"The loop with a delay of {delay:g} cannot be checked: its gain stays high up to "
-            f"frequencies at which Pade's approximation of order {ORDERS[-1]} fails. A controller "
-            "with a larger min_delay, or a lower max_sensitivity, is slower."
-        )
 
     def _gap(self, delay: float, order: int) -> float:
         late = as_controller(delayed(self._K, delay, order).rescaled())
