@@ -69,6 +69,7 @@ nav:
           - Coming from another code: coming-from.md
       - Design and check:
           - Evaluation and sweeps: evaluation.md
+          - Convergence and refinement: convergence.md
           - Placing devices: placement.md
           - Exporting a small controller: export.md
           - Margins and shedding: robust.md
@@ -107,6 +108,7 @@ nav:
       - Coloured disturbances: method/disturbances.md
       - The optimal gains: method.md
       - Costs: method/costs.md
+      - Mesh errors: method/convergence.md
       - Small controllers: method/controllers.md
       - Placement: method/placement.md
       - Time stepping: method/simulation.md

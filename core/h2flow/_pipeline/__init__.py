@@ -9,6 +9,7 @@ from h2flow._pipeline._commands import (
     resolvent_job,
     run_job,
 )
+from h2flow._pipeline._converge import converge_job
 from h2flow._pipeline._estimate import estimate_job
 from h2flow._pipeline._export import export_job, stated_options
 from h2flow._pipeline._job import Job, open_job

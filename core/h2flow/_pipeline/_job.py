@@ -283,11 +283,10 @@ class CaseInputs:
         self.base_flow = {key: v for key, v in self.model.items() if not key.endswith(later)}
         if self.model.get("model.azimuthal_wavenumber") is not None:
             self.base_flow["model.azimuthal_wavenumber"] = "any"
-        sensors = [evolve(sensor, name=None) for sensor in case.sensors]
-        actuators = [evolve(actuator, name=None) for actuator in case.actuators]
+        devices = device_inputs(case)
         # A lag adds a state, so an actuator that has one is part of A.
-        lagged = self.model | {"lags": unparse([a for a in actuators if a.bandwidth])}
-        self.system = lagged | unparse({"sensors": sensors, "actuators": actuators})
+        lagged = self.model | {"lags": [a for a in devices["actuators"] if a.get("bandwidth")]}
+        self.system = lagged | devices
         self.eigenvalues = lagged | _backend_inputs(case, "linear_solver", "eigen")
         self.resolvent = self.eigenvalues | _backend_inputs(case, "svd")
         solved = self.system | _backend_inputs(case, *_SOLVERS)
@@ -295,6 +294,11 @@ class CaseInputs:
         # Not an input: a higher limit resumes from the last pass, and changes no converged design.
         del self.design["design.max_iterations"]
         self.evaluation = self.design | section_inputs("evaluation", case.evaluation)
+
+
+def device_inputs(case: Case) -> dict[str, Any]:
+    devices: dict[str, Any] = {"sensors": case.sensors, "actuators": case.actuators}
+    return unparse({key: [evolve(d, name=None) for d in each] for key, each in devices.items()})
 
 
 def section_inputs(name: str, section: Any) -> dict[str, Any]:

@@ -92,7 +92,7 @@ _TERMS = {
     "IOC": "input-output control: feedback from the sensors (LQG)",
     "abscissa": "the closed loop's largest growth rate; negative is stable",
     "J": "the cost: mean energy of the error (OE), or of state and effort",
-    "+-": "the standard error of the number before it; 0 if that is exact",
+    "+-": "its standard error, plus any that h2flow converge has found",
     "dB": "how far J is below J without control: 10 log10 of their ratio",
     "gamma^2": "the part of J in the leading resolvent modes, in a finite band",
     "low-rank gap": "the gap of the low-rank iteration's gain, before refinement",
@@ -164,6 +164,14 @@ def print_tolerance(summary: Mapping[str, Any]) -> None:
         print_paragraph(" ".join(filter(None, sentences)))
         if found.is_thin and found.is_exported:
             warn(found.advice)
+
+
+def print_accuracy(summary: Mapping[str, Any]) -> None:
+    """Whether the folder's figures are known not to depend on the mesh."""
+    from h2flow.io import accuracy
+
+    found = accuracy(summary)
+    print_paragraph(" ".join(filter(None, [found.verdict, found.advice, found.notes])))
 
 
 def print_location(folder: Path, summary: Mapping[str, Any]) -> None:

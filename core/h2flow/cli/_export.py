@@ -15,6 +15,7 @@ from h2flow.cli._common import (
     flag,
     folder_from,
     levels,
+    print_accuracy,
     print_margins,
     print_paragraph,
     print_tolerance,
@@ -115,6 +116,7 @@ def export(arguments: argparse.Namespace) -> None:
     if "reynolds_range" in summary:
         print(described_range(summary["reynolds_range"]))
     print_tolerance(summary)
+    print_accuracy(folder.summary)
     print(f"The controller is in {folder.path / named.file(CONTINUOUS)}")
     if discrete := controller.get("discrete"):
         print(

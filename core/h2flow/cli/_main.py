@@ -24,7 +24,7 @@ from h2flow._runtime import (
     reserve_blas_buffers,
     suggestion,
 )
-from h2flow.cli import _estimate, _export, _run, _simulate, _studies, _tools
+from h2flow.cli import _converge, _estimate, _export, _run, _simulate, _studies, _tools
 from h2flow.cli._common import add_case_arguments
 from h2flow.cli._display import say
 
@@ -39,6 +39,7 @@ COMMANDS: dict[str, tuple[Callable[[Any], None], Callable[[Any], None] | None]] 
     "study": (_studies.study, _studies.study_flags),
     "place": (_studies.place, _studies.place_flags),
     "export": (_export.export, _export.export_flags),
+    "converge": (_converge.converge, _converge.converge_flags),
     "simulate": (_simulate.simulate, _simulate.simulate_flags),
     "estimate": (_estimate.estimate, _estimate.estimate_flags),
     "report": (_tools.report, _tools.report_flags),

@@ -1,12 +1,14 @@
 """The commands that compute one case: run, modes, resolvent and assemble."""
 
 import argparse
+from collections.abc import Mapping
 from typing import Any
 
 from h2flow.cli._common import (
     add_case_arguments,
     add_flag,
     job_from,
+    print_accuracy,
     print_heading,
     print_location,
     print_margins,
@@ -29,11 +31,13 @@ _COLUMNS = {
 }
 
 
-def _shown(part: dict[str, Any], key: str) -> Any:
+def _shown(summary: Mapping[str, Any], name: str, key: str) -> Any:
     """Errors and gaps get three digits, which keeps the table within 80 columns."""
-    from h2flow.io import in_decibels
+    from h2flow.io import in_decibels, known
 
-    value = part.get(key)
+    value = summary[name].get(key)
+    if key in ("cost", "cost_error") and (rounded := known(summary, name)):
+        return rounded[key == "cost_error"].replace(",", "")
     if key == "reduction" and value is not None:
         return in_decibels(value)
     return f"{value:.3g}" if value and key.endswith(("gap", "error")) else value
@@ -42,14 +46,16 @@ def _shown(part: dict[str, Any], key: str) -> Any:
 def run(arguments: argparse.Namespace) -> None:
     """Design the estimator and the controller of a case, evaluate them, and report."""
     from h2flow._pipeline import run_job
-    from h2flow.io import NO_OPEN_COST, is_amplifier, unsure
+    from h2flow.io import NO_OPEN_COST, is_amplifier, known, unsure
 
     with job_from(arguments) as job:
         result = run_job(job)
     summary = result.summary
     print_heading(result)
     for growth, frequency in summary["eigenvalues"][:1]:
-        print(f"Rightmost open-loop eigenvalue: {growth:.6g} {frequency:+.6g}j")
+        rounded = known(summary, "eigenvalue")
+        value = " +- ".join(rounded) if rounded else f"{growth:.6g} {frequency:+.6g}j"
+        print(f"Rightmost open-loop eigenvalue: {value}")
     if is_amplifier(summary):
         print("Without control: J = {cost:.6g} +- {cost_error:.3g}".format(**summary["open_loop"]))
     elif "open_loop" in summary:
@@ -57,7 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
     parts = {name: summary[name] for name in ("oe", "fic", "ioc") if name in summary}
     keys = [key for key in _COLUMNS if any(key in part for part in parts.values())]
     header = ["problem", *(_COLUMNS[key] for key in keys)]
-    rows = ([name.upper(), *(_shown(part, key) for key in keys)] for name, part in parts.items())
+    rows = ([name.upper(), *(_shown(summary, name, key) for key in keys)] for name in parts)
     print_table(header, rows)
     print_terms([*header, *map(str.upper, parts)])
     if margins := summary.get("ioc", {}).get("margins"):
@@ -65,6 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
         print_margins(margins)
     print_paragraph(unsure(summary))
     print_tolerance(summary)
+    print_accuracy(summary)
     print_location(result.folder, result.summary)
 
 
@@ -82,6 +89,7 @@ def modes(arguments: argparse.Namespace) -> None:
     rows = ([i, *value] for i, value in enumerate(result.summary["eigenvalues"], 1))
     print_table(["mode", "growth rate", "frequency"], rows)
     print_paragraph(unsure_of(job.spectrum))
+    print_accuracy(result.summary)
     print_location(result.folder, result.summary)
 
 

@@ -16,6 +16,15 @@ from h2flow.io._case import (
     read_case,
     written_table,
 )
+from h2flow.io._convergence import (
+    CHECKS,
+    ERROR_HEADER,
+    accuracy,
+    described_checks,
+    estimates,
+    known,
+    with_error,
+)
 from h2flow.io._estimates import GivenTruth, estimate_files, estimate_key, nodal_fields, read_truth
 from h2flow.io._folder import Folder, Output, entry, open_folder, strict_json
 from h2flow.io._kinds import Matrices

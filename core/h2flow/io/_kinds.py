@@ -120,6 +120,7 @@ class Kind(ABC):
         sensor: The defaults of a sensor's keys. ``actuator`` has those of an actuator's.
         has_devices: Whether the case lists its sensors and actuators. Matrices bring B and C.
         is_flow: Whether a discretizer assembles it, about a base flow.
+        body: The wall that is a built-in circle or sphere, as ``refined`` takes it.
     """
 
     kind: ClassVar[str]
@@ -128,6 +129,7 @@ class Kind(ABC):
     actuator: ClassVar[Mapping[str, Any]] = {}
     has_devices: ClassVar[bool] = True
     is_flow: ClassVar[bool] = False
+    body: ClassVar[str | None] = None
 
     @property
     def dimension(self) -> int | None:
@@ -283,7 +285,7 @@ class FlowKind(MeshKind):
 
 @frozen(kw_only=True)
 class Cylinder(FlowKind):
-    kind = "cylinder"
+    kind = body = "cylinder"
     title = "Cylinder wake"
     dimension = 2
     sensor = unparse(CYLINDER_SENSORS[0]) | _POINT
@@ -309,7 +311,7 @@ class Cylinder(FlowKind):
 
 @frozen(kw_only=True)
 class Sphere(FlowKind):
-    kind = "sphere"
+    kind = body = "sphere"
     title = "Sphere wake"
     dimension = 3
     sensor, actuator = unparse(SPHERE_SENSORS[0]), unparse(SPHERE_ACTUATORS[0])

@@ -11,6 +11,7 @@ from h2flow.mesh._boundaries import (
 )
 from h2flow.mesh._curves import curvatures, on_arcs
 from h2flow.mesh._discretization import Discretization
+from h2flow.mesh._extension import extended
 from h2flow.mesh._exterior import CORNER, STRAIGHT, component_labels
 from h2flow.mesh._field import Field, Samples
 from h2flow.mesh._mesh import Mesh, mesh_from_arrays, mesh_to_arrays, place

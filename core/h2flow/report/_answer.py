@@ -11,9 +11,30 @@ import tomli_w
 
 from h2flow._runtime import Array, percent
 from h2flow.design import Design, DesignOptions
-from h2flow.io import NO_OPEN_COST, Result, in_decibels, is_amplifier, tolerance, unsure
+from h2flow.io import (
+    NO_OPEN_COST,
+    Result,
+    accuracy,
+    estimates,
+    in_decibels,
+    is_amplifier,
+    known,
+    tolerance,
+    unsure,
+    with_error,
+)
 from h2flow.report import _saved
-from h2flow.report._page import LISTED, REAL_WITHIN, Blocks, Listing, Table, Verdict, spelt, titled
+from h2flow.report._page import (
+    LISTED,
+    REAL_WITHIN,
+    Blocks,
+    Listing,
+    Table,
+    Verdict,
+    as_text,
+    spelt,
+    titled,
+)
 
 OPTIMAL = 1e-6  # A gap below this share of the optimal cost counts as none.
 SUBOPTIMAL = 0.01  # One above this share gets a warning, as it does by default in an export.
@@ -65,20 +86,20 @@ _PARTS = {
 @titled("Summary")
 def section(result: Result) -> Blocks:
     problems = {name: result.summary[name] for name in _NAMES if name in result.summary}
-    open_loop = _open_loop(result)
+    open_loop, trust = _open_loop(result), _trust(result)
     if (design := result.design) is not None:
-        yield _verdict(design, result.summary)
+        yield from (_verdict(design, result.summary), trust)
         yield f"{open_loop.text} {_decay(problems)}" if open_loop else _decay(problems)
-        yield f"{_costs(problems)} {_levels(design.options)}"
+        yield f"{_costs(result)} {_levels(design.options)}"
         yield _benefit(result.summary, design.options.problem)
         if (excess := _excess(problems[design.options.problem], "low_rank_gap")) is not None:
             yield _REFINED.format(percent(excess)) if design.options.refine else _UNREFINED
-        yield from _tables(problems)
+        yield from _tables(problems, result.summary)
     elif problems:
         text = "The design did not converge, and there are no gains. Only the open loop is shown."
-        yield from (Verdict(text, "bad"), open_loop and open_loop.text)
+        yield from (Verdict(text, "bad"), open_loop and open_loop.text, trust)
     else:
-        yield open_loop
+        yield from (open_loop, trust)
         yield _peak(*_saved.resolvent(result)) if "resolvent" in result.summary else None
         yield "There is no design here yet: the command h2flow run makes one."
     if doubt := unsure(result.summary):
@@ -86,6 +107,13 @@ def section(result: Result) -> Blocks:
     if terms := [t for name, t in _DIRECT.items() if getattr(result.system, name) is not None]:
         some = "a direct term" if len(terms) == 1 else "direct terms"
         yield f"The plant has {some}, which a design takes into account: {'; '.join(terms)}."
+
+
+def _trust(result: Result) -> Verdict | str:
+    """Imported matrices are what they are, so for them this is only a remark."""
+    found = accuracy(result.summary)
+    text = as_text(" ".join(filter(None, [found.verdict, found.advice, found.notes])))
+    return text if result.system.model is None else Verdict(text, found.tone)
 
 
 def _excess(problem: Mapping[str, Any], key: str = "gap") -> float | None:
@@ -98,10 +126,11 @@ def _excess(problem: Mapping[str, Any], key: str = "gap") -> float | None:
 
 def _verdict(design: Design, summary: Mapping[str, Any]) -> Verdict:
     name = design.options.problem
+    on_mesh = " on this mesh" * (design.system.model is not None)
     if (excess := _excess(summary[name])) is None:
         distance = f"its cost is {spelt(summary[name]['gap'], 2)} above the optimum's"
     elif excess < OPTIMAL:
-        distance = "its cost is optimal, to one part in a million or better"
+        distance = f"its cost is optimal{on_mesh}, to one part in a million or better"
     else:
         distance = f"its cost is {percent(excess)} above the optimum's"
     text = f"{_STABLE[name]}, and {distance}."
@@ -125,11 +154,16 @@ def _open_loop(result: Result) -> Verdict | None:
         return None
     first, count = complex(spectrum.values[0]), spectrum.unstable
     frequency = abs(first.imag) if result.system.is_real else first.imag
-    at = f"at the frequency ω = {spelt(frequency)}"
+    estimate = estimates(result.summary).get("eigenvalue")
+
+    def rounded(value: float) -> str:
+        return _pair(with_error(value, estimate.error)) if estimate else spelt(value)
+
+    at = f"at the frequency ω = {rounded(frequency)}"
     if abs(frequency) <= REAL_WITHIN * abs(first):
         at = "without oscillating"
     if not count:
-        mode = f"its slowest mode decays at the rate {spelt(-first.real)}, {at}"
+        mode = f"its slowest mode decays at the rate {rounded(-first.real)}, {at}"
         return Verdict(f"Without control the system is stable: {mode}.", "good")
     if first.real <= MARGINAL * abs(first):
         mode = f"a mode neither grows nor decays, {at}"
@@ -137,7 +171,7 @@ def _open_loop(result: Result) -> Verdict | None:
     values = "1 eigenvalue" if count == 1 else f"{count} eigenvalues"
     return Verdict(
         f"Without control the system is unstable, with {values} outside the stable half-plane. "
-        f"Its leading mode grows at the rate {spelt(first.real)}, {at}.",
+        f"Its leading mode grows at the rate {rounded(first.real)}, {at}.",
         "warning",
     )
 
@@ -159,19 +193,23 @@ def _decay(problems: Problems) -> str:
     return f"With control, the slowest mode {decays}"
 
 
-def _cost(problem: Mapping[str, Any]) -> str:
-    cost, error = problem.get("cost"), problem.get("cost_error")
-    if not (cost and error):
-        return spelt(cost, 6)
-    places = 1 - int(np.floor(np.log10(error)))
-    if 0 < places < 8 and cost < 1e6:
-        return f"{cost:,.{places}f} ± {error:.{places}f}"
-    return f"{spelt(cost)} ± {spelt(error, 2)}"
+def _pair(rounded: tuple[str, str]) -> str:
+    return " ± ".join(rounded).replace("-", "\N{MINUS SIGN}")
 
 
-def _costs(problems: Problems) -> str:
-    known = [name for name in _COSTS if problems.get(name, {}).get("cost") is not None]
-    clauses = [_COSTS[name] + _cost(problems[name]) for name in known]
+def _cost(summary: Mapping[str, Any], name: str) -> str:
+    rounded = known(summary, name)
+    return _pair(rounded) if rounded else spelt(summary[name].get("cost"), 6)
+
+
+def _costs(result: Result) -> str:
+    """A J whose dependence on the mesh is unknown gets three digits, and no error."""
+    summary, clauses = result.summary, []
+    for name in (name for name in _COSTS if summary.get(name, {}).get("cost") is not None):
+        text = _cost(summary, name)
+        if result.system.model is not None and name not in estimates(summary):
+            text = spelt(float(f"{summary[name]['cost']:.3g}"), 3)
+        clauses.append(_COSTS[name] + text)
     if not clauses:
         return "The run ended before it had evaluated the costs."
     return f"Under random disturbances, {'; '.join(clauses)}."
@@ -180,7 +218,7 @@ def _costs(problems: Problems) -> str:
 def _benefit(summary: Mapping[str, Any], name: str) -> str | None:
     if not is_amplifier(summary):
         return NO_OPEN_COST if "open_loop" in summary else None
-    text = f"Without control, the same disturbances give J = {_cost(summary['open_loop'])}."
+    text = f"Without control, the same disturbances give J = {_cost(summary, 'open_loop')}."
     if (reduction := summary[name].get("reduction")) is None:
         return text
     what = "The estimate's error" if name == "oe" else "With control, J"
@@ -199,13 +237,13 @@ def _levels(options: DesignOptions) -> str:
     return f"The design is for {' and '.join(clauses)}{', signal by signal' * is_list}."
 
 
-def _tables(problems: Problems) -> Blocks:
+def _tables(problems: Problems, summary: Mapping[str, Any]) -> Blocks:
     low = "low_rank_gap"
     rows = [
         {
             "Problem": _NAMES[name],
             "Decay rate": -problem["abscissa"],
-            "Cost J": _cost(problem) if "cost" in problem else None,
+            "Cost J": _cost(summary, name) if "cost" in problem else None,
             "Reduction (dB)": in_decibels(problem["reduction"]) if "reduction" in problem else None,
             "γ^{2}(k, ω_{n})": problem.get("gamma2"),
             "Gap J − J*": spelt(problem["gap"], 3),
@@ -216,6 +254,8 @@ def _tables(problems: Problems) -> Blocks:
     notes = ["J* is the least cost that any gain achieves with these sensors and actuators."]
     if any(problem.get("cost_error") for problem in problems.values()):
         notes.append("J is estimated from random probes, with one standard error.")
+    if problems.keys() & estimates(summary).keys():
+        notes.append("Its error includes those that the mesh and the domain are known to cause.")
     if any("reduction" in problem for problem in problems.values()):
         notes.append("The reduction is 10 log_{10} of J without control over J.")
     if any("gamma2" in problem for problem in problems.values()):

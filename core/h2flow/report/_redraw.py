@@ -19,6 +19,7 @@ from h2flow.io import Folder, Output, Result, entry
 from h2flow.report import (
     _answer,
     _controller,
+    _convergence,
     _design,
     _estimate,
     _model,
@@ -38,6 +39,7 @@ from h2flow.report._vtu import write_fields
 SECTIONS: tuple[Callable[[Result], Section | None], ...] = (
     _answer.section,
     _model.section,
+    _convergence.section,
     _modes.eigenvalue_section,
     _spectra.section,
     _modes.mode_section,
