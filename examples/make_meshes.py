@@ -1,9 +1,9 @@
-"""Writes channel.msh, cavity.msh, step.msh and pinball.msh, in gmsh's format 2.2.
+"""Writes the examples' meshes, in gmsh's format 2.2, and the turbulent channel's mean profile.
 
     python make_meshes.py [DENSITY]
 
-A density of 2 halves every spacing. The files beside this script have density 1. The first three
-meshes are block-structured. The pinball's is made by gmsh, and needs `pip install gmsh`.
+A density of 2 halves every spacing. The files beside this script have density 1. The pinball's mesh
+is made by gmsh, and needs `pip install gmsh`. The others are block-structured.
 """
 
 import sys
@@ -122,6 +122,64 @@ def step(density=1.0):
     return triangulate(quads[(middle.real > 0) | (middle.imag > 0)], name_of)
 
 
+def sphere_axisymmetric(density=1.0):
+    """The section y >= 0 around a sphere of diameter 1 at the origin, in [-20, 40] x [0, 15]."""
+    side = max(1, round(12 * density))
+    half = np.tan(np.linspace(0, np.pi / 4, side + 1))  # At even angles, on a square round it.
+    before = graded([-20, -1], [5, 0.25], density)[:-1]
+    behind = graded([1, 3, 10, 40], [0.1, 0.18, 0.7, 4], density)[1:]
+    above = graded([1, 15], [0.17, 4], density)[1:]
+    x, y = np.concatenate([before, -half[:0:-1], half, behind]), np.concatenate([half, above])
+    outer = quadrilaterals(np.add.outer(x, 1j * y))
+    middle = outer.mean(axis=1)
+    outer = outer[np.maximum(abs(middle.real), middle.imag) > 1]
+
+    quarter = np.concatenate([1 + 1j * half, half[-2::-1] + 1j])
+    ring = np.concatenate([quarter, -quarter[-2::-1].conj()])
+    share = graded([0, 1], [0.03, 0.17], density)
+    inner = np.outer(0.5 * ring / abs(ring), 1 - share) + np.outer(ring, share)
+
+    def name_of(x, y):
+        if y < 1e-9 or abs(x + 1j * y) < 1:
+            return "Axis" if y < 1e-9 else "Sphere"
+        return "Inlet" if x < -20 + 1e-9 else "Outlet" if x > 40 - 1e-9 else "Side"
+
+    return triangulate(np.vstack([outer, quadrilaterals(inner)]), name_of)
+
+
+def turbulent_channel(density=1.0):
+    """One period, of length 2 pi, between walls at y = -1 and 1. It is symmetric in y.
+
+    Downstream, each diagonal leads away from its wall. Cut the other way, the long cells in the
+    wall's shear would have false modes that grow.
+    """
+    x = np.linspace(0, 2 * np.pi, round(12 * density) + 1)
+    y = graded([0, 1], [0.18, 0.004], density)
+    upper = quadrilaterals(np.add.outer(x, 1j * y))[:, [0, 1, 3, 1, 2, 3]]
+
+    def name_of(x, y):
+        if abs(y) > 1 - 1e-9:
+            return "Top" if y > 0 else "Bottom"
+        return "Left" if x < 1 else "Right"
+
+    return joined(np.vstack([upper, upper.conj()]), name_of)
+
+
+def write_profile(path, reynolds=550):
+    """Cess's eddy viscosity, and the mean flow that it gives, in units of the friction velocity.
+
+    The profile stands at two stations, the ends of the mesh.
+    """
+    y = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 20_001))
+    damping = 1 - np.exp((abs(y) - 1) * reynolds / 25.4)
+    ratio = np.hypot(1, 0.426 * reynolds / 3 * (1 - y**2) * (1 + 2 * y**2) * damping) / 2 - 0.5
+    slope = -reynolds * y / (1 + ratio)
+    u = np.append(0, np.cumsum(np.diff(y) * (slope[1:] + slope[:-1]) / 2)).round(9)
+    profile = np.column_stack([y, u, 0 * y, ratio / reynolds])[::50]
+    rows = np.vstack([np.insert(profile, 0, x, axis=1) for x in (0, 2 * np.pi)]) + 0.0
+    np.savetxt(path, rows, "%.8g", ",", header="x,y,u,v,nut", comments="")
+
+
 def pinball(density=1.0):
     """The fluidic pinball: three unit cylinders on a triangle of side 1.5, in [-6, 20] x [-6, 6].
 
@@ -187,7 +245,8 @@ def write(path, mesh):
 
 
 if __name__ == "__main__":
-    for make in (channel, cavity, step, pinball):
-        mesh = make(*map(float, sys.argv[1:]))
-        write(Path(__file__).with_name(f"{make.__name__}.msh"), mesh)
-        print(f"{make.__name__}.msh: {len(mesh.cells)} triangles")
+    write_profile(Path(__file__).with_name("turbulent-channel.csv"))
+    for make in (channel, cavity, step, sphere_axisymmetric, turbulent_channel, pinball):
+        mesh, name = make(*map(float, sys.argv[1:])), make.__name__.replace("_", "-")
+        write(Path(__file__).with_name(f"{name}.msh"), mesh)
+        print(f"{name}.msh: {len(mesh.cells)} triangles")

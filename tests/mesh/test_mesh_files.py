@@ -212,8 +212,10 @@ def test_a_damaged_file_is_read_or_refused_in_silence(name, rounds, tmp_path, ca
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("name", ["channel", "cavity", "step"])
+@pytest.mark.parametrize(
+    "name", ["channel", "cavity", "step", "sphere-axisymmetric", "turbulent-channel"]
+)
 def test_the_example_meshes_are_what_their_script_makes(name):
-    made, kept = mesh_script()[name](), read_mesh(EXAMPLES / f"{name}.msh")
+    made, kept = mesh_script()[name.replace("-", "_")](), read_mesh(EXAMPLES / f"{name}.msh")
     np.testing.assert_allclose(kept.nodes, made.nodes, atol=2e-7)
     assert list(kept.boundaries) == list(made.boundaries)

@@ -10,8 +10,11 @@ from h2flow import Actuator, Sensor
 from h2flow.linalg import Workspace
 from h2flow.simulation import NonlinearOptions, TapedRun, run_nonlinear
 from support import walls
+from support.flows import grid_mesh
+from support.revolution import TIN
 
 JETS = Actuator(kind="jet", boundary="cylinder", slots=walls.SLOTS)
+RING = Actuator(kind="jet", boundary="top", slots=[h2flow.Slot((1.2, 1), 0.4)])
 PROBE = Sensor((1.5, 0.3))
 ORDER, STEPS = 3, 30
 #: Sensors, actuators, the step, the size of the start, and options.
@@ -20,8 +23,18 @@ RUNS = {
     "short delay": (walls.SENSORS, walls.actuators(), 0.02, 0.1, {"delay": 0.007}),
     "no lag": ([PROBE, walls.SENSORS[4]], [JETS], 0.02, 0.6, {"sensor_noise": 0.02}),
     "implicit cells": ([PROBE], [JETS], 0.08, 0.1, {"delay": 0.1, "actuator_limit": 2.5}),
+    "round an axis": ([PROBE], [RING], 0.05, 0.8, {"delay": 0.1, "actuator_limit": 1.8}),
     "divided steps": ([PROBE], [JETS], 0.2, 1.0, {"delay": 0.3, "time_step": "auto"}),
 }
+
+
+def swirling_pipe():
+    inlet = {"type": "inflow", "velocity": [0.2, 0], "rotation": 0.5}
+    table = TIN | {"left": inlet, "right": "outflow"}
+    mesh = grid_mesh(
+        np.add.outer(np.linspace(0, 12, 61), 1j * np.array([0, 0.3, 0.6, 0.8, 0.93, 1]))
+    )
+    return h2flow.flow(mesh, 20, table, azimuthal_wavenumber=0).model
 
 
 class Loop:
@@ -29,9 +42,11 @@ class Loop:
 
     def __init__(self, name):
         sensors, actuators, step, size, options = RUNS[name]
-        system, rng = walls.wake(20).with_devices(sensors, actuators), np.random.default_rng(0)
+        flow = swirling_pipe() if RING in actuators else walls.wake(20)
+        system, rng = flow.with_devices(sensors, actuators), np.random.default_rng(0)
         self.workspace, (x, y) = Workspace.create(system), system.model.nodes.T
-        swirl = size * np.exp(-((x - 1.5) ** 2) - y**2) * np.array([-2 * y, 2 * (x - 1.5) + 1])
+        swirl = size * np.exp(-((x - 1.5) ** 2) - y**2) * np.array([-2 * y, 2 * (x - 1.5) + 1, y])
+        swirl = swirl[: len(system.model.problem.components)]
         self.state = np.zeros(system.unknowns)
         self.state[: system.model.plant.unknowns] = system.model.equations.restrict(swirl.ravel())
         how = {"time_step": step, "duration": STEPS * step, "actuator_limit": 0.2, "frames": 0}
@@ -71,7 +86,7 @@ def test_the_gradient_is_that_of_finite_differences(name):
     run = loop.run()
     steps = [step for segment in run._segments for step in segment.tape]
     assert 0.05 < np.mean(abs(run.q) == loop.limit) < 0.95
-    if name == "implicit cells":
+    if name in ("implicit cells", "round an axis"):
         assert sum(step.correction.is_fresh for step in steps if step.correction) > 1
     if name == "divided steps":
         assert len({step.length for step in steps}) > 1

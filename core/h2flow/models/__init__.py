@@ -56,6 +56,7 @@ from h2flow.models._sensitivity import (
 )
 from h2flow.models._shaping import FIT_HEADER, POOR, disturbance_statement, fit_rows
 from h2flow.models._signals import Signal, signals_of, steady_readings
+from h2flow.models._span import TURNING
 from h2flow.models._sphere import (
     SPHERE_ACTUATORS,
     SPHERE_RESOLUTION,

@@ -12,12 +12,16 @@ from h2flow._runtime import Array, Sparse
 from h2flow.mesh import Mesh, Quadrature, linear_to_quadratic
 
 _NO_SWIRL = 1e-10  # A w below this share of the flow's speed is rounding.
+_TURN = np.array(
+    [[0, 0, 0], [0, 0, -1], [0, 1, 0]]
+)  # How the directions of v and w turn round an axis.
+#: The centrifugal and Coriolis terms, times the girth, have the derivative ``TURNING @ U`` by U.
+TURNING = 2 * np.pi * (_TURN[:, :, None] * np.eye(3)[2] + _TURN[:, None] * np.eye(3)[2, :, None])
 
 
 def slope_along(mesh: Mesh, wavenumber: float) -> Array:
     """The matrix from a velocity to its derivative by z. Round an axis, v and w also turn."""
-    turn = float(mesh.is_axisymmetric)
-    return np.array([[-wavenumber, 0, 0], [0, -wavenumber, -turn], [0, turn, wavenumber]])
+    return mesh.is_axisymmetric * _TURN + wavenumber * np.diag([-1, -1, 1])
 
 
 def per_length(mesh: Mesh, points: Array) -> Array:

@@ -18,7 +18,7 @@ from h2flow.analysis import Spectrum
 from h2flow.linalg import Workspace
 from h2flow.loops import Controller
 from h2flow.mesh import shape_gradients, shapes
-from h2flow.models import FlowModel, flow_of
+from h2flow.models import TURNING, FlowModel, flow_of
 from h2flow.simulation._march import March
 from h2flow.simulation._options import NonlinearOptions, limit_of
 from h2flow.simulation._patch import Correction, Patch
@@ -154,7 +154,7 @@ class _Sweep:
         self._system, self._dual, self._limit = workspace.system, workspace.dynamics.H, limit
         self._model = model = flow_of(self._system)
         self._convection = _Convection(model)
-        self._basis = model.problem.space.basis[: model.nodes.size]
+        self._basis = model.problem.space.basis[: model.plane.split]
         self._order, (inputs, sensors) = controller.order, controller.D.shape
         A, B, Baw = (np.zeros((self._order, size)) for size in (self._order, sensors, inputs))
         self.gradient = A, B, Baw, np.zeros((inputs, self._order))
@@ -250,22 +250,30 @@ class _Convection:
 
     def __init__(self, model: FlowModel, cells: Array | slice = slice(None)) -> None:
         mesh = model.mesh
-        points, weights = mesh.simplex.rule(3)
+        points, weights = mesh.simplex.rule(3 + mesh.is_axisymmetric)
         self._shapes, self._tests = shapes(points), weights[:, None] * shapes(points)
         # All cells share the slopes along their barycentric coordinates, the first left out.
         along = np.linalg.inv(mesh.barycentric_gradients[0, 1:])
         self._slopes = np.moveaxis(shape_gradients(mesh, 0, points) @ along, -1, 0).copy()
         metric = mesh.barycentric_gradients[cells, 1:] * mesh.volumes[cells, None, None]
         self._metric = np.ascontiguousarray(metric.transpose(1, 2, 0))
-        components = len(mesh.nodes) * np.arange(model.dimension)[:, None, None]
+        components = len(mesh.nodes) * np.arange(len(model.problem.components))[:, None, None]
         self._places = np.ascontiguousarray(mesh.cell_nodes[cells].T + components)
+        self._girths, self._areas = self._shapes @ mesh.girths[self._places[0]], mesh.volumes[cells]
+        self._is_axisymmetric = mesh.is_axisymmetric
 
     def __call__(self, velocity: Array, tests: Array) -> Array:
         """Indices: i and j are directions, k coordinates, p points and c cells."""
         nodal, weights = velocity.take(self._places), self._tests @ tests.take(self._places)
-        flux = np.einsum("kjc,jpc->kpc", self._metric, self._shapes @ nodal)
+        flow, local, d = self._shapes @ nodal, np.zeros(nodal.shape), len(self._slopes)
+        if self._is_axisymmetric:
+            local += (
+                self._shapes.T @ np.einsum("ijk,ipc,kpc->jpc", TURNING, weights, flow) * self._areas
+            )
+            weights *= self._girths
+        flux = np.einsum("kjc,jpc->kpc", self._metric, flow[:d])
         strain = np.einsum("ipc,ikpc->kpc", weights, self._slopes @ nodal[:, None])
-        local = self._shapes.T @ np.einsum("kjc,kpc->jpc", self._metric, strain)
+        local[:d] += self._shapes.T @ np.einsum("kjc,kpc->jpc", self._metric, strain)
         for slopes, along in zip(self._slopes, flux, strict=True):
             local += slopes.T @ (weights * along)
         return np.bincount(self._places.ravel(), local.ravel(), len(velocity))

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from h2flow._runtime import Array, ComputationError, Sparse
 from h2flow.mesh import scatter, shape_gradients, shapes
-from h2flow.models import flow_of
+from h2flow.models import TURNING, flow_of
 from h2flow.simulation._timing import Crossing
 from h2flow.system import System
 
@@ -48,11 +48,15 @@ class Patch:
     def __init__(self, system: System, cells: Array, velocity: Array, shift: float) -> None:
         model, mesh = flow_of(system), flow_of(system).mesh
         self.cells, self._crossing = cells, Crossing(model, cells)
-        points, weights = mesh.simplex.rule(3)
+        points, weights = mesh.simplex.rule(3 + mesh.is_axisymmetric)
         self._shapes, self._tests = shapes(points), weights[:, None] * shapes(points)
-        self._slopes = shape_gradients(mesh, cells[:, None], points)
-        self._slopes *= -mesh.volumes[cells, None, None, None]
-        self._places = self._crossing.places.transpose(2, 0, 1)  # By cell, component and node.
+        count, nodes = len(model.problem.components), mesh.cell_nodes[cells]
+        sizes = -mesh.volumes[cells, None] * (mesh.girths[nodes] @ self._shapes.T)
+        slopes = shape_gradients(mesh, cells[:, None], points) * sizes[..., None, None]
+        self._slopes = slopes @ np.eye(mesh.dimension, count)
+        self._areas = mesh.volumes[cells] if mesh.is_axisymmetric else None
+        # By cell, component and node.
+        self._places = nodes[:, None] + len(mesh.nodes) * np.arange(count)[:, None]
         basis = model.problem.space.basis[self._places.ravel()]
         self.unknowns, linear = _linear_part(system, np.unique(basis.indices), shift)
         # Each pair of the basis's entries in one cell takes an entry of that cell's matrix into J.
@@ -79,6 +83,8 @@ class Patch:
         self.velocity, nodal = velocity, velocity[self._places]
         carried = (self._slopes @ (self._shapes @ nodal.swapaxes(1, 2))[..., None])[..., 0]
         strain = np.moveaxis(nodal[:, None] @ self._slopes, 1, -1)  # Cell, component, axis, point.
+        if self._areas is not None:
+            strain -= np.einsum("ijk,ckp,c->cijp", TURNING, nodal @ self._shapes.T, self._areas)
         local = np.tensordot(strain, self._tests[:, :, None] * self._shapes[:, None], 1)
         axes = np.arange(nodal.shape[1])
         local[:, axes, axes] += (self._tests.T @ carried)[:, None]

@@ -286,7 +286,7 @@ class Stepper:
                 y=y,
                 z=solved,
                 q=q,
-                velocity=self.now.values[: now.model.nodes.size].astype(np.float32),
+                velocity=self.now.values[: now.model.plane.split].astype(np.float32),
                 correction=correction,
             )
             self.record(step)

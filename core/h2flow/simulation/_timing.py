@@ -68,7 +68,7 @@ class Crossing:
 
 def own_speed(model: FlowModel) -> float:
     """The highest that the boundaries prescribe; or else the flow's, or else that of diffusion."""
-    given = model.problem.space.lift[: model.nodes.size].reshape(model.dimension, -1).T
+    given = model.problem.space.lift[: model.plane.split].reshape(-1, len(model.nodes)).T
     speeds = (np.linalg.norm(velocity, axis=1).max() for velocity in (given, model.base_velocity))
     return float(next(filter(None, speeds), 1 / model.reynolds / np.ptp(model.nodes, axis=0).max()))
 
