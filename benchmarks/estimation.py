@@ -16,13 +16,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import h2flow
 from h2flow.cli import main as h2flow_main
-from h2flow.report._simulation import vorticity_limits
-from h2flow.report._style import render
-from h2flow.report._view import FlowView, Panel
 from h2flow.simulation._linear import Trapezoid
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -87,18 +85,11 @@ def square(out: Path) -> bool:
 
 
 def picture(folder: Path, path: Path) -> None:
-    saved, model = (
-        np.load(folder / "estimate-filtered/history.npz"),
-        h2flow.load(folder).system.model,
-    )
-    view, titles = FlowView(model), {"true": "The wake", "estimated": "Its estimate from two taps"}
-    panels = [
-        Panel(
-            title, model.vorticity(model.base_velocity + saved[key]), limits=vorticity_limits(view)
-        )
-        for key, title in titles.items()
-    ]
-    path.write_bytes(render(lambda: view.figure(panels, "vorticity"), ["png"], {})["png"])
+    found = h2flow.load(folder).estimate()
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 2), layout="constrained", sharey=True)
+    found.plot(left, kind="truth").set_title("The wake")
+    found.plot(right).set(title="Its estimate from two taps", ylabel="")
+    figure.savefig(path, dpi=160)
     print(f"The picture is {path}")
 
 

@@ -8,7 +8,6 @@ docs/controlled-wakes.md. A second call goes on from what FOLDER holds, so its t
 """
 
 import argparse
-import io
 import os
 import subprocess
 import sys
@@ -16,15 +15,12 @@ import time
 import tomllib
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import tomli_w
-from PIL import Image
 
 import h2flow
 from h2flow.loops import SIGNALS
-from h2flow.report._simulation import vorticity, vorticity_limits
-from h2flow.report._style import LOOPS, log_scale, render, subplots
-from h2flow.report._view import FlowView, Panel
 
 JETS = {"max_sensitivity": 4.5, "suppress": True, "actuator_limit": 2}
 SQUARE = {"suppress": True, "actuator_limit": 1}
@@ -116,33 +112,15 @@ def report(name, result, export, minutes, picture):
             run, cells = None, error
         print(f"| Re {reynolds:g}, a delay of {delay:g} | {cells} |", flush=True)
         if picture and run and name == "jets":
-            save_picture(picture, model, run)
+            save_picture(picture, run)
 
 
-def save_picture(path, model, run):
-    def fields():
-        view = FlowView(model, (-2, 16, -2.6, 2.6))
-        limits = tuple(0.7 * limit for limit in vorticity_limits(view))
-        shown = zip(run.frame_times, run.frames, run.frame_inputs, strict=True)
-        panels = [
-            Panel(f"$t$ = {time:g}", vorticity(model, state, q), limits=limits)
-            for time, state, q in list(shown)[:3]
-        ]
-        return view.figure(panels, shared="vorticity")
-
-    def energies():
-        figure, (axes,) = subplots("(d) The jets are switched on at $t$ = 0")
-        figure.set_size_inches(6.3, 1.8)
-        axes.plot(run.time, run.energy, color=LOOPS["ioc"]["color"])
-        axes.set(xlabel="$t$", ylabel="perturbation energy", xlim=(0, run.time[-1]))
-        log_scale(axes)
-        return figure
-
-    top, bottom = (Image.open(io.BytesIO(render(draw)["png"])) for draw in (fields, energies))
-    picture = Image.new("RGB", (max(top.width, bottom.width), top.height + bottom.height), "white")
-    picture.paste(top, (0, 0))
-    picture.paste(bottom, (0, top.height))
-    picture.save(path, optimize=True)
+def save_picture(path, run):
+    figure, (*fields, last) = plt.subplots(4, figsize=(6.3, 7.5), layout="constrained")
+    for axes, moment in zip(fields, run.frame_times, strict=False):
+        run.plot(axes, kind="vorticity", time=moment, window=(-2, 16, -2.6, 2.6))
+    run.plot(last).set_title("The jets are switched on at $t$ = 0")
+    figure.savefig(path, dpi=200)
 
 
 def main():

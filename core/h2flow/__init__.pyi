@@ -42,13 +42,14 @@ from .estimation._small import Estimator
 from .estimation._truth import Comparison
 from .evaluation._result import Evaluation, LoopEvaluation, Maps, Peak
 from .io._matrices import read_system
-from .io._result import Result, load
+from .io._result import Result, SavedRun, load
 from .loops._controller import Controller
 from .loops._margins import BreakPoint, LoopMargins, Margin, Margins
 from .models._cylinder import cylinder
 from .models._devices import Actuator, Sensor, Slot
 from .models._flow import flow
 from .models._ginzburg_landau import ginzburg_landau
+from .models._nodal import NodalField, to_field, to_state
 from .models._sphere import sphere
 from .placement._result import Placement, Sensitivity
 from .registry import Backends, Offer, hookimpl
@@ -66,10 +67,11 @@ __all__ = [
     "ConvergenceError", "Design", "EigenvalueSensitivity", "Estimate", "Estimator", "Evaluation",
     "FeedbackDesign", "FlowPlant", "Growth", "H2FlowError", "H2FlowWarning", "InputError",
     "Iteration", "LinearRun", "LinearSimulation", "LoopDesign", "LoopEvaluation", "LoopMargins",
-    "Maps", "Margin", "Margins", "Offer", "Onset", "Peak", "Placement", "Resolvent", "Result",
-    "Sensitivity", "Sensor", "SingularError", "Slot", "Spectrum", "StabilityError", "System",
-    "TimeAverage", "Trajectory", "all_ranks", "cylinder", "design_lqg", "eigenvalue_sensitivity",
-    "eigenvalues", "estimate", "evaluate", "flow", "flow_plant", "ginzburg_landau", "hookimpl",
-    "load", "margins", "onset", "place", "read_system", "resolvent", "run", "sensitivity",
-    "simulate", "simulate_nonlinear", "sphere", "transient_growth",
+    "Maps", "Margin", "Margins", "NodalField", "Offer", "Onset", "Peak", "Placement", "Resolvent",
+    "Result", "SavedRun", "Sensitivity", "Sensor", "SingularError", "Slot", "Spectrum",
+    "StabilityError", "System", "TimeAverage", "Trajectory", "all_ranks", "cylinder", "design_lqg",
+    "eigenvalue_sensitivity", "eigenvalues", "estimate", "evaluate", "flow", "flow_plant",
+    "ginzburg_landau", "hookimpl", "load", "margins", "onset", "place", "read_system", "resolvent",
+    "run", "sensitivity", "simulate", "simulate_nonlinear", "sphere", "to_field", "to_state",
+    "transient_growth",
 ]  # fmt: skip

@@ -84,7 +84,20 @@ def test_no_modules_of_the_core_import_one_another_in_a_circle():
         }
         for name, path in modules.items()
     }
+    graph["h2flow._plotting"].remove("h2flow.report")
     assert set(modules) <= set(TopologicalSorter(graph).static_order())
+
+
+def test_only_a_method_named_plot_reaches_up_to_the_report():
+    users = 0
+    for path in (ROOT / "core").rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        if any(getattr(node, "module", None) == "h2flow._plotting" for node in nodes):
+            plots = [n for n in nodes if isinstance(n, ast.FunctionDef) and n.name == "plot"]
+            uses = {node for node in nodes if getattr(node, "id", None) == "report"}
+            assert uses <= {node for plot in plots for node in ast.walk(plot)}, path
+            users += len(uses)
+    assert users > 10
 
 
 def test_a_misspelt_backend_or_option_gets_the_nearest_name():

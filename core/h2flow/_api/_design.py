@@ -73,7 +73,7 @@ def eigenvalues(
         found = open_loop_spectrum(workspace, count)
     if text := unsure_of(found):
         warn(text)
-    return found
+    return evolve(found, system=system)
 
 
 def resolvent(
@@ -115,7 +115,7 @@ def resolvent(
         if omega is None:
             check_room_for_modes(system, modes, least_frequencies())
             omega = choose_frequencies(workspace, open_loop_spectrum(workspace)).with_peaks
-        return open_loop_modes(workspace, omega, modes)
+        return evolve(open_loop_modes(workspace, omega, modes), system=system)
 
 
 _BAND_KEYS = ("modes", "max_frequency", "frequencies")  # These say where spectra are sampled.
@@ -279,7 +279,8 @@ def evaluate(
         design = evolve(design, **replaced)
     with in_use(design.workspace_for(backends, progress)) as workspace:
         is_same = design.options.levels == levels
-        return evaluate_design(workspace, design, options, gains=gains, is_as_designed=is_same)
+        found = evaluate_design(workspace, design, options, gains=gains, is_as_designed=is_same)
+    return evolve(found, system=design.system)
 
 
 def margins(

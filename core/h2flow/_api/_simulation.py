@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, Literal
 
+from attrs import evolve
+
 from h2flow._api._arguments import in_use, options_of, require_design, spell_checked
 from h2flow._runtime import Array, ConvergenceError, InputError, Progress
 from h2flow.analysis import Spectrum, open_loop_spectrum
@@ -88,14 +90,15 @@ def simulate(
         problems_of(gains, chosen)
         with in_use(design.workspace_for(backends, progress)) as workspace:
             spectrum = open_loop_spectrum(workspace, 1) if time_step == "auto" else None
-            return run_linear(workspace, gains, chosen, spectrum)
+            return evolve(run_linear(workspace, gains, chosen, spectrum), system=design.system)
     law = gains if word in ("design", "full") else controller
     if not (law is None or isinstance(law, Controller | Gains)):
         raise InputError("controller must be 'design', 'full', an h2flow.Controller or None.")
     check_comparison(design.system, law, chosen)
     with in_use(design.workspace_for(backends, progress)) as workspace:
         spectrum = open_loop_spectrum(workspace, 1)
-        return run_comparison(workspace, _baseline(design), law, chosen, spectrum)
+        found = run_comparison(workspace, _baseline(design), law, chosen, spectrum)
+    return evolve(found, system=design.system)
 
 
 def _baseline(plant: System | Design) -> Baseline:
@@ -215,6 +218,7 @@ def simulate_nonlinear(
     check_setting(baseline.gains.system, law, chosen)
     with _started(plant, start, chosen, backends, progress) as (workspace, spectrum, state):
         trajectory = run_nonlinear(workspace, law, chosen, spectrum, state, baseline=baseline)
+    trajectory = evolve(trajectory, system=baseline.gains.system)
     if trajectory.failure:
         raise ConvergenceError(trajectory.failure, trajectory)
     return trajectory

@@ -42,6 +42,7 @@ from h2flow._runtime._progress import (
     tally,
     warn,
 )
+from h2flow._runtime._repr import short_repr
 from h2flow._runtime._resources import (
     MAX_BOUNDARIES,
     MAX_CASE_BYTES,
@@ -98,6 +99,7 @@ from h2flow._runtime._validate import (
     check_count,
     check_not_negative,
     check_positive,
+    check_word,
     count,
     fraction,
     from_table,

@@ -4,7 +4,7 @@ An error has the field's name as its key, so callers can add its table.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from numbers import Integral, Real
 from typing import Any, TypeAlias, TypeVar
 
@@ -95,12 +95,14 @@ def one_of(*choices: str) -> Validator:
     """
 
     def check(_: Any, field: Any, value: Any) -> None:
-        if value not in choices:
-            raise InputError.about(
-                field.name, f"= {value!r} is not known. {suggestion(str(value), choices)}"
-            )
+        check_word(field.name, value, choices)
 
     return check
+
+
+def check_word(name: str, value: Any, choices: Collection[str]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        raise InputError.about(name, f"= {value!r} is not known. {suggestion(str(value), choices)}")
 
 
 def auto_or(validator: Validator) -> Validator:

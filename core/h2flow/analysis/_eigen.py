@@ -14,7 +14,8 @@ import numpy as np
 from attrs import evolve, field, frozen
 from scipy.optimize import linear_sum_assignment
 
-from h2flow._runtime import Array, ConvergenceError, check_memory
+from h2flow._plotting import Axes, report
+from h2flow._runtime import Array, ConvergenceError, check_count, check_memory, short_repr
 from h2flow.analysis._deflation import (
     OFFSET_DECAY,
     SAME_MODE,
@@ -46,6 +47,7 @@ from h2flow.linalg import (
     shift_for,
     whole_space,
 )
+from h2flow.models import NodalField, OfSystem, system_of, to_field
 
 #: For each mode and unknown: two complex Krylov vectors, the invariant subspace with its image, and
 #: the mode with the copies that check and normalise it.
@@ -71,7 +73,7 @@ SHARP_OFFSET = 1e-3  # The share of its decay rate by which a shift misses a con
 
 
 @frozen(eq=False)
-class Spectrum:
+class Spectrum(OfSystem):
     """The rightmost eigenvalues of a system, and their modes.
 
     Attributes:
@@ -89,6 +91,28 @@ class Spectrum:
     unstable: int
     confirmed: int | None = None
     shifts: tuple[complex, ...] = field(default=(), repr=False)
+
+    __repr__ = short_repr("values", "unstable", "confirmed")
+
+    def plot(self, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+        """Draw the eigenvalues in the complex plane, and return the axes.
+
+        Args:
+            ax: Matplotlib's axes to draw on. None makes a new figure.
+            label: Its name in the legend, where several results share the axes.
+        """
+        return report.plot_spectrum(self, ax, label)
+
+    def mode(self, index: int = 0) -> NodalField:
+        """An eigenmode at the nodes, to read or to plot.
+
+        Args:
+            index: Its place in ``values``.
+        """
+        check_count("index", index, 0, len(self.values) - 1)
+        value = complex(self.values[index])
+        title = rf"$\lambda$ = {value.real:.4g}" + f" {value.imag:+.4g}j" * bool(value.imag)
+        return evolve(to_field(system_of(self), self.vectors[:, index]), title=title, is_mode=True)
 
 
 def open_loop_spectrum(workspace: Workspace, count: int = 6) -> Spectrum:

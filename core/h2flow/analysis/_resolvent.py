@@ -8,7 +8,20 @@ from typing import TypeVar
 import numpy as np
 from attrs import evolve, field, frozen
 
-from h2flow._runtime import Array, ConvergenceError, SingularError, check_memory, tally, warn
+from h2flow._plotting import Axes, report
+from h2flow._runtime import (
+    Array,
+    ConvergenceError,
+    InputError,
+    SingularError,
+    check_count,
+    check_memory,
+    check_word,
+    is_number,
+    short_repr,
+    tally,
+    warn,
+)
 from h2flow.interfaces import SVDProblem, SVDSolution, SVDSolver
 from h2flow.linalg import (
     Shifted,
@@ -18,6 +31,7 @@ from h2flow.linalg import (
     random_state,
     singular_triplets,
 )
+from h2flow.models import NodalField, OfSystem, system_of, to_field
 from h2flow.system import System, Weight
 
 Result = TypeVar("Result")
@@ -33,7 +47,7 @@ POLE_FALL, SAME_GAIN = 0.5, 1e-3
 
 
 @frozen(eq=False)
-class Resolvent:
+class Resolvent(OfSystem):
     """The leading resolvent gains and modes at each frequency.
 
     The modes have unit energy, and ``(1j omega E - A)^-1 W forcing = sigma response``. Beyond the
@@ -53,6 +67,37 @@ class Resolvent:
     gains: Array
     forcing: Array = field(repr=False)
     response: Array = field(repr=False)
+
+    __repr__ = short_repr("frequencies", "gains")
+
+    def plot(self, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+        """Draw the gains against frequency, and return the axes.
+
+        Args:
+            ax: Matplotlib's axes to draw on. None makes a new figure.
+            label: Its name in the legend, where several results share the axes.
+        """
+        return report.plot_resolvent(self, ax, label)
+
+    def mode(
+        self, kind: str = "response", index: int = 0, *, frequency: float | None = None
+    ) -> NodalField:
+        """A resolvent mode at the nodes, to read or to plot.
+
+        Args:
+            kind: "response", or "forcing" for the force that causes it.
+            index: 0 is the mode of the largest gain, 1 that of the next, and so on.
+            frequency: The nearest of ``frequencies`` is taken. None is that of the largest gain.
+        """
+        check_word("kind", kind, ("forcing", "response"))
+        check_count("index", index, 0, self.gains.shape[1] - 1)
+        if not (frequency is None or is_number(frequency)):
+            raise InputError.about("frequency", f"= {frequency!r} must be a finite number.")
+        misses = -self.gains[:, 0] if frequency is None else np.abs(self.frequencies - frequency)
+        state = getattr(self, kind)[(at := misses.argmin()), :, index]
+        found = to_field(system_of(self), state, kind="forcing" if kind == "forcing" else "state")
+        title = rf"{kind.capitalize()} {index + 1}, $\omega$ = {self.frequencies[at]:.4g}"
+        return evolve(found, title=title, is_mode=True)
 
 
 @frozen(eq=False)

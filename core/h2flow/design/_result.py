@@ -5,7 +5,16 @@ from typing import Any
 import numpy as np
 from attrs import asdict, evolve, field, frozen
 
-from h2flow._runtime import Array, InputError, NoCheckpoint, Progress, serial_blas, silent
+from h2flow._plotting import Axes, report
+from h2flow._runtime import (
+    Array,
+    InputError,
+    NoCheckpoint,
+    Progress,
+    serial_blas,
+    short_repr,
+    silent,
+)
 from h2flow.analysis import Spectrum, open_loop_spectrum
 from h2flow.design._options import DesignOptions
 from h2flow.estimation import Estimator, Reducer, check_request, expected_error
@@ -74,6 +83,8 @@ class LoopDesign:
     reduced_values: Array | None = field(default=None, repr=False)
     shifts: tuple[complex, ...] = field(default=(), repr=False)  # For ADI runs on this loop.
 
+    __repr__ = short_repr("gain", "converged", "abscissa", "gap")
+
     @property
     def abscissa(self) -> float:
         """The real part of the rightmost closed-loop eigenvalue."""
@@ -112,6 +123,8 @@ class FeedbackDesign:
     gap: float
     low_rank_gap: float | None = None
 
+    __repr__ = short_repr("converged", "abscissa", "gap")
+
     def summary(self) -> dict[str, Any]:
         """The attributes that are not None, for summary.json."""
         return {key: value for key, value in asdict(self).items() if value is not None}
@@ -138,6 +151,12 @@ class Design:
     frequencies: Array | None = field(default=None, repr=False)
     open_values: Array | None = field(default=None, repr=False)
     _workspace: Workspace | None = field(default=None, repr=False)  # For reuse; None after loading.
+
+    __repr__ = short_repr(
+        "converged",
+        problem=lambda self: self.options.problem,
+        abscissa=lambda self: max((part.abscissa for part in self.parts.values()), default=None),
+    )
 
     @property
     def Kf(self) -> Array:
@@ -167,6 +186,24 @@ class Design:
     def converged(self) -> bool:
         """Whether every gain in the design converged."""
         return all(part.converged for part in self.parts.values())
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        kind: str | None = None,
+        column: int = 0,
+        component: str | None = None,
+    ) -> Axes:
+        """Draw a gain as a field, or the closed loops' eigenvalues, and return the axes.
+
+        Args:
+            ax: Matplotlib's axes to draw on. None makes a new figure.
+            kind: "Kf", "Kr" or "eigenvalues". None is Kf, or without an estimator Kr.
+            column: Which column of Kf or of Kr^H, from 0.
+            component: As for ``NodalField.plot``.
+        """
+        return report.plot_design(self, ax, kind, column, component)
 
     def reduce(
         self,

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.linalg
 from attrs import evolve, field, frozen, validators
 
+from h2flow._plotting import Axes, report
 from h2flow._runtime import (
     Array,
     InputError,
@@ -23,6 +24,7 @@ from h2flow._runtime import (
     counted,
     is_number,
     serial_blas,
+    short_repr,
 )
 from h2flow.estimation._innovations import Innovations, SampledFilter, tested
 from h2flow.estimation._realization import STAGE, Realization, realized_filter, realized_smoother
@@ -105,6 +107,20 @@ class Estimate:
     innovations: Innovations = field(repr=False)
     #: For each sample: the time, the energy, the estimate's readings and the filter's innovations.
     history: Rows = field(repr=False)
+    system: System = field(repr=False)
+
+    __repr__ = short_repr("states", "energy", "expected_error", "comparison", "failure")
+
+    def plot(self, ax: Axes | None = None, *, kind: str = "state") -> Axes:
+        """Draw the estimated field or its signals, and return the axes.
+
+        Args:
+            ax: Matplotlib's axes to draw on. None makes a new figure.
+            kind: "state", at the end or at a late time of any truth; "truth", at that time; "error"
+                for ``error_map``; "readings", "innovations" or "energy" in time; or "spectrum",
+                of the innovations.
+        """
+        return report.plot_estimate(self, ax, kind)
 
     def summary(self) -> dict[str, Any]:
         """The single numbers, for summary.json."""
@@ -207,6 +223,7 @@ def run_estimate(
         or failure_of(loop, innovations, filtered.cost, run.noise_energy, run.energy),
         innovations=innovations,
         history=run.history,
+        system=system,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from attrs import field, frozen
 from scipy import sparse
 
-from h2flow._runtime import Array, InputError
+from h2flow._runtime import Array, InputError, short_repr
 from h2flow.estimation._record import Record, Rows
 from h2flow.models import flow_of, model_of, on_cells
 from h2flow.system import System
@@ -38,6 +38,8 @@ class Comparison:
     fluctuation: float
     #: The truth and the estimate at the middle time of the later half, as ``Truth`` holds them.
     example: tuple[float, Array, Array] = field(repr=False)
+
+    __repr__ = short_repr("error", "relative")
 
     @property
     def relative(self) -> float | None:

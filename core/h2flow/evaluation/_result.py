@@ -6,8 +6,10 @@ from typing import Any, Literal
 import numpy as np
 from attrs import field, frozen
 
-from h2flow._runtime import MAX_MODES, Array, auto_or, boolean, count
+from h2flow._plotting import Axes, report
+from h2flow._runtime import MAX_MODES, Array, auto_or, boolean, count, short_repr
 from h2flow.loops import CostOptions
+from h2flow.models import OfSystem
 
 
 @frozen(kw_only=True)
@@ -40,6 +42,8 @@ class Peak:
     response: Array = field(repr=False)
     inputs: Array | None = field(default=None, repr=False)  # The control q in that response.
 
+    __repr__ = short_repr("frequency", "gain")
+
 
 @frozen(eq=False, kw_only=True)
 class Maps:
@@ -61,6 +65,8 @@ class Maps:
     areas: Array = field(repr=False)
     full: Array = field(repr=False)
     modes: Array | None = field(default=None, repr=False)
+
+    __repr__ = short_repr(nodes=lambda self: len(self.full))
 
     @property
     def difference(self) -> Array | None:
@@ -115,6 +121,8 @@ class LoopEvaluation:
     eigenvalues_confirmed: int | None = None
     maps: Maps | None = field(default=None, repr=False)
 
+    __repr__ = short_repr("cost", "cost_error")
+
     def summary(self) -> dict[str, Any]:
         """The costs and their errors as plain numbers, under the keys that summary.json uses."""
         summary = {
@@ -129,7 +137,7 @@ class LoopEvaluation:
 
 
 @frozen(eq=False, kw_only=True)
-class Evaluation:
+class Evaluation(OfSystem):
     """The costs, spectra and maps that some gains achieve. ``h2flow.evaluate`` returns it.
 
     Without spectra, ``frequencies``, ``open_gains`` and ``open_peak`` are None.
@@ -158,6 +166,30 @@ class Evaluation:
     frequencies: Array | None = field(default=None, repr=False)
     open_gains: Array | None = field(default=None, repr=False)
     open_peak: Peak | None = field(default=None, repr=False)
+
+    __repr__ = short_repr("oe", "fic", "ioc", "open_cost")
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        kind: str = "spectra",
+        loop: str | None = None,
+        index: int = 0,
+        label: str | None = None,
+    ) -> Axes:
+        """Draw the loops' spectra, eigenvalues, maps or leading modes, and return the axes.
+
+        Args:
+            ax: Matplotlib's axes to draw on. None makes a new figure.
+            kind: "spectra" or "eigenvalues"; "map" for epsilon; or "forcing" or "response" at the
+                peak of the gain.
+            loop: "open", "oe", "fic" or "ioc". None is all that have the kind, or for a field the
+                first of them.
+            index: Which of the spectra's gains, where 0 is the largest.
+            label: Its name in the legend, where several results share the axes.
+        """
+        return report.plot_evaluation(self, ax, kind, loop, index, label)
 
     @property
     def loops(self) -> dict[str, LoopEvaluation]:

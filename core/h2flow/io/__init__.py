@@ -25,17 +25,34 @@ from h2flow.io._convergence import (
     known,
     with_error,
 )
-from h2flow.io._estimates import GivenTruth, estimate_files, estimate_key, nodal_fields, read_truth
+from h2flow.io._estimates import (
+    GivenTruth,
+    estimate_arrays,
+    estimate_files,
+    estimate_key,
+    nodal_fields,
+    read_truth,
+)
 from h2flow.io._folder import Folder, Output, entry, open_folder, strict_json
 from h2flow.io._kinds import Matrices
 from h2flow.io._matrices import write_system
 from h2flow.io._readings import Readings, read_readings, read_record
-from h2flow.io._result import Result, load, load_with, pack_system, stored_system, unpack_placement
+from h2flow.io._result import (
+    Result,
+    SavedRun,
+    load,
+    load_with,
+    pack_system,
+    stored_system,
+    unpack_placement,
+)
 from h2flow.io._schema import Source, unparse
 from h2flow.io._simulations import (
     key_of,
     last_frame,
+    linear_arrays,
     linear_files,
+    nonlinear_arrays,
     nonlinear_files,
     read_arrays,
     read_end_state,

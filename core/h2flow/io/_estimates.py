@@ -85,7 +85,7 @@ def estimate_files(found: Estimate, system: System, snapshots: int) -> dict[str,
     files = {
         ESTIMATE_ARRAYS: npz(arrays),
         HISTORY_TABLE: partial(_write_history, found),
-        HISTORY_ARRAYS: npz(_drawn(found)),
+        HISTORY_ARRAYS: npz(estimate_arrays(found)),
     }
     if system.model is None:
         return files
@@ -133,7 +133,7 @@ def _write_history(found: Estimate, path: Path) -> None:
             np.savetxt(stream, np.column_stack([*columns.values()]), digits, ",", newline="\r\n")
 
 
-def _drawn(found: Estimate) -> dict[str, Array]:
+def estimate_arrays(found: Estimate) -> dict[str, Array]:
     """What the report shows."""
     stride = -(-len(found.history) // DRAWN_SAMPLES)
     rows = np.vstack([block[::stride].copy() for block in found.history])

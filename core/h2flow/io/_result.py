@@ -1,7 +1,7 @@
 """The results in a folder, as Python objects."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,19 +10,75 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from h2flow._files import CONTINUOUS, DISCRETE, ESTIMATOR
-from h2flow._runtime import InputError
+from h2flow._plotting import Axes, report
+from h2flow._runtime import Array, InputError, check_word, short_repr
+from h2flow.analysis import Resolvent, Spectrum
 from h2flow.design import Design
 from h2flow.evaluation import Evaluation
 from h2flow.io._case import Case
+from h2flow.io._estimates import estimate_key
 from h2flow.io._folder import STAGES, SUMMARY, required_summary
+from h2flow.io._simulations import key_of, read_arrays
 from h2flow.io._stages import Bundle, pack, read_bundle, unpack
 from h2flow.io._summary import Export
-from h2flow.loops import Controller
+from h2flow.loops import Controller, Margins
 from h2flow.models import steady_readings, system_from_arrays
 from h2flow.placement import Placement, with_layout
 from h2flow.system import System
 
 Value = TypeVar("Value")
+
+
+@frozen(eq=False, kw_only=True)
+class SavedRun:
+    """A simulation or an estimate, as far as its folder of results keeps it.
+
+    Attributes:
+        name: Its name in the folder.
+        kind: "linear", "nonlinear" or "estimate".
+        system: The plant.
+        summary: Its part of ``summary.json``.
+        arrays: The contents of its ``history.npz``.
+    """
+
+    name: str
+    kind: str
+    system: System
+    summary: Mapping[str, Any]
+    arrays: Mapping[str, Array]
+    context: Mapping[str, Any]  # All of summary.json, for the J that an average is compared with.
+
+    __repr__ = short_repr("name", "kind")
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        kind: str | None = None,
+        loop: str | None = None,
+        label: str | None = None,
+        window: Sequence[float] | None = None,
+        plane: str | tuple[str, float] | None = None,
+    ) -> Axes:
+        """Draw it as a ``LinearSimulation``, a ``Trajectory`` or an ``Estimate`` does.
+
+        Args:
+            ax: Matplotlib's axes to draw on. None makes a new figure.
+            kind: As for that class. None is its default.
+            loop: As for ``LinearSimulation.plot``.
+            label: As for ``Trajectory.plot``, like the next two.
+            window: For the vorticity, which is kept only at the end of the run.
+            plane: Likewise.
+        """
+        given = {"loop": loop, "label": label, "window": window, "plane": plane}
+        for key, value in given.items():
+            if value is not None and self.kind != ("linear" if key == "loop" else "nonlinear"):
+                raise InputError.about(key, f"does not apply to a run of the kind '{self.kind}'.")
+        if self.kind == "nonlinear":
+            return report.plot_nonlinear(self, ax, kind, label, None, window, plane)
+        if self.kind == "linear":
+            return report.plot_linear(self, ax, kind, loop)
+        return report.plot_estimate(self, ax, kind)
 
 
 @frozen(eq=False, kw_only=True)
@@ -43,6 +99,85 @@ class Result:
     design: Design | None = field(repr=False)
     evaluation: Evaluation | None = field(default=None, repr=False)
     summary: Mapping[str, Any] = field(repr=False)
+
+    __repr__ = short_repr(folder=lambda self: str(self.folder), system=lambda self: self.system)
+
+    @property
+    def spectrum(self) -> Spectrum | None:
+        """The open loop's rightmost eigenvalues and their modes, or None."""
+        return self._of_system("eigenvalues")
+
+    @property
+    def resolvent(self) -> Resolvent | None:
+        """The gains and modes of ``h2flow resolvent``, or None."""
+        return self._of_system("resolvent")
+
+    def _of_system(self, name: str) -> Any:
+        return (
+            self.stage(name, partial(unpack, system=self.system)) if name in self.summary else None
+        )
+
+    @property
+    def placement(self) -> Placement | None:
+        """What ``h2flow place`` found, or None."""
+        return self.stage("placement", partial(unpack_placement, system=self.system))
+
+    def margins(self, name: str | None = None, *, optimal: bool = False) -> Margins:
+        """The margins of a controller that ``h2flow export`` wrote, or of the optimal one.
+
+        Args:
+            name: The export's ``--name``. None is the export without a name.
+            optimal: Whether to take those of the full-order controller instead.
+
+        Raises:
+            InputError: The folder holds no such margins.
+        """
+        if optimal:
+            if name is not None:
+                raise InputError.about("name", "is an export's, so it does not go with optimal.")
+            if "margins" not in self.summary.get("ioc", {}):
+                raise InputError(f"{self.folder} holds no margins of an optimal controller.")
+            return self.stage("optimal_margins")
+        view = Export.named(self.summary, name, "name").view(self.summary)
+        if "margins" not in view:
+            raise InputError(
+                f"{self.folder} holds no margins of such an export. Make it with h2flow export, "
+                "or pass optimal=True for those of the full-order controller."
+            )
+        return evolve(self, summary=view).stage("margins")
+
+    def simulation(self, name: str) -> SavedRun:
+        """Read a run of ``h2flow simulate``.
+
+        Args:
+            name: Its name, as in the folder ``simulation-NAME``.
+
+        Raises:
+            InputError: The folder has no such run, or its file is missing or damaged.
+        """
+        return self._run("simulations", name, key_of(name))
+
+    def estimate(self, name: str = "filtered") -> SavedRun:
+        """Read an estimate of ``h2flow estimate``.
+
+        Args:
+            name: Its name, as in the folder ``estimate-NAME``.
+
+        Raises:
+            InputError: The folder has no such estimate, or its file is missing or damaged.
+        """
+        return self._run("estimates", name, estimate_key(name))
+
+    def _run(self, table: str, name: str, key: str) -> SavedRun:
+        check_word("name", name, runs := self.summary.get(table, {}))
+        return SavedRun(
+            name=name,
+            kind=runs[name].get("kind", "estimate"),
+            system=self.system,
+            summary=runs[name],
+            arrays=read_arrays(self.folder / key),
+            context=self.summary,
+        )
 
     def controller(self, name: str | None = None, *, sampled: bool = False) -> Controller:
         """Read a controller that ``h2flow export`` wrote into the folder.
@@ -114,7 +249,7 @@ def load_with(path: Path, at_hand: Mapping[str, Any]) -> Result:
     if system is None:
         raise InputError(f"{path} holds an interrupted run. Repeat its command to finish it.")
     design = _load_stage(path, summary, "design", partial(unpack, system=system))
-    evaluation = _load_stage(path, summary, "evaluation", unpack)
+    evaluation = _load_stage(path, summary, "evaluation", partial(unpack, system=system))
     return Result(folder=path, system=system, design=design, evaluation=evaluation, summary=summary)
 
 

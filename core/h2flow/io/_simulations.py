@@ -27,25 +27,24 @@ def snapshot_name(index: int) -> str:
     return f"flow-{index:04d}.vtu"
 
 
+def linear_arrays(simulation: LinearSimulation) -> dict[str, Array]:
+    """What is saved of it, and drawn."""
+    parts, runs = ("history", "y", "q", "rms"), simulation.runs.items()
+    arrays = {f"{name}_{part}": getattr(run, part) for name, run in runs for part in parts}
+    return {"time": simulation.time} | arrays
+
+
 def linear_files(simulation: LinearSimulation) -> dict[str, Content]:
-    columns, arrays = {"time": simulation.time}, {"time": simulation.time}
+    columns = {"time": simulation.time}
     for name, run in simulation.runs.items():
         mean = run.history.mean(axis=1)
         columns |= {f"{name}_cost": run.history[:, 0], f"{name}_mean_cost": mean}
         columns |= _signals(f"{name}_y", run.y) | _signals(f"{name}_q", run.q)
-        parts = {"history": run.history, "y": run.y, "q": run.q, "rms": run.rms}
-        arrays |= {f"{name}_{part}": values for part, values in parts.items()}
-    return _tables(columns, arrays)
+    return _tables(columns, linear_arrays(simulation))
 
 
-def nonlinear_files(run: Trajectory, system: System, snapshots: int) -> dict[str, Content]:
-    model, columns = flow_of(system), {"time": run.time, "energy": run.energy}
-    for wall, force in run.forces.items():
-        # The user's name never begins a cell, where a spreadsheet would take it for a formula.
-        columns |= {f"{name}_{wall}": part for name, part in zip(FORCES, force.T, strict=False)}
-    columns |= _signals("y", run.y) | _signals("q", run.q)
-    columns |= {f"{name}_cost": average.history[:, 0] for name, average in run.runs.items()}
-    columns |= _signals("steady_y", np.broadcast_to(steady_readings(system), run.y.shape))
+def nonlinear_arrays(run: Trajectory, model: FlowModel) -> dict[str, Array]:
+    """What is saved of it, and drawn."""
     arrays = {
         "time": run.time,
         "energy": run.energy,
@@ -58,8 +57,18 @@ def nonlinear_files(run: Trajectory, system: System, snapshots: int) -> dict[str
         "mesh": np.array(_fingerprint(model)),
         "completed": np.array(run.failure is None),
     }
-    arrays |= {f"{name}_history": average.history for name, average in run.runs.items()}
-    files = _tables(columns, arrays) | _series(run, model, snapshots)
+    return arrays | {f"{name}_history": average.history for name, average in run.runs.items()}
+
+
+def nonlinear_files(run: Trajectory, system: System, snapshots: int) -> dict[str, Content]:
+    model, columns = flow_of(system), {"time": run.time, "energy": run.energy}
+    for wall, force in run.forces.items():
+        # The user's name never begins a cell, where a spreadsheet would take it for a formula.
+        columns |= {f"{name}_{wall}": part for name, part in zip(FORCES, force.T, strict=False)}
+    columns |= _signals("y", run.y) | _signals("q", run.q)
+    columns |= {f"{name}_cost": average.history[:, 0] for name, average in run.runs.items()}
+    columns |= _signals("steady_y", np.broadcast_to(steady_readings(system), run.y.shape))
+    files = _tables(columns, nonlinear_arrays(run, model)) | _series(run, model, snapshots)
     if run.mean_flow is not None:
         fields = {"U": run.mean_flow, "vorticity": model.vorticity(run.mean_flow)}
         if model.problem.supplied.eddy is not None:

@@ -8,13 +8,15 @@ Frequencies are angular, and phases are in degrees.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 from attrs import asdict, evolve, field, frozen
 from scipy.optimize import brentq, minimize_scalar
 
-from h2flow._runtime import Array, ConvergenceError, StabilityError
+from h2flow._plotting import Axes, report
+from h2flow._runtime import Array, ConvergenceError, StabilityError, short_repr
 from h2flow.analysis import Transfer, rightmost, transfer_function
 from h2flow.linalg import (
     Expansion,
@@ -41,6 +43,7 @@ from h2flow.loops._pade import band_of, beyond_pade, delayed, is_negligible, ord
 from h2flow.loops._reduced_model import ReducedModel
 
 MARGIN_HEADER = ("loop", "gain down to", "gain up to", "phase (deg)", "delay", "disk")
+_MARGINS = ("gain_decrease", "gain_increase", "phase", "delay", "disk")
 MAX_GAIN = 1e4  # Gain margins beyond this factor, either way, count as unlimited.
 MAX_MODEL_ERROR = 0.05  # With a model less accurate than this, a crossing could have been missed.
 MARGIN_GRID_DENSITY = 16  # Grid points within a pole's width, so that no peak falls between two.
@@ -91,6 +94,8 @@ class LoopMargins:
     delay: Margin
     disk: Margin
 
+    __repr__ = short_repr(**{key: attrgetter(f"{key}.value") for key in _MARGINS})
+
 
 @frozen(kw_only=True)
 class BreakPoint:
@@ -108,6 +113,10 @@ class BreakPoint:
     complementary_sensitivity: Margin
     disk: Margin
     loops: tuple[LoopMargins, ...]
+
+    __repr__ = short_repr(
+        sensitivity=lambda self: self.sensitivity.value, disk=lambda self: self.disk.value
+    )
 
 
 @frozen(eq=False, kw_only=True)
@@ -135,6 +144,27 @@ class Margins:
     G: Array = field(repr=False)
     K: Array = field(repr=False)
 
+    __repr__ = short_repr("actuators", "sensors")
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        kind: str = "sensitivity",
+        at: str = "actuators",
+        label: str | None = None,
+    ) -> Axes:
+        """Draw the loop's frequency response, of the reduced-order model, and return the axes.
+
+        Args:
+            ax: Matplotlib's axes to draw on. None makes a new figure.
+            kind: "sensitivity" for S and T. Or "nyquist", "magnitude" or "phase" for the gain L of
+                each signal with the others closed, of the four with the least disk margins.
+            at: Where the loop is opened: "actuators" or "sensors".
+            label: Its name in the legend, where several results share the axes.
+        """
+        return report.plot_margins(self, ax, kind, at, label)
+
     def summary(self) -> dict[str, Any]:
         """The public attributes as nested dictionaries, for summary.json."""
         return asdict(self, filter=lambda attribute, _: attribute.name not in ("omega", "G", "K"))
@@ -154,10 +184,9 @@ def sensitivity_peak(summary: Mapping[str, Any]) -> float:
 
 def margin_rows(summary: Mapping[str, Any]) -> Iterator[list[Any]]:
     """A table's rows from a saved summary, in which an infinite margin is None."""
-    keys = ("gain_decrease", "gain_increase", "phase", "delay", "disk")
     for where, letter in SIGNALS.items():
         for index, loop in enumerate(summary[where]["loops"]):
-            values = (loop[key]["value"] for key in keys)
+            values = (loop[key]["value"] for key in _MARGINS)
             cells = ("any" if value is None else float(f"{value:.4g}") for value in values)
             yield [f"{letter}[{index}]", *cells]
 

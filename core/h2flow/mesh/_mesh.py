@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from attrs import field, frozen
 
-from h2flow._runtime import Array, InputError
+from h2flow._plotting import Axes, report
+from h2flow._runtime import Array, InputError, short_repr
 from h2flow.mesh._exterior import BoundaryFacets, component_labels
 from h2flow.mesh._simplex import SIMPLICES, Simplex, normals, signed_volumes
 
@@ -39,9 +40,11 @@ class Mesh:
 
     points: Array = field(repr=False)
     cells: Array = field(repr=False)
-    boundaries: Mapping[str, Array] = field(factory=dict, repr=lambda named: str(list(named)))
+    boundaries: Mapping[str, Array] = field(factory=dict, repr=False)
     numbers: Mapping[str, str] = field(factory=dict, repr=False)
     is_axisymmetric: bool = field(default=False, kw_only=True, repr=False)
+
+    __repr__ = short_repr("points", "cells", boundaries=lambda self: list(self.boundaries))
 
     @classmethod
     def from_cells(
@@ -91,6 +94,23 @@ class Mesh:
         mesh = cls(points, _oriented(points, renumber[cells]), named, dict(numbers or {}))
         _check_connections(mesh)
         return mesh
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        window: Sequence[float] | None = None,
+        plane: str | tuple[str, float] | None = None,
+    ) -> Axes:
+        """Draw the cells and the named boundaries, and return the axes.
+
+        Args:
+            ax: Matplotlib's axes to draw on. None makes a new figure.
+            window: ``[xmin, xmax, ymin, ymax]``, in the axes of the picture. None is all of it.
+            plane: The slice through tetrahedra: the axis across it, as in "y", or that axis and
+                its value, as in ``("z", 0.5)``. None is across z, through the middle.
+        """
+        return report.plot_mesh(self, ax, window, plane)
 
     @property
     def dimension(self) -> int:

@@ -40,6 +40,7 @@ from h2flow.models._kinds import (
     system_from_arrays,
 )
 from h2flow.models._model import Ability, Model, assembled, checked_layout
+from h2flow.models._nodal import NodalField, OfSystem, system_of, to_field, to_state
 from h2flow.models._other_mesh import on_mesh
 from h2flow.models._problem import (
     FlowProblem,

@@ -57,6 +57,7 @@ _FEW_POINTS = 10_000  # With fewer, assembling the equations for an exact count 
 #: point, times the square of its unknowns for each point. Wakes, cubes, slabs and ducts have shown
 #: 0.26 to 0.85. The margin is for a mirror symmetry that is found in the flow alone.
 _LEAST_SHARE = 0.15
+_WHOLE = 0.1  # Boundary values within this share of the base flow's are no perturbation's.
 
 
 class FlowModel(Model):
@@ -314,6 +315,37 @@ class FlowModel(Model):
     def nodal_values(self, state: Array, inputs: Array | None = None) -> Array:
         velocity = self.whole(state, inputs)[: self.equations.split]
         return np.stack(np.split(velocity, len(self.problem.components)), axis=1)
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        return tuple(self.problem.components)
+
+    def from_nodal_values(self, values: Array, project: bool) -> tuple[Array, Array]:
+        space, equations, lifting = self.problem.space, self.equations, self.actuation.lifting
+        basis, back = space.basis, space.basis.conj().T
+        gram = equations.solver.factorize(sparse.csr_array(back @ basis))
+
+        def prescribed(block: Array) -> Array:
+            return block - basis @ gram.solve(back @ block)
+
+        given = np.pad(values.T.ravel(), (0, len(self.mesh.points)))[:, None]
+        base = np.pad(self.base_velocity.T.ravel(), (0, len(given) - self.base_velocity.size))
+        own, steady, moved = np.split(
+            prescribed(np.column_stack([given, base, lifting])), [1, 2], 1
+        )
+        # A body force has no lifting, and the least solution leaves it at rest.
+        actual = np.linalg.lstsq(moved, own)[0]
+        if np.linalg.norm(own - moved @ actual - steady) < _WHOLE * np.linalg.norm(steady):
+            raise InputError.about(
+                "values",
+                "has the base flow's velocity on the boundaries, but a state is a perturbation. "
+                "Subtract model.base_velocity.",
+            )
+        free = given - lifting @ actual
+        free -= prescribed(free)
+        if project:
+            free = free + equations.least_energy(0 * free, equations.divergence(free))[0]
+        return gram.solve(back @ free)[:, 0], actual[:, 0]
 
     def pressure(self, state: Array) -> Array:
         """The pressure of a state, or of a plane model's ``base_flow``, at every node."""

@@ -39,7 +39,7 @@ class LineModel(Model):
         x, weights = gauss_points(self._corners, 4)
         values, slopes = self._shapes(x)
         tests = values.T @ sparse.diags_array(weights)
-        growth = sparse.diags_array(self.mu0 - 0.04 - 0.005 * x**2)
+        growth = sparse.diags_array(self._growth(x))
         stiffness = slopes.T @ sparse.diags_array(weights) @ slopes
         A = sparse.csr_array(tests @ (growth @ values - ADVECTION * slopes) - DIFFUSION * stiffness)
         mass = tests @ values
@@ -49,6 +49,9 @@ class LineModel(Model):
         energy, none = Weight(E, name="E"), np.zeros((E.shape[0], 0))
         self._energy, self._stiffness = energy, stiffness
         self._weigh(System(A, E, none, none.T, energy, energy), Weighting())
+
+    def _growth(self, x: Array) -> Array:
+        return self.mu0 - 0.04 - 0.005 * x**2
 
     def weighted(self, weighting: Weighting) -> Self:
         """The model, which has white noise and weighs the energy, with this weighting instead."""
@@ -138,6 +141,16 @@ class LineModel(Model):
         state = state[: self.plant.unknowns]
         end = np.zeros_like(state[:1])
         return np.concatenate([end, state, end])[:, None]
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        return ("q",)
+
+    def from_nodal_values(self, values: Array, project: bool) -> tuple[Array, Array]:
+        return values[1:-1, 0], np.zeros(len(self.bandwidths))
+
+    def base_fields(self) -> dict[str, Array]:
+        return {"growth": self._growth(self.nodes[:, 0])}
 
     def contains(self, at: Any) -> bool:
         return self.wall_distance(at) > 0

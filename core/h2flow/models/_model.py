@@ -94,6 +94,9 @@ class Model(ABC):
     weighting: Weighting
     disturbed: System
 
+    def __repr__(self) -> str:
+        return f"<{self.description}>"
+
     def _weigh(self, plant: System, weighting: Weighting) -> None:
         """Set ``plant``, ``weighting`` and ``disturbed``."""
         own = weighting.own
@@ -252,6 +255,15 @@ class Model(ABC):
 
         Given the ``inputs`` q that go with the state, they include the motion of the walls.
         """
+
+    @property
+    @abstractmethod
+    def components(self) -> tuple[str, ...]:
+        """The names of the columns of ``nodal_values``."""
+
+    @abstractmethod
+    def from_nodal_values(self, values: Array, project: bool) -> tuple[Array, Array]:
+        """The plant's unknowns, and the actuators' values as far as the walls show them."""
 
     @abstractmethod
     def contains(self, at: Any) -> bool:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from attrs import evolve, field, frozen
 
-from h2flow._runtime import Array
+from h2flow._plotting import Axes, report
+from h2flow._runtime import Array, short_repr
 from h2flow.placement._layout import SIDE_OF, Handle, Layout
 from h2flow.system import System
 
@@ -207,6 +208,26 @@ class Placement:
     problem: str = field(repr=False)
     findings: Findings = field(repr=False)
 
+    __repr__ = short_repr(
+        "cost",
+        "converged",
+        sensors=lambda self: [*map(_where, self.sensors)],
+        actuators=lambda self: [*map(_where, self.actuators)],
+    )
+
+    def plot(
+        self, ax: Axes | None = None, *, kind: str = "map", devices: str | None = None
+    ) -> Axes:
+        """Draw where the devices went, and return the axes.
+
+        Args:
+            ax: Matplotlib's axes to draw on. None makes a new figure.
+            kind: "map" for the searches' paths on any map of J, "search" for J at each layout
+                tried, or "savings" for J against the number of devices.
+            devices: "sensors" or "actuators". None is the first of these that there is.
+        """
+        return report.plot_placement(self, ax, kind, devices)
+
     @property
     def converged(self) -> bool:
         """Whether the best search met its tolerance within ``max_evaluations`` layouts."""
@@ -292,3 +313,5 @@ class Sensitivity:
     sensors: Array
     actuators: Array
     difference: float | None
+
+    __repr__ = short_repr("sensors", "actuators", "difference")

@@ -6,19 +6,28 @@ from typing import Any
 
 import numpy as np
 from attrs import evolve
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from h2flow._files import CONTINUOUS, DISCRETE
-from h2flow._runtime import Array
+from h2flow._runtime import Array, check_word
 from h2flow.io import Export, Result, controller_verdict, is_amplifier, tolerance
-from h2flow.loops import MARGIN_HEADER, MAX_GAIN, SIGNALS, described_range, margin_rows, sensitivity
+from h2flow.loops import (
+    MARGIN_HEADER,
+    MAX_GAIN,
+    SIGNALS,
+    Margins,
+    described_range,
+    margin_rows,
+    sensitivity,
+)
 from h2flow.report._estimate import estimator_blocks
 from h2flow.report._front import front_blocks
 from h2flow.report._latency import latency_blocks
 from h2flow.report._page import Block, Heading, Link, Plot, Section, Table, Verdict, spelt
 from h2flow.report._rig import rig_blocks
-from h2flow.report._style import PALETTE, log_scale, subplots
+from h2flow.report._style import PALETTE, axes_for, log_scale, named, subplots, with_legend
 from h2flow.report._suppression import suppression_blocks
 
 SHOWN_LOOPS = 4  # How many loops a panel shows: those with the smallest disk margins.
@@ -175,27 +184,25 @@ def draw_orders(controller: Mapping[str, Any], allowed: float) -> Figure:
     return figure
 
 
-def _curves(result: Result) -> tuple[Array, dict[str, Array]]:
-    """The frequencies at which S differs much from I, and S there, at actuators and sensors."""
-    margins = result.stage("margins")
-    assert margins is not None
-    S = {side: sensitivity(margins.G, margins.K, side) for side in SIGNALS}
+def _curves(margins: Margins, side: str) -> tuple[Array, Array]:
+    """The frequencies at which S differs much from I, and S there, at actuators or sensors."""
+    S = {each: sensitivity(margins.G, margins.K, each) for each in {side, "sensors"}}
     omega = margins.omega
     activity = np.linalg.norm(S["sensors"] - np.eye(S["sensors"].shape[1]), axis=(1, 2))
     reach = 3 * np.abs(omega[activity >= 0.1 * min(activity.max(), 1)]).max()
-    band = (np.abs(omega) <= reach) & ((omega > 0) | (not result.system.is_real))
-    return omega[band], {side: values[band] for side, values in S.items()}
+    band = (np.abs(omega) <= reach) & ((omega > 0) | (omega[0] < 0))
+    return omega[band], S[side][band]
 
 
-def _loops(result: Result, side: str, S: Array) -> Iterator[tuple[Array, dict[str, Any]]]:
-    """Each shown loop's gain, and its keywords of ``plot``."""
-    disks = [loop["disk"]["value"] for loop in result.summary["margins"][side]["loops"]]
+def _loops(margins: Margins, side: str, label: str | None) -> Iterator[tuple[Array, Array, Any]]:
+    """The frequencies, each shown loop's gain there, and its keywords of ``plot``."""
+    omega, S = _curves(margins, side)
+    disks = [loop.disk.value for loop in getattr(margins, side).loops]
     for rank, index in enumerate(sorted(np.argsort(disks)[:SHOWN_LOOPS])):
-        label = f"{SIGNALS[side]}[{index}]"
-        style = {"color": PALETTE[rank], "linestyle": _DASHES[rank], "label": label}
+        style = {"linestyle": _DASHES[rank], "label": named(label, f"{SIGNALS[side]}[{index}]")}
         with np.errstate(all="ignore"):
             gain = 1 / S[:, index, index] - 1
-        yield gain, style
+        yield omega, gain, style
 
 
 def _frequency_axis(axes: Any, omega: Array) -> None:
@@ -214,48 +221,82 @@ def _frequency_axis(axes: Any, omega: Array) -> None:
         axes.minorticks_off()
 
 
+def _paint_magnitude(axes: Axes, margins: Margins, side: str, label: str | None = None) -> None:
+    for omega, gain, style in _loops(margins, side, label):
+        axes.plot(omega, 20 * np.log10(np.maximum(np.abs(gain), 1e-4)), **style)
+    axes.axhline(0, **_GUIDE)
+    axes.set_ylabel("$|L|$ (dB)")
+    _frequency_axis(axes, omega)
+
+
+def _paint_phase(axes: Axes, margins: Margins, side: str, label: str | None = None) -> None:
+    for omega, gain, style in _loops(margins, side, label):
+        degrees = np.angle(gain, deg=True) % 360 - 360
+        jumps = 1 + np.flatnonzero(np.abs(np.diff(degrees)) > 180)
+        axes.plot(np.insert(omega, jumps, np.nan), np.insert(degrees, jumps, np.nan), **style)
+    axes.axhline(-180, **_GUIDE)
+    axes.set(ylim=(-360, 0), yticks=range(-360, 1, 90), ylabel="phase of $L$ (deg)")
+    _frequency_axis(axes, omega)
+
+
+def _paint_nyquist(axes: Axes, margins: Margins, side: str, label: str | None = None) -> None:
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
+    axes.plot(circle.real, circle.imag, **_GUIDE)
+    for _, gain, style in _loops(margins, side, label):
+        axes.plot(gain.real, gain.imag, linewidth=0.9, **style)
+    axes.plot(-1, 0, "+", color="black", markersize=8)
+    axes.set(xlim=(-2.5, 1.1), ylim=(-1.5, 1.5), xlabel="Re $L$", ylabel="Im $L$", aspect=1)
+
+
+def _paint_sensitivity(axes: Axes, margins: Margins, side: str, label: str | None = None) -> None:
+    omega, S = _curves(margins, side)
+    for values, dashes, name in ((S, "-", "$S$"), (np.eye(S.shape[1]) - S, "--", "$T$")):
+        axes.plot(omega, np.linalg.norm(values, 2, axis=(1, 2)), dashes, label=named(label, name))
+    axes.set_ylabel(r"$\sigma_{\max}$")
+    log_scale(axes)
+    _frequency_axis(axes, omega)
+
+
+_PAINTERS = {
+    "sensitivity": _paint_sensitivity,
+    "nyquist": _paint_nyquist,
+    "magnitude": _paint_magnitude,
+    "phase": _paint_phase,
+}
+
+
+def plot_margins(margins: Margins, ax: Axes | None, kind: str, at: str, label: str | None) -> Axes:
+    check_word("kind", kind, _PAINTERS)
+    check_word("at", at, SIGNALS)
+    _PAINTERS[kind](axes := axes_for(ax), margins, at, label)
+    axes.set_title(f"Opened at the {at}")
+    return with_legend(axes)
+
+
 def draw_bode(result: Result) -> Figure:
-    omega, S = _curves(result)
+    margins = result.stage("margins")
     figure, panels = subplots(*_TITLES, "", "", height=1.9, sharex=True, sharey="row")
     for side, size, phase in zip(SIGNALS, panels[:2], panels[2:], strict=True):
-        for gain, style in _loops(result, side, S[side]):
-            size.plot(omega, 20 * np.log10(np.maximum(np.abs(gain), 1e-4)), **style)
-            degrees = np.angle(gain, deg=True) % 360 - 360
-            jumps = 1 + np.flatnonzero(np.abs(np.diff(degrees)) > 180)
-            phase.plot(np.insert(omega, jumps, np.nan), np.insert(degrees, jumps, np.nan), **style)
-        size.axhline(0, **_GUIDE)
+        _paint_magnitude(size, margins, side)
+        _paint_phase(phase, margins, side)
         size.legend()
-        phase.axhline(-180, **_GUIDE)
-        phase.set(ylim=(-360, 0), yticks=range(-360, 1, 90))
-        _frequency_axis(phase, omega)
-    panels[0].set_ylabel("$|L|$ (dB)")
-    panels[2].set_ylabel("phase of $L$ (deg)")
+    for axes in panels:
+        axes.label_outer()
     return figure
 
 
 def draw_nyquist(result: Result) -> Figure:
-    _, S = _curves(result)
-    figure, panels = subplots(*_TITLES, height=3.2)
-    circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
+    margins, (figure, panels) = result.stage("margins"), subplots(*_TITLES, height=3.2)
     for side, axes in zip(SIGNALS, panels, strict=True):
-        axes.plot(circle.real, circle.imag, **_GUIDE)
-        for gain, style in _loops(result, side, S[side]):
-            axes.plot(gain.real, gain.imag, linewidth=0.9, **style)
-        axes.plot(-1, 0, "+", color="black", markersize=8)
-        axes.set(xlim=(-2.5, 1.1), ylim=(-1.5, 1.5), xlabel="Re $L$", ylabel="Im $L$", aspect=1)
+        _paint_nyquist(axes, margins, side)
         axes.legend(loc="upper right")
     return figure
 
 
 def draw_sensitivity(result: Result) -> Figure:
-    omega, S = _curves(result)
-    figure, panels = subplots(*_TITLES, sharey=True)
+    margins, (figure, panels) = result.stage("margins"), subplots(*_TITLES, sharey=True)
     for side, axes in zip(SIGNALS, panels, strict=True):
-        T = np.eye(S[side].shape[1]) - S[side]
-        for values, dashes, label in ((S[side], "-", "$S$"), (T, "--", "$T$")):
-            axes.plot(omega, np.linalg.norm(values, 2, axis=(1, 2)), dashes, label=label)
-        log_scale(axes)
-        _frequency_axis(axes, omega)
+        _paint_sensitivity(axes, margins, side)
         axes.legend()
-    panels[0].set_ylabel(r"$\sigma_{\max}$")
+        axes.label_outer()
     return figure

@@ -6,27 +6,33 @@ from itertools import starmap
 from typing import Any
 
 import numpy as np
+from attrs import evolve
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from h2flow._runtime import Array
-from h2flow.design import Iteration, LoopDesign
-from h2flow.evaluation import Maps
+from h2flow._runtime import Array, InputError, check_count, check_word
+from h2flow.design import Design, Iteration, LoopDesign
+from h2flow.evaluation import Evaluation, Maps
 from h2flow.io import Result
-from h2flow.models import Actuator, Sensor, model_of
+from h2flow.models import Actuator, NodalField, Sensor, model_of, system_of, to_field
 from h2flow.report import _saved
+from h2flow.report._field import plot_field
+from h2flow.report._modes import paint_eigenvalues, peak_modes, peak_title
 from h2flow.report._page import Blocks, Plot, titled
+from h2flow.report._spectra import gains_of, paint_closed
 from h2flow.report._style import (
     LOOPS,
     PALETTE,
     WIDE_RANGE,
+    axes_for,
     legend,
     log_scale,
     subplots,
     whole_numbers,
+    with_legend,
 )
-from h2flow.report._view import FlowView, Panel, view_of
+from h2flow.report._view import FlowView, LineView, Panel, chosen_view, view_of
 from h2flow.system import System
 
 
@@ -99,7 +105,7 @@ def gain_section(result: Result) -> Blocks:
                 caption += " Its entries for the actuators' lags are no field, and are left out."
         if side.gain.shape[1] > _SHOWN:
             caption += f" These are the first {_SHOWN} of {side.gain.shape[1]}."
-        draw = partial(_draw_gain, system, name, side.gain[:, :_SHOWN])
+        draw = partial(_draw_gain, system, name, side.gain)
         file = "gain-estimator" if name == "oe" else "gain-controller"
         yield Plot(file, caption, draw, ("design",))
 
@@ -111,21 +117,40 @@ def _title(name: str, device: Sensor | Actuator | None, component: str) -> str:
     return name.capitalize() + f", ${component}$" * bool(component)
 
 
+def _gain_field(system: System, side: str, gain: Array, column: int) -> NodalField:
+    label = "K_f" if side == "oe" else "K_r^H"
+    title = list(starmap(_title, _saved.channels(system, side)))[column]
+    found = to_field(system, gain[:, column], kind="gain")
+    return evolve(found, title=title, label=f"${'E^{-1} ' * (system.model is not None)}{label}$")
+
+
 def _draw_gain(system: System, side: str, gain: Array) -> Figure:
-    view, label = view_of(system), "K_f" if side == "oe" else "K_r^H"
-    if system.model is not None:
-        gain, label = _saved.gain_fields(system, gain), f"E^{{-1}} {label}"
-    fields = zip(starmap(_title, _saved.channels(system, side)), gain.T, strict=False)
+    view, count = view_of(system), min(gain.shape[1], _SHOWN)
+    fields = [_gain_field(system, side, gain, column) for column in range(count)]
     if not isinstance(view, FlowView):
-        return view.figure([Panel(name, view.scalar(f)) for name, f in fields], f"${label}$")
+        return view.figure([Panel(f.title, f.values[:, 0]) for f in fields], fields[0].label)
     panels = [
-        Panel(f"{name}: ${component}$-component", values)
-        for name, column in fields
-        for component, values in zip("xyz", view.model.nodal_values(column).T, strict=False)
+        Panel(f"{field.title}: ${component}$-component", values)
+        for field in fields
+        for component, values in zip("xyz", field.values.T, strict=False)
     ]
     # With the name of its slice, a title needs half the page.
     columns = len(view.model.problem.components) if view.plane is None else 2
-    return view.figure(panels, f"${label}$", columns=columns)
+    return view.figure(panels, fields[0].label, columns=columns)
+
+
+def plot_design(
+    design: Design, ax: Axes | None, kind: str | None, column: int, component: str | None
+) -> Axes:
+    kind = ("Kf" if design.oe else "Kr") if kind is None else kind
+    check_word("kind", kind, ("Kf", "Kr", "eigenvalues"))
+    if kind == "eigenvalues":
+        found = {name: part.eigenvalues for name, part in design.parts.items()}
+        paint_eigenvalues(axes := axes_for(ax), found)
+        return with_legend(axes)
+    side, gain = ("oe", design.Kf) if kind == "Kf" else ("fic", design.Kr.conj().T)
+    check_count("column", column, 0, gain.shape[1] - 1)
+    return plot_field(_gain_field(design.system, side, gain, column), ax, component)
 
 
 # The maps epsilon.
@@ -154,20 +179,69 @@ def map_section(result: Result) -> Blocks:
         yield Plot(f"epsilon-{name}", f"{caption}.", draw, ("evaluation",))
 
 
-def _draw_maps(system: System, name: str, maps: Maps) -> Figure:
+def _map_view(view: FlowView, maps: Maps) -> FlowView:
+    """A high power finds the peak, above a floor that spreads over the whole domain."""
+    return view.including([(maps.full / (maps.full.max() or 1)) ** 8])
+
+
+def _map_panels(maps: Maps) -> list[Panel]:
     every = {"Full rank": maps.full, "Leading $k$ modes": maps.modes, "Difference": maps.difference}
-    curves = {title: values for title, values in every.items() if values is not None}
-    view, label = view_of(system), rf"$\epsilon_\mathrm{{{name.upper()}}}$"
-    if isinstance(view, FlowView):
-        panels = [Panel(title, values, signed=False) for title, values in curves.items()]
-        # A high power finds the peak, above a floor that spreads over the whole domain.
-        shape = curves["Full rank"] / (curves["Full rank"].max() or 1)
-        return view.including([shape**8]).figure(panels, label)
-    figure, (axes,) = subplots(height=2.6, y=label)
+    return [Panel(title, v, signed=False) for title, v in every.items() if v is not None]
+
+
+def _map_label(name: str) -> str:
+    return rf"$\epsilon_\mathrm{{{name.upper()}}}$"
+
+
+def _paint_maps(axes: Axes, view: LineView, name: str, maps: Maps) -> None:
     styles = zip(("#222222", *PALETTE), ("-", "--", "-."), strict=False)
-    for (title, values), (colour, dashes) in zip(curves.items(), styles, strict=False):
-        axes.plot(view.x, values, dashes, color=colour, label=title.lower())
+    for panel, (colour, dashes) in zip(_map_panels(maps), styles, strict=False):
+        axes.plot(view.x, panel.values, dashes, color=colour, label=panel.title.lower())
     view.outline(axes)
+    axes.set_ylabel(_map_label(name))
     axes.set_ylim(bottom=0)
+
+
+def _draw_maps(system: System, name: str, maps: Maps) -> Figure:
+    if isinstance(view := view_of(system), FlowView):
+        return _map_view(view, maps).figure(_map_panels(maps), _map_label(name))
+    figure, (axes,) = subplots(height=2.6)
+    _paint_maps(axes, view, name, maps)
     figure.legend(loc="outside right upper")
     return figure
+
+
+def plot_evaluation(
+    found: Evaluation, ax: Axes | None, kind: str, loop: str | None, index: int, label: str | None
+) -> Axes:
+    peaks = _saved.peaks(found)
+    by_kind: dict[str, dict[str, Any]] = {
+        "spectra": gains_of(found),
+        "eigenvalues": {n: p.eigenvalues for n, p in found.loops.items() if n != "ioc"},
+        "map": {name: part.maps for name, part in found.loops.items() if part.maps is not None},
+        "forcing": peaks,
+        "response": peaks,
+    }
+    check_word("kind", kind, by_kind)
+    if not (shown := by_kind[kind]):
+        needs = "a mesh, and maps = true" if kind == "map" else "spectra = true"
+        raise InputError.about("kind", f"= {kind!r} needs an evaluation with {needs}.")
+    if loop is not None:
+        check_word("loop", loop, shown)
+        shown = {loop: shown[loop]}
+    if kind == "eigenvalues":
+        paint_eigenvalues(axes := axes_for(ax), shown, label)
+        return with_legend(axes)
+    if kind == "spectra":
+        assert found.frequencies is not None
+        check_count("index", index, 0, min(gains.shape[1] for gains in shown.values()) - 1)
+        paint_closed(axes := axes_for(ax), found.frequencies, shown, index, label)
+        return with_legend(axes)
+    name, first = next(iter(shown.items()))
+    if kind != "map":
+        mode = peak_modes(first, peak_title(name, first))[kind == "response"]
+        return plot_field(mode.field(system_of(found)), ax)
+    if isinstance(view := chosen_view(system_of(found)), FlowView):
+        return _map_view(view, first).plot(ax, _map_panels(first)[0], _map_label(name))
+    _paint_maps(axes := axes_for(ax), view, name, first)
+    return with_legend(axes)

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 
 from h2flow._runtime import Array, in_box
-from h2flow.mesh import Contour
+from h2flow.mesh import Contour, Mesh
 from h2flow.models import Actuator, FlowModel, Sensor, Slot, Spot
 from h2flow.report._raster import Slice, Window, in_plane
 from h2flow.report._style import ACTUATOR, SENSOR
 
-SOLID = "#c9ccd1"
+SOLID, _EDGE = "#c9ccd1", "#b4bac2"
 _ENLARGED = 1.6  # The size of marks in a close-up, beside those of other figures.
 _EDGE_ON = 0.1  # A unit normal whose projection is shorter points at the viewer, and is drawn up.
 #: An arrow from 0 to 1, in the complex plane.
@@ -132,6 +132,27 @@ def _inward(spot: Spot, plane: Slice | None) -> complex:
     return inward / abs(inward) if abs(inward) > _EDGE_ON else 1j
 
 
+def draw_facets(axes: Axes, facets: Array, plane: Slice | None, **style: Any) -> None:
+    """Edges, or the lines in which a slice cuts faces."""
+    edges = facets if plane is None else plane.through(facets)
+    broken = np.insert(edges, 2, np.nan, axis=1).reshape(-1, 2)  # Far faster than many lines.
+    axes.add_collection(LineCollection([broken], capstyle="round", **style), autolim=False)
+
+
+def draw_cells(axes: Axes, mesh: Mesh, window: Window, plane: Slice | None = None) -> None:
+    """The triangles in a window, white on the grey of a solid; or a slice through tetrahedra."""
+    cells, low, high = mesh.points[mesh.cells], *np.reshape(window, (2, 2)).T
+    flat = in_plane(cells, plane)
+    seen = cells[np.all((flat.max(axis=1) > low) & (flat.min(axis=1) < high), axis=1)]
+    if plane is not None:
+        faces = seen[:, mesh.simplex.facets].reshape(-1, 3, 3)
+        draw_facets(axes, faces, plane, colors=_EDGE, linewidths=0.3)
+        return
+    fluid = PolyCollection(list(seen), facecolors="white", edgecolors=_EDGE, linewidths=0.3)
+    axes.add_collection(fluid, autolim=False)
+    axes.set_facecolor(SOLID)
+
+
 def draw_outline(
     axes: Axes, model: FlowModel, window: Window, plane: Slice | None = None, *, close: bool = False
 ) -> None:
@@ -141,11 +162,7 @@ def draw_outline(
     """
     scale = _ENLARGED if close else 1.0
     for kind, facets in model.outlines.values():
-        edges = facets if plane is None else plane.through(facets)
-        width = 0.8 if kind == "wall" else 0.3
-        broken = np.insert(edges, 2, np.nan, axis=1).reshape(-1, 2)  # Far faster than many lines.
-        lines = LineCollection([broken], colors="black", linewidths=width, capstyle="round")
-        axes.add_collection(lines, autolim=False)
+        draw_facets(axes, facets, plane, colors="black", linewidths=0.8 if kind == "wall" else 0.3)
     for mark in marks_of(model, plane):
         look, points, at = _LOOKS[mark.device.kind], mark.points, mark.at
         # A wall is often the window's edge, which would cut its marks in half.

@@ -3,18 +3,19 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from itertools import combinations
+from itertools import combinations, cycle
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from h2flow._runtime import Array
+from h2flow._runtime import Array, InputError, check_word
 from h2flow.io import Result
+from h2flow.mesh import Mesh
 from h2flow.models import (
+    COMPONENTS,
     FIT_HEADER,
     POOR,
     Ability,
@@ -32,11 +33,19 @@ from h2flow.models import (
     signal_count,
     statement,
 )
-from h2flow.report._marks import SOLID, Mark, corners, draw_outline, legend_of, marks_of
+from h2flow.report._marks import (
+    Mark,
+    corners,
+    draw_cells,
+    draw_facets,
+    draw_outline,
+    legend_of,
+    marks_of,
+)
 from h2flow.report._page import LISTED, Block, Plot, Section, Table, Verdict, as_text, spelt
-from h2flow.report._raster import Window
-from h2flow.report._style import subplots
-from h2flow.report._view import FlowView, Panel, view_of
+from h2flow.report._raster import Slice, Window
+from h2flow.report._style import PALETTE, axes_for, literal, subplots
+from h2flow.report._view import FlowView, Panel, checked_frame, chosen_view, view_of, window_around
 from h2flow.system import System
 
 _SLICES = (
@@ -135,29 +144,96 @@ def _remarks(facts: Mapping[str, Any], wavenumber: float) -> Iterator[Block]:
         )
 
 
-def _draw_base_flow(system: System, normal: int = 2) -> Figure:
-    model = flow_of(system)
-    view = view_of(system) if normal == 2 else FlowView(model, normal=normal)
-    assert isinstance(view, FlowView)
-    velocity = model.base_velocity
+def _base_panels(view: FlowView) -> dict[str, Panel]:
+    model, (x, y) = view.model, view.coordinates
+    velocity, of = model.base_velocity, dict(zip("xyz", "UVW", strict=True))
     speed, spin = np.hypot.reduce(velocity, axis=1), view.across(model.vorticity(velocity))
-    curl = r"\partial_x V - \partial_y U" if normal == 2 else r"\partial_x W - \partial_z U"
-    panels = [
-        Panel(r"Speed $|\mathbf{U}|$", speed, signed=False, colours="viridis", seeks=False),
-        Panel(f"Vorticity ${curl}$", spin),
-    ]
+    panels = {
+        "speed": Panel(r"Speed $|\mathbf{U}|$", speed, False, colours="viridis", seeks=False),
+        "vorticity": Panel(rf"Vorticity $\partial_{x} {of[y]} - \partial_{y} {of[x]}$", spin),
+    }
     if (eddy := model.problem.supplied.eddy) is not None:
-        ratio = eddy * model.reynolds
-        panels.append(Panel(r"Eddy viscosity $\nu_t / \nu$", ratio, signed=False))
-    figure = view.figure(panels)
+        title = r"Eddy viscosity $\nu_t / \nu$"
+        panels["eddy_viscosity"] = Panel(title, eddy * model.reynolds, signed=False)
+    return panels
+
+
+def _paint_reversal(axes: Axes, view: FlowView) -> None:
+    """A dashed line around the reversed flow."""
+    velocity = view.model.base_velocity
     along = view.raster(velocity[:, 0])
     # Where the flow is all but at rest, the sign is noise.
     level = -1e-3 * np.abs(velocity).max()
-    if np.nanmin(along) < level < np.nanmax(along):
-        figure.axes[0].contour(
+    if np.any(along < level) and np.any(along > level):
+        axes.contour(
             *view.raster.axes, along, [level], colors="white", linewidths=0.6, linestyles="dashed"
         )
+
+
+def _draw_base_flow(system: System, normal: int = 2) -> Figure:
+    view = view_of(system) if normal == 2 else FlowView(flow_of(system), normal=normal)
+    assert isinstance(view, FlowView)
+    figure = view.figure(list(_base_panels(view).values()))
+    _paint_reversal(figure.axes[0], view)
     return figure
+
+
+def plot_system(system: System, ax: Axes | None, kind: str | None, window: Any, plane: Any) -> Axes:
+    if system.model is None:
+        raise InputError(
+            "System.plot draws a model's base flow and devices, but this is a system of matrices. "
+            "Its eigenvalues, modes and gains have plots."
+        )
+    if not isinstance(view := chosen_view(system, window, plane), FlowView):
+        check_word("kind", "growth" if kind is None else kind, ["growth"])
+        rate = model_of(system).base_fields()["growth"]
+        return view.plot(ax, Panel("Local growth rate", rate), r"$\mu$")
+    panels, kind = _base_panels(view), "speed" if kind is None else kind
+    for name, values in zip(COMPONENTS, view.model.base_velocity.T, strict=False):
+        panels[name] = Panel(f"${name.upper()}$", values)
+    check_word("kind", kind, [*panels, "mesh"])
+    if kind == "mesh":
+        axes = axes_for(ax, view.raster.aspect)
+        _paint_close_up(axes, view.model, view.raster.window, view.plane)
+        return axes
+    axes = view.plot(ax, panels[kind])
+    if kind == "speed":
+        _paint_reversal(axes, view)
+    return axes
+
+
+def plot_mesh(mesh: Mesh, ax: Axes | None, window: Any, plane: Any) -> Axes:
+    box, normal, level = checked_frame(mesh, window, plane)
+    cut = None
+    if mesh.dimension == 3:
+        middle = (mesh.points[:, normal].min() + mesh.points[:, normal].max()) / 2
+        cut = Slice(mesh, normal, middle if level is None else level)
+    left, right, bottom, top = shown = box or window_around(mesh, [], cut)
+    draw_cells(axes := axes_for(ax, (right - left) / (top - bottom)), mesh, shown, cut)
+    draw_facets(axes, mesh.exterior.corners, cut, colors="black", linewidths=0.8)
+    handles, names = [], []
+    for (name, facets), colour in zip(mesh.boundaries.items(), cycle(PALETTE)):
+        if len(facets if cut is None else cut.through(mesh.points[facets])):
+            # The window's own edge would hide half of a boundary there.
+            style = {"colors": colour, "linewidths": 2, "clip_on": box is not None, "zorder": 3}
+            draw_facets(axes, mesh.points[facets], cut, **style)
+            handles.append(axes.collections[-1])
+            names.append(literal(name).lstrip("_"))
+    if handles:
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        axes.legend(handles[:LISTED], names[:LISTED], fontsize="small", **beside)
+    _frame(axes, cut)
+    axes.set(xlim=shown[:2], ylim=shown[2:], aspect="equal")
+    axes.grid(False)
+    return axes
+
+
+def _frame(axes: Axes, plane: Slice | None) -> None:
+    """The names of the axes, and of any slice."""
+    x, y = np.delete(list("xyz"), plane.normal if plane else 2)
+    axes.set(xlabel=f"${x}$", ylabel=f"${y}$")
+    if plane is not None:
+        axes.set_title(str(plane))
 
 
 # The sensors and actuators: their table, and a close-up of those on walls.
@@ -258,21 +334,23 @@ def _overlapping(boxes: Sequence[Array]) -> Iterator[tuple[int, int]]:
 
 
 def _draw_close_ups(model: FlowModel, marks: list[Mark], windows: Sequence[Window]) -> Figure:
-    cells = model.mesh.points[model.mesh.cells]
     figure, panels = subplots(*[""] * len(windows), height=2.7 if len(windows) > 1 else 3.4)
     # With spare height, the width sets the panels' size. Otherwise their titles can be cut off.
     figure.set_figheight(figure.get_figheight() + _LEGEND_INCHES)
     for axes, window in zip(panels, windows, strict=True):
-        low, high = np.reshape(window, (2, 2)).T
-        seen = cells[np.all((cells.max(axis=1) > low) & (cells.min(axis=1) < high), axis=1)]
-        fluid = PolyCollection(list(seen), facecolors="white", edgecolors="#b4bac2", linewidths=0.3)
-        axes.add_collection(fluid, autolim=False)
-        draw_outline(axes, model, window, close=True)
-        _label(axes, [mark for mark in marks if mark.is_in(window)])
-        axes.set(facecolor=SOLID, xlabel="$x$", ylabel="$y$")
+        _paint_close_up(axes, model, window)
     shown = [mark for mark in marks if any(map(mark.is_in, windows))]
     figure.legend(handles=legend_of(shown), loc="outside lower center", ncols=4)
     return figure
+
+
+def _paint_close_up(
+    axes: Axes, model: FlowModel, window: Window, plane: Slice | None = None
+) -> None:
+    draw_cells(axes, model.mesh, window, plane)
+    draw_outline(axes, model, window, plane, close=True)
+    _label(axes, [mark for mark in marks_of(model, plane) if mark.is_in(window)])
+    _frame(axes, plane)
 
 
 def _label(axes: Axes, marks: Sequence[Mark]) -> None:

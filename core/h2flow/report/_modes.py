@@ -6,16 +6,21 @@ from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
+from attrs import evolve
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
-from h2flow._runtime import Array, percent
+from h2flow._runtime import Array, InputError, percent
+from h2flow.analysis import Spectrum
 from h2flow.evaluation import Peak
 from h2flow.io import Result, unsure
-from h2flow.models import COMPONENTS, model_of
+from h2flow.models import NodalField, to_field
 from h2flow.report import _saved
+from h2flow.report._field import panels_of
 from h2flow.report._page import REAL_WITHIN, Blocks, Plot, Table, spelt, titled
-from h2flow.report._style import LOOPS, RING, subplots
-from h2flow.report._view import FlowView, Panel, node_areas, view_of
+from h2flow.report._style import RING, axes_for, loop_style, subplots, with_legend
+from h2flow.report._view import FlowView, view_of
 from h2flow.system import System
 
 _SHOWN = 3  # The rows of a figure of modes: more would not fit a page.
@@ -24,7 +29,7 @@ _SHOWN = 3  # The rows of a figure of modes: more would not fit a page.
 class Mode(NamedTuple):
     """A state to show. A response moves the walls, by its ``inputs`` and its lags; a force not.
 
-    A forcing mode stands for the force W times it. ``is_gain`` marks a field that is no such mode.
+    A forcing mode stands for the force W times it. ``is_gain`` marks a column of a gain.
     """
 
     title: str
@@ -33,20 +38,13 @@ class Mode(NamedTuple):
     is_force: bool = False
     is_gain: bool = False
 
-    def field(self, system: System) -> Array:
-        """The state to draw. Under white noise, a forcing mode is its own field."""
-        if not self.is_force or self.is_gain or system.model is None:
-            return self.state
-        if model_of(system).weighting.is_white:
-            return self.state
-        size, force = system.plant_unknowns, system.W.apply(self.state[:, None])
-        own = (system.A @ force if system.correlation_time else force)[:size]
-        return _saved.gain_fields(model_of(system).plant, own)[:, 0]
+    def field(self, system: System) -> NodalField:
+        kind: Any = "gain" if self.is_gain else "forcing" if self.is_force else "state"
+        found = to_field(system, self.state, self.inputs, kind=kind)
+        return evolve(found, title=self.title, is_mode=True)
 
     def nodal_values(self, system: System) -> Array:
-        model = model_of(system)
-        inputs = np.zeros(len(model.bandwidths)) if self.inputs is None else self.inputs
-        return model.nodal_values(self.field(system), None if self.is_force else inputs)
+        return self.field(system).values
 
 
 def peak_modes(peak: Peak, form: str) -> list[Mode]:
@@ -55,6 +53,12 @@ def peak_modes(peak: Peak, form: str) -> list[Mode]:
         Mode(form.format("forcing"), peak.forcing, is_force=True),
         Mode(form.format("response"), peak.response, peak.inputs),
     ]
+
+
+def peak_title(name: str, peak: Peak) -> str:
+    """The form of the titles of a loop's ``peak_modes``."""
+    loop = "Open-loop" if name == "open" else name.upper()
+    return rf"{loop} {{}}, $\omega$ = {spelt(peak.frequency, 3)}"
 
 
 def _plot(system: System, name: str, caption: str, modes: list[Mode], source: str) -> Plot | None:
@@ -67,25 +71,8 @@ def _plot(system: System, name: str, caption: str, modes: list[Mode], source: st
 
 
 def _draw_modes(system: System, modes: Sequence[Mode]) -> Figure:
-    """A panel for each, at the phase where its peak is real."""
-    view = view_of(system)
-    if not isinstance(view, FlowView):
-        panels = [Panel(mode.title, _rescaled(view.scalar(mode.field(system)))) for mode in modes]
-        return view.figure(panels, shared="amplitude", columns=2)
-    panels, areas = [], node_areas(view.model.mesh)
-    for mode in modes:
-        values = mode.nodal_values(system)
-        # Waves show best in v. But a steady mode has little, and that would be drawn as noise.
-        sizes = np.sqrt(areas @ np.abs(values) ** 2)
-        shown = int(sizes.argmax()) if 3 * sizes[1] < sizes.max() else 1
-        panels.append(Panel(f"{mode.title}  [${COMPONENTS[shown]}$]", _rescaled(values[:, shown])))
-    view = view.including(np.abs(panel.values) ** 6 for panel in panels)
-    panels = [Panel(p.title, p.values / view.limits([p])[1], limits=(-1, 1)) for p in panels]
+    view, panels = panels_of(view_of(system), [mode.field(system) for mode in modes])
     return view.figure(panels, shared="amplitude", columns=2)
-
-
-def _rescaled(values: Array) -> Array:
-    return values / (values[np.abs(values).argmax()] or 1)
 
 
 @titled("Modes")
@@ -106,10 +93,9 @@ def mode_section(result: Result) -> Blocks:
         yield _plot(system, "resolvent-modes", caption, modes, "resolvent")
 
     modes = []
-    for name, peak in _saved.peaks(result).items():
-        loop = "Open-loop" if name == "open" else name.upper()
+    for name, peak in _saved.peaks(_saved.evaluation(result)).items():
         if peak.gain > 0:
-            modes += peak_modes(peak, rf"{loop} {{}}, $\omega$ = {spelt(peak.frequency, 3)}")
+            modes += peak_modes(peak, peak_title(name, peak))
     caption = (
         "The worst disturbance (forcing) and what it causes (response), at the peak of each "
         "loop's first gain."
@@ -137,6 +123,7 @@ def mode_section(result: Result) -> Blocks:
 # Eigenvalues and eigenmodes.
 
 _LISTED = 8  # Rows of the table. The figure shows all.
+_GROWING = "h2flow: growing half-plane"
 _MARKS: dict[str, dict[str, Any]] = {
     "open": RING | {"markersize": 7},
     "oe": {"linestyle": "", "marker": "x", "markersize": 5},
@@ -195,24 +182,45 @@ def _spelt(value: complex, is_real: bool) -> str:
 
 
 def _draw_eigenvalues(found: Mapping[str, Array]) -> Figure:
-    x, y = r"frequency $\mathrm{Im}\,\lambda$", r"growth rate $\mathrm{Re}\,\lambda$"
-    figure, (axes,) = subplots(height=2.8, x=x, y=y)
-    everything = np.concatenate(list(found.values()))
-    rates = np.abs(everything.real)
+    figure, (axes,) = subplots(height=2.8)
+    paint_eigenvalues(axes, found)
+    if not any(_frequencies(values).any() for values in found.values()):
+        axes.set(xlim=(-1, 1), xticks=[0])
+    if len(found) > 1:
+        figure.legend(loc="outside upper right", ncols=3, handletextpad=0.1)
+    return figure
+
+
+def _frequencies(values: Array) -> Array:
+    return np.where(np.abs(values.imag) > REAL_WITHIN * np.abs(values), values.imag, 0)
+
+
+def paint_eigenvalues(axes: Axes, found: Mapping[str, Array], label: str | None = None) -> None:
+    """Those of each loop, beside any that the axes hold already."""
+    for guide in axes.findobj(lambda artist: artist.get_gid() == _GROWING):
+        guide.remove()
+    rates = np.abs(np.concatenate(list(found.values())).real)
     slow = max(min(abs(values[0].real) for values in found.values()), 1e-6 * rates.max())
     if 0 < 100 * slow < rates.max():  # A fast pole would squeeze the others onto the axis.
         axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(slow)))
     for name, values in found.items():
-        frequencies = np.where(np.abs(values.imag) > REAL_WITHIN * np.abs(values), values.imag, 0)
-        axes.plot(frequencies, values.real, **LOOPS[name] | _MARKS[name])
-    axes.update_datalim([(0, 0)], updatex=False)
+        style = loop_style(name, label, alone=len(found) == 1) | _MARKS[name]
+        axes.plot(_frequencies(values), values.real, **style)
+    is_cluster = axes.dataLim.width < 0.01 * abs(axes.dataLim.x0)  # Its ticks would be too long.
+    axes.update_datalim([(0, 0)], updatex=is_cluster)
     axes.margins(0.08, 0.12)
-    if not np.any(np.abs(everything.imag) > REAL_WITHIN * np.abs(everything)):
-        axes.set(xlim=(-1, 1), xticks=[0])
-    limits = axes.get_ylim()
-    axes.axhspan(0, limits[1], color="#c0362c", alpha=0.08, linewidth=0)
-    axes.axhline(0, color="black", linewidth=0.6)
-    axes.set_ylim(limits)
-    if len(found) > 1:
-        figure.legend(loc="outside upper right", ncols=3, handletextpad=0.1)
-    return figure
+    axes.set(
+        xlabel=r"frequency $\mathrm{Im}\,\lambda$", ylabel=r"growth rate $\mathrm{Re}\,\lambda$"
+    )
+    # As a plain artist, the shade does not widen the limits.
+    shade: dict[str, Any] = {"color": "#c0362c", "alpha": 0.08, "linewidth": 0, "gid": _GROWING}
+    top, across = axes.get_ylim()[1], axes.get_yaxis_transform()
+    axes.add_artist(Rectangle((0, 0), 1, top, transform=across, **shade))
+    axes.axhline(0, color="black", linewidth=0.6, gid=_GROWING)
+
+
+def plot_spectrum(spectrum: Spectrum, ax: Axes | None, label: str | None) -> Axes:
+    if not spectrum.values.size:
+        raise InputError("This spectrum holds no eigenvalue to draw.")
+    paint_eigenvalues(axes := axes_for(ax), {"open": spectrum.values}, label)
+    return with_legend(axes)

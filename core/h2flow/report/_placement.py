@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from h2flow._files import PLACED_CASE, PLACEMENT_MAP
-from h2flow._runtime import Array, percent
-from h2flow.io import Result, unpack_placement
+from h2flow._runtime import Array, InputError, check_word, percent
+from h2flow.io import Result
 from h2flow.models import flow_of, model_of
 from h2flow.placement import PRICE_HEADER, Handle, Map, Placement
 from h2flow.report._marks import SOLID
@@ -25,9 +25,11 @@ from h2flow.report._style import (
     SENSOR,
     UNSIGNED,
     WIDE_RANGE,
+    axes_for,
     log_scale,
     subplots,
     whole_numbers,
+    with_legend,
 )
 from h2flow.report._view import FlowView, Panel
 from h2flow.system import System
@@ -42,8 +44,7 @@ _ORIGINS = {
 
 @titled("Placement")
 def section(result: Result) -> Blocks:
-    found = result.stage("placement", partial(unpack_placement, system=result.system))
-    if found is None:
+    if (found := result.placement) is None:
         return
     findings, trails = found.findings, found.findings.trails
     yield from (_verdict(found), " ".join(found.notes), _devices(found, result.system))
@@ -66,10 +67,10 @@ def section(result: Result) -> Blocks:
             for n, t in enumerate(trails, 1)
         ]
         yield Table("The searches, ranked by exact differences in J.", header, rows)
-    if any((trail.excess > 0).any() for trail in trails):
+    if _has_history(found):
         caption = "J above the best layout's, at each layout that a search tried."
         yield Plot("placement_search", caption, partial(_draw_history, found), ("placement",))
-    if kinds := [kind for kind, falls in found.savings.items() if np.isfinite(falls).any()]:
+    if kinds := _saving(found):
         caption = (
             "What each added device buys: J with the first few of one kind, and all of the other. "
             "The devices stay where the whole layout has them."
@@ -78,6 +79,14 @@ def section(result: Result) -> Blocks:
         yield Plot("placement_savings", caption, draw, ("placement",))
     yield Link("The case file with this layout", PLACED_CASE)
     yield Link("The map's values", PLACEMENT_MAP) if findings.maps else None
+
+
+def _has_history(found: Placement) -> bool:
+    return any((trail.excess > 0).any() for trail in found.findings.trails)
+
+
+def _saving(found: Placement) -> list[str]:
+    return [kind for kind, falls in found.savings.items() if np.isfinite(falls).any()]
 
 
 def _verdict(found: Placement) -> Verdict:
@@ -175,35 +184,45 @@ def _ends(found: Placement, kind: str) -> Array:
 
 
 def _draw_on_line(found: Placement) -> Figure:
-    panels, tradeoff = _panels(found), found.findings.tradeoff
-    least = found.cost + (tradeoff.prices["unlimited"].excess if tradeoff else 0)
-    figure, boxes = subplots(*(title for _, title, _ in panels), height=2.6, x="$x$", y="$J$")
+    panels = _panels(found)
+    figure, boxes = subplots(*(title for _, title, _ in panels), height=2.6)
     for axes, (kind, _, map_) in zip(boxes, panels, strict=True):
-        if map_ is not None:
-            _curve(axes, map_, least, color="#222222", marker=".", markersize=3)
-        for positions, excess, colour in _descents(found, kind):
-            axes.plot(positions[:, 0], least + excess, ":", color=colour, **_START)
-            axes.plot(positions[1:, 0], least + excess[1:], ".", color=colour)
-        ends = _ends(found, kind)[:, 0]
-        axes.plot(ends, np.full(len(ends), found.cost), **_MARKS[kind])
-        log_scale(axes, beyond=10)
+        _paint_on_line(axes, found, kind, map_)
     return figure
+
+
+def _paint_on_line(axes: Axes, found: Placement, kind: str, map_: Map | None) -> None:
+    tradeoff = found.findings.tradeoff
+    least = found.cost + (tradeoff.prices["unlimited"].excess if tradeoff else 0)
+    if map_ is not None:
+        _curve(axes, map_, least, color="#222222", marker=".", markersize=3)
+    for positions, excess, colour in _descents(found, kind):
+        axes.plot(positions[:, 0], least + excess, ":", color=colour, **_START)
+        axes.plot(positions[1:, 0], least + excess[1:], ".", color=colour)
+    ends = _ends(found, kind)[:, 0]
+    axes.plot(ends, np.full(len(ends), found.cost), **_MARKS[kind])
+    axes.set(xlabel="$x$", ylabel="$J$")
+    log_scale(axes, beyond=10)
 
 
 def _draw_candidates(found: Placement) -> Figure:
     maps = found.findings.maps
     figure, boxes = subplots(*(map_.kind for map_ in maps), height=2.4)
     for axes, map_ in zip(boxes, maps, strict=True):
-        _curve(axes, map_, 0.0, color=PALETTE[0], marker="o", linestyle="")
-        axes.plot(map_.axes[0][map_.excess.argmin()], 0, **_MARKS[map_.kind])
-        matrix = "row of $C$" if map_.kind == "sensors" else "column of $B$"
-        axes.set(xlabel=f"{matrix}, from 0", ylabel="rise in $J$")
-        whole_numbers(axes)
-        rises = map_.excess[np.isfinite(map_.excess) & (map_.excess > 0)]
-        if rises.size and rises.max() > WIDE_RANGE * np.median(rises):
-            axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.median(rises))))
-            axes.set_ylim(bottom=-0.1 * np.median(rises))
+        _paint_candidates(axes, map_)
     return figure
+
+
+def _paint_candidates(axes: Axes, map_: Map) -> None:
+    _curve(axes, map_, 0.0, color=PALETTE[0], marker="o", linestyle="")
+    axes.plot(map_.axes[0][map_.excess.argmin()], 0, **_MARKS[map_.kind])
+    matrix = "row of $C$" if map_.kind == "sensors" else "column of $B$"
+    axes.set(xlabel=f"{matrix}, from 0", ylabel="rise in $J$")
+    whole_numbers(axes)
+    rises = map_.excess[np.isfinite(map_.excess) & (map_.excess > 0)]
+    if rises.size and rises.max() > WIDE_RANGE * np.median(rises):
+        axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.median(rises))))
+        axes.set_ylim(bottom=-0.1 * np.median(rises))
 
 
 def _curve(axes: Axes, map_: Map, level: float, **style: Any) -> None:
@@ -218,25 +237,35 @@ def _crosses(axes: Axes, x: Array) -> None:
         axes.plot(x, np.ones(x.size), transform=axes.get_xaxis_transform(), clip_on=False, **_CROSS)
 
 
+def _view(found: Placement) -> FlowView:
+    level = _ends(found, _panels(found)[0][0])[0, -1]  # Of the slice, on tetrahedra.
+    return FlowView(flow_of(found.system), _window(found), level=level)
+
+
 def _draw_on_flow(found: Placement) -> Figure:
-    panels, model = _panels(found), flow_of(found.system)
-    level = _ends(found, panels[0][0])[0, -1]  # Of the slice, on tetrahedra.
-    view = FlowView(model, _window(found), level=level)
+    panels, view = _panels(found), _view(found)
     height = min(0.6 + 5.2 / min(view.raster.aspect, 4.0), 3.2)
     titles = [view.titled(title) for _, title, _ in panels]
-    figure, boxes = subplots(*titles, columns=1, height=height, x="$x$", y="$y$")
+    figure, boxes = subplots(*titles, columns=1, height=height)
     for axes, (kind, _, map_) in zip(boxes, panels, strict=True):
-        # The fluid is clear and the solids are grey, above the map.
-        solids = view.paint(axes, Panel("", np.zeros(len(model.nodes)), limits=(0, 1)))
-        solids.set(cmap=_CLEAR, zorder=2)
-        if map_ is not None:
-            _cells(axes, _layer(map_))
-        for positions, _, colour in _descents(found, kind):
-            axes.plot(*positions.T[:2], color="white", linewidth=2.4, zorder=3)
-            axes.plot(*positions.T[:2], color=colour, **_START)
-            axes.plot(*positions[1:].T[:2], ".", color=colour, zorder=4)
-        view.outline(axes)
+        _paint_on_flow(axes, view, found, kind, map_)
     return figure
+
+
+def _paint_on_flow(
+    axes: Axes, view: FlowView, found: Placement, kind: str, map_: Map | None
+) -> None:
+    # The fluid is clear and the solids are grey, above the map.
+    solids = view.paint(axes, Panel("", np.zeros(len(view.model.nodes)), limits=(0, 1)))
+    solids.set(cmap=_CLEAR, zorder=2)
+    if map_ is not None:
+        _cells(axes, _layer(map_))
+    for positions, _, colour in _descents(found, kind):
+        axes.plot(*positions.T[:2], color="white", linewidth=2.4, zorder=3)
+        axes.plot(*positions.T[:2], color=colour, **_START)
+        axes.plot(*positions[1:].T[:2], ".", color=colour, zorder=4)
+    view.outline(axes)
+    view.label(axes)
 
 
 def _window(found: Placement) -> tuple[float, float, float, float]:
@@ -295,28 +324,66 @@ def _cells(axes: Axes, map_: Map) -> None:
 
 
 def _draw_history(found: Placement) -> Figure:
-    figure, (axes,) = subplots(x="layouts tried", y=_EXCESS)
-    trails = found.findings.trails
-    for number, trail in enumerate(trails):
+    figure, (axes,) = subplots()
+    _paint_history(axes, found)
+    if len(found.findings.trails) > 1:
+        figure.legend(loc="outside right upper")
+    return figure
+
+
+def _paint_history(axes: Axes, found: Placement) -> None:
+    for number, trail in enumerate(found.findings.trails):
         steps, shown = np.arange(1, len(trail.excess) + 1), trail.excess > 0
         label = f"search {number + 1}" if number < _NAMED else None
         finite = shown & np.isfinite(trail.excess)
         axes.plot(steps[finite], trail.excess[finite], "o-", markersize=3, label=label)
         _crosses(axes, steps[np.isinf(trail.excess)])
+    axes.set(xlabel="layouts tried", ylabel=_EXCESS)
     whole_numbers(axes)
     log_scale(axes)
-    if len(trails) > 1:
-        figure.legend(loc="outside right upper")
-    return figure
 
 
 def _draw_savings(found: Placement, kinds: Sequence[str]) -> Figure:
     figure, boxes = subplots(*kinds, height=2.2)
     for axes, kind in zip(boxes, kinds, strict=True):
-        costs = found.cost + np.append(np.cumsum(found.savings[kind][::-1])[::-1], 0)
-        counts = np.flatnonzero(np.isfinite(costs))
-        axes.plot(counts, costs[counts], "o-")
-        axes.set(xlabel=f"number of {kind}", ylabel="$J$")
-        whole_numbers(axes)
-        log_scale(axes, beyond=10)
+        _paint_savings(axes, found, kind)
     return figure
+
+
+def _paint_savings(axes: Axes, found: Placement, kind: str) -> None:
+    costs = found.cost + np.append(np.cumsum(found.savings[kind][::-1])[::-1], 0)
+    counts = np.flatnonzero(np.isfinite(costs))
+    axes.plot(counts, costs[counts], "o-")
+    axes.set(xlabel=f"number of {kind}", ylabel="$J$")
+    whole_numbers(axes)
+    log_scale(axes, beyond=10)
+
+
+def plot_placement(found: Placement, ax: Axes | None, kind: str, devices: str | None) -> Axes:
+    panels = {each: (title, map_) for each, title, map_ in _panels(found)}
+    has = {
+        "map": list(panels),
+        "savings": _saving(found),
+        "search": [*panels] * _has_history(found),
+    }
+    check_word("kind", kind, has)
+    if not has[kind]:
+        raise InputError.about("kind", f"= {kind!r} has nothing to show for this placement.")
+    check_word("devices", devices := has[kind][0] if devices is None else devices, has[kind])
+    if kind == "search":
+        _paint_history(axes := axes_for(ax), found)
+        return with_legend(axes)
+    if kind == "savings":
+        _paint_savings(axes := axes_for(ax), found, devices)
+        return axes
+    title, map_ = panels[devices]
+    if (model := found.system.model) is None:
+        assert map_ is not None
+        _paint_candidates(axes := axes_for(ax), map_)
+    elif model.dimension == 1:
+        _paint_on_line(axes := axes_for(ax), found, devices, map_)
+    else:
+        title = (view := _view(found)).titled(title)
+        _paint_on_flow(axes := axes_for(ax, view.raster.aspect), view, found, devices, map_)
+    axes.set_title(title)
+    return axes

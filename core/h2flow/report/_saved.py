@@ -3,10 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import cg
 
-from h2flow._runtime import Array, ConvergenceError
+from h2flow._runtime import Array
 from h2flow.analysis import Spectrum
 from h2flow.design import LoopDesign
 from h2flow.evaluation import Evaluation, Peak
@@ -16,7 +14,7 @@ from h2flow.system import System
 
 
 def spectrum(result: Result) -> Spectrum | None:
-    return result.stage("eigenvalues") if "eigenvalues" in result.summary else None
+    return result.spectrum
 
 
 def resolvent(result: Result) -> tuple[Array, Array]:
@@ -30,9 +28,8 @@ def evaluation(result: Result) -> Evaluation:
     return result.evaluation or Evaluation()
 
 
-def peaks(result: Result) -> dict[str, Peak]:
+def peaks(found: Evaluation) -> dict[str, Peak]:
     """Under "open", and under the name of each closed loop."""
-    found = evaluation(result)
     every = {"open": found.open_peak} | {name: loop.peak for name, loop in found.loops.items()}
     return {name: peak for name, peak in every.items() if peak is not None}
 
@@ -48,18 +45,3 @@ def channels(system: System, side: str) -> Iterator[tuple[str, Sensor | Actuator
     for number, device in enumerate(devices, 1):
         for component in (device and device.components) or [""]:
             yield f"{word} {number}", device, component
-
-
-def gain_fields(system: System, gain: Array) -> Array:
-    """The states f with ``E f = gain``, for a model's mass matrix E. They hold no pressure.
-
-    A gain's own entries grow with the cells around them, so they would show the mesh.
-    """
-    diagonal = system.E.diagonal().real
-    jacobi = sparse.diags_array(np.divide(1, diagonal, where=diagonal > 0, out=0 * diagonal))
-    fields = np.zeros_like(gain)
-    for index, column in enumerate(gain.T):
-        fields[:, index], failed = cg(system.E, column * (diagonal > 0), rtol=1e-10, M=jacobi)
-        if failed:
-            raise ConvergenceError("The mass matrix could not be inverted to draw the gains.")
-    return fields

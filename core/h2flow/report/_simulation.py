@@ -7,27 +7,40 @@ from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
 from h2flow._files import ANIMATION, HISTORY_TABLE, SERIES
-from h2flow._runtime import Array, InputError
-from h2flow.io import Result, is_suppressed, key_of, last_frame, read_arrays
-from h2flow.models import FORCES, FlowModel, flow_of
+from h2flow._runtime import Array, InputError, check_word, is_number
+from h2flow.io import (
+    Result,
+    SavedRun,
+    is_suppressed,
+    key_of,
+    last_frame,
+    linear_arrays,
+    nonlinear_arrays,
+    read_arrays,
+)
+from h2flow.models import FORCES, flow_of, system_of
 from h2flow.report._page import Block, Blocks, Link, Plot, Table, Verdict, as_text, spelt, titled
 from h2flow.report._style import (
     PALETTE,
     WIDE_RANGE,
+    axes_for,
     legend,
     literal,
     log_scale,
+    named,
     pixels,
     styled,
     subplots,
+    with_legend,
 )
-from h2flow.report._view import FlowView, Panel, view_of
-from h2flow.simulation import LABELS, Trajectory, compared
+from h2flow.report._view import FlowView, Panel, chosen_view, view_of
+from h2flow.simulation import LABELS, LinearSimulation, Trajectory, compared
 from h2flow.system import System
 
 Arrays = Mapping[str, Array]
@@ -97,33 +110,61 @@ def _averages_text(name: str, run: Run, result: Result) -> Iterator[Block]:
     )
 
 
-def _draw_rms(run: Run, arrays: Arrays, result: Result) -> Figure:
+def _loops(run: Run) -> list[str]:
+    return [name for name in LABELS if name in run]
+
+
+def _rms(name: str, arrays: Arrays) -> Panel:
     titles = {"oe": "Estimation error", "fic": "State under FIC", "ioc": "State under IOC"}
     titles = LABELS | titles | {"adjoint": "Adjoint state under FIC"}
-    panels = [
-        Panel(titles[name], arrays[f"{name}_rms"], signed=False) for name in LABELS if name in run
-    ]
-    return view_of(result.system).figure(panels)
+    return Panel(titles[name], arrays[f"{name}_rms"], signed=False)
+
+
+def _draw_rms(run: Run, arrays: Arrays, result: Result) -> Figure:
+    return view_of(result.system).figure([_rms(name, arrays) for name in _loops(run)])
+
+
+def _paint_cost(axes: Axes, name: str, run: Run, arrays: Arrays, summary: Run) -> None:
+    """``summary`` is the folder's, with the computed J. It may be empty."""
+    time, history = arrays["time"], arrays[f"{name}_history"]
+    axes.axvspan(0, run[name]["settling_time"], color="#eeeeee", zorder=0)
+    axes.plot(time, history[:, 0], color=PALETTE[5], linewidth=0.5, label="one run")
+    if history.shape[1] > 1:
+        axes.plot(time, history.mean(axis=1), color=PALETTE[0], linewidth=0.9, label="mean of all")
+    if (J := compared(run, summary)[_loops(run).index(name)][4]) is not None:
+        axes.axhline(J, color=PALETTE[1], linestyle="--", label="computed $J$")
+    axes.set(xlim=(0, time[-1]), ylim=(0, None), ylabel="cost")
+    axes.yaxis.set_major_formatter("{x:.3g}")  # A common factor would lie on the title.
 
 
 def _draw_costs(run: Run, arrays: Arrays, result: Result) -> Figure:
-    names, time = [name for name in LABELS if name in run], arrays["time"]
-    figure, panels = subplots(*(LABELS[name] for name in names), height=2.0, sharex=True)
-    for axes, name, row in zip(panels, names, compared(run, result.summary), strict=False):
-        history = arrays[f"{name}_history"]
-        axes.axvspan(0, run[name]["settling_time"], color="#eeeeee", zorder=0)
-        axes.plot(time, history[:, 0], color=PALETTE[5], linewidth=0.5, label="one run")
-        if history.shape[1] > 1:
-            mean = history.mean(axis=1)
-            axes.plot(time, mean, color=PALETTE[0], linewidth=0.9, label="mean of all")
-        if row[4] is not None:
-            axes.axhline(row[4], color=PALETTE[1], linestyle="--", label="computed $J$")
-        axes.set(xlim=(0, time[-1]), ylim=(0, None), ylabel="cost")
-        axes.yaxis.set_major_formatter("{x:.3g}")  # A common factor would lie on the title.
+    figure, panels = subplots(*(LABELS[name] for name in _loops(run)), height=2.0, sharex=True)
+    for axes, name in zip(panels, _loops(run), strict=True):
+        _paint_cost(axes, name, run, arrays, result.summary)
     for axes in panels[-2:]:
         axes.set_xlabel("$t$")
     legend(figure, "lower right", 3)
     return figure
+
+
+def plot_linear(
+    found: LinearSimulation | SavedRun, ax: Axes | None, kind: str | None, loop: str | None
+) -> Axes:
+    run, arrays, summary = _as_saved(found)
+    kind = "cost" if kind is None else kind
+    if loop is None:
+        loop = "ioc" if "ioc" in run else _loops(run)[0]
+    check_word("kind", kind, ("cost", "rms"))
+    check_word("loop", loop, _loops(run))
+    if kind == "rms":
+        return chosen_view(system_of(found)).plot(ax, _rms(loop, arrays), "root mean square")
+    return _plot_cost(ax, loop, run, arrays, summary)
+
+
+def _plot_cost(ax: Axes | None, name: str, run: Run, arrays: Arrays, summary: Run) -> Axes:
+    _paint_cost(axes := axes_for(ax), name, run, arrays, summary)
+    axes.set(title=LABELS[name], xlabel="$t$")
+    return with_legend(axes)
 
 
 def _controlled_by(run: Run) -> str:
@@ -171,26 +212,46 @@ def _nonlinear_text(name: str, run: Run) -> Iterator[Block]:
         )
 
 
-def _draw_history(run: Run, arrays: Arrays, result: Result) -> Figure:
-    time, walls = arrays["time"], [literal(wall).lstrip("_") for wall in arrays["walls"]]
-    curves = {"Energy": (arrays["energy"][:, None], [""])}
+def _curves(arrays: Arrays) -> dict[str, tuple[str, Array, list[str]]]:
+    """By kind: a title, a column for each curve, and their labels."""
+    walls = [literal(wall).lstrip("_") for wall in arrays["walls"]]
+    curves = {"energy": ("Energy", arrays["energy"][:, None], [""])}
     if walls:
         for name, forces in zip(FORCES, arrays["forces"].T, strict=False):
-            curves[f"{name.capitalize()} force"] = forces, walls
+            curves[name] = f"{name.capitalize()} force", forces, walls
     for title, letter in (("Sensors", "y"), ("Actuators", "q")):
-        if arrays[letter].any():
-            labels = [f"${letter}_{{{index + 1}}}$" for index in range(CURVES)]
-            curves[title] = arrays[letter], labels
-    figure, panels = subplots(*curves, columns=1, height=1.25, sharex=True)
-    for axes, (values, labels) in zip(panels, curves.values(), strict=True):
-        lines = axes.plot(time, values[:, :CURVES], linewidth=0.9)
-        axes.margins(x=0)
-        if len(lines) > 1:
+        if count := arrays[letter].shape[1]:
+            curves[letter] = (
+                title,
+                arrays[letter],
+                [f"${letter}_{{{i + 1}}}$" for i in range(count)],
+            )
+    return curves
+
+
+def _paint_history(
+    axes: Axes, kind: str, run: Run, arrays: Arrays, label: str | None = None
+) -> None:
+    _, values, names = _curves(arrays)[kind]
+    for curve, name in zip(values.T[:CURVES], names, strict=False):
+        name = name * (len(names) > 1)
+        axes.plot(arrays["time"], curve, linewidth=0.9, label=named(label, name))
+    axes.margins(x=0)
+    if run.get("switch_on"):
+        axes.axvline(run["switch_on"], color="#555555", linestyle=":")
+    if kind == "energy":
+        log_scale(axes, beyond=WIDE_RANGE)
+
+
+def _draw_history(run: Run, arrays: Arrays, result: Result) -> Figure:
+    curves = _curves(arrays)
+    titles = {k: title for k, (title, v, _) in curves.items() if k not in ("y", "q") or v.any()}
+    figure, panels = subplots(*titles.values(), columns=1, height=1.25, sharex=True)
+    for axes, kind in zip(panels, titles, strict=True):
+        _paint_history(axes, kind, run, arrays)
+        if (count := curves[kind][1].shape[1]) > 1:
             above: dict[str, Any] = {"bbox_to_anchor": (1, 1), "borderaxespad": 0, "borderpad": 0}
-            axes.legend(lines, labels[: len(lines)], ncols=len(lines), loc="lower right", **above)
-        if run["switch_on"]:
-            axes.axvline(run["switch_on"], color="#555555", linestyle=":")
-    log_scale(panels[0], beyond=WIDE_RANGE)
+            axes.legend(ncols=min(count, CURVES), loc="lower right", **above)
     panels[-1].set_xlabel("$t$")
     return figure
 
@@ -198,8 +259,57 @@ def _draw_history(run: Run, arrays: Arrays, result: Result) -> Figure:
 def _draw_end(run: Run, arrays: Arrays, result: Result) -> Figure:
     view = view_of(result.system)
     assert isinstance(view, FlowView)
-    values = vorticity(view.model, *last_frame(arrays, view.model))
-    return _draw_vorticity(view, f"$t$ = {arrays['time'][-1]:.6g}", values)
+    return view.figure(
+        [_frame(view, arrays["time"][-1], *last_frame(arrays, view.model))], "vorticity"
+    )
+
+
+def _frame(view: FlowView, time: float, state: Array, inputs: Array) -> Panel:
+    values = vorticity(view, state, inputs)
+    return Panel(f"$t$ = {time:.6g}", values, limits=vorticity_limits(view), seeks=False)
+
+
+def plot_nonlinear(
+    found: Trajectory | SavedRun,
+    ax: Axes | None,
+    kind: str | None,
+    label: str | None,
+    time: float | None = None,
+    window: Any = None,
+    plane: Any = None,
+) -> Axes:
+    run, arrays, summary = _as_saved(found)
+    curves, kind = _curves(arrays), "energy" if kind is None else kind
+    check_word("kind", kind, [*curves, "vorticity", *["cost"] * bool(_loops(run))])
+    if kind != "vorticity":
+        for key, value in {"time": time, "window": window, "plane": plane}.items():
+            if value is not None:
+                raise InputError.about(key, "goes only with kind = 'vorticity'.")
+    if kind == "cost":
+        return _plot_cost(ax, _loops(run)[0], run, arrays, summary)
+    if kind != "vorticity":
+        _paint_history(axes := axes_for(ax), kind, run, arrays, label)
+        axes.set(xlabel="$t$", ylabel=curves[kind][0].lower())
+        return with_legend(axes)
+    view = chosen_view(system_of(found), window, plane)
+    assert isinstance(view, FlowView)
+    frame = arrays["time"][-1], *last_frame(arrays, view.model)
+    if time is not None:
+        assert isinstance(found, Trajectory)
+        if not (is_number(time) and 0 <= time <= found.time[-1] + found.time_step / 2):
+            raise InputError.about("time", f"= {time!r} is not within 0 and {found.time[-1]:g}.")
+        frames = zip(found.frame_times, found.frames, found.frame_inputs, strict=True)
+        frame = min([frame, *frames], key=lambda each: abs(each[0] - time))
+    return view.plot(ax, _frame(view, *frame), "vorticity")
+
+
+def _as_saved(found: LinearSimulation | Trajectory | SavedRun) -> tuple[Run, Arrays, Run]:
+    """A run as the report reads it: its summary, its arrays, and the summary of any folder."""
+    if isinstance(found, SavedRun):
+        return found.summary, found.arrays, found.context
+    if isinstance(found, LinearSimulation):
+        return found.summary(), linear_arrays(found), {}
+    return found.summary(), nonlinear_arrays(found, flow_of(system_of(found))), {}
 
 
 #: The figures of a run, by the ends of their names.
@@ -223,25 +333,17 @@ GIF_DPI, MILLISECONDS, COLOURS = 120, 70, 255  # A small file, 14 frames a secon
 UNSATURATED = 97  # The percentage of the base flow's picture that lies within the colour scale.
 
 
-def vorticity(model: FlowModel, state: Array, inputs: Array) -> Array:
-    """At the nodes, that about z of the base flow plus a perturbation and its walls' motion."""
-    return about_z(model.vorticity(model.base_velocity + model.nodal_values(state, inputs)))
-
-
-def about_z(vorticity: Array) -> Array:
-    return vorticity if vorticity.ndim == 1 else vorticity[:, 2]
+def vorticity(view: FlowView, state: Array, inputs: Array) -> Array:
+    """At the nodes, that of the base flow plus a perturbation and its walls' motion."""
+    model = view.model
+    return view.across(model.vorticity(model.with_base(model.nodal_values(state, inputs))))
 
 
 def vorticity_limits(view: FlowView) -> tuple[float, float]:
     """A scale that shows the free shear layers, and lets the walls' far stronger ones saturate."""
-    sizes = np.abs(view.raster(about_z(view.model.vorticity(view.model.base_velocity))))
+    sizes = np.abs(view.raster(view.across(view.model.vorticity(view.model.base_velocity))))
     high = float(np.nanpercentile(sizes, UNSATURATED)) or 1.0
     return -high, high
-
-
-def _draw_vorticity(view: FlowView, title: str, values: Array) -> Figure:
-    panel = Panel(title, values, limits=vorticity_limits(view), seeks=False)
-    return view.figure([panel], shared="vorticity")
 
 
 def write_animation(system: System, run: Trajectory, switch_on: float | None, path: Path) -> None:
@@ -249,11 +351,11 @@ def write_animation(system: System, run: Trajectory, switch_on: float | None, pa
 
     def frame(time: float, state: Array, inputs: Array) -> tuple[str, Array]:
         control = "off" if switch_on is None or time < switch_on else "on"
-        return f"Control {control},  t = {time:.6g}", vorticity(view.model, state, inputs)
+        return f"Control {control},  t = {time:.6g}", vorticity(view, state, inputs)
 
     with styled():
         view = FlowView(flow_of(system))
-        figure = _draw_vorticity(view, "", frame(0, run.frames[0], run.frame_inputs[0])[1])
+        figure = view.figure([_frame(view, 0, run.frames[0], run.frame_inputs[0])], "vorticity")
         write_gif(view, figure, map(frame, run.frame_times, run.frames, run.frame_inputs), path)
 
 

@@ -8,10 +8,23 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from h2flow._runtime import Array
+from h2flow.analysis import Resolvent
+from h2flow.evaluation import Evaluation
 from h2flow.io import Result
 from h2flow.report import _saved
 from h2flow.report._page import Blocks, Plot, titled
-from h2flow.report._style import LOOPS, PALETTE, RING, WIDE_RANGE, legend, log_scale, subplots
+from h2flow.report._style import (
+    PALETTE,
+    RING,
+    WIDE_RANGE,
+    axes_for,
+    legend,
+    log_scale,
+    loop_style,
+    named,
+    subplots,
+    with_legend,
+)
 
 #: The most gains drawn: as panels of their own, and as lines in one panel.
 _PANELS, _LINES = 4, len(PALETTE)
@@ -41,8 +54,7 @@ def _plots(result: Result) -> Blocks:
         draw = partial(_draw_open, *_saved.resolvent(result))
         yield Plot("resolvent", caption, draw, ("resolvent",))
     evaluation = _saved.evaluation(result)
-    every = {"open": evaluation.open_gains} | {n: p.gains for n, p in evaluation.loops.items()}
-    gains = {name: values for name, values in every.items() if values is not None}
+    gains = gains_of(evaluation)
     if evaluation.frequencies is not None and gains:
         told = "; ".join(text for name, text in _MEANINGS.items() if name in gains)
         draw = partial(_draw_closed, evaluation.frequencies, gains)
@@ -57,6 +69,12 @@ def _plots(result: Result) -> Blocks:
         )
         draw = partial(_draw_reduced, design.frequencies, design.open_values, reduced)
         yield Plot("terminal-reduction", caption, draw, ("design",))
+
+
+def gains_of(evaluation: Evaluation) -> dict[str, Array]:
+    """Under "open", and under the name of each closed loop."""
+    every = {"open": evaluation.open_gains} | {n: p.gains for n, p in evaluation.loops.items()}
+    return {name: values for name, values in every.items() if values is not None}
 
 
 def _positive(gains: Array) -> Array:
@@ -74,18 +92,35 @@ def _finish(axes: Axes, omega: Array, label: str) -> None:
         axes.set_xlim(omega.min(), omega.max())
 
 
-def _draw_open(omega: Array, gains: Array) -> Figure:
-    figure, (axes,) = subplots(height=2.9)
-    order = np.argsort(omega)
+def _paint_open(axes: Axes, omega: Array, gains: Array, label: str | None = None) -> None:
+    order, several = np.argsort(omega), gains.shape[1] > 1
     # Lines between a few scattered frequencies would suggest a shape that nobody computed.
     style = "o" if omega.size < 8 else ".-"
     for index, values in enumerate(gains[order].T[:_LINES], 1):
-        axes.plot(omega[order], _positive(values), style, label=rf"$\sigma_{index}^2$")
-    several = gains.shape[1] > 1
+        name = named(label, rf"$\sigma_{index}^2$" * several)
+        axes.plot(omega[order], _positive(values), style, label=name)
     _finish(axes, omega, r"gain $\sigma_i^2$" if several else r"gain $\sigma_1^2$")
-    if several:
-        figure.legend(loc="outside right upper")
+
+
+def _draw_open(omega: Array, gains: Array) -> Figure:
+    figure, (axes,) = subplots(height=2.9)
+    _paint_open(axes, omega, gains)
+    legend(figure, "right upper")
     return figure
+
+
+def plot_resolvent(found: Resolvent, ax: Axes | None, label: str | None) -> Axes:
+    _paint_open(axes := axes_for(ax), found.frequencies, found.gains, label)
+    return with_legend(axes)
+
+
+def paint_closed(
+    axes: Axes, omega: Array, gains: Mapping[str, Array], index: int, label: str | None = None
+) -> None:
+    for name, values in gains.items():
+        style = loop_style(name, label, alone=len(gains) == 1)
+        axes.plot(omega, _positive(values[:, index]), **style)
+    _finish(axes, omega, rf"gain $\sigma_{{{index + 1}}}^2$")
 
 
 def _draw_closed(omega: Array, gains: Mapping[str, Array]) -> Figure:
@@ -93,9 +128,7 @@ def _draw_closed(omega: Array, gains: Mapping[str, Array]) -> Figure:
     columns = 3 if count == 3 else 2
     figure, panels = subplots(*[""] * count, columns=columns, height=2.3 if count > 1 else 2.9)
     for index, axes in enumerate(panels):
-        for name, values in gains.items():
-            axes.plot(omega, _positive(values[:, index]), **LOOPS[name])
-        _finish(axes, omega, rf"gain $\sigma_{index + 1}^2$")
+        paint_closed(axes, omega, gains, index)
     legend(figure, "upper right", 4)
     return figure
 

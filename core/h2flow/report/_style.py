@@ -1,4 +1,8 @@
-"""The look of every figure: sized for a journal's page, and free of pyplot's state."""
+"""The look of every figure: sized for a journal's page, and free of pyplot's state.
+
+A *painter* draws on one Axes, and serves both a panel of the report and a result's ``plot``. The
+report calls it inside ``styled``. A ``plot`` keeps the user's own style, and changes no setting.
+"""
 
 import io
 import re
@@ -18,8 +22,11 @@ from matplotlib.ticker import LogLocator, MaxNLocator, ScalarFormatter
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
+from h2flow._runtime import InputError
+
 WIDTH = 7.0  # Inches: the text width of a two-column journal.
 DPI = 200
+_FRAME = 1.1  # Inches around a picture, for its title, its labels and its colour bar.
 WIDE_RANGE = 30  # Values that span a larger factor are easier to read on a logarithmic axis.
 #: Okabe and Ito's colours, which colour-blind readers can tell apart.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
@@ -121,15 +128,56 @@ def subplots(
     return figure, panels[: len(titles)]
 
 
-def legend(figure: Figure, place: str, columns: int = 1, **options: Any) -> None:
-    """One legend outside the panels, with the first curve of each label."""
+def axes_for(ax: Axes | None, aspect: float | None = None) -> Axes:
+    """The user's axes, or those of a new figure of pyplot's, which suits a picture's ``aspect``."""
+    if isinstance(ax, Axes):
+        return ax
+    if ax is not None:
+        raise InputError.about(
+            "ax", f"must be one Matplotlib Axes, not {ax!r:.40}. All other arguments need keywords."
+        )
+    from matplotlib import pyplot  # It chooses a backend, which only this case needs.
+
+    width, height = matplotlib.rcParams["figure.figsize"]
+    if aspect is not None:
+        height = min(height, _FRAME + (width - _FRAME) / aspect)
+    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def _entries(panels: Iterable[Axes]) -> dict[str, Any]:
+    """The first curve of each label."""
     found: dict[str, Any] = {}
-    for axes in figure.axes:
+    for axes in panels:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             found.setdefault(label, handle)
-    if found:
+    return found
+
+
+def legend(figure: Figure, place: str, columns: int = 1, **options: Any) -> None:
+    """One legend outside the panels."""
+    if found := _entries(figure.axes):
         options |= {"loc": f"outside {place}", "ncols": columns}
         figure.legend(found.values(), found, **options)
+
+
+def with_legend(axes: Axes) -> Axes:
+    """A user's axes, with a legend of all that has been drawn on them."""
+    if found := _entries([axes]):
+        axes.legend(found.values(), found, fontsize="small", loc="best")
+    return axes
+
+
+def named(*parts: str | None) -> str | None:
+    """A curve's label: the user's name for the result, and the curve's own, as far as there are."""
+    return ", ".join(filter(None, parts)) or None
+
+
+def loop_style(name: str, label: str | None, *, alone: bool) -> dict[str, Any]:
+    """A loop's keywords of ``plot``. A result that the user names takes the axes' next colours."""
+    if label is None:
+        return LOOPS[name]
+    own = None if alone else LOOPS[name]["label"]
+    return {"linestyle": LOOPS[name]["linestyle"], "label": named(label, own)}
 
 
 def whole_numbers(axes: Axes, most: int = 10) -> None:

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
-from h2flow._runtime import Array
+from h2flow._runtime import Array, InputError, as_box, check_word, is_number
 from h2flow.mesh import Mesh
 from h2flow.models import Ability, FlowModel, can, flow_of, model_of
 from h2flow.report._marks import SOLID, draw_outline, legend_of, marks_of
@@ -29,10 +29,12 @@ from h2flow.report._style import (
     UNSIGNED,
     WIDTH,
     Numbers,
+    axes_for,
     legend,
     lettered,
     subplots,
     whole_numbers,
+    with_legend,
 )
 from h2flow.system import System
 
@@ -91,8 +93,10 @@ class FlowView:
     """A window on a flow, at true aspect. By default it holds the vorticity and the devices.
 
     Of tetrahedra it shows a slice across the axis ``normal``, by default through the middle of the
-    vorticity.
+    vorticity. A window or a level that the user has chosen stays, whatever is drawn.
     """
+
+    keeps_window = keeps_level = False
 
     def __init__(
         self,
@@ -131,14 +135,16 @@ class FlowView:
         mesh, plane = self.model.mesh, self.plane
         shown = in_plane(np.vstack([holding(mesh, density) for density in densities]), plane)
         low, high = np.reshape(self.raster.window, (2, 2)).T
-        if np.all((low <= shown) & (shown <= high)):
+        if self.keeps_window or np.all((low <= shown) & (shown <= high)):
             return self
         window = window_around(mesh, [*self._landmarks, shown], plane)
-        return FlowView(self.model, window, self._normal, plane.level if plane else None)
+        view = FlowView(self.model, window, self._normal, plane.level if plane else None)
+        view.keeps_level = self.keeps_level
+        return view
 
     def showing(self, panel: Panel) -> FlowView:
         """This view, or the parallel slice through the peak of a field that this one misses."""
-        if self.plane is None or not panel.seeks:
+        if self.plane is None or self.keeps_level or not panel.seeks:
             return self
         sizes = np.abs(panel.values.real)
         if np.nanmax(np.abs(self.raster(panel.values.real)), initial=0) >= _SEEN * sizes.max():
@@ -154,6 +160,11 @@ class FlowView:
             return vorticity
         return vorticity[:, self._normal] * (-1) ** self._normal
 
+    @property
+    def coordinates(self) -> list[str]:
+        """The names of the picture's two axes."""
+        return [name for axis, name in enumerate("xyz") if axis != self._normal]
+
     def titled(self, title: str) -> str:
         """A title, with the slice if there is one."""
         return ",  ".join(filter(None, [title, str(self.plane or "")]))
@@ -161,6 +172,10 @@ class FlowView:
     def outline(self, axes: Axes) -> None:
         """Set the window at true aspect, and draw the walls, the sensors and the actuators."""
         draw_outline(axes, self.model, self.raster.window, self.plane)
+
+    def label(self, axes: Axes) -> None:
+        x, y = self.coordinates
+        axes.set(xlabel=f"${x}$", ylabel=f"${y}$")
 
     def paint(self, axes: Axes, panel: Panel) -> AxesImage:
         """Draw a field, without its outline. ``image.set_data(view.raster(values))`` changes it."""
@@ -186,6 +201,16 @@ class FlowView:
         high = float(most if 0 < 1.3 * most < top else top) or 1.0
         return -high if panels[0].signed else 0.0, high
 
+    def plot(self, ax: Axes | None, panel: Panel, label: str = "") -> Axes:
+        """One panel on a user's axes, with a colour bar of this label."""
+        view, axes = self.showing(panel), axes_for(ax, self.raster.aspect)
+        image = view.paint(axes, panel)
+        view.outline(axes)
+        view.label(axes)
+        axes.set_title(view.titled(panel.title))
+        _colour_bar(axes.inset_axes((1.02, 0, 0.025, 1)), [image], label)
+        return axes
+
     def figure(
         self, panels: Sequence[Panel], shared: str | None = None, columns: int = 0
     ) -> Figure:
@@ -205,19 +230,22 @@ class FlowView:
             images.append(view.paint(axes, evolve(panel, limits=common or panel.limits)))
             view.outline(axes)
             axes.set_title(lettered(index, len(panels), view.titled(panel.title)))
-            if self._normal == 1 and axes.get_ylabel():
-                axes.set_ylabel("z")
+            for axis, name in zip((axes.xaxis, axes.yaxis), self.coordinates, strict=True):
+                axis.label.set_text(axis.label.get_text() and name)
         for index, bar in enumerate(bars):
-            served = images if shared is not None else [images[index]]
-            ticks: dict[str, Any] = {"ticks": MaxNLocator(4), "format": Numbers()}
-            figure.colorbar(served[0], cax=bar, label=shared, extend=_overflow(served), **ticks)
-            bar.ticklabel_format(axis="y", scilimits=(-2, 3))  # Long numbers have no room.
-            bar.yaxis.set_offset_position("left")
+            _colour_bar(bar, images if shared is not None else [images[index]], shared)
         if entries:
             across = legend_columns(figure.get_figwidth())
             spacing = {"borderaxespad": 0, "handletextpad": 0.3 if below else 0}
             figure.legend(handles=entries, loc="lower right", ncols=across, **spacing)
         return figure
+
+
+def _colour_bar(bar: Axes, images: Sequence[AxesImage], label: str | None) -> None:
+    ticks: dict[str, Any] = {"ticks": MaxNLocator(4), "format": Numbers()}
+    bar.figure.colorbar(images[0], cax=bar, label=label, extend=_overflow(images), **ticks)
+    bar.ticklabel_format(axis="y", scilimits=(-2, 3))  # Long numbers have no room.
+    bar.yaxis.set_offset_position("left")
 
 
 def _overflow(images: Sequence[AxesImage]) -> str:
@@ -271,6 +299,15 @@ class LineView:
         label = "real part" if is_complex else None
         axes.plot(self.x, values.real, color=PALETTE[0], marker=dots, label=label)
 
+    def plot(self, ax: Axes | None, panel: Panel, label: str = "") -> Axes:
+        """One panel on a user's axes, with this label on the vertical one."""
+        self.paint(axes := axes_for(ax), panel)
+        self.outline(axes)
+        axes.set(title=panel.title, ylabel=label)
+        if not panel.signed:
+            axes.set_ylim(bottom=0, auto=None)
+        return with_legend(axes)
+
     def figure(
         self, panels: Sequence[Panel], shared: str | None = None, columns: int = 0
     ) -> Figure:
@@ -295,6 +332,38 @@ class LineView:
 def view_of(system: System) -> FlowView | LineView:
     """The view that suits a system. Its figures share one grid of pixels."""
     return FlowView(flow_of(system)) if can(system, Ability.BASE_FLOW) else LineView(system)
+
+
+def chosen_view(system: System, window: Any = None, plane: Any = None) -> FlowView | LineView:
+    """That of a ``plot``, with the user's arguments. No cache may keep a user's system alive."""
+    if not can(system, Ability.BASE_FLOW):
+        for key in (k for k, given in (("window", window), ("plane", plane)) if given is not None):
+            raise InputError.about(key, "applies only to a flow. Set the limits of the axes.")
+        return LineView(system)
+    model = flow_of(system)
+    box, normal, level = checked_frame(model.mesh, window, plane)
+    view = FlowView(model, box, normal, level)
+    view.keeps_window, view.keeps_level = box is not None, level is not None
+    return view
+
+
+def checked_frame(mesh: Mesh, window: Any, plane: Any) -> tuple[Window | None, int, float | None]:
+    """A user's window, the axis across the slice, and its level."""
+    if plane is not None and mesh.dimension == 2:
+        raise InputError.about("plane", "applies only to a mesh of tetrahedra.")
+    is_pair = isinstance(plane, tuple | list) and len(plane) == 2
+    name, level = plane if is_pair else ("z" if plane is None else plane, None)
+    check_word("plane", name, ("x", "y", "z"))
+    normal, ends = "xyz".index(name), np.array([mesh.points.min(axis=0), mesh.points.max(axis=0)])
+    if is_pair and not (is_number(level) and ends[0, normal] <= level <= ends[1, normal]):
+        span = "from {:g} to {:g}".format(*ends[:, normal])
+        raise InputError.about("plane", f"= {plane!r} misses the mesh, whose {name} runs {span}.")
+    if (box := as_box("window", window, 2)) is None:
+        return None, normal, level
+    low, high = ends if mesh.dimension == 2 else np.delete(ends, normal, axis=1)
+    if not np.all(np.maximum(box[::2], low) < np.minimum(box[1::2], high)):
+        raise InputError.about("window", f"= {list(box)} holds no part of the mesh.")
+    return (box[0], box[1], box[2], box[3]), normal, level
 
 
 # Where the panels, the colour bars and the legend of a flow's figure go.

@@ -44,12 +44,12 @@ def _modes(result: Result) -> Iterator[Mode]:
         at = resolvent.gains[:, 0].argmax()
         yield from _numbered("resolvent_forcing", resolvent.forcing[at], is_force=True)
         yield from _numbered("resolvent_response", resolvent.response[at])
-    for name, peak in _saved.peaks(result).items():
+    for name, peak in _saved.peaks(_saved.evaluation(result)).items():
         yield from peak_modes(peak, f"{{}}_{name}")
     for name, side in _saved.sides(result).items():
-        fields = _saved.gain_fields(system, side.gain[:, :LIMIT])
-        for (device, _, part), state in zip(_saved.channels(system, name), fields.T, strict=False):
+        columns = side.gain.T[:LIMIT]
+        for (device, _, part), state in zip(_saved.channels(system, name), columns, strict=False):
             title = ("Kf_" if name == "oe" else "Kr_") + "_".join(f"{device} {part}".split())
-            yield Mode(title, state, is_force=True, is_gain=True)
+            yield Mode(title, state, is_gain=True)
         if side.basis_modes is not None:
             yield from _numbered(f"pod_{name}", side.basis_modes, is_force=name == "oe")

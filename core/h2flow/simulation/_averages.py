@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from attrs import field, frozen
 
-from h2flow._runtime import Array, StabilityError, percent, warn
+from h2flow._runtime import Array, StabilityError, percent, short_repr, warn
 from h2flow.loops import decibels
 
 CONTROLLED, UNCONTROLLED = "controlled", "uncontrolled"
@@ -48,6 +48,8 @@ class TimeAverage:
     settling_time: float
     samples: Array = field(repr=False)
     history: Array = field(repr=False)
+
+    __repr__ = short_repr("cost", "cost_error")
 
     def summary(self) -> dict[str, float]:
         """The attributes that are single numbers, for summary.json."""

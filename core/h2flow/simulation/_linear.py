@@ -9,11 +9,20 @@ from typing import Any, TypeAlias
 import numpy as np
 from attrs import evolve, field, frozen
 
-from h2flow._runtime import Array, ComputationError, InputError, StabilityError, check_memory, tally
+from h2flow._plotting import Axes, report
+from h2flow._runtime import (
+    Array,
+    ComputationError,
+    InputError,
+    StabilityError,
+    check_memory,
+    short_repr,
+    tally,
+)
 from h2flow.analysis import Spectrum
 from h2flow.linalg import Workspace, multiply
 from h2flow.loops import Controller, Gains
-from h2flow.models import model_of
+from h2flow.models import OfSystem, model_of
 from h2flow.simulation._averages import (
     CONTROLLED,
     LABELS,
@@ -63,7 +72,7 @@ RMS_STRIDE = 4  # The field's mean square is taken at every so many steps, as ne
 Steps: TypeAlias = Iterator[tuple[Array, Array]]
 
 
-@frozen(eq=False, kw_only=True)
+@frozen(eq=False, kw_only=True, repr=False)
 class LinearRun(TimeAverage):
     """The ``TimeAverage`` of an ensemble of independent runs of one linear loop, and its signals.
 
@@ -81,7 +90,7 @@ class LinearRun(TimeAverage):
 
 
 @frozen(eq=False, kw_only=True)
-class LinearSimulation:
+class LinearSimulation(OfSystem):
     """Linear loops, simulated under the disturbances and the sensor noise of a design.
 
     Attributes:
@@ -100,6 +109,18 @@ class LinearSimulation:
     gap: float | None = None
     reduction: float | None = None
     reduction_error: float | None = None
+
+    __repr__ = short_repr("reduction", costs=lambda self: {k: r.cost for k, r in self.runs.items()})
+
+    def plot(self, ax: Axes | None = None, *, kind: str = "cost", loop: str | None = None) -> Axes:
+        """Draw one loop's cost in time, or its field, and return the axes.
+
+        Args:
+            ax: Matplotlib's axes to draw on. None makes a new figure.
+            kind: "cost", or "rms" for the root mean square of the field.
+            loop: A key of ``runs``. None is "ioc", or else the first.
+        """
+        return report.plot_linear(self, ax, kind, loop)
 
     def summary(self) -> dict[str, Any]:
         """The time step, duration and ensemble size, and each run's summary, for summary.json."""

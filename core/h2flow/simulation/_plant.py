@@ -8,7 +8,7 @@ import numpy as np
 from attrs import evolve
 from scipy import sparse
 
-from h2flow._runtime import Array, ComputationError, InputError, serial_blas
+from h2flow._runtime import Array, ComputationError, InputError, serial_blas, short_repr
 from h2flow.linalg import Workspace
 from h2flow.models import FlowModel, flow_of
 from h2flow.simulation._inputs import checked_inputs
@@ -31,6 +31,8 @@ class FlowPlant:
         energy: The perturbation's kinetic energy.
         forces: For each wall by name, the whole flow's mean force on it over the last ``step``.
     """
+
+    __repr__ = short_repr("time", "sample_time", "energy")
 
     def __init__(
         self,

@@ -1,12 +1,14 @@
 """What a nonlinear simulation returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from attrs import field, frozen
 
-from h2flow._runtime import Array
+from h2flow._plotting import Axes, report
+from h2flow._runtime import Array, short_repr
+from h2flow.models import OfSystem
 from h2flow.simulation._averages import TimeAverage, summary_of
 from h2flow.system import Levels
 
@@ -15,7 +17,7 @@ LEAST_SWING = 1e-9  # A lift that varies by less than this share of the forces s
 
 
 @frozen(eq=False, kw_only=True)
-class Trajectory:
+class Trajectory(OfSystem):
     """A nonlinear simulation of a flow.
 
     States are perturbations of the base flow, with their pressure, ordered as the system's.
@@ -65,6 +67,37 @@ class Trajectory:
     gap: float | None = None
     reduction: float | None = None
     reduction_error: float | None = None
+
+    __repr__ = short_repr(
+        "failure",
+        "reduction",
+        duration=lambda self: self.time[-1],
+        final_energy=lambda self: self.energy[-1],
+        frames=lambda self: len(self.frames),
+    )
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        kind: str = "energy",
+        label: str | None = None,
+        time: float | None = None,
+        window: Sequence[float] | None = None,
+        plane: str | tuple[str, float] | None = None,
+    ) -> Axes:
+        """Draw a history, or the flow at one time, and return the axes.
+
+        Args:
+            ax: Matplotlib's axes to draw on. None makes a new figure.
+            kind: "energy"; "drag", "lift" or "side" for the walls' forces; "y" or "q" for the first
+                six signals; "cost" if it has ``runs``; or "vorticity", of the whole flow.
+            label: Its name in the legend, where several results share the axes.
+            time: For the vorticity, the nearest frame is taken. None is the end.
+            window: As for ``NodalField.plot``.
+            plane: As for ``NodalField.plot``.
+        """
+        return report.plot_nonlinear(self, ax, kind, label, time, window, plane)
 
     @property
     def frame_inputs(self) -> Array:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from attrs import evolve, field, frozen
 from scipy import sparse
 
-from h2flow._runtime import Array, InputError, Sparse, is_number, warn
+from h2flow._plotting import Axes, report
+from h2flow._runtime import Array, InputError, Sparse, is_number, short_repr, warn
 from h2flow.system._blocks import adjoint, dense
 from h2flow.system._composition import padded
 from h2flow.system._dirichlet import as_statement
@@ -96,6 +97,10 @@ class System:
     correlation_time: float = field(default=0.0, kw_only=True, repr=False)
     #: The plant under white noise, without the states of a filter or lags. Only it is factorised.
     bare: System | None = field(default=None, kw_only=True, repr=False)
+
+    __repr__ = short_repr(
+        "unknowns", "model", inputs=lambda self: self.B.shape[1], outputs=lambda self: len(self.C)
+    )
 
     @classmethod
     def from_matrices(
@@ -278,6 +283,28 @@ class System:
     def plant_unknowns(self) -> int:
         """How many of the unknowns, the first, are the plant's own and no filter's or lag's."""
         return (self.bare or self).unknowns
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        kind: str | None = None,
+        window: Sequence[float] | None = None,
+        plane: str | tuple[str, float] | None = None,
+    ) -> Axes:
+        """Draw the model's base flow with its devices, and return the axes.
+
+        Args:
+            ax: Matplotlib's axes to draw on. None makes a new figure.
+            kind: For a flow: "speed", which None stands for, "vorticity", "u", "v", "w",
+                "eddy_viscosity" or "mesh". Ginzburg-Landau shows its local growth rate.
+            window: As for ``NodalField.plot``.
+            plane: As for ``NodalField.plot``.
+
+        Raises:
+            InputError: The system is one of matrices.
+        """
+        return report.plot_system(self, ax, kind, window, plane)
 
     def with_disturbance(self, *, length: float = 0.0, time: float = 0.0) -> System:
         """The same plant under disturbances that are correlated in space, in time, or in both.

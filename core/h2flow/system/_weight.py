@@ -15,7 +15,7 @@ from attrs import field, frozen
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from h2flow._runtime import Array, InputError, Sparse
+from h2flow._runtime import Array, InputError, Sparse, short_repr
 from h2flow.system._blocks import adjoint, dense, gaussian, hermitian_part, multiply
 from h2flow.system._operators import Product, Updated, minus_low_rank
 
@@ -58,6 +58,8 @@ class Weight:
     exact_root: Sparse | None = field(default=None, kw_only=True, repr=False)
     #: The refusal of any use, if the weight was neither given nor has a default. It is zero then.
     absence: str | None = field(default=None, kw_only=True, repr=False)
+
+    __repr__ = short_repr("name", "size")
 
     def __attrs_post_init__(self) -> None:
         if (self.matrix is None) == (self.factor is None):
