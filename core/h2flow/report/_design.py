@@ -18,6 +18,7 @@ from h2flow.io import Result
 from h2flow.models import Actuator, NodalField, Sensor, model_of, system_of, to_field
 from h2flow.report import _saved
 from h2flow.report._field import plot_field
+from h2flow.report._marks import directions
 from h2flow.report._modes import paint_eigenvalues, peak_modes, peak_title
 from h2flow.report._page import Blocks, Plot, titled
 from h2flow.report._spectra import gains_of, paint_closed
@@ -132,7 +133,7 @@ def _draw_gain(system: System, side: str, gain: Array) -> Figure:
     panels = [
         Panel(f"{field.title}: ${component}$-component", values)
         for field in fields
-        for component, values in zip("xyz", field.values.T, strict=False)
+        for component, values in zip(directions(view.model.mesh), field.values.T, strict=False)
     ]
     # With the name of its slice, a title needs half the page.
     columns = len(view.model.problem.components) if view.plane is None else 2

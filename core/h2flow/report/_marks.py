@@ -24,6 +24,8 @@ _ENLARGED = 1.6  # The size of marks in a close-up, beside those of other figure
 _EDGE_ON = 0.1  # A unit normal whose projection is shorter points at the viewer, and is drawn up.
 #: An arrow from 0 to 1, in the complex plane.
 _ARROW = np.array([0.07j, 0.5 + 0.07j, 0.5 + 0.25j, 1, 0.5 - 0.25j, 0.5 - 0.07j, -0.07j, 0.07j])
+#: The frame takes these dashes where it is such a boundary.
+_DASHES: dict[str, Any] = {"axis": (0, (12, 4, 2, 4)), "periodic": (0, (5, 4))}
 _BAND = {"solid_capstyle": "butt", "marker": ""}
 _ARROWS = ACTUATOR | {"markeredgewidth": 0.5}
 
@@ -132,6 +134,11 @@ def _inward(spot: Spot, plane: Slice | None) -> complex:
     return inward / abs(inward) if abs(inward) > _EDGE_ON else 1j
 
 
+def directions(mesh: Mesh) -> tuple[str, ...]:
+    """The names of the three coordinates, as mathematics."""
+    return ("x", "r", r"\theta") if mesh.is_axisymmetric else ("x", "y", "z")
+
+
 def draw_facets(axes: Axes, facets: Array, plane: Slice | None, **style: Any) -> None:
     """Edges, or the lines in which a slice cuts faces."""
     edges = facets if plane is None else plane.through(facets)
@@ -162,7 +169,11 @@ def draw_outline(
     """
     scale = _ENLARGED if close else 1.0
     for kind, facets in model.outlines.values():
-        draw_facets(axes, facets, plane, colors="black", linewidths=0.8 if kind == "wall" else 0.3)
+        if kind in _DASHES and (side := _side_of(in_plane(facets, plane), window)):
+            axes.spines[side].set_linestyle(_DASHES[kind])
+        else:
+            width = 0.8 if kind == "wall" else 0.3
+            draw_facets(axes, facets, plane, colors="black", linewidths=width)
     for mark in marks_of(model, plane):
         look, points, at = _LOOKS[mark.device.kind], mark.points, mark.at
         # A wall is often the window's edge, which would cut its marks in half.
@@ -179,6 +190,15 @@ def draw_outline(
             axes.plot(at.real, at.imag, clip_on=clip, **style)
     axes.set(xlim=window[:2], ylim=window[2:], aspect="equal")
     axes.grid(False)
+
+
+def _side_of(facets: Array, window: Window) -> str | None:
+    """The side of the window on which they all lie, if any."""
+    slack = 1e-6 * max(window[1] - window[0], window[3] - window[2])
+    for index, side in enumerate(("left", "right", "bottom", "top")):
+        if np.all(np.abs(facets[..., index // 2] - window[index]) <= slack):
+            return side
+    return None
 
 
 def _scaled(style: dict[str, Any], scale: float) -> dict[str, Any]:

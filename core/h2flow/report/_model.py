@@ -36,6 +36,7 @@ from h2flow.models import (
 from h2flow.report._marks import (
     Mark,
     corners,
+    directions,
     draw_cells,
     draw_facets,
     draw_outline,
@@ -71,20 +72,27 @@ def section(result: Result) -> Section:
         return Section("Sensors and actuators", [device_table(system), *_disturbances(result)])
     model, facts = flow_of(system), result.summary["base_flow"]
     source = "supplied" if "supplied" in facts else "steady"
-    eddy = "; (c) the eddy viscosity, over the molecular one" * ("eddy_viscosity" in facts)
+    names = directions(model.mesh)[: model.dimension]
+    others = [f"the {_third(model)}"] * _has_third(model)
+    others += ["the eddy viscosity, over the molecular one"] * ("eddy_viscosity" in facts)
+    further = "".join(f"; ({letter}) {text}" for letter, text in zip("cd", others, strict=False))
+    along = names[:1] if model.mesh.is_axisymmetric else names  # A ring has no net radial force.
     # Rounding error is set to 0, such as a symmetric body's lift.
     forces = [
-        (as_text(name), *np.where(np.abs(force) > 1e-10 * np.abs(force).max(), force, 0))
+        (
+            as_text(name),
+            *np.where(np.abs(force) > 1e-10 * np.abs(force).max(), force, 0)[: len(along)],
+        )
         for name, force in facts["forces"].items()
     ]
     caption = (
         f"The {source} flow about which the equations are linearised: (a) speed, with a dashed "
-        f"line around any reversed flow; (b) vorticity{eddy}. Grey is outside the fluid. An arrow "
-        "on a colour bar means that the field goes beyond it in places."
+        f"line around any reversed flow; (b) vorticity{further}. Grey is outside the fluid. An "
+        "arrow on a colour bar means that the field goes beyond it in places."
     )
     spans = [
         f"from {axis} = {spelt(low)} to {spelt(high)}"
-        for axis, (low, high) in zip("xyz", model.bounds, strict=False)
+        for axis, (low, high) in zip(names, model.bounds, strict=True)
     ]
     extent = (
         f"The mesh has {len(model.mesh.cells):,} {model.mesh.simplex.plural}, "
@@ -95,10 +103,10 @@ def section(result: Result) -> Section:
         extent += _SLICES
         draw = partial(_draw_base_flow, system, normal=1)
         plots.append(Plot("base-flow-xz", "The same on a slice across y.", draw, ("model",)))
-    header = ["Wall", *(f"f_{{{axis}}}" for axis in "xyz"[: model.dimension])]
+    header = ["Wall", *(f"f_{{{axis}}}" for axis in along)]
     table = Table("Steady force on each wall.", header, forces)
     devices = [close_up(model), device_table(system)]
-    remarks = [*_remarks(facts, model.spanwise_wavenumber), *_disturbances(result)]
+    remarks = [*_remarks(facts, model), *_disturbances(result)]
     return Section("Base flow", [extent, *remarks, *plots, *devices, table if forces else None])
 
 
@@ -115,7 +123,7 @@ def _disturbances(result: Result) -> Iterator[Block]:
     yield Table(caption, list(FIT_HEADER), fit_rows(facts))
 
 
-def _remarks(facts: Mapping[str, Any], wavenumber: float) -> Iterator[Block]:
+def _remarks(facts: Mapping[str, Any], model: FlowModel) -> Iterator[Block]:
     """What sets the model apart from plane perturbations of a steady, laminar flow."""
     if supplied := facts.get("supplied"):
         yield as_text(statement(supplied))
@@ -136,22 +144,51 @@ def _remarks(facts: Mapping[str, Any], wavenumber: float) -> Iterator[Block]:
         filled = f" Gaps at {eddy['filled']:,} nodes were filled in." * bool(eddy["filled"])
         read = as_text(origin(eddy, "eddy viscosity"))
         yield f"{read}The eddy viscosity reaches {spelt(eddy['largest'])}.{filled}"
-    if wavenumber:
+    if len(periods := model.problem.periods):
+        shifts = " and by ".join(spelt(period.round(12).tolist()) for period in periods)
+        yield f"The flow repeats after a shift by {shifts}. Periodic sides are dashed."
+    if any(force := model.problem.body_force or ()):
+        yield f"A uniform body force of {spelt(list(force))} drives it."
+    if model.mesh.is_axisymmetric:
         yield (
-            f"Perturbations are waves along the span, of wavenumber k = {spelt(wavenumber)} and "
-            f"length {spelt(2 * np.pi / wavenumber)}: u and v go as cos(kz), and w as sin(kz). "
-            "Fields, signals and costs are those of their amplitudes."
+            "The flow is axisymmetric. Figures show one half-plane, with the radius r upwards and "
+            "the axis dash-dotted; u, v and w are along x, r and the angle θ. Forces and energies "
+            "are those of whole rings."
         )
+    if wavenumber := model.wavenumber:
+        kind, phase = f"round the axis, with m = {wavenumber:g}", "mθ"
+        if not model.mesh.is_axisymmetric:
+            length, phase = spelt(2 * np.pi / abs(wavenumber)), "kz"
+            kind = f"along the span, of wavenumber k = {spelt(wavenumber)} and length {length}"
+        form = f"u and v go as cos({phase}), and w as sin({phase})"
+        if not model.plant.is_real:
+            form = f"u and v go as the real part of exp(j{phase}) times their amplitudes, and w as "
+            form += "the imaginary part"
+        yield (
+            f"Perturbations are waves {kind}: {form}. Fields, signals and costs are those of their "
+            "amplitudes."
+        )
+
+
+def _has_third(model: FlowModel) -> bool:
+    """Whether a flow on triangles moves across their plane."""
+    return bool(model.base_velocity[:, model.dimension :].any())
+
+
+def _third(model: FlowModel) -> str:
+    return "swirl" if model.mesh.is_axisymmetric else "velocity along the span"
 
 
 def _base_panels(view: FlowView) -> dict[str, Panel]:
     model, (x, y) = view.model, view.coordinates
-    velocity, of = model.base_velocity, dict(zip("xyz", "UVW", strict=True))
+    velocity, of = model.base_velocity, dict(zip(directions(model.mesh), "UVW", strict=True))
     speed, spin = np.hypot.reduce(velocity, axis=1), view.across(model.vorticity(velocity))
     panels = {
         "speed": Panel(r"Speed $|\mathbf{U}|$", speed, False, colours="viridis", seeks=False),
         "vorticity": Panel(rf"Vorticity $\partial_{x} {of[y]} - \partial_{y} {of[x]}$", spin),
     }
+    if _has_third(model):
+        panels["w"] = Panel(f"{_third(model).capitalize()} $W$", velocity[:, 2])
     if (eddy := model.problem.supplied.eddy) is not None:
         title = r"Eddy viscosity $\nu_t / \nu$"
         panels["eddy_viscosity"] = Panel(title, eddy * model.reynolds, signed=False)
@@ -190,7 +227,7 @@ def plot_system(system: System, ax: Axes | None, kind: str | None, window: Any, 
         return view.plot(ax, Panel("Local growth rate", rate), r"$\mu$")
     panels, kind = _base_panels(view), "speed" if kind is None else kind
     for name, values in zip(COMPONENTS, view.model.base_velocity.T, strict=False):
-        panels[name] = Panel(f"${name.upper()}$", values)
+        panels.setdefault(name, Panel(f"${name.upper()}$", values))
     check_word("kind", kind, [*panels, "mesh"])
     if kind == "mesh":
         axes = axes_for(ax, view.raster.aspect)
@@ -222,15 +259,15 @@ def plot_mesh(mesh: Mesh, ax: Axes | None, window: Any, plane: Any) -> Axes:
     if handles:
         beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
         axes.legend(handles[:LISTED], names[:LISTED], fontsize="small", **beside)
-    _frame(axes, cut)
+    _frame(axes, mesh, cut)
     axes.set(xlim=shown[:2], ylim=shown[2:], aspect="equal")
     axes.grid(False)
     return axes
 
 
-def _frame(axes: Axes, plane: Slice | None) -> None:
+def _frame(axes: Axes, mesh: Mesh, plane: Slice | None) -> None:
     """The names of the axes, and of any slice."""
-    x, y = np.delete(list("xyz"), plane.normal if plane else 2)
+    x, y = np.delete(directions(mesh), plane.normal if plane else 2)
     axes.set(xlabel=f"${x}$", ylabel=f"${y}$")
     if plane is not None:
         axes.set_title(str(plane))
@@ -350,7 +387,7 @@ def _paint_close_up(
     draw_cells(axes, model.mesh, window, plane)
     draw_outline(axes, model, window, plane, close=True)
     _label(axes, [mark for mark in marks_of(model, plane) if mark.is_in(window)])
-    _frame(axes, plane)
+    _frame(axes, model.mesh, plane)
 
 
 def _label(axes: Axes, marks: Sequence[Mark]) -> None:

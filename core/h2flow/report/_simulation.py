@@ -245,7 +245,7 @@ def _paint_history(
 
 def _draw_history(run: Run, arrays: Arrays, result: Result) -> Figure:
     curves = _curves(arrays)
-    titles = {k: title for k, (title, v, _) in curves.items() if k not in ("y", "q") or v.any()}
+    titles = {k: title for k, (title, v, _) in curves.items() if k == "energy" or v.any()}
     figure, panels = subplots(*titles.values(), columns=1, height=1.25, sharex=True)
     for axes, kind in zip(panels, titles, strict=True):
         _paint_history(axes, kind, run, arrays)

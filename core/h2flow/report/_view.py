@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from h2flow._runtime import Array, InputError, as_box, check_word, is_number
 from h2flow.mesh import Mesh
 from h2flow.models import Ability, FlowModel, can, flow_of, model_of
-from h2flow.report._marks import SOLID, draw_outline, legend_of, marks_of
+from h2flow.report._marks import SOLID, directions, draw_outline, legend_of, marks_of
 from h2flow.report._page import REAL_WITHIN
 from h2flow.report._raster import Raster, Slice, Window, in_plane
 from h2flow.report._style import (
@@ -128,7 +128,13 @@ class FlowView:
 
     @cached_property
     def _landmarks(self) -> list[Array]:
-        return [in_plane(self._sheared(), self.plane), *(mark.points for mark in self._marks)]
+        """The vorticity, over whole periods and down to any axis; and the devices."""
+        model, box = self.model, self._sheared()
+        periods = np.abs(model.problem.periods).reshape(-1, model.dimension)
+        box = np.where((periods > 1e-6 * periods.max(initial=0)).any(axis=0), model.bounds.T, box)
+        if any(kind == "axis" for kind, _ in model.outlines.values()):
+            box[0, 1] = 0
+        return [in_plane(box, self.plane), *(mark.points for mark in self._marks)]
 
     def including(self, densities: Iterable[Array]) -> FlowView:
         """A view that also holds most of each density at the nodes."""
@@ -163,7 +169,9 @@ class FlowView:
     @property
     def coordinates(self) -> list[str]:
         """The names of the picture's two axes."""
-        return [name for axis, name in enumerate("xyz") if axis != self._normal]
+        return [
+            name for axis, name in enumerate(directions(self.model.mesh)) if axis != self._normal
+        ]
 
     def titled(self, title: str) -> str:
         """A title, with the slice if there is one."""
