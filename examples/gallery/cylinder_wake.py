@@ -20,7 +20,8 @@ system = h2flow.cylinder(
     sensors=[h2flow.Sensor((7.7, 0.73))],
     actuators=[h2flow.Actuator((2.56, 1.18))],
 )
-eigenvalue = h2flow.eigenvalues(system).values[0]
+spectrum = h2flow.eigenvalues(system)
+eigenvalue = spectrum.values[0]
 print(f"{system.unknowns} unknowns; rightmost eigenvalue {eigenvalue:.4f}")
 
 # %% Design
@@ -56,20 +57,17 @@ print(f"Final energy: {free.energy[-1]:.1e} without control, {held.energy[-1]:.1
 assert abs(growth / eigenvalue.real - 1) < 0.03
 assert held.energy[-1] < 1e-2 * held.energy[0]
 
-# %% Draw the energy and the forces
-# Without control, the perturbation grows until the shedding saturates. With control it decays,
-# and so do the actuator's forces. This holds for small perturbations: the design is linear, and
-# does not stop shedding that has already developed.
-figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-left.semilogy(free.time, free.energy, color="0.4", label="No control")
-left.semilogy(held.time, held.energy, color="C2", label=f"Controller of order {controller.order}")
-linear = free.time[free.time < 75]
-theory = free.energy[0] * np.exp(2 * eigenvalue.real * linear)
-left.semilogy(linear, theory, "k:", label="Growth of the eigenmode")
-left.set(xlabel="Time", ylabel="Energy of the perturbation")
-left.legend(fontsize="small")
-
-right.plot(held.time, held.q, label=["Streamwise", "Cross-stream"])
-right.set(xlabel="Time", ylabel="Force of the actuator, q")
-right.legend(fontsize="small")
+# %% Draw the flow and the runs
+# Each result has a [`plot`](../notebooks.md), which takes the axes to draw on. Without control,
+# the unstable mode grows until the shedding saturates. With control it decays, and so do the
+# actuator's forces. This holds for small perturbations: the design is linear, and does not stop
+# shedding that has already developed.
+figure, axes = plt.subplots(3, 2, figsize=(10, 7.5), layout="constrained")
+system.plot(axes[0, 0])
+spectrum.mode(0).plot(axes[0, 1])
+design.plot(axes[1, 0], kind="Kr")
+free.plot(axes[1, 1], kind="vorticity")
+free.plot(axes[2, 0], label="no control")
+held.plot(axes[2, 0], label=f"order {controller.order}")
+held.plot(axes[2, 1], kind="q")
 figure.savefig("cylinder_wake.png", dpi=150)

@@ -24,7 +24,7 @@ print(f"Rightmost open-loop eigenvalue: {h2flow.eigenvalues(start).values[0]:.4f
 # `place` moves both devices to where the optimal cost J is least. Oehler and Illingworth
 # (J. Fluid Mech. 854, 2018) found the sensor at 1.087 and the actuator at -1.121. Our coarse
 # grid of 60 elements comes within about 0.01 of those.
-best = h2flow.place(start, sensor_noise=ALPHA, control_penalty=BETA, map=0)
+best = h2flow.place(start, sensor_noise=ALPHA, control_penalty=BETA, map=15)
 sensor, actuator = best.sensors[0].at[0], best.actuators[0].at[0]
 print(f"Sensor at {sensor:.3f}, actuator at {actuator:.3f}: J falls by {best.improvement:.3f}")
 assert abs(sensor - 1.087) < 0.02 and abs(actuator + 1.121) < 0.02
@@ -48,7 +48,8 @@ assert error < 1e-5
 # %% Reduce the controller
 # The optimal controller has as many states as the plant. `reduce` looks for the smallest one
 # whose cost is within 1% of the optimum J*. Its `gap` is J - J*, on the full plant.
-optimum = h2flow.evaluate(design, spectra=False).ioc.cost
+evaluation = h2flow.evaluate(design)
+optimum = evaluation.ioc.cost
 controller = design.reduce(tolerance=0.01)
 print(f"J* = {optimum:.3f} with {system.unknowns} states")
 print(f"J  = {optimum + controller.gap:.3f} with {controller.order} states")
@@ -69,23 +70,13 @@ print(f"Largest growth rate: {plant.poles().real.max():.4f} open")
 print(f"                    {loop.poles().real.max():.4f} closed")
 assert loop.poles().real.max() < 0 < plant.poles().real.max()
 
-# %% Draw the gains and the response
-# The left panel shows where each gain acts. The right one shows the sensor's reading after an
-# impulse at the actuator: it grows without the controller, and decays with it.
-figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-x = np.ravel(system.model.nodes)[1:-1]  # the two end nodes are fixed, and have no unknown
-for name, gain in (("Estimator, Kf", design.Kf), ("Controller, Kr", design.Kr.conj().T)):
-    field = np.abs(np.linalg.solve(E, gain))  # E^-1 turns a gain into values at the nodes
-    left.plot(x, field / field.max(), label=name)
-left.axvline(sensor, color="C0", linestyle=":", label="Sensor")
-left.axvline(actuator, color="C1", linestyle=":", label="Actuator")
-left.set(xlabel="x", ylabel="Modulus of the gain, over its peak", xlim=(-12, 12))
-left.legend(loc="upper left", fontsize="small")
-
-time = np.linspace(0, 100, 501)
-for name, model, color in (("No control", plant, "0.4"), ("Small controller", loop, "C2")):
-    reading = control.impulse_response(model, time, input_indices=0, squeeze=False).outputs
-    right.semilogy(time, np.hypot(*reading[:, 0]), color=color, label=name)
-right.set(xlabel="Time", ylabel="Modulus of the reading y")
-right.legend(fontsize="small")
+# %% Draw the results
+# Each result has a [`plot`](../notebooks.md), which takes the axes to draw on. These are J against
+# the sensor's position, the Kalman gain, the gain of the worst disturbance in each loop, and the
+# small controller's Nyquist curve, which must encircle -1 once for the one unstable mode.
+figure, axes = plt.subplots(2, 2, figsize=(10, 6.5), layout="constrained")
+best.plot(axes[0, 0], devices="sensors")
+design.plot(axes[0, 1], kind="Kf")
+evaluation.plot(axes[1, 0])
+h2flow.margins(design, controller).plot(axes[1, 1], kind="nyquist")
 figure.savefig("ginzburg_landau.png", dpi=150)
