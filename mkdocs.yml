@@ -77,6 +77,7 @@ nav:
           - Simulation: simulation.md
           - Estimating a flow from a record: estimation.md
           - Your own loop, and learning: learning.md
+          - Plots and fields in a notebook: notebooks.md
       - Use the controller:
           - On a rig, in C or Simulink: rig.md
           - In OpenFOAM: openfoam.md
