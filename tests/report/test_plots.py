@@ -62,9 +62,12 @@ def test_a_folder_gives_the_plots_that_the_functions_give(result):
     assert_same(
         resolvent, h2flow.resolvent(system, resolvent.frequencies, resolvent.gains.shape[1])
     )
-    margins = h2flow.margins(design, result.controller())
-    for kind in ("sensitivity", "nyquist", "magnitude", "phase"):
-        assert_same(result.margins(), margins, kind=kind, at="sensors")
+    # The two find their own frequencies.
+    saved, found = (
+        drawn(m)[0] for m in (result.margins(), h2flow.margins(design, result.controller()))
+    )
+    found = found[(saved[0, 0] < found[:, 0]) & (found[:, 0] < saved[-1, 0])]
+    np.testing.assert_allclose(np.interp(found[:, 0], *saved.T), found[:, 1], atol=0.02)
     run, saved = h2flow.simulate(design, ensemble=4, problem="ioc"), result.simulation("ioc")
     assert_same(saved, run, kind="rms")
     *curves, computed = drawn(saved)
@@ -80,6 +83,11 @@ def test_curves_are_the_results_own_numbers(result):
     for margins in (result.margins(), result.margins(optimal=True)):
         peak = drawn(margins)[0][:, 1].max()
         assert peak == pytest.approx(margins.actuators.sensitivity.value, rel=0.01)
+        L = drawn(margins, kind="nyquist", at="sensors")[1] @ [1, 1j]
+        assert 1 / np.abs(1 + L).min() == pytest.approx(peak)
+        decibels, degrees = (drawn(margins, kind=k)[0][:, 1] for k in ("magnitude", "phase"))
+        polar = 10 ** (decibels / 20) * np.exp(1j * np.radians(degrees[~np.isnan(degrees)]))
+        np.testing.assert_allclose(polar, L, rtol=1e-6, atol=1e-3)
     gain = result.design.Kr[0].conj()
     if result.system.model is not None:
         gain = np.pad(np.linalg.solve(result.system.E.toarray(), gain), 1)

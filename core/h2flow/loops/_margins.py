@@ -154,7 +154,7 @@ class Margins:
         at: str = "actuators",
         label: str | None = None,
     ) -> Axes:
-        """Draw the loop's frequency response, of the reduced-order model, and return the axes.
+        """Draw the loop's frequency response, and return the axes.
 
         Args:
             ax: Matplotlib's axes to draw on. None makes a new figure.

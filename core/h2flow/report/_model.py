@@ -153,7 +153,8 @@ def _remarks(facts: Mapping[str, Any], model: FlowModel) -> Iterator[Block]:
         yield (
             "The flow is axisymmetric. Figures show one half-plane, with the radius r upwards and "
             "the axis dash-dotted; u, v and w are along x, r and the angle θ. Forces and energies "
-            "are those of whole rings."
+            "are those of whole rings. h2flow integrates these equations itself, whichever "
+            "discretizer is chosen."
         )
     if wavenumber := model.wavenumber:
         kind, phase = f"round the axis, with m = {wavenumber:g}", "mθ"
