@@ -4,7 +4,7 @@
 
 The truth is the example on a mesh with 16 or 64 times as many cells, which takes up to 8 GB. Its
 response comes from direct solves, at the frequencies where the finer mesh changes it most. Costs
-are CPU times on one core. What has been measured is kept under --out, and is not measured again.
+are CPU times on one core, with 3 GB for factorisations. Each result is kept under --out.
 """
 
 from __future__ import annotations
@@ -32,6 +32,7 @@ from h2flow.study._tables import markdown_table
 #: How often the true mesh is halved. At the square's corners the error falls most slowly.
 HALVINGS = {"square": 3, "cylinder": 2, "step": 2, "cavity": 2}
 FREQUENCIES = 3
+RESOURCES = {"backends.workers": 1, "backends.memory": 3}
 HEADER = [
     "flow",
     "unknowns",
@@ -66,25 +67,26 @@ def truth(name: str, result: h2flow.Result) -> dict[str, Any]:
     """The errors of the run's eigenvalue and response, and the true unstable eigenvalues."""
     changes = {"model.refine": HALVINGS[name], "disturbance.length": 0}
     case = read_case(examples_folder() / f"{name}.toml", changes)
-    backends = h2flow.Backends(workers=1)
+    backends = result.case.backends
     fine = linearize(case.posed(), case.sensors, case.actuators, backends=backends)
     own, true = (Workspace.create(system, backends) for system in (result.system, fine))
     stage = result.stage("mesh_response")
     curves, poles = stage["curves"], stage["poles"][stage["poles"].imag >= 0]
     values = [near(true.dynamics, true.eigen, complex(pole), 1).values[0] for pole in poles]
-    omega = curves["omega"][highest_peaks(curves["change"], FREQUENCIES)]
+    worst = highest_peaks(curves["change"] / curves["scale"], FREQUENCIES)
+    omega, scales = curves["omega"][worst], curves["scale"][worst]
     errors = [plant_response(true, 1j * w)[0] - plant_response(own, 1j * w)[0] for w in omega]
     return {
         "unknowns": fine.unknowns,
         "eigenvalues": values,
         "eigenvalue": abs(max(values, key=np.real) - complex(*result.summary["eigenvalues"][0])),
-        "response": spectral_norms(np.array(errors)).max() / curves["size"].max(),
+        "response": np.max(spectral_norms(np.array(errors)) / scales),
     }
 
 
 def row(name: str, out: Path) -> list[str]:
     folder, case = out / name, examples_folder() / f"{name}.toml"
-    run = partial(h2flow.run, case, folder, overrides={"backends.workers": 1})
+    run = partial(h2flow.run, case, folder, overrides=RESOURCES)
     running = kept(out / f"{name}-run.json", partial(cpu_time, run))
     checking = kept(out / f"{name}-converge.json", partial(cpu_time, partial(converge, folder)))
     result = h2flow.load(folder)

@@ -56,6 +56,7 @@ def response_error(own, true, omega):
     return np.linalg.norm(G - exact, 2, (1, 2)).max() / np.linalg.norm(G, 2, (1, 2)).max()
 
 
+@pytest.mark.slow
 def test_the_stated_errors_are_near_the_true_ones(cli, line, summary):
     assert "has not been checked" in words(line)
     cli("export", "out")
@@ -76,6 +77,7 @@ def test_the_stated_errors_are_near_the_true_ones(cli, line, summary):
     assert "domain" not in summary("out")["convergence"]
 
 
+@pytest.mark.slow
 def test_a_check_is_reused_and_goes_stale_with_what_it_judged(cli, line, summary):
     cli("export", "out")
     cli("export", "out", "--name", "small", "--order", "4")
@@ -109,7 +111,7 @@ def test_a_coarse_mesh_is_flagged_and_the_report_rounds_to_its_error(cli, summar
     found = summary("out")
     assert found["convergence"]["mesh"]["cost"] is None
     page = html.unescape(Path("out/report.html").read_text()).replace("\xa0", " ")
-    rate = with_error(abs(found["eigenvalues"][0][0]), found["convergence"]["mesh"]["eigenvalue"])
+    rate = with_error(abs(found["eigenvalues"][0][0]), found["convergence"]["mesh"]["growth_rate"])
     assert "rate {} ± {}".format(*rate) in page
     assert "white in space" in page
     assert Path("out/figures/response-errors.png").exists()
@@ -128,7 +130,7 @@ def test_modes_alone_can_be_checked_and_never_block_a_run(cli, summary):
     Path("case.toml").write_text(LINE)
     cli("modes", "case.toml", "--out", "out")
     cli("converge", "out")
-    assert set(estimates(summary("out"))) == {"eigenvalue", "response"}
+    assert set(estimates(summary("out"))) == {"eigenvalue", "growth_rate", "response"}
     assert "The design has not been checked" in words(cli("run", "case.toml", "--out", "out"))
 
 

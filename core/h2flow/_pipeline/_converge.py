@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable, Collection, Mapping
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from attrs import define, evolve
@@ -47,6 +47,7 @@ Value = TypeVar("Value")
 #: error of the first order, as at a sharp corner, and tends to 1 for a high order.
 EXTRAPOLATION = 1.5
 _UNLISTED = ("curves", "poles", "shifts")  # In a stage, but not in the summary.
+FALLEN = 0.8  # A peak is one after which the response falls below this share of it.
 DENSITY = 4  # Frequencies within the width of a peak of the response.
 
 
@@ -103,11 +104,13 @@ class _Run:
         return sorted({spelt.get(name) or spelt[name.lower()] for name in kept})
 
     @cached_property
+    def plant_inputs(self) -> Inputs:
+        return {**device_inputs(self.result.case), **self.folder.records["eigenvalues"]["inputs"]}
+
+    @cached_property
     def inputs(self) -> Inputs:
-        """Those of the last stage that the folder has, with the devices in any case."""
-        records = self.folder.records
-        last = next(records[n] for n in ("evaluation", "design", "eigenvalues") if n in records)
-        return device_inputs(self.result.case) | last["inputs"]
+        """With those of the costs, if the folder has any."""
+        return {**self.plant_inputs, **self.folder.records.get("evaluation", {}).get("inputs", {})}
 
     @property
     def eigenvalue(self) -> complex:
@@ -123,10 +126,11 @@ class _Run:
         with workspace.resources.in_use():
             return _transfer(workspace, self.result.stage("eigenvalues").shifts)
 
-    def scaled(self, G: Array) -> Array:
-        """Between ``beta q`` and ``y / alpha``, in which signals of different units compare."""
+    @cached_property
+    def scaling(self) -> Array:
+        """Of a response, to ``beta q`` and ``y / alpha``: in those, different signals compare."""
         alpha, beta = (np.ravel(level) for level in self.result.case.design.levels.values())
-        return G * np.outer(alpha.max() / alpha, beta.max() / beta)
+        return np.outer(alpha.max() / alpha, beta.max() / beta)
 
     def no_cost(self, where: str) -> str | None:
         """Why a check leaves J out, if it does."""
@@ -164,8 +168,9 @@ class _Check:
     def publish(self, controllers: Mapping[Export, Controller]) -> str | None:
         """Write each result before the next begins. Returns the reason if there is no such mesh."""
         where, folder = self.where, self.run.folder
+        inputs = {**self.run.plant_inputs, "convergence.scaling": self.run.scaling.tolist()}
         try:
-            found = self._stage("response", lambda _: self._open_loop())
+            found = self._stage("response", inputs, lambda _: self._open_loop())
         except InputError as error:  # The other check may still fit in memory, or have a meaning.
             self._publish({f"no_{where}": str(error)})
             return str(error)
@@ -184,7 +189,7 @@ class _Check:
         if export is not None:
             name, within = f"{export.record}.{name}", export.within + within
             inputs = {**inputs, **folder.records[export.record]["inputs"]}
-        stages = (f"{self.where}_margins",) * (export is not None)
+        stages = (f"{self.where}_{'response' if export is None else 'margins'}",)
         folder.publish(
             {name: Output(inputs, entries, stages=stages, within=within)}, finished=False
         )
@@ -194,13 +199,9 @@ class _Check:
         return {**self.run.inputs, **self.settings}
 
     def _stage(
-        self,
-        name: str,
-        compute: Callable[[Checkpoint], Value],
-        more: Inputs | None = None,
-        **how: Any,
+        self, name: str, inputs: Inputs, compute: Callable[[Checkpoint], Value], **how: Any
     ) -> Value:
-        inputs = {**self._inputs, **(more or {})}
+        inputs = {**inputs, **self.settings}
         return self.run.folder.stages.run(f"{self.where}_{name}", inputs, compute, **how)
 
     def _progress(self, stage: str, message: str) -> None:
@@ -221,28 +222,28 @@ class _Check:
 
     @cached_property
     def _workspace(self) -> Workspace:
-        result = self.run.result
-        case, model = result.case, result.case.model
-        if can(result.system, Ability.BASE_FLOW):
+        case, own = self.run.result.case, model_of(self.run.result.system)
+        if Ability.BASE_FLOW in own.abilities:
             system = self._flow()
         elif self.where == "mesh":
-            finer: Any = {"refine": model.refine + 1} | dict.fromkeys(OWN_KEYS)
-            system = evolve(case, model=evolve(model, **finer)).posed()
+            kind = cast(Any, case.model)
+            kind = evolve(kind, refine=kind.refine + 1, **dict.fromkeys(OWN_KEYS))
+            system = kind.pose(own.sensors, own.actuators, case.disturbance.keys)
         else:
-            raise InputError(f"The domain is part of the model '{model.kind}'.")
+            raise InputError(f"The domain is part of the model '{own.kind}'.")
         return Workspace.create(system, case.backends, self._progress)
 
     def _flow(self) -> System:
         """From the stored mesh, which may have been adapted. Supplied fields are read again."""
         case, start = self.run.result.case, flow_of(self.run.result.system)
-        problem = on_mesh(
-            start.problem, *self._meshed[:2], case.model.keywords, case.disturbance.keys
-        )
+        (mesh, conditions, _), kind = self._meshed, cast(Any, case.model)
+        problem = on_mesh(start.problem, mesh, conditions, kind.keywords, case.disturbance.keys)
         solve: Callable[..., System] = partial(
-            linearize, problem, case.sensors, case.actuators, backends=case.backends, start=start
+            linearize, problem, start.sensors, start.actuators, backends=case.backends, start=start
         )
         return self._stage(
             "flow",
+            self.run.plant_inputs,
             lambda checkpoint: solve(checkpoint=checkpoint, progress=self._progress),
             pack=lambda system: {"state": flow_of(system).base_flow},
             unpack=lambda arrays: solve(checkpoint=NoCheckpoint(base_flow=arrays)),
@@ -259,23 +260,31 @@ class _Check:
                 values = workspace.team.map(search, [transfer.shifts if transfer else ()])[0].values
         # The same mode, unless another has overtaken it by more than it has moved.
         value = complex(values[np.abs(values - own).argmin()])
-        change = max(abs(value - own), abs(values.real.max() - own.real))
+        growth = EXTRAPOLATION * abs(values.real.max() - own.real)
         found: dict[str, Any] = {"unknowns": workspace.system.unknowns}
         if self.where == "domain":
             found |= {"moved": self._meshed[2], "bounds": model_of(workspace.system).bounds}
-        found |= {"eigenvalue": EXTRAPOLATION * change, "eigenvalue_there": value}
+        found["eigenvalue"] = max(EXTRAPOLATION * abs(value - own), growth)
+        found |= {"growth_rate": growth, "eigenvalue_there": value}
         found |= self._response(here, transfer) if here and transfer else {}
         return found | {"poles": values, "shifts": np.array(transfer.shifts if transfer else ())}
 
     def _response(self, here: Transfer, there: Transfer) -> dict[str, Any]:
         poles = np.append(here.poles(), there.poles())
         omega = resolving_frequencies(poles, here.is_real, DENSITY)
-        own, other = (self.run.scaled(each.response(1j * omega)) for each in (here, there))
+        own, other = (self.run.scaling * each.response(1j * omega) for each in (here, there))
         sizes, changes = spectral_norms(own), spectral_norms(other - own)
+        # Added mass makes a response rise to a plateau, which must not dwarf its resonances.
+        order = np.argsort(-np.abs(omega))
+        is_peak = np.minimum.accumulate(sizes[order])[order.argsort()] < FALLEN * sizes
+        peak = sizes[is_peak].max() if is_peak.any() else sizes.max() or 1
+        scales = np.maximum(sizes, peak)
+        band = np.abs(omega[(is_peak | ~is_peak.any()) & (sizes >= peak / 2)]).max(initial=0)
+        curves = {"omega": omega, "size": sizes, "change": changes, "scale": scales}
         return {
-            "response": EXTRAPOLATION * changes.max() / (sizes.max() or 1),
-            "response_frequency": omega[changes.argmax()],
-            "curves": {"omega": omega, "size": sizes, "change": changes},
+            "response": EXTRAPOLATION * np.max(changes / scales),
+            "response_frequency": omega[np.argmax(changes / scales)],
+            "curves": curves | {"band": band},
         }
 
     def _costs(self, poles: Array) -> dict[str, Any]:
@@ -284,7 +293,7 @@ class _Check:
         if reason := self.run.no_cost(self.where):
             return {"no_cost": reason}
         summary = self.run.result.summary
-        found = self._stage("costs", partial(self._optimal_costs, poles))
+        found = self._stage("costs", self.run.inputs, partial(self._optimal_costs, poles))
         errors = {}
         for name in (name for name in PROBLEMS if name in found):
             own, (value, error) = summary[name], found[name]
@@ -322,7 +331,8 @@ class _Check:
 
         numbers = [*controller.matrices.values(), np.array(controller.delay)]
         digest = hashlib.sha256(b"".join(each.tobytes() for each in numbers)).hexdigest()
-        found = self._stage("margins", measure, {"convergence.controller": digest})
+        inputs = {**self.run.plant_inputs, "convergence.controller": digest}
+        found = self._stage("margins", inputs, measure)
         peak = sensitivity_peak(export.view(self.run.result.summary)["margins"])
         return {
             "sensitivity": EXTRAPOLATION * abs(found["sensitivity"] - peak),

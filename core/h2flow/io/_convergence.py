@@ -14,7 +14,6 @@ CHECKS = {"mesh": "finer mesh", "domain": "larger domain"}
 SETTLED = 0.05  # A figure whose error is below this share of it counts as converged.
 ERROR_HEADER = ("figure", "this run", "mesh error", "domain error")
 
-_RESPONSE = "the response from the actuators to the sensors"
 _MATRICES = (
     "These figures are those of the given matrices. How far they depend on a mesh is not known."
 )
@@ -86,16 +85,21 @@ def _checks(summary: Mapping[str, Any], export: Export | None = None) -> dict[st
 
 
 def estimates(summary: Mapping[str, Any]) -> dict[str, Estimate]:
-    """Under "eigenvalue", "response", each problem's name, and each export's record."""
+    """By the open loop's keys in a check, by each problem's name, and by each export's record."""
     if not (checks := _checks(summary)):
         return {}
     value = complex(*summary["eigenvalues"][0])
-    # Of a mode that decays, it matters only that it does. Of any, the sign of its growth matters.
-    allowed = min(abs(value.real), SETTLED * abs(value) if value.real > 0 else math.inf)
-    errors = {where: check["eigenvalue"] for where, check in checks.items()}
-    found = {"eigenvalue": Estimate("eigenvalue", "the eigenvalue", value, errors, allowed)}
-    errors = {where: check["response"] for where, check in checks.items() if "response" in check}
-    found["response"] = Estimate("response", _RESPONSE, None, errors, SETTLED)
+    # Of a mode that decays, it matters only that it does.
+    allowed = SETTLED * abs(value) if value.real > 0 else math.inf
+    figures: dict[str, tuple[str, Any, float]] = {
+        "eigenvalue": ("the eigenvalue", value, allowed),
+        "growth_rate": ("the growth rate", value.real, abs(value.real)),
+        "response": ("the response from the actuators to the sensors", None, SETTLED),
+    }
+    found = {}
+    for key, (words, own, allowed) in figures.items():
+        errors = {where: check[key] for where, check in checks.items() if key in check}
+        found[key] = Estimate(key.replace("_", " "), words, own, errors, allowed)
     for name in (name for name in PROBLEMS if summary.get(name, {}).get("cost") is not None):
         errors = {w: c["costs"][name] for w, c in checks.items() if name in c.get("costs", ())}
         cost = summary[name]["cost"]
@@ -146,8 +150,8 @@ def accuracy(summary: Mapping[str, Any]) -> Accuracy:
     if not (checks := _checks(summary)):
         how = "this folder" if "eigenvalues" in summary else "the run of one case"
         return Accuracy(
-            "These figures are those of this mesh and this domain. How far they depend on either "
-            f"has not been checked: give {how} to h2flow converge."
+            "How far these figures depend on the mesh and the domain has not been checked: give "
+            f"{how} to h2flow converge."
         )
     found = estimates(summary)
     doubts = {
@@ -167,18 +171,13 @@ def _verdict(where: str, doubts: Mapping[str, Estimate], summary: Mapping[str, A
         virtue = "fine" if where == "mesh" else "large"
         return f"The {where} is {virtue} enough for the figures checked."
     shares: dict[str, float] = {}
-    for estimate in doubts.values():
-        size = 1 if estimate.value is None else abs(estimate.value)
-        if estimate.value is not None and estimate.errors[where] < SETTLED * size:
-            size = 0  # An eigenvalue, of which only the sign is in doubt.
-        share = estimate.errors[where] / size if size else math.nan
-        shares[estimate.words] = max(share, shares.get(estimate.words, 0))
+    for each in doubts.values():
+        share = each.errors[where] / (1 if each.value is None else abs(each.value) or math.ulp(1))
+        shares[each.words] = max(share, shares.get(each.words, 0))
     clauses = [
-        "the sign of the growth rate is in doubt"
-        if math.isnan(share)
-        else f"{words} may be off by {percent(float(f'{share:.2g}'))}"
+        f"{words} may be off by {percent(float(f'{share:.2g}'))}"
         for words, share in shares.items()
-        if share != math.inf
+        if share < math.inf
     ]
     there, ends = f"{'on the' if where == 'mesh' else 'in the'} {CHECKS[where]}", []
     for export in (export for export in Export.all_in(summary) if export.record in doubts):

@@ -88,7 +88,7 @@ def section(result: Result) -> Blocks:
     problems = {name: result.summary[name] for name in _NAMES if name in result.summary}
     open_loop, trust = _open_loop(result), _trust(result)
     if (design := result.design) is not None:
-        yield from (_verdict(design, result.summary), trust)
+        yield from (_verdict(design, result.summary), *trust)
         yield f"{open_loop.text} {_decay(problems)}" if open_loop else _decay(problems)
         yield f"{_costs(result)} {_levels(design.options)}"
         yield _benefit(result.summary, design.options.problem)
@@ -97,9 +97,9 @@ def section(result: Result) -> Blocks:
         yield from _tables(problems, result.summary)
     elif problems:
         text = "The design did not converge, and there are no gains. Only the open loop is shown."
-        yield from (Verdict(text, "bad"), open_loop and open_loop.text, trust)
+        yield from (Verdict(text, "bad"), open_loop and open_loop.text, *trust)
     else:
-        yield from (open_loop, trust)
+        yield from (open_loop, *trust)
         yield _peak(*_saved.resolvent(result)) if "resolvent" in result.summary else None
         yield "There is no design here yet: the command h2flow run makes one."
     if doubt := unsure(result.summary):
@@ -109,11 +109,11 @@ def section(result: Result) -> Blocks:
         yield f"The plant has {some}, which a design takes into account: {'; '.join(terms)}."
 
 
-def _trust(result: Result) -> Verdict | str:
+def _trust(result: Result) -> tuple[Verdict | str, str]:
     """Imported matrices are what they are, so for them this is only a remark."""
     found = accuracy(result.summary)
-    text = as_text(" ".join(filter(None, [found.verdict, found.advice, found.notes])))
-    return text if result.system.model is None else Verdict(text, found.tone)
+    text = as_text(" ".join(filter(None, [found.verdict, found.advice])))
+    return text if result.system.model is None else Verdict(text, found.tone), as_text(found.notes)
 
 
 def _excess(problem: Mapping[str, Any], key: str = "gap") -> float | None:
@@ -154,12 +154,12 @@ def _open_loop(result: Result) -> Verdict | None:
         return None
     first, count = complex(spectrum.values[0]), spectrum.unstable
     frequency = abs(first.imag) if result.system.is_real else first.imag
-    estimate = estimates(result.summary).get("eigenvalue")
+    found = estimates(result.summary)
 
-    def rounded(value: float) -> str:
-        return _pair(with_error(value, estimate.error)) if estimate else spelt(value)
+    def rounded(value: float, key: str = "growth_rate") -> str:
+        return _pair(with_error(value, found[key].error)) if key in found else spelt(value)
 
-    at = f"at the frequency ω = {rounded(frequency)}"
+    at = f"at the frequency ω = {rounded(frequency, 'eigenvalue')}"
     if abs(frequency) <= REAL_WITHIN * abs(first):
         at = "without oscillating"
     if not count:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from functools import partial
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from h2flow._runtime import Array
@@ -41,9 +40,7 @@ def _draw(curves: Mapping[str, Mapping[str, Array]]) -> Figure:
     axes.plot(omega, size, color="black", label="this run")
     for where, curve in curves.items():
         axes.plot(curve["omega"], curve["change"], label=f"change, {CHECKS[where]}")
-    # A feedthrough keeps the response high at any frequency, so the band follows its variation.
-    variation = np.abs(size - size[-1])
-    end = _BEYOND * np.abs(omega[variation >= variation.max() / 2]).max() or omega[-1]
+    end = _BEYOND * float(first["band"]) or omega[-1]
     log_scale(axes)
     axes.set_xlim(max(omega[0], -end), min(omega[-1], end))
     if size.any():
