@@ -7,11 +7,13 @@ from . import runtime as runtime
 from . import system as system
 from . import testing as testing
 from ._api import (
+    cylinder,
     design_lqg,
     eigenvalue_sensitivity,
     eigenvalues,
     estimate,
     evaluate,
+    flow,
     flow_plant,
     margins,
     onset,
@@ -45,9 +47,7 @@ from .io._matrices import read_system
 from .io._result import Result, SavedRun, load
 from .loops._controller import Controller
 from .loops._margins import BreakPoint, LoopMargins, Margin, Margins
-from .models._cylinder import cylinder
 from .models._devices import Actuator, Sensor, Slot
-from .models._flow import flow
 from .models._ginzburg_landau import ginzburg_landau
 from .models._nodal import NodalField, to_field, to_state
 from .models._sphere import sphere

@@ -23,12 +23,13 @@ from h2flow._runtime import (
     suggestion,
     warn,
 )
+from h2flow.adaptation import linearized
 from h2flow.analysis import open_loop_spectrum
 from h2flow.design import Design
 from h2flow.io import Case, Result, load, read_case
 from h2flow.linalg import Workspace
 from h2flow.loops import Gains
-from h2flow.models import flow_of, linearize
+from h2flow.models import flow_of
 from h2flow.simulation import (
     SHEDDING,
     Baseline,
@@ -233,9 +234,8 @@ def _opened(case: Any, progress: Progress) -> tuple[Workspace, Gains, ExportOpti
     elif isinstance(case, Case):
         with case.blamed():
             result, posed = None, case.posed()
-            how: dict[str, Any] = {"backends": case.backends, "progress": progress}
-            devices = case.sensors, case.actuators
-            system = posed if isinstance(posed, System) else linearize(posed, *devices, **how)
+            how = case.sensors, case.actuators, case.backends, progress
+            system = posed if isinstance(posed, System) else linearized(posed, *how)
     else:
         raise InputError(
             f"case must be a path, a Result, a Design or a System, not {type(case).__name__}."

@@ -10,5 +10,6 @@ from h2flow._api._design import (
     sensitivity,
 )
 from h2flow._api._estimation import estimate
+from h2flow._api._flows import cylinder, flow
 from h2flow._api._simulation import flow_plant, simulate, simulate_nonlinear
 from h2flow._api._stability import eigenvalue_sensitivity, onset, transient_growth

@@ -21,6 +21,7 @@ from h2flow._runtime import (
     restating,
     silent,
 )
+from h2flow.adaptation import adapted
 from h2flow.analysis import Spectrum, open_loop_spectrum
 from h2flow.design import Design, check_problem, design
 from h2flow.evaluation import Evaluation, evaluate_design
@@ -99,7 +100,7 @@ class Job:
             return {"start": flow_of(earlier.system)}
         is_solved_alike = theirs.model == ours.model and earlier.case.backends == self.case.backends
         fits = {
-            "system": theirs.model == ours.model,
+            "system": theirs.model == ours.model and not ours.model.get("model.accuracy"),
             "workspace": is_solved_alike,
             "spectrum": is_solved_alike and theirs.eigenvalues == ours.eigenvalues,
         }
@@ -123,8 +124,14 @@ class Job:
         self.folder.stages.timings["model"] = time.perf_counter() - began
         if isinstance(problem, System):
             return problem
+        devices = case.sensors, case.actuators
+        if problem.adaptive is not None:
+            saved = self.folder.stages.lasting("mesh", self.inputs.mesh)
+            problem, devices, start = adapted(
+                problem, *devices, case.backends, self.progress, saved
+            )
         solve: Callable[..., System] = partial(
-            linearize, problem, case.sensors, case.actuators, backends=case.backends, start=start
+            linearize, problem, *devices, backends=case.backends, start=start
         )
         return self.folder.stages.run(
             "base_flow",
@@ -230,6 +237,8 @@ class Job:
             summary["disturbance"] = disturbance
         if can(self.system, Ability.BASE_FLOW):
             summary["base_flow"] = flow_of(self.system).base_summary()
+            if adaptation := flow_of(self.system).adaptation:
+                summary["adaptation"] = adaptation
             summary["timings"] = {"base_flow": self.folder.stages.timings.get("base_flow", 0.0)}
         return Output(self.inputs.model, summary, stages=("system",))
 
@@ -268,7 +277,8 @@ class CaseInputs:
 
     Attributes:
         model: What determines A, E and the weights.
-        system: The same with B and C.
+        mesh: What determines the passes of an adaptation.
+        system: The model's, with B and C.
         resolvent: All but the frequencies and the number of modes, which the command adds.
     """
 
@@ -284,6 +294,10 @@ class CaseInputs:
         if self.model.get("model.azimuthal_wavenumber") is not None:
             self.base_flow["model.azimuthal_wavenumber"] = "any"
         devices = device_inputs(case)
+        if self.model.get("model.accuracy"):  # The mesh then depends on everything, devices too.
+            self.base_flow = self.model = self.model | devices
+        unused = ("model.accuracy", "model.refine", "disturbance.time")
+        self.mesh = {key: v for key, v in self.model.items() if key not in unused}
         # A lag adds a state, so an actuator that has one is part of A.
         lagged = self.model | {"lags": [a for a in devices["actuators"] if a.get("bandwidth")]}
         self.system = lagged | devices

@@ -99,7 +99,8 @@ def _check_models(points: Sequence[Job], designs: bool) -> None:
                 posed = problems.get(key) or case.model.pose(case.sensors, case.actuators)
                 if isinstance(posed, FlowProblem):  # Otherwise the devices are checked already.
                     problems = {key: posed}
-                    checked_layout(posed, case.sensors, case.actuators)
+                    if posed.adaptive is None:  # Otherwise the mesh is yet to be fitted to them.
+                        checked_layout(posed, case.sensors, case.actuators)
 
 
 def _warn_of_frozen_flow(points: Sequence[Job]) -> None:

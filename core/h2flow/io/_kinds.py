@@ -56,6 +56,7 @@ from h2flow.models import (
     Sensor,
     as_force,
     as_word,
+    check_accuracy,
     check_azimuthal,
     check_sphere_resolution,
     check_wavenumber,
@@ -235,6 +236,7 @@ class FlowKind(MeshKind):
 
     is_flow = True
 
+    accuracy: float | None = None
     disturbance_region: tuple[float, ...] | None = field(default=None, validator=_region)
     cost_region: tuple[float, ...] | None = field(default=None, validator=_region)
     base_flow: Source | None = field(default=None, metadata={"parse": _field})
@@ -247,6 +249,7 @@ class FlowKind(MeshKind):
     spanwise_wavenumber: float = 0.0
 
     def __attrs_post_init__(self) -> None:
+        check_accuracy(self.accuracy)
         checked_fills(self.keywords, (2, 3))
         checked_data(self.keywords)
         check_wavenumber(self.spanwise_wavenumber)

@@ -239,6 +239,10 @@ class Stages:
         self.at_hand = {path.name: value}
         self._latest[name] = path.name, inputs
 
+    def lasting(self, name: str, inputs: Inputs) -> Checkpoint:
+        """A checkpoint that outlives success, since other stages may go on from it."""
+        return _FileCheckpoint(self._stem(name, inputs), inputs)
+
     def keep_unfinished(self, name: str, inputs: Inputs, value: Any) -> None:
         """Save a value that a result may refer to, but that ``run`` never reuses."""
         stem = self._stem(name, inputs)

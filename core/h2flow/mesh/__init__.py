@@ -15,6 +15,8 @@ from h2flow.mesh._extension import extended
 from h2flow.mesh._exterior import CORNER, STRAIGHT, component_labels
 from h2flow.mesh._field import Field, Samples
 from h2flow.mesh._mesh import Mesh, mesh_from_arrays, mesh_to_arrays, place
+from h2flow.mesh._metric import Errors, Interpolant, Metrics, isotropic, spacing
+from h2flow.mesh._outline import Grid, Outline
 from h2flow.mesh._periodic import periodicity
 from h2flow.mesh._pieces import ROUNDING, Contour, Piece, Stretch, pieces_of
 from h2flow.mesh._readers import (

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from h2flow._plotting import Axes, report
 from h2flow._runtime import Array, InputError, short_repr
@@ -36,6 +36,8 @@ class Mesh:
             text.
         is_axisymmetric: Whether it is the section of a body of revolution about x. A flow sets
             this, and then asks no discretizer.
+        straddles: Whether its edges along curves cross them, so as to keep the fluid's area, as an
+            adapted mesh's do. Otherwise its points lie on them.
     """
 
     points: Array = field(repr=False)
@@ -43,6 +45,7 @@ class Mesh:
     boundaries: Mapping[str, Array] = field(factory=dict, repr=False)
     numbers: Mapping[str, str] = field(factory=dict, repr=False)
     is_axisymmetric: bool = field(default=False, kw_only=True, repr=False)
+    straddles: bool = field(default=False, kw_only=True, repr=False)
 
     __repr__ = short_repr("points", "cells", boundaries=lambda self: list(self.boundaries))
 
@@ -208,6 +211,7 @@ def mesh_to_arrays(mesh: Mesh) -> dict[str, Array]:
         "boundary_names": np.array(list(mesh.boundaries), dtype=str),
         "boundary_numbers": np.array(list(mesh.numbers.items()), dtype=str).reshape(-1, 2),
     }
+    arrays |= {"straddles": np.array(True)} if mesh.straddles else {}
     return arrays | {f"boundary_{i}": e for i, e in enumerate(mesh.boundaries.values())}
 
 
@@ -216,7 +220,8 @@ def mesh_from_arrays(arrays: Mapping[str, Array]) -> Mesh:
     boundaries = {name: arrays[f"boundary_{i}"] for i, name in enumerate(names)}
     numbers = dict(arrays["boundary_numbers"].tolist())
     cells = arrays["tetrahedra" if "tetrahedra" in arrays else "triangles"]
-    return Mesh.from_cells(arrays["points"], cells, boundaries, numbers)
+    mesh = Mesh.from_cells(arrays["points"], cells, boundaries, numbers)
+    return evolve(mesh, straddles="straddles" in arrays)
 
 
 def place(point: Array) -> str:

@@ -46,20 +46,41 @@ def refined(
     """
     mesh, conditions = named(mesh, conditions)
     solid = [b.facets for b in assign(mesh, conditions) if b.condition.type in SOLID]
+    if straddles := mesh.straddles:  # It does so along every curve, the body's too.
+        mesh, solid, body = toggled(mesh), [np.arange(len(mesh.exterior.nodes))], None
     bends = curvatures(mesh, np.concatenate([np.zeros(0, dtype=int), *solid]))
     wanted = np.vstack([mesh.points, on_arcs(mesh.points[mesh.edges], bends, 0.5)])
     facets = {name: _split_facets(mesh, rows) for name, rows in mesh.boundaries.items()}
     if body is not None:
         nodes = np.unique(facets[body])
         wanted[nodes] = mesh.nodes[nodes] / np.linalg.norm(mesh.nodes[nodes], axis=1)[:, None]
-        ratio = _enclosed(mesh.points[mesh.boundaries[body]]) / _enclosed(wanted[facets[body]])
+        ratio = enclosed(mesh.points[mesh.boundaries[body]]) / enclosed(wanted[facets[body]])
         wanted[nodes] *= ratio ** (1 / mesh.dimension)
     straight = Mesh.from_cells(mesh.nodes, _split_cells(mesh))
     points = moved(straight, wanted - mesh.nodes)
-    return evolve(mesh, points=points, cells=straight.cells, boundaries=facets), conditions
+    mesh = evolve(mesh, points=points, cells=straight.cells, boundaries=facets)
+    return toggled(mesh) if straddles else mesh, conditions
 
 
-def _enclosed(corners: Array) -> float:
+def toggled(mesh: Mesh) -> Mesh:
+    """The mesh of triangles that ``straddles`` its curves if this one does not, and the reverse.
+
+    A chord of length h cuts off the area ``curvature h^3 / 12``, an error of second order that
+    outweighs the elements' own. The points at its ends make that up, unless they are corners.
+    """
+    exterior, count = mesh.exterior, len(mesh.points)
+    facets = np.arange(len(exterior.nodes))
+    bends = curvatures(mesh, facets)[exterior.nodes[:, -1] - count]
+    pairs, shared, is_smooth = exterior.joints(facets)
+    is_free = is_smooth & bends.any(axis=1)[pairs].all(axis=1)
+    pairs, shifts = pairs[is_free], np.zeros_like(mesh.points)
+    sizes = exterior.sizes[pairs][..., None]
+    shifts[shared[is_free, 0]] = np.sum(bends[pairs] * sizes**3, 1) / (12 * sizes.sum(axis=1))
+    points = moved(mesh, -shifts if mesh.straddles else shifts)
+    return evolve(mesh, points=points, straddles=not mesh.straddles)
+
+
+def enclosed(corners: Array) -> float:
     """The volume between some facets and the origin."""
     return float(np.abs(signed_volumes(np.pad(corners, ((0, 0), (1, 0), (0, 0))))).sum())
 

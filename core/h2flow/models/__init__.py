@@ -1,5 +1,6 @@
 """From a mesh, its conditions, sensors and actuators to a system."""
 
+from h2flow.models._adaptive import Adaptive, check_accuracy
 from h2flow.models._cylinder import (
     CYLINDER_ACTUATORS,
     CYLINDER_SENSORS,
@@ -16,6 +17,7 @@ from h2flow.models._devices import (
     Actuator,
     Sensor,
     Slot,
+    as_devices,
     as_word,
     bandwidths_of,
     check_names,
@@ -30,7 +32,7 @@ from h2flow.models._ginzburg_landau import (
     MAX_ELEMENTS,
     ginzburg_landau,
 )
-from h2flow.models._given_field import Data, SeriesData
+from h2flow.models._given_field import Data, GivenField, SeriesData
 from h2flow.models._kinds import (
     can,
     disturbance_summary,
@@ -47,6 +49,7 @@ from h2flow.models._problem import (
     as_force,
     check_azimuthal,
     check_wavenumber,
+    flow_keys,
     flow_problem,
 )
 from h2flow.models._sensitivity import (
@@ -67,4 +70,4 @@ from h2flow.models._sphere import (
     sphere_problem,
 )
 from h2flow.models._supplied import checked_data, checked_fills, is_unchecked, origin, statement
-from h2flow.models._walls import PROFILES, Spot
+from h2flow.models._walls import EDGES_IN_A_SLOT, PROFILES, Spot

@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 from attrs import asdict, evolve, field, frozen
 
-from h2flow._runtime import InputError, Progress, as_box, check_job, is_number, suggestion
+from h2flow._runtime import InputError, as_box, check_job, is_number, suggestion
 from h2flow.mesh import Mesh
 from h2flow.models._cylinder_mesh import Domain, block_mesh, cylinder_mesh, fewest_unknowns
 from h2flow.models._devices import Actuator, Sensor
-from h2flow.models._flow import linearize
-from h2flow.models._given_field import GivenField
-from h2flow.models._problem import FlowProblem, check_reynolds, flow_keys, posed
-from h2flow.registry import Backends
-from h2flow.system import System
+from h2flow.models._problem import FlowProblem, check_reynolds, posed
 
 RESOLUTIONS = {"tiny": 2e3, "coarse": 2e4, "medium": 6e4, "paper": 1.2e5, "fine": 2.5e5}
 FEWEST, MOST = 800, 5_000_000  # The range of a resolution that is given as a number of unknowns.
@@ -119,77 +115,3 @@ def cylinder_problem(
     guess = meshing.coarser()
     coarser = None if guess is None else cylinder_problem(reynolds, **asdict(guess))
     return posed(meshing.mesh(), reynolds, CONDITIONS, body="cylinder", coarser=coarser, **keys)
-
-
-def cylinder(
-    reynolds: float = 90,
-    resolution: str | float = "coarse",
-    sensors: Iterable[Sensor] = CYLINDER_SENSORS,
-    actuators: Iterable[Actuator] = CYLINDER_ACTUATORS,
-    *,
-    wall_spacing: float | None = None,
-    domain: Iterable[float] | None = None,
-    refine: int = 0,
-    disturbance_region: Iterable[float] | None = None,
-    cost_region: Iterable[float] | None = None,
-    base_flow: GivenField | None = None,
-    base_flow_fill: Iterable[float] | None = None,
-    eddy_viscosity: GivenField | float | None = None,
-    eddy_viscosity_fill: float | None = None,
-    data: Mapping[str, Any] | None = None,
-    spanwise_wavenumber: float = 0.0,
-    disturbance: Mapping[str, Any] | None = None,
-    Bd: Any = None,
-    W: Any = None,
-    Cz: Any = None,
-    Q: Any = None,
-    backends: Backends | None = None,
-    progress: Progress | None = None,
-) -> System:
-    """The wake of a cylinder of diameter 1 at the origin, linearised about its steady flow.
-
-    The free stream has speed 1 along x.
-
-    Args:
-        reynolds: The Reynolds number, on the diameter and the free stream.
-        resolution: About how many unknowns to use, from 800 to 5e6, or one of "tiny" (2e3),
-            "coarse" (2e4), "medium" (6e4), "paper" (1.2e5) and "fine" (2.5e5). Below 5000 the
-            domain is smaller than that of Jin, Illingworth and Sandberg.
-        sensors: The sensors, in the order of C's rows. The default is that paper's: both velocity
-            components at the point (7.70, 0.73).
-        actuators: The actuators, in the order of B's columns. The default is that paper's: both
-            force components at the point (2.56, 1.18).
-        wall_spacing: The longest edge of the mesh along the cylinder, as an arc of the circle. Its
-            cells count towards ``resolution``. None leaves the wall to ``resolution`` alone.
-        domain: ``[xmin, xmax, ymin, ymax]``, a rectangle that is symmetric about y = 0, with
-            uniform inflow, slip sides and an outflow. None is that paper's domain.
-        refine: How often to halve every edge of that mesh.
-        disturbance_region: The box in which disturbances act. This key and the following ones, up
-            to ``backends``, are as in ``flow``.
-        cost_region: The box whose kinetic energy counts in the cost.
-        base_flow: The flow to linearise about, in place of the steady one.
-        base_flow_fill: The velocity for the gaps in that data.
-        eddy_viscosity: A field, or a number.
-        eddy_viscosity_fill: The value for the gaps in that field.
-        data: How those fields are read.
-        spanwise_wavenumber: That of perturbations that are waves along the span.
-        disturbance: The disturbances' correlation length and time, or snapshots to fit them to.
-        Bd: Your own disturbances.
-        W: Their covariance, in place of Bd.
-        Cz: Your own output for the cost.
-        Q: The weight on the state, in place of Cz.
-        backends: The backends to compute with, and their options. None takes the defaults.
-        progress: Called as ``progress(stage, message)`` during the work, possibly from several
-            threads. None reports nothing.
-
-    Returns:
-        The real system for perturbations of the base flow. Its ``model`` holds the mesh and that
-        flow.
-
-    Raises:
-        InputError: If an argument is invalid, a device is not in the fluid, or the system would not
-            fit in memory.
-        ConvergenceError: If no steady flow is found.
-    """
-    problem = cylinder_problem(reynolds, resolution, wall_spacing, domain, **flow_keys(locals()))
-    return linearize(problem, sensors, actuators, backends=backends, progress=progress)

@@ -1,6 +1,6 @@
 """A flow linearised about its steady state, or about a flow that the user supplies."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from typing import Any, Self, cast
@@ -41,11 +41,11 @@ from h2flow.models._devices import Actuator, D, Device, Sensor
 from h2flow.models._disturbance import Weighting
 from h2flow.models._equations import NavierStokes
 from h2flow.models._flow_ports import FlowPorts
-from h2flow.models._given_field import GivenField, SeriesData
+from h2flow.models._given_field import SeriesData
 from h2flow.models._mean_flow import about_mean
 from h2flow.models._model import Ability, Model, Ports, checked_layout
 from h2flow.models._prescribed import widened
-from h2flow.models._problem import FlowProblem, flow_keys, flow_problem
+from h2flow.models._problem import FlowProblem
 from h2flow.models._shaping import fitted
 from h2flow.models._supplied import statement, velocity_quantity
 from h2flow.models._walls import Spot
@@ -118,6 +118,11 @@ class FlowModel(Model):
         if (fit := self.weighting.shaping) is None:
             return super()._filter_readings(signals)
         return self.sensing.test[: len(fit.convection)].T @ fit.convection
+
+    @property
+    def adaptation(self) -> Mapping[str, Any] | None:
+        """How ``accuracy`` adapted the mesh, as in summary.json. None if it did not."""
+        return self.problem.adaptation
 
     @property
     def mean_convection(self) -> Array | None:
@@ -522,107 +527,3 @@ def _check_mesh_fill(mesh: Mesh, unknowns: int, solver: LinearSolver) -> None:
     fill = solver.predict_fill(solver.analyze(sparse.csr_array(corners.T @ corners)))
     least = None if fill is None else _LEAST_SHARE * fill * (unknowns / points) ** 2
     check_fill(unknowns, least, is_least=True)
-
-
-def flow(
-    mesh: str | PathLike[str] | Mesh,
-    reynolds: float,
-    boundaries: Mapping[Any, Any],
-    sensors: Iterable[Sensor] = (),
-    actuators: Iterable[Actuator] = (),
-    *,
-    markers: str | PathLike[str] | None = None,
-    refine: int = 0,
-    disturbance_region: Iterable[float] | None = None,
-    cost_region: Iterable[float] | None = None,
-    base_flow: GivenField | None = None,
-    base_flow_fill: Iterable[float] | None = None,
-    eddy_viscosity: GivenField | float | None = None,
-    eddy_viscosity_fill: float | None = None,
-    data: Mapping[str, Any] | None = None,
-    spanwise_wavenumber: float = 0.0,
-    azimuthal_wavenumber: int | None = None,
-    body_force: Iterable[float] | None = None,
-    disturbance: Mapping[str, Any] | None = None,
-    Bd: Any = None,
-    W: Any = None,
-    Cz: Any = None,
-    Q: Any = None,
-    backends: Backends | None = None,
-    progress: Progress | None = None,
-) -> System:
-    """The flow of viscosity ``1 / reynolds`` on a mesh, linearised about its steady state.
-
-    Every boundary edge or face needs a condition, as in a case file:
-
-    ```python
-    boundaries = {
-        "Inlet": {"type": "inflow", "velocity": [1, 0], "profile": "parabolic"},
-        4: {"type": "outflow"},
-        "Sides": "slip",
-        "body": {"type": "wall", "box": [-0.6, 0.6, -0.6, 0.6]},
-    }
-    ```
-
-    On tetrahedra, positions and velocities have three numbers, and boxes and regions six.
-
-    Args:
-        mesh: The path of a mesh file or of an OpenFOAM case, or an ``h2flow.interfaces.Mesh``.
-        reynolds: One over the viscosity, in the mesh's units.
-        boundaries: The conditions, by the mesh's names or numbers. Each is a type ("inflow",
-            "wall", "slip", "outflow", "periodic" or "axis"), or a dictionary with that ``type`` and
-            any of these keys. ``with`` names the side that a periodic one is joined to.
-            ``velocity`` is ``[u, v]``, which an inflow needs and which makes a wall move.
-            ``profile`` is "uniform", or "parabolic" with that velocity as its peak. ``rotation`` is
-            a wall's anticlockwise angular velocity about its centre; on tetrahedra it may be a
-            vector. ``box`` is ``[xmin, xmax, ymin, ymax]``, and selects the edges or faces wholly
-            inside it, under any name.
-        sensors: The sensors, in the order of C's rows.
-        actuators: The actuators, in the order of B's columns.
-        markers: A second file whose marked facets are the boundaries, in place of the mesh's own,
-            such as the facet markers of FEniCS.
-        refine: How often to halve every edge of the mesh. New points follow a curved wall.
-        disturbance_region: ``[xmin, xmax, ymin, ymax]``. Disturbances act only in the cells whose
-            centres lie in this box. None is the whole domain.
-        cost_region: Such a box for the cells whose kinetic energy counts in the cost.
-        base_flow: The flow to linearise about, in place of the steady one. It is ``"FILE:ARRAY"``
-            for a file of data on any mesh or grid; or a function ``f(x, y)`` that returns
-            ``(u, v)``; or an array with a row for each of ``model.nodes``.
-        base_flow_fill: ``[u, v]`` for the gaps in that data. With None, a gap is refused.
-        eddy_viscosity: A field in one of those forms, or a number. Its stress is
-            ``nu_t (grad u + grad u^T)``.
-        eddy_viscosity_fill: The value for the gaps in that field.
-        data: How those fields are read, as the table ``[model.data]`` of a case file: with any of
-            the keys ``time``, ``origin``, ``axes``, ``length_factor``, ``velocity_factor``,
-            ``viscosity_factor`` and ``project``. None takes them as they are.
-        spanwise_wavenumber: With a value beta above 0, a perturbation's u and v go as cos(beta z),
-            and it has a third component w that goes as sin(beta z). It needs triangles.
-        azimuthal_wavenumber: With a whole number m, the flow is axisymmetric: x is the axis, y the
-            radius, and w the swirl. Perturbations have m waves round the axis. It needs triangles.
-        body_force: A uniform force on a unit of mass, which drives a periodic flow.
-        disturbance: The disturbances' colour, as the table ``[disturbance]`` of a case file: with
-            the keys ``length`` and ``time``, or else ``snapshots`` with its ``data`` and ``mean``.
-            The snapshots may also be pairs of a time and a velocity, in the forms of ``base_flow``.
-            None is noise that is white in space and in time.
-        Bd: Your own disturbances, in place of forces everywhere: a matrix with a row for each of
-            the flow's unknowns, or a list of force fields ``f(x, y)`` that return ``(u, v)``.
-        W: Their covariance ``Bd Bd^H``, in place of Bd.
-        Cz: Your own output for the cost, in place of the energy: a matrix with a column for each
-            unknown, or a list of such fields, each of which weighs the velocity.
-        Q: The weight ``Cz^H Cz`` on the state, in place of Cz.
-        backends: The backends to compute with, and their options. None takes the defaults.
-        progress: Called as ``progress(stage, message)`` during the work, possibly from several
-            threads. None reports nothing.
-
-    Returns:
-        The system for perturbations of the base flow. Its ``model`` holds the mesh and that flow.
-        It is real, unless the perturbations are a wave and the base flow has a w.
-
-    Raises:
-        InputError: If the mesh or a field cannot be read, a field has gaps, the conditions do not
-            fit the mesh, a device is not in the fluid, or the system would not fit in memory.
-        ConvergenceError: If no steady flow is found.
-        ComputationError: If the Stokes problem on this mesh is singular.
-    """
-    problem = flow_problem(mesh, reynolds, boundaries, markers, **flow_keys(locals()))
-    return linearize(problem, sensors, actuators, backends=backends, progress=progress)

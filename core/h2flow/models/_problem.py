@@ -48,6 +48,7 @@ from h2flow.mesh import (
     revolved,
     with_markers,
 )
+from h2flow.models._adaptive import Adaptive
 from h2flow.models._devices import COMPONENTS, NARROWEST, Actuator, D, Sensor
 from h2flow.models._disturbance import FACTORS, OWN_KEYS, Disturbance, Weighting, own_weights
 from h2flow.models._given_field import Data, Quantity
@@ -114,6 +115,8 @@ class FlowProblem:
         coarser: The same flow on a coarser mesh, whose base flow is a good first guess.
         supplied: The fields that the user gave.
         weighting: The disturbances' colour, and any weights of the user's own.
+        adaptive: How the mesh is yet to be adapted, if it is.
+        adaptation: How it was adapted, as in summary.json.
         is_tight: Whether no wall lets fluid through. It is false only for a flow that release 0.1
             or 0.2 stored, whose walls each turn about their centroid, whatever their shape.
         boundaries: The facets that each of the ``conditions`` applies to.
@@ -134,6 +137,8 @@ class FlowProblem:
     supplied: Supplied = field(factory=Supplied, kw_only=True, repr=False)
     weighting: Weighting = field(factory=Weighting, kw_only=True, repr=False)
     coarser: FlowProblem | None = field(default=None, kw_only=True, repr=False)
+    adaptive: Adaptive | None = field(default=None, kw_only=True, repr=False)
+    adaptation: Mapping[str, Any] | None = field(default=None, kw_only=True, repr=False)
     is_tight: bool = field(default=True, kw_only=True, repr=False)
     boundaries: tuple[Boundary, ...] = field(init=False, repr=False)
     space: Space = field(init=False, repr=False)
@@ -261,6 +266,8 @@ class FlowProblem:
             settings["azimuthal_wavenumber"] = int(self.azimuthal_wavenumber)
         if self.body_force is not None:
             settings["body_force"] = self.body_force
+        if self.adaptation:
+            settings["adaptation"] = self.adaptation
         arrays = mesh_to_arrays(self.mesh) | self.supplied.to_arrays()
         return arrays | {"settings": np.array(json.dumps(settings))}
 
@@ -274,7 +281,7 @@ class FlowProblem:
 def flow_keys(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a public function's ``locals()`` that are keys of every flow."""
     shared = (*REGIONS, *KEYS, *OWN_KEYS, "disturbance", "spanwise_wavenumber", "refine")
-    shared += ("azimuthal_wavenumber", "body_force")
+    shared += ("azimuthal_wavenumber", "body_force", "accuracy")
     return {key: value for key, value in arguments.items() if key in shared}
 
 
@@ -284,6 +291,7 @@ def posed(
     conditions: Any,
     *,
     refine: int = 0,
+    accuracy: float | None = None,
     body: str | None = None,
     **keys: Any,
 ) -> FlowProblem:
@@ -291,11 +299,15 @@ def posed(
 
     ``body`` is as in ``refined``.
     """
-    given, own = ({key: keys.pop(key, None) for key in each} for each in (KEYS, OWN_KEYS))
-    disturbance = Disturbance.of(keys.pop("disturbance", None))
     check_count("refine", refine, 0, MOST_HALVINGS)
     wavenumbers = keys.get("spanwise_wavenumber", 0.0), keys.get("azimuthal_wavenumber")
     mesh = _section(mesh, *wavenumbers)
+    if accuracy is not None:
+        keys |= {"reynolds": reynolds, "refine": refine, "body": body, "coarser": None}
+        adaptive = Adaptive.of(accuracy, mesh, as_conditions(conditions), keys, posed)
+        return evolve(adaptive.pose(adaptive.outline.whole(adaptive.start)), adaptive=adaptive)
+    given, own = ({key: keys.pop(key, None) for key in each} for each in (KEYS, OWN_KEYS))
+    disturbance = Disturbance.of(keys.pop("disturbance", None))
     if refine:
         with restating(under_key, "refine"):
             check_job(mesh.nodes.size * 2 ** (mesh.dimension * refine), components=mesh.dimension)

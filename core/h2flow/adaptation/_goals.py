@@ -1,0 +1,156 @@
+"""A flow's errors on one mesh, from the same flow on that mesh with every edge halved.
+
+Each error comes with the direct and adjoint fields that say where it arises. They hold
+``[u, v, p]`` at all nodes of the finer mesh.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from attrs import frozen
+
+from h2flow._runtime import Array, ConvergenceError
+from h2flow.analysis import Spectrum, gain_peaks, near, open_loop_spectrum, over_frequencies
+from h2flow.linalg import Workspace, adjoint, inner, multiply, random_state
+from h2flow.models import FlowModel, flow_of
+
+#: An error is at most this many times the change that halving brings, if it is of first order or
+#: more. A corner's is of about first order, and a smooth flow's of fourth.
+SAFETY = 2
+#: The response is compared no nearer to an eigenvalue than this share of its modulus. Nearer, it
+#: would only magnify the eigenvalue's error.
+_APART = 0.1
+_SHOULDER = 1.5  # The band ends this many widths beyond its first and last peaks.
+_UNSEEN = 1e-6  # A response below this share of what its two fields could give is one of zero.
+_BESIDE = 1e-6  # A shift misses an eigenvalue by this share of its scale.
+
+
+@frozen(eq=False)
+class Goal:
+    """A relative error of one kind, and the direct and adjoint fields that give it."""
+
+    kind: str
+    error: float
+    fields: tuple[Array, Array]
+
+
+def goals(coarse: Workspace, fine: Workspace) -> tuple[Array, list[Goal]]:
+    """The coarse mesh's eigenvalues that do not decay, or else its rightmost, and its errors."""
+    spectrum = open_loop_spectrum(coarse, 1)
+    values = spectrum.values[: spectrum.confirmed]
+    values = values[values.imag >= 0] if coarse.system.is_real else values
+    found = [_eigenvalue(fine, complex(value)) for value in values]
+    if coarse.system.B.size or coarse.system.C.size:
+        found += _responses(coarse, fine, _frequencies(coarse, spectrum))
+    return values, found
+
+
+def _slowest_rate(model: FlowModel) -> float:
+    """That at which the flow, or else viscosity, crosses the domain."""
+    extent = np.ptp(model.mesh.points, axis=0).max()
+    return float(max(np.abs(model.base_velocity).max(), 1 / model.reynolds / extent) / extent)
+
+
+def _eigenvalue(fine: Workspace, value: complex) -> Goal:
+    model, dynamics = flow_of(fine.system), fine.dynamics
+    if not (found := near(dynamics, fine.eigen, value, 1, 0).values).size:
+        raise ConvergenceError(f"The eigenvalue {value:.6g} was not found on a finer mesh.")
+    scale = max(abs(found[0]), _slowest_rate(model))
+    shift, modes = complex(found[0] + _BESIDE * scale), []
+    with dynamics.holding(shift):
+        for loop, at in ((dynamics, shift), (dynamics.H, shift.conjugate())):
+            mode = random_state(loop, np.random.default_rng(0), not shift.imag)
+            for _ in range(3):
+                mode = loop.solve_open(at, loop.mass(mode / np.linalg.norm(mode)))
+            modes.append(mode[:, 0])
+    direct, dual = modes
+    dual = dual / (scale * abs(np.vdot(dual, dynamics.E @ direct)))
+    pair = model.whole(direct), model.whole(dual[: model.plant.unknowns])
+    return Goal("eigenvalue", SAFETY * abs(found[0] - value) / scale, pair)
+
+
+def _frequencies(workspace: Workspace, spectrum: Spectrum) -> Array:
+    """The highest peak of the flow's gain, and both ends of the band that it and the modes span."""
+    peaks = np.append(spectrum.values[: spectrum.unstable], gain_peaks(workspace, spectrum)[:1])
+    peaks = peaks if peaks.size else spectrum.values
+    is_real, slowest = workspace.system.is_real, _slowest_rate(flow_of(workspace.system))
+    tops = np.abs(peaks.imag) if is_real else peaks.imag
+    widths = _SHOULDER * np.maximum.reduce(
+        [-peaks.real, _APART * np.abs(peaks), 0 * tops + slowest]
+    )
+    omega = np.array([(tops - widths).min(), tops[0], (tops + widths).max()])
+    omega = np.unique(omega.clip(0) if is_real else omega)
+    gaps = np.abs(1j * omega[:, None] - spectrum.values)
+    return np.asarray(omega[(gaps >= _APART * np.abs(spectrum.values).clip(slowest)).all(axis=1)])
+
+
+@frozen(eq=False)
+class _Sample:
+    """The response at one frequency, and pairs of blocks: for the actuators, and for the sensors.
+
+    Attributes:
+        states: The responses to the actuators, and the adjoint ones to the sensors.
+        weighed: Those times Q, and times W.
+        further: The adjoint responses to the first of these, and the responses to the second.
+    """
+
+    response: Array
+    states: tuple[Array, Array]
+    weighed: tuple[Array, Array]
+    further: tuple[Array, Array]
+
+    def gram(self, side: int, units: Array) -> Array:
+        return inner(self.states[side], self.weighed[side]) / np.outer(units, units)
+
+
+def _sample(workspace: Workspace, _: int, s: complex) -> _Sample:
+    system, forward = workspace.system, partial(workspace.dynamics.solve_open, s)
+    backward = partial(workspace.dynamics.H.solve_open, s.conjugate())
+    direct, dual = -forward(system.B), -backward(adjoint(system.C))
+    response = multiply(system.C, direct) + (0 if system.D is None else system.D)
+    seen, felt = system.Q.apply(direct), system.W.apply(dual)
+    return _Sample(response, (direct, dual), (seen, felt), (backward(seen), forward(felt)))
+
+
+def _responses(coarse: Workspace, fine: Workspace, omega: Array) -> Iterator[Goal]:
+    """From the actuators to the sensors; from them to the cost, and from the noise to the sensors.
+
+    The last two only weigh what the controller does. An error in a weight costs its square.
+    """
+    before, after = (
+        over_frequencies(each, omega, partial(_sample, each), may_return=False)
+        for each in (coarse, fine)
+    )
+    model = flow_of(fine.system)
+    plant = slice(model.plant.unknowns)
+
+    def field(sample: _Sample, side: int, signals: Array) -> Array:
+        if side:
+            return model.whole(sample.states[1][plant] @ signals) + model.sensing.test @ signals
+        return model.whole(sample.states[0] @ signals, signals)
+
+    def sizes(side: int) -> Array:
+        """Each signal is measured by the size of its field, and so in no units of its own."""
+        blocks = (sample.states[side][plant] for sample in after)
+        energies = [np.sum(b.conj() * multiply(model.plant.E, b), axis=0).real for b in blocks]
+        return np.sqrt(np.max(energies, axis=0)) + np.finfo(float).eps ** 4
+
+    units = sizes(0), sizes(1)
+    if (both := np.outer(units[1], units[0])).size:
+        least = _UNSEEN * max(np.abs(omega).max(), _slowest_rate(model))
+        peak = max(least, *(np.linalg.norm(sample.response / both, 2) for sample in after))
+        for old, new in zip(before, after, strict=True):
+            left, changes, right = np.linalg.svd((new.response - old.response) / both / peak)
+            pair = field(new, 0, right[0].conj() / units[0]), field(new, 1, left[:, 0] / units[1])
+            yield Goal("response", SAFETY * changes[0], (pair[0], pair[1] / peak))
+    for side, unit in enumerate(units):
+        energies = [sample.gram(side, unit).trace().real for sample in after]
+        top = int(np.argmax(energies))
+        if energies[top] > 0:
+            old, new = before[top], after[top]
+            change = SAFETY * abs(np.sqrt(old.gram(side, unit).trace().real / energies[top]) - 1)
+            leading = np.linalg.eigh(new.gram(side, unit))[1][:, -1] / unit
+            own, further = field(new, side, leading), new.further[side][plant] @ leading
+            further = model.whole(further) * (2 * change / energies[top])
+            yield Goal("weights", change**2, (further, own) if side else (own, further))
