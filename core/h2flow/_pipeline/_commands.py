@@ -1,4 +1,4 @@
-"""The commands run, modes, resolvent and assemble, and the report with which a command ends."""
+"""The commands run, resolvent and assemble, and the report with which a command ends."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -159,16 +159,6 @@ def open_loop_outputs(job: Job) -> dict[str, Output]:
     if job.spectrum.confirmed is not None:
         summary["eigenvalues_confirmed"] = job.spectrum.confirmed
     return {"model": job.model_output(), "eigenvalues": Output(job.inputs.eigenvalues, summary)}
-
-
-def modes_job(job: Job) -> Result:
-    """The base flow and the rightmost eigenvalues, with their vectors in modes.npz."""
-    job.folder.claim(job.inputs.eigenvalues, ["modes.npz"])
-    with reporting(job.folder):
-        arrays = {"values": job.spectrum.values, "vectors": job.spectrum.vectors}
-        modes = Output(job.inputs.eigenvalues, files={"modes.npz": npz(arrays)})
-        job.publish(open_loop_outputs(job) | {"modes": modes})
-    return job.result()
 
 
 def resolvent_job(job: Job, omega: Sequence[float] | None, modes: int | None) -> Result:

@@ -81,7 +81,7 @@ def linear_job(
         default, described = "linear" if options.problem == "all" else options.problem, {}
         settings["kind"] = "linear"
     else:
-        chosen = _Chosen.of(result, folder, controller, export, is_weighed=True)
+        chosen = Chosen.of(result, folder, controller, export, is_weighed=True)
         check_comparison(result.system, chosen.law, options)
         behind, default = chosen.behind, f"linear-{chosen.name}"
         described = chosen.summary | {"delay": delay_of(options.delay, chosen.law)}
@@ -125,7 +125,7 @@ def nonlinear_job(
     system = result.system
     check_flow(system)
     check_count("snapshots", snapshots, 0, MAX_FRAMES)
-    chosen = _Chosen.of(result, folder, controller, export, is_weighed=bool(options.disturbance))
+    chosen = Chosen.of(result, folder, controller, export, is_weighed=bool(options.disturbance))
     law, default = chosen.law, chosen.name + "-disturbed" * bool(options.disturbance)
     if table is not None:
         options = evolve(options, inputs=_table(table, system, folder))
@@ -194,7 +194,7 @@ def _baseline(result: Result) -> Baseline:
 
 
 @frozen
-class _Chosen:
+class Chosen:
     """The controller that a command names, and the results that a run with it depends on."""
 
     kind: str
@@ -205,7 +205,7 @@ class _Chosen:
     @classmethod
     def of(
         cls, result: Result, folder: Folder, word: str | None, export: str | None, is_weighed: bool
-    ) -> "_Chosen":
+    ) -> "Chosen":
         """A run that ``is_weighed`` has a cost, which depends on any design's noise and penalty."""
         source = Export.named(result.summary, export, "export")
         choice = word or ("reduced" if source.name else "full")

@@ -24,7 +24,7 @@ from h2flow._runtime import (
     reserve_blas_buffers,
     suggestion,
 )
-from h2flow.cli import _converge, _estimate, _export, _run, _simulate, _studies, _tools
+from h2flow.cli import _converge, _estimate, _export, _run, _simulate, _stability, _studies, _tools
 from h2flow.cli._common import add_case_arguments
 from h2flow.cli._display import say
 
@@ -32,8 +32,9 @@ from h2flow.cli._display import say
 #: loaded to parse any command, so each imports what needs SciPy only inside its functions.
 COMMANDS: dict[str, tuple[Callable[[Any], None], Callable[[Any], None] | None]] = {
     "run": (_run.run, add_case_arguments),
-    "modes": (_run.modes, add_case_arguments),
+    "modes": (_stability.modes, _stability.modes_flags),
     "resolvent": (_run.resolvent, _run.resolvent_flags),
+    "growth": (_stability.growth, _stability.growth_flags),
     "assemble": (_run.assemble, add_case_arguments),
     "sweep": (_studies.sweep, _studies.sweep_flags),
     "study": (_studies.study, _studies.study_flags),

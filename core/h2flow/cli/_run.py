@@ -1,4 +1,4 @@
-"""The commands that compute one case: run, modes, resolvent and assemble."""
+"""The commands that compute one case: run, resolvent and assemble."""
 
 import argparse
 from collections.abc import Mapping
@@ -72,24 +72,6 @@ def run(arguments: argparse.Namespace) -> None:
     print_paragraph(unsure(summary))
     print_tolerance(summary)
     print_accuracy(summary)
-    print_location(result.folder, result.summary)
-
-
-def modes(arguments: argparse.Namespace) -> None:
-    """Find the base flow and the rightmost eigenvalues."""
-    from h2flow._pipeline import modes_job
-    from h2flow.io import unsure_of
-
-    with job_from(arguments) as job:
-        result = modes_job(job)
-    print_heading(result)
-    if forces := result.summary.get("base_flow", {}).get("forces"):
-        walls = [[name, *force] for name, force in forces.items()]
-        print_table(["wall", "fx", "fy", "fz"][: len(walls[0])], walls)
-    rows = ([i, *value] for i, value in enumerate(result.summary["eigenvalues"], 1))
-    print_table(["mode", "growth rate", "frequency"], rows)
-    print_paragraph(unsure_of(job.spectrum))
-    print_accuracy(result.summary)
     print_location(result.folder, result.summary)
 
 

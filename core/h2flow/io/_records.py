@@ -26,6 +26,7 @@ from h2flow.loops import (
 )
 from h2flow.models import Actuator, Sensor, Slot
 from h2flow.placement import Findings, Layout, Map, Placement, Price, Tradeoff, Trail
+from h2flow.stability import EigenvalueSensitivity, Growth, Onset
 from h2flow.study import Curves, Level, Passes, Survey
 from h2flow.synthesis import LowerBound, Reduction, Robustness, Suppression
 from h2flow.system import System, Weight
@@ -38,6 +39,14 @@ _TABLE: tuple[tuple[str, type, str], ...] = (
     ("Slot", Slot, "at width sign"),
     ("Spectrum", Spectrum, "values vectors unstable confirmed shifts"),
     ("Resolvent", Resolvent, "frequencies gains forcing response"),
+    (
+        "EigenvalueSensitivity",
+        EigenvalueSensitivity,
+        "eigenvalue copies mode adjoint condition wavemaker base_flow steady_force "
+        "reynolds_derivative",
+    ),
+    ("Onset", Onset, "reynolds frequency derivative mode numbers eigenvalues"),
+    ("Growth", Growth, "loop times gains slopes errors initial response inputs"),
     ("Design", Design, "options oe fic ioc frequencies open_spectrum=open_values"),
     (
         "DesignOptions",

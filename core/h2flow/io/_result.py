@@ -24,6 +24,7 @@ from h2flow.io._summary import Export
 from h2flow.loops import Controller, Margins
 from h2flow.models import steady_readings, system_from_arrays
 from h2flow.placement import Placement, with_layout
+from h2flow.stability import EigenvalueSensitivity, Growth, Onset
 from h2flow.system import System
 
 Value = TypeVar("Value")
@@ -112,10 +113,25 @@ class Result:
         """The gains and modes of ``h2flow resolvent``, or None."""
         return self._of_system("resolvent")
 
+    @property
+    def sensitivities(self) -> tuple[EigenvalueSensitivity, ...]:
+        """Those of ``h2flow modes --sensitivity``, for the rightmost eigenvalue first."""
+        numbers = sorted(map(int, self.summary.get("sensitivities", ())))
+        return tuple(self._of_system(f"sensitivity-{number}") for number in numbers)
+
+    @property
+    def onset(self) -> Onset | None:
+        """That of ``h2flow modes --onset``, or None."""
+        return self._of_system("onset")
+
+    @property
+    def growth(self) -> dict[str, Growth]:
+        """The results of ``h2flow growth``, by the name of each loop, such as "open" or "ioc"."""
+        return {name: self._of_system(f"growth-{name}") for name in self.summary.get("growth", ())}
+
     def _of_system(self, name: str) -> Any:
-        return (
-            self.stage(name, partial(unpack, system=self.system)) if name in self.summary else None
-        )
+        is_held = name in self.summary["provenance"]
+        return self.stage(name, partial(unpack, system=self.system)) if is_held else None
 
     @property
     def placement(self) -> Placement | None:

@@ -13,3 +13,4 @@ from h2flow.report._placement import plot_placement
 from h2flow.report._redraw import redraw
 from h2flow.report._simulation import plot_linear, plot_nonlinear, write_animation
 from h2flow.report._spectra import plot_resolvent
+from h2flow.report._stability import plot_growth, plot_onset

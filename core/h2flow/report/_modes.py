@@ -21,6 +21,7 @@ from h2flow.report._field import panels_of
 from h2flow.report._page import REAL_WITHIN, Blocks, Plot, Table, spelt, titled
 from h2flow.report._style import RING, axes_for, loop_style, subplots, with_legend
 from h2flow.report._view import FlowView, view_of
+from h2flow.stability import distinct
 from h2flow.system import System
 
 _SHOWN = 3  # The rows of a figure of modes: more would not fit a page.
@@ -66,12 +67,15 @@ def _plot(system: System, name: str, caption: str, modes: list[Mode], source: st
     how = "Modes are scaled to a peak of 1."
     if isinstance(view_of(system), FlowView):
         how = "Each panel shows the real part of the velocity component in brackets, rescaled."
-    draw = partial(_draw_modes, system, modes)
+
+    def draw() -> Figure:
+        return draw_modes([mode.field(system) for mode in modes])
+
     return Plot(name, f"{caption} {how}", draw, (source,)) if modes else None
 
 
-def _draw_modes(system: System, modes: Sequence[Mode]) -> Figure:
-    view, panels = panels_of(view_of(system), [mode.field(system) for mode in modes])
+def draw_modes(modes: Sequence[NodalField]) -> Figure:
+    view, panels = panels_of(view_of(modes[0].system), modes)
     return view.figure(panels, shared="amplitude", columns=2)
 
 
@@ -131,11 +135,6 @@ _MARKS: dict[str, dict[str, Any]] = {
 }
 
 
-def distinct(values: Array, is_real: bool) -> Array:
-    """The indices of the eigenvalues, with one for each conjugate pair of a real system."""
-    return np.flatnonzero((values.imag >= -REAL_WITHIN * np.abs(values)) | (not is_real))
-
-
 @titled("Eigenvalues")
 def eigenvalue_section(result: Result) -> Blocks:
     spectrum, system = _saved.spectrum(result), result.system
@@ -156,7 +155,7 @@ def eigenvalue_section(result: Result) -> Blocks:
     yield Plot("eigenvalues", caption, partial(_draw_eigenvalues, found), depends)
 
     columns = [
-        [_spelt(value, system.is_real) for value in values[distinct(values, system.is_real)]]
+        [spelt_value(value, system.is_real) for value in values[distinct(values, system.is_real)]]
         for values in found.values()
     ]
     rows = [(n, *row) for n, row in enumerate(zip_longest(*(c[:_LISTED] for c in columns)), 1)]
@@ -166,14 +165,17 @@ def eigenvalue_section(result: Result) -> Blocks:
     leading = distinct(spectrum.values, system.is_real)
     shown = leading[: np.clip(np.sum(leading < spectrum.unstable), 1, 4)]
     modes = [
-        Mode(rf"$\lambda$ = {_spelt(spectrum.values[i], system.is_real)}", spectrum.vectors[:, i])
+        Mode(
+            rf"$\lambda$ = {spelt_value(spectrum.values[i], system.is_real)}",
+            spectrum.vectors[:, i],
+        )
         for i in shown
     ]
     caption = f"The open loop's leading eigenmode{'s' * (len(modes) > 1)}."
     yield _plot(system, "eigenmodes", caption, modes, "eigenvalues")
 
 
-def _spelt(value: complex, is_real: bool) -> str:
+def spelt_value(value: complex, is_real: bool) -> str:
     real = spelt(value.real)
     if abs(value.imag) <= REAL_WITHIN * abs(value):
         return real

@@ -27,6 +27,7 @@ from h2flow.report import (
     _placement,
     _simulation,
     _spectra,
+    _stability,
     _study,
     _sweep,
 )
@@ -41,6 +42,9 @@ SECTIONS: tuple[Callable[[Result], Section | None], ...] = (
     _model.section,
     _convergence.section,
     _modes.eigenvalue_section,
+    _stability.sensitivity_section,
+    _stability.onset_section,
+    _stability.growth_section,
     _spectra.section,
     _modes.mode_section,
     _design.convergence_section,

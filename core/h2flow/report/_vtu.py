@@ -9,7 +9,9 @@ from h2flow._runtime import Array
 from h2flow.io import Result, write_vtu
 from h2flow.models import model_of
 from h2flow.report import _saved
-from h2flow.report._modes import Mode, distinct, peak_modes
+from h2flow.report._modes import Mode, peak_modes
+from h2flow.report._stability import stability_fields
+from h2flow.stability import distinct
 
 LIMIT = 16  # The most modes, or columns of a gain, of each kind.
 
@@ -17,6 +19,7 @@ LIMIT = 16  # The most modes, or columns of a gain, of each kind.
 def write_fields(path: Path, result: Result) -> None:
     model = model_of(result.system)
     fields = {mode.title: mode.nodal_values(result.system) for mode in _modes(result)}
+    fields |= stability_fields(result)
     for name, loop in _saved.evaluation(result).loops.items():
         if (maps := loop.maps) is not None:
             kinds = {"": maps.full, "_modes": maps.modes, "_difference": maps.difference}

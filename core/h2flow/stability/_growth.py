@@ -4,17 +4,21 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, frozen
 from scipy.interpolate import CubicHermiteSpline
 
+from h2flow._plotting import Axes, report
 from h2flow._runtime import (
     Array,
     ConvergenceError,
     InputError,
     check_memory,
+    check_not_negative,
+    check_word,
     counted,
     is_number,
     serial_blas,
+    short_repr,
 )
 from h2flow.interfaces import SVDProblem
 from h2flow.linalg import Workspace, adjoint, multiply, real_span
@@ -26,6 +30,7 @@ from h2flow.loops import (
     delayed,
     is_negligible,
 )
+from h2flow.models import NodalField, OfSystem, system_of, to_field
 from h2flow.stability._exponential import Exponential, StepControl, power_of_two
 from h2flow.stability._loops import Loop
 from h2flow.system import System
@@ -42,11 +47,12 @@ FALLEN = 0.1  # In a stable loop they end when the gain is below this share of i
 MODAL, LARGE = 0.1, 1e12
 PADE_ORDERS = (5, 9, 17, 31, 55, 101)
 TURN = 4  # The radians by which an unstable mode may turn in a step.
+LEVEL = 0.05  # At a peak, the gain's logarithm changes by less than this times that of the time.
 PEAK, PEAK_TRIES = 1e-5, 5  # A peak is placed until it would rise by less than this share.
 
 
 @frozen(eq=False, kw_only=True)
-class Growth:
+class Growth(OfSystem):
     """The largest growth in energy that any initial perturbation has, at each of some times.
 
     Attributes:
@@ -61,15 +67,16 @@ class Growth:
         inputs: The actuators' inputs q at that time.
     """
 
-    system: System = field(repr=False)
     loop: str
     times: Array
     gains: Array
-    slopes: Array = field(repr=False)
-    errors: Array = field(repr=False)
-    initial: Array = field(repr=False)
-    response: Array = field(repr=False)
-    inputs: Array = field(repr=False)
+    slopes: Array
+    errors: Array
+    initial: Array
+    response: Array
+    inputs: Array
+
+    __repr__ = short_repr("loop", "peak", "peak_time", "times")
 
     @property
     def peak(self) -> float:
@@ -81,10 +88,65 @@ class Growth:
         """Its time."""
         return float(self.times[self.gains.argmax()])
 
+    def mode(self, kind: str = "response", *, time: float | None = None) -> NodalField:
+        """An optimal perturbation at the nodes, to read or to plot.
+
+        Args:
+            kind: "initial", or "response" for what has become of it.
+            time: The nearest of ``times`` is taken. None is that of the largest gain.
+        """
+        check_word("kind", kind, ("initial", "response"))
+        if time is not None:
+            check_not_negative("time", time)
+        at = (-self.gains if time is None else np.abs(self.times - time)).argmin()
+        inputs = self.inputs[at] if kind == "response" and self.inputs.any() else None
+        title = f"{'At' if kind == 'response' else 'Optimal for'} $t$ = {self.times[at]:.4g}"
+        found = to_field(system_of(self), getattr(self, kind)[at], inputs)
+        return evolve(found, title=title, is_mode=True)
+
+    def plot(self, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+        """Draw the gains against time, and return the axes.
+
+        Args:
+            ax: Matplotlib's axes to draw on. None makes a new figure.
+            label: Its name in the legend, where several results share the axes.
+        """
+        return report.plot_growth(self, ax, label)
+
     def summary(self) -> dict[str, Any]:
         """Its entry under ``growth`` in summary.json."""
         keys = ("loop", "times", "gains", "slopes", "errors", "peak", "peak_time")
         return {key: getattr(self, key) for key in keys}
+
+
+_LOOPS = {
+    "open": "Without control, a perturbation's energy",
+    "oe": "The energy of the estimate's error (OE)",
+    "fic": "With feedback from the state (FIC), a perturbation's energy",
+    "ioc": "With feedback from the sensors (IOC), a perturbation's energy",
+    "controller": "With this controller, a perturbation's energy",
+}
+
+
+def growth_statement(found: Growth) -> str:
+    at = found.gains.argmax()
+    text = f"{_LOOPS[found.loop]} can reach {found.peak:.5g} times its initial one, at t = "
+    text += f"{found.peak_time:.4g}."
+    rise = found.slopes[at] * found.peak_time / (found.peak or 1)
+    if abs(rise) < LEVEL:
+        return text
+    return f"{text} That is no peak: the gain is {'rising' if rise > 0 else 'falling'} there."
+
+
+def weights_statement(system: System) -> str:
+    """Empty if both weights are the energy of the whole flow."""
+    plant = system.bare or system
+    if plant.W is plant.Q or plant.W.name == plant.Q.name == "E":
+        return ""
+    return (
+        "The case's weights apply: the perturbation starts where its disturbances act, and the "
+        "energy at the end is that of its cost."
+    )
 
 
 class _Optimum(NamedTuple):

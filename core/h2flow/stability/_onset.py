@@ -7,12 +7,13 @@ steps one eigenvalue is followed. Every other step, and the result, gets a searc
 from typing import Any
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, frozen
 
-from h2flow._runtime import Array, ConvergenceError, serial_blas
+from h2flow._plotting import Axes, report
+from h2flow._runtime import Array, ConvergenceError, serial_blas, short_repr
 from h2flow.analysis import Spectrum, open_loop_spectrum, unstable_besides
 from h2flow.linalg import Workspace
-from h2flow.models import Ability, flow_of, require
+from h2flow.models import Ability, NodalField, OfSystem, flow_of, require, system_of, to_field
 from h2flow.stability._sensitivity import EigenvalueSensitivity, nearest_value, sensitivity_of
 from h2flow.system import System
 
@@ -22,7 +23,7 @@ MAX_POINTS = 30
 
 
 @frozen(eq=False, kw_only=True)
-class Onset:
+class Onset(OfSystem):
     """Where the steady flow turns unstable, as the viscosity alone is changed.
 
     Attributes:
@@ -35,17 +36,43 @@ class Onset:
         eigenvalues: At each, the eigenvalue that it followed.
     """
 
-    system: System = field(repr=False)
     reynolds: float
     frequency: float
     derivative: complex
-    mode: Array = field(repr=False)
-    numbers: Array = field(repr=False)
-    eigenvalues: Array = field(repr=False)
+    mode: Array
+    numbers: Array
+    eigenvalues: Array
+
+    __repr__ = short_repr("reynolds", "frequency", "derivative")
+
+    def field(self) -> NodalField:
+        """The critical mode at the nodes, to plot."""
+        title = f"Critical mode, Re = {self.reynolds:.5g}"
+        return evolve(to_field(system_of(self), self.mode), title=title, is_mode=True)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the growth rates that the search found against Re, and return the axes.
+
+        Args:
+            ax: Matplotlib's axes to draw on. None makes a new figure.
+        """
+        return report.plot_onset(self, ax)
 
     def summary(self) -> dict[str, Any]:
         """The keys under ``onset`` in summary.json."""
         return {key: getattr(self, key) for key in ("reynolds", "frequency", "derivative")}
+
+
+def onset_statement(found: Onset) -> str:
+    slope = found.derivative
+    if not found.frequency:
+        mode = f"through a steady mode, whose growth rate rises by {slope.real:.4g} for each unit"
+    else:
+        mode = (
+            f"at the frequency {found.frequency:.5g}. There the growth rate rises by "
+            f"{slope.real:.4g}, and the frequency by {slope.imag:.4g}, for each unit"
+        )
+    return f"The steady flow turns unstable at Re = {found.reynolds:.5g}, {mode} of Re."
 
 
 def find_onset(workspace: Workspace, spectrum: Spectrum | None = None) -> Onset:
@@ -129,7 +156,7 @@ def _rival(workspace: Workspace, found: EigenvalueSensitivity) -> complex | None
 def _onset(
     system: System, reynolds: float, found: EigenvalueSensitivity, points: dict[float, complex]
 ) -> Onset:
-    frequency = _predicted(flow_of(found.system).reynolds, found, reynolds).imag
+    frequency = _predicted(flow_of(system_of(found)).reynolds, found, reynolds).imag
     is_mirrored = system.is_real and frequency < 0
     return Onset(
         system=system,

@@ -3,13 +3,16 @@
 from typing import Any
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, frozen
 
-from h2flow._runtime import Array, serial_blas
-from h2flow.analysis import Spectrum, eigenspace, near
+from h2flow._plotting import Axes
+from h2flow._runtime import Array, check_word, serial_blas, short_repr
+from h2flow.analysis import eigenspace, near
 from h2flow.linalg import Workspace, inner
 from h2flow.models import (
     Ability,
+    NodalField,
+    OfSystem,
     as_density,
     base_flow_gradient,
     can,
@@ -17,12 +20,23 @@ from h2flow.models import (
     model_of,
     reynolds_derivative,
     steady_adjoint,
+    system_of,
+    to_field,
 )
 from h2flow.system import System
 
+_ROUNDING = 1e-9  # An imaginary part below this share of the modulus makes no pair.
+_TITLES = {
+    "mode": "Mode",
+    "adjoint": "Adjoint mode",
+    "wavemaker": "Wavemaker",
+    "base_flow": "Sensitivity to the base flow",
+    "steady_force": "Sensitivity to a steady force",
+}
+
 
 @frozen(eq=False, kw_only=True)
-class EigenvalueSensitivity:
+class EigenvalueSensitivity(OfSystem):
     """What moves one eigenvalue lambda of the open loop, to first order.
 
     The fields have a row for each of ``system.model.nodes``. Where they are complex, the real part
@@ -45,20 +59,47 @@ class EigenvalueSensitivity:
         reynolds_derivative: d lambda / d Re, with the change of that steady flow. None likewise.
     """
 
-    system: System = field(repr=False)
     eigenvalue: complex
     copies: int
-    mode: Array = field(repr=False)
-    adjoint: Array = field(repr=False)
+    mode: Array
+    adjoint: Array
     condition: float
-    wavemaker: Array = field(repr=False)
-    base_flow: Array | None = field(default=None, repr=False)
-    steady_force: Array | None = field(default=None, repr=False)
+    wavemaker: Array
+    base_flow: Array | None = None
+    steady_force: Array | None = None
     reynolds_derivative: complex | None = None
+
+    __repr__ = short_repr("eigenvalue", "condition", "reynolds_derivative")
+
+    def field(self, name: str = "wavemaker") -> NodalField:
+        """One of the attributes at the nodes, to plot.
+
+        Args:
+            name: "mode", "adjoint", "wavemaker", "base_flow" or "steady_force".
+
+        Raises:
+            InputError: If this system has no such field.
+        """
+        check_word("name", name, [key for key in _TITLES if getattr(self, key) is not None])
+        system, values, value = system_of(self), getattr(self, name), self.eigenvalue
+        spelt = f"{value.real:.4g}" + f" {value.imag:+.4g}j" * bool(value.imag)
+        title = rf"{_TITLES[name]}, $\lambda$ = {spelt}"
+        if name not in ("mode", "adjoint"):
+            return NodalField(system, values, title)
+        state = values if name == "mode" else values[: system.plant_unknowns]
+        return evolve(to_field(system, state), title=title, is_mode=True)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the wavemaker, and return the axes. ``field`` gives the others.
+
+        Args:
+            ax: Matplotlib's axes to draw on. None makes a new figure.
+        """
+        return self.field().plot(ax)
 
     def summary(self) -> dict[str, Any]:
         """Its entry under ``sensitivities`` in summary.json."""
-        peak, model = int(self.wavemaker.argmax()), self.system.model
+        peak, model = int(self.wavemaker.argmax()), system_of(self).model
         return {
             "eigenvalue": self.eigenvalue,
             "copies": self.copies,
@@ -71,10 +112,9 @@ class EigenvalueSensitivity:
         }
 
 
-def leading_values(spectrum: Spectrum, is_real: bool) -> list[int]:
-    """The indices of the unstable eigenvalues, or of the rightmost. A conjugate pair has one."""
-    values = spectrum.values[: max(spectrum.unstable, 1)]
-    return [index for index, value in enumerate(values) if value.imag >= 0 or not is_real]
+def distinct(values: Array, is_real: bool) -> Array:
+    """The indices of the eigenvalues, with one for each conjugate pair of a real system."""
+    return np.flatnonzero((values.imag >= -_ROUNDING * np.abs(values)) | (not is_real))
 
 
 def nearest_value(workspace: Workspace, guess: complex) -> complex | None:
