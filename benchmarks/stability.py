@@ -16,6 +16,7 @@ import h2flow
 
 MESHES = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "make_meshes.py"))
 BACKENDS = h2flow.Backends(workers=1)
+INFLOW = {"type": "inflow", "velocity": [1, 0]}
 
 
 def cylinder(domain, unknowns):
@@ -32,8 +33,10 @@ def wavemaker(density):
 
 
 def onset(density):
-    """StabFem's tests, whose derivative is by -1 / Re."""
-    system = cylinder([-40, 80, -40, 40], 60_000 * density**2)
+    """StabFem's tests. Their sides are free of stress, and their derivative is by -1 / Re."""
+    mesh = cylinder([-40, 80, -40, 40], 60_000 * density**2).model.mesh
+    conditions = {"inlet": INFLOW, "cylinder": "wall", "sides": "outflow", "outlet": "outflow"}
+    system = h2flow.flow(mesh, 50, conditions, backends=BACKENDS)
     found = h2flow.onset(system, backends=BACKENDS)
     derivative = found.derivative * found.reynolds**2
     return system, {
@@ -55,8 +58,7 @@ def growth(density):
         quads[(middle.real > 0) | (middle.imag > 0)],
         lambda x, y: "inlet" if x < -10 + 1e-9 else "outlet" if x > 50 - 1e-9 else "walls",
     )
-    inflow = {"type": "inflow", "velocity": [1, 0], "profile": "parabolic"}
-    conditions = {"inlet": inflow, "walls": "wall", "outlet": "outflow"}
+    conditions = {"inlet": INFLOW | {"profile": "parabolic"}, "walls": "wall", "outlet": "outflow"}
     system = h2flow.flow(mesh, 500, conditions, backends=BACKENDS)
     found = h2flow.transient_growth(system, backends=BACKENDS)
     earlier = h2flow.transient_growth(system, 39.8, backends=BACKENDS)

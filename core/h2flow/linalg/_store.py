@@ -3,7 +3,7 @@
 import math
 import threading
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
@@ -173,10 +173,11 @@ class Store:
         """Whether it ever has at this shift, even if those factors are gone."""
         return self._slot(shift, rtol) in self._made
 
-    def clear(self) -> None:
-        """Free every factorisation that is not held. They come back when they are needed."""
+    def clear(self, sparing: Iterable[complex] = ()) -> None:
+        """Free every factorisation that is not held or spared. They come back when needed."""
+        spared = {self._slot(shift, 0) for shift in sparing}
         with self._lock:
-            self._entries = {key: entry for key, entry in self._entries.items() if entry.holders}
+            self._entries = {k: e for k, e in self._entries.items() if e.holders or k in spared}
 
     def repay(self) -> None:
         """Free what is beyond the budget, since another store may need that memory next."""

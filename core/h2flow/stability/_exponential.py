@@ -100,8 +100,9 @@ class StepControl:
         return min(self._lengths[bisect_right(self._since, time) - 1], power_of_two(time))
 
     def keep_only(self, step: float) -> None:
-        """Free the factorisations of other steps."""
-        self._store.clear()
+        """Free all factorisations but those for this step, for half of it and for twice it."""
+        poles = np.append(POLES, POLES.conj())
+        self._store.clear(sparing=np.concatenate([poles / (step * k) for k in (0.5, 1, 2)]))
 
     def _advance(self, goal: float) -> None:
         """Take two steps, and double their length if one such step does as well."""
