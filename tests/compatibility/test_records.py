@@ -16,6 +16,7 @@ FILES = sorted((Path(__file__).parent / "data").glob("*-records.json"))
 RELEASED = [record for path in FILES for record in json.loads(path.read_text())]
 UNSTORED = {"Design": {"system", "workspace"}, "Placement": {"system"}}
 UNSTORED |= {name: {"system"} for name in ("Spectrum", "Resolvent", "Evaluation")}
+UNSTORED |= {name: {"system"} for name in ("EigenvalueSensitivity", "Onset", "Growth")}
 UNSTORED |= {"Reduction": {"response", "others"}}  # They only save later stages some work.
 # Only a model's system has these, and that is stored as its model.
 UNSTORED |= {"Weight": {"exact_root"}}

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from attrs import evolve, frozen
-from scipy.interpolate import CubicHermiteSpline
+from scipy.interpolate import CubicHermiteSpline, CubicSpline, PPoly
 
 from h2flow._plotting import Axes, report
 from h2flow._runtime import (
@@ -21,7 +21,7 @@ from h2flow._runtime import (
     short_repr,
 )
 from h2flow.interfaces import SVDProblem
-from h2flow.linalg import Workspace, adjoint, multiply, real_span
+from h2flow.linalg import Workspace, adjoint, inner, multiply, orthonormalize, real_span
 from h2flow.loops import (
     Controller,
     as_controller,
@@ -47,6 +47,8 @@ FALLEN = 0.1  # In a stable loop they end when the gain is below this share of i
 MODAL, LARGE = 0.1, 1e12
 PADE_ORDERS = (5, 9, 17, 31, 55, 101)
 TURN = 4  # The radians by which an unstable mode may turn in a step.
+#: The search between times takes steps so many times shorter, and drops optima that are so alike.
+FINER, ALIKE = 4, 1e-4
 LEVEL = 0.05  # At a peak, the gain's logarithm changes by less than this times that of the time.
 PEAK, PEAK_TRIES = 1e-5, 5  # A peak is placed until it would rise by less than this share.
 
@@ -216,6 +218,13 @@ def controlled_growth(
     )
 
 
+def _top(curve: PPoly, best: _Optimum, rise: float = PEAK) -> float | None:
+    """The time at which a curve of log G is highest, if that is this much above the best gain."""
+    turns = curve.derivative().roots(extrapolate=False)
+    turns = turns[curve(turns) > np.log(best.gain) + rise]
+    return float(turns[curve(turns).argmax()]) if turns.size else None
+
+
 class _Search:
     """Each time's optimum starts from that of the nearest time so far."""
 
@@ -237,36 +246,58 @@ class _Search:
             if found and time > AFFORDABLE * self._control.step_for(time / 2):
                 break
             gain, slope, *_ = self.add(time)
-            is_modal = rate * time > 1 and abs(slope - rate * gain) <= MODAL * rate * gain
-            has_fallen = slope <= 0 and gain <= FALLEN * max(each.gain for each in found.values())
-            if (is_modal or gain > LARGE or not gain) if lasting.size else has_fallen:
+            peak, before = found[self._highest].gain, found.get(time / 2, found[time]).gain
+            if not gain or (gain > LARGE if lasting.size else slope <= 0 and gain <= FALLEN * peak):
+                break
+            if rate * time > 2 and abs(2 * np.log(gain / before) / (rate * time) - 1) <= MODAL:
                 break
         while first == self._highest and found[first].slope < 0 < first * self._control.fastest - 1:
             self.add(first := first / 2)
-        for _ in range(PEAK_TRIES):
-            if (time := self._nearer_peak()) is None:
-                break
+        self._place_peak()
+        if min(found) < self._highest < max(found) and (time := self._higher_crest()):
             self.add(time)
+            self._place_peak()
 
     @property
     def _highest(self) -> float:
         return max(self.found, key=lambda time: self.found[time].gain)
 
-    def _nearer_peak(self) -> float | None:
-        """The highest point of the cubics through the gains' logarithms, if that is higher."""
-        times = [time for time in sorted(self.found) if self.found[time].gain]
-        if len(times) < 2:
-            return None
-        gains, slopes = np.array([self.found[time][:2] for time in times]).T
-        curve = CubicHermiteSpline(times, np.log(gains), slopes / gains, extrapolate=False)
-        turns = curve.derivative().roots()
-        turns = turns[curve(turns) > np.log(gains.max()) + PEAK]
-        return float(turns[curve(turns).argmax()]) if turns.size else None
+    def _place_peak(self) -> None:
+        """Go to the top of the cubic in log G, from the highest time to the next one uphill."""
+        for _ in range(PEAK_TRIES):
+            best = self.found[top := self._highest]
+            uphill = [t for t, at in self.found.items() if (t - top) * best.slope > 0 and at.gain]
+            if not uphill:
+                return
+            times = sorted([top, min(uphill, key=lambda time: abs(time - top))])
+            gains, slopes = np.array([self.found[time][:2] for time in times]).T
+            if not (time := _top(CubicHermiteSpline(times, np.log(gains), slopes / gains), best)):
+                return
+            self.add(time)
+
+    def _higher_crest(self) -> float | None:
+        """G may oscillate between the times. The span of their optima bounds it on a fine grid."""
+        loop, top = self._loop, self._highest
+        loop.workspace.progress("growth", "looking for a higher peak between those times")
+        self._control.keep_only(step := self._step(top) / FINER)
+        forcings = np.hstack([each.forcing for each in self.found.values()])
+        forces = loop.inlet @ loop.W.apply(orthonormalize(forcings, loop.W.apply, drop=ALIKE))
+        times = np.arange(step, min(2 * top, max(self.found)) + step, step)
+        advance, gains = Exponential(loop.dynamics, step, step), []
+        for _ in times:
+            forces = loop.dynamics.mass(states := advance(forces))
+            seen = multiply(self._outlet, states)
+            gains.append(np.linalg.norm(inner(seen, self._Q.apply(seen)), 2))
+        curve = CubicSpline(times, np.log(np.maximum(gains, FALLEN * self.found[top].gain)))
+        return _top(curve, self.found[top], TOLERANCE)
+
+    def _step(self, time: float) -> float:
+        return min(self._control.step_for(time), self._longest) if time else 1.0
 
     def add(self, time: float, done: int = 0, total: int = 0) -> _Optimum:
         text = f"t = {time:.4g}"
         self._loop.workspace.progress("growth", counted(text, done, total) if total else text)
-        step = min(self._control.step_for(time), self._longest) if time else 1.0
+        step = self._step(time)
         nearest = min(self.found, key=lambda other: abs(other - time), default=None)
         start = None if nearest is None else self.found[nearest].forcing
         for _ in range(HALVINGS + 1):
