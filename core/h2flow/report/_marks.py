@@ -24,7 +24,6 @@ _ENLARGED = 1.6  # The size of marks in a close-up, beside those of other figure
 _EDGE_ON = 0.1  # A unit normal whose projection is shorter points at the viewer, and is drawn up.
 #: An arrow from 0 to 1, in the complex plane.
 _ARROW = np.array([0.07j, 0.5 + 0.07j, 0.5 + 0.25j, 1, 0.5 - 0.25j, 0.5 - 0.07j, -0.07j, 0.07j])
-#: The frame takes these dashes where it is such a boundary.
 _DASHES: dict[str, Any] = {"axis": (0, (12, 4, 2, 4)), "periodic": (0, (5, 4))}
 _BAND = {"solid_capstyle": "butt", "marker": ""}
 _ARROWS = ACTUATOR | {"markeredgewidth": 0.5}
@@ -169,9 +168,7 @@ def draw_outline(
     """
     scale = _ENLARGED if close else 1.0
     for kind, facets in model.outlines.values():
-        if kind in _DASHES and (side := _side_of(in_plane(facets, plane), window)):
-            axes.spines[side].set_linestyle(_DASHES[kind])
-        else:
+        if kind not in _DASHES or not _dashed(axes, in_plane(facets, plane), window, _DASHES[kind]):
             width = 0.8 if kind == "wall" else 0.3
             draw_facets(axes, facets, plane, colors="black", linewidths=width)
     for mark in marks_of(model, plane):
@@ -192,13 +189,19 @@ def draw_outline(
     axes.grid(False)
 
 
-def _side_of(facets: Array, window: Window) -> str | None:
-    """The side of the window on which they all lie, if any."""
-    slack = 1e-6 * max(window[1] - window[0], window[3] - window[2])
+def _dashed(axes: Axes, facets: Array, window: Window, dashes: Any) -> bool:
+    """Draw them as one line, or as that side of the frame. False if they are aslant or bent."""
+    ends = np.array([facets.min(axis=(0, 1)), facets.max(axis=(0, 1))])
+    slack = 1e-6 * np.ptp(ends, axis=0).max()
+    if np.ptp(ends, axis=0).min() > slack:
+        return False
     for index, side in enumerate(("left", "right", "bottom", "top")):
-        if np.all(np.abs(facets[..., index // 2] - window[index]) <= slack):
-            return side
-    return None
+        if np.all(np.abs(ends[:, index // 2] - window[index]) <= slack):
+            axes.spines[side].set_linestyle(dashes)
+            return True
+    line = LineCollection([ends], colors="black", linewidths=0.6, linestyles=[dashes])
+    axes.add_collection(line, autolim=False)
+    return True
 
 
 def _scaled(style: dict[str, Any], scale: float) -> dict[str, Any]:

@@ -251,10 +251,12 @@ def plot_mesh(mesh: Mesh, ax: Axes | None, window: Any, plane: Any) -> Axes:
     draw_facets(axes, mesh.exterior.corners, cut, colors="black", linewidths=0.8)
     handles, names = [], []
     for (name, facets), colour in zip(mesh.boundaries.items(), cycle(PALETTE)):
-        if len(facets if cut is None else cut.through(mesh.points[facets])):
+        edges = mesh.points[facets] if cut is None else cut.through(mesh.points[facets])
+        is_seen = (edges.max(axis=1) >= shown[::2]) & (edges.min(axis=1) <= shown[1::2])
+        if is_seen.all(axis=1).any():
             # The window's own edge would hide half of a boundary there.
             style = {"colors": colour, "linewidths": 2, "clip_on": box is not None, "zorder": 3}
-            draw_facets(axes, mesh.points[facets], cut, **style)
+            draw_facets(axes, edges, None, **style)
             handles.append(axes.collections[-1])
             names.append(literal(name).lstrip("_"))
     if handles:
@@ -286,7 +288,8 @@ _CELLS_AROUND = 3  # The least margin around a piece of wall, in cells.
 
 def device_table(system: System) -> Table | None:
     model = model_of(system)
-    if not (rows := [*_rows(model, "Sensor", "y"), *_rows(model, "Actuator", "q")]):
+    names = directions(flow_of(system).mesh) if can(system, Ability.BASE_FLOW) else "x"
+    if not (rows := [*_rows(model, names, "Sensor", "y"), *_rows(model, names, "Actuator", "q")]):
         return None
     notes = ["Sensors and actuators."]
     if all(device.is_default_kind for device in (*model.sensors, *model.actuators)):
@@ -304,7 +307,7 @@ def device_table(system: System) -> Table | None:
     return Table.of(" ".join(notes), rows)
 
 
-def _rows(model: Model, word: str, letter: str) -> Iterator[dict[str, Any]]:
+def _rows(model: Model, names: Sequence[str], word: str, letter: str) -> Iterator[dict[str, Any]]:
     """A row for each device, or for each slot of a jet."""
     signals = 0
     for number, device in enumerate(model.devices[f"{word.lower()}s"][:LISTED], 1):
@@ -317,7 +320,7 @@ def _rows(model: Model, word: str, letter: str) -> Iterator[dict[str, Any]]:
                 "Name": device.name and as_text(device.name),
                 "Kind": device.kind.replace("-", " ") + (f", {profile}" if profile else ""),
                 "Wall": as_text(spots[0].piece.name) if spots else None,
-                **dict(zip("xyz", [*(part.at or ()), None, None, None], strict=False)),
+                **dict(zip(names, [*(part.at or ()), None, None, None], strict=False)),
                 "Width": part.at and (part.width or "point"),
                 "Sign": _SIGNS[part.sign] if isinstance(part, Slot) else None,
                 "Components": device.components and ", ".join(device.components),

@@ -24,7 +24,7 @@ from h2flow.io import (
     nonlinear_arrays,
     read_arrays,
 )
-from h2flow.models import FORCES, flow_of, system_of
+from h2flow.models import FORCES, FlowModel, flow_of, system_of
 from h2flow.report._page import Block, Blocks, Link, Plot, Table, Verdict, as_text, spelt, titled
 from h2flow.report._style import (
     PALETTE,
@@ -59,7 +59,7 @@ _LINKS = {
 def section(result: Result) -> Blocks:
     for name, run in result.summary.get("simulations", {}).items():
         key, is_linear = key_of(name), run["kind"] == "linear"
-        yield from () if is_linear else _nonlinear_text(name, run)
+        yield from () if is_linear else _nonlinear_text(name, run, flow_of(result.system))
         yield from _averages_text(name, run, result)
         try:
             arrays = read_arrays(result.folder / key)
@@ -180,7 +180,7 @@ def _controlled_by(run: Run) -> str:
     return ", ".join([words, *given])
 
 
-def _nonlinear_text(name: str, run: Run) -> Iterator[Block]:
+def _nonlinear_text(name: str, run: Run, model: FlowModel) -> Iterator[Block]:
     lead = f'The nonlinear run "{name}", {_controlled_by(run)}'
     lead += ", from developed shedding" if run.get("from_shedding") else ""
     lead += ", with prescribed inputs" if run.get("inputs") else ""
@@ -200,13 +200,13 @@ def _nonlinear_text(name: str, run: Run) -> Iterator[Block]:
         text += f" The sensors' noise is {spelt(run['sensor_noise'])}."
     yield Verdict(text, "good") if is_suppressed(run) else text
     if run["forces"]:
-        names = _FORCES[: len(next(iter(run["forces"].values()))["mean"])]
+        names = _FORCES[: (count := 1 if model.mesh.is_axisymmetric else model.dimension)]
         yield Table(
             f"Forces over the last third. The time step is {spelt(run['time_step'])}, and the "
             f"shortest step taken was {spelt(run['shortest_step'])}.",
             ["Wall", *(f"Mean {n.lower()}" for n in names), *(f"{n} amplitude" for n in names)],
             [
-                [as_text(wall), *force["mean"], *force["amplitude"]]
+                [as_text(wall), *force["mean"][:count], *force["amplitude"][:count]]
                 for wall, force in run["forces"].items()
             ],
         )

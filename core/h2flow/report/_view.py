@@ -128,11 +128,13 @@ class FlowView:
 
     @cached_property
     def _landmarks(self) -> list[Array]:
-        """The vorticity, over whole periods and down to any axis; and the devices."""
-        model, box = self.model, self._sheared()
+        """The devices, and the vorticity: over whole periods, to any axis, or all of a vessel."""
+        model = self.model
+        kinds = {kind for kind, _ in model.outlines.values()}
+        box = self._sheared() if kinds & {"inflow", "outflow", "periodic"} else model.bounds.T
         periods = np.abs(model.problem.periods).reshape(-1, model.dimension)
         box = np.where((periods > 1e-6 * periods.max(initial=0)).any(axis=0), model.bounds.T, box)
-        if any(kind == "axis" for kind, _ in model.outlines.values()):
+        if "axis" in kinds:
             box[0, 1] = 0
         return [in_plane(box, self.plane), *(mark.points for mark in self._marks)]
 
