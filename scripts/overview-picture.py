@@ -14,6 +14,8 @@ figure, axes = plt.subplot_mosaic(
 evaluation.plot(axes["a"], kind="response").set(
     title="Largest response without control, $v$", xlabel=""
 )
+for kind, (device,) in evaluation.system.model.devices.items():
+    axes["a"].annotate(kind[:-1], device.at, (0, 6), textcoords="offset points", ha="center")
 evaluation.plot(axes["b"], kind="map").set_title("Error of the estimate from one sensor")
 for loop, label in {
     "open": "no control",

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 import h2flow
 from h2flow.report._model import device_table
-from support.flows import rectangle
+from support.flows import INFLOW, rectangle
 
 
 def is_dashed(ax):
@@ -42,3 +42,13 @@ def test_a_periodic_flow_shows_its_whole_period_between_dashed_sides():
     assert not is_dashed(ax)
     lines = [each.get_segments()[0] for each in ax.collections if each.get_linestyle()[0][1]]
     assert {tuple(line.ravel()) for line in lines} >= {(0, 0, 0, 1), (8, 0, 8, 1)}
+
+
+def test_a_round_wake_is_not_shown_as_a_thin_line():
+    def wake(x, r):
+        return 1 - np.exp(-((r / 0.1) ** 2)) / 2, 0
+
+    sides = {"left": INFLOW, "right": "outflow", "top": "slip", "bottom": "axis"}
+    system = h2flow.flow(rectangle(4, 20, 20.0), 5, sides, base_flow=wake, azimuthal_wavenumber=0)
+    left, right, bottom, top = system.plot(Figure().subplots()).axis()
+    assert left == bottom == 0 and 0.2 < top < 1 and 1.5 < right < 10 * top

@@ -150,6 +150,14 @@ def test_tetrahedra_are_cut_by_the_plane_asked_for(ax):
     assert {text.get_text() for text in names} == {"left", "right", "back", "front"}
 
 
+def test_a_run_sets_its_own_scale_on_a_slice_where_the_base_flow_has_no_vorticity(ax):
+    system = volumes.channel().with_devices()
+    start = h2flow.to_state(system, lambda x, y, z: (0, 0.1 * z, 0))
+    run = h2flow.simulate_nonlinear(system, None, start=start, time_step=0.01, duration=0.02)
+    (image,) = run.plot(ax, kind="vorticity", plane=("x", 1)).images
+    assert 0.5 < image.get_clim()[1] / np.abs(image.get_array()).max() < 1.001
+
+
 @pytest.mark.parametrize(
     ("plot", "message"),
     [

@@ -243,7 +243,7 @@ def write_estimate_animation(system: System, found: Estimate, path: Path) -> Non
         late = list(perturbations(slice(None, None, -max(len(found.time) // 4, 1))))[:2]
         is_whole = _is_visible(view, np.array(late))
         panels = [Panel("", _vorticity(view, each, is_whole), seeks=False) for each in late]
-        limits = vorticity_limits(view) if is_whole else view.limits(panels)
+        limits = (vorticity_limits(view) if is_whole else None) or view.limits(panels)
         figure = view.figure([evolve(panels[0], limits=limits)], _label(is_whole))
         frames = (
             (f"Estimate,  t = {time:.6g}", _vorticity(view, each, is_whole))

@@ -183,7 +183,7 @@ def _third(model: FlowModel) -> str:
 def _base_panels(view: FlowView) -> dict[str, Panel]:
     model, (x, y) = view.model, view.coordinates
     velocity, of = model.base_velocity, dict(zip(directions(model.mesh), "UVW", strict=True))
-    speed, spin = np.hypot.reduce(velocity, axis=1), view.across(model.vorticity(velocity))
+    speed, spin = np.hypot.reduce(velocity, axis=1), view.base_vorticity
     panels = {
         "speed": Panel(r"Speed $|\mathbf{U}|$", speed, False, colours="viridis", seeks=False),
         "vorticity": Panel(rf"Vorticity $\partial_{x} {of[y]} - \partial_{y} {of[x]}$", spin),

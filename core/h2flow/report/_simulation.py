@@ -339,11 +339,13 @@ def vorticity(view: FlowView, state: Array, inputs: Array) -> Array:
     return view.across(model.vorticity(model.with_base(model.nodal_values(state, inputs))))
 
 
-def vorticity_limits(view: FlowView) -> tuple[float, float]:
-    """A scale that shows the free shear layers, and lets the walls' far stronger ones saturate."""
-    sizes = np.abs(view.raster(view.across(view.model.vorticity(view.model.base_velocity))))
-    high = float(np.nanpercentile(sizes, UNSATURATED)) or 1.0
-    return -high, high
+def vorticity_limits(view: FlowView) -> tuple[float, float] | None:
+    """A scale that shows the free shear layers, and lets the walls' far stronger ones saturate.
+
+    None where the base flow has no vorticity to go by.
+    """
+    high = float(np.nanpercentile(np.abs(view.raster(view.base_vorticity)), UNSATURATED))
+    return (-high, high) if high > view.rounding else None
 
 
 def write_animation(system: System, run: Trajectory, switch_on: float | None, path: Path) -> None:

@@ -24,6 +24,7 @@ _SYMBOLS = {
     "design.max_frequency": r"$\omega_n$",
     "model.reynolds": "$Re$",
     "model.spanwise_wavenumber": "spanwise wavenumber",
+    "model.azimuthal_wavenumber": "azimuthal wavenumber $m$",
 }
 _PER_UNIT = {"oe": r"$\|Z_2\|^2 / \alpha^2$", "fic": r"$\|Z_2\|^2 / \beta^2$"}
 

@@ -44,6 +44,7 @@ COVERED = 99.7
 TAIL = 0.02  # The share of a density that a window may leave out on each side, before its margin.
 MARGIN = 0.1  # Around a window, as a share of its longer side.
 FAINT = 0.05  # Vorticity below this share of its typical size does not widen the window.
+_RADII = 10  # A round wake is shown for so many of its radii. All of it would be a thin line.
 _SEEN = 0.3  # A slice shows a field well enough if it holds this share of the field's peak.
 
 
@@ -114,13 +115,24 @@ class FlowView:
         self.raster = Raster(model.mesh, window, plane=self.plane)
         self._parallel: dict[float, FlowView] = {}
 
+    @property
+    def rounding(self) -> float:
+        """A smaller vorticity is rounding error."""
+        model = self.model
+        return 1e-8 * np.abs(model.base_velocity).max() / np.ptp(model.bounds, axis=1).max()
+
+    @property
+    def base_vorticity(self) -> Array:
+        """The base flow's, towards the viewer."""
+        values = self.across(self.model.vorticity(self.model.base_velocity))
+        return values * (np.abs(values).max() > self.rounding)
+
     def _sheared(self, tail: float = TAIL) -> Array:
         """Two corners of the box that holds the vorticity, but for this share on each side."""
         model = self.model
         vorticity = model.vorticity(model.base_velocity).reshape(len(model.nodes), -1)
         vorticity = np.linalg.norm(vorticity, axis=1)
-        rounding = 1e-8 * np.abs(model.base_velocity).max() / np.ptp(model.bounds, axis=1).max()
-        if not vorticity.max() > rounding:
+        if not vorticity.max() > self.rounding:
             return model.bounds.T
         # A coarse far field is large, and has a faint vorticity that is all error.
         faint = FAINT * np.average(vorticity, weights=node_areas(model.mesh) * vorticity)
@@ -136,6 +148,10 @@ class FlowView:
         box = np.where((periods > 1e-6 * periods.max(initial=0)).any(axis=0), model.bounds.T, box)
         if "axis" in kinds:
             box[0, 1] = 0
+            if box[1, 1] < model.bounds[1, 1] / 2 and "periodic" not in kinds:  # A wake or a jet.
+                is_forward = model.base_velocity[:, 0].sum() >= 0
+                ends = box[0, 0] + _RADII * box[1, 1], box[1, 0] - _RADII * box[1, 1]
+                box[int(is_forward), 0] = np.clip(ends[not is_forward], *box[:, 0])
         return [in_plane(box, self.plane), *(mark.points for mark in self._marks)]
 
     def including(self, densities: Iterable[Array]) -> FlowView:
@@ -218,7 +234,7 @@ class FlowView:
         view.outline(axes)
         view.label(axes)
         axes.set_title(view.titled(panel.title))
-        _colour_bar(axes.inset_axes((1.02, 0, 0.025, 1)), [image], label)
+        _colour_bar(axes.inset_axes((1.02, 0, 0.025, 1)), [image], label, "auto")
         return axes
 
     def figure(
@@ -251,8 +267,8 @@ class FlowView:
         return figure
 
 
-def _colour_bar(bar: Axes, images: Sequence[AxesImage], label: str | None) -> None:
-    ticks: dict[str, Any] = {"ticks": MaxNLocator(4), "format": Numbers()}
+def _colour_bar(bar: Axes, images: Sequence[AxesImage], label: str | None, most: Any = 4) -> None:
+    ticks: dict[str, Any] = {"ticks": MaxNLocator(most), "format": Numbers()}
     bar.figure.colorbar(images[0], cax=bar, label=label, extend=_overflow(images), **ticks)
     bar.ticklabel_format(axis="y", scilimits=(-2, 3))  # Long numbers have no room.
     bar.yaxis.set_offset_position("left")
