@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import h2flow
-from h2flow.io import accuracy, estimates, with_error
+from h2flow.io import accuracy, checked_figures, with_error
 from support.flows import eigenvalues_near, rectangle
 
 LEVELS = {"sensor_noise": 0.1, "control_penalty": 0.1}
@@ -83,14 +83,14 @@ def test_a_check_is_reused_and_goes_stale_with_what_it_judged(cli, line, summary
     cli("export", "out", "--name", "small", "--order", "4")
     cli("converge", "out")
     first = summary("out")
-    assert set(estimates(first)) >= {"export", "export-small"}
+    assert set(checked_figures(first)) >= {"export", "export-small"}
     assert "finer mesh" not in cli("converge", "out").err
     assert summary("out")["convergence"] == first["convergence"]
 
     assert "controller has not been checked" in words(
         cli("export", "out", "--order=5", "--overwrite")
     )
-    assert set(estimates(summary("out"))) == set(estimates(first)) - {"export"}
+    assert set(checked_figures(summary("out"))) == set(checked_figures(first)) - {"export"}
     again = cli("converge", "out").err
     assert "finer mesh, margins" in again
     assert "finer mesh, design" not in again
@@ -130,7 +130,7 @@ def test_modes_alone_can_be_checked_and_never_block_a_run(cli, summary):
     Path("case.toml").write_text(LINE)
     cli("modes", "case.toml", "--out", "out")
     cli("converge", "out")
-    assert set(estimates(summary("out"))) == {"eigenvalue", "growth_rate", "response"}
+    assert set(checked_figures(summary("out"))) == {"eigenvalue", "growth_rate", "response"}
     assert "The design has not been checked" in words(cli("run", "case.toml", "--out", "out"))
 
 

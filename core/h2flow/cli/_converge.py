@@ -26,12 +26,12 @@ def converge_flags(parser: argparse.ArgumentParser) -> None:
 def converge(arguments: argparse.Namespace) -> None:
     """Estimate the errors of a run's figures, on a finer mesh and in a larger domain."""
     from h2flow._pipeline import converge_job
-    from h2flow.io import ERROR_HEADER, described_checks, estimates
+    from h2flow.io import ERROR_HEADER, checked_figures, described_checks
 
     with renaming({"keep": "--keep"}), folder_from(arguments) as folder:
         result = converge_job(folder, arguments.keep)
     print_heading(result)
     print_paragraph(described_checks(folder.summary))
-    print_table(ERROR_HEADER, (each.cells() for each in estimates(folder.summary).values()))
+    print_table(ERROR_HEADER, (each.cells() for each in checked_figures(folder.summary).values()))
     print_accuracy(folder.summary)
     print_location(folder.path, folder.summary)

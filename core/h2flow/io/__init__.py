@@ -20,8 +20,8 @@ from h2flow.io._convergence import (
     CHECKS,
     ERROR_HEADER,
     accuracy,
+    checked_figures,
     described_checks,
-    estimates,
     known,
     with_error,
 )

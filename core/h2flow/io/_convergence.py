@@ -9,6 +9,7 @@ from attrs import frozen
 from h2flow._runtime import percent
 from h2flow.io._summary import PROBLEMS, Export
 from h2flow.loops import sensitivity_peak
+from h2flow.models import OWN_KEYS
 
 CHECKS = {"mesh": "finer mesh", "domain": "larger domain"}
 SETTLED = 0.05  # A figure whose error is below this share of it counts as converged.
@@ -42,7 +43,7 @@ def _fixed(value: float, places: int) -> str:
 
 
 @frozen
-class Estimate:
+class CheckedFigure:
     """One figure of a run, and its estimated error by each check that has measured it.
 
     Attributes:
@@ -84,7 +85,7 @@ def _checks(summary: Mapping[str, Any], export: Export | None = None) -> dict[st
     return {where: found[where] for where in CHECKS if where in found}
 
 
-def estimates(summary: Mapping[str, Any]) -> dict[str, Estimate]:
+def checked_figures(summary: Mapping[str, Any]) -> dict[str, CheckedFigure]:
     """By the open loop's keys in a check, by each problem's name, and by each export's record."""
     if not (checks := _checks(summary)):
         return {}
@@ -99,11 +100,11 @@ def estimates(summary: Mapping[str, Any]) -> dict[str, Estimate]:
     found = {}
     for key, (words, own, allowed) in figures.items():
         errors = {where: check[key] for where, check in checks.items() if key in check}
-        found[key] = Estimate(key.replace("_", " "), words, own, errors, allowed)
+        found[key] = CheckedFigure(key.replace("_", " "), words, own, errors, allowed)
     for name in (name for name in PROBLEMS if summary.get(name, {}).get("cost") is not None):
         errors = {w: c["costs"][name] for w, c in checks.items() if name in c.get("costs", ())}
         cost = summary[name]["cost"]
-        found[name] = Estimate(f"J of {name.upper()}", "J", cost, errors, SETTLED * cost)
+        found[name] = CheckedFigure(f"J of {name.upper()}", "J", cost, errors, SETTLED * cost)
     for export in Export.all_in(summary):
         own = {w: c for w, c in _checks(summary, export).items() if "sensitivity" in c}
         errors = {
@@ -113,15 +114,15 @@ def estimates(summary: Mapping[str, Any]) -> dict[str, Estimate]:
             peak = sensitivity_peak(margins)
             name = "peak of S" + f", {export.name}" * bool(export.name)
             words = f"the sensitivity peak of {_called(export)}"
-            found[export.record] = Estimate(name, words, peak, errors, SETTLED * peak)
-    return {key: estimate for key, estimate in found.items() if estimate.errors}
+            found[export.record] = CheckedFigure(name, words, peak, errors, SETTLED * peak)
+    return {key: figure for key, figure in found.items() if figure.errors}
 
 
 def known(summary: Mapping[str, Any], key: str) -> tuple[str, str] | None:
     """The eigenvalue, or a problem's J, rounded with its whole error. None if none is known."""
-    estimate, sampling = estimates(summary).get(key), summary.get(key, {}).get("cost_error")
-    if estimate is not None and estimate.value is not None:
-        return with_error(estimate.value, estimate.error + (sampling or 0))
+    figure, sampling = checked_figures(summary).get(key), summary.get(key, {}).get("cost_error")
+    if figure is not None and figure.value is not None:
+        return with_error(figure.value, figure.error + (sampling or 0))
     return with_error(summary[key]["cost"], sampling) if sampling else None
 
 
@@ -153,20 +154,20 @@ def accuracy(summary: Mapping[str, Any]) -> Accuracy:
             "How far these figures depend on the mesh and the domain has not been checked: give "
             f"{how} to h2flow converge."
         )
-    found = estimates(summary)
+    found = checked_figures(summary)
     doubts = {
         where: {key: e for key, e in found.items() if e.errors.get(where, 0) > e.allowed}
         for where in checks
     }
     verdict = " ".join(_verdict(where, doubts[where], summary) for where in checks)
     advice = " ".join(_advice(where, set(own), summary) for where, own in doubts.items() if own)
-    is_lost = any(estimate.error == math.inf for estimate in found.values())
+    is_lost = any(figure.error == math.inf for figure in found.values())
     is_whole = "mesh" in checks and not any(_unchecked(summary, found))
     tone: Any = "bad" if is_lost else "good" if is_whole and not advice else "warning"
     return Accuracy(verdict, tone, advice, " ".join(dict.fromkeys(_notes(summary, found))))
 
 
-def _verdict(where: str, doubts: Mapping[str, Estimate], summary: Mapping[str, Any]) -> str:
+def _verdict(where: str, doubts: Mapping[str, CheckedFigure], summary: Mapping[str, Any]) -> str:
     if not doubts:
         virtue = "fine" if where == "mesh" else "large"
         return f"The {where} is {virtue} enough for the figures checked."
@@ -192,12 +193,23 @@ def _verdict(where: str, doubts: Mapping[str, Estimate], summary: Mapping[str, A
     return f"The {where} is too {fault}: {'; '.join(clauses)}.{''.join(ends)}"
 
 
+def _finer(case: Mapping[str, Any]) -> str:
+    model = case["model"]
+    if model.keys() & set(OWN_KEYS):
+        return "a finer mesh, and your own weights for it"
+    if "accuracy" in model:
+        return f"--set model.accuracy={model['accuracy'] / 10:.2g}"
+    types = {condition["type"] for condition in model.get("boundaries", {}).values()}
+    adapts = model["kind"] in ("cylinder", "flow") and "periodic" not in types
+    adapts &= "snapshots" not in case.get("disturbance", {})
+    other = ", or on triangles with model.accuracy=1e-3, which needs fewer unknowns" * adapts
+    return f"--set model.refine={model.get('refine', 0) + 1}{other}"
+
+
 def _advice(where: str, doubts: set[str], summary: Mapping[str, Any]) -> str:
     model = summary["case"]["model"]
     if where == "mesh":
-        return (
-            f"Run again with --set model.refine={model.get('refine', 0) + 1}, or on a finer mesh."
-        )
+        return f"Run again with {_finer(summary['case'])}."
     sentences = []
     if doubts & set(PROBLEMS) and not (
         model.get("disturbance_region") and model.get("cost_region")
@@ -217,7 +229,7 @@ def _advice(where: str, doubts: set[str], summary: Mapping[str, Any]) -> str:
     return " ".join(sentences)
 
 
-def _unchecked(summary: Mapping[str, Any], found: Mapping[str, Estimate]) -> Iterator[str]:
+def _unchecked(summary: Mapping[str, Any], found: Mapping[str, CheckedFigure]) -> Iterator[str]:
     """What has come into the folder since it was checked."""
     for export in Export.all_in(summary):
         if export.record not in found and "margins" in export.view(summary):
@@ -227,7 +239,7 @@ def _unchecked(summary: Mapping[str, Any], found: Mapping[str, Estimate]) -> Ite
         yield "the design"
 
 
-def _notes(summary: Mapping[str, Any], found: Mapping[str, Estimate]) -> Iterator[str]:
+def _notes(summary: Mapping[str, Any], found: Mapping[str, CheckedFigure]) -> Iterator[str]:
     for where in CHECKS:
         if where not in summary["convergence"]:
             reason = summary["convergence"].get(f"no_{where}", "Repeat h2flow converge to finish.")

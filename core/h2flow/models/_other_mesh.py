@@ -10,7 +10,7 @@ from h2flow.models._disturbance import Disturbance
 from h2flow.models._problem import FlowProblem, posed
 from h2flow.models._supplied import KEYS
 
-_OF_ITS_MESH = ("mesh", "conditions", "supplied", "weighting", "coarser", "adaptation")
+_OF_ITS_MESH = ("mesh", "conditions", "supplied", "weighting", "coarser", "adaptive", "adaptation")
 
 
 def on_mesh(

@@ -15,7 +15,7 @@ from h2flow.io import (
     NO_OPEN_COST,
     Result,
     accuracy,
-    estimates,
+    checked_figures,
     in_decibels,
     is_amplifier,
     known,
@@ -154,7 +154,7 @@ def _open_loop(result: Result) -> Verdict | None:
         return None
     first, count = complex(spectrum.values[0]), spectrum.unstable
     frequency = abs(first.imag) if result.system.is_real else first.imag
-    found = estimates(result.summary)
+    found = checked_figures(result.summary)
 
     def rounded(value: float, key: str = "growth_rate") -> str:
         return _pair(with_error(value, found[key].error)) if key in found else spelt(value)
@@ -207,7 +207,7 @@ def _costs(result: Result) -> str:
     summary, clauses = result.summary, []
     for name in (name for name in _COSTS if summary.get(name, {}).get("cost") is not None):
         text = _cost(summary, name)
-        if result.system.model is not None and name not in estimates(summary):
+        if result.system.model is not None and name not in checked_figures(summary):
             text = spelt(float(f"{summary[name]['cost']:.3g}"), 3)
         clauses.append(_COSTS[name] + text)
     if not clauses:
@@ -254,7 +254,7 @@ def _tables(problems: Problems, summary: Mapping[str, Any]) -> Blocks:
     notes = ["J* is the least cost that any gain achieves with these sensors and actuators."]
     if any(problem.get("cost_error") for problem in problems.values()):
         notes.append("J is estimated from random probes, with one standard error.")
-    if problems.keys() & estimates(summary).keys():
+    if problems.keys() & checked_figures(summary).keys():
         notes.append("Its error includes those that the mesh and the domain are known to cause.")
     if any("reduction" in problem for problem in problems.values()):
         notes.append("The reduction is 10 log_{10} of J without control over J.")

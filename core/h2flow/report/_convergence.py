@@ -6,7 +6,7 @@ from functools import partial
 from matplotlib.figure import Figure
 
 from h2flow._runtime import Array
-from h2flow.io import CHECKS, ERROR_HEADER, Result, described_checks, estimates
+from h2flow.io import CHECKS, ERROR_HEADER, Result, checked_figures, described_checks
 from h2flow.report._page import Blocks, Plot, Table, as_text, titled
 from h2flow.report._style import legend, log_scale, subplots
 
@@ -17,7 +17,7 @@ _BEYOND = 4  # It ends at this many times the frequency of the response's last h
 @titled("Mesh and domain")
 def section(result: Result) -> Blocks:
     summary = result.summary
-    if not (found := estimates(summary)):
+    if not (found := checked_figures(summary)):
         return
     yield as_text(described_checks(summary))
     caption = (
@@ -25,7 +25,7 @@ def section(result: Result) -> Blocks:
         "mesh makes. That of the response from the actuators to the sensors is a share of its peak."
     )
     header = [heading.capitalize() for heading in ERROR_HEADER]
-    yield Table(caption, header, [estimate.cells() for estimate in found.values()])
+    yield Table(caption, header, [figure.cells() for figure in found.values()])
     if "response" in found:
         curves = {w: result.stage(f"{w}_response")["curves"] for w in found["response"].errors}
         caption = "The response from the actuators to the sensors, and how far each check moves it."
