@@ -33,6 +33,8 @@ def suppression_blocks(summary: Mapping[str, Any]) -> Iterator[Block]:
         rows = _headed(found["conditions"], columns | {"Effort": "effort"})
         yield Table.of("The runs that confirmed it.", rows)
     columns = {"Share of the way": "share", "Loop-shaping gain": "gain", "Peak of S": "sensitivity"}
+    if any(trial.get("sensor") is not None for trial in found["trials"]):
+        columns["Only sensor"] = "sensor"
     yield Table.of(
         "The starts that were tried, in shorter runs. Each was designed for a flow some share of "
         "the way from the steady flow to the mean of the shedding.",
@@ -41,8 +43,8 @@ def suppression_blocks(summary: Mapping[str, Any]) -> Iterator[Block]:
     if len(found.get("tuning", ())) > 1:
         yield Plot(
             "suppression-tuning",
-            "Tuning by the adjoint of those shorter runs, with the worst figure of all conditions. "
-            "Open circles are steps that were taken back.",
+            "Tuning by the adjoint of those shorter runs, with the worst figure of each step's "
+            "conditions. Open circles are steps that were taken back.",
             partial(draw_tuning, found["tuning"]),
             ("export",),
         )
