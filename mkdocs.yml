@@ -64,6 +64,7 @@ nav:
           - Sensors and actuators: devices.md
           - Disturbances: disturbances.md
           - Mean flows and spanwise waves: base-flows.md
+          - Periodic and axisymmetric flows: channels-and-pipes.md
           - Three dimensions: three-dimensions.md
           - Your own matrices: matrices.md
           - Coming from another code: coming-from.md

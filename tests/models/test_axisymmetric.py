@@ -163,6 +163,16 @@ def test_a_nonlinear_run_spins_a_vessel_up_to_the_faster_steady_flow():
     np.testing.assert_allclose(run.forces["left"][-1], model.forces()["left"], atol=1e-6)
 
 
+@pytest.mark.parametrize("m", [1, -2])
+def test_a_swirl_that_is_supplied_gives_the_waves_of_the_one_that_is_solved_for(m):
+    solved = h2flow.flow(MESH, 50, STIRRED, azimuthal_wavenumber=m)
+    keys = {"base_flow": solved.model.base_velocity, "azimuthal_wavenumber": -m}
+    mirrored = h2flow.flow(MESH, 50, STIRRED, **keys)
+    expected = eigenvalues_near(solved, 0)[0]
+    assert abs(expected.imag) > 0.01
+    assert eigenvalues_near(mirrored, 0)[0] == pytest.approx(expected.conj(), rel=1e-7)
+
+
 def test_a_supplied_swirl_is_kept_through_a_projection_and_its_rounding_is_not():
     mesh = box(8, 8)
     exact = swirling(*mesh.nodes.T).T

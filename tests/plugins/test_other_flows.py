@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import numpy as np
 import pytest
 
 import h2flow
@@ -9,6 +10,7 @@ from h2flow import Actuator, Sensor, Slot
 from support import volumes
 from support.backends import distance, needs
 from support.flows import POISEUILLE, rectangle
+from support.revolution import CHANNEL, PIPE
 
 KEYS = {
     "base_flow": lambda x, y: (
@@ -48,6 +50,20 @@ def test_other_backends_give_the_same_gains(names):
     found, expected = design(**names), design()
     assert distance(found.Kf, expected.Kf) < 1e-6
     assert distance(found.Kr, expected.Kr) < 1e-6
+
+
+@pytest.mark.parametrize("name", [pytest.param("firedrake", marks=needs("firedrake"))])
+def test_a_discretizer_needs_to_know_nothing_of_periods_and_axes(name):
+    mesh, backends = rectangle(5, 4), h2flow.Backends(discretizer=name)
+    for table, wave in (CHANNEL, "spanwise_wavenumber"), (PIPE, "azimuthal_wavenumber"):
+        keys = {"body_force": [0.4, 0, 0.1], wave: 1}
+        found, own = (h2flow.flow(mesh, 20, table, backends=b, **keys) for b in (backends, None))
+        assert abs(found.A - own.A).max() < 1e-10
+    x, y = mesh.nodes.T
+    weighted = backends.create("discretizer").discretize(mesh).load(lambda x, y: y * (x - y) ** 2)
+    np.testing.assert_allclose(
+        own.model.plane.scalar_mass @ (x - y) ** 2, 2 * np.pi * weighted, atol=1e-13
+    )
 
 
 @pytest.mark.parametrize("name", [pytest.param("firedrake", marks=needs("firedrake"))])
