@@ -88,4 +88,4 @@ def test_every_command_takes_the_flow(cli, summary, monkeypatch, name, m):
     assert placed["boundaries"]["left"].get("with") == ("right" if m is None else None)
     monkeypatch.delenv("H2FLOW_NO_REPORT")
     cli("report", "out")
-    assert ("periodic" if m is None else f"azimuthal wavenumber {m}") in Page("out").text
+    assert ("periodic" if m is None else "is axisymmetric") in Page("out").text
