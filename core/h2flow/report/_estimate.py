@@ -152,7 +152,9 @@ def _is_visible(view: FlowView, perturbation: Array) -> bool:
 
 def _vorticity(view: FlowView, perturbation: Array, is_whole: bool) -> Array:
     model = view.model
-    return view.across(model.vorticity(model.with_base(perturbation) if is_whole else perturbation))
+    return view.across(
+        model.vorticity(model.with_base(perturbation) if is_whole else perturbation.real)
+    )
 
 
 def _label(is_whole: bool) -> str:
