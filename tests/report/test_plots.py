@@ -110,6 +110,13 @@ def test_each_result_prints_in_a_line_without_arrays(result):
     assert f"{result.spectrum.values[0].real:.5g}" in repr(result.spectrum)
 
 
+def test_an_evaluation_without_spectra_shows_what_it_has(result, ax):
+    found = h2flow.evaluate(result.design, spectra=False)
+    assert ("lambda" if result.system.model is None else "epsilon") in found.plot(ax).get_ylabel()
+    with pytest.raises(h2flow.InputError, match="spectra = true"):
+        found.plot(ax, kind="forcing")
+
+
 def test_two_spectra_share_one_plane(ax):
     for mu0 in (0.2, 0.9):
         (last := h2flow.eigenvalues(h2flow.ginzburg_landau(mu0, 30), 2)).plot(ax, label=f"{mu0}")

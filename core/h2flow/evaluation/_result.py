@@ -173,7 +173,7 @@ class Evaluation(OfSystem):
         self,
         ax: Axes | None = None,
         *,
-        kind: str = "spectra",
+        kind: str | None = None,
         loop: str | None = None,
         index: int = 0,
         label: str | None = None,
@@ -182,8 +182,8 @@ class Evaluation(OfSystem):
 
         Args:
             ax: Matplotlib's axes to draw on. None makes a new figure.
-            kind: "spectra" or "eigenvalues"; "map" for epsilon; or "forcing" or "response" at the
-                peak of the gain.
+            kind: "spectra", "map" for epsilon, "eigenvalues", or "forcing" or "response" at the
+                peak of the gain. None is the first of these that was evaluated.
             loop: "open", "oe", "fic" or "ioc". None is all that have the kind, or for a field the
                 first of them.
             index: Which of the spectra's gains, where 0 is the largest.

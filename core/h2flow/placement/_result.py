@@ -216,14 +216,15 @@ class Placement:
     )
 
     def plot(
-        self, ax: Axes | None = None, *, kind: str = "map", devices: str | None = None
+        self, ax: Axes | None = None, *, kind: str | None = None, devices: str | None = None
     ) -> Axes:
         """Draw where the devices went, and return the axes.
 
         Args:
             ax: Matplotlib's axes to draw on. None makes a new figure.
             kind: "map" for the searches' paths on any map of J, "search" for J at each layout
-                tried, or "savings" for J against the number of devices.
+                tried, or "savings" for J against the number of devices. None is "map", if there is
+                one, or else "savings".
             devices: "sensors" or "actuators". None is the first of these that there is.
         """
         return report.plot_placement(self, ax, kind, devices)

@@ -213,16 +213,22 @@ def _draw_maps(system: System, name: str, maps: Maps) -> Figure:
 
 
 def plot_evaluation(
-    found: Evaluation, ax: Axes | None, kind: str, loop: str | None, index: int, label: str | None
+    found: Evaluation,
+    ax: Axes | None,
+    kind: str | None,
+    loop: str | None,
+    index: int,
+    label: str | None,
 ) -> Axes:
     peaks = _saved.peaks(found)
     by_kind: dict[str, dict[str, Any]] = {
         "spectra": gains_of(found),
-        "eigenvalues": {n: p.eigenvalues for n, p in found.loops.items() if n != "ioc"},
         "map": {name: part.maps for name, part in found.loops.items() if part.maps is not None},
+        "eigenvalues": {n: p.eigenvalues for n, p in found.loops.items() if n != "ioc"},
         "forcing": peaks,
         "response": peaks,
     }
+    kind = next(filter(by_kind.get, by_kind)) if kind is None else kind
     check_word("kind", kind, by_kind)
     if not (shown := by_kind[kind]):
         needs = "a mesh, and maps = true" if kind == "map" else "spectra = true"

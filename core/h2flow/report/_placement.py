@@ -359,13 +359,16 @@ def _paint_savings(axes: Axes, found: Placement, kind: str) -> None:
     log_scale(axes, beyond=10)
 
 
-def plot_placement(found: Placement, ax: Axes | None, kind: str, devices: str | None) -> Axes:
+def plot_placement(
+    found: Placement, ax: Axes | None, kind: str | None, devices: str | None
+) -> Axes:
     panels = {each: (title, map_) for each, title, map_ in _panels(found)}
     has = {
         "map": list(panels),
         "savings": _saving(found),
         "search": [*panels] * _has_history(found),
     }
+    kind = ("map" if panels else "savings") if kind is None else kind
     check_word("kind", kind, has)
     if not has[kind]:
         raise InputError.about("kind", f"= {kind!r} has nothing to show for this placement.")
