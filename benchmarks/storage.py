@@ -15,11 +15,10 @@ from h2flow.models._flow import _equations
 from h2flow.models._sphere import sphere_problem
 
 WAYS = [{}, {"out_of_core": True}]
-SCOTCH = {"petsc_options": {"mat_mumps_icntl_7": 3}}
 
 
 def measure(matrix, options):
-    solver, process = registry.create("linear_solver", "petsc", SCOTCH | options), psutil.Process()
+    solver, process = registry.create("linear_solver", "petsc", options), psutil.Process()
     block, before, start = (
         np.ones((matrix.shape[0], 1)),
         process.memory_info().rss,

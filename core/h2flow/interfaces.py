@@ -19,7 +19,7 @@ from attrs import evolve, field, fields_dict, frozen, has
 
 from h2flow._runtime import Array, Sparse, positive
 from h2flow.mesh import Discretization, Mesh
-from h2flow.system import Weight
+from h2flow.system import Division, Weight
 
 __all__ = [
     "Array", "Backend", "Basis", "BasisBuilder", "Discretization", "Discretizer", "Dynamics",
@@ -35,9 +35,12 @@ class Backend:
     Attributes:
         thread_safe: Whether methods may be called from several threads at once. If any chosen
             backend sets it to False, h2flow does all its work in one thread.
+        takes_divided_blocks: Whether, under MPI, its blocks may be ``h2flow.linalg.Divided``. If
+            not, each is gathered for it, and every rank of a group repeats its arithmetic.
     """
 
     thread_safe: ClassVar[bool] = True
+    takes_divided_blocks: ClassVar[bool] = False
 
 
 class Discretizer(Backend, ABC):
@@ -141,6 +144,16 @@ class LinearSolver(Backend, ABC):
             None, the default, if nothing cheaper than ``analysis`` meets ``rtol``. Otherwise a
                 function of a matrix, which gives factors that it has tested to meet it, or None
                 if they fail. Tolerances for which the functions are equal share their factors.
+        """
+        return None
+
+    def division(self, analysis: Factorizer) -> Division | None:
+        """How the ``sharing_ranks`` divide the rows of blocks, or None if each holds them whole.
+
+        With a division, ``Factorization.solve`` must answer a ``Divided`` block with one.
+
+        Args:
+            analysis: What ``analyze`` returned.
         """
         return None
 

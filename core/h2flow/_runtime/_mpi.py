@@ -103,7 +103,31 @@ class Ranks:
         self.comm = comm
         self.rank, self.size = int(comm.rank), int(comm.size)
         self._large = pkl5.Intracomm(comm)  # The same ranks, for values of more than 2 GB.
+        self._data = comm.Dup()  # So that a rank which has failed cannot be taken to join a sum.
         self._is_waiting = self._has_parted = False
+
+    def sum(self, part: Any) -> Any:
+        """The sum of each rank's array or number. Unlike ``agree``, it notices no failure."""
+        import numpy as np
+
+        part = np.asarray(part, order="C")
+        self._data.Allreduce(part, total := np.empty_like(part))
+        return total[()]
+
+    def stacked(self, rows: Any, counts: Any, *, to_first: bool = False) -> Any:
+        """Each rank's rows, which ``counts`` counts, one above the other: for all, or the first."""
+        import numpy as np
+        from mpi4py import MPI
+
+        is_wanted = not (to_first and self.rank)
+        whole = np.empty((sum(counts) * is_wanted, *rows.shape[1:]), rows.dtype)
+        if row_bytes := math.prod(rows.shape[1:]) * rows.itemsize:
+            row = MPI.BYTE.Create_contiguous(row_bytes).Commit()  # MPI's counts end at 2^31.
+            gather = self._data.Gatherv if to_first else self._data.Allgatherv
+            own = np.ascontiguousarray(rows), len(rows), row
+            gather(own, (whole, counts, None, row) if is_wanted else None)
+            row.Free()
+        return whole if is_wanted else None
 
     def _meet(
         self, purpose: Hashable, failure: BaseException | None = None, patience: float = math.inf
@@ -252,9 +276,9 @@ class Session:
         self._thread = threading.get_ident()
         self._is_over = False
 
-    def group_of(self, wanted: int) -> Ranks:
+    def group_of(self, wanted: int | None) -> Ranks:
         """This rank's group of that many neighbours, or of all ranks if there are fewer."""
-        size = min(wanted, self.world.size)
+        size = min(wanted or self.world.size, self.world.size)
         if self.world.size % size:
             raise InputError(f"ranks = {wanted} must divide the {self.world.size} MPI ranks.")
         if self.scope == "world":
@@ -298,6 +322,8 @@ class Session:
             pickle.loads(call)()
         if meeting.failure is not None:
             raise meeting.failure
+        if groups == 1:
+            return results
         gathered = world._large.allgather(None if group.rank else results)
         shares = [share for share in gathered if share is not None]
         return [shares[index % groups][index // groups] for index in range(count)]
@@ -457,11 +483,12 @@ def joining_ranks(*, optional: bool = False) -> Iterator[int]:
         raise failure
 
 
-def rank_group(size: int) -> Ranks | None:
+def rank_group(size: int | None) -> Ranks | None:
     """The MPI ranks that share factorisations with this one, or None if it works alone.
 
     Args:
-        size: How many neighbouring ranks form a group. It must divide the number of ranks.
+        size: How many neighbouring ranks form a group. It must divide the number of ranks. None
+            stands for all.
 
     Raises:
         InputError: If ``size`` is below the number of ranks, and does not divide it.

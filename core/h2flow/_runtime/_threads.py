@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from attrs import frozen
 from threadpoolctl import ThreadpoolController
@@ -46,10 +46,12 @@ class Team:
 
     A task is a pure function of its item, so results do not depend on the number of workers.
     Under MPI each group of ``ranks`` ranks has such threads, and takes a share of the items.
+    ``portable`` makes a result fit to be sent to the other groups.
     """
 
     workers: int = 1
     ranks: int = 1
+    portable: Callable[[Any], Any] = lambda result: result
 
     @property
     def width(self) -> int:
@@ -71,8 +73,9 @@ class Team:
             if session is None or session.scope != "world" or len(items) < 2:
                 return self._here(task, items)
             session.group_of(self.ranks)
+            run = task if self.groups == 1 else lambda item: self.portable(task(item))
             return session.spread(
-                lambda share: self._here(task, [items[index] for index in share]), len(items)
+                lambda share: self._here(run, [items[index] for index in share]), len(items)
             )
 
     def _here(self, task: Callable[[Item], Result], items: list[Item]) -> list[Result]:

@@ -24,11 +24,13 @@ from h2flow.linalg import (
     adjoint,
     at_regular_shift,
     axis_margin,
+    call_backend,
     orthonormalize,
     random_state,
     real_span,
     slow_eigenvalue,
 )
+from h2flow.system import divided
 
 Run = TypeVar("Run", bound=AdiRun)
 
@@ -304,7 +306,7 @@ def null_space(dynamics: SparseDynamics, most: int) -> Array:
         with suppress(SingularError), loop.holding(0j):
             basis = orthonormalize(loop.at(0j)(U), lambda x: dynamics.scale**2 * x)
             rates = dynamics.scale * dynamics.solve_mass(dynamics.apply(basis))
-            _, speeds, rotation = np.linalg.svd(rates, full_matrices=False)
+            _, speeds, rotation = np.linalg.svd(np.linalg.qr(rates, "r"))
             return basis @ adjoint(rotation[speeds < AT_REST * dynamics.rate])
     return np.zeros((dynamics.size, 0))
 
@@ -354,7 +356,7 @@ def near(
     estimate: complex,
     count: int,
     margin: float = OFFSET_DECAY,
-    outside: Outside = np.asarray,
+    outside: Outside = lambda states: states,
     seed: int = 1,
 ) -> Nearby:
     """The eigenpairs beside an estimate, by shift-and-invert."""
@@ -391,8 +393,10 @@ def _shift_invert(
     unit = float(np.linalg.norm(start) / np.sqrt(dynamics.size))
     if not unit:
         return Nearby(np.zeros(0, complex), start[:, :0].astype(complex), shift, gain)
-    solution = solver.solve(EigenProblem(lambda x: apply(x) / unit, start[:, 0] / unit, count))
+    problem = EigenProblem(lambda x: apply(x) / unit, start[:, 0] / unit, count)
+    solution = call_backend(solver, solver.solve, problem)
     inverses, vectors = unit * solution.values.astype(complex), solution.vectors.astype(complex)
+    vectors = divided(vectors)
     if not inverses.size:
         return Nearby(inverses, vectors, shift, gain)
     whole = solve(dynamics.mass(unscale * vectors))

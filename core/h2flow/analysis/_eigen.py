@@ -38,7 +38,9 @@ from h2flow.linalg import (
     SparseDynamics,
     Workspace,
     axis_margin,
+    divides_rows,
     eigenpairs,
+    gaussian,
     inner,
     is_covered,
     multiply,
@@ -120,6 +122,7 @@ def open_loop_spectrum(workspace: Workspace, count: int = 6) -> Spectrum:
     return workspace.team.map(partial(rightmost, workspace.dynamics, workspace.eigen), [count])[0]
 
 
+@divides_rows
 def rightmost(
     dynamics: SparseDynamics, solver: EigenSolver, count: int, shifts: Iterable[complex] = ()
 ) -> Spectrum:
@@ -202,7 +205,9 @@ def _eigenpairs(projection: Projection, rate: float) -> tuple[Array, Array]:
 def _normalized(dynamics: SparseDynamics, vectors: Array) -> Array:
     """Unit length, and a phase that does not depend on how the vector was found."""
     lengths = np.sqrt(np.einsum("ij,ij->j", vectors.conj(), dynamics.metric(vectors)).real)
-    reference = np.random.default_rng(0).standard_normal(len(vectors)) @ (dynamics.scale * vectors)
+    reference = gaussian(np.random.default_rng(0), len(vectors), 1)[:, 0] @ (
+        dynamics.scale * vectors
+    )
     return vectors * (np.exp(-1j * np.angle(reference)) / lengths)
 
 

@@ -58,7 +58,7 @@ class _Arnoldi:
         self._loop, self._outside, self._prior = loop, outside, prior
         steps = min(BASIS, loop.dimension // 2) // STRIDE * STRIDE
         # Only the columns that are filled take memory.
-        self._basis = np.empty((loop.size, steps + 1), complex, order="F")
+        self._basis = np.empty_like(start, complex, "F", shape=(loop.size, steps + 1))
         self._basis[:, :1] = start
         self._H = np.zeros((steps + 1, steps), complex)
         self.shifts: list[complex] = []

@@ -20,7 +20,16 @@ from h2flow._runtime import Array, silent
 from h2flow.analysis._deflation import deflate_unstable, growing_modes
 from h2flow.analysis._eigen import Spectrum
 from h2flow.analysis._resolvent import FrequencyResponse, over_frequencies
-from h2flow.linalg import AdiRun, SparseDynamics, Step, Workspace, axis_margin, multiply
+from h2flow.linalg import (
+    AdiRun,
+    SparseDynamics,
+    Step,
+    Workspace,
+    axis_margin,
+    divides_rows,
+    gaussian,
+    multiply,
+)
 from h2flow.system import System, Weight
 
 GRID_STEP = 0.6  # Between automatic frequencies, as a share of the distance to the nearest pole.
@@ -83,6 +92,7 @@ def least_frequencies(frequencies: int | Sequence[float] | str = "auto") -> int:
     return int(frequencies) if isinstance(frequencies, int | np.integer) else len(set(frequencies))
 
 
+@divides_rows
 def choose_frequencies(
     workspace: Workspace,
     spectrum: Spectrum,
@@ -189,7 +199,7 @@ def graded_grid(poles: Array, limit: float, is_real: bool, count: int | None = N
 
 def random_forces(W: Weight, count: int) -> Array:
     """Random forces in the range of W. They need no root of it, and do not depend on units."""
-    noise = np.random.default_rng(0).standard_normal((W.size, count))
+    noise = gaussian(np.random.default_rng(0), W.size, count)
     return W.apply(_unit_scale(W)[:, None] * noise)
 
 

@@ -28,6 +28,8 @@ from h2flow.linalg import (
     SparseDynamics,
     Workspace,
     at_regular_shift,
+    call_backend,
+    divides_rows,
     random_state,
     singular_triplets,
 )
@@ -201,7 +203,7 @@ def checked_svd(
     ``solve`` is the one in ``problem.forward``. If it is too inexact for the values, they are found
     again from the forcing modes with a refined one. The modes' own error then enters only squared.
     """
-    solution = solver.solve(problem)
+    solution = call_backend(solver, solver.solve, problem)
     if not solution.converged:
         raise ConvergenceError(
             f"The resolvent modes at omega = {s.imag:.4g} did not converge (residual "
@@ -232,6 +234,7 @@ def check_room_for_modes(system: System, count: int, frequencies: int, copies: i
     check_memory(what, 16 * copies * count * frequencies * system.unknowns)
 
 
+@divides_rows
 def open_loop_modes(workspace: Workspace, omega: Sequence[float] | Array, count: int) -> Resolvent:
     system, loop = workspace.system, FrequencyResponse.open_loop(workspace)
     check_room_for_modes(system, count, len(omega))
@@ -244,8 +247,8 @@ def open_loop_modes(workspace: Workspace, omega: Sequence[float] | Array, count:
     found = Resolvent(
         np.array(omega, dtype=float),
         np.array(gains),
-        np.array(forcing, dtype=complex),
-        np.array(response, dtype=complex),
+        np.stack(forcing, dtype=complex),
+        np.stack(response, dtype=complex),
     )
     if (poles := found.frequencies[~np.isfinite(found.gains[:, 0])]).size:
         listed = ", ".join(f"{frequency:.4g}" for frequency in poles)

@@ -20,7 +20,7 @@ from h2flow.analysis import Spectrum, choose_frequencies, confined, open_loop_sp
 from h2flow.design._iterative import Algorithm, Iterate
 from h2flow.design._options import DesignOptions
 from h2flow.design._result import Design, FeedbackDesign, LoopDesign
-from h2flow.linalg import Workspace
+from h2flow.linalg import Workspace, divides_rows
 from h2flow.loops import COST_TOLERANCE, ClosedLoop, Side, checked_optimum, feedback_gap
 from h2flow.system import System
 
@@ -66,7 +66,16 @@ def design(
     """Design and check the gains. ``spectrum`` is the open loop's, if known."""
     check_problem(workspace.system, options)
     workspace.riccati.check_size(workspace.system.unknowns)
-    checkpoint = checkpoint or NoCheckpoint()
+    result = _designed(workspace, options, checkpoint or NoCheckpoint(), spectrum)
+    if late := {name: part for name, part in result.parts.items() if not part.converged}:
+        raise ConvergenceError(_limit_message(late, options), result)
+    return result
+
+
+@divides_rows
+def _designed(
+    workspace: Workspace, options: DesignOptions, checkpoint: Checkpoint, spectrum: Spectrum | None
+) -> Design:
     sides = sides_of(workspace, options)
     result = Design(system=workspace.system, options=options, workspace=workspace)
     iterates: dict[str, Iterate] = {}
@@ -88,8 +97,6 @@ def design(
         result = evolve(result, **dict(zip(sides, parts, strict=True)))
         if options.problem == "ioc":
             result = evolve(result, ioc=_combine(workspace, result, *deviations))
-    if late := {name: part for name, part in result.parts.items() if not part.converged}:
-        raise ConvergenceError(_limit_message(late, options), result)
     return result
 
 

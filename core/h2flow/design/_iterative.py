@@ -16,8 +16,9 @@ from h2flow.analysis import FrequencyResponse, Grid, check_room_for_modes, over_
 from h2flow.design._options import DesignOptions
 from h2flow.design._result import Iteration
 from h2flow.interfaces import Basis, RiccatiSolution, SVDProblem
-from h2flow.linalg import Workspace, real_span, singular_triplets
+from h2flow.linalg import Workspace, call_backend, real_span, singular_triplets
 from h2flow.loops import ClosedLoop, Side, solution_from_arrays, solution_to_arrays
+from h2flow.system import divided, for_saving
 
 NOISE_SAFETY, NOISE_TOLERANCE = 0.1, 1e-3  # Z2 errs by at most 1% of the stopping tolerance.
 BASIS_MEMORY_DIVISOR, LEAST_RANK_LIMIT = 20, 50  # Each side holds two bases and the snapshots.
@@ -60,7 +61,14 @@ class Algorithm:
         side, options = self.sides[name], self.options
         workspace, W = side.workspace, side.unmeasured
         snapshots = iterate.snapshots(workspace.system.is_real)
-        basis = workspace.basis.build(snapshots, W, options.truncation, self._max_rank())
+        basis = call_backend(
+            workspace.basis,
+            workspace.basis.build,
+            snapshots,
+            W,
+            options.truncation,
+            self._max_rank(),
+        )
         workspace.progress("design", f"{self._pass(name, iterate)}: Riccati, rank {basis.rank}")
         found = side.solve(workspace.riccati, side.problem.restricted_to(basis), iterate.solution)
         loop = ClosedLoop(side, found.gain, found.shifts)
@@ -116,7 +124,7 @@ class Algorithm:
                 iterate,
                 values=np.array([f[name][0] for f in found]),
                 reduced=np.array([f[name][2] for f in found]) if name in first else iterate.reduced,
-                modes=np.array([f.pop(name)[1] for f in found]),
+                modes=np.stack([f.pop(name)[1] for f in found]),
             )
             for name, iterate in iterates.items()
         }
@@ -152,7 +160,7 @@ class Algorithm:
         iterates = {}
         for name in self.sides:
             modes = [svd.forcing if name == "oe" else svd.response for svd in found]
-            iterates[name] = Iterate(values, np.array(modes, dtype=np.complex128))
+            iterates[name] = Iterate(values, np.stack(modes, dtype=np.complex128))
             self.checkpoint.save(f"pass-{name}", iterates[name].to_arrays())
         self.checkpoint.save("open-loop", {"omega": self.grid.omega, "values": values})
         return iterates, values
@@ -237,16 +245,17 @@ class Iterate:
                 "discarded": np.array(self.basis.discarded),
                 **solution_to_arrays(self.solution),
             }
-        return arrays
+        return for_saving(arrays)
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Iterate:
+        modes = np.stack([divided(each) for each in arrays["modes"]])
         if "basis" not in arrays:
-            return cls(arrays["values"], arrays["modes"])
+            return cls(arrays["values"], modes)
         return cls(
             arrays["values"],
-            arrays["modes"],
-            Basis(arrays["basis"], arrays["energies"], float(arrays["discarded"])),
+            modes,
+            Basis(divided(arrays["basis"]), arrays["energies"], float(arrays["discarded"])),
             solution_from_arrays(arrays),
             reduced=arrays.get("reduced"),
             history=tuple(

@@ -29,7 +29,7 @@ from h2flow.design import Design, LoopDesign
 from h2flow.evaluation._quadrature import Band, Spectra, refined, resolving
 from h2flow.evaluation._result import Evaluation, EvaluationOptions, LoopEvaluation, Maps
 from h2flow.evaluation._spectra import SMALL_SYSTEM, Sampler
-from h2flow.linalg import NEGLIGIBLE, Workspace, adjoint, dense
+from h2flow.linalg import NEGLIGIBLE, Workspace, adjoint, dense, divides_rows
 from h2flow.loops import (
     ClosedLoop,
     Cost,
@@ -41,7 +41,7 @@ from h2flow.loops import (
     gap_of_no_gain,
 )
 from h2flow.models import Density, model_of
-from h2flow.system import System, as_matrix, constraint_masks, held_mask
+from h2flow.system import System, as_matrix, constraint_masks, dividing, held_mask
 
 _CROWDED = 0.2  # A frequency within this share of a step from the band's end adds nothing to it.
 _LIGHT = 0.05  # A shift with a real part below this share of its size may mark a narrow peak.
@@ -57,6 +57,7 @@ _SAME_POLE = 1e-7  # Eigenvalues closer than this share of their size are one, f
 _STRAY = 1e-12  # Pressure entries up to this share of a gain's largest are rounding, so set to 0.
 
 
+@divides_rows
 def evaluate_design(
     workspace: Workspace,
     design: Design,
@@ -204,7 +205,8 @@ def densities_of(system: System, sides: Iterable[str] = ("oe", "fic")) -> dict[s
     if system.model is None:
         return {}
     weights = {"oe": (system.Q, "cost_region"), "fic": (system.W, "disturbance_region")}
-    found = {side: model_of(system).density(*weights[side]) for side in sides}
+    with dividing(None):  # The model keeps what it makes.
+        found = {side: model_of(system).density(*weights[side]) for side in sides}
     return {side: density for side, density in found.items() if density is not None}
 
 

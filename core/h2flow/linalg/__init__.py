@@ -23,6 +23,7 @@ from h2flow.linalg._filtered import Reached
 from h2flow.linalg._krylov import RationalKrylov
 from h2flow.linalg._pencil import unit_maxima
 from h2flow.linalg._projection import SMALL, Projection, singular_triplets, whole_space
+from h2flow.linalg._rows import call_backend, divides_rows
 from h2flow.linalg._shifted import at_regular_shift
 from h2flow.linalg._shifts import CHEAP, COARSE, ShiftPool, is_covered, kept_solves, shift_for, snap
 from h2flow.linalg._state_space import (
@@ -37,9 +38,13 @@ from h2flow.linalg._state_space import (
 )
 from h2flow.linalg._workspace import Workspace
 from h2flow.system import (
+    Divided,
+    Division,
     adjoint,
     by_parts,
+    contiguous,
     dense,
+    gathered,
     gaussian,
     hermitian_part,
     inner,
@@ -51,8 +56,8 @@ from h2flow.system import (
 )
 
 __all__ = [
-    "Projection", "RationalKrylov", "ShiftPool", "SmallSolution", "adjoint", "apply_gramian",
-    "apply_projected_gramian", "by_parts", "dense", "gaussian", "hermitian_part", "inner",
-    "multiply", "offer_product", "orthonormalize", "real_span", "shift_for", "singular_triplets",
-    "solve_care", "unit_maxima", "whole_space",
+    "Divided", "Division", "Projection", "RationalKrylov", "ShiftPool", "SmallSolution", "adjoint",
+    "apply_gramian", "apply_projected_gramian", "by_parts", "contiguous", "dense", "gathered",
+    "gaussian", "hermitian_part", "inner", "multiply", "offer_product", "orthonormalize",
+    "real_span", "shift_for", "singular_triplets", "solve_care", "unit_maxima", "whole_space",
 ]  # fmt: skip

@@ -17,7 +17,16 @@ from h2flow.interfaces import Dynamics, Factorization
 from h2flow.linalg._pencil import Pencil
 from h2flow.linalg._shifted import AppendedStates, ShiftedSolver, scalar, singular
 from h2flow.linalg._store import Store
-from h2flow.system import adjoint, inner, multiply, plus_product, scaled_norm
+from h2flow.system import (
+    adjoint,
+    contiguous,
+    divided,
+    gathered,
+    inner,
+    multiply,
+    plus_product,
+    scaled_norm,
+)
 
 #: Takes forces f to the states ``(F - sE)^-1 f``, at one shift s.
 Solve: TypeAlias = Callable[[Array], Array]
@@ -108,7 +117,7 @@ class SparseDynamics:
         if self.left is not None and self.right is not None:
             left, right = np.hstack([self.left, left]), np.hstack([self.right, right])
         is_real = self.is_real and np.isrealobj(K) and np.isrealobj(C)
-        left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
+        left, right = contiguous(divided(left)), contiguous(divided(right))
         return evolve(self, is_real=is_real, left=left, right=right)
 
     def allowing(self, error: float) -> SparseDynamics:
@@ -259,7 +268,7 @@ class Shifted:
         dynamics, shift = self._dynamics, scalar(self._shift)
         assert dynamics.left is not None
         assert dynamics.right is not None
-        left, right = map(sparse.csr_array, (dynamics.left, adjoint(dynamics.right)))
+        left, right = map(sparse.csr_array, gathered((dynamics.left, adjoint(dynamics.right))))
         blocks = [
             [dynamics.A - shift * dynamics.E, -left],
             [right, -sparse.eye_array(left.shape[1])],

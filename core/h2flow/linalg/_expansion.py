@@ -16,6 +16,7 @@ from attrs import frozen
 from h2flow._runtime import Array
 from h2flow.linalg._adi import AdiRun
 from h2flow.linalg._dynamics import SparseDynamics
+from h2flow.linalg._rows import divides_rows
 from h2flow.linalg._state_space import resolving_frequencies
 from h2flow.system import multiply, scaled_norm
 
@@ -63,6 +64,7 @@ class Expansion:
         return both[:, np.column_stack([np.ones_like(is_pair), is_pair])]
 
 
+@divides_rows
 def expand(
     loop: SparseDynamics,
     B: Array,

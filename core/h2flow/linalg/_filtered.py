@@ -14,7 +14,7 @@ from scipy import sparse
 from h2flow._runtime import Array, Sparse
 from h2flow.linalg._dynamics import SparseDynamics
 from h2flow.linalg._shifted import AppendedStates
-from h2flow.system import adjoint, dense, multiply, orthonormalize
+from h2flow.system import adjoint, contiguous, dense, gathered, multiply, orthonormalize
 
 
 @frozen(eq=False)
@@ -44,7 +44,7 @@ class Reached:
         rows, last = slice(size, size + count), loop.size - size - count
         kept = np.zeros((count, 0))
         if loop.left is not None:
-            kept = orthonormalize(np.ascontiguousarray(loop.left[rows]), np.asarray)
+            kept = gathered(orthonormalize(contiguous(loop.left[rows]), lambda x: x))
         blocks = [sparse.eye_array(size), sparse.coo_array(kept), sparse.eye_array(last)]
         embedding = sparse.block_diag(blocks, format="csr")
         part = SparseDynamics(loop.store, loop.store.pencil, loop.store, loop.is_real)

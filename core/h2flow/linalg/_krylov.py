@@ -11,7 +11,7 @@ from h2flow._runtime import Array
 from h2flow.interfaces import Dynamics
 from h2flow.linalg._projection import Projection
 from h2flow.linalg._shifts import ShiftPool
-from h2flow.system import adjoint, inner, multiply, orthonormalize, real_span
+from h2flow.system import adjoint, contiguous, inner, multiply, orthonormalize, real_span
 
 BATCH, UNBATCHED = 12, 640  # Steps in a batch; and the unknowns up to which batches save nothing.
 STEP_COST = 4  # In solves: a step is also orthogonalised against the basis, and projected on it.
@@ -73,7 +73,7 @@ class RationalKrylov:
             size = math.ceil(len(shifts) / math.ceil(len(shifts) / self._batch))
             if not (taken := self._take_batch(shifts[:size]) if size > 1 else 0):
                 new = self._append(self._solve(shifts[0], self._front))
-                self._front = np.ascontiguousarray(new[:, -self._width :])
+                self._front = contiguous(new[:, -self._width :])
             shifts = shifts[max(taken, 1) :]
             wanted = 2 * taken + 1 if size > max(taken, 1) else 2 * self._batch
             self._batch = min(wanted, self._longest)
@@ -82,7 +82,7 @@ class RationalKrylov:
         """The loop on the basis so far. Only the new rows and columns are computed."""
         dynamics, known = self._dynamics, len(self._matrix)
         trial = self._trial[:, : self.rank]
-        new = np.ascontiguousarray(trial[:, known:])
+        new = contiguous(trial[:, known:])
         new_test = dynamics.test_vectors(new)
         self._test = trial if self._is_galerkin else np.hstack([self._test, new_test])
         matrix = np.pad(self._matrix, (0, self.rank - known))
@@ -134,7 +134,8 @@ class RationalKrylov:
         Returns how many were added: those before the first with which too little is new.
         """
         dynamics, front, width = self._dynamics, self._front, self._front.shape[1]
-        steps = np.empty((len(front), width * (1 + 2 * len(shifts))), self._trial.dtype, order="F")
+        shape = len(front), width * (1 + 2 * len(shifts))
+        steps = np.empty_like(front, self._trial.dtype, "F", shape=shape)
         metric = partial(np.multiply, dynamics.scale**2)  # Cheaper than E, and good enough here.
         origin = orthonormalize(front, metric)
         first = end = origin.shape[1]
@@ -145,9 +146,9 @@ class RationalKrylov:
             if new.shape[1] < states.shape[1]:
                 break
             steps[:, end : end + new.shape[1]], end = new, end + new.shape[1]
-            front = np.ascontiguousarray(new[:, -width:])
+            front = contiguous(new[:, -width:])
             ends.append(end - first)
-        steps = np.ascontiguousarray(steps[:, first:end])
+        steps = contiguous(steps[:, first:end])
         new = self._orthonormal(steps)
         # Turned so, each step's vectors hold only what it adds to those before.
         turn, parts = np.linalg.qr(inner(new, dynamics.metric(steps)))
@@ -184,7 +185,8 @@ class RationalKrylov:
     def _store(self, new: Array) -> None:
         end = self.rank + new.shape[1]
         if end > self._trial.shape[1]:
-            grown = np.empty((len(new), max(2 * end, FIRST_CAPACITY)), self._trial.dtype, order="F")
+            shape = len(new), max(2 * end, FIRST_CAPACITY)
+            grown = np.empty_like(new, self._trial.dtype, "F", shape=shape)
             grown[:, : self.rank] = self._trial[:, : self.rank]
             self._trial = grown
         self._trial[:, self.rank : end] = new

@@ -27,6 +27,7 @@ from h2flow._runtime import (
 )
 from h2flow.interfaces import Factorization, Factorizer, InexactFactorizer, LinearSolver
 from h2flow.linalg._pencil import Pencil
+from h2flow.system import FEW_ROWS, Division, divided, dividing
 
 #: The share of the budget up to which a frequency's factors are kept. Keeping them saves only one
 #: factorisation in each pass, so the rest is left for the shifts of ADI runs.
@@ -115,6 +116,12 @@ class Store:
         except SingularError:  # The run itself will say what is wrong, if anything is.
             return int(self.pencil.A.data.nbytes + self.pencil.E.data.nbytes)
 
+    @property
+    def division(self) -> Division | None:
+        """How the linear solver divides the rows of blocks among MPI ranks, if it does."""
+        is_shared = self.pencil.size > FEW_ROWS and self._solver.sharing_ranks > 1
+        return self._solver.division(self._analysis()) if is_shared else None
+
     def room(self, tasks: int) -> float:
         """How many real factorisations fit beside this many gains' work, however full it is now."""
         others = (MATRIX_BYTES + tasks * TASK_BYTES) * self.pencil.size
@@ -122,6 +129,7 @@ class Store:
 
     def solve(self, shift: complex, rhs: Array, *, adjoint: bool = False, rtol: float = 0) -> Array:
         check_cancelled()
+        rhs = divided(rhs)
         slot = self._slot(shift, rtol)
         with self._lock:
             entry = self._entries.setdefault(slot, _Entry())
@@ -136,6 +144,7 @@ class Store:
         return factors.solve(rhs.conj(), adjoint=adjoint).conj()
 
     def solve_mass(self, rhs: Array, *, adjoint: bool = False) -> Array:
+        rhs = divided(rhs)
         if self._diagonal_mass is not None:
             return rhs / (self._diagonal_mass.conj() if adjoint else self._diagonal_mass)
         return self._mass_factors().solve(rhs, adjoint=adjoint)
@@ -149,7 +158,8 @@ class Store:
         check_cancelled()
         if structural_rank(matrix) < matrix.shape[0]:  # SuperLU misbehaves on such a pattern.
             raise SingularError("The matrix is singular whatever its entries.")
-        return self._solver.factorize(matrix)
+        with dividing(None):
+            return self._solver.factorize(matrix)
 
     @contextmanager
     def holding(self, shift: complex, *, keep: bool = True, rtol: float = 0) -> Iterator[None]:
@@ -211,7 +221,7 @@ class Store:
         return _Slot(shift, self._inexact(rtol) if shift.imag else None)
 
     def _factors(self, slot: _Slot, entry: _Entry) -> Factorization:
-        with _waiting_for(entry.lock):
+        with _waiting_for(entry.lock), dividing(None):
             if entry.factors is None:
                 with self._lock:
                     if self._is_overdrawn:
@@ -251,7 +261,7 @@ class Store:
         self._is_overdrawn = allowed > self.budget
 
     def _mass_factors(self) -> Factorization:
-        with self._setup:
+        with self._setup, dividing(None):
             if self._mass is None:
                 self._mass = self._factorize_mass()
             return self._mass

@@ -17,7 +17,7 @@ from h2flow.linalg._pencil import Pencil
 from h2flow.linalg._shifts import PLANNED_SIZE
 from h2flow.linalg._store import Store
 from h2flow.registry import Backends
-from h2flow.system import System, dense
+from h2flow.system import System, dense, gathered
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -65,7 +65,7 @@ class Workspace:
 
     @property
     def team(self) -> Team:
-        return self.resources.team
+        return evolve(self.resources.team, portable=gathered)
 
     @property
     def store(self) -> Store:

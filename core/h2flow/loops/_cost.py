@@ -16,6 +16,7 @@ from h2flow.linalg import (
     Workspace,
     adjoint,
     apply_gramian,
+    divides_rows,
     inner,
     multiply,
     output_energy,
@@ -66,6 +67,7 @@ class Cost:
     shifts: tuple[complex, ...] = field(default=(), repr=False)
 
 
+@divides_rows
 def costs(
     workspace: Workspace,
     gains: Gains,
@@ -191,7 +193,7 @@ def _feedback_parts(
 
     def covariances(G: Array) -> Array:
         """Those of the control, ``Kr e`` and ``G^H x``: by the disturbances, and by the noise."""
-        signals = np.block([[KrH, 0 * KrH, G], [-KrH, KrH, 0 * G]])
+        signals = np.vstack([np.hstack([KrH, 0 * KrH, G]), np.hstack([-KrH, KrH, 0 * G])])
         grams = np.zeros((2, signals.shape[1], signals.shape[1]), complex)
         for step in AdiRun(loop, signals, tolerance, mirrored(shifts)):
             for part in np.hsplit(step.factor, 1 + step.is_pair):
@@ -233,6 +235,7 @@ def _feedback_parts(
     return parts(state, weighted(grams[:, effort, effort], penalty)), ("z1",)
 
 
+@divides_rows
 def feedback_gap(
     workspace: Workspace,
     gains: Gains,

@@ -8,10 +8,10 @@ from attrs import evolve
 from h2flow._runtime import Array, Checkpoint, NoCheckpoint
 from h2flow.analysis import Spectrum
 from h2flow.interfaces import RiccatiSolution
-from h2flow.linalg import Workspace, is_covered
+from h2flow.linalg import Workspace, divides_rows, is_covered
 from h2flow.loops._closed_loop import ClosedLoop, Gains
 from h2flow.loops._side import Side
-from h2flow.system import Levels
+from h2flow.system import Levels, for_saving
 
 
 def checked_optimum(
@@ -23,7 +23,7 @@ def checked_optimum(
 
     def review(found: RiccatiSolution) -> RiccatiSolution | None:
         """None to accept; a new start if the solver missed an unstable or a far slower mode."""
-        checkpoint.save(name, solution_to_arrays(found))
+        checkpoint.save(name, for_saving(solution_to_arrays(found)))
         step(f"{side.label}: checking stability")
         spectra.append(spectrum := ClosedLoop(side, found.gain, found.shifts).spectrum())
         if not spectrum.unstable and is_covered(-spectrum.values[0].real, found.shifts):
@@ -42,6 +42,7 @@ def checked_optimum(
     return side.solve(workspace.full_rank_riccati, side.problem, start, review), spectra[-1]
 
 
+@divides_rows
 def optimal_gains(workspace: Workspace, levels: Mapping[str, Levels]) -> Gains:
     """The optimal gains for this noise and penalty, without the gaps that a design adds."""
     sides = [Side.of(name, workspace, own) for name, own in levels.items()]

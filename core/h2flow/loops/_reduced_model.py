@@ -13,7 +13,16 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from h2flow._runtime import Array, is_under_mpi
-from h2flow.linalg import AdiRun, SparseDynamics, StateSpace, Step, Workspace, adjoint, inner
+from h2flow.linalg import (
+    AdiRun,
+    SparseDynamics,
+    StateSpace,
+    Step,
+    Workspace,
+    adjoint,
+    divides_rows,
+    inner,
+)
 from h2flow.loops._closed_loop import Gains
 from h2flow.loops._controller import Controller, absorbing, as_controller, as_state_space
 
@@ -160,6 +169,7 @@ def _inverse(scale: float | Array) -> float | Array:
     return np.linalg.inv(scale) if isinstance(scale, np.ndarray) else 1 / scale
 
 
+@divides_rows
 def reduced_model(workspace: Workspace, gains: Gains) -> ReducedModel:
     """Balanced truncation with the Gramians of the two optimal loops.
 
@@ -219,7 +229,7 @@ def reduced_model(workspace: Workspace, gains: Gains) -> ReducedModel:
 def _combined(factors: tuple[list[Array], Array]) -> Array:
     """Blocks side by side, times a matrix. The list is emptied on the way, to free memory."""
     blocks, matrix = factors
-    total = np.zeros((len(blocks[0]), matrix.shape[1]), matrix.dtype)
+    total = np.zeros_like(blocks[0], matrix.dtype, "C", shape=(len(blocks[0]), matrix.shape[1]))
     while blocks:
         block = blocks.pop()
         matrix, own = np.vsplit(matrix, [-block.shape[1]])

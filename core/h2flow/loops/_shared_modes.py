@@ -14,9 +14,17 @@ import scipy.linalg
 from attrs import frozen
 
 from h2flow._runtime import Array, ConvergenceError
-from h2flow.linalg import SparseDynamics, adjoint, gaussian, hermitian_part, inner, orthonormalize
+from h2flow.linalg import (
+    SparseDynamics,
+    adjoint,
+    contiguous,
+    gaussian,
+    hermitian_part,
+    inner,
+    orthonormalize,
+)
 from h2flow.loops._closed_loop import Gains
-from h2flow.system import System
+from h2flow.system import System, divided
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -88,7 +96,7 @@ class SharedModes(Generic[Key]):
         self._sensors = adjoint(system.C)
         self._forces = _SideBySide(system, [system.B] * bool(regulators) + estimators)
         self._outputs = _SideBySide(system, [self._sensors] * bool(estimators) + regulators)
-        self._basis = np.empty((system.unknowns, FIRST_COLUMNS), complex, order="F")
+        self._basis = np.empty((system.unknowns, 0), complex)
         #: R times the forces, and then R W times the basis; their Gram matrix in Q; their outputs.
         self._responses = np.empty_like(self._basis)
         self._gram = np.zeros((0, 0), complex)
@@ -180,7 +188,7 @@ class SharedModes(Generic[Key]):
     def _follow(self, width: int, *first: Array) -> None:
         """Apply R and its adjoint to the next vectors, and ``first`` to the forces and outputs."""
         system, plant, s, size = self._system, self._plant, self._s, len(self._gram)
-        forces = system.W.apply(np.ascontiguousarray(self._basis[:, self._done :][:, :width]))
+        forces = system.W.apply(contiguous(self._basis[:, self._done :][:, :width]))
         states = -plant.at(s)(np.hstack([*first[:1], forces]))
         weighted = system.Q.apply(states)
         self._responses = _appended(self._responses, size, states)
@@ -236,7 +244,7 @@ class _SideBySide:
 
     def __init__(self, system: System, blocks: Iterable[Array]) -> None:
         distinct = {id(block): block for block in blocks}
-        self.block = np.hstack([np.zeros((system.unknowns, 0)), *distinct.values()])
+        self.block = np.hstack([divided(np.zeros((system.unknowns, 0))), *distinct.values()])
         self.width = self.block.shape[1]
         ends = np.cumsum([block.shape[1] for block in distinct.values()], dtype=int)
         self._ends = dict(zip(distinct, ends, strict=True))
@@ -249,7 +257,8 @@ def _appended(store: Array, size: int, new: Array) -> Array:
     """The store, or a larger one, with new columns after its first ``size``."""
     end = size + new.shape[1]
     if end > store.shape[1]:
-        store, old = np.empty((len(store), 2 * end), store.dtype, order="F"), store
+        shape = len(store), max(2 * end, FIRST_COLUMNS)
+        store, old = np.empty_like(new, store.dtype, "F", shape=shape), store
         store[:, :size] = old[:, :size]
     store[:, size:end] = new
     return store

@@ -17,6 +17,7 @@ from h2flow.linalg import (
     Workspace,
     adjoint,
     axis_margin,
+    call_backend,
     dense,
     inner,
     multiply,
@@ -153,9 +154,8 @@ class Side:
         """
         for _ in range(ATTEMPTS):
             try:
-                solution = self._restored(
-                    self._converged(solver.solve(problem, self._standard(start)))
-                )
+                found = call_backend(solver, solver.solve, problem, self._standard(start))
+                solution = self._restored(self._converged(found))
             except StabilityError:
                 if start is not None and not start.converged:
                     raise

@@ -35,7 +35,7 @@ from h2flow.linalg import (
     snap,
 )
 from h2flow.models import Density
-from h2flow.system import Weight, columns_in
+from h2flow.system import Weight, columns_in, divided, random_signs
 
 EXACT_TOLERANCE = 1e-4  # Of ADI runs on the exact path. The cost errs by less than its square.
 EXACT_COLUMNS, EXACT_ENTRIES = 100, 1_000_000  # Up to either size, an estimate would save little.
@@ -262,7 +262,7 @@ def estimated_trace(
 
 def _mixed(factor: Array | Sparse, count: int, rng: np.random.Generator) -> Array:
     """Columns of covariance ``factor factor^H``. Random signs scatter less than normals."""
-    return multiply(factor, rng.choice([-1.0, 1.0], (factor.shape[1], count)))
+    return multiply(factor, random_signs(rng, factor.shape[1], count))
 
 
 def _uncorrelated(loop: SparseDynamics, forces: Array) -> Array:
@@ -401,7 +401,7 @@ class Impulses:
     ) -> tuple[Array, Array, Array]:
         """The energies by step, above a row of zeros; random sums of the steps; the forces left."""
         width, dtype = forces.shape[1], forces.dtype if self.loop.is_real else complex
-        sums = np.zeros((len(forces), PILOT_SUMS * width), dtype)
+        sums = np.zeros_like(divided(forces), dtype, "C", shape=(len(forces), PILOT_SUMS * width))
         energies, turns = np.zeros((len(shifts) + 1, width)), cycle(np.hsplit(sums, PILOT_SUMS))
         for energy, (step, rest) in zip(energies, self.steps(forces, shifts), strict=False):
             for part in np.hsplit(step.factor, 1 + step.is_pair):

@@ -10,7 +10,7 @@ from scipy.special import roots_legendre
 from h2flow._runtime import Array, Sparse
 from h2flow.linalg import multiply
 from h2flow.mesh import Mesh, by_rows, shapes
-from h2flow.system import Operator, Weight
+from h2flow.system import Divided, Operator, Weight
 
 STRIP_POINTS = 8000  # Points sampled at once, so that a wide block's values stay in the cache.
 
@@ -45,6 +45,10 @@ class Density:
     def energy(self, states: Array) -> tuple[Array, Array]:
         """The total energy of each column, and the energy at each node summed over the columns."""
         states = states if self.source is None else multiply(self.source, states)
+        if isinstance(states, Divided):
+            squares = np.abs(multiply(self.sampling, states)) ** 2
+            nodal = multiply(self.spreading, squares.sum(axis=1, keepdims=True))
+            return squares.sum(axis=0), np.array(nodal)[:, 0]
         states = np.ascontiguousarray(states)
         by_column, by_point = np.zeros(states.shape[1]), [np.zeros(0)]
         for strip in self._strips:

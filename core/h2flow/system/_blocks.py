@@ -1,17 +1,26 @@
 """The algebra on blocks of column vectors: products, inner products, norms and random blocks.
 
-A block has a row for each unknown. Sums over those rows belong here, so that this is the one place
-that must know how the rows are held.
+A block has a row for each unknown. Under MPI it may be ``Divided``, and then each function here
+works on this rank's rows.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from h2flow._runtime import Array, Sparse, on_idle_cores, sparse_product
+from h2flow.system._divided import (
+    FEW_ROWS,
+    Divided,
+    divided,
+    division_in_use,
+    matrix_product,
+    sparse_times,
+)
 
 WIDE = 32  # Above this many columns, BLAS is faster with the matrix as its right operand.
 GRAM_RANGE = 1e-12  # Eigenvalues of a Gram matrix below this share of the largest have few digits.
@@ -56,8 +65,23 @@ def by_parts(real_map: Callable[[Array], Array], block: Array) -> Array:
     """
     if block.dtype.kind != "c":
         return real_map(block)
-    pairs = np.ascontiguousarray(block, dtype=np.complex128).view(np.float64)
-    return np.ascontiguousarray(real_map(pairs)).view(np.complex128)
+    pairs = _viewed(block.astype(np.complex128, copy=False), np.float64)
+    return _viewed(real_map(pairs), np.complex128)
+
+
+def _viewed(block: Any, dtype: Any) -> Any:
+    if isinstance(block, Divided) and not block.axis and block.ndim > 1:
+        return Divided(_viewed(block.local, dtype), block.division)
+    return np.ascontiguousarray(block).view(dtype)
+
+
+def contiguous(block: Array) -> Array:
+    """The block with each row together in memory, like ``np.ascontiguousarray``. It may be divided.
+
+    Args:
+        block: The columns.
+    """
+    return block.astype(block.dtype, order="C", copy=False)
 
 
 def multiply(matrix: Array | Sparse, block: Array) -> Array:
@@ -67,6 +91,24 @@ def multiply(matrix: Array | Sparse, block: Array) -> Array:
         matrix: A dense or sparse matrix, real or complex.
         block: Dense columns, real or complex.
     """
+    if division_in_use() is None and Divided not in (type(matrix), type(block)):
+        return _multiply(matrix, block)
+    if isinstance(matrix, LinearOperator) and block.ndim == 2:
+        return (
+            matrix._matmat(block) if matrix.dtype.kind == "c" else by_parts(matrix._matmat, block)
+        )
+    if sparse.issparse(block) or block.ndim != 2:
+        return matrix @ block
+    if not sparse.issparse(matrix):
+        matrix = divided(matrix)
+    elif isinstance(block, Divided) or matrix.shape[0] > FEW_ROWS:
+        return sparse_times(matrix, block)
+    if Divided in (type(matrix), type(block)):
+        return matrix_product(matrix, block, _multiply)
+    return _multiply(matrix, block)
+
+
+def _multiply(matrix: Array | Sparse, block: Array) -> Array:
     if matrix.dtype.kind == "c" or block.ndim == 1:
         return matrix @ block
     if isinstance(matrix, np.ndarray) and matrix.flags.f_contiguous and matrix.shape[1] > WIDE:
@@ -114,6 +156,10 @@ def inner(left: Array, right: Array) -> Array:
         left: The block that is conjugated, of shape (N, k).
         right: The other block, of shape (N, m). The result has shape (k, m).
     """
+    if Divided in (type(left), type(right)):
+        if not isinstance(left, np.ndarray | Divided):
+            return multiply(adjoint(left), right)
+        return matrix_product(left.T, right, lambda rows, block: inner(rows.T, block))
     if left.dtype.kind != "c":
         return by_parts(partial(_real_inner, left), right)
     if left.flags.c_contiguous and right.flags.c_contiguous and right.dtype == left.dtype:
@@ -141,6 +187,9 @@ def _real_inner(left: Array, right: Array) -> Array:
 
 def scaled_square(scale: Array, block: Array) -> float:
     """``|scale * block|^2`` for a column ``scale``, without broadcasting, which is slow here."""
+    if isinstance(block, Divided):
+        division = block.division
+        return float(division.ranks.sum(scaled_square(division.part(scale), division.part(block))))
     parts = np.ascontiguousarray(block).view(block.real.dtype)
     weights = np.square(scale[:, 0])
     return float(sum(np.sum(weights[rows] @ np.square(parts[rows])) for rows in _strips(parts)))
@@ -153,6 +202,8 @@ def scaled_norm(scale: Array, block: Array) -> float:
 
 def plus_product(block: Array, tall: Array, small: Array) -> Array:
     """``block + tall @ small``, in the block's own memory if it can hold the result."""
+    if Divided in (type(block), type(tall), type(small)):
+        return block + multiply(tall, small)
     out = np.require(block, np.result_type(block, tall, small), ["C", "W"])
     for rows in _strips(out):
         out[rows] += multiply(tall[rows], small)
@@ -170,6 +221,8 @@ def dense(matrix: Sparse) -> Array:
     Args:
         matrix: A sparse or dense matrix.
     """
+    if isinstance(matrix, Divided):
+        return matrix  # type: ignore[return-value]
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
 
 
@@ -202,8 +255,24 @@ def gaussian(rng: np.random.Generator, rows: int, columns: int, *, real: bool = 
         real: False gives complex entries, with half the variance in each part.
     """
     if real:
-        return rng.standard_normal((rows, columns))
-    return rng.standard_normal((rows, 2 * columns)).view(np.complex128) / np.sqrt(2)
+        return _drawn(rng.standard_normal, rows, columns)
+    return _viewed(_drawn(rng.standard_normal, rows, 2 * columns), np.complex128) / np.sqrt(2)
+
+
+def random_signs(rng: np.random.Generator, rows: int, columns: int) -> Array:
+    return _drawn(lambda shape: rng.choice([-1.0, 1.0], shape), rows, columns)
+
+
+def _drawn(draw: Callable[[tuple[int, int]], Array], rows: int, columns: int) -> Array:
+    """Every rank draws all rows, strip by strip, so that the block is the same for any division."""
+    if not isinstance(block := divided(np.empty((rows, 0))), Divided):
+        return draw((rows, columns))
+    own, step = block.division.rows, max(STRIP_BYTES // (8 * columns + 1), 1)
+    local = np.empty((len(own), columns))
+    for start in range(0, rows, step):
+        kept = slice(*np.searchsorted(own, [start, start + step]))
+        local[kept] = draw((min(step, rows - start), columns))[own[kept] - start]
+    return Divided(local, block.division)
 
 
 def orthonormalize(

@@ -11,10 +11,14 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from h2flow._runtime import Array, Sparse
-from h2flow.system._blocks import adjoint, dense, inner, multiply
+from h2flow.system._blocks import adjoint, by_parts, dense, inner, multiply
+from h2flow.system._divided import Divided, divided, dividing, division_in_use, gathered
 
 #: Up to this many entries, a sparse factor less a matrix of low rank is simply formed.
 MAX_FORMED = 2_000_000
+GATHERED_COLUMNS = (
+    8  # So many of a divided block are whole at a time, for a solver that needs that.
+)
 
 
 class Operator(LinearOperator):
@@ -37,7 +41,7 @@ def columns_in(matrix: Array | Sparse | Operator, chosen: slice) -> Array:
 def minus_low_rank(base: Array | Sparse, left: Array, right: Array) -> Array | Updated:
     """``base - left right^H``."""
     if sparse.issparse(base) and base.shape[0] * base.shape[1] > MAX_FORMED:
-        return Updated(sparse.csc_array(base), left, right)
+        return Updated(sparse.csc_array(base), gathered(left), gathered(right))
     return dense(base) - left @ adjoint(right)
 
 
@@ -115,8 +119,17 @@ class Inverse(Operator):
 
     def _matmat(self, block: Array) -> Array:
         if block.dtype.kind == "c":
-            return multiply(self, block)
-        return self.solve(block) if block.size else block
+            return by_parts(self._matmat, block)
+        if not block.size:
+            return block
+        if division_in_use() is None and not isinstance(block, Divided):
+            return self.solve(block)
+        solutions = []
+        for start in range(0, block.shape[1], GATHERED_COLUMNS):
+            with dividing(None):
+                whole = self.solve(gathered(block[:, start : start + GATHERED_COLUMNS]))
+            solutions.append(divided(whole))
+        return np.hstack(solutions)
 
     def _adjoint(self) -> Inverse:
         return self

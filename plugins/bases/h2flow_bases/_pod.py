@@ -5,6 +5,7 @@ the basis and one batch of snapshots, never all of them.
 """
 
 from collections.abc import Iterable, Iterator
+from typing import ClassVar
 
 import numpy as np
 import scipy.linalg
@@ -28,6 +29,8 @@ NOISE_ENERGY, NOISE_AMPLITUDE = 1e-14, 1e-7
 @frozen
 class POD(BasisBuilder):
     """Solves ``H^H W H Phi = Phi Lambda^2`` and returns ``H Phi Lambda^-1``, for snapshots H."""
+
+    takes_divided_blocks: ClassVar[bool] = True
 
     def build(
         self, snapshots: Iterable[Array], weight: Weight, truncation: float, max_rank: int
@@ -63,6 +66,8 @@ class Incremental(BasisBuilder):
     Attributes:
         batch: The number of snapshots in one update.
     """
+
+    takes_divided_blocks: ClassVar[bool] = True
 
     batch: int = field(default=128, validator=count(1))
 

@@ -1,6 +1,7 @@
 """Randomised block Lanczos: few solves, each for several columns at once."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 from attrs import field, frozen
@@ -50,6 +51,8 @@ class Randomized(SVDSolver):
         max_iterations: The most block steps to take.
     """
 
+    takes_divided_blocks: ClassVar[bool] = True
+
     tolerance: float = field(default=1e-3, validator=fraction)
     oversampling: int = field(default=1, validator=count(1, 1000))
     max_iterations: int = field(default=300, validator=count(1))
@@ -98,7 +101,7 @@ class _Lanczos:
         self._weighted = metric(self._next)
         width = self._next.shape[1]
         capacity = max(MAX_BLOCKS * width, MIN_COLUMNS)
-        self._vectors = np.empty((len(start), capacity), complex, order="F")
+        self._vectors = np.empty_like(self._next, complex, "F", shape=(len(start), capacity))
         self._H = np.zeros((0, 0), complex)
         self._B = np.zeros((width, 0), complex)
         self._values, self._rotation = np.zeros(0), self._H

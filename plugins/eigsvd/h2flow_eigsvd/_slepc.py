@@ -15,7 +15,7 @@ from attrs import evolve, field, frozen
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from h2flow import ComputationError, InputError
+from h2flow import ComputationError, H2FlowError, InputError
 from h2flow.interfaces import (
     Array,
     EigenProblem,
@@ -26,7 +26,7 @@ from h2flow.interfaces import (
     SVDSolver,
     Weight,
 )
-from h2flow.linalg import adjoint, gaussian, inner, multiply
+from h2flow.linalg import Divided, Division, adjoint, gaussian, inner, multiply, orthonormalize
 from h2flow.runtime import count, fraction, petsc_message, using_petsc_options, valid_petsc_options
 from h2flow_eigsvd._normal import (
     MARGIN,
@@ -64,6 +64,7 @@ class SlepcEigen(EigenSolver):
     """``max_iterations`` counts restarts. ``petsc_options`` are those of an EPS."""
 
     thread_safe: ClassVar[bool] = False
+    takes_divided_blocks: ClassVar[bool] = True
 
     tolerance: float = field(default=1e-11, validator=fraction)
     max_iterations: int = field(default=30, validator=count(1))
@@ -78,9 +79,12 @@ class SlepcEigen(EigenSolver):
             values, vectors = np.linalg.eig(problem.apply(np.eye(size, dtype=problem.start.dtype)))
             products = size
         else:
-            shell = Shell((size, size), np.isrealobj(problem.start), problem.apply, None)
+            start: Any = problem.start
+            division = start.division if isinstance(start, Divided) else None
+            shell = Shell((size, size), np.isrealobj(start), problem.apply, None, division)
             values, vectors, converged = self._krylov_schur(shell, problem)
             products = shell.products
+            vectors = shell.block(vectors[0::2] + 1j * vectors[1::2] if shell.is_split else vectors)
             if shell.is_split and values.size:
                 values, vectors = _from_real_form(problem, vectors)
                 products += len(values)
@@ -102,25 +106,23 @@ class SlepcEigen(EigenSolver):
             eps.setInitialSpace([real.copy()])
             _run(eps, self.petsc_options)
             values = np.empty(eps.getConverged(), complex)
-            vectors = np.empty((shell.shape[0], len(values)), complex)
+            vectors = np.empty((real.local_size, len(values)), complex)
             for index in range(len(values)):
                 values[index] = eps.getEigenpair(index, real, imaginary)
                 vectors[:, index] = real.array_r + (0 if IS_COMPLEX else 1j * imaginary.array_r)
         return values, vectors, len(values) >= wanted
 
 
-def _from_real_form(problem: EigenProblem, vectors: Array) -> tuple[Array, Array]:
+def _from_real_form(problem: EigenProblem, folded: Array) -> tuple[Array, Array]:
     """Eigenpairs of a complex operator, from the invariant subspace that its real form has given.
 
     Folding joins alternate rows as real and imaginary parts. Of a conjugate pair's two unit
     vectors, one folds into an eigenvector and the other into nearly zero; a length of one half
     tells them apart.
     """
-    folded = vectors[0::2] + 1j * vectors[1::2]
     folded = folded[:, np.linalg.norm(folded, axis=0) > 0.5]
     # A real eigenvalue comes twice, and its vectors fold into the same direction.
-    basis, sizes, _ = np.linalg.svd(folded, full_matrices=False)
-    basis = basis[:, sizes > DEPENDENT]
+    basis = orthonormalize(folded, lambda block: block, drop=DEPENDENT)
     values, rotation = np.linalg.eig(inner(basis, problem.apply(basis)))
     return values, basis @ rotation
 
@@ -239,11 +241,20 @@ class SlepcSVD(SVDSolver):
 
 
 class Shell:
-    """The context of a shell matrix on this rank alone. ``products`` counts its uses."""
+    """The context of a shell matrix on this rank alone, or a square one on a ``division``'s ranks.
+
+    ``products`` counts its uses.
+    """
 
     def __init__(
-        self, shape: tuple[int, int], is_real: bool, forward: Operator, adjoint: Operator | None
+        self,
+        shape: tuple[int, int],
+        is_real: bool,
+        forward: Operator,
+        adjoint: Operator | None,
+        division: Division | None = None,
     ) -> None:
+        self._division = division
         self.is_split = not (is_real or IS_COMPLEX)
         self.shape = (2 * shape[0], 2 * shape[1]) if self.is_split else shape
         self.products = 0
@@ -253,8 +264,12 @@ class Shell:
     @contextmanager
     def solver(self, kind: Any) -> Iterator[tuple[Any, Any]]:
         """A SLEPc solver and the matrix. An operator's exception is raised again on leaving."""
-        matrix = PETSc.Mat().createPython(self.shape, self, comm=PETSc.COMM_SELF)
-        solver = kind().create(PETSc.COMM_SELF)
+        sizes: Any = self.shape
+        comm = PETSc.COMM_SELF
+        if (division := self._division) is not None:
+            sizes = ((len(division.rows) * (1 + self.is_split), self.shape[0]),) * 2
+            comm = PETSc.Comm(division.ranks.comm)
+        matrix, solver = PETSc.Mat().createPython(sizes, self, comm=comm), kind().create(comm)
         try:
             matrix.setUp()
             yield solver, matrix
@@ -268,11 +283,16 @@ class Shell:
         if self._failure is not None:
             raise self._failure
 
+    def block(self, local: Array) -> Any:
+        """The array of which these are this rank's rows."""
+        return local if self._division is None else Divided(local, self._division)
+
     def read(self, vector: Any) -> Array:
         values = np.array(vector.array_r)
-        return values.view(np.complex128) if self.is_split else values
+        return self.block(values.view(np.complex128) if self.is_split else values)
 
     def write(self, vector: Any, values: Array) -> None:
+        values = values if self._division is None else self._division.part(values)
         if self.is_split:
             values = np.ascontiguousarray(values, dtype=np.complex128).view(np.float64)
         vector.array[:] = values if IS_COMPLEX else values.real
@@ -286,6 +306,8 @@ class Shell:
                 return
             except BaseException as error:
                 self._failure = error
+                if self._division is not None and not isinstance(error, H2FlowError):
+                    raise  # The other ranks may not be going on.
         # An exception would have PETSc print its stack. On zeros, SLEPc soon ends by itself.
         wanted.set(0)
 

@@ -21,6 +21,7 @@ from scipy import sparse
 
 from h2flow import ComputationError, ConvergenceError, InputError
 from h2flow.interfaces import Array, Factorization, Sparse
+from h2flow.linalg import contiguous
 from h2flow.runtime import fraction
 from h2flow_linsolvers._ordering import equilibrate
 from h2flow_linsolvers._scaled import ACCURATE, ScaledFactors, canonical, first_accurate, image
@@ -104,10 +105,10 @@ def checked(
     raise too_coarse
 
 
-def triples(matrix: Sparse) -> Sparse:
-    """The matrix as a ``coo_array`` that stores every diagonal entry, even a pressure's zero."""
+def triples(matrix: Sparse, first: int = 0) -> Sparse:
+    """Rows from ``first`` on, as a ``coo_array`` that stores even a pressure's zero diagonal."""
     entries, diagonal = sparse.coo_array(matrix), np.arange(matrix.shape[0])
-    places = np.append(entries.row, diagonal), np.append(entries.col, diagonal)
+    places = np.append(entries.row, diagonal), np.append(entries.col, first + diagonal)
     padded = sparse.coo_array((np.append(entries.data, 0.0 * diagonal), places), matrix.shape)
     return padded.tocsr().tocoo()
 
@@ -158,7 +159,7 @@ class _Refined:
         solution, residual, error = np.zeros_like(block), block, np.inf
         earlier: list[tuple[Array, Array]] = []
         while error > TARGET and len(earlier) < MAX_STEPS:
-            step = np.ascontiguousarray(self._lu.solve(residual, adjoint))
+            step = contiguous(self._lu.solve(residual, adjoint))
             effect = image(self._matrix, step, adjoint)
             for old_step, old_effect in earlier:
                 overlap = _products(old_effect, effect)

@@ -1,4 +1,4 @@
-"""LU through PETSc, by default with MUMPS, on one MPI rank or shared by a group of them."""
+"""LU through PETSc, by default with MUMPS. Under MPI, PETSc also multiplies by sparse matrices."""
 
 import atexit
 import weakref
@@ -8,14 +8,15 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from attrs import field, frozen
+from attrs import field, frozen, validators
 from petsc4py import PETSc
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from h2flow import ComputationError, ConvergenceError, InputError, SingularError
-from h2flow.interfaces import Array, Factorization, LinearSolver, Sparse
+from h2flow.interfaces import Array, Factorization, Factorizer, LinearSolver, Sparse
+from h2flow.linalg import Divided, Division, by_parts
 from h2flow.runtime import (
-    Ranks,
     boolean,
     count,
     petsc_message,
@@ -38,10 +39,13 @@ from h2flow_linsolvers._external import (
     valid_compression,
     writing_factors,
 )
+from h2flow_linsolvers._ordering import adjacency
 from h2flow_linsolvers._scaled import SINGULAR_MESSAGE
 
 IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
-AMF = 2  # Approximate minimum fill. Scotch, MUMPS's own choice, gives another order on every run.
+#: Orderings: approximate minimum fill, and from this many unknowns PORD's nested dissection, which
+#: halves the work in 3D. Scotch, MUMPS's own choice, gives another order on every run.
+AMF, PORD, DISSECTED = 2, 4, 10_000
 OUT_OF_MEMORY = 55  # PETSC_ERR_MEM.
 TRIAL_ROWS = 50  # For each rank, in the matrix on which options are tried: few, to be quick.
 ITERATIVE_TOLERANCE = 1e-13  # An iterative KSP must be accurate enough to pass the test solve.
@@ -54,7 +58,7 @@ class Petsc(LinearSolver):
     """A PETSc linear solver (KSP), by default MUMPS's LU.
 
     Attributes:
-        ranks: How many MPI ranks share each factorisation.
+        ranks: How many MPI ranks share each factorisation and the rows of blocks. None is all.
         petsc_options: Options of the KSP, under PETSc's own names.
         compression: The accuracy of MUMPS's block low-rank factors, or 0 for exact ones. Every
             solve is then refined until its residual is as small as with exact factors.
@@ -64,7 +68,7 @@ class Petsc(LinearSolver):
 
     thread_safe: ClassVar[bool] = False
 
-    ranks: int = field(default=1, validator=count(1))
+    ranks: int | None = field(default=None, validator=validators.optional(count(1)))
     petsc_options: Mapping[str, Any] = field(factory=dict, validator=valid_petsc_options)
     compression: float = field(default=0.0, validator=valid_compression)
     out_of_core: bool = field(default=False, validator=boolean)
@@ -94,9 +98,84 @@ class Petsc(LinearSolver):
         return group.size if group else 1
 
     def factorize(self, matrix: Sparse) -> Factorization:
-        attempt = partial(_LU, rank_group(self.ranks), self.petsc_options)
+        return self.analyze(matrix)(matrix)
+
+    def analyze(self, pattern: Sparse) -> Factorizer:
+        group = rank_group(self.ranks)
+        if group is None:
+            return _Analysis(self, None)
+        return _Analysis(self, Division(group, _owners(pattern, group.size), _Product))
+
+    def division(self, analysis: Factorizer) -> Division | None:
+        """One rank may work alone with what its group has analysed."""
+        assert isinstance(analysis, _Analysis)
+        own = analysis.division
+        return own if own is not None and own.ranks is rank_group(self.ranks) else None
+
+
+@frozen(eq=False)
+class _Analysis:
+    solver: Petsc
+    division: Division | None
+
+    def __call__(self, matrix: Sparse) -> Factorization:
+        solver = self.solver
+        attempt = partial(_LU, solver.division(self), solver.petsc_options)
         attempts = (partial(attempt, value) for value in (MUMPS_THRESHOLD, STRICT_THRESHOLD))
-        return checked(matrix, Storage(self.compression, self.out_of_core), attempts)
+        return checked(matrix, Storage(solver.compression, solver.out_of_core), attempts)
+
+
+def _owners(pattern: Sparse, ranks: int) -> Array:
+    """Equal slabs of the matrix's graph, so that a product needs few rows from other ranks."""
+    order = reverse_cuthill_mckee(adjacency(sparse.csr_array(pattern)), symmetric_mode=True)
+    return np.argsort(order) * ranks // max(len(order), 1)
+
+
+def _own_rows(matrix: Sparse, rows: Division, columns: Division) -> Sparse:
+    """This rank's rows, with the columns in PETSc's order, where each rank's lie together."""
+    own = sparse.csr_array(
+        matrix[rows.rows] if matrix.format == "csr" else matrix.tocsc()[rows.rows]
+    )
+    return sparse.csr_array((own.data, columns.places[own.indices], own.indptr), own.shape)
+
+
+def _aij(own: Sparse, own_columns: int, comm: Any) -> Any:
+    """PETSc's matrix, from each rank's rows."""
+    own.sum_duplicates()
+    pointers, indices = (part.astype(PETSc.IntType) for part in (own.indptr, own.indices))
+    sizes = (own.shape[0], PETSc.DECIDE), (own_columns, own.shape[1])
+    # PETSc puts destruction off, as it is collective. This frees what all have let go.
+    PETSc.garbage_cleanup(comm)
+    entries = pointers, indices, own.data.astype(PETSc.ScalarType)
+    return PETSc.Mat().createAIJ(sizes, csr=entries, comm=comm)
+
+
+class _Product:
+    """Multiplies this rank's rows of a block by a matrix that PETSc holds."""
+
+    def __init__(self, matrix: Sparse, rows: Division, columns: Division) -> None:
+        own, comm = _own_rows(matrix, rows, columns), PETSc.Comm(rows.ranks.comm)
+        self._is_real = matrix.dtype.kind != "c"
+        parts = [own] if self._is_real or IS_COMPLEX else [own.real.copy(), own.imag.copy()]
+        with _translated():
+            self._parts = [_aij(part, len(columns.rows), comm) for part in parts]
+            self._given, self._wanted = self._parts[0].createVecs()
+
+    def __call__(self, block: Array) -> Array:
+        if IS_COMPLEX:
+            image = self._times(self._parts[0], block)
+            return image.real.copy() if self._is_real and np.isrealobj(block) else image
+        first, *second = (by_parts(partial(self._times, part), block) for part in self._parts)
+        return first + 1j * second[0] if second else first
+
+    def _times(self, matrix: Any, block: Array) -> Array:
+        image = np.empty((self._wanted.local_size, block.shape[1]), PETSc.ScalarType)
+        with _translated():
+            for index, column in enumerate(block.T):
+                self._given.array_w[:] = column
+                matrix.mult(self._given, self._wanted)
+                image[:, index] = self._wanted.array_r
+        return image
 
 
 @contextmanager
@@ -109,7 +188,7 @@ def _translated() -> Iterator[None]:
 
 
 class _LU:
-    """Every rank of the group holds some rows of the matrix, and each block whole.
+    """Every rank of the group holds some rows of the matrix, and solves for those of a block.
 
     A real PETSc holds a complex matrix in its real form, of twice the size. There the real and
     imaginary parts alternate, and the transpose is the adjoint.
@@ -117,23 +196,20 @@ class _LU:
 
     def __init__(
         self,
-        group: Ranks | None,
+        division: Division | None,
         options: Mapping[str, Any],
         threshold: float,
         storage: Storage,
         matrix: Sparse,
     ) -> None:
-        self._group, self._storage, self._dtype = group, storage, matrix.dtype
+        self._division, self._storage, self._dtype = division, storage, matrix.dtype
+        self._group = group = None if division is None else division.ranks
         self._is_split = matrix.dtype.kind == "c" and not IS_COMPLEX
         self._comm = PETSc.COMM_SELF if group is None else PETSc.Comm(group.comm)
         size, ranks = matrix.shape[0], group.size if group else 1
-        bounds = np.arange(ranks + 1) * size // ranks
-        self._counts = np.diff(bounds)
-        self._rows = slice(*bounds[group.rank if group else 0 :][:2])
+        self._ordering = AMF if size < DISSECTED else PORD
         self._agree("factorising", size, self._dtype.kind)
         with _translated():
-            # PETSc puts destruction off, as it is collective. This frees what all have let go.
-            PETSc.garbage_cleanup(self._comm)
             self._matrix = self._distributed(matrix)
             for relaxation in RELAXATIONS:
                 with suppress(_Cramped), writing_factors(to_disk=storage.out_of_core):
@@ -151,15 +227,18 @@ class _LU:
             self._group.agree(purpose)
 
     def _distributed(self, matrix: Sparse) -> Any:
-        rows = triples(matrix).tocsr()[self._rows]
+        division = self._division
+        if division is None:
+            rows = triples(matrix).tocsr()
+        else:
+            first = int(division.places[division.rows[:1]].sum())
+            rows = triples(_own_rows(matrix, division, division), first).tocsr()
         if self._is_split:
             a, b = rows.data.real, rows.data.imag
             blocks = np.stack([a, -b, b, a], axis=1).reshape(-1, 2, 2)
             shape = 2 * rows.shape[0], 2 * rows.shape[1]
             rows = sparse.bsr_array((blocks, rows.indices, rows.indptr), shape).tocsr()
-        pointers, indices = (part.astype(PETSc.IntType) for part in (rows.indptr, rows.indices))
-        entries = pointers, indices, rows.data.astype(PETSc.ScalarType)
-        return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=entries, comm=self._comm)
+        return _aij(rows, rows.shape[0], self._comm)
 
     def _factorize(self, options: Mapping[str, Any], threshold: float, relaxation: int) -> None:
         ksp, storage = PETSc.KSP().create(self._comm), self._storage
@@ -175,7 +254,7 @@ class _LU:
                 pc.setFactorSetUpSolverType()
                 factors = pc.getFactorMatrix()
                 # The user's options are read after these, and override them.
-                factors.setMumpsIcntl(7, AMF)
+                factors.setMumpsIcntl(7, self._ordering)
                 factors.setMumpsIcntl(14, relaxation)
                 factors.setMumpsCntl(1, threshold)
                 factors.setMumpsIcntl(22, int(storage.out_of_core))
@@ -219,7 +298,8 @@ class _LU:
 
     def solve(self, block: Array, adjoint: bool) -> Array:
         self._agree("solving", block.shape, adjoint)
-        local = block[self._rows]
+        division = self._division
+        local = block if division is None else division.part(block)
         local = np.asfortranarray(local.conj() if adjoint and IS_COMPLEX else local)
         # In Fortran order a complex column is its real form already.
         local = local.T.view(np.float64).T if self._is_split else local
@@ -230,7 +310,10 @@ class _LU:
             local = local.T.view(np.complex128).T
         elif IS_COMPLEX:
             local = local.real if self._dtype.kind != "c" else local.conj() if adjoint else local
-        return self._gathered(local)
+        if division is None:
+            return local
+        solution: Any = Divided(local, division)
+        return solution if isinstance(block, Divided) else np.array(solution)
 
     def _all_columns(self, block: Array, transposed: bool) -> Array:
         sizes = self._matrix.getSizes()[0], (PETSc.DECIDE, block.shape[1])
@@ -270,14 +353,6 @@ class _LU:
         given.destroy()
         wanted.destroy()
         return solution
-
-    def _gathered(self, local: Array) -> Array:
-        if self._group is None:
-            return local
-        whole = np.empty((self._counts.sum(), local.shape[1]), self._dtype)
-        counts = self._counts * local.shape[1]
-        self._group.comm.Allgatherv(np.ascontiguousarray(local), (whole, counts))
-        return whole
 
 
 _on_disk: "weakref.WeakSet[_LU]" = weakref.WeakSet()

@@ -39,7 +39,7 @@ class ScaledFactors(Factorization):
     def solve(self, block: Array, *, adjoint: bool = False) -> Array:
         if self._dtype.kind != "c" and block.dtype.kind == "c":
             return by_parts(partial(self.solve, adjoint=adjoint), block)
-        block = np.asarray(block, dtype=self._dtype)
+        block = block.astype(self._dtype, copy=False)
         scales = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
         solution = self._solve(block, *scales, adjoint)
         if self.matrix is not None:

@@ -9,6 +9,7 @@ from h2flow.linalg import (
     Projection,
     SmallSolution,
     adjoint,
+    contiguous,
     inner,
     multiply,
     solve_care,
@@ -59,7 +60,7 @@ class ProjectedEquation:
 
     def solve(self, adjoint_model: Projection, tolerance: float, max_steps: int) -> SmallSolution:
         problem, V, known = self._problem, adjoint_model.trial, len(self._W)
-        new = np.ascontiguousarray(V[:, known:])
+        new = contiguous(V[:, known:])
         if problem.W.factor is None:
             added = inner(V, problem.W.apply(new))
             self._W = np.hstack([np.vstack([self._W, adjoint(added[:known])]), added])

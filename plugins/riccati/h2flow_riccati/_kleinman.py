@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterator
 from itertools import islice
+from typing import ClassVar
 
 import numpy as np
 from attrs import field, frozen
@@ -59,6 +60,8 @@ class Kleinman(RiccatiSolver):
         max_iterations: The most Newton steps to take on the whole system.
         max_rank: The largest Krylov basis on which to project.
     """
+
+    takes_divided_blocks: ClassVar[bool] = True
 
     tolerance: float = field(default=1e-6, validator=fraction)
     max_iterations: int = field(default=50, validator=count(1))

@@ -49,6 +49,7 @@ class RADI(RiccatiSolver):
     """
 
     full_rank: ClassVar[bool] = False
+    takes_divided_blocks: ClassVar[bool] = True
 
     tolerance: float = field(default=1e-7, validator=fraction)
     max_iterations: int = field(default=2000, validator=count(1))
