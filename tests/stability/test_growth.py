@@ -56,9 +56,9 @@ def test_chosen_times_hold_the_peak_in_any_unit(unit):
 
 
 def test_the_highest_crest_of_an_oscillating_gain_is_found():
-    A = np.kron([[-0.05, 1], [0, -0.05]], np.eye(2)) + np.kron(np.eye(2), [[0, 1.1], [-0.6, 0]])
+    A = np.kron([[-0.04, 1], [0, -0.04]], np.eye(2)) + np.kron(np.eye(2), [[0, 1.1], [-0.6, 0]])
     found = h2flow.transient_growth(h2flow.System.from_matrices(A))
-    exact = dense_gains(A, np.eye(4), np.eye(4), np.arange(10, 30, 0.02))
+    exact = dense_gains(A, np.eye(4), np.eye(4), np.arange(15, 35, 0.02))
     assert found.peak == pytest.approx(exact.max(), rel=1e-3)
 
 
