@@ -137,6 +137,12 @@ def test_devices_and_the_noises_colour_change_nothing():
         assert relative(getattr(found, name), getattr(plain, name)) < 1e-6
 
 
+def test_a_steady_mode_stays_steady():
+    found = analysed("closed")
+    assert found.eigenvalue.imag == found.reynolds_derivative.imag == 0
+    assert not found.steady_force.imag.any()
+
+
 def test_a_supplied_flow_has_no_sensitivity_to_a_force():
     steady = analysed("wake")
     system = h2flow.cylinder(90, 900, base_flow=steady.system.model.base_velocity)

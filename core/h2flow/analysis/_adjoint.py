@@ -52,6 +52,8 @@ class Eigenspace(NamedTuple):
 def eigenspace(dynamics: SparseDynamics, value: complex) -> Eigenspace:
     """That of an eigenvalue which is known to about six digits."""
     size = abs(value) + FLOOR * dynamics.rate
+    if is_real := dynamics.is_real and abs(value.imag) <= EIGEN_RESIDUAL * size:
+        value = value.real
 
     def attempt(shift: complex) -> tuple[Array, Array]:
         with dynamics.holding(shift):
@@ -61,13 +63,13 @@ def eigenspace(dynamics: SparseDynamics, value: complex) -> Eigenspace:
     direct, left = at_regular_shift((complex(value + offset) for offset in offsets), attempt)
     if direct.size and direct.shape == left.shape:
         direct = _normalized(dynamics, direct)
+        direct, left = (direct.real, left.real) if is_real else (direct, left)
         overlap = inner(left, dynamics.mass(direct))
         if np.linalg.norm(overlap, -2) * MAX_CONDITION > 1:
             left = left @ adjoint(np.linalg.inv(overlap))
             found = complex(np.trace(inner(left, dynamics.apply(direct))) / len(overlap))
             if abs(found - value) <= REPRODUCED * size:
-                is_real = dynamics.is_real and not complex(value).imag
-                return Eigenspace(complex(found.real) if is_real else found, direct, left)
+                return Eigenspace(found, direct, left)
     raise ConvergenceError(
         f"The eigenvalue {value:.6g} has no adjoint mode that can be computed: it is defective, "
         "or too sensitive to rounding."

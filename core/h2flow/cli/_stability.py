@@ -64,9 +64,13 @@ def _print_sensitivities(entries: Mapping[str, Mapping[str, Any]]) -> None:
         at, by_reynolds = entry["wavemaker"]["at"], entry["reynolds_derivative"]
         place = ", ".join(f"{x:.3g}" for x in at) if isinstance(at, list) else at
         sizes = [f"{size:.4g}" for size in (entry["condition"], entry["wavemaker"]["peak"])]
-        slope = [f"{complex(*by_reynolds):.3g}"] if by_reynolds else []
-        rows.append([f"{complex(*entry['eigenvalue']):.4g}", *sizes, place, *slope])
+        slope = [_spelt(*by_reynolds)] if by_reynolds else []
+        rows.append([_spelt(*entry["eigenvalue"]), *sizes, place, *slope])
     print_table(["eigenvalue", "condition", "wavemaker", "peaks at", "d/dRe"][: len(rows[0])], rows)
+
+
+def _spelt(real: float, imaginary: float) -> str:
+    return f"{complex(real, imaginary) if imaginary else real:.4g}"
 
 
 def growth_flags(parser: argparse.ArgumentParser) -> None:
@@ -91,5 +95,5 @@ def growth(arguments: argparse.Namespace) -> None:
         result = job.result()
     print_heading(result)
     print_table(["time", "gain in energy"], zip(found.times, found.gains, strict=True))
-    print_paragraph(f"{growth_statement(found)} {weights_statement(found.system)}")
+    print_paragraph(f"{growth_statement(found)} {weights_statement(result.system)}")
     print_location(result.folder, result.summary)

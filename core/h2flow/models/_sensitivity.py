@@ -14,7 +14,7 @@ def base_flow_gradient(model: FlowModel, direct: Array, adjoint: Array) -> Array
 
     All hold values at all nodes: the blocks as ``model.whole`` gives them. Their columns add.
     """
-    gradients = map(model.equations.convection_gradient, adjoint.T.conj(), direct.T)
+    gradients = map(model.equations.convection_gradient, adjoint.T.conj(), direct.T + 0j)
     return -np.sum(list(gradients), axis=0)[: model.plane.split]
 
 

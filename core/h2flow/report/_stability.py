@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from attrs import evolve
@@ -11,7 +12,7 @@ from scipy.interpolate import PchipInterpolator
 
 from h2flow._runtime import Array
 from h2flow.io import Result
-from h2flow.models import COMPONENTS, NodalField
+from h2flow.models import COMPONENTS, NodalField, system_of
 from h2flow.report._field import panels_of
 from h2flow.report._modes import draw_modes, spelt_value
 from h2flow.report._page import Blocks, Plot, Table, as_text, spelt, titled
@@ -105,7 +106,7 @@ def sensitivity_section(result: Result) -> Blocks:
 def _row(found: EigenvalueSensitivity) -> dict[str, object]:
     peak, slope = found.summary()["wavemaker"], found.reynolds_derivative
     return {
-        "Eigenvalue": spelt_value(found.eigenvalue, found.system.is_real),
+        "Eigenvalue": spelt_value(found.eigenvalue, system_of(found).is_real),
         "Copies": found.copies if found.copies > 1 else None,
         "Condition number": found.condition,
         "Wavemaker's peak": peak["peak"],
@@ -119,7 +120,7 @@ def _components(found: EigenvalueSensitivity) -> Iterator[NodalField]:
     for name, words in (("base_flow", "Base flow"), ("steady_force", "Steady force")):
         if (values := getattr(found, name)) is not None:
             for letter, column in zip(COMPONENTS, values.T, strict=False):
-                yield NodalField(found.system, column, f"{words}  [${letter}$]")
+                yield NodalField(system_of(found), column, f"{words}  [${letter}$]")
 
 
 def _draw_fields(fields: Sequence[NodalField]) -> Figure:
@@ -195,7 +196,7 @@ def _draw_gains(loops: Mapping[str, Growth]) -> Figure:
     return figure
 
 
-def _paint_gains(axes: Axes, found: Growth, **style: object) -> None:
+def _paint_gains(axes: Axes, found: Growth, **style: Any) -> None:
     times, gains = found.times, found.gains
     if len(times) > 2 and gains.all():
         times = np.union1d(times, np.linspace(times[0], times[-1], _CURVE_POINTS))

@@ -132,6 +132,8 @@ _LOOPS = {
 
 def growth_statement(found: Growth) -> str:
     at = found.gains.argmax()
+    if found.peak <= 1:
+        return f"{_LOOPS[found.loop]} does not exceed its initial one at any of these times."
     text = f"{_LOOPS[found.loop]} can reach {found.peak:.5g} times its initial one, at t = "
     text += f"{found.peak_time:.4g}."
     rise = found.slopes[at] * found.peak_time / (found.peak or 1)
