@@ -69,6 +69,7 @@ nav:
           - Your own matrices: matrices.md
           - Coming from another code: coming-from.md
       - Design and check:
+          - Stability, sensitivity and growth: stability.md
           - Evaluation and sweeps: evaluation.md
           - Convergence and refinement: convergence.md
           - Placing devices: placement.md
@@ -108,6 +109,7 @@ nav:
       - The problem: plant.md
       - Flows: method/flows.md
       - Coloured disturbances: method/disturbances.md
+      - Sensitivity, onset and growth: method/stability.md
       - The optimal gains: method.md
       - Costs: method/costs.md
       - Mesh errors: method/convergence.md
