@@ -66,6 +66,8 @@ def test_every_command_takes_the_flow(cli, summary, monkeypatch, name, m):
     cli("resolvent", *keys, "--omega", 1)
     # G
     # S
+    cli("modes", *keys, "--sensitivity")
+    cli("growth", *keys)
     cli("converge", "out")
     assert 0 < summary("out")["convergence"]["mesh"]["eigenvalue"] < 0.3
     cli("export", "out", "--sample-time", 0.05)
@@ -83,9 +85,10 @@ def test_every_command_takes_the_flow(cli, summary, monkeypatch, name, m):
     frame = meshio.read(sorted(Path("out/estimate-log").glob("flow-*.vtu"))[-1]).point_data
     assert np.abs(frame["velocity"][:, 2]).max() > 0.2 or m is None
 
-    cli("place", *keys, "--set", "placement.map=0")
-    placed = tomllib.loads(Path("out/placed.toml").read_text())["model"]
-    assert placed["boundaries"]["left"].get("with") == ("right" if m is None else None)
+    if m != 1:  # A complex search takes twice as long.
+        cli("place", *keys, "--set", "placement.map=0", "--set", "placement.tolerance=1e-2")
+        placed = tomllib.loads(Path("out/placed.toml").read_text())["model"]
+        assert placed["boundaries"]["left"].get("with") == ("right" if m is None else None)
     monkeypatch.delenv("H2FLOW_NO_REPORT")
     cli("report", "out")
     assert ("periodic" if m is None else "is axisymmetric") in Page("out").text

@@ -1,5 +1,7 @@
 """Axisymmetric flows, with swirl, and their waves round the axis."""
 
+import tomllib
+
 import numpy as np
 import pytest
 from scipy.sparse.linalg import splu
@@ -10,7 +12,7 @@ from h2flow import Actuator, InputError, Sensor, Slot
 from h2flow.models import system_from_arrays
 from support import volumes
 from support.dense import DenseSystem, relative
-from support.flows import eigenvalues_near, grid_mesh
+from support.flows import EXAMPLES, eigenvalues_near, grid_mesh
 from support.revolution import PERIODIC, PIPE, TIN, box, manufactured_errors, pipe, swirling
 
 MESH = box(4, 4)
@@ -36,6 +38,27 @@ def test_a_manufactured_solution_with_swirl_converges_up_to_the_axis(m):
 def test_the_pipe_has_its_eigenvalues(m, value):
     system = pipe(12, 24, 3000, m)
     assert system.is_real and abs(eigenvalues_near(system, value)[0] - value) < 1e-4
+
+
+@pytest.mark.slow
+def test_the_sphere_turns_unstable_where_it_should():
+    table = tomllib.loads((EXAMPLES / "sphere-axisymmetric.toml").read_text())["model"]
+    system = h2flow.flow(
+        EXAMPLES / table["mesh"], 210.5, table["boundaries"], azimuthal_wavenumber=1
+    )
+    assert (
+        eigenvalues_near(system, 0.05).real
+        < 0
+        < eigenvalues_near(system.model.at_reynolds(214.7), 0.05).real
+    )
+
+
+@pytest.mark.slow
+def test_an_adapted_mesh_keeps_its_axis_and_reaches_the_accuracy():
+    table = TIN | {"left": {"type": "wall", "rotation": 1}, "top": "slip"}
+    adapted = h2flow.flow(MESH, 50, table, azimuthal_wavenumber=1, accuracy=1e-3)
+    expected = eigenvalues_near(h2flow.flow(box(24, 24), 50, table, azimuthal_wavenumber=1), 0)[0]
+    assert abs(eigenvalues_near(adapted, expected)[0] - expected) < 2e-3
 
 
 def test_a_parabolic_inflow_peaks_on_the_axis_and_the_wall_bears_its_shear():

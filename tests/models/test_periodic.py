@@ -28,6 +28,12 @@ def test_the_channel_has_orszags_eigenvalue():
     assert abs(eigenvalues_near(channel(16, 48, 1e4), published)[0] - published) < 1e-4
 
 
+@pytest.mark.slow
+def test_the_channels_streaks_have_their_growth_in_energy():
+    found = h2flow.transient_growth(channel(2, 24, 1000, 0.1, spanwise_wavenumber=2.04))
+    assert (found.peak, found.peak_time) == pytest.approx((196.17, 76), rel=0.01)
+
+
 @pytest.mark.parametrize("force", [[0.4, 0], [0.4, 0.3, -0.2], [0.4, 0, 0.1]])
 def test_a_body_force_drives_poiseuille_flow_and_the_walls_bear_it(force):
     mesh, table = MESH, CHANNEL
