@@ -67,6 +67,17 @@ def test_a_change_of_the_base_flow_moves_the_eigenvalue_as_predicted(name):
     assert integral(model, found.base_flow, change) == pytest.approx(expected, rel=1e-4)
 
 
+def test_periodic_sides_leave_no_mark_on_the_sensitivity_to_the_base_flow():
+    found = analysed("periodic")
+    x, y = found.system.model.nodes.round(9).T
+    # The mesh and the flow are the same in each of four columns of cells, and so is a wave's field.
+    left, middle, right = (
+        found.base_flow[x == at][y[x == at].argsort()] for at in np.unique(x)[::4]
+    )
+    assert relative(left, middle) < 1e-6
+    assert relative(right, middle) < 1e-6
+
+
 @pytest.mark.parametrize("name", FLOWS)
 def test_a_steady_force_moves_the_eigenvalue_as_predicted(name):
     found = analysed(name)

@@ -4,8 +4,10 @@ The base flow enters A only through convection, and linearly.
 """
 
 import numpy as np
+from scipy import sparse
 
 from h2flow._runtime import Array
+from h2flow.mesh import by_rows
 from h2flow.models._flow import FlowModel
 
 
@@ -19,10 +21,14 @@ def base_flow_gradient(model: FlowModel, direct: Array, adjoint: Array) -> Array
 
 
 def as_density(model: FlowModel, gradient: Array) -> Array:
-    """The field s, by node and component, with which ``g . dU`` is the integral of ``s . dU``."""
-    plane = model.plane
-    columns = np.ascontiguousarray(gradient.reshape(-1, len(model.nodes)).T)
-    return plane.solver.factorize(plane.scalar_mass).solve(columns)
+    """The field s, by node and component, with which ``g . dU`` is the integral of ``s . dU``.
+
+    Both s and dU repeat across periodic sides.
+    """
+    plane, (kept, places) = model.plane, np.unique(model.problem.twins, return_inverse=True)
+    joined = by_rows(places[:, None], kept.size)
+    factors = plane.solver.factorize(sparse.csr_array(joined.T @ plane.scalar_mass @ joined))
+    return factors.solve(joined.T @ gradient.reshape(-1, len(model.nodes)).T)[places]
 
 
 def steady_adjoint(model: FlowModel, gradients: Array) -> Array:
