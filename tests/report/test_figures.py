@@ -6,6 +6,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import h2flow
 from h2flow.mesh import Mesh
+from h2flow.report._latency import draw_latency
 from h2flow.report._raster import Raster
 from h2flow.report._style import literal, render, styled, subplots
 from h2flow.report._view import FlowView, Panel, view_of
@@ -25,6 +26,15 @@ def test_pixels_hold_a_quadratic_field_exactly_and_nothing_outside():
     inside = (abs(unturned.real - 1) < 1) & (abs(unturned.imag - 0.5) < 0.5)
     expected = np.where(inside, field(x, y), np.nan)
     np.testing.assert_allclose(raster(field(*mesh.nodes.T)), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("last", [40.0, None])
+def test_the_panels_of_latency_fill_the_figure_with_or_without_an_unstable_delay(last):
+    latency = {"optimal_cost": [[0, 28], [20, 60]], "cost": [[0, 29], [0.5, last]]}
+    summary = {"controller": {"latency": latency, "delay": 0, "cost": 29}}
+    with styled():
+        FigureCanvasAgg(figure := draw_latency(summary)).draw()
+    assert [axes.get_position().width > 0.38 for axes in figure.axes] == [True, True]
 
 
 def test_a_power_of_ten_does_not_cover_the_title():

@@ -27,7 +27,7 @@ from h2flow.report._front import front_blocks
 from h2flow.report._latency import latency_blocks
 from h2flow.report._page import Block, Heading, Link, Plot, Section, Table, Verdict, spelt
 from h2flow.report._rig import rig_blocks
-from h2flow.report._style import PALETTE, axes_for, log_scale, named, subplots, with_legend
+from h2flow.report._style import PALETTE, axes_for, crosses, log_scale, named, subplots, with_legend
 from h2flow.report._suppression import suppression_blocks
 
 SHOWN_LOOPS = 4  # How many loops a panel shows: those with the smallest disk margins.
@@ -175,9 +175,7 @@ def draw_orders(controller: Mapping[str, Any], allowed: float) -> Figure:
     axes.plot(*exported, "*", color="black", markersize=9, label="exported")
     axes.axhline(allowed, linestyle="--", label="tolerance", **_GUIDE)
     log_scale(axes)
-    failed = orders[np.isnan(truncated) & np.isnan(tuned)]
-    top = axes.get_xaxis_transform()
-    axes.plot(failed, np.ones(len(failed)), "x", color=PALETTE[1], transform=top, clip_on=False)
+    crosses(axes, orders[np.isnan(truncated) & np.isnan(tuned)])
     axes.set(xlabel="order", ylabel=r"$J / J^* - 1$", xlim=(0, orders[-1] + 1))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(loc="lower left")

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from h2flow.io import is_amplifier, latency_verdict
 from h2flow.report._page import Block, Plot
-from h2flow.report._style import PALETTE, WIDE_RANGE, log_scale, subplots
+from h2flow.report._style import PALETTE, WIDE_RANGE, crosses, log_scale, subplots
 
 HEADROOM = 1.5  # The axis ends this factor above the highest least J, or J without control.
 NARROW = 20  # A controller's curve gets a panel of its own if the least J's is so much longer.
@@ -39,8 +39,7 @@ def draw_latency(summary: Mapping[str, Any]) -> Figure:
         axes.plot(*least.T, label="least, for each delay")
         axes.plot(*own.T, "--", color=PALETTE[1], label="exported controller")
         axes.plot(controller["delay"], controller["cost"], "*", color="black", markersize=9)
-        unstable, top = own[np.isnan(own[:, 1]), 0], axes.get_xaxis_transform()
-        axes.plot(unstable, 0 * unstable + 1, "x", color=PALETTE[1], transform=top, clip_on=False)
+        crosses(axes, own[np.isnan(own[:, 1]), 0])
     if free is not None:
         panels[0].axhline(free, color="#777777", linestyle=":", label="without control")
     if low := least[0, 1]:

@@ -26,6 +26,7 @@ from h2flow.report._style import (
     UNSIGNED,
     WIDE_RANGE,
     axes_for,
+    crosses,
     log_scale,
     subplots,
     whole_numbers,
@@ -228,13 +229,7 @@ def _paint_candidates(axes: Axes, map_: Map) -> None:
 def _curve(axes: Axes, map_: Map, level: float, **style: Any) -> None:
     (x,), failed = map_.axes, np.isinf(map_.excess)
     axes.plot(x, np.where(failed, np.nan, level + map_.excess), **style)
-    _crosses(axes, x[failed])
-
-
-def _crosses(axes: Axes, x: Array) -> None:
-    """Mark, along the top, the layouts that have no finite J."""
-    if x.size:
-        axes.plot(x, np.ones(x.size), transform=axes.get_xaxis_transform(), clip_on=False, **_CROSS)
+    crosses(axes, x[failed], **_CROSS)
 
 
 def _view(found: Placement) -> FlowView:
@@ -337,7 +332,7 @@ def _paint_history(axes: Axes, found: Placement) -> None:
         label = f"search {number + 1}" if number < _NAMED else None
         finite = shown & np.isfinite(trail.excess)
         axes.plot(steps[finite], trail.excess[finite], "o-", markersize=3, label=label)
-        _crosses(axes, steps[np.isinf(trail.excess)])
+        crosses(axes, steps[np.isinf(trail.excess)], **_CROSS)
     axes.set(xlabel="layouts tried", ylabel=_EXCESS)
     whole_numbers(axes)
     log_scale(axes)

@@ -22,7 +22,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, ScalarFormatter
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
-from h2flow._runtime import InputError
+from h2flow._runtime import Array, InputError
 
 WIDTH = 7.0  # Inches: the text width of a two-column journal.
 DPI = 200
@@ -178,6 +178,13 @@ def loop_style(name: str, label: str | None, *, alone: bool) -> dict[str, Any]:
         return LOOPS[name]
     own = None if alone else LOOPS[name]["label"]
     return {"linestyle": LOOPS[name]["linestyle"], "label": named(label, own)}
+
+
+def crosses(axes: Axes, x: Array, **style: Any) -> None:
+    """Mark, along the top, the places that have no finite value."""
+    if x.size:  # An empty line that is not clipped would pull the layout to the figure's corner.
+        style = {"linestyle": "", "marker": "x", "color": PALETTE[1]} | style
+        axes.plot(x, np.ones(x.size), transform=axes.get_xaxis_transform(), clip_on=False, **style)
 
 
 def whole_numbers(axes: Axes, most: int = 10) -> None:
