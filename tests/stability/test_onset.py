@@ -7,8 +7,8 @@ import h2flow
 from h2flow.analysis import Spectrum
 from h2flow.linalg import Workspace
 from h2flow.stability import find_onset
-from support import walls
-from support.flows import eigenvalues_near
+from support import revolution, walls
+from support.flows import eigenvalues_near, grid_mesh
 from support.systems import small_cylinder
 
 
@@ -45,6 +45,33 @@ def test_a_mode_that_crosses_later_gives_way_to_the_first():
         system.model.at_reynolds(found.reynolds), 1e-3 + 1j * found.frequency
     )
     assert abs(critical[0].real) < 1e-7
+
+
+def taylor_couette(reynolds, jitter):
+    """Of the radius ratio 1/2, over one critical wavelength. No shift along x keeps the mesh."""
+    grid = np.add.outer(np.linspace(0, 2 * np.pi / 3.162, 9), 1j * np.linspace(1, 2, 7))
+    grid[1:-1, 1:-1] += jitter * np.random.default_rng(0).uniform(-1, 1, (7, 5, 2)) @ [1, 1j]
+    sides = revolution.CHANNEL | {"bottom": {"type": "wall", "rotation": 1}}
+    return h2flow.flow(grid_mesh(grid), reynolds, sides, azimuthal_wavenumber=0)
+
+
+@pytest.mark.parametrize("start", [75, pytest.param(25, marks=pytest.mark.slow)])
+def test_taylor_vortices_set_in_at_the_published_speed_on_an_irregular_mesh(start):
+    found = h2flow.onset(taylor_couette(start, 0.04))
+    assert found.reynolds == pytest.approx(68.19, rel=1e-2)
+    assert found.frequency == 0
+
+
+@pytest.mark.slow
+def test_a_bridged_onset_is_where_the_eigenvalue_is_zero_on_a_regular_mesh():
+    system = taylor_couette(60, 0)
+    found = h2flow.onset(system)
+    below, above = (
+        h2flow.eigenvalues(system.model.at_reynolds(found.reynolds + change), 1).values[0].real
+        for change in (-0.1, 0.1)
+    )
+    assert found.derivative == pytest.approx((above - below) / 0.2, rel=1e-3)
+    assert abs(above + below) / 2 < 1e-4 * found.reynolds * found.derivative.real
 
 
 def test_a_flow_that_stays_stable_says_how_far_it_was_followed():

@@ -2,24 +2,44 @@
 
 A growth rate is nearly linear in the viscosity, so the steps are taken in 1 / Re. Between Newton
 steps one eigenvalue is followed. Every other step, and the result, gets a search of the spectrum.
+
+Where a steady mode of the base flow's own equations crosses, those are singular. A mesh that lacks
+the symmetry which the mode breaks then bends the steady flow away, or leaves none. So such a
+crossing is *bridged*: it is interpolated between flows at some distance on both sides.
 """
 
 from typing import Any
 
 import numpy as np
 from attrs import evolve, frozen
+from scipy.interpolate import CubicHermiteSpline
 
 from h2flow._plotting import Axes, report
 from h2flow._runtime import Array, ConvergenceError, serial_blas, short_repr
 from h2flow.analysis import Spectrum, open_loop_spectrum, unstable_besides
 from h2flow.linalg import Workspace
-from h2flow.models import Ability, NodalField, OfSystem, flow_of, require, system_of, to_field
+from h2flow.models import (
+    Ability,
+    FlowModel,
+    NodalField,
+    OfSystem,
+    flow_of,
+    require,
+    system_of,
+    to_field,
+)
 from h2flow.stability._sensitivity import EigenvalueSensitivity, nearest_value, sensitivity_of
 from h2flow.system import System
 
 TOLERANCE = 1e-5  # Of Re, for the last Newton step. The result includes that step.
 STRIDE, REACH = 2, 16  # The largest factors on Re: of one step, and of the whole search.
 MAX_POINTS = 30
+GAP = 1.1  # A bridge's ends are this factor on Re from its middle. It errs by about 1e-5 of Re.
+_BENT = 0.25  # Its ends' slopes may differ by this share from that between them.
+#: On a bridge, modes that cross within this share of Re are one, as the two phases of a wave are.
+_TOGETHER = 1e-3
+
+Points = dict[float, complex]  # The eigenvalue that was followed, at each Re.
 
 
 @frozen(eq=False, kw_only=True)
@@ -83,21 +103,27 @@ def find_onset(workspace: Workspace, spectrum: Spectrum | None = None) -> Onset:
     system = workspace.system
     start = reynolds = require(system, Ability.STEADY, "The onset").reynolds
     stable, unstable = 0.0, np.inf
-    points: dict[float, complex] = {}
+    points: Points = {}
     value = None if spectrum is None else complex(spectrum.values[0])
     is_leading = True
     for _ in range(MAX_POINTS):
         if value is None:
             value, is_leading = complex(open_loop_spectrum(workspace, 1).values[0]), True
-        found = sensitivity_of(workspace, value)
-        points[reynolds] = value = found.eigenvalue
-        workspace.progress("onset", f"Re {reynolds:.6g}: eigenvalue {value:.5g}")
-        crossing = _crossing(reynolds, found)
+        found = _visit(workspace, value, points)
+        value, crossing = found.eigenvalue, _crossing(reynolds, found)
+        is_singular = _is_singular(found)
+        is_bridged = is_singular and 1 / GAP**2 <= crossing / reynolds <= GAP**2
+        if is_bridged:
+            workspace, found = _bridged(workspace, found, crossing, points)
+            crossing = reynolds = flow_of(workspace.system).reynolds
         if abs(crossing - reynolds) <= TOLERANCE * reynolds:
-            if (value := _rival(workspace, found)) is None:
+            share = _TOGETHER if is_bridged else 2 * TOLERANCE
+            if (value := _rival(workspace, found, share)) is None:
                 return _onset(system, crossing, found, points)
             stable, is_leading = stable * (stable < crossing), True
             continue
+        if is_singular:
+            crossing *= GAP if crossing < reynolds else 1 / GAP
         if value.real > 0:
             unstable = reynolds
         elif is_leading:
@@ -114,17 +140,76 @@ def find_onset(workspace: Workspace, spectrum: Spectrum | None = None) -> Onset:
                 f"{start:g} to {reynolds:.4g}. Start from another model.reynolds."
             )
         guess = _predicted(reynolds, found, following)
-        moved = flow_of(workspace.system).at_reynolds(
-            following, backends=workspace.backends, progress=workspace.progress
-        )
-        workspace.store.clear()
-        workspace, reynolds, is_leading = workspace.with_system(moved), following, False
+        workspace, reynolds, is_leading = _moved(workspace, following), following, False
         with serial_blas():
             value = nearest_value(workspace, guess) if is_newton else None
     raise ConvergenceError(
         f"No eigenvalue was found to cross the imaginary axis near Re {reynolds:.5g}. The steady "
-        "flow may jump to another branch there, as a symmetric one does on an asymmetric mesh."
+        "flow may jump to another branch there."
     )
+
+
+def _moved(workspace: Workspace, reynolds: float) -> Workspace:
+    how: dict[str, Any] = {"backends": workspace.backends, "progress": workspace.progress}
+    system = flow_of(workspace.system).at_reynolds(reynolds, **how)
+    workspace.store.clear()
+    return workspace.with_system(system)
+
+
+def _visit(workspace: Workspace, value: complex, points: Points) -> EigenvalueSensitivity:
+    found, reynolds = sensitivity_of(workspace, value), flow_of(workspace.system).reynolds
+    points[reynolds] = found.eigenvalue
+    workspace.progress("onset", f"Re {reynolds:.6g}: eigenvalue {found.eigenvalue:.5g}")
+    return found
+
+
+def _is_singular(found: EigenvalueSensitivity) -> bool:
+    """Whether the steady equations are singular, or all but, where this mode crosses."""
+    model = flow_of(system_of(found))
+    rise = _slope(found).real * model.reynolds
+    return not model.wavenumber and abs(found.eigenvalue.imag) <= _TOGETHER * rise
+
+
+def _bridged(
+    workspace: Workspace, found: EigenvalueSensitivity, middle: float, points: Points
+) -> tuple[Workspace, EigenvalueSensitivity]:
+    """The flow and the mode at a crossing near ``middle``, with the growth rate's slope there."""
+    refusal = (
+        f"A steady mode nears the imaginary axis at about Re {middle:.3g}, but the steady flow "
+        "bends away or turns back there. If the flow has a symmetry, use a mesh that has it too, "
+        "or a finer one."
+    )
+    numbers, ends = [middle / GAP, middle * GAP], []
+    for reynolds in numbers[:: 1 if found.eigenvalue.real < 0 else -1]:
+        guess = _predicted(flow_of(workspace.system).reynolds, found, reynolds)
+        try:
+            workspace = _moved(workspace, reynolds)
+        except ConvergenceError as error:
+            raise ConvergenceError(refusal) from error
+        found = _visit(workspace, _nearest(workspace, guess), points)
+        ends.append((-1 / reynolds, found.eigenvalue.real, _slope(found).real * reynolds**2, found))
+    places, rates, slopes, modes = zip(*sorted(ends, key=lambda end: end[0]), strict=True)
+    chord = (rates[1] - rates[0]) / (places[1] - places[0])
+    if not (rates[0] < 0 < rates[1] and np.allclose(slopes, chord, rtol=_BENT, atol=0)):
+        raise ConvergenceError(refusal)
+
+    curve = CubicHermiteSpline(places, rates, slopes)
+    root = float(curve.roots(extrapolate=False)[0])
+    low, high = (flow_of(system_of(mode)) for mode in modes)
+    state = low.base_flow + np.interp(root, places, [0, 1]) * (high.base_flow - low.base_flow)
+    problem = evolve(low.problem, reynolds=-1 / root, weighting=low.weighting)
+    workspace.store.clear()
+    model = FlowModel(problem, low.plane, state, low.weighting)
+    workspace = workspace.with_system(model.with_devices(low.sensors, low.actuators))
+    found = sensitivity_of(workspace, _nearest(workspace, 0))
+    slope = complex(curve(root, 1) * root**2)
+    return workspace, evolve(found, reynolds_derivative=slope)
+
+
+def _nearest(workspace: Workspace, guess: complex) -> complex:
+    with serial_blas():
+        value = nearest_value(workspace, guess)
+    return complex(open_loop_spectrum(workspace, 1).values[0]) if value is None else value
 
 
 def _slope(found: EigenvalueSensitivity) -> complex:
@@ -144,19 +229,19 @@ def _predicted(reynolds: float, found: EigenvalueSensitivity, other: float) -> c
     return found.eigenvalue + _slope(found) * reynolds * (1 - reynolds / other)
 
 
-def _rival(workspace: Workspace, found: EigenvalueSensitivity) -> complex | None:
-    """The rightmost other eigenvalue, if it has crossed the axis at a lower Re than this one."""
+def _rival(workspace: Workspace, found: EigenvalueSensitivity, share: float) -> complex | None:
+    """The rightmost other eigenvalue, if it has crossed the axis this share of Re earlier."""
     workspace.progress("onset", "checking that no other mode is unstable")
     with serial_blas():
         values = unstable_besides(workspace.dynamics, workspace.eigen, found.eigenvalue, found.mode)
-    margin = 2 * TOLERANCE * flow_of(workspace.system).reynolds * _slope(found).real
+    margin = share * flow_of(workspace.system).reynolds * _slope(found).real
+    margin += max(found.eigenvalue.real, 0)
     return complex(values[0]) if values.size and values[0].real > margin else None
 
 
-def _onset(
-    system: System, reynolds: float, found: EigenvalueSensitivity, points: dict[float, complex]
-) -> Onset:
+def _onset(system: System, reynolds: float, found: EigenvalueSensitivity, points: Points) -> Onset:
     frequency = _predicted(flow_of(system_of(found)).reynolds, found, reynolds).imag
+    frequency = 0.0 if _is_singular(found) else frequency
     is_mirrored = system.is_real and frequency < 0
     return Onset(
         system=system,
