@@ -27,7 +27,7 @@ from h2flow.report._front import front_blocks
 from h2flow.report._latency import latency_blocks
 from h2flow.report._page import Block, Heading, Link, Plot, Section, Table, Verdict, spelt
 from h2flow.report._rig import rig_blocks
-from h2flow.report._style import PALETTE, axes_for, crosses, log_scale, named, subplots, with_legend
+from h2flow.report._style import axes_for, crosses, log_scale, named, subplots, with_legend
 from h2flow.report._suppression import suppression_blocks
 
 SHOWN_LOOPS = 4  # How many loops a panel shows: those with the smallest disk margins.
