@@ -68,10 +68,10 @@ def channel(tmp_path):
 
 
 def test_an_accuracy_beyond_the_memory_keeps_its_passes(cli, channel, summary, monkeypatch):
-    monkeypatch.setattr(_passes, "BYTES_AN_UNKNOWN", 1e12)
+    monkeypatch.setattr(_passes, "machine_memory", lambda: 10**8)
     message = " ".join(cli("modes", *channel(1e-8), status=1).err.split())
     assert "accuracy = 1e-08 was not met" in message
-    assert "GB of memory" in message
+    assert "GB of memory can adapt only" in message
 
     monkeypatch.delattr(_passes._Passes, "run")
     cli("modes", *channel(message.split("Set accuracy = ")[1].split()[0]))

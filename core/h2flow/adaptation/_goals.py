@@ -10,10 +10,12 @@ from functools import partial
 import numpy as np
 from attrs import frozen
 
-from h2flow._runtime import Array, ConvergenceError
-from h2flow.analysis import Spectrum, gain_peaks, near, open_loop_spectrum, over_frequencies
-from h2flow.linalg import Workspace, adjoint, inner, multiply, random_state
+from h2flow._runtime import Array
+from h2flow.analysis import Spectrum, gain_peaks, open_loop_spectrum, over_frequencies
+from h2flow.linalg import Workspace, adjoint, inner, multiply
 from h2flow.models import FlowModel, flow_of
+from h2flow.registry import Backends
+from h2flow.system import System
 
 #: An error is at most this many times the change that halving brings, if it is of first order or
 #: more. A corner's is of about first order, and a smooth flow's of fourth.
@@ -24,6 +26,9 @@ _APART = 0.1
 _SHOULDER = 1.5  # The band ends this many widths beyond its first and last peaks.
 _UNSEEN = 1e-6  # A response below this share of what its two fields could give is one of zero.
 _BESIDE = 1e-6  # A shift misses an eigenvalue by this share of its scale.
+#: Inverse iteration ends when the distance from that shift changes by the first share. In a cluster
+#: it may take longer than the second, but then any of its eigenvalues will do.
+_SETTLED, _MOST_STEPS = 1e-4, 40
 
 
 @frozen(eq=False)
@@ -35,14 +40,21 @@ class Goal:
     fields: tuple[Array, Array]
 
 
-def goals(coarse: Workspace, fine: Workspace) -> tuple[Array, list[Goal]]:
+def goals(coarse: System, fine: System, backends: Backends) -> tuple[Array, list[Goal]]:
     """The coarse mesh's eigenvalues that do not decay, or else its rightmost, and its errors."""
-    spectrum = open_loop_spectrum(coarse, 1)
-    values = spectrum.values[: spectrum.confirmed]
-    values = values[values.imag >= 0] if coarse.system.is_real else values
-    found = [_eigenvalue(fine, complex(value)) for value in values]
-    if coarse.system.B.size or coarse.system.C.size:
-        found += _responses(coarse, fine, _frequencies(coarse, spectrum))
+    workspace = Workspace.create(coarse, backends)
+    with workspace.resources.in_use():
+        spectrum = open_loop_spectrum(workspace, 1)
+        has_devices = coarse.B.size or coarse.C.size
+        # An amplifier's eigenvalues may be too sensitive to count. Its response then stands alone.
+        values = spectrum.values[: spectrum.confirmed if has_devices else None]
+        values = values[values.imag >= 0] if coarse.is_real else values
+        omega = _frequencies(workspace, spectrum) if has_devices else np.zeros(0)
+        before = _samples(workspace, omega)
+        workspace = Workspace.create(fine, backends)  # The coarse factors make room.
+        found = [_eigenvalue(workspace, complex(value)) for value in values]
+        if before:
+            found += _responses(flow_of(fine), before, _samples(workspace, omega), omega)
     return values, found
 
 
@@ -53,21 +65,23 @@ def _slowest_rate(model: FlowModel) -> float:
 
 
 def _eigenvalue(fine: Workspace, value: complex) -> Goal:
-    model, dynamics = flow_of(fine.system), fine.dynamics
-    if not (found := near(dynamics, fine.eigen, value, 1, 0).values).size:
-        raise ConvergenceError(f"The eigenvalue {value:.6g} was not found on a finer mesh.")
-    scale = max(abs(found[0]), _slowest_rate(model))
-    shift, modes = complex(found[0] + _BESIDE * scale), []
-    with dynamics.holding(shift):
-        for loop, at in ((dynamics, shift), (dynamics.H, shift.conjugate())):
-            mode = random_state(loop, np.random.default_rng(0), not shift.imag)
-            for _ in range(3):
-                mode = loop.solve_open(at, loop.mass(mode / np.linalg.norm(mode)))
-            modes.append(mode[:, 0])
-    direct, dual = modes
-    dual = dual / (scale * abs(np.vdot(dual, dynamics.E @ direct)))
-    pair = model.whole(direct), model.whole(dual[: model.plant.unknowns])
-    return Goal("eigenvalue", SAFETY * abs(found[0] - value) / scale, pair)
+    """Inverse iteration on both sides gives the nearest eigenvalue, and modes with a pressure."""
+    model, loop = flow_of(fine.system), fine.dynamics
+    scale = max(abs(value), _slowest_rate(model))
+    shift, change = value + _BESIDE * scale, complex(np.inf)
+    direct = dual = np.random.default_rng(0).standard_normal((loop.size, 1))
+    with loop.holding(shift):
+        for _ in range(_MOST_STEPS):
+            forces = loop.mass(direct / np.linalg.norm(direct))
+            direct = loop.solve_open(shift, forces)
+            dual = loop.H.solve_open(shift.conjugate(), loop.H.mass(dual / np.linalg.norm(dual)))
+            overlap = np.vdot(dual, loop.mass(direct))
+            previous, change = change, complex(np.vdot(dual, forces) / overlap)
+            if abs(change - previous) < _SETTLED * abs(change):
+                break
+    adjoint_mode = model.whole(dual[: model.plant.unknowns, 0] / (scale * abs(overlap)))
+    error = SAFETY * abs(shift + change - value) / scale
+    return Goal("eigenvalue", error, (model.whole(direct[:, 0]), adjoint_mode))
 
 
 def _frequencies(workspace: Workspace, spectrum: Spectrum) -> Array:
@@ -104,6 +118,10 @@ class _Sample:
         return inner(self.states[side], self.weighed[side]) / np.outer(units, units)
 
 
+def _samples(workspace: Workspace, omega: Array) -> list[_Sample]:
+    return over_frequencies(workspace, omega, partial(_sample, workspace), may_return=False)
+
+
 def _sample(workspace: Workspace, _: int, s: complex) -> _Sample:
     system, forward = workspace.system, partial(workspace.dynamics.solve_open, s)
     backward = partial(workspace.dynamics.H.solve_open, s.conjugate())
@@ -113,16 +131,13 @@ def _sample(workspace: Workspace, _: int, s: complex) -> _Sample:
     return _Sample(response, (direct, dual), (seen, felt), (backward(seen), forward(felt)))
 
 
-def _responses(coarse: Workspace, fine: Workspace, omega: Array) -> Iterator[Goal]:
+def _responses(
+    model: FlowModel, before: list[_Sample], after: list[_Sample], omega: Array
+) -> Iterator[Goal]:
     """From the actuators to the sensors; from them to the cost, and from the noise to the sensors.
 
     The last two only weigh what the controller does. An error in a weight costs its square.
     """
-    before, after = (
-        over_frequencies(each, omega, partial(_sample, each), may_return=False)
-        for each in (coarse, fine)
-    )
-    model = flow_of(fine.system)
     plant = slice(model.plant.unknowns)
 
     def field(sample: _Sample, side: int, signals: Array) -> Array:

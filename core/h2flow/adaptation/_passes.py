@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from functools import reduce
 from itertools import count
 from operator import add
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from attrs import define, evolve
@@ -19,16 +19,16 @@ from h2flow._runtime import (
     Array,
     Checkpoint,
     ConvergenceError,
-    InputError,
     NoCheckpoint,
     Progress,
     as_on_first_rank,
     check_memory,
     machine_memory,
+    restating,
     silent,
+    under_key,
 )
 from h2flow.adaptation._goals import SAFETY, Goal, goals
-from h2flow.linalg import Workspace
 from h2flow.mesh import (
     Errors,
     Grid,
@@ -44,6 +44,7 @@ from h2flow.mesh import (
     spacing,
 )
 from h2flow.models import (
+    COARSEST,
     EDGES_IN_A_SLOT,
     Ability,
     Actuator,
@@ -63,19 +64,21 @@ from h2flow.system import System
 
 STAGE = "mesh"
 GROWTH = 1.5  # Each mesh has about this many times the cells of the last, and under half its error.
-#: While the base flow's own error is above this share of it, the mesh is adapted to that alone. Its
-#: eigenvalues would only mislead.
-ROUGH = 0.1
+#: While the base flow's own error is above this share of it, up to so many passes adapt the mesh to
+#: that alone. Its eigenvalues would only mislead.
+ROUGH, _ROUGH_PASSES = 0.1, 4
 #: The error should fall as the square of the unknowns. Adaptation has stalled if it has not even
 #: halved while they grew by this factor.
 STALLED = 6
+#: The errors of smooth cells mostly cancel, and those at a corner do not. They count this often.
+CORNERS = 30
 BYTES_AN_UNKNOWN = 40_000  # Of a pass, whose finer mesh has four times as many.
-_HOPELESS = 10  # It is given up if it seems to need this many times the unknowns that would fit.
+#: After the first so many errors, their trend may call for the second times the unknowns that fit.
+_TREND, _HOPELESS = 4, 10
 _SLOWER, _RETREATS = 2, 8  # If no steady flow is found, Re is divided by the first, so often.
 _ROUNDS = 12  # Of remeshing towards a narrow slot. Each comes at least twice as near.
 
 Devices = tuple[tuple[Sensor, ...], tuple[Actuator, ...]]
-D = TypeVar("D", Sensor, Actuator)
 Record = dict[str, Any]
 
 
@@ -107,19 +110,29 @@ def adapted(
     assert request is not None
     devices = as_devices(Sensor, sensors), as_devices(Actuator, actuators)
     passes = _Passes(request, float(problem.reynolds), devices, backends)
-    grid, history, last = passes.start(), [], None
+    history: list[Record] = []
+    grid, last = passes.start(), None
     for number in count(1):
-        name = f"pass {number}"
+        name = f"pass-{number}"
         if (arrays := saved.load(name)) is None:
-            _check_prospects(request.accuracy, history, grid.mesh)
-            arrays = as_on_first_rank(passes.run(grid, last and passes.restored(*last)))
+            if not history:
+                with restating(under_key, "accuracy"):
+                    check_memory("Adapting this mesh", problem.unknowns * BYTES_AN_UNKNOWN)
+            elif obstacle := _obstacle(request.accuracy, passes.reynolds, history):
+                raise _given_up(request.accuracy, obstacle, history)
+            before = f", after {_statement(history[-1])}" if history else ""
+            progress(STAGE, f"pass {number}{before}")
+            start = None if last is None else passes.restored(*last)
+            rough = sum(record["reynolds"] == passes.reynolds for record in history) < _ROUGH_PASSES
+            arrays = as_on_first_rank(passes.run(grid, start, may_be_rough=rough))
             saved.save(name, arrays)
         history.append(record := json.loads(str(arrays["record"])))
-        progress(STAGE, f"{name}: {_statement(record)}")
         last = grid, arrays["state"], record["reynolds"]
         if _worst(record) <= request.accuracy:
             break
         grid = Grid(Mesh(arrays["points"], arrays["cells"]), arrays["arcs"])
+    progress(STAGE, f"adapted: {_statement(history[-1])}")
+    assert last is not None
     found = request.pose(request.outline.whole(grid), is_final=True)
     facts = {"accuracy": request.accuracy, "passes": history}
     return evolve(found, adaptation=facts), passes.devices, passes.restored(*last)
@@ -131,44 +144,43 @@ def _worst(record: Record) -> float:
 
 def _statement(record: Record) -> str:
     errors = ", ".join(f"{kind} {error:.1e}" for kind, error in record["errors"].items())
-    rough = f"too coarse for the base flow at Re {record['reynolds']:g}"
-    return f"{record['unknowns']:,} unknowns, " + (
-        f"estimated errors: {errors}" if errors else rough
-    )
+    rough = f"adapted to the base flow at Re {record['reynolds']:g}"
+    return f"{record['unknowns']:,} unknowns, {f'estimated errors: {errors}' if errors else rough}"
 
 
-def _check_prospects(accuracy: float, history: Sequence[Record], mesh: Mesh) -> None:
-    """Give up if the next pass would not fit in memory, or if further ones are of no use."""
-    if not history:
-        return
+def _obstacle(accuracy: float, reynolds: float, history: Sequence[Record]) -> str | None:
+    """Why no further pass is worth making, if none is."""
     last, best = history[-1], min(history, key=_worst)
-    unknowns, error = last["unknowns"], _worst(best)
-    earlier = [_worst(r) for r in history if STALLED * r["unknowns"] <= unknowns]
-    judged = sum(bool(record["errors"]) for record in history)
-    needed = best["unknowns"] * np.sqrt(error / accuracy) if judged > 3 else 0
-    try:
-        check_memory("The next pass", GROWTH * unknowns * BYTES_AN_UNKNOWN)
-    except InputError as refusal:
-        cause = str(refusal)
-    else:
-        if needed > _HOPELESS * (room := machine_memory() / BYTES_AN_UNKNOWN):
-            cause = f"It would take about {needed:.0e} unknowns, and {room:.0e} fit in memory."
-        elif 2 * error > min(earlier, default=np.inf) or (not judged and len(history) > 12):
-            cause = (
-                f"The error has stopped falling. It arises most at {place(last['hotspot'])}: a "
-                "corner or a point device there may make the answer infinite. Give such a device "
-                "a width, or move it."
-            )
-        else:
-            return
-    advice = f"The last mesh had {_statement(last)}."
-    if judged:
-        digit = 10 ** np.floor(np.log10(error) - 1)
-        advice = (
-            f"The best mesh has {_statement(best)}. Set accuracy = "
-            f"{np.ceil(error / digit) * digit:.1e} to go on with it."
+    earlier = [record for record in history if STALLED * record["unknowns"] <= last["unknowns"]]
+    if any(last["reynolds"] <= record["reynolds"] < reynolds for record in earlier):
+        return (
+            f"No steady flow was found at Re {reynolds:g}, and finer meshes come no nearer than "
+            f"Re {last['reynolds']:g}. The steady branch may turn back."
         )
-    raise ConvergenceError(f"accuracy = {accuracy:g} was not met. {cause} {advice}", history)
+    if any(2 * _worst(best) > _worst(record) for record in earlier):
+        return (
+            f"The error has stopped falling. It arises most at {place(last['hotspot'])}: a corner "
+            "or a point device there may make the answer infinite. Give such a device a width, or "
+            "move it."
+        )
+    room, needed = machine_memory() / BYTES_AN_UNKNOWN, GROWTH * last["unknowns"]
+    if sum(bool(record["errors"]) for record in history) >= _TREND:
+        needed = max(needed, best["unknowns"] * np.sqrt(_worst(best) / accuracy) / _HOPELESS)
+    if needed > room:
+        return (
+            f"It takes at least {needed:,.0f} unknowns, but {machine_memory() / 1e9:.3g} GB of "
+            f"memory can adapt only about {room:,.0f}."
+        )
+    return None
+
+
+def _given_up(accuracy: float, obstacle: str, history: Sequence[Record]) -> ConvergenceError:
+    best, advice = min(history, key=_worst), ""
+    if best["errors"] and (error := _worst(best)) < COARSEST:
+        digit = 10 ** np.floor(np.log10(error) - 1)
+        advice = f" Set accuracy = {np.ceil(error / digit) * digit:.1e} to go on with it."
+    found = f" The best mesh has {_statement(best)}.{advice}" if best["errors"] else ""
+    return ConvergenceError(f"accuracy = {accuracy:g} was not met. {obstacle}{found}", history)
 
 
 @define
@@ -195,7 +207,7 @@ class _Passes:
         )
         return grid
 
-    def _on_wall(self, problem: FlowProblem, device: D) -> D:
+    def _on_wall(self, problem: FlowProblem, device: Any) -> Any:
         """Within half an edge of a wall counts as on it, which is less on each mesh."""
 
         def moved(part: Any) -> Any:
@@ -236,7 +248,7 @@ class _Passes:
     def restored(self, grid: Grid, state: Array, reynolds: float) -> FlowModel:
         return self._solved(grid, reynolds, None, state)
 
-    def run(self, grid: Grid, start: FlowModel | None) -> dict[str, Array]:
+    def run(self, grid: Grid, start: FlowModel | None, *, may_be_rough: bool) -> dict[str, Array]:
         """One pass, as its record, its base flow and the next grid."""
         outline = self.request.outline
         halved = outline.halved(grid)
@@ -244,15 +256,12 @@ class _Passes:
         record: Record = {"unknowns": coarse.plant.unknowns, "reynolds": coarse.reynolds}
         fields = _Fields(grid, halved, fine)
         record["eigenvalues"], record["errors"] = [], {}
-        if coarse.reynolds != self.reynolds or _flow_error(coarse, fine) > ROUGH:
+        if coarse.reynolds != self.reynolds or (may_be_rough and _flow_error(coarse, fine) > ROUGH):
             errors = fields.of_base_flow()
         else:
-            systems = (model.with_devices(*self.devices) for model in (coarse, fine))
-            workspaces = [Workspace.create(system, self.backends) for system in systems]
-            with workspaces[1].resources.in_use():
-                values, found = goals(*workspaces)
-                del workspaces
-                errors = fields.of_goals(found)
+            systems = [model.with_devices(*self.devices) for model in (coarse, fine)]
+            values, found = goals(systems[0], systems[1], self.backends)
+            errors = fields.of_goals(found)
             record["eigenvalues"] = [[value.real, value.imag] for value in values]
             for goal in found:
                 record["errors"][goal.kind] = max(goal.error, record["errors"].get(goal.kind, 0))
@@ -300,6 +309,14 @@ def _flow_error(coarse: FlowModel, fine: FlowModel) -> float:
     return float(SAFETY * change / (np.linalg.norm(theirs) or 1))
 
 
+def _corners(problem: FlowProblem) -> Array:
+    """The points at which the boundary has a corner, or its condition changes."""
+    exterior = problem.mesh.exterior
+    _, shared, is_smooth = exterior.joints(np.arange(len(exterior.nodes)))
+    seams = (exterior.border(boundary.facets) for boundary in problem.boundaries)
+    return np.vstack([shared[~is_smooth], *seams]).ravel()
+
+
 class _Fields:
     """Turns the finer flow's fields into the errors of the grid's cells."""
 
@@ -308,7 +325,9 @@ class _Fields:
         own, eddy = self._sides[0], model.problem.supplied.eddy
         viscosity = 1 / model.reynolds + (0 if eddy is None else eddy[own].clip(0))
         self._interpolant = Interpolant(grid.mesh, halved.mesh, model.base_velocity[own], viscosity)
-        self._girths = model.mesh.girths[own][grid.mesh.cells].mean(axis=1)
+        corners = own[grid.mesh.cells]
+        is_singular = np.isin(corners, _corners(model.problem)).any(axis=1)
+        self._weights = model.mesh.girths[corners].mean(axis=1) * np.where(is_singular, CORNERS, 1)
         self._flow = model.plane.expand(model.base_flow)
 
     def _errors(self, *pair: Array) -> Errors:
@@ -318,7 +337,7 @@ class _Fields:
             parts = velocity.reshape(-1, len(mesh.nodes)).T, linear_to_quadratic(mesh) @ pressure
             fields.append(np.column_stack(parts))
         each = (self._interpolant.errors(*(f[side] for f in fields)) for side in self._sides)
-        return reduce(add, each) * self._girths
+        return reduce(add, each) * self._weights
 
     def of_base_flow(self) -> Errors:
         return self._errors(self._flow, self._flow)

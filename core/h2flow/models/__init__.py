@@ -1,6 +1,6 @@
 """From a mesh, its conditions, sensors and actuators to a system."""
 
-from h2flow.models._adaptive import Adaptive, check_accuracy
+from h2flow.models._adaptive import COARSEST, Adaptive, check_accuracy
 from h2flow.models._cylinder import (
     CYLINDER_ACTUATORS,
     CYLINDER_SENSORS,

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from h2flow.io import Result
@@ -11,7 +12,7 @@ from h2flow.models import FlowModel, flow_of
 from h2flow.report._marks import draw_cells, draw_outline
 from h2flow.report._page import Blocks, Plot, Table, spelt, titled
 from h2flow.report._style import log_scale, subplots
-from h2flow.report._view import FlowView
+from h2flow.report._view import window_around
 
 
 @titled("Adapted mesh")
@@ -25,7 +26,7 @@ def section(result: Result) -> Blocks:
         f"{spelt(facts['accuracy'])}. They leave out the size of the domain, and the error of J: "
         "h2flow converge tells those."
     )
-    caption = "The adapted mesh: (a) all of it; (b) where the flow is active."
+    caption = "The adapted mesh: (a) all of it; (b) where its cells are smallest."
     yield Plot("adapted-mesh", caption, partial(_draw_mesh, flow_of(result.system)), ("model",))
     caption = (
         "The estimated relative errors on each mesh: of the rightmost eigenvalues, of the response "
@@ -44,20 +45,23 @@ def _kinds(facts: Mapping[str, Any]) -> list[str]:
 
 
 def _row(number: int, record: Mapping[str, Any], kinds: list[str]) -> dict[str, Any]:
-    value = [spelt(part, 6) for part in next(iter(record["eigenvalues"]), ())] or [None, None]
+    value = [spelt(part, 6) for part in next(iter(record["eigenvalues"]), (None, None))]
     row = {"Pass": number, "Unknowns": record["unknowns"], "Growth rate": value[0]}
     errors = {f"Error of {kind}": spelt(record["errors"].get(kind), 2) for kind in kinds}
     return row | {"Frequency": value[1]} | errors
 
 
 def _draw_mesh(model: FlowModel) -> Figure:
-    windows = tuple(model.bounds.ravel()), FlowView(model).raster.window
+    mesh = model.mesh
+    smallest = mesh.points[mesh.cells[mesh.volumes <= np.median(mesh.volumes)]].reshape(-1, 2)
+    detail = window_around(mesh, [np.quantile(smallest, [0.05, 0.95], axis=0)], None)
+    windows = tuple(model.bounds.ravel()), detail
     tallest = max((top - bottom) / (right - left) for left, right, bottom, top in windows)
     height = min(3.6, 0.8 + 6.2 * tallest)
     figure, panels = subplots("Domain", "Detail", columns=1, height=height, x="$x$", y="$y$")
     for axes, window in zip(panels, windows, strict=True):
         axes.grid(False)
-        draw_cells(axes, model.mesh, window)
+        draw_cells(axes, mesh, window)
         draw_outline(axes, model, window)
     return figure
 

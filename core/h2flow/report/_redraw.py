@@ -17,6 +17,7 @@ from h2flow._files import FIELDS, PAGE
 from h2flow._runtime import Content, Progress, by_one_rank, counted
 from h2flow.io import Folder, Output, Result, entry
 from h2flow.report import (
+    _adaptation,
     _answer,
     _controller,
     _convergence,
@@ -40,6 +41,7 @@ from h2flow.report._vtu import write_fields
 SECTIONS: tuple[Callable[[Result], Section | None], ...] = (
     _answer.section,
     _model.section,
+    _adaptation.section,
     _convergence.section,
     _modes.eigenvalue_section,
     _stability.sensitivity_section,
