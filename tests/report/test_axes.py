@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 import h2flow
 from h2flow.report._model import device_table
+from support import revolution
 from support.flows import INFLOW, rectangle
 
 
@@ -52,3 +53,9 @@ def test_a_round_wake_is_not_shown_as_a_thin_line():
     system = h2flow.flow(rectangle(4, 20, 20.0), 5, sides, base_flow=wake, azimuthal_wavenumber=0)
     left, right, bottom, top = system.plot(Figure().subplots()).axis()
     assert left == bottom == 0 and 0.2 < top < 1 and 1.5 < right < 10 * top
+
+
+def test_a_periodic_flow_between_walls_shows_the_whole_gap():
+    sides = revolution.CHANNEL | {"bottom": {"type": "wall", "rotation": 1}}
+    system = h2flow.flow(revolution.box(8, 8, 1, 1, 4), 20, sides, azimuthal_wavenumber=0)
+    assert system.plot(Figure().subplots(), kind="w").axis() == (0, 1, 1, 4)

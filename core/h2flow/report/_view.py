@@ -143,7 +143,8 @@ class FlowView:
         """The devices, and the vorticity: over whole periods, to any axis, or all of a vessel."""
         model = self.model
         kinds = {kind for kind, _ in model.outlines.values()}
-        box = self._sheared() if kinds & {"inflow", "outflow", "periodic"} else model.bounds.T
+        is_open = kinds & {"inflow", "outflow"} or kinds >= {"periodic", "slip"}
+        box = self._sheared() if is_open else model.bounds.T
         periods = np.abs(model.problem.periods).reshape(-1, model.dimension)
         box = np.where((periods > 1e-6 * periods.max(initial=0)).any(axis=0), model.bounds.T, box)
         if "axis" in kinds:
