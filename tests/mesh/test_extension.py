@@ -91,6 +91,24 @@ def test_a_uniform_inflow_stays_where_a_boundary_layer_starts():
     ]
 
 
+@pytest.mark.parametrize(
+    ("inflow", "wall", "moved"),
+    [
+        ({"rotation": 1}, {"rotation": 1}, ["left", "right"]),
+        ({"rotation": 1}, {}, ["right"]),
+        ({}, {"rotation": 1}, ["right"]),
+        ({"velocity": [1, 0, 0.5]}, {}, ["right"]),
+        ({}, {"velocity": [1, 0]}, ["right"]),
+    ],
+)
+def test_a_parabolic_inflow_stays_unless_its_duct_would_keep_it(inflow, wall, moved):
+    sides = {"left": POISEUILLE["left"] | inflow, "top": {"type": "wall"} | wall, "bottom": "axis"}
+    problem = h2flow.flow(
+        rectangle(3, 3), 1, POISEUILLE | sides, azimuthal_wavenumber=0
+    ).model.problem
+    assert larger(problem.mesh, problem.conditions)[2] == moved
+
+
 def test_a_slot_in_a_body_stays():
     mesh = Meshing(2000).mesh()
     slot = {"type": "inflow", "velocity": [0, 1], "profile": "parabolic"}

@@ -105,17 +105,24 @@ def _is_moving(
             some = part[:: 1 + len(part) // _SAMPLED]
             normals = exterior.unit_normals[some]
             beyond = (rim @ normals.T).max(axis=0) - np.sum(exterior.corners[some, 0] * normals, 1)
-            is_held = any(_holds(boundaries[n].condition, own, smooth) for n, smooth in others)
+            is_held = any(
+                _holds(boundaries[n].condition, own, smooth, mesh.dimension) for n, smooth in others
+            )
             is_moving[part] = beyond.max() < slack and not is_held
     return is_moving
 
 
-def _holds(other: Condition, own: Condition, is_smooth: bool) -> bool:
+def _holds(other: Condition, own: Condition, is_smooth: bool, dimension: int) -> bool:
     """Whether it would be another flow if a boundary moved away along one that it meets."""
     if other.type == "wall":
         # Only the ends of a duct are free. Other inflows start a boundary layer, and slip beside a
         # wall is a plane of symmetry, or the floor ahead of a plate.
-        return is_smooth or not (own.type == "outflow" or own.profile == "parabolic")
+        is_developed = (  # Any swirl or shear but the duct's own would change along it.
+            own.profile == "parabolic"
+            and own.rotation == other.rotation
+            and not any((own.velocity or ())[dimension:] + (other.velocity or ()))
+        )
+        return is_smooth or not (own.type == "outflow" or is_developed)
     is_sheared = own.type == other.type == "inflow" and own.velocity != other.velocity
     return is_sheared or other.profile == "parabolic" or bool(np.any(other.rotation))
 
