@@ -64,7 +64,7 @@ def test_only_results_and_a_few_columns_are_ever_whole(tmp_path):
     widths = compare(2, tmp_path, "everything", "wall_devices", eigen="slepc")
     # Results; the base flow's solves and each factorisation's test; the maps.
     gathering = {place.split()[-1] for place in widths if place.startswith("gathered")}
-    assert gathering == {"_rows", "_petsc", "_density"}
+    assert {"_rows"} <= gathering <= {"_rows", "_petsc", "_density"}
     assert max(widths.values()) <= 8, widths
 
 

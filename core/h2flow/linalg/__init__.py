@@ -44,7 +44,6 @@ from h2flow.system import (
     by_parts,
     contiguous,
     dense,
-    gathered,
     gaussian,
     hermitian_part,
     inner,
@@ -57,7 +56,7 @@ from h2flow.system import (
 
 __all__ = [
     "Divided", "Division", "Projection", "RationalKrylov", "ShiftPool", "SmallSolution", "adjoint",
-    "apply_gramian", "apply_projected_gramian", "by_parts", "contiguous", "dense", "gathered",
-    "gaussian", "hermitian_part", "inner", "multiply", "offer_product", "orthonormalize",
-    "real_span", "shift_for", "singular_triplets", "solve_care", "unit_maxima", "whole_space",
+    "apply_gramian", "apply_projected_gramian", "by_parts", "contiguous", "dense", "gaussian",
+    "hermitian_part", "inner", "multiply", "offer_product", "orthonormalize", "real_span",
+    "shift_for", "singular_triplets", "solve_care", "unit_maxima", "whole_space",
 ]  # fmt: skip

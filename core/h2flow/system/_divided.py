@@ -266,6 +266,8 @@ class Divided(NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         out, *_ = options.pop("out", (None,))
+        if method == "at":  # It would write even to a read-only copy.
+            return NotImplemented
         if method == "reduce" and out is None and options.get("where", True) is True:
             return self._reduced(ufunc, **options)
         if ufunc is np.matmul and out is None and all(0 < np.ndim(x) < 3 for x in inputs):
@@ -453,8 +455,7 @@ def for_saving(arrays: Mapping[str, Any]) -> dict[str, Array]:
 def gathered(value: Value) -> Value:
     """The value with each divided array in it whole, on every rank. Without any, it is itself.
 
-    Args:
-        value: An array, or a tuple, list, dictionary or attrs instance that may hold some.
+    It looks into tuples, lists, dictionaries and attrs instances.
     """
     seen: dict[int, Any] = {}
 

@@ -317,10 +317,10 @@ class _LU:
 
     def _all_columns(self, block: Array, transposed: bool) -> Array:
         sizes = self._matrix.getSizes()[0], (PETSc.DECIDE, block.shape[1])
-        given, wanted = (PETSc.Mat().createDense(sizes, comm=self._comm) for _ in range(2))
+        given = PETSc.Mat().createDense(sizes, comm=self._comm)
         given.setUp().getDenseArray()[:] = block
         given.assemble()
-        wanted.setUp().assemble()
+        wanted = given.duplicate()  # Unlike a new matrix, this needs hardly any messages.
         factors = self._ksp.getPC().getFactorMatrix()
         # Old releases of petsc4py have no other way to a transposed block solve.
         factors.setMumpsIcntl(9, int(not transposed))

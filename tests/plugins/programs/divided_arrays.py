@@ -9,8 +9,8 @@ from scipy import sparse
 
 import h2flow
 from h2flow import registry
-from h2flow.linalg import Divided, Division, gathered, gaussian, inner, multiply, orthonormalize
-from h2flow.system import divided, dividing, plus_product, random_signs, scaled_norm
+from h2flow.linalg import Divided, Division, gaussian, inner, multiply, orthonormalize
+from h2flow.system import divided, dividing, gathered, plus_product, random_signs, scaled_norm
 
 N = 1201
 rng = np.random.default_rng(0)
@@ -101,6 +101,8 @@ with h2flow.all_ranks(), pytest.MonkeyPatch.context() as patch:
 
     with pytest.raises(ValueError, match="read-only"):
         x.reshape(-1)[0] = 1
+    with pytest.raises(TypeError):
+        np.add.at(x, [0], 1)
     with pytest.raises(ValueError, match="do not broadcast"):
         x + Y[:-1]
     with pytest.raises(TypeError, match="gather the array first"):
