@@ -173,8 +173,9 @@ def test_a_controller_without_margins_is_refused():
         h2flow.margins(design, measured("wide")[1])
     with pytest.raises(h2flow.InputError, match="must be a Controller"):
         h2flow.margins(design, np.eye(2))
-    with pytest.raises(h2flow.InputError, match="no state-space form"):
-        h2flow.margins(design, control.tf([1, 0], [1]))
+    for other in (control.tf([1, 0], [1]), control.frd([1, 2], [1, 2])):
+        with pytest.raises(h2flow.InputError, match="no state-space form"):
+            h2flow.margins(design, other)
 
 
 def values(margins):

@@ -328,7 +328,7 @@ def _as_controller(given: Any, system: System) -> Any:
     """From another library's system. A complex plant's may be in the form of ``to_control``."""
     try:
         given = given.to_ss() if hasattr(given, "to_ss") else given
-    except (ValueError, NotImplementedError) as error:
+    except (TypeError, ValueError, NotImplementedError) as error:
         raise InputError(f"controller has no state-space form: {error}") from error
     if not hasattr(given, "dt"):
         return given
