@@ -107,7 +107,9 @@ def test_the_report_and_the_fields_of_a_flow(cli, case, monkeypatch, tmp_path):
         "growth-modes",
     }
     assert figures >= {"sensitivity-growth-rate", "sensitivity-frequency"}
-    assert f"{result.onset.reynolds:.5g}, at the frequency" in (folder / "report.html").read_text()
+    opening = (folder / "report.html").read_text().split("<h2")[1]
+    assert f"{result.onset.reynolds:.5g}, at the frequency" in opening
+    assert f"can reach {result.growth['open'].peak:.5g} times" in opening
     fields, (found,) = meshio.read(folder / "fields.vtu").point_data, result.sensitivities
     assert fields["wavemaker_1"].ravel() == pytest.approx(found.wavemaker, rel=1e-6, abs=1e-12)
     force = fields["sensitivity_steady_force_1_imag"][:, :2]

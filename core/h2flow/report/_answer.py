@@ -35,6 +35,8 @@ from h2flow.report._page import (
     spelt,
     titled,
 )
+from h2flow.report._stability import growth_statements
+from h2flow.stability import onset_statement
 
 OPTIMAL = 1e-6  # A gap below this share of the optimal cost counts as none.
 SUBOPTIMAL = 0.01  # One above this share gets a warning, as it does by default in an export.
@@ -91,15 +93,16 @@ def section(result: Result) -> Blocks:
         yield from (_verdict(design, result.summary), *trust)
         yield f"{open_loop.text} {_decay(problems)}" if open_loop else _decay(problems)
         yield f"{_costs(result)} {_levels(design.options)}"
-        yield _benefit(result.summary, design.options.problem)
+        yield _benefit(result, design.options.problem)
         if (excess := _excess(problems[design.options.problem], "low_rank_gap")) is not None:
             yield _REFINED.format(percent(excess)) if design.options.refine else _UNREFINED
-        yield from _tables(problems, result.summary)
+        yield from (*_stability(result), *_tables(problems, result.summary))
     elif problems:
         text = "The design did not converge, and there are no gains. Only the open loop is shown."
         yield from (Verdict(text, "bad"), open_loop and open_loop.text, *trust)
+        yield from _stability(result)
     else:
-        yield from (open_loop, *trust)
+        yield from (open_loop, *trust, *_stability(result))
         yield _peak(*_saved.resolvent(result)) if "resolvent" in result.summary else None
         yield "There is no design here yet: the command h2flow run makes one."
     if doubt := unsure(result.summary):
@@ -107,6 +110,12 @@ def section(result: Result) -> Blocks:
     if terms := [t for name, t in _DIRECT.items() if getattr(result.system, name) is not None]:
         some = "a direct term" if len(terms) == 1 else "direct terms"
         yield f"The plant has {some}, which a design takes into account: {'; '.join(terms)}."
+
+
+def _stability(result: Result) -> Blocks:
+    """The onset, and each loop's largest growth."""
+    yield result.onset and onset_statement(result.onset)
+    yield " ".join(growth_statements(result))
 
 
 def _trust(result: Result) -> tuple[Verdict | str, str]:
@@ -202,23 +211,25 @@ def _cost(summary: Mapping[str, Any], name: str) -> str:
     return _pair(rounded) if rounded else spelt(summary[name].get("cost"), 6)
 
 
-def _costs(result: Result) -> str:
+def _stated_cost(result: Result, name: str) -> str:
     """A J whose dependence on the mesh is unknown gets three digits, and no error."""
-    summary, clauses = result.summary, []
-    for name in (name for name in _COSTS if summary.get(name, {}).get("cost") is not None):
-        text = _cost(summary, name)
-        if result.system.model is not None and name not in checked_figures(summary):
-            text = spelt(float(f"{summary[name]['cost']:.3g}"), 3)
-        clauses.append(_COSTS[name] + text)
+    if result.system.model is None or name in checked_figures(result.summary):
+        return _cost(result.summary, name)
+    return spelt(float(f"{result.summary[name]['cost']:.3g}"), 3)
+
+
+def _costs(result: Result) -> str:
+    names = (name for name in _COSTS if result.summary.get(name, {}).get("cost") is not None)
+    clauses = [_COSTS[name] + _stated_cost(result, name) for name in names]
     if not clauses:
         return "The run ended before it had evaluated the costs."
     return f"Under random disturbances, {'; '.join(clauses)}."
 
 
-def _benefit(summary: Mapping[str, Any], name: str) -> str | None:
-    if not is_amplifier(summary):
+def _benefit(result: Result, name: str) -> str | None:
+    if not is_amplifier(summary := result.summary):
         return NO_OPEN_COST if "open_loop" in summary else None
-    text = f"Without control, the same disturbances give J = {_cost(summary, 'open_loop')}."
+    text = f"Without control, the same disturbances give J = {_stated_cost(result, 'open_loop')}."
     if (reduction := summary[name].get("reduction")) is None:
         return text
     what = "The estimate's error" if name == "oe" else "With control, J"

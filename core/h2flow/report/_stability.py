@@ -160,13 +160,17 @@ def plot_onset(found: Onset, ax: Axes | None) -> Axes:
     return with_legend(axes)
 
 
+def growth_statements(result: Result) -> Iterator[str]:
+    for name, found in result.growth.items():
+        yield as_text(f"{name}: " * (found.loop == "controller") + growth_statement(found))
+
+
 @titled("Transient growth")
 def growth_section(result: Result) -> Blocks:
     if not (loops := result.growth):
         return
     sources = tuple(f"growth-{name}" for name in loops)
-    for name, found in loops.items():
-        yield as_text(f"{name}: " * (found.loop == "controller") + growth_statement(found))
+    yield from growth_statements(result)
     caption = (
         "The largest gain in energy that any initial perturbation has at each time. Dots are "
         f"computed, and the lines only join them. {weights_statement(result.system)}"
