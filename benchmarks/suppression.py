@@ -34,7 +34,7 @@ CASES = {
     "jets": ("jets", None, []),
     "jets-range": (
         "jets",
-        JETS | {"min_delay": 0.1, "reynolds": [90, 110]},
+        JETS | {"max_sensitivity": 20, "min_delay": 0.1, "reynolds": [90, 110]},
         [{"at": [1.5, 0], "components": ["v"]}],
     ),
     "pinball": ("pinball", {"suppress": True, "actuator_limit": 2}, []),

@@ -9,7 +9,7 @@ from attrs import evolve
 import h2flow
 from h2flow.linalg import Workspace
 from h2flow.loops import LeastGap, gap_with_delay, latency, reduced_model, sampled, with_delay
-from h2flow.synthesis import Specifications
+from h2flow.synthesis import ExportOptions, Specifications
 from support.delays import Delayed
 from support.general import general_system
 from support.loops import random_design
@@ -128,6 +128,12 @@ def test_a_very_short_delay_changes_nothing(delay):
 def test_a_bad_delay_is_refused_by_name(delay):
     with pytest.raises(h2flow.InputError, match="delay"):
         posed("real")[0].reduce(delay=delay)
+
+
+def test_a_message_says_which_bound_is_only_a_default():
+    default, stated = (ExportOptions(delay=3, min_delay=own).completed() for own in (None, 0.5))
+    assert default.described("min_delay").startswith("min_delay = 0.3 (min_delay is by default")
+    assert stated.described("min_delay") == "min_delay = 0.5"
 
 
 @pytest.mark.slow

@@ -4,11 +4,10 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
-from attrs import evolve
 
 from h2flow._runtime import Array, ConvergenceError
 from h2flow.loops import Controller
-from h2flow.synthesis._specifications import ExportOptions, Performance, described_bounds
+from h2flow.synthesis._specifications import ExportOptions, Performance
 
 SAME = 0.02  # Peaks or delay margins that differ by less than this share count as one.
 ROOM = 1.01  # A bound that is advised leaves this factor to the controller that was found.
@@ -82,9 +81,7 @@ def shortfall(
             f"With the rest as it is, one was found for {', and one for '.join(changes)}. "
             "Otherwise move or add a device."
         )
-    asked = described_bounds(options.bounds) or "a stable loop"
-    if options.delay and options.min_delay == evolve(options, min_delay=None).completed().min_delay:
-        asked += " (min_delay is by default a tenth of the delay)"
+    asked = options.described(*options.bounds) or "a stable loop"
     message = (
         f"No controller{f' of order {options.order}' if options.order else ''} was found for "
         f"{asked}, though one may exist. The "

@@ -48,7 +48,7 @@ from h2flow.models import flow_of
 from h2flow.synthesis._front import Shortfall, price
 from h2flow.synthesis._limits import LowerBound, lower_bound
 from h2flow.synthesis._search import Search
-from h2flow.synthesis._specifications import ExportOptions, Specifications, described_bounds
+from h2flow.synthesis._specifications import ExportOptions, Specifications
 from h2flow.synthesis._starts import Starts
 from h2flow.synthesis._suppression import Suppression, Suppressor
 from h2flow.synthesis._wake import Shedding, Wake
@@ -388,7 +388,7 @@ def in_discrete_time(
     def missed(what: str, key: str) -> ComputationError:
         return ComputationError(
             f"Sampled every {step:g}, the loop {what}, and no controller was found whose sampled "
-            f"loop meets {described_bounds({key: options.specifications[key]})}. Sample faster, "
+            f"loop meets {options.described(key)}. Sample faster, "
             f"or relax that bound. {reduction.advice}".rstrip()
         )
 

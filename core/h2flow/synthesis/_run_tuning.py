@@ -18,6 +18,7 @@ from h2flow._runtime import Array, StabilityError
 from h2flow.linalg import StateSpace
 from h2flow.synthesis._coprime import Observer
 from h2flow.synthesis._pool import AIM, Pool
+from h2flow.synthesis._refinement import NEAR
 from h2flow.synthesis._specifications import slow_modes, stack_adjoint, state_response
 from h2flow.synthesis._tuning import Graded, descend, entries, gap_and_gradient, split_like
 from h2flow.synthesis._wake import LEFT_FLOOR, Outcome
@@ -29,7 +30,6 @@ LATE, BROADBAND = 1, 0.1
 #: Shares of the Gram matrix's diagonal that are added to it: to invert it, and to precondition.
 ROUNDING, DAMPING = 1e-7, 1e-3
 
-MAX_STEPS = 16
 FIRST_STEP = 0.2  # Without bounds, the first step would change the inputs by about this share.
 LEAST_GAIN = 4e-3  # Tuning ends when a step promises a smaller fall in the cost, a logarithm.
 WELL, POORLY = 0.6, 0.2  # Shares of a step's promise which show that the model has done so.
@@ -69,6 +69,10 @@ class Point:
     @property
     def effort(self) -> float:
         return max(outcome.effort for outcome in self.outcomes)
+
+    def is_within(self, left: float) -> bool:
+        """Whether it meets the bounds, and leaves no more than this share of the energy."""
+        return self.miss <= 1 and self.left <= left
 
     @property
     def subdued(self) -> list[bool]:
@@ -231,7 +235,7 @@ class RunTuner:
         self._model, self._evaluate = bounds.specifications.model, evaluate
 
     def points(self, start: Observer) -> Iterator[tuple[Point, bool]]:
-        """Each point that is tried, and whether tuning goes on from it.
+        """Each point that is tried, and whether tuning goes on from it, until little is to gain.
 
         A start outside the bounds is brought within them, in as many strides as keep its cost down.
         """
@@ -240,7 +244,7 @@ class RunTuner:
         yield here, True
         steps: list[tuple[Point, Point]] = []
         radius = FIRST_STEP
-        for _ in range(MAX_STEPS):
+        while True:
             if here.left == np.inf or not here.gradient(None).any():
                 return  # It diverged, or its inputs never leave their limit.
             space = Responses(here, self._model.plant, self._frequency)
@@ -281,7 +285,7 @@ class RunTuner:
     ) -> Observer | None:
         """The model's minimum within the bounds, or on the way to them if they are far.
 
-        None if there is none, or if there is little to gain.
+        None if it gets no nearer to them, or if there is little to gain.
         """
         bounds, found = self._bounds, here.observer
         rates, last = np.array(self._decays(here)), np.inf
@@ -314,7 +318,7 @@ class RunTuner:
                     return found
                 # Where two slow modes meet, their penalty has a cusp at which L-BFGS sticks.
                 rates, last = rates / 2 if miss > AIM * last else rates, miss
-        return None
+        return found if here.miss > 1 and NEAR * last < here.miss else None
 
     def _decays(self, here: Point) -> tuple[float, float]:
         """The rates to aim for. Tight bounds may allow no more than a point within them has."""

@@ -111,6 +111,13 @@ class ExportOptions:
         """The bounds on robustness that are set, by their keys."""
         return {key: getattr(self, key) for key in BOUNDS if getattr(self, key) is not None}
 
+    def described(self, *keys: str) -> str:
+        """These specifications for a message, which must not blame the user for a default."""
+        words = described_bounds({key: self.specifications[key] for key in keys})
+        if "min_delay" in keys and self == evolve(self, min_delay=None).completed():
+            words += " (min_delay is by default a tenth of the delay)"
+        return words
+
     def check_fit(self, gains: Gains) -> None:
         """Refuse what does not suit this design. A message starts with the key that it blames."""
         check_has_controller(gains)

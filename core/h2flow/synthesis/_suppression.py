@@ -14,13 +14,13 @@ import numpy as np
 from attrs import asdict, evolve, field, fields_dict, frozen
 
 from h2flow._runtime import Array, ConvergenceError, StabilityError
-from h2flow.linalg import pade
+from h2flow.linalg import StateSpace, pade
 from h2flow.loops import Controller
 from h2flow.simulation import Trajectory
 from h2flow.synthesis._coprime import Observer, loop_shaped, noise_gain, typical_response
 from h2flow.synthesis._run_tuning import Point, RunTuner
 from h2flow.synthesis._search import Search
-from h2flow.synthesis._specifications import ExportOptions, described_bounds
+from h2flow.synthesis._specifications import ExportOptions
 from h2flow.synthesis._tuning import MAX_TUNED_ORDER
 from h2flow.synthesis._wake import STAGE, SUBDUED, TRIAL_PERIODS, Condition, Outcome, Wake
 
@@ -28,11 +28,13 @@ BATCH = 2  # Trials run side by side. Their number does not depend on the machin
 LINEAR_BATCHES = 2  # Of controllers from the linear search.
 SHARES = (1 / 2, 1 / 4, 0, 1)  # Of the way from the steady flow to the mean of the shedding.
 GAINS = 2 ** (np.arange(-4, 13) / 2)  # Times the plant's typical response: the loop's nominal gain.
+ALONE = 3  # So many sensors are tried one by one, if the first designs for all are trapped.
 FAITHFUL = 5e-3  # Truncation drops the states of less than this share of the first's importance.
 SPARE_STATES = 2  # It keeps this many more for the steady flow at each Reynolds number.
 DELAY_SHARE = 0.5  # Of min_delay: the delay for which such a design is made.
 ESCAPED = 0.2  # A trial that leaves no more than this share of the energy is tuned at once.
 MAX_TUNINGS = 3
+MAX_RUNS = 16  # After its start: of a tuning in the hardest condition, and of one in all.
 CLIPPED = 0.1  # Inputs that are clipped for this share of the time lack authority.
 
 HOPEFUL = 0.1  # If a run leaves a larger share than this, a longer one is not worth making.
@@ -41,7 +43,7 @@ CONFIRMING_PERIODS, SLOW_PERIODS = 24, 48  # The second run is made if the first
 KEPT_POINTS = 400  # Of a run's history, for the summary and the report.
 
 _COLUMNS = {
-    "trials": ("share", "gain", "left", "sensitivity"),
+    "trials": ("share", "gain", "left", "sensitivity", "sensor"),
     "tuning": ("left", "effort", "sensitivity", "kept"),
     "conditions": ("reynolds", "delay", "noisy", "left", "effort"),
 }
@@ -74,7 +76,7 @@ class Suppression:
         (_, initial), (duration, final) = self.history[[0, -1]]
 
         def named(keys: Sequence[str], row: Array) -> dict[str, Any]:
-            pairs = zip(keys, row, strict=False)  # Release 0.2 stored no sensitivity.
+            pairs = zip(keys, row, strict=False)  # Earlier releases stored fewer.
             return {key: bool(value) if key in ("kept", "noisy") else value for key, value in pairs}
 
         return {
@@ -90,11 +92,15 @@ class Suppression:
 
 
 class _Start(NamedTuple):
-    """A controller to try. One from the linear search has a share of 0, and no gain."""
+    """A controller to try. One from the linear search has a share of 0, and no gain.
+
+    ``sensor`` is the index of the only reading that it uses, or NaN if it uses all.
+    """
 
     observer: Observer
     share: float = 0.0
     gain: float = np.nan
+    sensor: float = np.nan
 
 
 class Suppressor:
@@ -106,10 +112,10 @@ class Suppressor:
         self._model, self._progress = bounds.specifications.model, wake.workspace.progress
         self._delay = self._model.delay
         self._conditions = wake.conditions(options, self._delay)
-        self._tuner = RunTuner(bounds, optimum, wake.frequency, self._evaluated)
+        self._tuner = partial(RunTuner, bounds, optimum, wake.frequency)
         # A job may search again: without its sample time, or with more Reynolds numbers.
         kind = f"{options.sample_time is not None:d}-{len(bounds.specifications.others)}"
-        self._names = (f"runs-{kind}-{index}" for index in count())
+        self._names = (f"point-{kind}-{index}" for index in count())
         self._trials: list[tuple[_Start, Point]] = []
         self._tunings: list[list[tuple[Point, bool]]] = []
         self._found: dict[Controller, Point] = {}
@@ -126,9 +132,16 @@ class Suppressor:
         return list(self._found)
 
     def _tuned(self, left: float) -> list[Point]:
-        """The steps of tuning that are within the bounds and leave no more, the latest first."""
-        steps = [point for tuning in self._tunings for point, is_kept in tuning if is_kept]
-        return [point for point in steps[::-1] if point.miss <= 1 and point.left <= left]
+        """The steps of tuning that are within the bounds and leave no more, the latest first.
+
+        One that has not run in all conditions counts only if another of its tuning has done so.
+        """
+        found: list[Point] = []
+        for tuning in self._tunings:
+            steps = [point for point, is_kept in tuning if is_kept and point.is_within(left)]
+            if any(len(point.outcomes) == len(self._conditions) for point in steps):
+                found += steps
+        return found[::-1]
 
     def _controller(self, observer: Observer) -> Controller:
         controller = observer.controller(self._model.D)
@@ -163,9 +176,12 @@ class Suppressor:
                 break
         yield from best(lambda point: not self._is_trapped(point))
         for share in SHARES:
-            untuned += self._tried(self._designs(share))
-            yield from best(lambda point: point.left <= ESCAPED)
-        yield from best(lambda point: not self._is_trapped(point))
+            for starts in self._designs(share):
+                untuned += (tried := self._tried(starts))
+                yield from best(lambda point: point.left <= ESCAPED)
+                if not all(map(self._is_trapped, tried)):
+                    break
+            yield from best(lambda point: not self._is_trapped(point))
         yield from best(lambda point: point.left < np.inf)
 
     def _is_trapped(self, point: Point) -> bool:
@@ -176,25 +192,35 @@ class Suppressor:
         inputs = abs(signals[len(signals) // 2 :, -self._model.B.shape[1] :])
         return bool(np.mean(inputs.max(axis=1) >= self._options.actuator_limit) > CLIPPED)
 
-    def _designs(self, share: float) -> list[_Start]:
-        """By loop shaping for that flow, with the gains that come nearest to the steady bounds.
+    def _designs(self, share: float) -> Iterator[list[_Start]]:
+        """Batches by loop shaping for that flow: with all sensors, and then with each one alone.
 
-        The observer of such a design knows the shedding's phase however hard its input is clipped.
+        The observer of such a design knows the shedding's phase however hard its input is clipped,
+        unless a sensor misleads it: the model's flow is neither the steady one nor the shedding.
         """
         hardest = self._conditions[-1]
         plant = self._wake.plant(hardest, share) if share else self._model.undelayed.plant
         if plant is None:
-            return []
-        options, frequency = self._options, self._wake.frequency
+            return
+        options = self._options
         delay = (
             self._delay + (options.sample_time or 0) / 2 + DELAY_SHARE * (options.min_delay or 0)
         )
         plant = plant.then(pade(delay, 1, len(plant.C))) if delay else plant
+        sensors = np.eye(len(plant.C))
+        alone = sensors[:ALONE] if len(sensors) > 1 and share == SHARES[0] else ()
+        for sensor, used in [(np.nan, sensors.diagonal()), *enumerate(alone)]:
+            ranked = self._shaped(plant, used)[:BATCH]
+            yield [_Start(observer, share, gain, sensor) for gain, observer in ranked]
+
+    def _shaped(self, plant: StateSpace, used: Array) -> list[tuple[float, Observer]]:
+        """Gains and their designs, the nearest to the bounds on the steady flow first."""
         direct = (0 if self._model.D is None else self._model.D) - plant.D
-        typical, ranked = typical_response(self._model, frequency), []
+        typical, ranked = typical_response(self._model, self._wake.frequency), []
         spare = SPARE_STATES * (1 + len(self._bounds.specifications.others))
+        seen = StateSpace(plant.A, plant.B, used[:, None] * plant.C)
         for gain in GAINS:
-            if (full := loop_shaped(plant, typical / gain)) is None:
+            if (full := loop_shaped(seen, typical / gain)) is None:
                 continue
             try:
                 full, importance = full._replace(Bq=full.Bq + full.B @ direct).balanced(
@@ -203,13 +229,13 @@ class Suppressor:
             except StabilityError:  # Its least important states are only rounding.
                 continue
             order = min(int(np.sum(importance > FAITHFUL * importance[0])) + spare, MAX_TUNED_ORDER)
-            observer = full.truncated(options.order or order)
+            observer = full.truncated(self._options.order or order)
             if np.linalg.eigvals(observer.A).real.max() < 0:
                 found = self._bounds.judge(K := observer.linear(self._model), roughly=True)
                 growth = max(self._model.loop(K).poles().real.max(), 0)
                 rank = growth, max(found.miss, 1), found.performance.sensitivity
                 ranked.append((rank, gain, observer))
-        return [_Start(observer, share, gain) for _, gain, observer in sorted(ranked)[:BATCH]]
+        return [(gain, observer) for _, gain, observer in sorted(ranked)]
 
     def _tried(self, starts: list[_Start]) -> list[Point]:
         """In the hardest condition."""
@@ -229,16 +255,29 @@ class Suppressor:
             origin = (
                 f"{start.share:.0%} of the way to the mean" if start.share else "the steady flow"
             )
+            origin += "" if np.isnan(start.sensor) else f", with y[{start.sensor}] alone,"
             self._progress(STAGE, f"a design for {origin} leaves {point.left:.2g} of the energy")
         return [point for _, point in self._trials[len(self._trials) - len(starts) :]]
 
     # Tuning.
 
     def _tune(self, start: Point) -> None:
-        steps: list[tuple[Point, bool]] = []
-        self._tunings.append(steps)
-        self._progress(STAGE, "tuning the best by the adjoint of its runs")
-        for point, is_kept in self._tuner.points(start.observer):
+        """In the hardest condition, which saves runs. Then in all, until each is subdued."""
+        self._tunings.append(steps := [])
+        *_, last = self._kept(start, self._conditions[-1:])
+        if len(self._conditions) > 1:
+            steps.remove((last, True))  # It is run again.
+            for point in self._kept(last, self._conditions):
+                if point.is_within(SUBDUED):
+                    break
+
+    def _kept(self, start: Point, conditions: Sequence[Condition]) -> Iterator[Point]:
+        """The steps from which tuning goes on. All join the latest tuning."""
+        where = f"in all {len(conditions)} conditions" if conditions[1:] else conditions[0]
+        self._progress(STAGE, f"tuning by the adjoint of its runs, {where}")
+        points = self._tuner(partial(self._evaluated, conditions)).points(start.observer)
+        steps = self._tunings[-1]
+        for point, is_kept in islice(points, 1 + MAX_RUNS // len(conditions)):
             self._progress(
                 STAGE,
                 f"tuning, step {len(steps)}: {point.left:.2g} of the energy is left, for an effort "
@@ -246,13 +285,17 @@ class Suppressor:
                 f"{' (taken back)' * (not is_kept)}",
             )
             steps.append((point, is_kept))
+            if is_kept:
+                yield point
 
-    def _evaluated(self, propose: Callable[[], Observer | None]) -> Point | None:
+    def _evaluated(
+        self, conditions: Sequence[Condition], propose: Callable[[], Observer | None]
+    ) -> Point | None:
         if (arrays := self._wake.checkpoint.load(name := next(self._names))) is None:
             arrays = {}
             if (observer := propose()) is not None:
                 run = partial(Condition.outcome, controller=self._controller(observer), graded=True)
-                arrays = _packed(observer, self._wake.workspace.team.map(run, self._conditions))
+                arrays = _packed(observer, self._wake.workspace.team.map(run, conditions))
             self._wake.checkpoint.save(name, arrays)
         return self._point(arrays) if arrays else None
 
@@ -279,7 +322,10 @@ class Suppressor:
         run = runs[0]
         kept = np.unique(np.linspace(0, len(run.time) - 1, KEPT_POINTS).astype(int))
         steps = next(tuning for tuning in self._tunings if (point, True) in tuning)
-        trials = [(s.share, s.gain, p.left, self._peak(p.observer)) for s, p in self._trials]
+        trials = [
+            (start.share, start.gain, tried.left, self._peak(tried.observer), start.sensor)
+            for start, tried in self._trials
+        ]
         return Suppression(
             history=np.column_stack([run.time, run.energy])[kept],
             effort=rows[0][-1],
@@ -325,7 +371,7 @@ class Suppressor:
             found = self._bounds.judge(nearest).performance
             return (
                 f"One with a peak of S of {found.sensitivity:.3g} and a delay margin of "
-                f"{found.delay:.3g} did subdue it, so relax {described_bounds(options.bounds)}."
+                f"{found.delay:.3g} did subdue it, so relax {options.described(*options.bounds)}."
             )
         if len(point.outcomes) > 1 and point.outcomes[0].left <= better:
             keys = ("reynolds", "min_delay", "sensor_noise")
