@@ -176,8 +176,8 @@ class Suppressor:
                 break
         yield from best(lambda point: not self._is_trapped(point))
         for share in SHARES:
-            for starts in self._designs(share):
-                untuned += (tried := self._tried(starts))
+            for batch in self._designs(share):
+                untuned += (tried := self._tried(batch))
                 yield from best(lambda point: point.left <= ESCAPED)
                 if not all(map(self._is_trapped, tried)):
                     break
@@ -263,10 +263,10 @@ class Suppressor:
 
     def _tune(self, start: Point) -> None:
         """In the hardest condition, which saves runs. Then in all, until each is subdued."""
-        self._tunings.append(steps := [])
+        self._tunings.append([])
         *_, last = self._kept(start, self._conditions[-1:])
         if len(self._conditions) > 1:
-            steps.remove((last, True))  # It is run again.
+            self._tunings[-1].remove((last, True))  # It is run again.
             for point in self._kept(last, self._conditions):
                 if point.is_within(SUBDUED):
                     break
