@@ -10,6 +10,7 @@ from h2flow.linalg._workspace import Workspace
 from h2flow.simulation._plant import WallForces
 from h2flow.simulation._stepper import Instant, Stepper
 from support import walls
+from support.flows import rectangle
 from support.walls import read, response
 
 
@@ -88,3 +89,15 @@ def test_each_sensor_can_have_its_own_noise():
     assert run.y.std(axis=0) == pytest.approx([0, 3 / 0.25**0.5], rel=0.15, abs=1e-9)
     with pytest.raises(h2flow.InputError, match="lists 3 values, but the system needs 2"):
         h2flow.simulate_nonlinear(system, None, sensor_noise=[1, 2, 3], **how)
+
+
+@pytest.mark.parametrize("time_step", ["auto", 0.05])
+def test_an_input_sets_a_fluid_at_rest_in_motion(time_step):
+    """A weak, steady force in a closed box ends in Stokes's flow, which is the linear response."""
+    sides = dict.fromkeys(["left", "right", "bottom", "top"], "wall")
+    devices = [Sensor([0.9, 0.4], "u")], [Actuator([1.0, 0.5], "u", width=0.15)]
+    system = h2flow.flow(rectangle(), 10, sides, *devices)
+    how = {"amplitude": 0, "duration": 3, "time_step": time_step, "frames": 0}
+    run = h2flow.simulate_nonlinear(system, None, inputs=lambda _: [1e-4], **how)
+    steady = -system.C @ splu(system.A.tocsc()).solve(system.B[:, 0] * 1e-4)
+    assert run.y[-1] == pytest.approx(steady, rel=1e-3)

@@ -70,7 +70,8 @@ class March:
         self._system, self._plant = system, plant = workspace.system, workspace.dynamics
         self._options, self._length, self._cause = options, time_step, cause
         self._crossing = Crossing(flow_of(system))
-        self._fastest = max(np.abs(flow_of(system).base_velocity).max(), self._speed(state))
+        fastest = np.abs(flow_of(system).base_velocity).max()
+        self._fastest = fastest and max(fastest, self._speed(state))
         self._reads_linearly = not flow_of(system).sensing.test.any()
         self._rng = np.random.default_rng(options.seed)
         self._forces = np.random.default_rng([options.seed, 1])  # The same under any controller.
@@ -244,7 +245,9 @@ class March:
                 "own does that when the loop is lost, as at the actuators' limits."
             )
         speed = self._speed(now.x)
-        if speed <= RUNAWAY * self._fastest and (strain <= COURANT or not is_automatic):
+        # A fluid at rest has no speed to compare with, so there the step's strain alone decides.
+        is_calm = speed <= RUNAWAY * self._fastest if self._fastest else strain <= COURANT
+        if is_calm and (strain <= COURANT or not is_automatic):
             return
         what = f"the perturbation reached a speed of {speed:.3g}"
         what += f" at {place(self._crossing.place(now.values))}"
