@@ -2,7 +2,7 @@
 
     python benchmarks/convergence.py square cylinder step cavity
 
-The truth is the example on a mesh with 16 or 64 times as many cells, which takes up to 8 GB. Its
+The truth is the example on 16 times as many cells, graded at its corners, which takes 6 GB. Its
 response comes from direct solves, at the frequencies where the finer mesh changes it most. Costs
 are CPU times on one core, with 3 GB for factorisations. Each result is kept under --out.
 """
@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from attrs import evolve
 
 import h2flow
 from h2flow._files import examples_folder
@@ -26,12 +27,12 @@ from h2flow.analysis import near
 from h2flow.io import accuracy, open_folder, read_case, strict_json
 from h2flow.linalg import Workspace, highest_peaks, spectral_norms
 from h2flow.loops import plant_response
+from h2flow.mesh import graded
 from h2flow.models import linearize
 from h2flow.study._tables import markdown_table
 
-#: How often the true mesh is halved. At the square's corners the error falls most slowly.
-HALVINGS = {"square": 3, "cylinder": 2, "step": 2, "cavity": 2}
-FREQUENCIES = 3
+FLOWS = ("cylinder", "square", "cavity", "step")
+HALVINGS, FREQUENCIES = 2, 3
 RESOURCES = {"backends.workers": 1, "backends.memory": 3}
 HEADER = [
     "flow",
@@ -65,10 +66,12 @@ def converge(folder: Path) -> None:
 
 def truth(name: str, result: h2flow.Result) -> dict[str, Any]:
     """The errors of the run's eigenvalue and response, and the true unstable eigenvalues."""
-    changes = {"model.refine": HALVINGS[name], "disturbance.length": 0}
+    changes = {"model.refine": HALVINGS, "disturbance.length": 0}
     case = read_case(examples_folder() / f"{name}.toml", changes)
     backends = result.case.backends
-    fine = linearize(case.posed(), case.sensors, case.actuators, backends=backends)
+    problem = case.posed()
+    mesh = graded(problem.mesh, problem.conditions)
+    fine = linearize(evolve(problem, mesh=mesh), case.sensors, case.actuators, backends=backends)
     own, true = (Workspace.create(system, backends) for system in (result.system, fine))
     stage = result.stage("mesh_response")
     curves, poles = stage["curves"], stage["poles"][stage["poles"].imag >= 0]
@@ -105,7 +108,7 @@ def row(name: str, out: Path) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("flows", nargs="+", choices=HALVINGS)
+    parser.add_argument("flows", nargs="+", choices=FLOWS)
     parser.add_argument("--out", type=Path, default=Path("results/convergence"))
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import h2flow
-from h2flow.mesh import Mesh, as_conditions, assign, refined
+from h2flow.mesh import Mesh, as_conditions, assign, graded, refined
 from h2flow.models import Meshing
 from h2flow.models._sphere import CONDITIONS, sphere_mesh
 from support.flows import grid_mesh, rectangle
@@ -140,6 +140,19 @@ def test_a_box_keeps_the_edges_that_it_took_on_the_given_mesh():
         return {b.name: mesh.exterior.sizes[b.facets].sum() for b in assign(mesh, conditions)}
 
     assert lengths(*refined(mesh, conditions)) == pytest.approx(lengths(mesh, conditions))
+
+
+def test_grading_shrinks_the_cells_at_a_square_and_at_no_other_corner():
+    conditions = as_conditions({"inner": "wall", "outer": "wall"})
+    fine, conditions = refined(ring(polygon(4, 3), [1, 1.5, 2]), conditions)
+    mesh = graded(fine, conditions)
+    Mesh.from_cells(mesh.points, mesh.cells)
+    assign(mesh, conditions)
+    assert mesh.volumes.min() > 0
+    assert mesh.volumes.sum() == pytest.approx(fine.volumes.sum())
+    assert len(mesh.boundaries["outer"]) == len(fine.boundaries["outer"])
+    inner = [each.exterior.sizes.min() for each in (fine, mesh)]
+    assert inner[1] == pytest.approx(inner[0] / 8)
 
 
 def test_couette_flow_converges_to_that_between_the_true_circles():

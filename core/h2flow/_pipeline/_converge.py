@@ -37,7 +37,7 @@ from h2flow.io import (
 )
 from h2flow.linalg import Workspace, resolving_frequencies, spectral_norms
 from h2flow.loops import Controller, costs, loop_margins, sensitivity_peak, worst_margins
-from h2flow.mesh import Condition, Mesh, extended, refined
+from h2flow.mesh import Condition, Mesh, extended, graded, refined
 from h2flow.models import OWN_KEYS, Ability, can, flow_of, linearize, model_of, on_mesh
 from h2flow.system import System
 
@@ -213,7 +213,8 @@ class _Check:
         system, kind = self.run.result.system, self.run.result.case.model
         problem = flow_of(system).problem
         if self.where == "mesh":
-            return *refined(problem.mesh, problem.conditions, kind.body), []
+            mesh, conditions = refined(problem.mesh, problem.conditions, kind.body)
+            return graded(mesh, conditions), conditions, []
         is_field = isinstance(getattr(kind, "eddy_viscosity", None), Source)
         if is_field or not can(system, Ability.STEADY):
             key = "model.eddy_viscosity" if is_field else "The supplied base flow"

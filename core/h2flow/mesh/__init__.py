@@ -29,7 +29,7 @@ from h2flow.mesh._readers import (
     with_markers,
 )
 from h2flow.mesh._readers._names import KINEMATIC_VISCOSITY, VELOCITY, Wanted, name_and_unit
-from h2flow.mesh._refinement import MOST_HALVINGS, SOLID, moved, named, refined
+from h2flow.mesh._refinement import MOST_HALVINGS, SOLID, graded, moved, named, refined
 from h2flow.mesh._revolved import Revolved, revolved
 from h2flow.mesh._shapes import (
     REACH,

@@ -18,6 +18,7 @@ from h2flow.mesh._simplex import signed_volumes
 #: The types of boundary that are a body's surface. Elsewhere the fluid is only cut off.
 SOLID = ("wall", "slip")
 MOST_HALVINGS = 10  # A million triangles for each one.
+_GRADINGS = 3  # Each takes about half of what is left of a corner's error.
 _STRAINED = 0.25  # If a wall changes a cell's volume by more than this share, its neighbours yield.
 _LEAST = 0.2  # The share of its volume that a cell keeps in any case.
 #: Three orders of a tetrahedron's corners. Each splits its inside along another diagonal.
@@ -129,3 +130,51 @@ def _spread(mesh: Mesh, shifts: Array) -> Array:
     if free.size:
         shifts[free] = spsolve(sparse.csc_array(laplacian[:, free]), -(laplacian @ shifts))
     return shifts
+
+
+def graded(mesh: Mesh, conditions: Mapping[str, Condition]) -> Mesh:
+    """A mesh of triangles from ``refined``, with the edges at each singular point halved again.
+
+    The flow is singular at a corner that juts into it, and where a straight boundary changes its
+    type. That error falls far more slowly than the rest, and the two may have opposite signs.
+    """
+    if mesh.dimension == 3:
+        return mesh
+    exterior, types = mesh.exterior, np.empty(len(mesh.exterior.nodes), dtype=object)
+    for boundary in assign(mesh, conditions):
+        types[boundary.facets] = boundary.condition.type
+    pairs, shared, is_smooth = exterior.joints(np.arange(len(types)))
+    step = np.diff(exterior.corners[pairs].mean(axis=2), axis=1)[:, 0]
+    juts = np.sum(step * exterior.unit_normals[pairs[:, 0]], axis=1) > 0
+    is_singular = np.where(is_smooth, types[pairs[:, 0]] != types[pairs[:, 1]], juts)
+    singular = shared[is_singular & (types[pairs] != "periodic").all(axis=1), 0]
+    for _ in range(_GRADINGS if singular.size else 0):
+        mesh = _halved_at(mesh, singular)
+    return mesh
+
+
+def _halved_at(mesh: Mesh, points: Array) -> Mesh:
+    """With the edges at these points halved. No triangle may have two of them."""
+    is_cut, count = np.isin(mesh.edges, points).any(axis=1), len(mesh.points)
+    numbers = np.append(np.arange(count), count - 1 + np.cumsum(is_cut))
+    places = np.vstack([mesh.points, mesh.nodes[count:][is_cut]])
+
+    def split(rows: Array) -> tuple[Array, Array, Array]:
+        """The rows with no such point, and the others from it on, with their new points."""
+        is_at, width = np.isin(rows, points), rows.shape[1]
+        kept, turns = ~is_at.any(axis=1), is_at.argmax(axis=1)[:, None] + np.arange(width)
+        own = np.take_along_axis(rows, turns % width, axis=1)[~kept]
+        ends = np.stack(np.broadcast_arrays(own[:, :1], own[:, 1:]), axis=-1)
+        return rows[kept], own, numbers[mesh.midpoints(ends)]
+
+    kept, own, middles = split(mesh.cells)
+    quads = np.column_stack([middles[:, 0], own[:, 1:], middles[:, 1]])
+    diagonals = (places[quads[:, :2]] - places[quads[:, 2:]]) ** 2 @ _TIES[:2]
+    quads = np.where(diagonals[:, :1] > diagonals[:, 1:], np.roll(quads, 1, axis=1), quads)
+    cells = [kept, np.column_stack([own[:, 0], middles]), quads[:, :3], quads[:, [0, 2, 3]]]
+    facets = {}
+    for name, rows in mesh.boundaries.items():
+        kept, own, middles = split(rows)
+        halves = np.column_stack([own.ravel(), middles.repeat(2)])
+        facets[name] = np.vstack([kept, halves])
+    return evolve(mesh, points=places, cells=np.vstack(cells), boundaries=facets)
