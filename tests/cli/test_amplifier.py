@@ -121,7 +121,8 @@ def test_the_report_speaks_of_noise_and_not_of_instability(result, monkeypatch):
     said("report out")
     page = Path("out/report.html").read_text()
     assert f"a reduction of {result.summary['ioc']['reduction']:.1f} dB" in page
-    assert f"give J = {float(f'{uncontrolled(result.system):.3g}'):,g}. " in page
+    free = float(f"{uncontrolled(result.system):.3g}")
+    assert f"give J = {free:,g}. " in " ".join(page.split())
     assert Path("out/figures/export-late.cost-of-latency.png").is_file()
     text = re.sub(r"<pre.*?</pre>|base64,[^\"]*", "", page, flags=re.S)
     assert not re.search("shedding|stabilises the full|An unstable|peak of S below", text)
