@@ -63,6 +63,17 @@ def test_taylor_vortices_set_in_at_the_published_speed_on_an_irregular_mesh(star
 
 
 @pytest.mark.slow
+def test_a_jet_in_an_expansion_turns_aside_at_one_speed_from_both_sides_on_a_lopsided_mesh():
+    x, y = 16 * np.linspace(0, 1, 25) ** 1.7, np.linspace(-1.5, 1.5, 13)
+    inflow = {"type": "inflow", "velocity": [1, 0], "profile": "parabolic"}
+    sides = dict.fromkeys(("left", "top", "bottom"), "wall") | {"right": "outflow"}
+    sides["jet"] = inflow | {"box": [-1e-6, 1e-6, -0.51, 0.51]}
+    mesh = grid_mesh(np.add.outer(x, 1j * y))
+    up, down = (h2flow.onset(h2flow.flow(mesh, start, sides)).reynolds for start in (60, 100))
+    assert up == pytest.approx(down, rel=2e-3)
+
+
+@pytest.mark.slow
 def test_a_bridged_onset_is_where_the_eigenvalue_is_zero_on_a_regular_mesh():
     system = taylor_couette(60, 0)
     found = h2flow.onset(system)

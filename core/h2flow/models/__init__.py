@@ -56,6 +56,7 @@ from h2flow.models._sensitivity import (
     as_density,
     base_flow_gradient,
     reynolds_derivative,
+    reynolds_tangent,
     steady_adjoint,
 )
 from h2flow.models._shaping import FIT_HEADER, POOR, disturbance_statement, fit_rows

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from h2flow._runtime import Array
+from h2flow.interfaces import Factorization
 from h2flow.mesh import by_rows
 from h2flow.models._flow import FlowModel
 
@@ -36,9 +37,7 @@ def steady_adjoint(model: FlowModel, gradients: Array) -> Array:
 
     A force f, added to the steady equations, moves the flow so that ``g . dU = z . f``.
     """
-    plane = model.plane
-    factors = plane.solver.factorize(plane.jacobian(model.base_flow, 1 / model.reynolds))
-    return -factors.solve(plane.restrict(gradients), adjoint=True)
+    return -_factors(model).solve(model.plane.restrict(gradients), adjoint=True)
 
 
 def reynolds_derivative(model: FlowModel, direct: Array, adjoint: Array, steady: Array) -> complex:
@@ -48,6 +47,20 @@ def reynolds_derivative(model: FlowModel, direct: Array, adjoint: Array, steady:
     """
     equations, size = model.equations, model.plant.unknowns
     viscous = equations.linearised(None, 1) - equations.linearised(None, 0)
-    thick, thin = (model.plane.rate(model.base_flow, nu, inertia=False) for nu in (1, 0))
-    by_viscosity = np.vdot(adjoint[:size], viscous @ direct[:size]) + steady @ (thick - thin)
+    by_viscosity = np.vdot(adjoint[:size], viscous @ direct[:size]) + steady @ _friction(model)
     return complex(-by_viscosity / model.reynolds**2)
+
+
+def reynolds_tangent(model: FlowModel) -> Array:
+    """The derivative of the steady ``model.base_flow`` by Re."""
+    return _factors(model).solve(_friction(model)[:, None])[:, 0] / model.reynolds**2
+
+
+def _friction(model: FlowModel) -> Array:
+    """The derivative of the steady equations by the viscosity."""
+    thick, thin = (model.plane.rate(model.base_flow, nu, inertia=False) for nu in (1, 0))
+    return thick - thin
+
+
+def _factors(model: FlowModel) -> Factorization:
+    return model.plane.solver.factorize(model.plane.jacobian(model.base_flow, 1 / model.reynolds))

@@ -25,6 +25,7 @@ from h2flow.models import (
     OfSystem,
     flow_of,
     require,
+    reynolds_tangent,
     system_of,
     to_field,
 )
@@ -149,9 +150,9 @@ def find_onset(workspace: Workspace, spectrum: Spectrum | None = None) -> Onset:
     )
 
 
-def _moved(workspace: Workspace, reynolds: float) -> Workspace:
+def _moved(workspace: Workspace, reynolds: float, start: FlowModel | None = None) -> Workspace:
     how: dict[str, Any] = {"backends": workspace.backends, "progress": workspace.progress}
-    system = flow_of(workspace.system).at_reynolds(reynolds, **how)
+    system = (start or flow_of(workspace.system)).at_reynolds(reynolds, **how)
     workspace.store.clear()
     return workspace.with_system(system)
 
@@ -183,7 +184,8 @@ def _bridged(
     for reynolds in numbers[:: 1 if found.eigenvalue.real < 0 else -1]:
         guess = _predicted(flow_of(workspace.system).reynolds, found, reynolds)
         try:
-            workspace = _moved(workspace, reynolds)
+            start = _across(found, middle, reynolds) if ends else None
+            workspace = _moved(workspace, reynolds, start)
         except ConvergenceError as error:
             raise ConvergenceError(refusal) from error
         found = _visit(workspace, _nearest(workspace, guess), points)
@@ -197,13 +199,30 @@ def _bridged(
     root = float(curve.roots(extrapolate=False)[0])
     low, high = (flow_of(system_of(mode)) for mode in modes)
     state = low.base_flow + np.interp(root, places, [0, 1]) * (high.base_flow - low.base_flow)
-    problem = evolve(low.problem, reynolds=-1 / root, weighting=low.weighting)
     workspace.store.clear()
-    model = FlowModel(problem, low.plane, state, low.weighting)
-    workspace = workspace.with_system(model.with_devices(low.sensors, low.actuators))
+    workspace = workspace.with_system(_about(low, -1 / root, state))
     found = sensitivity_of(workspace, _nearest(workspace, 0))
     slope = complex(curve(root, 1) * root**2)
     return workspace, evolve(found, reynolds_derivative=slope)
+
+
+def _across(found: EigenvalueSensitivity, middle: float, reynolds: float) -> FlowModel:
+    """A first guess beyond the crossing. Continuation would follow the bend instead.
+
+    The flow's share of the critical mode goes as ``1 / (middle - Re)``, and so changes its sign.
+    """
+    model = flow_of(system_of(found))
+    size, step = model.plant.unknowns, (reynolds - model.reynolds) * reynolds_tangent(model)
+    bend = (found.mode[:size] * np.vdot(found.adjoint[:size], model.plant.E @ step)).real
+    step += bend * ((middle - model.reynolds) / (middle - reynolds) - 1)
+    return flow_of(_about(model, reynolds, model.base_flow + step))
+
+
+def _about(model: FlowModel, reynolds: float, state: Array) -> System:
+    """At another Re, about a flow that is only nearly steady there."""
+    problem = evolve(model.problem, reynolds=reynolds, weighting=model.weighting)
+    other = FlowModel(problem, model.plane, state, model.weighting)
+    return other.with_devices(model.sensors, model.actuators)
 
 
 def _nearest(workspace: Workspace, guess: complex) -> complex:
