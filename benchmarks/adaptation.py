@@ -65,11 +65,6 @@ def cavity():
     )
     for line, values in passes(system):
         print(line, *(f"{value:.5f}" for value in sorted(values, key=abs)), sep="  ")
-    fourth = max(values, key=abs)
-    finer = h2flow.flow(system.model.mesh, 7500, CONDITIONS, refine=1, backends=BACKENDS)
-    value = eigenvalue(finer, fourth)
-    change = abs(fourth.real / value.real - 1)
-    print(f"Halved, on {finer.unknowns:,} unknowns, the fourth is {value:.5f}: {change:.1%} apart.")
 
 
 if __name__ == "__main__":

@@ -83,17 +83,15 @@ def test_an_accuracy_beyond_the_memory_keeps_its_passes(cli, channel, summary, m
 
 @pytest.mark.slow
 def test_a_resumed_run_has_the_mesh_of_a_fresh_one_and_reports_it(
-    cli, channel, tmp_path, monkeypatch
+    cli, channel, summary, tmp_path, monkeypatch
 ):
     cli("modes", *channel(0.1))
+    accuracy = 0.9 * max(summary("out")["adaptation"]["passes"][-1]["errors"].values())
     monkeypatch.delenv("H2FLOW_NO_REPORT")
-    cli("run", *channel(1e-4), "--overwrite")
-    stored = h2flow.load("out").system
-    case = h2flow.load("out").case
-    fresh = h2flow.flow(
-        "channel.msh", 20, POISEUILLE, case.sensors, case.actuators, accuracy=1e-4, backends=SERIAL
-    )
-    assert len(history(fresh)) > 1
+    assert "passes adapted the mesh" in cli("modes", *channel(accuracy), "--overwrite").out
+    stored, case = h2flow.load("out").system, h2flow.load("out").case
+    devices = case.sensors, case.actuators
+    fresh = h2flow.flow("channel.msh", 20, POISEUILLE, *devices, accuracy=accuracy, backends=SERIAL)
     assert np.array_equal(fresh.model.mesh.points, stored.model.mesh.points)
     assert "Adapted mesh" in (tmp_path / "out" / "report.html").read_text()
     assert (tmp_path / "out" / "figures" / "adapted-mesh.png").exists()

@@ -20,10 +20,12 @@ from h2flow.system import System
 #: An error is at most this many times the change that halving brings, if it is of first order or
 #: more. A corner's is of about first order, and a smooth flow's of fourth.
 SAFETY = 2
-#: The response is compared no nearer to an eigenvalue than this share of its modulus. Nearer, it
-#: would only magnify the eigenvalue's error.
-_APART = 0.1
-_SHOULDER = 1.5  # The band ends this many widths beyond its first and last peaks.
+#: The response is compared no nearer to an eigenvalue than this share of its modulus. At the onset
+#: of an instability it would otherwise magnify the eigenvalue's error without bound.
+_APART = 0.01
+#: The band ends the first so many widths beyond its outer peaks. A peak's width is at least the
+#: second share of its frequency.
+_SHOULDER, _NARROWEST = 1.5, 0.1
 _UNSEEN = 1e-6  # A response below this share of what its two fields could give is one of zero.
 _BESIDE = 1e-6  # A shift misses an eigenvalue by this share of its scale.
 #: Inverse iteration ends when the distance from that shift changes by the first share. In a cluster
@@ -85,18 +87,19 @@ def _eigenvalue(fine: Workspace, value: complex) -> Goal:
 
 
 def _frequencies(workspace: Workspace, spectrum: Spectrum) -> Array:
-    """The highest peak of the flow's gain, and both ends of the band that it and the modes span."""
+    """Of the flow's modes and its gain's highest peak: the first, the sharpest, and their band."""
     peaks = np.append(spectrum.values[: spectrum.unstable], gain_peaks(workspace, spectrum)[:1])
     peaks = peaks if peaks.size else spectrum.values
     is_real, slowest = workspace.system.is_real, _slowest_rate(flow_of(workspace.system))
-    tops = np.abs(peaks.imag) if is_real else peaks.imag
-    widths = _SHOULDER * np.maximum.reduce(
-        [-peaks.real, _APART * np.abs(peaks), 0 * tops + slowest]
-    )
-    omega = np.array([(tops - widths).min(), tops[0], (tops + widths).max()])
-    omega = np.unique(omega.clip(0) if is_real else omega)
-    gaps = np.abs(1j * omega[:, None] - spectrum.values)
-    return np.asarray(omega[(gaps >= _APART * np.abs(spectrum.values).clip(slowest)).all(axis=1)])
+    tops, sizes = np.abs(peaks.imag) if is_real else peaks.imag, np.abs(peaks).clip(slowest)
+    widths = _SHOULDER * np.maximum(-peaks.real, _NARROWEST * sizes)
+    sharpest = np.argmin(np.abs(peaks.real) / sizes)
+    omega = np.array([(tops - widths).min(), tops[0], tops[sharpest], (tops + widths).max()])
+    omega = omega.clip(0) if is_real else omega
+    for value in spectrum.values:
+        least = _APART * max(abs(value), slowest)
+        omega[np.abs(1j * omega - value) < least] = value.imag + least
+    return np.unique(omega)
 
 
 @frozen(eq=False)

@@ -6,7 +6,7 @@ passes serve any accuracy.
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from itertools import count
 from operator import add
@@ -143,9 +143,19 @@ def _worst(record: Record) -> float:
 
 
 def _statement(record: Record) -> str:
-    errors = ", ".join(f"{kind} {error:.1e}" for kind, error in record["errors"].items())
-    rough = f"adapted to the base flow at Re {record['reynolds']:g}"
-    return f"{record['unknowns']:,} unknowns, {f'estimated errors: {errors}' if errors else rough}"
+    errors = ", ".join(f"{error:.1e} ({kind})" for kind, error in record["errors"].items())
+    rough = f"at Re {record['reynolds']:g}, too few for the base flow"
+    found = f"and estimated errors of {errors}" if errors else rough
+    return f"{record['unknowns']:,} unknowns, {found}"
+
+
+def adaptation_statement(facts: Mapping[str, Any]) -> str:
+    """What was reached, from ``adaptation`` in summary.json."""
+    passes = facts["passes"]
+    count = (
+        "The first mesh met" if len(passes) == 1 else f"{len(passes)} passes adapted the mesh to"
+    )
+    return f"{count} accuracy = {facts['accuracy']:g}: it has {_statement(passes[-1])}."
 
 
 def _obstacle(accuracy: float, reynolds: float, history: Sequence[Record]) -> str | None:

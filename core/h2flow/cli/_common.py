@@ -134,9 +134,12 @@ def print_paragraph(text: str | None) -> None:
 
 
 def print_heading(result: Result) -> None:
+    from h2flow.adaptation import adaptation_statement
     from h2flow.models import FIT_HEADER, disturbance_statement, fit_rows, statement
 
     print(f"{result.summary['case']['title']}: {result.summary['unknowns']:,} unknowns")
+    if adaptation := result.summary.get("adaptation"):
+        print_paragraph(adaptation_statement(adaptation))
     if facts := result.summary.get("base_flow", {}).get("supplied"):
         print_paragraph(statement(facts))
     if disturbance := result.summary.get("disturbance"):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from h2flow.adaptation import adaptation_statement
 from h2flow.io import Result
 from h2flow.models import FlowModel, flow_of
 from h2flow.report._marks import draw_cells, draw_outline
@@ -21,10 +22,8 @@ def section(result: Result) -> Blocks:
         return
     passes = facts["passes"]
     yield (
-        f"The mesh was adapted from {passes[0]['unknowns']:,} unknowns to "
-        f"{passes[-1]['unknowns']:,}, where its estimated relative errors are within "
-        f"{spelt(facts['accuracy'])}. They leave out the size of the domain, and the error of J: "
-        "h2flow converge tells those."
+        f"{adaptation_statement(facts)} These relative errors leave out the size of the domain, "
+        "and the error of J: h2flow converge tells those."
     )
     caption = "The adapted mesh: (a) all of it; (b) where its cells are smallest."
     yield Plot("adapted-mesh", caption, partial(_draw_mesh, flow_of(result.system)), ("model",))
