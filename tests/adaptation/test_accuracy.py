@@ -113,33 +113,46 @@ def test_the_response_is_as_accurate_as_asked():
     sensors = [h2flow.Sensor(kind="force", boundary="body", components="lift")]
     actuators = [h2flow.Actuator(kind="rotation", boundary="body", bandwidth=10)]
 
-    def response(**keys):
-        mesh = in_stream(circle(16))
-        system = h2flow.flow(mesh, 40, STREAM, sensors, actuators, backends=SERIAL, **keys)
+    def response(system):
         solver, values = SERIAL.create("linear_solver"), []
-        for omega in (0.5, 0.7, 1.1):
+        for omega in (0.5, 0.89, 1.1):  # The second is the peak's.
             factors = solver.factorize((1j * omega * system.E - system.A).tocsr())
             values.append((system.C @ factors.solve(system.B)).item())
         return np.array(values)
 
-    found, finer = response(accuracy=1e-2), response(accuracy=1e-2, refine=1)
+    flow = 40, STREAM, sensors, actuators
+    system = h2flow.flow(in_stream(circle(16)), *flow, accuracy=1e-2, backends=SERIAL)
+    found = response(system)
+    finer = response(h2flow.flow(system.model.mesh, *flow, refine=1, backends=SERIAL))
     assert np.abs(found - finer).max() < 1e-2 * np.abs(finer).max()
 
 
 @pytest.mark.slow
-def test_a_mesh_too_coarse_for_newton_gets_going():
-    mesh, lid = rectangle(3, 3, 1.0), {"type": "wall", "velocity": [1, 0]}
+def test_a_mesh_too_coarse_for_newton_gets_going(monkeypatch):
+    """This flow has a dozen unstable modes, so the test ends where their search would begin."""
+
+    class Reached(Exception):
+        pass
+
+    def stop(coarse, *_):
+        raise Reached(coarse)
+
+    monkeypatch.setattr(_passes, "goals", stop)
+    lid, messages = {"type": "wall", "velocity": [1, 0]}, []
     conditions = dict.fromkeys(("left", "right", "bottom"), "wall") | {"top": lid}
-    system = h2flow.flow(mesh, 5000, conditions, accuracy=0.1, backends=SERIAL)
-    assert history(system)[0]["reynolds"] < 5000
-    # Erturk, Corke and Gokcol (2005) give -0.4419 as the least u on the vertical centre line.
-    x, y = system.model.nodes.T
-    lowest = system.model.base_velocity[(abs(x - 0.5) < 0.05) & (y < 0.3), 0].min()
-    assert lowest == pytest.approx(-0.44, abs=0.03)
+    how = {"backends": SERIAL, "progress": lambda _, message: messages.append(message)}
+    with pytest.raises(Reached) as reached:
+        h2flow.flow(rectangle(3, 3, 1.0), 12_500, conditions, accuracy=0.1, **how)
+    (system,) = reached.value.args
+    assert "too few for the base flow" in messages[1]
+    assert "Re 12500" not in messages[1]
+    assert system.model.reynolds == 12_500
+    assert np.abs(system.model.rate(np.zeros(system.unknowns))).max() < 1e-9
 
 
 @pytest.mark.slow
-def test_an_infinite_response_ends_with_its_place():
+def test_an_infinite_response_ends_with_its_place(monkeypatch):
+    monkeypatch.setattr(_passes, "STALLED", 1.9)  # Two passes, in place of five.
     at = (0.7, 0.4)
     devices = [h2flow.Sensor(at, "u")], [h2flow.Actuator(at, "u")]
     with pytest.raises(h2flow.ConvergenceError, match=r"stopped falling.* at \(0\.(7|69)"):

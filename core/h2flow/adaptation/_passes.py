@@ -67,9 +67,9 @@ GROWTH = 1.5  # Each mesh has about this many times the cells of the last, and u
 #: While the base flow's own error is above this share of it, up to so many passes adapt the mesh to
 #: that alone. Its eigenvalues would only mislead.
 ROUGH, _ROUGH_PASSES = 0.1, 4
-#: The error should fall as the square of the unknowns. Adaptation has stalled if it has not even
-#: halved while they grew by this factor.
-STALLED = 6
+#: The error should fall as the square of the unknowns. Adaptation has stalled if they grew by the
+#: first factor, and it has not even fallen by the second.
+STALLED, FALLEN = 6, 4
 #: The errors of smooth cells mostly cancel, and those at a corner do not. They count this often.
 CORNERS = 30
 BYTES_AN_UNKNOWN = 40_000  # Of a pass, whose finer mesh has four times as many.
@@ -167,7 +167,8 @@ def _obstacle(accuracy: float, reynolds: float, history: Sequence[Record]) -> st
             f"No steady flow was found at Re {reynolds:g}, and finer meshes come no nearer than "
             f"Re {last['reynolds']:g}. The steady branch may turn back."
         )
-    if any(2 * _worst(best) > _worst(record) for record in earlier):
+    then = max(map(_worst, earlier[-2:]), default=np.inf)  # One alone may have been lucky.
+    if FALLEN * _worst(last) > then:
         return (
             f"The error has stopped falling. It arises most at {place(last['hotspot'])}: a corner "
             "or a point device there may make the answer infinite. Give such a device a width, or "
