@@ -15,7 +15,7 @@ from h2flow.analysis import near
 from h2flow.linalg import Workspace
 
 BACKENDS = h2flow.Backends(workers=1, memory=1.0)
-RESOLUTIONS = 20_000, 30_000, 45_000, 60_000, 90_000, 120_000, 250_000, 500_000
+RESOLUTIONS = 20_000, 25_000, 30_000, 45_000, 60_000, 90_000, 120_000, 250_000, 500_000
 LIMIT = 0.115387 + 0.759738j  # As "built-in" prints it.
 CAVITY = Path(__file__).parents[1] / "examples" / "cavity.msh"
 CONDITIONS = {
