@@ -117,7 +117,7 @@ def test_the_response_is_as_accurate_as_asked():
         solver, values = SERIAL.create("linear_solver"), []
         for omega in (0.5, 0.89, 1.1):  # The second is the peak's.
             factors = solver.factorize((1j * omega * system.E - system.A).tocsr())
-            values.append((system.C @ factors.solve(system.B)).item())
+            values.append((system.C @ factors.solve(system.B) + system.D).item())
         return np.array(values)
 
     flow = 40, STREAM, sensors, actuators
