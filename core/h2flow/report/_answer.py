@@ -114,7 +114,7 @@ def section(result: Result) -> Blocks:
 
 def _stability(result: Result) -> Blocks:
     """The onset, and each loop's largest growth."""
-    yield result.onset and onset_statement(result.onset)
+    yield None if (found := result.onset) is None else onset_statement(found)
     yield " ".join(growth_statements(result))
 
 

@@ -180,7 +180,8 @@ def _bridged(
         "bends away or turns back there. If the flow has a symmetry, use a mesh that has it too, "
         "or a finer one."
     )
-    numbers, ends = [middle / GAP, middle * GAP], []
+    numbers = [middle / GAP, middle * GAP]
+    ends: list[tuple[float, float, float, EigenvalueSensitivity]] = []
     for reynolds in numbers[:: 1 if found.eigenvalue.real < 0 else -1]:
         guess = _predicted(flow_of(workspace.system).reynolds, found, reynolds)
         try:
