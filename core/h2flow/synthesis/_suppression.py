@@ -33,6 +33,7 @@ FAITHFUL = 5e-3  # Truncation drops the states of less than this share of the fi
 SPARE_STATES = 2  # It keeps this many more for the steady flow at each Reynolds number.
 DELAY_SHARE = 0.5  # Of min_delay: the delay for which such a design is made.
 ESCAPED = 0.2  # A trial that leaves no more than this share of the energy is tuned at once.
+LOWERED = 2 / 3  # So is a design that leaves this share within its limit, and so is not just idle.
 MAX_TUNINGS = 3
 MAX_RUNS = 16  # After its start: of a tuning in the hardest condition, and of one in all.
 CLIPPED = 0.1  # Inputs that are clipped for this share of the time lack authority.
@@ -181,7 +182,8 @@ class Suppressor:
                 yield from best(lambda point: point.left <= ESCAPED)
                 if not all(map(self._is_trapped, tried)):
                     break
-            yield from best(lambda point: not self._is_trapped(point))
+            yield from best(lambda point: point.left <= LOWERED and not self._is_trapped(point))
+        yield from best(lambda point: not self._is_trapped(point))
         yield from best(lambda point: point.left < np.inf)
 
     def _is_trapped(self, point: Point) -> bool:
