@@ -28,7 +28,7 @@ with h2flow.all_ranks() as rank:
     kept = on_disk.factorize(grid(150))  # Until the process ends.
 
     # Large enough that MUMPS's message buffers, about 12 MB a rank, do not hide the saving.
-    whole = registry.create("linear_solver", "petsc").factorize(grid(300)).nbytes
+    whole = registry.create("linear_solver", "petsc", {"ranks": 1}).factorize(grid(300)).nbytes
     assert shared.factorize(grid(300)).nbytes == pytest.approx(whole / 2, rel=0.4)
 
     # The ranks let go of their factors at different times, which must neither hang nor leak.
