@@ -107,7 +107,11 @@ class Ranks:
         self._is_waiting = self._has_parted = False
 
     def sum(self, part: Any) -> Any:
-        """The sum of each rank's array or number. Unlike ``agree``, it notices no failure."""
+        """The sum of each rank's array or number. Unlike ``agree``, it notices no failure.
+
+        Args:
+            part: This rank's term. All have the same shape and type.
+        """
         import numpy as np
 
         part = np.asarray(part, order="C")
@@ -115,7 +119,13 @@ class Ranks:
         return total[()]
 
     def stacked(self, rows: Any, counts: Any, *, to_first: bool = False) -> Any:
-        """Each rank's rows, which ``counts`` counts, one above the other: for all, or the first."""
+        """Each rank's rows, one above the other.
+
+        Args:
+            rows: This rank's.
+            counts: How many each rank has.
+            to_first: Whether only the first rank gets them, and the others None.
+        """
         import numpy as np
         from mpi4py import MPI
 

@@ -23,9 +23,8 @@ from scipy import sparse
 
 from h2flow._runtime import Array, Ranks, Sparse
 
-FEW_ROWS = (
-    1000  # Up to this many, sums between ranks would take longer than the work that they save.
-)
+#: Up to this many, sums between ranks would take longer than the work that they save.
+FEW_ROWS = 1000
 
 Value = TypeVar("Value")
 #: Takes this rank's rows of a block to its rows of the product with one sparse matrix.
@@ -191,6 +190,12 @@ class Divided(NDArrayOperatorsMixin):
     T = property(lambda self: Divided(self.local.T, self.division, self.ndim - 1 - self.axis))
 
     def swapaxes(self, first: int, second: int) -> Divided:
+        """A view with two axes exchanged, as in NumPy.
+
+        Args:
+            first: One axis.
+            second: The other.
+        """
         first, second = first % self.ndim, second % self.ndim
         axis = {first: second, second: first}.get(self.axis, self.axis)
         return Divided(self.local.swapaxes(first, second), self.division, axis)

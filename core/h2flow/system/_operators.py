@@ -16,9 +16,8 @@ from h2flow.system._divided import Divided, divided, dividing, division_in_use, 
 
 #: Up to this many entries, a sparse factor less a matrix of low rank is simply formed.
 MAX_FORMED = 2_000_000
-GATHERED_COLUMNS = (
-    8  # So many of a divided block are whole at a time, for a solver that needs that.
-)
+#: So many of a divided block are whole at a time, for a solver that needs that.
+GATHERED_COLUMNS = 8
 
 
 class Operator(LinearOperator):
