@@ -12,9 +12,8 @@ from h2flow._runtime import Array, Sparse
 from h2flow.mesh import Mesh, Quadrature, linear_to_quadratic
 
 _NO_SWIRL = 1e-10  # A w below this share of the flow's speed is rounding.
-_TURN = np.array(
-    [[0, 0, 0], [0, 0, -1], [0, 1, 0]]
-)  # How the directions of v and w turn round an axis.
+#: How the directions of v and w turn round an axis.
+_TURN = np.array([[0, 0, 0], [0, 0, -1], [0, 1, 0]])
 #: The centrifugal and Coriolis terms, times the girth, have the derivative ``TURNING @ U`` by U.
 TURNING = 2 * np.pi * (_TURN[:, :, None] * np.eye(3)[2] + _TURN[:, None] * np.eye(3)[2, :, None])
 
