@@ -93,7 +93,7 @@ def test_a_resumed_run_has_the_mesh_of_a_fresh_one_and_reports_it(
     devices = case.sensors, case.actuators
     fresh = h2flow.flow("channel.msh", 20, POISEUILLE, *devices, accuracy=accuracy, backends=SERIAL)
     assert np.array_equal(fresh.model.mesh.points, stored.model.mesh.points)
-    assert "Adapted mesh" in (tmp_path / "out" / "report.html").read_text()
+    assert "Adapted mesh" in (tmp_path / "out" / "report.html").read_text("utf-8")
     assert (tmp_path / "out" / "figures" / "adapted-mesh.png").exists()
 
 

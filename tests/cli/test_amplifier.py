@@ -119,7 +119,7 @@ def test_the_sampled_form_keeps_the_delay_and_another_delay_is_another_export(re
 def test_the_report_speaks_of_noise_and_not_of_instability(result, monkeypatch):
     monkeypatch.delenv("H2FLOW_NO_REPORT")
     said("report out")
-    page = Path("out/report.html").read_text()
+    page = Path("out/report.html").read_text("utf-8")
     assert f"a reduction of {result.summary['ioc']['reduction']:.1f} dB" in page
     free = float(f"{uncontrolled(result.system):.3g}")
     assert f"give J = {free:,g}. " in " ".join(page.split())

@@ -110,7 +110,7 @@ def test_a_coarse_mesh_is_flagged_and_the_report_rounds_to_its_error(cli, summar
     assert "model.refine=1" in said
     found = summary("out")
     assert found["convergence"]["mesh"]["cost"] is None
-    page = html.unescape(Path("out/report.html").read_text()).replace("\xa0", " ")
+    page = html.unescape(Path("out/report.html").read_text("utf-8")).replace("\xa0", " ")
     rate = with_error(abs(found["eigenvalues"][0][0]), found["convergence"]["mesh"]["growth_rate"])
     assert "rate {} ± {}".format(*rate) in page
     assert "white in space" in page

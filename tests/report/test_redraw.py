@@ -79,7 +79,7 @@ def test_somebody_elses_page_is_refused_before_the_work(tmp_path):
     (tmp_path / "report.html").write_text("mine")
     with pytest.raises(h2flow.InputError, match=r"report\.html exists"):
         h2flow.run(MATRICES, tmp_path)
-    assert (tmp_path / "report.html").read_text() == "mine"
+    assert (tmp_path / "report.html").read_text("utf-8") == "mine"
     assert not list(tmp_path.rglob("*.npz"))
 
 

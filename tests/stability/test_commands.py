@@ -107,7 +107,7 @@ def test_the_report_and_the_fields_of_a_flow(cli, case, monkeypatch, tmp_path):
         "growth-modes",
     }
     assert figures >= {"sensitivity-growth-rate", "sensitivity-frequency"}
-    opening = (folder / "report.html").read_text().split("<h2")[1]
+    opening = (folder / "report.html").read_text("utf-8").split("<h2")[1]
     assert f"{result.onset.reynolds:.5g}, at the frequency" in opening
     assert f"can reach {result.growth['open'].peak:.5g} times" in opening
     fields, (found,) = meshio.read(folder / "fields.vtu").point_data, result.sensitivities

@@ -326,12 +326,14 @@ def margins(
 
 def _as_controller(given: Any, system: System) -> Any:
     """From another library's system. A complex plant's may be in the form of ``to_control``."""
-    try:
-        given = given.to_ss() if hasattr(given, "to_ss") else given
-    except (TypeError, ValueError, NotImplementedError) as error:
-        raise InputError(f"controller has no state-space form: {error}") from error
     if not hasattr(given, "dt"):
         return given
+    import control
+
+    try:
+        given = control.ss(given) if isinstance(given, control.LTI) else given.to_ss()
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise InputError(f"controller has no state-space form: {error}") from error
     A, B, C, D = (np.asarray(getattr(given, name)) for name in "ABCD")
     (order, sensors), actuators = B.shape, system.B.shape[1]
     if not system.is_real and (sensors, len(C)) == (2 * len(system.C), 2 * actuators):
