@@ -71,7 +71,8 @@ backends: install
 	scripts/install-backends.sh $(VENV)
 
 # Ranks wait for each other busily, so these tests need the cores to themselves.
-ON_RANKS := tests/plugins/test_mpi.py tests/plugins/test_on_walls.py::test_two_ranks_give_the_gains_of_one
+ON_RANKS := tests/plugins/test_mpi.py tests/plugins/test_divided_rows.py \
+  tests/plugins/test_on_walls.py::test_two_ranks_give_the_gains_of_one
 
 # Here a skipped test is a failure. The second environment has the complex PETSc.
 test-backends: export H2FLOW_REQUIRE_BACKENDS = 1
