@@ -52,8 +52,13 @@ test-lowest: export NUMBA_CACHE_DIR = $(abspath $(LOWEST))/numba-cache
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/python -m pytest $(QUICK)
 
+SLOW := -n 2 -m "slow and not backends and not browser and not large"
+
+# In three parts, since a worker keeps the flows and the factors that its tests have cached.
 test-slow: install
-	$(PYTEST) -n 2 -m "slow and not backends and not browser and not large"
+	$(PYTEST) $(SLOW) tests/[a-d]*/
+	$(PYTEST) $(SLOW) tests/[e-o]*/
+	$(PYTEST) $(SLOW) tests/[p-z]*/
 
 # Checks at full size, too long for CI.
 test-large: install
