@@ -2,7 +2,7 @@
 
 from h2flow.analysis._adjoint import Eigenspace, eigenspace, unstable_besides
 from h2flow.analysis._deflation import near
-from h2flow.analysis._eigen import Spectrum, open_loop_spectrum, rightmost
+from h2flow.analysis._eigen import Spectrum, eigenvalue_title, open_loop_spectrum, rightmost
 from h2flow.analysis._frequencies import Grid, choose_frequencies, gain_peaks, least_frequencies
 from h2flow.analysis._resolvent import (
     FrequencyResponse,

@@ -112,9 +112,12 @@ class Spectrum(OfSystem):
             index: Its place in ``values``.
         """
         check_count("index", index, 0, len(self.values) - 1)
-        value = complex(self.values[index])
-        title = rf"$\lambda$ = {value.real:.4g}" + f" {value.imag:+.4g}j" * bool(value.imag)
+        title = eigenvalue_title(complex(self.values[index]))
         return evolve(to_field(system_of(self), self.vectors[:, index]), title=title, is_mode=True)
+
+
+def eigenvalue_title(value: complex) -> str:
+    return rf"$\lambda$ = {value.real:.4g}" + f" {value.imag:+.4g}j" * bool(value.imag)
 
 
 def open_loop_spectrum(workspace: Workspace, count: int = 6) -> Spectrum:

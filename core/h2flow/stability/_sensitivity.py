@@ -7,7 +7,7 @@ from attrs import evolve, frozen
 
 from h2flow._plotting import Axes
 from h2flow._runtime import Array, check_word, serial_blas, short_repr
-from h2flow.analysis import eigenspace, near
+from h2flow.analysis import eigenspace, eigenvalue_title, near
 from h2flow.linalg import Workspace, inner
 from h2flow.models import (
     Ability,
@@ -81,9 +81,8 @@ class EigenvalueSensitivity(OfSystem):
             InputError: If this system has no such field.
         """
         check_word("name", name, [key for key in _TITLES if getattr(self, key) is not None])
-        system, values, value = system_of(self), getattr(self, name), self.eigenvalue
-        spelt = f"{value.real:.4g}" + f" {value.imag:+.4g}j" * bool(value.imag)
-        title = rf"{_TITLES[name]}, $\lambda$ = {spelt}"
+        system, values = system_of(self), getattr(self, name)
+        title = f"{_TITLES[name]}, {eigenvalue_title(self.eigenvalue)}"
         if name not in ("mode", "adjoint"):
             return NodalField(system, values, title)
         state = values if name == "mode" else values[: system.plant_unknowns]
